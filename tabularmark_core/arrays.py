@@ -1,0 +1,44 @@
+"""Array types and the few array helpers that several stages share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Blocks = NDArray[np.uint64]  # shape (n, 2): n values of 128 bits
+
+
+def evenly(count: int, most: int) -> Ints:
+    """Up to `most` indexes, spread over range(count)."""
+    return np.arange(count) if count <= most else np.arange(most) * count // most
+
+
+def place_in_run(ordered: NDArray[np.generic]) -> Ints:
+    """For each item of a sorted array, how many equal items come before it."""
+    index = np.arange(len(ordered))
+    starts = np.ones(len(ordered), bool)
+    starts[1:] = ordered[1:] != ordered[:-1]
+    return index - np.maximum.accumulate(np.where(starts, index, 0))
+
+
+def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
+    """The first index in `keys` of each wanted item, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)
+
+
+def mix(state: NDArray[np.uint64], values: Floats) -> NDArray[np.uint64]:
+    """Fold a column into a hash for joins. It is not secret, and never stored."""
+    state = (state ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    return state ^ (state >> np.uint64(29))
+
+
+def row_hashes(rows: Floats) -> NDArray[np.uint64]:
+    state = np.zeros(len(rows), np.uint64)
+    for column in rows.T:
+        state = mix(state, np.where(np.isnan(column), np.inf, column))
+    return state

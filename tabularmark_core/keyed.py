@@ -1,0 +1,58 @@
+"""The keyed functions behind every secret choice: HMAC-SHA-256 and AES-256.
+
+Delivered copies depend on these exact definitions, so tests pin them with vectors.
+"""
+
+import hmac
+import secrets
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+from tabularmark_core.arrays import Blocks, Floats
+
+
+def new_secret() -> bytes:
+    return secrets.token_bytes(32)
+
+
+def derive(key: bytes, *labels: str) -> bytes:
+    """A subkey: the HMAC of the labels, each in UTF-8 after its length as four big-endian bytes."""
+    parts = [label.encode() for label in labels]
+    return hmac.digest(key, b"".join(len(part).to_bytes(4, "big") + part for part in parts), "sha256")
+
+
+def encrypt(key: bytes, blocks: Blocks) -> Blocks:
+    """AES as a pseudorandom function of each block, which is two little-endian words."""
+    cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
+    return np.frombuffer(cipher.update(blocks.astype("<u8", copy=False).tobytes()), "<u8").reshape(-1, 2)
+
+
+def fraction(blocks: Blocks) -> Floats:
+    """The top 53 bits of each block's first word, as a number in [0, 1)."""
+    return (blocks[:, 0] >> np.uint64(11)) * 2.0**-53
+
+
+def uniform(key: bytes, blocks: Blocks) -> Floats:
+    return fraction(encrypt(key, blocks))
+
+
+def stream(key: bytes, count: int) -> Floats:
+    """Numbers in [0, 1) from the blocks (0, 0), (1, 0), ..."""
+    counters = np.zeros((count, 2), np.uint64)
+    counters[:, 0] = np.arange(count)
+    return uniform(key, counters)
+
+
+def digest_rows(key: bytes, rows: Floats) -> Blocks:
+    """The CBC-MAC of each row's doubles. The width is part of the key, so all messages have one length."""
+    key = derive(key, "row", str(rows.shape[1]))
+    state = np.zeros((len(rows), 2), np.uint64)
+    for start in range(0, rows.shape[1], 2):
+        pair = rows[:, start : start + 2]
+        # NaN and zero each have several bit patterns.
+        words = np.where(np.isnan(pair), np.inf, pair + 0.0).view(np.uint64)
+        state = state.copy()
+        state[:, : words.shape[1]] ^= words
+        state = encrypt(key, state)
+    return state

@@ -1,0 +1,54 @@
+"""Notices rows that were in the last release and have a new identity in this one.
+
+Their marks move, so a buyer who compares the two releases sees where the marks are.
+"""
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, lookup, row_hashes
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.survey import Survey
+
+_ENOUGH = 0.1
+_TRIES = 40
+
+
+def _recognised(old: Floats, new: Floats) -> Bools:
+    """Old rows that single out one new row by these columns, unless chance alone would do so as often."""
+    hashes, counts = np.unique(row_hashes(new), return_counts=True)
+    if (counts == 1).sum() < 0.8 * len(new):
+        return np.zeros(len(old), bool)
+    found = lookup(hashes, row_hashes(old)) >= 0
+    scrambled = np.column_stack([np.roll(column, 7 * index) for index, column in enumerate(old.T)])
+    by_chance = (lookup(hashes, row_hashes(scrambled)) >= 0).mean() if old.shape[1] > 1 else 0
+    return found if by_chance < 0.02 else np.zeros(len(old), bool)
+
+
+def identity_warning(previous: Pool, survey: Survey) -> str | None:
+    controls = previous.ranks <= previous.horizon
+    shared = [name for name in previous.names if name in survey.names]
+    old = previous.rows[controls][:, [previous.names.index(name) for name in shared]]
+    new = survey.sample[:, [survey.names.index(name) for name in shared]]
+    kept = np.isin(previous.identities[controls, 0], survey.identities[:, 0])
+    # Rows are recognised by all columns but one, by a half of them, or by one column that is not a mere row number.
+    width, random = len(shared), np.random.default_rng(0)
+    subsets = [np.arange(width) != j for j in range(min(width, _TRIES))]
+    subsets += [random.random(width) < 0.6 for _ in range(_TRIES // 2)] + [np.ones(width, bool)]
+    subsets += [np.arange(width) == j for j in range(min(width, _TRIES)) if not _is_counter(new[:, j], survey.rows)]
+    moved = np.zeros(len(old), bool)
+    for subset in subsets:
+        if subset.any() and (subset.sum() > 1 or not _is_counter(new[:, subset][:, 0], survey.rows)):
+            moved |= _recognised(old[:, subset], new[:, subset]) & ~kept
+    share = min(1.0, moved.mean() * survey.distinct_rows / len(survey.sample)) if len(old) else 0
+    if share < _ENOUGH or moved.sum() < 5:
+        return None
+    return (
+        f"About {share:.0%} of the last release's rows are still here but have a new identity, so their marks have "
+        "moved and a buyer who compares the two releases can find them. Name a column that identifies each row "
+        "for good with --row-id (`row_id` in the settings)."
+    )
+
+
+def _is_counter(column: Floats, rows: int) -> bool:
+    filled = column[~np.isnan(column)]
+    return not len(filled) or bool(filled.min() <= 1 and filled.max() <= 2 * rows)

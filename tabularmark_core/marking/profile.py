@@ -1,0 +1,68 @@
+"""What a column's values look like: their grid, their range, and the sentinels among them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.tables.cells import numbers_only
+
+_MOST_DECIMALS = 15
+
+
+def decimals_of(values: Floats) -> Ints:
+    """The fewest decimals that spell each value; one past the most for a double in full."""
+    places = np.full(values.shape, _MOST_DECIMALS + 1)
+    for count in range(_MOST_DECIMALS, -1, -1):
+        places[(np.round(values, count) == values) & ((np.abs(values) < 10.0 ** (15 - count)) | (count == 0))] = count
+    return places
+
+
+def _sentinels(values: Floats) -> Floats:
+    """Codes for "missing": a value far out at one end that is common or all nines, and a spike at zero."""
+    distinct, counts = np.unique(values, return_counts=True)
+    found = []
+    for _ in range(3):
+        for end, next_in in ((0, 1), (-1, -2)):
+            if len(distinct) < 5:
+                break
+            value, gap = distinct[end], abs(distinct[end] - distinct[next_in])
+            apart = gap > 20 * np.median(np.diff(distinct)) and gap > abs(distinct[next_in] - np.median(distinct)) / 2
+            nines = re.fullmatch(r"-?9{2,}[0-9]?(\.9+)?", f"{value:.12g}") is not None
+            common = counts[end] >= max(3, 0.002 * len(values))
+            if (apart and (nines or common)) or (value < 0 <= distinct[1] and (nines or (value == -1 and common))):
+                found.append(value)
+                distinct, counts = np.delete(distinct, end), np.delete(counts, end)
+    if len(distinct) > 20 and (values == 0).sum() > max(0.05 * len(values), 10 * np.median(counts)):
+        found.append(0.0)
+    return np.array(found)
+
+
+@dataclass(frozen=True, repr=False)
+class Profile:
+    values: Floats  # sorted, without sentinels
+    sentinels: Floats
+    decimals: int
+    step: float  # the values are its multiples; 0 for doubles in full
+
+    @classmethod
+    def of(cls, column: Floats) -> "Profile":
+        numbers = numbers_only(column)
+        numbers = numbers[~np.isnan(numbers)]
+        sentinels = _sentinels(numbers)
+        values = np.sort(numbers[~np.isin(numbers, sentinels)])
+        places = decimals_of(values)
+        # A stray 0.30000000000000004 does not make a column precise.
+        decimals = int(np.quantile(places, 0.99, method="higher")) if len(values) else 0
+        scaled = np.round(values[places <= decimals] * 10.0**decimals)
+        if decimals > _MOST_DECIMALS or np.abs(scaled).max(initial=0) > 2**62:
+            return cls(values, sentinels, decimals, 0.0)
+        multiple = int(np.gcd.reduce(scaled.astype(np.int64))) if len(np.unique(scaled)) > 4 else 1
+        return cls(values, sentinels, decimals, multiple / 10**decimals)
+
+    def is_ordinary(self, column: Floats) -> Bools:
+        return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
+
+    def snap(self, values: Floats) -> Floats:
+        return np.round(np.round(values / self.step) * self.step, self.decimals) if self.step else values

@@ -1,0 +1,122 @@
+"""One pass over a source, which keeps the rows that the dataset's key ranks first and forgets the rest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Floats, Ints, lookup, row_hashes
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.capacity import wanted_cells
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.profile import Profile
+from tabularmark_core.tables.base import Table, find_column
+from tabularmark_core.tables.cells import Reading, as_text, encoded_batches, is_text
+from tabularmark_core.tables.typed import ColumnType
+
+_HEAD_ROWS = 20_000
+_MOST_CATEGORIES = 100_000
+
+
+def cell_ids(key: bytes, identities: Blocks, column: str) -> Blocks:
+    return keyed.encrypt(keyed.derive(key, "cell", column), identities)
+
+
+def row_identities(key: bytes, rows: Floats, names: Sequence[str], row_id: str | None) -> Blocks:
+    """Of the declared id, or else of all cells in the order of their columns' names."""
+    columns = sorted(range(len(names)), key=names.__getitem__) if row_id is None else [names.index(row_id)]
+    return keyed.digest_rows(key, rows[:, columns])
+
+
+@dataclass(frozen=True, repr=False)
+class Survey:
+    file: str
+    names: list[str]
+    types: list[ColumnType]
+    rows: int
+    head: Floats  # the first rows, in order
+    sample: Floats  # distinct rows: all of them, or a keyed sample that holds every cell the pool can take
+    identities: Blocks
+    positions: Ints  # the row numbers of all rows that equal a sample row ...
+    position_rows: Ints  # ... and which one each equals
+    labels: dict[int, dict[float, str]]  # the text of each category, by marked column
+
+    @property
+    def distinct_rows(self) -> int:
+        """Exact when the sample is the whole table, else an estimate."""
+        return self.rows * len(self.sample) // max(len(self.positions), 1)
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        return [Profile.of(column) for column in self.sample.T]
+
+
+class _Sampler:
+    """Keeps the `size` distinct rows of smallest rank. The outcome does not depend on how rows are batched."""
+
+    def __init__(self, size: int, width: int) -> None:
+        self.size, self.horizon = size, 1.0
+        self.rows, self.identities, self.ranks = np.empty((0, width)), np.empty((0, 2), np.uint64), np.empty(0)
+        self.seen = np.empty(0, np.uint64)
+        self.positions = np.empty(0, np.int64)
+        self.clash = False  # two different rows have one identity
+
+    def add(self, rows: Floats, identities: Blocks, ranks: Floats, first_row: int) -> None:
+        near = np.flatnonzero(ranks <= self.horizon)
+        self.seen = np.append(self.seen, identities[near, 0])
+        self.positions = np.append(self.positions, near + first_row)
+        rows = np.concatenate([self.rows, rows[near]])
+        identities, ranks = np.concatenate([self.identities, identities[near]]), np.append(self.ranks, ranks[near])
+        _, first, group = np.unique(identities[:, 0], return_index=True, return_inverse=True)
+        repeats = np.flatnonzero(first[group] != np.arange(len(rows)))
+        self.clash |= bool((row_hashes(rows[repeats]) != row_hashes(rows[first[group[repeats]]])).any())
+        if len(first) > self.size:
+            self.horizon = np.partition(ranks[first], self.size - 1)[self.size - 1]
+            first = first[ranks[first] <= self.horizon]
+            still = np.isin(self.seen, identities[first, 0])
+            self.seen, self.positions = self.seen[still], self.positions[still]
+        self.rows, self.identities, self.ranks = rows[first], identities[first], ranks[first]
+
+
+def _new_labels(column: pa.ChunkedArray, codes: Floats, known: dict[float, str]) -> Iterator[tuple[float, str]]:
+    distinct, first = np.unique(codes, return_index=True)
+    for code, text in zip(distinct.tolist(), as_text(column.take(first)).to_pylist(), strict=True):
+        if code == code and code not in known and len(known) < _MOST_CATEGORIES:
+            yield code, text
+
+
+def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
+    names = table.names
+    marked = {find_column(name, names, file): limit for name, limit in plan.limits.items()}
+    row_id = None if plan.row_id is None else names[find_column(plan.row_id, names, file)]
+    size = max(min(100_000, 4_000_000 // len(names)), 20_000, 6 * wanted_cells(plan.colluders))
+    sampler = _Sampler(size, len(names))
+    labels: dict[int, dict[float, str]] = {column: {} for column, limit in marked.items() if limit.categorical}
+    readings, head = [Reading()] * len(names), np.empty((0, len(names)))
+    numeric, whole, count = np.ones(len(names), bool), np.ones(len(names), bool), 0
+    for batch, readings, rows in encoded_batches(table):  # noqa: B007
+        identities = row_identities(key, rows, names, row_id)
+        ranks = [keyed.fraction(cell_ids(key, identities, names[column])) for column in marked]
+        sampler.add(rows, identities, np.min([keyed.fraction(identities), *ranks], axis=0), count)
+        head = np.concatenate([head, rows[: _HEAD_ROWS - len(head)]])
+        numeric &= ~is_text(rows).any(axis=0)
+        whole &= ~(np.abs(rows - np.rint(rows)) > 0).any(axis=0) & ~(np.abs(rows) > 2**53).any(axis=0)
+        for column, known in labels.items():
+            known.update(_new_labels(batch.column(column), rows[:, column], known))
+        count += len(rows)
+    if sampler.clash:
+        raise TabularMarkError(
+            f'In {file}, different rows share a value of "{row_id}", so it cannot be the row id. '
+            "Name a column with a different value in every row, or leave `row_id` out."
+        )
+    types = [
+        ColumnType(reading, reading.kind == "number" and bool(numeric[index]), bool(whole[index]))
+        for index, reading in enumerate(readings)
+    ]
+    position_rows = lookup(sampler.identities[:, 0], sampler.seen)
+    return Survey(
+        file, names, types, count, head, sampler.rows, sampler.identities, sampler.positions, position_rows, labels
+    )

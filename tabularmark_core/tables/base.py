@@ -1,0 +1,94 @@
+"""What every file format provides."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.errors import LimitError, TabularMarkError, suggestion
+from tabularmark_core.tables import limits
+
+Format = Literal["csv", "parquet", "jsonl", "xlsx"]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Settings that settle how a source is read. None means: tell from the file."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    skip_lines: int | None = None
+    sheet: str | None = None
+    ragged: Literal["refuse", "keep"] = "refuse"
+
+
+@dataclass(frozen=True, repr=False)
+class Edits:
+    """New values for cells: a number, or the text of a category where `texts` is not None."""
+
+    rows: Ints
+    columns: Ints
+    numbers: Floats
+    texts: Sequence[str | None]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, chosen: Bools, first_row: int = 0) -> "Edits":
+        texts = [self.texts[index] for index in np.flatnonzero(chosen)]
+        return Edits(self.rows[chosen] - first_row, self.columns[chosen], self.numbers[chosen], texts)
+
+
+class Template(Protocol):
+    """A source with its edits located, from which any number of copies are made."""
+
+    def render(self, chosen: Bools) -> Iterator[bytes]:
+        """The bytes of the file with the chosen edits applied."""
+
+
+class Table(Protocol):
+    names: list[str]
+    decimal: str | None  # the decimal mark, where the format or a setting decides it
+    notes: list[str]  # what reading passed over; complete once `batches` has run
+
+    def batches(self) -> Iterator[pa.Table]: ...
+
+
+class SourceFile(Table, Protocol):
+    format: Format
+
+    def template(self, edits: Edits) -> Template: ...
+
+
+def tidy_name(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+
+
+def column_names(header: Iterable[str]) -> list[str]:
+    """Distinct, non-empty names: an empty one is called by its position, a repeated one is numbered."""
+    names: dict[str, None] = {}
+    for position, cell in enumerate(header, 1):
+        if position > limits.COLUMNS:
+            raise LimitError(f"it has over {limits.COLUMNS:,} columns. Keep the ones that matter and try again.")
+        name = tidy_name(cell) or f"column_{position}"
+        while name in names:
+            name = f"{name}_{position}"
+        names[name] = None
+    return list(names)
+
+
+def find_column(name: str, names: Sequence[str], file: str) -> int:
+    if tidy_name(name) not in names:
+        raise TabularMarkError(f'{file} has no column "{name}"{suggestion(name, names)}')
+    return names.index(tidy_name(name))
+
+
+def text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> pa.Table:
+    columns = zip(*rows, strict=True) if rows else [()] * len(names)
+    return pa.table([pa.array(column, pa.string()) for column in columns], names=names)

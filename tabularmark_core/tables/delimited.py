@@ -1,0 +1,174 @@
+"""CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from tabularmark_core.arrays import Bools, Ints, evenly
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
+from tabularmark_core.tables.layout import find_layout
+from tabularmark_core.tables.records import quote, unquote
+from tabularmark_core.tables.spelling import infer_spellings
+from tabularmark_core.tables.splice import splice_text
+from tabularmark_core.tables.text import TextFile, read_blocks
+
+_FOOTER_LINES = 20
+
+
+class Delimited:
+    format: Format = "csv"
+
+    def __init__(self, text: TextFile, options: ReadOptions, strict: bool, block_size: int = 8 << 20) -> None:
+        self._text, self._options, self._strict, self._block_size = text, options, strict, block_size
+        self._layout = find_layout(text, options)
+        self._dialect = self._layout.dialect
+        self._row_starts: list[Ints] | None = None
+        self._odd_lines: list[tuple[int, int]] = []  # offset and number of fields
+        self.names = self._layout.names
+        self.decimal: str | None = options.decimal or ("." if self._dialect.separator == b"," else None)
+        self.notes: list[str] = []
+
+    def batches(self) -> Iterator[pa.Table]:
+        row_starts, self._odd_lines = [], []
+        for offset, block, ends in self._blocks():
+            batch, starts = self._parse(offset, block, ends)
+            filled = _filled_rows(batch)
+            if filled is not None:
+                batch, starts = batch.filter(filled), starts[filled]
+            if batch.num_rows:
+                self._refuse_ragged(before=offset + int(starts[-1]))
+                if self._strict:
+                    row_starts.append(starts + offset)
+                yield batch
+        self._refuse_ragged(before=None)
+        self._row_starts = row_starts
+        self.notes = [f"skipped {self._layout.lines_above} line(s) above the table"] * bool(self._layout.lines_above)
+        if self._odd_lines:
+            first = self._line_number(self._odd_lines[0][0])
+            self.notes.append(f"skipped {len(self._odd_lines):,} line(s) that are not rows, first line {first:,}")
+
+    def _blocks(self) -> Iterator[tuple[int, bytes, Ints]]:
+        """Runs of whole records: their offset, their bytes and where each ends."""
+        offset, pending = self._layout.start, b""
+        size = self._text.utf8.stat().st_size
+        for block in read_blocks(self._text.utf8, offset, self._block_size):
+            pending += block
+            ends = self._dialect.record_ends(pending, final=offset + len(pending) == size)
+            if np.diff(ends, prepend=0, append=len(pending)).max() > limits.RECORD_BYTES:
+                raise LimitError(
+                    f"a row after line {self._line_number(offset):,} is over {limits.RECORD_BYTES >> 20} MiB long. "
+                    "Look for a quote that is never closed."
+                )
+            if len(ends):
+                yield offset, pending[: ends[-1]], ends
+                offset, pending = offset + int(ends[-1]), pending[ends[-1] :]
+
+    def _parse(self, offset: int, block: bytes, ends: Ints) -> tuple[pa.Table, Ints]:
+        starts = np.concatenate([[0], ends[:-1]])
+        if not self._dialect.padded:
+            if (batch := self._parse_regular(block, len(ends))) is not None:
+                return batch, starts
+            regular = self._dialect.field_counts(block, ends) == len(self.names)
+            kept = np.frombuffer(block, np.uint8)[np.repeat(regular, ends - starts)].tobytes()
+            if (batch := self._parse_regular(kept, int(regular.sum()))) is not None:
+                mended, mended_starts = self._parse_each(offset, block, starts[~regular], ends[~regular])
+                starts = np.concatenate([starts[regular], mended_starts])
+                return pa.concat_tables([batch, mended]).take(np.argsort(starts)), np.sort(starts)
+        return self._parse_each(offset, block, starts, ends)
+
+    def _parse_regular(self, block: bytes, count: int) -> pa.Table | None:
+        try:
+            batch = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(column_names=self.names, block_size=len(block) + 1, use_threads=False),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self._dialect.separator.decode(), newlines_in_values=True, ignore_empty_lines=False
+                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return batch if batch.num_rows == count else None
+
+    def _parse_each(self, offset: int, block: bytes, starts: Ints, ends: Ints) -> tuple[pa.Table, Ints]:
+        width, rows, kept = len(self.names), [], []
+        for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
+            record = block[start:end]
+            cells = self._dialect.split(record)
+            if record.startswith(b"#") and len(cells) != width:
+                continue
+            # A suspect's row may lack its last cells. Without a line end it was cut off, and its last cell too.
+            short = not self._strict and len(cells) > max(1, width / 2) and record.endswith((b"\n", b"\r"))
+            if (len(cells) >= width or short) and not "".join(cells[width:]).strip():
+                rows.append([*cells, *[""] * width][:width])
+                kept.append(start)
+            elif "".join(cells).strip(" \t\x1a\x00"):
+                self._odd_lines.append((offset + start, len(cells)))
+        return text_table(rows, self.names), np.array(kept, np.int64)
+
+    def _refuse_ragged(self, before: int | None) -> None:
+        """A source may end in a few lines of notes. Any other line that is not a row could hide unmarked data."""
+        if not self._strict or self._options.ragged == "keep":
+            return
+        for offset, fields in self._odd_lines:
+            footer = (before is None or offset > before) and len(self._odd_lines) <= _FOOTER_LINES
+            if not footer or fields > max(1, len(self.names) // 3):
+                raise UnreadableError(
+                    f"line {self._line_number(offset):,} has {fields} field(s) where the table has {len(self.names)}. "
+                    "Mend the line, set `read.separator` or `read.skip_lines` if the table was misread, "
+                    "or set `read.ragged: keep` to deliver such lines as they are."
+                )
+
+    def _line_number(self, offset: int) -> int:
+        feeds = returns = 0
+        for block in read_blocks(self._text.utf8):
+            feeds, returns = feeds + block.count(b"\n", 0, offset), returns + block.count(b"\r", 0, offset)
+            if (offset := offset - len(block)) <= 0:
+                break
+        return max(feeds, returns) + 1
+
+    def template(self, edits: Edits) -> Template:
+        if self._row_starts is None:
+            for _ in self.batches():
+                pass
+        if not len(edits):
+            return splice_text(self._text, [])
+        starts = np.concatenate([*(self._row_starts or []), [self._text.utf8.stat().st_size]])
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist()))
+        patches = []
+        with self._text.utf8.open("rb") as file:
+
+            def field(row: int, column: int) -> tuple[int, bytes]:
+                record = file.read(min(starts[row + 1] - file.seek(starts[row]), limits.RECORD_BYTES))
+                start, end = self._dialect.fields(record)[column]
+                return int(starts[row]) + start, record[start:end]
+
+            neighbours = evenly(len(starts) - 1, 300)
+            habit = {c: any(self._quoted_freely(field(row, c)[1]) for row in neighbours) for c in spellings}
+            for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+                start, old = field(row, column)
+                new = (spellings[column].respell(unquote(old), float(number)) if text is None else text).encode()
+                quoted = self._quoted_freely(old) or (old.startswith(b'"') and habit[column])
+                patches.append(
+                    (start, start + len(old), quote(new) if quoted or self._dialect.needs_quotes(new) else new)
+                )
+        return splice_text(self._text, patches)
+
+    def _quoted_freely(self, field: bytes) -> bool:
+        """Whether the field has quotes that its text does not call for."""
+        return field.startswith(b'"') and not self._dialect.needs_quotes(unquote(field).encode())
+
+
+def _filled_rows(batch: pa.Table) -> Bools | None:
+    """Which rows hold anything; None when all do."""
+    empty = np.ones(batch.num_rows, bool)
+    for column in batch.columns:
+        empty &= np.asarray(pc.equal(pc.ascii_trim_whitespace(column), ""))
+        if not empty.any():
+            return None
+    return ~empty

@@ -1,0 +1,189 @@
+"""JSON Lines, as a source or a suspect, and whole JSON documents as suspects."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.base import Edits, Format, Template, column_names, text_table
+from tabularmark_core.tables.spelling import infer_spellings
+from tabularmark_core.tables.splice import splice_text
+from tabularmark_core.tables.text import TextFile
+
+# Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+_BETWEEN = re.compile(r"[\s,:]*")
+_BATCH_ROWS = 50_000
+
+
+def _cell(value: object) -> str | None:
+    if value is None or isinstance(value, str):
+        return value if value is None or value.isascii() else value.encode(errors="replace").decode()
+    return json.dumps(value)
+
+
+def _as_record(value: object) -> dict[str, Any] | None:
+    if isinstance(value, list):
+        return {f"column_{position}": cell for position, cell in enumerate(value, 1)}
+    return value if isinstance(value, dict) else None
+
+
+def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in record.items():
+        flat.update(_flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
+    return flat
+
+
+def _to_table(records: list[dict[str, Any]], keys: list[str], names: list[str]) -> pa.Table:
+    return text_table([[_cell(record.get(key)) for key in keys] for record in records], names)
+
+
+class JsonLines:
+    format: Format = "jsonl"
+    decimal: str | None = "."
+
+    def __init__(self, text: TextFile, strict: bool) -> None:
+        self._text, self._strict = text, strict
+        self.notes: list[str] = []
+        keys: dict[str, Any] = {}
+        for _, _, record in self._records():
+            keys.update(record)
+            if len(keys) > limits.COLUMNS:
+                break
+        self._keys = list(keys)
+        self.names = column_names(_cell(key) or "" for key in keys)
+
+    def _records(self) -> Iterator[tuple[int, str, dict[str, Any]]]:
+        skipped = []
+        with self._text.utf8.open("rb") as file:
+            offset = file.seek(self._text.start)
+            for number, line in enumerate(iter(lambda: file.readline(limits.RECORD_BYTES + 1), b""), 1):
+                if len(line) > limits.RECORD_BYTES:
+                    raise LimitError(f"line {number:,} is over {limits.RECORD_BYTES >> 20} MiB long.")
+                text = line.decode()
+                try:
+                    value = _DECODER.decode(text)
+                    record = _as_record(value) if not self._strict or isinstance(value, dict) else None
+                    record = _flatten(record) if record and not self._strict else record
+                except (ValueError, RecursionError):
+                    record = None
+                if record is not None:
+                    yield offset, text, record
+                elif text.strip() and self._strict:
+                    raise UnreadableError(f"line {number:,} is not a JSON object. Mend or remove the line.")
+                elif text.strip():
+                    skipped.append(number)
+                offset += len(line)
+        self.notes = (
+            [f"skipped {len(skipped):,} line(s) that are not JSON, first line {skipped[0]:,}"] if skipped else []
+        )
+
+    def batches(self) -> Iterator[pa.Table]:
+        records = (record for _, _, record in self._records())
+        while batch := list(islice(records, _BATCH_ROWS)):
+            yield _to_table(batch, self._keys, self.names)
+
+    def template(self, edits: Edits) -> Template:
+        wanted = set(edits.rows.tolist())
+        lines = {row: (offset, text) for row, (offset, text, _) in enumerate(self._records()) if row in wanted}
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if lines else {}
+        escaped = all(line.isascii() for _, line in lines.values())
+        patches = []
+        for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+            offset, line = lines[row]
+            start, end = _value_spans(line)[self._keys[column]]
+            old = _cell(_DECODER.decode(line[start:end])) or ""
+            new = spellings[column].respell(old, float(number)) if text is None else text
+            if line[start] == '"' or not _is_bare_value(new):
+                new = json.dumps(new, ensure_ascii=escaped)
+            patches.append((offset + len(line[:start].encode()), offset + len(line[:end].encode()), new.encode()))
+        return splice_text(self._text, patches)
+
+
+def _is_bare_value(text: str) -> bool:
+    return bool(re.fullmatch(r"true|false|-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", text))
+
+
+def _skip(text: str, position: int) -> int:
+    between = _BETWEEN.match(text, position)
+    return between.end() if between else position
+
+
+def _value_spans(line: str) -> dict[str, tuple[int, int]]:
+    """Where each value stands in a valid JSON object."""
+    spans, position = {}, _skip(line, line.index("{") + 1)
+    while line[position] != "}":
+        key, end = _DECODER.raw_decode(line, position)
+        start = _skip(line, end)
+        _, end = _DECODER.raw_decode(line, start)
+        spans[key], position = (start, end), _skip(line, end)
+    return spans
+
+
+class JsonDocument:
+    """An array of records, alone or inside an object, or one of the column layouts that pandas writes."""
+
+    decimal: str | None = "."
+
+    def __init__(self, text: TextFile) -> None:
+        self.notes: list[str] = []
+        document = text.utf8.read_bytes()[text.start :].decode().strip()
+        try:
+            self._rows = [_flatten(record) for record in _find_records(self._decode(document))]
+        except RecursionError:
+            raise LimitError("its JSON is nested too deeply to be a table.") from None
+        self._keys = list({key: None for record in self._rows for key in record})
+        self.names = column_names(_cell(key) or "" for key in self._keys)
+
+    def _decode(self, document: str) -> object:
+        try:
+            return _DECODER.decode(document)
+        except ValueError:
+            items, position = [], document.find("[") + 1
+        try:
+            while position:
+                item, position = _DECODER.raw_decode(document, _skip(document, position))
+                items.append(item)
+        except ValueError:
+            self.notes.append(f"the JSON breaks off after {len(items):,} row(s)")
+        return items
+
+    def batches(self) -> Iterator[pa.Table]:
+        for start in range(0, len(self._rows), _BATCH_ROWS):
+            yield _to_table(self._rows[start : start + _BATCH_ROWS], self._keys, self.names)
+
+
+def _find_records(value: object) -> list[dict[str, Any]]:
+    if isinstance(value, list):
+        return [record for item in value if (record := _as_record(item))]
+    if not isinstance(value, dict) or not value:
+        return []
+    if isinstance(names := value.get("columns"), list) and isinstance(rows := value.get("data"), list):
+        return [dict(zip(map(str, names), row, strict=False)) for row in rows if isinstance(row, list)]
+    parts = list(value.values())
+    if all(isinstance(part, dict | list) for part in parts) and len(parts) > 1:
+        columns = [part if isinstance(part, dict) else dict(enumerate(part)) for part in parts]
+        if not any(isinstance(cell, dict | list) for column in columns for cell in islice(column.values(), 5)):
+            if len(columns) > len(columns[0]):  # keyed by row, not by column
+                return _find_records(parts)
+            return [{name: column.get(row) for name, column in zip(value, columns, strict=True)} for row in columns[0]]
+    return max(map(_find_records, parts), key=len)
+
+
+def is_json_lines(text: TextFile) -> bool:
+    """Whether the file opens with a whole JSON value on a line of its own, and is not just one document."""
+    with text.utf8.open("rb") as file:
+        file.seek(text.start)
+        lines = (line for line in iter(lambda: file.readline(limits.RECORD_BYTES), b"") if line.strip())
+        first, second = next(lines, b""), next(lines, b"")
+    try:
+        value = _DECODER.decode(first.decode(errors="replace"))
+        return bool(second) or len(_find_records(value)) < 2
+    except (ValueError, RecursionError):
+        return False

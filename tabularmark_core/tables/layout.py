@@ -1,0 +1,96 @@
+"""Tells a delimited file's separator, and where its table starts, from its first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.header import first_table_row, read_header
+from tabularmark_core.tables.records import Dialect
+from tabularmark_core.tables.text import TextFile, read_blocks
+
+_SEPARATORS = (b"\t", b";", b"|", b",", b"\x1f", b"\x01", b" ")  # on a tie the comma is a decimal mark
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
+_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    names: list[str]
+    start: int  # offset of the first row
+    lines_above: int  # lines with text that come before the table
+
+
+def _records(dialect: Dialect, head: bytes, final: bool) -> list[bytes]:
+    ends = dialect.record_ends(head, final)[:_ROWS].tolist()
+    return [head[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def _regularity(dialect: Dialect, head: bytes, final: bool) -> tuple[float, int]:
+    """The share of lines that have the usual number of fields, and that number."""
+    records = [record for record in _records(dialect, head, final) if record.strip()]
+    if any(record.count(dialect.separator) > 20 * limits.COLUMNS for record in records):
+        raise LimitError(f"it has over {limits.COLUMNS:,} columns. Keep the ones that matter and try again.")
+    widths = Counter(len(dialect.fields(record)) for record in records)
+    width = max(widths, key=lambda width: (widths[width] * (width > 1 or widths[width] > 0.6 * len(records)), width))
+    return widths[width] / len(records), width
+
+
+def _choose_dialect(head: bytes, final: bool, separator: bytes | None) -> tuple[Dialect, int]:
+    scored = []
+    for candidate in [separator] if separator else [mark for mark in _SEPARATORS if mark in head] or [b","]:
+        spaced = candidate == b" " or (candidate + b' "' in head[:50_000] and candidate + b'"' not in head[:50_000])
+        dialect = Dialect(candidate, padded=spaced)
+        if any(record.strip() for record in _records(dialect, head, final)):
+            share, width = _regularity(dialect, head, final)
+            if candidate == b" " and not separator:  # spaces split a title and a timestamp, too
+                share = 0.45 * (share > 0.98)
+            scored.append((share * (width > 1), dialect, width))
+    if not scored:
+        raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long, or a quote is never closed.")
+    best = max(score for score, *_ in scored)
+    if best == 0 and not separator:
+        return Dialect(b","), 1
+    return next((dialect, width) for score, dialect, width in scored if score >= best - 0.02)
+
+
+def _skip_preamble(head: bytes, lines: int | None) -> tuple[int, bytes | None]:
+    """The offset after leading comments (or after `lines` lines), and the separator if Excel's sep= names it."""
+    offset, declared, last_comment = 0, None, None
+    for number, line in enumerate(_LINE.finditer(head)):
+        text = line[0].strip(b"\r\n")
+        if named := re.fullmatch(rb'"?sep=(.)"?', text):
+            declared = named[1]
+        elif number >= lines if lines is not None else text.strip() and not text.startswith((b"#", b'"# ')):
+            break
+        last_comment = line if text.strip() else last_comment
+        offset = line.end()
+    # A header may start with "#" too: as the name of a column, directly followed by the separator.
+    if lines is None and last_comment and re.match(rb"#[,;\t|]+[^,;\t|\s]|#\w+[,;\t|]\S", last_comment[0]):
+        offset = last_comment.start()
+    return offset, declared
+
+
+def find_layout(text: TextFile, options: ReadOptions) -> Layout:
+    head = next(read_blocks(text.utf8, text.start, 1 << 20), b"")
+    if head.count(b"\n") + head.count(b"\r") < 50:
+        head = next(read_blocks(text.utf8, text.start, 2 * limits.RECORD_BYTES), b"")
+    final = text.start + len(head) == text.utf8.stat().st_size
+    offset, declared = _skip_preamble(head, options.skip_lines)
+    body = head[offset:]
+    if not body.strip():
+        raise UnreadableError("it has no rows. Check that it was written in full.")
+    dialect, width = _choose_dialect(body, final, options.separator.encode() if options.separator else declared)
+    records = _records(dialect, body, final)
+    rows = [dialect.split(record) for record in records]
+    first = 0
+    if options.skip_lines is None:
+        # A title with commas in it is not a row, unless it is as wide as one.
+        first = first_table_row([row if len(row) >= width - 1 else [] for row in rows])
+    names, has_header = read_header(rows[first:], width, options.header)
+    above = offset + sum(map(len, records[:first]))
+    start = text.start + above + len(records[first]) * has_header
+    return Layout(dialect, names, start, sum(bool(line.strip()) for line in head[:above].splitlines()))

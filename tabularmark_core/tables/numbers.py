@@ -1,0 +1,51 @@
+"""Numbers as people write them: decimal commas, digit groups, currency and percent signs."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Floats
+
+GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
+_CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"
+_GAP = "[ \u00a0\u202f]*"
+_ONLY_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+|\d{1,3}(\.\d{3})+,\d+|\d{1,3}(\.\d{3}){2,}")
+_ONLY_POINT = re.compile(r"\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})\.\d+|\d{1,3}(,\d{2,3})+\.\d+|\d{1,3}(,\d{2,3})+,\d{3}")
+_EITHER = re.compile(r"\d{1,3},\d{3}")
+_DRESSING = re.compile(f"{_CURRENCY}|[-+\u2212()%{GROUP_MARKS}]|[eE][-+]?\\d+$")
+
+
+def _pattern(decimal: str) -> str:
+    group = "[" + ("," if decimal == "." else ".") + GROUP_MARKS + "]"
+    whole = rf"(?:\d+|\d{{1,3}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    body = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    sign = "[-+\u2212(]?"
+    return f"^{sign}{_GAP}(?:{_CURRENCY}{_GAP}{sign})?(?P<body>{body}){_GAP}(?:%|{_CURRENCY})?[)-]?$"
+
+
+def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
+    """NaN for text that is no number. 12% reads as 12."""
+    body = pc.struct_field(pc.extract_regex(texts, _pattern(decimal)), "body")
+    if body.null_count == len(body):
+        return np.full(len(texts), np.nan)
+    plain = pc.replace_substring_regex(body, rf"[^-+\deE{decimal}]", "")
+    size = np.asarray(pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).fill_null(np.nan))
+    negative = pc.match_substring_regex(texts, "^[^0-9]*[-\u2212(]|-$").fill_null(False)
+    return np.where(np.asarray(negative), -size, size)
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The mark that the texts prove; "?" when all commas are like the one in 1,234; else None."""
+    commas = points = either = 0
+    for text in texts:
+        if "," in text or "." in text:
+            bare = _DRESSING.sub("", text)
+            commas += bool(_ONLY_COMMA.fullmatch(bare))
+            points += bool(_ONLY_POINT.fullmatch(bare))
+            either += bool(_EITHER.fullmatch(bare))
+    if commas or points:
+        return "," if commas > points else "."
+    return "?" if either else None

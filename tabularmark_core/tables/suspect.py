@@ -1,0 +1,71 @@
+"""Reads a suspect: any file, from anywhere."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.decode import Decoded, decode
+from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.sniff import container_of, reading
+from tabularmark_core.tables.text import read_blocks
+
+_SMALL_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Suspect:
+    tables: Sequence[Grid]
+    notes: Sequence[str] = ()  # what was skipped
+
+
+def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
+    """The tables in a file, or in the files of a folder. They live in `scratch`."""
+    size = sum(path.stat().st_size for path in paths)
+    if size > limits.FILE_BYTES:
+        raise LimitError(f"Cannot read {name}: it is over {limits.FILE_BYTES >> 30} GiB. Trace a part of it.")
+    with reading(name):
+        harmless = len(paths) == 1 and size < _SMALL_BYTES and _is_plain_delimited(paths[0])
+    tables, notes = decode(paths, name, scratch) if harmless else _decode_confined(paths, name, scratch, size)
+    return Suspect([Grid(table.names, table.rows, [Path(piece) for piece in table.pieces]) for table in tables], notes)
+
+
+def _is_plain_delimited(path: Path) -> bool:
+    """Such a file cannot expand, so when it is small it needs no process of its own."""
+    head = next(read_blocks(path, size=4096), b"")
+    return container_of(path) == "text" and b"{" not in head and b"[" not in head and bool(head.strip())
+
+
+def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> tuple[list[Decoded], list[str]]:
+    seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
+    request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch)}
+    # The parsers get no keys or credentials, and allocators that do not reserve memory in advance.
+    environment = {key: os.environ[key] for key in ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH") if key in os.environ}
+    environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "ARROW_DEFAULT_MEMORY_POOL": "system"}
+    environment |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "4"}
+    try:
+        child = subprocess.run(
+            [sys.executable, "-P", "-m", "tabularmark_core.tables.decode"],
+            input=json.dumps(request).encode(),
+            capture_output=True,
+            env=environment,
+            timeout=seconds,
+        )
+    except subprocess.TimeoutExpired:
+        raise LimitError(f"Cannot read {name}: it took over {seconds:.0f} s, far too long for its size.") from None
+    if not child.stdout.strip():
+        raise LimitError(
+            f"Cannot read {name}: it is damaged or needs over {limits.MEMORY_BYTES >> 30} GiB of memory. "
+            "If it is a real table, save it as CSV."
+        )
+    answer = json.loads(child.stdout)
+    if "errno" in answer:
+        raise OSError(answer["errno"], os.strerror(answer["errno"]))
+    if "error" in answer:
+        raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
+    return [Decoded(**table) for table in answer["tables"]], answer["notes"]

@@ -1,0 +1,84 @@
+"""The sheets of a workbook, read with calamine."""
+
+import datetime
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+from tabularmark_core.errors import LimitError, UnreadableError, suggestion
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
+from tabularmark_core.tables.header import first_table_row, read_header
+from tabularmark_core.tables.spelling import infer_spellings
+from tabularmark_core.tables.xlsx import CellEdit, patch_workbook
+
+_BATCH_ROWS = 50_000
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.15g}"  # the digits that a spreadsheet shows and exports
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
+
+
+class Sheet:
+    format: Format = "xlsx"
+    decimal: str | None = "."
+
+    def __init__(self, path: Path, scratch: Path, title: str, rows: list[list[str]], options: ReadOptions) -> None:
+        self._path, self._scratch, self.title, self._cells = path, scratch, title, rows
+        first = first_table_row(rows[:200]) if options.skip_lines is None else min(options.skip_lines, len(rows) - 1)
+        self.names, has_header = read_header(rows[first : first + 200], len(rows[0]), options.header)
+        self._row_numbers = [row for row in range(first + has_header, len(rows)) if "".join(rows[row]).strip()]
+        above = sum(bool("".join(row).strip()) for row in rows[:first])
+        self.notes = [f"skipped {above} row(s) above the table"] * bool(above)
+
+    def __len__(self) -> int:
+        return len(self._row_numbers)
+
+    def batches(self) -> Iterator[pa.Table]:
+        for start in range(0, len(self), _BATCH_ROWS):
+            yield text_table([self._cells[row] for row in self._row_numbers[start : start + _BATCH_ROWS]], self.names)
+
+    def template(self, edits: Edits) -> Template:
+        columns = set(edits.columns.tolist())
+        spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
+        holders = {column: {self._cells[row][column]: row for row in self._row_numbers} for column in columns}
+        cells = []
+        for index, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+            row = self._row_numbers[index]
+            spelled = spellings[column].respell(self._cells[row][column], float(number)) if text is None else text
+            cells.append(CellEdit(row, int(column), float(number), spelled, holders[column].get(spelled)))
+        return patch_workbook(self._path, self._scratch, self.title, cells)
+
+
+def read_sheets(path: Path, scratch: Path, options: ReadOptions) -> Iterator[Sheet]:
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
+        titles = [sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        if options.sheet is not None and options.sheet not in titles:
+            raise UnreadableError(f'it has no sheet "{options.sheet}"{suggestion(options.sheet, titles)}')
+        for title in titles if options.sheet is None else [options.sheet]:
+            sheet = workbook.get_sheet_by_name(title)
+            if sheet.end is None:
+                continue
+            if (sheet.end[0] + 1) * (sheet.end[1] + 1) > limits.SHEET_CELLS:
+                raise LimitError(f"a sheet spans over {limits.SHEET_CELLS:,} cells. Save its table as CSV.")
+            rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+            if rows:
+                yield Sheet(path, scratch, title, rows, options)
+
+
+def source_sheet(path: Path, scratch: Path, options: ReadOptions) -> Sheet:
+    sheets = sorted(read_sheets(path, scratch, options), key=len, reverse=True)
+    if not sheets:
+        raise UnreadableError("it has no rows. Check that it was written in full.")
+    if len(sheets) > 1 and len(sheets[1]) > len(sheets[0]) / 10 and len(sheets[1].names) > 1:
+        raise UnreadableError(
+            f'sheets "{sheets[0].title}" and "{sheets[1].title}" both hold a table. Name the one to mark in '
+            "`read.sheet` (--sheet); the others are delivered as they are."
+        )
+    return sheets[0]

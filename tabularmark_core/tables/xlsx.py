@@ -1,0 +1,106 @@
+"""Marks an xlsx workbook by replacing cells in one sheet's XML. Every other part keeps its content."""
+
+import copy
+import io
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+from tabularmark_core.arrays import Bools
+from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.splice import Patch, Splice, write_chunks
+from tabularmark_core.tables.text import scratch_file
+
+_ROW_OR_CELL = re.compile(
+    rb"<(?:\w+:)?row\b(?P<row>[^>]*)>"
+    rb"|<(?P<prefix>(?:\w+:)?)c\b(?P<attributes>[^>]*?)(?:/>|>(?P<content>.*?)</(?:\w+:)?c>)",
+    re.DOTALL,
+)
+_REFERENCE = re.compile(rb"""\br=["']([A-Z]*)(\d+)""")
+_TYPE = re.compile(rb"""\st=["'](\w+)["']""")
+
+
+@dataclass(frozen=True, repr=False)
+class CellEdit:
+    row: int
+    column: int
+    number: float
+    text: str
+    holder: int | None  # a row whose cell in this column already holds the new value
+
+
+def _sheet_part(archive: zipfile.ZipFile, title: str) -> str:
+    sheet = next(s for s in ElementTree.fromstring(archive.read("xl/workbook.xml")).iter() if _is_sheet(s, title))
+    link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(item.attrib["Target"] for item in links if item.get("Id") == link)
+    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
+
+
+def _is_sheet(element: ElementTree.Element, title: str) -> bool:
+    return element.tag.endswith("}sheet") and element.get("name") == title
+
+
+def _cells(xml: bytes) -> Iterator[tuple[tuple[int, int], re.Match[bytes]]]:
+    """Each cell with its row and column. Writers may leave out a reference that follows from the last."""
+    row = column = -1
+    for found in _ROW_OR_CELL.finditer(xml):
+        reference = _REFERENCE.search(found["row"] or found["attributes"] or b"")
+        if found["row"] is not None:
+            row, column = int(reference[2]) - 1 if reference else row + 1, -1
+            continue
+        column += 1
+        if reference:
+            column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(reference[1]))) - 1
+        yield (row, column), found
+
+
+def _patch(edit: CellEdit, old: re.Match[bytes], holder: re.Match[bytes] | None) -> Patch:
+    tag, attributes = old["prefix"], old["attributes"]
+    kind = _TYPE.search(attributes)
+    if holder is not None:
+        new_kind, content = (found[0] if (found := _TYPE.search(holder["attributes"])) else b""), holder["content"]
+    elif kind is None or kind[1] == b"n":
+        new_kind = kind[0] if kind else b""
+        content = b"<%bv>%b</%bv>" % (tag, f"{edit.number:.15g}".encode(), tag)
+    else:  # a number kept as text; an inline string is never taken for a formula
+        new_kind = b' t="inlineStr"'
+        content = b"<%bis><%bt>%b</%bt></%bis>" % (tag, tag, escape(edit.text).encode(), tag, tag)
+    attributes = attributes.replace(kind[0], new_kind) if kind else attributes + new_kind
+    return *old.span(), b"<%bc%b>%b</%bc>" % (tag, attributes, content, tag)
+
+
+@dataclass(frozen=True, repr=False)
+class _Workbook:
+    path: Path
+    part: str
+    sheet: Splice
+
+    def render(self, chosen: Bools) -> Iterator[bytes]:
+        sink = io.BytesIO()
+        with zipfile.ZipFile(self.path) as source, zipfile.ZipFile(sink, "w") as target:
+            for entry in source.infolist():
+                content = b"".join(self.sheet.render(chosen)) if entry.filename == self.part else source.read(entry)
+                target.writestr(copy.copy(entry), content)
+        yield sink.getvalue()
+
+
+def patch_workbook(path: Path, scratch: Path, title: str, edits: Sequence[CellEdit]) -> _Workbook:
+    with zipfile.ZipFile(path) as archive:
+        part = _sheet_part(archive, title)
+        xml = archive.read(part)
+        caches = [name for name in archive.namelist() if "pivotCacheRecords" in name]
+    if caches or re.search(rb"<(?:\w+:)?f[\s>/]", xml):
+        raise UnreadableError(
+            "its formulas or pivot tables keep results computed from the unmarked cells, which would give marks "
+            "away. Paste the sheet as values into a new workbook, or deliver it with `format: csv`."
+        )
+    wanted = {(row, edit.column) for edit in edits for row in (edit.row, edit.holder)}
+    cells: dict[tuple[int | None, int], re.Match[bytes]] = {at: cell for at, cell in _cells(xml) if at in wanted}
+    patches = [_patch(edit, cells[edit.row, edit.column], cells.get((edit.holder, edit.column))) for edit in edits]
+    return _Workbook(path, part, Splice(write_chunks([xml], scratch_file(scratch)), patches))

@@ -1,0 +1,138 @@
+"""Aligns columns from rows that are already matched, undoing changes of unit and recodings."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly
+from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tracing.links import Link
+from tabularmark_core.tracing.reference import Column, Reference
+
+_PAIRS = 1200
+_SHORTLIST = 3
+_MOST_COLUMNS = 24  # more add time, and nothing to tell rows apart
+
+
+def _closeness(column: Column, ours: Floats, theirs: Floats) -> Floats:
+    """The logarithm of how near two cells are, so that exact, slightly noisy and far-off cells all count."""
+    gap = np.where(ours == theirs, 0, np.inf) if column.nominal else np.abs(ours - theirs)
+    floor = 0.02 if column.nominal else min(max(column.step / column.spread, 1e-4), 0.1)
+    return -np.log(np.fmin(gap / column.spread, 1) + floor)
+
+
+def _gain(column: Column, ours: Floats, theirs: Floats) -> float:
+    """How much nearer the cells are in matched rows than in any rows; 0 if that could be chance."""
+    chance = np.mean([_closeness(column, ours, np.roll(theirs, len(ours) * k // 5 + 1)) for k in range(1, 5)], axis=0)
+    gains = _closeness(column, ours, theirs) - chance
+    return float(gains.mean()) if gains.mean() * np.sqrt(len(gains)) > 3.5 * gains.std() else 0.0
+
+
+def _fit_line(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
+    """The line through most points, even when many are wild."""
+    known = ~np.isnan(ours + theirs)
+    ours, theirs = ours[known], theirs[known]
+    if len(ours) < 8:
+        return None
+    a, b = np.random.default_rng(0).integers(len(ours), size=(2, 120))
+    a, b = (index[(theirs[a] != theirs[b]) & (ours[a] != ours[b])] for index in (a, b))
+    if not len(a):
+        return None
+    scales = (ours[a] - ours[b]) / (theirs[a] - theirs[b])
+    errors = np.abs(ours - ours[a, None] - scales[:, None] * (theirs - theirs[a, None]))
+    error = errors[np.argmin(np.log(errors + ours.std() * 1e-3).mean(axis=1))]
+    line = None
+    for _ in range(4):
+        close = error <= 8 * np.quantile(error, 0.2) + ours.std() * 1e-9
+        if np.ptp(ours[close]) == 0 or np.ptp(theirs[close]) == 0:
+            break
+        # The noise is in the suspect, so that is the side to regress.
+        centred = ours[close] - ours[close].mean()
+        slope = float(centred @ (theirs[close] - theirs[close].mean()) / (centred @ centred))
+        if slope == 0:
+            break
+        line = 1 / slope, float(ours[close].mean() - theirs[close].mean() / slope)
+        error = np.abs(theirs * line[0] + line[1] - ours)
+    return line
+
+
+def _fit_recoding(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
+    """For each suspect value, the source value that it most often stands for."""
+    known = ~np.isnan(theirs)
+    pairs, counts = np.unique(theirs[known] + 1j * ours[known], return_counts=True)
+    pairs = pairs[np.argsort(-counts, kind="stable")]
+    pairs = pairs[np.unique(pairs.real, return_index=True)[1]]
+    return pairs.real.copy(), pairs.imag.copy()
+
+
+def _options(column: Column, link: Link, ours: Floats, theirs: Floats) -> Iterator[tuple[float, Link]]:
+    """Each way to read a suspect column. A freer one must do clearly better than a plainer one."""
+    yield _gain(column, ours, theirs), link
+    if (ours == theirs).mean() > 0.97:
+        return
+    if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
+        converted = Link(link.source, link.suspect, *line)
+        yield 0.95 * _gain(column, ours, converted.read(theirs)) - 0.02, converted
+    if len(np.unique(theirs)) < len(theirs) * 0.7:
+        # Each half is read with the recoding learnt from the other, or any column would seem to fit.
+        half = np.arange(len(ours)) % 2 == 0
+        read = np.empty(len(ours))
+        for part in (half, ~half):
+            read[part] = Link(0, 0, recoding=_fit_recoding(ours[~part], theirs[~part])).read(theirs[part])
+        if column.nominal or (read == ours).mean() > 0.6:
+            recoded = Link(link.source, link.suspect, recoding=_fit_recoding(ours, theirs))
+            yield 0.9 * _gain(column, ours, read) - 0.05, recoded
+
+
+def _ranks(rows: Floats) -> Floats:
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in rows.T]).astype(float)
+    ranks -= ranks.mean(axis=0)
+    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9))
+
+
+def _shortlist(ours: Floats, theirs: Floats, correlation: Floats) -> Ints:
+    """Suspect columns that equal this one, rise with it, or repeat where it repeats."""
+    equal = (theirs == ours[:, None]).mean(axis=0) - (theirs == np.roll(ours, len(ours) // 2)[:, None]).mean(axis=0)
+    order = np.argsort(ours, kind="stable")
+    repeats = ours[order][1:] == ours[order][:-1]
+    together = (theirs[order][1:] == theirs[order][:-1])[repeats].sum(axis=0) / max(repeats.sum(), 1)
+    together -= (theirs[1:] == theirs[:-1]).mean(axis=0)
+    return np.unique([np.argsort(-measure)[:_SHORTLIST] for measure in (equal, np.abs(correlation), together)])
+
+
+def most_telling(reference: Reference, links: Sequence[Link]) -> list[Link]:
+    """The links that are worth matching on: all marked columns, and the others that tell most rows apart."""
+    has_keys: Bools = reference.is_key.any(axis=0)
+    varied = [link for link in links if reference.columns[link.source].collision < 1]
+    ordered = sorted(varied, key=lambda link: (not has_keys[link.source], reference.columns[link.source].collision))
+    return sorted(ordered[: _MOST_COLUMNS + has_keys.sum()], key=lambda link: link.source)
+
+
+def realign(reference: Reference, rows: Ints, suspect_rows: Floats, current: Sequence[Link]) -> list[Link]:
+    """`suspect_rows` are the suspect's rows that were matched to these reference rows."""
+    chosen = np.random.default_rng(0).permutation(evenly(len(rows), _PAIRS))
+    controls, suspect_rows = reference.controls[rows[chosen]], suspect_rows[chosen]
+    correlations = _ranks(reference.original[rows[chosen]]).T @ _ranks(suspect_rows)
+    held = {link.source: link.suspect for link in current}
+    gains = np.zeros(correlations.shape)
+    best = {}
+    for source, column in enumerate(reference.columns):
+        known = ~np.isnan(controls[:, source])
+        ours, theirs = controls[known, source], suspect_rows[known]
+        if len(ours) < 6 or (ours == ours[0]).all():
+            # Too few controls to learn from, so a link that was not contradicted stands.
+            for link in (link for link in current if link.source == source):
+                if not len(ours) or (link.read(theirs[:, link.suspect]) == ours).mean() > 0.5:
+                    gains[source, link.suspect], best[source, link.suspect] = 1e-3, link
+            continue
+        exact = np.flatnonzero((theirs == ours[:, None]).mean(axis=0) > 0.995)
+        suspects = exact if len(exact) else _shortlist(ours, theirs, correlations[source])
+        for suspect in {*suspects.tolist(), held.get(source, int(suspects[0]))}:
+            options = _options(column, Link(source, suspect), ours, theirs[:, suspect])
+            gain, best[source, suspect] = max(options, key=lambda option: option[0])
+            stays = held.get(source) == suspect and (gain > 0 or suspect in exact)
+            gains[source, suspect] = max(gain, 0) + 1e-3 * stays
+    # Squares let one true link outweigh two mere correlations.
+    pairs = zip(*linear_sum_assignment(gains**2, maximize=True), strict=True)
+    return [best[source, suspect] for source, suspect in pairs if gains[source, suspect] > 0]

@@ -1,0 +1,74 @@
+"""What tracing concludes. A finding holds counts, shares and column names, and never a cell or a secret."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
+
+LOG10_THRESHOLD = -6.0
+
+
+@dataclass(frozen=True)
+class Score:
+    buyer: str
+    log10_p: float  # after correction for all the tests that the vault allows
+
+
+@dataclass(frozen=True)
+class ColumnReport:
+    source: str
+    suspect: str | None  # None: not found
+    marked: bool = False
+    reading: str = "as it is"
+    changed: float | None = None  # the share of control cells that differ from the source
+    noise: str | None = None  # the size that nine in ten errors stay under
+    blank: float | None = None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A verdict with what it rests on.
+
+    `Score("acme", -41.2)` among the accused means: had acme no part in this file, evidence this strong against
+    them or any other such buyer would come up with a chance of at most 10^-41.2.
+    """
+
+    verdict: Verdict
+    explanation: str
+    dataset: str | None = None
+    release: str | None = None
+    accused: list[Score] = field(default_factory=list)
+    rows: int = 0  # in the suspect
+    key_rows: int = 0
+    key_rows_matched: int = 0
+    columns: list[ColumnReport] = field(default_factory=list)
+    z: float | None = None  # the paper's z on the key cells that deviate
+    tests: int = 0
+    scores: list[Score] = field(default_factory=list)  # of every buyer of the dataset, strongest first
+    skipped: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Finding":
+        scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
+        return cls(**{**data, **scores, "columns": [ColumnReport(**entry) for entry in data["columns"]]})
+
+    def changes(self) -> list[str]:
+        """What was done to the file, a phrase each."""
+        found = [column for column in self.columns if column.suspect is not None]
+        phrases = [f'"{c.source}" is called "{c.suspect}"' for c in found if c.source != c.suspect]
+        phrases = [f"{len(phrases)} columns were renamed"] if len(phrases) > 4 else phrases
+        missing = [f'"{column.source}"' for column in self.columns if column.suspect is None]
+        if missing:
+            phrases.append("not found: " + (", ".join(missing) if len(missing) < 7 else f"{len(missing)} columns"))
+        for column in found:
+            parts = [column.reading] * (column.reading != "as it is")
+            if column.changed and column.changed > 0.02:
+                size = f" (nine in ten by under {column.noise})" if column.noise else ""
+                parts.append(f"changed in {column.changed:.0%} of its cells{size}")
+            if column.blank and column.blank > 0.02:
+                parts.append(f"emptied in {column.blank:.0%} of its cells")
+            phrases += [f'"{column.source}" was {" and ".join(parts)}'] * bool(parts)
+        return phrases

@@ -1,0 +1,192 @@
+"""Matches rows: search, learn from the sure matches how the file was changed, and search again.
+
+How sure a match is comes from decoys. They are rows of the suspect itself, searched for with their own line left
+out, so they show how good the best candidate looks when the true row is not there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from tabularmark_core.arrays import Bools, Floats, Ints, row_hashes
+from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tracing.align import most_telling, realign
+from tabularmark_core.tracing.guess import guesses
+from tabularmark_core.tracing.links import Link, read_through
+from tabularmark_core.tracing.noise import Noise
+from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.tracing.search import Candidates, Wanted, search
+
+_DECOYS = 2000
+_ROUNDS = 5
+_FEWEST_PAIRS = 6
+_NO_CANDIDATE = -1e4
+_FOOTHOLD = 12.0  # nats by which matches must beat the decoys
+
+
+@dataclass(frozen=True, repr=False)
+class Matching:
+    reference: Reference
+    links: Sequence[Link]  # all the columns that were aligned
+    used: Sequence[Link]  # those that rows were matched on
+    noises: Sequence[Noise]  # one for each of `used`
+    candidates: Candidates
+    scores: Floats  # of each reference row's best candidate
+    confidence: Floats  # that each reference row is in the suspect
+    strength: float  # nats by which matches beat the decoys
+
+    def sure_pairs(self) -> tuple[Candidates, Floats]:
+        """Best candidates to learn from, and how far to trust each."""
+        best = self.candidates.best(1)
+        rivalry = np.bincount(
+            self.candidates.wanted, np.exp(self.candidates.scores - self.scores[self.candidates.wanted])
+        )
+        trust = self.confidence[best.wanted] / rivalry[best.wanted]
+        sure = np.flatnonzero((self.confidence[best.wanted] >= 0.6 * self.confidence.max()) & self.is_first_claim(best))
+        sure = sure[trust[sure] > 0]
+        return best[sure], trust[sure]
+
+    @staticmethod
+    def is_first_claim(best: Candidates) -> Bools:
+        """A suspect row came from one source row: the one that fits it best."""
+        rows, group = np.unique(best.numbers, return_inverse=True)
+        top = np.full(len(rows), -np.inf)
+        np.maximum.at(top, group, best.scores)
+        return best.scores >= top[group] - 0.5
+
+    @property
+    def exact(self) -> bool:
+        return all(noise.exact > 0.97 for noise in self.noises)
+
+
+def _confidence(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
+    """Each score's chance of being a true match, and how far the scores beat the decoys' in all."""
+    levels, level = np.unique(np.round(np.append(scores, decoys), 1), return_inverse=True)
+    ours = np.bincount(level[: len(scores)], minlength=len(levels))
+    theirs = np.bincount(level[len(scores) :], minlength=len(levels))
+    share = isotonic_regression(ours / (ours + theirs), weights=ours + theirs).x.clip(1e-9, 1 - 1e-9)
+    odds = share / (1 - share) * len(decoys) / len(scores)
+    # Where half the decoys lie, nearly all of our rows are absent ones too.
+    low = np.arange(len(levels)) <= np.searchsorted(np.cumsum(theirs), len(decoys) / 2)
+    absent = (ours[low].sum() / len(scores)) / (theirs[low].sum() / len(decoys))
+    confidence = 1 - max(absent, 1e-3) / odds
+    confidence[(confidence < 0.4) | (levels <= _NO_CANDIDATE)] = 0
+    # Counted from the top, the likelihood ratio of our share of the rows against an even one.
+    even = len(scores) / (len(scores) + len(decoys))
+    above, total = np.cumsum(ours[::-1]), np.cumsum((ours + theirs)[::-1])
+    seen = (above / total).clip(1e-12, 1 - 1e-12)
+    nats = above * np.log(seen / even) + (total - above) * np.log((1 - seen) / (1 - even))
+    clear = (seen / (1 - seen) > 2 * even / (1 - even)) & (levels[::-1] > _NO_CANDIDATE)
+    return confidence[level[: len(scores)]], float(nats[clear].max(initial=0))
+
+
+def _match(
+    reference: Reference,
+    suspect: Grid,
+    links: Sequence[Link],
+    used: Sequence[Link],
+    noises: Sequence[Noise],
+    whole: bool,
+) -> Matching:
+    count, columns = len(reference), [link.source for link in used]
+    picked = np.random.default_rng(1).permutation(len(suspect.sample))[: max(_DECOYS, min(count // 2, 4 * _DECOYS))]
+    decoys = read_through(used, suspect.sample[picked])
+    versions = (np.concatenate([rows[:, columns], decoys]) for rows in (reference.original, reference.marked))
+    wanted = Wanted(*map(np.asfortranarray, versions))
+    if whole:
+        found = search(wanted, noises, used, suspect.chunks(), suspect.rows, hashes=40)
+    else:
+        found = search(wanted, noises, used, [suspect.sample], len(suspect.sample), hashes=14)
+    is_self = (found.wanted >= count) & (row_hashes(found.cells) == row_hashes(decoys)[(found.wanted - count).clip(0)])
+    found = found[np.flatnonzero(~is_self)]
+    scores = np.full(count + len(decoys), _NO_CANDIDATE)
+    np.maximum.at(scores, found.wanted, found.scores)
+    confidence, strength = _confidence(scores[:count], scores[count:])
+    ours = found[np.flatnonzero(found.wanted < count)]
+    return Matching(reference, links, used, noises, ours, scores[:count], confidence, strength)
+
+
+def _learn_noise(reference: Reference, used: Sequence[Link], rows: Ints, cells: Floats, trust: Floats) -> list[Noise]:
+    return [
+        Noise.fit(reference.columns[link.source], reference.controls[rows, link.source], cells[:, index], trust)
+        for index, link in enumerate(used)
+    ]
+
+
+def _refine(matching: Matching, suspect: Grid) -> Matching:
+    """Realign and relearn until the columns stay as they are and matching stops improving."""
+    reference = matching.reference
+    for _ in range(_ROUNDS):
+        pairs, trust = matching.sure_pairs()
+        if len(trust) < _FEWEST_PAIRS:
+            break
+        rows = suspect.sample[pairs.numbers]
+        links = realign(reference, pairs.wanted, rows, matching.links)
+        if not (used := most_telling(reference, links)):
+            break
+        noises = _learn_noise(reference, used, pairs.wanted, read_through(used, rows), trust)
+        before, matching = matching, _match(reference, suspect, links, used, noises, whole=False)
+        settled = _layout(before.links) == _layout(links) and matching.strength < 1.05 * before.strength
+        if settled or (matching.exact and len(links) == min(len(reference.names), len(suspect.names))):
+            break
+    return matching
+
+
+def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:
+    return {(link.source, link.suspect, link.converted, link.recoding is None) for link in links}
+
+
+def find_alignment(reference: Reference, suspect: Grid) -> Matching | None:
+    """Matches within the suspect's sample. None when no columns line up at all."""
+    best, tried = None, []
+    for links in guesses(reference, suspect.names, suspect.sample):
+        used = most_telling(reference, links)
+        if not used or _layout(links) in tried:
+            continue
+        tried.append(_layout(links))
+        noises = [Noise.unknown(reference.columns[link.source]) for link in used]
+        matching = _match(reference, suspect, links, used, noises, whole=False)
+        if matching.strength > _FOOTHOLD / 2:
+            matching = _refine(matching, suspect)
+        if best is None or _merit(matching) > _merit(best):
+            best = matching
+        # Every column that could be aligned is, or the aligned ones leave no doubt.
+        complete = len(best.links) >= min(len(reference.names), len(suspect.names))
+        if is_related(best, suspect) and (complete or information(best) > np.log(reference.source_rows) + 5):
+            break
+    return best
+
+
+def information(matching: Matching) -> float:
+    """Nats by which a typical sure match beats two rows that agree by chance, were the columns independent."""
+    pairs, trust = matching.sure_pairs()
+    total = 0.0
+    for link, noise, theirs in zip(matching.used, matching.noises, pairs.cells.T, strict=True):
+        ours = matching.reference.controls[pairs.wanted, link.source]
+        if (known := ~np.isnan(ours) & ~np.isnan(theirs)).any():
+            ratios = np.log(noise.density(ours[known], theirs[known]) / noise.by_chance(theirs[known])).clip(-2, None)
+            total += max(float(trust[known] @ ratios / trust[~np.isnan(ours)].sum()), 0)
+    return total
+
+
+def is_related(matching: Matching, suspect: Grid) -> bool:
+    """Whether the suspect holds our rows, and not just rows of the same kind."""
+    rows = min(suspect.rows, matching.reference.source_rows)
+    return matching.strength > _FOOTHOLD and information(matching) > np.log(rows) + 1
+
+
+def _merit(matching: Matching) -> float:
+    return (matching.strength > _FOOTHOLD) * information(matching) + min(matching.strength, _FOOTHOLD) / 100
+
+
+def match_all(reference: Reference, suspect: Grid, found: Matching) -> Matching:
+    """Matches against every suspect row, thoroughly, with the alignment already `found`."""
+    if found.reference is reference and found.exact and len(suspect.sample) == suspect.rows:
+        return found
+    pairs, trust = found.sure_pairs()
+    noises = found.noises
+    if len(trust) >= _FEWEST_PAIRS:
+        noises = _learn_noise(found.reference, found.used, pairs.wanted, pairs.cells, trust)
+    return _match(reference, suspect, found.links, found.used, noises, whole=True)
