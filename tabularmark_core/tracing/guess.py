@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.tables.cells import is_text
+from tabularmark_core.tracing.lattice import Lattice
 from tabularmark_core.tracing.links import Link
 from tabularmark_core.tracing.reference import Reference
 
@@ -26,6 +27,7 @@ class _Shape:
     distinct: Floats  # commonest first
     spectrum: Floats  # the shares of the commonest values
     quantiles: Floats
+    lattice: Lattice | None
 
     @classmethod
     def of(cls, column: Floats) -> "_Shape":
@@ -35,7 +37,7 @@ class _Shape:
         order = np.argsort(-counts, kind="stable")
         spectrum = np.append(counts[order] / max(len(values), 1), np.zeros(_SPECTRUM))[:_SPECTRUM]
         quantiles = np.full(len(_LEVELS), np.nan) if text else np.quantile(values[~is_text(values)], _LEVELS)
-        return cls(text, distinct[order], spectrum, quantiles)
+        return cls(text, distinct[order], spectrum, quantiles, None if text else Lattice.of(values[~is_text(values)]))
 
     @property
     def middle(self) -> float:
@@ -76,6 +78,9 @@ def _value_distances(ours: list[_Shape], theirs: list[_Shape], columns: Floats) 
             gap = np.abs(quantiles - shape.quantiles).mean(axis=1) / width
             # A filter moves the quantiles, but keeps them inside the source's range.
             distances[index] = np.nan_to_num(0.6 * gap / (1 + gap) + 0.6 * outside, nan=1)
+            if shape.lattice:  # ... and on the source's grid
+                gaps = np.array([other.lattice.gap if other.lattice else np.inf for other in theirs])
+                distances[index] *= np.where(np.abs(gaps / shape.lattice.gap - 1) < 0.02, 0.6, 1.3)
             if low == high:  # nearly constant columns, such as flags, differ only in their rare values
                 distances[index] += [np.abs(shape.spectrum - other.spectrum).sum() for other in theirs]
     return distances.clip(0, 1)
@@ -91,6 +96,13 @@ def _reshape(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> tuple[f
             scale, shift = ours.middle / theirs.middle, 0.0
         misfit = np.abs(theirs.quantiles * scale + shift - ours.quantiles).mean() / ours.width
         options.append((0.03 + 2 * float(misfit), Link(source, suspect, scale, shift)))
+        if ours.lattice and theirs.lattice and 1 / 3 < ours.lattice.gap / theirs.lattice.gap / scale < 3:
+            unlike, *line = theirs.lattice.onto(ours.lattice)
+            # It is exact where the quantiles are rough, so it stands in for them when the two agree.
+            if abs(line[0] / scale - 1) < 0.15:
+                options[-1] = min(options[-1][0], unlike) / 2, Link(source, suspect, line[0], line[1])
+            else:
+                options.append((0.03 + unlike, Link(source, suspect, line[0], line[1])))
     count = min(len(ours.distinct), len(theirs.distinct), _SPECTRUM)
     if count > 1 and ours.spectrum.sum() > 0.8:
         misfit = np.abs(ours.spectrum - theirs.spectrum).sum()

@@ -4,7 +4,7 @@ How sure a match is comes from decoys. They are rows of the suspect itself, sear
 out, so they show how good the best candidate looks when the true row is not there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,11 @@ class Matching:
     def sure_pairs(self) -> tuple[Candidates, Floats]:
         """Best candidates to learn from, and how far to trust each."""
         best = self.candidates.best(1)
+        if self.strength <= _FOOTHOLD / 2:
+            # Columns that are misread hold our rows back against the decoys. The best fits may still show how.
+            best = best[np.flatnonzero(self.is_first_claim(best))]
+            best = best[np.argsort(-best.scores, kind="stable")[: max(len(best.scores) // 8, 30)]]
+            return best, np.ones(len(best.scores))
         rivalry = np.bincount(
             self.candidates.wanted, np.exp(self.candidates.scores - self.scores[self.candidates.wanted])
         )
@@ -82,6 +87,16 @@ def _confidence(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
     return confidence[level[: len(scores)]], float(nats[clear].max(initial=0))
 
 
+def _with_decoys(reference: Reference, columns: list[int], noises: Sequence[Noise], decoys: Floats) -> Wanted:
+    """Decoys must be as easy to match as our rows: they get key cells too, and none of the leaker's blanks."""
+    original, marked = reference.original[:, columns], reference.marked[:, columns]
+    like = np.random.default_rng(2).integers(len(reference), size=len(decoys))
+    decoys = np.where(np.isnan(decoys) & [noise.blank > 0.05 for noise in noises], original[like], decoys)
+    moved = np.where([noise.column.nominal for noise in noises], marked[like], decoys + marked[like] - original[like])
+    moved = np.where(reference.is_key[:, columns][like], moved, decoys)
+    return Wanted(np.asfortranarray(np.vstack([original, decoys])), np.asfortranarray(np.vstack([marked, moved])))
+
+
 def _match(
     reference: Reference,
     suspect: Grid,
@@ -90,11 +105,10 @@ def _match(
     noises: Sequence[Noise],
     whole: bool,
 ) -> Matching:
-    count, columns = len(reference), [link.source for link in used]
+    count = len(reference)
     picked = np.random.default_rng(1).permutation(len(suspect.sample))[: max(_DECOYS, min(count // 2, 4 * _DECOYS))]
     decoys = read_through(used, suspect.sample[picked])
-    versions = (np.concatenate([rows[:, columns], decoys]) for rows in (reference.original, reference.marked))
-    wanted = Wanted(*map(np.asfortranarray, versions))
+    wanted = _with_decoys(reference, [link.source for link in used], noises, decoys)
     if whole:
         found = search(wanted, noises, used, suspect.chunks(), suspect.rows, hashes=40)
     else:
@@ -118,9 +132,9 @@ def _learn_noise(reference: Reference, used: Sequence[Link], rows: Ints, cells: 
 def _refine(matching: Matching, suspect: Grid) -> Matching:
     """Realign and relearn until the columns stay as they are and matching stops improving."""
     reference = matching.reference
-    for _ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         pairs, trust = matching.sure_pairs()
-        if len(trust) < _FEWEST_PAIRS:
+        if len(trust) < _FEWEST_PAIRS or (attempt > 1 and matching.strength <= _FOOTHOLD / 2):
             break
         rows = suspect.sample[pairs.numbers]
         links = realign(reference, pairs.wanted, rows, matching.links)
@@ -128,7 +142,7 @@ def _refine(matching: Matching, suspect: Grid) -> Matching:
             break
         noises = _learn_noise(reference, used, pairs.wanted, read_through(used, rows), trust)
         before, matching = matching, _match(reference, suspect, links, used, noises, whole=False)
-        settled = _layout(before.links) == _layout(links) and matching.strength < 1.05 * before.strength
+        settled = _layout(before.links) == _layout(links) and 0 < matching.strength < 1.05 * before.strength
         if settled or (matching.exact and len(links) == min(len(reference.names), len(suspect.names))):
             break
     return matching
@@ -138,23 +152,38 @@ def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:
     return {(link.source, link.suspect, link.converted, link.recoding is None) for link in links}
 
 
-def find_alignment(reference: Reference, suspect: Grid) -> Matching | None:
-    """Matches within the suspect's sample. None when no columns line up at all."""
-    best, tried = None, []
+def _first_matches(reference: Reference, suspect: Grid) -> Iterator[Matching]:
+    """A matching for each guess, and then the guesses that found no foothold, refined all the same."""
+    tried, weak = [], []
     for links in guesses(reference, suspect.names, suspect.sample):
         used = most_telling(reference, links)
         if not used or _layout(links) in tried:
             continue
         tried.append(_layout(links))
-        noises = [Noise.unknown(reference.columns[link.source]) for link in used]
+        emptier = [
+            np.isnan(suspect.sample[:, k.suspect]).mean() - np.isnan(reference.original[:, k.source]).mean()
+            for k in used
+        ]
+        noises = [
+            Noise.unknown(reference.columns[k.source], max(more, 0.02)) for k, more in zip(used, emptier, strict=True)
+        ]
         matching = _match(reference, suspect, links, used, noises, whole=False)
         if matching.strength > _FOOTHOLD / 2:
-            matching = _refine(matching, suspect)
-        if best is None or _merit(matching) > _merit(best):
-            best = matching
+            yield _refine(matching, suspect)
+        else:
+            weak.append(matching)
+    for matching in sorted(weak, key=information, reverse=True):
+        yield _refine(matching, suspect) if information(matching) > np.log(len(suspect.sample)) else matching
+
+
+def find_alignment(reference: Reference, suspect: Grid) -> Matching | None:
+    """Matches within the suspect's sample. None when no columns line up at all."""
+    best = None
+    for matching in _first_matches(reference, suspect):
+        best = max(best or matching, matching, key=_merit)
         # Every column that could be aligned is, or the aligned ones leave no doubt.
         complete = len(best.links) >= min(len(reference.names), len(suspect.names))
-        if is_related(best, suspect) and (complete or information(best) > np.log(reference.source_rows) + 5):
+        if best.strength > _FOOTHOLD and information(best) > np.log(reference.source_rows) + (1 if complete else 5):
             break
     return best
 
@@ -172,9 +201,16 @@ def information(matching: Matching) -> float:
 
 
 def is_related(matching: Matching, suspect: Grid) -> bool:
-    """Whether the suspect holds our rows, and not just rows of the same kind."""
+    """Whether the suspect holds our rows, and not just rows of the same kind or the same values."""
     rows = min(suspect.rows, matching.reference.source_rows)
-    return matching.strength > _FOOTHOLD and information(matching) > np.log(rows) + 1
+    if matching.strength <= _FOOTHOLD or information(matching) <= np.log(rows) + 1:
+        return False
+    if matching.exact and information(matching) > np.log(rows) + 10:
+        return True
+    # Real rows resemble anything more than jumbled decoys do, so matches must also beat those in a jumbled suspect.
+    jumbled = Grid.of(suspect.names, np.random.default_rng(3).permuted(suspect.sample, axis=0))
+    chance = _match(matching.reference, jumbled, matching.links, matching.used, matching.noises, whole=False)
+    return _confidence(matching.scores, chance.scores)[1] > _FOOTHOLD
 
 
 def _merit(matching: Matching) -> float:

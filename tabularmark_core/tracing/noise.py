@@ -28,18 +28,18 @@ class Noise:
     relative: bool  # errors grow with the value
     edges: Floats
     shares: Floats  # of the cells, in each bin
-    blank: float = 0.02  # the share of cells that were emptied
+    blank: float  # the share of cells that were emptied
 
     @classmethod
-    def unknown(cls, column: Column) -> "Noise":
+    def unknown(cls, column: Column, blank: float) -> "Noise":
         """Before any row is matched: often exact, else any small size is as likely as any other."""
         edges = _edges(column, relative=False)
         if column.nominal:
-            return cls(column, False, edges, np.array([0.9, 0.1]))
+            return cls(column, False, edges, np.array([0.9, 0.1]), blank)
         shares = 1 / (1 + (edges / (0.1 * column.spread)) ** 1.5) * np.minimum(edges / (0.003 * column.spread), 1)
         shares *= 0.6 / shares.sum()
         shares[0] += 0.4
-        return cls(column, False, edges, _falling(shares, edges))
+        return cls(column, False, edges, _falling(shares, edges), blank)
 
     @classmethod
     def fit(cls, column: Column, ours: Floats, theirs: Floats, weights: Floats) -> "Noise":
@@ -48,9 +48,9 @@ class Noise:
         blank = float(weights[known & ~filled].sum() + 0.1) / (weights[known].sum() + 1)
         ours, theirs, weights = ours[filled], theirs[filled], weights[filled]
         fits = []
-        for relative in (False, True) if not column.nominal and (ours != theirs).mean() > 0.3 else (False,):
+        for relative in (False, True) if not column.nominal and (ours != theirs).sum() > 0.3 * len(ours) else (False,):
             edges = _edges(column, relative)
-            empty = cls(column, relative, edges, np.zeros(len(edges)))
+            empty = cls(column, relative, edges, np.zeros(len(edges)), blank)
             counts = np.bincount(empty._bins(ours, theirs), weights, len(edges)) + 1 / len(edges)
             fits.append(cls(column, relative, edges, _falling(counts / counts.sum(), edges), blank))
         return max(fits, key=lambda noise: float(weights @ np.log(noise.density(ours, theirs))))

@@ -69,7 +69,7 @@ def score_pairs(wanted: Wanted, noises: Sequence[Noise], rows: Ints, cells: Floa
 
 @dataclass(frozen=True)
 class _Cut:
-    """One column, cut into buckets of a width (0: by exact value) at a random offset."""
+    """One column, cut into buckets of a width (0: by grid point) at a random offset."""
 
     index: int
     width: float
@@ -82,6 +82,8 @@ class _Cut:
             if self.noise.relative:
                 values = np.arcsinh(values / (20 * self.noise.column.step))
             values = np.floor(values / self.width + self.offset)
+        elif not self.noise.column.nominal:
+            values = np.rint(values / self.noise.column.step)  # a change of unit leaves rounding errors
         return np.where(np.isnan(values), np.inf, values)
 
 
@@ -115,14 +117,14 @@ def _plan(wanted: Wanted, noises: Sequence[Noise], rows: int, most: int, seed: i
                 options.append((index, width, kept, min(told, np.log(rows + 1)) / (0.12 - np.log(kept))))
     plans: list[list[_Cut]] = []
     missed = 1.0
-    while options and len(plans) < most and (missed > _MISSED or len(plans) < 4):
-        # Every other hash takes marked columns last, in case colluders left neither value there.
-        worth = [
-            value * random.lognormal(0, 0.6) / (1 + 50 * (has_keys[i] and len(plans) % 2)) for i, _, _, value in options
-        ]
+    # Each marked column is left out of some hashes, in case colluders left neither value in a key cell.
+    left_out = [-1, *np.flatnonzero(has_keys).tolist()]
+    while options and len(plans) < most and (missed > _MISSED or len(plans) < max(4, len(left_out))):
+        usable = [option for option in options if option[0] != left_out[len(plans) % len(left_out)]] or options
+        worth = [value * random.lognormal(0, 0.6) for *_, value in usable]
         cuts: list[_Cut] = []
         state, found = np.zeros(len(sample), np.uint64), 1.0
-        for index, width, kept, _ in (options[k] for k in np.argsort(worth)[::-1]):
+        for index, width, kept, _ in (usable[k] for k in np.argsort(worth)[::-1]):
             if all(cut.index != index for cut in cuts):
                 cuts.append(_Cut(index, width, random.random(), noises[index]))
                 state, found = mix(state, cuts[-1].buckets(sample)), found * kept

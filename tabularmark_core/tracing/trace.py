@@ -55,7 +55,6 @@ class Evidence:
     matching: Matching
     observations: Observations
     weights: Floats
-    related: bool
 
 
 def gather_evidence(pools: Sequence[Pool], suspect: Grid) -> Evidence | None:
@@ -63,7 +62,6 @@ def gather_evidence(pools: Sequence[Pool], suspect: Grid) -> Evidence | None:
     reference = history.witnesses if history else Reference.of(pools[0])
     if (found := find_alignment(reference, suspect)) is None:
         return None
-    related = is_related(found, suspect)
     matching = match_all(reference, suspect, found)
     releases, pool = [0], pools[0]
     if history:
@@ -77,7 +75,7 @@ def gather_evidence(pools: Sequence[Pool], suspect: Grid) -> Evidence | None:
         own = len(pools[releases[0]])
         alone = weigh(pool.biases[:own], replace(observations, likelihoods=observations.likelihoods[:own]))
         weights = np.vstack([weights, np.pad(alone, ((0, 0), (0, len(pool) - own)))])
-    return Evidence(releases, pool, matching, observations, weights, related or is_related(matching, suspect))
+    return Evidence(releases, pool, matching, observations, weights)
 
 
 def count_tests(datasets: Sequence[Dataset], tables: int) -> int:
@@ -117,7 +115,7 @@ def _trace_dataset(dataset: Dataset, suspect: Grid, tests: int) -> Finding | Non
         return None
     scores = score_buyers(evidence, dataset.seeds(), tests)
     accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    if not accused and not evidence.related:
+    if not accused and not is_related(evidence.matching, suspect):
         return None
     fitting = [dataset.releases[release] for release in evidence.releases]
     held = dataset.releases_of(accused[0].buyer) if accused else set()
