@@ -1,7 +1,9 @@
 """Errors meant for people. A message names the cause and the fix, and never holds a cell or a secret."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class TabularMarkError(Exception):
@@ -18,6 +20,18 @@ class UnreadableError(TabularMarkError):
 
 class LimitError(UnreadableError):
     """A file past one of the limits on untrusted input."""
+
+
+def explain(error: Exception) -> TabularMarkError:
+    """Any error as one of ours. Other libraries' messages may quote cells, so only their kind and place are kept."""
+    if isinstance(error, TabularMarkError):
+        return error
+    if isinstance(error, OSError) and error.strerror:
+        where = f" at {error.filename}" if error.filename else ""
+        return RetryableError(f"The system refused{where}: {error.strerror}. Check free space and permissions.")
+    frames = traceback.extract_tb(error.__traceback__)[-4:]
+    places = ", ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+    return TabularMarkError(f"Unexpected {type(error).__name__} ({places}). Please report it as a bug.")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

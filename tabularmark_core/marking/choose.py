@@ -110,6 +110,11 @@ def choose_pool(
     veto: Veto | None = None,
     part_rows: list[int] | None = None,
 ) -> Pool:
+    if survey.clash:
+        raise TabularMarkError(
+            f'In {survey.file}, different rows share a value of "{plan.row_id}", so it cannot be the row id. '
+            "Name a column with a different value in every row, or leave `row_id` out."
+        )
     limits = {find_column(name, survey.names, survey.file): limit for name, limit in plan.limits.items()}
     usable = {column: markable(survey, column, limit) for column, limit in limits.items()}
     counts = {column: int(mask.sum()) * survey.distinct_rows // len(mask) for column, mask in usable.items()}

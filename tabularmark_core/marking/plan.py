@@ -1,13 +1,14 @@
 """What the publisher allows: which columns may change, and by how much."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import find_column
 
 
 @dataclass(frozen=True)
@@ -49,3 +50,11 @@ class Plan:
     limits: Mapping[str, Limit]
     row_id: str | None = None
     colluders: int = 5
+
+    def in_terms_of(self, names: Sequence[str], file: str) -> "Plan":
+        """With each column under the name that this table gives it."""
+        limits = {names[find_column(name, names, file)]: limit for name, limit in self.limits.items()}
+        row_id = None if self.row_id is None else names[find_column(self.row_id, names, file)]
+        if row_id in limits:
+            raise TabularMarkError(f'"{row_id}" is the row id, so it must not change. Mark another column.')
+        return Plan(limits, row_id, self.colluders)

@@ -53,7 +53,7 @@ def _numeric_limit(profile: Profile) -> tuple[Limit, float] | None:
     low, high = np.quantile(values, [0.1, 0.9])
     spread = (high - low) / 2.56
     usual_step = max(profile.step, 10.0 ** -float(np.quantile(decimals_of(values), 0.9, method="higher")))
-    if low > 0 and high > 4 * low and low * 0.02 >= usual_step:
+    if low > 0 and high > 3 * low and low * 0.02 >= usual_step:
         return Limit(2, percent=True), 0.02
     if spread < 2 * usual_step:
         return None

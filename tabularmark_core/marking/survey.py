@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Floats, Ints, lookup, row_hashes
-from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.profile import Profile
@@ -43,6 +42,7 @@ class Survey:
     positions: Ints  # the row numbers of all rows that equal a sample row ...
     position_rows: Ints  # ... and which one each equals
     labels: dict[int, dict[float, str]]  # the text of each category, by marked column
+    clash: bool  # different rows share a row id
 
     @property
     def distinct_rows(self) -> int:
@@ -96,7 +96,7 @@ def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
     sampler = _Sampler(size, len(names))
     labels: dict[int, dict[float, str]] = {column: {} for column, limit in marked.items() if limit.categorical}
     readings, head = [Reading()] * len(names), np.empty((0, len(names)))
-    numeric, whole, count = np.ones(len(names), bool), np.ones(len(names), bool), 0
+    numeric, whole, gaps, count = np.ones(len(names), bool), np.ones(len(names), bool), np.zeros(len(names), bool), 0
     for batch, readings, rows in encoded_batches(table):  # noqa: B007
         identities = row_identities(key, rows, names, row_id)
         ranks = [keyed.fraction(cell_ids(key, identities, names[column])) for column in marked]
@@ -104,19 +104,13 @@ def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
         head = np.concatenate([head, rows[: _HEAD_ROWS - len(head)]])
         numeric &= ~is_text(rows).any(axis=0)
         whole &= ~(np.abs(rows - np.rint(rows)) > 0).any(axis=0) & ~(np.abs(rows) > 2**53).any(axis=0)
+        gaps |= np.isnan(rows).any(axis=0)
         for column, known in labels.items():
             known.update(_new_labels(batch.column(column), rows[:, column], known))
         count += len(rows)
-    if sampler.clash:
-        raise TabularMarkError(
-            f'In {file}, different rows share a value of "{row_id}", so it cannot be the row id. '
-            "Name a column with a different value in every row, or leave `row_id` out."
-        )
     types = [
-        ColumnType(reading, reading.kind == "number" and bool(numeric[index]), bool(whole[index]))
+        ColumnType(reading, reading.kind == "number" and bool(numeric[index]), bool(whole[index]), bool(gaps[index]))
         for index, reading in enumerate(readings)
     ]
-    position_rows = lookup(sampler.identities[:, 0], sampler.seen)
-    return Survey(
-        file, names, types, count, head, sampler.rows, sampler.identities, sampler.positions, position_rows, labels
-    )
+    places = sampler.positions, lookup(sampler.identities[:, 0], sampler.seen)
+    return Survey(file, names, types, count, head, sampler.rows, sampler.identities, *places, labels, sampler.clash)

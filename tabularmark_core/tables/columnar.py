@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits, Format, Template, column_names
-from tabularmark_core.tables.cells import as_text
+from tabularmark_core.tables.cells import as_text, is_text
 from tabularmark_core.tables.spelling import Spelling, infer_spellings
 
 _BATCH_CELLS = 2_000_000
@@ -84,6 +84,8 @@ def _row_groups(path: Path) -> Iterator[pa.Table]:
 
 def _writer_options(metadata: pq.FileMetaData) -> dict[str, Any]:
     """The options under which pyarrow stores columns as this file does."""
+    if not metadata.num_row_groups:
+        return {"store_schema": False}
     group = metadata.row_group(0)
     chunks = [group.column(index) for index in range(group.num_columns)]
     leaves = [metadata.schema.column(index) for index in range(group.num_columns)]
@@ -141,11 +143,12 @@ def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -
 def _new_values(old: pa.Array, edits: Edits, chosen: list[int], spelling: Spelling) -> pa.Array:
     kind = old.type.value_type if pa.types.is_dictionary(old.type) else old.type
     numbers = edits.numbers[chosen]
-    if edits.texts[chosen[0]] is not None:
+    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+    if edits.texts[chosen[0]] is not None and (not numeric or is_text(numbers).any()):
         return pa.array([edits.texts[index] for index in chosen], pa.string()).cast(kind)
     if pa.types.is_decimal(kind):
         return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+    if numeric:
         return pa.array(numbers).cast(kind)
     return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
 

@@ -1,5 +1,6 @@
 """Finds the header among the first rows of a text file or a sheet."""
 
+import itertools
 import statistics
 from collections.abc import Sequence
 
@@ -35,7 +36,7 @@ def _looks_like_header(first: Sequence[str], rest: Rows) -> bool:
         return True
     labels = [cell.strip() for cell, value in zip(first, values[0], strict=True) if value == 1]
     if labels:  # years, or the 0, 1, 2 that pandas writes for unnamed columns
-        steps = {int(b) - int(a) for a, b in zip(labels, labels[1:], strict=False) if (a + b).isdecimal()}
+        steps = {int(b) - int(a) for a, b in itertools.pairwise(labels) if (a + b).isdecimal()}
         counted = all(label.isdecimal() and len(label) < 5 for label in labels) and steps in ({1}, {5}, {10})
         return counted and (1900 <= int(labels[0]) <= 2100 or (labels[0] == "0" and len(labels) == _filled(first) > 2))
     return not any(cell and cell == other for row in rest for cell, other in zip(first, row, strict=False))

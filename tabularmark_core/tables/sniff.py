@@ -49,7 +49,7 @@ def is_json(text: TextFile) -> bool:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Turns whatever a parser raises into an error that names the file. Parsers quote cells, so their text is left out."""
+    """Turns whatever a parser raises into an error that names the file, without the cells that parsers quote."""
     try:
         yield
     except UnreadableError as error:

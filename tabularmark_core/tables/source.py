@@ -39,10 +39,11 @@ class Part:
     """One file of a source. `scratch` takes working files and must outlive it."""
 
     def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
-        self.name = name
+        self.name, self._scratch = name, scratch
+        self._parsed: Path | None = None
         with reading(name):
-            self._gzipped = container_of(path) == "gzip"
-            if self._gzipped:
+            self.gzipped = container_of(path) == "gzip"
+            if self.gzipped:
                 with gzip.open(path) as file:
                     path = write_chunks(iter(lambda: file.read(1 << 20), b""), scratch_file(scratch))
             self._file = _open(path, scratch, options)
@@ -52,14 +53,25 @@ class Part:
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        with reading(self.name):
-            yield from self._file.batches()
-        self.notes = self._file.notes
+        """Text is parsed once. Later passes read the cells back from a scratch file."""
+        if self._parsed is not None:
+            with pa.OSFile(str(self._parsed)) as file:
+                yield from (pa.table(batch) for batch in pa.ipc.open_stream(file))
+        elif self.format == "parquet":
+            with reading(self.name):
+                yield from self._file.batches()
+        else:
+            path, schema = scratch_file(self._scratch), pa.schema((name, pa.string()) for name in self.names)
+            with pa.ipc.new_stream(str(path), schema) as writer, reading(self.name):
+                for batch in self._file.batches():
+                    writer.write_table(batch.combine_chunks())
+                    yield batch
+            self._parsed, self.notes = path, self._file.notes
 
     def template(self, edits: Edits) -> Template:
         with reading(self.name):
             template = self._file.template(edits)
-        return Gzipped(template) if self._gzipped else template
+        return Gzipped(template) if self.gzipped else template
 
 
 class Source:

@@ -23,6 +23,7 @@ class ColumnType:
     reading: Reading
     numeric: bool  # nothing but numbers and empty cells
     whole: bool
+    gaps: bool  # some are empty
 
     def convert(self, column: pa.ChunkedArray, native: bool) -> pa.Array | pa.ChunkedArray:
         """`native` says that the file has types of its own, which stand."""

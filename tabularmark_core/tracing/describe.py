@@ -29,10 +29,18 @@ def _disturbance(noise: Noise) -> tuple[float, str | None, float]:
     return round(changed, 3), None if noise.column.nominal or changed < 0.02 else spelled, round(noise.blank, 3)
 
 
+def _safe_names(pool: Pool, matching: Matching, names: Sequence[str]) -> Sequence[str]:
+    """A first row of text may have been taken for a header. Only words above numbers are surely names, not cells."""
+    above_numbers = [names[k.suspect] for k in matching.links if not matching.reference.columns[k.source].nominal]
+    if above_numbers and all(any(letter.isalpha() for letter in name) for name in above_numbers):
+        return [name[:100] for name in names]
+    return [name if name in pool.names else f"column_{position}" for position, name in enumerate(names, 1)]
+
+
 def describe_columns(pool: Pool, matching: Matching, suspect_names: Sequence[str]) -> list[ColumnReport]:
     links = {link.source: link for link in matching.links}
     noises = {link.source: noise for link, noise in zip(matching.used, matching.noises, strict=True)}
-    reports = []
+    reports, suspect_names = [], _safe_names(pool, matching, suspect_names)
     for index, name in enumerate(pool.names):
         marked, column = bool((pool.cell_columns == index).any()), matching.reference.columns[index]
         if link := links.get(index):

@@ -40,7 +40,7 @@ class Matching:
     def sure_pairs(self) -> tuple[Candidates, Floats]:
         """Best candidates to learn from, and how far to trust each."""
         best = self.candidates.best(1)
-        if self.strength <= _FOOTHOLD / 2:
+        if self.strength <= _FOOTHOLD / 2 or (self.confidence > 0).sum() < 3 * _FEWEST_PAIRS:
             # Columns that are misread hold our rows back against the decoys. The best fits may still show how.
             best = best[np.flatnonzero(self.is_first_claim(best))]
             best = best[np.argsort(-best.scores, kind="stable")[: max(len(best.scores) // 8, 30)]]
@@ -76,7 +76,7 @@ def _confidence(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
     # Where half the decoys lie, nearly all of our rows are absent ones too.
     low = np.arange(len(levels)) <= np.searchsorted(np.cumsum(theirs), len(decoys) / 2)
     absent = (ours[low].sum() / len(scores)) / (theirs[low].sum() / len(decoys))
-    confidence = 1 - max(absent, 1e-3) / odds
+    confidence = 1 - np.clip(absent, 1e-3, 1) / odds
     confidence[(confidence < 0.4) | (levels <= _NO_CANDIDATE)] = 0
     # Counted from the top, the likelihood ratio of our share of the rows against an even one.
     even = len(scores) / (len(scores) + len(decoys))

@@ -91,7 +91,10 @@ def score_buyers(evidence: Evidence, seeds: Mapping[str, bytes], tests: int) -> 
 
 
 def _without_accusation(evidence: Evidence, finding: Finding) -> tuple[Verdict, str]:
-    if evidence_of_source(evidence.pool.biases, evidence.observations) > _SOURCE_NATS:
+    confidence = evidence.matching.confidence
+    # Rows that only resemble ours carry no marks either, so this verdict needs matches that are beyond doubt.
+    certain = (confidence > 0.9).sum() > 0.5 * (confidence > 0.5).sum()
+    if certain and evidence_of_source(evidence.pool.biases, evidence.observations) > _SOURCE_NATS:
         return "unmarked", (
             "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
             "Look at who can reach the source."
@@ -158,7 +161,8 @@ def trace(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str
         pairs.sort(key=lambda pair: -_likeness(pair[0].pool(pair[0].releases[-1]), pair[1]))
     best = Finding(
         "unrelated",
-        "None of this file's rows could be matched to a published table.",
+        "None of this file's rows could be matched to a published table. "
+        "A few dozen rows, totals, or rows generated from a model cannot be recognised.",
         rows=sum(table.rows for table in suspect.tables),
     )
     for dataset, table in pairs:
