@@ -1,0 +1,1 @@
+"""How the flows run: the Prefect server, schedules, triggers, `serve` and work pools."""

@@ -1,0 +1,95 @@
+"""The demo: a throw-away workspace in which the real flows publish a table and trace its leaks."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import pyarrow as pa
+
+from tabularmark_core.assessment.example import property_sales
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.capacity import Protection
+from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.cells import as_text
+from tasks.publishing.onboarding import add_dataset
+from tasks.publishing.sources import open_source, take_source
+from tasks.suspects import request_investigation
+from tasks.vault.findings import Investigation
+from tasks.workspace import Workspace
+
+if TYPE_CHECKING:
+    from tasks.publishing.shipment import Published
+
+_BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
+_MOST_ROWS = 500_000
+
+
+class Demo:
+    def __init__(self, folder: Path, file: str | None) -> None:
+        if folder.exists() and any(folder.iterdir()):
+            raise TabularMarkError(f"{folder} is not empty. Name a new folder.")
+        # Variables that point at a real vault, bucket, receiver or Prefect server must not reach a demo.
+        for name in list(os.environ):
+            if name == "PREFECT_API_URL" or (
+                name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
+            ):
+                del os.environ[name]
+        self.workspace, self.leaker = Workspace.create(folder), secrets.choice(_BUYERS)
+        self.workspace.vault.buyers.add(_BUYERS)
+        if file is None:
+            property_sales(20_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
+        self.added = add_dataset(self.workspace, "demo", {}, {"source": file})
+        self._accused: set[str] = set()
+
+    def publish(self) -> "Published":
+        from flows.release import release
+
+        return release("demo", None, str(self.workspace.root))
+
+    def _read(self, uri: str) -> pd.DataFrame:
+        with self.workspace.scratch() as scratch:
+            source = open_source(take_source(self.workspace, uri, False, scratch), scratch, ReadOptions())
+            batches: list[pa.Table] = []
+            for batch in source.batches():
+                batches.append(pa.table([as_text(column) for column in batch.columns], names=source.names))
+                if sum(map(len, batches)) > _MOST_ROWS:
+                    break
+        frame: pd.DataFrame = pa.concat_tables(batches).to_pandas()
+        return frame
+
+    def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
+        """What happened, and the file that came of it."""
+        copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
+        protection: Protection = self.added.protection
+        share = min(max(round(3 * protection.smallest_share * self.added.rows / len(copy), 1), 0.3), 1)
+        disguised = copy.sample(frac=share).sample(frac=1, axis=1)
+        disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
+        stories = {
+            "leak.csv": (
+                f"{self.leaker} leaks {share:.0%} of their rows, shuffled, with the columns renamed.",
+                disguised,
+            ),
+            "source.csv": ("Someone leaks the unmarked source.", self._read(self.added.dataset.settings.source)),
+            "other.csv": ("A table of someone else's turns up.", property_sales(3000, seed=7).iloc[:, 2:]),
+        }
+        for name, (what, table) in stories.items():
+            table.to_csv(path := self.workspace.root / "suspects" / name, index=False)
+            yield what, path
+
+    def investigate(self, path: Path, with_report: bool) -> Investigation:
+        from flows.investigation import investigate
+
+        (result,) = investigate(request_investigation(self.workspace, str(path)).reference, str(self.workspace.root))
+        self._accused |= {entry.buyer for entry in result.finding.accused} if result.finding else set()
+        return replace(result, file=path.name, report=result.report if with_report else None)
+
+    def check(self) -> None:
+        if self._accused != {self.leaker}:
+            named = ", ".join(sorted(self._accused)) or "no one"
+            raise TabularMarkError(
+                f"The demo leaked {self.leaker}'s copy, but tracing named {named}. Try a larger table."
+            )

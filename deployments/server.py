@@ -1,0 +1,194 @@
+"""Finds or starts the Prefect server for a workspace. Prefect reads its settings on import, so this comes first."""
+
+import ipaddress
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+from filelock import FileLock, Timeout
+
+from tabularmark_core.errors import RetryableError, TabularMarkError
+from tasks.vault.keys import VARIABLE
+
+_START_SECONDS = 300
+_AUTH = "PREFECT_SERVER_API_AUTH_STRING"
+_QUIET = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+    "PREFECT_LOGGING_INTERNAL_LEVEL": "CRITICAL",
+    "PREFECT_CLIENT_SERVER_VERSION_CHECK_ENABLED": "false",
+}
+
+
+@dataclass(frozen=True)
+class Server:
+    api: str
+    auth: str | None = field(default=None, repr=False)
+
+    @property
+    def ui(self) -> str:
+        return os.environ.get("PREFECT_UI_URL") or self.api.rstrip("/").removesuffix("/api")
+
+    def answers(self, seconds: float = 5) -> bool:
+        local = is_loopback(urlsplit(self.api).hostname or "")
+        try:
+            return httpx.get(f"{self.api.rstrip('/')}/health", timeout=seconds, trust_env=not local).status_code < 500
+        except httpx.HTTPError:
+            return False
+
+    def use(self) -> None:
+        os.environ["PREFECT_API_URL"] = self.api
+        if self.auth:
+            os.environ["PREFECT_API_AUTH_STRING"] = self.auth
+        for name in ("no_proxy", "NO_PROXY"):  # a proxy cannot reach this machine's loopback
+            os.environ[name] = ",".join(filter(None, [os.environ.get("no_proxy"), "127.0.0.1"]))
+
+
+def is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+def _prepare(root: Path) -> Path:
+    home = root / ".prefect"
+    home.mkdir(mode=0o700, exist_ok=True)
+    for name, value in _QUIET.items():
+        os.environ.setdefault(name, value)
+    if not os.environ.get("PREFECT_API_URL"):
+        os.environ["PREFECT_HOME"] = str(home)
+    return home
+
+
+def _named_server() -> Server | None:
+    if not (api := os.environ.get("PREFECT_API_URL")):
+        return None
+    if not Server(api).answers():
+        raise RetryableError(
+            f"The Prefect server at {urlsplit(api).hostname} does not answer. "
+            "Start it, or unset PREFECT_API_URL to use the workspace's own."
+        )
+    return Server(api)
+
+
+@contextmanager
+def _own_server(
+    home: Path, host: str, port: int, auth: str | None, full: bool, meanwhile: Callable[[], object]
+) -> Iterator[Server]:
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise TabularMarkError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another with --port."
+        ) from None
+    reachable = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
+    server = Server(f"http://{reachable}:{listener.getsockname()[1]}/api", auth)
+    environment = {name: value for name, value in os.environ.items() if name != VARIABLE} | {
+        "PREFECT_API_URL": server.api,
+        "PREFECT_UI_API_URL": "/api",
+        "PREFECT_UI_STATIC_DIRECTORY": str(home / "ui"),
+        "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": server.ui,
+        "PREFECT_SERVER_API_BLOCKS_REGISTER_ON_START": "false",
+        "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
+        "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
+        **({_AUTH: auth, "PREFECT_API_AUTH_STRING": auth} if auth else {}),
+    }
+    command = [sys.executable, "-P", "-m", "deployments.server_process", str(listener.fileno()), "full" * full]
+    child = None
+    try:
+        # Two servers must not migrate one database at once.
+        with listener, FileLock(home / "start.lock"), (home / "server.log").open("w") as log:
+            streams = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log, "pass_fds": [listener.fileno()]}
+            child = subprocess.Popen(command, env=environment, start_new_session=True, **streams)  # type: ignore[call-overload]
+            server.use()
+            meanwhile()
+            deadline = time.monotonic() + _START_SECONDS
+            while not server.answers(1):
+                if child.poll() is not None or time.monotonic() > deadline:
+                    raise TabularMarkError(f"The Prefect server did not start. {home / 'server.log'} says why.")
+        yield server
+    finally:
+        if child is not None:
+            child.stdin.close()
+            child.wait()
+
+
+@contextmanager
+def connected(root: Path, meanwhile: Callable[[], object] = lambda: None) -> Iterator[Server]:
+    """For one command: the server in PREFECT_API_URL, else the one that `serve` runs, else one of its own.
+
+    `meanwhile` is called while a server starts.
+    """
+    home, server = _prepare(root), _named_server()
+    if server is None and _is_served(home):
+        with suppress(OSError, ValueError):
+            server = Server(**json.loads((home / "server.json").read_text()))
+    if server is not None:
+        server.use()
+        yield server
+        return
+    with _own_server(home, "127.0.0.1", 0, f"run:{secrets.token_hex(16)}", False, meanwhile) as server:
+        try:
+            yield server
+        finally:
+            _flush()
+
+
+def _is_served(home: Path) -> bool:
+    try:
+        with FileLock(home / "serve.lock", timeout=0):
+            return False
+    except Timeout:
+        return True
+
+
+def _flush() -> None:
+    """Logs and events are sent in the background, and must arrive before the server stops."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    for worker in (APILogWorker, EventsWorker):
+        worker.drain_all(timeout=5)
+
+
+@contextmanager
+def hosted(root: Path, host: str, port: int, meanwhile: Callable[[], object]) -> Iterator[Server]:
+    """For `serve`: the server in PREFECT_API_URL, else a full one that other commands then use."""
+    home, auth = _prepare(root), os.environ.get(_AUTH)
+    if server := _named_server():
+        yield server
+        return
+    if not is_loopback(host) and ":" not in (auth or "").strip(":"):
+        raise TabularMarkError(f"Anyone who reaches {host} could run code here. Set {_AUTH}=user:password first.")
+    lock, address = FileLock(home / "serve.lock", timeout=1), home / "server.json"
+    try:
+        lock.acquire()
+    except Timeout:
+        raise TabularMarkError("This workspace is already being served. Stop the other `tabularmark serve`.") from None
+    try:
+        address.unlink(missing_ok=True)
+        with _own_server(home, host, port, auth, True, meanwhile) as server:
+            address.touch(mode=0o600)
+            address.write_text(json.dumps(asdict(server)))
+            try:
+                yield server
+            finally:
+                address.unlink(missing_ok=True)
+                _flush()
+    finally:
+        lock.release()

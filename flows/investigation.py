@@ -1,0 +1,41 @@
+"""The investigation flow: from a suspect file to a finding, its report and its alert."""
+
+from prefect import flow
+from prefect.runtime import flow_run
+from prefect.utilities.annotations import quote
+
+from tabularmark_core.errors import TabularMarkError
+from tasks import investigation as steps
+from tasks.boundary import without_cells
+from tasks.vault.drops import Drop, label_of
+from tasks.vault.findings import Investigation
+from tasks.workspace import Workspace
+
+
+def _examine(workspace: Workspace, drop: Drop) -> Investigation | None:
+    taken = None
+    with workspace.scratch() as scratch, steps.leased(workspace, drop):
+        try:
+            taken = steps.take_if_new(workspace, drop, scratch)
+            result = taken and steps.trace_suspect(quote(workspace), drop, quote(taken), scratch)
+        except TabularMarkError as error:
+            result = steps.failure(workspace, drop, taken, error)
+        return result and steps.record(quote(workspace), drop, quote(result))
+
+
+@flow(
+    name="investigate",
+    flow_run_name=lambda: f"investigate {label_of(flow_run.parameters['suspect'])}",
+    persist_result=False,
+)
+@without_cells
+def investigate(suspect: str, folder: str | None = None) -> list[Investigation]:
+    """Traces `suspect`, an s3:// address or a file under `suspects`, against every release in the vault.
+
+    `folder` is the workspace.
+    """
+    workspace = Workspace.open(folder)
+    results = [result for drop in steps.claim_drops(workspace, suspect) if (result := _examine(workspace, drop))]
+    if errors := [result.error for result in results if result.error]:
+        raise TabularMarkError("\n".join(errors))
+    return results

@@ -1,0 +1,25 @@
+"""The release flow: from a source to a copy for every buyer."""
+
+from prefect import flow
+from prefect.utilities.annotations import quote
+
+from tasks import release as steps
+from tasks.boundary import without_cells
+from tasks.publishing.shipment import Published
+from tasks.workspace import Workspace
+
+
+@flow(name="release", flow_run_name="release {dataset}", persist_result=False)
+@without_cells
+def release(dataset: str, file: str | None = None, folder: str | None = None) -> Published:
+    """Publishes `file`, or the dataset's own source. The same bytes again make only the copies that are missing.
+
+    `folder` is the workspace.
+    """
+    workspace = Workspace.open(folder)
+    with steps.alerting(workspace, dataset), workspace.scratch() as scratch:
+        intake = steps.take_source(quote(workspace), dataset, file, scratch)
+        if (committed := intake.existing) is None:
+            survey = steps.validate(quote(intake))
+            committed = steps.commit_secrets(quote(intake), quote(survey))
+        return steps.deliver(quote(intake), quote(committed))

@@ -1,0 +1,108 @@
+"""`tabularmark dataset` and `tabularmark assess`."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
+from tabularmark_core.errors import TabularMarkError
+
+if TYPE_CHECKING:
+    from tasks.publishing.onboarding import Added
+
+app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
+
+Marks = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2% or category."),
+]
+
+
+def parse_marks(options: list[str] | None) -> dict[str, str]:
+    from tabularmark_core.marking.plan import Limit
+
+    marks: dict[str, str] = {}
+    for option in options or []:
+        column, _, limit = option.rpartition("=")
+        if not column or column in marks:
+            raise typer.BadParameter("name each column once, as in --mark price=2%", param_hint="--mark")
+        try:
+            marks[column] = str(Limit.parse(limit))
+        except TabularMarkError as error:
+            raise typer.BadParameter(str(error), param_hint="--mark") from None
+    return marks
+
+
+@app.command()
+def add(
+    name: str,
+    file: Annotated[str, typer.Argument(help="A file, or a folder or s3:// prefix of part files.")],
+    mark: Marks = None,
+    row_id: Annotated[str | None, typer.Option(help="A column that names each row for good.")] = None,
+    colluders: Annotated[int, typer.Option(min=1, max=20, help="How many buyers may merge their copies.")] = 5,
+    buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
+    format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
+    cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
+    timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
+    newest: Annotated[bool, typer.Option("--newest", help="FILE is a folder whose newest file is the source.")] = False,
+    encoding: Annotated[str | None, typer.Option(help="The file's encoding.")] = None,
+    separator: Annotated[str | None, typer.Option(help="The file's separator.")] = None,
+    decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The file's decimal mark.")] = None,
+    header: Annotated[bool | None, typer.Option(help="Whether the first row names the columns.")] = None,
+    skip_lines: Annotated[int | None, typer.Option(min=0, help="Lines above the table.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet to mark.")] = None,
+    ragged: Annotated[
+        Literal["refuse", "keep"], typer.Option(help="What to do with lines that are not rows.")
+    ] = "refuse",
+) -> None:
+    """Profile a table, and write its settings and a starter suite. Without --mark, columns are proposed."""
+    from tasks.publishing.onboarding import add_dataset
+
+    marks, workspace = parse_marks(mark), open_workspace()
+    read = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header, "sheet": sheet}
+    values = {
+        "source": absolute(file),
+        "newest": newest,
+        "row_id": row_id,
+        "colluders": colluders,
+        "buyers": buyer or None,
+        "format": format,
+        "schedule": cron and {"cron": cron, "timezone": timezone},
+        "read": {**read, "skip_lines": skip_lines, "ragged": ragged},
+    }
+    with progress("Profiling the source"):
+        added = add_dataset(workspace, name, marks, values)
+    show_added(added)
+    say(f"\nSettings: {workspace.dataset_files(added.dataset.name)[0]}\nSuite:    {added.dataset.suite}")
+    say(f"Next, measure it with `tabularmark assess {name}`, or deliver it with `tabularmark publish {name}`.")
+
+
+def show_added(added: "Added") -> None:
+    changed, protection = sum(column.changed_cells for column in added.columns), added.protection
+    say(f"{added.dataset.name} has {added.rows:,} rows. {'Proposed marks' if added.proposed else 'Marks'}:\n")
+    rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in added.columns]
+    table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
+    say(
+        f"\nA copy differs from the source in about {changed:,} of {added.cells:,} cells ({changed / added.cells:.2%})."
+    )
+    if protection.smallest_share <= 1:
+        merged = f", and a merge of {protection.colluders} buyers' copies" * (protection.colluders > 1)
+        say(f"That should trace {protection.smallest_share:.0%} of a copy's rows{merged}.")
+    for warning in added.warnings:
+        warn(warning)
+
+
+@app.command("list")
+def list_(json: AsJson = False) -> None:
+    """List datasets."""
+    workspace, rows = open_workspace(), []
+    for dataset in map(workspace.dataset, workspace.dataset_names()):
+        settings, releases = dataset.settings, len(workspace.vault.releases.all(dataset.name))
+        if json:
+            emit({"name": dataset.name, "releases": releases, **settings.model_dump()})
+        marks = ", ".join(f"{column}={limit}" for column, limit in settings.marks.items())
+        schedule = f"{settings.schedule.cron} {settings.schedule.timezone}" if settings.schedule else ""
+        rows.append((dataset.name, releases, marks, schedule, settings.source))
+    if not json:
+        header = ["Dataset", "Releases", "Marks", "Schedule", "Source"]
+        table(header, rows, "No datasets yet. Add one with `tabularmark dataset add`.")

@@ -1,0 +1,109 @@
+"""`tabularmark init`, `serve`, `deploy`, `alerts` and `demo`."""
+
+import os
+import signal
+import tempfile
+from contextlib import nullcontext
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tabularmark_cli.datasets import show_added
+from tabularmark_cli.publishing import load_release_flow
+from tabularmark_cli.shared import absolute, open_workspace, options, progress, say, table, warn
+from tabularmark_cli.tracing import show
+from tabularmark_core.errors import TabularMarkError
+
+
+def init() -> None:
+    """Make the current folder a workspace, with a vault and a master key. Nothing that exists is replaced."""
+    from tasks.workspace import Workspace
+
+    workspace = Workspace.create((options.workspace or Path()).absolute())
+    say(f"The workspace in {workspace.root} is ready. Next: `tabularmark buyer add NAME...`.")
+    say(f"Back up the master key in {workspace.keys}. Without it no copy can be traced.")
+
+
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port of the Prefect server.")] = 4200,
+    host: Annotated[str, typer.Option(help="Beyond loopback, PREFECT_SERVER_API_AUTH_STRING is needed.")] = "127.0.0.1",
+) -> None:
+    """Run scheduled releases, and investigate files as they are dropped, until Ctrl-C."""
+    from deployments.server import hosted
+    from tasks.alerts.sending import check_receivers
+
+    for number in (signal.SIGINT, signal.SIGTERM):  # until it is up, either simply interrupts
+        signal.signal(number, signal.default_int_handler)
+    workspace = open_workspace()
+    check_receivers(workspace)
+    if not workspace.settings.alerts:
+        warn("No one receives alerts, so they wait in the vault. Set TABULARMARK_ALERTS.")
+    with hosted(workspace.root, host, port, meanwhile=lambda: import_module("deployments.serve")) as server:
+        from deployments.serve import serve as run
+
+        banner = f"Prefect UI: {server.ui}\nWatching {workspace.suspects.uri}. Press Ctrl-C to stop."
+        run(workspace, lambda: say(banner), warn)
+    say("Stopped.")
+
+
+def deploy(
+    pool: Annotated[str, typer.Option(help="A work pool on the server in PREFECT_API_URL.")],
+    folder: Annotated[str | None, typer.Option(help="The workspace's path on the workers, if it differs.")] = None,
+) -> None:
+    """Apply the deployments to a work pool, on a Prefect server of your own or Prefect Cloud."""
+    from deployments.server import connected
+
+    workspace = open_workspace()
+    if not os.environ.get("PREFECT_API_URL"):
+        raise TabularMarkError("Set PREFECT_API_URL to the server that has the pool, and PREFECT_API_KEY for Cloud.")
+    with connected(workspace.root):
+        from deployments.definitions import apply_to_pool
+
+        for name in apply_to_pool(workspace, pool, folder or str(workspace.root)):
+            say(f"Applied {name}")
+
+
+def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them now.")] = False) -> None:
+    """List the alerts that have not reached every receiver."""
+    from tasks.alerts.sending import check_receivers, send_pending
+    from tasks.vault.audit import timestamp
+
+    workspace = open_workspace()
+    if send:
+        check_receivers(workspace)
+        say(f"Delivered {send_pending(workspace, due_only=False):,} alert(s).")
+    pending = workspace.vault.outbox.pending()
+    table(
+        ["Raised", "Tries", "Alert"],
+        [(timestamp(p.created), p.attempts, p.alert.title) for p in pending],
+        "No alert is waiting.",
+    )
+    if send and pending:
+        raise TabularMarkError(
+            "Some alerts are still waiting. Check TABULARMARK_ALERTS, and that the receivers are up."
+        )
+
+
+def demo(
+    file: Annotated[str | None, typer.Argument(help="A table of your own, instead of a generated one.")] = None,
+    keep: Annotated[Path | None, typer.Option(help="A new folder to keep the demo's workspace in.")] = None,
+) -> None:
+    """Publish a table to several buyers in a throw-away workspace, leak a copy, and trace it."""
+    from deployments.demo import Demo
+    from deployments.server import connected
+
+    with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="tabularmark-demo-") as folder:
+        with progress("Profiling the source"):
+            story = Demo(Path(folder).absolute(), file and absolute(file))
+        show_added(story.added)
+        with connected(story.workspace.root, meanwhile=load_release_flow):
+            with progress("Publishing"):
+                published = story.publish()
+            say(f"\nRelease {published.release} went to {', '.join(copy.buyer for copy in published.copies)}.")
+            for what, path in story.leaks(published):
+                say(f"\n{what}")
+                show(story.investigate(path, with_report=keep is not None))
+        story.check()
+        say(f"\nThe demo leaked {story.leaker}'s copy, and tracing named {story.leaker} and no one else.")

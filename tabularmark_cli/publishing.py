@@ -1,0 +1,97 @@
+"""`tabularmark publish`, `releases` and `link`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
+from tabularmark_core.errors import TabularMarkError
+
+if TYPE_CHECKING:
+    from tasks.publishing.shipment import Published
+    from tasks.vault.releases import Copy
+
+
+def _as_json(copy: "Copy") -> dict[str, object]:
+    return {"buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256, "changed_cells": copy.changed_cells}
+
+
+def _show(published: "Published", json: bool) -> None:
+    for warning in published.warnings:
+        warn(warning)
+    if json:
+        facts = {"dataset": published.dataset, "failed": published.failures, "warnings": published.warnings}
+        emit({"release": published.release, "copies": [_as_json(copy) for copy in published.copies], **facts})
+        return
+    say(
+        f"Release {published.release} of {published.dataset}: {published.made:,} new of {len(published.copies):,} copies.\n"
+    )
+    table(["Buyer", "Changed cells", "Copy"], [(copy.buyer, copy.changed_cells, copy.uri) for copy in published.copies])
+
+
+def load_release_flow() -> None:
+    import_module("flows.release")
+    import_module("tasks.validation.engine").load()
+
+
+def publish(
+    name: str,
+    file: Annotated[str | None, typer.Argument(help="The source, if not the dataset's own.")] = None,
+    json: AsJson = False,
+) -> None:
+    """Validate a source and give every buyer their copy. The same source again makes only missing copies."""
+    from deployments.server import connected
+
+    workspace = open_workspace()
+    dataset = workspace.dataset(name)
+    with progress("Starting Prefect"), connected(workspace.root, meanwhile=load_release_flow):
+        from flows.release import release
+        from tasks.release import DeliveryError
+
+        failure = None
+        try:
+            published = release(dataset.name, file and absolute(file), str(workspace.root))
+        except DeliveryError as error:
+            assert error.published is not None
+            published, failure = error.published, error
+        except TabularMarkError as error:
+            raise TabularMarkError(f"{error} Nothing was published.") from error
+    _show(published, json)
+    if failure:
+        raise failure
+
+
+def releases(
+    name: Annotated[str | None, typer.Argument(help="Only this dataset's.")] = None, json: AsJson = False
+) -> None:
+    """List releases, oldest first, with their copies."""
+    from tasks.vault.audit import timestamp
+
+    workspace, rows = open_workspace(), []
+    found = workspace.vault.releases.all(name)
+    if name and not found:
+        workspace.dataset(name)  # says so if there is no such dataset
+    for release in found:
+        copies = workspace.vault.releases.copies(release.name)
+        delivered, pending = [c for c in copies if c.delivered], [c.buyer for c in copies if not c.delivered]
+        facts = {"dataset": release.dataset, "release": release.name, "created": timestamp(release.created)}
+        if json:
+            emit({**facts, "rows": release.details.rows, "copies": list(map(_as_json, delivered)), "pending": pending})
+        rows.append((*facts.values(), release.details.rows, len(delivered), ", ".join(pending)))
+    if not json:
+        header = ["Dataset", "Release", "Created", "Rows", "Copies", "Not delivered"]
+        table(header, rows, "No releases yet. Make one with `tabularmark publish`.")
+
+
+def link(
+    name: str,
+    buyer: str,
+    release: Annotated[str | None, typer.Option(help="Instead of the buyer's newest.")] = None,
+    hours: Annotated[float, typer.Option(min=0.0003, max=168, help="How long the link works.")] = 24,
+) -> None:
+    """Print an expiring download link for a buyer's copy on S3."""
+    from tasks.publishing.links import download_links
+
+    for address in download_links(open_workspace(), name, buyer, release, round(hours * 3600)):
+        say(address)

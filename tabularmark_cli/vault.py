@@ -1,0 +1,60 @@
+"""`tabularmark vault`."""
+
+from pathlib import Path
+
+import typer
+
+from tabularmark_cli.shared import emit, open_workspace, options, say
+
+app = typer.Typer(no_args_is_help=True, help="Back up, restore and verify the vault, and rotate its key.")
+
+
+@app.command()
+def backup(file: Path) -> None:
+    """Write the whole vault to a new file. Its secrets stay encrypted, and the master key is not in it."""
+    from tasks.vault import maintenance
+
+    maintenance.backup(open_workspace().vault, file)
+    say(f"Wrote and verified {file}. It opens only with today's master key, so keep that too, in another place.")
+
+
+@app.command()
+def restore(file: Path) -> None:
+    """Fill a missing or unused vault from a backup."""
+    from tasks.vault import maintenance
+    from tasks.workspace import Workspace
+
+    workspace = Workspace.open(options.workspace)
+    maintenance.restore(file, workspace.vault_url, workspace.keys)
+    say(f"Restored the vault from {file}.")
+
+
+@app.command()
+def verify() -> None:
+    """Check that every secret opens and that the audit trail is whole."""
+    from tasks.vault import maintenance
+
+    counts = maintenance.verify(open_workspace().vault)
+    say(f"The vault is sound: {', '.join(f'{count:,} in {table}' for table, count in counts.items())}.")
+
+
+@app.command("rotate-key")
+def rotate_key() -> None:
+    """Encrypt every secret under a new master key. Delivered copies stay traceable."""
+    from tasks.vault import maintenance
+    from tasks.vault.keys import VARIABLE
+
+    workspace = open_workspace()
+    old = maintenance.rotate_key(workspace.vault)
+    say(f"The new master key is in {workspace.keys.file}. Back it up, and make a new backup of the vault.")
+    if workspace.keys.in_variable:
+        say(f"Set {VARIABLE} to it everywhere. Keep the old value for as long as you keep older backups.")
+    elif old:
+        say(f"Older backups need the old key, which is in {old}. Move it somewhere safe.")
+
+
+@app.command()
+def audit() -> None:
+    """Print the audit trail, as a line of JSON for each entry."""
+    for entry in open_workspace().vault.audit.entries():
+        emit(entry)

@@ -1,0 +1,51 @@
+"""What all our tasks have in common. Prefect stores exceptions with their causes, so none may quote a cell."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from prefect import Task
+from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.objects import State, TaskRun
+
+from tabularmark_core.errors import RetryableError, explain
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+RETRY_DELAYS: list[float] = [1, 4]
+
+
+def without_cells(function: Callable[P, R]) -> Callable[P, R]:
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            safe = explain(error)
+        safe.__cause__ = safe.__context__ = None
+        raise safe
+
+    return guarded
+
+
+def _may_pass(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:
+    return isinstance(state.data, RetryableError)
+
+
+def step(run_name: str | None = None, retry: bool = False) -> Callable[[Callable[P, R]], Task[P, R]]:
+    """A task that caches and persists nothing. With `retry`, faults that may pass are tried again."""
+
+    def decorate(function: Callable[P, R]) -> Task[P, R]:
+        return Task(
+            without_cells(function),
+            name=function.__name__.replace("_", " "),
+            task_run_name=run_name or function.__name__.replace("_", " "),
+            cache_policy=NO_CACHE,
+            persist_result=False,
+            retries=len(RETRY_DELAYS) if retry else 0,
+            retry_delay_seconds=RETRY_DELAYS,
+            retry_condition_fn=_may_pass,
+        )
+
+    return decorate

@@ -1,0 +1,1 @@
+"""The steps of a release, without Prefect: add a dataset, read its source, make and deliver copies."""

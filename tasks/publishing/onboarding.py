@@ -1,0 +1,97 @@
+"""Adds a dataset: profiles its source, settles what may change, and writes its settings and starter suite."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.capacity import Protection
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.propose import propose
+from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.tables.base import find_column
+from tasks.publishing.sources import open_source, take_source
+from tasks.settings import DatasetSettings, check_name, validated
+from tasks.settings.starter import dataset_file
+from tasks.validation.starter import starter_suite
+from tasks.workspace import Dataset, Workspace
+
+
+@dataclass(frozen=True)
+class MarkedColumn:
+    name: str
+    limit: str
+    key_cells: int
+    changed_cells: int  # in a typical copy
+
+
+@dataclass(frozen=True)
+class Added:
+    dataset: Dataset
+    rows: int
+    cells: int
+    proposed: bool
+    columns: list[MarkedColumn]
+    protection: Protection
+    warnings: list[str]
+
+
+def _warnings(surveyed: Survey, plan: Plan, pool: Pool, giveaways: Giveaways, protection: Protection) -> Iterator[str]:
+    for name, limit in plan.limits.items():
+        column = surveyed.names.index(name)
+        if column not in pool.cell_columns:
+            yield f'"{name}" takes no marks: it is empty or constant, or {limit} is below its precision.'
+        elif reason := giveaways.reason(column, limit):
+            fix = "Shuffle the source's rows" if "order" in reason else "Mark other columns as well, or instead"
+            yield f'A buyer could find and repair the marks in "{name}", because {reason}. {fix}.'
+    if protection.smallest_share > 1:
+        yield f"{len(pool):,} key cells are too few to trace even a whole copy for sure. Mark more columns."
+    elif protection.colluders < plan.colluders:
+        yield (
+            f"{len(pool):,} key cells are too few for {plan.colluders} colluders: expect to trace "
+            f"{max(protection.colluders, 1)}. Mark more columns, or use a table with more rows."
+        )
+    if len(plan.limits) == 1:
+        yield "Only one column is marked, so a buyer who drops it drops every mark."
+
+
+def add_dataset(workspace: Workspace, name: str, marks: Mapping[str, str], values: dict[str, Any]) -> Added:
+    """`values` are the dataset's other settings. Without `marks`, some are proposed."""
+    name = check_name("dataset", name)
+    settings_file, suite_file = workspace.dataset_files(name)
+    if name.casefold() in map(str.casefold, workspace.dataset_names()):
+        raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
+    settings = validated(DatasetSettings, {**values, "marks": marks or {"": "category"}}, "The options")
+    workspace.vault.buyers.named(settings.buyers or [])
+    key, plan = keyed.new_secret(), replace(settings.plan(), limits={c: Limit.parse(m) for c, m in marks.items()})
+    with workspace.scratch() as scratch:
+        taken = take_source(workspace, settings.source, settings.newest, scratch)
+        source = open_source(taken, scratch, settings.read.options())
+        plan = plan.in_terms_of(source.names, source.name)
+        surveyed = survey(source, source.name, key, plan)
+        if not surveyed.rows:
+            raise TabularMarkError(f"{source.name} has no rows. Add the dataset from a file with typical data.")
+        giveaways = Giveaways(surveyed)
+        if not marks:
+            plan = replace(plan, limits=propose(surveyed, plan, giveaways))
+            surveyed = survey(source, source.name, key, plan)
+    pool = choose_pool(surveyed, plan, key)  # with a throw-away key, to say what a release will look like
+    limits = {column: str(limit) for column, limit in plan.limits.items()}
+    settings = settings.model_copy(update={"marks": limits, "row_id": plan.row_id})
+    settings_file.parent.mkdir(exist_ok=True)
+    if not suite_file.exists():
+        suite_file.write_text(starter_suite(name, surveyed, plan), encoding="utf-8")
+    settings_file.write_text(dataset_file(settings), encoding="utf-8")
+
+    columns = []
+    for column, limit in limits.items():
+        own = pool.cell_columns == find_column(column, pool.names, source.name)
+        columns.append(MarkedColumn(column, limit, int(own.sum()), round((pool.biases * own)[pool.edit_cells].sum())))
+    protection = Protection.of(len(pool), len(workspace.vault.buyers.all()))
+    warnings = list(_warnings(surveyed, plan, pool, giveaways, protection))
+    cells = surveyed.rows * len(surveyed.names)
+    return Added(workspace.dataset(name), surveyed.rows, cells, not marks, columns, protection, warnings)

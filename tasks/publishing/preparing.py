@@ -1,0 +1,116 @@
+"""From a snapshot of the source to a release whose secrets are in the vault."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.drift import identity_warning
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.typed import ColumnType
+from tasks.publishing.sources import copy_names, open_source, take_source
+from tasks.storage.snapshot import Snapshot
+from tasks.validation.frames import Schema
+from tasks.validation.guard import Guard
+from tasks.validation.suite import Rule, load_suite
+from tasks.validation.validator import Outcome, Validator, check_names, require_success
+from tasks.vault.buyers import Buyer
+from tasks.vault.releases import Details, Release
+from tasks.workspace import Dataset, Workspace
+
+
+@dataclass(repr=False)
+class Intake:
+    """One source, on its way to becoming a release."""
+
+    workspace: Workspace
+    dataset: Dataset
+    buyers: Sequence[Buyer]
+    snapshot: Snapshot
+    scratch: Path
+    key: bytes
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def digest(self) -> str:
+        return keyed.derive(self.key, "source", self.snapshot.sha256).hex()
+
+    @cached_property
+    def existing(self) -> Release | None:
+        return self.workspace.vault.releases.of_source(self.dataset.name, self.digest)
+
+    @cached_property
+    def source(self) -> Source:
+        options = self.existing.details.read if self.existing else self.dataset.settings.read.options()
+        return open_source(self.snapshot, self.scratch, options)
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return load_suite(self.dataset.suite)
+
+    @cached_property
+    def seeds(self) -> Mapping[str, bytes]:
+        return self.workspace.vault.buyers.seeds()
+
+    def validator(self, types: Sequence[ColumnType], rows: int) -> Validator:
+        return Validator(Schema(self.source.names, types, self.source.parts[0].format == "parquet"), rows, self.scratch)
+
+    def flaw_in_copy(self, buyer: str, pool: Pool, types: Sequence[ColumnType]) -> str | None:
+        """Why this buyer's copy must not leave."""
+        chosen = carried(self.seeds[buyer], pool.cell_ids, pool.biases)[pool.edit_cells]
+        if not chosen.any():
+            return "It would carry no marks, as the pool is too small. Mark more columns."
+        marked = {pool.names[column] for column in set(pool.cell_columns.tolist())}
+        guard = Guard(self.validator(types, pool.source_rows), self.source, self.rules, marked)
+        if guard.rules_for_copies and (failed := guard.check_copy(pool.edits().where(chosen))):
+            return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark another column."
+        return None
+
+
+def receive(workspace: Workspace, name: str, file: str | None, scratch: Path) -> Intake:
+    dataset, vault = workspace.dataset(name), workspace.vault
+    listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
+    if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
+        raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
+    taken = take_source(workspace, file or dataset.settings.source, dataset.settings.newest, scratch)
+    return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
+
+
+def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
+    source, rules = intake.source, intake.rules
+    outcomes = check_names(rules, source.names)
+    require_success(outcomes, source.name, intake.dataset.suite)
+    surveyed = survey(source, source.name, intake.key, intake.dataset.settings.plan())
+    outcomes += intake.validator(surveyed.types, surveyed.rows).check(rules, source.batches)
+    require_success(outcomes, source.name, intake.dataset.suite)
+    return surveyed, outcomes
+
+
+def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
+    releases, name, source = intake.workspace.vault.releases, intake.dataset.name, intake.source
+    plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
+    previous = releases.pool(earlier[-1].name) if (earlier := releases.all(name)) else None
+    guard = Guard(intake.validator(surveyed.types, surveyed.rows), source, intake.rules, set(plan.limits))
+    pool = choose_pool(surveyed, plan, intake.key, previous, guard.veto, source.part_rows)
+    # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
+    if flaw := intake.flaw_in_copy(intake.buyers[0].name, pool, surveyed.types):
+        raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
+    if previous and (warning := identity_warning(previous, surveyed)):
+        intake.warnings.append(warning)
+    intake.warnings += [f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes]
+    details = Details(
+        rows=surveyed.rows,
+        key_cells=len(pool),
+        files=copy_names(name, intake.snapshot, source),
+        is_folder=intake.snapshot.is_folder,
+        format=source.parts[0].format,
+        read=intake.dataset.settings.read.options(),
+        types=surveyed.types,
+    )
+    return releases.commit(name, intake.digest, pool, details)

@@ -1,0 +1,1 @@
+"""What people read: HTML reports, and artifacts for the Prefect UI."""

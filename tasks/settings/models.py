@@ -1,0 +1,137 @@
+"""What can be set. docs/settings.md explains each field."""
+
+import codecs
+from datetime import UTC, datetime
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from cronsim import CronSim, CronSimError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator
+from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
+
+from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.tables.base import ReadOptions
+
+CopyFormat = Literal["csv", "parquet"]
+
+
+def _words(value: object) -> object:
+    return value.split() if isinstance(value, str) else value
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class S3Settings(_Section):
+    endpoint: Annotated[str, Field(pattern=r"^https?://")] | None = None
+    region: str | None = None
+    profile: str | None = None
+    encryption: Literal["AES256", "aws:kms"] | None = None
+    kms_key: str | None = None
+
+    def overridden_by(self, other: "S3Settings") -> "S3Settings":
+        return self.model_copy(update=other.model_dump(exclude_none=True))
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="TABULARMARK_", env_nested_delimiter="_", env_nested_max_split=1, env_ignore_empty=True, frozen=True
+    )
+
+    name: str = Field("tabularmark", pattern=r"^[A-Za-z0-9][A-Za-z0-9-]{0,40}$")
+    vault: SecretStr = SecretStr("vault.db")
+    key_file: str = "master.key"
+    deliveries: str = "deliveries"
+    suspects: str = "suspects"
+    reports: str = "reports"
+    scratch: str = ".scratch"
+    alerts: Annotated[list[SecretStr], NoDecode, BeforeValidator(_words)] = []
+    s3: S3Settings = S3Settings()
+    uploads: int = Field(4, ge=1, le=64)
+    parallel_runs: int = Field(2, ge=1)
+    dask: str | None = None
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Variables win over the file."""
+        return env_settings, init_settings
+
+
+class Schedule(_Section):
+    cron: str
+    timezone: str = "UTC"
+
+    @field_validator("cron")
+    @classmethod
+    def _is_cron(cls, cron: str) -> str:
+        try:
+            if len(cron.split()) == 5 and CronSim(cron, datetime.now(UTC)):
+                return cron
+        except CronSimError:
+            pass
+        raise ValueError('give five cron fields, as in "0 6 * * MON"')
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_zone(cls, zone: str) -> str:
+        try:
+            return ZoneInfo(zone).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError('give a time zone such as "Europe/Oslo"') from None
+
+
+class ReadSettings(_Section):
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    skip_lines: int | None = Field(None, ge=0)
+    sheet: str | None = None
+    ragged: Literal["refuse", "keep"] = "refuse"
+
+    @field_validator("separator")
+    @classmethod
+    def _is_one_byte(cls, separator: str | None) -> str | None:
+        separator = "\t" if separator in ("tab", "\\t") else separator
+        if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
+            raise ValueError('give one character, such as ";", or the word tab')
+        return separator
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            return encoding and codecs.lookup(encoding).name
+        except LookupError:
+            raise ValueError("give an encoding such as utf-8 or cp1252") from None
+
+    def options(self) -> ReadOptions:
+        return ReadOptions(**self.model_dump())
+
+
+class DatasetSettings(_Section):
+    source: str
+    newest: bool = False
+    marks: dict[str, str] = Field(min_length=1)
+    row_id: str | None = None
+    colluders: int = Field(5, ge=1, le=20)
+    buyers: list[str] | None = None
+    format: CopyFormat | None = None
+    schedule: Schedule | None = None
+    read: ReadSettings = ReadSettings()
+
+    @field_validator("marks")
+    @classmethod
+    def _are_limits(cls, marks: dict[str, str]) -> dict[str, str]:
+        return {column: str(Limit.parse(limit)) for column, limit in marks.items()}
+
+    def plan(self) -> Plan:
+        return Plan({column: Limit.parse(limit) for column, limit in self.marks.items()}, self.row_id, self.colluders)

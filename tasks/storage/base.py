@@ -1,0 +1,40 @@
+"""What every kind of storage provides."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+
+@dataclass(frozen=True)
+class Entry:
+    location: "Location"
+    name: str  # relative to the folder that was listed
+    size: int
+    modified: float
+    version: str  # changes whenever the content may have
+
+
+class Location(Protocol):
+    """A file or a folder, which need not exist."""
+
+    @property
+    def uri(self) -> str: ...
+
+    @property
+    def name(self) -> str: ...
+
+    def __truediv__(self, name: str) -> "Location": ...
+
+    def entry(self) -> Entry | None:
+        """None unless this is a file."""
+
+    def entries(self) -> list[Entry]:
+        """The files under this folder, at any depth, by name."""
+
+    def read(self) -> Iterator[bytes]: ...
+
+    def write(self, chunks: Iterable[bytes]) -> None:
+        """The file appears whole or not at all."""
+
+    def link(self, seconds: int) -> str:
+        """An address from which anyone can download this file until it expires."""

@@ -1,0 +1,79 @@
+"""Tracing a suspect and noticing new ones, without Prefect."""
+
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.suspect import read_suspect
+from tabularmark_core.tracing.trace import trace
+from tasks.settings import printable
+from tasks.storage import Entry, LocalLocation, Location
+from tasks.storage.settling import files_being_written, is_settled
+from tasks.storage.snapshot import Snapshot, snapshot
+from tasks.vault.drops import Drop
+from tasks.vault.findings import Investigation
+from tasks.vault.traceable import traceable_datasets
+from tasks.workspace import Workspace
+
+_MARKER = "_SUCCESS"  # makes its folder one suspect
+_IGNORED = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", _MARKER}
+
+
+def take_suspect(location: Location, scratch: Path) -> Snapshot:
+    return snapshot(location, scratch, limits.FILE_BYTES)
+
+
+def trace_snapshot(
+    workspace: Workspace, taken: Snapshot, uri: str, scratch: Path, progress: Callable[[str], None] = lambda _: None
+) -> Investigation:
+    suspect = read_suspect([file.path for file in taken.files], taken.name, scratch)
+    return Investigation(
+        printable(uri), taken.sha256, time.time(), trace(suspect, traceable_datasets(workspace.vault), progress)
+    )
+
+
+def quick_look(workspace: Workspace, file: str, location: Location, progress: Callable[[str], None]) -> Investigation:
+    """Records nothing."""
+    with workspace.scratch() as scratch:
+        try:
+            return trace_snapshot(workspace, take_suspect(location, scratch), file, scratch, progress)
+        except TabularMarkError as error:
+            return Investigation(printable(file), None, time.time(), error=str(error))
+
+
+def request_investigation(workspace: Workspace, uri: str) -> Drop:
+    """One that is asked for by hand goes ahead even if the same content was investigated before."""
+    drop = Drop.of(uri, uuid.uuid4().hex, again=True)
+    workspace.vault.drops.add([drop], held=True)
+    return drop
+
+
+def admit(workspace: Workspace, uri: str) -> Drop:
+    """A file that an outside event names. Whoever can send events must not be able to read any local file."""
+    location, suspects = workspace.locate(uri), workspace.suspects
+    if isinstance(location, LocalLocation) and not (
+        isinstance(suspects, LocalLocation) and location.path.resolve().is_relative_to(suspects.path.resolve())
+    ):
+        raise TabularMarkError(f"An event named {printable(uri)}, which is neither on S3 nor under `suspects`.")
+    drop = Drop.of(location.uri, uuid.uuid4().hex)
+    workspace.vault.drops.add([drop])
+    return drop
+
+
+def notice_drops(workspace: Workspace) -> None:
+    """Enters each new, complete file under `suspects` in the vault."""
+    root, groups = workspace.suspects, dict[str, list[Entry]]()
+    entries = root.entries()
+    folders = [entry.name.removesuffix(_MARKER) for entry in entries if entry.name.endswith(f"/{_MARKER}")]
+    for entry in (entry for entry in entries if entry.location.name not in _IGNORED):
+        folder = next((folder for folder in folders if entry.name.startswith(folder)), None)
+        groups.setdefault((root / folder[:-1]).uri if folder else entry.location.uri, []).append(entry)
+    known = workspace.vault.drops.known()
+    drops = [Drop.of(uri, " ".join(entry.version for entry in group)) for uri, group in groups.items()]
+    if new := [drop for drop in drops if drop.id not in known]:
+        busy = files_being_written() if isinstance(root, LocalLocation) else set()
+        if settled := [drop for drop in new if all(is_settled(entry, busy) for entry in groups[drop.uri])]:
+            workspace.vault.drops.add(settled)

@@ -1,0 +1,95 @@
+"""Keeps marks from breaking the suite.
+
+A mark that would break an expectation by itself never enters the pool. Expectations that only many marks together
+can break, such as a mean, are checked on each buyer's copy before it is written.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark_core.arrays import Bools
+from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.cells import encode_column
+from tabularmark_core.tables.columnar import apply_edits
+from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.spelling import infer_spellings
+from tasks.validation.engine import evaluate
+from tasks.validation.frames import to_frame
+from tasks.validation.suite import Rule
+from tasks.validation.validator import Outcome, Validator
+
+
+def _for_single_rows(rule: Rule) -> Rule | None:
+    if rule.type == "expect_column_distinct_values_to_be_in_set":
+        return Rule("expect_column_values_to_be_in_set", rule.kwargs)
+    return rule if rule.scope == "rows" else None
+
+
+@dataclass(frozen=True)
+class Guard:
+    validator: Validator
+    source: Source
+    rules: Sequence[Rule]
+    marked: set[str]
+
+    def _touched(self, rule: Rule) -> set[str]:
+        return self.marked.intersection(rule.columns(self.source.names))
+
+    def _is_plain_unique(self, rule: Rule) -> bool:
+        return rule.type == "expect_column_values_to_be_unique" and not rule.kwargs.get("row_condition")
+
+    def _edited(self, table: pa.Table, edits: Edits) -> pa.Table:
+        spellings = infer_spellings(table, self.source.decimal, set(edits.columns.tolist())) if len(edits) else {}
+        return apply_edits(table, edits, spellings)
+
+    def veto(self, edits: Edits) -> Bools:
+        vetoed = np.zeros(len(edits), bool)
+        rules = [rule for rule in self.rules if self._touched(rule)]
+        if by_row := [single for rule in rules if (single := _for_single_rows(rule))]:
+            table = self._edited(self._rows_of(edits), replace(edits, rows=np.arange(len(edits))))
+            names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
+            tallies = evaluate(to_frame(self.validator.schema.typed(table, names)), by_row, with_rows=True)
+            for rule, tally in zip(by_row, tallies, strict=True):
+                own = np.isin(edits.columns, [self.source.names.index(name) for name in self._touched(rule)])
+                vetoed |= own & (np.isin(np.arange(len(edits)), tally.rows) | tally.broken)
+        for rule in filter(self._is_plain_unique, rules):
+            vetoed |= self._repeats(edits, self.source.names.index(rule.subjects[0]))
+        return vetoed
+
+    def _rows_of(self, edits: Edits) -> pa.Table:
+        order, first, found = np.argsort(edits.rows, kind="stable"), 0, []
+        for batch in self.source.batches():
+            start, stop = np.searchsorted(edits.rows[order], [first, first + batch.num_rows])
+            found.append(batch.take(edits.rows[order[start:stop]] - first))
+            first += batch.num_rows
+        return pa.concat_tables(found).take(np.argsort(order))
+
+    def _repeats(self, edits: Edits, column: int) -> Bools:
+        """Marks whose value the column, or an earlier mark, already has."""
+        values = np.where(edits.columns == column, edits.numbers, np.nan)
+        repeats = ~np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
+        for batch in self.source.batches():
+            repeats |= np.isin(values, encode_column(batch.column(column), self.validator.schema.types[column].reading))
+        return np.asarray(repeats & (edits.columns == column))
+
+    @property
+    def rules_for_copies(self) -> list[Rule]:
+        """Those that vetoing marks one by one does not settle."""
+        settled = [
+            r for r in self.rules if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
+        ]
+        return [rule for rule in self.rules if self._touched(rule) and rule not in settled]
+
+    def check_copy(self, edits: Edits) -> list[Outcome]:
+        """The expectations that a copy with these marks fails."""
+
+        def batches() -> Iterator[pa.Table]:
+            first = 0
+            for batch in self.source.batches():
+                yield self._edited(batch, edits.where((edits.rows >= first) & (edits.rows < first + len(batch)), first))
+                first += len(batch)
+
+        return [outcome for outcome in self.validator.check(self.rules_for_copies, batches) if not outcome.passed]

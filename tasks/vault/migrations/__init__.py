@@ -1,0 +1,1 @@
+"""Alembic migrations. Opening a vault applies those that it lacks."""

@@ -1,0 +1,120 @@
+"""The vault's tables as of the newest migration. Times are seconds since 1970."""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+REVISION = "0001"
+
+metadata = MetaData()
+
+# One row. Its secret keys the audit trail, and proves the master key; locking the row makes writers take turns.
+keyring = Table(
+    "keyring",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("secret", LargeBinary, nullable=False),
+    Column("audit_head", Text, nullable=False),
+)
+
+buyers = Table(
+    "buyers",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("secret", LargeBinary, nullable=False),  # the seed
+    Column("added", Double, nullable=False),
+    Column("retired", Double),
+    Column("delivery", JSON, nullable=False),
+)
+
+datasets = Table(
+    "datasets",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("secret", LargeBinary, nullable=False),  # the key
+)
+
+releases = Table(
+    "releases",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, ForeignKey("datasets.name"), nullable=False),
+    Column("number", Integer, nullable=False),
+    Column("source_digest", Text, nullable=False),  # keyed, so that it confirms no guess at the source
+    Column("created", Double, nullable=False),
+    Column("details", JSON, nullable=False),
+    Column("secret", LargeBinary, nullable=False),  # the pool
+    UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
+)
+
+# A row stands here before its copy is written, so a copy that left just before a crash is still traced.
+copies = Table(
+    "copies",
+    metadata,
+    Column("release", Text, ForeignKey("releases.name"), primary_key=True),
+    Column("buyer", Text, ForeignKey("buyers.name"), primary_key=True, index=True),
+    Column("uri", Text),
+    Column("sha256", Text),
+    Column("changed_cells", BigInteger),
+    Column("delivered", Double),
+)
+
+drops = Table(
+    "drops",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("uri", Text, nullable=False),  # percent-encoded, as a file's name may be any bytes
+    Column("again", Boolean, nullable=False),
+    Column("seen", Double, nullable=False),
+    Column("announced", Double, nullable=False),
+    Column("due", Double, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("sha256", Text, index=True),
+    Column("closed", Double),
+)
+
+findings = Table(
+    "findings",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("created", Double, nullable=False),
+    Column("file", Text, nullable=False),
+    Column("sha256", Text),
+    Column("finding", JSON),
+    Column("error", Text),
+    Column("report", Text),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("created", Double, nullable=False),
+    Column("title", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("reached", JSON, nullable=False),  # digests of the receivers that have it
+    Column("attempts", Integer, nullable=False),
+    Column("due", Double, nullable=False),
+    Column("delivered", Double),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("entry", Text, nullable=False),
+    Column("seal", Text, nullable=False),
+)
+
+ENCRYPTED = (keyring, buyers, datasets, releases)
