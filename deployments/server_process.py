@@ -1,4 +1,4 @@
-"""A Prefect server on a socket that its parent opened. It stops when its standard input closes, so it never outlives them."""
+"""A Prefect server on its parent's socket. It stops when its standard input closes, so it cannot be orphaned."""
 
 import os
 import socket

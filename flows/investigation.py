@@ -2,7 +2,6 @@
 
 from prefect import flow
 from prefect.runtime import flow_run
-from prefect.utilities.annotations import quote
 
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
@@ -13,14 +12,14 @@ from tasks.workspace import Workspace
 
 
 def _examine(workspace: Workspace, drop: Drop) -> Investigation | None:
-    taken = None
+    taken = result = None
     with workspace.scratch() as scratch, steps.leased(workspace, drop):
         try:
-            taken = steps.take_if_new(workspace, drop, scratch)
-            result = taken and steps.trace_suspect(quote(workspace), drop, quote(taken), scratch)
+            if taken := steps.take_if_new(workspace, drop, scratch):
+                result = steps.trace_suspect(workspace, drop, taken, scratch)
         except TabularMarkError as error:
             result = steps.failure(workspace, drop, taken, error)
-        return result and steps.record(quote(workspace), drop, quote(result))
+        return result and steps.record(workspace, drop, result)
 
 
 @flow(

@@ -1,7 +1,6 @@
 """The release flow: from a source to a copy for every buyer."""
 
 from prefect import flow
-from prefect.utilities.annotations import quote
 
 from tasks import release as steps
 from tasks.boundary import without_cells
@@ -18,8 +17,8 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
     """
     workspace = Workspace.open(folder)
     with steps.alerting(workspace, dataset), workspace.scratch() as scratch:
-        intake = steps.take_source(quote(workspace), dataset, file, scratch)
+        intake = steps.take_source(workspace, dataset, file, scratch)
         if (committed := intake.existing) is None:
-            survey = steps.validate(quote(intake))
-            committed = steps.commit_secrets(quote(intake), quote(survey))
-        return steps.deliver(quote(intake), quote(committed))
+            survey = steps.validate(intake)
+            committed = steps.commit_secrets(intake, survey)
+        return steps.deliver(intake, committed)

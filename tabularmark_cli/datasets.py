@@ -1,4 +1,4 @@
-"""`tabularmark dataset` and `tabularmark assess`."""
+"""`tabularmark dataset`."""
 
 from typing import TYPE_CHECKING, Annotated, Literal
 

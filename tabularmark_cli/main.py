@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from tabularmark_cli import buyers, datasets, operating, publishing, shared, tracing, vault
+from tabularmark_cli import assessing, buyers, datasets, operating, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -21,6 +21,7 @@ for command in (
     tracing.trace,
     tracing.investigate,
     tracing.findings,
+    assessing.assess,
     operating.serve,
     operating.deploy,
     operating.alerts,

@@ -24,9 +24,7 @@ def _show(published: "Published", json: bool) -> None:
         facts = {"dataset": published.dataset, "failed": published.failures, "warnings": published.warnings}
         emit({"release": published.release, "copies": [_as_json(copy) for copy in published.copies], **facts})
         return
-    say(
-        f"Release {published.release} of {published.dataset}: {published.made:,} new of {len(published.copies):,} copies.\n"
-    )
+    say(f"Release {published.release} of {published.dataset}: {published.made:,} new copies.\n")
     table(["Buyer", "Changed cells", "Copy"], [(copy.buyer, copy.changed_cells, copy.uri) for copy in published.copies])
 
 

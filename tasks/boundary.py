@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
+from prefect.utilities.annotations import quote
 
 from tabularmark_core.errors import RetryableError, explain
 
@@ -33,19 +34,31 @@ def _may_pass(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:
     return isinstance(state.data, RetryableError)
 
 
-def step(run_name: str | None = None, retry: bool = False) -> Callable[[Callable[P, R]], Task[P, R]]:
+def as_task(function: Callable[P, R], run_name: str | None = None, retry: bool = False) -> Task[P, R]:
     """A task that caches and persists nothing. With `retry`, faults that may pass are tried again."""
+    name = function.__name__.replace("_", " ")
+    return Task(
+        without_cells(function),
+        name=name,
+        task_run_name=run_name or name,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(RETRY_DELAYS) if retry else 0,
+        retry_delay_seconds=RETRY_DELAYS,
+        retry_condition_fn=_may_pass,
+    )
 
-    def decorate(function: Callable[P, R]) -> Task[P, R]:
-        return Task(
-            without_cells(function),
-            name=function.__name__.replace("_", " "),
-            task_run_name=run_name or function.__name__.replace("_", " "),
-            cache_policy=NO_CACHE,
-            persist_result=False,
-            retries=len(RETRY_DELAYS) if retry else 0,
-            retry_delay_seconds=RETRY_DELAYS,
-            retry_condition_fn=_may_pass,
-        )
+
+def step(run_name: str | None = None, retry: bool = False) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Calls run as a task, with their arguments quoted, or Prefect would walk through every table in them."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        task: Callable[..., R] = as_task(function, run_name, retry)
+
+        @wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> R:
+            return task(*map(quote, args), **{name: quote(value) for name, value in kwargs.items()})
+
+        return run
 
     return decorate

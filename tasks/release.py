@@ -16,7 +16,7 @@ from prefect.utilities.annotations import quote
 from tabularmark_core.errors import TabularMarkError, explain
 from tabularmark_core.marking.survey import Survey
 from tasks.alerts import messages, sending
-from tasks.boundary import RETRY_DELAYS, step
+from tasks.boundary import RETRY_DELAYS, as_task, step
 from tasks.progress import report_progress
 from tasks.publishing import preparing
 from tasks.publishing.jobs import Job, Written
@@ -66,9 +66,11 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     return release
 
 
-@step("write {label}", retry=True)
 def write_copies(label: str, job: Job) -> list[Written]:
     return job.run(last_try=task_run.run_count > len(RETRY_DELAYS))
+
+
+_write_copies = as_task(write_copies, "write {label}", retry=True)
 
 
 def _runner(settings: Settings) -> TaskRunner[Any]:
@@ -98,7 +100,7 @@ def deliver(intake: Intake, release: Release) -> Published:
         jobs = shipment.jobs(remote=settings.dask is not None)
         with _runner(settings) as runner:
             while some := list(islice(jobs, _JOBS_AT_ONCE)):
-                running = {runner.submit(write_copies, {"label": job.label, "job": quote(job)}): job for job in some}
+                running = {runner.submit(_write_copies, {"label": job.label, "job": quote(job)}): job for job in some}
                 for future in as_completed(list(running)):
                     shipment.accept(_results(running[future], future.result))
                     report_progress("Writing copies", shipment.made, len(shipment.missing))

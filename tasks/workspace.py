@@ -120,6 +120,8 @@ class Workspace:
                 if time.time() - abandoned.stat().st_mtime > 5:  # a younger one may not have taken its lock yet
                     with FileLock(abandoned / "lock", timeout=0):
                         shutil.rmtree(abandoned)
-        with tempfile.TemporaryDirectory(dir=parent, prefix="run-", ignore_cleanup_errors=True) as folder:
-            with FileLock(Path(folder, "lock")):
-                yield Path(folder)
+        with (
+            tempfile.TemporaryDirectory(dir=parent, prefix="run-", ignore_cleanup_errors=True) as folder,
+            FileLock(Path(folder, "lock")),
+        ):
+            yield Path(folder)

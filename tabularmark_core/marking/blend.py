@@ -101,7 +101,10 @@ def preference(cells: Candidates, marked: Floats, categorical: bool) -> Floats:
     measures: list[Floats] = [cells.occurrences(both) + np.array([0.0, 1.0])]
     if not categorical:
         middle = np.median(np.where(np.isnan(cells.nearby), both[:, :1], cells.nearby), axis=1, keepdims=True)
-        measures += [np.abs(both - middle) / np.maximum(np.abs(both[:, :1]), 1e-12), decimals_of(both) * 1.0]
+        measures += [
+            np.abs(both - middle) / np.maximum(np.abs(both[:, :1]), 1e-12),
+            decimals_of(both).astype(np.float64),
+        ]
     for measure in measures:
         bins = bins * 3 + np.searchsorted(np.quantile(measure[:, 0], [1 / 3, 2 / 3]), measure)
     originals = np.bincount(bins[:, 0], minlength=bins.max() + 1)

@@ -45,4 +45,4 @@ class Neighbours:
 
 
 def _centred(points: Floats) -> Floats:
-    return (points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-12)
+    return np.asarray((points - points.mean(axis=0)) / np.maximum(points.std(axis=0), 1e-12))

@@ -68,7 +68,7 @@ def _is_category(values: Floats) -> bool:
 
 def propose(survey: Survey, plan: Plan, giveaways: Giveaways) -> dict[str, Limit]:
     """Numbers that take small steps come first; coarse numbers and then categories only where they are needed."""
-    options = []
+    options: list[tuple[int, float, float, int, Limit]] = []
     for column, (name, profile) in enumerate(zip(survey.names, survey.profiles, strict=True)):
         values, reading = survey.sample[:, column], survey.types[column].reading
         if name == plan.row_id or reading.ambiguous or _is_identifier_or_date(survey, column):

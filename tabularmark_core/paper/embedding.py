@@ -50,7 +50,7 @@ def embed(
 
     `key_cells` cells, drawn from all of `columns`, each move by at most `p` into a secret share `gamma` of the `k`
     parts of [-p, p]. `p` may differ by column. A column without one is marked by category, as is any column of text.
-    Normal `noise` has the deviation `sigma` (by default p / 3) and is cut off at p. The same `key` gives the same marks.
+    Normal `noise` has the deviation `sigma` (by default p / 3) and is cut off at p. One `key` gives one set of marks.
     """
     columns = list(columns) if isinstance(columns, Sequence) and not isinstance(columns, str) else [columns]
     require_columns(frame, columns, "The table")
@@ -86,7 +86,7 @@ def _choose_key_cells(frame: pd.DataFrame, columns: list[Any], count: int, key: 
 
 
 def _categories(cells: "pd.Series[Any]") -> "pd.Index[Any]":
-    categories = pd.Index(sorted(cells.dropna().unique(), key=str), dtype=object)
+    categories: pd.Index[Any] = pd.Index(sorted(cells.dropna().unique(), key=str), dtype=object)
     if pd.api.types.is_numeric_dtype(cells) and len(categories) > min(_MOST_CATEGORIES, max(len(cells) / 10, 10)):
         raise TabularMarkError(f'"{cells.name}" holds numbers, so give p, the most that a cell may change.')
     if len(categories) < 2:
@@ -101,7 +101,7 @@ def _green_numbers(cells: "pd.Series[Any]", domains: Domains, sigma: float | Non
     if sigma is not None:  # the later draws stay uniform, for cells with no green domain near zero
         edge = ndtr(-domains.p / sigma)
         steps[:, :_DRAWS] = sigma * ndtri(edge + draws[:, :_DRAWS] * (1 - 2 * edge))
-    kind = np.dtype(getattr(cells.dtype, "numpy_dtype", cells.dtype))  # type: ignore[arg-type]
+    kind: Any = getattr(cells.dtype, "numpy_dtype", cells.dtype)
     options = old + steps
     if kind.kind in "iu":
         options = np.rint(options).clip(np.iinfo(kind).min, np.iinfo(kind).max)

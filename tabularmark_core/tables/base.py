@@ -41,7 +41,7 @@ class Edits:
         return len(self.rows)
 
     def where(self, chosen: Bools, first_row: int = 0) -> "Edits":
-        texts = [self.texts[index] for index in np.flatnonzero(chosen)]
+        texts = [self.texts[index] for index in np.flatnonzero(chosen).tolist()]
         return Edits(self.rows[chosen] - first_row, self.columns[chosen], self.numbers[chosen], texts)
 
 

@@ -117,7 +117,7 @@ def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
         return values
     distinct = pc.dictionary_encode(as_text(column))
     values = np.append(_encode_distinct(distinct.dictionary, reading), np.nan)
-    return values[np.asarray(distinct.indices.fill_null(len(values) - 1))]
+    return np.asarray(values[np.asarray(distinct.indices.fill_null(len(values) - 1))])
 
 
 def encode(batch: pa.Table, readings: Sequence[Reading]) -> Floats:

@@ -22,7 +22,7 @@ def _digits(parts: pa.StructArray, name: str, absent: float = np.nan) -> Floats:
 
 def _month_name(parts: pa.StructArray, name: str) -> Floats:
     start = pc.utf8_lower(pc.utf8_slice_codeunits(pc.struct_field(parts, name), 0, 3))
-    return np.asarray(pc.cast(pc.index_in(start, _MONTHS), pa.float64()).fill_null(np.nan)) + 1
+    return np.asarray(pc.cast(pc.index_in(start, _MONTHS), pa.float64()).fill_null(np.nan), np.float64) + 1
 
 
 def _time_of_day(parts: pa.StructArray) -> Floats:

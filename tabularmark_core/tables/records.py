@@ -54,7 +54,7 @@ class Dialect:
     def _unquoted(self, block: bytes, offsets: Ints, final: bool) -> Ints:
         if _QUOTE not in block:
             return offsets
-        return offsets[np.searchsorted(self._quote_bounds(block, final), offsets, "right") % 2 == 0]
+        return np.asarray(offsets[np.searchsorted(self._quote_bounds(block, final), offsets, "right") % 2 == 0])
 
     def record_ends(self, block: bytes, final: bool) -> Ints:
         """The offset just past each whole record of a block that starts at a record's start."""

@@ -30,7 +30,7 @@ def container_of(path: Path) -> Container:
     head = next(read_blocks(path, size=512), b"")
     if re.match(rb"\x80[\x02-\x05]|%PDF-", head):
         raise UnreadableError("it is a pickle or a PDF, which are never opened. Save its table as CSV or Parquet.")
-    container = next((kind for magic, kind in _MAGIC.items() if re.match(magic, head, re.DOTALL)), "text")
+    container: Container = next((kind for magic, kind in _MAGIC.items() if re.match(magic, head, re.DOTALL)), "text")
     if container != "zip":
         return container
     with zipfile.ZipFile(path) as archive:

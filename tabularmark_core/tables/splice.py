@@ -23,7 +23,7 @@ class Splice:
     patches: Sequence[Patch]  # one for each edit
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        patches = sorted(self.patches[index] for index in np.flatnonzero(chosen))
+        patches = sorted(self.patches[index] for index in np.flatnonzero(chosen).tolist())
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             position = 0

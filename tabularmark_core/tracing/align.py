@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Bools, Floats, Ints, evenly
+from tabularmark_core.arrays import Floats, Ints, evenly
 from tabularmark_core.tables.cells import numbers_only
 from tabularmark_core.tracing.links import Link
 from tabularmark_core.tracing.reference import Column, Reference
@@ -103,7 +103,7 @@ def _shortlist(ours: Floats, theirs: Floats, correlation: Floats) -> Ints:
 
 def most_telling(reference: Reference, links: Sequence[Link]) -> list[Link]:
     """The links that are worth matching on: all marked columns, and the others that tell most rows apart."""
-    has_keys: Bools = reference.is_key.any(axis=0)
+    has_keys = np.asarray(reference.is_key.any(axis=0))
     varied = [link for link in links if reference.columns[link.source].collision < 1]
     ordered = sorted(varied, key=lambda link: (not has_keys[link.source], reference.columns[link.source].collision))
     return sorted(ordered[: _MOST_COLUMNS + has_keys.sum()], key=lambda link: link.source)
@@ -135,4 +135,4 @@ def realign(reference: Reference, rows: Ints, suspect_rows: Floats, current: Seq
             gains[source, suspect] = max(gain, 0) + 1e-3 * stays
     # Squares let one true link outweigh two mere correlations.
     pairs = zip(*linear_sum_assignment(gains**2, maximize=True), strict=True)
-    return [best[source, suspect] for source, suspect in pairs if gains[source, suspect] > 0]
+    return [best[int(source), int(suspect)] for source, suspect in pairs if gains[source, suspect] > 0]

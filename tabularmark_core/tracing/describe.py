@@ -1,5 +1,6 @@
 """Puts what matching saw into the terms of a finding."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -61,4 +62,4 @@ def paper_z(pool: Pool, observations: Observations) -> float:
     ids, seen = pool.cell_ids[cells], observations.seen[cells]
     numeric = np.sign(seen - pool.originals[cells]) == green_side(ids)
     green = np.where(pool.categorical[pool.cell_columns[cells]], is_green_category(ids, seen), numeric)
-    return round(float(2 * green.sum() - len(cells)) / np.sqrt(max(len(cells), 1)).item(), 2)
+    return round(float(2 * green.sum() - len(cells)) / math.sqrt(max(len(cells), 1)), 2)

@@ -63,7 +63,7 @@ class History:
         hits = [found[at[at >= 0]] for at in self._witness_of]
         ranks = [pool.ranks[at >= 0] for pool, at in zip(self.pools, self._witness_of, strict=True)]
 
-        def worse(a: int, b: int) -> float:
+        def worse(a: int, b: int) -> int:
             # Under the lower horizon both releases hold all their rows, so a row that only one has tells them apart.
             horizon = min(self.pools[a].horizon, self.pools[b].horizon)
             own = [hits[release][ranks[release] <= horizon] for release in (a, b)]
@@ -72,7 +72,7 @@ class History:
                 _fit(rows, anywhere) + 3 * (self.pools[r].source_rows == suspect_rows)
                 for r, rows in zip((a, b), own, strict=True)
             ]
-            return fits[1] - fits[0] if abs(fits[1] - fits[0]) > 1e-9 else b - a
+            return int(np.sign(fits[1] - fits[0])) if abs(fits[1] - fits[0]) > 1e-9 else b - a
 
         shares = [(rows >= 0).mean() if len(rows) else 0 for rows in hits]
         drawn_on = [release for release, share in enumerate(shares) if share >= max(shares) / 50]

@@ -59,7 +59,7 @@ class Matching:
         rows, group = np.unique(best.numbers, return_inverse=True)
         top = np.full(len(rows), -np.inf)
         np.maximum.at(top, group, best.scores)
-        return best.scores >= top[group] - 0.5
+        return np.asarray(best.scores >= top[group] - 0.5)
 
     @property
     def exact(self) -> bool:

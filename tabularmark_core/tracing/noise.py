@@ -79,11 +79,11 @@ class Noise:
         if column.nominal:
             return np.minimum(column.share_near(theirs, 0), 1e3 * column.collision)
         width = np.maximum(self.size(0.5) * self.scale(theirs), column.spread / 50)
-        return column.share_near(theirs, width) / (2 * width)
+        return np.asarray(column.share_near(theirs, width) / (2 * width))
 
     def fit_of(self, ours: Floats, theirs: Floats) -> Floats:
         """The density as a share of its peak: 1 for a perfect fit. An empty cell fits as well as a middling one."""
-        fit = self._densities[self._bins(ours, theirs)] / self._densities[0]
+        fit: Floats = self._densities[self._bins(ours, theirs)] / self._densities[0]
         absent, emptied = np.isnan(ours), np.isnan(theirs)
         if absent.any() or emptied.any():
             fit = np.where(
@@ -93,7 +93,7 @@ class Noise:
 
     def size(self, share: float) -> float:
         """The error that this share of cells stay under."""
-        return float(self.edges[min(np.searchsorted(np.cumsum(self.shares), share), len(self.edges) - 1)])
+        return float(self.edges[min(int(np.searchsorted(np.cumsum(self.shares), share)), len(self.edges) - 1)])
 
     def kept_together(self, width: float) -> float:
         """The chance that a cell and its disturbed self fall into one bucket of this width; 0 means exactly."""

@@ -157,7 +157,7 @@ class _Index:
 
 
 def _distinct(ordered: np.typing.NDArray[np.int64]) -> Ints:
-    return ordered[np.diff(ordered, prepend=-1) != 0]
+    return np.asarray(ordered[np.diff(ordered, prepend=-1) != 0])
 
 
 def search(
@@ -186,4 +186,4 @@ def search(
 
 def _without_repeats(found: Candidates) -> Candidates:
     """A row that the suspect repeats counts once."""
-    return found[np.unique(mix(row_hashes(found.cells), found.wanted * 1.0), return_index=True)[1]]
+    return found[np.unique(mix(row_hashes(found.cells), found.wanted.astype(np.float64)), return_index=True)[1]]

@@ -41,7 +41,8 @@ def _learn(size: int, biases: Floats, observations: Observations) -> Floats:
     start = _mixing(size, observations.presence, 1e-3)
     # Sampling hits all rows alike. More absence than that is what a leaker chose, and starts where copies differ.
     start[1 : max(size, 2), ABSENT] += 0.1
-    strategy = start = start / start.sum(axis=1, keepdims=True)
+    start /= start.sum(axis=1, keepdims=True)
+    strategy = start
     for _ in range(120):
         chance = ((carriers @ strategy) * likelihoods).sum(axis=1, keepdims=True)
         counts = strategy * ((carriers / chance).T @ likelihoods) + start

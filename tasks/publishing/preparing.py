@@ -59,7 +59,7 @@ class Intake:
         return self.workspace.vault.buyers.seeds()
 
     def validator(self, types: Sequence[ColumnType], rows: int) -> Validator:
-        return Validator(Schema(self.source.names, types, self.source.parts[0].format == "parquet"), rows, self.scratch)
+        return Validator(Schema.of(self.source, types), rows, self.scratch)
 
     def flaw_in_copy(self, buyer: str, pool: Pool, types: Sequence[ColumnType]) -> str | None:
         """Why this buyer's copy must not leave."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.typed import ColumnType
 
 
@@ -14,6 +15,10 @@ class Schema:
     names: Sequence[str]
     types: Sequence[ColumnType]
     native: bool  # the file has types of its own
+
+    @classmethod
+    def of(cls, source: Source, types: Sequence[ColumnType]) -> "Schema":
+        return cls(source.names, types, source.parts[0].format == "parquet")
 
     def typed(self, batch: pa.Table, names: Sequence[str]) -> pa.Table:
         columns = []

@@ -35,7 +35,9 @@ class Rule:
 
     @property
     def scope(self) -> Scope:
-        scope = next((s for s, kinds in _SCOPES.items() if re.fullmatch(f"expect_({kinds})", self.type)), "whole")
+        scope: Scope = next(
+            (s for s, kinds in _SCOPES.items() if re.fullmatch(f"expect_({kinds})", self.type)), "whole"
+        )
         return "whole" if self.kwargs.get("row_condition") and scope == "count" else scope
 
     @property

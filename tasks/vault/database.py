@@ -68,7 +68,8 @@ def revision_of(url: sa.URL) -> str | None:
     with transaction(url) as connection:
         if not sa.inspect(connection).has_table("alembic_version"):
             return None
-        return connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
+        revision: str | None = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
+    return revision
 
 
 def migrate(url: sa.URL) -> None:

@@ -62,7 +62,7 @@ class Releases:
             return key
 
     def _select(self, *conditions: sa.ColumnElement[bool]) -> list[Release]:
-        query = sa.select(releases.c["name", "dataset", "created", "details"]).where(*conditions)
+        query = sa.select(*releases.c["name", "dataset", "created", "details"]).where(*conditions)
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.dataset, releases.c.number)).all()
         return [Release(row.name, row.dataset, row.created, Details(**row.details)) for row in rows]

@@ -44,7 +44,7 @@ def traceable_datasets(vault: "Vault") -> list[TraceableDataset]:
     """The correction counts every buyer in the vault, so later ones are not scored."""
     names = defaultdict(list)
     with vault.database.read() as connection:
-        for row in connection.execute(sa.select(releases.c["dataset", "name"]).order_by(releases.c.number)):
+        for row in connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number)):
             names[row.dataset].append(row.name)
         count, as_of = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
     return [TraceableDataset(vault, dataset, names[dataset], count, as_of or 0) for dataset in sorted(names)]

@@ -1,0 +1,44 @@
+"""What the benchmarks share: the real tables, trials on them, and Markdown output."""
+
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from tabularmark_core import keyed
+from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.marking.survey import survey
+from tabularmark_core.tables.source import Source
+
+MARKS = {
+    "diamonds": {"price": "3%", "depth": "0.3", "z": "0.05"},
+    "adult": {"fnlwgt": "2%", "age": "1", "occupation": "category"},
+    "covertype": {"Cover_Type": "category"},
+    "boston": {"MEDV": "1", "RM": "0.1", "LSTAT": "0.5"},
+}
+
+
+def data_file(name: str) -> Path:
+    """From the folder that is the first argument."""
+    if len(sys.argv) < 2 or not (path := Path(sys.argv[1], name)).is_file():
+        raise SystemExit(f"Give DATA=folder, a folder that holds {name}. docs/paper.md says where the tables are from.")
+    return path
+
+
+def trial_of(table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int = 20, colluders: int = 5) -> Trial:
+    key, plan = keyed.new_secret(), Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders)
+    with tempfile.TemporaryDirectory() as scratch:
+        if isinstance(table, pd.DataFrame):
+            table.to_parquet(path := Path(scratch, "table.parquet"), index=False)
+        else:
+            path = table
+        return Trial(survey(Source.open(path, Path(scratch)), path.name, key, plan), plan, key, buyers)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

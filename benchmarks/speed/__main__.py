@@ -1,0 +1,135 @@
+"""Measures each speed target beside its baseline. Arguments: the data folder, then any of the parts to run."""
+
+import hashlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from benchmarks.common import MARKS, print_table
+from benchmarks.speed import large_vaults
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, write_flights
+
+Line = tuple[str, str, str, str, str, str]
+_MILLION = 1_000_000
+
+
+def _at_most(work: str, seconds: float, baseline: float, what: str, target: float) -> Line:
+    ratio = seconds / baseline
+    return (
+        work,
+        f"{seconds:.2f} s",
+        f"{baseline:.2f} s, {what}",
+        f"{ratio:.2f}x",
+        f"at most {target:g}x",
+        _verdict(ratio <= target),
+    )
+
+
+def _verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def _further_buyer(folder: Path, source: Path) -> tuple[float, float]:
+    """Seconds for each buyer beyond the second, and for the whole of a first release to 50."""
+    seconds = []
+    for buyers in (2, 50):
+        seconds.append(Bench(folder / "workspace", buyers).publish(source)[0].seconds)
+        shutil.rmtree(folder / "workspace")
+    return (seconds[1] - seconds[0]) / 48, seconds[1]
+
+
+def publishing(folder: Path) -> Iterator[Line]:
+    source, out = write_flights(folder / "flights.csv", _MILLION), folder / "out"
+
+    def copy_file() -> None:
+        data = source.read_bytes()
+        hashlib.sha256(data)
+        out.write_bytes(data)
+
+    each, whole = _further_buyer(folder, source)
+    yield _at_most("each further buyer, CSV of 1M rows", each, fastest(copy_file), "read, hash, write", 2)
+    table = pyarrow.csv.read_csv(source)
+    pq.write_table(table, parquet := folder / "flights.parquet")
+    each, _ = _further_buyer(folder, parquet)
+    yield _at_most(
+        "each further buyer, Parquet", each, fastest(lambda: pq.write_table(table, out)), "pyarrow's write", 1.3
+    )
+    with_pandas = 50 * fastest(lambda: pd.read_csv(source).to_csv(out, index=False), 2)
+    yield _at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
+
+
+def tracing(folder: Path) -> Iterator[Line]:
+    bench, random = Bench(folder / "workspace", 2), np.random.default_rng(0)
+    copy = (
+        pd.read_csv(bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]).convert_dtypes().sample(frac=1)
+    )
+    (folder / "tiny.csv").write_text("a,b\n1,2\n")
+    start_up = fastest(lambda: bench.run("trace", folder / "tiny.csv"))
+    for what, target in (("shuffled", 5), ("noised and renamed", 20)):
+        copy.to_csv(suspect := folder / "suspect.csv", index=False)
+        read = fastest(lambda path=suspect: pyarrow.csv.read_csv(path))  # type: ignore[misc]
+        seconds = bench.trace(suspect).seconds - start_up
+        yield _at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
+        for name in copy.select_dtypes("number"):
+            size = 1.2 if name in FLIGHT_MARKS else 0.02 * copy[name].std()
+            copy[name] += random.normal(0, size, len(copy)).round().astype(int)
+        copy = copy.sample(frac=1, axis=1).set_axis([f"field_{n}" for n in range(copy.shape[1])], axis=1)
+
+
+def diamonds(folder: Path) -> Iterator[Line]:
+    if not (source := Path(sys.argv[1], "diamonds.csv").absolute()).is_file():
+        yield "whole `trace` of diamonds", "needs DATA", "", "", "at most 4 s", "not run"
+        return
+    bench = Bench(folder / "workspace", 20)
+    seconds = bench.trace(bench.publish(source, MARKS["diamonds"])[1]).seconds
+    yield "whole `trace` of diamonds", f"{seconds:.2f} s", "", "", "at most 4 s", _verdict(seconds <= 4)
+
+
+def scale(folder: Path) -> Iterator[Line]:
+    runs = []
+    for rows in (_MILLION, 10 * _MILLION):
+        bench = Bench(folder / f"workspace-{rows}", 2)
+        published, copy = bench.publish(write_flights(folder / "flights.csv", rows))
+        runs.append({"publish": published, "trace": bench.trace(copy, times=1)})
+    for work, large in runs[1].items():
+        yield _at_most(f"10M rows, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
+        peak = large.peak_bytes / 1e9
+        yield f"10M rows, memory of `{work}`", f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
+
+
+def vaults(folder: Path) -> Iterator[Line]:
+    bench, table, rows = Bench(folder / "workspace", 20), flights(), 54_000
+    table.head(rows).to_csv(folder / "flights.csv", index=False)
+    copy = bench.publish(folder / "flights.csv")[1]
+    small, kept = bench.trace(copy).seconds, shutil.copy(bench.folder / "vault.db", folder)
+    large_vaults.add_buyers(bench.folder, 10_000)
+    yield _at_most("`trace` with 10,000 buyers", bench.trace(copy).seconds, small, "20 buyers", 2)
+    shutil.copy(kept, bench.folder / "vault.db")
+    large_vaults.add_releases(bench.folder, table, rows, datasets=50, releases=52)
+    yield _at_most("`trace` with 50 datasets of 52 releases", bench.trace(copy).seconds, small, "one release", 2)
+
+
+def main() -> None:
+    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, tracing, diamonds, scale, vaults]
+    missed = []
+
+    def lines() -> Iterator[Line]:
+        for part in (part for part in parts if part.__name__ in sys.argv[2:] or not sys.argv[2:]):
+            with tempfile.TemporaryDirectory() as folder:
+                for line in part(Path(folder)):
+                    missed.append(line[-1] == "MISSED")
+                    yield line
+
+    print_table(["work", "measured", "baseline", "ratio", "target", "result"], lines())
+    raise SystemExit(any(missed))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Protection on real tables: disguises, large coalitions, calibration and stealth."""

@@ -1,0 +1,114 @@
+"""What do the marks cost my buyers, and what would a leaker have to destroy?"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tabularmark_core.assessment.cost import ColumnCost, measure_cost
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.model import Model
+from tabularmark_core.assessment.protection import KINDS, Resistance, measure_resistance
+from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.capacity import wanted_cells
+from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.propose import propose
+
+_COPIES = 3
+
+
+@dataclass(frozen=True)
+class ModelCost:
+    target: str
+    metric: str
+    source: float  # the mean over seeds
+    copy: float
+    seed_spread: float  # the standard deviation of the source's score
+
+
+@dataclass(frozen=True)
+class Assessment:
+    rows: int
+    rows_tried: int  # fewer for a large table; they hold all its marks, so drift is then overstated
+    cells: int
+    key_cells: int
+    buyers: int
+    changed_cells: int
+    cost: list[ColumnCost]
+    model: ModelCost | None
+    protection: list[Resistance]
+    advice: list[str]
+
+
+def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
+    buyers = list(trial.seeds)[:_COPIES]
+    source = [model.score(trial.source.__getitem__, seed) for seed in range(_COPIES)]
+    copy = [model.score(trial.copy(buyer).__getitem__, seed) for seed, buyer in enumerate(buyers)]
+    if None in source + copy:
+        raise TabularMarkError(f'No model of "{target}" can be trained: too few rows have it. Name another column.')
+    scores = np.array([source, copy], float)
+    return ModelCost(
+        target, model.metric, float(scores[0].mean()), float(scores[1].mean()), float(scores[0].std(ddof=1))
+    )
+
+
+def _columns_to_add(trial: Trial, plan: Plan, giveaways: Giveaways) -> str:
+    try:
+        proposed = propose(trial.survey, replace(plan, colluders=20), giveaways)
+    except TabularMarkError:
+        proposed = {}
+    others = [f"{name}={limit}" for name, limit in proposed.items() if name not in plan.limits][:3]
+    return (
+        f"Also mark {', '.join(others)}." if others else "No further column is safe to propose; more rows would help."
+    )
+
+
+def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[str]:
+    failing = {found.leak: found.fails_at for found in protection if found.fails_at}
+    giveaways = Giveaways(trial.survey)
+    more = _columns_to_add(trial, plan, giveaways)
+    if len(trial.pool) >= 0.99 * wanted_cells(plan.colluders):
+        more = "Raise `colluders`, which enlarges the pool."
+    weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
+    weak_at |= {"insertion": lambda level: level <= 1, "collusion": lambda level: level <= plan.colluders}
+    if weak := [step.description for leak, step in failing.items() if leak in weak_at and weak_at[leak](step.level)]:
+        yield f"Tracing already fails with {'; '.join(weak)}. {more}"
+    if "noise" in failing and failing["noise"].level <= 2:
+        numeric = {column: limit for column, limit in trial.limits.items() if limit.size}
+        larger = [f"{trial.names[c]}={replace(limit, size=2 * (limit.size or 0))}" for c, limit in numeric.items()]
+        yield f"Tracing fails under {failing['noise'].description}. " + (
+            f"Allow more: {', '.join(larger)}." if larger else more
+        )
+    if len(set(trial.pool.cell_columns.tolist())) == 1:
+        yield f"Dropping one column drops every mark. {_columns_to_add(trial, plan, giveaways)}"
+    for column, limit in trial.limits.items():
+        if column not in trial.pool.cell_columns:
+            yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
+        elif reason := giveaways.reason(column, limit):
+            yield f'A buyer could repair the marks in "{trial.names[column]}", as {reason}. No leak here tries that.'
+
+
+def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Assessment:
+    model = None if target is None else Model(trial, target)
+    progress("Measuring the cost", 0, len(KINDS) + 1)
+    copies = [trial.copy(buyer) for buyer in list(trial.seeds)[:_COPIES]]
+    changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
+    model_cost = _model_cost(trial, model, target) if model and target else None
+    leaker, protection = Leaker(trial, np.random.default_rng()), []
+    for done, kind in enumerate(KINDS, 1):
+        progress(f"Trying {kind.name}", done, len(KINDS) + 1)
+        protection.append(measure_resistance(leaker, kind, model))
+    return Assessment(
+        rows=trial.survey.rows,
+        rows_tried=len(trial.source),
+        cells=trial.survey.rows * len(trial.names),
+        key_cells=len(trial.pool),
+        buyers=len(trial.seeds),
+        changed_cells=changed,
+        cost=measure_cost(trial, copies),
+        model=model_cost,
+        protection=protection,
+        advice=list(_advice(trial, plan, protection)),
+    )

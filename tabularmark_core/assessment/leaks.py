@@ -1,0 +1,83 @@
+"""What leakers do to a copy. They know which columns are marked and by how much, but not which cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.assessment.trial import Trial
+
+Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
+STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+
+
+@dataclass(frozen=True)
+class Leaker:
+    trial: Trial
+    random: np.random.Generator
+
+    @property
+    def numeric(self) -> list[int]:
+        trial = self.trial
+        numbers = [column for column, kind in enumerate(trial.survey.types) if kind.reading.kind == "number"]
+        return [column for column in numbers if column not in trial.survey.labels]
+
+    def buyers(self, count: int) -> list[str]:
+        return [str(buyer) for buyer in self.random.choice(list(self.trial.seeds), count, replace=False)]
+
+    def sample(self, cells: Floats, share: float) -> Floats:
+        """Shuffled, too."""
+        return cells[self.random.permutation(len(cells))[: max(round(share * len(cells)), 1)]]
+
+    def noise(self, cells: Floats, times: float) -> Floats:
+        """Marked numbers move by up to `times` their limit; the others by `times` 2% of their deviation."""
+        cells = cells.copy()
+        for column in self.numeric:
+            profile, limit = self.trial.survey.profiles[column], self.trial.limits.get(column)
+            if (rows := np.flatnonzero(profile.is_ordinary(cells[:, column]))).size:
+                values = cells[rows, column]
+                if limit:
+                    error = self.random.uniform(-1, 1, len(rows)) * limit.allowed(values)
+                else:
+                    error = self.random.normal(0, 0.02 * values.std(), len(rows))
+                cells[rows, column] = profile.snap(values + times * error)
+        return cells
+
+    def alter(self, cells: Floats, share: float) -> Floats:
+        """A share of each marked column is overwritten with other rows' values."""
+        cells = cells.copy()
+        for column in self.trial.limits:
+            hit = self.random.random(len(cells)) < share
+            cells[hit, column] = self.random.choice(cells[:, column], hit.sum())
+        return cells
+
+    def insert(self, cells: Floats, times: float) -> Floats:
+        """Adds `times` as many rows, invented column by column."""
+        invented = np.column_stack([self.random.choice(column, round(times * len(cells))) for column in cells.T])
+        return self.sample(np.vstack([cells, invented]), 1)
+
+    def drop_columns(self, cells: Floats, share: float) -> Floats:
+        """That share of the marked columns, rounded down, and of the others. A dropped column is left empty."""
+        cells, marked = cells.copy(), list(self.trial.limits)
+        for columns in (marked, [column for column in range(cells.shape[1]) if column not in marked]):
+            cells[:, self.random.permutation(columns)[: int(share * len(columns) + 1e-9)].astype(int)] = np.nan
+        return cells
+
+    def collude(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
+        merged = copies[0].copy()
+        if strategy == "stitch":
+            return np.vstack([np.array_split(copy, len(copies))[place] for place, copy in enumerate(copies)])
+        disputed = np.zeros(len(merged), bool)
+        for column, limit in self.trial.limits.items():
+            values = np.column_stack([copy[:, column] for copy in copies])
+            rows = np.flatnonzero((values != values[:, :1]).any(axis=1) & ~np.isnan(values[:, 0]))
+            disputed[rows] = True
+            seen = self.random.permuted(values[rows], axis=1)
+            votes = (seen[:, :, None] == seen[:, None, :]).sum(axis=2)
+            pick = {"vote": votes.argmax(axis=1), "rarer": votes.argmin(axis=1)}.get(strategy, 0)
+            merged[rows, column] = np.nan if strategy == "blank" else seen[np.arange(len(rows)), pick]
+            if strategy == "average" and not limit.categorical:
+                merged[rows, column] = seen.mean(axis=1)
+        return merged[~disputed] if strategy == "drop" else merged

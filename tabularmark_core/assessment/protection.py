@@ -1,0 +1,88 @@
+"""How far each kind of leak can go before tracing fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.model import Model
+
+_CONFIRMATIONS = 2
+_EVERY_ROW = slice(None)
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    levels: Sequence[float]  # from mild to harsh
+    wording: str
+    apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
+
+
+KINDS = (
+    Kind("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.sample),
+    Kind("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
+    Kind("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
+    Kind("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
+    Kind("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
+    Kind("collusion", (2, 3, 5, 7, 10, 14, 20), "{:g} buyers mixing their copies"),
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    level: float
+    description: str
+    traced: bool  # in every try
+    log10_p: float  # of the strongest guilty buyer, in the weakest try
+    innocents_accused: int
+
+
+@dataclass(frozen=True)
+class Resistance:
+    leak: str
+    steps: list[Step]
+    traced_up_to: Step | None
+    fails_at: Step | None  # None: no level that was tried
+    score_when_traced: float | None = None  # the model's, trained on the leak
+    score_when_failing: float | None = None
+
+
+def _leak(leaker: Leaker, kind: Kind, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
+    guilty = leaker.buyers(1 if kind.apply else int(level))
+    copies = [leaker.trial.copy(buyer)[rows] for buyer in guilty]
+    return guilty, kind.apply(leaker, copies[0], level) if kind.apply else leaker.collude(copies, "mix")
+
+
+def _try(leaker: Leaker, kind: Kind, level: float) -> Step:
+    guilty, cells = _leak(leaker, kind, level)
+    finding = leaker.trial.trace(cells)
+    accused = {entry.buyer for entry in finding.accused}
+    strongest = min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0.0)
+    return Step(level, kind.wording.format(level), bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
+
+
+def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resistance:
+    """Climbs until tracing fails, then steps back to the harshest level that is traced three times in a row."""
+    steps = []
+    for level in kind.levels:
+        steps.append(_try(leaker, kind, level))
+        if not steps[-1].traced:
+            break
+    for index in reversed(range(len(steps))):
+        if steps[index].traced:
+            again = [_try(leaker, kind, steps[index].level) for _ in range(_CONFIRMATIONS)]
+            steps[index] = max(steps[index], *again, key=lambda step: (step.innocents_accused, step.log10_p))
+            if steps[index].traced:
+                break
+    traced = next((step for step in reversed(steps) if step.traced), None)
+    failing = next((step for step in steps if not step.traced), None)
+
+    def score(step: Step | None) -> float | None:
+        if model is None or step is None:
+            return None
+        return model.score(lambda rows: _leak(leaker, kind, step.level, np.asarray(rows))[1], seed=0)
+
+    return Resistance(kind.name, steps, traced, failing, score(traced), score(failing))
