@@ -1,0 +1,1 @@
+"""The experiments of the paper's section 4, run with this library."""
