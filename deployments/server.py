@@ -146,7 +146,7 @@ def connected(root: Path, meanwhile: Callable[[], object] = lambda: None) -> Ite
         try:
             yield server
         finally:
-            _flush()
+            flush()
 
 
 def _is_served(home: Path) -> bool:
@@ -157,7 +157,7 @@ def _is_served(home: Path) -> bool:
         return True
 
 
-def _flush() -> None:
+def flush() -> None:
     """Logs and events are sent in the background, and must arrive before the server stops."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
@@ -189,6 +189,6 @@ def hosted(root: Path, host: str, port: int, meanwhile: Callable[[], object]) ->
                 yield server
             finally:
                 address.unlink(missing_ok=True)
-                _flush()
+                flush()
     finally:
         lock.release()

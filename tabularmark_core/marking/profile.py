@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly
 from tabularmark_core.tables.cells import numbers_only
 
 _MOST_DECIMALS = 15
@@ -17,6 +17,20 @@ def decimals_of(values: Floats) -> Ints:
     for count in range(_MOST_DECIMALS, -1, -1):
         places[(np.round(values, count) == values) & ((np.abs(values) < 10.0 ** (15 - count)) | (count == 0))] = count
     return places
+
+
+def _to_digits(values: Floats, digits: int) -> Floats:
+    return np.strings.mod(f"%.{digits - 1}e", values).astype(np.float64)
+
+
+def _significant_digits(values: Floats, decimals: int) -> int | None:
+    """None if the largest values have all their decimals, as they do unless written like 1.2345E+02 or with %g."""
+    some = values[evenly(len(values), 1000)]
+    whole_digits = int(np.log10(np.quantile(np.abs(some), 0.95) + 1e-300) // 1) + 1 if len(some) else 0
+    most = _MOST_DECIMALS if decimals > _MOST_DECIMALS else min(decimals + whole_digits - 1, _MOST_DECIMALS)
+    if not decimals or most < 2 or (_to_digits(some, most) != some).any():
+        return None
+    return next(digits for digits in range(2, most + 1) if (_to_digits(some, digits) == some).all())
 
 
 def _sentinels(values: Floats) -> Floats:
@@ -45,6 +59,7 @@ class Profile:
     sentinels: Floats
     decimals: int
     step: float  # the values are its multiples; 0 for doubles in full
+    digits: int | None = None  # significant ones, where those and not decimals are what the writer keeps
 
     @classmethod
     def of(cls, column: Floats) -> "Profile":
@@ -57,12 +72,13 @@ class Profile:
         decimals = int(np.quantile(places, 0.99, method="higher")) if len(values) else 0
         scaled = np.round(values[places <= decimals] * 10.0**decimals)
         if decimals > _MOST_DECIMALS or np.abs(scaled).max(initial=0) > 2**62:
-            return cls(values, sentinels, decimals, 0.0)
+            return cls(values, sentinels, decimals, 0.0, _significant_digits(values, decimals))
         multiple = int(np.gcd.reduce(scaled.astype(np.int64))) if len(np.unique(scaled)) > 4 else 1
-        return cls(values, sentinels, decimals, multiple / 10**decimals)
+        return cls(values, sentinels, decimals, multiple / 10**decimals, _significant_digits(values, decimals))
 
     def is_ordinary(self, column: Floats) -> Bools:
         return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
 
     def snap(self, values: Floats) -> Floats:
+        values = _to_digits(values, self.digits) if self.digits and values.size else values
         return np.round(np.round(values / self.step) * self.step, self.decimals) if self.step else values

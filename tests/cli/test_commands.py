@@ -1,0 +1,112 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+from tabularmark_cli.main import app
+from tasks.settings import DatasetSettings, Settings
+from tests.support.tables import sales
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def commands(group, path=()):
+    for name, command in getattr(group, "commands", {}).items():
+        yield from (
+            commands(command, (*path, name)) if hasattr(command, "commands") else [(" ".join((*path, name)), command)]
+        )
+
+
+def test_every_command_option_and_setting_is_documented():
+    manual = (DOCS / "commands.md").read_text()
+    for name, command in commands(typer.main.get_command(app)):
+        assert f"tabularmark {name}" in manual
+        assert [
+            flag for option in command.params for flag in option.opts if flag[0] == "-" and flag not in manual
+        ] == []
+    settings = (DOCS / "settings.md").read_text()
+    assert [
+        name for name in [*Settings.model_fields, *DatasetSettings.model_fields] if f"`{name}" not in settings
+    ] == []
+
+
+def test_help_loads_no_heavy_library():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "tabularmark_cli", "--help"], capture_output=True, text=True
+    )
+    assert "publish" in done.stdout
+    assert not re.search(r"\| +(numpy|pandas|pyarrow|prefect|sqlalchemy|pydantic)$", done.stderr, re.MULTILINE)
+
+
+def test_a_folder_that_is_no_workspace_says_how_to_make_one(cli):
+    assert "tabularmark init" in cli("buyer", "list", code=1).err
+
+
+def test_init_again_keeps_everything_and_commands_work_from_below(cli, folder, monkeypatch):
+    cli("init")
+    cli("buyer", "add", "Åsa Ltd", "acme")
+    cli("init")
+    monkeypatch.chdir(folder / "suspects")
+    assert "already a buyer" in cli("buyer", "add", "new", "ACME", code=1).err
+    assert 'did you mean "acme"' in cli("buyer", "retire", "acne", code=1).err
+    cli("buyer", "retire", "acme")
+    assert [(b["name"], b["state"]) for b in cli("buyer", "list", "--json").lines] == [
+        ("acme", "retired"),
+        ("Åsa Ltd", "active"),
+    ]
+
+
+def test_dataset_add_says_what_will_change_and_warns(cli, tmp_path):
+    cli("init")
+    sales(600).sort_values("price").rename(columns={"area_m2": "[bold]area"}).to_csv(tmp_path / "a.csv", index=False)
+    result = cli("dataset", "add", "sorted", tmp_path / "a.csv", "--mark", "price=5%", "--mark", "[bold]area=1")
+    assert "[bold]area" in result.out and "A copy differs from the source in about" in result.out
+    assert "order of the rows" in result.err and "too few for 5 colluders" in result.err
+    assert "# The most that a cell may change" in Path("datasets/sorted.yaml").read_text()
+    cli("dataset", "add", "proposed", tmp_path / "a.csv")
+    assert not {"price", "sale_id", "sold_on", "built"} & cli("dataset", "list", "--json").lines[0]["marks"].keys()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        (["dataset", "add", "new", "SOURCE", "--mark", "price"], 2, "--mark"),
+        (["dataset", "add", "new", "SOURCE", "--mark", "price=lots"], 2, "is not a limit"),
+        (["dataset", "add", "new", "SOURCE", "--mark", "Price=1%"], 1, 'did you mean "price"'),
+        (["dataset", "add", "new", "SOURCE", "--mark", "price=1%", "--row-id", "price"], 1, "is the row id"),
+        (["dataset", "add", "new", "nowhere.csv"], 1, "There is no file"),
+        (["dataset", "add", "../new", "SOURCE"], 1, "cannot name a dataset"),
+        (["dataset", "add", "sales", "SOURCE"], 1, "already a dataset"),
+        (["publish", "sale"], 1, 'did you mean "sales"'),
+        (["link", "sales", "acme"], 1, "has no such copy"),
+        (["trace"], 2, "Missing argument"),
+    ],
+)
+def test_mistakes_get_an_exit_code_and_a_fix(shop, source, arguments, code, words):
+    result = shop(*(source if word == "SOURCE" else word for word in arguments), code=code)
+    assert words in result.err and "Traceback" not in result.err
+    assert [dataset["name"] for dataset in shop("dataset", "list", "--json").lines] == ["sales"]
+
+
+def test_trace_goes_on_after_a_file_that_fails(shop, source):
+    lines = shop("trace", "nowhere.csv", source, "--json", code=1).lines
+    assert [(line["file"], line["verdict"]) for line in lines] == [
+        ("nowhere.csv", "failed"),
+        (str(source), "unrelated"),
+    ]
+
+
+def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypatch):
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)
+    subprocess.run([sys.executable, "-m", "zipfile", "-e", next(tmp_path.glob("*.whl")), tmp_path / "site"], check=True)
+    monkeypatch.setenv("TABULARMARK_VAULT", str(tmp_path / "real.db"))
+    done = subprocess.run(
+        [sys.executable, "-m", "tabularmark_cli", "demo"], cwd=tmp_path / "site", capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    assert re.findall(r"\.csv: (\w+)\.", done.stdout) == ["traced", "unmarked", "unrelated"]
+    assert not (tmp_path / "real.db").exists()

@@ -1,0 +1,122 @@
+"""Real servers, all on loopback and each started once, and workspaces that use them."""
+
+import json
+import os
+import shutil
+import sys
+import tempfile
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support import servers
+from tests.support.tables import MARKS, sales
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# Prefect reads its settings on import, so they are set before any test module loads.
+HOME, PREFECT_PORT = Path(tempfile.mkdtemp(prefix="tabularmark-tests-")), servers.free_port()
+for name in [name for name in os.environ if name.startswith(("TABULARMARK_", "PREFECT_", "AWS_"))]:
+    del os.environ[name]
+os.environ.update(servers.environment(HOME, PREFECT_PORT))
+
+
+def pytest_unconfigure():
+    shutil.rmtree(HOME, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def prefect():
+    with servers.prefect(HOME, PREFECT_PORT) as api:
+        yield api
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    with servers.s3(HOME / "s3") as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    name = f"bucket-{uuid.uuid4().hex[:8]}"
+    s3_server.client.create_bucket(Bucket=name)
+    monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", s3_server.endpoint)
+    return name
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    with servers.postgres() as create_database:
+        yield create_database
+
+
+@pytest.fixture
+def receiver(monkeypatch):
+    with servers.Receiver() as receiver:
+        monkeypatch.setenv("TABULARMARK_ALERTS", receiver.url)
+        yield receiver
+
+
+@pytest.fixture(scope="session")
+def browser():
+    with servers.chromium() as browser:
+        yield browser
+
+
+@dataclass
+class Result:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def lines(self):
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "workspace").mkdir()
+    monkeypatch.chdir(tmp_path / "workspace")
+    return tmp_path / "workspace"
+
+
+@pytest.fixture
+def cli(folder, capsys, monkeypatch):
+    """Runs a command in this process, in `folder`, and checks its exit code."""
+    from tabularmark_cli.main import main
+
+    def run(*arguments, code=0):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", ["tabularmark", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        result = Result(stop.value.code or 0, *capsys.readouterr())
+        assert result.code == code, result
+        return result
+
+    return run
+
+
+@pytest.fixture
+def source(tmp_path):
+    sales(3000).to_csv(tmp_path / "sales.csv", index=False)
+    return tmp_path / "sales.csv"
+
+
+@pytest.fixture
+def shop(cli, source, prefect):
+    """`cli`, in a workspace with three buyers and the dataset "sales"."""
+    cli("init")
+    cli("buyer", "add", "acme", "globex", "initech")
+    cli("dataset", "add", "sales", source, *(f"--mark={column}={limit}" for column, limit in MARKS.items()))
+    return cli

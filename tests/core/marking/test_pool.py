@@ -1,0 +1,111 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.drift import identity_warning
+from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.plan import Limit
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.propose import propose
+from tests.support.tables import KEY, MARKS, Released, large_trial, plan_of, sales, survey_of
+
+
+def pool_of(frame, marks=MARKS, previous=None, **options):
+    plan = plan_of(marks, **options)
+    return choose_pool(survey_of(frame, plan), plan, KEY, previous)
+
+
+def marks_of(pool):
+    return set(zip(pool.cell_ids[:, 0].tolist(), pool.marked.tolist(), strict=True))
+
+
+def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_grid():
+    trial = large_trial()
+    pool = trial.pool
+    for column, limit in trial.limits.items():
+        own, values = pool.cell_columns == column, trial.source[:, column]
+        old, new = pool.originals[own], pool.marked[own]
+        assert (old != new).all()
+        if limit.categorical:
+            assert np.isin(new, values).all() and own.sum() <= len(values) / 20
+        else:
+            share = np.abs(new - old) / limit.allowed(old)
+            assert 0.5 - 1e-6 <= share.min() <= share.max() <= 1 + 1e-9
+            assert np.nanmin(values) <= new.min() <= new.max() <= np.nanmax(values)
+    assert (pool.marked[pool.cell_columns == pool.names.index("price")] % 100 == 0).all()
+
+
+@pytest.mark.parametrize(("rows", "cells"), [(300, 120), (2000, 400), (8000, 800)])
+def test_the_pool_takes_a_tenth_or_what_it_needs_to_reach_400(rows, cells):
+    assert len(pool_of(sales(rows), {"price": "2%"})) == cells
+
+
+def test_empty_cells_and_sentinels_are_never_marked():
+    frame = sales(3000)
+    frame.loc[::7, "area_m2"] = -999
+    pool = pool_of(frame)
+    assert (pool.originals > 0).all() and (pool.marked > 0).all()
+
+
+def test_row_order_column_order_and_spelling_do_not_move_the_marks():
+    frame = sales(3000)
+    other = frame.sample(frac=1, random_state=0).assign(area_m2=lambda rows: rows["area_m2"].map("{:.3f}".format))
+    assert marks_of(pool_of(frame)) == marks_of(pool_of(other))
+    assert len(marks_of(pool_of(frame)) & marks_of(pool_of(other.iloc[:, ::-1]))) > 0.95 * len(pool_of(frame))
+
+
+def test_identical_rows_stay_identical(tmp_path):
+    pd.concat([sales(1500)] * 2).to_csv(tmp_path / "a.csv", index=False)
+    assert pd.read_csv(io.BytesIO(Released(tmp_path / "a.csv").copy())).duplicated().sum() == 1500
+
+
+def test_marks_stay_put_as_a_table_grows_and_is_updated():
+    frame = sales(6600)
+    first = pool_of(frame[:6000], row_id="sale_id")
+    grown = pool_of(frame, previous=first, row_id="sale_id")
+    assert len(marks_of(first) & marks_of(grown)) > 0.9 * len(first)
+    updated = pool_of(frame.assign(price=(frame["price"] * 1.05).round(-2)), previous=grown, row_id="sale_id")
+    assert np.isin(grown.cell_ids[:, 0], updated.cell_ids[:, 0]).mean() > 0.85
+
+
+def test_rows_whose_identity_has_moved_raise_a_warning_that_names_the_flag():
+    frame = sales(4000)
+    updated, first = frame.assign(price=frame["price"] + 100), pool_of(frame)
+    assert "--row-id" in identity_warning(first, survey_of(updated, plan_of()))
+    assert identity_warning(first, survey_of(pd.concat([frame, sales(900, seed=1)]), plan_of())) is None
+    assert identity_warning(first, survey_of(sales(4000, seed=2), plan_of())) is None
+    assert identity_warning(pool_of(frame, row_id="sale_id"), survey_of(updated, plan_of(row_id="sale_id"))) is None
+
+
+def test_a_pool_survives_storage_and_shows_nothing_when_printed():
+    pool = large_trial().pool
+    assert Pool.from_bytes(pool.to_bytes()).to_bytes() == pool.to_bytes()
+    assert "array" not in repr(pool)
+
+
+@pytest.mark.parametrize(
+    ("marks", "options", "words"),
+    [
+        ({"Price": "1"}, {}, 'did you mean "price"'),
+        ({"district": "1"}, {}, "holds text"),
+        ({"rooms": "0.2"}, {}, "below its column's precision"),
+        (MARKS, {"row_id": "kind"}, "cannot be the row id"),
+    ],
+)
+def test_a_plan_that_cannot_work_says_why(marks, options, words):
+    with pytest.raises(TabularMarkError, match=words):
+        pool_of(sales(500), marks, **options)
+
+
+def test_proposals_avoid_identifiers_dates_and_columns_that_others_give_away():
+    frame = sales(4000).sort_values("price").assign(n=np.random.default_rng(0).permutation(4000) + 10**6)
+    frame["area_ft2"] = (frame["area_m2"] * 10.764).round(1)
+    survey = survey_of(frame, plan_of({}))
+    giveaways = Giveaways(survey)
+    assert set(propose(survey, plan_of({}), giveaways)) == {"station_km", "energy_kwh"}
+    assert "order of the rows" in giveaways.reason(survey.names.index("price"), Limit.parse("2%"))
+    assert giveaways.reason(survey.names.index("area_m2"), Limit.parse("1"))

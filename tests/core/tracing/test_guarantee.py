@@ -1,0 +1,61 @@
+"""An innocent buyer's p-value is true, whatever was done to the file."""
+
+import math
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+
+from tabularmark_core import keyed
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.trial import MemoryDataset
+from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tracing import trace as tracing
+from tabularmark_core.tracing.score import log10_bound, score
+from tests.support.tables import large_trial
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_bound_is_never_under_the_exact_tail(seed):
+    random = np.random.default_rng(seed)
+    weights, biases = random.standard_t(2, 12), random.uniform(0.02, 0.98, 12)
+    outcomes = np.array(list(product([0, 1], repeat=12)))
+    order = np.argsort(-(outcomes @ weights))
+    tails = np.where(outcomes, biases, 1 - biases).prod(axis=1)[order].cumsum()
+    bounds = 10 ** log10_bound(weights, biases, (outcomes @ weights)[order])
+    assert (bounds >= tails * (1 - 1e-9)).all()
+    assert (bounds < 50 * tails).all()
+
+
+def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
+    trial, found = large_trial(), []
+    leaker, copies = Leaker(trial, np.random.default_rng(0)), [trial.copy(f"buyer-{n}") for n in range(4)]
+    leaks = [copies[0], leaker.sample(copies[0], 0.01), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
+    leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
+    for number, cells in enumerate(leaks):
+        evidence = tracing.gather_evidence([trial.pool], trial.grid(cells))
+        seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
+        found.append(10 ** score(evidence.weights, trial.pool.cell_ids, trial.pool.biases, seeds))
+    p = np.hstack(found)
+    for level in (0.1, 0.01, 0.001):
+        assert 0 < (p < level).mean(axis=1).max() <= level
+
+
+def test_the_weights_are_the_same_whichever_buyers_exist(monkeypatch):
+    trial, used = large_trial(), []
+    monkeypatch.setattr(tracing, "score", lambda weights, *rest: used.append(weights) or score(weights, *rest))
+    suspect = Suspect([trial.grid(Leaker(trial, np.random.default_rng(0)).noise(trial.copy("buyer-1"), 1))])
+    findings = [
+        tracing.trace(suspect, [MemoryDataset([trial.pool], seeds)]) for seeds in (trial.seeds, {"x": bytes(32)})
+    ]
+    assert np.array_equal(*used)
+    assert [finding.verdict for finding in findings] == ["traced", "inconclusive"]
+
+
+def test_the_correction_counts_every_dataset_even_those_never_reached():
+    trial = large_trial()
+    suspect, dataset = Suspect([trial.grid(trial.copy("buyer-1"))]), MemoryDataset([trial.pool], trial.seeds)
+    one, ten = (tracing.trace(suspect, [replace(dataset, name=str(n)) for n in range(count)]) for count in (1, 10))
+    assert (one.tests, ten.tests) == (30 * 7, 10 * 30 * 7)
+    assert ten.accused[0].log10_p == pytest.approx(one.accused[0].log10_p + math.log10(10), abs=0.02)

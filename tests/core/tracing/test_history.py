@@ -1,0 +1,40 @@
+import io
+
+import pandas as pd
+
+from tests.support.tables import Released, accused, sales
+
+
+def releases(tmp_path, frames, **plan):
+    made = []
+    for number, frame in enumerate(frames):
+        frame.to_csv(tmp_path / f"{number}.csv", index=False)
+        made.append(Released(tmp_path / f"{number}.csv", previous=made[-1] if made else None, **plan))
+    return made
+
+
+def frame_of(release):
+    return pd.read_csv(io.BytesIO(release.copy()))
+
+
+def test_a_sample_of_a_growing_table_names_its_release(tmp_path):
+    made = releases(tmp_path, [sales(6000)[:rows] for rows in (4000, 5000, 6000)])
+    for number, release in enumerate(made):
+        finding = made[-1].trace(frame_of(release).sample(frac=0.5, random_state=0), made[:-1])
+        assert (accused(finding), finding.release) == (["buyer-3"], str(number))
+
+
+def test_updated_values_and_new_columns_name_their_release(tmp_path):
+    first = sales(4000)
+    second = first.assign(price=first["price"].mask(first.index % 3 == 0, first["price"] + 40_000))
+    made = releases(tmp_path, [first, second, second.assign(area_m2=second["area_m2"] + 5, floor=1)], row_id="sale_id")
+    for number, release in enumerate(made):
+        finding = made[-1].trace(frame_of(release).sample(frac=0.6, random_state=0), made[:-1])
+        assert (accused(finding), finding.release) == (["buyer-3"], str(number))
+
+
+def test_evidence_adds_up_across_releases_of_new_rows(tmp_path):
+    made = releases(tmp_path, [sales(3000, seed) for seed in range(6)])
+    slices = [frame_of(release).sample(75, random_state=0) for release in made]
+    assert accused(made[-1].trace(slices[0], made[:-1])) == []
+    assert accused(made[-1].trace(pd.concat(slices), made[:-1])) == ["buyer-3"]

@@ -1,0 +1,141 @@
+"""One `tabularmark serve`, with a server of its own, from start to Ctrl-C."""
+
+import base64
+import json
+import os
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import uuid
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+
+import httpx
+import pytest
+
+from tasks.workspace import Workspace
+from tests.support.servers import free_port, running, wait_for
+from tests.support.tables import accused, as_text, sales
+
+COMMAND = [Path(sys.executable).with_name("tabularmark")]
+PLANTED = {"district": "Xanadu-Planted-Cell", "price": 1_234_567_891}
+
+
+@pytest.fixture
+def own_server(monkeypatch):
+    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+        monkeypatch.delenv(name)
+
+
+def plant(source):
+    """Cells to look for afterwards, one of them in a row that an expectation will find unexpected."""
+    frame = sales(3000)
+    frame.loc[::50, "district"], frame.loc[7, "price"] = PLANTED.values()
+    frame.to_csv(source, index=False)
+
+
+def everything_written(folder, *more):
+    """Prefect's database and logs, the vault, reports and manifests."""
+    files = [path for path in folder.rglob("*") if path.is_file() and "ui" not in path.parts]
+    files = [
+        path for path in files if path.suffix != ".csv" and "suspects" not in path.parts and path.name != "master.key"
+    ]
+    assert {"prefect.db", "vault.db", "manifest.json"} <= {path.name for path in files}
+    with closing(sqlite3.connect(folder / ".prefect" / "prefect.db")) as database:
+        assert database.execute("SELECT count(*) FROM artifact").fetchone()[0] > 3
+        rows = "\n".join(database.iterdump())
+    return b"\n".join([*(path.read_bytes() for path in files), rows.encode(), *(text.encode() for text in more)])
+
+
+def test_serve_publishes_investigates_alerts_and_leaks_nothing(
+    shop, folder, source, receiver, browser, request, tmp_path
+):
+    plant(source)
+    copies = {copy["buyer"]: copy["uri"] for copy in shop("publish", "sales", "--json").json["copies"]}
+    shutil.copy(copies["acme"], "suspects/dropped while down {{ x }}.csv")
+    shop("dataset", "add", "hourly", source, "--mark", "price=2%", "--cron", "* * * * *", "--timezone", "Asia/Tokyo")
+    Path("flows").mkdir()
+    for own in ("flows/__init__.py", "tasks.py"):
+        Path(own).write_text("raise SystemExit('the user\\'s own module was imported')")
+    request.getfixturevalue("own_server")
+    port, log = free_port(), tmp_path / "serve.log"
+
+    def found(count):
+        return wait_for(lambda: len(lines := shop("findings", "--json").lines) >= count and lines)
+
+    with (
+        running([*COMMAND, "serve", "--port", port], log) as serve,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}/api") as api,
+    ):
+        wait_for(lambda: f"http://127.0.0.1:{port}" in log.read_text() or serve.poll() is not None, 240)
+        assert accused(found(1)[0]) == ["acme"], log.read_text()
+
+        data = as_text(copies["globex"]).sample(frac=0.8).to_csv(index=False, header=False)
+        with Path("suspects/slow.csv").open("w") as slow:
+            slow.write(data[: data.index("\n", len(data) // 2) + 1])
+            slow.flush()
+            Path("suspects/broken.zip").write_bytes(b"\x80\x04" + PLANTED["district"].encode())
+            assert found(2)[1]["verdict"] == "failed"
+            slow.write(data[data.index("\n", len(data) // 2) + 1 :])
+        assert (accused(found(3)[2]), found(3)[2]["rows"]) == (["globex"], 2400)
+
+        shutil.copy(copies["initech"], "suspects/by event & co.part")  # a name that the watcher leaves alone
+        event = {
+            "event": "tabularmark.suspect.dropped",
+            "resource": {"prefect.resource.id": "tabularmark.suspect.outside"},
+        }
+        event |= {"id": str(uuid.uuid4()), "occurred": datetime.now(UTC).isoformat()}
+        api.post("/events", json=[{**event, "payload": {"uri": "suspects/by event & co.part"}}]).raise_for_status()
+        assert accused(found(4)[3]) == ["initech"]
+
+        wait_for(lambda: any(len(r["copies"]) == 3 for r in shop("releases", "hourly", "--json").lines), 150)
+        as_text(source).assign(price=PLANTED["district"]).to_csv(tmp_path / "bad.csv", index=False)
+        failed = subprocess.run([*COMMAND, "publish", "sales", tmp_path / "bad.csv"], capture_output=True, text=True)
+        assert failed.returncode == 1
+        second = subprocess.run([*COMMAND, "serve", "--port", "0"], capture_output=True, text=True)
+        assert "already being served" in second.stderr
+
+        runs = {run["name"]: run for run in api.post("/flow_runs/filter", json={}).json()}
+        assert {"release hourly", "release sales", "investigate slow.csv"} <= runs.keys()
+        assert (
+            api.get("/health", headers={"Origin": "http://evil.test"}).headers.get("access-control-allow-origin")
+            is None
+        )
+        page = browser.new_page()
+        page.goto(f"http://127.0.0.1:{port}/artifacts/key/findings")
+        page.get_by_text("Verdict: traced").first.wait_for()
+        page.close()
+
+        serve.send_signal(signal.SIGINT)
+        assert serve.wait(60) == 0
+        with pytest.raises(httpx.ConnectError):
+            api.get("/health")
+    assert log.read_text().endswith("Stopped.\n") and "Traceback" not in log.read_text()
+    assert len(receiver.alerts) == 5
+
+    workspace = Workspace.open()
+    pool = workspace.vault.releases.pool(workspace.vault.releases.all("sales")[0].name)
+    keys = [
+        workspace.keys.read(),
+        workspace.vault.releases.dataset_key("sales"),
+        *workspace.vault.buyers.seeds().values(),
+    ]
+    secrets = [
+        form for key in keys for form in (key, key.hex().encode(), base64.b64encode(key)[:40], repr(key)[2:40].encode())
+    ]
+    secrets += [
+        str(cell).encode()
+        for cell in (*PLANTED.values(), *sales(3000)["sale_id"][:200], json.dumps(pool.edit_rows[:4].tolist())[1:-1])
+    ]
+    secrets += [pool.cell_ids[0].tobytes(), pool.edit_rows[:4].tobytes()]
+    written = everything_written(folder, log.read_text(), failed.stderr, *receiver.alerts)
+    assert [secret for secret in secrets if secret in written] == []
+
+
+def test_binding_beyond_loopback_needs_auth(cli, own_server):
+    cli("init")
+    done = subprocess.run([*COMMAND, "serve", "--host", "192.0.2.1"], capture_output=True, text=True)
+    assert done.returncode == 1 and "PREFECT_SERVER_API_AUTH_STRING" in done.stderr

@@ -1,0 +1,116 @@
+import hashlib
+import os
+import shutil
+import time
+from pathlib import Path
+
+import pytest
+
+from tabularmark_core.errors import TabularMarkError
+from tasks import suspects
+from tasks.alerts.sending import send_pending
+from tasks.storage import settling
+from tasks.workspace import Workspace
+from tests.support import servers
+from tests.support.tables import accused, as_text
+
+
+@pytest.fixture
+def copy(shop, monkeypatch):
+    monkeypatch.setattr(settling, "QUIET_SECONDS", -1)
+    monkeypatch.setattr(settling, "_CUT_OFF_SECONDS", -1)
+    return Path(shop("publish", "sales", "--json").json["copies"][1]["uri"])
+
+
+def work_off():
+    """As the watcher and the runs that its events start would."""
+    from flows.investigation import investigate
+
+    workspace = Workspace.open()
+    suspects.notice_drops(workspace)
+    while waiting := workspace.vault.drops.waiting(1):
+        investigate(waiting[0].reference, return_state=True)
+
+
+def test_a_finding_is_recorded_reported_and_alerted(shop, copy, receiver, prefect):
+    shop("trace", copy)
+    assert shop("findings", "--json").lines == receiver.alerts == []
+    shop("investigate", copy)
+    finding = shop("findings", "--json").json
+    assert (accused(finding), finding["sha256"]) == (["globex"], hashlib.sha256(copy.read_bytes()).hexdigest())
+    assert "traced to globex" in receiver.alerts[0] and finding["report"] in receiver.alerts[0]
+    assert "Verdict: traced" in prefect.get("/artifacts/findings/latest").json()["data"]
+
+
+def test_fifty_files_with_odd_names_and_each_content_once(shop, copy, receiver):
+    names = ["{{ 7*7 }} %s 100%.csv", "=1+1\n<script>.csv", os.fsdecode(b"caf\xe9.csv"), "deep/er/-rf"]
+    names += [f"{number}.csv" for number in range(46)]
+    for number, name in enumerate(names):
+        Path("suspects", name).parent.mkdir(parents=True, exist_ok=True)
+        as_text(copy)[number % 5 :].to_csv(Path("suspects", name), index=False)
+    work_off()
+    shutil.copy(copy, "suspects/again.csv")
+    work_off()
+    assert [accused(finding) for finding in shop("findings", "--json").lines] == [["globex"]] * 5
+    assert len(receiver.alerts) == 5
+
+
+def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop, copy, receiver):
+    Path("suspects/broken.parquet").write_bytes(b"PAR1\0 not really PAR1")
+    Path("suspects/empty.csv").touch()
+    shutil.copy(copy, "suspects/gone.csv")
+    suspects.notice_drops(Workspace.open())
+    Path("suspects/gone.csv").unlink()
+    work_off()
+    assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 3
+    assert sum("could not be investigated" in alert for alert in receiver.alerts) == 3
+
+
+def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
+    shutil.copy(copy, "suspects/leak.csv")
+    suspects.notice_drops(workspace := Workspace.open())
+    assert workspace.vault.drops.claim(None) and workspace.vault.drops.waiting(1) == []
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda now=time.time: now() + 60)
+        (drop,) = workspace.vault.drops.waiting(1)
+    workspace.vault.drops.postpone(drop, 0)
+    work_off()
+    assert accused(shop("findings", "--json").json) == ["globex"]
+
+
+def test_files_and_finished_folders_under_an_s3_prefix(shop, copy, s3_server, bucket, monkeypatch):
+    monkeypatch.setenv("TABULARMARK_SUSPECTS", f"s3://{bucket}/in")
+    monkeypatch.setenv("TABULARMARK_REPORTS", f"s3://{bucket}/reports")
+    rows = as_text(copy)
+    for key, part in {
+        "a+b é.csv": rows,
+        "export/0.csv": rows[:900],
+        "export/1.csv": rows[900:],
+        "export/_SUCCESS": rows[:0],
+    }.items():
+        s3_server.client.put_object(Bucket=bucket, Key=f"in/{key}", Body=part.to_csv(index=False).encode())
+    work_off()
+    findings = shop("findings", "--json").lines
+    assert sorted((f["file"].rpartition("/")[2], f["rows"]) for f in findings) == [
+        ("a+b é.csv", 3000),
+        ("export", 3000),
+    ]
+    assert b"globex" in s3_server.get(findings[0]["report"])
+
+
+def test_an_event_cannot_name_a_local_file_outside_suspects(copy):
+    with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
+        suspects.admit(Workspace.open(), "suspects/../master.key")
+
+
+def test_an_alert_waits_for_a_receiver_that_is_down_and_reaches_each_once(shop, copy, receiver, monkeypatch):
+    with servers.Receiver() as flaky:
+        flaky.down = True
+        monkeypatch.setenv("TABULARMARK_ALERTS", f"{receiver.url} {flaky.url}")
+        shop("investigate", copy)
+        assert "traced to globex" in shop("alerts").out
+        assert "still waiting" in shop("alerts", "--send", code=1).err
+        flaky.down = False
+        servers.wait_for(lambda: send_pending(Workspace.open()))
+        assert len(receiver.alerts) == len(flaky.alerts) == 1
+        assert "No alert is waiting" in shop("alerts").out

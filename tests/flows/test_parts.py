@@ -1,0 +1,81 @@
+"""A dataset of part files, on this machine and on Dask."""
+
+import os
+import signal
+import threading
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tasks.workspace import Workspace
+from tests.support.servers import wait_for
+from tests.support.tables import accused, as_text, sales
+
+
+@pytest.fixture
+def parts(tmp_path):
+    frame = sales(6000)
+    for number in range(6):
+        (folder := tmp_path / "parts" / f"batch={number}").mkdir(parents=True)
+        frame[number * 1000 : (number + 1) * 1000].to_csv(folder / "part.csv", index=False)
+    (tmp_path / "parts" / "_SUCCESS").touch()
+    return tmp_path / "parts"
+
+
+def test_parts_share_one_pool_and_a_folder_of_them_is_a_suspect(shop, parts):
+    shop("dataset", "add", "parts", parts, "--mark", "price=2%")
+    copy = shop("publish", "parts", "--json").json["copies"][2]
+    old, new = (pd.concat(map(as_text, sorted(folder.glob("*/part.csv")))) for folder in (parts, Path(copy["uri"])))
+    assert (old != new).sum().sum() == copy["changed_cells"]
+    finding = shop("trace", copy["uri"], "--json").json
+    assert (accused(finding), finding["key_rows"], finding["key_rows_matched"]) == (["initech"], 600, 600)
+
+
+def test_parts_with_other_columns_are_refused(shop, parts):
+    sales(10).drop(columns="kind").to_csv(parts / "stray.csv", index=False)
+    assert "stray.csv has other columns" in shop("dataset", "add", "parts", parts, code=1).err
+
+
+def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
+    shop, parts, s3_server, bucket, monkeypatch
+):
+    import cloudpickle
+    from distributed import Client, LocalCluster
+
+    from tasks.publishing.shipment import Shipment
+
+    for file in parts.rglob("*.csv"):
+        s3_server.client.upload_file(str(file), bucket, f"in/{file.relative_to(parts)}")
+    shop("buyer", "add", "picky", "--format", "parquet")
+    shop("dataset", "add", "parts", f"s3://{bucket}/in", "--mark", "price=2%")
+    shop("publish", "parts")
+    local = {str(p.relative_to("deliveries")): p.read_bytes() for p in Path("deliveries").rglob("*.*") if p.is_file()}
+
+    sent, jobs = [], Shipment.jobs
+    monkeypatch.setattr(
+        Shipment, "jobs", lambda *a, **k: (sent.append(cloudpickle.dumps(j)) or j for j in jobs(*a, **k))
+    )
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        with Client(cluster, set_as_default=False) as client:
+            pids, killed = client.run(os.getpid), []
+
+        def kill_a_busy_worker():
+            wait_for(lambda: any(key.startswith("out/") for key in s3_server.keys(bucket)))
+            busy = wait_for(lambda: [a for a, worker in cluster.scheduler.workers.items() if worker.processing], 5)
+            killed.append(os.kill(pids[busy[0]], signal.SIGKILL))
+
+        (killer := threading.Thread(target=kill_a_busy_worker)).start()
+        monkeypatch.setenv("TABULARMARK_DASK", cluster.scheduler_address)
+        monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
+        shop("publish", "parts")
+        killer.join()
+    assert killed and len(local) == 4 * 7
+    assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
+    workspace = Workspace.open()
+    secrets = [
+        workspace.keys.read(),
+        workspace.vault.releases.dataset_key("parts"),
+        *workspace.vault.buyers.seeds().values(),
+    ]
+    assert len(sent) == 12 and not any(secret in job for job in sent for secret in secrets)

@@ -1,0 +1,76 @@
+"""Tables for tests, and releases of them without a vault."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tabularmark_core import keyed
+from tabularmark_core.assessment.example import property_sales
+from tabularmark_core.assessment.trial import MemoryDataset, Trial
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.survey import survey
+from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.suspect import read_suspect
+from tabularmark_core.tracing.trace import trace
+
+MARKS = {"price": "2%", "area_m2": "1", "energy_kwh": "2%"}
+KEY = keyed.derive(b"tests", "key")
+SEEDS = {f"buyer-{number}": keyed.derive(b"tests", "seed", str(number)) for number in range(12)}
+
+
+def sales(rows, seed=0):
+    return property_sales(rows, seed)
+
+
+def as_text(path, **options):
+    return pd.read_csv(path, dtype=str, keep_default_na=False, **options)
+
+
+def plan_of(marks=MARKS, **options):
+    return Plan({column: Limit.parse(limit) for column, limit in marks.items()}, **options)
+
+
+def survey_of(frame, plan, key=KEY):
+    with tempfile.TemporaryDirectory() as scratch:
+        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
+        return survey(Source.open(path, Path(scratch)), path.name, key, plan)
+
+
+@cache
+def large_trial():
+    plan = plan_of({**MARKS, "district": "category"})
+    return Trial(survey_of(sales(15_000), plan), plan, KEY, buyers=30)
+
+
+class Released:
+    """A file with its pool chosen, from which copies are made and against which suspects are traced."""
+
+    def __init__(self, path, marks=MARKS, options=None, previous=None, **plan):
+        self.scratch, self.plan = Path(tempfile.mkdtemp(dir=path.parent)), plan_of(marks, **plan)
+        self.source = Source.open(path, self.scratch, options)
+        self.survey = survey(self.source, path.name, KEY, self.plan)
+        self.pool = choose_pool(self.survey, self.plan, KEY, previous and previous.pool)
+        self.template = self.source.parts[0].template(self.pool.edits())
+
+    def copy(self, buyer="buyer-3"):
+        chosen = carried(SEEDS[buyer], self.pool.cell_ids, self.pool.biases)[self.pool.edit_cells]
+        return b"".join(self.template.render(chosen))
+
+    def unmarked(self):
+        return b"".join(self.template.render(np.zeros(len(self.pool.edit_cells), bool)))
+
+    def trace(self, suspect, earlier=()):
+        path = Path(tempfile.mkdtemp(dir=self.scratch), "suspect")
+        path.write_bytes(suspect if isinstance(suspect, bytes) else suspect.to_csv(index=False).encode())
+        dataset = MemoryDataset([release.pool for release in (*earlier, self)], SEEDS)
+        return trace(read_suspect([path], "suspect", self.scratch), [dataset])
+
+
+def accused(finding):
+    entries = finding["accused"] if isinstance(finding, dict) else map(vars, finding.accused)
+    return [entry["buyer"] for entry in entries]

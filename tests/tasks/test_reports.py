@@ -1,0 +1,72 @@
+"""The HTML pages, in a real browser."""
+
+from pathlib import Path
+
+from tests.support.tables import as_text, sales
+
+MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
+
+
+def opened(browser, path):
+    page, activity = browser.new_page(viewport={"width": 900, "height": 900}), []
+    page.on("request", lambda request: activity.append(request.url))
+    page.on("console", lambda message: activity.append(message.text))
+    page.goto(Path(path).as_uri())
+    assert activity == [Path(path).as_uri()]
+    assert page.locator("script, img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 900
+    return page
+
+
+def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser, tmp_path):
+    shop("buyer", "add", *(f"other-{number}" for number in range(27)))
+    copy = shop("publish", "sales", "--json").json["copies"][1]
+    leak = tmp_path / "<img src=y>.csv"
+    as_text(copy["uri"]).sample(frac=0.6).rename(columns={"price": MARKUP}).drop(columns="kind").to_csv(
+        leak, index=False
+    )
+    finding = shop("investigate", leak, "--json").json
+    page = opened(browser, finding["report"])
+    text = page.inner_text("body")
+    assert page.inner_text("h1") == "This file comes from the copy given to globex"
+    for words in (
+        finding["sha256"],
+        copy["sha256"],
+        MARKUP,
+        leak.name,
+        'Not found: "kind"',
+        "one in a million",
+        "6 others",
+    ):
+        assert words in text
+    threshold = page.locator("#threshold").bounding_box()["x"]
+    ends = [(box := bar.bounding_box())["x"] + box["width"] for bar in page.locator("svg rect").all()]
+    assert [end > threshold for end in ends] == [True] + [False] * 24
+
+
+def test_the_other_verdicts_have_reports_too(shop, browser, source, tmp_path):
+    shop("publish", "sales")
+    sales(500, seed=3).to_csv(tmp_path / "other.csv", index=False)
+    as_text(source).iloc[:, :6].to_csv(tmp_path / "stripped.csv", index=False)
+    findings = shop("trace", source, tmp_path / "stripped.csv", tmp_path / "other.csv", "--report", "--json").lines
+    assert [opened(browser, finding["report"]).inner_text("h1") for finding in findings] == [
+        "This file holds our data, but no buyer's marks",
+        "This file holds our data, but no buyer can be named",
+        "This file was not recognised as our data",
+    ]
+
+
+def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browser, tmp_path):
+    sales(1500).rename(columns={"area_m2": MARKUP}).to_csv(tmp_path / "small.csv", index=False)
+    cli("init")
+    cli("dataset", "add", "small", tmp_path / "small.csv", f"--mark={MARKUP}=1")
+    found = cli("assess", "small", "--target", "price", "--json").json
+    (cost,), limits = found["cost"], {entry["leak"]: entry for entry in found["protection"]}
+    assert 150 < cost["changed_cells"] < 250 and cost["largest_change"] == "1" and 0 < cost["mean_drift"] < 0.01
+    assert found["model"]["source"] > 0.6 and abs(found["model"]["copy"] - found["model"]["source"]) < 0.03
+    assert 0.1 < limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
+    assert limits["sampling"]["score_when_failing"] < found["model"]["source"]
+    assert any("Also mark" in line for line in found["advice"])
+    assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
+    page = opened(browser, found["report"])
+    assert page.locator("svg").count() == 6 and MARKUP in page.inner_text("body")

@@ -1,0 +1,74 @@
+import pytest
+
+from tabularmark_core.errors import TabularMarkError
+from tasks.settings import DatasetSettings, Settings, check_name, load
+from tasks.settings.starter import dataset_file
+
+PLAIN = "source: Größe.csv\nmarks:\n  no: 2%\n  007: 0.5\ncolluders: 3\n"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.replace("\n", " \r\n").encode("cp1252"),
+        PLAIN.replace("  ", "\t").replace(": ", ":\t").encode(),
+        PLAIN.replace("Größe.csv", "\u201cGröße.csv\u201d").encode(),
+        (PLAIN + "row_id:\nread:\n").encode(),
+    ],
+)
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, data):
+    (tmp_path / "a.yaml").write_bytes(data)
+    expected = DatasetSettings(source="Größe.csv", marks={"no": "2%", "007": "0.5"}, colluders=3)
+    assert load(DatasetSettings, tmp_path / "a.yaml") == expected
+
+
+def test_the_written_file_keeps_any_text(tmp_path):
+    marks = dict.fromkeys(['a": b # c', "null", "=1+1", "😀\u200f", "{{ x }}"], "1")
+    values = {
+        "source": "C:\\data\\a b.csv",
+        "marks": marks,
+        "row_id": "~",
+        "read": {"separator": "\t", "header": False},
+    }
+    settings = DatasetSettings(**values, schedule={"cron": "0 6 * * MON", "timezone": "Europe/Oslo"}, newest=True)
+    (tmp_path / "a.yaml").write_text(dataset_file(settings), encoding="utf-8")
+    assert load(DatasetSettings, tmp_path / "a.yaml") == settings
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("rowid: x", 'did you mean "row_id"'),
+        ("colluders: 4", 'line 6: "colluders" is set twice'),
+        ("schedule: {cron: often}", "five cron fields"),
+        ("schedule: {cron: '* * * * *', timezone: Mars}", "time zone"),
+        ("read: {seperator: x}", "read.seperator"),
+        ("buyers: [a", "not YAML"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, extra, words):
+    (tmp_path / "a.yaml").write_text(PLAIN + extra, encoding="utf-8")
+    with pytest.raises(TabularMarkError, match=words):
+        load(DatasetSettings, tmp_path / "a.yaml")
+
+
+def test_variables_override_the_file_and_passwords_stay_hidden(tmp_path, monkeypatch):
+    (tmp_path / "a.yaml").write_text("deliveries: here\ns3: {region: north}\n")
+    for name, value in {"DELIVERIES": "s3://b", "S3_KMS_KEY": "k", "ALERTS": "json://u:hush@a  json://b"}.items():
+        monkeypatch.setenv(f"TABULARMARK_{name}", value)
+    settings = load(Settings, tmp_path / "a.yaml")
+    assert (settings.deliveries, settings.s3.region, settings.s3.kms_key, len(settings.alerts)) == (
+        "s3://b",
+        "north",
+        "k",
+        2,
+    )
+    assert "hush" not in repr(settings)
+
+
+@pytest.mark.parametrize("name", ["../x", "<script>", "=1+1", "a/b", ".staging", "", "a\nb", "-rf", "x" * 65])
+def test_names_that_could_be_more_than_text_are_refused(name):
+    with pytest.raises(TabularMarkError, match="cannot name a buyer"):
+        check_name("buyer", name)

@@ -1,0 +1,94 @@
+import hashlib
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from tabularmark_core.errors import RetryableError, TabularMarkError
+from tasks.settings import S3Settings
+from tasks.storage import LocalLocation, locate, settling
+from tasks.storage.snapshot import newest, snapshot
+from tests.support.servers import FailingLink
+
+
+@pytest.fixture(params=["local", "s3"])
+def root(request, tmp_path):
+    if request.param == "local":
+        return LocalLocation(tmp_path / "root")
+    settings = S3Settings(endpoint=request.getfixturevalue("s3_server").endpoint)
+    return locate(f"s3://{request.getfixturevalue('bucket')}/root/", tmp_path, settings)
+
+
+def test_files_are_written_listed_and_read(root):
+    (root / "a b" / "é+%#.csv").write([b"one", b"", b"two"])
+    assert [(entry.name, entry.size) for entry in root.entries()] == [("a b/é+%#.csv", 6)]
+    assert b"".join(root.entries()[0].location.read()) == b"onetwo"
+    assert (root / "a b").entry() is None and (root / "missing").entry() is None
+
+
+def test_a_write_that_fails_leaves_what_was_there(root):
+    def failing():
+        yield os.urandom(20 << 20)
+        raise TabularMarkError("stopped")
+
+    (root / "file").write([b"old"])
+    with pytest.raises(TabularMarkError, match="stopped"):
+        (root / "file").write(failing())
+    assert [(entry.name, entry.size) for entry in root.entries()] == [("file", 3)]
+
+
+def test_a_snapshot_takes_the_parts_of_a_folder_or_its_newest_file(root, tmp_path):
+    for name in ("a.csv", "_SUCCESS", "c.csv.part", "b.csv"):
+        (root / name).write([name.encode()])
+    assert [file.path.read_bytes() for file in snapshot(root, tmp_path).files] == [b"a.csv", b"b.csv"]
+    assert snapshot(newest(root), tmp_path).sha256 == hashlib.sha256(b"b.csv").hexdigest()
+
+
+def test_large_uploads_are_multipart_and_encrypted(s3_server, bucket):
+    data, settings = os.urandom(35 << 20), S3Settings(endpoint=s3_server.endpoint, encryption="AES256")
+    locate(f"s3://{bucket}/big", Path(), settings).write([data[:5], data[5:]])
+    head = s3_server.client.head_object(Bucket=bucket, Key="big")
+    assert (head["ETag"][-3:], head["ServerSideEncryption"]) == ('-3"', "AES256")
+    assert s3_server.get(f"s3://{bucket}/big") == data
+
+
+def test_a_multipart_upload_that_loses_its_server_leaves_no_object(s3_server, bucket):
+    link = FailingLink(s3_server.port, allowance=18 << 20)
+    with pytest.raises(RetryableError, match="cannot be reached"):
+        locate(f"s3://{bucket}/big", Path(), S3Settings(endpoint=link.endpoint)).write([bytes(35 << 20)])
+    link.close()
+    assert s3_server.keys(bucket) == []
+
+
+def test_a_listing_goes_past_a_thousand_keys(s3_server, bucket):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda n: s3_server.client.put_object(Bucket=bucket, Key=f"in/{n}", Body=b"x"), range(1010)))
+    assert len(locate(f"s3://{bucket}/in", Path(), S3Settings(endpoint=s3_server.endpoint)).entries()) == 1010
+
+
+def test_a_missing_bucket_is_not_retried(s3_server):
+    with pytest.raises(TabularMarkError, match="NoSuchBucket") as raised:
+        locate("s3://no-such-bucket/a", Path(), S3Settings(endpoint=s3_server.endpoint)).entries()
+    assert not isinstance(raised.value, RetryableError)
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "is_open", "settles_after"),
+    [
+        ("a.csv", b"a,b\n1,2\n", False, 4),
+        ("a.csv", b"a,b\n1,", False, 21),
+        ("a.parquet", b"PAR1\0\0\0\0", False, 21),
+        ("a.csv.part", b"a,b\n1,2\n", False, 301),
+        ("a.csv", b"a,b\n1,2\n", True, 301),
+    ],
+)
+def test_half_written_files_wait_but_not_for_ever(tmp_path, monkeypatch, name, data, is_open, settles_after):
+    (path := tmp_path / name).write_bytes(data)
+    with path.open("ab" if is_open else "rb"):
+        busy, settled = settling.files_being_written(), []
+    for seconds in (settles_after - 2, settles_after):
+        monkeypatch.setattr(time, "time", lambda seconds=seconds: path.stat().st_ctime + seconds)
+        settled.append(settling.is_settled(LocalLocation(path).entry(), busy))
+    assert settled == [False, True]
