@@ -35,7 +35,10 @@ def trial_of(table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int =
             table.to_parquet(path := Path(scratch, "table.parquet"), index=False)
         else:
             path = table
-        return Trial(survey(Source.open(path, Path(scratch)), path.name, key, plan), plan, key, buyers)
+        source = Source.open(path, Path(scratch))
+        trial = Trial(survey(source, path.name, key, plan), plan, key, buyers)
+        trial.take_whole(source)
+    return trial
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -11,7 +11,6 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.futures import as_completed
 from prefect.runtime import task_run
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from tabularmark_core.errors import TabularMarkError, explain
 from tabularmark_core.marking.survey import Survey
@@ -100,7 +99,7 @@ def deliver(intake: Intake, release: Release) -> Published:
         jobs = shipment.jobs(remote=settings.dask is not None)
         with _runner(settings) as runner:
             while some := list(islice(jobs, _JOBS_AT_ONCE)):
-                running = {runner.submit(_write_copies, {"label": job.label, "job": quote(job)}): job for job in some}
+                running = {runner.submit(_write_copies, {"label": job.label, "job": job}): job for job in some}
                 for future in as_completed(list(running)):
                     shipment.accept(_results(running[future], future.result))
                     report_progress("Writing copies", shipment.made, len(shipment.missing))

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from tabularmark_core.arrays import Floats
+
 Unit = Literal["z", "score", "mse", "claim"]
 
 
@@ -46,3 +48,10 @@ def series(
     """`name` has a {} for each label."""
     for label, theirs, value, cause in zip(labels, paper, ours, causes or [None] * len(paper), strict=True):
         yield Figure(name.format(label), unit, theirs, float(value), cause)
+
+
+def runs(name: str, unit: Unit, labels: Sequence[object], paper: Sequence[float], ours: Floats) -> Iterator[Figure]:
+    """`ours` has a row for each seed. The paper fixes its seed, so its figure may be any one of such runs."""
+    means, spreads = ours.mean(axis=0), ours.std(axis=0, ddof=1)
+    causes = [Cause("within the scatter of single runs", bool(near)) for near in abs(means - paper) < 2.5 * spreads]
+    return series(name, unit, labels, paper, means, causes)

@@ -1,13 +1,14 @@
 """Detectability, utility, alteration, insertion and deletion on Forest."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from benchmarks.paper.figures import Cause, Figure, agree, series
 from benchmarks.paper.small_tables import VERSIONS, detectability, under_alteration
-from benchmarks.paper.tables import FOREST_CLASSES, PERCENTS, SHARES, forest, in_three_classes
+from benchmarks.paper.tables import FOREST_CLASSES, PERCENTS, SHARES, STAGES, forest, in_three_classes
 from tabularmark_core import detect
 
 _ALTERED_F1 = [
@@ -42,11 +43,12 @@ def marking_figures() -> Iterator[Figure]:
     # An altered green cell lands on one of two other green categories, out of six.
     causes = [_true_chance(_z(1 - share + share / 3), ours) for share, ours in zip(SHARES, z, strict=True)]
     yield from series("Forest, z with {} altered", "z", PERCENTS, (13.8, 8.67, 3.68, -1.11, -6.05), z, causes)
-    f1, fewer = in_three_classes(all_f1), [(0.888, 0.940, 0.848), (0.887, 0.937, 0.845), *_ALTERED_F1]
-    labels = ["of the source", "of the marked", *(f"with {share} altered" for share in PERCENTS)]
-    for label, paper, ours in zip(labels, fewer, f1, strict=True):
-        # With a sixth of the rows, a model can only do worse.
-        causes = [Cause("fewer rows", bool(value < theirs)) for theirs, value in zip(paper, ours, strict=True)]
+    f1, fewer = in_three_classes(all_f1.mean(axis=0)), [(0.888, 0.940, 0.848), (0.887, 0.937, 0.845), *_ALTERED_F1]
+    sixth = forest().frame.sample(frac=1 / 6, random_state=0)
+    falls = in_three_classes(replace(forest(), frame=sixth).score(sixth, 0)) < f1[0] - 0.02
+    for label, paper, ours in zip(STAGES, fewer, f1, strict=True):
+        # We have a sixth of the paper's rows. That explains a lower F1 if a sixth of ours lowers it again.
+        causes = [Cause("fewer rows", bool(holds)) for holds in (ours < paper) & falls]
         yield from series(f"Forest, F1 of class {{}} {label}", "score", FOREST_CLASSES, paper, ours, causes)
     yield from series(
         "Forest, F1 that marks cost class {}", "score", FOREST_CLASSES, (0.001, 0.003, 0.003), f1[0] - f1[1]
@@ -86,7 +88,9 @@ def matching_figures() -> Iterator[Figure]:
                 )
             )
             causes.append(
-                Cause("fewer rows share a key", agree("z", _predicted_z(table.frame, leaks[0], on), ours[-1]))
+                Cause(
+                    "3 of 7, and fewer rows share a key", agree("z", _predicted_z(table.frame, leaks[0], on), ours[-1])
+                )
             )
         yield from series(
             f"Forest, z with {{}} {how}, {width} columns", "z", PERCENTS[: len(paper)], paper, ours, causes

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_table
-from benchmarks.paper.figures import Figure
+from benchmarks.paper.figures import Cause, Figure
 from tabularmark_core import detect, embed, keyed, removal_cost
 
 Noise = Literal["uniform", "gaussian", "laplace"]
 
-# So many key cells that noising all rows is nearly enough would leave the mean undefined, so alpha is the z at which
-# 250 of 400 cells are green, as in the paper's own example.
+# As in the paper's own example: the watermark is gone at z = 5, when 250 of 400 key cells are green.
 _ROWS, _KEY_CELLS, _P, _K, _ALPHA = 10_000, 400, 40.0, 500, 5.0
 
 
@@ -51,4 +50,7 @@ def figures() -> Iterator[Figure]:
     )
     for (noise, sigma), (stated, simulated) in costs.items():
         if sigma < _P / 10:  # larger noise leaves [-p, p], which the propositions assume it does not
-            yield Figure(f"Removal, share of cells to noise, {noise}", "score", stated / _ROWS, simulated / _ROWS)
+            cause = Cause("the proposition is a lower bound", noise != "uniform" and simulated > stated)
+            yield Figure(
+                f"Removal, share of cells to noise, {noise}", "score", stated / _ROWS, simulated / _ROWS, cause
+            )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.paper.figures import Figure, series
-from benchmarks.paper.tables import PERCENTS, SHARES, Setup, boston, digits, synthetic
+from benchmarks.paper.figures import Cause, Figure, runs, series
+from benchmarks.paper.tables import PERCENTS, SHARES, STAGES, Setup, boston, digits, synthetic
 from tabularmark_core import detect
 from tabularmark_core.arrays import Floats
 
@@ -29,7 +29,7 @@ def detectability(setup: Callable[[int], Setup], seeds: int) -> Floats:
 
 
 def under_alteration(setup: Callable[[int], Setup], seeds: int, scored: int, **options: Any) -> tuple[Floats, Floats]:
-    """Mean z at each share; and the mean score of the source, of the marked table, and at each share."""
+    """Mean z at each share; and for each seed the score of the source, of the marked table, and at each share."""
     z, scores = [], []
     for seed in range(seeds):
         table = setup(seed)
@@ -38,7 +38,7 @@ def under_alteration(setup: Callable[[int], Setup], seeds: int, scored: int, **o
         z.append([detect(frame, watermark).z for frame in altered])
         if seed < scored:
             scores.append([table.score(frame, seed) for frame in (table.frame, marked, *altered)])
-    return np.mean(z, axis=0), np.mean(scores, axis=0)
+    return np.mean(z, axis=0), np.array(scores)
 
 
 def synthetic_figures() -> Iterator[Figure]:
@@ -53,12 +53,17 @@ def hog_figures() -> Iterator[Figure]:
     yield from series(
         "HOG, z of the {}", "z", VERSIONS, (-0.327, 12.3, 0.128), detectability(lambda _: digits(), 50).mean(axis=0)
     )
-    z, scores = under_alteration(lambda _: digits(), 50, 10)
+    z, scores = under_alteration(lambda _: digits(), 50, 12)
     yield from series("HOG, z with {} altered", "z", PERCENTS, (9.71, 7.13, 4.78, 2.55, -0.0816), z)
-    yield from series("HOG, accuracy of the {}", "score", VERSIONS[:2], (0.942, 0.940), scores[:2])
-    yield from series(
-        "HOG, accuracy with {} altered", "score", PERCENTS, (0.933, 0.910, 0.825, 0.530, 0.100), scores[2:]
-    )
+    paper = (0.942, 0.940, 0.933, 0.910, 0.825, 0.530, 0.100)
+    yield from runs("HOG, accuracy {}", "score", STAGES, paper, scores)
+
+
+def _boston_z(share: float, largest_mark: float) -> float:
+    """A noised cell is green half of the time that it stays within [-25, 25]. Noise of 40 takes large marks further."""
+    marks = np.linspace(-largest_mark, largest_mark, 101)
+    inside = ((np.minimum(25 - marks, 40) - np.maximum(-25 - marks, -40)) / 80).mean()
+    return float((1 - share + share * inside / 2 - 0.5) * 2 * np.sqrt(50))
 
 
 def boston_figures() -> Iterator[Figure]:
@@ -74,6 +79,7 @@ def boston_figures() -> Iterator[Figure]:
     }
     for noise, (options, paper_z, paper_errors) in variants.items():
         z, errors = under_alteration(lambda _: boston(), 200, 200, **options)
-        yield from series(f"Boston, {noise} marks, z with {{}} altered", "z", PERCENTS, paper_z, z)
-        labels = ["of the source", "of the marked", *(f"with {share} altered" for share in PERCENTS)]
-        yield from series(f"Boston, {noise} marks, MSE {{}}", "mse", labels, paper_errors, errors)
+        expected = [_boston_z(share, 2 if options else 25) for share in SHARES]
+        causes = [Cause("the stated attack gives our z", abs(a - b) < 0.3) for a, b in zip(expected, z, strict=True)]
+        yield from series(f"Boston, {noise} marks, z with {{}} altered", "z", PERCENTS, paper_z, z, causes)
+        yield from runs(f"Boston, {noise} marks, MSE {{}}", "mse", STAGES, paper_errors, errors)

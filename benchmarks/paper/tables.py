@@ -22,6 +22,7 @@ from tabularmark_core.arrays import Floats
 SIGMA = 20
 SHARES = (0.2, 0.4, 0.6, 0.8, 1.0)
 PERCENTS = [f"{share:.0%}" for share in SHARES]
+STAGES = ["of the source", "of the marked", *(f"with {share} altered" for share in PERCENTS)]
 FOREST_CLASSES = (2, 4, 6)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.paper.figures import Cause, Figure, agree, series
+from benchmarks.paper.figures import Cause, Figure, runs, series
 from benchmarks.paper.small_tables import under_alteration
-from benchmarks.paper.tables import PERCENTS, SIGMA, synthetic
+from benchmarks.paper.tables import PERCENTS, SIGMA, STAGES, synthetic
 from tabularmark_core import detect
 
 _SEEDS = 60
@@ -29,35 +29,19 @@ _BY_KEY_CELLS = {
 _BY_GAMMA = {0.25: (0.958, 1.47), 0.33: (0.958, 0.489), 0.5: (0.956, 0.346), 0.67: (0.957, 0.122), 0.75: (0.957, 0.933)}
 
 
-def _one_table(paper: float, share: float, **options: float) -> Cause:
-    """The paper's accuracies are of one draw of the label's weights, so they should lie among those of our draws."""
-    scores = []
-    for seed in range(_SEEDS):
-        table = synthetic(seed)
-        scores.append(table.score(table.alter(table.embed(seed, **options)[0], share, seed), seed))
-    return Cause("one draw of weights", min(scores) <= paper <= max(scores))
-
-
-def _accuracy(name: str, paper: float, ours: float, share: float, **options: float) -> Figure:
-    return Figure(
-        name, "score", paper, ours, None if agree("score", paper, ours) else _one_table(paper, share, **options)
-    )
-
-
 def figures() -> Iterator[Figure]:
     settings = [(f"p = {p} sigma", {"p": p * SIGMA}, *paper) for p, paper in _BY_P.items()]
     settings += [(f"n_w = {count}", {"key_cells": count}, *paper) for count, paper in _BY_KEY_CELLS.items()]
     for name, options, paper_z, paper_scores in settings:
         z, scores = under_alteration(synthetic, _SEEDS, _SEEDS, **options)
         yield from series(f"{name}, z with {{}} altered", "z", PERCENTS, paper_z, z)
-        for step, (paper, ours) in enumerate(zip(paper_scores, scores[1:], strict=True)):
-            yield _accuracy(f"{name}, accuracy with {step / 5:.0%} altered", paper, ours, step / 5, **options)
+        yield from runs(f"{name}, accuracy {{}}", "score", STAGES[1:], paper_scores, scores[:, 1:])
     by_gamma = []
     for gamma, (paper_score, paper_source_z) in _BY_GAMMA.items():
         options = {"p": 1.5 * SIGMA, "gamma": gamma}
         z, scores = under_alteration(lambda seed: synthetic(seed, 1.5 * SIGMA), _SEEDS, _SEEDS, **options)
         by_gamma.append(z[0])
-        yield _accuracy(f"gamma = {gamma}, accuracy", paper_score, scores[1], 0, **options)
+        yield from runs("gamma = {}, accuracy", "score", [gamma], [paper_score], scores[:, 1:2])
         tables = map(synthetic, range(_SEEDS))
         null = float(np.mean([detect(t.frame, t.embed(seed, **options)[1]).z for seed, t in enumerate(tables)]))
         yield Figure(

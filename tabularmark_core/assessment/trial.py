@@ -12,6 +12,8 @@ from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.seeds import carried
 from tabularmark_core.marking.survey import Survey
+from tabularmark_core.tables.base import Table
+from tabularmark_core.tables.cells import encoded_batches
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.finding import Finding
@@ -51,13 +53,18 @@ class Trial:
             self.names.index(name): limit for name, limit in plan.in_terms_of(self.names, survey.file).limits.items()
         }
         self.pool = choose_pool(survey, plan, key, veto=veto)
-        self.source = survey.sample[survey.position_rows]
+        self.source, self._positions = survey.sample[survey.position_rows], survey.positions
         self.seeds = {f"buyer-{number}": keyed.derive(key, "trial seed", str(number)) for number in range(buyers)}
+
+    def take_whole(self, table: Table) -> None:
+        """Works on every row of the surveyed table from now on."""
+        self.source = np.vstack([rows for _, _, rows in encoded_batches(table)])
+        self._positions = np.arange(len(self.source))
 
     def copy(self, buyer: str) -> Floats:
         pool, cells = self.pool, self.source.copy()
         edits = pool.edits().where(carried(self.seeds[buyer], pool.cell_ids, pool.biases)[pool.edit_cells])
-        cells[np.searchsorted(self.survey.positions, edits.rows), edits.columns] = edits.numbers
+        cells[np.searchsorted(self._positions, edits.rows), edits.columns] = edits.numbers
         return cells
 
     def grid(self, cells: Floats, rename: bool = False) -> Grid:

@@ -16,8 +16,8 @@ def _coordinates(column: Floats) -> Floats:
     if is_text(column).mean() > 0.5:
         angle = (mix(np.zeros(len(column), np.uint64), filled) >> np.uint64(40)) * (2 * np.pi / 2**24)
         return np.column_stack([np.cos(angle), np.sin(angle)])
-    ordered = np.sort(filled)
-    return ((np.searchsorted(ordered, filled) + np.searchsorted(ordered, filled, "right")) / (2 * len(column)))[:, None]
+    _, codes, counts = np.unique(filled, return_inverse=True, return_counts=True)
+    return np.asarray((counts.cumsum() - counts / 2)[codes, None] / len(column))
 
 
 class Neighbours:
@@ -40,7 +40,7 @@ class Neighbours:
         space = np.hstack([self._coordinates[other] * (0.15 + weights[other]) for other in chosen])
         # Identical points would all fall into one leaf of the tree.
         space += np.random.default_rng(0).uniform(0, 1e-6, space.shape)
-        found = np.asarray(KDTree(space).query(space[rows], count + 1, eps=1.0)[1])
+        found = np.asarray(KDTree(space).query(space[rows], count + 1, eps=1.0, workers=-1)[1])
         return np.take_along_axis(found, np.argsort(found == rows[:, None], axis=1, kind="stable"), axis=1)[:, :count]
 
 

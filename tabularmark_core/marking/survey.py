@@ -63,13 +63,19 @@ class _Sampler:
         self.seen = np.empty(0, np.uint64)
         self.positions = np.empty(0, np.int64)
         self.clash = False  # two different rows have one identity
+        self._waiting: list[tuple[Floats, Blocks, Floats]] = []
 
     def add(self, rows: Floats, identities: Blocks, ranks: Floats, first_row: int) -> None:
         near = np.flatnonzero(ranks <= self.horizon)
         self.seen = np.append(self.seen, identities[near, 0])
         self.positions = np.append(self.positions, near + first_row)
-        rows = np.concatenate([self.rows, rows[near]])
-        identities, ranks = np.concatenate([self.identities, identities[near]]), np.append(self.ranks, ranks[near])
+        self._waiting.append((rows[near], identities[near], ranks[near]))
+        if sum(len(waiting[0]) for waiting in self._waiting) > self.size:
+            self.settle()
+
+    def settle(self) -> None:
+        held, self._waiting = [(self.rows, self.identities, self.ranks), *self._waiting], []
+        rows, identities, ranks = (np.concatenate(parts) for parts in zip(*held, strict=True))
         _, first, group = np.unique(identities[:, 0], return_index=True, return_inverse=True)
         repeats = np.flatnonzero(first[group] != np.arange(len(rows)))
         self.clash |= bool((row_hashes(rows[repeats]) != row_hashes(rows[first[group[repeats]]])).any())
@@ -108,6 +114,7 @@ def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
         for column, known in labels.items():
             known.update(_new_labels(batch.column(column), rows[:, column], known))
         count += len(rows)
+    sampler.settle()
     types = [
         ColumnType(reading, reading.kind == "number" and bool(numeric[index]), bool(whole[index]), bool(gaps[index]))
         for index, reading in enumerate(readings)

@@ -5,8 +5,10 @@ Vaults hold key rows in this form, so it must not change.
 """
 
 import hashlib
+import os
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,6 +23,7 @@ from tabularmark_core.tables.numbers import decimal_mark, parse_numbers
 
 TEXT = 2.0**200
 _LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
+_MOST_REMEMBERED = 50_000
 _EMPTY = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "?", "-", "--", ".", ".."])
 
 Kind = Literal["number", "date", "text"]
@@ -110,26 +113,44 @@ def _plain_numbers(column: pa.ChunkedArray) -> Floats | None:
     return None if (np.abs(values) >= _LONGEST_WHOLE).any() else values
 
 
+class ColumnEncoder:
+    """Remembers texts from batch to batch, since most come again and parsing them is what takes the time."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._texts, self._values = reading, pa.array([], pa.string()), np.empty(0)
+
+    def encode(self, column: pa.ChunkedArray) -> Floats:
+        # float32 and decimals go through their shortest text, which is how other formats would spell them.
+        exact = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
+        if exact and self._reading.decimal == "." and (values := _plain_numbers(column)) is not None:
+            return values
+        distinct = pc.dictionary_encode(as_text(column))
+        known = np.asarray(pc.index_in(distinct.dictionary, self._texts).fill_null(-1))
+        values = np.append(self._values, np.nan)[np.append(known, -1)]
+        if (new := np.flatnonzero(known < 0)).size:
+            texts = distinct.dictionary.take(new)
+            values[new] = _encode_distinct(texts, self._reading)
+            if len(self._texts) + len(new) < _MOST_REMEMBERED and texts.nbytes < 100 * len(new):
+                self._texts, self._values = pa.concat_arrays([self._texts, texts]), np.append(self._values, values[new])
+        return np.asarray(values[np.asarray(distinct.indices.fill_null(len(values) - 1))])
+
+
 def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
-    # float32 and decimals go through their shortest text, which is how other formats would spell them.
-    exact = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
-    if exact and reading.decimal == "." and (values := _plain_numbers(column)) is not None:
-        return values
-    distinct = pc.dictionary_encode(as_text(column))
-    values = np.append(_encode_distinct(distinct.dictionary, reading), np.nan)
-    return np.asarray(values[np.asarray(distinct.indices.fill_null(len(values) - 1))])
-
-
-def encode(batch: pa.Table, readings: Sequence[Reading]) -> Floats:
-    rows = np.empty((batch.num_rows, batch.num_columns), order="F")
-    for index, (column, reading) in enumerate(zip(batch.columns, readings, strict=True)):
-        rows[:, index] = encode_column(column, reading)
-    return rows
+    return ColumnEncoder(reading).encode(column)
 
 
 def encoded_batches(table: Table) -> Iterator[tuple[pa.Table, list[Reading], Floats]]:
+    """The next batch is parsed while this one is encoded, and columns are encoded side by side."""
     readings: list[Reading] = []
-    for batch in table.batches():
-        if batch.num_rows:
-            readings = readings or infer_readings(batch, table.decimal)
-            yield batch, readings, encode(batch, readings)
+    batches = (batch for batch in table.batches() if batch.num_rows)
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8) + 1) as threads:
+        coming = threads.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = threads.submit(next, batches, None)
+            if not readings:
+                readings = infer_readings(batch, table.decimal)
+                encoders = list(map(ColumnEncoder, readings))
+            rows = np.empty((batch.num_rows, batch.num_columns), order="F")
+            for index, values in enumerate(threads.map(ColumnEncoder.encode, encoders, batch.columns)):
+                rows[:, index] = values
+            yield batch, readings, rows

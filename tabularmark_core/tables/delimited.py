@@ -28,13 +28,14 @@ class Delimited:
         self._layout = find_layout(text, options)
         self._dialect = self._layout.dialect
         self._row_starts: list[Ints] | None = None
-        self._odd_lines: list[tuple[int, int]] = []  # offset and number of fields
+        self._odd_lines: list[tuple[int, int]] = []  # of the first few: the offset and the number of fields
+        self._odd_count = 0
         self.names = self._layout.names
         self.decimal: str | None = options.decimal or ("." if self._dialect.separator == b"," else None)
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        row_starts, self._odd_lines = [], []
+        row_starts, self._odd_lines, self._odd_count = [], [], 0
         for offset, block, ends in self._blocks():
             batch, starts = self._parse(offset, block, ends)
             filled = _filled_rows(batch)
@@ -50,7 +51,7 @@ class Delimited:
         self.notes = [f"skipped {self._layout.lines_above} line(s) above the table"] * bool(self._layout.lines_above)
         if self._odd_lines:
             first = self._line_number(self._odd_lines[0][0])
-            self.notes.append(f"skipped {len(self._odd_lines):,} line(s) that are not rows, first line {first:,}")
+            self.notes.append(f"skipped {self._odd_count:,} line(s) that are not rows, first line {first:,}")
 
     def _blocks(self) -> Iterator[tuple[int, bytes, Ints]]:
         """Runs of whole records: their offset, their bytes and where each ends."""
@@ -108,7 +109,8 @@ class Delimited:
                 rows.append([*cells, *[""] * width][:width])
                 kept.append(start)
             elif "".join(cells).strip(" \t\x1a\x00"):
-                self._odd_lines.append((offset + start, len(cells)))
+                self._odd_count += 1
+                self._odd_lines += [(offset + start, len(cells))] * (self._odd_count <= _FOOTER_LINES)
         return text_table(rows, self.names), np.array(kept, np.int64)
 
     def _refuse_ragged(self, before: int | None) -> None:
@@ -116,7 +118,7 @@ class Delimited:
         if not self._strict or self._options.ragged == "keep":
             return
         for offset, fields in self._odd_lines:
-            footer = (before is None or offset > before) and len(self._odd_lines) <= _FOOTER_LINES
+            footer = (before is None or offset > before) and self._odd_count <= _FOOTER_LINES
             if not footer or fields > max(1, len(self.names) // 3):
                 raise UnreadableError(
                     f"line {self._line_number(offset):,} has {fields} field(s) where the table has {len(self.names)}. "

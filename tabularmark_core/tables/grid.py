@@ -24,12 +24,13 @@ class Grid:
 
     def chunks(self) -> Iterator[Floats]:
         for piece in self.pieces:
-            yield np.load(piece, allow_pickle=False) if isinstance(piece, Path) else piece
+            yield np.asarray(np.load(piece, mmap_mode="r", allow_pickle=False)) if isinstance(piece, Path) else piece
 
     @cached_property
     def sample(self) -> Floats:
         """All rows, or rows from all over the table when they are too many to search again and again."""
         share = max(_SAMPLE_CELLS / len(self.names), 20_000) / max(self.rows, 1)
         random = np.random.default_rng(0)
-        kept = [chunk if share >= 1 else chunk[random.random(len(chunk)) < share] for chunk in self.chunks()]
-        return np.asfortranarray(np.concatenate(kept))
+        # Cells lie column by column, so rows are taken from the transposed chunks.
+        kept = [c.T if share >= 1 else c.T.compress(random.random(len(c)) < share, axis=1) for c in self.chunks()]
+        return np.asfortranarray(np.hstack(kept).T)

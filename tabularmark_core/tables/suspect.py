@@ -15,8 +15,6 @@ from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.sniff import container_of, reading
 from tabularmark_core.tables.text import read_blocks
 
-_SMALL_BYTES = 16 << 20
-
 
 @dataclass(frozen=True)
 class Suspect:
@@ -30,15 +28,16 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
     if size > limits.FILE_BYTES:
         raise LimitError(f"Cannot read {name}: it is over {limits.FILE_BYTES >> 30} GiB. Trace a part of it.")
     with reading(name):
-        harmless = len(paths) == 1 and size < _SMALL_BYTES and _is_plain_delimited(paths[0])
+        harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
     tables, notes = decode(paths, name, scratch) if harmless else _decode_confined(paths, name, scratch, size)
     return Suspect([Grid(table.names, table.rows, [Path(piece) for piece in table.pieces]) for table in tables], notes)
 
 
 def _is_plain_delimited(path: Path) -> bool:
-    """Such a file cannot expand, so when it is small it needs no process of its own."""
+    """Such a file cannot expand, and is read a block at a time, so it needs no process of its own."""
     head = next(read_blocks(path, size=4096), b"")
-    return container_of(path) == "text" and b"{" not in head and b"[" not in head and bool(head.strip())
+    start = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+    return container_of(path) == "text" and start[:1] not in (b"", b"{", b"[")
 
 
 def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> tuple[list[Decoded], list[str]]:

@@ -36,7 +36,7 @@ def _first_fault(path: Path, encoding: str, final: bool) -> bytes | None:
     block = b""
     try:
         for block in read_blocks(path):
-            decoder.decode(block)
+            decoder.decode(block[:4] if encoding == "utf-8" and block.isascii() else block)
         decoder.decode(b"", final)
     except UnicodeDecodeError:
         return block

@@ -5,7 +5,7 @@ out, so they show how good the best candidate looks when the true row is not the
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -141,11 +141,24 @@ def _refine(matching: Matching, suspect: Grid) -> Matching:
         if not (used := most_telling(reference, links)):
             break
         noises = _learn_noise(reference, used, pairs.wanted, read_through(used, rows), trust)
+        if (
+            len(suspect.sample) < suspect.rows
+            and all(noise.exact > 0.97 for noise in noises)
+            and _same(used, matching.used)
+        ):
+            return replace(
+                matching, links=links, used=used, noises=noises
+            )  # nothing is left to learn, and the whole file is searched next
         before, matching = matching, _match(reference, suspect, links, used, noises, whole=False)
         settled = _layout(before.links) == _layout(links) and 0 < matching.strength < 1.05 * before.strength
         if settled or (matching.exact and len(links) == min(len(reference.names), len(suspect.names))):
             break
     return matching
+
+
+def _same(links: Sequence[Link], others: Sequence[Link]) -> bool:
+    plain = all(not link.converted and link.recoding is None for link in links)
+    return plain and _layout(links) == _layout(others)
 
 
 def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:

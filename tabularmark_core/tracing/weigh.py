@@ -46,7 +46,9 @@ def _learn(size: int, biases: Floats, observations: Observations) -> Floats:
     for _ in range(120):
         chance = ((carriers @ strategy) * likelihoods).sum(axis=1, keepdims=True)
         counts = strategy * ((carriers / chance).T @ likelihoods) + start
-        strategy = counts / counts.sum(axis=1, keepdims=True)
+        before, strategy = strategy, counts / counts.sum(axis=1, keepdims=True)
+        if np.abs(strategy - before).max() < 2e-4:
+            break
     return strategy
 
 

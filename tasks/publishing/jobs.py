@@ -58,14 +58,11 @@ class Written:
     error: str | None = None
 
 
-@dataclass(repr=False)
 class Job:
-    label: str
-    source: Recipe | Template  # a template where several jobs share one
-    orders: Sequence[Order]
-    scratch: Path | None
+    """No dataclass, which Prefect and Dask would take apart. `source` is a template where several jobs share one."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, label: str, source: Recipe | Template, orders: Sequence[Order], scratch: Path | None) -> None:
+        self.label, self.source, self.orders, self.scratch = label, source, orders, scratch
         self._done: dict[str, Written] = {}
 
     def run(self, last_try: bool) -> list[Written]:

@@ -74,7 +74,8 @@ def test_a_workbook_changes_only_marked_cells_of_one_sheet(tmp_path):
     source, copy = zipfile.ZipFile(path), zipfile.ZipFile(io.BytesIO(release.copy()))
     assert [name for name in source.namelist() if source.read(name) != copy.read(name)] == ["xl/worksheets/sheet2.xml"]
     old, new = (
-        pd.read_excel(file, "Data", header=2, engine="openpyxl").iloc[:, 1:].fillna(0) for file in (path, io.BytesIO(release.copy()))
+        pd.read_excel(file, "Data", header=2, engine="openpyxl").iloc[:, 1:].fillna(0)
+        for file in (path, io.BytesIO(release.copy()))
     )
     assert list(old.columns[(old != new).any()]) == ["kind", "price"]
     assert accused(release.trace(release.copy())) == ["buyer-3"]

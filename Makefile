@@ -1,0 +1,55 @@
+# Every target sets up what it needs in .venv, at the versions in constraints.txt.
+
+PYTHON ?= python3
+DATA ?= data
+BIN := .venv/bin
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraints constraints.txt
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: install demo test lint bench protection paper fuzz lock
+
+install: .venv/run
+
+demo: .venv/run
+	$(BIN)/tabularmark demo
+
+test: lint
+	.ci/install-browser $(BIN)/python
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
+
+protection: .venv/bench
+	for part in $(or $(ONLY),disguises calibration stealth coalitions); do \
+		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
+	done
+
+paper: .venv/bench
+	$(BIN)/python -m benchmarks.paper "$(DATA)"
+
+fuzz: .venv/fuzz
+	$(BIN)/python -m benchmarks.fuzz -max_total_time=600 -artifact_prefix=.venv/
+
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --group dev --group bench --group fuzz \
+		--universal --python-version 3.11 --no-header --no-annotate --output-file constraints.txt
+
+$(BIN)/uv:
+	$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed; name one with PYTHON=" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv==0.13.15
+
+.venv/run: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/dev .venv/bench .venv/fuzz: .venv/%: pyproject.toml constraints.txt | $(BIN)/uv
+	$(INSTALL) --editable '.[postgres,dask,ml]' --group $*
+	touch $@
