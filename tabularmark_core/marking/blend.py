@@ -12,6 +12,7 @@ from tabularmark_core.marking.profile import Profile, decimals_of
 
 _DRAWS = 12
 _MOST_PREFERENCE = 4.0
+_RAKINGS = 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,25 +90,32 @@ def mark_categories(cells: Candidates, known: Floats) -> Floats:
     return _cheapest(options, costs, valid)
 
 
+def _bins(cells: Candidates, both: Floats, categorical: bool) -> list[Ints]:
+    """Ways to bin a cell, as it was and as marked, by what a buyer could measure."""
+    bins = np.searchsorted([1, 2, 4, 8, 14, 22] if categorical else [1, 2, 5], cells.shared(both), "right")
+    if categorical:
+        return [bins, np.unique(both, return_inverse=True)[1].reshape(both.shape)]
+    middle = np.median(np.where(np.isnan(cells.nearby), both[:, :1], cells.nearby), axis=1, keepdims=True)
+    commonness = cells.occurrences(both) + np.array([0, 1])
+    for measure in (commonness, np.abs(both - middle) / np.maximum(np.abs(both[:, :1]), 1e-12), decimals_of(both)):
+        bins = bins * 3 + np.searchsorted(np.quantile(measure[:, 0], [1 / 3, 2 / 3]), measure)
+    return [bins]
+
+
 def preference(cells: Candidates, marked: Floats, categorical: bool) -> Floats:
     """Weights under which the chosen marks look, as a group, like the column's own cells.
 
-    Cells are binned by what a buyer could measure. A bin that holds fewer marks than originals is preferred.
+    Each bin should hold as many marks as originals. Each category should also give up its fair share of key cells,
+    and so about as many as it gains. The weights are raked towards all of these in turn.
     """
     usable = ~np.isnan(marked)
-    both = np.column_stack([cells.values, np.where(usable, marked, cells.values)])
-    shared = cells.shared(both)
-    bins = np.searchsorted([1, 2, 4, 8, 14, 22] if categorical else [1, 2, 5], shared, "right")
-    measures: list[Floats] = [cells.occurrences(both) + np.array([0.0, 1.0])]
-    if not categorical:
-        middle = np.median(np.where(np.isnan(cells.nearby), both[:, :1], cells.nearby), axis=1, keepdims=True)
-        measures += [
-            np.abs(both - middle) / np.maximum(np.abs(both[:, :1]), 1e-12),
-            decimals_of(both).astype(np.float64),
-        ]
-    for measure in measures:
-        bins = bins * 3 + np.searchsorted(np.quantile(measure[:, 0], [1 / 3, 2 / 3]), measure)
-    originals = np.bincount(bins[:, 0], minlength=bins.max() + 1)
-    marks = np.bincount(bins[usable, 1], minlength=bins.max() + 1)
-    weights = (originals + 5) / (marks + 5)
-    return np.where(usable, np.minimum(weights[bins[:, 1]], _MOST_PREFERENCE), 0)
+    binnings = _bins(cells, np.column_stack([cells.values, np.where(usable, marked, cells.values)]), categorical)
+    margins = [(bins[:, 0], bins[:, 1]) for bins in binnings]
+    margins += [(binnings[1][:, 0], binnings[1][:, 0])] if categorical else []
+    weights = usable.astype(np.float64)
+    for _ in range(_RAKINGS if categorical else 1):
+        for originals, chosen in margins:
+            size = max(originals.max(), chosen.max()) + 1
+            ratios = (np.bincount(originals, minlength=size) + 5) / (np.bincount(chosen, weights, size) + 5)
+            weights = np.minimum(weights * ratios[chosen] ** (0.5 if categorical else 1), _MOST_PREFERENCE)
+    return weights
