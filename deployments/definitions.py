@@ -66,6 +66,6 @@ def apply_to_pool(workspace: Workspace, pool: str, folder: str) -> list[str]:
             raise TabularMarkError(f'There is no work pool "{pool}". Make one with `prefect work-pool create`.')
     deployments = deployments_of(workspace, folder, pool)
     for deployment in deployments:
-        deployment.apply()
+        deployment.apply(_sync=True)  # type: ignore[call-arg]
     remove_others(workspace, deployments)
     return [deployment.full_name for deployment in deployments]

@@ -145,7 +145,7 @@ def _trace_dataset(dataset: Dataset, suspect: Grid, tests: int) -> Finding | Non
 
 def _likeness(pool: Pool, suspect: Grid) -> float:
     """A quick measure that only orders the datasets: shared rows if names agree, else shared values."""
-    rows = suspect.sample[:20_000]
+    rows = suspect.sample[:8000]
     links = [link for link in same_names(pool.names, suspect.names) if link.source not in pool.cell_columns][:12]
     ours, theirs = pool.rows[:, [link.source for link in links]], rows[:, [link.suspect for link in links]]
     shared_rows = len(np.intersect1d(row_hashes(ours), row_hashes(theirs))) - 1
