@@ -13,6 +13,7 @@ from xml.sax.saxutils import escape
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.formulas import column_number, may_read
 from tabularmark_core.tables.splice import Patch, Splice, write_chunks
 from tabularmark_core.tables.text import scratch_file
 
@@ -56,7 +57,7 @@ def _cells(xml: bytes) -> Iterator[tuple[tuple[int, int], re.Match[bytes]]]:
             continue
         column += 1
         if reference:
-            column = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(reference[1]))) - 1
+            column = column_number(reference[1].decode())
         yield (row, column), found
 
 
@@ -94,13 +95,17 @@ def patch_workbook(path: Path, scratch: Path, title: str, edits: Sequence[CellEd
     with zipfile.ZipFile(path) as archive:
         part = _sheet_part(archive, title)
         xml = archive.read(part)
-        caches = [name for name in archive.namelist() if "pivotCacheRecords" in name]
-    if caches or re.search(rb"<(?:\w+:)?f[\s>/]", xml):
+        columns, sheets = {edit.column for edit in edits}, [n for n in archive.namelist() if "worksheets/" in n]
+        computed = any("pivotCacheRecords" in name for name in archive.namelist()) or any(
+            may_read(archive.read(name).decode(errors="replace"), columns, escape(title), name == part)
+            for name in sheets
+        )
+    wanted = {(row, edit.column) for edit in edits for row in (edit.row, edit.holder)}
+    cells: dict[tuple[int | None, int], re.Match[bytes]] = {at: cell for at, cell in _cells(xml) if at in wanted}
+    if computed or any(re.search(rb"<(?:\w+:)?f\b", cell["content"] or b"") for cell in cells.values()):
         raise UnreadableError(
             "its formulas or pivot tables keep results computed from the unmarked cells, which would give marks "
             "away. Paste the sheet as values into a new workbook, or deliver it with `format: csv`."
         )
-    wanted = {(row, edit.column) for edit in edits for row in (edit.row, edit.holder)}
-    cells: dict[tuple[int | None, int], re.Match[bytes]] = {at: cell for at, cell in _cells(xml) if at in wanted}
     patches = [_patch(edit, cells[edit.row, edit.column], cells.get((edit.holder, edit.column))) for edit in edits]
     return _Workbook(path, part, Splice(write_chunks([xml], scratch_file(scratch)), patches))

@@ -3,10 +3,12 @@
 import re
 from pathlib import Path, PurePosixPath
 
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.source import Part, Source
 from tasks.settings import printable
+from tasks.storage import LocalLocation
+from tasks.storage.settling import files_being_written
 from tasks.storage.snapshot import Snapshot, newest, snapshot
 from tasks.workspace import Workspace
 
@@ -20,7 +22,11 @@ _SUFFIXES = {
 
 def take_source(workspace: Workspace, uri: str, use_newest: bool, scratch: Path) -> Snapshot:
     location = workspace.locate(uri)
-    return snapshot(newest(location) if use_newest else location, scratch)
+    taken = snapshot(newest(location) if use_newest else location, scratch)
+    paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
+    if paths and paths & files_being_written():
+        raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
+    return taken
 
 
 def open_source(taken: Snapshot, scratch: Path, options: ReadOptions) -> Source:

@@ -12,10 +12,9 @@ if TYPE_CHECKING:  # they bring pandas, which an investigation has no use for
 
 
 def _text(value: object) -> str:
-    """Markdown and HTML lose their meaning as character references."""
-    return re.sub(
-        r"[^\w ,()'\"%;-]|(?<!\w)_|_(?!\w)|(?<=www)\.", lambda c: f"&#{ord(c[0])};", " ".join(str(value).split())
-    )
+    """Whatever could start markup or a link is escaped. Paths and plain words stay as they are."""
+    special = r"[\\`*\[\]<>|&#~!@$]|(?<!\w)_|_(?!\w)|(?<!s3):(?=//)|(?<=www)\."
+    return re.sub(special, r"\\\g<0>", " ".join(str(value).split()))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

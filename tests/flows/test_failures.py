@@ -119,6 +119,12 @@ def test_a_source_that_changes_meanwhile_makes_no_mixed_release(shop, source, mo
         assert as_text(copy["uri"])["sale_id"].tolist() == sales(3000, seed)["sale_id"].tolist()
 
 
+def test_a_source_that_is_still_being_written_is_not_published(shop, source):
+    with source.open("a"):
+        assert "is open for writing" in shop("publish", "sales", code=1).err
+    assert shop("releases", "--json").lines == []
+
+
 def test_an_unexpected_error_loses_its_message_and_its_cause():
     @boundary.without_cells
     def fails():

@@ -1,7 +1,12 @@
 """The HTML pages, in a real browser."""
 
+import html
 from pathlib import Path
 
+from markdown_it import MarkdownIt
+
+from tasks.reports import artifacts
+from tasks.vault.findings import Investigation
 from tests.support.tables import as_text, sales
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
@@ -70,3 +75,10 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
     assert page.locator("svg").count() == 6 and MARKUP in page.inner_text("body")
+
+
+def test_artifacts_keep_a_suspects_name_as_text():
+    name = "[a](http://x.test) <b>|*c* www.x.test\n# s3://bucket/my_file.csv"
+    markdown = artifacts.finding(Investigation(name, None, 0, error="unreadable"))
+    page = MarkdownIt("commonmark").enable("table").render(markdown)
+    assert f"<td>{html.escape(' '.join(name.split()))}</td>" in page

@@ -89,7 +89,12 @@ def test_workbooks_that_cannot_be_marked_safely_are_refused(tmp_path):
         Released(path)
     book = openpyxl.load_workbook(path)
     del book["2023"]
-    book["2024"]["K2"] = "=J2*2"
+    book["2024"]["K2"] = '=IF(E2>1900,SUM(E2:F9),"J2")'
+    book.create_sheet("Summary")["A1"] = "=J2"
     book.save(path)
-    with pytest.raises(UnreadableError, match="formulas"):
-        Released(path)
+    assert Released(path).copy()
+    for formula in ("='2024'!J2*2", "=SUM('2024'!F2:H9)", "=SUM('2024'!J:J)", "=SUM(Prices)"):
+        book["Summary"]["A2"] = formula
+        book.save(path)
+        with pytest.raises(UnreadableError, match="formulas"):
+            Released(path)
