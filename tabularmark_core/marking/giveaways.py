@@ -6,6 +6,7 @@ from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.marking.plan import Limit
 from tabularmark_core.marking.survey import Survey
 
+ROW_ORDER = "it follows the order of the rows"
 _ROWS = 5000
 
 
@@ -46,7 +47,7 @@ class Giveaways:
     def reason(self, column: int, limit: Limit) -> str | None:
         """Why marks in this column would stand out, as the end of a sentence; None if they would not."""
         if self._follows_row_order(column, limit):
-            return "it follows the order of the rows"
+            return ROW_ORDER
         if (other := self._determined_by(column)) is not None:
             return f'it can be told from "{self._survey.names[other]}"'
         if not limit.categorical:
@@ -83,6 +84,8 @@ class Giveaways:
         values = self._rows[:, column]
         differ_by_chance = (values[1:] != values[:-1]).mean() if len(values) > 1 else 0
         for other, keys in enumerate(self._rows.T):
+            if other != column and differ_by_chance > 0.9 and (keys == values).mean() > 0.5:
+                return other
             order = np.argsort(keys, kind="stable")
             paired = keys[order][1:] == keys[order][:-1]
             if other != column and paired.sum() > max(20, 0.5 * len(keys)):

@@ -2,13 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import CATEGORY_SHARE, wanted_cells
-from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.giveaways import ROW_ORDER, Giveaways
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.profile import Profile, decimals_of
 from tabularmark_core.marking.survey import Survey
@@ -66,6 +67,19 @@ def _is_category(values: Floats) -> bool:
     return 2 <= len(counts) <= min(100, len(values) / 10) and counts.max() < 0.9 * counts.sum()
 
 
+def _hidden_in_jitter(
+    survey: Survey, giveaways: Giveaways, options: list[tuple[int, Limit]]
+) -> Iterator[tuple[str, Limit]]:
+    """A smooth series gives large marks away, but not ones as small as its own jitter from row to row."""
+    for column, limit in options:
+        profile = survey.profiles[column]
+        if limit.size and giveaways.reason(column, limit) == ROW_ORDER:
+            values = survey.head[profile.is_ordinary(survey.head[:, column]), column]
+            if (jitter := float(np.median(np.abs(np.diff(values, 2)))) / 2) >= max(3 * profile.step, 1e-300):
+                small = Limit(_round_down(jitter))
+                yield from [(survey.names[column], small)] * (giveaways.reason(column, small) is None)
+
+
 def propose(survey: Survey, plan: Plan, giveaways: Giveaways) -> dict[str, Limit]:
     """Numbers that take small steps come first; coarse numbers and then categories only where they are needed."""
     options: list[tuple[int, float, float, int, Limit]] = []
@@ -90,6 +104,8 @@ def propose(survey: Survey, plan: Plan, giveaways: Giveaways) -> dict[str, Limit
             chosen[survey.names[column]] = limit
             share = CATEGORY_SHARE if limit.categorical else -filled * (0.1 if survey.rows > 4000 else 0.4)
             cells += survey.distinct_rows * share
+    if not chosen:
+        chosen = dict(_hidden_in_jitter(survey, giveaways, [option[3:] for option in options]))
     if not chosen:
         raise TabularMarkError(
             f"No column of {survey.file} is safe to propose: each is an identifier, a date, too coarse, or given away "

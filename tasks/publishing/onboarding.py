@@ -8,7 +8,7 @@ from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import Protection
 from tabularmark_core.marking.choose import choose_pool
-from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.giveaways import ROW_ORDER, Giveaways
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.propose import propose
@@ -46,7 +46,7 @@ def _warnings(surveyed: Survey, plan: Plan, pool: Pool, giveaways: Giveaways, pr
         if column not in pool.cell_columns:
             yield f'"{name}" takes no marks: it is empty or constant, or {limit} is below its precision.'
         elif reason := giveaways.reason(column, limit):
-            fix = "Shuffle the source's rows" if "order" in reason else "Mark other columns as well, or instead"
+            fix = "Shuffle the source's rows" if reason == ROW_ORDER else "Mark other columns as well, or instead"
             yield f'A buyer could find and repair the marks in "{name}", because {reason}. {fix}.'
     if protection.smallest_share > 1:
         yield f"{len(pool):,} key cells are too few to trace even a whole copy for sure. Mark more columns."

@@ -109,3 +109,9 @@ def test_proposals_avoid_identifiers_dates_and_columns_that_others_give_away():
     assert set(propose(survey, plan_of({}), giveaways)) == {"station_km", "energy_kwh"}
     assert "order of the rows" in giveaways.reason(survey.names.index("price"), Limit.parse("2%"))
     assert giveaways.reason(survey.names.index("area_m2"), Limit.parse("1"))
+
+
+def test_a_smooth_series_is_proposed_only_with_a_limit_inside_its_jitter():
+    level = 330 + np.arange(5000) / 60 + np.random.default_rng(0).normal(0, 0.3, 5000)
+    survey = survey_of(pd.DataFrame({"day": np.arange(5000), "level": level.round(2)}), plan_of({}))
+    assert propose(survey, plan_of({}), Giveaways(survey)) == {"level": Limit(0.2)}
