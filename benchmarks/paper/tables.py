@@ -115,7 +115,12 @@ def digits() -> Setup:
         return float(RandomForestClassifier(100, random_state=0, n_jobs=-1).fit(features, labels).score(*test))
 
     return Setup(
-        frame, "category", "category", {"key_cells": 150}, lambda v, r: r.integers(10, size=len(v)) * 1.0, accuracy
+        frame,
+        "category",
+        "category",
+        {"key_cells": 150},
+        lambda v, r: r.integers(10, size=len(v)).astype(np.float64),
+        accuracy,
     )
 
 

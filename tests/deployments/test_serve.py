@@ -92,6 +92,8 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         assert accused(found(4)[3]) == ["initech"]
 
         wait_for(lambda: any(len(r["copies"]) == 3 for r in shop("releases", "hourly", "--json").lines), 150)
+        Path("datasets/hourly.yaml").unlink()
+        wait_for(lambda: api.get("/deployments/name/release/tabularmark-hourly").status_code == 404)
         as_text(source).assign(price=PLANTED["district"]).to_csv(tmp_path / "bad.csv", index=False)
         failed = subprocess.run([*COMMAND, "publish", "sales", tmp_path / "bad.csv"], capture_output=True, text=True)
         assert failed.returncode == 1

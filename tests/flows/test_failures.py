@@ -15,7 +15,7 @@ from tasks.storage import local, snapshot
 from tests.support.servers import FailingLink
 from tests.support.tables import accused, as_text, sales
 
-DYING = Path(__file__).parents[1] / "support" / "dying.py"
+INTERRUPTED = [sys.executable, Path(__file__).parents[1] / "support" / "interrupted.py"]
 
 
 def traced_copies(shop):
@@ -43,7 +43,7 @@ def traced_copies(shop):
 )
 def test_a_publisher_that_is_killed_at_any_step(shop, monkeypatch, module, function, nth, files_out):
     monkeypatch.setenv("TABULARMARK_UPLOADS", "1")
-    assert subprocess.run([sys.executable, DYING, module, function, str(nth), "publish", "sales"]).returncode == -9
+    assert subprocess.run([*INTERRUPTED, "kill", module, function, str(nth), "publish", "sales"]).returncode == -9
     before = traced_copies(shop)
     assert len(before) >= files_out and bool(before) == bool(files_out)
     shop("publish", "sales")
@@ -59,10 +59,9 @@ def test_two_publishers_that_race_make_one_release(shop, request, monkeypatch, o
         shop("vault", "backup", "backup.db")
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
         shop("vault", "restore", "backup.db")
-    command = [sys.executable, "-m", "tabularmark_cli", "publish", "sales", "--json"]
-    racers = [subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) for _ in range(2)]
-    (first, log), (second, other_log) = (racer.communicate() for racer in racers)
-    assert "Validating" in log and "Validating" in other_log  # so neither found the other's release at its start
+    command = [*INTERRUPTED, "meet", "tasks.vault.releases", "Releases.commit", "1", "publish", "sales", "--json"]
+    racers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(2)]
+    first, second = (racer.communicate()[0] for racer in racers)
     assert json.loads(first) == json.loads(second)
     assert len(traced_copies(shop)) == 6
     assert [entry["event"] for entry in shop("vault", "audit").lines[1:]] == ["release", *["delivery"] * 3]

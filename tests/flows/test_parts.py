@@ -61,8 +61,9 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
             pids, killed = client.run(os.getpid), []
 
         def kill_a_busy_worker():
-            wait_for(lambda: any(key.startswith("out/") for key in s3_server.keys(bucket)))
-            busy = wait_for(lambda: [a for a, worker in cluster.scheduler.workers.items() if worker.processing], 5)
+            workers = cluster.scheduler.workers
+            wait_for(lambda: any(worker.has_what for worker in workers.values()), pause=0.005)
+            busy = wait_for(lambda: [name for name, worker in workers.items() if worker.processing], 5, pause=0.005)
             killed.append(os.kill(pids[busy[0]], signal.SIGKILL))
 
         (killer := threading.Thread(target=kill_a_busy_worker)).start()

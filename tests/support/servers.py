@@ -57,13 +57,13 @@ def free_port():
             return port
 
 
-def wait_for(condition, seconds=120, ignoring=()):
+def wait_for(condition, seconds=120, ignoring=(), pause=0.2):
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         with suppress(*ignoring):
             if value := condition():
                 return value
-        time.sleep(0.2)
+        time.sleep(pause)
     raise AssertionError(f"still waiting after {seconds} s")
 
 

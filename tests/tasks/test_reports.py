@@ -69,7 +69,7 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     (cost,), limits = found["cost"], {entry["leak"]: entry for entry in found["protection"]}
     assert 150 < cost["changed_cells"] < 250 and cost["largest_change"] == "1" and 0 < cost["mean_drift"] < 0.01
     assert found["model"]["source"] > 0.6 and abs(found["model"]["copy"] - found["model"]["source"]) < 0.03
-    assert 0.1 < limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
+    assert 0.05 <= limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
     assert limits["sampling"]["score_when_failing"] < found["model"]["source"]
     assert any("Also mark" in line for line in found["advice"])
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())

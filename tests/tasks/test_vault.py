@@ -142,7 +142,9 @@ def test_a_rotation_that_is_killed_loses_nothing(cli, folder, point):
     cli("buyer", "add", "acme")
     seeds = Workspace.open().vault.buyers.seeds()
     assert (
-        subprocess.run([sys.executable, TESTS / "support/dying.py", *point, "1", "vault", "rotate-key"]).returncode
+        subprocess.run(
+            [sys.executable, TESTS / "support/interrupted.py", "kill", *point, "1", "vault", "rotate-key"]
+        ).returncode
         == -9
     )
     assert Workspace.open().vault.buyers.seeds() == seeds
