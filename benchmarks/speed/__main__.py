@@ -67,11 +67,13 @@ def publishing(folder: Path) -> Iterator[Line]:
 
 def tracing(folder: Path) -> Iterator[Line]:
     bench, random = Bench(folder / "workspace", 2), np.random.default_rng(0)
+    (folder / "tiny.csv").write_text("a,b\n1,2\n")
+    start_up = min(
+        bench.run("trace", folder / "tiny.csv").seconds for _ in range(3)
+    )  # with nothing yet to trace against
     copy = (
         pd.read_csv(bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]).convert_dtypes().sample(frac=1)
     )
-    (folder / "tiny.csv").write_text("a,b\n1,2\n")
-    start_up = fastest(lambda: bench.run("trace", folder / "tiny.csv"))
     for what, target in (("shuffled", 5), ("noised and renamed", 20)):
         copy.to_csv(suspect := folder / "suspect.csv", index=False)
         read = fastest(lambda path=suspect: pyarrow.csv.read_csv(path))  # type: ignore[misc]
