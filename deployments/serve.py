@@ -6,7 +6,10 @@ import os
 import signal
 from collections.abc import Callable
 from pathlib import Path
+from uuid import UUID
 
+from prefect.client.orchestration import get_client
+from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 
 from deployments.definitions import deployments_of, remove_others
@@ -21,15 +24,17 @@ _SWEEP_SECONDS = {True: 0.5, False: 3.0}  # by whether suspects are local; each 
 class _Service:
     def __init__(self, workspace: Workspace, warn: Callable[[str], None]) -> None:
         self._root, self._warn = workspace.root, warn
-        self._runner = Runner(workspace.settings.name, 0.5, prefetch_seconds=0, limit=workspace.settings.parallel_runs)
+        name, limit = workspace.settings.name, workspace.settings.parallel_runs
+        # The runner's own pausing fails on a deployment that has been removed since.
+        self._runner = Runner(name, query_seconds=0.5, prefetch_seconds=0, limit=limit, pause_on_shutdown=False)
+        self._served: list[UUID] = []
         self._applied: object = None
 
     async def _apply_changed_settings(self, workspace: Workspace) -> None:
         files = [self._root / SETTINGS_FILE, *sorted(self._root.glob("datasets/*.yaml"))]
         if (state := [(file, file.stat().st_mtime_ns) for file in files]) != self._applied:
             deployments = deployments_of(workspace, str(self._root))
-            for deployment in deployments:
-                await self._runner.aadd_deployment(deployment)
+            self._served = [await self._runner.aadd_deployment(deployment) for deployment in deployments]
             await asyncio.to_thread(remove_others, workspace, deployments)
             self._applied = state
 
@@ -64,6 +69,14 @@ class _Service:
         if not running.done():
             await self._runner.astop()
         await running
+        await self._pause()
+
+    async def _pause(self) -> None:
+        """Or scheduled runs would pile up with no one to start them."""
+        async with get_client() as client:
+            for deployment in self._served:
+                with contextlib.suppress(ObjectNotFound):
+                    await client.pause_deployment(deployment)
 
 
 def serve(workspace: Workspace, ready: Callable[[], None], warn: Callable[[str], None]) -> None:

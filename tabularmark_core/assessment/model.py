@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats, lookup
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.errors import TabularMarkError
@@ -50,7 +51,8 @@ class Model:
         """`training_rows` is given a 70% split of the source. None if what it returns leaves nothing to learn from."""
         from sklearn import ensemble, metrics
 
-        split = np.random.default_rng(seed).random(len(self._source)) < 0.7
+        # Keyed, since a generated table may itself have been drawn from NumPy's stream for this seed.
+        split = keyed.stream(keyed.derive(b"split", str(seed)), len(self._source)) < 0.7
         (features, labels), (tested, truth) = self._labelled(training_rows(split)), self._labelled(self._source[~split])
         usable = np.flatnonzero(~np.isnan(features).all(axis=0))
         if len(np.unique(labels)) < 2 or not len(usable):
