@@ -71,7 +71,8 @@ class Delimited:
 
     def _parse(self, offset: int, block: bytes, ends: Ints) -> tuple[pa.Table, Ints]:
         starts = np.concatenate([[0], ends[:-1]])
-        if not self._dialect.padded:
+        # pyarrow would take a quote that never closes as running to the end, where we take it as text.
+        if not self._dialect.padded and not self._dialect.has_open_quote(block[starts[-1] :]):
             if (batch := self._parse_regular(block, len(ends))) is not None:
                 return batch, starts
             regular = self._dialect.field_counts(block, ends) == len(self.names)

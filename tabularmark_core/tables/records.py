@@ -35,6 +35,10 @@ class Dialect:
                 break
         return spans
 
+    def has_open_quote(self, record: bytes) -> bool:
+        fields = (record[start:end] for start, end in self.fields(record))
+        return any(field.startswith(b'"') and not re.match(_QUOTED, field) for field in fields)
+
     def split(self, record: bytes) -> list[str]:
         return [unquote(record[start:end]) for start, end in self.fields(record)]
 

@@ -117,3 +117,8 @@ def test_a_comma_that_could_be_either_is_refused_until_a_setting_settles_it(tmp_
     with pytest.raises(Exception, match=r"read\.decimal"):
         Released(tmp_path / "a.csv", {"value": "0.5"})
     assert Released(tmp_path / "a.csv", {"value": "0.5"}, ReadOptions(decimal=",")).pool.originals.max() < 100
+
+
+def test_a_last_quote_that_never_closes_is_text_and_so_never_marked(tmp_path):
+    (tmp_path / "a").write_bytes(b',1,"a\xff\xff\xff\xff\xff\n# f"0\r\n\xca,g\x81,"7\r\n')
+    assert list(Source.open(tmp_path / "a", tmp_path).batches())[-1].column(2)[-1].as_py() == '"7'
