@@ -1,6 +1,8 @@
 import shutil
 from pathlib import Path
 
+import httpx
+
 from tests.support.servers import BIN, running, wait_for
 from tests.support.tables import accused
 
@@ -20,9 +22,13 @@ def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver
         shop("deploy", "--pool", "workers")
         assert prefect.get("/deployments/name/release/pooled-gone").status_code == 404
 
+        def create_run(name):
+            deployment = prefect.get(f"/deployments/name/{name}").raise_for_status().json()["id"]
+            return prefect.post(f"/deployments/{deployment}/create_flow_run", json={}).raise_for_status()
+
         def start(name):
-            deployment = prefect.get(f"/deployments/name/{name}").json()["id"]
-            prefect.post(f"/deployments/{deployment}/create_flow_run", json={}).raise_for_status()
+            # A server on SQLite answers 503 while another request holds its lock; Prefect's own client retries too.
+            wait_for(lambda: create_run(name), 60, [httpx.HTTPError])
 
         start("release/pooled-sales")
         copies = wait_for(lambda: [r["copies"] for r in shop("releases", "--json").lines if len(r["copies"]) == 3])[0]
