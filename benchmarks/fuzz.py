@@ -18,8 +18,9 @@ import pyarrow as pa
 with atheris.instrument_imports(include=["tabularmark_core"]):
     from tabularmark_core.errors import UnreadableError
     from tabularmark_core.tables.base import Edits
-    from tabularmark_core.tables.cells import Reading, encode_column, encoded_batches, numbers_only
+    from tabularmark_core.tables.cells import Reading, numbers_only
     from tabularmark_core.tables.decode import decode
+    from tabularmark_core.tables.encoder import encode_column, encoded_batches
     from tabularmark_core.tables.records import Dialect
     from tabularmark_core.tables.source import Source
     from tabularmark_core.tables.spelling import infer_spellings

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Hashes = NDArray[np.uint64]
 Blocks = NDArray[np.uint64]  # shape (n, 2): n values of 128 bits
 
 
@@ -31,14 +32,17 @@ def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
     return np.where(keys[found] == wanted, found, -1)
 
 
-def mix(state: NDArray[np.uint64], values: Floats) -> NDArray[np.uint64]:
+def mix(state: Hashes, values: Floats) -> Hashes:
     """Fold a column into a hash for joins. It is not secret, and never stored."""
-    state = (state ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    return state ^ (state >> np.uint64(29))
+    mixed = (values + 0.0).view(np.uint64)
+    mixed ^= state
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> np.uint64(29)
+    return mixed
 
 
-def row_hashes(rows: Floats) -> NDArray[np.uint64]:
+def row_hashes(rows: Floats) -> Hashes:
     state = np.zeros(len(rows), np.uint64)
     for column in rows.T:
-        state = mix(state, np.where(np.isnan(column), np.inf, column))
+        state = mix(state, np.fmin(column, np.inf))  # one value for all the bit patterns of NaN
     return state

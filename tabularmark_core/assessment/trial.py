@@ -13,7 +13,7 @@ from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.seeds import carried
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.base import Table
-from tabularmark_core.tables.cells import encoded_batches
+from tabularmark_core.tables.encoder import encoded_batches
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.finding import Finding

@@ -13,7 +13,8 @@ from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.profile import Profile
 from tabularmark_core.tables.base import Table, find_column
-from tabularmark_core.tables.cells import Reading, as_text, encoded_batches, is_text
+from tabularmark_core.tables.cells import Reading, as_text, is_text
+from tabularmark_core.tables.encoder import encoded_batches
 from tabularmark_core.tables.typed import ColumnType
 
 _HEAD_ROWS = 20_000

@@ -11,6 +11,7 @@ _PATTERN = (
     r"(?:[T ,]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
     r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
+_ISO_IN_UTC = r"^[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?(Z|\+00:?00)?)?$"
 _MONTHS = pa.array(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"])
 
 
@@ -35,8 +36,21 @@ def _time_of_day(parts: pa.StructArray) -> Floats:
     return np.asarray(seconds + np.where(west, zone, -zone))
 
 
+def _parse_iso(texts: pa.Array) -> Floats | None:
+    """A quick way for the commonest spelling. None unless all texts have it."""
+    if not pc.all(pc.match_substring_regex(texts, _ISO_IN_UTC), skip_nulls=False).as_py():
+        return None
+    try:
+        moments = pc.utf8_slice_codeunits(texts, 0, len("2000-01-01 00:00:00")).cast(pa.timestamp("s"))
+    except pa.ArrowInvalid:  # such as the 30th of February
+        return None
+    return np.asarray(moments.cast(pa.int64()), np.float64)
+
+
 def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
     """Whole seconds, in UTC where a zone is given; NaN for text that is no date."""
+    if (seconds := _parse_iso(texts)) is not None:
+        return seconds
     parts = pc.extract_regex(texts, _PATTERN)
     if parts.null_count == len(parts):
         return np.full(len(texts), np.nan)

@@ -1,6 +1,7 @@
 """CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow.csv
 
 from tabularmark_core.arrays import Bools, Ints, evenly
 from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.parallel import in_order
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
 from tabularmark_core.tables.layout import find_layout
@@ -18,6 +20,16 @@ from tabularmark_core.tables.splice import splice_text
 from tabularmark_core.tables.text import TextFile, read_blocks
 
 _FOOTER_LINES = 20
+
+
+@dataclass(frozen=True, repr=False)
+class _Block:
+    """A run of whole records."""
+
+    offset: int
+    data: memoryview
+    starts: Ints
+    ends: Ints
 
 
 class Delimited:
@@ -36,15 +48,15 @@ class Delimited:
 
     def batches(self) -> Iterator[pa.Table]:
         row_starts, self._odd_lines, self._odd_count = [], [], 0
-        for offset, block, ends in self._blocks():
-            batch, starts = self._parse(offset, block, ends)
+        for block, whole in in_order(lambda block: (block, self._parse_whole(block)), self._blocks()):
+            batch, starts = self._parse_irregular(block) if whole is None else (whole, block.starts)
             filled = _filled_rows(batch)
             if filled is not None:
                 batch, starts = batch.filter(filled), starts[filled]
             if batch.num_rows:
-                self._refuse_ragged(before=offset + int(starts[-1]))
+                self._refuse_ragged(before=block.offset + int(starts[-1]))
                 if self._strict:
-                    row_starts.append(starts + offset)
+                    row_starts.append(starts + block.offset)
                 yield batch
         self._refuse_ragged(before=None)
         self._row_starts = row_starts
@@ -53,37 +65,44 @@ class Delimited:
             first = self._line_number(self._odd_lines[0][0])
             self.notes.append(f"skipped {self._odd_count:,} line(s) that are not rows, first line {first:,}")
 
-    def _blocks(self) -> Iterator[tuple[int, bytes, Ints]]:
-        """Runs of whole records: their offset, their bytes and where each ends."""
-        offset, pending = self._layout.start, b""
-        size = self._text.utf8.stat().st_size
-        for block in read_blocks(self._text.utf8, offset, self._block_size):
-            pending += block
-            ends = self._dialect.record_ends(pending, final=offset + len(pending) == size)
-            if np.diff(ends, prepend=0, append=len(pending)).max() > limits.RECORD_BYTES:
-                raise LimitError(
-                    f"a row after line {self._line_number(offset):,} is over {limits.RECORD_BYTES >> 20} MiB long. "
-                    "Look for a quote that is never closed."
-                )
-            if len(ends):
-                yield offset, pending[: ends[-1]], ends
-                offset, pending = offset + int(ends[-1]), pending[ends[-1] :]
+    def _blocks(self) -> Iterator[_Block]:
+        offset, size = self._layout.start, self._text.utf8.stat().st_size
+        reach = offset
+        with self._text.utf8.open("rb") as file:
+            while reach < size:
+                reach = min(reach + self._block_size, size)
+                data = file.read(reach - file.seek(offset))
+                ends = self._dialect.record_ends(data, final=reach == size)
+                if np.diff(ends, prepend=0, append=len(data)).max() > limits.RECORD_BYTES:
+                    raise LimitError(
+                        f"a row after line {self._line_number(offset):,} is over {limits.RECORD_BYTES >> 20} MiB "
+                        "long. Look for a quote that is never closed."
+                    )
+                if len(ends):
+                    yield _Block(offset, memoryview(data)[: ends[-1]], np.append(0, ends[:-1]), ends)
+                    offset += int(ends[-1])
 
-    def _parse(self, offset: int, block: bytes, ends: Ints) -> tuple[pa.Table, Ints]:
-        starts = np.concatenate([[0], ends[:-1]])
+    def _suits_pyarrow(self, block: _Block) -> bool:
         # pyarrow would take a quote that never closes as running to the end, where we take it as text.
-        if not self._dialect.padded and not self._dialect.has_open_quote(block[starts[-1] :]):
-            if (batch := self._parse_regular(block, len(ends))) is not None:
-                return batch, starts
-            regular = self._dialect.field_counts(block, ends) == len(self.names)
-            kept = np.frombuffer(block, np.uint8)[np.repeat(regular, ends - starts)].tobytes()
-            if (batch := self._parse_regular(kept, int(regular.sum()))) is not None:
-                mended, mended_starts = self._parse_each(offset, block, starts[~regular], ends[~regular])
+        return not self._dialect.padded and not self._dialect.has_open_quote(bytes(block.data[block.starts[-1] :]))
+
+    def _parse_whole(self, block: _Block) -> pa.Table | None:
+        """None unless every record is a row. It changes nothing, so threads may call it."""
+        return self._parse_regular(block.data, len(block.ends)) if self._suits_pyarrow(block) else None
+
+    def _parse_irregular(self, block: _Block) -> tuple[pa.Table, Ints]:
+        """The rows, and where each starts."""
+        data, starts, ends = bytes(block.data), block.starts, block.ends
+        if self._suits_pyarrow(block):
+            regular = self._dialect.field_counts(data, ends) == len(self.names)
+            kept = np.frombuffer(data, np.uint8)[np.repeat(regular, ends - starts)]
+            if (batch := self._parse_regular(kept.data, int(regular.sum()))) is not None:
+                mended, mended_starts = self._parse_each(block.offset, data, starts[~regular], ends[~regular])
                 starts = np.concatenate([starts[regular], mended_starts])
                 return pa.concat_tables([batch, mended]).take(np.argsort(starts)), np.sort(starts)
-        return self._parse_each(offset, block, starts, ends)
+        return self._parse_each(block.offset, data, starts, ends)
 
-    def _parse_regular(self, block: bytes, count: int) -> pa.Table | None:
+    def _parse_regular(self, block: memoryview, count: int) -> pa.Table | None:
         try:
             batch = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
@@ -91,7 +110,8 @@ class Delimited:
                 pyarrow.csv.ParseOptions(
                     delimiter=self._dialect.separator.decode(), newlines_in_values=True, ignore_empty_lines=False
                 ),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
+                # `TextFile` has already checked the encoding.
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string()), check_utf8=False),
             )
         except pa.ArrowInvalid:
             return None

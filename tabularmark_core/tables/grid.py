@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import Floats, Ints
 
 _SAMPLE_CELLS = 4_000_000
+_FEWEST_SAMPLE_ROWS = 20_000
+_PIECE_ROWS = 60_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,17 +22,33 @@ class Grid:
 
     @classmethod
     def of(cls, names: Sequence[str], cells: Floats) -> "Grid":
-        return cls(names, len(cells), [cells])
+        """In pieces that can be searched side by side."""
+        return cls(names, len(cells), np.array_split(cells, len(cells) // _PIECE_ROWS + 1))
 
-    def chunks(self) -> Iterator[Floats]:
+    def chunks(self) -> Iterator[tuple[int, Floats]]:
+        """Each piece, after the number of its first row."""
+        first = 0
         for piece in self.pieces:
-            yield np.asarray(np.load(piece, mmap_mode="r", allow_pickle=False)) if isinstance(piece, Path) else piece
+            cells = np.asarray(np.load(piece, mmap_mode="r", allow_pickle=False)) if isinstance(piece, Path) else piece
+            yield first, cells
+            first += len(cells)
+
+    def take(self, numbers: Ints) -> Floats:
+        """These rows, in this order."""
+        order = np.argsort(numbers, kind="stable")
+        ascending, taken = numbers[order], np.empty((len(numbers), len(self.names)), order="F")
+        for first, cells in self.chunks():
+            inside = slice(*np.searchsorted(ascending, [first, first + len(cells)]))
+            places, rows = order[inside], ascending[inside] - first
+            for target, column in zip(taken.T, cells.T, strict=True):
+                target[places] = column[rows]
+        return taken
+
+    def pick(self, most: int) -> Floats:
+        """Rows from all over the table, at random but the same each time."""
+        return self.take(np.sort(np.random.default_rng(0).choice(self.rows, min(most, self.rows), replace=False)))
 
     @cached_property
-    def sample(self) -> Floats:
-        """All rows, or rows from all over the table when they are too many to search again and again."""
-        share = max(_SAMPLE_CELLS / len(self.names), 20_000) / max(self.rows, 1)
-        random = np.random.default_rng(0)
-        # Cells lie column by column, so rows are taken from the transposed chunks.
-        kept = [c.T if share >= 1 else c.T.compress(random.random(len(c)) < share, axis=1) for c in self.chunks()]
-        return np.asfortranarray(np.hstack(kept).T)
+    def sample(self) -> "Grid":
+        """As many rows as can be searched again and again."""
+        return Grid.of(self.names, self.pick(max(_SAMPLE_CELLS // len(self.names), _FEWEST_SAMPLE_ROWS)))

@@ -10,10 +10,12 @@ from pathlib import Path
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.decode import Decoded, decode
+from tabularmark_core.tables.decode import decode
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.sniff import container_of, reading
 from tabularmark_core.tables.text import read_blocks
+
+_IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,9 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
         raise LimitError(f"Cannot read {name}: it is over {limits.FILE_BYTES >> 30} GiB. Trace a part of it.")
     with reading(name):
         harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
-    tables, notes = decode(paths, name, scratch) if harmless else _decode_confined(paths, name, scratch, size)
-    return Suspect([Grid(table.names, table.rows, [Path(piece) for piece in table.pieces]) for table in tables], notes)
+    if harmless:
+        return Suspect(*decode(paths, name, scratch, _IN_MEMORY))
+    return _decode_confined(paths, name, scratch, size)
 
 
 def _is_plain_delimited(path: Path) -> bool:
@@ -40,7 +43,7 @@ def _is_plain_delimited(path: Path) -> bool:
     return container_of(path) == "text" and start[:1] not in (b"", b"{", b"[")
 
 
-def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> tuple[list[Decoded], list[str]]:
+def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> Suspect:
     seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
     request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch)}
     # The parsers get no keys or credentials, and allocators that do not reserve memory in advance.
@@ -67,4 +70,5 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int)
         raise OSError(answer["errno"], os.strerror(answer["errno"]))
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
-    return [Decoded(**table) for table in answer["tables"]], answer["notes"]
+    tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
+    return Suspect(tables, answer["notes"])

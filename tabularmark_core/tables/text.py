@@ -56,7 +56,8 @@ def _legacy_encoding(path: Path, block: bytes) -> str:
     return "cp1252" if _first_fault(path, "cp1252", final=True) is None else "latin-1"
 
 
-def detect_encoding(path: Path, strict: bool) -> str:
+def _evident_encoding(path: Path) -> str | None:
+    """The one that the first bytes show, by a byte-order mark or the zeros of UTF-16."""
     head = next(read_blocks(path, size=4096), b"")
     for bom, encoding in _BOMS.items():
         if head.startswith(bom):
@@ -68,6 +69,12 @@ def detect_encoding(path: Path, strict: bool) -> str:
         raise UnreadableError(
             "it is not a table in a known format. Save it as CSV, Parquet, JSON Lines or xlsx and try again."
         )
+    return None
+
+
+def detect_encoding(path: Path, strict: bool) -> str:
+    if encoding := _evident_encoding(path):
+        return encoding
     fault = _first_fault(path, "utf-8", final=strict)
     return "utf-8" if fault is None else _legacy_encoding(path, fault)
 
@@ -83,10 +90,11 @@ class TextFile:
     def open(cls, path: Path, scratch: Path, encoding: str | None, strict: bool) -> "TextFile":
         encoding = codecs.lookup(encoding).name.removesuffix("-sig") if encoding else None
         if encoding in (None, "utf-16", "utf-32"):  # these two leave the byte order to the file
-            encoding = detect_encoding(path, strict)
-        assert encoding is not None
-        utf8 = path
-        if encoding != "utf-8" or _first_fault(path, encoding, final=True) is not None:
+            encoding = _evident_encoding(path)
+        if encoding in (None, "utf-8") and _first_fault(path, "utf-8", final=True) is None:
+            encoding, utf8 = "utf-8", path
+        else:
+            encoding = encoding or detect_encoding(path, strict)
             utf8 = _transcode(path, scratch_file(scratch), encoding, strict)
         head = next(read_blocks(utf8, size=12), b"")
         start = 0

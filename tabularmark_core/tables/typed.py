@@ -11,7 +11,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from tabularmark_core.tables.base import Format, ReadOptions
-from tabularmark_core.tables.cells import Reading, as_text, encode_column
+from tabularmark_core.tables.cells import Reading, as_text
+from tabularmark_core.tables.encoder import encode_column
 from tabularmark_core.tables.source import Part
 from tabularmark_core.tables.text import scratch_file
 

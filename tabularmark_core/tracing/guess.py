@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, evenly
+from tabularmark_core.arrays import Floats
 from tabularmark_core.tables.cells import is_text
+from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tracing.lattice import Lattice
 from tabularmark_core.tracing.links import Link
 from tabularmark_core.tracing.reference import Reference
@@ -116,11 +117,11 @@ def _assign(costs: Floats) -> list[tuple[int, int]]:
     return [(int(source), int(suspect)) for source, suspect in pairs if costs[source, suspect] < _HOPELESS]
 
 
-def guesses(reference: Reference, names: Sequence[str], rows: Floats) -> Iterator[list[Link]]:
+def guesses(reference: Reference, table: Grid) -> Iterator[list[Link]]:
     """From the cheapest guess to the boldest."""
-    named = same_names(reference.names, names)
+    named = same_names(reference.names, table.names)
     yield named
-    rows = rows[evenly(len(rows), 20_000)]
+    rows = table.pick(20_000)
     ours, theirs = [_Shape.of(column) for column in reference.original.T], [_Shape.of(column) for column in rows.T]
     distances = _value_distances(ours, theirs, rows)
     yield [Link(*pair) for pair in _assign(distances)]

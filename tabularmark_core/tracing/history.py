@@ -56,7 +56,7 @@ class History:
 
     def rank(self, matching: Matching, suspect_rows: int) -> list[int]:
         """The releases that the suspect draws on, best fit first. `matching` is of the witnesses."""
-        best = matching.candidates.best(1)
+        best = matching.candidates.best()
         found = np.full(len(self.witnesses), -1)
         sure = (matching.confidence[best.wanted] > 0.5) & matching.is_first_claim(best)
         found[best.wanted[sure]] = best.numbers[sure]

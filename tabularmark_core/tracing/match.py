@@ -1,29 +1,29 @@
-"""Matches rows: search, learn from the sure matches how the file was changed, and search again.
+"""Matches rows under one alignment, and says how sure each match is.
 
 How sure a match is comes from decoys. They are rows of the suspect itself, searched for with their own line left
 out, so they show how good the best candidate looks when the true row is not there.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from tabularmark_core.arrays import Bools, Floats, Ints, row_hashes
 from tabularmark_core.tables.grid import Grid
-from tabularmark_core.tracing.align import most_telling, realign
-from tabularmark_core.tracing.guess import guesses
+from tabularmark_core.tracing.buckets import Wanted
 from tabularmark_core.tracing.links import Link, read_through
 from tabularmark_core.tracing.noise import Noise
 from tabularmark_core.tracing.reference import Reference
-from tabularmark_core.tracing.search import Candidates, Wanted, search
+from tabularmark_core.tracing.search import Candidates, search
 
+FEWEST_PAIRS = 6
+FOOTHOLD = 12.0  # nats by which matches must beat the decoys
 _DECOYS = 2000
-_ROUNDS = 5
-_FEWEST_PAIRS = 6
 _NO_CANDIDATE = -1e4
-_FOOTHOLD = 12.0  # nats by which matches must beat the decoys
+_QUICK_HASHES, _THOROUGH_HASHES = 14, 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,10 +37,11 @@ class Matching:
     confidence: Floats  # that each reference row is in the suspect
     strength: float  # nats by which matches beat the decoys
 
+    @cached_property
     def sure_pairs(self) -> tuple[Candidates, Floats]:
         """Best candidates to learn from, and how far to trust each."""
-        best = self.candidates.best(1)
-        if self.strength <= _FOOTHOLD / 2 or (self.confidence > 0).sum() < 3 * _FEWEST_PAIRS:
+        best = self.candidates.best()
+        if self.strength <= FOOTHOLD / 2 or (self.confidence > 0).sum() < 3 * FEWEST_PAIRS:
             # Columns that are misread hold our rows back against the decoys. The best fits may still show how.
             best = best[np.flatnonzero(self.is_first_claim(best))]
             best = best[np.argsort(-best.scores, kind="stable")[: max(len(best.scores) // 8, 30)]]
@@ -65,8 +66,20 @@ class Matching:
     def exact(self) -> bool:
         return all(noise.exact > 0.97 for noise in self.noises)
 
+    @cached_property
+    def information(self) -> float:
+        """Nats by which a typical sure match beats two rows that agree by chance, were the columns independent."""
+        pairs, trust = self.sure_pairs
+        total = 0.0
+        for link, noise, theirs in zip(self.used, self.noises, pairs.cells.T, strict=True):
+            ours = self.reference.controls[pairs.wanted, link.source]
+            if (known := ~np.isnan(ours) & ~np.isnan(theirs)).any():
+                ratios = np.log(noise.density(ours[known], theirs[known]) / noise.by_chance(theirs[known]))
+                total += max(float(trust[known] @ ratios.clip(-2, None) / trust[~np.isnan(ours)].sum()), 0)
+        return total
 
-def _confidence(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
+
+def _against_decoys(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
     """Each score's chance of being a true match, and how far the scores beat the decoys' in all."""
     levels, level = np.unique(np.round(np.append(scores, decoys), 1), return_inverse=True)
     ours = np.bincount(level[: len(scores)], minlength=len(levels))
@@ -97,145 +110,51 @@ def _with_decoys(reference: Reference, columns: list[int], noises: Sequence[Nois
     return Wanted(np.asfortranarray(np.vstack([original, decoys])), np.asfortranarray(np.vstack([marked, moved])))
 
 
-def _match(
+def match(
     reference: Reference,
     suspect: Grid,
     links: Sequence[Link],
     used: Sequence[Link],
     noises: Sequence[Noise],
-    whole: bool,
+    hashes: int = _QUICK_HASHES,
 ) -> Matching:
     count = len(reference)
-    picked = np.random.default_rng(1).permutation(len(suspect.sample))[: max(_DECOYS, min(count // 2, 4 * _DECOYS))]
-    decoys = read_through(used, suspect.sample[picked])
+    decoys = read_through(used, suspect.pick(max(_DECOYS, min(count // 2, 4 * _DECOYS))))
     wanted = _with_decoys(reference, [link.source for link in used], noises, decoys)
-    if whole:
-        found = search(wanted, noises, used, suspect.chunks(), suspect.rows, hashes=40)
-    else:
-        found = search(wanted, noises, used, [suspect.sample], len(suspect.sample), hashes=14)
+    found = search(wanted, noises, used, suspect, hashes)
     is_self = (found.wanted >= count) & (row_hashes(found.cells) == row_hashes(decoys)[(found.wanted - count).clip(0)])
     found = found[np.flatnonzero(~is_self)]
     scores = np.full(count + len(decoys), _NO_CANDIDATE)
     np.maximum.at(scores, found.wanted, found.scores)
-    confidence, strength = _confidence(scores[:count], scores[count:])
+    confidence, strength = _against_decoys(scores[:count], scores[count:])
     ours = found[np.flatnonzero(found.wanted < count)]
     return Matching(reference, links, used, noises, ours, scores[:count], confidence, strength)
 
 
-def _learn_noise(reference: Reference, used: Sequence[Link], rows: Ints, cells: Floats, trust: Floats) -> list[Noise]:
+def learn_noise(reference: Reference, used: Sequence[Link], rows: Ints, cells: Floats, trust: Floats) -> list[Noise]:
     return [
         Noise.fit(reference.columns[link.source], reference.controls[rows, link.source], cells[:, index], trust)
         for index, link in enumerate(used)
     ]
 
 
-def _refine(matching: Matching, suspect: Grid) -> Matching:
-    """Realign and relearn until the columns stay as they are and matching stops improving."""
-    reference = matching.reference
-    for attempt in range(_ROUNDS):
-        pairs, trust = matching.sure_pairs()
-        if len(trust) < _FEWEST_PAIRS or (attempt > 1 and matching.strength <= _FOOTHOLD / 2):
-            break
-        rows = suspect.sample[pairs.numbers]
-        links = realign(reference, pairs.wanted, rows, matching.links)
-        if not (used := most_telling(reference, links)):
-            break
-        noises = _learn_noise(reference, used, pairs.wanted, read_through(used, rows), trust)
-        if (
-            len(suspect.sample) < suspect.rows
-            and all(noise.exact > 0.97 for noise in noises)
-            and _same(used, matching.used)
-        ):
-            return replace(
-                matching, links=links, used=used, noises=noises
-            )  # nothing is left to learn, and the whole file is searched next
-        before, matching = matching, _match(reference, suspect, links, used, noises, whole=False)
-        settled = _layout(before.links) == _layout(links) and 0 < matching.strength < 1.05 * before.strength
-        if settled or (matching.exact and len(links) == min(len(reference.names), len(suspect.names))):
-            break
-    return matching
-
-
-def _same(links: Sequence[Link], others: Sequence[Link]) -> bool:
-    plain = all(not link.converted and link.recoding is None for link in links)
-    return plain and _layout(links) == _layout(others)
-
-
-def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:
-    return {(link.source, link.suspect, link.converted, link.recoding is None) for link in links}
-
-
-def _first_matches(reference: Reference, suspect: Grid) -> Iterator[Matching]:
-    """A matching for each guess, and then the guesses that found no foothold, refined all the same."""
-    tried, weak = [], []
-    for links in guesses(reference, suspect.names, suspect.sample):
-        used = most_telling(reference, links)
-        if not used or _layout(links) in tried:
-            continue
-        tried.append(_layout(links))
-        emptier = [
-            np.isnan(suspect.sample[:, k.suspect]).mean() - np.isnan(reference.original[:, k.source]).mean()
-            for k in used
-        ]
-        noises = [
-            Noise.unknown(reference.columns[k.source], max(more, 0.02)) for k, more in zip(used, emptier, strict=True)
-        ]
-        matching = _match(reference, suspect, links, used, noises, whole=False)
-        if matching.strength > _FOOTHOLD / 2:
-            yield _refine(matching, suspect)
-        else:
-            weak.append(matching)
-    for matching in sorted(weak, key=information, reverse=True):
-        yield _refine(matching, suspect) if information(matching) > np.log(len(suspect.sample)) else matching
-
-
-def find_alignment(reference: Reference, suspect: Grid) -> Matching | None:
-    """Matches within the suspect's sample. None when no columns line up at all."""
-    best = None
-    for matching in _first_matches(reference, suspect):
-        best = max(best or matching, matching, key=_merit)
-        # Every column that could be aligned is, or the aligned ones leave no doubt.
-        complete = len(best.links) >= min(len(reference.names), len(suspect.names))
-        if best.strength > _FOOTHOLD and information(best) > np.log(reference.source_rows) + (1 if complete else 5):
-            break
-    return best
-
-
-def information(matching: Matching) -> float:
-    """Nats by which a typical sure match beats two rows that agree by chance, were the columns independent."""
-    pairs, trust = matching.sure_pairs()
-    total = 0.0
-    for link, noise, theirs in zip(matching.used, matching.noises, pairs.cells.T, strict=True):
-        ours = matching.reference.controls[pairs.wanted, link.source]
-        if (known := ~np.isnan(ours) & ~np.isnan(theirs)).any():
-            ratios = np.log(noise.density(ours[known], theirs[known]) / noise.by_chance(theirs[known])).clip(-2, None)
-            total += max(float(trust[known] @ ratios / trust[~np.isnan(ours)].sum()), 0)
-    return total
+def match_all(reference: Reference, suspect: Grid, found: Matching) -> Matching:
+    """Matches against every suspect row, thoroughly, with the alignment already `found`."""
+    pairs, trust = found.sure_pairs
+    noises = found.noises
+    if len(trust) >= FEWEST_PAIRS:
+        noises = learn_noise(found.reference, found.used, pairs.wanted, pairs.cells, trust)
+    return match(reference, suspect, found.links, found.used, noises, _THOROUGH_HASHES)
 
 
 def is_related(matching: Matching, suspect: Grid) -> bool:
     """Whether the suspect holds our rows, and not just rows of the same kind or the same values."""
     rows = min(suspect.rows, matching.reference.source_rows)
-    if matching.strength <= _FOOTHOLD or information(matching) <= np.log(rows) + 1:
+    if matching.strength <= FOOTHOLD or matching.information <= np.log(rows) + 1:
         return False
-    if matching.exact and information(matching) > np.log(rows) + 10:
+    if matching.exact and matching.information > np.log(rows) + 10:
         return True
     # Real rows resemble anything more than jumbled decoys do, so matches must also beat those in a jumbled suspect.
-    jumbled = Grid.of(suspect.names, np.random.default_rng(3).permuted(suspect.sample, axis=0))
-    chance = _match(matching.reference, jumbled, matching.links, matching.used, matching.noises, whole=False)
-    return _confidence(matching.scores, chance.scores)[1] > _FOOTHOLD
-
-
-def _merit(matching: Matching) -> float:
-    return (matching.strength > _FOOTHOLD) * information(matching) + min(matching.strength, _FOOTHOLD) / 100
-
-
-def match_all(reference: Reference, suspect: Grid, found: Matching) -> Matching:
-    """Matches against every suspect row, thoroughly, with the alignment already `found`."""
-    if found.reference is reference and found.exact and len(suspect.sample) == suspect.rows:
-        return found
-    pairs, trust = found.sure_pairs()
-    noises = found.noises
-    if len(trust) >= _FEWEST_PAIRS:
-        noises = _learn_noise(found.reference, found.used, pairs.wanted, pairs.cells, trust)
-    return _match(reference, suspect, found.links, found.used, noises, whole=True)
+    jumbled = Grid.of(suspect.names, np.random.default_rng(3).permuted(suspect.pick(suspect.sample.rows), axis=0))
+    chance = match(matching.reference, jumbled, matching.links, matching.used, matching.noises)
+    return _against_decoys(matching.scores, chance.scores)[1] > FOOTHOLD

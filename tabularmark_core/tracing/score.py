@@ -17,13 +17,19 @@ _TILTS = np.geomspace(0.02, 50, 48)
 _BUYERS_AT_ONCE = 256
 
 
+def _cumulant(exponents: Floats, biases: Floats) -> float:
+    """sum(log(1 - q + q * exp(x))), with positive x taken outside the logarithm so that nothing overflows."""
+    outside = np.maximum(exponents, 0)
+    return float((outside + np.log((1 - biases) * np.exp(-outside) + biases * np.exp(exponents - outside))).sum())
+
+
 def log10_bound(weights: Floats, biases: Floats, scores: Floats) -> Floats:
     """The least of the bounds over a grid of t. Any t is valid, so the grid can only cost power."""
     spread = np.sqrt(biases * (1 - biases) @ weights**2)
     if spread < 1e-9:
         return np.zeros(len(scores))
     tilts = np.append(_TILTS / spread, np.geomspace(0.5, 4, 16))
-    cumulants = np.logaddexp(np.log1p(-biases), np.log(biases) + tilts[:, None] * weights).sum(axis=1)
+    cumulants = np.array([_cumulant(tilt * weights, biases) for tilt in tilts])
     return np.asarray((cumulants - scores[:, None] * tilts).min(axis=1).clip(None, 0) / np.log(10))
 
 

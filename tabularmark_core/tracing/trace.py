@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, row_hashes
+from tabularmark_core.arrays import Floats, evenly, row_hashes
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
@@ -15,8 +15,9 @@ from tabularmark_core.tracing.describe import describe_columns, paper_z
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score, Verdict
 from tabularmark_core.tracing.guess import same_names
 from tabularmark_core.tracing.history import History
-from tabularmark_core.tracing.match import Matching, find_alignment, is_related, match_all
+from tabularmark_core.tracing.match import Matching, is_related, match_all
 from tabularmark_core.tracing.observe import Observations, observe
+from tabularmark_core.tracing.recognise import find_alignment
 from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.weigh import DECODERS, evidence_of_source, weigh
@@ -145,11 +146,11 @@ def _trace_dataset(dataset: Dataset, suspect: Grid, tests: int) -> Finding | Non
 
 def _likeness(pool: Pool, suspect: Grid) -> float:
     """A quick measure that only orders the datasets: shared rows if names agree, else shared values."""
-    rows = suspect.sample[:8000]
+    rows = suspect.sample.pick(8000)
     links = [link for link in same_names(pool.names, suspect.names) if link.source not in pool.cell_columns][:12]
     ours, theirs = pool.rows[:, [link.source for link in links]], rows[:, [link.suspect for link in links]]
     shared_rows = len(np.intersect1d(row_hashes(ours), row_hashes(theirs))) - 1
-    return max(shared_rows, 0) + float(np.isin(pool.rows[:100], rows[:500]).mean())
+    return max(shared_rows, 0) + float(np.isin(pool.rows[:100], rows[evenly(len(rows), 500)]).mean())
 
 
 def trace(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str], None] = lambda _: None) -> Finding:

@@ -37,15 +37,16 @@ def _mixing(size: int, presence: float, doubt: float) -> Floats:
 
 def _learn(size: int, biases: Floats, observations: Observations) -> Floats:
     """Expectation-maximisation. The biases show the strategy without any seed: they say how many carriers to expect."""
-    carriers, likelihoods = _carriers(size, biases), observations.likelihoods
+    # With a column for each cell, every step runs along long rows.
+    carriers, likelihoods = _carriers(size, biases).T.copy(), observations.likelihoods.T.copy()
     start = _mixing(size, observations.presence, 1e-3)
     # Sampling hits all rows alike. More absence than that is what a leaker chose, and starts where copies differ.
     start[1 : max(size, 2), ABSENT] += 0.1
     start /= start.sum(axis=1, keepdims=True)
     strategy = start
     for _ in range(120):
-        chance = ((carriers @ strategy) * likelihoods).sum(axis=1, keepdims=True)
-        counts = strategy * ((carriers / chance).T @ likelihoods) + start
+        chance = np.einsum("kc,kc->c", strategy @ likelihoods, carriers)
+        counts = strategy * ((carriers / chance) @ likelihoods.T) + start
         before, strategy = strategy, counts / counts.sum(axis=1, keepdims=True)
         if np.abs(strategy - before).max() < 2e-4:
             break

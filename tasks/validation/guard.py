@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.cells import encode_column
 from tabularmark_core.tables.columnar import apply_edits
+from tabularmark_core.tables.encoder import encode_column
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.spelling import infer_spellings
 from tasks.validation.engine import evaluate

@@ -1,0 +1,36 @@
+"""Streams work through a few threads. NumPy and pyarrow release the interpreter's lock, so they run side by side."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+THREADS = min(os.cpu_count() or 1, 6)  # each holds a block of the file, so this also bounds memory
+
+
+def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Like `map`, with only a few items taken ahead. An error comes after the results of all items before it."""
+    with ThreadPoolExecutor(THREADS) as threads:
+        pending: deque[Future[Result]] = deque()
+        for future in _submitted(threads, work, items):
+            pending.append(future)
+            if len(pending) > THREADS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def _submitted(
+    threads: ThreadPoolExecutor, work: Callable[[Item], Result], items: Iterable[Item]
+) -> Iterator[Future[Result]]:
+    try:
+        for item in items:
+            yield threads.submit(work, item)
+    except Exception as error:
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        yield failed

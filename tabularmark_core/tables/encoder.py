@@ -1,0 +1,101 @@
+"""Turns columns into the doubles that `cells` defines. Its short cuts must give what the long way gives."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Floats, evenly
+from tabularmark_core.parallel import in_order
+from tabularmark_core.tables.base import Table
+from tabularmark_core.tables.cells import TEXT, Reading, as_text, infer_readings, is_empty, text_codes
+from tabularmark_core.tables.dates import parse_dates
+from tabularmark_core.tables.numbers import parse_numbers
+
+_LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
+_MOST_REMEMBERED = 50_000
+
+
+def _plain_numbers(column: pa.Array | pa.ChunkedArray, reading: Reading) -> Floats | None:
+    """None unless every cell is a number as programs write them."""
+    if reading.decimal != ".":
+        return None
+    try:
+        # A failing cast is slow, so a few cells go first.
+        pc.cast(column.take(evenly(len(column), 200)), pa.float64())
+        values: Floats = pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return None
+    return None if (np.abs(values) >= _LONGEST_WHOLE).any() else values
+
+
+def _encode_filled(texts: pa.Array, reading: Reading) -> Floats:
+    if (values := _plain_numbers(texts, reading)) is not None:
+        return values
+    values = parse_numbers(texts, reading.decimal)
+    if (long := np.abs(values) >= _LONGEST_WHOLE).any():
+        values[long & np.asarray(pc.match_substring_regex(texts, r"^-?\d+$"))] = np.nan
+    values[np.abs(values) >= TEXT] = np.nan
+    rest = np.flatnonzero(np.isnan(values))
+    values[rest] = parse_dates(texts.take(rest), reading.day_first)
+    rest = rest[np.isnan(values[rest])]
+    values[rest] = text_codes(texts.take(rest))
+    return values
+
+
+def _encode_texts(texts: pa.Array, reading: Reading) -> Floats:
+    texts, values = pc.utf8_trim_whitespace(texts), np.full(len(texts), np.nan)
+    filled = ~is_empty(texts)
+    values[filled] = _encode_filled(texts.filter(filled), reading)
+    return values
+
+
+class _ColumnEncoder:
+    """Remembers texts from batch to batch, since most come again and parsing them is what takes the time."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._reading = reading
+        self._known = pa.array([], pa.string()), np.empty(0)  # only ever replaced whole, as threads share it
+
+    def encode(self, column: pa.ChunkedArray) -> Floats:
+        # float32 and decimals go through their shortest text, which is how other formats would spell them.
+        exact = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
+        if exact and (values := _plain_numbers(column, self._reading)) is not None:
+            return values
+        distinct = pc.dictionary_encode(as_text(column))
+        values = pa.array(self._look_up(distinct.dictionary)).take(distinct.indices)
+        return np.asarray(values.to_numpy(zero_copy_only=False))
+
+    def _look_up(self, texts: pa.Array) -> Floats:
+        known_texts, known_values = self._known
+        at = np.asarray(pc.index_in(texts, known_texts).fill_null(-1))
+        values = np.append(known_values, np.nan)[at]
+        if (new := np.flatnonzero(at < 0)).size:
+            texts = texts.take(new)
+            values[new] = _encode_texts(texts, self._reading)
+            if len(known_texts) + len(new) < _MOST_REMEMBERED and texts.nbytes < 100 * len(new):
+                self._known = pa.concat_arrays([known_texts, texts]), np.append(known_values, values[new])
+        return np.asarray(values)
+
+
+def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
+    return _ColumnEncoder(reading).encode(column)
+
+
+def encoded_batches(table: Table) -> Iterator[tuple[pa.Table, list[Reading], Floats]]:
+    """Each batch with its cells. The first one settles how the columns are read."""
+    batches = (batch for batch in table.batches() if batch.num_rows)
+    if (first := next(batches, None)) is None:
+        return
+    readings = infer_readings(first, table.decimal)
+    encoders = [_ColumnEncoder(reading) for reading in readings]
+
+    def encode(batch: pa.Table) -> tuple[pa.Table, list[Reading], Floats]:
+        rows = np.empty((batch.num_rows, batch.num_columns), order="F")
+        for index, encoder in enumerate(encoders):
+            rows[:, index] = encoder.encode(batch.column(index))
+        return batch, readings, rows
+
+    yield from in_order(encode, chain([first], batches))

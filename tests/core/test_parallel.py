@@ -1,0 +1,38 @@
+import itertools
+import threading
+
+import pytest
+
+from tabularmark_core import parallel
+from tabularmark_core.parallel import in_order
+
+
+def test_results_keep_their_order_when_later_work_ends_first(monkeypatch):
+    monkeypatch.setattr(parallel, "THREADS", 2)
+    second_done = threading.Event()
+
+    def work(number):
+        if number == 0:
+            assert second_done.wait(30)
+        second_done.set()
+        return number
+
+    assert list(in_order(work, range(20))) == list(range(20))
+
+
+def test_only_a_few_items_are_taken_ahead():
+    items = itertools.count()
+    assert next(in_order(str, items)) == "0"
+    assert next(items) == parallel.THREADS + 1
+
+
+def test_what_was_read_before_a_fault_is_not_lost():
+    def damaged():
+        yield from range(3)
+        raise EOFError
+
+    results = []
+    with pytest.raises(EOFError):
+        for result in in_order(str, damaged()):
+            results.append(result)
+    assert results == ["0", "1", "2"]
