@@ -35,13 +35,12 @@ def trace(
     report: Annotated[bool, typer.Option("--report", help="Also write each file's HTML report.")] = False,
 ) -> None:
     """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
-    from tasks.progress import report_progress
     from tasks.suspects import quick_look
 
     workspace, failed = open_workspace(), False
     for file in files:
         with progress(f"Reading {file}"):
-            result = quick_look(workspace, file, workspace.locate(absolute(file)), report_progress)
+            result = quick_look(workspace, file, workspace.locate(absolute(file)))
         if report and result.finding:
             from tasks.reports.finding import write_report
 

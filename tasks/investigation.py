@@ -13,7 +13,6 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 from tasks import suspects
 from tasks.alerts import messages, sending
 from tasks.boundary import step, without_cells
-from tasks.progress import report_progress
 from tasks.reports import artifacts
 from tasks.reports.finding import write_report
 from tasks.settings import printable
@@ -64,7 +63,7 @@ def take_if_new(workspace: Workspace, drop: Drop, scratch: Path) -> Snapshot | N
 
 @step("trace {drop.label}")
 def trace_suspect(workspace: Workspace, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
-    return suspects.trace_snapshot(workspace, taken, drop.uri, scratch, report_progress)
+    return suspects.trace_snapshot(workspace, taken, drop.uri, scratch)
 
 
 def failure(workspace: Workspace, drop: Drop, taken: Snapshot | None, error: TabularMarkError) -> Investigation | None:

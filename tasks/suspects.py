@@ -2,17 +2,18 @@
 
 import time
 import uuid
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.suspect import read_suspect
+from tabularmark_core.tables.suspect import Suspect, read_suspect
 from tabularmark_core.tracing.trace import trace
+from tasks.progress import report_progress
 from tasks.settings import printable
 from tasks.storage import Entry, LocalLocation, Location
 from tasks.storage.settling import files_being_written, is_settled
-from tasks.storage.snapshot import Snapshot, snapshot
+from tasks.storage.snapshot import Snapshot, read_in_place, snapshot
 from tasks.vault.drops import Drop
 from tasks.vault.findings import Investigation
 from tasks.vault.traceable import traceable_datasets
@@ -26,20 +27,24 @@ def take_suspect(location: Location, scratch: Path) -> Snapshot:
     return snapshot(location, scratch, limits.FILE_BYTES)
 
 
-def trace_snapshot(
-    workspace: Workspace, taken: Snapshot, uri: str, scratch: Path, progress: Callable[[str], None] = lambda _: None
-) -> Investigation:
-    suspect = read_suspect([file.path for file in taken.files], taken.name, scratch)
-    return Investigation(
-        printable(uri), taken.sha256, time.time(), trace(suspect, traceable_datasets(workspace.vault), progress)
-    )
+def _trace(workspace: Workspace, suspect: Suspect, uri: str, sha256: str) -> Investigation:
+    finding = trace(suspect, traceable_datasets(workspace.vault), report_progress)
+    return Investigation(printable(uri), sha256, time.time(), finding)
 
 
-def quick_look(workspace: Workspace, file: str, location: Location, progress: Callable[[str], None]) -> Investigation:
+def trace_snapshot(workspace: Workspace, taken: Snapshot, uri: str, scratch: Path) -> Investigation:
+    return _trace(workspace, read_suspect([file.path for file in taken.files], taken.name, scratch), uri, taken.sha256)
+
+
+def quick_look(workspace: Workspace, file: str, location: Location) -> Investigation:
     """Records nothing."""
     with workspace.scratch() as scratch:
         try:
-            return trace_snapshot(workspace, take_suspect(location, scratch), file, scratch, progress)
+            if not isinstance(location, LocalLocation):
+                return trace_snapshot(workspace, take_suspect(location, scratch), file, scratch)
+            read = partial(read_suspect, name=printable(location.name), scratch=scratch)
+            suspect, sha256 = read_in_place(location, read, limits.FILE_BYTES)
+            return _trace(workspace, suspect, file, sha256)
         except TabularMarkError as error:
             return Investigation(printable(file), None, time.time(), error=str(error))
 

@@ -1,9 +1,12 @@
 """A private copy of a file or folder, which cannot change while it is worked on."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
 from tabularmark_core.tables.splice import write_chunks
@@ -11,7 +14,10 @@ from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import is_clutter
 from tasks.settings import printable
 from tasks.storage.base import Entry, Location
+from tasks.storage.local import LocalLocation
 from tasks.storage.settling import has_temporary_name
+
+Result = TypeVar("Result")
 
 
 class Hashed:
@@ -44,6 +50,10 @@ class Snapshot:
     files: list[Fetched]
     is_folder: bool
 
+    @classmethod
+    def of(cls, location: Location, files: list[Fetched]) -> "Snapshot":
+        return cls(printable(location.name), files, is_folder=files[0].entry.location.uri != location.uri)
+
     @property
     def sha256(self) -> str:
         """Of the file; for a folder, of the lines that `sha256sum` would print for its files."""
@@ -71,11 +81,34 @@ def newest(location: Location) -> Location:
     return max(_files(location), key=lambda entry: (entry.modified, entry.name)).location
 
 
-def snapshot(location: Location, scratch: Path, most_bytes: int | None = None) -> Snapshot:
+@contextmanager
+def _unchanged(location: Location, most_bytes: int | None) -> Iterator[list[Entry]]:
     entries, name = _files(location), printable(location.name)
     if most_bytes is not None and sum(entry.size for entry in entries) > most_bytes:
         raise LimitError(f"Cannot read {name}: it is over {most_bytes >> 30} GiB. Trace a part of it.")
-    files = [fetch(entry, scratch) for entry in entries]
+    yield entries
     if _files(location) != entries:
         raise RetryableError(f"{name} changed while it was being read. Try again once it is written in full.")
-    return Snapshot(name, files, is_folder=entries[0].location.uri != location.uri)
+
+
+def snapshot(location: Location, scratch: Path, most_bytes: int | None = None) -> Snapshot:
+    with _unchanged(location, most_bytes) as entries:
+        return Snapshot.of(location, [fetch(entry, scratch) for entry in entries])
+
+
+def read_in_place(location: LocalLocation, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
+    """What `read` makes of the files, and the SHA-256 of their snapshot. One reading needs no private copy."""
+
+    def measure(entry: Entry) -> Fetched:
+        digest = hashlib.sha256()
+        for chunk in entry.location.read():
+            digest.update(chunk)
+        return Fetched(entry, Path(entry.location.uri), digest.hexdigest())
+
+    with _unchanged(location, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
+        files = thread.map(measure, entries)
+        try:
+            result = read([Path(entry.location.uri) for entry in entries])
+        finally:  # if a file cannot be opened, this is the error that says so
+            sha256 = Snapshot.of(location, list(files)).sha256
+    return result, sha256

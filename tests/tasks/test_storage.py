@@ -9,7 +9,7 @@ import pytest
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tasks.settings import S3Settings
 from tasks.storage import LocalLocation, locate, settling
-from tasks.storage.snapshot import newest, snapshot
+from tasks.storage.snapshot import newest, read_in_place, snapshot
 from tests.support.servers import FailingLink
 
 
@@ -44,6 +44,24 @@ def test_a_snapshot_takes_the_parts_of_a_folder_or_its_newest_file(root, tmp_pat
         (root / name).write([name.encode()])
     assert [file.path.read_bytes() for file in snapshot(root, tmp_path).files] == [b"a.csv", b"b.csv"]
     assert snapshot(newest(root), tmp_path).sha256 == hashlib.sha256(b"b.csv").hexdigest()
+
+
+def test_files_read_in_place_have_their_snapshot_s_checksum_and_may_not_change(tmp_path):
+    root = LocalLocation(tmp_path / "root")
+    for name in ("a.csv", "b.csv"):
+        (root / name).write([name.encode()])
+    assert read_in_place(root, len, 100) == (2, snapshot(root, tmp_path).sha256)
+    with pytest.raises(RetryableError, match="changed while it was being read"):
+        read_in_place(root, lambda paths: paths[0].write_text("something else"), 100)
+
+
+def test_a_file_that_vanishes_while_read_in_place_is_named(tmp_path, monkeypatch):
+    (file := LocalLocation(tmp_path / "a.csv")).write([b"a,b"])
+    entry = file.entry()
+    monkeypatch.setattr(LocalLocation, "entry", lambda _: entry)
+    file.path.unlink()
+    with pytest.raises(TabularMarkError, match=r"Cannot read .*a\.csv: No such file"):
+        read_in_place(file, lambda paths: paths[0].read_bytes(), 100)
 
 
 def test_large_uploads_are_multipart_and_encrypted(s3_server, bucket):
