@@ -1,6 +1,7 @@
 """A copy as the source's own bytes, with some ranges replaced."""
 
 import zlib
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,7 @@ import numpy as np
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Template
-from tabularmark_core.tables.text import TextFile
-
-_BLOCK = 1 << 20
+from tabularmark_core.tables.text import TextFile, read_blocks
 
 Patch = tuple[int, int, bytes]  # start, end, replacement
 
@@ -21,17 +20,20 @@ Patch = tuple[int, int, bytes]  # start, end, replacement
 class Splice:
     path: Path
     patches: Sequence[Patch]  # one for each edit
+    block_size: int = 1 << 20
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        patches = sorted(self.patches[index] for index in np.flatnonzero(chosen).tolist())
-        size = self.path.stat().st_size
-        with self.path.open("rb") as file:
-            position = 0
-            for start, end, replacement in [*patches, (size, size, b"")]:
-                for block_start in range(position, start, _BLOCK):
-                    yield file.read(min(_BLOCK, start - block_start))
-                yield replacement
-                position = file.seek(end)
+        """In blocks of about one size, however many patches there are: small chunks are slow to hash and write."""
+        patches = deque(sorted(self.patches[index] for index in np.flatnonzero(chosen).tolist()))
+        position = 0  # all of the source before this has been passed on or replaced
+        for number, block in enumerate(read_blocks(self.path, size=self.block_size)):
+            first, view, parts = number * self.block_size, memoryview(block), []
+            while patches and patches[0][0] <= first + len(block):
+                start, end, replacement = patches.popleft()
+                parts += [view[position - first : start - first], memoryview(replacement)]
+                position = end
+            yield b"".join([*parts, view[position - first :]])
+            position = max(position, first + len(block))
 
 
 def splice_text(text: TextFile, patches: Sequence[Patch]) -> Splice:

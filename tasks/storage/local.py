@@ -27,6 +27,13 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _release_cache(descriptor: int) -> None:
+    """A copy is not read again. Its pages serve the next one, rather than crowd the source out of memory."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @dataclass(frozen=True)
 class LocalLocation:
     path: Path
@@ -72,6 +79,7 @@ class LocalLocation:
                 file.writelines(chunks)
                 file.flush()
                 os.fsync(file.fileno())
+                _release_cache(file.fileno())
             self.path.parent.mkdir(parents=True, exist_ok=True)
             unfinished.replace(self.path)
             sync_folder(self.path.parent)
