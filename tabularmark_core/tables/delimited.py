@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +18,7 @@ from tabularmark_core.tables.layout import find_layout
 from tabularmark_core.tables.records import quote, unquote
 from tabularmark_core.tables.spelling import infer_spellings
 from tabularmark_core.tables.splice import splice_text
-from tabularmark_core.tables.text import TextFile, read_blocks
+from tabularmark_core.tables.text import TextFile, read_blocks, scratch_file
 
 _FOOTER_LINES = 20
 
@@ -35,11 +36,14 @@ class _Block:
 class Delimited:
     format: Format = "csv"
 
-    def __init__(self, text: TextFile, options: ReadOptions, strict: bool, block_size: int = 8 << 20) -> None:
-        self._text, self._options, self._strict, self._block_size = text, options, strict, block_size
+    def __init__(
+        self, text: TextFile, options: ReadOptions, scratch: Path, strict: bool, block_size: int = 8 << 20
+    ) -> None:
+        self._text, self._options, self._scratch = text, options, scratch
+        self._strict, self._block_size = strict, block_size
         self._layout = find_layout(text, options)
         self._dialect = self._layout.dialect
-        self._row_starts: list[Ints] | None = None
+        self._row_starts: Path | None = None  # a file of offsets, since they grow with the table
         self._odd_lines: list[tuple[int, int]] = []  # of the first few: the offset and the number of fields
         self._odd_count = 0
         self.names = self._layout.names
@@ -47,7 +51,7 @@ class Delimited:
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        row_starts, self._odd_lines, self._odd_count = [], [], 0
+        row_starts, self._odd_lines, self._odd_count = scratch_file(self._scratch), [], 0
         for block, whole in in_order(lambda block: (block, self._parse_whole(block)), self._blocks()):
             batch, starts = self._parse_irregular(block) if whole is None else (whole, block.starts)
             filled = _filled_rows(batch)
@@ -56,9 +60,10 @@ class Delimited:
             if batch.num_rows:
                 self._refuse_ragged(before=block.offset + int(starts[-1]))
                 if self._strict:
-                    row_starts.append(starts + block.offset)
+                    _append(row_starts, starts + block.offset)
                 yield batch
         self._refuse_ragged(before=None)
+        _append(row_starts, np.array([self._text.utf8.stat().st_size]))
         self._row_starts = row_starts
         self.notes = [f"skipped {self._layout.lines_above} line(s) above the table"] * bool(self._layout.lines_above)
         if self._odd_lines:
@@ -161,7 +166,7 @@ class Delimited:
                 pass
         if not len(edits):
             return splice_text(self._text, [])
-        starts = np.concatenate([*(self._row_starts or []), [self._text.utf8.stat().st_size]])
+        starts = np.memmap(str(self._row_starts), np.int64, "r")
         spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist()))
         patches = []
         with self._text.utf8.open("rb") as file:
@@ -185,6 +190,11 @@ class Delimited:
     def _quoted_freely(self, field: bytes) -> bool:
         """Whether the field has quotes that its text does not call for."""
         return field.startswith(b'"') and not self._dialect.needs_quotes(unquote(field).encode())
+
+
+def _append(path: Path, offsets: Ints) -> None:
+    with path.open("ab") as file:
+        file.write(offsets.tobytes())
 
 
 def _filled_rows(batch: pa.Table) -> Bools | None:

@@ -29,7 +29,7 @@ def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
         raise UnreadableError(f"it is in {container} format. {_FORMATS}")
     text = TextFile.open(path, scratch, options.encoding, strict=True)
     if not is_json(text):
-        return Delimited(text, options, strict=True)
+        return Delimited(text, options, scratch, strict=True)
     if not is_json_lines(text):
         raise UnreadableError(f"it is one JSON document. {_FORMATS}")
     return JsonLines(text, strict=True)

@@ -102,6 +102,6 @@ class Unpacker:
         else:
             text = TextFile.open(path, self._scratch, None, strict=False)
             if not is_json(text):
-                yield Delimited(text, ReadOptions(), strict=False)
+                yield Delimited(text, ReadOptions(), self._scratch, strict=False)
             else:
                 yield JsonLines(text, strict=False) if is_json_lines(text) else JsonDocument(text)

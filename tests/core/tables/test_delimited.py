@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +47,11 @@ def test_marks_change_only_their_own_fields(rows, separator, line_end, quote_all
     with tempfile.TemporaryDirectory() as scratch:
         (path := Path(scratch, "source")).write_bytes(written(table))
         text = TextFile.open(path, Path(scratch), encoding, strict=True)
-        file = Delimited(text, ReadOptions(separator=separator, header=True, skip_lines=0), True, block)
+        file = Delimited(text, ReadOptions(separator=separator, header=True, skip_lines=0), Path(scratch), True, block)
         assert [list(row.values()) for batch in file.batches() for row in batch.to_pylist()] == table
         new = np.array([row[1] + 7.0 for row in rows])
         template = file.template(Edits(np.arange(len(rows)), np.ones(len(rows), int), new, [None] * len(rows)))
+        template = replace(template, block_size=block)
         assert b"".join(template.render(np.zeros(len(rows), bool))) == written(table)
         assert b"".join(template.render(np.array([row[3] for row in rows]))) == written(marked)
 
