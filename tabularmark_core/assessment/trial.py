@@ -10,7 +10,7 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.marking.choose import Veto, choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.encoder import encoded_batches
@@ -62,8 +62,7 @@ class Trial:
         self._positions = np.arange(len(self.source))
 
     def copy(self, buyer: str) -> Floats:
-        pool, cells = self.pool, self.source.copy()
-        edits = pool.edits().where(carried(self.seeds[buyer], pool.cell_ids, pool.biases)[pool.edit_cells])
+        cells, edits = self.source.copy(), self.pool.edits().where(chosen_edits(self.seeds[buyer], self.pool))
         cells[np.searchsorted(self._positions, edits.rows), edits.columns] = edits.numbers
         return cells
 

@@ -44,6 +44,10 @@ class Edits:
         texts = [self.texts[index] for index in np.flatnonzero(chosen).tolist()]
         return Edits(self.rows[chosen] - first_row, self.columns[chosen], self.numbers[chosen], texts)
 
+    def within(self, first_row: int, rows: int) -> "Edits":
+        """Those in a run of rows, counted from its start."""
+        return self.where((self.rows >= first_row) & (self.rows < first_row + rows), first_row)
+
 
 class Template(Protocol):
     """A source with its edits located, from which any number of copies are made."""

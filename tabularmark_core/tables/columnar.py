@@ -1,28 +1,34 @@
 """Parquet, as a source or a suspect, and Arrow files as suspects."""
 
 import io
+import threading
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits, Format, Template, column_names
-from tabularmark_core.tables.cells import as_text, is_text
+from tabularmark_core.tables.editing import apply_edits
 from tabularmark_core.tables.spelling import Spelling, infer_spellings
 
 _BATCH_CELLS = 2_000_000
-_KEPT_BYTES = 400 << 20  # a table up to this size is decoded once for all its copies
+_KEPT_BYTES = 256 << 20  # a table up to this size is decoded once for all its copies
+_GROUP_BYTES = 160 << 20  # a row group is written from memory, so a larger one is split
+_decoding = threading.Semaphore(2)  # row groups in memory, however many copies are under way
 
 
 def _batch_rows(columns: int) -> int:
     return _BATCH_CELLS // max(columns, 16)
+
+
+def _open(path: Path) -> pq.ParquetFile:
+    """With a buffer, or each column of a row group would be read whole."""
+    return pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20)
 
 
 def _plain(batch: pa.RecordBatch, names: list[str]) -> pa.Table:
@@ -41,20 +47,13 @@ class Parquet:
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        with pq.ParquetFile(self._path, pre_buffer=False) as file:
+        with _open(self._path) as file:
             for batch in file.iter_batches(_batch_rows(len(self.names))):
                 yield _plain(batch, self.names)
 
     def template(self, edits: Edits) -> Template:
         spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if edits else {}
-        kept: list[pa.Table] | None = []
-        for group in _row_groups(self._path):
-            assert kept is not None
-            kept.append(group)
-            if sum(table.nbytes for table in kept) > _KEPT_BYTES:
-                kept = None
-                break
-        return _Rewrite(self._path, edits, spellings, kept)
+        return _Rewrite(self._path, edits, spellings, _if_small(self._path))
 
 
 class ArrowFile:
@@ -76,10 +75,32 @@ class ArrowFile:
                 yield _plain(batch.slice(start, rows), self.names)
 
 
+def _drain(batches: list[pa.RecordBatch]) -> pa.Table:
+    """Empties the list, so that a paused generator does not keep the table alive."""
+    table = pa.Table.from_batches(batches)
+    batches.clear()
+    return table
+
+
 def _row_groups(path: Path) -> Iterator[pa.Table]:
-    with pq.ParquetFile(path, pre_buffer=False) as file:
+    with _open(path) as file:
         for index in range(file.num_row_groups):
-            yield file.read_row_group(index)
+            held: list[pa.RecordBatch] = []
+            for batch in file.iter_batches(_batch_rows(file.metadata.num_columns), [index], use_threads=False):
+                if sum(earlier.nbytes for earlier in held) >= _GROUP_BYTES:
+                    yield _drain(held)
+                held.append(batch)
+            if held:
+                yield _drain(held)
+
+
+def _if_small(path: Path) -> list[pa.Table] | None:
+    kept, size = [], 0
+    for group in _row_groups(path):
+        kept.append(group)
+        if (size := size + group.nbytes) > _KEPT_BYTES:
+            return None
+    return kept
 
 
 def _writer_options(metadata: pq.FileMetaData) -> dict[str, Any]:
@@ -111,15 +132,13 @@ class _Rewrite:
     kept: list[pa.Table] | None
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        metadata, sink, first = pq.read_metadata(self.path), io.BytesIO(), 0
+        metadata, edits, sink, first = pq.read_metadata(self.path), self.edits.where(chosen), io.BytesIO(), 0
         with pq.ParquetFile(self.path) as file:
             schema = file.schema_arrow
         with pq.ParquetWriter(sink, schema, **_writer_options(metadata)) as writer:
-            for group in self.kept or _row_groups(self.path):
-                inside = chosen & (self.edits.rows >= first) & (self.edits.rows < first + group.num_rows)
-                marked = apply_edits(group, self.edits.where(inside, first), self.spellings)
-                writer.write_table(marked, row_group_size=max(group.num_rows, 1))
-                first += group.num_rows
+            groups = iter(self.kept) if self.kept else _row_groups(self.path)
+            while rows := self._write_next(writer, groups, edits, first):
+                first += rows
                 yield sink.getvalue()
                 sink.seek(0)
                 sink.truncate()
@@ -127,38 +146,13 @@ class _Rewrite:
                 writer.add_key_value_metadata(metadata.metadata)
         yield sink.getvalue()
 
-
-def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:
-    for index in np.unique(edits.columns).tolist():
-        own = np.flatnonzero(edits.columns == index)
-        own = own[np.argsort(edits.rows[own])]
-        column = table.column(index).combine_chunks()
-        new = _new_values(column.take(edits.rows[own]), edits, own.tolist(), spellings.get(index, Spelling()))
-        mask = np.zeros(len(column), bool)
-        mask[edits.rows[own]] = True
-        table = table.set_column(index, table.field(index), _replace(column, mask, new))
-    return table
-
-
-def _new_values(old: pa.Array, edits: Edits, chosen: list[int], spelling: Spelling) -> pa.Array:
-    kind = old.type.value_type if pa.types.is_dictionary(old.type) else old.type
-    numbers = edits.numbers[chosen]
-    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
-    if edits.texts[chosen[0]] is not None and (not numeric or is_text(numbers).any()):
-        return pa.array([edits.texts[index] for index in chosen], pa.string()).cast(kind)
-    if pa.types.is_decimal(kind):
-        return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
-    if numeric:
-        return pa.array(numbers).cast(kind)
-    return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
-
-
-def _replace(column: pa.Array, mask: Bools, new: pa.Array) -> pa.Array:
-    if not pa.types.is_dictionary(column.type):
-        return pc.replace_with_mask(column, pa.array(mask), new)
-    unseen = pc.unique(new.filter(pc.invert(pc.is_in(new, column.dictionary))))
-    dictionary = pa.concat_arrays([column.dictionary, unseen])
-    indices = pc.replace_with_mask(
-        column.indices, pa.array(mask), pc.index_in(new, dictionary).cast(column.indices.type)
-    )
-    return pa.DictionaryArray.from_arrays(indices, dictionary, ordered=column.type.ordered)
+    def _write_next(self, writer: pq.ParquetWriter, groups: Iterator[pa.Table], edits: Edits, first: int) -> int:
+        """The rows written; 0 at the end."""
+        with nullcontext() if self.kept else _decoding:
+            if (group := next(groups, None)) is None:
+                return 0
+            rows: int = group.num_rows
+            writer.write_table(apply_edits(group, edits.within(first, rows), self.spellings), row_group_size=rows)
+            del group
+            pa.default_memory_pool().release_unused()
+        return rows

@@ -1,6 +1,6 @@
 """From a snapshot of the source to a release whose secrets are in the vault."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +9,9 @@ from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.drift import identity_warning
-from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.typed import ColumnType
 from tasks.publishing.sources import copy_names, open_source, take_source
@@ -61,16 +61,17 @@ class Intake:
     def validator(self, types: Sequence[ColumnType], rows: int) -> Validator:
         return Validator(Schema.of(self.source, types), rows, self.scratch)
 
-    def flaw_in_copy(self, buyer: str, pool: Pool, types: Sequence[ColumnType]) -> str | None:
-        """Why this buyer's copy must not leave."""
-        chosen = carried(self.seeds[buyer], pool.cell_ids, pool.biases)[pool.edit_cells]
-        if not chosen.any():
-            return "It would carry no marks, as the pool is too small. Mark more columns."
-        marked = {pool.names[column] for column in set(pool.cell_columns.tolist())}
-        guard = Guard(self.validator(types, pool.source_rows), self.source, self.rules, marked)
-        if guard.rules_for_copies and (failed := guard.check_copy(pool.edits().where(chosen))):
-            return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark another column."
-        return None
+    def guard(self, types: Sequence[ColumnType], rows: int, marked: Iterable[str]) -> Guard:
+        return Guard(self.validator(types, rows), self.source, self.rules, set(marked))
+
+
+def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
+    """Why a copy with these marks must not leave."""
+    if not len(edits):
+        return "It would carry no marks, as the pool is too small. Mark more columns."
+    if failed := guard.check_copy(edits):
+        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark another column."
+    return None
 
 
 def receive(workspace: Workspace, name: str, file: str | None, scratch: Path) -> Intake:
@@ -96,10 +97,10 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     releases, name, source = intake.workspace.vault.releases, intake.dataset.name, intake.source
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
     previous = releases.pool(earlier[-1].name) if (earlier := releases.all(name)) else None
-    guard = Guard(intake.validator(surveyed.types, surveyed.rows), source, intake.rules, set(plan.limits))
+    guard = intake.guard(surveyed.types, surveyed.rows, plan.limits)
     pool = choose_pool(surveyed, plan, intake.key, previous, guard.veto, source.part_rows)
     # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
-    if flaw := intake.flaw_in_copy(intake.buyers[0].name, pool, surveyed.types):
+    if flaw := flaw_in_copy(guard, pool.edits().where(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
         raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
     if previous and (warning := identity_warning(previous, surveyed)):
         intake.warnings.append(warning)

@@ -12,12 +12,13 @@ import numpy as np
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.base import Format
 from tasks.publishing.jobs import Job, Order, Recipe, RemotePart, Written
-from tasks.publishing.preparing import Intake
+from tasks.publishing.preparing import Intake, flaw_in_copy
 from tasks.publishing.sources import converted_name
 from tasks.storage import Location
+from tasks.validation.guard import Guard
 from tasks.vault.audit import timestamp
 from tasks.vault.buyers import Buyer
 from tasks.vault.releases import Copy, Release
@@ -57,6 +58,7 @@ class Shipment:
     def __init__(self, intake: Intake, release: Release) -> None:
         self._intake, self._release, self._vault = intake, release, intake.workspace.vault
         self._written: dict[str, list[Written]] = defaultdict(list)
+        self._chosen: dict[str, Bools] = {}
         self.failures: dict[str, str] = {}
         self.missing: dict[str, _Parcel] = {}
         self.made = 0
@@ -65,8 +67,7 @@ class Shipment:
             try:
                 parcel = self._parcel(buyer)
                 if delivered.get(buyer.name) != parcel.uri or not parcel.is_there():
-                    if flaw := intake.flaw_in_copy(buyer.name, self._pool, release.details.types):
-                        raise TabularMarkError(flaw)
+                    self._chosen[buyer.name] = self._choose(buyer.name)
                     self.missing[buyer.name] = parcel
             except TabularMarkError as error:
                 self.failures[buyer.name] = str(error)
@@ -85,8 +86,20 @@ class Shipment:
         names = [converted_name(name, wanted) if wanted else name for name in details.files]
         return _Parcel(root / buyer.name / self._release.dataset / self._release.name, wanted, names, details.is_folder)
 
-    def _chosen(self, buyer: str) -> Bools:
-        return carried(self._intake.seeds[buyer], self._pool.cell_ids, self._pool.biases)[self._pool.edit_cells]
+    @cached_property
+    def _guard(self) -> Guard:
+        marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
+        return self._intake.guard(self._release.details.types, self._pool.source_rows, marked)
+
+    def _choose(self, buyer: str) -> Bools:
+        chosen = chosen_edits(self._intake.seeds[buyer], self._pool)
+        if flaw := flaw_in_copy(self._guard, self._pool.edits().where(chosen)):
+            raise TabularMarkError(flaw)
+        return chosen
+
+    def _order(self, buyer: str, part: int, inside: Bools) -> Order:
+        name = self.missing[buyer].names[part]
+        return Order(buyer, name, self._chosen[buyer][inside], self.missing[buyer].folder / name)
 
     def jobs(self, remote: bool) -> Iterator[Job]:
         """`remote` jobs fetch the source themselves."""
@@ -96,14 +109,12 @@ class Shipment:
         if not by_format:
             return
         edits, starts = self._pool.edits(), np.cumsum([0, *self._pool.part_rows])
-        chosen = {buyer: self._chosen(buyer) for buyer in self.missing}
         for index, file in enumerate(intake.snapshot.files):
             inside = (edits.rows >= starts[index]) & (edits.rows < starts[index + 1])
             part = RemotePart(file.entry, file.sha256, details.read) if remote else intake.source.parts[index]
             for target, buyers in by_format.items():
                 recipe = Recipe(part, target, details.types, edits.where(inside, starts[index]))
-                names = {buyer: self.missing[buyer].names[index] for buyer in buyers}
-                orders = [Order(b, names[b], chosen[b][inside], self.missing[b].folder / names[b]) for b in buyers]
+                orders = [self._order(buyer, index, inside) for buyer in buyers]
                 if remote or details.is_folder:
                     size = _BUYERS_IN_A_JOB if remote else len(orders)
                     for first in range(0, len(orders), size):
@@ -141,7 +152,7 @@ class Shipment:
         manifest = json.dumps(contents, indent=2).encode() + b"\n"
         (parcel.folder / MANIFEST).write([manifest])
         sha256 = hashlib.sha256(manifest).hexdigest() if parcel.is_folder else files[0].sha256
-        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, int(self._chosen(buyer).sum()))
+        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, int(self._chosen[buyer].sum()))
         self.made += 1
 
     def outcome(self) -> Published:

@@ -4,19 +4,21 @@ A mark that would break an expectation by itself never enters the pool. Expectat
 can break, such as a mean, are checked on each buyer's copy before it is written.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.columnar import apply_edits
+from tabularmark_core.tables.editing import apply_edits
 from tabularmark_core.tables.encoder import encode_column
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.spelling import infer_spellings
+from tabularmark_core.tables.spelling import Spelling, infer_spellings
 from tasks.validation.engine import evaluate
+from tasks.validation.extract import Extract
 from tasks.validation.frames import to_frame
 from tasks.validation.suite import Rule
 from tasks.validation.validator import Outcome, Validator
@@ -41,15 +43,16 @@ class Guard:
     def _is_plain_unique(self, rule: Rule) -> bool:
         return rule.type == "expect_column_values_to_be_unique" and not rule.kwargs.get("row_condition")
 
-    def _edited(self, table: pa.Table, edits: Edits) -> pa.Table:
-        spellings = infer_spellings(table, self.source.decimal, set(edits.columns.tolist())) if len(edits) else {}
-        return apply_edits(table, edits, spellings)
+    @cached_property
+    def _spellings(self) -> dict[int, Spelling]:
+        columns = {self.source.names.index(name) for name in self.marked}
+        return infer_spellings(next(self.source.batches()), self.source.decimal, columns)
 
     def veto(self, edits: Edits) -> Bools:
         vetoed = np.zeros(len(edits), bool)
         rules = [rule for rule in self.rules if self._touched(rule)]
         if by_row := [single for rule in rules if (single := _for_single_rows(rule))]:
-            table = self._edited(self._rows_of(edits), replace(edits, rows=np.arange(len(edits))))
+            table = apply_edits(self._rows_of(edits), replace(edits, rows=np.arange(len(edits))), self._spellings)
             names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
             tallies = evaluate(to_frame(self.validator.schema.typed(table, names)), by_row, with_rows=True)
             for rule, tally in zip(by_row, tallies, strict=True):
@@ -75,21 +78,23 @@ class Guard:
             repeats |= np.isin(values, encode_column(batch.column(column), self.validator.schema.types[column].reading))
         return np.asarray(repeats & (edits.columns == column))
 
-    @property
-    def rules_for_copies(self) -> list[Rule]:
-        """Those that vetoing marks one by one does not settle."""
+    @cached_property
+    def _unsettled(self) -> list[Rule]:
+        """The rules that vetoing marks one by one does not settle."""
         settled = [
             r for r in self.rules if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
         ]
         return [rule for rule in self.rules if self._touched(rule) and rule not in settled]
 
+    @cached_property
+    def _extract(self) -> Extract:
+        wanted = {name for rule in self._unsettled for name in rule.columns(self.source.names)}
+        return Extract(self.source, self.validator.schema, wanted, self.validator.scratch)
+
     def check_copy(self, edits: Edits) -> list[Outcome]:
         """The expectations that a copy with these marks fails."""
-
-        def batches() -> Iterator[pa.Table]:
-            first = 0
-            for batch in self.source.batches():
-                yield self._edited(batch, edits.where((edits.rows >= first) & (edits.rows < first + len(batch)), first))
-                first += len(batch)
-
-        return [outcome for outcome in self.validator.check(self.rules_for_copies, batches) if not outcome.passed]
+        if not self._unsettled:
+            return []
+        validator = replace(self.validator, schema=self._extract.schema)
+        outcomes = validator.check(self._unsettled, lambda: self._extract.edited(edits, self._spellings))
+        return [outcome for outcome in outcomes if not outcome.passed]

@@ -12,7 +12,7 @@ from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import MemoryDataset, Trial
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.seeds import carried
+from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import survey
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.suspect import read_suspect
@@ -58,8 +58,7 @@ class Released:
         self.template = self.source.parts[0].template(self.pool.edits())
 
     def copy(self, buyer="buyer-3"):
-        chosen = carried(SEEDS[buyer], self.pool.cell_ids, self.pool.biases)[self.pool.edit_cells]
-        return b"".join(self.template.render(chosen))
+        return b"".join(self.template.render(chosen_edits(SEEDS[buyer], self.pool)))
 
     def unmarked(self):
         return b"".join(self.template.render(np.zeros(len(self.pool.edit_cells), bool)))

@@ -1,17 +1,22 @@
 """Chunk by chunk, every expectation comes out as it does on the whole table."""
 
+import io
+
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.seeds import chosen_edits
+from tabularmark_core.tables.editing import apply_edits
 from tasks.validation.engine import evaluate
 from tasks.validation.frames import Schema, to_frame
 from tasks.validation.guard import Guard
 from tasks.validation.suite import Rule
 from tasks.validation.validator import Validator
-from tests.support.tables import KEY, Released, sales
+from tests.support.tables import KEY, SEEDS, Released, sales
 
 
 @pytest.fixture(scope="module")
@@ -99,10 +104,32 @@ def test_marks_that_would_break_the_suite_never_enter_the_pool(release):
     guard = Guard(validator(release), release.source, rules, {"price", "serial", "area_m2"})
 
     def failures(pool):
-        table = guard._edited(pa.concat_tables(release.source.batches()), pool.edits())
+        table = apply_edits(pa.concat_tables(release.source.batches()), pool.edits(), {})
         return [outcome for outcome in guard.validator.check(rules[:2], lambda: [table]) if not outcome.passed]
 
     guarded = choose_pool(release.survey, release.plan, KEY, veto=guard.veto)
     assert (len(failures(release.pool)), len(failures(guarded))) == (2, 0)
     assert (np.rint(guarded.marked[guarded.cell_columns == guarded.names.index("area_m2")] * 10) % 2 == 1).mean() > 0.99
-    assert guard.rules_for_copies == []
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_each_copy_is_checked_against_what_only_many_marks_can_break(tmp_path, format):
+    getattr(sales(2000), f"to_{format}")(path := tmp_path / "a", index=False)
+    release = Released(path, {"area_m2": "1", "price": "2%", "kind": "category"})
+    chosen = chosen_edits(SEEDS["buyer-3"], release.pool)
+    copy = getattr(pd, f"read_{format}")(io.BytesIO(release.copy("buyer-3")))
+    total, flats = int(copy["price"].sum()), int(copy["rooms"][copy["kind"] == "flat"].sum())
+    rules = [
+        rule("column_sum_to_be_between", column="price", min_value=total, max_value=total),
+        rule(
+            "column_sum_to_be_between",
+            column="rooms",
+            min_value=flats,
+            max_value=flats,
+            row_condition='kind=="flat"',
+            condition_parser="pandas",
+        ),
+    ]
+    guard = Guard(validator(release), release.source, rules, set(release.plan.limits))
+    assert guard.check_copy(release.pool.edits().where(chosen)) == []
+    assert len(guard.check_copy(release.pool.edits().where(~chosen))) == 2

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables import columnar
 from tests.support.tables import Released, accused, sales
 
 
@@ -49,6 +50,17 @@ def test_parquet_keeps_its_schema_metadata_and_every_unmarked_value(tmp_path, co
     assert np.abs(old["single"].to_numpy().astype(float) - new["single"].to_numpy()).max() <= 0.5
     assert accused(release.trace(release.copy())) == ["buyer-3"]
     assert accused(release.trace(new.drop_columns(["nested", "raw"]).to_pandas())) == ["buyer-3"]
+
+
+def test_parquet_too_large_to_keep_is_rewritten_in_smaller_row_groups(tmp_path, monkeypatch):
+    pq.write_table(awkward_table(), path := tmp_path / "a.parquet")
+    marks = {"money": "1%", "kind": "category"}
+    whole = pq.read_table(io.BytesIO(Released(path, marks).copy()))
+    for name, size in {"_KEPT_BYTES": 1, "_GROUP_BYTES": 1, "_BATCH_CELLS": 16 * 400}.items():
+        monkeypatch.setattr(columnar, name, size)
+    copy = pq.ParquetFile(io.BytesIO(Released(path, marks).copy()))
+    assert (copy.num_row_groups, copy.schema_arrow) == (4, whole.schema)
+    assert copy.read().drop_columns("when").to_pylist() == whole.drop_columns("when").to_pylist()
 
 
 def test_json_lines_change_only_their_marked_values(tmp_path):

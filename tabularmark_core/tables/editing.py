@@ -1,0 +1,48 @@
+"""Applies edits to an Arrow table, keeping each column's type."""
+
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Bools
+from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.cells import as_text, is_text
+from tabularmark_core.tables.spelling import Spelling
+
+
+def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:
+    for index in np.unique(edits.columns).tolist():
+        own = np.flatnonzero(edits.columns == index)
+        own = own[np.argsort(edits.rows[own])]
+        column = table.column(index).combine_chunks()
+        new = _new_values(column.take(edits.rows[own]), edits, own.tolist(), spellings.get(index, Spelling()))
+        mask = np.zeros(len(column), bool)
+        mask[edits.rows[own]] = True
+        table = table.set_column(index, table.field(index), _replace(column, mask, new))
+    return table
+
+
+def _new_values(old: pa.Array, edits: Edits, chosen: list[int], spelling: Spelling) -> pa.Array:
+    kind = old.type.value_type if pa.types.is_dictionary(old.type) else old.type
+    numbers = edits.numbers[chosen]
+    numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+    if edits.texts[chosen[0]] is not None and (not numeric or is_text(numbers).any()):
+        return pa.array([edits.texts[index] for index in chosen], pa.string()).cast(kind)
+    if pa.types.is_decimal(kind):
+        return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
+    if numeric:
+        return pa.array(numbers).cast(kind)
+    return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
+
+
+def _replace(column: pa.Array, mask: Bools, new: pa.Array) -> pa.Array:
+    if not pa.types.is_dictionary(column.type):
+        return pc.replace_with_mask(column, pa.array(mask), new)
+    unseen = pc.unique(new.filter(pc.invert(pc.is_in(new, column.dictionary))))
+    dictionary = pa.concat_arrays([column.dictionary, unseen])
+    indices = pc.replace_with_mask(
+        column.indices, pa.array(mask), pc.index_in(new, dictionary).cast(column.indices.type)
+    )
+    return pa.DictionaryArray.from_arrays(indices, dictionary, ordered=column.type.ordered)
