@@ -43,7 +43,9 @@ class Parquet:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.names = column_names(pq.read_schema(path).names)
+        stored = pq.read_schema(path)
+        self.names = column_names(stored.names)
+        self.schema = _plain(pa.RecordBatch.from_pylist([], stored), self.names).schema  # of `batches`
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:

@@ -32,6 +32,10 @@ def _new_values(old: pa.Array, edits: Edits, chosen: list[int], spelling: Spelli
         return pa.array([edits.texts[index] for index in chosen], pa.string()).cast(kind)
     if pa.types.is_decimal(kind):
         return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
+    if pa.types.is_integer(kind) and (numbers % 1).any():
+        # Other parts of the source hold fractions. This one takes as much of each change as it can.
+        before = np.asarray(old.cast(pa.float64(), safe=False))
+        numbers = before + np.trunc(numbers - before)
     if numeric:
         return pa.array(numbers).cast(kind)
     return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)

@@ -16,6 +16,7 @@ from tabularmark_core.tables.numbers import parse_numbers
 
 _LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
 _MOST_REMEMBERED = 50_000
+_OPENING_BYTES = 1 << 20
 
 
 def _plain_numbers(column: pa.Array | pa.ChunkedArray, reading: Reading) -> Floats | None:
@@ -84,12 +85,22 @@ def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
     return _ColumnEncoder(reading).encode(column)
 
 
+def _opening(batches: Iterator[pa.Table]) -> list[pa.Table]:
+    """One batch, or more where the first parts of a table are too small to judge it by."""
+    taken, size = [], 0
+    for batch in batches:
+        taken.append(batch)
+        if (size := size + batch.nbytes) >= _OPENING_BYTES:
+            break
+    return taken
+
+
 def encoded_batches(table: Table) -> Iterator[tuple[pa.Table, list[Reading], Floats]]:
-    """Each batch with its cells. The first one settles how the columns are read."""
+    """Each batch with its cells. The first rows settle how the columns are read."""
     batches = (batch for batch in table.batches() if batch.num_rows)
-    if (first := next(batches, None)) is None:
+    if not (first := _opening(batches)):
         return
-    readings = infer_readings(first, table.decimal)
+    readings = infer_readings(pa.concat_tables(first), table.decimal)
     encoders = [_ColumnEncoder(reading) for reading in readings]
 
     def encode(batch: pa.Table) -> tuple[pa.Table, list[Reading], Floats]:
@@ -98,4 +109,4 @@ def encoded_batches(table: Table) -> Iterator[tuple[pa.Table, list[Reading], Flo
             rows[:, index] = encoder.encode(batch.column(index))
         return batch, readings, rows
 
-    yield from in_order(encode, chain([first], batches))
+    yield from in_order(encode, chain(first, batches))

@@ -49,6 +49,8 @@ class Part:
             self._file = _open(path, scratch, options)
         self.format: Format = self._file.format
         self.names = self._file.names
+        text = pa.schema((name, pa.string()) for name in self.names)
+        self.schema = self._file.schema if isinstance(self._file, Parquet) else text
         self.decimal = options.decimal or self._file.decimal
         self.notes: list[str] = []
 
@@ -61,8 +63,8 @@ class Part:
             with reading(self.name):
                 yield from self._file.batches()
         else:
-            path, schema = scratch_file(self._scratch), pa.schema((name, pa.string()) for name in self.names)
-            with pa.ipc.new_stream(str(path), schema) as writer, reading(self.name):
+            path = scratch_file(self._scratch)
+            with pa.ipc.new_stream(str(path), self.schema) as writer, reading(self.name):
                 for batch in self._file.batches():
                     writer.write_table(batch.combine_chunks())
                     yield batch
@@ -74,6 +76,34 @@ class Part:
         return Gzipped(template) if self.gzipped else template
 
 
+def _common_schema(name: str, parts: Sequence[Part]) -> pa.Schema:
+    """Parts that were saved one by one may differ in a type: whole numbers in one, and floats where there are gaps."""
+    schema = parts[0].schema
+    for part in parts[1:]:
+        if (part.names, part.format) != (parts[0].names, parts[0].format):
+            raise UnreadableError(
+                f"Cannot read {name}: {part.name} has other columns or another format than {parts[0].name}. "
+                "Keep only the parts of one table in the folder."
+            )
+        try:
+            schema = pa.unify_schemas([schema, part.schema], promote_options="permissive")
+        except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+            raise UnreadableError(
+                f"Cannot read {name}: {part.name} has other types than the parts before it ({error}). "
+                "Save all parts with one schema."
+            ) from None
+    return schema
+
+
+def _conform(batch: pa.Table, schema: pa.Schema) -> pa.Table:
+    for index, (column, field) in enumerate(zip(batch.columns, schema, strict=True)):
+        if column.type != field.type:
+            # A float32 stands for its shortest text, and not for the double nearest to it.
+            column = column.cast(pa.string()) if column.type == pa.float32() else column
+            batch = batch.set_column(index, field, column.cast(field.type, safe=False))
+    return batch
+
+
 class Source:
     """Rows are numbered through all parts, in order."""
 
@@ -82,12 +112,7 @@ class Source:
         self.names, self.decimal = parts[0].names, parts[0].decimal
         self.part_rows: list[int] = []  # known once `batches` has run
         self.notes: list[str] = []
-        for part in parts[1:]:
-            if (part.names, part.format) != (self.names, parts[0].format):
-                raise UnreadableError(
-                    f"Cannot read {name}: {part.name} has other columns or another format than {parts[0].name}. "
-                    "Keep only the parts of one table in the folder."
-                )
+        self._schema = _common_schema(name, parts)
 
     @classmethod
     def open(cls, path: Path, scratch: Path, options: ReadOptions | None = None) -> "Source":
@@ -99,6 +124,6 @@ class Source:
             counts.append(0)
             for batch in part.batches():
                 counts[-1] += batch.num_rows
-                yield batch
+                yield _conform(batch, self._schema)
         self.part_rows = counts
         self.notes = list(dict.fromkeys(note for part in self.parts for note in part.notes))

@@ -27,7 +27,7 @@ class Extract:
         first = next(tables)
         with pa.ipc.new_stream(self._path, first.schema) as writer:
             for table in chain([first], tables):
-                writer.write_table(table.cast(first.schema))  # parts may differ in the width of a type
+                writer.write_table(table)
 
     def edited(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[pa.Table]:
         """`edits` and `spellings` go by the source's columns."""

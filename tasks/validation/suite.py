@@ -11,8 +11,9 @@ from tabularmark_core.errors import TabularMarkError
 from tasks.settings import read_text
 
 # names: from the header. count: from the number of rows. rows: chunk by chunk, adding up the counts.
-# groups: likewise, once equal values are brought into one chunk. whole: on whole columns, if they fit in memory.
-Scope = Literal["names", "count", "rows", "groups", "whole"]
+# groups: likewise, once equal values are brought into one chunk. distinct: on a column without its repeats.
+# whole: on whole columns. The last two are refused if they do not fit in memory.
+Scope = Literal["names", "count", "rows", "groups", "distinct", "whole"]
 
 _SCOPES: dict[Scope, str] = {
     "names": r"column_to_exist|table_column_count_to_\w+|table_columns_to_match_\w+",
@@ -23,6 +24,7 @@ _SCOPES: dict[Scope, str] = {
         r"|select_column_values_to_be_unique_within_record"
     ),
     "groups": r"column_values_to_be_unique|compound_columns_to_be_unique",
+    "distinct": r"column_distinct_values_\w+|column_(min|max|unique_value_count)_to_be_between",
 }
 
 
@@ -38,7 +40,7 @@ class Rule:
         scope: Scope = next(
             (s for s, kinds in _SCOPES.items() if re.fullmatch(f"expect_({kinds})", self.type)), "whole"
         )
-        return "whole" if self.kwargs.get("row_condition") and scope == "count" else scope
+        return "whole" if self.kwargs.get("row_condition") and scope in ("count", "distinct") else scope
 
     @property
     def subjects(self) -> list[str]:

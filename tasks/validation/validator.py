@@ -85,9 +85,9 @@ class Validator:
         rules = [rule for rule in rules if rule not in absent]
         if by_row := [rule for rule in rules if rule.scope == "rows"]:
             outcomes += self._add_up(by_row, chunked(self._typed(by_row, batches), self.chunk_bytes))
+        gather = {"groups": self._grouped, "distinct": self._distinct, "whole": self._whole}
         for rule in (rule for rule in rules if rule.scope != "rows"):
-            tables = self._typed([rule], batches)
-            outcomes += self._add_up([rule], (self._grouped if rule.scope == "groups" else self._whole)(rule, tables))
+            outcomes += self._add_up([rule], gather[rule.scope](rule, self._typed([rule], batches)))
         return outcomes
 
     def _typed(self, rules: Sequence[Rule], batches: Batches) -> Iterator[pa.Table]:
@@ -99,14 +99,26 @@ class Validator:
         tallies = [evaluate(to_frame(chunk), rules) for chunk in chunks]
         return [_outcome(rule, own) for rule, own in zip(rules, zip(*tallies, strict=True), strict=True)]
 
+    def _too_large(self, rule: Rule, needs: str) -> TabularMarkError:
+        return TabularMarkError(
+            f"{rule} needs {needs} in memory, which would take over {self.whole_bytes >> 20:,} MiB. "
+            "Replace it in the suite with an expectation on single rows, or check it where the table is made."
+        )
+
     def _whole(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
         table = next(chunked(tables, self.whole_bytes))
         if table.num_rows < self.rows:
-            raise TabularMarkError(
-                f"{rule} needs its whole column in memory, which would take over {self.whole_bytes >> 20:,} MiB. "
-                "Replace it in the suite with an expectation on single rows, or check it where the table is made."
-            )
+            raise self._too_large(rule, "its whole column")
         yield table
+
+    def _distinct(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        seen: list[pa.Table] = []
+        for chunk in chunked(tables, self.chunk_bytes):
+            table = pa.concat_tables([*seen, chunk])
+            seen = [table.group_by(table.column_names, use_threads=False).aggregate([])]
+            if memory_needed(seen[0]) > self.whole_bytes:
+                raise self._too_large(rule, "its column's distinct values")
+        yield from seen
 
     def _grouped(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
         """Spreads rows over scratch files by a hash of their values, so that equal ones meet."""

@@ -37,6 +37,36 @@ def test_parts_with_other_columns_are_refused(shop, parts):
     assert "stray.csv has other columns" in shop("dataset", "add", "parts", parts, code=1).err
 
 
+def test_parquet_parts_may_differ_in_the_width_of_a_type(shop, tmp_path):
+    frame, folder = sales(3000).assign(note="x"), tmp_path / "parts"
+    first = frame[:1000].assign(note=None, area_m2=frame["area_m2"][:1000].round().astype("int16"))
+    second = frame[1000:2000].assign(price=frame["price"].mask(frame.index % 50 == 0))
+    originals = [first, second, frame[2000:].astype({"area_m2": "float32"})]
+    folder.mkdir()
+    for number, part in enumerate(originals):
+        part.to_parquet(folder / f"{number}.parquet", index=False)
+    shop("dataset", "add", "parts", folder, "--mark", "price=2%", "--mark", "area_m2=2")
+    copy = shop("publish", "parts", "--json").json["copies"][2]["uri"]
+    for number in range(3):
+        old, new = (pd.read_parquet(Path(root, f"{number}.parquet")) for root in (folder, copy))
+        assert new.dtypes.equals(old.dtypes) and 0 < (new["area_m2"] - old["area_m2"]).abs().max() < 2.001
+    assert accused(shop("trace", copy, "--json").json) == ["initech"]
+
+    frame.assign(note=1).to_parquet(folder / "3.parquet", index=False)
+    assert "3.parquet has other types" in shop("publish", "parts", code=1).err
+
+
+def test_a_tiny_first_part_does_not_settle_how_numbers_are_read(shop, tmp_path):
+    frame, folder = sales(3000)[["sale_id", "district", "area_m2"]], tmp_path / "parts"
+    folder.mkdir()
+    frame[:1].assign(area_m2=80).to_csv(folder / "0.csv", sep=";", index=False)
+    frame[1:].to_csv(folder / "1.csv", sep=";", decimal=",", index=False)
+    shop("dataset", "add", "parts", folder, "--mark", "area_m2=1")
+    copy = shop("publish", "parts", "--json").json["copies"][2]["uri"]
+    new = pd.read_csv(Path(copy, "1.csv"), sep=";", decimal=",")["area_m2"].to_numpy()
+    assert 0 < abs(new - frame["area_m2"][1:]).max() < 1.001
+
+
 def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
     shop, parts, s3_server, bucket, monkeypatch
 ):

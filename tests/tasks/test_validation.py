@@ -45,6 +45,10 @@ CASES = [
     (rule("table_row_count_to_equal", value=2000), True),
     (rule("column_mean_to_be_between", column="saw", min_value=249, max_value=250), True),
     (rule("column_distinct_values_to_contain_set", column="sold_on", value_set=["2024-01-02", "2025-12-29"]), True),
+    (rule("column_distinct_values_to_equal_set", column="saw", value_set=list(range(499))), False),
+    (rule("column_unique_value_count_to_be_between", column="saw", min_value=500, max_value=500), True),
+    (rule("column_min_to_be_between", column="late", min_value=1, max_value=1), True),
+    (rule("column_max_to_be_between", column="serial", max_value=6990), False),
     (rule("column_values_to_not_be_null", column="late", mostly=0.95), True),
     (rule("column_values_to_not_be_null", column="late", mostly=0.96), False),
     (rule("column_values_to_be_between", column="late", min_value=2, mostly=0.8), True),
@@ -82,6 +86,18 @@ def test_what_cannot_be_evaluated_exactly_is_refused_by_name(release):
     )
     with pytest.raises(TabularMarkError, match='expect_column_median_to_be_between on "price" needs its whole column'):
         validator(release, whole_bytes=5000).check([median], lambda: [table[:1000], table[1000:]])
+
+
+def test_expectations_on_distinct_values_need_room_for_those_alone(release):
+    table, small = pa.concat_tables(release.source.batches()), validator(release, chunk_bytes=5000, whole_bytes=5000)
+
+    def count(column):
+        rules = [rule("column_unique_value_count_to_be_between", column=column, min_value=2)]
+        return small.check(rules, lambda: [table[:1000], table[1000:]])[0]
+
+    assert count("kind").passed
+    with pytest.raises(TabularMarkError, match='on "serial" needs its column\'s distinct values'):
+        count("serial")
 
 
 def test_an_unknown_expectation_is_named(release):
