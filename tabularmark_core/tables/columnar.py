@@ -45,7 +45,8 @@ class Parquet:
         self._path = path
         stored = pq.read_schema(path)
         self.names = column_names(stored.names)
-        self.schema = _plain(pa.RecordBatch.from_pylist([], stored), self.names).schema  # of `batches`
+        empty = pa.record_batch([pa.nulls(0, kind) for kind in stored.types], names=self.names)
+        self.schema = _plain(empty, self.names).schema  # of `batches`
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
