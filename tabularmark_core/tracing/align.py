@@ -74,7 +74,8 @@ def _options(column: Column, link: Link, ours: Floats, theirs: Floats) -> Iterat
     if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
         converted = Link(link.source, link.suspect, *line)
         yield 0.95 * _gain(column, ours, converted.read(theirs)) - 0.02, converted
-    if len(np.unique(theirs)) < len(theirs) * 0.7:
+    # Codes stand for values about one to one. A column with many more could be made to say anything.
+    if len(np.unique(theirs)) < min(len(theirs) * 0.7, 2 * len(np.unique(ours)) + 2):
         # Each half is read with the recoding learnt from the other, or any column would seem to fit.
         half = np.arange(len(ours)) % 2 == 0
         read = np.empty(len(ours))
