@@ -6,7 +6,7 @@ from functools import cmp_to_key
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints, lookup, mix, row_hashes
+from tabularmark_core.arrays import Floats, Hashes, Ints, mix, row_hashes
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.reference import Reference
@@ -29,28 +29,45 @@ def _widen(pool: Pool, names: list[str]) -> Pool:
     )
 
 
+def _versions(pool: Pool) -> Hashes:
+    """For each row, a hash of its cells and its marks."""
+    versions = row_hashes(pool.rows)
+    np.add.at(versions, pool.cell_rows, mix(pool.cell_columns.astype(np.uint64), pool.marked))
+    return versions
+
+
+def _gather(pools: Sequence[Pool], numbers: Ints) -> tuple[Floats, Floats]:
+    """These rows, counted through all pools: as they are, and marked."""
+    original, marked = np.empty((2, len(numbers), len(pools[0].names)))
+    first = 0
+    for pool in pools:
+        own = np.flatnonzero((numbers >= first) & (numbers < first + len(pool.rows)))
+        original[own], marked[own] = pool.rows[numbers[own] - first], pool.marked_rows()[numbers[own] - first]
+        first += len(pool.rows)
+    return original, marked
+
+
 class History:
     """`pools` run from the first release to the last."""
 
     def __init__(self, pools: Sequence[Pool]) -> None:
         names = list({name: None for pool in reversed(pools) for name in pool.names})
         self.pools = [_widen(pool, names) for pool in pools]
-        marked = [pool.marked_rows() for pool in self.pools]
-        versions = [
-            row_hashes(pool.rows) ^ mix(row_hashes(rows), np.ones(len(rows)))
-            for pool, rows in zip(self.pools, marked, strict=True)
-        ]
-        distinct, first = np.unique(np.concatenate(versions), return_index=True)
+        versions = [_versions(pool) for pool in self.pools]
+        distinct, first, version_of = np.unique(np.concatenate(versions), return_index=True, return_inverse=True)
         ranks = np.concatenate([pool.ranks / pool.horizon for pool in self.pools])[first]
         # Too many rows are thinned by rank, which keeps the same rows of every release.
         kept = np.sort(np.argsort(ranks, kind="stable")[:_MOST_WITNESSES])
-        self._witness_of = [lookup(distinct[kept], own) for own in versions]
+        witness = np.full(len(distinct), -1)
+        witness[kept] = np.arange(len(kept))
+        self._witness_of = np.split(witness[version_of], np.cumsum([len(own) for own in versions[:-1]]))
+        original, marked = _gather(self.pools, first[kept])
         self.witnesses = Reference(
             names,
             np.max([pool.steps for pool in self.pools], axis=0),
             np.any([pool.categorical for pool in self.pools], axis=0),
-            np.concatenate([pool.rows for pool in self.pools])[first[kept]],
-            np.concatenate(marked)[first[kept]],
+            original,
+            marked,
             max(pool.source_rows for pool in pools),
         )
 

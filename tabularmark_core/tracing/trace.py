@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats, evenly, row_hashes
 from tabularmark_core.marking.pool import Pool
+from tabularmark_core.parallel import in_order
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.describe import describe_columns, paper_z
@@ -114,7 +117,7 @@ def _without_accusation(evidence: Evidence, finding: Finding) -> tuple[Verdict, 
 
 
 def _trace_dataset(dataset: Dataset, suspect: Grid, tests: int) -> Finding | None:
-    evidence = gather_evidence([dataset.pool(release) for release in dataset.releases], suspect)
+    evidence = gather_evidence(list(in_order(dataset.pool, dataset.releases)), suspect)
     if evidence is None:
         return None
     scores = score_buyers(evidence, dataset.seeds(), tests)
@@ -144,29 +147,37 @@ def _trace_dataset(dataset: Dataset, suspect: Grid, tests: int) -> Finding | Non
     return replace(finding, verdict=verdict, explanation=explanation)
 
 
-def _likeness(pool: Pool, suspect: Grid) -> float:
-    """A quick measure that only orders the datasets: shared rows if names agree, else shared values."""
-    rows = suspect.sample.pick(8000)
-    links = [link for link in same_names(pool.names, suspect.names) if link.source not in pool.cell_columns][:12]
+def _likeness(pool: Pool, names: Sequence[str], rows: Floats) -> float:
+    """Shared rows if names agree, else shared values."""
+    links = [link for link in same_names(pool.names, names) if link.source not in pool.cell_columns][:12]
     ours, theirs = pool.rows[:, [link.source for link in links]], rows[:, [link.suspect for link in links]]
-    shared_rows = len(np.intersect1d(row_hashes(ours), row_hashes(theirs))) - 1
+    hashes = row_hashes(ours)
+    shared_rows = len(np.unique(hashes[np.asarray(pc.is_in(hashes, pa.array(row_hashes(theirs))))])) - 1
     return max(shared_rows, 0) + float(np.isin(pool.rows[:100], rows[evenly(len(rows), 500)]).mean())
+
+
+def _likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list[tuple[Dataset, Grid]]:
+    """A quick measure that only orders the work. No pair is left out for it."""
+    pairs = [(dataset, table) for dataset in datasets for table in tables]
+    if len(pairs) < 2:
+        return pairs
+    picked = [(table.names, table.pick(8000)) for table in tables]
+    latest = in_order(lambda dataset: dataset.pool(dataset.releases[-1]), datasets)
+    likeness = [-_likeness(pool, names, rows) for pool in latest for names, rows in picked]
+    return [pairs[index] for index in np.argsort(likeness, kind="stable")]
 
 
 def trace(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str], None] = lambda _: None) -> Finding:
     """The finding for the first dataset that names a buyer; if none does, the one that says most."""
     datasets = [dataset for dataset in datasets if dataset.releases]
     tests = count_tests(datasets, len(suspect.tables))
-    pairs = [(dataset, table) for dataset in datasets for table in suspect.tables]
-    if len(pairs) > 1:
-        pairs.sort(key=lambda pair: -_likeness(pair[0].pool(pair[0].releases[-1]), pair[1]))
     best = Finding(
         "unrelated",
         "None of this file's rows could be matched to a published table. "
         "A few dozen rows, totals, or rows generated from a model cannot be recognised.",
         rows=sum(table.rows for table in suspect.tables),
     )
-    for dataset, table in pairs:
+    for dataset, table in _likeliest_first(datasets, suspect.tables):
         progress(f"Comparing with {dataset.name}")
         if finding := _trace_dataset(dataset, table, tests):
             best = max(best, finding, key=lambda f: (_PRECEDENCE.index(f.verdict), f.key_rows_matched))
