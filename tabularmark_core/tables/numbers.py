@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats
+from tabularmark_core.tables.patterns import extract
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"
@@ -28,7 +29,7 @@ def _pattern(decimal: str) -> str:
 
 def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
     """NaN for text that is no number. 12% reads as 12."""
-    body = pc.struct_field(pc.extract_regex(texts, _pattern(decimal)), "body")
+    body = pc.struct_field(extract(texts, _pattern(decimal)), "body")
     if body.null_count == len(body):
         return np.full(len(texts), np.nan)
     plain = pc.replace_substring_regex(body, rf"[^-+\deE{decimal}]", "")
