@@ -57,12 +57,20 @@ def options(
         os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "INFO"
 
 
-def main() -> None:
+def _tune_process() -> None:
+    """Libraries read these variables on import, so this comes first."""
     # Our matrices are small, and threads for them only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Large arrays are filled once and soon dropped, so huge pages cost NumPy and pyarrow more than they save.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    os.environ.setdefault("MIMALLOC_ALLOW_THP", "0")
     # Imports make a million objects that live to the end. Looking for garbage among them takes seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+
+
+def main() -> None:
+    _tune_process()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

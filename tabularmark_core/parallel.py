@@ -12,24 +12,24 @@ Result = TypeVar("Result")
 THREADS = min(os.cpu_count() or 1, 6)  # each holds a block of the file, so this also bounds memory
 
 
-def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS) -> Iterator[Result]:
     """Like `map`, with only a few items taken ahead. An error comes after the results of all items before it."""
-    with ThreadPoolExecutor(THREADS) as threads:
+    with ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[Result]] = deque()
-        for future in _submitted(threads, work, items):
+        for future in _submitted(pool, work, items):
             pending.append(future)
-            if len(pending) > THREADS:
+            if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
 
 
 def _submitted(
-    threads: ThreadPoolExecutor, work: Callable[[Item], Result], items: Iterable[Item]
+    pool: ThreadPoolExecutor, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Future[Result]]:
     try:
         for item in items:
-            yield threads.submit(work, item)
+            yield pool.submit(work, item)
     except Exception as error:
         failed: Future[Result] = Future()
         failed.set_exception(error)

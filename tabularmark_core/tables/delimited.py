@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from tabularmark_core.arrays import Bools, Ints, evenly
 from tabularmark_core.errors import LimitError, UnreadableError
-from tabularmark_core.parallel import in_order
+from tabularmark_core.parallel import THREADS, in_order
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
 from tabularmark_core.tables.layout import find_layout
@@ -21,6 +21,7 @@ from tabularmark_core.tables.splice import splice_text
 from tabularmark_core.tables.text import TextFile, read_blocks, scratch_file
 
 _FOOTER_LINES = 20
+_THREADS = (THREADS + 1) // 2  # the other cores are busy with the batches
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +53,7 @@ class Delimited:
 
     def batches(self) -> Iterator[pa.Table]:
         row_starts, self._odd_lines, self._odd_count = scratch_file(self._scratch), [], 0
-        for block, whole in in_order(lambda block: (block, self._parse_whole(block)), self._blocks()):
+        for block, whole in in_order(lambda block: (block, self._parse_whole(block)), self._blocks(), _THREADS):
             batch, starts = self._parse_irregular(block) if whole is None else (whole, block.starts)
             filled = _filled_rows(batch)
             if filled is not None:

@@ -3,12 +3,10 @@ import threading
 
 import pytest
 
-from tabularmark_core import parallel
 from tabularmark_core.parallel import in_order
 
 
-def test_results_keep_their_order_when_later_work_ends_first(monkeypatch):
-    monkeypatch.setattr(parallel, "THREADS", 2)
+def test_results_keep_their_order_when_later_work_ends_first():
     second_done = threading.Event()
 
     def work(number):
@@ -17,13 +15,13 @@ def test_results_keep_their_order_when_later_work_ends_first(monkeypatch):
         second_done.set()
         return number
 
-    assert list(in_order(work, range(20))) == list(range(20))
+    assert list(in_order(work, range(20), threads=2)) == list(range(20))
 
 
 def test_only_a_few_items_are_taken_ahead():
     items = itertools.count()
-    assert next(in_order(str, items)) == "0"
-    assert next(items) == parallel.THREADS + 1
+    assert next(in_order(str, items, threads=3)) == "0"
+    assert next(items) == 4
 
 
 def test_what_was_read_before_a_fault_is_not_lost():
