@@ -5,12 +5,14 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
-import pyarrow.csv
 import pyarrow.parquet as pq
+from pyarrow.csv import read_csv
 
 from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
@@ -18,18 +20,15 @@ from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, write_fl
 
 Line = tuple[str, str, str, str, str, str]
 _MILLION = 1_000_000
+_ROUNDS = 9
+
+
+def _beside(work: str, seconds: float, baseline: float, what: str) -> tuple[str, str, str, str]:
+    return work, f"{seconds:.2f} s", f"{baseline:.2f} s, {what}", f"{seconds / baseline:.2f}x"
 
 
 def _at_most(work: str, seconds: float, baseline: float, what: str, target: float) -> Line:
-    ratio = seconds / baseline
-    return (
-        work,
-        f"{seconds:.2f} s",
-        f"{baseline:.2f} s, {what}",
-        f"{ratio:.2f}x",
-        f"at most {target:g}x",
-        _verdict(ratio <= target),
-    )
+    return *_beside(work, seconds, baseline, what), f"at most {target:g}x", _verdict(seconds / baseline <= target)
 
 
 def _verdict(met: bool) -> str:
@@ -55,7 +54,7 @@ def publishing(folder: Path) -> Iterator[Line]:
 
     each, whole = _further_buyer(folder, source)
     yield _at_most("each further buyer, CSV of 1M rows", each, fastest(copy_file), "read, hash, write", 2)
-    table = pyarrow.csv.read_csv(source)
+    table = read_csv(source)
     pq.write_table(table, parquet := folder / "flights.parquet")
     each, _ = _further_buyer(folder, parquet)
     yield _at_most(
@@ -65,19 +64,24 @@ def publishing(folder: Path) -> Iterator[Line]:
     yield _at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
 
 
+def _beyond_start_up(bench: Bench, empty: Bench, suspect: Path) -> tuple[float, float]:
+    """Seconds to trace the suspect, and for pyarrow to read it. They take turns, so that both meet the same machine."""
+    (tiny := empty.folder / "tiny.csv").write_text("a,b\n1,2\n")
+    rounds = [
+        (empty.run("trace", tiny).seconds, bench.trace(suspect, 1).seconds, fastest(partial(read_csv, suspect)))
+        for _ in range(_ROUNDS)
+    ]
+    start_up, whole, read = map(median, zip(*rounds, strict=True))
+    return whole - start_up, read
+
+
 def tracing(folder: Path) -> Iterator[Line]:
-    bench, random = Bench(folder / "workspace", 2), np.random.default_rng(0)
-    (folder / "tiny.csv").write_text("a,b\n1,2\n")
-    start_up = min(
-        bench.run("trace", folder / "tiny.csv").seconds for _ in range(3)
-    )  # with nothing yet to trace against
-    copy = (
-        pd.read_csv(bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]).convert_dtypes().sample(frac=1)
-    )
+    bench, empty, random = Bench(folder / "workspace", 2), Bench(folder / "empty", 2), np.random.default_rng(0)
+    published = bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]
+    copy = pd.read_csv(published).convert_dtypes().sample(frac=1)
     for what, target in (("shuffled", 5), ("noised and renamed", 20)):
         copy.to_csv(suspect := folder / "suspect.csv", index=False)
-        read = fastest(lambda path=suspect: pyarrow.csv.read_csv(path))  # type: ignore[misc]
-        seconds = bench.trace(suspect).seconds - start_up
+        seconds, read = _beyond_start_up(bench, empty, suspect)
         yield _at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
         for name in copy.select_dtypes("number"):
             size = 1.2 if name in FLIGHT_MARKS else 0.02 * copy[name].std()
@@ -95,27 +99,35 @@ def diamonds(folder: Path) -> Iterator[Line]:
 
 
 def scale(folder: Path) -> Iterator[Line]:
-    runs = []
-    for rows in (_MILLION, 10 * _MILLION):
-        bench = Bench(folder / f"workspace-{rows}", 2)
-        published, copy = bench.publish(write_flights(folder / "flights.csv", rows))
-        runs.append({"publish": published, "trace": bench.trace(copy, times=1)})
-    for work, large in runs[1].items():
-        yield _at_most(f"10M rows, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
-        peak = large.peak_bytes / 1e9
-        yield f"10M rows, memory of `{work}`", f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
+    for kind in ("CSV", "Parquet"):
+        runs = []
+        for rows in (_MILLION, 10 * _MILLION):
+            source = write_flights(folder / "flights.csv", rows)
+            if kind == "Parquet":
+                pq.write_table(read_csv(source), source := folder / "flights.parquet")
+            bench = Bench(folder / "workspace", 5)  # more buyers than copies are written at once
+            published, copy = bench.publish(source)
+            runs.append({"publish": published, "trace": bench.trace(copy, times=1)})
+            shutil.rmtree(bench.folder)
+        for work, large in runs[1].items():
+            yield _at_most(f"10M rows of {kind}, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
+            peak = large.peak_bytes / 1e9
+            yield f"10M rows of {kind}, memory of `{work}`", f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
 
 
 def vaults(folder: Path) -> Iterator[Line]:
     bench, table, rows = Bench(folder / "workspace", 20), flights(), 54_000
     table.head(rows).to_csv(folder / "flights.csv", index=False)
     copy = bench.publish(folder / "flights.csv")[1]
-    small, kept = bench.trace(copy).seconds, shutil.copy(bench.folder / "vault.db", folder)
-    large_vaults.add_buyers(bench.folder, 10_000)
-    yield _at_most("`trace` with 10,000 buyers", bench.trace(copy).seconds, small, "20 buyers", 2)
-    shutil.copy(kept, bench.folder / "vault.db")
-    large_vaults.add_releases(bench.folder, table, rows, datasets=50, releases=52)
-    yield _at_most("`trace` with 50 datasets of 52 releases", bench.trace(copy).seconds, small, "one release", 2)
+    many_buyers, many_releases = bench.duplicate(folder / "buyers"), bench.duplicate(folder / "releases")
+    large_vaults.add_buyers(many_buyers.folder, 10_000)
+    large_vaults.add_releases(many_releases.folder, table, rows, datasets=50, releases=52)
+    rounds = [[each.trace(copy, 1).seconds for each in (bench, many_buyers, many_releases)] for _ in range(_ROUNDS)]
+    small, buyers, releases = map(median, zip(*rounds, strict=True))
+    yield _at_most("`trace` of a copy, 10,000 buyers", buyers, small, "20 buyers", 2)
+    yield _at_most("`trace` of a copy, 50 datasets of 52 releases", releases, small, "one release", 2)
+    small, large = (each.run("trace", folder / "flights.csv").seconds for each in (bench, many_releases))
+    yield *_beside("the same, for a file that names no buyer", large, small, "one release"), "", "not bounded"
 
 
 def main() -> None:

@@ -1,7 +1,9 @@
 """Real rows, and workspaces driven through the installed command."""
 
+import copy
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -56,6 +58,11 @@ class Bench:
         folder.mkdir()
         self.run("init")
         self.run("buyer", "add", *(f"buyer-{number:02}" for number in range(buyers)))
+
+    def duplicate(self, folder: Path) -> "Bench":
+        other = copy.copy(self)
+        other.folder = shutil.copytree(self.folder, folder)
+        return other
 
     def run(self, *arguments: object) -> Run:
         command = [sys.executable, "-m", "benchmarks.speed.measure", *map(str, arguments)]
