@@ -37,11 +37,14 @@ def _verdict(met: bool) -> str:
 
 def _further_buyer(folder: Path, source: Path) -> tuple[float, float]:
     """Seconds for each buyer beyond the second, and for the whole of a first release to 50."""
-    seconds = []
-    for buyers in (2, 50):
-        seconds.append(Bench(folder / "workspace", buyers).publish(source)[0].seconds)
+
+    def first_release(buyers: int) -> float:
+        seconds = Bench(folder / "workspace", buyers).publish(source)[0].seconds
         shutil.rmtree(folder / "workspace")
-    return (seconds[1] - seconds[0]) / 48, seconds[1]
+        return seconds
+
+    few, many = map(median, zip(*[(first_release(2), first_release(50)) for _ in range(3)], strict=True))
+    return (many - few) / 48, many
 
 
 def publishing(folder: Path) -> Iterator[Line]:
