@@ -16,7 +16,9 @@ from tabularmark_core.tracing.reference import Reference
 _ROUNDS = 5
 _GLANCE_ROWS = 30_000
 _ENOUGH_PAIRS = 100
-_THIN_SAMPLE = 1 / 40  # of a table's rows; it then holds only a hundred or so of the vault's
+# Shares of a table's rows. The vault holds some thousands, so a sample of this size has about ...
+_SHARE_TO_LEARN = 1 / 40  # 150 of them, enough to measure noise
+_SHARE_TO_FIND = 1 / 200  # 30, enough to show that they are there
 
 
 def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:
@@ -119,5 +121,8 @@ def find_alignment(reference: Reference, suspect: Grid) -> Matching | None:
     if suspect.rows > 3 * _GLANCE_ROWS and _is_undisturbed(found := _glance(reference, suspect), suspect):
         return found
     found = _best_matching(reference, suspect.sample)
-    thin = suspect.sample.rows < min(suspect.rows, _THIN_SAMPLE * max(suspect.rows, reference.source_rows))
-    return _best_matching(reference, suspect) if thin and not _is_undisturbed(found, suspect) else found
+    if suspect.sample.rows == suspect.rows or _is_undisturbed(found, suspect):
+        return found
+    needed = _SHARE_TO_LEARN if found and found.strength > FOOTHOLD else _SHARE_TO_FIND
+    enough = suspect.sample.rows >= needed * max(suspect.rows, reference.source_rows)
+    return found if enough else _best_matching(reference, suspect)
