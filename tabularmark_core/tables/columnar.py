@@ -1,9 +1,10 @@
 """Parquet, as a source or a suspect, and Arrow files as suspects."""
 
 import io
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,16 @@ def _batch_rows(columns: int) -> int:
     return _BATCH_CELLS // max(columns, 16)
 
 
-def _open(path: Path) -> pq.ParquetFile:
-    """With a buffer, or each column of a row group would be read whole."""
-    return pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20)
+def _file(path: Path) -> pa.OSFile:
+    """By its bytes, as pyarrow refuses a name that is not UTF-8."""
+    return pa.OSFile(os.fsencode(path))
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[pq.ParquetFile]:
+    with _file(path) as file:
+        # Without a buffer, each column of a row group would be read whole.
+        yield pq.ParquetFile(file, pre_buffer=False, buffer_size=1 << 20)
 
 
 def _plain(batch: pa.RecordBatch, names: list[str]) -> pa.Table:
@@ -43,7 +51,8 @@ class Parquet:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        stored = pq.read_schema(path)
+        with _open(path) as file:
+            stored = file.schema_arrow
         self.names = column_names(stored.names)
         empty = pa.record_batch([pa.nulls(0, kind) for kind in stored.types], names=self.names)
         self.schema = _plain(empty, self.names).schema  # of `batches`
@@ -68,7 +77,7 @@ class ArrowFile:
         self.notes: list[str] = []
 
     def _open(self) -> Any:
-        return (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(pa.OSFile(str(self._path)))
+        return (pa.ipc.open_stream if self._stream else pa.ipc.open_file)(_file(self._path))
 
     def batches(self) -> Iterator[pa.Table]:
         reader, rows = self._open(), _batch_rows(len(self.names))
@@ -135,9 +144,9 @@ class _Rewrite:
     kept: list[pa.Table] | None
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        metadata, edits, sink, first = pq.read_metadata(self.path), self.edits.where(chosen), io.BytesIO(), 0
-        with pq.ParquetFile(self.path) as file:
-            schema = file.schema_arrow
+        edits, sink, first = self.edits.where(chosen), io.BytesIO(), 0
+        with _open(self.path) as file:
+            metadata, schema = file.metadata, file.schema_arrow
         with pq.ParquetWriter(sink, schema, **_writer_options(metadata)) as writer:
             groups = iter(self.kept) if self.kept else _row_groups(self.path)
             while rows := self._write_next(writer, groups, edits, first):

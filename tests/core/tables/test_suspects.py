@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import pickle
 import zipfile
 
@@ -142,3 +143,10 @@ def test_nothing_is_extracted_to_a_path_that_an_archive_names(tmp_path):
     names = {"../../escaped.csv": b"a,b\n1,2\n", str(tmp_path / "escaped.csv"): b"a,b\n3,4\n"}
     assert read(scratch, zipped(**names)).tables[0].rows == 2
     assert not list(tmp_path.parent.rglob("escaped.csv"))
+
+
+@pytest.mark.parametrize("format", ["parquet", "feather"])
+def test_a_file_s_name_need_not_be_text(tmp_path, format):
+    getattr(sales(50), f"to_{format}")(tmp_path / "file")
+    path = (tmp_path / "file").rename(tmp_path / os.fsdecode(b"\xe9 %41#?.gz"))
+    assert read_suspect([path], "suspect", tmp_path).tables[0].rows == 50
