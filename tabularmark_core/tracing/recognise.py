@@ -25,9 +25,8 @@ def _layout(links: Sequence[Link]) -> set[tuple[int, int, bool, bool]]:
     return {(link.source, link.suspect, link.converted, link.recoding is None) for link in links}
 
 
-def _same(links: Sequence[Link], others: Sequence[Link]) -> bool:
-    plain = all(not link.converted and link.recoding is None for link in links)
-    return plain and _layout(links) == _layout(others)
+def _are_plain(links: Sequence[Link]) -> bool:
+    return all(not link.converted and link.recoding is None for link in links)
 
 
 def _is_complete(matching: Matching, suspect: Grid) -> bool:
@@ -60,7 +59,8 @@ def _refine(matching: Matching, suspect: Grid) -> Matching:
             break
         noises = learn_noise(reference, used, pairs.wanted, read_through(used, rows), trust)
         learnt = replace(matching, links=links, used=used, noises=noises)
-        if learnt.exact and matching.strength > FOOTHOLD and _same(used, matching.used):
+        same = _are_plain(used) and _layout(used) == _layout(matching.used)
+        if same and learnt.exact and matching.strength > FOOTHOLD:
             return learnt  # nothing is left to learn
         before, matching = matching, match(reference, suspect, links, used, noises)
         settled = _layout(before.links) == _layout(links) and 0 < matching.strength < 1.05 * before.strength
@@ -104,9 +104,9 @@ def _best_matching(reference: Reference, suspect: Grid) -> Matching | None:
 
 def _is_undisturbed(matching: Matching | None, suspect: Grid) -> bool:
     """More rows would then teach nothing more."""
-    if matching is None or not matching.exact or len(matching.sure_pairs[1]) < _ENOUGH_PAIRS:
+    if matching is None or not matching.exact or not _are_plain(matching.links):
         return False
-    return _is_convincing(matching, suspect)
+    return len(matching.sure_pairs[1]) >= _ENOUGH_PAIRS and _is_convincing(matching, suspect)
 
 
 def _glance(reference: Reference, suspect: Grid) -> Matching | None:

@@ -31,8 +31,13 @@ def test_a_glance_aligns_an_undisturbed_copy_and_all_rows_still_count(leaker, se
     assert (accused(finding), finding.key_rows_matched) == (["buyer-7"], finding.key_rows)
 
 
-def test_a_glance_does_not_settle_a_disturbed_copy(leaker, searched, monkeypatch):
-    cells = leaker.noise(leaker.trial.copy("buyer-7"), 1)
+@pytest.mark.parametrize("disturbance", ["noise", "codes"])
+def test_a_glance_does_not_settle_a_disturbed_copy(leaker, searched, monkeypatch, disturbance):
+    cells, district = leaker.trial.copy("buyer-7"), leaker.trial.names.index("district")
+    if disturbance == "noise":
+        cells = leaker.noise(cells, 1)
+    else:
+        cells[:, district] = np.unique(cells[:, district], return_inverse=True)[1]
     expected = leaker.trial.trace(cells)
     monkeypatch.setattr(recognise, "_GLANCE_ROWS", 1000)
     assert leaker.trial.trace(cells) == expected and 1000 in searched
