@@ -52,7 +52,8 @@ class Delimited:
         self.notes: list[str] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        row_starts, self._odd_lines, self._odd_count = scratch_file(self._scratch), [], 0
+        self._odd_lines, self._odd_count = [], 0
+        row_starts = scratch_file(self._scratch) if self._strict else None  # a suspect is never marked
         for block, whole in in_order(lambda block: (block, self._parse_whole(block)), self._blocks(), _THREADS):
             batch, starts = self._parse_irregular(block) if whole is None else (whole, block.starts)
             filled = _filled_rows(batch)
@@ -60,11 +61,12 @@ class Delimited:
                 batch, starts = batch.filter(filled), starts[filled]
             if batch.num_rows:
                 self._refuse_ragged(before=block.offset + int(starts[-1]))
-                if self._strict:
+                if row_starts:
                     _append(row_starts, starts + block.offset)
                 yield batch
         self._refuse_ragged(before=None)
-        _append(row_starts, np.array([self._text.utf8.stat().st_size]))
+        if row_starts:
+            _append(row_starts, np.array([self._text.utf8.stat().st_size]))
         self._row_starts = row_starts
         self.notes = [f"skipped {self._layout.lines_above} line(s) above the table"] * bool(self._layout.lines_above)
         if self._odd_lines:
