@@ -37,7 +37,7 @@ def _is_complete(matching: Matching, suspect: Grid) -> bool:
 def _first_match(reference: Reference, suspect: Grid, links: Sequence[Link]) -> Matching | None:
     if not (used := most_telling(reference, links)):
         return None
-    emptied = np.isnan(read_through([Link(k.source, k.suspect) for k in used], suspect.pick(5000))).mean(axis=0)
+    emptied = np.isnan(suspect.pick(5000)[:, [link.suspect for link in used]]).mean(axis=0)
     emptied -= np.isnan(reference.original[:, [link.source for link in used]]).mean(axis=0)
     noises = [
         Noise.unknown(reference.columns[link.source], max(blank, 0.02))
