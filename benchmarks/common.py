@@ -36,9 +36,8 @@ def trial_of(table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int =
         else:
             path = table
         source = Source.open(path, Path(scratch))
-        trial = Trial(survey(source, path.name, key, plan), plan, key, buyers)
-        trial.take_whole(source)
-    return trial
+        surveyed = survey(source, key, plan)
+        return Trial(surveyed, plan, key, buyers, batches=surveyed.all_rows(source, key, plan))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

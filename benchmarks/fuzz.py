@@ -61,7 +61,7 @@ def as_source(data: bytes, scratch: Path) -> None:
         if not cells or not len(places := np.argwhere(np.isin(numbers_only(cells[0]), np.arange(1, 9)))):
             return
         row, column = places[-1:].T
-        template = source.parts[0].template(Edits(row, column, np.array([9.0]), [None]))
+        template = source.parts[0].template(Edits(row, column, np.array([9.0]), np.array([None])))
     except UnreadableError as error:
         assert not _is_crash(error), error.__cause__
         return

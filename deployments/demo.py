@@ -12,7 +12,6 @@ import pyarrow as pa
 
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.capacity import Protection
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells import as_text
 from tasks.publishing.onboarding import add_dataset
@@ -41,7 +40,7 @@ class Demo:
         self.workspace, self.leaker = Workspace.create(folder), secrets.choice(_BUYERS)
         self.workspace.vault.buyers.add(_BUYERS)
         if file is None:
-            property_sales(20_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
+            property_sales(50_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
         self.added = add_dataset(self.workspace, "demo", {}, {"source": file})
         self._accused: set[str] = set()
 
@@ -64,13 +63,13 @@ class Demo:
     def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
         """What happened, and the file that came of it."""
         copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
-        protection: Protection = self.added.protection
-        share = min(max(round(3 * protection.smallest_share * self.added.rows / len(copy), 1), 0.3), 1)
-        disguised = copy.sample(frac=share).sample(frac=1, axis=1)
+        enough = round(1.15 * self.added.protection.smallest_leak)  # for a table that cannot give what was asked
+        rows = min(max(self.added.dataset.settings.trace_from, enough), len(copy))
+        disguised = copy.sample(rows).sample(frac=1, axis=1)
         disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
         stories = {
             "leak.csv": (
-                f"{self.leaker} leaks {share:.0%} of their rows, shuffled, with the columns renamed.",
+                f"{self.leaker} leaks a teaser of {rows:,} of {self.added.rows:,} rows, with the columns renamed.",
                 disguised,
             ),
             "source.csv": ("Someone leaks the unmarked source.", self._read(self.added.dataset.settings.source)),

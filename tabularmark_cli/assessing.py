@@ -23,7 +23,8 @@ def _level(step: "Step | None", score: float | None, metric: str | None) -> str:
 
 
 def _show(it: "Assessment") -> None:
-    say(f"A copy differs in up to {it.changed_cells:,} of {it.cells:,} cells ({it.changed_cells / it.cells:.2%}).\n")
+    say(f"A copy differs in up to {it.changed_cells:,} of {it.cells:,} cells ({it.changed_cells / it.cells:.2%}).")
+    say(f"{it.saving}\n")
     rows = [
         [c.column, c.limit, c.changed_cells, c.largest_change or "-"]
         + [_drift(value) for value in (c.mean_drift, c.spread_drift, c.correlation_drift, c.share_drift)]
@@ -31,7 +32,7 @@ def _show(it: "Assessment") -> None:
     ]
     table(["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows)
     if it.rows_tried < it.rows:
-        say(f"Measured on {it.rows_tried:,} rows that hold all the marks; the whole table drifts less.")
+        say(f"Measured on {it.rows_tried:,} of its rows; the whole table drifts less, and withstands more.")
     if model := it.model:
         scores = f"{model.copy:.4f} from a copy, {model.source:.4f} from the source"
         say(f'\nA model of "{model.target}": {model.metric} {scores}; seeds vary by {model.seed_spread:.4f}.')
@@ -40,7 +41,7 @@ def _show(it: "Assessment") -> None:
         (r.leak, _level(r.traced_up_to, r.score_when_traced, metric), _level(r.fails_at, r.score_when_failing, metric))
         for r in it.protection
     ]
-    say()
+    say(f"\nThe smallest leak that was traced has {it.smallest_leak:,} rows.\n" if it.smallest_leak else "")
     table(["Leak", "Still traced with", "Fails with"], levels)
     say("\n" + ("\n".join(it.advice) or "No weakness was found."))
 

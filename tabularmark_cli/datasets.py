@@ -39,6 +39,9 @@ def add(
     file: Annotated[str, typer.Argument(help="A file, or a folder or s3:// prefix of part files.")],
     mark: Marks = None,
     row_id: Annotated[str | None, typer.Option(help="A column that names each row for good.")] = None,
+    trace_from: Annotated[
+        int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
+    ] = 1000,
     colluders: Annotated[int, typer.Option(min=1, max=20, help="How many buyers may merge their copies.")] = 5,
     buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
     format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
@@ -64,6 +67,7 @@ def add(
         "source": absolute(file),
         "newest": newest,
         "row_id": row_id,
+        "trace_from": trace_from,
         "colluders": colluders,
         "buyers": buyer or None,
         "format": format,
@@ -85,9 +89,10 @@ def show_added(added: "Added") -> None:
     say(
         f"\nA copy differs from the source in about {changed:,} of {added.cells:,} cells ({changed / added.cells:.2%})."
     )
-    if protection.smallest_share <= 1:
+    if protection.smallest_leak <= added.rows:
         merged = f", and a merge of {protection.colluders} buyers' copies" * (protection.colluders > 1)
-        say(f"That should trace {protection.smallest_share:.0%} of a copy's rows{merged}.")
+        say(f"That should trace a leak of {protection.smallest_leak:,} rows{merged}.")
+    say(added.saving)
     for warning in added.warnings:
         warn(warning)
 

@@ -25,6 +25,7 @@ def show(result: "Investigation", json: bool = False) -> None:
         if finding.dataset:
             matched = f"{finding.key_rows_matched:,} of {finding.key_rows:,} key rows matched"
             lines.append(f"{finding.dataset}, release {finding.release}; {matched}; z = {finding.z}")
+            lines += filter(None, [finding.copied()])
         lines += [*finding.changes()[:12], *finding.skipped, *[f"report: {result.report}"] * bool(result.report)]
         say("\n  ".join([f"{result.file}: {finding.verdict}. {finding.explanation}", *lines]))
 

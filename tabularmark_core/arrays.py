@@ -8,6 +8,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Blocks = NDArray[np.uint64]  # shape (n, 2): n values of 128 bits
+Texts = NDArray[np.object_]  # each a str or None
 
 
 def evenly(count: int, most: int) -> Ints:
@@ -21,6 +22,11 @@ def place_in_run(ordered: NDArray[np.generic]) -> Ints:
     starts = np.ones(len(ordered), bool)
     starts[1:] = ordered[1:] != ordered[:-1]
     return index - np.maximum.accumulate(np.where(starts, index, 0))
+
+
+def spans(starts: Ints, counts: Ints) -> Ints:
+    """range(start, start + count) for each start and count, one after the other."""
+    return np.asarray(np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum()))
 
 
 def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:

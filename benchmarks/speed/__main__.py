@@ -16,19 +16,17 @@ from pyarrow.csv import read_csv
 
 from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, write_flights
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, fastest, flights, released_code, write_flights
+from tabularmark_core.assessment.example import property_sales
 
 Line = tuple[str, str, str, str, str, str]
 _MILLION = 1_000_000
 _ROUNDS = 9
 
 
-def _beside(work: str, seconds: float, baseline: float, what: str) -> tuple[str, str, str, str]:
-    return work, f"{seconds:.2f} s", f"{baseline:.2f} s, {what}", f"{seconds / baseline:.2f}x"
-
-
 def _at_most(work: str, seconds: float, baseline: float, what: str, target: float) -> Line:
-    return *_beside(work, seconds, baseline, what), f"at most {target:g}x", _verdict(seconds / baseline <= target)
+    figures = f"{seconds:.2f} s", f"{baseline:.2f} s, {what}", f"{seconds / baseline:.2f}x"
+    return work, *figures, f"at most {target:g}x", _verdict(seconds / baseline <= target)
 
 
 def _verdict(met: bool) -> str:
@@ -56,7 +54,7 @@ def publishing(folder: Path) -> Iterator[Line]:
         out.write_bytes(data)
 
     each, whole = _further_buyer(folder, source)
-    yield _at_most("each further buyer, CSV of 1M rows", each, fastest(copy_file), "read, hash, write", 2)
+    yield _at_most("each further buyer, CSV of 1M rows", each, fastest(copy_file), "read, hash, write", 1.2)
     table = read_csv(source)
     pq.write_table(table, parquet := folder / "flights.parquet")
     each, _ = _further_buyer(folder, parquet)
@@ -67,12 +65,28 @@ def publishing(folder: Path) -> Iterator[Line]:
     yield _at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
 
 
+def density(folder: Path) -> Iterator[Line]:
+    """What it costs to mark 8% of a million rows, where the released commit marked 0.4%."""
+    source, released = write_flights(folder / "flights.csv", _MILLION), released_code(folder / "released")
+
+    def first_release(*code: Path) -> float:
+        seconds = Bench(folder / "workspace", 20, *code).publish(source)[0].seconds
+        shutil.rmtree(folder / "workspace")
+        return seconds
+
+    now, before = map(median, zip(*[(first_release(), first_release(released)) for _ in range(3)], strict=True))
+    yield _at_most("whole `publish`, 1M rows to 20 buyers", now, before, "the released commit", 1.5)
+
+
+def _start_up(empty: Bench) -> float:
+    (tiny := empty.folder / "tiny.csv").write_text("a,b\n1,2\n")
+    return empty.run("trace", tiny).seconds
+
+
 def _beyond_start_up(bench: Bench, empty: Bench, suspect: Path) -> tuple[float, float]:
     """Seconds to trace the suspect, and for pyarrow to read it. They take turns, so that both meet the same machine."""
-    (tiny := empty.folder / "tiny.csv").write_text("a,b\n1,2\n")
     rounds = [
-        (empty.run("trace", tiny).seconds, bench.trace(suspect, 1).seconds, fastest(partial(read_csv, suspect)))
-        for _ in range(_ROUNDS)
+        (_start_up(empty), bench.trace(suspect, 1).seconds, fastest(partial(read_csv, suspect))) for _ in range(_ROUNDS)
     ]
     start_up, whole, read = map(median, zip(*rounds, strict=True))
     return whole - start_up, read
@@ -82,6 +96,10 @@ def tracing(folder: Path) -> Iterator[Line]:
     bench, empty, random = Bench(folder / "workspace", 2), Bench(folder / "empty", 2), np.random.default_rng(0)
     published = bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]
     copy = pd.read_csv(published).convert_dtypes().sample(frac=1)
+    copy.head(1200).to_csv(teaser := folder / "teaser.csv", index=False)
+    rounds = [(bench.trace(teaser, 1).seconds, _start_up(empty)) for _ in range(_ROUNDS)]
+    whole, start_up = map(median, zip(*rounds, strict=True))
+    yield _at_most("whole `trace` of a teaser, 1,200 rows against 1M", whole, start_up, "start-up", 3)
     for what, target in (("shuffled", 5), ("noised and renamed", 20)):
         copy.to_csv(suspect := folder / "suspect.csv", index=False)
         seconds, read = _beyond_start_up(bench, empty, suspect)
@@ -101,6 +119,26 @@ def diamonds(folder: Path) -> Iterator[Line]:
     yield "whole `trace` of diamonds", f"{seconds:.2f} s", "", "", "at most 4 s", _verdict(seconds <= 4)
 
 
+def _memory(work: str, run: Run) -> Line:
+    peak = run.peak_bytes / 1e9
+    return work, f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
+
+
+def _further_release(bench: Bench, source: Path, rows: int) -> Iterator[Line]:
+    first = bench.vault_bytes
+    yield "10M rows, the vault after one release", f"{first / 1e6:.1f} MB", "", "", "", "stated"
+    write_flights(source, rows + rows // 100)
+    yield _memory("10M rows of CSV, memory of a further `publish`", bench.run("publish", "table"))
+    yield (
+        "what that adds to the vault, with 1% more rows",
+        f"{(bench.vault_bytes - first) / 1e6:.1f} MB",
+        "",
+        "",
+        "",
+        "stated",
+    )
+
+
 def scale(folder: Path) -> Iterator[Line]:
     for kind in ("CSV", "Parquet"):
         runs = []
@@ -111,11 +149,12 @@ def scale(folder: Path) -> Iterator[Line]:
             bench = Bench(folder / "workspace", 5)  # more buyers than copies are written at once
             published, copy = bench.publish(source)
             runs.append({"publish": published, "trace": bench.trace(copy, times=1)})
+            if kind == "CSV" and rows > _MILLION:
+                yield from _further_release(bench, source, rows)
             shutil.rmtree(bench.folder)
         for work, large in runs[1].items():
             yield _at_most(f"10M rows of {kind}, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
-            peak = large.peak_bytes / 1e9
-            yield f"10M rows of {kind}, memory of `{work}`", f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
+            yield _memory(f"10M rows of {kind}, memory of `{work}`", large)
 
 
 def vaults(folder: Path) -> Iterator[Line]:
@@ -129,12 +168,18 @@ def vaults(folder: Path) -> Iterator[Line]:
     small, buyers, releases = map(median, zip(*rounds, strict=True))
     yield _at_most("`trace` of a copy, 10,000 buyers", buyers, small, "20 buyers", 2)
     yield _at_most("`trace` of a copy, 50 datasets of 52 releases", releases, small, "one release", 2)
-    small, large = (each.run("trace", folder / "flights.csv").seconds for each in (bench, many_releases))
-    yield *_beside("the same, for a file that names no buyer", large, small, "one release"), "", "not bounded"
+    table.tail(rows).to_csv(folder / "others.csv", index=False)
+    property_sales(rows).to_csv(folder / "sales.csv", index=False)
+    for what, file in (("the source", "flights"), ("other flights", "others"), ("another kind of table", "sales")):
+        rounds = [
+            [each.run("trace", folder / f"{file}.csv").seconds for each in (bench, many_releases)] for _ in range(3)
+        ]
+        small, large = map(median, zip(*rounds, strict=True))
+        yield _at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 5)
 
 
 def main() -> None:
-    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, tracing, diamonds, scale, vaults]
+    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, density, tracing, diamonds, scale, vaults]
     missed = []
 
     def lines() -> Iterator[Line]:

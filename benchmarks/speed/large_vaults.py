@@ -1,8 +1,10 @@
 """Fills vaults with many buyers or releases. Only their secrets matter to tracing, so no copies are written."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.speed.rig import FLIGHT_MARKS
@@ -11,6 +13,7 @@ from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.survey import survey
+from tabularmark_core.stored.record import Record, store
 from tabularmark_core.tables.source import Source
 from tasks.workspace import Workspace
 
@@ -27,24 +30,40 @@ def add_buyers(folder: Path, total: int) -> None:
 def _pool(table: pd.DataFrame, key: bytes, previous: Pool | None) -> Pool:
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(path := Path(scratch, "table.csv"), index=False)
-        return choose_pool(survey(Source.open(path, Path(scratch)), path.name, key, _PLAN), _PLAN, key, previous)
+        surveyed = survey(source := Source.open(path, Path(scratch)), key, _PLAN)
+        return choose_pool(surveyed, surveyed.all_rows(source, key, _PLAN), _PLAN, key, previous)
+
+
+def _first_rows(pool: Pool, rows: int) -> Pool:
+    """The pool that the table had when it was this long, since growth moves no mark."""
+    count = int(pool.place_rows[pool.places < rows].max()) + 1
+    inside = pool.place_rows < count
+    covered = int((pool.ranks[:count] <= pool.outline.horizon).sum())
+    outline = replace(pool.outline, source_rows=rows, part_rows=[rows], covered_rows=covered)
+    return Pool.of(pool.take(np.arange(count)), outline, pool.places[inside], pool.place_rows[inside])
 
 
 def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, releases: int) -> None:
-    """The workspace's one dataset grows by 1% a week. The others have its columns, other rows, and one pool each."""
+    """Every dataset grows by 1% a week. The workspace's own is one; the others have its columns and other rows."""
     vault = Workspace.open(folder).vault
     first = vault.releases.all()[0]
-    buyers, pool = [buyer.name for buyer in vault.buyers.all()], vault.releases.pool(first.name)
+    buyers, sizes = (
+        [buyer.name for buyer in vault.buyers.all()],
+        [rows + week * rows // 100 for week in range(releases)],
+    )
 
-    def commit(dataset: str, pool: Pool) -> None:
-        release = vault.releases.commit(dataset, keyed.new_secret().hex(), pool, first.details)
+    def commit(dataset: str, pool: Pool, previous: tuple[Record, Pool] | None) -> tuple[Record, Pool]:
+        addition = store(pool, previous)
+        release = vault.releases.commit(dataset, keyed.new_secret().hex(), addition, first.details)
         vault.releases.promise(release.name, buyers)
+        return addition.record, pool  # rows are only appended, so they are read back in this order
 
-    for week in range(1, releases):
-        pool = _pool(flights.head(rows + week * rows // 100), vault.releases.dataset_key(first.dataset), pool)
-        commit(first.dataset, pool)
+    whole = _pool(flights.head(sizes[-1]), vault.releases.dataset_key(first.dataset), vault.pools.read(first.name)[1])
+    stored: tuple[Record, Pool] | None = vault.pools.read(first.name)
+    for size in sizes[1:]:
+        stored = commit(first.dataset, _first_rows(whole, size), stored)
     for number in range(1, datasets):
-        name = f"other-{number}"
-        pool = _pool(flights.iloc[2 * rows :].sample(rows), vault.releases.dataset_key(name), None)
-        for _ in range(releases):
-            commit(name, pool)
+        name, stored = f"other-{number}", None
+        whole = _pool(flights.iloc[2 * rows : -rows].sample(sizes[-1]), vault.releases.dataset_key(name), None)
+        for size in sizes:
+            stored = commit(name, _first_rows(whole, size), stored)

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
+_CHECKOUT, _RELEASED = Path(__file__).parents[2], "443b384"
 FLIGHT_MARKS = {"air_time": "2", "dep_delay": "2", "arr_delay": "2"}
 
 
@@ -34,6 +35,14 @@ def write_flights(path: Path, rows: int) -> Path:
     return path
 
 
+def released_code(folder: Path) -> Path:
+    """The released commit's files."""
+    folder.mkdir()
+    archive = subprocess.run(["git", "archive", _RELEASED], cwd=_CHECKOUT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
 def fastest(work: Callable[[], object], times: int = 3) -> float:
     seconds = []
     for _ in range(times):
@@ -51,13 +60,17 @@ class Run:
 
 
 class Bench:
-    """A fresh workspace."""
+    """A fresh workspace, driven by the `code` in this checkout or another."""
 
-    def __init__(self, folder: Path, buyers: int) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, buyers: int, code: Path = _CHECKOUT) -> None:
+        self.folder, self.code = folder, code
         folder.mkdir()
         self.run("init")
         self.run("buyer", "add", *(f"buyer-{number:02}" for number in range(buyers)))
+
+    @property
+    def vault_bytes(self) -> int:
+        return (self.folder / "vault.db").stat().st_size
 
     def duplicate(self, folder: Path) -> "Bench":
         other = copy.copy(self)
@@ -66,8 +79,8 @@ class Bench:
 
     def run(self, *arguments: object) -> Run:
         command = [sys.executable, "-m", "benchmarks.speed.measure", *map(str, arguments)]
-        environment = {**os.environ, "TABULARMARK_WORKSPACE": str(self.folder)}
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        environment = {**os.environ, "TABULARMARK_WORKSPACE": str(self.folder), "PYTHONPATH": str(self.code)}
+        done = subprocess.run(command, cwd=self.code, env=environment, capture_output=True, text=True)
         if done.returncode:
             raise SystemExit(done.stderr)
         return Run(**json.loads(done.stdout))

@@ -18,9 +18,9 @@ def main() -> None:
     for table, marks in MARKS.items():
         leaker = Leaker(trial_of(data_file(f"{table}.csv"), marks), np.random.default_rng())
         for _, _, cells, rename in leaks(leaker, table):
-            if evidence := gather_evidence([leaker.trial.pool], leaker.trial.grid(cells, rename)):
+            if evidence := gather_evidence(leaker.trial.dataset, leaker.trial.grid(cells, rename)):
                 seeds = [keyed.new_secret() for _ in range(_INNOCENTS)]
-                found.append(10 ** score(evidence.weights, evidence.pool.cell_ids, evidence.pool.biases, seeds))
+                found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)
     worst = [float((p < level).mean(axis=1).max()) for level in _LEVELS]
     print(f"\n{p.shape[1]:,} innocent buyers on {len(found)} leaks, each scored by {len(p)} decoders.")

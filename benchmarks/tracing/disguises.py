@@ -14,13 +14,13 @@ _TRIALS = 5
 _DEMANDS = {"diamonds": (0.05, 5), "adult": (0.05, 5), "covertype": (0.3, 2), "boston": (0.5, 2)}
 
 
-def _rescaled(leaker: Leaker, cells: Floats, columns: list[int]) -> Floats:
+def rescaled(leaker: Leaker, cells: Floats, columns: list[int]) -> Floats:
     cells = cells.copy()
     cells[:, columns] = cells[:, columns] * leaker.random.uniform(0.3, 3, len(columns)) + 32
     return cells
 
 
-def _recoded(leaker: Leaker, cells: Floats) -> Floats:
+def recoded(leaker: Leaker, cells: Floats) -> Floats:
     cells = cells.copy()
     for column in set(range(cells.shape[1])) - set(leaker.numeric):
         values, codes = np.unique(cells[:, column], return_inverse=True)
@@ -49,15 +49,15 @@ def leaks(leaker: Leaker, table: str) -> Iterator[tuple[str, list[str], Floats, 
     yield "top 30% by one column", one, top, False
     yield "padded with as many invented rows", one, leaker.insert(copy, 1), False
     yield "a third of the columns dropped, renamed", one, leaker.drop_columns(copy, 0.34), True
-    yield "categories recoded, renamed", one, _recoded(leaker, copy), True
-    yield "all numbers in other units, renamed", one, _rescaled(leaker, copy, leaker.numeric), True
+    yield "categories recoded, renamed", one, recoded(leaker, copy), True
+    yield "all numbers in other units, renamed", one, rescaled(leaker, copy, leaker.numeric), True
     yield "noise on every number", one, leaker.noise(copy, 1), False
     yield "last digit rounded off", one, _rounded(leaker, copy), False
     yield "half of the marked columns overwritten", one, leaker.alter(copy, 0.5), False
     yield "30% of all cells blanked", one, np.where(leaker.random.random(copy.shape) < 0.3, np.nan, copy), False
     yield "exactly the marked rows dropped", one, copies[0][unmarked_rows], False
     yield "filtered, noised, renamed", one, leaker.noise(top, 0.5), True
-    yield "filtered, recoded, other units, renamed", one, _rescaled(leaker, _recoded(leaker, top), leaker.numeric), True
+    yield "filtered, recoded, other units, renamed", one, rescaled(leaker, recoded(leaker, top), leaker.numeric), True
     for strategy in STRATEGIES:
         yield f"colluders: {strategy}", ring, leaker.collude(copies, strategy), False
     yield "the source", [], trial.source, False

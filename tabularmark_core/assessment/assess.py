@@ -8,13 +8,14 @@ import numpy as np
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
-from tabularmark_core.assessment.protection import KINDS, Resistance, measure_resistance
+from tabularmark_core.assessment.protection import KINDS, Resistance, measure_resistance, small_leaks
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.propose import propose
+from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
 
 _COPIES = 3
 
@@ -31,13 +32,15 @@ class ModelCost:
 @dataclass(frozen=True)
 class Assessment:
     rows: int
-    rows_tried: int  # fewer for a large table; they hold all its marks, so drift is then overstated
+    rows_tried: int  # fewer for a large table, whose drift is then overstated and its protection understated
     cells: int
     key_cells: int
     buyers: int
     changed_cells: int
+    saving: str  # how to have fewer cells changed
     cost: list[ColumnCost]
     model: ModelCost | None
+    smallest_leak: int | None  # in verbatim rows; None if not even all that were tried are traced
     protection: list[Resistance]
     advice: list[str]
 
@@ -69,9 +72,10 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
     failing = {found.leak: found.fails_at for found in protection if found.fails_at}
     giveaways = Giveaways(trial.survey)
     more = _columns_to_add(trial, plan, giveaways)
-    if len(trial.pool) >= 0.99 * wanted_cells(plan.colluders):
-        more = "Raise `colluders`, which enlarges the pool."
+    if trial.in_whole_table(len(trial.pool)) >= 0.95 * wanted_cells(plan.colluders):
+        more = "Raise `colluders` or lower `trace_from`, which enlarges the pool."
     weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
+    weak_at |= {"small leak": lambda level: level >= plan.trace_from}
     weak_at |= {"insertion": lambda level: level <= 1, "collusion": lambda level: level <= plan.colluders}
     if weak := [step.description for leak, step in failing.items() if leak in weak_at and weak_at[leak](step.level)]:
         yield f"Tracing already fails with {'; '.join(weak)}. {more}"
@@ -92,23 +96,29 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
 
 def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Assessment:
     model = None if target is None else Model(trial, target)
-    progress("Measuring the cost", 0, len(KINDS) + 1)
+    expected = Protection.of(trial.pool, len(trial.source), len(trial.seeds))
+    too_few = shortfall(trial.survey, plan, expected)
+    kinds = [*KINDS, small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source))]
+    progress("Measuring the cost", 0, len(kinds) + 1)
     copies = [trial.copy(buyer) for buyer in list(trial.seeds)[:_COPIES]]
     changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
     model_cost = _model_cost(trial, model, target) if model and target else None
     leaker, protection = Leaker(trial, np.random.default_rng()), []
-    for done, kind in enumerate(KINDS, 1):
-        progress(f"Trying {kind.name}", done, len(KINDS) + 1)
+    for done, kind in enumerate(kinds, 1):
+        progress(f"Trying {kind.name}", done, len(kinds) + 1)
         protection.append(measure_resistance(leaker, kind, model))
+    smallest = protection[-1].traced_up_to
     return Assessment(
         rows=trial.survey.rows,
         rows_tried=len(trial.source),
         cells=trial.survey.rows * len(trial.names),
-        key_cells=len(trial.pool),
+        key_cells=trial.in_whole_table(len(trial.pool)),
         buyers=len(trial.seeds),
-        changed_cells=changed,
+        changed_cells=trial.in_whole_table(changed),
+        saving=how_to_lower_the_cost(trial.survey, plan, trial.pool, len(trial.source)),
         cost=measure_cost(trial, copies),
         model=model_cost,
+        smallest_leak=int(smallest.level) if smallest else None,
         protection=protection,
-        advice=list(_advice(trial, plan, protection)),
+        advice=[*filter(None, [too_few, unmarkable_warning(trial.survey, plan)]), *_advice(trial, plan, protection)],
     )

@@ -43,7 +43,7 @@ def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
     for column, limit in trial.limits.items():
         old, new = trial.source[:, column], np.array([copy[:, column] for copy in copies])
         changed = (new != old) & ~np.isnan(old)
-        known = (trial.names[column], str(limit), int(changed.sum(axis=1).max()))
+        known = (trial.names[column], str(limit), trial.in_whole_table(changed.sum(axis=1).max()))
         if limit.categorical:
             shares = pd.DataFrame([pd.Series(cells).value_counts(normalize=True) for cells in (old, *new)]).fillna(0)
             costs.append(ColumnCost(*known, share_drift=float((shares - shares.iloc[0]).abs().to_numpy().max())))

@@ -31,6 +31,17 @@ class Leaker:
         """Shuffled, too."""
         return cells[self.random.permutation(len(cells))[: max(round(share * len(cells)), 1)]]
 
+    def share_of_table(self, cells: Floats, share: float) -> Floats:
+        """As many rows as that share of the whole table has, or all that the trial has."""
+        return self.sample(cells, share * self.trial.survey.rows / len(self.trial.source))
+
+    def excerpt(self, cells: Floats, rows: float) -> Floats:
+        """So many rows: at random, as in a teaser, or as they stand together, as in one day's."""
+        if self.random.random() < 0.5:
+            return self.sample(cells, rows / len(self.trial.source))
+        count = min(round(rows * len(cells) / len(self.trial.source)), len(cells))
+        return cells[self.random.integers(len(cells) - count + 1) :][:count]
+
     def noise(self, cells: Floats, times: float) -> Floats:
         """Marked numbers move by up to `times` their limit; the others by `times` 2% of their deviation."""
         cells = cells.copy()

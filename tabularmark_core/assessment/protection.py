@@ -22,13 +22,19 @@ class Kind:
 
 
 KINDS = (
-    Kind("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.sample),
+    Kind("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
     Kind("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
     Kind("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
     Kind("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
     Kind("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
     Kind("collusion", (2, 3, 5, 7, 10, 14, 20), "{:g} buyers mixing their copies"),
 )
+
+
+def small_leaks(expected: int, most: int) -> Kind:
+    """Ever fewer rows, around the `expected` smallest leak that is traced."""
+    sizes = {min(max(round(expected * times), 1), most) for times in (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25)}
+    return Kind("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt)
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,23 @@
 """A release in memory: copies as arrays of encoded cells, traced by the code that traces real suspects."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Floats
-from tabularmark_core.marking.choose import Veto, choose_pool
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.offers import Veto
 from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import KeptRows, Pool
 from tabularmark_core.marking.seeds import chosen_edits
-from tabularmark_core.marking.survey import Survey
-from tabularmark_core.tables.base import Table
-from tabularmark_core.tables.encoder import encoded_batches
+from tabularmark_core.marking.survey import Batch, Survey
+from tabularmark_core.stored.record import Record
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.finding import Finding
+from tabularmark_core.tracing.history import History
 from tabularmark_core.tracing.trace import trace
 
 
@@ -34,8 +35,11 @@ class MemoryDataset:
     def buyer_count(self) -> int:
         return len(self.buyers)
 
-    def pool(self, release: str) -> Pool:
-        return self.pools[int(release)]
+    def some_rows(self) -> KeptRows:
+        return self.pools[-1]
+
+    def history(self) -> History:
+        return History([Record.around(pool) for pool in self.pools], {"": b""}.__getitem__)
 
     def seeds(self) -> Mapping[str, bytes]:
         return self.buyers
@@ -45,25 +49,36 @@ class MemoryDataset:
 
 
 class Trial:
-    """`source` is the whole table, or for a large one the survey's sample, which holds every key row."""
+    """`batches` are all the surveyed rows. Without them a large table's sample stands in, marked as densely."""
 
-    def __init__(self, survey: Survey, plan: Plan, key: bytes, buyers: int, veto: Veto | None = None) -> None:
+    def __init__(
+        self,
+        survey: Survey,
+        plan: Plan,
+        key: bytes,
+        buyers: int,
+        veto: Veto | None = None,
+        batches: Iterable[Batch] | None = None,
+    ) -> None:
         self.survey, self.names = survey, survey.names
         self.limits: dict[int, Limit] = {
             self.names.index(name): limit for name, limit in plan.in_terms_of(self.names, survey.file).limits.items()
         }
-        self.pool = choose_pool(survey, plan, key, veto=veto)
-        self.source, self._positions = survey.sample[survey.position_rows], survey.positions
+        batches = list(batches or survey.sampled())
+        self.pool = choose_pool(survey, batches, plan, key, veto=veto)
+        self.source = np.vstack([batch.rows for batch in batches])
+        self._places = np.concatenate([batch.places for batch in batches])
         self.seeds = {f"buyer-{number}": keyed.derive(key, "trial seed", str(number)) for number in range(buyers)}
+        outline = replace(self.pool.outline, source_rows=len(self.source))
+        self.dataset = MemoryDataset([replace(self.pool, outline=outline)], self.seeds)
 
-    def take_whole(self, table: Table) -> None:
-        """Works on every row of the surveyed table from now on."""
-        self.source = np.vstack([rows for _, _, rows in encoded_batches(table)])
-        self._positions = np.arange(len(self.source))
+    def in_whole_table(self, count: float) -> int:
+        """A count of the trial's cells, scaled up to all rows."""
+        return round(count * self.survey.rows / len(self.source))
 
     def copy(self, buyer: str) -> Floats:
-        cells, edits = self.source.copy(), self.pool.edits().where(chosen_edits(self.seeds[buyer], self.pool))
-        cells[np.searchsorted(self._positions, edits.rows), edits.columns] = edits.numbers
+        cells, edits = self.source.copy(), self.pool.edits(chosen_edits(self.seeds[buyer], self.pool))
+        cells[np.searchsorted(self._places, edits.rows), edits.columns] = edits.numbers
         return cells
 
     def grid(self, cells: Floats, rename: bool = False) -> Grid:
@@ -76,4 +91,4 @@ class Trial:
 
     def trace(self, cells: Floats, rename: bool = False) -> Finding:
         grid = self.grid(cells, rename)
-        return trace(Suspect([grid] if grid.names else []), [MemoryDataset([self.pool], self.seeds)])
+        return trace(Suspect([grid] if grid.names else []), [self.dataset])

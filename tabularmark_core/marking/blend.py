@@ -10,9 +10,8 @@ from tabularmark_core.marking.colours import green_side, is_green_category
 from tabularmark_core.marking.plan import Limit
 from tabularmark_core.marking.profile import Profile, decimals_of
 
-_DRAWS = 12
+_DRAWS = 8
 _MOST_PREFERENCE = 4.0
-_RAKINGS = 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,35 +22,49 @@ class Candidates:
     ids: Blocks
     values: Floats
     nearby: Floats  # a row for each cell: the values that similar rows have
-    column: Floats  # all values of the column, sorted
-    earlier: Floats  # the mark that the last release would put here, or NaN
+    column: Floats  # a sample of the column, sorted
+    unsampled: Bools  # cells that this sample lacks
 
     def draws(self, label: str, count: int) -> Floats:
         keys = (keyed.derive(self.key, "draw", label, str(index)) for index in range(count))
         return np.column_stack([keyed.uniform(key, self.ids) for key in keys])
 
-    def occurrences(self, options: Floats) -> Ints:
-        return np.searchsorted(self.column, options, "right") - np.searchsorted(self.column, options)
+    def looks(self, cells: Ints, values: Floats) -> tuple[Ints, Ints, Ints]:
+        """If these cells had these values: how common each is, how many similar rows share it, and its decimals."""
+        distinct, at = np.unique(values, return_inverse=True)
+        others = (np.searchsorted(self.column, distinct, "right") - np.searchsorted(self.column, distinct))[at]
+        is_counted = (values == self.values[cells]) & ~self.unsampled[cells]
+        return others + ~is_counted, (self.nearby[cells] == values[:, None]).sum(axis=1), decimals_of(distinct)[at]
 
-    def shared(self, options: Floats) -> Ints:
-        return np.column_stack([(self.nearby == option[:, None]).sum(axis=1) for option in options.T])
+
+def _cheapest(options: Floats, costs: Floats) -> Floats:
+    """NaN where every cost is infinite."""
+    best = np.arange(len(options)), np.argmin(costs, axis=1)
+    return np.where(np.isfinite(costs[best]), options[best], np.nan)
 
 
-def _cheapest(options: Floats, costs: Floats, valid: Bools) -> Floats:
-    """The first option is the last release's, which stays whenever it still can."""
-    costs[:, 0] = -1
-    best = np.argmin(np.where(valid, costs, np.inf), axis=1)
-    return np.where(valid.any(axis=1), options[np.arange(len(options)), best], np.nan)
+def change_bounds(values: Floats, limit: Limit, profile: Profile, single: bool) -> tuple[Floats, Floats]:
+    """The least and the most that a mark moves each value. Steps under half of the limit would drown in noise."""
+    allowed = limit.allowed(values)
+    # The slack lets 61.5 + 0.3 pass as a change of 0.3. float32 needs room for its own rounding instead.
+    far = allowed + (-np.abs(values) * 2e-7 if single else np.minimum(np.abs(values) * 1e-15 + 1e-13, 5e-10))
+    return np.minimum(allowed / 2, _whole_steps(far, profile)) * (1 - 1e-9), far
+
+
+def _whole_steps(sizes: Floats, profile: Profile) -> Floats:
+    return np.floor(sizes / profile.step) * profile.step if profile.step else sizes
 
 
 def mark_numbers(cells: Candidates, limit: Limit, profile: Profile, single: bool) -> Floats:
-    """A value on each cell's green side, inside the column's range; NaN where there is none."""
+    """A value on each cell's green side, inside the column's range and of the same sign; NaN where there is none."""
+    near, far = (bound[:, None] for bound in change_bounds(cells.values, limit, profile, single))
     old, side = cells.values[:, None], green_side(cells.ids)[:, None]
-    allowed = limit.allowed(cells.values)[:, None]
-    # The slack lets 61.5 + 0.3 pass as a change of 0.3. float32 needs room for its own rounding instead.
-    far = allowed + (-np.abs(old) * 2e-7 if single else np.minimum(np.abs(old) * 1e-15 + 1e-13, 5e-10))
-    steps = np.floor(far / profile.step) * profile.step if profile.step else far
-    near = np.minimum(allowed / 2, steps) * (1 - 1e-9)
+
+    def is_inside(values: Floats) -> Bools:
+        return np.asarray(profile.spans(values) & ((values < 0) == (old < 0)))
+
+    # At the ends of the range a mark goes the other way, or the extreme values would have half their share of marks.
+    side = np.where(is_inside(old + side * near), side, -side)
     low, high = np.sort(np.hstack([old + side * near, old + side * far]), axis=1).T[:, :, None]
     first, last = np.searchsorted(profile.values, low), np.searchsorted(profile.values, high, "right")
     seen = profile.values[
@@ -60,62 +73,51 @@ def mark_numbers(cells: Candidates, limit: Limit, profile: Profile, single: bool
     fresh = profile.snap(low + cells.draws("fresh", _DRAWS) * (high - low))
     scale = 10.0 ** np.minimum(decimals_of(old), 15)
     as_precise = profile.snap(np.round(fresh[:, :4] * scale) / scale)
-    options = np.hstack(
-        [cells.earlier[:, None], cells.nearby, seen, fresh, as_precise, profile.snap(old + side * steps)]
-    )
+    options = np.hstack([cells.nearby, seen, fresh, as_precise, profile.snap(old + side * _whole_steps(far, profile))])
     if single:
         options = options.astype(np.float32).astype(str).astype(np.float64)
 
+    options.sort(axis=1)
     change = (options - old) * side
-    valid = (change > 0) & (change >= near) & (change <= far) & ((options < 0) == (old < 0))
-    valid &= (options >= profile.values[0]) & (options <= profile.values[-1]) & ~np.isin(options, profile.sentinels)
-    options = np.where(valid, options, old)
-    costs = (
-        np.abs(np.log((cells.occurrences(options) + 1) / cells.occurrences(old)))
-        + 1.5 * ((cells.shared(options) > 0) != (cells.shared(old) > 0))
-        + 0.7 * np.minimum(np.abs(decimals_of(options) - decimals_of(old)), 3)
-        + (1 - np.abs(options - old) / np.maximum(far, 1e-300)).clip(0, 1)
+    valid = (change > 0) & (change >= near) & (change <= far) & is_inside(options)
+    valid[:, 1:] &= options[:, 1:] != options[:, :-1]  # each is judged once
+    valid[valid] = ~np.isin(options[valid], profile.sentinels)
+    cell = np.nonzero(valid)[0]
+    common, shared, decimals = cells.looks(cell, options[valid])
+    was_common, was_shared, had_decimals = (look[cell] for look in cells.looks(np.arange(len(old)), cells.values))
+    costs = np.full(options.shape, np.inf)
+    costs[valid] = (
+        np.abs(np.log(common / was_common))
+        + 1.5 * ((shared > 0) != (was_shared > 0))
+        + 0.7 * np.minimum(np.abs(decimals - had_decimals), 3)
+        + (1 - change[valid] / far[cell, 0])
     )
-    return _cheapest(options, costs, valid)
+    return _cheapest(options, costs)
 
 
 def mark_categories(cells: Candidates, known: Floats) -> Floats:
     """A green category, drawn from similar rows where they have one; NaN where the cell has none."""
     anywhere = cells.column[(cells.draws("seen", _DRAWS) * len(cells.column)).astype(int)]
-    options = np.hstack([cells.earlier[:, None], cells.nearby, anywhere])
+    options = np.hstack([cells.nearby, anywhere])
     valid = np.isin(options, known) & (options != cells.values[:, None])
     valid &= np.column_stack([is_green_category(cells.ids, np.ascontiguousarray(option)) for option in options.T])
     costs = cells.draws("order", options.shape[1])
     costs[:, -_DRAWS:] += 1
-    return _cheapest(options, costs, valid)
+    return _cheapest(options, np.where(valid, costs, np.inf))
 
 
-def _bins(cells: Candidates, both: Floats, categorical: bool) -> list[Ints]:
-    """Ways to bin a cell, as it was and as marked, by what a buyer could measure."""
-    bins = np.searchsorted([1, 2, 4, 8, 14, 22] if categorical else [1, 2, 5], cells.shared(both), "right")
-    if categorical:
-        return [bins, np.unique(both, return_inverse=True)[1].reshape(both.shape)]
-    middle = np.median(np.where(np.isnan(cells.nearby), both[:, :1], cells.nearby), axis=1, keepdims=True)
-    commonness = cells.occurrences(both) + np.array([0, 1])
-    for measure in (commonness, np.abs(both - middle) / np.maximum(np.abs(both[:, :1]), 1e-12), decimals_of(both)):
-        bins = bins * 3 + np.searchsorted(np.quantile(measure[:, 0], [1 / 3, 2 / 3]), measure)
-    return [bins]
+def preference(cells: Candidates, marked: Floats) -> Floats:
+    """Weights under which these marks look, as a group, like the cells that they replace.
 
-
-def preference(cells: Candidates, marked: Floats, categorical: bool) -> Floats:
-    """Weights under which the chosen marks look, as a group, like the column's own cells.
-
-    Each bin should hold as many marks as originals. Each category should also give up its fair share of key cells,
-    and so about as many as it gains. The weights are raked towards all of these in turn.
+    Cells are binned by what a buyer could measure, and each bin should hold as many marks as originals.
     """
-    usable = ~np.isnan(marked)
-    binnings = _bins(cells, np.column_stack([cells.values, np.where(usable, marked, cells.values)]), categorical)
-    margins = [(bins[:, 0], bins[:, 1]) for bins in binnings]
-    margins += [(binnings[1][:, 0], binnings[1][:, 0])] if categorical else []
-    weights = usable.astype(np.float64)
-    for _ in range(_RAKINGS if categorical else 1):
-        for originals, chosen in margins:
-            size = max(originals.max(), chosen.max()) + 1
-            ratios = (np.bincount(originals, minlength=size) + 5) / (np.bincount(chosen, weights, size) + 5)
-            weights = np.minimum(weights * ratios[chosen] ** (0.5 if categorical else 1), _MOST_PREFERENCE)
-    return weights
+    usable, count = ~np.isnan(marked), len(marked)
+    both = np.append(cells.values, np.where(usable, marked, cells.values))
+    common, shared, decimals = cells.looks(np.tile(np.arange(count), 2), both)
+    middle = np.median(np.where(np.isnan(cells.nearby), cells.values[:, None], cells.nearby), axis=1)
+    apart = np.abs(both - np.tile(middle, 2)) / np.maximum(np.abs(np.tile(cells.values, 2)), 1e-12)
+    bins = np.searchsorted([1, 2, 5], shared, "right")
+    for measure in (common, apart, decimals):
+        bins = bins * 3 + np.searchsorted(np.quantile(measure[:count], [1 / 3, 2 / 3]), measure)
+    originals, marks = (np.bincount(half, usable, bins.max() + 1) + 5 for half in (bins[:count], bins[count:]))
+    return np.asarray(np.minimum(originals / marks, _MOST_PREFERENCE)[bins[count:]])

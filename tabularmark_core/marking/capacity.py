@@ -1,10 +1,21 @@
-"""How large a pool is, and what that buys."""
+"""How many key cells a plan asks for, and how much evidence they give."""
 
 import math
-from dataclasses import dataclass
 
-SMALL_POOL = 400
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+
+# The key cells wanted in `trace_from` rows. Among 20 buyers, 50 are traced 93 times in 100, and 70 all but always.
+# The rest is for slices that happen to hold fewer. More would only cost buyers changed cells.
+CELLS_IN_A_LEAK = 80
+SMALL_POOL = 400  # about the fewest with which a whole copy is still traced after noise
+# The most of a column's cells that become key cells. A changed category is a whole step from the truth, so few are.
+# The other half of a numeric column is needed to learn how a suspect's values were disturbed.
 CATEGORY_SHARE = 1 / 20
+NUMBER_SHARE = 1 / 2
+_USUAL_CUTOFF = 0.07  # that of five colluders, with which CELLS_IN_A_LEAK was measured
+_BAD_LUCK = 2.5  # standard deviations by which a leak's evidence may fall short, as it does in under 1% of leaks
 
 
 def wanted_cells(colluders: int) -> int:
@@ -12,7 +23,8 @@ def wanted_cells(colluders: int) -> int:
     return max(880 * colluders, 176 * colluders**2)
 
 
-def pool_size(colluders: int, markable_cells: int) -> int:
+def floor_cells(colluders: int, markable_cells: int) -> int:
+    """The least that a pool should have, whatever its density."""
     most = max(markable_cells // 10, min(SMALL_POOL, markable_cells * 2 // 5))
     return min(wanted_cells(colluders), most)
 
@@ -22,15 +34,29 @@ def cutoff(colluders: int) -> float:
     return min(0.15, 0.35 / colluders)
 
 
-@dataclass(frozen=True)
-class Protection:
-    """Rules of thumb for undisguised rows. An assessment measures the real thing."""
+def arcsine(uniform: Floats, cutoff: float) -> Floats:
+    """Tardos's law for biases, on [cutoff, 1 - cutoff]."""
+    edge = np.arcsin(np.sqrt(cutoff))
+    return np.asarray(np.sin(edge + uniform * (np.pi / 2 - 2 * edge)) ** 2)
 
-    smallest_share: float  # of a copy's rows; above 1 when even a whole copy is too little
-    colluders: int
 
-    @classmethod
-    def of(cls, cells: int, buyers: int) -> "Protection":
-        # Evidence in nats: what an accusation takes, and as much again for bad luck.
-        needed = 2 * math.log(max(buyers, 10) * 1e7)
-        return cls(needed / (0.5 * max(cells, 1)), int(math.sqrt(cells / (2 * needed))))
+def _evidence(biases: Floats, power: int = 1) -> float:
+    """The mean of the nats that a verbatim key cell gives against its copy's buyer, or of their square."""
+    return float(np.mean(biases * (-np.log(biases)) ** power + (1 - biases) * (-np.log1p(-biases)) ** power))
+
+
+def density(trace_from: int, colluders: int) -> float:
+    """Key cells for each row. Against many colluders biases are more extreme, and each cell tells less."""
+    levels = np.linspace(0, 1, 101)
+    weaker = _evidence(arcsine(levels, _USUAL_CUTOFF)) / _evidence(arcsine(levels, cutoff(colluders)))
+    return CELLS_IN_A_LEAK * max(weaker, 1) / trace_from
+
+
+def rows_to_trace(biases: Floats, rows: int, tests: int) -> int:
+    """The verbatim rows that name their buyer 99 times in 100, if `rows` rows hold key cells with these biases.
+
+    It solves `cells * mean - _BAD_LUCK * deviation = nats` for the cells, whose number is itself random.
+    """
+    nats, mean, spread = math.log(tests * 1e6), _evidence(biases), _BAD_LUCK * math.sqrt(_evidence(biases, 2))
+    cells = ((spread + math.sqrt(spread**2 + 4 * mean * nats)) / (2 * mean)) ** 2
+    return int(float(f"{cells * rows / len(biases):.2g}"))

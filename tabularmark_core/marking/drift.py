@@ -1,16 +1,14 @@
-"""Notices rows that were in the last release and have a new identity in this one.
-
-Their marks move, so a buyer who compares the two releases sees where the marks are.
-"""
+"""Notices marks that differ from the last release's in the same rows. A buyer who compares the two sees those."""
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, lookup, row_hashes
+from tabularmark_core.arrays import Bools, Floats, evenly, lookup, row_hashes
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.survey import Survey
 
 _ENOUGH = 0.1
 _TRIES = 40
+_MOST_ROWS = 20_000
 
 
 def _recognised(old: Floats, new: Floats) -> Bools:
@@ -25,7 +23,8 @@ def _recognised(old: Floats, new: Floats) -> Bools:
 
 
 def identity_warning(previous: Pool, survey: Survey) -> str | None:
-    controls = previous.ranks <= previous.horizon
+    controls = np.flatnonzero(previous.ranks <= previous.outline.horizon)
+    controls = controls[evenly(len(controls), _MOST_ROWS)]
     shared = [name for name in previous.names if name in survey.names]
     old = previous.rows[controls][:, [previous.names.index(name) for name in shared]]
     new = survey.sample[:, [survey.names.index(name) for name in shared]]
@@ -46,6 +45,20 @@ def identity_warning(previous: Pool, survey: Survey) -> str | None:
         f"About {share:.0%} of the last release's rows are still here but have a new identity, so their marks have "
         "moved and a buyer who compares the two releases can find them. Name a column that identifies each row "
         "for good with --row-id (`row_id` in the settings)."
+    )
+
+
+def density_warning(previous: Pool, pool: Pool) -> str | None:
+    """Of a threshold that has risen, as it does for a smaller `trace_from` and after a pool of format 1."""
+    ranks = pool.ranks[pool.cell_rows]
+    is_new = (ranks >= previous.outline.threshold) & ~np.isin(pool.cell_ids[:, 0], previous.cell_ids[:, 0])
+    if not is_new.any() or not np.isin(pool.identities[:, 0], previous.identities[:, 0]).any():
+        return None
+    if pool.outline.threshold <= previous.outline.threshold:
+        return None
+    return (
+        f"This release marks rows more densely than the last one, with {is_new.sum():,} more key cells. A buyer who "
+        "has both can see the new marks in the rows that they share. Their earlier marks stay hidden, and still trace."
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class Plan:
     limits: Mapping[str, Limit]
     row_id: str | None = None
     colluders: int = 5
+    trace_from: int = 1000  # the rows of the smallest verbatim leak that must be traced
 
     def in_terms_of(self, names: Sequence[str], file: str) -> "Plan":
         """With each column under the name that this table gives it."""
@@ -57,4 +58,9 @@ class Plan:
         row_id = None if self.row_id is None else names[find_column(self.row_id, names, file)]
         if row_id in limits:
             raise TabularMarkError(f'"{row_id}" is the row id, so it must not change. Mark another column.')
-        return Plan(limits, row_id, self.colluders)
+        return replace(self, limits=limits, row_id=row_id)
+
+    def __str__(self) -> str:
+        """Equal for plans that ask for the same marks."""
+        limits = sorted(f"{column}={limit}" for column, limit in self.limits.items())
+        return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"

@@ -1,81 +1,127 @@
-"""A release's secrets: its key cells, the rows they stand in, and control rows. Tracing needs nothing else."""
+"""A release's secrets: the rows that tracing can recognise, and the marks in them."""
 
-import io
-import json
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, mix, row_hashes, spans
 from tabularmark_core.tables.base import Edits
 
-FORMAT = 1
-CONTROL_ROWS = 2000
-_IN_HEADER = ("names", "texts", "source_rows", "part_rows", "horizon", "row_id")
+_PER_CELL = ("cell_ids", "cell_columns", "marked", "texts", "biases")
 
 
 @dataclass(frozen=True, repr=False)
-class Pool:
-    # The source
+class KeptRows:
+    """Rows as they are in the source: key rows with their key cells, and control rows, which no copy changes."""
+
     names: list[str]
-    steps: Floats  # each column's resolution
-    categorical: Bools  # columns that are marked by category
-    source_rows: int
-    part_rows: list[int]
-    row_id: str | None
-    # Key rows and control rows, as they are in the source
     rows: Floats
     identities: Blocks
-    horizon: float  # every source row that ranks at or under this is here
-    # Key cells
-    cell_ids: Blocks
+    # The key cells, in the order of their rows
     cell_rows: Ints
+    cell_ids: Blocks
     cell_columns: Ints
     marked: Floats
-    texts: list[str | None]  # how a marked category is written
+    texts: Texts  # how a marked category is written
     biases: Floats
-    # Where key cells stand in the source. A row that is repeated has its mark in every place.
-    edit_cells: Ints
-    edit_rows: Ints
-
-    def __len__(self) -> int:
-        return len(self.cell_ids)
 
     @property
     def originals(self) -> Floats:
         return self.rows[self.cell_rows, self.cell_columns]
 
-    @property
+    @cached_property
     def ranks(self) -> Floats:
         return keyed.fraction(self.identities)
 
-    def marked_rows(self) -> Floats:
-        rows = self.rows.copy()
-        rows[self.cell_rows, self.cell_columns] = self.marked
-        return rows
+    @cached_property
+    def cell_counts(self) -> Ints:
+        """Of each row."""
+        return np.bincount(self.cell_rows, minlength=len(self.rows))
 
-    def edits(self) -> Edits:
-        cells = self.edit_cells
-        return Edits(self.edit_rows, self.cell_columns[cells], self.marked[cells], [self.texts[c] for c in cells])
+    def cells_of(self, rows: Ints) -> tuple[Ints, Ints]:
+        """The key cells in these rows, and for each its row's place among them."""
+        counts, ends = self.cell_counts[rows], np.cumsum(self.cell_counts)[rows]
+        return spans(ends - counts, counts), np.repeat(np.arange(len(rows)), counts)
 
-    def to_bytes(self) -> bytes:
-        """Zstandard around a line of JSON and then one .npy array for each remaining field."""
-        stream = io.BytesIO()
-        arrays = [field.name for field in fields(self) if field.name not in _IN_HEADER]
-        header = {"format": FORMAT, "arrays": arrays, **{name: getattr(self, name) for name in _IN_HEADER}}
-        stream.write(json.dumps(header).encode() + b"\n")
-        for name in arrays:
-            np.save(stream, getattr(self, name), allow_pickle=False)
-        return stream.tell().to_bytes(8, "big") + bytes(pa.compress(stream.getvalue(), "zstd", asbytes=True))
+    def versions(self) -> Hashes:
+        """For each row, a hash of all that is kept of it."""
+        versions = row_hashes(self.rows) ^ self.identities[:, 0]
+        np.add.at(versions, self.cell_rows, mix(mix(self.cell_ids[:, 0], self.marked), self.biases))
+        return versions
+
+    def take(self, rows: Ints) -> "KeptRows":
+        cells, cell_rows = self.cells_of(rows)
+        per_cell = {name: getattr(self, name)[cells] for name in _PER_CELL}
+        return KeptRows(self.names, self.rows.T.take(rows, axis=1).T, self.identities[rows], cell_rows, **per_cell)
+
+    def with_columns(self, names: list[str]) -> "KeptRows":
+        """`names` include this one's, in any order. The others are empty."""
+        if names == self.names:
+            return self
+        places = np.array([names.index(name) for name in self.names])
+        rows = np.full((len(self.rows), len(names)), np.nan, order="F")
+        rows[:, places] = self.rows
+        return replace(self, names=names, rows=rows, cell_columns=places[self.cell_columns])
+
+    @staticmethod
+    def joined(parts: Sequence["KeptRows"]) -> "KeptRows":
+        """Of parts with the same columns."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
+        return KeptRows(
+            parts[0].names,
+            np.concatenate([part.rows.T for part in parts], axis=1).T,
+            np.concatenate([part.identities for part in parts]),
+            np.concatenate([part.cell_rows + start for part, start in zip(parts, starts, strict=True)]),
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_CELL},
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Outline:
+    """What a pool knows of its source as a whole."""
+
+    names: list[str]
+    steps: list[float]  # each column's resolution
+    categorical: list[bool]  # columns that are marked by category
+    source_rows: int
+    part_rows: list[int]
+    row_id: str | None
+    plan: str
+    threshold: float  # rows that rank under this are key rows
+    horizon: float  # every row that ranks at or under this is kept ...
+    covered_rows: int  # ... and the source has this many of them, repeats included
+
+
+@dataclass(frozen=True, repr=False)
+class Pool(KeptRows):
+    outline: Outline
+    # Where key rows stand in the source, in its order. A row that is repeated has its marks in every place.
+    places: Ints
+    place_rows: Ints
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Pool":
-        stream = io.BytesIO(pa.decompress(data[8:], int.from_bytes(data[:8], "big"), "zstd", asbytes=True))
-        header = json.loads(stream.readline())
-        if header.pop("format") > FORMAT:
-            raise TabularMarkError("This release was made by a newer TabularMark. Upgrade to read it.")
-        arrays = {name: np.load(stream, allow_pickle=False) for name in header.pop("arrays")}
-        return cls(**header, **arrays)
+    def of(cls, kept: KeptRows, outline: Outline, places: Ints, place_rows: Ints) -> "Pool":
+        parts: dict[str, Any] = {field.name: getattr(kept, field.name) for field in fields(KeptRows)}
+        return cls(**parts, outline=outline, places=places, place_rows=place_rows)
+
+    def __len__(self) -> int:
+        return len(self.cell_ids)
+
+    @cached_property
+    def _edited(self) -> tuple[Ints, Ints]:
+        return self.cells_of(self.place_rows)
+
+    @property
+    def edit_cells(self) -> Ints:
+        """The key cell of each edit."""
+        return self._edited[0]
+
+    def edits(self, chosen: Bools | slice = slice(None)) -> Edits:
+        cells, places = (part[chosen] for part in self._edited)
+        return Edits(self.places[places], self.cell_columns[cells], self.marked[cells], self.texts[cells])

@@ -79,6 +79,10 @@ class Profile:
     def is_ordinary(self, column: Floats) -> Bools:
         return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
 
+    def spans(self, values: Floats) -> Bools:
+        low, high = self.values[[0, -1]] if len(self.values) else (np.inf, -np.inf)
+        return np.asarray((values >= low) & (values <= high))
+
     def snap(self, values: Floats) -> Floats:
         values = _to_digits(values, self.digits) if self.digits and values.size else values
         return np.round(np.round(values / self.step) * self.step, self.decimals) if self.step else values

@@ -1,4 +1,4 @@
-"""One pass over a source, which keeps the rows that the dataset's key ranks first and forgets the rest."""
+"""One pass over a source, which learns its columns and keeps a sample of its rows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,15 +9,16 @@ import pyarrow as pa
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Floats, Ints, lookup, row_hashes
-from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.profile import Profile
-from tabularmark_core.tables.base import Table, find_column
+from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells import Reading, as_text, is_text
 from tabularmark_core.tables.encoder import encoded_batches
+from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.typed import ColumnType
 
 _HEAD_ROWS = 20_000
+_SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (20_000, 100_000)
 _MOST_CATEGORIES = 100_000
 
 
@@ -32,13 +33,24 @@ def row_identities(key: bytes, rows: Floats, names: Sequence[str], row_id: str |
 
 
 @dataclass(frozen=True, repr=False)
+class Batch:
+    """Some of a source's rows."""
+
+    rows: Floats
+    identities: Blocks
+    places: Ints  # their row numbers, ascending
+
+
+@dataclass(frozen=True, repr=False)
 class Survey:
     file: str
     names: list[str]
     types: list[ColumnType]
     rows: int
+    part_rows: list[int]
     head: Floats  # the first rows, in order
-    sample: Floats  # distinct rows: all of them, or a keyed sample that holds every cell the pool can take
+    ranges: Floats  # two rows: each column's least and greatest value
+    sample: Floats  # distinct rows in random order: all of them, or a keyed sample that favours no key row
     identities: Blocks
     positions: Ints  # the row numbers of all rows that equal a sample row ...
     position_rows: Ints  # ... and which one each equals
@@ -53,6 +65,25 @@ class Survey:
     @cached_property
     def profiles(self) -> list[Profile]:
         return [Profile.of(column) for column in self.sample.T]
+
+    @cached_property
+    def repeats(self) -> Ints:
+        """How often each sample row stands in the source."""
+        return np.bincount(self.position_rows, minlength=len(self.sample))
+
+    def sampled(self) -> Iterator[Batch]:
+        """The sample's rows as they stand in the source."""
+        yield Batch(self.sample[self.position_rows], self.identities[self.position_rows], self.positions)
+
+    def all_rows(self, table: Source, key: bytes, plan: Plan) -> Iterator[Batch]:
+        """Reads the surveyed table again, unless the sample is all of it."""
+        if len(self.positions) == self.rows:
+            yield from self.sampled()
+            return
+        first, row_id = 0, plan.in_terms_of(self.names, self.file).row_id
+        for _, _, rows in encoded_batches(table):
+            yield Batch(rows, row_identities(key, rows, self.names, row_id), np.arange(first, first + len(rows)))
+            first += len(rows)
 
 
 class _Sampler:
@@ -95,19 +126,20 @@ def _new_labels(column: pa.ChunkedArray, codes: Floats, known: dict[float, str])
             yield code, text
 
 
-def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
-    names = table.names
+def survey(table: Source, key: bytes, plan: Plan) -> Survey:
+    names, file = table.names, table.name
     marked = {find_column(name, names, file): limit for name, limit in plan.limits.items()}
     row_id = None if plan.row_id is None else names[find_column(plan.row_id, names, file)]
-    size = max(min(100_000, 4_000_000 // len(names)), 20_000, 6 * wanted_cells(plan.colluders))
+    size = int(np.clip(_SAMPLE_CELLS // len(names), *_SAMPLE_ROWS))
     sampler = _Sampler(size, len(names))
     labels: dict[int, dict[float, str]] = {column: {} for column, limit in marked.items() if limit.categorical}
-    readings, head = [Reading()] * len(names), np.empty((0, len(names)))
+    readings, head, ranges = [Reading()] * len(names), np.empty((0, len(names))), np.full((2, len(names)), np.nan)
     numeric, whole, gaps, count = np.ones(len(names), bool), np.ones(len(names), bool), np.zeros(len(names), bool), 0
     for batch, readings, rows in encoded_batches(table):  # noqa: B007
         identities = row_identities(key, rows, names, row_id)
-        ranks = [keyed.fraction(cell_ids(key, identities, names[column])) for column in marked]
-        sampler.add(rows, identities, np.min([keyed.fraction(identities), *ranks], axis=0), count)
+        # Key rows go by an identity's first word, so the sample goes by its second.
+        sampler.add(rows, identities, keyed.fraction(identities[:, ::-1]), count)
+        ranges = np.array([np.fmin(ranges[0], np.fmin.reduce(rows)), np.fmax(ranges[1], np.fmax.reduce(rows))])
         head = np.concatenate([head, rows[: _HEAD_ROWS - len(head)]])
         numeric &= ~is_text(rows).any(axis=0)
         whole &= ~(np.abs(rows - np.rint(rows)) > 0).any(axis=0) & ~(np.abs(rows) > 2**53).any(axis=0)
@@ -121,4 +153,5 @@ def survey(table: Table, file: str, key: bytes, plan: Plan) -> Survey:
         for index, reading in enumerate(readings)
     ]
     places = sampler.positions, lookup(sampler.identities[:, 0], sampler.seen)
-    return Survey(file, names, types, count, head, sampler.rows, sampler.identities, *places, labels, sampler.clash)
+    sample = sampler.rows, sampler.identities
+    return Survey(file, names, types, count, table.part_rows, head, ranges, *sample, *places, labels, sampler.clash)

@@ -8,7 +8,7 @@ from typing import Literal, Protocol
 import numpy as np
 import pyarrow as pa
 
-from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.arrays import Bools, Floats, Ints, Texts
 from tabularmark_core.errors import LimitError, TabularMarkError, suggestion
 from tabularmark_core.tables import limits
 
@@ -35,14 +35,14 @@ class Edits:
     rows: Ints
     columns: Ints
     numbers: Floats
-    texts: Sequence[str | None]
+    texts: Texts
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def where(self, chosen: Bools, first_row: int = 0) -> "Edits":
-        texts = [self.texts[index] for index in np.flatnonzero(chosen).tolist()]
-        return Edits(self.rows[chosen] - first_row, self.columns[chosen], self.numbers[chosen], texts)
+        at = np.flatnonzero(chosen)
+        return Edits(self.rows[at] - first_row, self.columns[at], self.numbers[at], self.texts[at])
 
     def within(self, first_row: int, rows: int) -> "Edits":
         """Those in a run of rows, counted from its start."""

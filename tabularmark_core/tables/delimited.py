@@ -1,7 +1,9 @@
 """CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +19,11 @@ from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, t
 from tabularmark_core.tables.layout import find_layout
 from tabularmark_core.tables.records import quote, unquote
 from tabularmark_core.tables.spelling import infer_spellings
-from tabularmark_core.tables.splice import splice_text
+from tabularmark_core.tables.splice import Patch, splice_text
 from tabularmark_core.tables.text import TextFile, read_blocks, scratch_file
 
 _FOOTER_LINES = 20
+_EDITS_AT_ONCE = 50_000
 _THREADS = (THREADS + 1) // 2  # the other cores are busy with the batches
 
 
@@ -167,28 +170,34 @@ class Delimited:
         if self._row_starts is None:
             for _ in self.batches():
                 pass
-        if not len(edits):
-            return splice_text(self._text, [])
+        return splice_text(self._text, self._patches(edits) if len(edits) else [])
+
+    def _patches(self, edits: Edits) -> Iterator[Patch]:
         starts = np.memmap(str(self._row_starts), np.int64, "r")
         spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist()))
-        patches = []
         with self._text.utf8.open("rb") as file:
 
-            def field(row: int, column: int) -> tuple[int, bytes]:
-                record = file.read(min(starts[row + 1] - file.seek(starts[row]), limits.RECORD_BYTES))
-                start, end = self._dialect.fields(record)[column]
-                return int(starts[row]) + start, record[start:end]
+            def fields(rows: Ints, columns: Iterable[int]) -> Iterator[tuple[int, bytes]]:
+                for first, last, column in zip(starts[rows].tolist(), starts[rows + 1].tolist(), columns, strict=False):
+                    record = file.read(min(last - file.seek(first), limits.RECORD_BYTES))
+                    start, end = self._dialect.field(record, column)
+                    yield first + start, record[start:end]
 
             neighbours = evenly(len(starts) - 1, 300)
-            habit = {c: any(self._quoted_freely(field(row, c)[1]) for row in neighbours) for c in spellings}
-            for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
-                start, old = field(row, column)
-                new = (spellings[column].respell(unquote(old), float(number)) if text is None else text).encode()
+            habit = {c: any(self._quoted_freely(old) for _, old in fields(neighbours, repeat(c))) for c in spellings}
+
+            @lru_cache(1 << 16)  # the same change comes again and again in a coarse column
+            def respell(old: bytes, column: int, number: float, text: str | None) -> bytes:
+                new = (spellings[column].respell(unquote(old), number) if text is None else text).encode()
                 quoted = self._quoted_freely(old) or (old.startswith(b'"') and habit[column])
-                patches.append(
-                    (start, start + len(old), quote(new) if quoted or self._dialect.needs_quotes(new) else new)
-                )
-        return splice_text(self._text, patches)
+                return quote(new) if quoted or self._dialect.needs_quotes(new) else new
+
+            for first in range(0, len(edits), _EDITS_AT_ONCE):
+                some = slice(first, first + _EDITS_AT_ONCE)
+                columns, numbers = edits.columns[some].tolist(), edits.numbers[some].tolist()
+                changes = zip(columns, numbers, edits.texts[some], strict=True)
+                for (start, old), change in zip(fields(edits.rows[some], columns), changes, strict=True):
+                    yield start, start + len(old), respell(old, *change)
 
     def _quoted_freely(self, field: bytes) -> bool:
         """Whether the field has quotes that its text does not call for."""

@@ -14,7 +14,7 @@ _FEWEST_SAMPLE_ROWS = 20_000
 _PIECE_ROWS = 60_000
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Grid:
     names: Sequence[str]
     rows: int
@@ -33,22 +33,29 @@ class Grid:
             yield first, cells
             first += len(cells)
 
-    def take(self, numbers: Ints) -> Floats:
+    def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
         """These rows, in this order."""
-        order = np.argsort(numbers, kind="stable")
-        ascending, taken = numbers[order], np.empty((len(numbers), len(self.names)), order="F")
+        order, columns = np.argsort(numbers, kind="stable"), range(len(self.names)) if columns is None else columns
+        ascending, taken = numbers[order], np.empty((len(numbers), len(columns)), order="F")
         for first, cells in self.chunks():
             inside = slice(*np.searchsorted(ascending, [first, first + len(cells)]))
             places, rows = order[inside], ascending[inside] - first
-            for target, column in zip(taken.T, cells.T, strict=True):
-                target[places] = column[rows]
+            for target, column in zip(taken.T, columns, strict=True):
+                target[places] = cells[rows, column]
         return taken
 
     def pick(self, most: int) -> Floats:
         """Rows from all over the table, at random but the same each time."""
-        return self.take(np.sort(np.random.default_rng(0).choice(self.rows, min(most, self.rows), replace=False)))
+        if (count := min(most, self.rows)) not in self._picked:
+            self._picked[count] = self.take(np.sort(np.random.default_rng(0).choice(self.rows, count, replace=False)))
+        return self._picked[count]
 
     @cached_property
-    def sample(self) -> "Grid":
-        """As many rows as can be searched again and again."""
-        return Grid.of(self.names, self.pick(max(_SAMPLE_CELLS // len(self.names), _FEWEST_SAMPLE_ROWS)))
+    def _picked(self) -> dict[int, Floats]:
+        """Every dataset is compared with the same rows."""
+        return {}
+
+    @property
+    def sample_rows(self) -> int:
+        """As many as can be held in memory and searched again and again."""
+        return min(max(_SAMPLE_CELLS // len(self.names), _FEWEST_SAMPLE_ROWS), self.rows)

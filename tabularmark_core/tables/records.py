@@ -35,6 +35,15 @@ class Dialect:
                 break
         return spans
 
+    def field(self, record: bytes, index: int) -> tuple[int, int]:
+        """The span of one field."""
+        if self.padded or _QUOTE in record:
+            return self.fields(record)[index]
+        start = len(record) - len(rest := record.split(self.separator, index)[index])
+        found = self._field.match(rest)
+        assert found is not None
+        return start, start + found.end()
+
     def has_open_quote(self, record: bytes) -> bool:
         fields = (record[start:end] for start, end in self.fields(record))
         return any(field.startswith(b'"') and not re.match(_QUOTED, field) for field in fields)

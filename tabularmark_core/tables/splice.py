@@ -1,17 +1,18 @@
 """A copy as the source's own bytes, with some ranges replaced."""
 
 import zlib
-from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Template
-from tabularmark_core.tables.text import TextFile, read_blocks
+from tabularmark_core.tables.text import TextFile
 
 Patch = tuple[int, int, bytes]  # start, end, replacement
 
@@ -19,32 +20,55 @@ Patch = tuple[int, int, bytes]  # start, end, replacement
 @dataclass(frozen=True, repr=False)
 class Splice:
     path: Path
-    patches: Sequence[Patch]  # one for each edit
+    spans: Ints  # a start and an end for each edit
+    replacements: pa.Array
     block_size: int = 1 << 20
+
+    @classmethod
+    def of(cls, path: Path, patches: Iterable[Patch]) -> "Splice":
+        spans, replacements = array("q"), []
+        for start, end, replacement in patches:
+            spans.extend((start, end))
+            replacements.append(replacement)
+        return cls(path, np.array(spans, np.int64).reshape(-1, 2), pa.array(replacements, pa.large_binary()))
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
         """In blocks of about one size, however many patches there are: small chunks are slow to hash and write."""
-        patches = deque(sorted(self.patches[index] for index in np.flatnonzero(chosen).tolist()))
-        position = 0  # all of the source before this has been passed on or replaced
-        for number, block in enumerate(read_blocks(self.path, size=self.block_size)):
-            first, view, parts = number * self.block_size, memoryview(block), []
-            while patches and patches[0][0] <= first + len(block):
-                start, end, replacement = patches.popleft()
-                parts += [view[position - first : start - first], memoryview(replacement)]
-                position = end
-            yield b"".join([*parts, view[position - first :]])
-            position = max(position, first + len(block))
+        picked = np.flatnonzero(chosen)
+        picked = picked[np.argsort(self.spans[picked, 0], kind="stable")]
+        spans, replacements = self.spans[picked], self.replacements.take(picked)
+        size, first, done = self.path.stat().st_size, 0, 0
+        with self.path.open("rb") as file:
+            while first < size:
+                last = min(first + self.block_size, size)
+                upto = int(np.searchsorted(spans[:, 0], last, "right"))
+                last = max(last, int(spans[upto - 1, 1]) if upto else 0)  # no patch is cut in two
+                yield _patched(file.read(last - first), spans[done:upto] - first, replacements[done:upto])
+                first, done = last, upto
 
 
-def splice_text(text: TextFile, patches: Sequence[Patch]) -> Splice:
+def _patched(block: bytes, spans: Ints, replacements: pa.Array) -> bytes:
+    """Arrow joins the pieces. A loop over them would take as long as writing the copy, and hold up other threads."""
+    if not len(spans):
+        return block
+    bounds = pa.py_buffer(np.concatenate([[0], spans.ravel(), [len(block)]]))
+    count = 2 * len(spans) + 1
+    pieces = pa.Array.from_buffers(pa.large_binary(), count, [None, bounds, pa.py_buffer(block)])
+    order = np.arange(count)
+    order[1::2] = count + np.arange(len(spans))
+    return bytes(pa.concat_arrays([pieces, replacements]).take(order).buffers()[2])
+
+
+def splice_text(text: TextFile, patches: Iterable[Patch]) -> Splice:
     """Carry patches made on the UTF-8 form of a file over to its own encoding."""
-    offsets = sorted({0, text.utf8.stat().st_size, *(offset for patch in patches for offset in patch[:2])})
-    original = dict(zip(offsets, text.original_offsets(offsets), strict=True))
-    if original[offsets[-1]] != text.path.stat().st_size:
+    if text.utf8 == text.path:
+        return Splice.of(text.path, patches)
+    splice = Splice.of(text.path, ((start, end, new.decode().encode(text.encoding)) for start, end, new in patches))
+    offsets = np.unique(np.append(splice.spans, text.utf8.stat().st_size))
+    original = np.array(text.original_offsets(offsets.tolist()))
+    if original[-1] != text.path.stat().st_size:
         raise UnreadableError(f"text in {text.encoding} cannot be marked in place. Save the file as UTF-8.")
-    return Splice(
-        text.path, [(original[start], original[end], new.decode().encode(text.encoding)) for start, end, new in patches]
-    )
+    return replace(splice, spans=original[np.searchsorted(offsets, splice.spans)])
 
 
 @dataclass(frozen=True)

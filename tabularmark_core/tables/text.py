@@ -104,8 +104,6 @@ class TextFile:
 
     def original_offsets(self, offsets: Sequence[int]) -> list[int]:
         """Ascending offsets into `utf8`, as offsets into `path`."""
-        if self.utf8 == self.path:
-            return list(offsets)
         decoder = codecs.getincrementaldecoder("utf-8")()
         result, position = [], 0
         with self.utf8.open("rb") as file:

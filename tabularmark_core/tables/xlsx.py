@@ -108,4 +108,4 @@ def patch_workbook(path: Path, scratch: Path, title: str, edits: Sequence[CellEd
             "away. Paste the sheet as values into a new workbook, or deliver it with `format: csv`."
         )
     patches = [_patch(edit, cells[edit.row, edit.column], cells.get((edit.holder, edit.column))) for edit in edits]
-    return _Workbook(path, part, Splice(write_chunks([xml], scratch_file(scratch)), patches))
+    return _Workbook(path, part, Splice.of(write_chunks([xml], scratch_file(scratch)), patches))

@@ -1,139 +1,142 @@
-"""Aligns columns from rows that are already matched, undoing changes of unit and recodings."""
+"""Step 2: learns from anchors which column is which and how each was disturbed.
 
-from collections.abc import Iterator, Sequence
+Better columns find more pairs, and more pairs show the columns better, so the two take turns on a probe of the suspect.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, Ints, evenly
-from tabularmark_core.tables.cells import numbers_only
-from tabularmark_core.tracing.links import Link
-from tabularmark_core.tracing.reference import Column, Reference
+from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tracing.anchor import Anchors
+from tabularmark_core.tracing.chance import FOOTHOLD
+from tabularmark_core.tracing.columns import AlignedColumn, Alignment, layout, most_telling, share_emptied
+from tabularmark_core.tracing.conversions import fit_columns
+from tabularmark_core.tracing.effort import EXPLORE
+from tabularmark_core.tracing.match import match
+from tabularmark_core.tracing.noise import Noise
+from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.tracing.support import Support
 
-_PAIRS = 1200
-_SHORTLIST = 3
-_MOST_COLUMNS = 24  # more add time, and nothing to tell rows apart
+_MOST_ROUNDS = 6
+_ROUNDS_WITHOUT_FOOTHOLD = 2
+_ROUNDS_IN_A_CROWD, _MOST_ROWS_IN_A_CROWD = 4, 100_000
+_STILL_IMPROVING = 1.03  # times as many matches as in the round before
+_BLANKED = 0.05  # a column with more of its matched cells emptied shows that the leaker blanks cells
+# The nats that matches must share beyond what singles out a row, for the search to end. With columns left over, a
+# bolder guess may explain those too, so it goes on unless there is plenty.
+_MARGIN_WHEN_COMPLETE, _MARGIN = 1.0, 5.0
+# Under heavy noise, true matches may not outnumber chance ones and still name a buyer. With this margin they are
+# scored anyway. Lower, and time goes on strangers' tables; higher, and noise of four times the limit is missed.
+_MARGIN_TO_PERSIST = 3.0
+_LEGIBLE = 4.0  # noise, in sizes of a mark, that the marked columns may have for that
 
 
-def _closeness(column: Column, ours: Floats, theirs: Floats) -> Floats:
-    """The logarithm of how near two cells are, so that exact, slightly noisy and far-off cells all count."""
-    gap = np.where(ours == theirs, 0, np.inf) if column.nominal else np.abs(ours - theirs)
-    floor = 0.02 if column.nominal else min(max(column.step / column.spread, 1e-4), 0.1)
-    return -np.log(np.fmin(gap / column.spread, 1) + floor)
+def _learn(
+    reference: Reference, probe: Grid, pairs: tuple[Ints, Floats, Floats], columns: Sequence[AlignedColumn]
+) -> Alignment:
+    rows, theirs, trust = pairs
+    columns = fit_columns(reference, rows, theirs, columns)
+    used = most_telling(reference, columns)
+    noises = [
+        Noise.fit(reference.columns[c.source], *reference.cells(rows, c.source), c.read(theirs), trust) for c in used
+    ]
+    if any(noise.blank > _BLANKED for noise in noises):
+        # Rows with fewer blanks are the ones that get matched, so the probe as a whole is the better guide.
+        blanks = [share_emptied(reference, probe, column) for column in used]
+        noises = [replace(noise, blank=max(noise.blank, blank)) for noise, blank in zip(noises, blanks, strict=True)]
+    return Alignment(columns, used, noises)
 
 
-def _gain(column: Column, ours: Floats, theirs: Floats) -> float:
-    """How much nearer the cells are in matched rows than in any rows; 0 if that could be chance."""
-    chance = np.mean([_closeness(column, ours, np.roll(theirs, len(ours) * k // 5 + 1)) for k in range(1, 5)], axis=0)
-    gains = _closeness(column, ours, theirs) - chance
-    return float(gains.mean()) if gains.mean() * np.sqrt(len(gains)) > 3.5 * gains.std() else 0.0
+def _relearn(support: Support) -> Alignment:
+    matching = support.matching
+    pairs = support.rows, support.theirs, support.trust
+    return _learn(matching.reference, matching.suspect, pairs, matching.alignment.columns)
 
 
-def _fit_line(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
-    """The line through most points, even when many are wild."""
-    known = ~np.isnan(ours + theirs)
-    ours, theirs = ours[known], theirs[known]
-    if len(ours) < 8:
-        return None
-    a, b = np.random.default_rng(0).integers(len(ours), size=(2, 120))
-    a, b = (index[(theirs[a] != theirs[b]) & (ours[a] != ours[b])] for index in (a, b))
-    if not len(a):
-        return None
-    scales = (ours[a] - ours[b]) / (theirs[a] - theirs[b])
-    errors = np.abs(ours - ours[a, None] - scales[:, None] * (theirs - theirs[a, None]))
-    error = errors[np.argmin(np.log(errors + ours.std() * 1e-3).mean(axis=1))]
-    line = None
-    for _ in range(4):
-        close = error <= 8 * np.quantile(error, 0.2) + ours.std() * 1e-9
-        if np.ptp(ours[close]) == 0 or np.ptp(theirs[close]) == 0:
+def _refine(reference: Reference, anchors: Anchors, alignment: Alignment) -> Support:
+    """Until the columns stay as they are and no more rows are matched, or it is clear that none will be."""
+    before = 0.0
+    for done in range(1, _MOST_ROUNDS + 1):
+        matching = match(reference, anchors.probe, alignment, EXPLORE, tried=anchors.tried)
+        support = Support.of(matching)
+        is_weak = support.strength <= FOOTHOLD / 2
+        lesson = Support.of_best_fits(matching) if is_weak and not _is_telling(support) else support
+        if len(lesson.rows) < 2 or (is_weak and done >= _ROUNDS_WITHOUT_FOOTHOLD):
             break
-        # The noise is in the suspect, so that is the side to regress.
-        centred = ours[close] - ours[close].mean()
-        slope = float(centred @ (theirs[close] - theirs[close].mean()) / (centred @ centred))
-        if slope == 0:
+        alignment = _relearn(lesson)
+        is_steady = layout(alignment.columns) == layout(matching.alignment.columns)
+        if not alignment.used or (is_steady and support.total < _STILL_IMPROVING * before):
             break
-        line = 1 / slope, float(ours[close].mean() - theirs[close].mean() / slope)
-        error = np.abs(theirs * line[0] + line[1] - ours)
-    return line
+        before = support.total
+    return support
 
 
-def _fit_recoding(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
-    """For each suspect value, the source value that it most often stands for."""
-    known = ~np.isnan(theirs)
-    pairs, counts = np.unique(theirs[known] + 1j * ours[known], return_counts=True)
-    pairs = pairs[np.argsort(-counts, kind="stable")]
-    pairs = pairs[np.unique(pairs.real, return_index=True)[1]]
-    return pairs.real.copy(), pairs.imag.copy()
+def _refine_in_a_crowd(support: Support, suspect: Grid) -> Alignment:
+    """In a small probe, a kept row's best match is mostly a neighbour. Among all rows it is mostly the row itself."""
+    reference, alignment = support.matching.reference, support.matching.alignment
+    sample = Grid.of(suspect.names, suspect.pick(min(suspect.sample_rows, _MOST_ROWS_IN_A_CROWD)))
+    # Where true matches cannot be counted against chance, only a suspect without padding can be traced at all.
+    all_ours = support.strength <= FOOTHOLD
+    for _ in range(_ROUNDS_IN_A_CROWD):
+        lesson = Support.of(match(reference, sample, alignment, EXPLORE), all_ours)
+        if len(lesson.rows) < 2 or not (learnt := _relearn(lesson)).shows_marks(reference, _LEGIBLE):
+            break
+        alignment = learnt
+    return alignment
 
 
-def _options(column: Column, link: Link, ours: Floats, theirs: Floats) -> Iterator[tuple[float, Link]]:
-    """Each way to read a suspect column. A freer one must do clearly better than a plainer one."""
-    yield _gain(column, ours, theirs), link
-    if (ours == theirs).mean() > 0.97:
-        return
-    if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
-        converted = Link(link.source, link.suspect, *line)
-        yield 0.95 * _gain(column, ours, converted.read(theirs)) - 0.02, converted
-    # Codes stand for values about one to one. A column with many more could be made to say anything.
-    if len(np.unique(theirs)) < min(len(theirs) * 0.7, 2 * len(np.unique(ours)) + 2):
-        # Each half is read with the recoding learnt from the other, or any column would seem to fit.
-        half = np.arange(len(ours)) % 2 == 0
-        read = np.empty(len(ours))
-        for part in (half, ~half):
-            read[part] = Link(0, 0, recoding=_fit_recoding(ours[~part], theirs[~part])).read(theirs[part])
-        if column.nominal or (read == ours).mean() > 0.6:
-            recoded = Link(link.source, link.suspect, recoding=_fit_recoding(ours, theirs))
-            yield 0.9 * _gain(column, ours, read) - 0.05, recoded
+def _from_anchors(reference: Reference, anchors: Anchors) -> Support | None:
+    trust = np.ones(len(anchors.rows))
+    alignment = _learn(reference, anchors.probe, (anchors.rows, anchors.theirs, trust), anchors.columns)
+    if not alignment.used:
+        return None
+    verbatim = (
+        Support.of(match(reference, anchors.probe, alignment, tried=anchors.tried)) if alignment.is_verbatim else None
+    )
+    if verbatim is None or verbatim.strength <= FOOTHOLD:
+        return _refine(reference, anchors, alignment)
+    if verbatim.total >= verbatim.matching.expected(-3):
+        return verbatim  # every row that could be matched is, so there is nothing to explore
+    # The other rows are disturbed, or they are padding, of which a few always fit by chance.
+    explored = _refine(reference, anchors, alignment)
+    return explored if explored.total > verbatim.total + 3 * math.sqrt(verbatim.total) else verbatim
 
 
-def _ranks(rows: Floats) -> Floats:
-    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in rows.T]).astype(float)
-    ranks -= ranks.mean(axis=0)
-    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9))
+def _is_telling(support: Support, margin: float = _MARGIN_TO_PERSIST) -> bool:
+    return support.information > math.log(support.matching.reference.source_rows) + margin
 
 
-def _shortlist(ours: Floats, theirs: Floats, correlation: Floats) -> Ints:
-    """Suspect columns that equal this one, rise with it, or repeat where it repeats."""
-    equal = (theirs == ours[:, None]).mean(axis=0) - (theirs == np.roll(ours, len(ours) // 2)[:, None]).mean(axis=0)
-    order = np.argsort(ours, kind="stable")
-    repeats = ours[order][1:] == ours[order][:-1]
-    together = (theirs[order][1:] == theirs[order][:-1])[repeats].sum(axis=0) / max(repeats.sum(), 1)
-    together -= (theirs[1:] == theirs[:-1]).mean(axis=0)
-    return np.unique([np.argsort(-measure)[:_SHORTLIST] for measure in (equal, np.abs(correlation), together)])
+def _may_name_a_buyer(support: Support) -> bool:
+    matching = support.matching
+    return matching.is_crowded and _is_telling(support) and matching.alignment.shows_marks(matching.reference, _LEGIBLE)
 
 
-def most_telling(reference: Reference, links: Sequence[Link]) -> list[Link]:
-    """The links that are worth matching on: all marked columns, and the others that tell most rows apart."""
-    has_keys = np.asarray(reference.is_key.any(axis=0))
-    varied = [link for link in links if reference.columns[link.source].collision < 1]
-    ordered = sorted(varied, key=lambda link: (not has_keys[link.source], reference.columns[link.source].collision))
-    return sorted(ordered[: _MOST_COLUMNS + has_keys.sum()], key=lambda link: link.source)
+def _is_convincing(support: Support) -> bool:
+    matching = support.matching
+    complete = len(matching.alignment.columns) >= min(len(matching.reference.names), len(matching.suspect.names))
+    return support.strength > FOOTHOLD and _is_telling(support, _MARGIN_WHEN_COMPLETE if complete else _MARGIN)
 
 
-def realign(reference: Reference, rows: Ints, suspect_rows: Floats, current: Sequence[Link]) -> list[Link]:
-    """`suspect_rows` are the suspect's rows that were matched to these reference rows."""
-    chosen = np.random.default_rng(0).permutation(evenly(len(rows), _PAIRS))
-    controls, suspect_rows = reference.controls[rows[chosen]], suspect_rows[chosen]
-    correlations = _ranks(reference.original[rows[chosen]]).T @ _ranks(suspect_rows)
-    held = {link.source: link.suspect for link in current}
-    gains = np.zeros(correlations.shape)
-    best = {}
-    for source, column in enumerate(reference.columns):
-        known = ~np.isnan(controls[:, source])
-        ours, theirs = controls[known, source], suspect_rows[known]
-        if len(ours) < 6 or (ours == ours[0]).all():
-            # Too few controls to learn from, so a link that was not contradicted stands.
-            for link in (link for link in current if link.source == source):
-                if not len(ours) or (link.read(theirs[:, link.suspect]) == ours).mean() > 0.5:
-                    gains[source, link.suspect], best[source, link.suspect] = 1e-3, link
+def _best(reference: Reference, anchors: Iterable[Anchors], settle: bool) -> Support | None:
+    tried = []
+    for found in anchors:
+        if (support := _from_anchors(reference, found)) is None:
             continue
-        exact = np.flatnonzero((theirs == ours[:, None]).mean(axis=0) > 0.995)
-        suspects = exact if len(exact) else _shortlist(ours, theirs, correlations[source])
-        for suspect in {*suspects.tolist(), held.get(source, int(suspects[0]))}:
-            options = _options(column, Link(source, suspect), ours, theirs[:, suspect])
-            gain, best[source, suspect] = max(options, key=lambda option: option[0])
-            stays = held.get(source) == suspect and (gain > 0 or suspect in exact)
-            gains[source, suspect] = max(gain, 0) + 1e-3 * stays
-    # Squares let one true link outweigh two mere correlations.
-    pairs = zip(*linear_sum_assignment(gains**2, maximize=True), strict=True)
-    return [best[int(source), int(suspect)] for source, suspect in pairs if gains[source, suspect] > 0]
+        if _is_convincing(support):
+            return support
+        if settle and (support.strength > FOOTHOLD / 2 or _may_name_a_buyer(support)):
+            tried.append(support)
+    return max(tried, key=lambda support: (support.strength > FOOTHOLD, support.information), default=None)
+
+
+def align(reference: Reference, suspect: Grid, anchors: Iterable[Anchors], settle: bool) -> Alignment | None:
+    """From the first anchors that are convincing. If none are and we must `settle`, from the most promising."""
+    if (support := _best(reference, anchors, settle)) is None:
+        return None
+    if _may_name_a_buyer(support) and not support.matching.alignment.is_verbatim:
+        return _refine_in_a_crowd(support, suspect)
+    return support.matching.alignment

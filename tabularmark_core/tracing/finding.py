@@ -39,6 +39,7 @@ class Finding:
     release: str | None = None
     accused: list[Score] = field(default_factory=list)
     rows: int = 0  # in the suspect
+    rows_copied: int | None = None  # about how many of them came from the dataset; None in findings that predate it
     key_rows: int = 0
     key_rows_matched: int = 0
     columns: list[ColumnReport] = field(default_factory=list)
@@ -54,6 +55,12 @@ class Finding:
     def from_dict(cls, data: dict[str, Any]) -> "Finding":
         scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
         return cls(**{**data, **scores, "columns": [ColumnReport(**entry) for entry in data["columns"]]})
+
+    def copied(self) -> str | None:
+        """`rows_copied` as a sentence."""
+        if not self.dataset or self.rows_copied is None:
+            return None
+        return f"About {self.rows_copied:,} of its {self.rows:,} rows came from {self.dataset}."
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

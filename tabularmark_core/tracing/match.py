@@ -1,160 +1,126 @@
-"""Matches rows under one alignment, and says how sure each match is.
+"""Step 3: looks suspect rows up among the kept rows, and says how sure each match is."""
 
-How sure a match is comes from decoys. They are rows of the suspect itself, searched for with their own line left
-out, so they show how good the best candidate looks when the true row is not there.
-"""
-
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from tabularmark_core.arrays import Bools, Floats, Ints, row_hashes
+from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.parallel import in_order
 from tabularmark_core.tables.grid import Grid
-from tabularmark_core.tracing.buckets import Wanted
-from tabularmark_core.tracing.links import Link, read_through
-from tabularmark_core.tracing.noise import Noise
+from tabularmark_core.tracing.chance import StandIns, chance_rate, is_alone, rivalry, surprise
+from tabularmark_core.tracing.columns import Alignment
+from tabularmark_core.tracing.effort import FINAL, Effort
+from tabularmark_core.tracing.index import Index, Pairs, leading
 from tabularmark_core.tracing.reference import Reference
-from tabularmark_core.tracing.search import Candidates, search
 
-FEWEST_PAIRS = 6
-FOOTHOLD = 12.0  # nats by which matches must beat the decoys
-_DECOYS = 2000
-_NO_CANDIDATE = -1e4
-_QUICK_HASHES, _THOROUGH_HASHES = 14, 40
+# Scores are judged in bands, each with these shares of the true matches under it.
+_BANDS = np.array([0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
+# How many times as often as the stand-ins a slice's rows may match by chance. Where the stand-ins never do, this
+# keeps a roughly learnt noise from casting doubt on plain matches. Lower, and a crowded slice gets false matches.
+_CROWDING = 20.0
+_CROWDED = 0.3  # chance matches for each true one
 
 
 @dataclass(frozen=True, repr=False)
 class Matching:
     reference: Reference
-    links: Sequence[Link]  # all the columns that were aligned
-    used: Sequence[Link]  # those that rows were matched on
-    noises: Sequence[Noise]  # one for each of `used`
-    candidates: Candidates
-    scores: Floats  # of each reference row's best candidate
-    confidence: Floats  # that each reference row is in the suspect
-    strength: float  # nats by which matches beat the decoys
+    suspect: Grid
+    alignment: Alignment
+    index: Index
+    pairs: Pairs
+    stand_ins: StandIns
+    tried: int  # the rows that `suspect` was picked from
 
     @cached_property
-    def sure_pairs(self) -> tuple[Candidates, Floats]:
-        """Best candidates to learn from, and how far to trust each."""
-        best = self.candidates.best()
-        if self.strength <= FOOTHOLD / 2 or (self.confidence > 0).sum() < 3 * FEWEST_PAIRS:
-            # Columns that are misread hold our rows back against the decoys. The best fits may still show how.
-            best = best[np.flatnonzero(self.is_first_claim(best))]
-            best = best[np.argsort(-best.scores, kind="stable")[: max(len(best.scores) // 8, 30)]]
-            return best, np.ones(len(best.scores))
-        rivalry = np.bincount(
-            self.candidates.wanted, np.exp(self.candidates.scores - self.scores[self.candidates.wanted])
-        )
-        trust = self.confidence[best.wanted] / rivalry[best.wanted]
-        sure = np.flatnonzero((self.confidence[best.wanted] >= 0.6 * self.confidence.max()) & self.is_first_claim(best))
-        sure = sure[trust[sure] > 0]
-        return best[sure], trust[sure]
+    def best(self) -> Pairs:
+        """One for each suspect row that has any."""
+        return self.pairs[self.pairs.is_best]
 
-    @staticmethod
-    def is_first_claim(best: Candidates) -> Bools:
-        """A suspect row came from one source row: the one that fits it best."""
-        rows, group = np.unique(best.numbers, return_inverse=True)
-        top = np.full(len(rows), -np.inf)
-        np.maximum.at(top, group, best.scores)
-        return np.asarray(best.scores >= top[group] - 0.5)
+    def expected(self, deviations: float = 0) -> float:
+        """How many true matches there are if all the suspect's rows are ours, give or take some `deviations`."""
+        mean = min(self.tried * self.reference.share, len(self.reference))
+        return mean + deviations * math.sqrt(mean)
+
+    @cached_property
+    def contenders(self) -> Pairs:
+        """Matches without a rival, best first, with each kept row once."""
+        alone = self.best[is_alone(self.reference, self.pairs)]
+        alone = alone[np.argsort(-alone.scores, kind="stable")]
+        return alone[np.sort(np.unique(alone.rows, return_index=True)[1])]
 
     @property
-    def exact(self) -> bool:
-        return all(noise.exact > 0.97 for noise in self.noises)
+    def _plausible(self) -> float:
+        """The score that 19 in 20 true matches reach."""
+        return self.stand_ins.reached_by(0.95)
+
+    def beating_chance(self, information: float, times: float) -> Floats:
+        """For each contender, the nats by which it and the better ones beat so many `times` the stand-ins' luck."""
+        others, scores = self.stand_ins.others, self.contenders.scores
+        by_chance = np.sort(-others.scores[others.is_best][is_alone(self.reference, others)])
+        found, hits = (np.searchsorted(ordered, -scores + 1e-6) for ordered in (-scores, by_chance))
+        if len(by_chance) and by_chance[0] <= -self._plausible:
+            information = 0  # a stand-in matched nearly as well, so the best fits are not far rarer than were tried
+        rate = chance_rate(hits, self.stand_ins.count, len(self.reference), information)
+        return surprise(found, times * rate * self.reference.generations * self.tried)
+
+    def nats_over_chance(self, information: float, times: float) -> float:
+        """The most of that, among the contenders that fit as true matches do."""
+        plausible = self.contenders.scores >= self._plausible
+        return float(self.beating_chance(information, times)[plausible].max(initial=0))
+
+    def true_matches(self, crowding: float) -> float:
+        """Their number, from their upper half, if the suspect's rows have `crowding` times the stand-ins' luck."""
+        middle = self.stand_ins.reached_by(0.5)
+        seen, share = int((self.best.scores >= middle).sum()), float((self.stand_ins.own >= middle).mean())
+        rate = min(crowding * self.stand_ins.luck(middle), 0.99)
+        return float(max(seen - rate * self.tried, 0) / (share * (1 - rate)))
 
     @cached_property
-    def information(self) -> float:
-        """Nats by which a typical sure match beats two rows that agree by chance, were the columns independent."""
-        pairs, trust = self.sure_pairs
-        total = 0.0
-        for link, noise, theirs in zip(self.used, self.noises, pairs.cells.T, strict=True):
-            ours = self.reference.controls[pairs.wanted, link.source]
-            if (known := ~np.isnan(ours) & ~np.isnan(theirs)).any():
-                ratios = np.log(noise.density(ours[known], theirs[known]) / noise.by_chance(theirs[known]))
-                total += max(float(trust[known] @ ratios.clip(-2, None) / trust[~np.isnan(ours)].sum()), 0)
-        return total
+    def is_crowded(self) -> bool:
+        """Whether rows are so alike under this noise that many which are not kept match as well as those that are."""
+        return bool(self.stand_ins.luck(self.stand_ins.reached_by(0.9)) > _CROWDED * self.reference.share)
 
+    @cached_property
+    def row_confidence(self) -> Floats:
+        """For each suspect row that has pairs, the chance that it is any kept row.
 
-def _against_decoys(scores: Floats, decoys: Floats) -> tuple[Floats, float]:
-    """Each score's chance of being a true match, and how far the scores beat the decoys' in all."""
-    levels, level = np.unique(np.round(np.append(scores, decoys), 1), return_inverse=True)
-    ours = np.bincount(level[: len(scores)], minlength=len(levels))
-    theirs = np.bincount(level[len(scores) :], minlength=len(levels))
-    share = isotonic_regression(ours / (ours + theirs), weights=ours + theirs).x.clip(1e-9, 1 - 1e-9)
-    odds = share / (1 - share) * len(decoys) / len(scores)
-    # Where half the decoys lie, nearly all of our rows are absent ones too.
-    low = np.arange(len(levels)) <= np.searchsorted(np.cumsum(theirs), len(decoys) / 2)
-    absent = (ours[low].sum() / len(scores)) / (theirs[low].sum() / len(decoys))
-    confidence = 1 - np.clip(absent, 1e-3, 1) / odds
-    confidence[(confidence < 0.4) | (levels <= _NO_CANDIDATE)] = 0
-    # Counted from the top, the likelihood ratio of our share of the rows against an even one.
-    even = len(scores) / (len(scores) + len(decoys))
-    above, total = np.cumsum(ours[::-1]), np.cumsum((ours + theirs)[::-1])
-    seen = (above / total).clip(1e-12, 1 - 1e-12)
-    nats = above * np.log(seen / even) + (total - above) * np.log((1 - seen) / (1 - even))
-    clear = (seen / (1 - seen) > 2 * even / (1 - even)) & (levels[::-1] > _NO_CANDIDATE)
-    return confidence[level[: len(scores)]], float(nats[clear].max(initial=0))
+        In each band of scores, the true matches that the band should hold are set against all that it does.
+        """
+        own, others = self.stand_ins.own, self.stand_ins.others
+        edges = np.unique(own[(_BANDS * len(own)).astype(int)].round(3)) - 2e-3
 
+        def in_bands(scores: Floats) -> Ints:
+            return np.bincount(np.searchsorted(edges, scores), minlength=len(edges) + 1)
 
-def _with_decoys(reference: Reference, columns: list[int], noises: Sequence[Noise], decoys: Floats) -> Wanted:
-    """Decoys must be as easy to match as our rows: they get key cells too, and none of the leaker's blanks."""
-    original, marked = reference.original[:, columns], reference.marked[:, columns]
-    like = np.random.default_rng(2).integers(len(reference), size=len(decoys))
-    decoys = np.where(np.isnan(decoys) & [noise.blank > 0.05 for noise in noises], original[like], decoys)
-    moved = np.where([noise.column.nominal for noise in noises], marked[like], decoys + marked[like] - original[like])
-    moved = np.where(reference.is_key[:, columns][like], moved, decoys)
-    return Wanted(np.asfortranarray(np.vstack([original, decoys])), np.asfortranarray(np.vstack([marked, moved])))
+        # A suspect has more than its share of kept rows only if it was made by comparing copies.
+        total = max(min(self.true_matches(0), self.expected(+1)), self.true_matches(_CROWDING))
+        true, seen = total * (in_bands(own) + 0.1) / len(own), in_bands(self.best.scores)
+        by_chance = _CROWDING * (in_bands(others.scores[others.is_best]) + 0.01) * self.tried / self.stand_ins.count
+        chances = (true + 1e-9) / (true + np.clip(seen - true, 0, by_chance) + 1e-9)
+        return np.asarray(isotonic_regression(chances, weights=seen + 1e-3).x[np.searchsorted(edges, self.best.scores)])
+
+    @cached_property
+    def confidence(self) -> Floats:
+        """For each pair, the chance that the suspect row came from that kept row. It came from one at most."""
+        group = self.pairs.group
+        shares = np.exp(self.pairs.scores - self.best.scores[group]) / rivalry(self.reference, self.pairs)[group]
+        return np.asarray(self.row_confidence[group] * shares)
 
 
 def match(
-    reference: Reference,
-    suspect: Grid,
-    links: Sequence[Link],
-    used: Sequence[Link],
-    noises: Sequence[Noise],
-    hashes: int = _QUICK_HASHES,
+    reference: Reference, suspect: Grid, alignment: Alignment, effort: Effort = FINAL, tried: int = 0
 ) -> Matching:
-    count = len(reference)
-    decoys = read_through(used, suspect.pick(max(_DECOYS, min(count // 2, 4 * _DECOYS))))
-    wanted = _with_decoys(reference, [link.source for link in used], noises, decoys)
-    found = search(wanted, noises, used, suspect, hashes)
-    is_self = (found.wanted >= count) & (row_hashes(found.cells) == row_hashes(decoys)[(found.wanted - count).clip(0)])
-    found = found[np.flatnonzero(~is_self)]
-    scores = np.full(count + len(decoys), _NO_CANDIDATE)
-    np.maximum.at(scores, found.wanted, found.scores)
-    confidence, strength = _against_decoys(scores[:count], scores[count:])
-    ours = found[np.flatnonzero(found.wanted < count)]
-    return Matching(reference, links, used, noises, ours, scores[:count], confidence, strength)
+    """`tried` is for a suspect that was picked from more rows."""
+    index = Index(reference, alignment, suspect.rows, effort)
+    stand_ins = StandIns.of(reference, alignment, index, effort)
 
+    def look_up(chunk: tuple[int, Floats]) -> tuple[Ints, Ints, Floats]:
+        columns = alignment.read(chunk[1])
+        pairs = leading(index.compare(columns, *index.candidates(columns), stand_ins.floor))
+        return pairs.numbers + chunk[0], pairs.rows, pairs.scores
 
-def learn_noise(reference: Reference, used: Sequence[Link], rows: Ints, cells: Floats, trust: Floats) -> list[Noise]:
-    return [
-        Noise.fit(reference.columns[link.source], reference.controls[rows, link.source], cells[:, index], trust)
-        for index, link in enumerate(used)
-    ]
-
-
-def match_all(reference: Reference, suspect: Grid, found: Matching) -> Matching:
-    """Matches against every suspect row, thoroughly, with the alignment already `found`."""
-    pairs, trust = found.sure_pairs
-    noises = found.noises
-    if len(trust) >= FEWEST_PAIRS:
-        noises = learn_noise(found.reference, found.used, pairs.wanted, pairs.cells, trust)
-    return match(reference, suspect, found.links, found.used, noises, _THOROUGH_HASHES)
-
-
-def is_related(matching: Matching, suspect: Grid) -> bool:
-    """Whether the suspect holds our rows, and not just rows of the same kind or the same values."""
-    rows = min(suspect.rows, matching.reference.source_rows)
-    if matching.strength <= FOOTHOLD or matching.information <= np.log(rows) + 1:
-        return False
-    if matching.exact and matching.information > np.log(rows) + 10:
-        return True
-    # Real rows resemble anything more than jumbled decoys do, so matches must also beat those in a jumbled suspect.
-    jumbled = Grid.of(suspect.names, np.random.default_rng(3).permuted(suspect.pick(suspect.sample.rows), axis=0))
-    chance = match(matching.reference, jumbled, matching.links, matching.used, matching.noises)
-    return _against_decoys(matching.scores, chance.scores)[1] > FOOTHOLD
+    pairs = Pairs(*map(np.concatenate, zip(*in_order(look_up, suspect.chunks()), strict=True)))
+    return Matching(reference, suspect, alignment, index, pairs, stand_ins, max(tried, suspect.rows))

@@ -7,9 +7,16 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tracing.reference import Column
+from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tracing.reference import Column, is_key
 
-_GROWTH = 2**0.25
+_GROWTH = 2**0.25  # from one bin of errors to the next
+# How many cells' worth of doubt is spread over all bins, so that an error that was never seen is still possible.
+# With much more, a teaser's few matched rows would not show that it is verbatim.
+_DOUBT = 0.2
+# With fewer control cells than this, key cells are learnt from too. They are a poorer guide: colluders disturb them.
+FEW_CONTROLS = 60
+_ODD_KEY_CELL = 0.003  # how well a key cell fits that shows neither of its values, nor anything between
 
 
 def _edges(column: Column, relative: bool) -> Floats:
@@ -29,6 +36,7 @@ class Noise:
     edges: Floats
     shares: Floats  # of the cells, in each bin
     blank: float  # the share of cells that were emptied
+    changed: float = 0.0  # the share of control cells that were seen to differ
 
     @classmethod
     def unknown(cls, column: Column, blank: float) -> "Noise":
@@ -42,18 +50,48 @@ class Noise:
         return cls(column, False, edges, _falling(shares, edges), blank)
 
     @classmethod
-    def fit(cls, column: Column, ours: Floats, theirs: Floats, weights: Floats) -> "Noise":
-        known = ~np.isnan(ours)
-        filled = known & ~np.isnan(theirs)
-        blank = float(weights[known & ~filled].sum() + 0.1) / (weights[known].sum() + 1)
+    def fit(cls, column: Column, original: Floats, marked: Floats, seen: Floats, trust: Floats) -> "Noise":
+        """From matched cells. A key cell counts twice, as far as each of its values is the one that the copy had."""
+        keys = is_key(original, marked)
+        controls = ~np.isnan(original) & ~keys
+        if controls.sum() >= FEW_CONTROLS or not keys.any():
+            return cls._fit(column, original[controls], seen[controls], trust[controls])
+        ours, theirs = np.append(original[controls | keys], marked[keys]), np.append(seen[controls | keys], seen[keys])
+        noise = cls.unknown(column, blank=0.02)
+        for _ in range(4):
+            as_was, as_marked = noise.fit_of(original, seen), noise.fit_of(marked, seen)
+            carried = np.where(keys, as_marked / (as_was + as_marked), 0)
+            weights = np.append((trust * (1 - carried))[controls | keys], (trust * carried)[keys])
+            noise = cls._fit(column, ours, theirs, weights)
+        return noise
+
+    @classmethod
+    def _fit(cls, column: Column, ours: Floats, theirs: Floats, weights: Floats) -> "Noise":
+        filled = ~np.isnan(theirs)
+        blank = float(weights[~filled].sum() + _DOUBT / 10) / (weights.sum() + _DOUBT)
         ours, theirs, weights = ours[filled], theirs[filled], weights[filled]
+        changed = float(weights @ column.differ(ours, theirs) / max(weights.sum(), 1e-9))
         fits = []
-        for relative in (False, True) if not column.nominal and (ours != theirs).sum() > 0.3 * len(ours) else (False,):
+        for relative in (False, True) if not column.nominal and changed > 0.3 else (False,):
             edges = _edges(column, relative)
             empty = cls(column, relative, edges, np.zeros(len(edges)), blank)
-            counts = np.bincount(empty._bins(ours, theirs), weights, len(edges)) + 1 / len(edges)
-            fits.append(cls(column, relative, edges, _falling(counts / counts.sum(), edges), blank))
+            counts = np.bincount(empty._bins(ours, theirs), weights, len(edges)) + _DOUBT / len(edges)
+            fits.append(cls(column, relative, edges, _falling(counts / counts.sum(), edges), blank, changed))
         return max(fits, key=lambda noise: float(weights @ np.log(noise.density(ours, theirs))))
+
+    def disturb(self, ours: Floats, random: np.random.Generator) -> Floats:
+        """These cells as the suspect might show them."""
+        column = self.column
+        bins = np.minimum(np.searchsorted(np.cumsum(self.shares), random.random(len(ours))), len(self.edges) - 1)
+        hit = np.flatnonzero((bins > 0) & ~np.isnan(numbers_only(ours) if not column.nominal else ours))
+        theirs = ours.copy()
+        if column.nominal:
+            theirs[hit] = random.choice(column.values, len(hit))
+        else:
+            sizes = random.uniform(self.edges[bins[hit] - 1], self.edges[bins[hit]]) * self.scale(ours[hit])
+            theirs[hit] += np.rint(sizes / column.step) * column.step * random.choice([-1, 1], len(hit))
+        theirs[random.random(len(ours)) < self.blank] = np.nan
+        return theirs
 
     def scale(self, ours: Floats) -> Floats | float:
         return np.maximum(np.abs(ours), 20 * self.column.step) if self.relative else 1.0
@@ -90,6 +128,17 @@ class Noise:
                 absent == emptied, np.where(absent, 1, fit), np.where(absent, 0.05, min(0.3, self.blank * 2))
             )
         return fit
+
+    def log_fit(self, original: Floats, marked: Floats, seen: Floats) -> Floats:
+        """Of a cell that may be a key cell; 0 is a perfect fit."""
+        fit = self.fit_of(original, seen)
+        keys = np.flatnonzero(is_key(original, marked))
+        original, marked, seen = original[keys], marked[keys], seen[keys]
+        # Colluders average or blank the key cells in which they differ, so that is no reason to doubt the row.
+        between = ((seen - original) * (seen - marked) < 0) & (not self.column.nominal)
+        either = np.maximum(fit[keys], self.fit_of(marked, seen))
+        fit[keys] = np.maximum(either, np.where(between | np.isnan(seen), 1, _ODD_KEY_CELL))
+        return np.log(fit)
 
     def size(self, share: float) -> float:
         """The error that this share of cells stay under."""

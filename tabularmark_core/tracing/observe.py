@@ -4,23 +4,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.arrays import Bools, Floats, Ints, lookup
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.noise import Noise
-from tabularmark_core.tracing.search import cell_fit
 
 # The outcomes. Between the original and the marked value lie three thirds, where averages fall.
 ORIGINAL, MARKED, OTHER, ABSENT = 0, 4, 5, 6
 OUTCOMES = 7
 
+_SUREST = 0.999  # a wrong match is never ruled out ...
+_UNEXPLAINED = 1e-4  # ... and nor is any outcome, so no single cell can clear or damn a buyer
+_OVERLOOKED = 1e-3  # the chance that a row is there and was not matched
+
+
+@dataclass(frozen=True, repr=False)
+class Sightings:
+    """Of the key cells in kept rows that were matched at all."""
+
+    cells: Ints  # ascending
+    odds: Floats  # that the row is in the suspect
+    shown: Floats  # a row for each cell and a column for each outcome but ABSENT; about 1 is usual
+    seen: Floats  # the value in a suspect row that is more likely ours than not, else NaN
+
 
 @dataclass(frozen=True, repr=False)
 class Observations:
+    """Of the key cells of one pool, sighted or not."""
+
     likelihoods: Floats  # a row for each key cell, a column for each outcome
-    seen: Floats  # the value in the best candidate of a row that was found, else NaN
-    deviates: Bools
-    presence: float  # the share of reference rows that the suspect holds
+    sighted: Bools
+    presence: float  # the share of key rows that the suspect holds
 
 
 def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Floats) -> Floats:
@@ -47,34 +60,38 @@ def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Flo
     return likelihoods
 
 
-def observe(pool: Pool, matching: Matching) -> Observations:
-    """`matching` is of the pool's rows."""
-    found, confidence = matching.candidates, matching.confidence
-    presence = float(np.clip(confidence.mean(), 1e-3, 1 - 1e-3))
-    present = np.ones((len(pool), ABSENT))  # a cell whose column is gone says nothing, but its row still may
-    seen, deviates = np.full(len(pool), np.nan), np.zeros(len(pool), bool)
-    best = np.diff(found.wanted, prepend=-1) != 0
-    for index, (link, noise) in enumerate(zip(matching.used, matching.noises, strict=True)):
-        cell_of_row = np.full(len(pool.rows), -1)
-        own = np.flatnonzero(pool.cell_columns == link.source)
-        cell_of_row[pool.cell_rows[own]] = own
-        pairs = np.flatnonzero(cell_of_row[found.wanted] >= 0)
-        rows, values = found.wanted[pairs], found.cells[pairs, index]
-        cells = cell_of_row[rows]
-        original, marked = pool.originals[cells], pool.marked[cells]
-        # Each candidate speaks as far as its other cells fit.
-        voice = np.exp(found.scores[pairs] - matching.scores[rows]) / cell_fit(noise, original, marked, values)
-        likelihoods = _value_likelihoods(noise, original, marked, values) * voice[:, None]
-        total = np.column_stack([np.bincount(cells, column, len(pool)) for column in likelihoods.T])
-        spoken = np.unique(cells)
-        usual = 0.48 * (total[spoken, ORIGINAL] + total[spoken, MARKED]) + 0.01 * total[spoken].sum(axis=1)
-        present[spoken] = total[spoken] / usual[:, None]
-        shown = best[pairs] & (confidence[rows] > 0.5)
-        seen[cells[shown]] = values[shown]
-        deviates[cells[shown]] = np.abs(values - original)[shown] > (
-            0 if noise.column.nominal else noise.column.step / 2
-        )
-    sure = confidence[pool.cell_rows, None]
-    # A wrong match is never ruled out, so no single cell can clear or damn a buyer.
-    likelihoods = np.hstack([(present + 1e-4) * sure / presence, (1 - sure) / (1 - presence)]) + 1e-6
-    return Observations(likelihoods, seen, deviates, presence)
+def sight(matching: Matching) -> Sightings:
+    """Each suspect row speaks for a kept row as far as it is likely to be that row."""
+    kept, alignment = matching.reference.kept, matching.alignment
+    likely = np.flatnonzero(matching.confidence > _OVERLOOKED)
+    cells, claims = kept.cells_of(matching.pairs.rows[likely])
+    numbers, chances = matching.pairs.numbers[likely[claims]], np.minimum(matching.confidence[likely[claims]], _SUREST)
+    # A cell whose column is gone says nothing, but its row still may.
+    shown, values = np.ones((len(cells), ABSENT)), np.full(len(cells), np.nan)
+    for column, noise in zip(alignment.used, alignment.noises, strict=True):
+        if (own := np.flatnonzero(kept.cell_columns[cells] == column.source)).size:
+            values[own] = column.convert(matching.suspect.take(numbers[own], [column.suspect])[:, 0])
+            original = kept.rows[kept.cell_rows[cells[own]], column.source]
+            found = _value_likelihoods(noise, original, kept.marked[cells[own]], values[own])
+            shown[own] = found / (0.48 * (found[:, ORIGINAL] + found[:, MARKED]) + 0.01 * found.sum(axis=1))[:, None]
+    sighted, group = np.unique(cells, return_inverse=True)
+    odds = chances / (1 - chances)
+    total = np.bincount(group, odds, len(sighted)).astype(np.float64)
+    shown = np.column_stack([np.bincount(group, odds * outcome, len(sighted)) / total for outcome in shown.T])
+    seen = np.full(len(sighted), np.nan)
+    seen[group[chances > 0.5]] = values[chances > 0.5]
+    return Sightings(sighted, total, shown, seen)
+
+
+def observe(sightings: Sightings, cells: Ints) -> Observations:
+    at = lookup(sightings.cells, cells)
+    sighted = at >= 0
+    odds = sightings.odds[at[sighted]]
+    # The more of the rows are there, the likelier it is that a doubtful match is one of them.
+    presence = 0.0
+    for _ in range(10):
+        presence = float(np.clip((odds / (odds + 1 - presence)).sum() / len(cells), 1e-6, _SUREST))
+    likelihoods = np.full((len(cells), OUTCOMES), _OVERLOOKED)
+    likelihoods[sighted, :ABSENT] += (sightings.shown[at[sighted]] + _UNEXPLAINED) * odds[:, None] / presence
+    likelihoods[:, ABSENT] = 1
+    return Observations(likelihoods, sighted, presence)

@@ -1,14 +1,15 @@
-"""The rows that a suspect is searched for, from one release or from several."""
+"""The rows among which a suspect's rows are looked up, and what their columns are like."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.arrays import Bools, Floats, Ints, place_in_run
 from tabularmark_core.tables.cells import is_text, numbers_only
+from tabularmark_core.tracing.history import History
+
+_DESCRIBED_ROWS = 20_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +25,7 @@ class Column:
         if not len(values) or is_text(values).mean() > 0.5:
             return cls(values, True, 1.0, 1.0)
         numbers = values[~is_text(values)]
-        low, high = np.quantile(numbers, [0.1, 0.9])
+        low, high = numbers[[len(numbers) // 10, -1 - len(numbers) // 10]]  # 2.56 deviations apart, if normal
         spread = float((high - low) / 2.56 or numbers.std() or 1.0)
         if categorical:
             return cls(values, True, 1.0, 1.0)
@@ -33,8 +34,11 @@ class Column:
     @cached_property
     def collision(self) -> float:
         """The chance that two rows agree."""
-        counts = np.unique(self.values, return_counts=True)[1]
-        return float((counts * (counts - 1.0)).sum() + 0.5) / max(len(self.values) * (len(self.values) - 1.0), 0.5)
+        return float(2 * place_in_run(self.values).sum() + 0.5) / max(len(self.values) * (len(self.values) - 1.0), 0.5)
+
+    def differ(self, ours: Floats, theirs: Floats) -> Bools:
+        """By more than the rounding that a change of unit leaves."""
+        return np.asarray(ours != theirs if self.nominal else np.abs(ours - theirs) > self.step / 2)
 
     def share_near(self, values: Floats, width: float | Floats) -> Floats:
         """The share of rows within `width` of each value, never quite zero."""
@@ -42,34 +46,57 @@ class Column:
         return (near + 0.5) / (len(self.values) + 1)
 
 
-@dataclass(frozen=True, repr=False)
 class Reference:
-    names: Sequence[str]
-    steps: Floats
-    categorical: Bools
-    original: Floats
-    marked: Floats  # the same rows with every key cell marked
-    source_rows: int
-
-    @classmethod
-    def of(cls, pool: Pool) -> "Reference":
-        return cls(pool.names, pool.steps, pool.categorical, pool.rows, pool.marked_rows(), pool.source_rows)
+    def __init__(self, history: History) -> None:
+        self.history, self.kept, self.names = history, history.kept, history.kept.names
+        self.original = self.kept.rows
+        self.source_rows = max(outline.source_rows for outline in history.outlines)
+        # The most of a source's rows that any release keeps, and so the most of a copy's rows that can be matched.
+        self.share = max(size / o.source_rows for size, o in zip(history.sizes, history.outlines, strict=True))
+        # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
+        self.generations = len(self) / float(history.sizes.max())
 
     def __len__(self) -> int:
         return len(self.original)
 
     @cached_property
+    def marked(self) -> list[Floats]:
+        """Each column with all its key cells marked."""
+        columns = list(self.original.T)
+        for column in np.flatnonzero(self.has_keys):
+            own = self.kept.cell_columns == column
+            columns[column] = columns[column].copy()
+            columns[column][self.kept.cell_rows[own]] = self.kept.marked[own]
+        return columns
+
+    @cached_property
+    def has_keys(self) -> Bools:
+        return np.bincount(self.kept.cell_columns, minlength=len(self.names)) > 0
+
+    def pick(self, most: int) -> Ints:
+        """Row numbers at random, but the same each time."""
+        return np.random.default_rng(0).choice(len(self), min(most, len(self)), replace=False)
+
+    @cached_property
     def columns(self) -> list[Column]:
-        return [Column.of(*parts) for parts in zip(self.original.T, self.steps, self.categorical, strict=True)]
+        steps, categorical = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, False)
+        for outline in self.history.outlines:
+            for name, step, by_category in zip(outline.names, outline.steps, outline.categorical, strict=True):
+                steps[name], categorical[name] = max(steps[name], step), categorical[name] or by_category
+        some = np.sort(self.pick(_DESCRIBED_ROWS))
+        cells = zip(self.names, self.original.T, strict=True)
+        return [Column.of(column[some], steps[name], categorical[name]) for name, column in cells]
 
-    @cached_property
-    def is_key(self) -> Bools:
-        return np.asarray((self.original != self.marked) & ~np.isnan(self.marked))
+    def cells(self, rows: Ints, column: int) -> tuple[Floats, Floats]:
+        """As they are and as marked. Stray words in a column of numbers count as empty."""
+        original, marked = self.original[rows, column], self.marked[column][rows]
+        return (original, marked) if self.columns[column].nominal else (numbers_only(original), numbers_only(marked))
 
-    @cached_property
-    def controls(self) -> Floats:
-        """The cells that no copy changes; NaN for the rest."""
-        cells = np.where(self.is_key, np.nan, self.original)
-        numeric = [not column.nominal for column in self.columns]
-        cells[:, numeric] = numbers_only(cells[:, numeric])
-        return cells
+    def are_rivals(self, rows: Ints, others: Ints) -> Bools:
+        """Whether two rows stood in one release. If not, they may be versions of one row."""
+        first, last = self.history.first, self.history.last
+        return np.asarray((rows != others) & (first[others] <= last[rows]) & (last[others] >= last[rows]))
+
+
+def is_key(original: Floats, marked: Floats) -> Bools:
+    return np.asarray((original != marked) & ~np.isnan(marked))

@@ -14,6 +14,7 @@ def about_investigation(result: Investigation) -> Alert:
     title = f"TabularMark: {result.file} is " + (f"traced to {names}" if names else finding.verdict)
     lines = [f"Verdict on {result.file}: {finding.verdict}. {finding.explanation}"]
     lines += [f"Dataset {finding.dataset}, release {finding.release}."] * bool(finding.dataset)
+    lines += filter(None, [finding.copied()])
     lines += [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}." for entry in finding.accused]
     lines += [f"SHA-256: {result.sha256}", f"Report: {result.report or 'it could not be written; check `reports`.'}"]
     return Alert(title, "\n".join(lines))

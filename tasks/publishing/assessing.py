@@ -24,7 +24,7 @@ def assess_dataset(workspace: Workspace, name: str, file: str | None, target: st
         taken = take_source(workspace, file or dataset.settings.source, dataset.settings.newest, scratch)
         source = open_source(taken, scratch, dataset.settings.read.options())
         plan = dataset.settings.plan().in_terms_of(source.names, source.name)
-        surveyed = survey(source, source.name, key, plan)
+        surveyed = survey(source, key, plan)
         if not surveyed.rows:
             raise TabularMarkError(f"{source.name} has no rows. Assess a file with typical data.")
         validator = Validator(Schema.of(source, surveyed.types), surveyed.rows, scratch)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template
@@ -42,10 +44,25 @@ class Recipe:
 
 
 @dataclass(frozen=True, repr=False)
+class Choice:
+    """Which edits a copy has. As bits, since there may be a million edits and thousands of buyers."""
+
+    bits: bytes
+    count: int
+
+    @classmethod
+    def of(cls, chosen: Bools) -> "Choice":
+        return cls(np.packbits(chosen).tobytes(), len(chosen))
+
+    def edits(self) -> Bools:
+        return np.unpackbits(np.frombuffer(self.bits, np.uint8), count=self.count).view(bool)
+
+
+@dataclass(frozen=True, repr=False)
 class Order:
     buyer: str
     name: str
-    chosen: Bools  # of the recipe's edits
+    chosen: Choice  # of the recipe's edits
     target: Location
 
 
@@ -78,7 +95,7 @@ class Job:
         return results
 
     def _write(self, template: Template, order: Order, last_try: bool) -> Written:
-        chunks = Hashed(template.render(order.chosen))
+        chunks = Hashed(template.render(order.chosen.edits()))
         try:
             order.target.write(chunks)
             result = Written(order.buyer, order.name, chunks.sha256, chunks.size)

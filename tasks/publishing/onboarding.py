@@ -4,14 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.capacity import Protection
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.giveaways import ROW_ORDER, Giveaways
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.propose import propose
+from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
 from tabularmark_core.marking.survey import Survey, survey
 from tabularmark_core.tables.base import find_column
 from tasks.publishing.sources import open_source, take_source
@@ -37,6 +39,7 @@ class Added:
     proposed: bool
     columns: list[MarkedColumn]
     protection: Protection
+    saving: str  # how to have fewer cells changed
     warnings: list[str]
 
 
@@ -48,11 +51,10 @@ def _warnings(surveyed: Survey, plan: Plan, pool: Pool, giveaways: Giveaways, pr
         elif reason := giveaways.reason(column, limit):
             fix = "Shuffle the source's rows" if reason == ROW_ORDER else "Mark other columns as well, or instead"
             yield f'A buyer could find and repair the marks in "{name}", because {reason}. {fix}.'
-    if protection.smallest_share > 1:
-        yield f"{len(pool):,} key cells are too few to trace even a whole copy for sure. Mark more columns."
-    elif protection.colluders < plan.colluders:
+    yield from filter(None, [shortfall(surveyed, plan, protection), unmarkable_warning(surveyed, plan)])
+    if protection.colluders < plan.colluders and protection.smallest_leak <= surveyed.rows:
         yield (
-            f"{len(pool):,} key cells are too few for {plan.colluders} colluders: expect to trace "
+            f"The key cells are too few for {plan.colluders} colluders: expect to trace "
             f"{max(protection.colluders, 1)}. Mark more columns, or use a table with more rows."
         )
     if len(plan.limits) == 1:
@@ -72,14 +74,15 @@ def add_dataset(workspace: Workspace, name: str, marks: Mapping[str, str], value
         taken = take_source(workspace, settings.source, settings.newest, scratch)
         source = open_source(taken, scratch, settings.read.options())
         plan = plan.in_terms_of(source.names, source.name)
-        surveyed = survey(source, source.name, key, plan)
+        surveyed = survey(source, key, plan)
         if not surveyed.rows:
             raise TabularMarkError(f"{source.name} has no rows. Add the dataset from a file with typical data.")
         giveaways = Giveaways(surveyed)
         if not marks:
             plan = replace(plan, limits=propose(surveyed, plan, giveaways))
-            surveyed = survey(source, source.name, key, plan)
-    pool = choose_pool(surveyed, plan, key)  # with a throw-away key, to say what a release will look like
+            surveyed = survey(source, key, plan)
+    # With a throw-away key and only the sample's rows, to say what a release will look like.
+    pool, rows_marked = choose_pool(surveyed, surveyed.sampled(), plan, key), len(surveyed.positions)
     limits = {column: str(limit) for column, limit in plan.limits.items()}
     settings = settings.model_copy(update={"marks": limits, "row_id": plan.row_id})
     settings_file.parent.mkdir(exist_ok=True)
@@ -90,8 +93,9 @@ def add_dataset(workspace: Workspace, name: str, marks: Mapping[str, str], value
     columns = []
     for column, limit in limits.items():
         own = pool.cell_columns == find_column(column, pool.names, source.name)
-        columns.append(MarkedColumn(column, limit, int(own.sum()), round((pool.biases * own)[pool.edit_cells].sum())))
-    protection = Protection.of(len(pool), len(workspace.vault.buyers.all()))
+        counts = np.array([own.sum(), (pool.biases * own)[pool.edit_cells].sum()]) * surveyed.rows / rows_marked
+        columns.append(MarkedColumn(column, limit, *map(round, counts.tolist())))
+    protection = Protection.of(pool, rows_marked, len(workspace.vault.buyers.all()))
     warnings = list(_warnings(surveyed, plan, pool, giveaways, protection))
-    cells = surveyed.rows * len(surveyed.names)
-    return Added(workspace.dataset(name), surveyed.rows, cells, not marks, columns, protection, warnings)
+    cells, saving = surveyed.rows * len(surveyed.names), how_to_lower_the_cost(surveyed, plan, pool, rows_marked)
+    return Added(workspace.dataset(name), surveyed.rows, cells, not marks, columns, protection, saving, warnings)

@@ -8,9 +8,11 @@ from pathlib import Path
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
-from tabularmark_core.marking.drift import identity_warning
+from tabularmark_core.marking.drift import density_warning, identity_warning
+from tabularmark_core.marking.protection import Protection, shortfall
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.stored.record import store
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.typed import ColumnType
@@ -87,23 +89,26 @@ def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
     source, rules = intake.source, intake.rules
     outcomes = check_names(rules, source.names)
     require_success(outcomes, source.name, intake.dataset.suite)
-    surveyed = survey(source, source.name, intake.key, intake.dataset.settings.plan())
+    surveyed = survey(source, intake.key, intake.dataset.settings.plan())
     outcomes += intake.validator(surveyed.types, surveyed.rows).check(rules, source.batches)
     require_success(outcomes, source.name, intake.dataset.suite)
     return surveyed, outcomes
 
 
 def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
-    releases, name, source = intake.workspace.vault.releases, intake.dataset.name, intake.source
+    vault, name, source = intake.workspace.vault, intake.dataset.name, intake.source
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
-    previous = releases.pool(earlier[-1].name) if (earlier := releases.all(name)) else None
+    stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None
+    previous = stored[1] if stored else None
     guard = intake.guard(surveyed.types, surveyed.rows, plan.limits)
-    pool = choose_pool(surveyed, plan, intake.key, previous, guard.veto, source.part_rows)
+    pool = choose_pool(surveyed, surveyed.all_rows(source, intake.key, plan), plan, intake.key, previous, guard.veto)
     # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
-    if flaw := flaw_in_copy(guard, pool.edits().where(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
+    if flaw := flaw_in_copy(guard, pool.edits(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
         raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
-    if previous and (warning := identity_warning(previous, surveyed)):
-        intake.warnings.append(warning)
+    warnings = [shortfall(surveyed, plan, Protection.of(pool, surveyed.rows, len(intake.seeds)))]
+    if previous:
+        warnings += [identity_warning(previous, surveyed), density_warning(previous, pool)]
+    intake.warnings += filter(None, warnings)
     intake.warnings += [f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes]
     details = Details(
         rows=surveyed.rows,
@@ -114,4 +119,4 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
         read=intake.dataset.settings.read.options(),
         types=surveyed.types,
     )
-    return releases.commit(name, intake.digest, pool, details)
+    return vault.releases.commit(name, intake.digest, store(pool, stored), details)

@@ -14,7 +14,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.base import Format
-from tasks.publishing.jobs import Job, Order, Recipe, RemotePart, Written
+from tasks.publishing.jobs import Choice, Job, Order, Recipe, RemotePart, Written
 from tasks.publishing.preparing import Intake, flaw_in_copy
 from tasks.publishing.sources import converted_name
 from tasks.storage import Location
@@ -58,7 +58,7 @@ class Shipment:
     def __init__(self, intake: Intake, release: Release) -> None:
         self._intake, self._release, self._vault = intake, release, intake.workspace.vault
         self._written: dict[str, list[Written]] = defaultdict(list)
-        self._chosen: dict[str, Bools] = {}
+        self._chosen: dict[str, Choice] = {}
         self.failures: dict[str, str] = {}
         self.missing: dict[str, _Parcel] = {}
         self.made = 0
@@ -76,7 +76,7 @@ class Shipment:
     @cached_property
     def _pool(self) -> Pool:
         """Read back from the vault, so that no copy is made from secrets that are not there."""
-        return self._vault.releases.pool(self._release.name)
+        return self._vault.pools.read(self._release.name)[1]
 
     def _parcel(self, buyer: Buyer) -> _Parcel:
         workspace, details = self._intake.workspace, self._release.details
@@ -89,17 +89,17 @@ class Shipment:
     @cached_property
     def _guard(self) -> Guard:
         marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
-        return self._intake.guard(self._release.details.types, self._pool.source_rows, marked)
+        return self._intake.guard(self._release.details.types, self._pool.outline.source_rows, marked)
 
-    def _choose(self, buyer: str) -> Bools:
+    def _choose(self, buyer: str) -> Choice:
         chosen = chosen_edits(self._intake.seeds[buyer], self._pool)
-        if flaw := flaw_in_copy(self._guard, self._pool.edits().where(chosen)):
+        if flaw := flaw_in_copy(self._guard, self._pool.edits(chosen)):
             raise TabularMarkError(flaw)
-        return chosen
+        return Choice.of(chosen)
 
     def _order(self, buyer: str, part: int, inside: Bools) -> Order:
         name = self.missing[buyer].names[part]
-        return Order(buyer, name, self._chosen[buyer][inside], self.missing[buyer].folder / name)
+        return Order(buyer, name, Choice.of(self._chosen[buyer].edits()[inside]), self.missing[buyer].folder / name)
 
     def jobs(self, remote: bool) -> Iterator[Job]:
         """`remote` jobs fetch the source themselves."""
@@ -108,7 +108,7 @@ class Shipment:
             by_format[parcel.format].append(buyer)
         if not by_format:
             return
-        edits, starts = self._pool.edits(), np.cumsum([0, *self._pool.part_rows])
+        edits, starts = self._pool.edits(), np.cumsum([0, *self._pool.outline.part_rows])
         for index, file in enumerate(intake.snapshot.files):
             inside = (edits.rows >= starts[index]) & (edits.rows < starts[index + 1])
             part = RemotePart(file.entry, file.sha256, details.read) if remote else intake.source.parts[index]
@@ -152,7 +152,8 @@ class Shipment:
         manifest = json.dumps(contents, indent=2).encode() + b"\n"
         (parcel.folder / MANIFEST).write([manifest])
         sha256 = hashlib.sha256(manifest).hexdigest() if parcel.is_folder else files[0].sha256
-        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, int(self._chosen[buyer].sum()))
+        changed = int(self._chosen[buyer].edits().sum())
+        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, changed)
         self.made += 1
 
     def outcome(self) -> Published:

@@ -41,6 +41,7 @@ def finding(result: Investigation) -> str:
     if found := result.finding:
         rows += [(f"Chance of error, {entry.buyer}", f"under 10^{entry.log10_p:.1f}") for entry in found.accused]
         rows += [("Dataset", f"{found.dataset}, release {found.release}")] * bool(found.dataset)
+        rows += [("Rows copied", copied) for copied in filter(None, [found.copied()])]
         rows += [("Key rows matched", f"{found.key_rows_matched:,} of {found.key_rows:,}")] * bool(found.dataset)
         rows += [("Report", result.report or "could not be written")]
     summary = _text(result.finding.explanation if result.finding else result.error)

@@ -123,6 +123,7 @@ class DatasetSettings(_Section):
     marks: dict[str, str] = Field(min_length=1)
     row_id: str | None = None
     colluders: int = Field(5, ge=1, le=20)
+    trace_from: int = Field(1000, ge=1)
     buyers: list[str] | None = None
     format: CopyFormat | None = None
     schedule: Schedule | None = None
@@ -134,4 +135,5 @@ class DatasetSettings(_Section):
         return {column: str(Limit.parse(limit)) for column, limit in marks.items()}
 
     def plan(self) -> Plan:
-        return Plan({column: Limit.parse(limit) for column, limit in self.marks.items()}, self.row_id, self.colluders)
+        limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
+        return Plan(limits, self.row_id, self.colluders, self.trace_from)

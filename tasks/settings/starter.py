@@ -50,6 +50,9 @@ marks:
 # A column that names each row for good. With it, marks stay put when a row's values are updated.
 {_line("row_id", settings.row_id, "id")}
 
+# The rows of the smallest verbatim leak that must be traced. Twice as many takes half the marks.
+trace_from: {settings.trace_from}
+
 # How many buyers may merge their copies and still be traced. More takes more marks.
 colluders: {settings.colluders}
 

@@ -6,6 +6,7 @@ from tasks.vault.database import Database
 from tasks.vault.drops import Drops
 from tasks.vault.findings import Findings
 from tasks.vault.outbox import Outbox
+from tasks.vault.pools import Pools
 from tasks.vault.releases import Releases
 
 __all__ = ["Vault"]
@@ -17,6 +18,7 @@ class Vault:
         self.audit = Audit(database)
         self.buyers = Buyers(database, self.audit)
         self.releases = Releases(database, self.audit)
+        self.pools = Pools(database)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.outbox = Outbox(database)

@@ -8,12 +8,14 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.stored.container import unpack
+from tabularmark_core.stored.record import Record
 from tasks.storage.local import sync_folder
 from tasks.vault import Vault, schema
 from tasks.vault.cipher import Cipher
 from tasks.vault.database import Database, describe, migrate, revision_of, transaction, vault_url
 from tasks.vault.keys import KeySource, read_key, write_new_key
+from tasks.vault.pools import lost
 
 
 def _names(connection: sa.Connection, table: sa.Table) -> list[str]:
@@ -25,16 +27,25 @@ def _open(connection: sa.Connection, cipher: Cipher, table: sa.Table, name: str)
     return cipher.open(table.name, name, sealed)
 
 
+def _open_every_secret(connection: sa.Connection, cipher: Cipher) -> None:
+    segments = set(_names(connection, schema.segments))
+    for table in schema.ENCRYPTED:
+        for name in _names(connection, table):
+            secret = _open(connection, cipher, table, name)
+            if table is schema.segments:
+                unpack(secret)
+            elif table is schema.releases:
+                record = Record.from_bytes(secret)
+                if not segments.issuperset([*record.row_segments, *record.place_segments]):
+                    raise lost(schema.segments)
+
+
 def verify(vault: Vault) -> dict[str, int]:
     """Opens every secret, follows the audit trail, and checks that the vault holds all that the trail names."""
     entries = vault.audit.entries()
     with vault.database.write() as connection:
         vault.audit.verify(connection)
-        for table in schema.ENCRYPTED:
-            for name in _names(connection, table):
-                secret = _open(connection, vault.database.cipher, table, name)
-                if table is schema.releases:
-                    Pool.from_bytes(secret)
+        _open_every_secret(connection, vault.database.cipher)
         held = {*_names(connection, schema.buyers), *_names(connection, schema.releases)}
         held |= {f"{copy.release} for {copy.buyer}" for copy in connection.execute(sa.select(schema.copies))}
         counted = (schema.buyers, schema.releases, schema.copies, schema.findings, schema.audit)
@@ -42,16 +53,16 @@ def verify(vault: Vault) -> dict[str, int]:
     named = {name for entry in entries for name in entry.get("buyers", [])}
     named |= {entry["release"] for entry in entries if entry["event"] == "release"}
     named |= {f"{entry['release']} for {entry['buyer']}" for entry in entries if entry["event"] == "delivery"}
-    if lost := sorted(named - held):
+    if missing := sorted(named - held):
         raise TabularMarkError(
-            f"The audit trail names what the vault has lost: {', '.join(lost[:5])}. Restore a backup."
+            f"The audit trail names what the vault has lost: {', '.join(missing[:5])}. Restore a backup."
         )
     return counts
 
 
 def _copy_rows(source: sa.Connection, target: sa.Connection) -> None:
     for table in schema.metadata.sorted_tables:
-        batch = 4 if table is schema.releases else 1000
+        batch = 4 if table in (schema.releases, schema.segments) else 1000
         for rows in source.execute(sa.select(table).execution_options(yield_per=batch)).mappings().partitions():
             target.execute(table.insert(), [dict(row) for row in rows])
 

@@ -9,12 +9,12 @@ import sqlalchemy as sa
 from pydantic import BaseModel
 
 from tabularmark_core import keyed
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.stored.record import Addition
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.typed import ColumnType
 from tasks.vault.audit import Audit
 from tasks.vault.database import Database
-from tasks.vault.schema import copies, datasets, releases
+from tasks.vault.schema import copies, datasets, releases, segments
 
 
 class Details(BaseModel):
@@ -74,10 +74,10 @@ class Releases:
     def of_source(self, dataset: str, source_digest: str) -> Release | None:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
 
-    def commit(self, dataset: str, source_digest: str, pool: Pool, details: Details) -> Release:
+    def commit(self, dataset: str, source_digest: str, addition: Addition, details: Details) -> Release:
         """Of two publishers with one source, the second gets the first one's release."""
         name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
-        sealed = self._database.cipher.seal("releases", name, pool.to_bytes())
+        sealed = self._database.cipher.seal("releases", name, addition.record.to_bytes())
         with self._database.write() as connection:
             digests = connection.scalars(sa.select(releases.c.source_digest).where(releases.c.dataset == dataset)).all()
             if source_digest not in digests:
@@ -85,15 +85,13 @@ class Releases:
                 connection.execute(
                     releases.insert().values(**row, created=time.time(), details=details.model_dump(), secret=sealed)
                 )
+                for segment, data in addition.segments.items():
+                    secret = self._database.cipher.seal("segments", segment, data)
+                    connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
         release = self.of_source(dataset, source_digest)
         assert release is not None
         return release
-
-    def pool(self, release: str) -> Pool:
-        with self._database.read() as connection:
-            sealed = connection.execute(sa.select(releases.c.secret).where(releases.c.name == release)).scalar_one()
-        return Pool.from_bytes(self._database.cipher.open("releases", release, sealed))
 
     def promise(self, release: str, buyers: Sequence[str]) -> None:
         """Notes who is about to get a copy."""

@@ -15,7 +15,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0001"
+REVISION = "0002"
 
 metadata = MetaData()
 
@@ -54,8 +54,17 @@ releases = Table(
     Column("source_digest", Text, nullable=False),  # keyed, so that it confirms no guess at the source
     Column("created", Double, nullable=False),
     Column("details", JSON, nullable=False),
-    Column("secret", LargeBinary, nullable=False),  # the pool
+    Column("secret", LargeBinary, nullable=False),  # the record of its pool
     UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
+)
+
+# Pieces of pools. A dataset's releases share them, and they never change.
+segments = Table(
+    "segments",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, ForeignKey("datasets.name"), nullable=False, index=True),
+    Column("secret", LargeBinary, nullable=False),
 )
 
 # A row stands here before its copy is written, so a copy that left just before a crash is still traced.
@@ -117,4 +126,4 @@ audit = Table(
     Column("seal", Text, nullable=False),
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases)
+ENCRYPTED = (keyring, buyers, datasets, releases, segments)

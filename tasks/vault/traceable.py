@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
 
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.tracing.history import History
 from tasks.vault.schema import buyers, copies, releases
 
 if TYPE_CHECKING:
@@ -23,8 +24,11 @@ class TraceableDataset:
     buyer_count: int
     as_of: float
 
-    def pool(self, release: str) -> Pool:
-        return self.vault.releases.pool(release)
+    def some_rows(self) -> KeptRows:
+        return self.vault.pools.some_rows(self.releases[-1])
+
+    def history(self) -> History:
+        return self.vault.pools.history(self.releases)
 
     @cached_property
     def _seeds(self) -> Mapping[str, bytes]:

@@ -70,6 +70,19 @@ def test_dataset_add_says_what_will_change_and_warns(cli, tmp_path):
     assert not {"price", "sale_id", "sold_on", "built"} & cli("dataset", "list", "--json").lines[0]["marks"].keys()
 
 
+def test_dataset_add_says_what_the_density_costs_and_when_a_table_cannot_give_it(cli, tmp_path):
+    cli("init")
+    sales(20_000).to_csv(file := tmp_path / "a.csv", index=False)
+    dense = cli("dataset", "add", "dense", file, "--mark", "price=2%", "--trace-from", "400")
+    assert "A larger --trace-from changes fewer cells" in dense.out and "cannot be traced from" not in dense.err
+    assert 1800 < int(re.search(r"in about ([\d,]+) of", dense.out)[1].replace(",", "")) < 2200
+    assert cli("dataset", "list", "--json").json["trace_from"] == 400
+    coarse = cli("dataset", "add", "coarse", file, "--mark", "kind=category", "--trace-from", "400")
+    assert "cannot be traced from 400 rows, only from about 1," in coarse.err
+    sales(40_000).to_csv(file, index=False)
+    assert "rows have no value in any marked column" in cli("dataset", "add", "gaps", file, "--mark=energy_kwh=2%").err
+
+
 @pytest.mark.parametrize(
     ("arguments", "code", "words"),
     [
@@ -80,6 +93,7 @@ def test_dataset_add_says_what_will_change_and_warns(cli, tmp_path):
         (["dataset", "add", "new", "nowhere.csv"], 1, "There is no file"),
         (["dataset", "add", "../new", "SOURCE"], 1, "cannot name a dataset"),
         (["dataset", "add", "sales", "SOURCE"], 1, "already a dataset"),
+        (["dataset", "add", "new", "SOURCE", "--trace-from", "0"], 2, "--trace-from"),
         (["publish", "sale"], 1, 'did you mean "sales"'),
         (["link", "sales", "acme"], 1, "has no such copy"),
         (["trace"], 2, "Missing argument"),
@@ -109,4 +123,5 @@ def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypa
     )
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert re.findall(r"\.csv: (\w+)\.", done.stdout) == ["traced", "unmarked", "unrelated"]
+    assert "leaks a teaser of 1,000 of 50,000 rows" in done.stdout
     assert not (tmp_path / "real.db").exists()

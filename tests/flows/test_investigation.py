@@ -39,6 +39,7 @@ def test_a_finding_is_recorded_reported_and_alerted(shop, copy, receiver, prefec
     finding = shop("findings", "--json").json
     assert (accused(finding), finding["sha256"]) == (["globex"], hashlib.sha256(copy.read_bytes()).hexdigest())
     assert "traced to globex" in receiver.alerts[0] and finding["report"] in receiver.alerts[0]
+    assert finding["rows_copied"] == 3000 and "About 3,000 of its 3,000 rows came from sales" in receiver.alerts[0]
     assert "Verdict: traced" in prefect.get("/artifacts/findings/latest").json()["data"]
 
 

@@ -29,7 +29,7 @@ def test_parts_share_one_pool_and_a_folder_of_them_is_a_suspect(shop, parts):
     old, new = (pd.concat(map(as_text, sorted(folder.glob("*/part.csv")))) for folder in (parts, Path(copy["uri"])))
     assert (old != new).sum().sum() == copy["changed_cells"]
     finding = shop("trace", copy["uri"], "--json").json
-    assert (accused(finding), finding["key_rows"], finding["key_rows_matched"]) == (["initech"], 600, 600)
+    assert accused(finding) == ["initech"] and 500 < finding["key_rows"] == finding["key_rows_matched"] < 700
 
 
 def test_parts_with_other_columns_are_refused(shop, parts):

@@ -38,13 +38,29 @@ def plan_of(marks=MARKS, **options):
 def survey_of(frame, plan, key=KEY):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
-        return survey(Source.open(path, Path(scratch)), path.name, key, plan)
+        return survey(Source.open(path, Path(scratch)), key, plan)
 
 
 @cache
 def large_trial():
-    plan = plan_of({**MARKS, "district": "category"})
-    return Trial(survey_of(sales(15_000), plan), plan, KEY, buyers=30)
+    return trial_of(sales(15_000), {**MARKS, "district": "category"}, buyers=30)
+
+
+def pool_of(frame, marks=MARKS, previous=None, **options):
+    with tempfile.TemporaryDirectory() as scratch:
+        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
+        plan, source = plan_of(marks, **options), Source.open(path, Path(scratch))
+        surveyed = survey(source, KEY, plan)
+        return choose_pool(surveyed, surveyed.all_rows(source, KEY, plan), plan, KEY, previous)
+
+
+def marks_of(pool):
+    return set(zip(pool.cell_ids[:, 0].tolist(), pool.marked.tolist(), pool.biases.tolist(), strict=True))
+
+
+def trial_of(frame, marks=MARKS, buyers=20, **options):
+    plan = plan_of(marks, **options)
+    return Trial(survey_of(frame, plan), plan, KEY, buyers)
 
 
 class Released:
@@ -53,9 +69,12 @@ class Released:
     def __init__(self, path, marks=MARKS, options=None, previous=None, **plan):
         self.scratch, self.plan = Path(tempfile.mkdtemp(dir=path.parent)), plan_of(marks, **plan)
         self.source = Source.open(path, self.scratch, options)
-        self.survey = survey(self.source, path.name, KEY, self.plan)
-        self.pool = choose_pool(self.survey, self.plan, KEY, previous and previous.pool)
+        self.survey = survey(self.source, KEY, self.plan)
+        self.pool = choose_pool(self.survey, self.rows(), self.plan, KEY, previous and previous.pool)
         self.template = self.source.parts[0].template(self.pool.edits())
+
+    def rows(self):
+        return self.survey.all_rows(self.source, KEY, self.plan)
 
     def copy(self, buyer="buyer-3"):
         return b"".join(self.template.render(chosen_edits(SEEDS[buyer], self.pool)))

@@ -40,6 +40,7 @@ def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser
         MARKUP,
         leak.name,
         'Not found: "kind"',
+        f"About {finding['rows_copied']:,} of its 1,800 rows came from sales",
         "one in a million",
         "6 others",
     ):
@@ -71,10 +72,11 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert found["model"]["source"] > 0.6 and abs(found["model"]["copy"] - found["model"]["source"]) < 0.03
     assert 0.05 <= limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
     assert limits["sampling"]["score_when_failing"] < found["model"]["source"]
+    assert found["smallest_leak"] == limits["small leak"]["traced_up_to"]["level"] <= 1000
     assert any("Also mark" in line for line in found["advice"])
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == 6 and MARKUP in page.inner_text("body")
+    assert page.locator("svg").count() == 7 and MARKUP in page.inner_text("body")
 
 
 def test_artifacts_keep_a_suspects_name_as_text():

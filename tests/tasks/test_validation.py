@@ -123,7 +123,7 @@ def test_marks_that_would_break_the_suite_never_enter_the_pool(release):
         table = apply_edits(pa.concat_tables(release.source.batches()), pool.edits(), {})
         return [outcome for outcome in guard.validator.check(rules[:2], lambda: [table]) if not outcome.passed]
 
-    guarded = choose_pool(release.survey, release.plan, KEY, veto=guard.veto)
+    guarded = choose_pool(release.survey, release.rows(), release.plan, KEY, veto=guard.veto)
     assert (len(failures(release.pool)), len(failures(guarded))) == (2, 0)
     assert (np.rint(guarded.marked[guarded.cell_columns == guarded.names.index("area_m2")] * 10) % 2 == 1).mean() > 0.99
 

@@ -6,6 +6,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
@@ -13,10 +14,10 @@ from alembic.migration import MigrationContext
 
 from tabularmark_core.errors import TabularMarkError
 from tasks.vault import schema
-from tasks.vault.database import transaction
+from tasks.vault.database import revision_of, transaction
 from tasks.vault.drops import Drop
 from tasks.workspace import Workspace
-from tests.support.tables import accused
+from tests.support.tables import accused, as_text, sales
 
 TESTS = Path(__file__).parents[1]
 
@@ -161,3 +162,34 @@ def test_a_vault_and_a_copy_in_the_first_format_still_trace(cli, folder, monkeyp
     assert accused(finding) == ["globex"] and finding["key_rows_matched"] == finding["key_rows"]
     assert accused(cli("findings", "--json").json) == ["globex"]
     assert cli("dataset", "list", "--json").json["releases"] == 1
+
+
+def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
+    shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    if Workspace.open().vault_url.drivername == "sqlite":
+        shutil.copyfile("backup.sqlite", Workspace.open().vault_url.database)
+    else:
+        cli("vault", "restore", "backup.sqlite")
+    old = cli("trace", "copy.csv", "--json").json
+    assert revision_of(Workspace.open().vault_url) == schema.REVISION and old["rows_copied"] == 400
+    assert cli("findings", "--json").json["rows_copied"] is None
+
+    pd.concat([sales(400), sales(30_000, seed=1)]).to_csv("sales.csv", index=False)
+    release = cli("publish", "sales", "--json").json
+    assert "more densely" in release["warnings"][0]
+    copy = as_text(next(copy["uri"] for copy in release["copies"] if copy["buyer"] == "globex"))
+    before, source = as_text("copy.csv"), as_text("sales.csv").head(400)
+    assert (before != source).sum().sum() > 100 and copy.head(400)[before != source].equals(before[before != source])
+    copy.tail(1000).to_csv("teaser.csv", index=False)
+    again, teaser = cli("trace", "copy.csv", "teaser.csv", "--json").lines
+    assert (accused(again), again["release"]) == (["globex"], old["release"])
+    assert (accused(teaser), teaser["release"]) == (["globex"], release["release"])
+    cli("vault", "verify")
+
+
+def test_a_lost_segment_is_noticed(shop, source):
+    copy = shop("publish", "sales", "--json").json["copies"][0]["uri"]
+    execute("DELETE FROM segments")
+    for command in (["vault", "verify"], ["trace", copy]):
+        assert "lost some of its segments" in shop(*command, code=1).err

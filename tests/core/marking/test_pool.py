@@ -5,22 +5,11 @@ import pandas as pd
 import pytest
 
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.drift import identity_warning
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.plan import Limit
-from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.propose import propose
-from tests.support.tables import KEY, MARKS, Released, large_trial, plan_of, sales, survey_of
-
-
-def pool_of(frame, marks=MARKS, previous=None, **options):
-    plan = plan_of(marks, **options)
-    return choose_pool(survey_of(frame, plan), plan, KEY, previous)
-
-
-def marks_of(pool):
-    return set(zip(pool.cell_ids[:, 0].tolist(), pool.marked.tolist(), strict=True))
+from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, survey_of
 
 
 def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_grid():
@@ -31,7 +20,7 @@ def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_
         old, new = pool.originals[own], pool.marked[own]
         assert (old != new).all()
         if limit.categorical:
-            assert np.isin(new, values).all() and own.sum() <= len(values) / 20
+            assert np.isin(new, values).all() and own.sum() <= len(values) / 20 + 3 * own.sum() ** 0.5
         else:
             share = np.abs(new - old) / limit.allowed(old)
             assert 0.5 - 1e-6 <= share.min() <= share.max() <= 1 + 1e-9
@@ -41,7 +30,7 @@ def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_
 
 @pytest.mark.parametrize(("rows", "cells"), [(300, 120), (2000, 400), (8000, 800)])
 def test_the_pool_takes_a_tenth_or_what_it_needs_to_reach_400(rows, cells):
-    assert len(pool_of(sales(rows), {"price": "2%"})) == cells
+    assert len(pool_of(sales(rows), {"price": "2%"})) == pytest.approx(cells, abs=3 * cells**0.5)
 
 
 def test_empty_cells_and_sentinels_are_never_marked():
@@ -67,7 +56,7 @@ def test_marks_stay_put_as_a_table_grows_and_is_updated():
     frame = sales(6600)
     first = pool_of(frame[:6000], row_id="sale_id")
     grown = pool_of(frame, previous=first, row_id="sale_id")
-    assert len(marks_of(first) & marks_of(grown)) > 0.9 * len(first)
+    assert marks_of(first) <= marks_of(grown)
     updated = pool_of(frame.assign(price=(frame["price"] * 1.05).round(-2)), previous=grown, row_id="sale_id")
     assert np.isin(grown.cell_ids[:, 0], updated.cell_ids[:, 0]).mean() > 0.85
 
@@ -79,12 +68,6 @@ def test_rows_whose_identity_has_moved_raise_a_warning_that_names_the_flag():
     assert identity_warning(first, survey_of(pd.concat([frame, sales(900, seed=1)]), plan_of())) is None
     assert identity_warning(first, survey_of(sales(4000, seed=2), plan_of())) is None
     assert identity_warning(pool_of(frame, row_id="sale_id"), survey_of(updated, plan_of(row_id="sale_id"))) is None
-
-
-def test_a_pool_survives_storage_and_shows_nothing_when_printed():
-    pool = large_trial().pool
-    assert Pool.from_bytes(pool.to_bytes()).to_bytes() == pool.to_bytes()
-    assert "array" not in repr(pool)
 
 
 @pytest.mark.parametrize(

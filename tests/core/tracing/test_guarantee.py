@@ -11,6 +11,7 @@ from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.trial import MemoryDataset
 from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
 from tabularmark_core.tracing.score import log10_bound, score
 from tests.support.tables import large_trial
@@ -28,15 +29,24 @@ def test_the_bound_is_never_under_the_exact_tail(seed):
     assert (bounds < 50 * tails).all()
 
 
+def test_cells_of_equal_weight_are_bounded_together_and_never_too_low():
+    random = np.random.default_rng(0)
+    weights, biases = random.choice([-2.0, 1.0, 3.0], 400), random.uniform(0.05, 0.95, 400)
+    scores = biases @ weights + np.arange(0, 200, 20.0)
+    apart = log10_bound(weights + np.arange(400) * 1e-13, biases, scores)
+    together = log10_bound(weights, biases, scores)
+    assert (together >= apart - 1e-9).all() and together == pytest.approx(apart, rel=0.01, abs=1e-6)
+
+
 def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     trial, found = large_trial(), []
     leaker, copies = Leaker(trial, np.random.default_rng(0)), [trial.copy(f"buyer-{n}") for n in range(4)]
-    leaks = [copies[0], leaker.sample(copies[0], 0.01), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
+    leaks = [copies[0], leaker.sample(copies[0], 0.02), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
     leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
     for number, cells in enumerate(leaks):
-        evidence = tracing.gather_evidence([trial.pool], trial.grid(cells))
+        evidence = tracing.gather_evidence(trial.dataset, trial.grid(cells))
         seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
-        found.append(10 ** score(evidence.weights, trial.pool.cell_ids, trial.pool.biases, seeds))
+        found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)
     for level in (0.1, 0.01, 0.001):
         assert 0 < (p < level).mean(axis=1).max() <= level
@@ -44,7 +54,7 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
 
 def test_the_weights_are_the_same_whichever_buyers_exist(monkeypatch):
     trial, used = large_trial(), []
-    monkeypatch.setattr(tracing, "score", lambda weights, *rest: used.append(weights) or score(weights, *rest))
+    monkeypatch.setattr(scoring, "score", lambda weights, *rest: used.append(weights) or score(weights, *rest))
     suspect = Suspect([trial.grid(Leaker(trial, np.random.default_rng(0)).noise(trial.copy("buyer-1"), 1))])
     findings = [
         tracing.trace(suspect, [MemoryDataset([trial.pool], seeds)]) for seeds in (trial.seeds, {"x": bytes(32)})

@@ -1,6 +1,7 @@
 import io
 
 import pandas as pd
+import pytest
 
 from tests.support.tables import Released, accused, sales
 
@@ -38,3 +39,23 @@ def test_evidence_adds_up_across_releases_of_new_rows(tmp_path):
     slices = [frame_of(release).sample(75, random_state=0) for release in made]
     assert accused(made[-1].trace(slices[0], made[:-1])) == []
     assert accused(made[-1].trace(pd.concat(slices), made[:-1])) == ["buyer-3"]
+
+
+def test_a_slice_of_a_sparser_release_is_not_called_unmarked_and_names_that_release(tmp_path):
+    sales(30_000).to_csv(path := tmp_path / "a.csv", index=False)
+    sparse = Released(path, colluders=1, trace_from=10_000)
+    dense = Released(path, previous=sparse, colluders=1, trace_from=200)
+    for release, name in ((sparse, "0"), (dense, "1")):
+        finding = dense.trace(frame_of(release)[:5000], [sparse])
+        assert (accused(finding), finding.release) == (["buyer-3"], name)
+    assert dense.trace(frame_of(sparse)[:600], [sparse]).verdict != "unmarked"
+
+
+def test_rows_that_change_in_every_release_do_not_hide_each_other(tmp_path):
+    frame = sales(3000)
+    made = releases(tmp_path, [frame.assign(week=week) for week in range(5)])
+    leak = frame_of(made[2]).drop(columns="week")
+    finding = made[-1].trace(leak, made[:-1])
+    assert (accused(finding), finding.release, finding.rows_copied) == (["buyer-3"], "2", pytest.approx(3000, rel=0.1))
+    assert finding.key_rows_matched <= finding.key_rows < 1000
+    assert made[-1].trace(frame, made[:-1]).verdict == "unmarked"

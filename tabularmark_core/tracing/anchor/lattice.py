@@ -7,6 +7,8 @@ import numpy as np
 from tabularmark_core.arrays import Floats
 
 _MOST_POINTS = 100_000
+# Values lie on a lattice if at most this share of their gaps miss a whole number of steps by over this much.
+_MOST_OFF_GRID, _OFF_GRID = 0.2, 0.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,9 +23,9 @@ class Lattice:
         if len(distinct) < 8:
             return None
         gaps = np.diff(distinct)
-        gap = float(gaps[gaps < 1.4 * np.quantile(gaps, 0.1)].mean())
+        gap = float(gaps[gaps < 1.4 * np.sort(gaps)[len(gaps) // 10]].mean())
         steps = np.rint(gaps / gap)
-        if steps.sum() > _MOST_POINTS or np.quantile(np.abs(gaps / gap - steps), 0.8) > 0.2:
+        if steps.sum() > _MOST_POINTS or (np.abs(gaps / gap - steps) > _OFF_GRID).mean() > _MOST_OFF_GRID:
             return None
         points = np.append(0, steps.cumsum()).astype(int)
         gap, origin = np.polyfit(points, distinct, 1, w=np.sqrt(counts))

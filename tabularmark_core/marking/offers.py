@@ -1,0 +1,44 @@
+"""Cells that are offered as key cells, each with its mark, and the publisher's veto on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, Texts
+from tabularmark_core.marking.marker import Marker
+from tabularmark_core.tables.base import Edits
+
+# Given edits to source rows, one each, says which of them the publisher's own rules forbid.
+Veto = Callable[[Edits], Bools]
+
+
+@dataclass(frozen=True, repr=False)
+class Offers:
+    rows: Ints
+    columns: Ints
+    ids: Blocks
+    marked: Floats
+    texts: Texts
+    priority: Floats  # of a row's offers, the lowest are taken
+
+    @classmethod
+    def of(cls, marker: Marker, identities: Blocks, rows: Ints, marked: Floats, priority: Floats) -> "Offers":
+        """Those of the rows that have a marked value."""
+        found = ~np.isnan(marked)
+        rows, marked = rows[found], marked[found]
+        columns = np.full(len(rows), marker.column)
+        return cls(rows, columns, marker.ids(identities[rows]), marked, marker.texts(marked), priority[found])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Offers"]) -> "Offers":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    def __getitem__(self, index: Ints | Bools) -> "Offers":
+        return Offers(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def allowed_by(self, veto: Veto | None, places: Ints) -> "Offers":
+        """`places` says where each row stands in the source."""
+        if veto is None or not len(self.rows):
+            return self
+        return self[~veto(Edits(places[self.rows], self.columns, self.marked, self.texts))]

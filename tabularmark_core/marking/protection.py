@@ -1,0 +1,72 @@
+"""What a pool should withstand and what that costs, by rules of thumb. An assessment measures the real thing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.marking import capacity
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.survey import Survey
+
+_TESTS_FOR_A_BUYER = 14  # seven decoders, twice once there are several releases
+_FEWEST_BUYERS = 10
+_LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
+
+
+@dataclass(frozen=True)
+class Protection:
+    smallest_leak: int  # in verbatim rows; more than the table has when even a whole copy is too little
+    colluders: int
+
+    @classmethod
+    def of(cls, pool: Pool, rows_marked: int, buyers: int) -> "Protection":
+        """`pool` is of `rows_marked` of its source's rows."""
+        tests = _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
+        cells = len(pool) * pool.outline.source_rows / rows_marked
+        # Evidence in nats: what an accusation takes, and as much again for bad luck.
+        colluders = int(math.sqrt(cells / (4 * math.log(tests * 1e6))))
+        # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
+        biases = pool.biases[pool.edit_cells] if cells > 3 * capacity.CELLS_IN_A_LEAK else pool.biases
+        return cls(capacity.rows_to_trace(biases, rows_marked, tests), colluders)
+
+
+def shortfall(survey: Survey, plan: Plan, protection: Protection) -> str | None:
+    """Says so if the table cannot give what `trace_from` asks."""
+    if protection.smallest_leak > survey.rows:
+        return "The key cells are too few to trace even a whole copy for sure. Mark more columns."
+    if protection.smallest_leak <= _LEEWAY * plan.trace_from:
+        return None
+    reason = "too few of its cells can take a mark, for this many buyers"
+    if all(limit.categorical for limit in plan.limits.values()):
+        reason = "only one cell in twenty of a category may be a key cell"
+    return (
+        f"This table cannot be traced from {plan.trace_from:,} rows, only from about {protection.smallest_leak:,}: "
+        f"{reason}. Mark more columns, or change --trace-from (`trace_from` in the settings)."
+    )
+
+
+def unmarkable_warning(survey: Survey, plan: Plan) -> str | None:
+    """Other rows make up for rows with nothing to mark, unless a leak holds no others."""
+    columns = [survey.names.index(name) for name in plan.limits]
+    cells = survey.sample[survey.position_rows]
+    empty = [np.isnan(cells[:, c]) | np.isin(cells[:, c], survey.profiles[c].sentinels) for c in columns]
+    share = float(np.all(empty, axis=0).mean())
+    if share * survey.rows < plan.trace_from:
+        return None
+    return (
+        f"About {float(f'{share * survey.rows:.2g}'):,.0f} rows have no value in any marked column, so a leak of only "
+        "those cannot be traced. Mark a column that they have."
+    )
+
+
+def how_to_lower_the_cost(survey: Survey, plan: Plan, pool: Pool, rows_marked: int) -> str:
+    """The larger of the two demands sets the pool's size."""
+    cells = len(pool) * survey.rows / rows_marked
+    by_density = capacity.density(plan.trace_from, plan.colluders) * survey.distinct_rows
+    if by_density > min(capacity.wanted_cells(plan.colluders), 0.9 * cells):
+        return "A larger --trace-from changes fewer cells, and traces only larger leaks."
+    if cells > 1.1 * capacity.wanted_cells(1):
+        return "A smaller --colluders changes fewer cells; --trace-from asks for fewer than these."
+    return "That is the least for a table of this size, whatever --trace-from and --colluders ask."

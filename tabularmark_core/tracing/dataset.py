@@ -1,0 +1,29 @@
+"""A dataset as tracing sees it. Secrets are fetched only when they are needed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.tracing.history import History
+
+
+class Dataset(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def releases(self) -> Sequence[str]:
+        """Oldest first."""
+
+    @property
+    def buyer_count(self) -> int: ...
+
+    def some_rows(self) -> KeptRows:
+        """Of the last release. They are far cheaper to fetch than the history."""
+
+    def history(self) -> History: ...
+
+    def seeds(self) -> Mapping[str, bytes]:
+        """Of every buyer who was given any release."""
+
+    def releases_of(self, buyer: str) -> set[str]: ...

@@ -1,0 +1,109 @@
+"""Step 6: accuses the buyers under the threshold, or says how much was seen and what was missing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from tabularmark_core.marking.capacity import rows_to_trace
+from tabularmark_core.tracing.dataset import Dataset
+from tabularmark_core.tracing.describe import describe_columns, paper_z
+from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
+from tabularmark_core.tracing.kinship import is_ours
+
+_MOSTLY_TRUE = 0.5
+_DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
+
+
+def _rows_copied(evidence: Evidence) -> int:
+    """Rows under a release's horizon are a random sample of its source, so their matches scale up to all rows."""
+    matching, pairs = evidence.matching, evidence.matching.pairs
+    outline = matching.reference.history.outlines[evidence.drawn_on.releases[0]]
+    ranks, confidence = (
+        matching.reference.kept.ranks[pairs.rows],
+        matching.confidence * evidence.drawn_on.rows[pairs.rows],
+    )
+    # Padding can match by chance, so only matches beyond the stand-ins' luck count.
+    caution = min(matching.true_matches(1) / max(matching.row_confidence.sum(), 1e-9), 1)
+
+    def matches(lowest: float) -> float:
+        inside = confidence * ((ranks >= lowest) & (ranks <= outline.horizon))
+        return float(caution * np.bincount(pairs.group, inside).clip(None, 1).sum())
+
+    estimate = matches(0) * outline.source_rows / max(outline.covered_rows, 1)
+    # A leaker who drops the rows in which copies differ thins out the key rows, but not the control rows.
+    controls, share = matches(outline.threshold), outline.horizon - outline.threshold
+    if controls - 3 * math.sqrt(controls) > estimate * share > 0:
+        estimate = controls / share
+    seen = len(np.unique(pairs.numbers[confidence > 0.5]))
+    return min(max(round(estimate), seen), matching.suspect.rows)
+
+
+def _key_rows(evidence: Evidence) -> tuple[int, int]:
+    """How many there are, and how many were matched, each to a suspect row of its own."""
+    matching = evidence.matching
+    is_key = np.zeros(len(matching.reference), bool)
+    is_key[matching.reference.kept.cell_rows[evidence.drawn_on.cells]] = True
+    found = matching.pairs[(matching.confidence > 0.5) & is_key[matching.pairs.rows]]
+    return int(is_key.sum()), int(np.count_nonzero(np.bincount(found.rows[found.is_best])))
+
+
+def _is_unmarked(evidence: Evidence) -> bool:
+    # Rows that only resemble ours carry no marks either, so this needs matches that are mostly true.
+    confidence = evidence.matching.confidence
+    return evidence.drawn_on.lacks_marks and bool(confidence @ confidence > _MOSTLY_TRUE * confidence.sum())
+
+
+def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
+    reference, drawn_on = evidence.matching.reference, evidence.drawn_on
+    marked, reasons = [column for column in finding.columns if column.marked], []
+    if lost := [f'"{column.source}"' for column in marked if column.suspect is None]:
+        reasons.append(f"the marked column(s) {', '.join(lost)} were not found")
+    if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _DISTURBED]:
+        reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
+    source_rows = reference.history.outlines[drawn_on.releases[0]].source_rows
+    needed = rows_to_trace(evidence.biases[: drawn_on.own_cells], source_rows, finding.tests)
+    if needed > source_rows:
+        reasons.append(f"the release has only {drawn_on.own_cells:,} key cells")
+    elif (finding.rows_copied or 0) < needed or finding.key_rows_matched < finding.key_rows / 2:
+        intact = "verbatim rows with every marked column" if reasons else "verbatim rows"
+        reasons.append(f"it holds only {finding.key_rows_matched:,} key rows, and about {needed:,} {intact} would do")
+    return "; ".join(reasons) or "its marks fit no buyer well enough, as when many buyers merge their copies"
+
+
+def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int, searches: int) -> Finding | None:
+    """None if the suspect's rows are not this dataset's. `searches` is how many datasets and tables could be tried."""
+    matching = evidence.matching
+    accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
+    if not accused and not is_ours(matching, searches):
+        return None
+    fitting = [dataset.releases[release] for release in evidence.drawn_on.releases]
+    given = dataset.releases_of(accused[0].buyer) if accused else set()
+    key_rows, key_rows_matched = _key_rows(evidence)
+    finding = Finding(
+        verdict="traced",
+        explanation=f"This file carries the marks of {', '.join(entry.buyer for entry in accused)}.",
+        dataset=dataset.name,
+        release=next((release for release in fitting if release in given), fitting[0]),
+        accused=accused,
+        rows=matching.suspect.rows,
+        rows_copied=_rows_copied(evidence),
+        key_rows=key_rows,
+        key_rows_matched=key_rows_matched,
+        columns=describe_columns(matching, evidence.drawn_on.cells),
+        z=paper_z(matching.reference, evidence.sightings, evidence.drawn_on.cells),
+        tests=tests,
+        scores=scores,
+    )
+    if accused:
+        return finding
+    if _is_unmarked(evidence):
+        explanation = (
+            "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
+            "Look at who can reach the source."
+        )
+        return replace(finding, verdict="unmarked", explanation=explanation)
+    missing = _what_is_missing(evidence, finding)
+    explanation = f"These are our rows, but there is too little evidence to name a buyer: {missing}."
+    return replace(finding, verdict="inconclusive", explanation=explanation)

@@ -1,0 +1,53 @@
+"""Whether a suspect holds our rows, and not just rows of the same kind, or rows about the same things."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.tracing.chance import FOOTHOLD
+from tabularmark_core.tracing.columns import same_names
+from tabularmark_core.tracing.information import own_information
+from tabularmark_core.tracing.match import Matching
+from tabularmark_core.tracing.support import Support
+
+# A slice can lie where rows are more alike than usual, so its matches must be this many times a stranger's.
+# Lower, and a stranger's table of our kind passes for ours; higher, and noised rows of a crowded table do not.
+_CLEARLY_MORE = 1.5
+# Nats that rows must share beyond what singles one out. Ids, dates and places are in many people's tables, so it
+# takes more, and in undisturbed columns, when no marked column is there to be read.
+_MARGIN, _MARGIN_WITHOUT_MARKS = 1.0, 6.0
+_READABLE = 3.0  # noise, in sizes of a mark. With more, another source's readings of the same things pass for ours
+_STRANGER_ROWS = 6000
+
+
+def _as_strangers(matching: Matching) -> Iterator[Matching]:
+    """A stranger's rows are not noised, which brings them nearer to ours, and their header means what it says."""
+    reference, used = matching.reference, matching.alignment.used
+    rows = np.sort(reference.pick(_STRANGER_ROWS))
+    plain: list[Floats] = [reference.original[rows, column.source] for column in used]
+    named = {column.suspect: column.source for column in same_names(reference.names, matching.suspect.names)}
+    by_name = [
+        column.convert(reference.original[rows, named[column.suspect]]) if column.suspect in named else cells
+        for column, cells in zip(used, plain, strict=True)
+    ]
+    yield matching
+    for columns in (plain, by_name):
+        yield replace(matching, stand_ins=matching.stand_ins.replaced_by(reference, matching.index, rows, columns))
+
+
+def is_ours(matching: Matching, searches: int) -> bool:
+    """`searches` is how many datasets and tables could be tried. With more, one of them is luckier."""
+    reference, alignment, support = matching.reference, matching.alignment, Support.of(matching)
+    for null in _as_strangers(matching):
+        if null.nats_over_chance(support.information, _CLEARLY_MORE) <= FOOTHOLD + math.log(searches):
+            return False
+    nats = own_information(reference, alignment, support.rows, support.theirs)
+    spare = nats.sum() - _MARGIN
+    if not alignment.shows_marks(reference, _READABLE):
+        spare = nats @ [noise.changed < 0.5 for noise in alignment.noises] - _MARGIN_WITHOUT_MARKS
+    spare -= math.log(reference.source_rows)
+    # Conversions were fitted to these very rows, so what they share must also pay for those.
+    return bool(spare > 0 and spare * support.total > sum(column.freedom for column in alignment.used))

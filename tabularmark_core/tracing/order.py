@@ -1,0 +1,48 @@
+"""Which datasets are tried first, and which are worth a thorough search."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import evenly, row_hashes
+from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.parallel import in_order
+from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tracing.anchor import promise
+from tabularmark_core.tracing.columns import PROBE_ROWS, same_names
+from tabularmark_core.tracing.dataset import Dataset
+from tabularmark_core.tracing.reference import Reference
+
+# A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
+# names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
+_SEARCHED_THOROUGHLY = 3
+
+
+def _likeness(kept: KeptRows, table: Grid) -> float:
+    """Shared rows if names agree, else shared values."""
+    rows = table.pick(PROBE_ROWS)
+    columns = [column for column in same_names(kept.names, table.names) if column.source not in kept.cell_columns][:12]
+    ours = row_hashes(kept.rows[:, [column.source for column in columns]])
+    theirs = row_hashes(rows[:, [column.suspect for column in columns]])
+    shared_rows = len(np.unique(ours[np.asarray(pc.is_in(ours, pa.array(theirs)))])) - 1
+    some = kept.rows[evenly(len(kept.rows), 100)]
+    return max(shared_rows, 0) + float(np.isin(some, rows[evenly(len(rows), 500)]).mean())
+
+
+def likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list[tuple[Dataset, Grid]]:
+    """A quick measure that only orders the work. No pair is left out for it."""
+    pairs = [(dataset, table) for dataset in datasets for table in tables]
+    if len(pairs) < 2:
+        return pairs
+    likeness = [-_likeness(kept, table) for kept in in_order(lambda d: d.some_rows(), datasets) for table in tables]
+    return [pairs[index] for index in np.argsort(likeness, kind="stable")]
+
+
+def most_promising(pairs: Sequence[tuple[Dataset, Grid]]) -> list[tuple[Dataset, Grid]]:
+    if len(pairs) <= _SEARCHED_THOROUGHLY:
+        return list(pairs)
+    promises = list(in_order(lambda pair: promise(Reference(pair[0].history()), pair[1]), pairs))
+    best_first = sorted(range(len(pairs)), key=promises.__getitem__, reverse=True)
+    return [pairs[index] for index in best_first[:_SEARCHED_THOROUGHLY]]

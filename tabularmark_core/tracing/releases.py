@@ -1,0 +1,99 @@
+"""Which of a dataset's releases a suspect draws on, and so which key cells are weighed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.tracing.index import Pairs
+from tabularmark_core.tracing.match import Matching
+from tabularmark_core.tracing.observe import MARKED, ORIGINAL, Sightings
+
+# The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
+# unmarked; without it, a copy whose marks were mostly undone would be.
+_MARKS_LEFT = np.array([0.15, 0.4, 1.0])
+_UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
+_STRAY = 1 / 300  # the chance that a suspect has a row that its release lacks
+_SAME_SIZE_NATS = 3.0  # for a release with just as many rows as the suspect
+_COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release has, of those that it would keep
+
+
+@dataclass(frozen=True, repr=False)
+class DrawnOn:
+    releases: list[int]  # all that have any of the suspect's rows, best fit first
+    rows: Bools  # the kept rows of the best, and of others that the suspect joins to it
+    cells: Ints  # their key cells, the best one's first
+    own_cells: int  # how many are the best one's
+    lacks_marks: bool  # and would show them, whichever release it could be from
+
+
+def _marks_nats(matching: Matching, sightings: Sightings) -> Floats:
+    """For each share of marks that may be left and each sighted cell, the nats for that against no marks at all."""
+    original, marked = (sightings.shown[:, outcome] + 1e-3 for outcome in (ORIGINAL, MARKED))
+    ratio = (sightings.odds * marked + 1) / (sightings.odds * original + 1)
+    biases = matching.reference.kept.biases[sightings.cells]
+    return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)))
+
+
+def _sample_nats(count: int, found: int, anywhere: int) -> float:
+    """The log-likelihood that a suspect is a sample of `count` rows, `found` of its `anywhere` rows being there."""
+    share = np.clip(found / max(count, 1), 1e-6, 1 - 1e-6)
+    return float(
+        found * np.log(share) + (count - found) * np.log1p(-share) + (anywhere - found) * np.log(share * _STRAY)
+    )
+
+
+def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]) -> tuple[list[int], float]:
+    """The releases, best fit first, and the most nats for marks under any that could be the suspect's."""
+    history, kept = matching.reference.history, matching.reference.kept
+    ranks = kept.ranks[found.rows]
+
+    def count(pairs: Bools) -> int:
+        """Of suspect rows. One may fit several versions of a row."""
+        return int(np.count_nonzero(np.diff(found.numbers[pairs], prepend=-1)))
+
+    # Under the lowest horizon every release keeps all its rows, so a row that only some have tells them apart.
+    horizon = min(outline.horizon for outline in history.outlines)
+    comparable, anywhere = kept.ranks <= horizon, count(ranks <= horizon)
+    fits, most = {}, -np.inf
+    for release, outline in enumerate(history.outlines):
+        held = history.holds(release)
+        has, nats = held[found.rows], marks_nats(held)
+        fit = _sample_nats(int((held & comparable).sum()), count(has & (ranks <= horizon)), anywhere)
+        if has.any() or not len(found):
+            fits[release] = fit + nats + _SAME_SIZE_NATS * (outline.source_rows == matching.suspect.rows)
+        if count(has & (ranks <= outline.horizon)) >= _COULD_BE_ITS_RELEASE * count(ranks <= outline.horizon):
+            most = max(most, nats)
+    return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), most
+
+
+def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
+    history, kept = matching.reference.history, matching.reference.kept
+    found, by_cell = matching.pairs[matching.confidence > 0.5], _marks_nats(matching, sightings)
+    sighted_rows = kept.cell_rows[sightings.cells]
+
+    def marks_nats(rows: Bools) -> float:
+        return float((by_cell @ rows[sighted_rows]).max())
+
+    releases, most_nats = _rank(matching, found, marks_nats)
+    rows, explained = history.holds(releases[0]), np.zeros(matching.suspect.rows, bool)
+    parts = [np.flatnonzero(rows[kept.cell_rows])]
+    for held in map(history.holds, releases[1:]):
+        # A further release counts if it has suspect rows that better ones lack, unless most of its marks are missing.
+        explained[found.numbers[rows[found.rows]]] = True
+        added = held & ~rows
+        if not explained[found.numbers[held[found.rows]]].all() and by_cell[1] @ added[sighted_rows] > -_UNMARKED_NATS:
+            parts.append(np.flatnonzero(added[kept.cell_rows]))
+            rows |= held
+    cells = _each_once(matching, sightings, parts)
+    return DrawnOn(releases, rows, cells, len(parts[0]), max(most_nats, marks_nats(rows)) < -_UNMARKED_NATS)
+
+
+def _each_once(matching: Matching, sightings: Sightings, parts: list[Ints]) -> Ints:
+    """Of the versions of a key cell, the best release's; else one that was sighted, if any was."""
+    if len(parts) == 1:
+        return parts[0]
+    others = np.concatenate(parts[1:])
+    cells = np.append(parts[0], others[np.argsort(~np.isin(others, sightings.cells), kind="stable")])
+    return cells[np.sort(np.unique(matching.reference.kept.cell_ids[cells, 0], return_index=True)[1])]

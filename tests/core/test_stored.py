@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.stored import container, record
+from tabularmark_core.stored.record import Record, store
+from tabularmark_core.stored.segments import Kind, pack_rows, unpack_rows
+from tabularmark_core.tracing.history import History
+from tests.support.tables import MARKS, large_trial, pool_of, sales
+
+
+def edits_of(pool):
+    edits = pool.edits()
+    ids, biases = pool.cell_ids[pool.edit_cells, 0], pool.biases[pool.edit_cells]
+    return sorted(zip(edits.rows, edits.columns, edits.numbers, edits.texts, ids, biases, strict=True))
+
+
+def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monkeypatch):
+    monkeypatch.setattr(record, "SEGMENT_CELLS", 3000)
+    frame, marks = sales(6000), {**MARKS, "kind": "category"}
+    updated = frame.assign(price=frame["price"].mask(frame.index % 50 == 0, 500_000))
+    frames = [frame[:5000], frame[:5050], frame[2500:].sample(frac=1, random_state=0), updated, updated.assign(floor=1)]
+    vault, records, pools, added, previous = {}, [], [], [], None
+    for rows in frames:
+        pools.append(pool_of(rows, marks, previous and previous[1], row_id="sale_id"))
+        addition = store(pools[-1], previous)
+        vault |= addition.segments
+        records.append(Record.from_bytes(addition.record.to_bytes()))
+        previous = records[-1], records[-1].pool(vault.get)
+        added.append(sum(map(len, addition.segments.values())))
+        assert max(records[-1].row_segments.values()) <= 300
+
+    history = History(records, vault.get)
+    for release, (stored, pool) in enumerate(zip(records, pools, strict=True)):
+        read = stored.pool(vault.get)
+        assert edits_of(read) == edits_of(pool) and set(read.versions()) == set(pool.versions())
+        assert set(history.kept.identities[history.rows_of(release), 0]) == set(pool.identities[:, 0])
+    assert added[1] < added[0] / 20
+    assert next(iter(records[0].row_segments)) not in records[2].row_segments
+
+
+def test_a_later_format_or_another_kind_of_mark_is_refused_and_never_misread(monkeypatch):
+    header, arrays = container.unpack(pack_rows(large_trial().pool))
+    header = {"names": header["names"], "texts": header["texts"]}
+    withheld = container.pack(header, {**arrays, "effect_kinds": arrays["effect_kinds"] + np.uint8(Kind.WITHHELD)})
+    for segment in (withheld, container.pack({**header, "format": container.FORMAT + 1}, arrays)):
+        with pytest.raises(TabularMarkError, match="newer TabularMark"):
+            unpack_rows(segment)
+
+
+def test_secrets_show_nothing_when_printed():
+    pool = large_trial().pool
+    assert not any("array" in repr(secret) for secret in (pool, store(pool), store(pool).record))

@@ -1,0 +1,118 @@
+"""Small leaks from a large table, and files that only look like them."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tracing.trace import trace
+from tests.support.tables import accused, plan_of, sales, survey_of, trial_of
+
+ID, DATE, DISTRICT, KIND, BUILT, ROOMS, AREA, STATION, ENERGY, PRICE = range(10)
+
+
+@cache
+def dense_trial():
+    return trial_of(sales(60_000), {"price": "2%"})
+
+
+@pytest.fixture
+def leaker():
+    return Leaker(dense_trial(), np.random.default_rng(0))
+
+
+def without(cells, *columns):
+    return np.where(np.isin(np.arange(cells.shape[1]), columns), np.nan, cells)
+
+
+def cells_of(frame):
+    surveyed = survey_of(frame, plan_of({}))
+    return surveyed.sample[surveyed.position_rows]
+
+
+SLICES = {
+    "a teaser": lambda leaker, cells: leaker.sample(cells, 1 / 60),
+    "the first rows": lambda _, cells: cells[:1000],
+    "the dearest": lambda _, cells: cells[np.argsort(cells[:, PRICE])[-1000:]],
+    "one kind of one year": lambda _, cells: cells[(cells[:, BUILT] == 2000) | (cells[:, BUILT] == 1960)],
+    "common values only": lambda _, cells: without(cells[:1200], ID, AREA, STATION, ENERGY),
+    "in thousands": lambda _, cells: without(cells[:1200], ID) / np.where(np.arange(10) == PRICE, 1000, 1),
+    "noised": lambda leaker, cells: without(leaker.noise(cells[20_000:26_000], 1), ID),
+}
+
+
+@pytest.mark.parametrize("name", SLICES)
+def test_a_slice_is_traced_without_its_column_names_and_counted(leaker, name):
+    cells = SLICES[name](leaker, leaker.trial.copy("buyer-7"))
+    finding = leaker.trial.trace(cells, rename=True)
+    assert accused(finding) == ["buyer-7"]
+    assert finding.key_rows_matched < 0.12 * len(cells) and 0.7 * len(cells) < finding.rows_copied <= len(cells)
+
+
+def test_padding_is_not_counted_as_copied_nor_taken_for_noise(leaker):
+    finding = leaker.trial.trace(leaker.insert(leaker.trial.copy("buyer-7")[:4000], 9))
+    assert accused(finding) == ["buyer-7"] and finding.rows_copied == pytest.approx(4000, rel=0.15)
+    assert finding.changes() == []
+
+
+def test_rows_are_counted_although_colluders_dropped_key_rows(leaker):
+    merged = leaker.collude([leaker.trial.copy(buyer) for buyer in leaker.buyers(4)], "drop")
+    assert leaker.trial.trace(merged).rows_copied == pytest.approx(len(merged), rel=0.1)
+
+
+def test_a_hundred_rows_are_ours_and_the_finding_says_how_many_would_do(leaker):
+    copy = leaker.trial.copy("buyer-7")
+    finding = leaker.trial.trace(copy[:100])
+    assert (finding.verdict, finding.dataset) == ("inconclusive", "trial") and finding.key_rows_matched < 20
+    needed = int(re.search(r"about ([\d,]+) verbatim rows would do", finding.explanation)[1].replace(",", ""))
+    assert 600 <= needed <= 1000 and accused(leaker.trial.trace(copy[:needed])) == ["buyer-7"]
+
+
+def test_one_row_many_times_over_is_not_many_matches(leaker):
+    row = leaker.trial.copy("buyer-7")[leaker.trial.pool.places[:1]]
+    finding = leaker.trial.trace(np.repeat(row, 2000, axis=0))
+    assert not finding.accused and finding.key_rows_matched <= 1
+
+
+def test_a_few_thousand_rows_of_the_source_are_unmarked_and_look_alikes_unrelated(leaker):
+    trial = leaker.trial
+    assert trial.trace(trial.source[:2500]).verdict == "unmarked"
+    for cells in (leaker.random.permuted(trial.source[:1000], axis=0), cells_of(sales(3000, seed=1))):
+        finding = trial.trace(cells)
+        assert (finding.verdict, finding.dataset, finding.rows_copied) == ("unrelated", None, 0)
+
+
+def readings(seed):
+    random, hours = np.random.default_rng(seed), pd.date_range("2024", periods=8000, freq="h")
+    level = 10 * np.sin(np.arange(8000) / 700) + random.normal(0, 3, 8000)
+    calendar = {"at": hours, "month": hours.month, "day": hours.day, "hour": hours.hour}
+    return pd.DataFrame({"n": np.arange(8000), **calendar, "level": level.round(2), "wind": random.poisson(9, 8000)})
+
+
+def test_another_source_with_the_same_numbering_and_times_is_not_ours():
+    trial, theirs = trial_of(readings(0), {"level": "0.1"}), cells_of(readings(1))
+    assert [trial.trace(cells).verdict for cells in (theirs, theirs[:900], without(theirs, 5))] == ["unrelated"] * 3
+
+
+def test_among_many_datasets_a_disguised_copy_is_found_and_a_stranger_is_not():
+    trials = [trial_of(sales(3000, seed).iloc[:, 2:]) for seed in range(9)]
+    datasets = [replace(trial.dataset, name=str(number)) for number, trial in enumerate(trials[:8])]
+    leaker = Leaker(trials[5], np.random.default_rng(0))
+    disguised = leaker.noise(trials[5].copy("buyer-7"), 0.5)
+    disguised[:, leaker.numeric] = disguised[:, leaker.numeric] * 1.8 + 32
+    finding = trace(Suspect([trials[5].grid(disguised, rename=True)]), datasets)
+    assert (accused(finding), finding.dataset) == (["buyer-7"], "5")
+    assert trace(Suspect([trials[8].grid(trials[8].source)]), datasets).verdict == "unrelated"
+
+
+def test_a_copy_is_traced_although_another_dataset_has_the_same_rows():
+    first, second = trial_of(sales(3000), {"area_m2": "1"}), trial_of(sales(3000), {"price": "2%"})
+    datasets = [replace(first.dataset, name="first"), replace(second.dataset, name="second")]
+    for trial, name in ((first, "first"), (second, "second")):
+        finding = trace(Suspect([trial.grid(trial.copy("buyer-7"))]), datasets)
+        assert (accused(finding), finding.dataset) == (["buyer-7"], name)
