@@ -94,10 +94,10 @@ def _from_anchors(reference: Reference, anchors: Anchors) -> Support | None:
     alignment = _learn(reference, anchors.probe, (anchors.rows, anchors.theirs, trust), anchors.columns)
     if not alignment.used:
         return None
-    verbatim = (
-        Support.of(match(reference, anchors.probe, alignment, tried=anchors.tried)) if alignment.is_verbatim else None
-    )
-    if verbatim is None or verbatim.strength <= FOOTHOLD:
+    if not alignment.is_verbatim:
+        return _refine(reference, anchors, alignment)
+    verbatim = Support.of(match(reference, anchors.probe, alignment, tried=anchors.tried))
+    if verbatim.strength <= FOOTHOLD:
         return _refine(reference, anchors, alignment)
     if verbatim.total >= verbatim.matching.expected(-3):
         return verbatim  # every row that could be matched is, so there is nothing to explore

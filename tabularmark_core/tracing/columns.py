@@ -11,7 +11,7 @@ from tabularmark_core.arrays import Floats, lookup
 from tabularmark_core.tables.cells import numbers_only
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tracing.noise import Noise
-from tabularmark_core.tracing.reference import Reference, is_key
+from tabularmark_core.tracing.reference import Reference
 
 PROBE_ROWS = 6000  # few enough to look up again and again, and with a tenth of them kept, enough to learn noise from
 _MOST_COLUMNS = 24  # more add time, and nothing to tell rows apart
@@ -63,16 +63,19 @@ class Alignment:
 
     def shows_marks(self, reference: Reference, times: float) -> bool:
         """Whether any marked column is there, with most of its errors under so many `times` its marks."""
-        for column, noise in zip(self.used, self.noises, strict=True):
-            if reference.has_keys[column.source]:
-                original, marked = reference.cells(reference.pick(PROBE_ROWS), column.source)
-                keys = is_key(original, marked)
-                sizes = (np.abs(marked - original) / noise.scale(original))[keys]
-                if noise.changed < 0.5 or (
-                    not noise.column.nominal and keys.any() and noise.size(0.5) < times * np.median(sizes)
-                ):
-                    return True
-        return False
+        marked = (
+            (c.source, noise) for c, noise in zip(self.used, self.noises, strict=True) if reference.has_keys[c.source]
+        )
+        return any(noise.changed < 0.5 or _in_marks(reference, source, noise) < times for source, noise in marked)
+
+
+def _in_marks(reference: Reference, source: int, noise: Noise) -> float:
+    """The median error over the median mark."""
+    kept, own = reference.kept, reference.kept.cell_columns == source
+    if noise.column.nominal:
+        return math.inf
+    original = kept.rows[kept.cell_rows[own], source]
+    return noise.size(0.5) / float(np.median(np.abs(kept.marked[own] - original) / noise.scale(original)))
 
 
 def layout(columns: Sequence[AlignedColumn]) -> set[tuple[int, int, bool, bool]]:

@@ -18,6 +18,15 @@ _INCUMBENCY = 1e-3  # of two equally good suspect columns, the one that was alig
 # Standard errors by which two columns must agree in matched rows. Lower, and among hundreds of pairs of columns some
 # agree by luck; higher, and a teaser's few rows align none that is noised.
 _SIGNIFICANT = 3.5
+# Shares of equal cells. Over the first, no conversion is tried for a pair of columns; over the second, no other pair.
+_AS_IT_IS, _IDENTICAL = 0.97, 0.995
+# A conversion's gain is multiplied by the first figure and loses the second. Without that, noise passes for a change
+# of unit; with more, a change of unit by a few percent is missed.
+_CONVERTED, _RECODED = (0.95, 0.02), (0.9, 0.05)
+_MOST_CODES = (
+    0.7  # for each matched row. With more, most codes are seen once, and a recoding is of no use for other rows
+)
+_RECODED_NUMBERS = 0.6  # the share of a numeric column that a recoding must get right; noise explains less than that
 
 
 def _closeness(column: Column, ours: Floats, theirs: Floats) -> Floats:
@@ -78,21 +87,21 @@ def _options(
 ) -> Iterator[tuple[float, AlignedColumn]]:
     """Each way to read a suspect column. A freer one must do clearly better than a plainer one."""
     yield _gain(column, ours, theirs), aligned
-    if (ours == theirs).mean() > 0.97:
+    if (ours == theirs).mean() > _AS_IT_IS:
         return
     if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
         converted = AlignedColumn(aligned.source, aligned.suspect, *line)
-        yield 0.95 * _gain(column, ours, converted.convert(theirs)) - 0.02, converted
+        yield _CONVERTED[0] * _gain(column, ours, converted.convert(theirs)) - _CONVERTED[1], converted
     # Codes stand for values about one to one. A column with many more could be made to say anything.
-    if len(np.unique(theirs)) < min(len(theirs) * 0.7, 2 * len(np.unique(ours)) + 2):
+    if len(np.unique(theirs)) < min(len(theirs) * _MOST_CODES, 2 * len(np.unique(ours)) + 2):
         # Each half is read with the recoding learnt from the other, or any column would seem to fit.
         half = np.arange(len(ours)) % 2 == 0
         read = np.empty(len(ours))
         for part in (half, ~half):
             read[part] = AlignedColumn(0, 0, recoding=_fit_recoding(ours[~part], theirs[~part])).convert(theirs[part])
-        if column.nominal or (read == ours).mean() > 0.6:
+        if column.nominal or (read == ours).mean() > _RECODED_NUMBERS:
             recoded = AlignedColumn(aligned.source, aligned.suspect, recoding=_fit_recoding(ours, theirs))
-            yield 0.9 * _gain(column, ours, read) - 0.05, recoded
+            yield _RECODED[0] * _gain(column, ours, read) - _RECODED[1], recoded
 
 
 def _ranks(rows: Floats) -> Floats:
@@ -142,7 +151,7 @@ def fit_columns(
                 if not len(ours) or (aligned.read(theirs) == ours).mean() > 0.5:
                     gains[source, aligned.suspect], best[source, aligned.suspect] = _INCUMBENCY, aligned
             continue
-        exact = np.flatnonzero((theirs == ours[:, None]).mean(axis=0) > 0.995)
+        exact = np.flatnonzero((theirs == ours[:, None]).mean(axis=0) > _IDENTICAL)
         suspects = exact if len(exact) else _shortlist(ours, theirs, correlations[source])
         for suspect in {*suspects.tolist(), held.get(source, int(suspects[0]))}:
             options = _options(column, AlignedColumn(source, suspect), ours, theirs[:, suspect])

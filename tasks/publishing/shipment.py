@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -76,7 +76,8 @@ class Shipment:
     @cached_property
     def _pool(self) -> Pool:
         """Read back from the vault, so that no copy is made from secrets that are not there."""
-        return self._vault.pools.read(self._release.name)[1]
+        pool = self._vault.pools.read(self._release.name)[1]
+        return replace(pool, rows=np.empty((len(pool.rows), 0)))  # their values are most of it, and copies need none
 
     def _parcel(self, buyer: Buyer) -> _Parcel:
         workspace, details = self._intake.workspace, self._release.details

@@ -52,8 +52,9 @@ class Guard:
         vetoed = np.zeros(len(edits), bool)
         rules = [rule for rule in self.rules if self._touched(rule)]
         if by_row := [single for rule in rules if (single := _for_single_rows(rule))]:
-            table = apply_edits(self._rows_of(edits), replace(edits, rows=np.arange(len(edits))), self._spellings)
             names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
+            rows = self._rows_of(edits, {*names, *self.marked})
+            table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self._spellings)
             tallies = evaluate(to_frame(self.validator.schema.typed(table, names)), by_row, with_rows=True)
             for rule, tally in zip(by_row, tallies, strict=True):
                 own = np.isin(edits.columns, [self.source.names.index(name) for name in self._touched(rule)])
@@ -62,11 +63,13 @@ class Guard:
             vetoed |= self._repeats(edits, self.source.names.index(rule.subjects[0]))
         return vetoed
 
-    def _rows_of(self, edits: Edits) -> pa.Table:
+    def _rows_of(self, edits: Edits, wanted: set[str]) -> pa.Table:
+        """A row for each edit. Columns that are not wanted are left empty, as there may be a million rows."""
         order, first, found = np.argsort(edits.rows, kind="stable"), 0, []
         for batch in self.source.batches():
             start, stop = np.searchsorted(edits.rows[order], [first, first + batch.num_rows])
-            found.append(batch.take(edits.rows[order[start:stop]] - first))
+            cells = [batch[name] if name in wanted else pa.nulls(batch.num_rows) for name in batch.column_names]
+            found.append(pa.table(cells, names=batch.column_names).take(edits.rows[order[start:stop]] - first))
             first += batch.num_rows
         return pa.concat_tables(found).take(np.argsort(order))
 

@@ -49,7 +49,7 @@ def _voted_pairs(reference: Reference, sources: Sequence[int], theirs: Floats, m
     voters = np.flatnonzero(holders[their_values])
     counts = holders[their_values[voters]]
     rows = entries[spans((holders.cumsum() - holders)[their_values[voters]], counts)]
-    # One sort does it all, with each vote's weight in the lowest byte.
+    # A vote is one number, so that one sort groups them: 24 bits of suspect row, 32 of kept row and 8 of weight.
     weights = np.rint(8 * np.log(len(reference) / counts).clip(1, 30)).astype(np.int64)
     votes = np.sort(np.repeat(voters // theirs.shape[1] << 40 | weights, counts) | rows << 8)
     starts = np.flatnonzero(np.diff(votes >> 8, prepend=-1))
@@ -123,9 +123,10 @@ def by_rare_values(reference: Reference, suspect: Grid) -> Anchors | None:
         for count in _SURE_PAIRS:
             columns, probe = _columns_shown(sources, shared[:, by_nats[:count]]), suspect.pick(size)
             # Rows that were made up from a copy's cells share one column with ours, such as an id, but seldom more.
-            joins = list(islice(_join(reference, columns, probe), 2))
-            rows, numbers = joins[-1] if joins else (rows[:0], numbers[:0])
-            if joins and (len(rows) >= _ENOUGH_ANCHORS or size == suspect.sample_rows):
+            if not (joins := list(islice(_join(reference, columns, probe), 2))):
+                continue
+            rows, numbers = joins[-1]
+            if len(rows) >= _ENOUGH_ANCHORS or size == suspect.sample_rows:
                 some = evenly(len(rows), _MOST_ANCHORS)
                 columns = _with_same_names(columns, reference.names, suspect.names)
                 return Anchors(rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size)

@@ -5,7 +5,8 @@ A guess need only be good enough to match some rows. Those rows then settle the 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -22,6 +23,19 @@ _SPECTRUM = 24
 # How unlike two columns are runs from 0 to 1. Under the first of these they are taken to hold the same values, and no
 # conversion is tried. Over the second they are never paired; lower, and a slice's columns would not be.
 _AS_IT_IS, _HOPELESS = 0.06, 0.8
+_EACH_SIGN = (
+    0.6  # what moved quantiles can add to that, and so can quantiles outside the range; neither alone is hopeless
+)
+_SAME_GAP, _SAME_LATTICE, _OTHER_LATTICE = (
+    0.02,
+    0.6,
+    1.3,
+)  # gaps this near count as equal; the factors if so, and if not
+# What a freer reading costs. Lower, and columns that are as they were get converted; higher, and converted ones do not.
+_CONVERSION_COST, _RECODING_COST = 0.03, 0.05
+_NO_SHIFT = 0.05  # most units only scale, so a shift under this share of the middle is taken for sampling error
+_SCALES_AGREE = 0.15
+_FEW_VALUES = 0.8  # only a column whose commonest values fill this share can be recoded by their order
 _MOST_PAIRS_OF_COLUMNS = 50_000
 
 
@@ -54,55 +68,68 @@ class _Shape:
         return float(self.quantiles[5:-5].std())
 
 
-def _value_distances(ours: list[_Shape], theirs: list[_Shape], columns: Floats) -> Floats:
+def _text_distance(ours: _Shape, theirs: _Shape, cells: Floats) -> float:
+    common = float(np.isin(cells, ours.distinct).mean())
+    # Identifiers overlap only as far as two samples of them do, so any overlap brings two columns fairly near.
+    return 0.4 * (1 - common) + 0.2 * float(np.abs(ours.spectrum - theirs.spectrum).sum()) / 2 if common else 1
+
+
+def _number_distances(ours: _Shape, theirs: list[_Shape]) -> Floats:
+    """A filter moves a column's quantiles, but keeps them inside the source's range and on its lattice."""
+    quantiles = np.array([shape.quantiles for shape in theirs])
+    width = np.maximum(np.abs(ours.quantiles - np.median(ours.quantiles)).mean(), 1e-9)
+    low, high = ours.quantiles[[0, -1]]
+    outside = ((quantiles < low - width / 4) | (quantiles > high + width / 4)).mean(axis=1)
+    moved = np.abs(quantiles - ours.quantiles).mean(axis=1) / width
+    distances: Floats = np.nan_to_num(_EACH_SIGN * (moved / (1 + moved) + outside), nan=1)
+    if ours.lattice:
+        gaps = np.array([other.lattice.gap if other.lattice else np.inf for other in theirs])
+        distances *= np.where(np.isclose(gaps, ours.lattice.gap, _SAME_GAP, 0), _SAME_LATTICE, _OTHER_LATTICE)
+    if low == high:  # nearly constant columns, such as flags, differ only in their rare values
+        distances += [np.abs(ours.spectrum - other.spectrum).sum() for other in theirs]
+    return distances
+
+
+def _value_distances(ours: list[_Shape], theirs: list[_Shape], rows: Floats) -> Floats:
     """From 0, where a suspect column has a source column's values as they are, to 1."""
     distances = np.ones((len(ours), len(theirs)))
-    quantiles = np.array([shape.quantiles for shape in theirs])
     texts = [index for index, shape in enumerate(theirs) if shape.text and len(shape.distinct)]
     for index, shape in enumerate(ours):
         if shape.text:
-            for other in texts:
-                common = np.isin(columns[:, other], shape.distinct).mean()
-                unlike = np.abs(shape.spectrum - theirs[other].spectrum).sum() / 2
-                # Identifiers overlap only as far as two samples of them do.
-                distances[index, other] = 0.4 * (1 - common) + 0.2 * unlike if common else 1
+            distances[index, texts] = [_text_distance(shape, theirs[other], rows[:, other]) for other in texts]
         else:
-            width = np.maximum(np.abs(shape.quantiles - np.median(shape.quantiles)).mean(), 1e-9)
-            low, high = shape.quantiles[[0, -1]]
-            outside = ((quantiles < low - width / 4) | (quantiles > high + width / 4)).mean(axis=1)
-            gap = np.abs(quantiles - shape.quantiles).mean(axis=1) / width
-            # A filter moves the quantiles, but keeps them inside the source's range.
-            distances[index] = np.nan_to_num(0.6 * gap / (1 + gap) + 0.6 * outside, nan=1)
-            if shape.lattice:  # ... and on the source's grid
-                gaps = np.array([other.lattice.gap if other.lattice else np.inf for other in theirs])
-                distances[index] *= np.where(np.abs(gaps / shape.lattice.gap - 1) < 0.02, 0.6, 1.3)
-            if low == high:  # nearly constant columns, such as flags, differ only in their rare values
-                distances[index] += [np.abs(shape.spectrum - other.spectrum).sum() for other in theirs]
+            distances[index] = _number_distances(shape, theirs)
     return distances.clip(0, 1)
 
 
+def _converted(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> list[tuple[float, AlignedColumn]]:
+    """Changes of unit that would give one shape from the other, each after how unlike it leaves them."""
+    scale = ours.width / theirs.width
+    shift = ours.middle - scale * theirs.middle
+    if abs(shift) < _NO_SHIFT * abs(ours.middle) and theirs.middle:
+        scale, shift = ours.middle / theirs.middle, 0.0
+    misfit = float(np.abs(theirs.quantiles * scale + shift - ours.quantiles).mean()) / ours.width
+    rough = _CONVERSION_COST + 2 * misfit, AlignedColumn(source, suspect, scale, shift)
+    if not (ours.lattice and theirs.lattice and 1 / 3 < ours.lattice.gap / theirs.lattice.gap / scale < 3):
+        return [rough]
+    unlike, exact_scale, exact_shift = theirs.lattice.onto(ours.lattice)
+    exact = AlignedColumn(source, suspect, exact_scale, exact_shift)
+    # The lattice is exact where the quantiles are rough, so it stands in for them when the two agree.
+    if abs(exact_scale / scale - 1) < _SCALES_AGREE:
+        return [(min(rough[0], unlike) / 2, exact)]
+    return [rough, (_CONVERSION_COST + unlike, exact)]
+
+
 def _reshape(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> tuple[float, AlignedColumn]:
-    """The best way to align two columns whose values differ, and how unlike their shapes are."""
+    """How unlike two columns with different values are at best, and the conversion or recoding that makes them so."""
     options = [(1.0, AlignedColumn(source, suspect))]
     if not ours.text and not theirs.text and ours.width > 0 and theirs.width > 0:
-        scale = ours.width / theirs.width
-        shift = ours.middle - scale * theirs.middle
-        if abs(shift) < 0.05 * abs(ours.middle) and theirs.middle:
-            scale, shift = ours.middle / theirs.middle, 0.0
-        misfit = np.abs(theirs.quantiles * scale + shift - ours.quantiles).mean() / ours.width
-        options.append((0.03 + 2 * float(misfit), AlignedColumn(source, suspect, scale, shift)))
-        if ours.lattice and theirs.lattice and 1 / 3 < ours.lattice.gap / theirs.lattice.gap / scale < 3:
-            unlike, *line = theirs.lattice.onto(ours.lattice)
-            # It is exact where the quantiles are rough, so it stands in for them when the two agree.
-            if abs(line[0] / scale - 1) < 0.15:
-                options[-1] = min(options[-1][0], unlike) / 2, AlignedColumn(source, suspect, line[0], line[1])
-            else:
-                options.append((0.03 + unlike, AlignedColumn(source, suspect, line[0], line[1])))
+        options += _converted(source, suspect, ours, theirs)
     count = min(len(ours.distinct), len(theirs.distinct), _SPECTRUM)
-    if count > 1 and ours.spectrum.sum() > 0.8:
-        misfit = np.abs(ours.spectrum - theirs.spectrum).sum()
+    if count > 1 and ours.spectrum.sum() > _FEW_VALUES:
+        misfit = float(np.abs(ours.spectrum - theirs.spectrum).sum())
         recoding = theirs.distinct[:count], ours.distinct[:count]
-        options.append((0.05 + 2 * float(misfit), AlignedColumn(source, suspect, recoding=recoding)))
+        options.append((_RECODING_COST + 2 * misfit, AlignedColumn(source, suspect, recoding=recoding)))
     return min(options, key=lambda option: option[0])
 
 
@@ -111,9 +138,14 @@ def _assign(costs: Floats) -> list[tuple[int, int]]:
     return [(int(source), int(suspect)) for source, suspect in pairs if costs[source, suspect] < _HOPELESS]
 
 
-@lru_cache(maxsize=4)  # every dataset is compared with the same suspect
-def _shapes_of(table: Grid, most: int) -> list[_Shape]:
-    return [_Shape.of(cells) for cells in table.pick(most).T]
+# Every dataset is compared with the same suspect, so its shapes are kept for as long as it is.
+_known_shapes: WeakKeyDictionary[Grid, dict[int, list[_Shape]]] = WeakKeyDictionary()
+
+
+def _shapes_of(table: Grid, rows: int) -> list[_Shape]:
+    if rows not in (known := _known_shapes.setdefault(table, {})):
+        known[rows] = [_Shape.of(cells) for cells in table.pick(rows).T]
+    return known[rows]
 
 
 class Guesses:
