@@ -22,13 +22,14 @@ def _recognised(old: Floats, new: Floats) -> Bools:
     return found if by_chance < 0.02 else np.zeros(len(old), bool)
 
 
-def identity_warning(previous: Pool, survey: Survey) -> str | None:
-    controls = np.flatnonzero(previous.ranks <= previous.outline.horizon)
+def identity_warning(previous: Pool, pool: Pool, survey: Survey) -> str | None:
+    """Of rows that were in the last release and have a new identity in this one."""
+    controls = np.flatnonzero(previous.ranks <= min(previous.outline.horizon, pool.outline.horizon))
     controls = controls[evenly(len(controls), _MOST_ROWS)]
     shared = [name for name in previous.names if name in survey.names]
     old = previous.rows[controls][:, [previous.names.index(name) for name in shared]]
     new = survey.sample[:, [survey.names.index(name) for name in shared]]
-    kept = np.isin(previous.identities[controls, 0], survey.identities[:, 0])
+    kept = np.isin(previous.identities[controls, 0], pool.identities[:, 0])
     # Rows are recognised by all columns but one, by a half of them, or by one column that is not a mere row number.
     width, random = len(shared), np.random.default_rng(0)
     subsets = [np.arange(width) != j for j in range(min(width, _TRIES))]

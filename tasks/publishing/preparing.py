@@ -107,7 +107,7 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
         raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
     warnings = [shortfall(surveyed, plan, Protection.of(pool, surveyed.rows, len(intake.seeds)))]
     if previous:
-        warnings += [identity_warning(previous, surveyed), density_warning(previous, pool)]
+        warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
     intake.warnings += filter(None, warnings)
     intake.warnings += [f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes]
     details = Details(

@@ -153,15 +153,16 @@ def test_a_rotation_that_is_killed_loses_nothing(cli, folder, point):
     assert Workspace.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
 
 
-def test_a_vault_and_a_copy_in_the_first_format_still_trace(cli, folder, monkeypatch):
-    stored = TESTS / "stored" / "format-1"
+@pytest.mark.parametrize(("format", "releases"), [(1, 1), (2, 2)])
+def test_a_vault_and_a_copy_in_each_format_still_trace(cli, folder, monkeypatch, format, releases):
+    stored = TESTS / "stored" / f"format-{format}"
     shutil.copytree(stored, folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
     cli("vault", "restore", "backup.sqlite")
     finding = cli("trace", "copy.csv", "--json").json
     assert accused(finding) == ["globex"] and finding["key_rows_matched"] == finding["key_rows"]
     assert accused(cli("findings", "--json").json) == ["globex"]
-    assert cli("dataset", "list", "--json").json["releases"] == 1
+    assert cli("dataset", "list", "--json").json["releases"] == releases
 
 
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):

@@ -26,6 +26,7 @@ _VOTES = 200_000  # the rarest values are followed until they have led to this m
 _COMPARED_CELLS = 600_000  # the pairs with most votes are compared cell by cell, up to this many comparisons
 _SURE_PAIRS = (8, 100)  # how many of the best pairs to go by: few for a padded file, many for one with gaps
 _AGREEING = 0.2  # the share of those pairs in which two columns must be equal; blanks and marks take their toll
+_SAME_NAME = 1.1  # decides between columns that are equal in a slice, as month and day are on the first of January
 _MOST_IN_KEY = 12
 _MOST_TWINS = 0.1  # for each true pair. With more, the anchors would teach the alignment a noise that is not there
 _ENOUGH_ANCHORS, _MOST_ANCHORS = 100, 1200
@@ -69,9 +70,11 @@ def _shared_nats(reference: Reference, sources: Sequence[int], rows: Ints, their
     return shared
 
 
-def _columns_shown(sources: Sequence[int], shared: Floats) -> list[AlignedColumn]:
+def _columns_shown(sources: Sequence[int], shared: Floats, named: Sequence[AlignedColumn]) -> list[AlignedColumn]:
     """By these pairs. Those that tell most and fail least come first."""
     nats, agreeing = shared.mean(axis=1), (shared > 0).mean(axis=1)
+    for column in (column for column in named if column.source in sources):
+        nats[sources.index(column.source), column.suspect] *= _SAME_NAME
     ours, theirs = linear_sum_assignment(nats, maximize=True)
     worth = nats[ours, theirs] / (0.1 - np.log(agreeing[ours, theirs] + 1e-9))
     order = [at for at in np.argsort(-worth) if agreeing[ours[at], theirs[at]] > _AGREEING]
@@ -117,23 +120,24 @@ def by_rare_values(reference: Reference, suspect: Grid) -> Anchors | None:
         return None
     shared = _shared_nats(reference, sources, rows, theirs[numbers])
     by_nats = np.argsort(-shared.max(axis=2).sum(axis=0), kind="stable")
+    named = same_names(reference.names, suspect.names)
 
     # A probe may hold too few of our rows to tell from chance, when they are a small part of the suspect.
     for size in sorted({min(PROBE_ROWS, suspect.sample_rows), suspect.sample_rows}):
         for count in _SURE_PAIRS:
-            columns, probe = _columns_shown(sources, shared[:, by_nats[:count]]), suspect.pick(size)
+            columns, probe = _columns_shown(sources, shared[:, by_nats[:count]], named), suspect.pick(size)
             # Rows that were made up from a copy's cells share one column with ours, such as an id, but seldom more.
             if not (joins := list(islice(_join(reference, columns, probe), 2))):
                 continue
             rows, numbers = joins[-1]
             if len(rows) >= _ENOUGH_ANCHORS or size == suspect.sample_rows:
                 some = evenly(len(rows), _MOST_ANCHORS)
-                columns = _with_same_names(columns, reference.names, suspect.names)
+                columns = _with_named(columns, named)
                 return Anchors(rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size)
     return None
 
 
-def _with_same_names(columns: list[AlignedColumn], ours: Sequence[str], theirs: Sequence[str]) -> list[AlignedColumn]:
+def _with_named(columns: list[AlignedColumn], named: Sequence[AlignedColumn]) -> list[AlignedColumn]:
     """A few pairs cannot vouch for every column. Aligning drops any of these that they contradict."""
     sources, suspects = {column.source for column in columns}, {column.suspect for column in columns}
-    return columns + [c for c in same_names(ours, theirs) if c.source not in sources and c.suspect not in suspects]
+    return columns + [c for c in named if c.source not in sources and c.suspect not in suspects]

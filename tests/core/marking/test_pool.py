@@ -61,13 +61,27 @@ def test_marks_stay_put_as_a_table_grows_and_is_updated():
     assert np.isin(grown.cell_ids[:, 0], updated.cell_ids[:, 0]).mean() > 0.85
 
 
+def warning_after(first, second, **options):
+    previous = pool_of(first, **options)
+    return identity_warning(
+        previous, pool_of(second, MARKS, previous, **options), survey_of(second, plan_of(**options))
+    )
+
+
 def test_rows_whose_identity_has_moved_raise_a_warning_that_names_the_flag():
     frame = sales(4000)
-    updated, first = frame.assign(price=frame["price"] + 100), pool_of(frame)
-    assert "--row-id" in identity_warning(first, survey_of(updated, plan_of()))
-    assert identity_warning(first, survey_of(pd.concat([frame, sales(900, seed=1)]), plan_of())) is None
-    assert identity_warning(first, survey_of(sales(4000, seed=2), plan_of())) is None
-    assert identity_warning(pool_of(frame, row_id="sale_id"), survey_of(updated, plan_of(row_id="sale_id"))) is None
+    updated = frame.assign(price=frame["price"] + 100)
+    assert "--row-id" in warning_after(frame, updated)
+    assert warning_after(frame, pd.concat([frame, sales(900, seed=1)])) is None
+    assert warning_after(frame, sales(4000, seed=2)) is None
+    assert warning_after(frame, updated, row_id="sale_id") is None
+
+
+def test_rows_that_only_resemble_sampled_ones_raise_no_warning(monkeypatch):
+    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1000, 1000))
+    frame = pd.concat([sales(4000), sales(4000).assign(rooms=99)])
+    assert warning_after(frame, pd.concat([frame, sales(100, seed=1)])) is None
+    assert "--row-id" in warning_after(frame, frame.assign(price=frame["price"] + 100))
 
 
 @pytest.mark.parametrize(

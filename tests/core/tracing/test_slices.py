@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.trace import trace
 from tests.support.tables import accused, plan_of, sales, survey_of, trial_of
@@ -71,6 +72,15 @@ def test_a_hundred_rows_are_ours_and_the_finding_says_how_many_would_do(leaker):
     assert (finding.verdict, finding.dataset) == ("inconclusive", "trial") and finding.key_rows_matched < 20
     needed = int(re.search(r"about ([\d,]+) verbatim rows would do", finding.explanation)[1].replace(",", ""))
     assert 600 <= needed <= 1000 and accused(leaker.trial.trace(copy[:needed])) == ["buyer-7"]
+
+
+def test_columns_that_are_equal_in_a_slice_are_not_said_to_be_swapped():
+    frame = sales(6000).assign(month=np.arange(6000) // 600 + 1, day=np.arange(6000) // 200 % 3 + 1)
+    trial = trial_of(frame[["day", *frame.columns[:-1]]], {"price": "2%"})
+    for names in (trial.names, trial.names[::-1]):
+        cells = trial.copy("buyer-7")[:200, [trial.names.index(name) for name in names]]
+        finding = trace(Suspect([Grid.of(names, cells)]), [trial.dataset])
+        assert finding.dataset and finding.changes() == []
 
 
 def test_one_row_many_times_over_is_not_many_matches(leaker):
