@@ -24,7 +24,10 @@ _STRANGER_ROWS = 6000
 
 
 def _as_strangers(matching: Matching) -> Iterator[Matching]:
-    """A stranger's rows are not noised, which brings them nearer to ours, and their header means what it says."""
+    """The matching, set against each way in which the suspect could be someone else's.
+
+    Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says.
+    """
     reference, used = matching.reference, matching.alignment.used
     rows = np.sort(reference.pick(_STRANGER_ROWS))
     plain: list[Floats] = [reference.original[rows, column.source] for column in used]
@@ -34,6 +37,7 @@ def _as_strangers(matching: Matching) -> Iterator[Matching]:
         for column, cells in zip(used, plain, strict=True)
     ]
     yield matching
+    yield replace(matching, stand_ins=matching.jumbled)
     for columns in (plain, by_name):
         yield replace(matching, stand_ins=matching.stand_ins.replaced_by(reference, matching.index, rows, columns))
 

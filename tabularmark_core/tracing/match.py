@@ -1,7 +1,7 @@
 """Step 3: looks suspect rows up among the kept rows, and says how sure each match is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.parallel import in_order
 from tabularmark_core.tables.grid import Grid
 from tabularmark_core.tracing.chance import StandIns, chance_rate, is_alone, rivalry, surprise
-from tabularmark_core.tracing.columns import Alignment
+from tabularmark_core.tracing.columns import PROBE_ROWS, Alignment
 from tabularmark_core.tracing.effort import FINAL, Effort
 from tabularmark_core.tracing.index import Index, Pairs, leading
 from tabularmark_core.tracing.reference import Reference
@@ -21,6 +21,7 @@ _BANDS = np.array([0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 # How many times as often as the stand-ins a slice's rows may match by chance. Where the stand-ins never do, this
 # keeps a roughly learnt noise from casting doubt on plain matches. Lower, and a crowded slice gets false matches.
 _CROWDING = 20.0
+_JUMBLED_ROWS = 2000
 _CROWDED = 0.3  # chance matches for each true one
 
 
@@ -38,6 +39,14 @@ class Matching:
     def best(self) -> Pairs:
         """One for each suspect row that has any."""
         return self.pairs[self.pairs.is_best]
+
+    @cached_property
+    def jumbled(self) -> StandIns:
+        """Rows made up from the suspect's cells, as padding and look-alikes are. Some share an id with ours."""
+        random, count = np.random.default_rng(3), _JUMBLED_ROWS
+        columns = [random.choice(cells, count) for cells in self.alignment.read(self.suspect.pick(PROBE_ROWS))]
+        found = leading(self.index.compare(columns, *self.index.candidates(columns), self.stand_ins.floor))
+        return replace(self.stand_ins, count=count, others=found)
 
     def expected(self, deviations: float = 0) -> float:
         """How many true matches there are if all the suspect's rows are ours, give or take some `deviations`."""

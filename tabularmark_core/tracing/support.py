@@ -8,12 +8,10 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints, evenly
 from tabularmark_core.tracing.chance import FOOTHOLD, rivalry
-from tabularmark_core.tracing.index import leading
 from tabularmark_core.tracing.information import information
 from tabularmark_core.tracing.match import Matching
 
 _MOST_PAIRS = 1200  # more take longer to learn from, and teach nothing more
-_JUMBLED_ROWS = 1500
 _FEWEST_TO_TRY = 30  # of the best pairs, when none stands out
 
 
@@ -73,25 +71,12 @@ def _shared_out(matching: Matching, total: float) -> Floats:
     return trust
 
 
-def _jumbled_luck(matching: Matching) -> Floats:
-    """The best scores of rows that are made up from the suspect's cells, as padding is. Some share an id with ours."""
-    rows = np.random.default_rng(3).permuted(matching.suspect.pick(_JUMBLED_ROWS), axis=0)
-    index, columns = matching.index, matching.alignment.read(rows)
-    pairs = leading(index.compare(columns, *index.candidates(columns), matching.stand_ins.floor))
-    return pairs.scores[pairs.is_best]
-
-
 def _beyond_chance(matching: Matching) -> float:
     """By how many the pairs down to some score outnumber chance ones, at the score where that is most."""
-    ordered, others = np.sort(-matching.best.scores), matching.stand_ins.others
-    nulls = [
-        (others.scores[others.is_best], matching.stand_ins.count),
-        (_jumbled_luck(matching), min(_JUMBLED_ROWS, matching.suspect.rows)),
-    ]
-    rates = []
-    for scores, count in nulls:
-        hits = np.searchsorted(np.sort(-scores), ordered + 1e-6)
-        rates.append((hits + np.sqrt(hits + 1)) / count)
+    ordered, rates = np.sort(-matching.best.scores), []
+    for null in (matching.stand_ins, matching.jumbled):
+        hits = np.searchsorted(np.sort(-null.others.scores[null.others.is_best]), ordered + 1e-6)
+        rates.append((hits + np.sqrt(hits + 1)) / null.count)
     excess = np.searchsorted(ordered, ordered + 1e-6) - np.maximum(*rates) * matching.tried
     # In a crowded slice chance matches are more than the stand-ins', so this stops once nearly all are accounted for.
     return min(float(excess.max(initial=0)), matching.expected(-3))

@@ -97,6 +97,14 @@ def test_a_few_thousand_rows_of_the_source_are_unmarked_and_look_alikes_unrelate
         assert (finding.verdict, finding.dataset, finding.rows_copied) == ("unrelated", None, 0)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_look_alike_of_a_small_table_is_unrelated_although_every_value_is_ours(seed):
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame(random.lognormal(0, 1, (400, 3)).round(5)).add_prefix("fine ").join(sales(400).iloc[:, 2:7])
+    trial = trial_of(frame, {"area_m2": "1"})
+    assert trial.trace(random.permuted(trial.source, axis=0)).verdict == "unrelated"
+
+
 def readings(seed):
     random, hours = np.random.default_rng(seed), pd.date_range("2024", periods=8000, freq="h")
     level = 10 * np.sin(np.arange(8000) / 700) + random.normal(0, 3, 8000)
