@@ -9,7 +9,6 @@ from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
 
-_CONFIRMATIONS = 2
 _EVERY_ROW = slice(None)
 
 
@@ -19,6 +18,7 @@ class Kind:
     levels: Sequence[float]  # from mild to harsh
     wording: str
     apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
+    tries: int = 3  # in a row, for a level to count as traced
 
 
 KINDS = (
@@ -32,9 +32,9 @@ KINDS = (
 
 
 def small_leaks(expected: int, most: int) -> Kind:
-    """Ever fewer rows, around the `expected` smallest leak that is traced."""
+    """Ever fewer rows, around the `expected` smallest leak that is traced. Luck counts for much in so few."""
     sizes = {min(max(round(expected * times), 1), most) for times in (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25)}
-    return Kind("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt)
+    return Kind("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt, tries=20)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def _try(leaker: Leaker, kind: Kind, level: float) -> Step:
 
 
 def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resistance:
-    """Climbs until tracing fails, then steps back to the harshest level that is traced three times in a row."""
+    """Climbs until tracing fails, then steps back to the harshest level that is traced in every try."""
     steps = []
     for level in kind.levels:
         steps.append(_try(leaker, kind, level))
@@ -79,7 +79,7 @@ def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resis
             break
     for index in reversed(range(len(steps))):
         if steps[index].traced:
-            again = [_try(leaker, kind, steps[index].level) for _ in range(_CONFIRMATIONS)]
+            again = [_try(leaker, kind, steps[index].level) for _ in range(kind.tries - 1)]
             steps[index] = max(steps[index], *again, key=lambda step: (step.innocents_accused, step.log10_p))
             if steps[index].traced:
                 break

@@ -8,11 +8,11 @@ from scipy.optimize import linear_sum_assignment
 from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.tables.cells import numbers_only
 from tabularmark_core.tracing.columns import AlignedColumn
-from tabularmark_core.tracing.noise import FEW_CONTROLS
 from tabularmark_core.tracing.reference import Column, Reference, is_key
 
 _SHORTLIST = 3  # suspect columns that are tried for a source column, by each of three signs
 _FEWEST_CELLS = 6
+_ENOUGH_CONTROLS = 400  # with fewer, a marked column that was mostly overwritten is lost unless key cells count too
 _POINTS_TO_JUDGE_A_LINE = 250
 _INCUMBENCY = 1e-3  # of two equally good suspect columns, the one that was aligned before stays
 # Standard errors by which two columns must agree in matched rows. Lower, and among hundreds of pairs of columns some
@@ -125,7 +125,7 @@ def _cells_to_go_by(reference: Reference, rows: Ints, source: int, theirs: Float
     original, marked = reference.cells(rows, source)
     keys = is_key(original, marked)
     known = ~np.isnan(original)
-    if (known & ~keys).sum() >= FEW_CONTROLS:
+    if (known & ~keys).sum() >= _ENOUGH_CONTROLS:
         known &= ~keys
     else:
         agreeing = (theirs == original[:, None]) | (theirs == marked[:, None])

@@ -25,7 +25,7 @@ def _rows_copied(evidence: Evidence) -> int:
         matching.confidence * evidence.drawn_on.rows[pairs.rows],
     )
     # Padding can match by chance, so only matches beyond the stand-ins' luck count.
-    caution = min(matching.true_matches(1) / max(matching.row_confidence.sum(), 1e-9), 1)
+    caution = matching.true_matches(1) / max(matching.true_matches(0), 1e-9)
 
     def matches(lowest: float) -> float:
         inside = confidence * ((ranks >= lowest) & (ranks <= outline.horizon))

@@ -15,7 +15,7 @@ _GROWTH = 2**0.25  # from one bin of errors to the next
 # With much more, a teaser's few matched rows would not show that it is verbatim.
 _DOUBT = 0.2
 # With fewer control cells than this, key cells are learnt from too. They are a poorer guide: colluders disturb them.
-FEW_CONTROLS = 60
+_FEW_CONTROLS = 60
 _ODD_KEY_CELL = 0.003  # how well a key cell fits that shows neither of its values, nor anything between
 
 
@@ -54,7 +54,7 @@ class Noise:
         """From matched cells. A key cell counts twice, as far as each of its values is the one that the copy had."""
         keys = is_key(original, marked)
         controls = ~np.isnan(original) & ~keys
-        if controls.sum() >= FEW_CONTROLS or not keys.any():
+        if controls.sum() >= _FEW_CONTROLS or not keys.any():
             return cls._fit(column, original[controls], seen[controls], trust[controls])
         ours, theirs = np.append(original[controls | keys], marked[keys]), np.append(seen[controls | keys], seen[keys])
         noise = cls.unknown(column, blank=0.02)

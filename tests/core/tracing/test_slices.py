@@ -55,6 +55,11 @@ def test_a_slice_is_traced_without_its_column_names_and_counted(leaker, name):
     assert finding.key_rows_matched < 0.12 * len(cells) and 0.7 * len(cells) < finding.rows_copied <= len(cells)
 
 
+def test_the_only_marked_column_is_found_although_most_of_it_was_overwritten(leaker):
+    for _ in range(3):
+        assert accused(leaker.trial.trace(leaker.alter(leaker.trial.copy("buyer-7"), 0.9))) == ["buyer-7"]
+
+
 def test_padding_is_not_counted_as_copied_nor_taken_for_noise(leaker):
     finding = leaker.trial.trace(leaker.insert(leaker.trial.copy("buyer-7")[:4000], 9))
     assert accused(finding) == ["buyer-7"] and finding.rows_copied == pytest.approx(4000, rel=0.15)
