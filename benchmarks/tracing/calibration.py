@@ -7,7 +7,7 @@ from benchmarks.tracing.disguises import leaks
 from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import gather_evidence
+from tabularmark_core.tracing.trace import trace_table
 
 _INNOCENTS = 12_000
 _LEVELS = (0.1, 0.01, 0.001, 0.0001)
@@ -18,7 +18,7 @@ def main() -> None:
     for table, marks in MARKS.items():
         leaker = Leaker(trial_of(data_file(f"{table}.csv"), marks), np.random.default_rng())
         for _, _, cells, rename in leaks(leaker, table):
-            if evidence := gather_evidence(leaker.trial.dataset, leaker.trial.grid(cells, rename)):
+            if evidence := trace_table(leaker.trial.dataset, leaker.trial.grid(cells, rename))[0]:
                 seeds = [keyed.new_secret() for _ in range(_INNOCENTS)]
                 found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)

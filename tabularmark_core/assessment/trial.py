@@ -39,7 +39,7 @@ class MemoryDataset:
         return self.pools[-1]
 
     def history(self) -> History:
-        return History([Record.around(pool) for pool in self.pools], {"": b""}.__getitem__)
+        return History([Record.around(pool) for pool in self.pools], segments={})
 
     def seeds(self) -> Mapping[str, bytes]:
         return self.buyers

@@ -1,7 +1,7 @@
 """A release's record: which rows of the dataset's segments make up its pool."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -11,8 +11,6 @@ from tabularmark_core.marking.pool import KeptRows, Outline, Pool
 from tabularmark_core.stored import format_1
 from tabularmark_core.stored.container import pack, unpack
 from tabularmark_core.stored.segments import SEGMENT_CELLS, pack_places, pack_rows, unpack_places, unpack_rows
-
-ReadSegment = Callable[[str], bytes]
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,14 +37,14 @@ class Record:
     def around(cls, pool: Pool) -> "Record":
         return cls(pool.outline, {}, np.ones(len(pool.rows), bool), [], pool)
 
-    def pool(self, read: ReadSegment) -> Pool:
+    def pool(self, segments: Mapping[str, bytes]) -> Pool:
         if self.inline is not None:
             return self.inline
         parts, start = [], 0
         for name, count in self.row_segments.items():
-            parts.append(unpack_rows(read(name)).take(np.flatnonzero(self.present[start : start + count])))
+            parts.append(unpack_rows(segments[name]).take(np.flatnonzero(self.present[start : start + count])))
             start += count
-        places = np.hstack([unpack_places(read(name)) for name in self.place_segments])
+        places = np.hstack([unpack_places(segments[name]) for name in self.place_segments])
         return Pool.of(KeptRows.joined(parts), self.outline, *places)
 
 

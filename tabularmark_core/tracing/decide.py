@@ -12,7 +12,7 @@ from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.kinship import is_ours
 
-_MOSTLY_TRUE = 0.5
+_MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs; higher, and a noised source is only `inconclusive`
 _DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
 
 
@@ -20,10 +20,8 @@ def _rows_copied(evidence: Evidence) -> int:
     """Rows under a release's horizon are a random sample of its source, so their matches scale up to all rows."""
     matching, pairs = evidence.matching, evidence.matching.pairs
     outline = matching.reference.history.outlines[evidence.drawn_on.releases[0]]
-    ranks, confidence = (
-        matching.reference.kept.ranks[pairs.rows],
-        matching.confidence * evidence.drawn_on.rows[pairs.rows],
-    )
+    ranks = matching.reference.kept.ranks[pairs.rows]
+    confidence = matching.confidence * evidence.drawn_on.rows[pairs.rows]
     # Padding can match by chance, so only matches beyond the stand-ins' luck count.
     caution = matching.true_matches(1) / max(matching.true_matches(0), 1e-9)
 
@@ -66,10 +64,15 @@ def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
     needed = rows_to_trace(evidence.biases[: drawn_on.own_cells], source_rows, finding.tests)
     if needed > source_rows:
         reasons.append(f"the release has only {drawn_on.own_cells:,} key cells")
-    elif (finding.rows_copied or 0) < needed or finding.key_rows_matched < finding.key_rows / 2:
+    elif (finding.rows_copied or 0) < needed:
         intact = "verbatim rows with every marked column" if reasons else "verbatim rows"
         reasons.append(f"it holds only {finding.key_rows_matched:,} key rows, and about {needed:,} {intact} would do")
-    return "; ".join(reasons) or "its marks fit no buyer well enough, as when many buyers merge their copies"
+    elif not reasons:
+        reasons.append(
+            f"the marks in its {finding.key_rows_matched:,} key rows fit no buyer well enough, "
+            "as when buyers merge their copies"
+        )
+    return "; ".join(reasons)
 
 
 def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int, searches: int) -> Finding | None:

@@ -1,26 +1,26 @@
 """A dataset's releases taken together: every version of every kept row, and which releases have it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Ints, spans
 from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.stored.record import ReadSegment, Record
+from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import unpack_rows
 
 
 class History:
     """`records` run from the first release to the last."""
 
-    def __init__(self, records: Sequence[Record], read: ReadSegment) -> None:
+    def __init__(self, records: Sequence[Record], segments: Mapping[str, bytes]) -> None:
         self._records, self.outlines = records, [record.outline for record in records]
         names = list({name: None for outline in reversed(self.outlines) for name in outline.names})
         parts: dict[str, KeptRows] = {}
         for release, record in enumerate(records):
             for name in self._parts_of(release):
                 if name not in parts:
-                    parts[name] = (record.inline or unpack_rows(read(name))).with_columns(names)
+                    parts[name] = (record.inline or unpack_rows(segments[name])).with_columns(names)
         sizes = np.array([len(part.rows) for part in parts.values()])
         self._starts = dict(zip(parts, (sizes.cumsum() - sizes).tolist(), strict=True))
         self.kept = KeptRows.joined(list(parts.values()))

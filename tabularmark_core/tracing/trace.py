@@ -11,29 +11,35 @@ from tabularmark_core.tracing.anchor import anchor
 from tabularmark_core.tracing.dataset import Dataset
 from tabularmark_core.tracing.decide import decide
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.finding import Finding, Verdict
+from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.match import match
 from tabularmark_core.tracing.order import likeliest_first, most_promising
 from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score_buyers
 from tabularmark_core.tracing.weigh import DECODERS, weigh
 
-_PRECEDENCE: tuple[Verdict, ...] = ("unrelated", "inconclusive", "unmarked", "traced")
 _UNRELATED = (
     "None of this file's rows could be matched to a published table. "
     "A few dozen rows, totals, or rows generated from a model cannot be recognised."
 )
 
 
-def gather_evidence(dataset: Dataset, table: Grid, thorough: bool = True) -> Evidence | None:
-    """The steps that read no seed. None when the table shows no sign of the dataset."""
+def trace_table(
+    dataset: Dataset, table: Grid, tests: int = 1, searches: int = 1, thorough: bool = True
+) -> tuple[Evidence | None, Finding | None]:
+    """The evidence, if the table shows any sign of the dataset, and the finding, if its rows are the dataset's.
+
+    `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
+    """
     reference = Reference(dataset.history())
     anchors = anchor(reference, table, thorough)
     alignment = align(reference, table, anchors, settle=thorough)
     if alignment is None:
-        return None
+        return None, None
     matching = match(reference, table, alignment)
-    return weigh(matching)
+    evidence = weigh(matching)
+    scores = score_buyers(evidence, dataset.seeds(), tests)  # the first step to read a seed
+    return evidence, decide(dataset, evidence, scores, tests, searches)
 
 
 def count_tests(datasets: Sequence[Dataset], tables: int) -> int:
@@ -50,31 +56,35 @@ def _explains_all(evidence: Evidence, finding: Finding) -> bool:
 def _findings(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str], None]) -> Iterator[Finding]:
     """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
     tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
-
-    def conclude(dataset: Dataset, evidence: Evidence) -> Finding | None:
-        scores = score_buyers(evidence, dataset.seeds(), tests)
-        return decide(dataset, evidence, scores, tests, searches=len(pairs))
-
     waiting, explained = [], set()
     for dataset, table in pairs:
         progress(f"Comparing with {dataset.name}")
-        if (evidence := gather_evidence(dataset, table, thorough=False)) is None:
+        evidence, finding = trace_table(dataset, table, tests, len(pairs), thorough=False)
+        if evidence is None:
             waiting.append((dataset, table))
-        elif finding := conclude(dataset, evidence):
+        elif finding is not None:
             yield finding
             if _explains_all(evidence, finding):
                 explained.add(table)  # one dataset's rows, as they are, are not another's in disguise
     for dataset, table in most_promising([pair for pair in waiting if pair[1] not in explained]):
         progress(f"Searching {dataset.name} for disguised rows")
-        if (evidence := gather_evidence(dataset, table)) and (finding := conclude(dataset, evidence)):
+        if finding := trace_table(dataset, table, tests, len(pairs))[1]:
             yield finding
+
+
+def _says_most(findings: Sequence[Finding]) -> Finding:
+    """Of findings that name nobody. Rows that lack one dataset's marks may still be a copy of another that has them."""
+    most = max(finding.rows_copied or 0 for finding in findings)
+    rivals = [finding for finding in findings if (finding.rows_copied or 0) >= most / 2]
+    return max(rivals, key=lambda finding: (finding.verdict == "inconclusive", finding.rows_copied))
 
 
 def trace(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str], None] = lambda _: None) -> Finding:
     """The finding for the first dataset that names a buyer; if none does, the one that says most."""
-    best = Finding("unrelated", _UNRELATED, rows=sum(table.rows for table in suspect.tables), rows_copied=0)
+    findings = []
     for finding in _findings(suspect, [dataset for dataset in datasets if dataset.releases], progress):
-        best = max(best, finding, key=lambda f: (_PRECEDENCE.index(f.verdict), f.rows_copied))
-        if best.verdict == "traced":
-            break
-    return replace(best, skipped=list(suspect.notes))
+        if finding.verdict == "traced":
+            return replace(finding, skipped=list(suspect.notes))
+        findings.append(finding)
+    unrelated = Finding("unrelated", _UNRELATED, rows=sum(table.rows for table in suspect.tables), rows_copied=0)
+    return replace(_says_most(findings) if findings else unrelated, skipped=list(suspect.notes))

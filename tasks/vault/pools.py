@@ -43,14 +43,14 @@ class Pools:
         with self._database.read() as connection:
             (record,) = self._records(connection, [release])
             opened = self._open(connection, segments, [*record.row_segments, *record.place_segments])
-        return record, record.pool(opened.pop)
+        return record, record.pool(opened)
 
     def history(self, names: Sequence[str]) -> History:
         """Of these releases of one dataset, oldest first."""
         with self._database.read() as connection:
             records = self._records(connection, names)
             opened = self._open(connection, segments, {name for record in records for name in record.row_segments})
-        return History(records, opened.pop)
+        return History(records, opened)
 
     def some_rows(self, release: str) -> KeptRows:
         """Those of its largest segment."""

@@ -26,13 +26,13 @@ def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monke
         addition = store(pools[-1], previous)
         vault |= addition.segments
         records.append(Record.from_bytes(addition.record.to_bytes()))
-        previous = records[-1], records[-1].pool(vault.get)
+        previous = records[-1], records[-1].pool(vault)
         added.append(sum(map(len, addition.segments.values())))
         assert max(records[-1].row_segments.values()) <= 300
 
-    history = History(records, vault.get)
+    history = History(records, vault)
     for release, (stored, pool) in enumerate(zip(records, pools, strict=True)):
-        read = stored.pool(vault.get)
+        read = stored.pool(vault)
         assert edits_of(read) == edits_of(pool) and set(read.versions()) == set(pool.versions())
         assert set(history.kept.identities[history.rows_of(release), 0]) == set(pool.identities[:, 0])
     assert added[1] < added[0] / 20

@@ -44,7 +44,7 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     leaks = [copies[0], leaker.sample(copies[0], 0.02), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
     leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
     for number, cells in enumerate(leaks):
-        evidence = tracing.gather_evidence(trial.dataset, trial.grid(cells))
+        evidence, _ = tracing.trace_table(trial.dataset, trial.grid(cells))
         seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
         found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)

@@ -139,3 +139,11 @@ def test_a_copy_is_traced_although_another_dataset_has_the_same_rows():
     for trial, name in ((first, "first"), (second, "second")):
         finding = trace(Suspect([trial.grid(trial.copy("buyer-7"))]), datasets)
         assert (accused(finding), finding.dataset) == (["buyer-7"], name)
+
+
+def test_a_slice_of_a_lightly_marked_dataset_is_not_unmarked_for_lacking_another_ones_marks():
+    dense = trial_of(sales(20_000), {"area_m2": "1"}, trace_from=200)
+    light = trial_of(sales(20_000), {"price": "2%"}, trace_from=20_000, colluders=1)
+    datasets = [replace(dense.dataset, name="dense"), replace(light.dataset, name="light")]
+    finding = trace(Suspect([light.grid(light.copy("buyer-7")[:500])]), datasets)
+    assert (finding.verdict, finding.dataset) == ("inconclusive", "light")
