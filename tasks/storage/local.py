@@ -15,6 +15,7 @@ from tasks.storage.base import Entry
 
 _STAGING = ".staging"
 _ABANDONED_SECONDS = 3600
+_CACHED_BYTES = 8 << 20
 
 
 def sync_folder(folder: Path) -> None:
@@ -28,10 +29,24 @@ def sync_folder(folder: Path) -> None:
 
 
 def _release_cache(descriptor: int) -> None:
-    """A copy is not read again. Its pages serve the next one, rather than crowd the source out of memory."""
+    """Starts writing what is cached, and frees what is written: a copy is not read again, and the source is."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _write_durably(path: Path, chunks: Iterable[bytes]) -> None:
+    """The disk works while later chunks are made. Left to the final sync, each would wait for the other."""
+    with path.open("wb", buffering=1 << 20) as file:
+        released = 0
+        for chunk in chunks:
+            file.write(chunk)
+            if file.tell() - released >= _CACHED_BYTES:
+                _release_cache(file.fileno())
+                released = file.tell()
+        file.flush()
+        os.fsync(file.fileno())
+        _release_cache(file.fileno())
 
 
 @dataclass(frozen=True)
@@ -75,11 +90,7 @@ class LocalLocation:
         try:
             unfinished.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             _remove_abandoned(unfinished.parent)
-            with unfinished.open("wb", buffering=1 << 20) as file:
-                file.writelines(chunks)
-                file.flush()
-                os.fsync(file.fileno())
-                _release_cache(file.fileno())
+            _write_durably(unfinished, chunks)
             self.path.parent.mkdir(parents=True, exist_ok=True)
             unfinished.replace(self.path)
             sync_folder(self.path.parent)
