@@ -6,8 +6,11 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools, Ints, spans
 from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.parallel import in_order
 from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import unpack_rows
+
+_BYTES_FOR_A_THREAD = 1 << 20
 
 
 class History:
@@ -16,11 +19,14 @@ class History:
     def __init__(self, records: Sequence[Record], segments: Mapping[str, bytes]) -> None:
         self._records, self.outlines = records, [record.outline for record in records]
         names = list({name: None for outline in reversed(self.outlines) for name in outline.names})
-        parts: dict[str, KeptRows] = {}
-        for release, record in enumerate(records):
-            for name in self._parts_of(release):
-                if name not in parts:
-                    parts[name] = (record.inline or unpack_rows(segments[name])).with_columns(names)
+        holders = {name: record for release, record in enumerate(records) for name in self._parts_of(release)}
+
+        def read(name: str) -> KeptRows:
+            return (holders[name].inline or unpack_rows(segments[name])).with_columns(names)
+
+        # Threads cost more than they save on the small segments that a week's growth leaves.
+        is_large = sum(map(len, segments.values())) > _BYTES_FOR_A_THREAD * len(holders)
+        parts = dict(zip(holders, in_order(read, holders) if is_large else map(read, holders), strict=True))
         sizes = np.array([len(part.rows) for part in parts.values()])
         self._starts = dict(zip(parts, (sizes.cumsum() - sizes).tolist(), strict=True))
         self.kept = KeptRows.joined(list(parts.values()))
