@@ -18,13 +18,13 @@ import pyarrow as pa
 with atheris.instrument_imports(include=["tabularmark_core"]):
     from tabularmark_core.errors import UnreadableError
     from tabularmark_core.tables.base import Edits
-    from tabularmark_core.tables.cells import Reading, numbers_only
+    from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
+    from tabularmark_core.tables.cells.values import Reading, numbers_only
+    from tabularmark_core.tables.copies.spelling import infer_spellings
+    from tabularmark_core.tables.copies.splice import write_chunks
     from tabularmark_core.tables.decode import decode
-    from tabularmark_core.tables.encoder import encode_column, encoded_batches
-    from tabularmark_core.tables.records import Dialect
+    from tabularmark_core.tables.formats.records import Dialect
     from tabularmark_core.tables.source import Source
-    from tabularmark_core.tables.spelling import infer_spellings
-    from tabularmark_core.tables.splice import write_chunks
 
 _TABLES = (
     b'# note\nTitle\n\nid,"na""me",price\r\n1,"a\nb",1.50\r\n2,c,"1,234.00"\r\n3,d,7\r\n',

@@ -13,7 +13,7 @@ import pyarrow as pa
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import ReadOptions
-from tabularmark_core.tables.cells import as_text
+from tabularmark_core.tables.cells.values import as_text
 from tasks.publishing.onboarding import add_dataset
 from tasks.publishing.sources import open_source, take_source
 from tasks.suspects import request_investigation

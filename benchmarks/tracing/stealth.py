@@ -12,7 +12,7 @@ from sklearn.neighbors import NearestNeighbors
 from benchmarks.common import MARKS, data_file, print_table, trial_of
 from tabularmark_core.arrays import Floats, row_hashes
 from tabularmark_core.marking.profile import decimals_of
-from tabularmark_core.tables.cells import is_text
+from tabularmark_core.tables.cells.values import is_text
 
 _TRIALS = 3
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tables.cells.values import numbers_only
 
 
 @dataclass(frozen=True)

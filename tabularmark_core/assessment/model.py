@@ -10,7 +10,7 @@ from tabularmark_core.arrays import Bools, Floats, lookup
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import find_column
-from tabularmark_core.tables.cells import is_text, numbers_only
+from tabularmark_core.tables.cells.values import is_text, numbers_only
 
 _MOST_CLASSES = 50
 _MOST_CATEGORIES = 250

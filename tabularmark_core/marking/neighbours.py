@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tabularmark_core.arrays import Floats, Ints, evenly, mix
-from tabularmark_core.tables.cells import is_text
+from tabularmark_core.tables.cells.values import is_text
 
 _MOST_COLUMNS = 14
 _NEIGHBOURS = 32

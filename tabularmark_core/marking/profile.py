@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, evenly
-from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tables.cells.values import numbers_only
 
 _MOST_DECIMALS = 15
 

@@ -12,10 +12,10 @@ from tabularmark_core.arrays import Blocks, Floats, Ints, lookup, row_hashes
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.profile import Profile
 from tabularmark_core.tables.base import find_column
-from tabularmark_core.tables.cells import Reading, as_text, is_text
-from tabularmark_core.tables.encoder import encoded_batches
+from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.values import Reading, as_text, is_text
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.typed import ColumnType
 
 _HEAD_ROWS = 20_000
 _SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (20_000, 100_000)

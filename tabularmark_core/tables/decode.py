@@ -13,9 +13,9 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Table
-from tabularmark_core.tables.encoder import encoded_batches
-from tabularmark_core.tables.grid import Grid
-from tabularmark_core.tables.sniff import reading
+from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import Unpacker
 

@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, SourceFile, Template
-from tabularmark_core.tables.columnar import Parquet
-from tabularmark_core.tables.delimited import Delimited
-from tabularmark_core.tables.json_tables import JsonLines, is_json_lines
-from tabularmark_core.tables.sniff import container_of, is_json, reading
-from tabularmark_core.tables.splice import Gzipped, write_chunks
+from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
+from tabularmark_core.tables.formats.columnar import Parquet
+from tabularmark_core.tables.formats.delimited import Delimited
+from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
+from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
+from tabularmark_core.tables.formats.workbook import source_sheet
 from tabularmark_core.tables.text import TextFile, scratch_file
-from tabularmark_core.tables.workbook import source_sheet
 
 _FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
 

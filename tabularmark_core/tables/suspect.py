@@ -10,9 +10,9 @@ from pathlib import Path
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import decode
-from tabularmark_core.tables.grid import Grid
-from tabularmark_core.tables.sniff import container_of, reading
+from tabularmark_core.tables.formats.sniff import container_of, reading
 from tabularmark_core.tables.text import read_blocks
 
 _IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk

@@ -13,12 +13,12 @@ from typing import IO, Any
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import ReadOptions, Table
-from tabularmark_core.tables.columnar import ArrowFile, Parquet
-from tabularmark_core.tables.delimited import Delimited
-from tabularmark_core.tables.json_tables import JsonDocument, JsonLines, is_json_lines
-from tabularmark_core.tables.sniff import container_of, is_json
+from tabularmark_core.tables.formats.columnar import ArrowFile, Parquet
+from tabularmark_core.tables.formats.delimited import Delimited
+from tabularmark_core.tables.formats.json_tables import JsonDocument, JsonLines, is_json_lines
+from tabularmark_core.tables.formats.sniff import container_of, is_json
+from tabularmark_core.tables.formats.workbook import read_sheets
 from tabularmark_core.tables.text import TextFile, scratch_file
-from tabularmark_core.tables.workbook import read_sheets
 
 _COMPRESSED: dict[str, Callable[[Path], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 

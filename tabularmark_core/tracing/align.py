@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.anchor import Anchors
 from tabularmark_core.tracing.chance import FOOTHOLD
 from tabularmark_core.tracing.columns import AlignedColumn, Alignment, layout, most_telling, share_emptied

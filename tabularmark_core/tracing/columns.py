@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Floats, lookup
-from tabularmark_core.tables.cells import numbers_only
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.noise import Noise
 from tabularmark_core.tracing.reference import Reference
 

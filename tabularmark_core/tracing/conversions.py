@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.columns import AlignedColumn
 from tabularmark_core.tracing.reference import Column, Reference, is_key
 

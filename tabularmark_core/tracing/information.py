@@ -3,7 +3,7 @@
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.columns import Alignment
 from tabularmark_core.tracing.noise import Noise
 from tabularmark_core.tracing.reference import Reference

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.parallel import in_order
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.chance import StandIns, chance_rate, is_alone, rivalry, surprise
 from tabularmark_core.tracing.columns import PROBE_ROWS, Alignment
 from tabularmark_core.tracing.effort import FINAL, Effort

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.cells import numbers_only
+from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.reference import Column, is_key
 
 _GROWTH = 2**0.25  # from one bin of errors to the next

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, place_in_run
-from tabularmark_core.tables.cells import is_text, numbers_only
+from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tracing.history import History
 
 _DESCRIBED_ROWS = 20_000

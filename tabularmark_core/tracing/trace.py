@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing.align import align
 from tabularmark_core.tracing.anchor import anchor

@@ -10,8 +10,9 @@ import numpy as np
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.convert import convert
 from tabularmark_core.tables.source import Part
-from tabularmark_core.tables.typed import ColumnType, convert
 from tasks.storage import Entry, Location
 from tasks.storage.snapshot import Hashed, fetch
 

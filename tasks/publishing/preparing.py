@@ -14,8 +14,8 @@ from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Survey, survey
 from tabularmark_core.stored.record import store
 from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.typed import ColumnType
 from tasks.publishing.sources import copy_names, open_source, take_source
 from tasks.storage.snapshot import Snapshot
 from tasks.validation.frames import Schema

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
-from tabularmark_core.tables.splice import write_chunks
+from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import is_clutter
 from tasks.settings import printable

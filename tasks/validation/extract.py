@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import lookup
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.editing import apply_edits
+from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.spelling import Spelling
 from tabularmark_core.tables.text import scratch_file
 from tasks.validation.frames import Schema
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.typed import ColumnType
 
 
 @dataclass(frozen=True)

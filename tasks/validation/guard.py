@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.editing import apply_edits
-from tabularmark_core.tables.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.spelling import Spelling, infer_spellings
 from tasks.validation.engine import evaluate
 from tasks.validation.extract import Extract
 from tasks.validation.frames import to_frame

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from tabularmark_core import keyed
 from tabularmark_core.stored.record import Addition
 from tabularmark_core.tables.base import Format, ReadOptions
-from tabularmark_core.tables.typed import ColumnType
+from tabularmark_core.tables.cells.typed import ColumnType
 from tasks.vault.audit import Audit
 from tasks.vault.database import Database
 from tasks.vault.schema import copies, datasets, releases, segments

@@ -13,8 +13,8 @@ from tabularmark_core.marking.choose import biases
 from tabularmark_core.marking.colours import green_side
 from tabularmark_core.marking.seeds import carried
 from tabularmark_core.marking.survey import cell_ids
-from tabularmark_core.tables.cells import Reading
-from tabularmark_core.tables.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import Reading
 
 KEY = bytes(range(32))
 

@@ -10,7 +10,7 @@ import pytest
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.seeds import chosen_edits
-from tabularmark_core.tables.editing import apply_edits
+from tabularmark_core.tables.copies.editing import apply_edits
 from tasks.validation.engine import evaluate
 from tasks.validation.frames import Schema, to_frame
 from tasks.validation.guard import Guard

@@ -6,7 +6,7 @@ a suspect in which every telling column was noised, converted or recoded.
 
 from collections.abc import Iterator
 
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.anchor.anchors import Anchors
 from tabularmark_core.tracing.anchor.near_values import by_near_values, promise
 from tabularmark_core.tracing.anchor.rare_values import by_rare_values

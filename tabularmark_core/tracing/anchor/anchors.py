@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.columns import AlignedColumn
 
 

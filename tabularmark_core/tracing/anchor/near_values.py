@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.anchor.anchors import Anchors
 from tabularmark_core.tracing.anchor.shapes import Guesses
 from tabularmark_core.tracing.chance import FOOTHOLD

@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, lookup, mix, place_in_run, spans
-from tabularmark_core.tables.cells import TEXT
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import TEXT
 from tabularmark_core.tracing.anchor.anchors import Anchors
 from tabularmark_core.tracing.chance import FOOTHOLD, chance_rate, surprise
 from tabularmark_core.tracing.columns import PROBE_ROWS, AlignedColumn, most_telling, same_names

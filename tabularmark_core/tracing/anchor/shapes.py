@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.cells import is_text
-from tabularmark_core.tables.grid import Grid
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import is_text
 from tabularmark_core.tracing.anchor.lattice import Lattice
 from tabularmark_core.tracing.columns import AlignedColumn, same_names
 from tabularmark_core.tracing.reference import Reference

@@ -5,8 +5,8 @@ import pyarrow as pa
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tabularmark_core.tables.cells import Reading
-from tabularmark_core.tables.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import Reading
 
 NUMBERS = st.from_regex(r"[-+]?[0-9]{0,18}(\.[0-9]{0,4})?([eE]-?[0-9]{1,3})?", fullmatch=True)
 DATES = st.from_regex(

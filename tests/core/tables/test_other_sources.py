@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables import columnar
+from tabularmark_core.tables.formats import columnar
 from tests.support.tables import Released, accused, sales
 
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, Template, column_names, text_table
-from tabularmark_core.tables.spelling import infer_spellings
-from tabularmark_core.tables.splice import splice_text
+from tabularmark_core.tables.copies.spelling import infer_spellings
+from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.text import TextFile
 
 # Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import ReadOptions
-from tabularmark_core.tables.header import first_table_row, read_header
-from tabularmark_core.tables.records import Dialect
+from tabularmark_core.tables.formats.header import first_table_row, read_header
+from tabularmark_core.tables.formats.records import Dialect
 from tabularmark_core.tables.text import TextFile, read_blocks
 
 _SEPARATORS = (b"\t", b";", b"|", b",", b"\x1f", b"\x01", b" ")  # on a tie the comma is a decimal mark

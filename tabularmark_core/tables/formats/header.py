@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.tables.base import column_names
-from tabularmark_core.tables.dates import parse_dates
-from tabularmark_core.tables.numbers import parse_numbers
+from tabularmark_core.tables.cells.dates import parse_dates
+from tabularmark_core.tables.cells.numbers import parse_numbers
 
 Rows = Sequence[Sequence[str]]
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.patterns import extract
+from tabularmark_core.tables.cells.patterns import extract
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"

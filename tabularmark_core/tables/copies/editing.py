@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.cells import as_text, is_text
-from tabularmark_core.tables.spelling import Spelling
+from tabularmark_core.tables.cells.values import as_text, is_text
+from tabularmark_core.tables.copies.spelling import Spelling
 
 
 def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:

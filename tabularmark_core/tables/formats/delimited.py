@@ -16,10 +16,10 @@ from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.parallel import THREADS, in_order
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
-from tabularmark_core.tables.layout import find_layout
-from tabularmark_core.tables.records import quote, unquote
-from tabularmark_core.tables.spelling import infer_spellings
-from tabularmark_core.tables.splice import Patch, splice_text
+from tabularmark_core.tables.copies.spelling import infer_spellings
+from tabularmark_core.tables.copies.splice import Patch, splice_text
+from tabularmark_core.tables.formats.layout import find_layout
+from tabularmark_core.tables.formats.records import quote, unquote
 from tabularmark_core.tables.text import TextFile, read_blocks, scratch_file
 
 _FOOTER_LINES = 20

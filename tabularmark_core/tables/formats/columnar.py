@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits, Format, Template, column_names
-from tabularmark_core.tables.editing import apply_edits
-from tabularmark_core.tables.spelling import Spelling, infer_spellings
+from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 
 _BATCH_CELLS = 2_000_000
 _KEPT_BYTES = 256 << 20  # a table up to this size is decoded once for all its copies

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Floats, evenly
-from tabularmark_core.tables.dates import day_comes_first, parse_dates
-from tabularmark_core.tables.numbers import decimal_mark, parse_numbers
+from tabularmark_core.tables.cells.dates import day_comes_first, parse_dates
+from tabularmark_core.tables.cells.numbers import decimal_mark, parse_numbers
 
 TEXT = 2.0**200
 _EMPTY = pa.array(["", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "\\n", "?", "-", "--", ".", ".."])

@@ -1,4 +1,4 @@
-"""Turns columns into the doubles that `cells` defines. Its short cuts must give what the long way gives."""
+"""Turns columns into the doubles that `values` defines. Its short cuts must give what the long way gives."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.parallel import in_order
 from tabularmark_core.tables.base import Table
-from tabularmark_core.tables.cells import TEXT, Reading, as_text, infer_readings, is_empty, text_codes
-from tabularmark_core.tables.dates import parse_dates
-from tabularmark_core.tables.numbers import parse_numbers
+from tabularmark_core.tables.cells.dates import parse_dates
+from tabularmark_core.tables.cells.numbers import parse_numbers
+from tabularmark_core.tables.cells.values import TEXT, Reading, as_text, infer_readings, is_empty, text_codes
 
 _LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
 _MOST_REMEMBERED = 50_000

@@ -1,39 +1,18 @@
-"""A source's columns with real types, for validation and for buyers who want another format."""
+"""A source in another format, for buyers who want one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
 from tabularmark_core.tables.base import Format, ReadOptions
-from tabularmark_core.tables.cells import Reading, as_text
-from tabularmark_core.tables.encoder import encode_column
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import Part
 from tabularmark_core.tables.text import scratch_file
-
-
-@dataclass(frozen=True)
-class ColumnType:
-    """What all the cells of a column have in common."""
-
-    reading: Reading
-    numeric: bool  # nothing but numbers and empty cells
-    whole: bool
-    gaps: bool  # some are empty
-
-    def convert(self, column: pa.ChunkedArray, native: bool) -> pa.Array | pa.ChunkedArray:
-        """`native` says that the file has types of its own, which stand."""
-        if native:
-            return column
-        if not self.numeric or self.reading.padded:
-            return pc.if_else(pc.equal(column, ""), None, column)
-        numbers = pa.array(encode_column(column, self.reading), from_pandas=True)
-        return numbers.cast(pa.int64()) if self.whole else numbers
 
 
 def convert(part: Part, types: Sequence[ColumnType], target: Format, scratch: Path) -> Part:

@@ -7,8 +7,8 @@ from decimal import Decimal
 
 import pyarrow as pa
 
-from tabularmark_core.tables.cells import examples, infer_readings
-from tabularmark_core.tables.numbers import GROUP_MARKS
+from tabularmark_core.tables.cells.numbers import GROUP_MARKS
+from tabularmark_core.tables.cells.values import examples, infer_readings
 
 _LAKH = re.compile(r"\d\D\d\d\D\d{3}$")
 

@@ -13,8 +13,8 @@ from xml.sax.saxutils import escape
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables.formulas import column_number, may_read
-from tabularmark_core.tables.splice import Patch, Splice, write_chunks
+from tabularmark_core.tables.copies.formulas import column_number, may_read
+from tabularmark_core.tables.copies.splice import Patch, Splice, write_chunks
 from tabularmark_core.tables.text import scratch_file
 
 _ROW_OR_CELL = re.compile(

@@ -10,9 +10,9 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum
 from tabularmark_core.errors import LimitError, UnreadableError, suggestion
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
-from tabularmark_core.tables.header import first_table_row, read_header
-from tabularmark_core.tables.spelling import infer_spellings
-from tabularmark_core.tables.xlsx import CellEdit, patch_workbook
+from tabularmark_core.tables.copies.spelling import infer_spellings
+from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
+from tabularmark_core.tables.formats.header import first_table_row, read_header
 
 _BATCH_ROWS = 50_000
 

@@ -1,0 +1,1 @@
+"""File formats: how each is recognised, and where its table, rows and fields are."""
