@@ -13,14 +13,14 @@ from prefect.types.entrypoint import EntrypointType
 from flows.investigation import investigate
 from flows.release import release
 from flows.watcher import watch
+from tabularmark.folder import WorkspaceFolder
 from tabularmark_core.errors import TabularMarkError
 from tasks.watching import EVENT, resource_prefix
-from tasks.workspace import Workspace
 
 _WATCH_SECONDS = 60
 
 
-def deployments_of(workspace: Workspace, folder: str, pool: str | None = None) -> list[RunnerDeployment]:
+def deployments_of(workspace: WorkspaceFolder, folder: str, pool: str | None = None) -> list[RunnerDeployment]:
     """`folder` is where the processes that run them find the workspace."""
     name = workspace.settings.name
 
@@ -51,7 +51,7 @@ def deployments_of(workspace: Workspace, folder: str, pool: str | None = None) -
     return found
 
 
-def remove_others(workspace: Workspace, kept: list[RunnerDeployment]) -> None:
+def remove_others(workspace: WorkspaceFolder, kept: list[RunnerDeployment]) -> None:
     """Deletes the deployments of datasets that are gone, whose schedules would otherwise go on."""
     names, ours = {deployment.name for deployment in kept}, DeploymentFilterTags(all_=[workspace.settings.name])
     with get_client(sync_client=True) as client:
@@ -60,7 +60,7 @@ def remove_others(workspace: Workspace, kept: list[RunnerDeployment]) -> None:
                 client.delete_deployment(deployment.id)
 
 
-def apply_to_pool(workspace: Workspace, pool: str, folder: str) -> list[str]:
+def apply_to_pool(workspace: WorkspaceFolder, pool: str, folder: str) -> list[str]:
     with get_client(sync_client=True) as client:
         if pool not in {known.name for known in client.read_work_pools()}:
             raise TabularMarkError(f'There is no work pool "{pool}". Make one with `prefect work-pool create`.')

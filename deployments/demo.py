@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating.suspects import request_investigation
+from tabularmark.publishing.onboarding import add_dataset
+from tabularmark.publishing.sources import open_source, take_source
+from tabularmark.vault.findings import Investigation
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.values import as_text
-from tasks.publishing.onboarding import add_dataset
-from tasks.publishing.sources import open_source, take_source
-from tasks.suspects import request_investigation
-from tasks.vault.findings import Investigation
-from tasks.workspace import Workspace
 
 if TYPE_CHECKING:
-    from tasks.publishing.shipment import Published
+    from tabularmark.publishing.shipment import Published
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
 _MOST_ROWS = 500_000
@@ -37,7 +37,7 @@ class Demo:
                 name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
             ):
                 del os.environ[name]
-        self.workspace, self.leaker = Workspace.create(folder), secrets.choice(_BUYERS)
+        self.workspace, self.leaker = WorkspaceFolder.create(folder), secrets.choice(_BUYERS)
         self.workspace.vault.buyers.add(_BUYERS)
         if file is None:
             property_sales(50_000).to_csv(file := str(folder / "property-sales.csv"), index=False)

@@ -14,15 +14,15 @@ from prefect.runner import Runner
 
 from deployments.definitions import deployments_of, remove_others
 from flows.watcher import sweep
+from tabularmark.folder import SETTINGS_FILE, WorkspaceFolder
+from tabularmark.storage import LocalLocation
 from tabularmark_core.errors import explain
-from tasks.storage import LocalLocation
-from tasks.workspace import SETTINGS_FILE, Workspace
 
 _SWEEP_SECONDS = {True: 0.5, False: 3.0}  # by whether suspects are local; each look at S3 is a paid request
 
 
 class _Service:
-    def __init__(self, workspace: Workspace, warn: Callable[[str], None]) -> None:
+    def __init__(self, workspace: WorkspaceFolder, warn: Callable[[str], None]) -> None:
         self._root, self._warn = workspace.root, warn
         name, limit = workspace.settings.name, workspace.settings.parallel_runs
         # The runner's own pausing fails on a deployment that has been removed since.
@@ -30,7 +30,7 @@ class _Service:
         self._served: list[UUID] = []
         self._applied: object = None
 
-    async def _apply_changed_settings(self, workspace: Workspace) -> None:
+    async def _apply_changed_settings(self, workspace: WorkspaceFolder) -> None:
         files = [self._root / SETTINGS_FILE, *sorted(self._root.glob("datasets/*.yaml"))]
         if (state := [(file, file.stat().st_mtime_ns) for file in files]) != self._applied:
             deployments = deployments_of(workspace, str(self._root))
@@ -43,7 +43,7 @@ class _Service:
         while True:
             local = False
             try:
-                workspace = Workspace.open(self._root)  # anew, as its settings and its key may have changed
+                workspace = WorkspaceFolder.open(self._root)  # anew, as its settings and its key may have changed
                 local = isinstance(workspace.suspects, LocalLocation)
                 await asyncio.to_thread(sweep, workspace)
                 await self._apply_changed_settings(workspace)
@@ -54,7 +54,7 @@ class _Service:
             await asyncio.sleep(_SWEEP_SECONDS[local])
 
     async def run(self, ready: Callable[[], None]) -> None:
-        await self._apply_changed_settings(Workspace.open(self._root))
+        await self._apply_changed_settings(WorkspaceFolder.open(self._root))
         stop = asyncio.Event()
         running = asyncio.create_task(self._runner.start())
         running.add_done_callback(lambda _: stop.set())
@@ -79,7 +79,7 @@ class _Service:
                     await client.pause_deployment(deployment)
 
 
-def serve(workspace: Workspace, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
+def serve(workspace: WorkspaceFolder, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
     # A run imports from its current folder first, where a user's own `flows` or `tasks` would hide ours.
     empty = Path(workspace.root, ".prefect", "empty")
     empty.mkdir(parents=True, exist_ok=True)

@@ -17,8 +17,8 @@ from urllib.parse import urlsplit
 import httpx
 from filelock import FileLock, Timeout
 
+from tabularmark.vault.keys import VARIABLE
 from tabularmark_core.errors import RetryableError, TabularMarkError
-from tasks.vault.keys import VARIABLE
 
 _START_SECONDS = 300
 _AUTH = "PREFECT_SERVER_API_AUTH_STRING"

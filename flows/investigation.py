@@ -3,15 +3,15 @@
 from prefect import flow
 from prefect.runtime import flow_run
 
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.vault.drops import Drop, label_of
+from tabularmark.vault.findings import Investigation
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
 from tasks.boundary import without_cells
-from tasks.vault.drops import Drop, label_of
-from tasks.vault.findings import Investigation
-from tasks.workspace import Workspace
 
 
-def _examine(workspace: Workspace, drop: Drop) -> Investigation | None:
+def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
     taken = result = None
     with workspace.scratch() as scratch, steps.leased(workspace, drop):
         try:
@@ -33,7 +33,7 @@ def investigate(suspect: str, folder: str | None = None) -> list[Investigation]:
 
     `folder` is the workspace.
     """
-    workspace = Workspace.open(folder)
+    workspace = WorkspaceFolder.open(folder)
     results = [result for drop in steps.claim_drops(workspace, suspect) if (result := _examine(workspace, drop))]
     if errors := [result.error for result in results if result.error]:
         raise TabularMarkError("\n".join(errors))

@@ -2,10 +2,10 @@
 
 from prefect import flow
 
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing.shipment import Published
 from tasks import release as steps
 from tasks.boundary import without_cells
-from tasks.publishing.shipment import Published
-from tasks.workspace import Workspace
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)
@@ -15,7 +15,7 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
 
     `folder` is the workspace.
     """
-    workspace = Workspace.open(folder)
+    workspace = WorkspaceFolder.open(folder)
     with steps.alerting(workspace, dataset), workspace.scratch() as scratch:
         intake = steps.take_source(workspace, dataset, file, scratch)
         if (committed := intake.existing) is None:

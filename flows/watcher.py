@@ -2,14 +2,14 @@
 
 from prefect import flow
 
-from tasks.alerts.sending import send_pending
+from tabularmark.alerts.sending import send_pending
+from tabularmark.folder import WorkspaceFolder
 from tasks.boundary import without_cells
 from tasks.watching import announce, look_for_drops
-from tasks.workspace import Workspace
 
 
 @without_cells
-def sweep(workspace: Workspace) -> None:
+def sweep(workspace: WorkspaceFolder) -> None:
     """`serve` calls this every second, which is too often for a flow run each time."""
     try:
         look_for_drops(workspace)
@@ -23,4 +23,4 @@ def sweep(workspace: Workspace) -> None:
 @flow(name="watch", flow_run_name="watch for suspects", persist_result=False)
 def watch(folder: str | None = None) -> None:
     """One sweep, for a work pool to run on a schedule. `folder` is the workspace."""
-    sweep(Workspace.open(folder))
+    sweep(WorkspaceFolder.open(folder))

@@ -53,7 +53,7 @@ def assess(
     json: AsJson = False,
 ) -> None:
     """Measure what the marks cost buyers, and how far a leak can go before tracing fails. Nothing is delivered."""
-    from tasks.publishing.assessing import assess_dataset
+    from tabularmark.publishing.assessing import assess_dataset
 
     workspace = open_workspace()
     with progress("Reading the source"):

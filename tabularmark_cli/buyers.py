@@ -7,7 +7,7 @@ import typer
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, say, table
 
 if TYPE_CHECKING:
-    from tasks.vault.buyers import Delivery
+    from tabularmark.vault.buyers import Delivery
 
 app = typer.Typer(no_args_is_help=True, help="Add, list and retire buyers.")
 
@@ -21,8 +21,8 @@ KmsKey = Annotated[str | None, typer.Option(help="The KMS key that encrypts thei
 
 
 def _delivery(to: str | None, format: str | None, **s3: str | None) -> "Delivery":
-    from tasks.settings import validated
-    from tasks.vault.buyers import Delivery
+    from tabularmark.settings import validated
+    from tabularmark.vault.buyers import Delivery
 
     return validated(Delivery, {"to": to and absolute(to), "format": format, "s3": s3}, "The options")
 
@@ -62,7 +62,7 @@ def change(
 @app.command("list")
 def list_(json: AsJson = False) -> None:
     """List buyers."""
-    from tasks.vault.audit import timestamp
+    from tabularmark.vault.audit import timestamp
 
     rows = [
         {

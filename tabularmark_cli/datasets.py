@@ -8,7 +8,7 @@ from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progr
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
-    from tasks.publishing.onboarding import Added
+    from tabularmark.publishing.onboarding import Added
 
 app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
 
@@ -59,7 +59,7 @@ def add(
     ] = "refuse",
 ) -> None:
     """Profile a table, and write its settings and a starter suite. Without --mark, columns are proposed."""
-    from tasks.publishing.onboarding import add_dataset
+    from tabularmark.publishing.onboarding import add_dataset
 
     marks, workspace = parse_marks(mark), open_workspace()
     read = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header, "sheet": sheet}

@@ -19,9 +19,9 @@ from tabularmark_core.errors import TabularMarkError
 
 def init() -> None:
     """Make the current folder a workspace, with a vault and a master key. Nothing that exists is replaced."""
-    from tasks.workspace import Workspace
+    from tabularmark.folder import WorkspaceFolder
 
-    workspace = Workspace.create((options.workspace or Path()).absolute())
+    workspace = WorkspaceFolder.create((options.workspace or Path()).absolute())
     say(f"The workspace in {workspace.root} is ready. Next: `tabularmark buyer add NAME...`.")
     say(f"Back up the master key in {workspace.keys}. Without it no copy can be traced.")
 
@@ -32,7 +32,7 @@ def serve(
 ) -> None:
     """Run scheduled releases, and investigate files as they are dropped, until Ctrl-C."""
     from deployments.server import hosted
-    from tasks.alerts.sending import check_receivers
+    from tabularmark.alerts.sending import check_receivers
 
     for number in (signal.SIGINT, signal.SIGTERM):  # until it is up, either simply interrupts
         signal.signal(number, signal.default_int_handler)
@@ -67,8 +67,8 @@ def deploy(
 
 def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them now.")] = False) -> None:
     """List the alerts that have not reached every receiver."""
-    from tasks.alerts.sending import check_receivers, send_pending
-    from tasks.vault.audit import timestamp
+    from tabularmark.alerts.sending import check_receivers, send_pending
+    from tabularmark.vault.audit import timestamp
 
     workspace = open_workspace()
     if send:

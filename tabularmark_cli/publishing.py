@@ -9,8 +9,8 @@ from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progr
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
-    from tasks.publishing.shipment import Published
-    from tasks.vault.releases import Copy
+    from tabularmark.publishing.shipment import Published
+    from tabularmark.vault.releases import Copy
 
 
 def _as_json(copy: "Copy") -> dict[str, object]:
@@ -30,7 +30,7 @@ def _show(published: "Published", json: bool) -> None:
 
 def load_release_flow() -> None:
     import_module("flows.release")
-    import_module("tasks.validation.engine").load()
+    import_module("tabularmark.validation.engine").load()
 
 
 def publish(
@@ -64,7 +64,7 @@ def releases(
     name: Annotated[str | None, typer.Argument(help="Only this dataset's.")] = None, json: AsJson = False
 ) -> None:
     """List releases, oldest first, with their copies."""
-    from tasks.vault.audit import timestamp
+    from tabularmark.vault.audit import timestamp
 
     workspace, rows = open_workspace(), []
     found = workspace.vault.releases.all(name)
@@ -89,7 +89,7 @@ def link(
     hours: Annotated[float, typer.Option(min=0.0003, max=168, help="How long the link works.")] = 24,
 ) -> None:
     """Print an expiring download link for a buyer's copy on S3."""
-    from tasks.publishing.links import download_links
+    from tabularmark.publishing.links import download_links
 
     for address in download_links(open_workspace(), name, buyer, release, round(hours * 3600)):
         say(address)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from tasks.workspace import Workspace
+    from tabularmark.folder import WorkspaceFolder
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
 
@@ -25,17 +25,17 @@ class _Options:
 options = _Options()
 
 
-def open_workspace() -> "Workspace":
+def open_workspace() -> "WorkspaceFolder":
     """With its vault, so that a wrong key is met before any slow work."""
-    from tasks.workspace import Workspace
+    from tabularmark.folder import WorkspaceFolder
 
-    workspace = Workspace.open(options.workspace)
+    workspace = WorkspaceFolder.open(options.workspace)
     _ = workspace.vault
     return workspace
 
 
 def absolute(uri: str) -> str:
-    from tasks.storage import absolute
+    from tabularmark.storage import absolute
 
     return absolute(uri, Path.cwd())
 
@@ -75,7 +75,7 @@ def progress(first: str) -> Iterator[None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    from tasks.progress import listening
+    from tabularmark.progress import listening
 
     console, seen = Console(stderr=True), set()
     columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())

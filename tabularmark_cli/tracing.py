@@ -10,7 +10,7 @@ from tabularmark_cli.shared import AsJson, absolute, complain, emit, open_worksp
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
-    from tasks.vault.findings import Investigation
+    from tabularmark.vault.findings import Investigation
 
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Files, folders of parts, or s3:// addresses.")]
 
@@ -36,14 +36,14 @@ def trace(
     report: Annotated[bool, typer.Option("--report", help="Also write each file's HTML report.")] = False,
 ) -> None:
     """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
-    from tasks.suspects import quick_look
+    from tabularmark.investigating.suspects import quick_look
 
     workspace, failed = open_workspace(), False
     for file in files:
         with progress(f"Reading {file}"):
             result = quick_look(workspace, file, workspace.locate(absolute(file)))
         if report and result.finding:
-            from tasks.reports.finding import write_report
+            from tabularmark.reports.finding import write_report
 
             result = replace(result, report=write_report(workspace, result))
         show(result, json)
@@ -54,7 +54,7 @@ def trace(
 def investigate(files: Files, json: AsJson = False) -> None:
     """Run the investigation flow on each file: trace it, record the finding, write its report and alert."""
     from deployments.server import connected
-    from tasks.suspects import request_investigation
+    from tabularmark.investigating.suspects import request_investigation
 
     workspace, failed = open_workspace(), False
     with connected(workspace.root, meanwhile=lambda: import_module("flows.investigation")):
@@ -73,7 +73,7 @@ def investigate(files: Files, json: AsJson = False) -> None:
 
 def findings(json: AsJson = False) -> None:
     """List what investigations have found, oldest first."""
-    from tasks.vault.audit import timestamp
+    from tabularmark.vault.audit import timestamp
 
     rows = []
     for result in open_workspace().vault.findings.all():

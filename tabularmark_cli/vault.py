@@ -12,7 +12,7 @@ app = typer.Typer(no_args_is_help=True, help="Back up, restore and verify the va
 @app.command()
 def backup(file: Path) -> None:
     """Write the whole vault to a new file. Its secrets stay encrypted, and the master key is not in it."""
-    from tasks.vault import maintenance
+    from tabularmark.vault import maintenance
 
     maintenance.backup(open_workspace().vault, file)
     say(f"Wrote and verified {file}. It opens only with today's master key, so keep that too, in another place.")
@@ -21,10 +21,10 @@ def backup(file: Path) -> None:
 @app.command()
 def restore(file: Path) -> None:
     """Fill a missing or unused vault from a backup."""
-    from tasks.vault import maintenance
-    from tasks.workspace import Workspace
+    from tabularmark.folder import WorkspaceFolder
+    from tabularmark.vault import maintenance
 
-    workspace = Workspace.open(options.workspace)
+    workspace = WorkspaceFolder.open(options.workspace)
     maintenance.restore(file, workspace.vault_url, workspace.keys)
     say(f"Restored the vault from {file}.")
 
@@ -32,7 +32,7 @@ def restore(file: Path) -> None:
 @app.command()
 def verify() -> None:
     """Check that every secret opens and that the audit trail is whole."""
-    from tasks.vault import maintenance
+    from tabularmark.vault import maintenance
 
     counts = maintenance.verify(open_workspace().vault)
     say(f"The vault is sound: {', '.join(f'{count:,} in {table}' for table, count in counts.items())}.")
@@ -41,8 +41,8 @@ def verify() -> None:
 @app.command("rotate-key")
 def rotate_key() -> None:
     """Encrypt every secret under a new master key. Delivered copies stay traceable."""
-    from tasks.vault import maintenance
-    from tasks.vault.keys import VARIABLE
+    from tabularmark.vault import maintenance
+    from tabularmark.vault.keys import VARIABLE
 
     workspace = open_workspace()
     old = maintenance.rotate_key(workspace.vault)

@@ -9,23 +9,23 @@ from pathlib import Path
 
 from prefect.artifacts import create_markdown_artifact
 
+from tabularmark.alerts import messages, sending
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating import suspects
+from tabularmark.reports.finding import write_report
+from tabularmark.settings import printable
+from tabularmark.storage.snapshot import Snapshot
+from tabularmark.vault.drops import LEASE_SECONDS, Drop
+from tabularmark.vault.findings import Investigation
 from tabularmark_core.errors import RetryableError, TabularMarkError
-from tasks import suspects
-from tasks.alerts import messages, sending
+from tasks import artifacts
 from tasks.boundary import step, without_cells
-from tasks.reports import artifacts
-from tasks.reports.finding import write_report
-from tasks.settings import printable
-from tasks.storage.snapshot import Snapshot
-from tasks.vault.drops import LEASE_SECONDS, Drop
-from tasks.vault.findings import Investigation
-from tasks.workspace import Workspace
 
 _MOST_ATTEMPTS = 5
 _SHIFT_SECONDS = 60
 
 
-def claim_drops(workspace: Workspace, suspect: str) -> Iterator[Drop]:
+def claim_drops(workspace: WorkspaceFolder, suspect: str) -> Iterator[Drop]:
     """The suspect that was asked for. Starting a run costs seconds, so one that an event began takes on others too."""
     drops, end = workspace.vault.drops, time.monotonic() + _SHIFT_SECONDS
     wanted = Drop.id_in(suspect) or suspects.admit(workspace, suspect).id
@@ -36,7 +36,7 @@ def claim_drops(workspace: Workspace, suspect: str) -> Iterator[Drop]:
 
 
 @contextmanager
-def leased(workspace: Workspace, drop: Drop) -> Iterator[None]:
+def leased(workspace: WorkspaceFolder, drop: Drop) -> Iterator[None]:
     """Keeps other runs off a drop for as long as this process lives."""
     done = threading.Event()
 
@@ -53,7 +53,7 @@ def leased(workspace: Workspace, drop: Drop) -> Iterator[None]:
 
 
 @without_cells
-def take_if_new(workspace: Workspace, drop: Drop, scratch: Path) -> Snapshot | None:
+def take_if_new(workspace: WorkspaceFolder, drop: Drop, scratch: Path) -> Snapshot | None:
     """None for content that was investigated before. That is no task, so a flood of repeats costs little."""
     if drop.attempts > _MOST_ATTEMPTS:
         raise TabularMarkError(f"It stopped {_MOST_ATTEMPTS} times without an answer. Try `tabularmark trace` on it.")
@@ -62,11 +62,13 @@ def take_if_new(workspace: Workspace, drop: Drop, scratch: Path) -> Snapshot | N
 
 
 @step("trace {drop.label}")
-def trace_suspect(workspace: Workspace, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
+def trace_suspect(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
     return suspects.trace_snapshot(workspace, taken, drop.uri, scratch)
 
 
-def failure(workspace: Workspace, drop: Drop, taken: Snapshot | None, error: TabularMarkError) -> Investigation | None:
+def failure(
+    workspace: WorkspaceFolder, drop: Drop, taken: Snapshot | None, error: TabularMarkError
+) -> Investigation | None:
     """None when the fault may pass, and the drop is put back to be tried again."""
     passing = isinstance(error, RetryableError)
     if passing and not drop.again and drop.attempts < _MOST_ATTEMPTS:
@@ -78,7 +80,7 @@ def failure(workspace: Workspace, drop: Drop, taken: Snapshot | None, error: Tab
 
 
 @step("record {drop.label}", retry=True)
-def record(workspace: Workspace, drop: Drop, result: Investigation) -> Investigation:
+def record(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Investigation:
     if result.finding is not None:
         with suppress(TabularMarkError):  # the finding matters more, and its alert says that the report is missing
             result = replace(result, report=write_report(workspace, result))

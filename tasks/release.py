@@ -12,20 +12,20 @@ from prefect.futures import as_completed
 from prefect.runtime import task_run
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from tabularmark.alerts import messages, sending
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.progress import report_progress
+from tabularmark.publishing import preparing
+from tabularmark.publishing.jobs import Job, Written
+from tabularmark.publishing.preparing import Intake
+from tabularmark.publishing.shipment import Published, Shipment
+from tabularmark.settings import Settings
+from tabularmark.validation.validator import ValidationError
+from tabularmark.vault.releases import Release
 from tabularmark_core.errors import TabularMarkError, explain
 from tabularmark_core.marking.survey import Survey
-from tasks.alerts import messages, sending
+from tasks import artifacts
 from tasks.boundary import RETRY_DELAYS, as_task, step
-from tasks.progress import report_progress
-from tasks.publishing import preparing
-from tasks.publishing.jobs import Job, Written
-from tasks.publishing.preparing import Intake
-from tasks.publishing.shipment import Published, Shipment
-from tasks.reports import artifacts
-from tasks.settings import Settings
-from tasks.validation.validator import ValidationError
-from tasks.vault.releases import Release
-from tasks.workspace import Workspace
 
 _JOBS_AT_ONCE = 2000
 
@@ -39,7 +39,7 @@ class DeliveryError(TabularMarkError):
 
 
 @step(retry=True)
-def take_source(workspace: Workspace, dataset: str, file: str | None, scratch: Path) -> Intake:
+def take_source(workspace: WorkspaceFolder, dataset: str, file: str | None, scratch: Path) -> Intake:
     report_progress("Reading the source")
     return preparing.receive(workspace, dataset, file, scratch)
 
@@ -116,7 +116,7 @@ def deliver(intake: Intake, release: Release) -> Published:
 
 
 @contextmanager
-def alerting(workspace: Workspace, dataset: str) -> Iterator[None]:
+def alerting(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
     """A release that fails says so to the receivers of alerts."""
     try:
         yield

@@ -5,19 +5,19 @@ from prefect.client.schemas import filters
 from prefect.client.schemas.objects import StateType
 from prefect.events import Event, Resource
 
+from tabularmark.alerts import messages
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating.suspects import notice_drops
 from tabularmark_core.errors import TabularMarkError
-from tasks.alerts import messages
-from tasks.suspects import notice_drops
-from tasks.workspace import Workspace
 
 EVENT = "tabularmark.suspect.dropped"
 
 
-def resource_prefix(workspace: Workspace) -> str:
+def resource_prefix(workspace: WorkspaceFolder) -> str:
     return f"{workspace.settings.name}.suspect."
 
 
-def look_for_drops(workspace: Workspace) -> None:
+def look_for_drops(workspace: WorkspaceFolder) -> None:
     try:
         notice_drops(workspace)
     except TabularMarkError as error:
@@ -25,7 +25,7 @@ def look_for_drops(workspace: Workspace) -> None:
         raise
 
 
-def announce(workspace: Workspace) -> int:
+def announce(workspace: WorkspaceFolder) -> int:
     """Raises an event for the drops that are next in line, unless runs are already on their way to them."""
     if not (waiting := workspace.vault.drops.waiting(workspace.settings.parallel_runs)):
         return 0

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.rig import FLIGHT_MARKS
+from tabularmark.folder import WorkspaceFolder
 from tabularmark_core import keyed
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
@@ -15,13 +16,12 @@ from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.survey import survey
 from tabularmark_core.stored.record import Record, store
 from tabularmark_core.tables.source import Source
-from tasks.workspace import Workspace
 
 _PLAN = Plan({column: Limit.parse(limit) for column, limit in FLIGHT_MARKS.items()})
 
 
 def add_buyers(folder: Path, total: int) -> None:
-    vault = Workspace.open(folder).vault
+    vault = WorkspaceFolder.open(folder).vault
     names = [f"further-{number}" for number in range(total - len(vault.buyers.all()))]
     vault.buyers.add(names)
     vault.releases.promise(vault.releases.all()[0].name, names)
@@ -45,7 +45,7 @@ def _first_rows(pool: Pool, rows: int) -> Pool:
 
 def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, releases: int) -> None:
     """Every dataset grows by 1% a week. The workspace's own is one; the others have its columns and other rows."""
-    vault = Workspace.open(folder).vault
+    vault = WorkspaceFolder.open(folder).vault
     first = vault.releases.all()[0]
     buyers, sizes = (
         [buyer.name for buyer in vault.buyers.all()],

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 import typer
 
+from tabularmark.settings import DatasetSettings, Settings
 from tabularmark_cli.main import app
-from tasks.settings import DatasetSettings, Settings
 from tests.support.tables import sales
 
 DOCS = Path(__file__).parents[2] / "docs"

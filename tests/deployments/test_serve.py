@@ -16,7 +16,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tasks.workspace import Workspace
+from tabularmark.folder import WorkspaceFolder
 from tests.support.servers import free_port, running, wait_for
 from tests.support.tables import accused, as_text, sales
 
@@ -119,7 +119,7 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
     assert log.read_text().endswith("Stopped.\n") and "Traceback" not in log.read_text()
     assert len(receiver.alerts) == 5
 
-    workspace = Workspace.open()
+    workspace = WorkspaceFolder.open()
     pool = workspace.vault.pools.read(workspace.vault.releases.all("sales")[0].name)[1]
     keys = [
         workspace.keys.read(),

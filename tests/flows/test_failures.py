@@ -9,9 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from tabularmark.publishing import preparing
+from tabularmark.storage import local, snapshot
 from tasks import boundary
-from tasks.publishing import preparing
-from tasks.storage import local, snapshot
 from tests.support.servers import FailingLink
 from tests.support.tables import accused, as_text, sales
 
@@ -33,12 +33,12 @@ def traced_copies(shop):
 @pytest.mark.parametrize(
     ("module", "function", "nth", "files_out"),
     [
-        ("tasks.publishing.preparing", "validate", 1, 0),
-        ("tasks.vault.audit", "Audit.append", 1, 0),  # inside the transaction that commits the secrets
-        ("tasks.vault.releases", "Releases.promise", 1, 0),
+        ("tabularmark.publishing.preparing", "validate", 1, 0),
+        ("tabularmark.vault.audit", "Audit.append", 1, 0),  # inside the transaction that commits the secrets
+        ("tabularmark.vault.releases", "Releases.promise", 1, 0),
         ("os", "fsync", 1, 0),  # with a copy written but not yet in place
-        ("tasks.publishing.shipment", "Shipment._complete", 1, 1),
-        ("tasks.vault.releases", "Releases.record_delivery", 2, 4),
+        ("tabularmark.publishing.shipment", "Shipment._complete", 1, 1),
+        ("tabularmark.vault.releases", "Releases.record_delivery", 2, 4),
     ],
 )
 def test_a_publisher_that_is_killed_at_any_step(shop, monkeypatch, module, function, nth, files_out):
@@ -59,7 +59,7 @@ def test_two_publishers_that_race_make_one_release(shop, request, monkeypatch, o
         shop("vault", "backup", "backup.db")
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
         shop("vault", "restore", "backup.db")
-    command = [*INTERRUPTED, "meet", "tasks.vault.releases", "Releases.commit", "1", "publish", "sales", "--json"]
+    command = [*INTERRUPTED, "meet", "tabularmark.vault.releases", "Releases.commit", "1", "publish", "sales", "--json"]
     racers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(2)]
     first, second = (racer.communicate()[0] for racer in racers)
     assert json.loads(first) == json.loads(second)

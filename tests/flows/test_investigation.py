@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from tabularmark.alerts.sending import send_pending
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating import suspects
+from tabularmark.storage import settling
 from tabularmark_core.errors import TabularMarkError
-from tasks import suspects
-from tasks.alerts.sending import send_pending
-from tasks.storage import settling
-from tasks.workspace import Workspace
 from tests.support import servers
 from tests.support.tables import accused, as_text
 
@@ -26,7 +26,7 @@ def work_off():
     """As the watcher and the runs that its events start would."""
     from flows.investigation import investigate
 
-    workspace = Workspace.open()
+    workspace = WorkspaceFolder.open()
     suspects.notice_drops(workspace)
     while waiting := workspace.vault.drops.waiting(1):
         investigate(waiting[0].reference, return_state=True)
@@ -60,7 +60,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
     Path("suspects/broken.parquet").write_bytes(b"PAR1\0 not really PAR1")
     Path("suspects/empty.csv").touch()
     shutil.copy(copy, "suspects/gone.csv")
-    suspects.notice_drops(Workspace.open())
+    suspects.notice_drops(WorkspaceFolder.open())
     Path("suspects/gone.csv").unlink()
     work_off()
     assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 3
@@ -69,7 +69,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
 
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
     shutil.copy(copy, "suspects/leak.csv")
-    suspects.notice_drops(workspace := Workspace.open())
+    suspects.notice_drops(workspace := WorkspaceFolder.open())
     assert workspace.vault.drops.claim(None) and workspace.vault.drops.waiting(1) == []
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda now=time.time: now() + 60)
@@ -101,7 +101,7 @@ def test_files_and_finished_folders_under_an_s3_prefix(shop, copy, s3_server, bu
 
 def test_an_event_cannot_name_a_local_file_outside_suspects(copy):
     with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
-        suspects.admit(Workspace.open(), "suspects/../master.key")
+        suspects.admit(WorkspaceFolder.open(), "suspects/../master.key")
 
 
 def test_an_alert_waits_for_a_receiver_that_is_down_and_reaches_each_once(shop, copy, receiver, monkeypatch):
@@ -112,6 +112,6 @@ def test_an_alert_waits_for_a_receiver_that_is_down_and_reaches_each_once(shop, 
         assert "traced to globex" in shop("alerts").out
         assert "still waiting" in shop("alerts", "--send", code=1).err
         flaky.down = False
-        servers.wait_for(lambda: send_pending(Workspace.open()))
+        servers.wait_for(lambda: send_pending(WorkspaceFolder.open()))
         assert len(receiver.alerts) == len(flaky.alerts) == 1
         assert "No alert is waiting" in shop("alerts").out

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tasks.workspace import Workspace
+from tabularmark.folder import WorkspaceFolder
 from tests.support.servers import wait_for
 from tests.support.tables import accused, as_text, sales
 
@@ -73,7 +73,7 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
     import cloudpickle
     from distributed import Client, LocalCluster
 
-    from tasks.publishing.shipment import Shipment
+    from tabularmark.publishing.shipment import Shipment
 
     for file in parts.rglob("*.csv"):
         s3_server.client.upload_file(str(file), bucket, f"in/{file.relative_to(parts)}")
@@ -103,7 +103,7 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
         killer.join()
     assert killed and len(local) == 4 * 7
     assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
-    workspace = Workspace.open()
+    workspace = WorkspaceFolder.open()
     secrets = [
         workspace.keys.read(),
         workspace.vault.releases.dataset_key("parts"),

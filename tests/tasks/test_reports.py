@@ -5,8 +5,8 @@ from pathlib import Path
 
 from markdown_it import MarkdownIt
 
-from tasks.reports import artifacts
-from tasks.vault.findings import Investigation
+from tabularmark.vault.findings import Investigation
+from tasks import artifacts
 from tests.support.tables import as_text, sales
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"

@@ -1,8 +1,8 @@
 import pytest
 
+from tabularmark.settings import DatasetSettings, Settings, check_name, load
+from tabularmark.settings.starter import dataset_file
 from tabularmark_core.errors import TabularMarkError
-from tasks.settings import DatasetSettings, Settings, check_name, load
-from tasks.settings.starter import dataset_file
 
 PLAIN = "source: Größe.csv\nmarks:\n  no: 2%\n  007: 0.5\ncolluders: 3\n"
 

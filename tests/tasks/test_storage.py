@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
+from tabularmark.settings import S3Settings
+from tabularmark.storage import LocalLocation, locate, settling
+from tabularmark.storage.snapshot import newest, read_in_place, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
-from tasks.settings import S3Settings
-from tasks.storage import LocalLocation, locate, settling
-from tasks.storage.snapshot import newest, read_in_place, snapshot
 from tests.support.servers import FailingLink
 
 

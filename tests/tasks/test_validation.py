@@ -7,15 +7,15 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from tabularmark.validation.engine import evaluate
+from tabularmark.validation.frames import Schema, to_frame
+from tabularmark.validation.guard import Guard
+from tabularmark.validation.suite import Rule
+from tabularmark.validation.validator import Validator
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.copies.editing import apply_edits
-from tasks.validation.engine import evaluate
-from tasks.validation.frames import Schema, to_frame
-from tasks.validation.guard import Guard
-from tasks.validation.suite import Rule
-from tasks.validation.validator import Validator
 from tests.support.tables import KEY, SEEDS, Released, sales
 
 

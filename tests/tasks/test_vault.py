@@ -12,11 +12,11 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.vault import schema
+from tabularmark.vault.database import revision_of, transaction
+from tabularmark.vault.drops import Drop
 from tabularmark_core.errors import TabularMarkError
-from tasks.vault import schema
-from tasks.vault.database import revision_of, transaction
-from tasks.vault.drops import Drop
-from tasks.workspace import Workspace
 from tests.support.tables import accused, as_text, sales
 
 TESTS = Path(__file__).parents[1]
@@ -37,14 +37,14 @@ def backend(request, monkeypatch):
 
 
 def execute(*statements):
-    with transaction(Workspace.open().vault_url) as connection:
+    with transaction(WorkspaceFolder.open().vault_url) as connection:
         for statement in statements:
             connection.execute(sa.text(statement))
 
 
 def test_the_migrations_build_the_schema(cli):
     cli("init")
-    with Workspace.open().vault.database.read() as connection:
+    with WorkspaceFolder.open().vault.database.read() as connection:
         context = MigrationContext.configure(connection)
         assert (compare_metadata(context, schema.metadata), context.get_current_revision()) == ([], schema.REVISION)
 
@@ -95,7 +95,7 @@ def test_the_audit_trail_refuses_changes_and_shows_forced_ones(cli, change, word
     on_sqlite = ["DROP TRIGGER audit_no_update", "DROP TRIGGER audit_no_delete"]
     execute(
         *on_sqlite
-        if Workspace.open().vault_url.drivername == "sqlite"
+        if WorkspaceFolder.open().vault_url.drivername == "sqlite"
         else ["DROP TRIGGER audit_append_only ON audit"],
         change,
     )
@@ -104,10 +104,10 @@ def test_the_audit_trail_refuses_changes_and_shows_forced_ones(cli, change, word
 
 def test_concurrent_workers_keep_one_key_one_claim_and_a_whole_trail(cli):
     cli("init")
-    Workspace.open().vault.drops.add([Drop.of(f"file-{number}", "") for number in range(12)])
+    WorkspaceFolder.open().vault.drops.add([Drop.of(f"file-{number}", "") for number in range(12)])
 
     def work(number):
-        vault = Workspace.open().vault
+        vault = WorkspaceFolder.open().vault
         vault.buyers.add([f"buyer-{number}"])
         return vault.releases.dataset_key("sales"), vault.drops.claim(None).id
 
@@ -120,7 +120,7 @@ def test_concurrent_workers_keep_one_key_one_claim_and_a_whole_trail(cli):
 def test_copies_are_traced_after_rotation_backup_and_restore(shop, folder, backend):
     copy = shop("publish", "sales", "--json").json["copies"][1]["uri"]
     shop("investigate", copy)
-    stale, old_key = Workspace.open().vault, (folder / "master.key").read_text()
+    stale, old_key = WorkspaceFolder.open().vault, (folder / "master.key").read_text()
     shop("vault", "rotate-key")
     assert (folder / "master.key").read_text() != old_key == next(folder.glob("master.key.until-*")).read_text()
     with pytest.raises(TabularMarkError, match="is not the key"):
@@ -137,20 +137,20 @@ def test_copies_are_traced_after_rotation_backup_and_restore(shop, folder, backe
     shop("vault", "verify")
 
 
-@pytest.mark.parametrize("point", [["tasks.vault.audit", "Audit.append"], ["pathlib", "Path.replace"]], ids=str)
+@pytest.mark.parametrize("point", [["tabularmark.vault.audit", "Audit.append"], ["pathlib", "Path.replace"]], ids=str)
 def test_a_rotation_that_is_killed_loses_nothing(cli, folder, point):
     cli("init")
     cli("buyer", "add", "acme")
-    seeds = Workspace.open().vault.buyers.seeds()
+    seeds = WorkspaceFolder.open().vault.buyers.seeds()
     assert (
         subprocess.run(
             [sys.executable, TESTS / "support/interrupted.py", "kill", *point, "1", "vault", "rotate-key"]
         ).returncode
         == -9
     )
-    assert Workspace.open().vault.buyers.seeds() == seeds
+    assert WorkspaceFolder.open().vault.buyers.seeds() == seeds
     cli("vault", "rotate-key")
-    assert Workspace.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
+    assert WorkspaceFolder.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
 
 
 @pytest.mark.parametrize(("format", "releases"), [(1, 1), (2, 2)])
@@ -168,12 +168,12 @@ def test_a_vault_and_a_copy_in_each_format_still_trace(cli, folder, monkeypatch,
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
     shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
-    if Workspace.open().vault_url.drivername == "sqlite":
-        shutil.copyfile("backup.sqlite", Workspace.open().vault_url.database)
+    if WorkspaceFolder.open().vault_url.drivername == "sqlite":
+        shutil.copyfile("backup.sqlite", WorkspaceFolder.open().vault_url.database)
     else:
         cli("vault", "restore", "backup.sqlite")
     old = cli("trace", "copy.csv", "--json").json
-    assert revision_of(Workspace.open().vault_url) == schema.REVISION and old["rows_copied"] == 400
+    assert revision_of(WorkspaceFolder.open().vault_url) == schema.REVISION and old["rows_copied"] == 400
     assert cli("findings", "--json").json["rows_copied"] is None
 
     pd.concat([sales(400), sales(30_000, seed=1)]).to_csv("sales.csv", index=False)

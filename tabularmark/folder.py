@@ -1,0 +1,127 @@
+"""A workspace: a folder with `tabularmark.yaml`, and the vault and storage that it names."""
+
+import shutil
+import tempfile
+import time
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from sqlalchemy import URL
+
+from tabularmark.settings import DatasetSettings, S3Settings, Settings, load, starter
+from tabularmark.storage import LocalLocation, Location, locate
+from tabularmark.vault import Vault
+from tabularmark.vault.database import Database, vault_url
+from tabularmark.vault.keys import KeySource
+from tabularmark_core.errors import TabularMarkError, suggestion
+
+SETTINGS_FILE = "tabularmark.yaml"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    name: str
+    settings: DatasetSettings
+    suite: Path
+
+
+@dataclass(frozen=True)
+class WorkspaceFolder:
+    root: Path
+    settings: Settings
+
+    @classmethod
+    def open(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
+        """The workspace in `folder`, or else the nearest one from the current folder upwards."""
+        for root in [Path(folder).absolute()] if folder else [Path.cwd(), *Path.cwd().parents]:
+            if (root / SETTINGS_FILE).is_file():
+                return cls(root, load(Settings, root / SETTINGS_FILE))
+        raise TabularMarkError(
+            f"{folder or Path.cwd()} is not a workspace: it has no {SETTINGS_FILE}. "
+            "Make one with `tabularmark init`, or name one with --workspace."
+        )
+
+    @classmethod
+    def create(cls, root: Path) -> "WorkspaceFolder":
+        """Adds what is missing, and replaces nothing."""
+        root.mkdir(parents=True, exist_ok=True)
+        if not (root / SETTINGS_FILE).exists():
+            (root / SETTINGS_FILE).write_text(starter.WORKSPACE)
+        workspace = cls.open(root)
+        workspace._ignore_in_git()
+        Database.create(workspace.vault_url, workspace.keys)
+        for location in (workspace.deliveries, workspace.suspects, workspace.reports):
+            if isinstance(location, LocalLocation):
+                location.path.mkdir(parents=True, exist_ok=True)
+        return workspace
+
+    def _ignore_in_git(self) -> None:
+        key, file = self.keys.file.name, self.root / ".gitignore"
+        present = file.read_bytes().decode(errors="replace").splitlines() if file.exists() else []
+        wanted = [key, f"{key}.*", "vault.db*", "deliveries/", "suspects/", "reports/", ".prefect/", ".scratch/"]
+        if missing := [line for line in wanted if line not in present]:
+            with file.open("a") as ignored:
+                ignored.write("\n" * bool(present) + "\n".join(missing) + "\n")
+
+    @property
+    def vault_url(self) -> URL:
+        return vault_url(self.settings.vault.get_secret_value(), self.root)
+
+    @property
+    def keys(self) -> KeySource:
+        return KeySource(self.root / Path(self.settings.key_file).expanduser())
+
+    @cached_property
+    def vault(self) -> Vault:
+        return Vault(Database(self.vault_url, self.keys))
+
+    def locate(self, uri: str, s3: S3Settings | None = None) -> Location:
+        return locate(uri, self.root, self.settings.s3.overridden_by(s3 or S3Settings()))
+
+    @property
+    def deliveries(self) -> Location:
+        return self.locate(self.settings.deliveries)
+
+    @property
+    def suspects(self) -> Location:
+        return self.locate(self.settings.suspects)
+
+    @property
+    def reports(self) -> Location:
+        return self.locate(self.settings.reports)
+
+    def dataset_names(self) -> list[str]:
+        return sorted(unicodedata.normalize("NFC", path.stem) for path in (self.root / "datasets").glob("[!.]*.yaml"))
+
+    def dataset_files(self, name: str) -> tuple[Path, Path]:
+        """Its settings and its suite."""
+        return self.root / "datasets" / f"{name}.yaml", self.root / "datasets" / f"{name}.suite.json"
+
+    def dataset(self, name: str) -> Dataset:
+        if (name := unicodedata.normalize("NFC", name)) not in (known := self.dataset_names()):
+            raise TabularMarkError(
+                f'There is no dataset "{name}"{suggestion(name, known)} Add one with `tabularmark dataset add`.'
+            )
+        settings, suite = self.dataset_files(name)
+        return Dataset(name, load(DatasetSettings, settings), suite)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A private folder for working files. Those of a process that was killed go when the next one starts."""
+        parent = self.root / Path(self.settings.scratch).expanduser()
+        parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for abandoned in parent.glob("run-*"):
+            with suppress(Timeout, OSError):
+                if time.time() - abandoned.stat().st_mtime > 5:  # a younger one may not have taken its lock yet
+                    with FileLock(abandoned / "lock", timeout=0):
+                        shutil.rmtree(abandoned)
+        with (
+            tempfile.TemporaryDirectory(dir=parent, prefix="run-", ignore_cleanup_errors=True) as folder,
+            FileLock(Path(folder, "lock")),
+        ):
+            yield Path(folder)

@@ -1,0 +1,122 @@
+"""From a snapshot of the source to a release whose secrets are in the vault."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.sources import copy_names, open_source, take_source
+from tabularmark.storage.snapshot import Snapshot
+from tabularmark.validation.frames import Schema
+from tabularmark.validation.guard import Guard
+from tabularmark.validation.suite import Rule, load_suite
+from tabularmark.validation.validator import Outcome, Validator, check_names, require_success
+from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.releases import Details, Release
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.drift import density_warning, identity_warning
+from tabularmark_core.marking.protection import Protection, shortfall
+from tabularmark_core.marking.seeds import chosen_edits
+from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.stored.record import store
+from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.source import Source
+
+
+@dataclass(repr=False)
+class Intake:
+    """One source, on its way to becoming a release."""
+
+    workspace: WorkspaceFolder
+    dataset: Dataset
+    buyers: Sequence[Buyer]
+    snapshot: Snapshot
+    scratch: Path
+    key: bytes
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def digest(self) -> str:
+        return keyed.derive(self.key, "source", self.snapshot.sha256).hex()
+
+    @cached_property
+    def existing(self) -> Release | None:
+        return self.workspace.vault.releases.of_source(self.dataset.name, self.digest)
+
+    @cached_property
+    def source(self) -> Source:
+        options = self.existing.details.read if self.existing else self.dataset.settings.read.options()
+        return open_source(self.snapshot, self.scratch, options)
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        return load_suite(self.dataset.suite)
+
+    @cached_property
+    def seeds(self) -> Mapping[str, bytes]:
+        return self.workspace.vault.buyers.seeds()
+
+    def validator(self, types: Sequence[ColumnType], rows: int) -> Validator:
+        return Validator(Schema.of(self.source, types), rows, self.scratch)
+
+    def guard(self, types: Sequence[ColumnType], rows: int, marked: Iterable[str]) -> Guard:
+        return Guard(self.validator(types, rows), self.source, self.rules, set(marked))
+
+
+def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
+    """Why a copy with these marks must not leave."""
+    if not len(edits):
+        return "It would carry no marks, as the pool is too small. Mark more columns."
+    if failed := guard.check_copy(edits):
+        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark another column."
+    return None
+
+
+def receive(workspace: WorkspaceFolder, name: str, file: str | None, scratch: Path) -> Intake:
+    dataset, vault = workspace.dataset(name), workspace.vault
+    listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
+    if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
+        raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
+    taken = take_source(workspace, file or dataset.settings.source, dataset.settings.newest, scratch)
+    return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
+
+
+def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
+    source, rules = intake.source, intake.rules
+    outcomes = check_names(rules, source.names)
+    require_success(outcomes, source.name, intake.dataset.suite)
+    surveyed = survey(source, intake.key, intake.dataset.settings.plan())
+    outcomes += intake.validator(surveyed.types, surveyed.rows).check(rules, source.batches)
+    require_success(outcomes, source.name, intake.dataset.suite)
+    return surveyed, outcomes
+
+
+def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
+    vault, name, source = intake.workspace.vault, intake.dataset.name, intake.source
+    plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
+    stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None
+    previous = stored[1] if stored else None
+    guard = intake.guard(surveyed.types, surveyed.rows, plan.limits)
+    pool = choose_pool(surveyed, surveyed.all_rows(source, intake.key, plan), plan, intake.key, previous, guard.veto)
+    # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
+    if flaw := flaw_in_copy(guard, pool.edits(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
+        raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
+    warnings = [shortfall(surveyed, plan, Protection.of(pool, surveyed.rows, len(intake.seeds)))]
+    if previous:
+        warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
+    intake.warnings += filter(None, warnings)
+    intake.warnings += [f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes]
+    details = Details(
+        rows=surveyed.rows,
+        key_cells=len(pool),
+        files=copy_names(name, intake.snapshot, source),
+        is_folder=intake.snapshot.is_folder,
+        format=source.parts[0].format,
+        read=intake.dataset.settings.read.options(),
+        types=surveyed.types,
+    )
+    return vault.releases.commit(name, intake.digest, store(pool, stored), details)

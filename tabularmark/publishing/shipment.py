@@ -1,0 +1,165 @@
+"""Works out which copies of a release are missing, splits them into jobs, and records those that arrive."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tabularmark.publishing.jobs import Choice, Job, Order, Recipe, RemotePart, Written
+from tabularmark.publishing.preparing import Intake, flaw_in_copy
+from tabularmark.publishing.sources import converted_name
+from tabularmark.storage import Location
+from tabularmark.validation.guard import Guard
+from tabularmark.vault.audit import timestamp
+from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.releases import Copy, Release
+from tabularmark_core.arrays import Bools
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.seeds import chosen_edits
+from tabularmark_core.tables.base import Format
+
+MANIFEST = "manifest.json"
+_BUYERS_IN_A_JOB = 16
+
+
+@dataclass(frozen=True)
+class Published:
+    dataset: str
+    release: str
+    copies: list[Copy]
+    made: int  # of the copies, by this run
+    failures: dict[str, str]  # why, by buyer
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """What one buyer gets, and where."""
+
+    folder: Location
+    format: Format | None
+    names: list[str]
+    is_folder: bool
+
+    @property
+    def uri(self) -> str:
+        return (self.folder if self.is_folder else self.folder / self.names[0]).uri
+
+    def is_there(self) -> bool:
+        return {*self.names, MANIFEST} <= {entry.name for entry in self.folder.entries()}
+
+
+class Shipment:
+    def __init__(self, intake: Intake, release: Release) -> None:
+        self._intake, self._release, self._vault = intake, release, intake.workspace.vault
+        self._written: dict[str, list[Written]] = defaultdict(list)
+        self._chosen: dict[str, Choice] = {}
+        self.failures: dict[str, str] = {}
+        self.missing: dict[str, _Parcel] = {}
+        self.made = 0
+        delivered = {copy.buyer: copy.uri for copy in self._vault.releases.copies(release.name)}
+        for buyer in intake.buyers:
+            try:
+                parcel = self._parcel(buyer)
+                if delivered.get(buyer.name) != parcel.uri or not parcel.is_there():
+                    self._chosen[buyer.name] = self._choose(buyer.name)
+                    self.missing[buyer.name] = parcel
+            except TabularMarkError as error:
+                self.failures[buyer.name] = str(error)
+        self._vault.releases.promise(release.name, list(self.missing))
+
+    @cached_property
+    def _pool(self) -> Pool:
+        """Read back from the vault, so that no copy is made from secrets that are not there."""
+        pool = self._vault.pools.read(self._release.name)[1]
+        return replace(pool, rows=np.empty((len(pool.rows), 0)))  # their values are most of it, and copies need none
+
+    def _parcel(self, buyer: Buyer) -> _Parcel:
+        workspace, details = self._intake.workspace, self._release.details
+        root = workspace.locate(buyer.delivery.to or workspace.settings.deliveries, buyer.delivery.s3)
+        wanted = buyer.delivery.format or self._intake.dataset.settings.format
+        wanted = None if wanted == details.format else wanted
+        names = [converted_name(name, wanted) if wanted else name for name in details.files]
+        return _Parcel(root / buyer.name / self._release.dataset / self._release.name, wanted, names, details.is_folder)
+
+    @cached_property
+    def _guard(self) -> Guard:
+        marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
+        return self._intake.guard(self._release.details.types, self._pool.outline.source_rows, marked)
+
+    def _choose(self, buyer: str) -> Choice:
+        chosen = chosen_edits(self._intake.seeds[buyer], self._pool)
+        if flaw := flaw_in_copy(self._guard, self._pool.edits(chosen)):
+            raise TabularMarkError(flaw)
+        return Choice.of(chosen)
+
+    def _order(self, buyer: str, part: int, inside: Bools) -> Order:
+        name = self.missing[buyer].names[part]
+        return Order(buyer, name, Choice.of(self._chosen[buyer].edits()[inside]), self.missing[buyer].folder / name)
+
+    def jobs(self, remote: bool) -> Iterator[Job]:
+        """`remote` jobs fetch the source themselves."""
+        intake, details, by_format = self._intake, self._release.details, defaultdict(list)
+        for buyer, parcel in self.missing.items():
+            by_format[parcel.format].append(buyer)
+        if not by_format:
+            return
+        edits, starts = self._pool.edits(), np.cumsum([0, *self._pool.outline.part_rows])
+        for index, file in enumerate(intake.snapshot.files):
+            inside = (edits.rows >= starts[index]) & (edits.rows < starts[index + 1])
+            part = RemotePart(file.entry, file.sha256, details.read) if remote else intake.source.parts[index]
+            for target, buyers in by_format.items():
+                recipe = Recipe(part, target, details.types, edits.where(inside, starts[index]))
+                orders = [self._order(buyer, index, inside) for buyer in buyers]
+                if remote or details.is_folder:
+                    size = _BUYERS_IN_A_JOB if remote else len(orders)
+                    for first in range(0, len(orders), size):
+                        group = orders[first : first + size]
+                        label = f"part {index + 1} for {len(group)} buyer(s)"
+                        yield Job(label, recipe, group, None if remote else intake.scratch)
+                else:
+                    template = recipe.template(intake.scratch)
+                    yield from (Job(f"copy for {order.buyer}", template, [order], intake.scratch) for order in orders)
+
+    def accept(self, results: Iterable[Written]) -> None:
+        """When a buyer's last file is in place, their manifest follows, and then the vault's record."""
+        for result in results:
+            if result.error is not None:
+                self.failures.setdefault(result.buyer, result.error)
+                continue
+            self._written[result.buyer].append(result)
+            if len(self._written[result.buyer]) == len(self._release.details.files):
+                try:
+                    self._complete(result.buyer)
+                except TabularMarkError as error:
+                    self.failures[result.buyer] = str(error)
+
+    def _complete(self, buyer: str) -> None:
+        release, parcel, files = self._release, self.missing[buyer], sorted(self._written[buyer], key=lambda f: f.name)
+        # It says nothing of marks, not even how many there are.
+        contents = {
+            "dataset": release.dataset,
+            "release": release.name,
+            "buyer": buyer,
+            "created": timestamp(release.created),
+            "rows": release.details.rows,
+            "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
+        }
+        manifest = json.dumps(contents, indent=2).encode() + b"\n"
+        (parcel.folder / MANIFEST).write([manifest])
+        sha256 = hashlib.sha256(manifest).hexdigest() if parcel.is_folder else files[0].sha256
+        changed = int(self._chosen[buyer].edits().sum())
+        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, changed)
+        self.made += 1
+
+    def outcome(self) -> Published:
+        served = {buyer.name for buyer in self._intake.buyers} - self.failures.keys()
+        copies = [copy for copy in self._vault.releases.copies(self._release.name) if copy.buyer in served]
+        return Published(
+            self._release.dataset, self._release.name, copies, self.made, self.failures, self._intake.warnings
+        )

@@ -1,0 +1,50 @@
+"""Takes a source in: finds it, snapshots it and opens it."""
+
+import re
+from pathlib import Path, PurePosixPath
+
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.settings import printable
+from tabularmark.storage import LocalLocation
+from tabularmark.storage.settling import files_being_written
+from tabularmark.storage.snapshot import Snapshot, newest, snapshot
+from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.tables.base import Format, ReadOptions
+from tabularmark_core.tables.source import Part, Source
+
+_SUFFIXES = {
+    "csv": r"\.(csv|tsv|tab|txt|psv|dat)",
+    "jsonl": r"\.(jsonl|ndjson|json)",
+    "parquet": r"\.(parquet|parq|pq)",
+    "xlsx": r"\.(xlsx|xlsm)",
+}
+
+
+def take_source(workspace: WorkspaceFolder, uri: str, use_newest: bool, scratch: Path) -> Snapshot:
+    location = workspace.locate(uri)
+    taken = snapshot(newest(location) if use_newest else location, scratch)
+    paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
+    if paths and paths & files_being_written():
+        raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
+    return taken
+
+
+def open_source(taken: Snapshot, scratch: Path, options: ReadOptions) -> Source:
+    return Source(taken.name, [Part(file.path, printable(file.entry.name), scratch, options) for file in taken.files])
+
+
+def copy_names(dataset: str, taken: Snapshot, source: Source) -> list[str]:
+    """A single file is named after its dataset. Parts keep their names, in which folders may hold partition values."""
+    if taken.is_folder:
+        names = [file.entry.name for file in taken.files]
+        for name in names:
+            if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == "manifest.json":
+                raise TabularMarkError(f'The part "{printable(name)}" cannot keep that name in a copy. Rename it.')
+        return names
+    part = source.parts[0]
+    suffix = re.search(_SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
+    return [dataset + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
+
+
+def converted_name(name: str, target: Format) -> str:
+    return str(PurePosixPath(name.removesuffix(".gz")).with_suffix(f".{target}"))

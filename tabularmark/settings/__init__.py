@@ -1,0 +1,17 @@
+"""The settings of a workspace and of its datasets."""
+
+from tabularmark.settings.models import DatasetSettings, S3Settings, Schedule, Settings
+from tabularmark.settings.names import check_name, printable
+from tabularmark.settings.reading import load, read_text, validated
+
+__all__ = [
+    "DatasetSettings",
+    "S3Settings",
+    "Schedule",
+    "Settings",
+    "check_name",
+    "load",
+    "printable",
+    "read_text",
+    "validated",
+]

@@ -1,0 +1,70 @@
+"""The commented settings files that `init` and `dataset add` write."""
+
+import json
+
+from tabularmark.settings.models import DatasetSettings
+
+WORKSPACE = """\
+# A TabularMark workspace. Paths start from this folder. A variable such as TABULARMARK_VAULT or
+# TABULARMARK_S3_ENDPOINT overrides the setting of that name, and is the place for anything with a password.
+
+vault: vault.db         # a SQLite file, or postgresql://user@host/database
+key_file: master.key    # or put the key itself in TABULARMARK_MASTER_KEY
+
+deliveries: deliveries  # each of these three is a folder or s3://bucket/prefix
+suspects: suspects
+reports: reports
+
+# s3:
+#   endpoint: https://s3.example.com
+#   region: eu-north-1
+#   encryption: AES256
+
+# alerts: []            # Apprise URLs; TABULARMARK_ALERTS takes them separated by spaces
+# uploads: 4            # copies written at once
+# parallel_runs: 2      # flow runs that `serve` starts at once
+# dask: local           # write copies on Dask: "local", or a scheduler's address
+"""
+
+
+def _yaml(value: object) -> str:
+    """JSON is YAML, and keeps any text as text."""
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in json.dumps(value, ensure_ascii=False))
+
+
+def _line(name: str, value: object, example: object) -> str:
+    return f"{name}: {_yaml(value)}" if value else f"# {name}: {_yaml(example)}"
+
+
+def dataset_file(settings: DatasetSettings) -> str:
+    marks = "\n".join(f"  {_yaml(column)}: {limit}" for column, limit in settings.marks.items())
+    return f"""\
+# A file, or a folder or S3 prefix of part files. With `newest`, the newest file there is the source.
+source: {_yaml(settings.source)}
+{_line("newest", settings.newest, True)}
+
+# The most that a cell may change: an amount, a percentage, or `category`. Other columns never change.
+marks:
+{marks}
+
+# A column that names each row for good. With it, marks stay put when a row's values are updated.
+{_line("row_id", settings.row_id, "id")}
+
+# The rows of the smallest verbatim leak that must be traced. Twice as many takes half the marks.
+trace_from: {settings.trace_from}
+
+# How many buyers may merge their copies and still be traced. More takes more marks.
+colluders: {settings.colluders}
+
+# Who gets the dataset. Without this, every active buyer does.
+{_line("buyers", settings.buyers, ["acme", "globex"])}
+
+# The format of the copies: csv or parquet. Without this, the source's own.
+{_line("format", settings.format, "parquet")}
+
+# When `tabularmark serve` publishes. Unchanged data makes no new release.
+{_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}
+
+# For a file that cannot be read unaided: encoding, separator, decimal, header, skip_lines, sheet, ragged.
+{_line("read", settings.read.model_dump(exclude_defaults=True), {"separator": ";", "decimal": ","})}
+"""

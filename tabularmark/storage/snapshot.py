@@ -1,0 +1,114 @@
+"""A private copy of a file or folder, which cannot change while it is worked on."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from tabularmark.settings import printable
+from tabularmark.storage.base import Entry, Location
+from tabularmark.storage.local import LocalLocation
+from tabularmark.storage.settling import has_temporary_name
+from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
+from tabularmark_core.tables.copies.splice import write_chunks
+from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.unpack import is_clutter
+
+Result = TypeVar("Result")
+
+
+class Hashed:
+    """Passes chunks on, and measures them."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks, self._hash, self.size = chunks, hashlib.sha256(), 0
+
+    def __iter__(self) -> Iterator[bytes]:
+        for chunk in self._chunks:
+            self._hash.update(chunk)
+            self.size += len(chunk)
+            yield chunk
+
+    @property
+    def sha256(self) -> str:
+        return self._hash.hexdigest()
+
+
+@dataclass(frozen=True)
+class Fetched:
+    entry: Entry
+    path: Path
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    name: str
+    files: list[Fetched]
+    is_folder: bool
+
+    @classmethod
+    def of(cls, location: Location, files: list[Fetched]) -> "Snapshot":
+        return cls(printable(location.name), files, is_folder=files[0].entry.location.uri != location.uri)
+
+    @property
+    def sha256(self) -> str:
+        """Of the file; for a folder, of the lines that `sha256sum` would print for its files."""
+        if not self.is_folder:
+            return self.files[0].sha256
+        lines = "".join(f"{file.sha256}  {file.entry.name}\n" for file in self.files)
+        return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest()
+
+
+def fetch(entry: Entry, scratch: Path) -> Fetched:
+    chunks = Hashed(entry.location.read())
+    return Fetched(entry, write_chunks(chunks, scratch_file(scratch)), chunks.sha256)
+
+
+def _files(location: Location) -> list[Entry]:
+    if entry := location.entry():
+        return [entry]
+    entries = [e for e in location.entries() if not is_clutter(e.name) and not has_temporary_name(e.name)]
+    if not entries:
+        raise TabularMarkError(f"There is no file at {printable(location.uri)}. Check the path.")
+    return entries
+
+
+def newest(location: Location) -> Location:
+    return max(_files(location), key=lambda entry: (entry.modified, entry.name)).location
+
+
+@contextmanager
+def _unchanged(location: Location, most_bytes: int | None) -> Iterator[list[Entry]]:
+    entries, name = _files(location), printable(location.name)
+    if most_bytes is not None and sum(entry.size for entry in entries) > most_bytes:
+        raise LimitError(f"Cannot read {name}: it is over {most_bytes >> 30} GiB. Trace a part of it.")
+    yield entries
+    if _files(location) != entries:
+        raise RetryableError(f"{name} changed while it was being read. Try again once it is written in full.")
+
+
+def snapshot(location: Location, scratch: Path, most_bytes: int | None = None) -> Snapshot:
+    with _unchanged(location, most_bytes) as entries:
+        return Snapshot.of(location, [fetch(entry, scratch) for entry in entries])
+
+
+def read_in_place(location: LocalLocation, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
+    """What `read` makes of the files, and the SHA-256 of their snapshot. One reading needs no private copy."""
+
+    def measure(entry: Entry) -> Fetched:
+        digest = hashlib.sha256()
+        for chunk in entry.location.read():
+            digest.update(chunk)
+        return Fetched(entry, Path(entry.location.uri), digest.hexdigest())
+
+    with _unchanged(location, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
+        files = thread.map(measure, entries)
+        try:
+            result = read([Path(entry.location.uri) for entry in entries])
+        finally:  # if a file cannot be opened, this is the error that says so
+            sha256 = Snapshot.of(location, list(files)).sha256
+    return result, sha256

@@ -1,0 +1,82 @@
+"""The only module that calls Great Expectations, which takes seconds to import and so loads on first use."""
+
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import pandas as pd
+
+from tabularmark.validation.suite import Rule
+from tabularmark_core.errors import TabularMarkError
+
+_one_at_a_time = threading.Lock()  # the library keeps its context in a global
+
+
+@dataclass(frozen=True)
+class Tally:
+    """One expectation on one chunk. Observed values may be cells, so only counts are kept."""
+
+    success: bool
+    broken: bool = False  # it raised, as a comparison of text with a number does
+    unexpected: int | None = None
+    considered: int = 0
+    rows: Sequence[int] = field(default=(), repr=False)
+
+
+@cache
+def load() -> Any:
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)  # its tracebacks quote cells
+    warnings.filterwarnings("ignore", module=r"great_expectations\b")
+    import great_expectations
+
+    context = great_expectations.get_context(mode="ephemeral")
+    context.variables.progress_bars = {"globally": False}
+    return (
+        context.data_sources.add_pandas("source")
+        .add_dataframe_asset("source")
+        .add_batch_definition_whole_dataframe("all")
+    )
+
+
+def _expectation(rule: Rule, number: int) -> Any:
+    from great_expectations.expectations.expectation_configuration import ExpectationConfiguration
+
+    kwargs = {key: value for key, value in rule.kwargs.items() if key not in ("result_format", "batch_id")}
+    try:
+        return ExpectationConfiguration(
+            rule.type, {**kwargs, "catch_exceptions": True}, meta={"n": number}
+        ).to_domain_obj()
+    except Exception as error:
+        reason = " ".join(str(error.__cause__ or error).split())[:200]
+        raise TabularMarkError(
+            f"The suite's {rule} is not a valid expectation ({reason}). Mend or remove it."
+        ) from None
+
+
+def _tally(result: Any) -> Tally:
+    counts = result.result
+    if not result.success and not counts and result.exception_info.get("raised_exception") is not False:
+        return Tally(False, broken=True)
+    considered = counts.get("element_count", 0) - (counts.get("missing_count") or 0)
+    rows = counts.get("unexpected_index_list") or ()
+    return Tally(bool(result.success), False, counts.get("unexpected_count"), considered, rows)
+
+
+def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False) -> list[Tally]:
+    if not rules:
+        return []
+    with _one_at_a_time:
+        batch = load().get_batch({"dataframe": frame})
+        from great_expectations import ExpectationSuite
+
+        suite = ExpectationSuite("suite", expectations=[_expectation(rule, n) for n, rule in enumerate(rules)])
+        detail = {"result_format": "COMPLETE" if with_rows else "BASIC", "partial_unexpected_count": 0}
+        results = batch.validate(suite, result_format=detail).results
+    tallies = {result.expectation_config.meta["n"]: _tally(result) for result in results}
+    return [tallies[number] for number in range(len(rules))]

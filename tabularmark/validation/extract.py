@@ -1,0 +1,40 @@
+"""Some columns of a source, typed once and kept on disk, so that checking one more copy does not read the rest."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark.validation.frames import Schema
+from tabularmark_core.arrays import lookup
+from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.spelling import Spelling
+from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.text import scratch_file
+
+
+class Extract:
+    def __init__(self, source: Source, schema: Schema, wanted: Collection[str], scratch: Path) -> None:
+        self._columns = [index for index, name in enumerate(source.names) if name in wanted]
+        names = [source.names[index] for index in self._columns]
+        self.schema = Schema(names, [schema.types[index] for index in self._columns], native=True)
+        self._path = str(scratch_file(scratch))
+        tables = (schema.typed(batch, names) for batch in source.batches())
+        first = next(tables)
+        with pa.ipc.new_stream(self._path, first.schema) as writer:
+            for table in chain([first], tables):
+                writer.write_table(table)
+
+    def edited(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[pa.Table]:
+        """`edits` and `spellings` go by the source's columns."""
+        places = lookup(np.array(self._columns), edits.columns)
+        edits, first = replace(edits, columns=places).where(places >= 0), 0
+        spellings = {place: spellings[column] for place, column in enumerate(self._columns) if column in spellings}
+        with pa.OSFile(self._path) as file:
+            for batch in pa.ipc.open_stream(file):
+                yield apply_edits(pa.table(batch), edits.within(first, len(batch)), spellings)
+                first += len(batch)

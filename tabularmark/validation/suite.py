@@ -1,0 +1,77 @@
+"""A dataset's suite, and how each of its expectations can be evaluated exactly without the whole table."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from tabularmark.settings import read_text
+from tabularmark_core.errors import TabularMarkError
+
+# names: from the header. count: from the number of rows. rows: chunk by chunk, adding up the counts.
+# groups: likewise, once equal values are brought into one chunk. distinct: on a column without its repeats.
+# whole: on whole columns. The last two are refused if they do not fit in memory.
+Scope = Literal["names", "count", "rows", "groups", "distinct", "whole"]
+
+_SCOPES: dict[Scope, str] = {
+    "names": r"column_to_exist|table_column_count_to_\w+|table_columns_to_match_\w+",
+    "count": r"table_row_count_to_(be_between|equal)",
+    "rows": (
+        r"column_values_to_(not_)?(be_(between|in_set|null|of_type|in_type_list|\w+_parseable)|match_\w+)"
+        r"|column_value_lengths_\w+|column_pair_values_\w+|multicolumn_(sum_to_equal|values_to_be_equal)"
+        r"|select_column_values_to_be_unique_within_record"
+    ),
+    "groups": r"column_values_to_be_unique|compound_columns_to_be_unique",
+    "distinct": r"column_distinct_values_\w+|column_(min|max|unique_value_count)_to_be_between",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """An expectation as it is written in a suite."""
+
+    type: str
+    kwargs: dict[str, Any]
+
+    @property
+    def scope(self) -> Scope:
+        scope: Scope = next(
+            (s for s, kinds in _SCOPES.items() if re.fullmatch(f"expect_({kinds})", self.type)), "whole"
+        )
+        return "whole" if self.kwargs.get("row_condition") and scope in ("count", "distinct") else scope
+
+    @property
+    def subjects(self) -> list[str]:
+        named = [self.kwargs.get(key) for key in ("column", "column_A", "column_B")]
+        return [name for name in [*named, *(self.kwargs.get("column_list") or [])] if name is not None]
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """Those whose cells it may read."""
+        if self.scope in ("names", "count"):
+            return []
+        condition = json.dumps(self.kwargs.get("row_condition") or "", ensure_ascii=False)
+        return [name for name in names if name in self.subjects or name in condition or not self.subjects]
+
+    def __str__(self) -> str:
+        return self.type + (" on " + ", ".join(f'"{name}"' for name in self.subjects) if self.subjects else "")
+
+
+HAS_ROWS = Rule("expect_table_row_count_to_be_between", {"min_value": 1})
+
+
+def load_suite(path: Path) -> list[Rule]:
+    """A suite as Great Expectations writes it. Row-level expectations pass on an empty table, so one is added."""
+    if not path.is_file():
+        raise TabularMarkError(f'The suite {path} is missing. Put it back; an empty one is {{"expectations": []}}.')
+    try:
+        entries = json.loads(read_text(path))["expectations"]
+        rules = [Rule(str(entry.get("type") or entry["expectation_type"]), dict(entry["kwargs"])) for entry in entries]
+    except json.JSONDecodeError as error:
+        raise TabularMarkError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}). Mend the line.") from None
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise TabularMarkError(
+            f'{path} must hold "expectations", a list of objects with "type" and "kwargs".'
+        ) from None
+    return list({json.dumps(vars(rule), sort_keys=True): rule for rule in [HAS_ROWS, *rules]}.values())

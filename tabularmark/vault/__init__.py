@@ -1,0 +1,24 @@
+"""The vault: secrets under the master key, and the record of releases, copies, findings and alerts."""
+
+from tabularmark.vault.audit import Audit
+from tabularmark.vault.buyers import Buyers
+from tabularmark.vault.database import Database
+from tabularmark.vault.drops import Drops
+from tabularmark.vault.findings import Findings
+from tabularmark.vault.outbox import Outbox
+from tabularmark.vault.pools import Pools
+from tabularmark.vault.releases import Releases
+
+__all__ = ["Vault"]
+
+
+class Vault:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.audit = Audit(database)
+        self.buyers = Buyers(database, self.audit)
+        self.releases = Releases(database, self.audit)
+        self.pools = Pools(database)
+        self.drops = Drops(database)
+        self.findings = Findings(database, self.audit)
+        self.outbox = Outbox(database)

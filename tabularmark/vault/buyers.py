@@ -1,0 +1,91 @@
+"""Buyers and their seeds."""
+
+import time
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+from pydantic import BaseModel, ConfigDict
+
+from tabularmark.settings import S3Settings, check_name
+from tabularmark.settings.models import CopyFormat
+from tabularmark.vault.audit import Audit
+from tabularmark.vault.database import Database
+from tabularmark.vault.schema import buyers
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError, suggestion
+
+
+class Delivery(BaseModel):
+    """Where and how a buyer wants their copies. What is not set follows the dataset and the workspace."""
+
+    model_config = ConfigDict(frozen=True)
+
+    to: str | None = None
+    format: CopyFormat | None = None
+    s3: S3Settings = S3Settings()
+
+
+@dataclass(frozen=True)
+class Buyer:
+    name: str
+    added: float
+    retired: float | None
+    delivery: Delivery
+
+
+class Buyers:
+    def __init__(self, database: Database, audit: Audit) -> None:
+        self._database, self._audit = database, audit
+
+    def add(self, names: Sequence[str], delivery: Delivery | None = None) -> None:
+        """All of them or none."""
+        names = [check_name("buyer", name) for name in names]
+        common = {"added": time.time(), "delivery": (delivery or Delivery()).model_dump(exclude_defaults=True)}
+        with self._database.write() as connection:
+            # Names that differ only in case would share a folder on some disks.
+            taken = {name.casefold(): name for name in connection.scalars(sa.select(buyers.c.name))}
+            rows = []
+            for name in names:
+                if name.casefold() in taken:
+                    raise TabularMarkError(f'There is already a buyer "{taken[name.casefold()]}". No buyer was added.')
+                taken[name.casefold()] = name
+                rows.append(
+                    {"name": name, "secret": self._database.cipher.seal("buyers", name, keyed.new_secret()), **common}
+                )
+            connection.execute(buyers.insert(), rows)
+            self._audit.append(connection, "buyers added", buyers=names)
+
+    def all(self) -> list[Buyer]:
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(buyers)).all()
+        return sorted((Buyer(r.name, r.added, r.retired, Delivery(**r.delivery)) for r in rows), key=lambda b: b.name)
+
+    def named(self, names: Sequence[str]) -> list[Buyer]:
+        known = {buyer.name: buyer for buyer in self.all()}
+        names = list(dict.fromkeys(unicodedata.normalize("NFC", name) for name in names))
+        for name in names:
+            if name not in known:
+                raise TabularMarkError(
+                    f'There is no buyer "{name}"{suggestion(name, known)} See `tabularmark buyer list`.'
+                )
+        return [known[name] for name in names]
+
+    def retire(self, names: Sequence[str]) -> None:
+        """The seed stays, so that copies which were delivered can still be traced."""
+        self._update(names, "buyers retired", retired=time.time())
+
+    def change(self, name: str, delivery: Delivery) -> None:
+        self._update([name], "delivery changed", delivery=delivery.model_dump(exclude_defaults=True))
+
+    def _update(self, names: Sequence[str], event: str, **values: object) -> None:
+        names = [buyer.name for buyer in self.named(names)]
+        with self._database.write() as connection:
+            connection.execute(buyers.update().where(buyers.c.name.in_(names)).values(**values))
+            self._audit.append(connection, event, buyers=names)
+
+    def seeds(self, *conditions: sa.ColumnElement[bool]) -> dict[str, bytes]:
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(buyers.c.name, buyers.c.secret).where(*conditions)).all()
+        return {name: self._database.cipher.open("buyers", name, secret) for name, secret in rows}

@@ -1,0 +1,66 @@
+"""The master key, which is kept outside the vault: in a variable, or in a file that only its owner can read."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from tabularmark.settings import read_text
+from tabularmark.storage.local import sync_folder
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+
+VARIABLE = "TABULARMARK_MASTER_KEY"
+
+
+@dataclass(frozen=True)
+class KeySource:
+    file: Path
+
+    @property
+    def in_variable(self) -> bool:
+        return bool(os.environ.get(VARIABLE))
+
+    @property
+    def next_file(self) -> Path:
+        """Holds the new key while it is being rotated in."""
+        return self.file.with_name(self.file.name + ".new")
+
+    def __str__(self) -> str:
+        return VARIABLE if self.in_variable else str(self.file)
+
+    def exists(self) -> bool:
+        return self.in_variable or self.file.exists()
+
+    def read(self) -> bytes:
+        if not self.exists():
+            raise TabularMarkError(
+                f"The master key {self.file} is missing, and the vault cannot be read without it. "
+                f"Put it back from your backup, or set {VARIABLE}."
+            )
+        return _parse(os.environ[VARIABLE], VARIABLE) if self.in_variable else read_key(self.file)
+
+
+def _parse(text: str, origin: str) -> bytes:
+    try:
+        key = bytes.fromhex(text.strip())
+    except ValueError:
+        key = b""
+    if len(key) != 32:
+        raise TabularMarkError(f"{origin} does not hold a master key, which is 64 hex digits. Put the right key back.")
+    return key
+
+
+def read_key(path: Path) -> bytes:
+    return _parse(read_text(path), str(path))
+
+
+def write_new_key(path: Path) -> bytes:
+    """Never replaces a file."""
+    key = keyed.new_secret()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        file.write(key.hex() + "\n")
+        file.flush()
+        os.fsync(file.fileno())
+    sync_folder(path.parent)
+    return key

@@ -1,0 +1,125 @@
+"""Verifying, backing up and restoring a vault, and rotating its master key."""
+
+import shutil
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from tabularmark.storage.local import sync_folder
+from tabularmark.vault import Vault, schema
+from tabularmark.vault.cipher import Cipher
+from tabularmark.vault.database import Database, describe, migrate, revision_of, transaction, vault_url
+from tabularmark.vault.keys import KeySource, read_key, write_new_key
+from tabularmark.vault.pools import lost
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.stored.container import unpack
+from tabularmark_core.stored.record import Record
+
+
+def _names(connection: sa.Connection, table: sa.Table) -> list[str]:
+    return list(connection.scalars(sa.select(table.c.name)))
+
+
+def _open(connection: sa.Connection, cipher: Cipher, table: sa.Table, name: str) -> bytes:
+    sealed = connection.execute(sa.select(table.c.secret).where(table.c.name == name)).scalar_one()
+    return cipher.open(table.name, name, sealed)
+
+
+def _open_every_secret(connection: sa.Connection, cipher: Cipher) -> None:
+    segments = set(_names(connection, schema.segments))
+    for table in schema.ENCRYPTED:
+        for name in _names(connection, table):
+            secret = _open(connection, cipher, table, name)
+            if table is schema.segments:
+                unpack(secret)
+            elif table is schema.releases:
+                record = Record.from_bytes(secret)
+                if not segments.issuperset([*record.row_segments, *record.place_segments]):
+                    raise lost(schema.segments)
+
+
+def verify(vault: Vault) -> dict[str, int]:
+    """Opens every secret, follows the audit trail, and checks that the vault holds all that the trail names."""
+    entries = vault.audit.entries()
+    with vault.database.write() as connection:
+        vault.audit.verify(connection)
+        _open_every_secret(connection, vault.database.cipher)
+        held = {*_names(connection, schema.buyers), *_names(connection, schema.releases)}
+        held |= {f"{copy.release} for {copy.buyer}" for copy in connection.execute(sa.select(schema.copies))}
+        counted = (schema.buyers, schema.releases, schema.copies, schema.findings, schema.audit)
+        counts = {t.name: connection.execute(sa.select(sa.func.count()).select_from(t)).scalar_one() for t in counted}
+    named = {name for entry in entries for name in entry.get("buyers", [])}
+    named |= {entry["release"] for entry in entries if entry["event"] == "release"}
+    named |= {f"{entry['release']} for {entry['buyer']}" for entry in entries if entry["event"] == "delivery"}
+    if missing := sorted(named - held):
+        raise TabularMarkError(
+            f"The audit trail names what the vault has lost: {', '.join(missing[:5])}. Restore a backup."
+        )
+    return counts
+
+
+def _copy_rows(source: sa.Connection, target: sa.Connection) -> None:
+    for table in schema.metadata.sorted_tables:
+        batch = 4 if table in (schema.releases, schema.segments) else 1000
+        for rows in source.execute(sa.select(table).execution_options(yield_per=batch)).mappings().partitions():
+            target.execute(table.insert(), [dict(row) for row in rows])
+
+
+def backup(vault: Vault, file: Path) -> None:
+    """A backup is a SQLite vault, whatever this one is. Its secrets stay under the master key."""
+    if file.exists():
+        raise TabularMarkError(f"{file} already exists. Name a new file.")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".backup-") as folder:
+        url = vault_url("vault.db", Path(folder).absolute())
+        migrate(url)
+        with vault.database.write() as source, transaction(url) as target:
+            _copy_rows(source, target)
+        verify(Vault(Database(url, vault.database.keys)))
+        Path(folder, "vault.db").replace(file)
+    sync_folder(file.parent)
+
+
+def restore(file: Path, url: sa.URL, keys: KeySource) -> None:
+    """Only into a place with no vault, or with an unused one."""
+    if not file.is_file():
+        raise TabularMarkError(f"There is no backup at {file}. Check the path.")
+    with tempfile.TemporaryDirectory() as folder:  # opening may migrate, and a backup is never changed
+        original = vault_url(str(shutil.copyfile(file, Path(folder, file.name))), Path(folder))
+        verify(Vault(Database(original, keys)))
+        if revision_of(url) != schema.REVISION:
+            migrate(url)
+        with transaction(original) as source, transaction(url) as target:
+            target.execute(schema.keyring.delete())
+            if any(target.execute(sa.select(table).limit(1)).first() for table in schema.metadata.sorted_tables):
+                raise TabularMarkError(
+                    f"The vault {describe(url)} is in use, and restoring would lose what it holds. "
+                    "Move it aside, or point `vault` at an empty database."
+                )
+            _copy_rows(source, target)
+
+
+def rotate_key(vault: Vault) -> Path | None:
+    """Seals every secret under a new key. Returns where the old key file went, as older backups still need it.
+
+    The new key is on disk before the vault changes, and a vault that the old key no longer opens tries that file.
+    So a crash at any point leaves a key that works, and running this again finishes the job.
+    """
+    database, keys = vault.database, vault.database.keys
+    with database.write() as connection:
+        new = Cipher(read_key(keys.next_file) if keys.next_file.exists() else write_new_key(keys.next_file))
+        for table in schema.ENCRYPTED:
+            for name in _names(connection, table):
+                sealed = new.seal(table.name, name, _open(connection, database.cipher, table, name))
+                connection.execute(table.update().where(table.c.name == name).values(secret=sealed))
+        vault.audit.append(connection, "key rotated")
+    database.cipher, old = new, None
+    if keys.file.exists():
+        old = keys.file.with_name(f"{keys.file.name}.until-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}")
+        old.touch(mode=0o600)
+        old.write_bytes(keys.file.read_bytes())
+    keys.next_file.replace(keys.file)
+    sync_folder(keys.file.parent)
+    return old

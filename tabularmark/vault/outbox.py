@@ -1,0 +1,80 @@
+"""Alerts, kept until every receiver has them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from tabularmark.vault.database import Database, next_id
+from tabularmark.vault.schema import alerts
+
+_SENDING_SECONDS = 120
+_LONGEST_WAIT = 300
+_REPEAT_SECONDS = 3600
+
+
+@dataclass(frozen=True)
+class Alert:
+    title: str
+    body: str
+
+
+@dataclass(frozen=True)
+class Pending:
+    id: int
+    alert: Alert
+    created: float
+    reached: Sequence[str]
+    attempts: int
+
+
+def enqueue(connection: sa.Connection, alert: Alert) -> None:
+    row = {"id": next_id(connection, alerts), "created": time.time(), "reached": [], "attempts": 0, "due": 0}
+    connection.execute(alerts.insert().values(**row, **vars(alert)))
+
+
+def _pending(connection: sa.Connection, *conditions: sa.ColumnElement[bool], most: int | None = None) -> list[Pending]:
+    query = sa.select(alerts).where(alerts.c.delivered.is_(None), *conditions).order_by(alerts.c.id).limit(most)
+    return [Pending(r.id, Alert(r.title, r.body), r.created, r.reached, r.attempts) for r in connection.execute(query)]
+
+
+class Outbox:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(self, alert: Alert) -> None:
+        """A fault that lasts raises its alert once an hour, however often it is met."""
+        same = (
+            alerts.c.title == alert.title,
+            alerts.c.body == alert.body,
+            alerts.c.created > time.time() - _REPEAT_SECONDS,
+        )
+        with self._database.write() as connection:
+            if not connection.scalar(sa.select(alerts.c.id).where(*same)):
+                enqueue(connection, alert)
+
+    def pending(self) -> list[Pending]:
+        with self._database.read() as connection:
+            return _pending(connection)
+
+    def claim(self, after: int, due_only: bool) -> Pending | None:
+        """The next alert to send, which other senders then leave alone."""
+        wanted = (alerts.c.id > after, alerts.c.due <= time.time() if due_only else sa.true())
+        with self._database.read() as connection:
+            if not _pending(connection, *wanted, most=1):
+                return None
+        with self._database.write() as connection:
+            for pending in _pending(connection, *wanted, most=1):
+                connection.execute(
+                    alerts.update().where(alerts.c.id == pending.id).values(due=time.time() + _SENDING_SECONDS)
+                )
+                return pending
+        return None
+
+    def settle(self, pending: Pending, reached: Sequence[str], delivered: bool) -> None:
+        wait = min(2 * 1.5 ** min(pending.attempts, 20), _LONGEST_WAIT)
+        values = {"reached": list(reached), "attempts": pending.attempts + 1, "due": time.time() + wait}
+        with self._database.write() as connection:
+            here = alerts.update().where(alerts.c.id == pending.id)
+            connection.execute(here.values(**values, delivered=time.time() if delivered else None))

@@ -1,0 +1,117 @@
+"""Datasets' keys, their releases, and the copies made of them."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import sqlalchemy as sa
+from pydantic import BaseModel
+
+from tabularmark.vault.audit import Audit
+from tabularmark.vault.database import Database
+from tabularmark.vault.schema import copies, datasets, releases, segments
+from tabularmark_core import keyed
+from tabularmark_core.stored.record import Addition
+from tabularmark_core.tables.base import Format, ReadOptions
+from tabularmark_core.tables.cells.typed import ColumnType
+
+
+class Details(BaseModel):
+    """What it takes to make a further copy later, whatever the settings have become. None of it is secret."""
+
+    rows: int
+    key_cells: int
+    files: list[str]  # the name of each part in a copy
+    is_folder: bool
+    format: Format
+    read: ReadOptions
+    types: list[ColumnType]
+
+
+@dataclass(frozen=True)
+class Release:
+    name: str
+    dataset: str
+    created: float
+    details: Details
+
+
+@dataclass(frozen=True)
+class Copy:
+    release: str
+    buyer: str
+    uri: str | None = None
+    sha256: str | None = None
+    changed_cells: int | None = None
+    delivered: float | None = None
+
+
+class Releases:
+    def __init__(self, database: Database, audit: Audit) -> None:
+        self._database, self._audit = database, audit
+
+    def dataset_key(self, dataset: str) -> bytes:
+        """Made on first use. It ranks rows, so it stays for as long as the dataset does."""
+        with self._database.write() as connection:
+            if sealed := connection.scalar(sa.select(datasets.c.secret).where(datasets.c.name == dataset)):
+                return self._database.cipher.open("datasets", dataset, sealed)
+            key = keyed.new_secret()
+            sealed = self._database.cipher.seal("datasets", dataset, key)
+            connection.execute(datasets.insert().values(name=dataset, secret=sealed))
+            return key
+
+    def _select(self, *conditions: sa.ColumnElement[bool]) -> list[Release]:
+        query = sa.select(*releases.c["name", "dataset", "created", "details"]).where(*conditions)
+        with self._database.read() as connection:
+            rows = connection.execute(query.order_by(releases.c.dataset, releases.c.number)).all()
+        return [Release(row.name, row.dataset, row.created, Details(**row.details)) for row in rows]
+
+    def all(self, dataset: str | None = None) -> list[Release]:
+        """Oldest first."""
+        return self._select(sa.true() if dataset is None else releases.c.dataset == dataset)
+
+    def of_source(self, dataset: str, source_digest: str) -> Release | None:
+        return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
+
+    def commit(self, dataset: str, source_digest: str, addition: Addition, details: Details) -> Release:
+        """Of two publishers with one source, the second gets the first one's release."""
+        name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
+        sealed = self._database.cipher.seal("releases", name, addition.record.to_bytes())
+        with self._database.write() as connection:
+            digests = connection.scalars(sa.select(releases.c.source_digest).where(releases.c.dataset == dataset)).all()
+            if source_digest not in digests:
+                row = {"name": name, "dataset": dataset, "number": len(digests) + 1, "source_digest": source_digest}
+                connection.execute(
+                    releases.insert().values(**row, created=time.time(), details=details.model_dump(), secret=sealed)
+                )
+                for segment, data in addition.segments.items():
+                    secret = self._database.cipher.seal("segments", segment, data)
+                    connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
+                self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
+        release = self.of_source(dataset, source_digest)
+        assert release is not None
+        return release
+
+    def promise(self, release: str, buyers: Sequence[str]) -> None:
+        """Notes who is about to get a copy."""
+        with self._database.write() as connection:
+            known = set(connection.scalars(sa.select(copies.c.buyer).where(copies.c.release == release)))
+            if new := [{"release": release, "buyer": buyer} for buyer in buyers if buyer not in known]:
+                connection.execute(copies.insert(), new)
+
+    def record_delivery(self, release: str, buyer: str, uri: str, sha256: str, changed_cells: int) -> None:
+        here = sa.and_(copies.c.release == release, copies.c.buyer == buyer)
+        with self._database.write() as connection:
+            before = connection.execute(sa.select(copies).where(here)).one()
+            if (before.uri, before.sha256) != (uri, sha256):
+                values = {"uri": uri, "sha256": sha256, "changed_cells": changed_cells, "delivered": time.time()}
+                connection.execute(copies.update().where(here).values(**values))
+                self._audit.append(connection, "delivery", release=release, buyer=buyer, uri=uri, sha256=sha256)
+
+    def copies(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
+        wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))
+        query = sa.select(copies).join(releases).where(*(column == value for column, value in wanted if value))
+        with self._database.read() as connection:
+            rows = connection.execute(query.order_by(releases.c.number, copies.c.buyer)).all()
+        return [Copy(**row._asdict()) for row in rows]

@@ -1,0 +1,54 @@
+"""The vault's datasets, as tracing wants them."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import sqlalchemy as sa
+
+from tabularmark.vault.schema import buyers, copies, releases
+from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.tracing.history import History
+
+if TYPE_CHECKING:
+    from tabularmark.vault import Vault
+
+
+@dataclass(frozen=True)
+class TraceableDataset:
+    vault: "Vault"
+    name: str
+    releases: Sequence[str]
+    buyer_count: int
+    as_of: float
+
+    def some_rows(self) -> KeptRows:
+        return self.vault.pools.some_rows(self.releases[-1])
+
+    def history(self) -> History:
+        return self.vault.pools.history(self.releases)
+
+    @cached_property
+    def _seeds(self) -> Mapping[str, bytes]:
+        was_given = (
+            sa.select(copies).join(releases).where(releases.c.dataset == self.name, copies.c.buyer == buyers.c.name)
+        )
+        return self.vault.buyers.seeds(was_given.exists(), buyers.c.added <= self.as_of)
+
+    def seeds(self) -> Mapping[str, bytes]:
+        return self._seeds
+
+    def releases_of(self, buyer: str) -> set[str]:
+        return {copy.release for copy in self.vault.releases.copies(buyer=buyer, dataset=self.name)}
+
+
+def traceable_datasets(vault: "Vault") -> list[TraceableDataset]:
+    """The correction counts every buyer in the vault, so later ones are not scored."""
+    names = defaultdict(list)
+    with vault.database.read() as connection:
+        for row in connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number)):
+            names[row.dataset].append(row.name)
+        count, as_of = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
+    return [TraceableDataset(vault, dataset, names[dataset], count, as_of or 0) for dataset in sorted(names)]
