@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.suspects import request_investigation
+from tabularmark.investigating.drops import request_investigation
 from tabularmark.publishing.onboarding import add_dataset
 from tabularmark.publishing.sources import open_source, take_source
 from tabularmark.vault.findings import Investigation

@@ -3,22 +3,23 @@
 from prefect import flow
 from prefect.runtime import flow_run
 
+from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating import drops
 from tabularmark.vault.drops import Drop, label_of
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
-from tasks.boundary import without_cells
 
 
 def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
     taken = result = None
-    with workspace.scratch() as scratch, steps.leased(workspace, drop):
+    with workspace.scratch() as scratch, drops.leased(workspace, drop):
         try:
-            if taken := steps.take_if_new(workspace, drop, scratch):
+            if taken := drops.take_if_new(workspace, drop, scratch):
                 result = steps.trace_suspect(workspace, drop, taken, scratch)
         except TabularMarkError as error:
-            result = steps.failure(workspace, drop, taken, error)
+            result = drops.failure(workspace, drop, taken, error)
         return result and steps.record(workspace, drop, result)
 
 
@@ -34,7 +35,7 @@ def investigate(suspect: str, folder: str | None = None) -> list[Investigation]:
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    results = [result for drop in steps.claim_drops(workspace, suspect) if (result := _examine(workspace, drop))]
+    results = [result for drop in drops.claim_drops(workspace, suspect) if (result := _examine(workspace, drop))]
     if errors := [result.error for result in results if result.error]:
         raise TabularMarkError("\n".join(errors))
     return results

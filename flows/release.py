@@ -2,10 +2,11 @@
 
 from prefect import flow
 
+from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing.release import alerting
 from tabularmark.publishing.shipment import Published
 from tasks import release as steps
-from tasks.boundary import without_cells
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)
@@ -16,7 +17,7 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    with steps.alerting(workspace, dataset), workspace.scratch() as scratch:
+    with alerting(workspace, dataset), workspace.scratch() as scratch:
         intake = steps.take_source(workspace, dataset, file, scratch)
         if (committed := intake.existing) is None:
             survey = steps.validate(intake)

@@ -3,9 +3,10 @@
 from prefect import flow
 
 from tabularmark.alerts.sending import send_pending
+from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
-from tasks.boundary import without_cells
-from tasks.watching import announce, look_for_drops
+from tabularmark.investigating.watching import look_for_drops
+from tasks.watching import announce
 
 
 @without_cells

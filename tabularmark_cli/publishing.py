@@ -45,7 +45,7 @@ def publish(
     dataset = workspace.dataset(name)
     with progress("Starting Prefect"), connected(workspace.root, meanwhile=load_release_flow):
         from flows.release import release
-        from tasks.release import DeliveryError
+        from tabularmark.errors import DeliveryError
 
         failure = None
         try:

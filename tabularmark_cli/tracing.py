@@ -54,7 +54,7 @@ def trace(
 def investigate(files: Files, json: AsJson = False) -> None:
     """Run the investigation flow on each file: trace it, record the finding, write its report and alert."""
     from deployments.server import connected
-    from tabularmark.investigating.suspects import request_investigation
+    from tabularmark.investigating.drops import request_investigation
 
     workspace, failed = open_workspace(), False
     with connected(workspace.root, meanwhile=lambda: import_module("flows.investigation")):

@@ -9,25 +9,11 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
 from prefect.utilities.annotations import quote
 
-from tabularmark_core.errors import RetryableError, explain
+from tabularmark.errors import RETRY_DELAYS, without_cells
+from tabularmark_core.errors import RetryableError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-RETRY_DELAYS: list[float] = [1, 4]
-
-
-def without_cells(function: Callable[P, R]) -> Callable[P, R]:
-    @wraps(function)
-    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
-        try:
-            return function(*args, **kwargs)
-        except Exception as error:
-            safe = explain(error)
-        safe.__cause__ = safe.__context__ = None
-        raise safe
-
-    return guarded
 
 
 def _may_pass(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:

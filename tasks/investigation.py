@@ -1,64 +1,14 @@
 """The tasks of the investigation flow."""
 
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
-from prefect.artifacts import create_markdown_artifact
-
-from tabularmark.alerts import messages, sending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating import suspects
-from tabularmark.reports.finding import write_report
-from tabularmark.settings import printable
+from tabularmark.investigating import drops, suspects
 from tabularmark.storage.snapshot import Snapshot
-from tabularmark.vault.drops import LEASE_SECONDS, Drop
+from tabularmark.vault.drops import Drop
 from tabularmark.vault.findings import Investigation
-from tabularmark_core.errors import RetryableError, TabularMarkError
 from tasks import artifacts
-from tasks.boundary import step, without_cells
-
-_MOST_ATTEMPTS = 5
-_SHIFT_SECONDS = 60
-
-
-def claim_drops(workspace: WorkspaceFolder, suspect: str) -> Iterator[Drop]:
-    """The suspect that was asked for. Starting a run costs seconds, so one that an event began takes on others too."""
-    drops, end = workspace.vault.drops, time.monotonic() + _SHIFT_SECONDS
-    wanted = Drop.id_in(suspect) or suspects.admit(workspace, suspect).id
-    if drop := drops.claim(wanted):
-        yield drop
-    while not (drop and drop.again) and time.monotonic() < end and (drop := drops.claim(None)):
-        yield drop
-
-
-@contextmanager
-def leased(workspace: WorkspaceFolder, drop: Drop) -> Iterator[None]:
-    """Keeps other runs off a drop for as long as this process lives."""
-    done = threading.Event()
-
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / 4):
-            with suppress(TabularMarkError):
-                workspace.vault.drops.postpone(drop, LEASE_SECONDS)
-
-    threading.Thread(target=renew, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-
-
-@without_cells
-def take_if_new(workspace: WorkspaceFolder, drop: Drop, scratch: Path) -> Snapshot | None:
-    """None for content that was investigated before. That is no task, so a flood of repeats costs little."""
-    if drop.attempts > _MOST_ATTEMPTS:
-        raise TabularMarkError(f"It stopped {_MOST_ATTEMPTS} times without an answer. Try `tabularmark trace` on it.")
-    taken = suspects.take_suspect(workspace.locate(drop.uri), scratch)
-    return taken if workspace.vault.drops.claim_content(drop, taken.sha256) else None
+from tasks.boundary import step
 
 
 @step("trace {drop.label}")
@@ -66,25 +16,8 @@ def trace_suspect(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, scrat
     return suspects.trace_snapshot(workspace, taken, drop.uri, scratch)
 
 
-def failure(
-    workspace: WorkspaceFolder, drop: Drop, taken: Snapshot | None, error: TabularMarkError
-) -> Investigation | None:
-    """None when the fault may pass, and the drop is put back to be tried again."""
-    passing = isinstance(error, RetryableError)
-    if passing and not drop.again and drop.attempts < _MOST_ATTEMPTS:
-        workspace.vault.drops.postpone(drop, 5 * 3**drop.attempts)
-        return None
-    return Investigation(
-        printable(drop.uri), taken.sha256 if taken and not passing else None, time.time(), error=str(error)
-    )
-
-
 @step("record {drop.label}", retry=True)
 def record(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Investigation:
-    if result.finding is not None:
-        with suppress(TabularMarkError):  # the finding matters more, and its alert says that the report is missing
-            result = replace(result, report=write_report(workspace, result))
-    workspace.vault.findings.record(drop, result, messages.about_investigation(result))
-    sending.send_pending(workspace)
-    create_markdown_artifact(artifacts.finding(result), "findings")
+    result = drops.close(workspace, drop, result)
+    artifacts.finding(result)
     return result

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.progress import report_progress
 from tabularmark.publishing.sources import copy_names, open_source, take_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.frames import Schema
@@ -77,6 +78,7 @@ def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
 
 
 def receive(workspace: WorkspaceFolder, name: str, file: str | None, scratch: Path) -> Intake:
+    report_progress("Reading the source")
     dataset, vault = workspace.dataset(name), workspace.vault
     listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
     if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
@@ -86,6 +88,7 @@ def receive(workspace: WorkspaceFolder, name: str, file: str | None, scratch: Pa
 
 
 def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
+    report_progress("Validating")
     source, rules = intake.source, intake.rules
     outcomes = check_names(rules, source.names)
     require_success(outcomes, source.name, intake.dataset.suite)
@@ -96,6 +99,7 @@ def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
 
 
 def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
+    report_progress("Choosing key cells")
     vault, name, source = intake.workspace.vault, intake.dataset.name, intake.source
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
     stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.errors import ValidationError
 from tabularmark.validation.engine import Tally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed, to_frame
 from tabularmark.validation.suite import Rule
@@ -27,12 +28,6 @@ class Outcome:
 
     def __str__(self) -> str:
         return self.expectation + (f" ({self.detail})" if self.detail else "")
-
-
-class ValidationError(TabularMarkError):
-    def __init__(self, message: str, outcomes: Sequence[Outcome] = ()) -> None:
-        super().__init__(message)
-        self.outcomes = outcomes
 
 
 def require_success(outcomes: Sequence[Outcome], file: str, suite: Path) -> None:

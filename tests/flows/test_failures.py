@@ -9,9 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from tabularmark.errors import without_cells
 from tabularmark.publishing import preparing
 from tabularmark.storage import local, snapshot
-from tasks import boundary
 from tests.support.servers import FailingLink
 from tests.support.tables import accused, as_text, sales
 
@@ -125,7 +125,7 @@ def test_a_source_that_is_still_being_written_is_not_published(shop, source):
 
 
 def test_an_unexpected_error_loses_its_message_and_its_cause():
-    @boundary.without_cells
+    @without_cells
     def fails():
         float("a secret cell")
 

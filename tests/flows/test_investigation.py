@@ -8,7 +8,7 @@ import pytest
 
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating import suspects
+from tabularmark.investigating import drops, watching
 from tabularmark.storage import settling
 from tabularmark_core.errors import TabularMarkError
 from tests.support import servers
@@ -27,7 +27,7 @@ def work_off():
     from flows.investigation import investigate
 
     workspace = WorkspaceFolder.open()
-    suspects.notice_drops(workspace)
+    watching.notice_drops(workspace)
     while waiting := workspace.vault.drops.waiting(1):
         investigate(waiting[0].reference, return_state=True)
 
@@ -60,7 +60,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
     Path("suspects/broken.parquet").write_bytes(b"PAR1\0 not really PAR1")
     Path("suspects/empty.csv").touch()
     shutil.copy(copy, "suspects/gone.csv")
-    suspects.notice_drops(WorkspaceFolder.open())
+    watching.notice_drops(WorkspaceFolder.open())
     Path("suspects/gone.csv").unlink()
     work_off()
     assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 3
@@ -69,7 +69,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
 
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
     shutil.copy(copy, "suspects/leak.csv")
-    suspects.notice_drops(workspace := WorkspaceFolder.open())
+    watching.notice_drops(workspace := WorkspaceFolder.open())
     assert workspace.vault.drops.claim(None) and workspace.vault.drops.waiting(1) == []
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda now=time.time: now() + 60)
@@ -101,7 +101,7 @@ def test_files_and_finished_folders_under_an_s3_prefix(shop, copy, s3_server, bu
 
 def test_an_event_cannot_name_a_local_file_outside_suspects(copy):
     with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
-        suspects.admit(WorkspaceFolder.open(), "suspects/../master.key")
+        drops.admit(WorkspaceFolder.open(), "suspects/../master.key")
 
 
 def test_an_alert_waits_for_a_receiver_that_is_down_and_reaches_each_once(shop, copy, receiver, monkeypatch):

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from markdown_it import MarkdownIt
 
+from tabularmark.reports import markdown
 from tabularmark.vault.findings import Investigation
-from tasks import artifacts
 from tests.support.tables import as_text, sales
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
@@ -81,6 +81,6 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
 
 def test_artifacts_keep_a_suspects_name_as_text():
     name = "[a](http://x.test) <b>|*c* www.x.test\n# s3://bucket/my_file.csv"
-    markdown = artifacts.finding(Investigation(name, None, 0, error="unreadable"))
-    page = MarkdownIt("commonmark").enable("table").render(markdown)
+    artifact = markdown.finding(Investigation(name, None, 0, error="unreadable"))
+    page = MarkdownIt("commonmark").enable("table").render(artifact)
     assert f"<td>{html.escape(' '.join(name.split()))}</td>" in page
