@@ -13,7 +13,8 @@ import pyarrow as pa
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import request_investigation
 from tabularmark.publishing.onboarding import add_dataset
-from tabularmark.publishing.sources import open_source, take_source
+from tabularmark.publishing.sources import open_source
+from tabularmark.storage.snapshot import snapshot
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
@@ -51,7 +52,7 @@ class Demo:
 
     def _read(self, uri: str) -> pd.DataFrame:
         with self.workspace.scratch() as scratch:
-            source = open_source(take_source(self.workspace, uri, False, scratch), scratch, ReadOptions())
+            source = open_source(snapshot(self.workspace.locate(uri), scratch), scratch, ReadOptions())
             batches: list[pa.Table] = []
             for batch in source.batches():
                 batches.append(pa.table([as_text(column) for column in batch.columns], names=source.names))

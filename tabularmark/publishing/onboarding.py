@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import open_source, take_source
+from tabularmark.publishing.rehearsal import Rehearsal, rehearse
 from tabularmark.settings import DatasetSettings, check_name, validated
 from tabularmark.settings.starter import dataset_file
 from tabularmark.validation.starter import starter_suite
-from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.giveaways import ROW_ORDER, Giveaways
@@ -19,7 +18,7 @@ from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.propose import propose
 from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
-from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.base import find_column
 
 
@@ -69,20 +68,17 @@ def add_dataset(workspace: WorkspaceFolder, name: str, marks: Mapping[str, str],
         raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
     settings = validated(DatasetSettings, {**values, "marks": marks or {"": "category"}}, "The options")
     workspace.vault.buyers.named(settings.buyers or [])
-    key, plan = keyed.new_secret(), replace(settings.plan(), limits={c: Limit.parse(m) for c, m in marks.items()})
+    plan = replace(settings.plan(), limits={column: Limit.parse(limit) for column, limit in marks.items()})
     with workspace.scratch() as scratch:
-        taken = take_source(workspace, settings.source, settings.newest, scratch)
-        source = open_source(taken, scratch, settings.read.options())
-        plan = plan.in_terms_of(source.names, source.name)
-        surveyed = survey(source, key, plan)
-        if not surveyed.rows:
-            raise TabularMarkError(f"{source.name} has no rows. Add the dataset from a file with typical data.")
-        giveaways = Giveaways(surveyed)
+        tried = rehearse(workspace, Dataset(name, settings, suite_file), None, plan, scratch)
+        giveaways = Giveaways(tried.surveyed)
         if not marks:
-            plan = replace(plan, limits=propose(surveyed, plan, giveaways))
-            surveyed = survey(source, key, plan)
+            tried = Rehearsal.of(
+                tried.source, replace(tried.plan, limits=propose(tried.surveyed, tried.plan, giveaways))
+            )
+    surveyed, plan = tried.surveyed, tried.plan
     # With a throw-away key and only the sample's rows, to say what a release will look like.
-    pool, rows_marked = choose_pool(surveyed, surveyed.sampled(), plan, key), len(surveyed.positions)
+    pool, rows_marked = choose_pool(surveyed, surveyed.sampled(), plan, tried.key), len(surveyed.positions)
     limits = {column: str(limit) for column, limit in plan.limits.items()}
     settings = settings.model_copy(update={"marks": limits, "row_id": plan.row_id})
     settings_file.parent.mkdir(exist_ok=True)
@@ -92,7 +88,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, marks: Mapping[str, str],
 
     columns = []
     for column, limit in limits.items():
-        own = pool.cell_columns == find_column(column, pool.names, source.name)
+        own = pool.cell_columns == find_column(column, pool.names, surveyed.file)
         counts = np.array([own.sum(), (pool.biases * own)[pool.edit_cells].sum()]) * surveyed.rows / rows_marked
         columns.append(MarkedColumn(column, limit, *map(round, counts.tolist())))
     protection = Protection.of(pool, rows_marked, len(workspace.vault.buyers.all()))

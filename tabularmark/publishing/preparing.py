@@ -1,6 +1,6 @@
 """From a snapshot of the source to a release whose secrets are in the vault."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +9,6 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.sources import copy_names, open_source, take_source
 from tabularmark.storage.snapshot import Snapshot
-from tabularmark.validation.frames import Schema
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.validation.validator import Outcome, Validator, check_names, require_success
@@ -39,6 +38,7 @@ class Intake:
     scratch: Path
     key: bytes
     warnings: list[str] = field(default_factory=list)
+    _guard: Guard | None = field(default=None, init=False)
 
     @property
     def digest(self) -> str:
@@ -61,11 +61,12 @@ class Intake:
     def seeds(self) -> Mapping[str, bytes]:
         return self.workspace.vault.buyers.seeds()
 
-    def validator(self, types: Sequence[ColumnType], rows: int) -> Validator:
-        return Validator(Schema.of(self.source, types), rows, self.scratch)
-
-    def guard(self, types: Sequence[ColumnType], rows: int, marked: Iterable[str]) -> Guard:
-        return Guard(self.validator(types, rows), self.source, self.rules, set(marked))
+    def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str]) -> Guard:
+        """One serves a whole release, as it keeps what it has read of the source."""
+        if self._guard is None or not self._guard.marked >= set(marked):
+            validator = Validator.of(self.source, types, rows, self.scratch)
+            self._guard = Guard(validator, self.source, self.rules, set(marked))
+        return self._guard
 
 
 def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
@@ -83,7 +84,7 @@ def receive(workspace: WorkspaceFolder, name: str, file: str | None, scratch: Pa
     listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
     if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
         raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
-    taken = take_source(workspace, file or dataset.settings.source, dataset.settings.newest, scratch)
+    taken = take_source(workspace, dataset, file, scratch)
     return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
 
 
@@ -93,7 +94,7 @@ def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
     outcomes = check_names(rules, source.names)
     require_success(outcomes, source.name, intake.dataset.suite)
     surveyed = survey(source, intake.key, intake.dataset.settings.plan())
-    outcomes += intake.validator(surveyed.types, surveyed.rows).check(rules, source.batches)
+    outcomes += Validator.of(source, surveyed.types, surveyed.rows, intake.scratch).check(rules, source.batches)
     require_success(outcomes, source.name, intake.dataset.suite)
     return surveyed, outcomes
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path, PurePosixPath
 
-from tabularmark.folder import WorkspaceFolder
+from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.settings import printable
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.settling import files_being_written
@@ -20,9 +20,10 @@ _SUFFIXES = {
 }
 
 
-def take_source(workspace: WorkspaceFolder, uri: str, use_newest: bool, scratch: Path) -> Snapshot:
-    location = workspace.locate(uri)
-    taken = snapshot(newest(location) if use_newest else location, scratch)
+def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: str | None, scratch: Path) -> Snapshot:
+    """`table`, or else the dataset's own source."""
+    location = workspace.locate(table or dataset.settings.source)
+    taken = snapshot(newest(location) if dataset.settings.newest else location, scratch)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
     if paths and paths & files_being_written():
         raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")

@@ -15,6 +15,8 @@ from tabularmark.validation.engine import Tally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed, to_frame
 from tabularmark.validation.suite import Rule
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import scratch_file
 
 Batches = Callable[[], Iterable[pa.Table]]
@@ -67,6 +69,10 @@ class Validator:
     scratch: Path
     chunk_bytes: int = 300 << 20
     whole_bytes: int = 1 << 30
+
+    @classmethod
+    def of(cls, source: Source, types: Sequence[ColumnType], rows: int, scratch: Path) -> "Validator":
+        return cls(Schema.of(source, types), rows, scratch)
 
     def check(self, rules: Sequence[Rule], batches: Batches) -> list[Outcome]:
         """All rules but those on names."""
