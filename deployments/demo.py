@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from tabularmark.publishing.shipment import Published
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
-_MOST_ROWS = 500_000
+_MOST_ROWS, _TEASER_ROWS = 500_000, 1000
 
 
 class Demo:
@@ -42,7 +42,8 @@ class Demo:
         self.workspace.vault.buyers.add(_BUYERS)
         if file is None:
             property_sales(50_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
-        self.added = add_dataset(self.workspace, "demo", {}, {"source": file})
+        self.added = add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
+        self._source = file
         self._accused: set[str] = set()
 
     def publish(self) -> "Published":
@@ -64,8 +65,8 @@ class Demo:
     def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
         """What happened, and the file that came of it."""
         copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
-        enough = round(1.15 * self.added.protection.smallest_leak)  # for a table that cannot give what was asked
-        rows = min(max(self.added.dataset.settings.trace_from, enough), len(copy))
+        enough = round(1.15 * (self.added.smallest_leak or len(copy)))  # for a table that cannot give a teaser
+        rows = min(max(_TEASER_ROWS, enough), len(copy))
         disguised = copy.sample(rows).sample(frac=1, axis=1)
         disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
         stories = {
@@ -73,7 +74,7 @@ class Demo:
                 f"{self.leaker} leaks a teaser of {rows:,} of {self.added.rows:,} rows, with the columns renamed.",
                 disguised,
             ),
-            "source.csv": ("Someone leaks the unmarked source.", self._read(self.added.dataset.settings.source)),
+            "source.csv": ("Someone leaks the unmarked source.", self._read(self._source)),
             "other.csv": ("A table of someone else's turns up.", property_sales(3000, seed=7).iloc[:, 2:]),
         }
         for name, (what, table) in stories.items():

@@ -1,4 +1,4 @@
-"""A workspace: a folder with `tabularmark.yaml`, and the vault and storage that it names."""
+"""The inside of a workspace: a folder with `tabularmark.yaml`, and the vault and storage that it names."""
 
 import shutil
 import tempfile
@@ -43,8 +43,15 @@ class WorkspaceFolder:
                 return cls(root, load(Settings, root / SETTINGS_FILE))
         raise TabularMarkError(
             f"{folder or Path.cwd()} is not a workspace: it has no {SETTINGS_FILE}. "
-            "Make one with `tabularmark init`, or name one with --workspace."
+            "Name the folder of one, or make one with `tabularmark init` or `Workspace.create`."
         )
+
+    @classmethod
+    def unlock(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
+        """Opens its vault too, so that a wrong key is met before any slow work."""
+        workspace = cls.open(folder)
+        _ = workspace.vault
+        return workspace
 
     @classmethod
     def create(cls, root: Path) -> "WorkspaceFolder":

@@ -1,14 +1,11 @@
 """`tabularmark dataset`."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
+from tabularmark_cli.shared import AsJson, emit, open_workspace, progress, say, say_with_warnings, table
 from tabularmark_core.errors import TabularMarkError
-
-if TYPE_CHECKING:
-    from tabularmark.publishing.onboarding import Added
 
 app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
 
@@ -59,42 +56,28 @@ def add(
     ] = "refuse",
 ) -> None:
     """Profile a table, and write its settings and a starter suite. Without --mark, columns are proposed."""
-    from tabularmark.publishing.onboarding import add_dataset
+    from tabularmark import Workspace
 
     marks, workspace = parse_marks(mark), open_workspace()
     read = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header, "sheet": sheet}
-    values = {
-        "source": absolute(file),
-        "newest": newest,
-        "row_id": row_id,
-        "trace_from": trace_from,
-        "colluders": colluders,
-        "buyers": buyer or None,
-        "format": format,
-        "schedule": cron and {"cron": cron, "timezone": timezone},
-        "read": {**read, "skip_lines": skip_lines, "ragged": ragged},
-    }
     with progress("Profiling the source"):
-        added = add_dataset(workspace, name, marks, values)
-    show_added(added)
-    say(f"\nSettings: {workspace.dataset_files(added.dataset.name)[0]}\nSuite:    {added.dataset.suite}")
+        added = Workspace(workspace.root).add_dataset(
+            name,
+            file,
+            marks,
+            row_id=row_id,
+            trace_from=trace_from,
+            colluders=colluders,
+            buyers=buyer or None,
+            format=format,
+            newest=newest,
+            schedule={"cron": cron, "timezone": timezone} if cron else None,
+            read={**read, "skip_lines": skip_lines, "ragged": ragged},
+        )
+    say_with_warnings(added)
+    settings, suite = workspace.dataset_files(added.name)
+    say(f"\nSettings: {settings}\nSuite:    {suite}")
     say(f"Next, measure it with `tabularmark assess {name}`, or deliver it with `tabularmark publish {name}`.")
-
-
-def show_added(added: "Added") -> None:
-    changed, protection = sum(column.changed_cells for column in added.columns), added.protection
-    say(f"{added.dataset.name} has {added.rows:,} rows. {'Proposed marks' if added.proposed else 'Marks'}:\n")
-    rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in added.columns]
-    table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
-    say(
-        f"\nA copy differs from the source in about {changed:,} of {added.cells:,} cells ({changed / added.cells:.2%})."
-    )
-    if protection.smallest_leak <= added.rows:
-        merged = f", and a merge of {protection.colluders} buyers' copies" * (protection.colluders > 1)
-        say(f"That should trace a leak of {protection.smallest_leak:,} rows{merged}.")
-    say(added.saving)
-    for warning in added.warnings:
-        warn(warning)
 
 
 @app.command("list")
@@ -107,7 +90,7 @@ def list_(json: AsJson = False) -> None:
             emit({"name": dataset.name, "releases": releases, **settings.model_dump()})
         marks = ", ".join(f"{column}={limit}" for column, limit in settings.marks.items())
         schedule = f"{settings.schedule.cron} {settings.schedule.timezone}" if settings.schedule else ""
-        rows.append((dataset.name, releases, marks, schedule, settings.source))
+        rows.append((dataset.name, releases, marks, schedule, settings.source or ""))
     if not json:
         header = ["Dataset", "Releases", "Marks", "Schedule", "Source"]
         table(header, rows, "No datasets yet. Add one with `tabularmark dataset add`.")

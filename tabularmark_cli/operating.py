@@ -10,9 +10,8 @@ from typing import Annotated
 
 import typer
 
-from tabularmark_cli.datasets import show_added
 from tabularmark_cli.publishing import load_release_flow
-from tabularmark_cli.shared import absolute, open_workspace, options, progress, say, table, warn
+from tabularmark_cli.shared import absolute, open_workspace, options, progress, say, say_with_warnings, table, warn
 from tabularmark_cli.tracing import show
 from tabularmark_core.errors import TabularMarkError
 
@@ -97,7 +96,7 @@ def demo(
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="tabularmark-demo-") as folder:
         with progress("Profiling the source"):
             story = Demo(Path(folder).absolute(), file and absolute(file))
-        show_added(story.added)
+        say_with_warnings(story.added)
         with connected(story.workspace.root, meanwhile=load_release_flow):
             with progress("Publishing"):
                 published = story.publish()

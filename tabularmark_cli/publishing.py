@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
@@ -18,19 +18,20 @@ def _as_json(copy: "Copy") -> dict[str, object]:
 
 
 def _show(published: "Published", json: bool) -> None:
+    from tabularmark.results.release import release_of
+
+    if not json:
+        say_with_warnings(release_of(published))
+        return
     for warning in published.warnings:
         warn(warning)
-    if json:
-        facts = {"dataset": published.dataset, "failed": published.failures, "warnings": published.warnings}
-        emit({"release": published.release, "copies": [_as_json(copy) for copy in published.copies], **facts})
-        return
-    say(f"Release {published.release} of {published.dataset}: {published.made:,} new copies.\n")
-    table(["Buyer", "Changed cells", "Copy"], [(copy.buyer, copy.changed_cells, copy.uri) for copy in published.copies])
+    facts = {"dataset": published.dataset, "failed": published.failures, "warnings": published.warnings}
+    emit({"release": published.release, "copies": [_as_json(copy) for copy in published.copies], **facts})
 
 
 def load_release_flow() -> None:
     import_module("flows.release")
-    import_module("tabularmark.validation.engine").load()
+    import_module("tabularmark.validation.context").preload()
 
 
 def publish(

@@ -4,13 +4,16 @@ import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tabularmark.results.readable import Table, plain
+
 if TYPE_CHECKING:
+    from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
@@ -26,12 +29,9 @@ options = _Options()
 
 
 def open_workspace() -> "WorkspaceFolder":
-    """With its vault, so that a wrong key is met before any slow work."""
     from tabularmark.folder import WorkspaceFolder
 
-    workspace = WorkspaceFolder.open(options.workspace)
-    _ = workspace.vault
-    return workspace
+    return WorkspaceFolder.unlock(options.workspace)
 
 
 def absolute(uri: str) -> str:
@@ -40,20 +40,16 @@ def absolute(uri: str) -> str:
     return absolute(uri, Path.cwd())
 
 
-def _safe(text: str) -> str:
-    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
-
-
 def say(text: str = "") -> None:
-    print(_safe(text), flush=True)
+    print(plain(text), flush=True)
 
 
 def warn(text: str) -> None:
-    print(f"Warning: {_safe(text)}", file=sys.stderr, flush=True)
+    print(f"Warning: {plain(text)}", file=sys.stderr, flush=True)
 
 
 def complain(text: str) -> None:
-    print(f"Error: {_safe(text)}", file=sys.stderr, flush=True)
+    print(f"Error: {plain(text)}", file=sys.stderr, flush=True)
 
 
 def emit(value: object) -> None:
@@ -61,12 +57,13 @@ def emit(value: object) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:
-    """Lines are never wrapped or cut, so that a path can be copied and a line searched."""
-    from rich.cells import cell_len, set_cell_size
+    say(str(Table(header, lines)) if (lines := list(rows)) else empty)
 
-    lines = [[f"{cell:,}" if isinstance(cell, int) else _safe(str(cell)) for cell in row] for row in [header, *rows]]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    say("\n".join("  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines) if len(lines) > 1 else empty)
+
+def say_with_warnings(result: "AddedDataset | Release") -> None:
+    say(str(replace(result, warnings=())))
+    for warning in result.warnings:
+        warn(warning)
 
 
 @contextmanager
@@ -82,12 +79,12 @@ def progress(first: str) -> Iterator[None]:
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(_safe(first), total=None)
+        task = bar.add_task(plain(first), total=None)
 
         def show(step: str, done: int, total: int | None) -> None:
-            bar.update(task, description=_safe(step), completed=done, total=total)
+            bar.update(task, description=plain(step), completed=done, total=total)
             if not console.is_terminal and step not in seen:
-                print(f"{_safe(step)}...", file=sys.stderr, flush=True)
+                print(f"{plain(step)}...", file=sys.stderr, flush=True)
             seen.add(step)
 
         with listening(show):

@@ -16,18 +16,14 @@ Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Files, fold
 
 
 def show(result: "Investigation", json: bool = False) -> None:
+    from tabularmark.results.finding import finding_of
+
     if result.error:
         complain(result.error)
     if json:
         emit(result.to_json())
-    elif finding := result.finding:
-        lines = [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}" for entry in finding.accused]
-        if finding.dataset:
-            matched = f"{finding.key_rows_matched:,} of {finding.key_rows:,} key rows matched"
-            lines.append(f"{finding.dataset}, release {finding.release}; {matched}; z = {finding.z}")
-            lines += filter(None, [finding.copied()])
-        lines += [*finding.changes()[:12], *finding.skipped, *[f"report: {result.report}"] * bool(result.report)]
-        say("\n  ".join([f"{result.file}: {finding.verdict}. {finding.explanation}", *lines]))
+    elif result.finding:
+        say(f"{result.file}: {finding_of(result.finding)}" + (f"\n  report: {result.report}" if result.report else ""))
 
 
 def trace(

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating import drops, suspects
+from tabularmark.investigating import drops
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.findings import Investigation
@@ -13,7 +13,7 @@ from tasks.boundary import step
 
 @step("trace {drop.label}")
 def trace_suspect(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
-    return suspects.trace_snapshot(workspace, taken, drop.uri, scratch)
+    return drops.examine(workspace, drop, taken, scratch)
 
 
 @step("record {drop.label}", retry=True)

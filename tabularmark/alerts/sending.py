@@ -1,7 +1,5 @@
 """Sends what is in the outbox. A receiver that has an alert does not get it again when another is retried."""
 
-import logging
-
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.outbox import Alert
 from tabularmark_core import keyed
@@ -13,23 +11,25 @@ def _urls(workspace: WorkspaceFolder) -> list[str]:
 
 
 def _notify(url: str, alert: Alert) -> bool:
-    import apprise
+    from apprise import Apprise, NotifyFormat
+    from apprise.logger import quiet_logs
 
-    logging.getLogger("apprise").setLevel(logging.CRITICAL)  # its messages may quote a URL, tokens and all
-    receiver = apprise.Apprise()
-    return receiver.add(url) and bool(receiver.notify(alert.body, alert.title, body_format=apprise.NotifyFormat.TEXT))
+    with quiet_logs():  # its messages may quote a URL, tokens and all
+        receiver = Apprise()
+        return receiver.add(url) and bool(receiver.notify(alert.body, alert.title, body_format=NotifyFormat.TEXT))
 
 
 def check_receivers(workspace: WorkspaceFolder) -> None:
-    import apprise
+    from apprise import Apprise
+    from apprise.logger import quiet_logs
 
-    logging.getLogger("apprise").setLevel(logging.CRITICAL)
     for number, url in enumerate(_urls(workspace), 1):
-        if not apprise.Apprise().add(url):
-            raise TabularMarkError(
-                f"Address {number} in `alerts` (TABULARMARK_ALERTS) is not an Apprise URL. "
-                "A webhook is json://host/path, or jsons:// over TLS."
-            )
+        with quiet_logs():
+            if not Apprise().add(url):
+                raise TabularMarkError(
+                    f"Address {number} in `alerts` (TABULARMARK_ALERTS) is not an Apprise URL. "
+                    "A webhook is json://host/path, or jsons:// over TLS."
+                )
 
 
 def send_pending(workspace: WorkspaceFolder, due_only: bool = True) -> int:

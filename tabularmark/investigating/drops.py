@@ -79,6 +79,11 @@ def take_if_new(workspace: WorkspaceFolder, drop: Drop, scratch: Path) -> Snapsh
     return taken if workspace.vault.drops.claim_content(drop, taken.sha256) else None
 
 
+def examine(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
+    finding = suspects.trace_snapshot(workspace, taken, scratch)
+    return Investigation(printable(drop.uri), taken.sha256, time.time(), finding)
+
+
 def failure(
     workspace: WorkspaceFolder, drop: Drop, taken: Snapshot | None, error: TabularMarkError
 ) -> Investigation | None:

@@ -3,25 +3,26 @@
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.rehearsal import rehearse
+from tabularmark.publishing.sources import Given
 from tabularmark.reports.assessment import write_assessment
+from tabularmark.results.assessment import Assessment
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import load_suite
 from tabularmark.validation.validator import Validator
-from tabularmark_core.assessment.assess import Assessment, assess
+from tabularmark_core.assessment.assess import assess
 from tabularmark_core.assessment.trial import Trial
 
 _FEWEST_BUYERS = 20  # as many as the largest coalition that is tried
 
 
-def assess_dataset(
-    workspace: WorkspaceFolder, name: str, file: str | None, target: str | None
-) -> tuple[Assessment, str]:
-    """The assessment, and where its page was written."""
+def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, target: str | None) -> Assessment:
     dataset, buyers = workspace.dataset(name), max(len(workspace.vault.buyers.all()), _FEWEST_BUYERS)
     with workspace.scratch() as scratch:
-        tried = rehearse(workspace, dataset, file, dataset.settings.plan(), scratch)
+        tried = rehearse(workspace, dataset, table, dataset.settings.plan(), scratch)
         validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
         guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.limits))
         trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, guard.veto)
-    assessment = assess(trial, tried.plan, target, report_progress)
-    return assessment, write_assessment(workspace, dataset.name, assessment)
+    measured = assess(trial, tried.plan, target, report_progress)
+    return Assessment(
+        **vars(measured), dataset=dataset.name, report=write_assessment(workspace, dataset.name, measured)
+    )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.publishing.sources import copy_names, open_source, take_source
+from tabularmark.publishing.sources import Given, copy_names, open_source, take_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
@@ -78,13 +78,13 @@ def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
     return None
 
 
-def receive(workspace: WorkspaceFolder, name: str, file: str | None, scratch: Path) -> Intake:
+def receive(workspace: WorkspaceFolder, name: str, table: Given | None, scratch: Path) -> Intake:
     report_progress("Reading the source")
     dataset, vault = workspace.dataset(name), workspace.vault
     listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
     if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
         raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
-    taken = take_source(workspace, dataset, file, scratch)
+    taken = take_source(workspace, dataset, table, scratch)
     return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import open_source, take_source
+from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Plan
@@ -28,6 +28,6 @@ class Rehearsal:
         return cls(source, plan, key, surveyed)
 
 
-def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: str | None, plan: Plan, scratch: Path) -> Rehearsal:
+def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> Rehearsal:
     taken = take_source(workspace, dataset, table, scratch)
     return Rehearsal.of(open_source(taken, scratch, dataset.settings.read.options()), plan)

@@ -8,6 +8,7 @@ from tabularmark.errors import with_retries
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import delivering, preparing
 from tabularmark.publishing.shipment import Published
+from tabularmark.publishing.sources import Given
 from tabularmark_core.errors import TabularMarkError, explain
 
 
@@ -23,7 +24,7 @@ def alerting(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
         raise
 
 
-def publish(workspace: WorkspaceFolder, dataset: str, table: str | None) -> Published:
+def publish(workspace: WorkspaceFolder, dataset: str, table: Given | None) -> Published:
     with alerting(workspace, dataset), workspace.scratch() as scratch:
         intake = with_retries(lambda _: preparing.receive(workspace, dataset, table, scratch))
         if (committed := intake.existing) is None:

@@ -1,16 +1,24 @@
 """Takes a source in: finds it, snapshots it and opens it."""
 
+import hashlib
 import re
 from pathlib import Path, PurePosixPath
+from typing import TypeAlias
+
+import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.in_memory import save_source
 from tabularmark.settings import printable
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.settling import files_being_written
-from tabularmark.storage.snapshot import Snapshot, newest, snapshot
+from tabularmark.storage.snapshot import Fetched, Snapshot, newest, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.source import Part, Source
+from tabularmark_core.tables.text import scratch_file
+
+Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
 
 _SUFFIXES = {
     "csv": r"\.(csv|tsv|tab|txt|psv|dat)",
@@ -20,9 +28,22 @@ _SUFFIXES = {
 }
 
 
-def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: str | None, scratch: Path) -> Snapshot:
+def _take_from_memory(table: pa.Table, name: str, scratch: Path) -> Snapshot:
+    path = save_source(table, scratch_file(scratch))
+    with path.open("rb") as file:
+        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+    entry = LocalLocation(path).entry(name)
+    assert entry is not None
+    return Snapshot(name, [Fetched(entry, path, sha256)], is_folder=False)
+
+
+def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, scratch: Path) -> Snapshot:
     """`table`, or else the dataset's own source."""
-    location = workspace.locate(table or dataset.settings.source)
+    if isinstance(table, pa.Table):
+        return _take_from_memory(table, dataset.name, scratch)
+    if not (uri := table or dataset.settings.source):
+        raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
+    location = workspace.locate(uri)
     taken = snapshot(newest(location) if dataset.settings.newest else location, scratch)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
     if paths and paths & files_being_written():

@@ -6,9 +6,10 @@ from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from cronsim import CronSim, CronSimError
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
 
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.tables.base import ReadOptions
 
@@ -118,7 +119,9 @@ class ReadSettings(_Section):
 
 
 class DatasetSettings(_Section):
-    source: str
+    model_config = ConfigDict(coerce_numbers_to_str=True)  # from Python, a limit or a column's label may be a number
+
+    source: str | None = None  # None: each release is given its table
     newest: bool = False
     marks: dict[str, str] = Field(min_length=1)
     row_id: str | None = None
@@ -133,6 +136,12 @@ class DatasetSettings(_Section):
     @classmethod
     def _are_limits(cls, marks: dict[str, str]) -> dict[str, str]:
         return {column: str(Limit.parse(limit)) for column, limit in marks.items()}
+
+    @model_validator(mode="after")
+    def _has_something_to_schedule(self) -> "DatasetSettings":
+        if self.schedule and not self.source:
+            raise TabularMarkError("a `schedule` needs a `source` to publish.")
+        return self
 
     def plan(self) -> Plan:
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}

@@ -8,6 +8,8 @@ from tabularmark_core.errors import TabularMarkError
 
 def check_name(kind: str, name: str) -> str:
     """Buyers and datasets name folders and runs, so their names are plain."""
+    if not isinstance(name, str):
+        raise TabularMarkError(f"The name of a {kind} is a text, and not a {type(name).__name__}.")
     name = unicodedata.normalize("NFC", name)
     if not re.fullmatch(r"[^\W_][\w .-]{0,63}", name) or name.endswith((".", " ")):
         raise TabularMarkError(

@@ -40,7 +40,7 @@ def dataset_file(settings: DatasetSettings) -> str:
     marks = "\n".join(f"  {_yaml(column)}: {limit}" for column, limit in settings.marks.items())
     return f"""\
 # A file, or a folder or S3 prefix of part files. With `newest`, the newest file there is the source.
-source: {_yaml(settings.source)}
+{_line("source", settings.source, "sales.csv")}
 {_line("newest", settings.newest, True)}
 
 # The most that a cell may change: an amount, a percentage, or `category`. Other columns never change.

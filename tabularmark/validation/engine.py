@@ -1,20 +1,14 @@
-"""The only module that calls Great Expectations, which takes seconds to import and so loads on first use."""
+"""Has Great Expectations evaluate rules on one DataFrame."""
 
-import logging
-import os
-import threading
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import pandas as pd
 
+from tabularmark.validation.context import own_context
 from tabularmark.validation.suite import Rule
 from tabularmark_core.errors import TabularMarkError
-
-_one_at_a_time = threading.Lock()  # the library keeps its context in a global
 
 
 @dataclass(frozen=True)
@@ -26,22 +20,6 @@ class Tally:
     unexpected: int | None = None
     considered: int = 0
     rows: Sequence[int] = field(default=(), repr=False)
-
-
-@cache
-def load() -> Any:
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    logging.getLogger("great_expectations").setLevel(logging.CRITICAL)  # its tracebacks quote cells
-    warnings.filterwarnings("ignore", module=r"great_expectations\b")
-    import great_expectations
-
-    context = great_expectations.get_context(mode="ephemeral")
-    context.variables.progress_bars = {"globally": False}
-    return (
-        context.data_sources.add_pandas("source")
-        .add_dataframe_asset("source")
-        .add_batch_definition_whole_dataframe("all")
-    )
 
 
 def _expectation(rule: Rule, number: int) -> Any:
@@ -71,10 +49,10 @@ def _tally(result: Any) -> Tally:
 def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False) -> list[Tally]:
     if not rules:
         return []
-    with _one_at_a_time:
-        batch = load().get_batch({"dataframe": frame})
+    with own_context() as batch_definition:
         from great_expectations import ExpectationSuite
 
+        batch = batch_definition.get_batch({"dataframe": frame})
         suite = ExpectationSuite("suite", expectations=[_expectation(rule, n) for n, rule in enumerate(rules)])
         detail = {"result_format": "COMPLETE" if with_rows else "BASIC", "partial_unexpected_count": 0}
         results = batch.validate(suite, result_format=detail).results

@@ -41,7 +41,8 @@ class Buyers:
 
     def add(self, names: Sequence[str], delivery: Delivery | None = None) -> None:
         """All of them or none."""
-        names = [check_name("buyer", name) for name in names]
+        if not (names := [check_name("buyer", name) for name in names]):
+            return
         common = {"added": time.time(), "delivery": (delivery or Delivery()).model_dump(exclude_defaults=True)}
         with self._database.write() as connection:
             # Names that differ only in case would share a folder on some disks.

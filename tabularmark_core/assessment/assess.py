@@ -38,11 +38,11 @@ class Assessment:
     buyers: int
     changed_cells: int
     saving: str  # how to have fewer cells changed
-    cost: list[ColumnCost]
+    cost: tuple[ColumnCost, ...]
     model: ModelCost | None
     smallest_leak: int | None  # in verbatim rows; None if not even all that were tried are traced
-    protection: list[Resistance]
-    advice: list[str]
+    protection: tuple[Resistance, ...]
+    advice: tuple[str, ...]
 
 
 def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
@@ -116,9 +116,9 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         buyers=len(trial.seeds),
         changed_cells=trial.in_whole_table(changed),
         saving=how_to_lower_the_cost(trial.survey, plan, trial.pool, len(trial.source)),
-        cost=measure_cost(trial, copies),
+        cost=tuple(measure_cost(trial, copies)),
         model=model_cost,
         smallest_leak=int(smallest.level) if smallest else None,
-        protection=protection,
-        advice=[*filter(None, [too_few, unmarkable_warning(trial.survey, plan)]), *_advice(trial, plan, protection)],
+        protection=tuple(protection),
+        advice=(*filter(None, [too_few, unmarkable_warning(trial.survey, plan)]), *_advice(trial, plan, protection)),
     )

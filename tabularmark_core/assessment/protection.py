@@ -49,7 +49,7 @@ class Step:
 @dataclass(frozen=True)
 class Resistance:
     leak: str
-    steps: list[Step]
+    steps: tuple[Step, ...]
     traced_up_to: Step | None
     fails_at: Step | None  # None: no level that was tried
     score_when_traced: float | None = None  # the model's, trained on the leak
@@ -91,4 +91,4 @@ def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resis
             return None
         return model.score(lambda rows: _leak(leaker, kind, step.level, np.asarray(rows))[1], seed=0)
 
-    return Resistance(kind.name, steps, traced, failing, score(traced), score(failing))
+    return Resistance(kind.name, tuple(steps), traced, failing, score(traced), score(failing))

@@ -85,7 +85,7 @@ def propose(survey: Survey, plan: Plan, giveaways: Giveaways) -> dict[str, Limit
     options: list[tuple[int, float, float, int, Limit]] = []
     for column, (name, profile) in enumerate(zip(survey.names, survey.profiles, strict=True)):
         values, reading = survey.sample[:, column], survey.types[column].reading
-        if name == plan.row_id or reading.ambiguous or _is_identifier_or_date(survey, column):
+        if name in (plan.row_id, *survey.index_names) or reading.ambiguous or _is_identifier_or_date(survey, column):
             continue
         if reading.kind == "number" and (found := _numeric_limit(profile)):
             limit, cost = found

@@ -56,6 +56,7 @@ class Survey:
     position_rows: Ints  # ... and which one each equals
     labels: dict[int, dict[float, str]]  # the text of each category, by marked column
     clash: bool  # different rows share a row id
+    index_names: list[str]  # columns that the file itself says label its rows
 
     @property
     def distinct_rows(self) -> int:
@@ -154,4 +155,5 @@ def survey(table: Source, key: bytes, plan: Plan) -> Survey:
     ]
     places = sampler.positions, lookup(sampler.identities[:, 0], sampler.seen)
     sample = sampler.rows, sampler.identities
-    return Survey(file, names, types, count, table.part_rows, head, ranges, *sample, *places, labels, sampler.clash)
+    rest = labels, sampler.clash, table.parts[0].index_names
+    return Survey(file, names, types, count, table.part_rows, head, ranges, *sample, *places, *rest)

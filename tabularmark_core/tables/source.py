@@ -51,6 +51,7 @@ class Part:
         self.names = self._file.names
         text = pa.schema((name, pa.string()) for name in self.names)
         self.schema = self._file.schema if isinstance(self._file, Parquet) else text
+        self.index_names = self._file.index_names if isinstance(self._file, Parquet) else []
         self.decimal = options.decimal or self._file.decimal
         self.notes: list[str] = []
 

@@ -25,6 +25,10 @@ class ColumnReport:
     blank: float | None = None
 
 
+def rows_copied_sentence(copied: int, rows: int, dataset: str) -> str:
+    return f"About {copied:,} of its {rows:,} rows came from {dataset}."
+
+
 @dataclass(frozen=True)
 class Finding:
     """A verdict with what it rests on.
@@ -60,7 +64,7 @@ class Finding:
         """`rows_copied` as a sentence."""
         if not self.dataset or self.rows_copied is None:
             return None
-        return f"About {self.rows_copied:,} of its {self.rows:,} rows came from {self.dataset}."
+        return rows_copied_sentence(self.rows_copied, self.rows, self.dataset)
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tabularmark_core.arrays import Bools
-from tabularmark_core.tables.base import Edits, Format, Template, column_names
+from tabularmark_core.tables.base import Edits, Format, Template, column_names, tidy_name
 from tabularmark_core.tables.copies.editing import apply_edits
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 
@@ -45,6 +45,14 @@ def _plain(batch: pa.RecordBatch, names: list[str]) -> pa.Table:
     return pa.table(columns, names=names)
 
 
+def _index_names(schema: pa.Schema) -> list[str]:
+    """The columns that pandas would make the index."""
+    try:
+        return [tidy_name(name) for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    except (TypeError, KeyError, ValueError):
+        return []
+
+
 class Parquet:
     format: Format = "parquet"
     decimal: str | None = "."
@@ -53,7 +61,7 @@ class Parquet:
         self._path = path
         with _open(path) as file:
             stored = file.schema_arrow
-        self.names = column_names(stored.names)
+        self.names, self.index_names = column_names(stored.names), _index_names(stored)
         empty = pa.record_batch([pa.nulls(0, kind) for kind in stored.types], names=self.names)
         self.schema = _plain(empty, self.names).schema  # of `batches`
         self.notes: list[str] = []

@@ -1,0 +1,1 @@
+"""What the public `Workspace` returns, and the commands print."""

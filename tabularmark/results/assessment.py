@@ -1,0 +1,52 @@
+"""An assessment, as its publisher sees it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tabularmark.results.readable import Part, Readable, Table
+from tabularmark_core.assessment import assess
+from tabularmark_core.assessment.protection import Step
+
+
+def _drift(value: float | None) -> str:
+    return "-" if value is None else f"{value:.5f}"
+
+
+@dataclass(frozen=True, repr=False)
+class Assessment(Readable, assess.Assessment):
+    """What the marks cost buyers, and how far a leak can go before tracing fails."""
+
+    dataset: str
+    report: str  # where its page was written
+
+    def _level(self, step: Step | None, score: float | None) -> str:
+        if step is None:
+            return "nothing that was tried"
+        return step.description + (f" ({self.model.metric} {score:.3f})" if self.model and score is not None else "")
+
+    def _costs(self) -> Iterator[Part]:
+        changed, share = self.changed_cells, self.changed_cells / self.cells
+        yield f"A copy differs in up to {changed:,} of {self.cells:,} cells ({share:.2%}).\n{self.saving}"
+        rows = [
+            [c.column, c.limit, c.changed_cells, c.largest_change or "-"]
+            + [_drift(value) for value in (c.mean_drift, c.spread_drift, c.correlation_drift, c.share_drift)]
+            for c in self.cost
+        ]
+        yield Table(["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows)
+        if self.rows_tried < self.rows:
+            yield f"Measured on {self.rows_tried:,} of its rows; the whole table drifts less, and withstands more."
+        if model := self.model:
+            scores = f"{model.copy:.4f} from a copy, {model.source:.4f} from the source"
+            yield f'A model of "{model.target}": {model.metric} {scores}; seeds vary by {model.seed_spread:.4f}.'
+
+    def _parts(self) -> Iterator[Part]:
+        yield from self._costs()
+        if self.smallest_leak:
+            yield f"The smallest leak that was traced has {self.smallest_leak:,} rows."
+        levels = [
+            (r.leak, self._level(r.traced_up_to, r.score_when_traced), self._level(r.fails_at, r.score_when_failing))
+            for r in self.protection
+        ]
+        yield Table(["Leak", "Still traced with", "Fails with"], levels)
+        yield "\n".join(self.advice) or "No weakness was found."
+        yield f"Report: {self.report}"

@@ -1,0 +1,57 @@
+"""A finding, as its publisher sees it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tabularmark.results.readable import Part, Points, Readable
+from tabularmark_core.tracing import finding as traced
+from tabularmark_core.tracing.finding import Score, Verdict
+
+_CHANGES_SHOWN = 12
+
+
+@dataclass(frozen=True, repr=False)
+class Finding(Readable):
+    """Whose copy a suspect was.
+
+    `Score(buyer="acme", log10_p=-41.2)` among the accused means: had acme no part in the suspect, evidence this strong
+    against them or any other such buyer would come up with a chance of at most 10^-41.2.
+    """
+
+    verdict: Verdict
+    explanation: str
+    accused: tuple[Score, ...]  # strongest first; empty unless the verdict is "traced"
+    dataset: str | None
+    release: str | None
+    rows: int
+    rows_copied: int  # about how many of the rows came from the dataset
+    key_rows: int
+    key_rows_matched: int
+    z: float | None  # the paper's z on the key cells that deviate
+    changes: tuple[str, ...]  # what was done to the rows, a phrase each
+    skipped: tuple[str, ...]  # what could not be read
+
+    def _parts(self) -> Iterator[Part]:
+        lines = [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}" for entry in self.accused]
+        if self.dataset:
+            matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
+            lines.append(f"{self.dataset}, release {self.release}; {matched}; z = {self.z}")
+            lines.append(traced.rows_copied_sentence(self.rows_copied, self.rows, self.dataset))
+        yield Points(f"{self.verdict}. {self.explanation}", [*lines, *self.changes[:_CHANGES_SHOWN], *self.skipped])
+
+
+def finding_of(found: traced.Finding) -> Finding:
+    return Finding(
+        verdict=found.verdict,
+        explanation=found.explanation,
+        accused=tuple(found.accused),
+        dataset=found.dataset,
+        release=found.release,
+        rows=found.rows,
+        rows_copied=found.rows_copied or 0,
+        key_rows=found.key_rows,
+        key_rows_matched=found.key_rows_matched,
+        z=found.z,
+        changes=tuple(found.changes()),
+        skipped=tuple(found.skipped),
+    )

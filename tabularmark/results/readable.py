@@ -1,0 +1,72 @@
+"""One description of a result, shown as text on a terminal and as HTML in a notebook. Users' text stays text."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+
+
+def plain(text: str) -> str:
+    """Without the characters that a terminal would obey."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>" + escape(plain(text)).replace("\n", "<br>") + f"</{name}>"
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def _cells(self) -> list[list[str]]:
+        lines = [self.header, *self.rows]
+        return [[f"{cell:,}" if isinstance(cell, int) else plain(str(cell)) for cell in line] for line in lines]
+
+    def __str__(self) -> str:
+        """Lines are never wrapped or cut, so that a path can be copied and a line searched."""
+        from rich.cells import cell_len, set_cell_size
+
+        lines = self._cells()
+        widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines)
+
+    def html(self) -> str:
+        header, *rows = self._cells()
+        lines = [[_tag("th", cell) for cell in header], *([_tag("td", cell) for cell in row] for row in rows)]
+        return "<table>" + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+
+
+@dataclass(frozen=True)
+class Points:
+    """A statement with its details under it."""
+
+    lead: str
+    details: Sequence[str]
+
+    def __str__(self) -> str:
+        return "\n  ".join([self.lead, *self.details])
+
+    def html(self) -> str:
+        return _tag("p", self.lead) + "<ul>" + "".join(_tag("li", detail) for detail in self.details) + "</ul>"
+
+
+Part = str | Table | Points
+
+
+class Readable(ABC):
+    @abstractmethod
+    def _parts(self) -> Iterable[Part]:
+        """Empty texts are left out."""
+
+    def __repr__(self) -> str:
+        return plain("\n\n".join(str(part) for part in self._parts() if part))
+
+    def _repr_html_(self) -> str:
+        parts = [_tag("p", part) if isinstance(part, str) else part.html() for part in self._parts() if part]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # or $ would start a formula
+
+
+def as_warnings(warnings: Iterable[str]) -> str:
+    return "\n".join(f"Warning: {warning}" for warning in warnings)

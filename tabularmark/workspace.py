@@ -1,0 +1,145 @@
+"""The Python interface."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol, runtime_checkable
+
+import pandas as pd
+import pyarrow as pa
+
+from tabularmark.errors import without_cells
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.in_memory import save_suspect, source_table, suspect_table
+from tabularmark.investigating import suspects
+from tabularmark.publishing import assessing, onboarding, release
+from tabularmark.results.assessment import Assessment
+from tabularmark.results.dataset import AddedDataset
+from tabularmark.results.finding import Finding, finding_of
+from tabularmark.results.release import Release, release_of
+from tabularmark.settings import validated
+from tabularmark.storage import LocalLocation, absolute
+from tabularmark.vault.buyers import Delivery
+from tabularmark_core.errors import TabularMarkError
+
+
+@runtime_checkable
+class ArrowTable(Protocol):
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+Place = str | os.PathLike[str]  # a path, which may start from the current folder, or an s3:// address
+Table = Place | pd.DataFrame | ArrowTable
+
+
+def _address(place: Place) -> str:
+    return absolute(os.fsdecode(place), Path.cwd())
+
+
+def _given(table: Table, convert: Callable[[object], pa.Table]) -> str | pa.Table:
+    if isinstance(table, str | os.PathLike) and table:
+        return _address(table)
+    if isinstance(table, pd.DataFrame | ArrowTable) and not isinstance(table, pd.Series | pa.ChunkedArray):
+        return convert(table)
+    what = "an empty text" if isinstance(table, str) else f"a {type(table).__name__}"
+    raise TabularMarkError(f"A table is a path, an address, a DataFrame or an Arrow table, and not {what}.")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder with the settings of a publisher's datasets, and the vault that holds their secrets.
+
+    It is the same folder that the `tabularmark` command works on. This object holds only its path, and each call reads
+    the settings anew. A table is a path, an s3:// address, a DataFrame or an Arrow table. Whatever goes wrong is
+    raised as a `TabularMarkError`, which quotes no cell.
+    """
+
+    folder: Path
+
+    @classmethod
+    @without_cells
+    def create(cls, folder: Place) -> "Workspace":
+        """Makes the settings, the vault and the master key, as far as they are missing. It replaces nothing."""
+        return cls(WorkspaceFolder.create(Path(folder).expanduser().absolute()).root)
+
+    @classmethod
+    @without_cells
+    def open(cls, folder: Place | None = None) -> "Workspace":
+        """The workspace in `folder`, or else the nearest one from the current folder upwards."""
+        return cls(WorkspaceFolder.unlock(folder and Path(folder).expanduser()).root)
+
+    def _unlock(self) -> WorkspaceFolder:
+        return WorkspaceFolder.unlock(self.folder)
+
+    @property
+    @without_cells
+    def buyers(self) -> tuple[str, ...]:
+        """The names of all buyers, retired ones too."""
+        return tuple(buyer.name for buyer in self._unlock().vault.buyers.all())
+
+    @property
+    @without_cells
+    def datasets(self) -> tuple[str, ...]:
+        return tuple(self._unlock().dataset_names())
+
+    @without_cells
+    def add_buyers(self, *names: str, to: Place | None = None, format: Literal["csv", "parquet"] | None = None) -> None:
+        """Adds all of them or none. `to` and `format` say where and how they get their copies."""
+        delivery = validated(Delivery, {"to": to and _address(to), "format": format}, "The options")
+        self._unlock().vault.buyers.add(names, delivery)
+
+    @without_cells
+    def add_dataset(
+        self,
+        name: str,
+        table: Table,
+        marks: Mapping[str, str | float] | None = None,
+        *,
+        row_id: str | None = None,
+        trace_from: int = 1000,
+        colluders: int = 5,
+        buyers: Sequence[str] | None = None,
+        format: Literal["csv", "parquet"] | None = None,
+        newest: bool = False,
+        schedule: Mapping[str, str] | None = None,
+        read: Mapping[str, object] | None = None,
+    ) -> AddedDataset:
+        """Profiles a table, and writes the dataset's settings and a starter suite. Each option is a setting.
+
+        `marks` gives the most that a column's cells may change: 0.5, "2%" or "category". Without it, columns are
+        proposed. A path or an address becomes the dataset's source; a table in memory is not kept.
+        """
+        values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
+        values |= {"format": format, "newest": newest}
+        sections = {"marks": marks, "schedule": schedule, "read": read or {}}
+        return onboarding.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
+
+    @without_cells
+    def assess(self, dataset: str, table: Table | None = None, *, target: str | None = None) -> Assessment:
+        """Measures what the marks cost and what they withstand, on `table` or the dataset's source.
+
+        With `target`, also how well a model learns that column from a copy. Nothing is delivered.
+        """
+        given = None if table is None else _given(table, source_table)
+        return assessing.assess_dataset(self._unlock(), dataset, given, target)
+
+    @without_cells
+    def publish(self, dataset: str, table: Table | None = None) -> Release:
+        """Validates `table`, or the dataset's source, commits its secrets, and gives every buyer their copy.
+
+        The same table again is the same release, and only missing copies are made.
+        """
+        given = None if table is None else _given(table, source_table)
+        return release_of(release.publish(self._unlock(), dataset, given))
+
+    @without_cells
+    def trace(self, table: Table) -> Finding:
+        """Says whose copy a suspect was. Like `tabularmark trace`, it records nothing and sends no alert."""
+        workspace, given = self._unlock(), _given(table, suspect_table)
+        with workspace.scratch() as scratch:
+            if isinstance(given, str):
+                location = workspace.locate(given)
+            else:
+                location = LocalLocation(save_suspect(given, scratch / "the table"))
+            return finding_of(suspects.trace_in_place(workspace, location, scratch)[0])
