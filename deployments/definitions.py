@@ -18,6 +18,8 @@ from tabularmark_core.errors import TabularMarkError
 from tasks.watching import EVENT, resource_prefix
 
 _WATCH_SECONDS = 60
+_ENTRY_POINTS = "tabularmark_cli.entry_points"
+_RELEASE_ENTRY_POINTS = (f"{_ENTRY_POINTS}.release", "flows.release.release")  # deployments under either are ours
 
 
 def deployments_of(workspace: WorkspaceFolder, folder: str, pool: str | None = None) -> list[RunnerDeployment]:
@@ -25,7 +27,7 @@ def deployments_of(workspace: WorkspaceFolder, folder: str, pool: str | None = N
     name = workspace.settings.name
 
     def deployment(flow: Flow[..., Any], title: str, parameters: dict[str, str], **options: Any) -> RunnerDeployment:
-        return RunnerDeployment.from_flow(
+        made = RunnerDeployment.from_flow(
             flow,
             title,
             parameters={"folder": folder, **parameters},
@@ -34,6 +36,8 @@ def deployments_of(workspace: WorkspaceFolder, folder: str, pool: str | None = N
             entrypoint_type=EntrypointType.MODULE_PATH,
             **options,
         )
+        made.entrypoint = f"{_ENTRY_POINTS}.{flow.name}"
+        return made
 
     trigger = DeploymentEventTrigger(
         name=f"{name}: investigate dropped suspects",
@@ -56,7 +60,7 @@ def remove_others(workspace: WorkspaceFolder, kept: list[RunnerDeployment]) -> N
     names, ours = {deployment.name for deployment in kept}, DeploymentFilterTags(all_=[workspace.settings.name])
     with get_client(sync_client=True) as client:
         for deployment in client.read_deployments(deployment_filter=DeploymentFilter(tags=ours)):
-            if deployment.entrypoint == "flows.release.release" and deployment.name not in names:
+            if deployment.entrypoint in _RELEASE_ENTRY_POINTS and deployment.name not in names:
                 client.delete_deployment(deployment.id)
 
 

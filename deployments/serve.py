@@ -80,7 +80,7 @@ class _Service:
 
 
 def serve(workspace: WorkspaceFolder, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
-    # A run imports from its current folder first, where a user's own `flows` or `tasks` would hide ours.
+    # A run imports from its current folder first, where a user's `secrets.py` or `random.py` would hide Python's.
     empty = Path(workspace.root, ".prefect", "empty")
     empty.mkdir(parents=True, exist_ok=True)
     os.environ["PYTHONSAFEPATH"] = "1"

@@ -17,6 +17,7 @@ from urllib.parse import urlsplit
 import httpx
 from filelock import FileLock, Timeout
 
+from deployments import server_process
 from tabularmark.vault.keys import VARIABLE
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
@@ -108,7 +109,7 @@ def _own_server(
         "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
         **({_AUTH: auth, "PREFECT_API_AUTH_STRING": auth} if auth else {}),
     }
-    command = [sys.executable, "-P", "-m", "deployments.server_process", str(listener.fileno()), "full" * full]
+    command = [sys.executable, "-P", server_process.__file__, str(listener.fileno()), "full" * full]
     child = None
     try:
         # Two servers must not migrate one database at once.

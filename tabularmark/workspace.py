@@ -67,7 +67,7 @@ class Workspace:
     @without_cells
     def open(cls, folder: Place | None = None) -> "Workspace":
         """The workspace in `folder`, or else the nearest one from the current folder upwards."""
-        return cls(WorkspaceFolder.unlock(folder and Path(folder).expanduser()).root)
+        return cls(WorkspaceFolder.unlock(Path(folder).expanduser() if folder else None).root)
 
     def _unlock(self) -> WorkspaceFolder:
         return WorkspaceFolder.unlock(self.folder)

@@ -7,6 +7,7 @@ from prefect.futures import as_completed
 from prefect.runtime import task_run
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+import tasks
 from tabularmark.errors import RETRY_DELAYS
 from tabularmark.publishing.delivering import Ended
 from tabularmark.publishing.jobs import Job, Written
@@ -24,9 +25,11 @@ _write_copies = as_task(write_copies, "write {label}", retry=True)
 
 def _on_dask(address: str) -> TaskRunner[Any]:
     try:
+        from cloudpickle import register_pickle_by_value
         from prefect_dask import DaskTaskRunner
     except ImportError:
         raise TabularMarkError("The `dask` setting needs TabularMark's `dask` extra. Install it.") from None
+    register_pickle_by_value(tasks)  # on a worker, a module of that name may be the user's
     local = {"cluster_kwargs": {"host": "127.0.0.1", "dashboard_address": None}}
     runner: TaskRunner[Any] = DaskTaskRunner(**local if address == "local" else {"address": address})
     return runner

@@ -108,6 +108,17 @@ def cli(folder, capsys, monkeypatch):
 
 
 @pytest.fixture
+def users_project(tmp_path, monkeypatch):
+    """On the path of every process that is started, with modules under the names of ours."""
+    (project := tmp_path / "project").mkdir()
+    (project / "flows").mkdir()
+    for module in ("flows/__init__.py", "tasks.py", "deployments.py"):
+        (project / module).write_text("raise SystemExit('a module of the project was imported')")
+    monkeypatch.setenv("PYTHONPATH", str(project))
+    return project
+
+
+@pytest.fixture
 def source(tmp_path):
     sales(3000).to_csv(tmp_path / "sales.csv", index=False)
     return tmp_path / "sales.csv"

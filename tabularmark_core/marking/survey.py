@@ -153,7 +153,19 @@ def survey(table: Source, key: bytes, plan: Plan) -> Survey:
         ColumnType(reading, reading.kind == "number" and bool(numeric[index]), bool(whole[index]), bool(gaps[index]))
         for index, reading in enumerate(readings)
     ]
-    places = sampler.positions, lookup(sampler.identities[:, 0], sampler.seen)
-    sample = sampler.rows, sampler.identities
-    rest = labels, sampler.clash, table.parts[0].index_names
-    return Survey(file, names, types, count, table.part_rows, head, ranges, *sample, *places, *rest)
+    return Survey(
+        file=file,
+        names=names,
+        types=types,
+        rows=count,
+        part_rows=table.part_rows,
+        head=head,
+        ranges=ranges,
+        sample=sampler.rows,
+        identities=sampler.identities,
+        positions=sampler.positions,
+        position_rows=lookup(sampler.identities[:, 0], sampler.seen),
+        labels=labels,
+        clash=sampler.clash,
+        index_names=table.parts[0].index_names,
+    )

@@ -51,15 +51,13 @@ def everything_written(folder, *more):
 
 
 def test_serve_publishes_investigates_alerts_and_leaks_nothing(
-    shop, folder, source, receiver, browser, request, tmp_path
+    shop, folder, source, receiver, browser, request, tmp_path, users_project
 ):
     plant(source)
     copies = {copy["buyer"]: copy["uri"] for copy in shop("publish", "sales", "--json").json["copies"]}
     shutil.copy(copies["acme"], "suspects/dropped while down {{ x }}.csv")
     shop("dataset", "add", "hourly", source, "--mark", "price=2%", "--cron", "* * * * *", "--timezone", "Asia/Tokyo")
-    Path("flows").mkdir()
-    for own in ("flows/__init__.py", "tasks.py"):
-        Path(own).write_text("raise SystemExit('the user\\'s own module was imported')")
+    shutil.copytree(users_project, folder, dirs_exist_ok=True)
     request.getfixturevalue("own_server")
     port, log = free_port(), tmp_path / "serve.log"
 

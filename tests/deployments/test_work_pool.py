@@ -7,7 +7,50 @@ from tests.support.servers import BIN, running, wait_for
 from tests.support.tables import accused
 
 
-def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver, tmp_path, monkeypatch):
+def start(prefect, name):
+    def create_run():
+        deployment = prefect.get(f"/deployments/name/{name}").raise_for_status().json()["id"]
+        return prefect.post(f"/deployments/{deployment}/create_flow_run", json={}).raise_for_status()
+
+    # A server on SQLite answers 503 while another request holds its lock; Prefect's own client retries too.
+    wait_for(create_run, 60, [httpx.HTTPError])
+
+
+def test_deployments_under_the_released_entry_points_run_and_are_ours(
+    shop, prefect, receiver, folder, tmp_path, monkeypatch
+):
+    from prefect.deployments.runner import RunnerDeployment
+    from prefect.flows import load_flow_from_entrypoint
+
+    def register(entrypoint, name, **parameters):
+        flow, options = load_flow_from_entrypoint(entrypoint), {"tags": ["old"], "work_pool_name": "old"}
+        parameters["folder"] = str(folder)
+        RunnerDeployment(
+            name=name, flow_name=flow.name, entrypoint=entrypoint, parameters=parameters, **options
+        ).apply()
+
+    monkeypatch.setenv("TABULARMARK_NAME", "old")
+    with running(
+        [BIN / "prefect", "worker", "start", "--pool", "old", "--type", "process"], tmp_path / "log", cwd=tmp_path
+    ):
+        wait_for(lambda: prefect.get("/work_pools/old").is_success)
+        register("flows.release.release", "old-sales", dataset="sales")
+        register("flows.release.release", "old-gone", dataset="gone")
+        register("flows.investigation.investigate", "old", suspect="suspects/leak.csv")
+        register("flows.watcher.watch", "old")
+        start(prefect, "release/old-sales")
+        copies = wait_for(lambda: [r["copies"] for r in shop("releases", "--json").lines if len(r["copies"]) == 3])[0]
+        shutil.copy(copies[0]["uri"], "suspects/leak.csv")
+        start(prefect, "investigate/old")
+        assert "traced to acme" in wait_for(lambda: receiver.alerts, 180)[0]
+    shop("deploy", "--pool", "old")
+    assert [prefect.get(f"/deployments/name/release/old-{name}").status_code for name in ("sales", "gone")] == [
+        200,
+        404,
+    ]
+
+
+def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver, tmp_path, monkeypatch, users_project):
     monkeypatch.setenv("TABULARMARK_NAME", "pooled")
     assert "prefect work-pool create" in shop("deploy", "--pool", "workers", code=1).err
     shop("dataset", "add", "gone", source, "--cron", "0 6 1 1 *", "--timezone", "Europe/Oslo")
@@ -22,17 +65,9 @@ def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver
         shop("deploy", "--pool", "workers")
         assert prefect.get("/deployments/name/release/pooled-gone").status_code == 404
 
-        def create_run(name):
-            deployment = prefect.get(f"/deployments/name/{name}").raise_for_status().json()["id"]
-            return prefect.post(f"/deployments/{deployment}/create_flow_run", json={}).raise_for_status()
-
-        def start(name):
-            # A server on SQLite answers 503 while another request holds its lock; Prefect's own client retries too.
-            wait_for(lambda: create_run(name), 60, [httpx.HTTPError])
-
-        start("release/pooled-sales")
+        start(prefect, "release/pooled-sales")
         copies = wait_for(lambda: [r["copies"] for r in shop("releases", "--json").lines if len(r["copies"]) == 3])[0]
         shutil.copy(copies[2]["uri"], "suspects/leak.csv")
-        start("watch/pooled")
+        start(prefect, "watch/pooled")
         wait_for(lambda: receiver.alerts, 180)
     assert accused(shop("findings", "--json").json) == ["initech"]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 from pathlib import Path
 
@@ -68,7 +69,7 @@ def test_a_tiny_first_part_does_not_settle_how_numbers_are_read(shop, tmp_path):
 
 
 def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
-    shop, parts, s3_server, bucket, monkeypatch
+    shop, parts, s3_server, bucket, monkeypatch, users_project
 ):
     import cloudpickle
     from distributed import Client, LocalCluster
@@ -88,6 +89,7 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
     )
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         with Client(cluster, set_as_default=False) as client:
+            client.run(lambda: sys.path.insert(0, str(users_project)))
             pids, killed = client.run(os.getpid), []
 
         def kill_a_busy_worker():

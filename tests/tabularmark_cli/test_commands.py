@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -113,15 +114,29 @@ def test_trace_goes_on_after_a_file_that_fails(shop, source):
     ]
 
 
-def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypatch):
+def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypatch, users_project):
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)
     subprocess.run([sys.executable, "-m", "zipfile", "-e", next(tmp_path.glob("*.whl")), tmp_path / "site"], check=True)
     monkeypatch.setenv("TABULARMARK_VAULT", str(tmp_path / "real.db"))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"))
+    monkeypatch.setenv("PYTHONPATH", str(users_project), prepend=os.pathsep)
     done = subprocess.run(
-        [sys.executable, "-m", "tabularmark_cli", "demo"], cwd=tmp_path / "site", capture_output=True, text=True
+        [sys.executable, "-m", "tabularmark_cli", "demo"], capture_output=True, text=True, cwd=tmp_path
     )
     assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
     assert re.findall(r"\.csv: (\w+)\.", done.stdout) == ["traced", "unmarked", "unrelated"]
     assert "leaks a teaser of 1,000 of 50,000 rows" in done.stdout
     assert not (tmp_path / "real.db").exists()
+    assert (tmp_path / "site" / "tabularmark" / "py.typed").exists()
+
+
+def test_our_packages_hide_no_folder_of_a_users_project(tmp_path):
+    for name in ("deployments", "flows", "tasks"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "etl.py").write_text("print('theirs')")
+    code = "import tabularmark, deployments.etl, flows.etl, tasks.etl"
+    assert (
+        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).stdout.split()
+        == [b"theirs"] * 3
+    )

@@ -1,1 +1,0 @@
-"""How the flows run: the Prefect server, schedules, triggers, `serve` and work pools."""

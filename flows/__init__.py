@@ -1,1 +1,0 @@
-"""The Prefect flows: release, investigation and the watcher."""
