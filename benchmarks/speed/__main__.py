@@ -1,6 +1,7 @@
 """Measures each speed target beside its baseline. Arguments: the data folder, then any of the parts to run."""
 
 import hashlib
+import os
 import shutil
 import sys
 import tempfile
@@ -33,16 +34,18 @@ def _verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def _further_buyer(folder: Path, source: Path) -> tuple[float, float]:
-    """Seconds for each buyer beyond the second, and for the whole of a first release to 50."""
+def _further_buyer(folder: Path, source: Path, baseline: Callable[[], object]) -> tuple[float, float, float]:
+    """Seconds for each buyer beyond the second, for the whole of a first release to 50, and for the baseline."""
 
     def first_release(buyers: int) -> float:
         seconds = Bench(folder / "workspace", buyers).publish(source)[0].seconds
         shutil.rmtree(folder / "workspace")
+        os.sync()  # or the next run would share the disk with the freeing of this one's copies
         return seconds
 
-    few, many = map(median, zip(*[(first_release(2), first_release(50)) for _ in range(3)], strict=True))
-    return (many - few) / 48, many
+    rounds = [(first_release(2), fastest(baseline), first_release(50)) for _ in range(3)]
+    few, plain, many = map(median, zip(*rounds, strict=True))
+    return (many - few) / 48, many, plain
 
 
 def publishing(folder: Path) -> Iterator[Line]:
@@ -53,14 +56,12 @@ def publishing(folder: Path) -> Iterator[Line]:
         hashlib.sha256(data)
         out.write_bytes(data)
 
-    each, whole = _further_buyer(folder, source)
-    yield _at_most("each further buyer, CSV of 1M rows", each, fastest(copy_file), "read, hash, write", 1.2)
+    each, whole, plain = _further_buyer(folder, source, copy_file)
+    yield _at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
     table = read_csv(source)
     pq.write_table(table, parquet := folder / "flights.parquet")
-    each, _ = _further_buyer(folder, parquet)
-    yield _at_most(
-        "each further buyer, Parquet", each, fastest(lambda: pq.write_table(table, out)), "pyarrow's write", 1.3
-    )
+    each, _, plain = _further_buyer(folder, parquet, lambda: pq.write_table(table, out))
+    yield _at_most("each further buyer, Parquet", each, plain, "pyarrow's write", 1.3)
     with_pandas = 50 * fastest(lambda: pd.read_csv(source).to_csv(out, index=False), 2)
     yield _at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
 

@@ -32,6 +32,8 @@ def scratch_file(scratch: Path) -> Path:
 
 def _first_fault(path: Path, encoding: str, final: bool) -> bytes | None:
     """The first block that does not decode."""
+    if encoding == "utf-8" and all(map(bytes.isascii, read_blocks(path, size=1 << 18))):
+        return None  # the usual case, and quickest in blocks that stay in the processor's cache
     decoder = codecs.getincrementaldecoder(encoding)()
     block = b""
     try:

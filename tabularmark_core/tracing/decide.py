@@ -34,7 +34,7 @@ def _rows_copied(evidence: Evidence) -> int:
     controls, share = matches(outline.threshold), outline.horizon - outline.threshold
     if controls - 3 * math.sqrt(controls) > estimate * share > 0:
         estimate = controls / share
-    seen = len(np.unique(pairs.numbers[confidence > 0.5]))
+    seen = int(np.count_nonzero(np.bincount(pairs.group[confidence > 0.5])))
     return min(max(round(estimate), seen), matching.suspect.rows)
 
 

@@ -65,20 +65,21 @@ class _ColumnEncoder:
         exact = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
         if exact and (values := _plain_numbers(column, self._reading)) is not None:
             return values
-        distinct = pc.dictionary_encode(as_text(column))
-        values = pa.array(self._look_up(distinct.dictionary)).take(distinct.indices)
-        return np.asarray(values.to_numpy(zero_copy_only=False))
-
-    def _look_up(self, texts: pa.Array) -> Floats:
-        known_texts, known_values = self._known
+        texts, (known_texts, known_values) = as_text(column), self._known
         at = np.asarray(pc.index_in(texts, known_texts).fill_null(-1))
-        values = np.append(known_values, np.nan)[at]
+        values = np.append(known_values, np.nan).take(at)
         if (new := np.flatnonzero(at < 0)).size:
-            texts = texts.take(new)
-            values[new] = _encode_texts(texts, self._reading)
-            if len(known_texts) + len(new) < _MOST_REMEMBERED and texts.nbytes < 100 * len(new):
-                self._known = pa.concat_arrays([known_texts, texts]), np.append(known_values, values[new])
-        return np.asarray(values)
+            distinct = pc.dictionary_encode(texts.take(new))
+            values[new] = np.append(self._learn(distinct.dictionary), np.nan)[
+                np.asarray(distinct.indices.fill_null(-1))
+            ]
+        return values
+
+    def _learn(self, texts: pa.Array) -> Floats:
+        values, (known_texts, known_values) = _encode_texts(texts, self._reading), self._known
+        if len(known_texts) + len(texts) < _MOST_REMEMBERED and texts.nbytes < 100 * len(texts):
+            self._known = pa.concat_arrays([known_texts, texts]), np.append(known_values, values)
+        return values
 
 
 def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:

@@ -81,9 +81,10 @@ def infer_readings(batch: pa.Table, decimal: str | None) -> list[Reading]:
     for field, sample, mark in zip(batch.schema, samples, marks, strict=True):
         written = pa.types.is_string(field.type) or pa.types.is_large_string(field.type)
         own = "." if not written else mark if mark in (".", ",") else usual or "."
-        day_first = day_comes_first(sample)
+        numbers = np.isfinite(parse_numbers(sample, own)).sum()
+        day_first = bool(numbers < len(sample)) and day_comes_first(sample)
         kind: Kind = "text"
-        if np.isfinite(parse_numbers(sample, own)).sum() >= len(sample) / 2:
+        if numbers >= len(sample) / 2:
             kind = "number"
         elif np.isfinite(parse_dates(sample, day_first)).sum() >= len(sample) / 2:
             kind = "date"

@@ -22,7 +22,7 @@ class Splice:
     path: Path
     spans: Ints  # a start and an end for each edit
     replacements: pa.Array
-    block_size: int = 1 << 20
+    block_size: int = 2 << 20
 
     @classmethod
     def of(cls, path: Path, patches: Iterable[Patch]) -> "Splice":

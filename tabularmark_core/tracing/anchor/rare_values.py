@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, lookup, mix, place_in_run, spans
+from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, place_in_run, spans
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import TEXT
 from tabularmark_core.tracing.anchor.anchors import Anchors
@@ -101,8 +101,9 @@ def _join(reference: Reference, columns: Sequence[AlignedColumn], theirs: Floats
         nats -= np.log(reference.columns[column.source].collision)
         if (rate := _rate_of_twins(reference, ours, nats)) > _MOST_TWINS * reference.share:
             continue
-        numbers = np.flatnonzero(np.asarray(pc.is_in(others, pa.array(ours))))
-        rows, first = np.unique(lookup(ours, others[numbers]), return_index=True)
+        found = np.asarray(pc.index_in(others, pa.array(ours)).fill_null(-1), np.int64)
+        numbers = np.flatnonzero(found >= 0)
+        rows, first = np.unique(found[numbers], return_index=True)
         if surprise(len(rows), 2 * rate * len(theirs)) > FOOTHOLD / 2:
             yield rows, numbers[first]
         elif len(rows) < 2:
