@@ -40,8 +40,8 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     return release
 
 
-@step()
 def deliver(intake: Intake, release: Release) -> Published:
+    """Not a task: Prefect sends Dask workers the arguments of the task around theirs, and these hold secrets."""
     published = delivering.deliver(intake, release, as_tasks, remote=intake.workspace.settings.dask is not None)
     artifacts.deliveries(published)
     return delivering.require_complete(published)

@@ -74,8 +74,6 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
     import cloudpickle
     from distributed import Client, LocalCluster
 
-    from tabularmark.publishing.shipment import Shipment
-
     for file in parts.rglob("*.csv"):
         s3_server.client.upload_file(str(file), bucket, f"in/{file.relative_to(parts)}")
     shop("buyer", "add", "picky", "--format", "parquet")
@@ -83,10 +81,14 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
     shop("publish", "parts")
     local = {str(p.relative_to("deliveries")): p.read_bytes() for p in Path("deliveries").rglob("*.*") if p.is_file()}
 
-    sent, jobs = [], Shipment.jobs
-    monkeypatch.setattr(
-        Shipment, "jobs", lambda *a, **k: (sent.append(cloudpickle.dumps(j)) or j for j in jobs(*a, **k))
-    )
+    sent, submit = [], Client.submit
+
+    def noting(client, *arguments, **options):
+        sent.append(cloudpickle.dumps((arguments, options)))
+        return submit(client, *arguments, **options)
+
+    monkeypatch.setattr(Client, "submit", noting)
+    monkeypatch.setenv("TABULARMARK_ALERTS", "json://127.0.0.1/Planted-Token")
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         with Client(cluster, set_as_default=False) as client:
             client.run(lambda: sys.path.insert(0, str(users_project)))
@@ -98,7 +100,7 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
             busy = wait_for(lambda: [name for name, worker in workers.items() if worker.processing], 5, pause=0.005)
             killed.append(os.kill(pids[busy[0]], signal.SIGKILL))
 
-        (killer := threading.Thread(target=kill_a_busy_worker)).start()
+        (killer := threading.Thread(target=kill_a_busy_worker, daemon=True)).start()
         monkeypatch.setenv("TABULARMARK_DASK", cluster.scheduler_address)
         monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
         shop("publish", "parts")
@@ -111,4 +113,5 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
         workspace.vault.releases.dataset_key("parts"),
         *workspace.vault.buyers.seeds().values(),
     ]
-    assert len(sent) == 12 and not any(secret in job for job in sent for secret in secrets)
+    assert len(sent) == 12
+    assert [secret for secret in [*secrets, b"Planted-Token"] if any(secret in job for job in sent)] == []
