@@ -113,7 +113,7 @@ def users_project(tmp_path, monkeypatch):
     (project := tmp_path / "project").mkdir()
     (project / "flows").mkdir()
     for module in ("flows/__init__.py", "tasks.py", "deployments.py"):
-        (project / module).write_text("raise SystemExit('a module of the project was imported')")
+        (project / module).write_text("raise ImportError('a module of the project was imported')")
     monkeypatch.setenv("PYTHONPATH", str(project))
     return project
 

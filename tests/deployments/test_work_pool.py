@@ -25,9 +25,9 @@ def test_deployments_under_the_released_entry_points_run_and_are_ours(
     def register(entrypoint, name, **parameters):
         flow, options = load_flow_from_entrypoint(entrypoint), {"tags": ["old"], "work_pool_name": "old"}
         parameters["folder"] = str(folder)
-        RunnerDeployment(
-            name=name, flow_name=flow.name, entrypoint=entrypoint, parameters=parameters, **options
-        ).apply()
+        RunnerDeployment(name=name, flow_name=flow.name, entrypoint=entrypoint, parameters=parameters, **options).apply(
+            _sync=True
+        )
 
     monkeypatch.setenv("TABULARMARK_NAME", "old")
     with running(

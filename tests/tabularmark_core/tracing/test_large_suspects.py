@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from tabularmark_core.assessment.leaks import Leaker
-from tabularmark_core.tables import grid, suspect
+from tabularmark_core.tables import suspect
+from tabularmark_core.tables.cells import grid
 from tabularmark_core.tracing import align
 from tabularmark_core.tracing.anchor import near_values
 from tabularmark_core.tracing.columns import PROBE_ROWS
