@@ -14,7 +14,7 @@ demo: .venv/run
 	$(BIN)/tabularmark demo
 
 test: lint
-	.ci/install-browser $(BIN)/python
+	.ci/install-programs "$(CURDIR)/.venv"
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev
@@ -42,7 +42,7 @@ lock: $(BIN)/uv
 		--universal --python-version 3.11 --no-header --no-annotate --output-file constraints.txt
 
 $(BIN)/uv:
-	$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or newer is needed; name one with PYTHON=" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "Python 3.11 to 3.14 is needed; name one with PYTHON=")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet uv==0.13.15
 

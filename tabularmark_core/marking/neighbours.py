@@ -66,4 +66,5 @@ class Neighbours:
         count = min(_NEIGHBOURS + 1, len(self._values))
         found = np.asarray(self._tree.query(self._space(rows), count, eps=_SLACK)[1]).reshape(len(rows), count)
         others = np.take_along_axis(found, np.argsort(found == in_sample[:, None], axis=1, kind="stable"), axis=1)
-        return self._values[others[:, : max(count - 1, 1)]]
+        nearest: Ints = others[:, : max(count - 1, 1)]
+        return self._values[nearest]

@@ -64,7 +64,7 @@ def _numeric_limit(profile: Profile) -> tuple[Limit, float] | None:
 
 def _is_category(values: Floats) -> bool:
     counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
-    return 2 <= len(counts) <= min(100, len(values) / 10) and counts.max() < 0.9 * counts.sum()
+    return 2 <= len(counts) <= min(100, len(values) / 10) and bool(counts.max() < 0.9 * counts.sum())
 
 
 def _hidden_in_jitter(

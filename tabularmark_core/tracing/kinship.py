@@ -49,9 +49,9 @@ def is_ours(matching: Matching, searches: int) -> bool:
         if null.nats_over_chance(support.information, _CLEARLY_MORE) <= FOOTHOLD + math.log(searches):
             return False
     nats = own_information(reference, alignment, support.rows, support.theirs)
-    spare = nats.sum() - _MARGIN
+    spare = float(nats.sum()) - _MARGIN
     if not alignment.shows_marks(reference, _READABLE):
-        spare = nats @ [noise.changed < 0.5 for noise in alignment.noises] - _MARGIN_WITHOUT_MARKS
+        spare = float(nats @ [noise.changed < 0.5 for noise in alignment.noises]) - _MARGIN_WITHOUT_MARKS
     spare -= math.log(reference.source_rows)
     # Conversions were fitted to these very rows, so what they share must also pay for those.
     return bool(spare > 0 and spare * support.total > sum(column.freedom for column in alignment.used))
