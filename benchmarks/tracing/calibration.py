@@ -6,6 +6,7 @@ from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.tracing.disguises import leaks
 from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import trace_table
 
@@ -18,7 +19,8 @@ def main() -> None:
     for table, marks in MARKS.items():
         leaker = Leaker(trial_of(data_file(f"{table}.csv"), marks), np.random.default_rng())
         for _, _, cells, rename in leaks(leaker, table):
-            if evidence := trace_table(leaker.trial.dataset, leaker.trial.grid(cells, rename))[0]:
+            dataset = leaker.trial.dataset
+            if evidence := trace_table(dataset, Reference(dataset.history()), leaker.trial.grid(cells, rename))[0]:
                 seeds = [keyed.new_secret() for _ in range(_INNOCENTS)]
                 found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)

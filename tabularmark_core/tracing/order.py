@@ -1,6 +1,6 @@
 """Which datasets are tried first, and which are worth a thorough search."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -40,9 +40,29 @@ def likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list
     return [pairs[index] for index in np.argsort(likeness, kind="stable")]
 
 
-def most_promising(pairs: Sequence[tuple[Dataset, Grid]]) -> list[tuple[Dataset, Grid]]:
-    if len(pairs) <= _SEARCHED_THOROUGHLY:
-        return list(pairs)
-    promises = list(in_order(lambda pair: promise(Reference(pair[0].history()), pair[1]), pairs))
-    best_first = sorted(range(len(pairs)), key=promises.__getitem__, reverse=True)
-    return [pairs[index] for index in best_first[:_SEARCHED_THOROUGHLY]]
+def references(datasets: Sequence[Dataset]) -> Iterator[Reference]:
+    """The first is usually the answer. After it, each is loaded while the one before is searched."""
+
+    def load(dataset: Dataset) -> Reference:
+        reference = Reference(dataset.history())
+        _ = reference.columns, reference.marked
+        return reference
+
+    yield from map(load, datasets[:1])
+    yield from in_order(load, datasets[1:], threads=1)
+
+
+class Shortlist:
+    """Of the pairs that showed no exact value, those worth a thorough search."""
+
+    def __init__(self, pairs: int) -> None:
+        self._must_choose = pairs > _SEARCHED_THOROUGHLY
+        self._considered: list[tuple[tuple[float, float], Dataset, Grid]] = []
+
+    def consider(self, dataset: Dataset, reference: Reference, table: Grid) -> None:
+        """The glance is taken now, while the reference is in memory."""
+        self._considered.append((promise(reference, table) if self._must_choose else (0, 0), dataset, table))
+
+    def best(self, without: Collection[Grid]) -> list[tuple[Dataset, Grid]]:
+        best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
+        return [(dataset, table) for _, dataset, table in best_first if table not in without][:_SEARCHED_THOROUGHLY]

@@ -13,7 +13,7 @@ from tabularmark_core.tracing.decide import decide
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.match import match
-from tabularmark_core.tracing.order import likeliest_first, most_promising
+from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score_buyers
 from tabularmark_core.tracing.weigh import DECODERS, weigh
@@ -25,13 +25,12 @@ _UNRELATED = (
 
 
 def trace_table(
-    dataset: Dataset, table: Grid, tests: int = 1, searches: int = 1, thorough: bool = True
+    dataset: Dataset, reference: Reference, table: Grid, tests: int = 1, searches: int = 1, thorough: bool = True
 ) -> tuple[Evidence | None, Finding | None]:
     """The evidence, if the table shows any sign of the dataset, and the finding, if its rows are the dataset's.
 
     `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
     """
-    reference = Reference(dataset.history())
     anchors = anchor(reference, table, thorough)
     alignment = align(reference, table, anchors, settle=thorough)
     if alignment is None:
@@ -56,19 +55,19 @@ def _explains_all(evidence: Evidence, finding: Finding) -> bool:
 def _findings(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str], None]) -> Iterator[Finding]:
     """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
     tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
-    waiting, explained = [], set()
-    for dataset, table in pairs:
+    shortlist, explained = Shortlist(len(pairs)), set[Grid]()
+    for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
         progress(f"Comparing with {dataset.name}")
-        evidence, finding = trace_table(dataset, table, tests, len(pairs), thorough=False)
-        if evidence is None:
-            waiting.append((dataset, table))
-        elif finding is not None:
+        evidence, finding = trace_table(dataset, reference, table, tests, len(pairs), thorough=False)
+        if evidence is None and table not in explained:
+            shortlist.consider(dataset, reference, table)
+        elif evidence is not None and finding is not None:
             yield finding
             if _explains_all(evidence, finding):
                 explained.add(table)  # one dataset's rows, as they are, are not another's in disguise
-    for dataset, table in most_promising([pair for pair in waiting if pair[1] not in explained]):
+    for dataset, table in shortlist.best(without=explained):
         progress(f"Searching {dataset.name} for disguised rows")
-        if finding := trace_table(dataset, table, tests, len(pairs))[1]:
+        if finding := trace_table(dataset, Reference(dataset.history()), table, tests, len(pairs))[1]:
             yield finding
 
 

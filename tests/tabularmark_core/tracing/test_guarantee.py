@@ -13,6 +13,7 @@ from tabularmark_core.assessment.trial import MemoryDataset
 from tabularmark_core.tables.suspect import Suspect
 from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
+from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import log10_bound, score
 from tests.support.tables import large_trial
 
@@ -44,7 +45,7 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     leaks = [copies[0], leaker.sample(copies[0], 0.02), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
     leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
     for number, cells in enumerate(leaks):
-        evidence, _ = tracing.trace_table(trial.dataset, trial.grid(cells))
+        evidence, _ = tracing.trace_table(trial.dataset, Reference(trial.dataset.history()), trial.grid(cells))
         seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
         found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
     p = np.hstack(found)
