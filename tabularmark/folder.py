@@ -16,7 +16,9 @@ from sqlalchemy import URL
 from tabularmark.settings import DatasetSettings, S3Settings, Settings, load, starter
 from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.vault import Vault
-from tabularmark.vault.database import Database, vault_url
+from tabularmark.vault.address import vault_url
+from tabularmark.vault.buyers import Delivery
+from tabularmark.vault.database import Database
 from tabularmark.vault.keys import KeySource
 from tabularmark_core.errors import TabularMarkError, suggestion
 
@@ -93,6 +95,10 @@ class WorkspaceFolder:
     @property
     def deliveries(self) -> Location:
         return self.locate(self.settings.deliveries)
+
+    def destination(self, delivery: Delivery) -> Location:
+        """Where the folder of a buyer with these wishes goes."""
+        return self.locate(delivery.to or self.settings.deliveries, delivery.s3)
 
     @property
     def suspects(self) -> Location:

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support import servers
+from tests.support.front import Front
 from tests.support.tables import MARKS, sales
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -47,6 +49,20 @@ def bucket(s3_server, monkeypatch):
     s3_server.client.create_bucket(Bucket=name)
     monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", s3_server.endpoint)
     return name
+
+
+@pytest.fixture
+def front(s3_server, bucket, monkeypatch):
+    """S3 behind a front that can be given the ways of other stores."""
+    with Front(s3_server.port) as front:
+        monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", front.endpoint)
+        yield front
+
+
+@pytest.fixture
+def later(monkeypatch):
+    """Calling it moves this process's clock on by some seconds."""
+    return lambda seconds: monkeypatch.setattr(time, "time", lambda now=time.time: now() + seconds)
 
 
 @pytest.fixture(scope="session")
@@ -125,9 +141,22 @@ def source(tmp_path):
 
 
 @pytest.fixture
-def shop(cli, source, prefect):
+def stall(cli, source):
     """`cli`, in a workspace with three buyers and the dataset "sales"."""
     cli("init")
     cli("buyer", "add", "acme", "globex", "initech")
     cli("dataset", "add", "sales", source, *(f"--mark={column}={limit}" for column, limit in MARKS.items()))
     return cli
+
+
+@pytest.fixture
+def shop(stall, prefect):
+    """`stall`, with a Prefect server."""
+    return stall
+
+
+@pytest.fixture
+def own_server(monkeypatch):
+    """Processes that are started know of no Prefect server."""
+    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+        monkeypatch.delenv(name)

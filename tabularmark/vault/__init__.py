@@ -8,6 +8,7 @@ from tabularmark.vault.findings import Findings
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.pools import Pools
 from tabularmark.vault.releases import Releases
+from tabularmark.vault.upkeep import Attempts, Moments
 
 __all__ = ["Vault"]
 
@@ -22,3 +23,5 @@ class Vault:
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.outbox = Outbox(database)
+        self.attempts = Attempts(database)
+        self.moments = Moments(database)

@@ -1,93 +1,18 @@
-"""The connection to the vault: its migrations, its master key, and transactions."""
+"""An open vault: at the newest revision, with its master key proven."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 
 import sqlalchemy as sa
 
 from tabularmark.vault import schema
+from tabularmark.vault.address import describe
 from tabularmark.vault.cipher import Cipher, SealError
+from tabularmark.vault.connection import transaction
 from tabularmark.vault.keys import KeySource, read_key, write_new_key
+from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark_core import keyed
-from tabularmark_core.errors import RetryableError, TabularMarkError
-
-_MIGRATION_LOCK = 0x7461626D
-
-
-def vault_url(setting: str, base: Path) -> sa.URL:
-    if "://" not in setting:
-        return sa.URL.create("sqlite", database=str(base / Path(setting).expanduser()))
-    try:
-        url = sa.make_url(setting)
-    except (sa.exc.ArgumentError, ValueError):
-        url = sa.URL.create("unknown")
-    if url.get_backend_name() == "sqlite" and url.database:
-        return vault_url(url.database, base)
-    if url.get_backend_name() not in ("postgres", "postgresql"):
-        raise TabularMarkError("`vault` must be a SQLite file or a URL such as postgresql://user@host/database.")
-    return url.set(drivername="postgresql+psycopg")
-
-
-def describe(url: sa.URL) -> str:
-    """Without any password."""
-    return str(url.database) if url.drivername == "sqlite" else f"postgresql://{url.host or ''}/{url.database}"
-
-
-@cache
-def _engine(url: sa.URL) -> sa.Engine:
-    if url.drivername == "sqlite":
-        return sa.create_engine(url, hide_parameters=True, poolclass=sa.NullPool, connect_args={"timeout": 120})
-    try:
-        return sa.create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args={"connect_timeout": 10})
-    except ImportError:
-        raise TabularMarkError("A vault in PostgreSQL needs TabularMark's `postgres` extra. Install it.") from None
-
-
-@contextmanager
-def transaction(url: sa.URL) -> Iterator[sa.Connection]:
-    try:
-        with _engine(url).begin() as connection:
-            if url.drivername == "sqlite":
-                connection.exec_driver_sql("PRAGMA secure_delete = ON")
-            yield connection
-    except sa.exc.DBAPIError as error:
-        cause = f"Cannot use the vault {describe(url)}: {str(error.orig).splitlines()[0]}."
-        if isinstance(error, sa.exc.OperationalError):
-            raise RetryableError(f"{cause} Check `vault`, and that it is up and has room.") from None
-        raise TabularMarkError(
-            f"{cause} If it is damaged, restore a backup with `tabularmark vault restore`."
-        ) from None
-
-
-def revision_of(url: sa.URL) -> str | None:
-    """None where there is no vault."""
-    if url.drivername == "sqlite" and not Path(str(url.database)).exists():
-        return None
-    with transaction(url) as connection:
-        if not sa.inspect(connection).has_table("alembic_version"):
-            return None
-        revision: str | None = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
-    return revision
-
-
-def migrate(url: sa.URL) -> None:
-    from alembic import command, config, script
-
-    settings = config.Config()
-    settings.set_main_option("script_location", "tabularmark.vault:migrations")
-    known = {step.revision for step in script.ScriptDirectory.from_config(settings).walk_revisions()}
-    if revision_of(url) not in {None, *known}:
-        raise TabularMarkError(f"The vault {describe(url)} was made by a newer TabularMark. Upgrade to open it.")
-    if url.drivername == "sqlite":
-        Path(str(url.database)).parent.mkdir(parents=True, exist_ok=True)
-        Path(str(url.database)).touch(mode=0o600)
-    with transaction(url) as connection:
-        lock = "BEGIN IMMEDIATE" if url.drivername == "sqlite" else f"SELECT pg_advisory_xact_lock({_MIGRATION_LOCK})"
-        connection.exec_driver_sql(lock)
-        settings.attributes["connection"] = connection
-        command.upgrade(settings, "head")
+from tabularmark_core.errors import TabularMarkError
 
 
 class Database:

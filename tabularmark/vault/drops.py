@@ -76,6 +76,11 @@ class Drops:
             rows = connection.execute(self._due().limit(most)).all()
         return [_drop(row, row.attempts) for row in rows if row.announced < time.time() - _ANNOUNCEMENT_SECONDS]
 
+    def waits(self) -> list[float]:
+        """The seconds since each drop that no run holds was entered, longest first."""
+        with self._database.read() as connection:
+            return [time.time() - row.seen for row in connection.execute(self._due())]
+
     def mark_announced(self, announced: Iterable[Drop]) -> None:
         with self._database.write() as connection:
             ids = [drop.id for drop in announced]

@@ -9,13 +9,21 @@ import sqlalchemy as sa
 
 from tabularmark.storage.local import sync_folder
 from tabularmark.vault import Vault, schema
+from tabularmark.vault.address import describe, vault_url
 from tabularmark.vault.cipher import Cipher
-from tabularmark.vault.database import Database, describe, migrate, revision_of, transaction, vault_url
+from tabularmark.vault.connection import transaction
+from tabularmark.vault.database import Database
 from tabularmark.vault.keys import KeySource, read_key, write_new_key
+from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark.vault.pools import lost
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.stored.container import unpack
 from tabularmark_core.stored.record import Record
+
+LAST_BACKUP = "backup"
+
+# Signs of life would be stale in a restored vault, and raise false alerts.
+_BACKED_UP = [table for table in schema.metadata.sorted_tables if table not in (schema.attempts, schema.moments)]
 
 
 def _names(connection: sa.Connection, table: sa.Table) -> list[str]:
@@ -61,7 +69,7 @@ def verify(vault: Vault) -> dict[str, int]:
 
 
 def _copy_rows(source: sa.Connection, target: sa.Connection) -> None:
-    for table in schema.metadata.sorted_tables:
+    for table in _BACKED_UP:
         batch = 4 if table in (schema.releases, schema.segments) else 1000
         for rows in source.execute(sa.select(table).execution_options(yield_per=batch)).mappings().partitions():
             target.execute(table.insert(), [dict(row) for row in rows])
@@ -80,6 +88,7 @@ def backup(vault: Vault, file: Path) -> None:
         verify(Vault(Database(url, vault.database.keys)))
         Path(folder, "vault.db").replace(file)
     sync_folder(file.parent)
+    vault.moments.note(LAST_BACKUP)
 
 
 def restore(file: Path, url: sa.URL, keys: KeySource) -> None:
@@ -93,7 +102,7 @@ def restore(file: Path, url: sa.URL, keys: KeySource) -> None:
             migrate(url)
         with transaction(original) as source, transaction(url) as target:
             target.execute(schema.keyring.delete())
-            if any(target.execute(sa.select(table).limit(1)).first() for table in schema.metadata.sorted_tables):
+            if any(target.execute(sa.select(table).limit(1)).first() for table in _BACKED_UP):
                 raise TabularMarkError(
                     f"The vault {describe(url)} is in use, and restoring would lose what it holds. "
                     "Move it aside, or point `vault` at an empty database."

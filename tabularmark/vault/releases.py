@@ -45,6 +45,11 @@ class Copy:
     sha256: str | None = None
     changed_cells: int | None = None
     delivered: float | None = None
+    stamp: str | None = None
+
+
+def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
+    return sa.and_(copies.c.release == release, copies.c.buyer == buyer)
 
 
 class Releases:
@@ -100,14 +105,20 @@ class Releases:
             if new := [{"release": release, "buyer": buyer} for buyer in buyers if buyer not in known]:
                 connection.execute(copies.insert(), new)
 
-    def record_delivery(self, release: str, buyer: str, uri: str, sha256: str, changed_cells: int) -> None:
-        here = sa.and_(copies.c.release == release, copies.c.buyer == buyer)
+    def record_delivery(self, copy: Copy) -> None:
+        here = _copy_of(copy.release, copy.buyer)
         with self._database.write() as connection:
             before = connection.execute(sa.select(copies).where(here)).one()
-            if (before.uri, before.sha256) != (uri, sha256):
-                values = {"uri": uri, "sha256": sha256, "changed_cells": changed_cells, "delivered": time.time()}
-                connection.execute(copies.update().where(here).values(**values))
-                self._audit.append(connection, "delivery", release=release, buyer=buyer, uri=uri, sha256=sha256)
+            if (before.uri, before.sha256) == (copy.uri, copy.sha256):
+                connection.execute(copies.update().where(here).values(stamp=copy.stamp))
+                return
+            connection.execute(copies.update().where(here).values({**vars(copy), "delivered": time.time()}))
+            facts = {"release": copy.release, "buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256}
+            self._audit.append(connection, "delivery", **facts)
+
+    def record_stamp(self, release: str, buyer: str, stamp: str | None) -> None:
+        with self._database.write() as connection:
+            connection.execute(copies.update().where(_copy_of(release, buyer)).values(stamp=stamp))
 
     def copies(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
         wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))

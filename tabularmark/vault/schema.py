@@ -15,7 +15,8 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0002"
+REVISION = "0003"
+VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
 
@@ -77,6 +78,7 @@ copies = Table(
     Column("sha256", Text),
     Column("changed_cells", BigInteger),
     Column("delivered", Double),
+    Column("stamp", Text),  # a digest of its folder's listing when it was last known to be whole
 )
 
 drops = Table(
@@ -124,6 +126,23 @@ audit = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("entry", Text, nullable=False),
     Column("seal", Text, nullable=False),
+)
+
+# A vault that exists may share its database, so tables from 0003 on have names that no one else will have taken.
+attempts = Table(
+    "tabularmark_attempts",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("dataset", Text, nullable=False),
+    Column("began", Double, nullable=False),
+    Column("alive", Double, nullable=False),
+)
+
+moments = Table(
+    "tabularmark_moments",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("at", Double, nullable=False),
 )
 
 ENCRYPTED = (keyring, buyers, datasets, releases, segments)

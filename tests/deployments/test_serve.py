@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 import shutil
 import signal
 import sqlite3
@@ -22,12 +21,6 @@ from tests.support.tables import accused, as_text, sales
 
 COMMAND = [Path(sys.executable).with_name("tabularmark")]
 PLANTED = {"district": "Xanadu-Planted-Cell", "price": 1_234_567_891}
-
-
-@pytest.fixture
-def own_server(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
-        monkeypatch.delenv(name)
 
 
 def plant(source):

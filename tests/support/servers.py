@@ -162,8 +162,9 @@ def postgres():
             address = f"postgresql://tester@127.0.0.1:{port}"
             admin = wait_for(lambda: psycopg.connect(f"{address}/postgres", autocommit=True), ignoring=[psycopg.Error])
 
-            def create_database():
-                admin.execute(f"CREATE DATABASE {(database := 'vault_' + uuid.uuid4().hex)}")
+            def create_database(encoding="UTF8"):
+                database = f"vault_{uuid.uuid4().hex}"
+                admin.execute(f"CREATE DATABASE {database} ENCODING '{encoding}' TEMPLATE template0")
                 return f"{address}/{database}"
 
             with admin:
@@ -175,14 +176,15 @@ class Receiver(ThreadingHTTPServer):
     """A webhook that can be made to fail."""
 
     def __init__(self):
-        self.alerts, self.down = [], False
+        self.alerts, self.down, self.refuses = [], False, lambda text: False
 
         class Handler(BaseHTTPRequestHandler):
             def do_POST(handler):  # noqa: N805
                 body = json.loads(handler.rfile.read(int(handler.headers["Content-Length"])))
-                down = self.down
-                self.alerts += [] if down else [f"{body['title']}\n{body['message']}"]
-                handler.send_response(503 if down else 200)
+                text = f"{body['title']}\n{body['message']}"
+                status = 503 if self.down else 413 if self.refuses(text) else 200
+                self.alerts += [text] if status == 200 else []
+                handler.send_response(status)
                 handler.end_headers()
 
             def log_message(*_):

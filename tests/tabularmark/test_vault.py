@@ -14,8 +14,9 @@ from alembic.migration import MigrationContext
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault import schema
-from tabularmark.vault.database import revision_of, transaction
+from tabularmark.vault.connection import transaction
 from tabularmark.vault.drops import Drop
+from tabularmark.vault.migrating import revision_of
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import accused, as_text, sales
 
@@ -45,7 +46,7 @@ def execute(*statements):
 def test_the_migrations_build_the_schema(cli):
     cli("init")
     with WorkspaceFolder.open().vault.database.read() as connection:
-        context = MigrationContext.configure(connection)
+        context = MigrationContext.configure(connection, opts={"version_table": schema.VERSION_TABLE})
         assert (compare_metadata(context, schema.metadata), context.get_current_revision()) == ([], schema.REVISION)
 
 
@@ -65,7 +66,7 @@ def test_a_wrong_or_missing_key_is_an_error_and_never_a_fresh_key(cli, folder, m
 
 def test_a_missing_vault_is_not_made_in_passing_and_a_newer_one_is_refused(cli, backend):
     cli("init")
-    execute("UPDATE alembic_version SET version_num = '9999'")
+    execute("UPDATE tabularmark_version SET version_num = '9999'")
     assert "newer TabularMark" in cli("buyer", "list", code=1).err
     backend()
     assert "There is no vault" in cli("buyer", "list", code=1).err

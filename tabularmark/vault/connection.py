@@ -1,0 +1,46 @@
+"""Transactions on a vault's database, whose failures become our errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import sqlalchemy as sa
+
+from tabularmark.vault.address import describe
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+_NO_RIGHT = "42501"  # PostgreSQL's insufficient_privilege
+
+
+@cache
+def _engine(url: sa.URL) -> sa.Engine:
+    if url.drivername == "sqlite":
+        return sa.create_engine(url, hide_parameters=True, poolclass=sa.NullPool, connect_args={"timeout": 120})
+    try:
+        # Writers take turns at a lock, and must then see what the last one wrote, whatever the database's default.
+        # A pooler such as PgBouncer may hand each transaction another connection, which lacks prepared statements.
+        options = {"isolation_level": "READ COMMITTED", "connect_args": {"prepare_threshold": None}}
+        return sa.create_engine(url, hide_parameters=True, pool_pre_ping=True, **options)
+    except ImportError:
+        raise TabularMarkError("A vault in PostgreSQL needs TabularMark's `postgres` extra. Install it.") from None
+    except sa.exc.ArgumentError:
+        raise TabularMarkError("The hosts and ports in `vault` do not pair up. Give one:5432,two:5432.") from None
+
+
+@contextmanager
+def transaction(url: sa.URL) -> Iterator[sa.Connection]:
+    try:
+        with _engine(url).begin() as connection:
+            if url.drivername == "sqlite":
+                connection.exec_driver_sql("PRAGMA secure_delete = ON")
+            yield connection
+    except sa.exc.DBAPIError as error:
+        cause = f"Cannot use the vault {describe(url)}: {str(error.orig).splitlines()[0]}."
+        code = getattr(error.orig, "sqlstate", None) or ""
+        if isinstance(error, sa.exc.OperationalError) or code.startswith("25"):  # class 25: read-only, as on a standby
+            raise RetryableError(f"{cause} Check `vault`, and that it is up, writable and has room.") from None
+        if code == _NO_RIGHT:
+            raise TabularMarkError(f"{cause} Let its user create tables, and read and write them.") from None
+        raise TabularMarkError(
+            f"{cause} If it is damaged, restore a backup with `tabularmark vault restore`."
+        ) from None
