@@ -1,6 +1,7 @@
 """Expiring download links for a buyer's copy."""
 
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing import manifest
 from tabularmark_core.errors import TabularMarkError
 
 
@@ -11,10 +12,14 @@ def download_links(
     (buyer,) = workspace.vault.buyers.named([buyer_name])
     if buyer.retired is not None:
         raise TabularMarkError(f"{buyer.name} is retired, and gets no more data.")
-    uris = [copy.uri for copy in workspace.vault.releases.copies(release, buyer.name, dataset) if copy.uri]
-    if not uris:
+    copies = [copy for copy in workspace.vault.releases.copies(release, buyer.name, dataset) if copy.uri]
+    if not copies:
         raise TabularMarkError(f'{buyer.name} has no such copy of "{dataset}". See `tabularmark releases`.')
-    copy = workspace.locate(uris[-1], buyer.delivery.s3)
-    if not (files := [entry] if (entry := copy.entry()) else copy.entries()):
-        raise TabularMarkError(f"{copy.uri} is gone. Make it again with `tabularmark publish`.")
+    copy, uri = copies[-1], str(copies[-1].uri)
+    is_folder = uri.endswith(f"/{copy.release}")
+    entries = workspace.locate(uri if is_folder else uri.rpartition("/")[0], buyer.delivery.s3).entries()
+    if not (files := [entry for entry in entries if is_folder or entry.location.uri == uri]):
+        raise TabularMarkError(f"{uri} is gone. Make it again with `tabularmark publish`.")
+    if manifest.stamp_of(entries) != copy.stamp and (doubt := manifest.doubt_about(copy, entries)):
+        raise TabularMarkError(f"{uri} {doubt}. Make it again with `tabularmark publish`.")
     return [file.location.link(seconds) for file in files]

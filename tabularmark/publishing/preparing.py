@@ -78,12 +78,19 @@ def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
     return None
 
 
+def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> list[Buyer]:
+    known, names = workspace.vault.buyers, dataset.settings.buyers
+    if not (
+        buyers := [buyer for buyer in (known.all() if names is None else known.named(names)) if buyer.retired is None]
+    ):
+        raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
+    return buyers
+
+
 def receive(workspace: WorkspaceFolder, name: str, table: Given | None, scratch: Path) -> Intake:
     report_progress("Reading the source")
     dataset, vault = workspace.dataset(name), workspace.vault
-    listed = vault.buyers.all() if dataset.settings.buyers is None else vault.buyers.named(dataset.settings.buyers)
-    if not (buyers := [buyer for buyer in listed if buyer.retired is None]):
-        raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
+    buyers = active_buyers(workspace, dataset)
     taken = take_source(workspace, dataset, table, scratch)
     return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
 

@@ -1,7 +1,6 @@
 """Works out which copies of a release are missing, splits them into jobs, and records those that arrive."""
 
 import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from tabularmark.publishing import manifest
 from tabularmark.publishing.jobs import Choice, Job, Order, Recipe, RemotePart, Written
 from tabularmark.publishing.preparing import Intake, flaw_in_copy
 from tabularmark.publishing.sources import converted_name
 from tabularmark.storage import Location
 from tabularmark.validation.guard import Guard
-from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Copy, Release
 from tabularmark_core.arrays import Bools
@@ -23,7 +22,6 @@ from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.base import Format
 
-MANIFEST = "manifest.json"
 _BUYERS_IN_A_JOB = 16
 
 
@@ -50,9 +48,6 @@ class _Parcel:
     def uri(self) -> str:
         return (self.folder if self.is_folder else self.folder / self.names[0]).uri
 
-    def is_there(self) -> bool:
-        return {*self.names, MANIFEST} <= {entry.name for entry in self.folder.entries()}
-
 
 class Shipment:
     def __init__(self, intake: Intake, release: Release) -> None:
@@ -62,16 +57,30 @@ class Shipment:
         self.failures: dict[str, str] = {}
         self.missing: dict[str, _Parcel] = {}
         self.made = 0
-        delivered = {copy.buyer: copy.uri for copy in self._vault.releases.copies(release.name)}
+        delivered = {copy.buyer: copy for copy in self._vault.releases.copies(release.name)}
         for buyer in intake.buyers:
             try:
                 parcel = self._parcel(buyer)
-                if delivered.get(buyer.name) != parcel.uri or not parcel.is_there():
+                if not self._is_there(delivered.get(buyer.name), parcel):
                     self._chosen[buyer.name] = self._choose(buyer.name)
                     self.missing[buyer.name] = parcel
             except TabularMarkError as error:
                 self.failures[buyer.name] = str(error)
         self._vault.releases.promise(release.name, list(self.missing))
+
+    def _is_there(self, copy: Copy | None, parcel: _Parcel) -> bool:
+        if copy is None or copy.uri != parcel.uri:
+            return False
+        entries = parcel.folder.entries()
+        if not {*parcel.names, manifest.NAME} <= {entry.name for entry in entries}:
+            return False
+        if (stamp := manifest.stamp_of(entries)) == copy.stamp:
+            return True
+        if doubt := manifest.doubt_about(copy, entries):
+            self._intake.warnings.append(f"The copy of {copy.buyer} {doubt}, so it is delivered again.")
+            return False
+        self._vault.releases.record_stamp(copy.release, copy.buyer, stamp)
+        return True
 
     @cached_property
     def _pool(self) -> Pool:
@@ -80,8 +89,7 @@ class Shipment:
         return replace(pool, rows=np.empty((len(pool.rows), 0)))  # their values are most of it, and copies need none
 
     def _parcel(self, buyer: Buyer) -> _Parcel:
-        workspace, details = self._intake.workspace, self._release.details
-        root = workspace.locate(buyer.delivery.to or workspace.settings.deliveries, buyer.delivery.s3)
+        root, details = self._intake.workspace.destination(buyer.delivery), self._release.details
         wanted = buyer.delivery.format or self._intake.dataset.settings.format
         wanted = None if wanted == details.format else wanted
         names = [converted_name(name, wanted) if wanted else name for name in details.files]
@@ -141,20 +149,11 @@ class Shipment:
 
     def _complete(self, buyer: str) -> None:
         release, parcel, files = self._release, self.missing[buyer], sorted(self._written[buyer], key=lambda f: f.name)
-        # It says nothing of marks, not even how many there are.
-        contents = {
-            "dataset": release.dataset,
-            "release": release.name,
-            "buyer": buyer,
-            "created": timestamp(release.created),
-            "rows": release.details.rows,
-            "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
-        }
-        manifest = json.dumps(contents, indent=2).encode() + b"\n"
-        (parcel.folder / MANIFEST).write([manifest])
-        sha256 = hashlib.sha256(manifest).hexdigest() if parcel.is_folder else files[0].sha256
-        changed = int(self._chosen[buyer].edits().sum())
-        self._vault.releases.record_delivery(release.name, buyer, parcel.uri, sha256, changed)
+        contents = manifest.contents(release, buyer, files)
+        (parcel.folder / manifest.NAME).write([contents])
+        sha256 = hashlib.sha256(contents).hexdigest() if parcel.is_folder else files[0].sha256
+        changed, stamp = int(self._chosen[buyer].edits().sum()), manifest.confirm(parcel.folder, files)
+        self._vault.releases.record_delivery(Copy(release.name, buyer, parcel.uri, sha256, changed, stamp=stamp))
         self.made += 1
 
     def outcome(self) -> Published:

@@ -1,8 +1,9 @@
 """The settings of a workspace and of its datasets."""
 
-from tabularmark.settings.models import DatasetSettings, S3Settings, Schedule, Settings
+from tabularmark.settings.models import DatasetSettings, S3Settings, Settings
 from tabularmark.settings.names import check_name, printable
 from tabularmark.settings.reading import load, read_text, validated
+from tabularmark.settings.schedule import Schedule
 
 __all__ = [
     "DatasetSettings",

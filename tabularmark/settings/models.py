@@ -1,14 +1,12 @@
 """What can be set. docs/settings.md explains each field."""
 
 import codecs
-from datetime import UTC, datetime
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
 
-from cronsim import CronSim, CronSimError
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
 
+from tabularmark.settings.schedule import Schedule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.tables.base import ReadOptions
@@ -32,7 +30,11 @@ class S3Settings(_Section):
     kms_key: str | None = None
 
     def overridden_by(self, other: "S3Settings") -> "S3Settings":
-        return self.model_copy(update=other.model_dump(exclude_none=True))
+        """`encryption` and `kms_key` are one choice, so whoever makes it replaces both."""
+        changes = other.model_dump(exclude_none=True)
+        if other.encryption == "AES256" or other.kms_key:
+            changes |= {"encryption": other.encryption, "kms_key": other.kms_key}
+        return self.model_copy(update=changes)
 
 
 class Settings(BaseSettings):
@@ -64,29 +66,6 @@ class Settings(BaseSettings):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         """Variables win over the file."""
         return env_settings, init_settings
-
-
-class Schedule(_Section):
-    cron: str
-    timezone: str = "UTC"
-
-    @field_validator("cron")
-    @classmethod
-    def _is_cron(cls, cron: str) -> str:
-        try:
-            if len(cron.split()) == 5 and CronSim(cron, datetime.now(UTC)):
-                return cron
-        except CronSimError:
-            pass
-        raise ValueError('give five cron fields, as in "0 6 * * MON"')
-
-    @field_validator("timezone")
-    @classmethod
-    def _is_zone(cls, zone: str) -> str:
-        try:
-            return ZoneInfo(zone).key
-        except (KeyError, ValueError, OSError):
-            raise ValueError('give a time zone such as "Europe/Oslo"') from None
 
 
 class ReadSettings(_Section):

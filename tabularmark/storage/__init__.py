@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from tabularmark.settings import S3Settings
-from tabularmark.storage.base import Entry, Location
+from tabularmark.storage.base import DeniedError, Entry, Location
 from tabularmark.storage.local import LocalLocation
 from tabularmark.storage.s3 import S3Location
 from tabularmark_core.errors import TabularMarkError
 
-__all__ = ["Entry", "LocalLocation", "Location", "S3Location", "absolute", "locate"]
+__all__ = ["DeniedError", "Entry", "LocalLocation", "Location", "S3Location", "absolute", "locate"]
 
 
 def absolute(uri: str, base: Path) -> str:

@@ -4,6 +4,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from tabularmark_core.errors import TabularMarkError
+
+
+class DeniedError(TabularMarkError):
+    """The store answers, and withholds the right."""
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -35,6 +41,9 @@ class Location(Protocol):
 
     def write(self, chunks: Iterable[bytes]) -> None:
         """The file appears whole or not at all."""
+
+    def try_writing(self) -> None:
+        """Fails as a write under this folder would, and leaves nothing there."""
 
     def link(self, seconds: int) -> str:
         """An address from which anyone can download this file until it expires."""

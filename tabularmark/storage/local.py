@@ -1,6 +1,7 @@
 """Files on a local or mounted disk."""
 
 import os
+import tempfile
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISREG
 
-from tabularmark.storage.base import Entry
+from tabularmark.storage.base import DeniedError, Entry
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.text import read_blocks
 
@@ -76,6 +77,8 @@ class LocalLocation:
         return Entry(self, name or self.name, status.st_size, status.st_mtime, version)
 
     def entries(self) -> list[Entry]:
+        if self.path.is_dir() and not os.access(self.path, os.R_OK | os.X_OK):  # it would pass for an empty one
+            raise DeniedError(f"Cannot list {self.uri}: Permission denied. Check its permissions.")
         names = sorted(path.relative_to(self.path).as_posix() for path in self.path.rglob("*"))
         return [entry for name in names if (entry := (self / name).entry(name))]
 
@@ -99,6 +102,18 @@ class LocalLocation:
         finally:
             with suppress(OSError):
                 unfinished.unlink()
+
+    def try_writing(self) -> None:
+        """Folders are made as they are needed, so the nearest one that exists decides."""
+        try:
+            for path in (self.path, (self.root or self.path) / _STAGING):
+                nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
+                with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+                    file.write(b"x")
+        except OSError as error:
+            raise TabularMarkError(
+                f"Cannot write in {self.uri}: {error.strerror}. Check the path, its permissions and free space."
+            ) from None
 
     def link(self, seconds: int) -> str:
         raise TabularMarkError(f"{self.uri} is a local file, which has no link. Set `deliveries` to an s3:// prefix.")

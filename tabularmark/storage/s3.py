@@ -1,38 +1,24 @@
-"""Objects on S3, or on any server that speaks its protocol. boto3 is slow to import, so it loads on first use."""
+"""Objects on S3, or on any server that speaks its protocol."""
 
 import io
-import threading
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from tabularmark.settings import S3Settings
-from tabularmark.storage.base import Entry
-from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark.storage.base import DeniedError, Entry
+from tabularmark.storage.s3_client import calling, encryption_options, region_of, signer_for, status_of
+from tabularmark_core.errors import RetryableError
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
+    from mypy_boto3_s3.type_defs import ObjectTypeDef
 
 _PART_BYTES = 16 << 20
-_creating = threading.Lock()
-
-
-@cache
-def _client(settings: S3Settings) -> "S3Client":
-    import boto3
-    from botocore.config import Config
-
-    config = Config(
-        signature_version="s3v4",
-        retries={"mode": "standard", "total_max_attempts": 3},
-        connect_timeout=10,
-        max_pool_connections=128,
-    )
-    with _creating:
-        session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
-        return session.client("s3", endpoint_url=settings.endpoint, config=config)
+_FOLDER_TYPES = ("httpd/unix-directory", "application/x-directory")
 
 
 class _Stream(io.RawIOBase):
@@ -40,6 +26,7 @@ class _Stream(io.RawIOBase):
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._chunks, self._rest = iter(chunks), memoryview(b"")
+        self.size = 0
 
     def readable(self) -> bool:
         return True
@@ -51,7 +38,21 @@ class _Stream(io.RawIOBase):
             self._rest = memoryview(chunk)
         size = min(len(buffer), len(self._rest))
         buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        self.size += size
         return size
+
+
+def _without_folder_markers(entries: list[Entry]) -> list[Entry]:
+    """S3 has no folders, so tools stand in objects for them: `a/`, `a_$folder$`, or an empty `a`."""
+    folders = {str(folder) for entry in entries for folder in PurePosixPath(entry.name + "_").parents}
+
+    def is_marker(entry: Entry) -> bool:
+        name = entry.name.rpartition("/")[2]
+        if not name or name.endswith("_$folder$"):
+            return True
+        return entry.size == 0 and name != "_SUCCESS" and (entry.name in folders or "." not in name)
+
+    return [entry for entry in entries if not is_marker(entry)]
 
 
 @dataclass(frozen=True)
@@ -71,54 +72,55 @@ class S3Location:
     def __truediv__(self, name: str) -> "S3Location":
         return replace(self, key=f"{self.key}/{name}" if self.key else name)
 
-    @contextmanager
-    def _calling(self, action: str) -> Iterator["S3Client"]:
-        from botocore import exceptions
+    def _calling(self, action: str) -> AbstractContextManager["S3Client"]:
+        return calling(self.settings, f"{action} {self.uri}")
 
-        try:
-            yield _client(self.settings)
-        except exceptions.ClientError as error:
-            status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
-            message = f"Cannot {action} {self.uri}: S3 answered {error.response.get('Error', {}).get('Code', status)}."
-            if status >= 500 or status in (408, 429):
-                raise RetryableError(message) from None
-            raise TabularMarkError(f"{message} Check the bucket's name, the credentials and their rights.") from None
-        except (exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError):
-            raise RetryableError(f"Cannot {action} {self.uri}: S3 cannot be reached. Check `s3.endpoint`.") from None
-        except exceptions.BotoCoreError as error:
-            raise TabularMarkError(
-                f"Cannot {action} {self.uri}: {error}. Check the AWS credentials and `s3`."
-            ) from None
+    def _listed(self, item: "ObjectTypeDef", name: str) -> Entry:
+        location = replace(self, key=item["Key"])
+        return Entry(location, name, item["Size"], item["LastModified"].timestamp(), item["ETag"])
 
-    def entry(self) -> Entry | None:
-        if not self.key:
-            return None
+    def _first_under(self, prefix: str) -> "ObjectTypeDef | None":
+        with self._calling("list") as client:
+            return next(
+                iter(client.list_objects_v2(Bucket=self.bucket, Prefix=prefix, MaxKeys=1).get("Contents", [])), None
+            )
+
+    def _head(self) -> Entry | None:
         with self._calling("look for") as client:
             try:
                 head = client.head_object(Bucket=self.bucket, Key=self.key)
             except client.exceptions.ClientError as error:
-                if error.response["ResponseMetadata"]["HTTPStatusCode"] == 404:
+                if status_of(error) == 404:
                     return None
                 raise
-        if head.get("ContentType") in ("httpd/unix-directory", "application/x-directory"):
+        if head.get("ContentType", "").startswith(_FOLDER_TYPES):
             return None
         return Entry(self, self.name, head["ContentLength"], head["LastModified"].timestamp(), head["ETag"])
+
+    def _object(self) -> Entry | None:
+        """HEAD is denied without the right to read, and for a missing key unless all the bucket may be listed."""
+        with suppress(DeniedError):
+            return self._head()
+        try:
+            item = self._first_under(self.key)
+        except DeniedError:
+            self._first_under(f"{self.key}/")  # a right to list only `key/*` makes this a folder
+            return None
+        return self._listed(item, self.name) if item and item["Key"] == self.key else None
+
+    def entry(self) -> Entry | None:
+        entry = self._object() if self.key else None
+        if entry and entry.size == 0:
+            with suppress(DeniedError):
+                return None if self._first_under(f"{self.key}/") else entry
+        return entry
 
     def entries(self) -> list[Entry]:
         prefix = f"{self.key}/" if self.key else ""
         with self._calling("list") as client:
             pages = client.get_paginator("list_objects_v2").paginate(Bucket=self.bucket, Prefix=prefix)
-            items = [item for page in pages for item in page.get("Contents", []) if not item["Key"].endswith("/")]
-        return [
-            Entry(
-                replace(self, key=i["Key"]),
-                i["Key"][len(prefix) :],
-                i["Size"],
-                i["LastModified"].timestamp(),
-                i["ETag"],
-            )
-            for i in sorted(items, key=lambda item: item["Key"])
-        ]
+            items = sorted((item for page in pages for item in page.get("Contents", [])), key=lambda item: item["Key"])
+        return _without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
 
     def read(self) -> Iterator[bytes]:
         with self._calling("read") as client:
@@ -127,14 +129,32 @@ class S3Location:
     def write(self, chunks: Iterable[bytes]) -> None:
         from boto3.s3.transfer import TransferConfig
 
-        encryption = self.settings.encryption or (self.settings.kms_key and "aws:kms")
-        extra = {"ServerSideEncryption": encryption, "SSEKMSKeyId": self.settings.kms_key}
-        config = TransferConfig(multipart_threshold=_PART_BYTES, multipart_chunksize=_PART_BYTES, max_concurrency=3)
+        config = TransferConfig(
+            multipart_threshold=_PART_BYTES,
+            multipart_chunksize=_PART_BYTES,
+            max_concurrency=3,
+            preferred_transfer_client="classic",  # the other one does not go through our client
+        )
         config.max_in_memory_upload_chunks = 3
+        stream, options = _Stream(chunks), encryption_options(self.settings)
         with self._calling("write") as client:
-            stream = io.BufferedReader(_Stream(chunks))
-            client.upload_fileobj(stream, self.bucket, self.key, {k: v for k, v in extra.items() if v}, Config=config)
+            client.upload_fileobj(io.BufferedReader(stream), self.bucket, self.key, options, Config=config)
+        with suppress(DeniedError):  # with no right but to write, the store's check of the MD5 has to do
+            if (stored := self._object()) is None or stored.size != stream.size:
+                raise RetryableError(f"Cannot write {self.uri}: S3 does not hold the {stream.size:,} bytes sent to it.")
+
+    def try_writing(self) -> None:
+        """An upload that is begun and given up takes the same rights, and never shows as a file."""
+        where: dict[str, Any] = {"Bucket": self.bucket, "Key": (self / f".check-{uuid.uuid4().hex}").key}
+        with self._calling("write under") as client:
+            where["UploadId"] = client.create_multipart_upload(**where, **encryption_options(self.settings))["UploadId"]
+            try:
+                client.upload_part(**where, PartNumber=1, Body=b"x")
+            finally:
+                with self._calling("abort an upload under"):
+                    client.abort_multipart_upload(**where)
 
     def link(self, seconds: int) -> str:
         with self._calling("sign a link to") as client:
-            return client.generate_presigned_url("get_object", {"Bucket": self.bucket, "Key": self.key}, seconds)
+            signer = signer_for(self.settings, region_of(client, self.bucket))
+            return signer.generate_presigned_url("get_object", {"Bucket": self.bucket, "Key": self.key}, seconds)

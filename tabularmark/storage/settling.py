@@ -46,7 +46,10 @@ def _looks_cut_off(path: Path, size: int) -> bool:
 def is_settled(entry: Entry, being_written: set[str]) -> bool:
     """A doubtful file waits longer, but never for ever. An object on S3 is whole from the moment it is listed."""
     if not isinstance(entry.location, LocalLocation):
-        return not has_temporary_name(entry.name) or time.time() - entry.modified > _TEMPORARY_SECONDS
+        age = time.time() - entry.modified
+        if has_temporary_name(entry.name):
+            return age > _TEMPORARY_SECONDS
+        return entry.size > 0 or age > _TEMPORARY_SECONDS  # it may mark a folder whose files are yet to come
     path = entry.location.path
     try:
         quiet = abs(time.time() - path.stat().st_ctime)

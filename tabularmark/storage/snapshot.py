@@ -68,7 +68,7 @@ def fetch(entry: Entry, scratch: Path) -> Fetched:
     return Fetched(entry, write_chunks(chunks, scratch_file(scratch)), chunks.sha256)
 
 
-def _files(location: Location) -> list[Entry]:
+def files_at(location: Location) -> list[Entry]:
     if entry := location.entry():
         return [entry]
     entries = [e for e in location.entries() if not is_clutter(e.name) and not has_temporary_name(e.name)]
@@ -78,16 +78,16 @@ def _files(location: Location) -> list[Entry]:
 
 
 def newest(location: Location) -> Location:
-    return max(_files(location), key=lambda entry: (entry.modified, entry.name)).location
+    return max(files_at(location), key=lambda entry: (entry.modified, entry.name)).location
 
 
 @contextmanager
 def _unchanged(location: Location, most_bytes: int | None) -> Iterator[list[Entry]]:
-    entries, name = _files(location), printable(location.name)
+    entries, name = files_at(location), printable(location.name)
     if most_bytes is not None and sum(entry.size for entry in entries) > most_bytes:
         raise LimitError(f"Cannot read {name}: it is over {most_bytes >> 30} GiB. Trace a part of it.")
     yield entries
-    if _files(location) != entries:
+    if files_at(location) != entries:
         raise RetryableError(f"{name} changed while it was being read. Try again once it is written in full.")
 
 

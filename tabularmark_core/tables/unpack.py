@@ -27,7 +27,8 @@ def is_clutter(name: str) -> bool:
     """Hidden files, and the markers that archivers, Spark and office programs leave beside tables."""
     path = PurePosixPath(name)
     hidden = any(part.startswith((".", "__MACOSX", "_temporary")) and part != ".." for part in path.parts)
-    return hidden or path.name.startswith(("~$", "_SUCCESS", "_metadata", "_common_metadata", "_committed", "_started"))
+    marker = path.name.startswith(("~$", "_SUCCESS", "_metadata", "_common_metadata", "_committed", "_started"))
+    return hidden or marker or name.endswith("_$folder$")
 
 
 class Unpacker:

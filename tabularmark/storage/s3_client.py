@@ -1,0 +1,110 @@
+"""boto3, set up to work on any store that speaks S3's protocol. It is slow to import, so it loads on first use."""
+
+import base64
+import hashlib
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal
+
+from tabularmark.settings import S3Settings
+from tabularmark.storage.base import DeniedError
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+if TYPE_CHECKING:
+    from botocore.exceptions import ClientError
+    from mypy_boto3_s3 import S3Client
+
+# S3 gives these the status 400 or 409, though another try may well succeed.
+_PASSING = {"RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch", "OperationAborted"}
+_creating = threading.Lock()
+
+
+def _add_md5(params: dict[str, Any], **_: object) -> None:
+    """The one checksum that every store verifies. A bucket with Object Lock takes no upload without one."""
+    body, digest = params["body"], hashlib.md5(usedforsecurity=False)
+    start = body.tell()
+    while block := body.read(1 << 20):
+        digest.update(block)
+    body.seek(start)
+    params["headers"]["Content-MD5"] = base64.b64encode(digest.digest()).decode()
+
+
+@cache
+def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = None) -> "S3Client":
+    import boto3
+    from botocore.config import Config
+
+    config = Config(
+        signature_version="s3v4",
+        retries={"mode": "standard", "total_max_attempts": 3},
+        connect_timeout=10,
+        max_pool_connections=128,
+        # Many stores refuse boto3's own checksums, and some store their framing as part of the file.
+        request_checksum_calculation="when_required",
+        response_checksum_validation="when_required",
+        s3={"addressing_style": addressing} if addressing else None,
+    )
+    with _creating:
+        session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
+        client = session.client("s3", endpoint_url=settings.endpoint, config=config)
+    for operation in ("PutObject", "UploadPart"):
+        client.meta.events.register(f"before-call.s3.{operation}", _add_md5)
+    return client
+
+
+def status_of(error: "ClientError") -> int:
+    return error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
+
+
+@contextmanager
+def calling(settings: S3Settings, action: str) -> Iterator["S3Client"]:
+    """`action` completes "Cannot ..." in an error."""
+    from botocore import exceptions
+
+    try:
+        yield client_for(settings)
+    except exceptions.ClientError as error:
+        status = status_of(error)
+        code = error.response.get("Error", {}).get("Code", status)
+        message = f"Cannot {action}: S3 answered {code}."
+        if status >= 500 or status in (408, 429) or code in _PASSING:
+            raise RetryableError(message) from None
+        kind = DeniedError if status == 403 else TabularMarkError
+        raise kind(f"{message} Check the bucket's name, the credentials and their rights.") from None
+    except exceptions.SSLError:
+        raise RetryableError(
+            f"Cannot {action}: TLS failed. For a private certificate authority, set AWS_CA_BUNDLE."
+        ) from None
+    except (exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError):
+        raise RetryableError(f"Cannot {action}: S3 cannot be reached. Check `s3.endpoint`.") from None
+    except exceptions.BotoCoreError as error:
+        raise TabularMarkError(f"Cannot {action}: {error}. Check the AWS credentials and `s3`.") from None
+
+
+def encryption_options(settings: S3Settings) -> dict[str, Any]:
+    if settings.kms_key and settings.encryption == "AES256":
+        raise TabularMarkError(
+            "`s3.kms_key` is set with `s3.encryption: AES256`, which S3 refuses. Remove one, or use aws:kms."
+        )
+    if settings.kms_key:
+        return {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": settings.kms_key}
+    return {"ServerSideEncryption": settings.encryption} if settings.encryption else {}
+
+
+def region_of(client: "S3Client", bucket: str) -> str | None:
+    """S3 names it even to a caller who has no right to ask."""
+    try:
+        headers = client.head_bucket(Bucket=bucket)["ResponseMetadata"]["HTTPHeaders"]
+    except client.exceptions.ClientError as error:
+        headers = error.response["ResponseMetadata"]["HTTPHeaders"]
+    return headers.get("x-amz-bucket-region")
+
+
+def signer_for(settings: S3Settings, region: str | None) -> "S3Client":
+    """A client follows a redirect to the bucket's region, but a link cannot: it has to be signed for that region."""
+    settings = settings.model_copy(update={"region": region or settings.region})
+    # Left to itself, boto3 signs links to Amazon's global host, which does not serve the newer regions.
+    on_amazon = client_for(settings).meta.endpoint_url.endswith(".amazonaws.com")
+    return client_for(settings, "virtual" if on_amazon else None)
