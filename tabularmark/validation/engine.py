@@ -37,6 +37,12 @@ def _expectation(rule: Rule, number: int) -> Any:
         ) from None
 
 
+def require_valid(rules: Sequence[Rule]) -> None:
+    with own_context():
+        for number, rule in enumerate(rules):
+            _expectation(rule, number)
+
+
 def _tally(result: Any) -> Tally:
     counts = result.result
     if not result.success and not counts and result.exception_info.get("raised_exception") is not False:

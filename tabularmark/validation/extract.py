@@ -21,7 +21,7 @@ class Extract:
     def __init__(self, source: Source, schema: Schema, wanted: Collection[str], scratch: Path) -> None:
         self._columns = [index for index, name in enumerate(source.names) if name in wanted]
         names = [source.names[index] for index in self._columns]
-        self.schema = Schema(names, [schema.types[index] for index in self._columns], native=True)
+        self.schema = Schema(names, [schema.types[index] for index in self._columns], True, schema.long_numbers)
         self._path = str(scratch_file(scratch))
         tables = (schema.typed(batch, names) for batch in source.batches())
         first = next(tables)

@@ -2,12 +2,45 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.values import is_empty
 from tabularmark_core.tables.source import Source
+
+_NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+
+
+def _as_whole_numbers(texts: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Raises ArrowInvalid unless each is empty, or a whole number of 64 bits that is written plainly."""
+    texts = pc.if_else(is_empty(pc.utf8_trim_whitespace(texts)), None, texts)
+    numbers = texts.cast(pa.int64())
+    if not pc.all(pc.equal(numbers.cast(texts.type), texts), min_count=0).as_py():  # such as 007
+        raise pa.ArrowInvalid
+    return numbers
+
+
+def _long_number_columns(source: Source, types: Sequence[ColumnType]) -> frozenset[str]:
+    """Whole numbers that a double would blur. Marking takes them for text; expectations must see them exactly."""
+    names = {name for name, kind in zip(source.names, types, strict=True) if not kind.numeric}
+    if source.parts[0].format == "parquet":
+        fields = next(source.batches()).schema if names else []
+        return frozenset(field.name for field in fields if field.name in names and pa.types.is_integer(field.type))
+    filled = set()
+    for batch in source.batches():
+        for name in list(names):
+            try:
+                if _as_whole_numbers(batch.column(name)).null_count < batch.num_rows:
+                    filled.add(name)
+            except pa.ArrowInvalid:
+                names.remove(name)
+        if not names:  # as a rule, after the first batch
+            break
+    return frozenset(names & filled)
 
 
 @dataclass(frozen=True)
@@ -15,36 +48,42 @@ class Schema:
     names: Sequence[str]
     types: Sequence[ColumnType]
     native: bool  # the file has types of its own
+    long_numbers: frozenset[str]
 
     @classmethod
     def of(cls, source: Source, types: Sequence[ColumnType]) -> "Schema":
-        return cls(source.names, types, source.parts[0].format == "parquet")
+        return cls(source.names, types, source.parts[0].format == "parquet", _long_number_columns(source, types))
+
+    def _type_of(self, name: str) -> ColumnType:
+        return self.types[self.names.index(name)]
+
+    def _typed_column(self, column: pa.ChunkedArray, name: str) -> pa.Array | pa.ChunkedArray:
+        if name in self.long_numbers:
+            return column if self.native else _as_whole_numbers(column)
+        column = self._type_of(name).convert(column, self.native)
+        if pa.types.is_decimal(column.type):
+            return column.cast(pa.string()).cast(pa.float64())
+        if pa.types.is_integer(column.type) and self._type_of(name).gaps:
+            return column.cast(pa.float64(), safe=False)
+        return column
 
     def typed(self, batch: pa.Table, names: Sequence[str]) -> pa.Table:
-        columns = []
-        for name in names:
-            kind = self.types[self.names.index(name)]
-            column = kind.convert(batch.column(name), self.native)
-            if pa.types.is_decimal(column.type):
-                column = column.cast(pa.string()).cast(pa.float64())
-            elif pa.types.is_integer(column.type) and kind.gaps:
-                column = column.cast(pa.float64(), safe=False)
-            columns.append(column)
-        return pa.table(columns, names=list(names))
+        return pa.table([self._typed_column(batch.column(name), name) for name in names], names=list(names))
 
-
-def to_frame(table: pa.Table) -> pd.DataFrame:
-    """NumPy's dtypes and plain objects, which are the ones that expectations on types name."""
-    columns = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
+    def _series(self, column: pa.ChunkedArray, name: str) -> "pd.Series[Any]":
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
             # Equal texts share one object, which is much faster and smaller.
             coded = column.combine_chunks().dictionary_encode()
             texts = pa.concat_arrays([coded.dictionary, pa.nulls(1, column.type)]).to_numpy(zero_copy_only=False)
-            columns[name] = pd.Series(texts[coded.indices.fill_null(len(texts) - 1).to_numpy()], dtype=object)
-        else:
-            columns[name] = column.to_pandas()
-    return pd.DataFrame(columns, copy=False)
+            return pd.Series(texts[coded.indices.fill_null(len(texts) - 1).to_numpy()], dtype=object)
+        # A gap changes the dtype of these, so it does in chunks without one too.
+        with_gaps = self._type_of(name).gaps
+        series: pd.Series[Any] = column.to_pandas(types_mapper=_NULLABLE.get if with_gaps else None)
+        return series.astype(object) if with_gaps and pa.types.is_boolean(column.type) else series
+
+    def frame(self, typed: pa.Table) -> pd.DataFrame:
+        """As far as they go, NumPy's dtypes and plain objects, which are the ones that expectations on types name."""
+        return pd.DataFrame({name: self._series(typed.column(name), name) for name in typed.column_names}, copy=False)
 
 
 def memory_needed(table: pa.Table) -> int:

@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from tabularmark.validation.engine import evaluate
 from tabularmark.validation.extract import Extract
-from tabularmark.validation.frames import to_frame
 from tabularmark.validation.suite import Rule
 from tabularmark.validation.validator import Outcome, Validator
 from tabularmark_core.arrays import Bools
@@ -55,7 +54,8 @@ class Guard:
             names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
             rows = self._rows_of(edits, {*names, *self.marked})
             table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self._spellings)
-            tallies = evaluate(to_frame(self.validator.schema.typed(table, names)), by_row, with_rows=True)
+            schema = self.validator.schema
+            tallies = evaluate(schema.frame(schema.typed(table, names)), by_row, with_rows=True)
             for rule, tally in zip(by_row, tallies, strict=True):
                 own = np.isin(edits.columns, [self.source.names.index(name) for name in self._touched(rule)])
                 vetoed |= own & (np.isin(np.arange(len(edits)), tally.rows) | tally.broken)

@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from tabularmark.settings import read_text
+from tabularmark.validation.context import own_context
 from tabularmark_core.errors import TabularMarkError
 
 # names: from the header. count: from the number of rows. rows: chunk by chunk, adding up the counts.
@@ -26,6 +27,14 @@ _SCOPES: dict[Scope, str] = {
     "groups": r"column_values_to_be_unique|compound_columns_to_be_unique",
     "distinct": r"column_distinct_values_\w+|column_(min|max|unique_value_count)_to_be_between",
 }
+
+
+def _texts_in(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _texts_in(inner)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +60,7 @@ class Rule:
         """Those whose cells it may read."""
         if self.scope in ("names", "count"):
             return []
-        condition = json.dumps(self.kwargs.get("row_condition") or "", ensure_ascii=False)
+        condition = "\n".join(_texts_in(self.kwargs.get("row_condition")))
         return [name for name in names if name in self.subjects or name in condition or not self.subjects]
 
     def __str__(self) -> str:
@@ -61,12 +70,34 @@ class Rule:
 HAS_ROWS = Rule("expect_table_row_count_to_be_between", {"min_value": 1})
 
 
+def _with_values(rule: Rule, parameters: dict[str, Any], path: Path) -> Rule:
+    """Fills in each `$PARAMETER` once, so that all chunks meet one `now()`, and `mostly` can be added up."""
+    if not any(isinstance(value, dict) and "$PARAMETER" in value for value in rule.kwargs.values()):
+        return rule
+    with own_context():
+        from great_expectations.core.suite_parameters import build_suite_parameters
+
+        try:
+            return Rule(rule.type, build_suite_parameters(rule.kwargs, parameters)[0])
+        except Exception:
+            wanted = ", ".join(
+                str(v["$PARAMETER"]) for v in rule.kwargs.values() if isinstance(v, dict) and "$PARAMETER" in v
+            )
+            raise TabularMarkError(
+                f'{path}: {rule.type} needs a value for {wanted}. Give it under "suite_parameters".'
+            ) from None
+
+
 def load_suite(path: Path) -> list[Rule]:
     """A suite as Great Expectations writes it. Row-level expectations pass on an empty table, so one is added."""
     if not path.is_file():
         raise TabularMarkError(f'The suite {path} is missing. Put it back; an empty one is {{"expectations": []}}.')
     try:
-        entries = json.loads(read_text(path))["expectations"]
+        suite = json.loads(read_text(path))
+        entries, parameters = (
+            suite["expectations"],
+            dict(suite.get("suite_parameters") or suite.get("evaluation_parameters") or {}),
+        )
         rules = [Rule(str(entry.get("type") or entry["expectation_type"]), dict(entry["kwargs"])) for entry in entries]
     except json.JSONDecodeError as error:
         raise TabularMarkError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}). Mend the line.") from None
@@ -74,4 +105,5 @@ def load_suite(path: Path) -> list[Rule]:
         raise TabularMarkError(
             f'{path} must hold "expectations", a list of objects with "type" and "kwargs".'
         ) from None
-    return list({json.dumps(vars(rule), sort_keys=True): rule for rule in [HAS_ROWS, *rules]}.values())
+    distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in [HAS_ROWS, *rules]}
+    return [_with_values(rule, parameters, path) for rule in distinct.values()]

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from tabularmark.errors import ValidationError
 from tabularmark.validation.engine import Tally, evaluate
-from tabularmark.validation.frames import Schema, chunked, memory_needed, to_frame
+from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -95,9 +95,8 @@ class Validator:
         names = list(dict.fromkeys(name for rule in rules for name in rule.columns(self.schema.names)))
         return (self.schema.typed(batch, names) for batch in batches() if batch.num_rows)
 
-    @staticmethod
-    def _add_up(rules: Sequence[Rule], chunks: Iterable[pa.Table]) -> list[Outcome]:
-        tallies = [evaluate(to_frame(chunk), rules) for chunk in chunks]
+    def _add_up(self, rules: Sequence[Rule], chunks: Iterable[pa.Table]) -> list[Outcome]:
+        tallies = [evaluate(self.schema.frame(chunk), rules) for chunk in chunks]
         return [_outcome(rule, own) for rule, own in zip(rules, zip(*tallies, strict=True), strict=True)]
 
     def _too_large(self, rule: Rule, needs: str) -> TabularMarkError:
@@ -132,7 +131,7 @@ class Validator:
         with ExitStack() as stack:
             writers = [stack.enter_context(pa.ipc.new_stream(path, first.schema)) for path in paths]
             for table in chain([first], tables):
-                keys = to_frame(table.select(rule.subjects))
+                keys = self.schema.frame(table.select(rule.subjects))
                 keys = keys.apply(lambda column: column + 0.0 if column.dtype.kind == "f" else column)  # -0.0 is 0.0
                 groups = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
                 for group, writer in enumerate(writers):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from tabularmark.validation.engine import evaluate
-from tabularmark.validation.frames import Schema, to_frame
+from tabularmark.validation.frames import Schema
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark.validation.validator import Validator
@@ -75,7 +75,7 @@ CASES = [
 def test_chunks_give_the_whole_tables_answer(release, expectation, passes):
     table, chunked = pa.concat_tables(release.source.batches()), validator(release, chunk_bytes=5000)
     (outcome,) = chunked.check([expectation], lambda: (table.slice(start, 500) for start in range(0, 2000, 500)))
-    (whole,) = evaluate(to_frame(chunked.schema.typed(table, table.column_names)), [expectation])
+    (whole,) = evaluate(chunked.schema.frame(chunked.schema.typed(table, table.column_names)), [expectation])
     assert outcome.passed == whole.success == passes
 
 
