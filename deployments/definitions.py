@@ -1,12 +1,17 @@
 """A workspace's deployments, which are the same under `serve` and on a work pool."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from prefect import Flow
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
-from prefect.deployments.runner import RunnerDeployment
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.deployments.runner import DeploymentApplyError, RunnerDeployment
 from prefect.events import DeploymentEventTrigger
+from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
 from prefect.schedules import Cron, Interval
 from prefect.types.entrypoint import EntrypointType
 
@@ -22,54 +27,99 @@ _ENTRY_POINTS = "tabularmark_cli.entry_points"
 _RELEASE_ENTRY_POINTS = (f"{_ENTRY_POINTS}.release", "flows.release.release")  # deployments under either are ours
 
 
-def deployments_of(workspace: WorkspaceFolder, folder: str, pool: str | None = None) -> list[RunnerDeployment]:
-    """`folder` is where the processes that run them find the workspace."""
-    name = workspace.settings.name
+@dataclass(frozen=True)
+class Applied:
+    names: list[str]
+    faults: dict[str, str]  # by dataset, why it has no deployment or keeps its earlier one
 
-    def deployment(flow: Flow[..., Any], title: str, parameters: dict[str, str], **options: Any) -> RunnerDeployment:
-        made = RunnerDeployment.from_flow(
-            flow,
-            title,
-            parameters={"folder": folder, **parameters},
-            tags=[name],
-            work_pool_name=pool,
-            entrypoint_type=EntrypointType.MODULE_PATH,
-            **options,
-        )
-        made.entrypoint = f"{_ENTRY_POINTS}.{flow.name}"
-        return made
 
-    trigger = DeploymentEventTrigger(
-        name=f"{name}: investigate dropped suspects",
+def release_deployment(workspace: WorkspaceFolder, dataset: str) -> str:
+    return f"{workspace.settings.name}-{dataset}"
+
+
+def _deployment(
+    workspace: WorkspaceFolder, folder: str, pool: str | None, flow: Flow[..., Any], name: str, **options: Any
+) -> RunnerDeployment:
+    made = RunnerDeployment.from_flow(
+        flow,
+        name,
+        parameters={"folder": folder, **options.pop("parameters", {})},
+        tags=[workspace.settings.name],
+        work_pool_name=pool,
+        entrypoint_type=EntrypointType.MODULE_PATH,
+        **options,
+    )
+    made.name = name  # Prefect would cut off an ending of .py
+    made.entrypoint = f"{_ENTRY_POINTS}.{flow.name}"
+    return made
+
+
+def _trigger(workspace: WorkspaceFolder) -> DeploymentEventTrigger:
+    return DeploymentEventTrigger(
+        name=f"{workspace.settings.name}: investigate dropped suspects",
         expect={EVENT},
         match={"prefect.resource.id": f"{resource_prefix(workspace)}*"},
         parameters={"suspect": "{{ event.payload.uri }}"},
     )
-    found = [deployment(investigate, name, {}, triggers=[trigger])]
-    for dataset in map(workspace.dataset, workspace.dataset_names()):
-        when = dataset.settings.schedule
-        schedules = [Cron(when.cron, timezone=when.timezone)] if when else []
-        found.append(deployment(release, f"{name}-{dataset.name}", {"dataset": dataset.name}, schedules=schedules))
-    if pool is not None:
-        found.append(deployment(watch, name, {}, schedules=[Interval(_WATCH_SECONDS)]))
-    return found
 
 
-def remove_others(workspace: WorkspaceFolder, kept: list[RunnerDeployment]) -> None:
+def _remove_others(workspace: WorkspaceFolder) -> None:
     """Deletes the deployments of datasets that are gone, whose schedules would otherwise go on."""
-    names, ours = {deployment.name for deployment in kept}, DeploymentFilterTags(all_=[workspace.settings.name])
+    names = {release_deployment(workspace, dataset) for dataset in workspace.dataset_names()}
+    ours = DeploymentFilter(tags=DeploymentFilterTags(all_=[workspace.settings.name]))
     with get_client(sync_client=True) as client:
-        for deployment in client.read_deployments(deployment_filter=DeploymentFilter(tags=ours)):
+        found: list[DeploymentResponse] = []
+        while page := client.read_deployments(deployment_filter=ours, offset=len(found)):
+            found += page
+        for deployment in found:
             if deployment.entrypoint in _RELEASE_ENTRY_POINTS and deployment.name not in names:
                 client.delete_deployment(deployment.id)
 
 
-def apply_to_pool(workspace: WorkspaceFolder, pool: str, folder: str) -> list[str]:
+def _is_refusal(error: Exception) -> bool:
+    """Of one deployment, and no fault of the server."""
+    if isinstance(error, PrefectHTTPStatusError):
+        return error.response.status_code == 422
+    return isinstance(error, ValueError)
+
+
+def apply_deployments(
+    workspace: WorkspaceFolder, folder: str, pool: str | None, register: Callable[[RunnerDeployment], object]
+) -> Applied:
+    """`folder` is where the processes that run them find the workspace. One bad dataset does not stop the others."""
+    applied, name = Applied([], {}), workspace.settings.name
+
+    def apply(flow: Flow[..., Any], title: str, **options: Any) -> None:
+        try:
+            register(_deployment(workspace, folder, pool, flow, title, **options))
+        except DeploymentApplyError as error:
+            raise error.__cause__ or error from None
+        applied.names.append(f"{flow.name}/{title}")
+
+    apply(investigate, name, triggers=[_trigger(workspace)])
+    for dataset in workspace.dataset_names():
+        try:
+            when = workspace.dataset(dataset).settings.schedule
+            schedules = [Cron(when.cron, timezone=when.timezone)] if when else []
+            apply(release, release_deployment(workspace, dataset), parameters={"dataset": dataset}, schedules=schedules)
+        except TabularMarkError as error:
+            applied.faults[dataset] = str(error)
+        except Exception as error:
+            if not _is_refusal(error):
+                raise
+            applied.faults[dataset] = f"Prefect refuses the name or the schedule of {dataset}. Change it."
+    if pool is not None:
+        apply(watch, name, schedules=[Interval(_WATCH_SECONDS)])
+    _remove_others(workspace)
+    return applied
+
+
+def apply_to_pool(workspace: WorkspaceFolder, pool: str, folder: str) -> Applied:
     with get_client(sync_client=True) as client:
-        if pool not in {known.name for known in client.read_work_pools()}:
-            raise TabularMarkError(f'There is no work pool "{pool}". Make one with `prefect work-pool create`.')
-    deployments = deployments_of(workspace, folder, pool)
-    for deployment in deployments:
-        deployment.apply(_sync=True)  # type: ignore[call-arg]
-    remove_others(workspace, deployments)
-    return [deployment.full_name for deployment in deployments]
+        try:
+            client.read_work_pool(pool)
+        except ObjectNotFound:
+            raise TabularMarkError(
+                f'There is no work pool "{pool}". Make one with `prefect work-pool create`.'
+            ) from None
+    return apply_deployments(workspace, folder, pool, partial(RunnerDeployment.apply, _sync=True))  # type: ignore[call-arg]

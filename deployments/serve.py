@@ -1,82 +1,146 @@
-"""Serves a workspace's deployments, with the watcher beside them, until it is told to stop."""
+"""Serves a workspace's deployments, with the watcher beside them, until it is told to stop.
+
+Its parts repeat side by side and fail apart, so that files are still noticed and alerts sent while Prefect is down.
+Deployments are never paused: another `serve` may be running them, and a release that falls due meanwhile runs late.
+"""
 
 import asyncio
 import contextlib
 import os
 import signal
-from collections.abc import Callable
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
-from uuid import UUID
 
-from prefect.client.orchestration import get_client
-from prefect.exceptions import ObjectNotFound
+import httpx
 from prefect.runner import Runner
 
-from deployments.definitions import deployments_of, remove_others
-from flows.watcher import sweep
-from tabularmark.folder import SETTINGS_FILE, WorkspaceFolder
+from deployments.definitions import apply_deployments
+from deployments.health import fault_of, without_retries
+from tabularmark.alerts import messages
+from tabularmark.alerts.sending import raise_alert, send_pending
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating.watching import notice_drops
+from tabularmark.overdue import report_overdue
 from tabularmark.storage import LocalLocation
-from tabularmark_core.errors import explain
+from tabularmark.vault.outbox import Alert
+from tabularmark_core.errors import RetryableError, TabularMarkError, explain
+from tasks.runs import drop_backlog
+from tasks.watching import announce
 
-_SWEEP_SECONDS = {True: 0.5, False: 3.0}  # by whether suspects are local; each look at S3 is a paid request
+_ROUND_SECONDS = 0.5
+_S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request
+_OVERDUE_SECONDS = 10.0
+_POLL_SECONDS = 15  # to answer which runs are due
+_BLIP_SECONDS = 5  # a fault that passes sooner is not worth a word
+_REMINDER_SECONDS = 3600
+
+
+class _Fault:
+    """One part of the service that may be failing. It says so once, and once more when it is over."""
+
+    def __init__(self, part: str, alert: Callable[[str], Alert], warn: Callable[[str], None]) -> None:
+        self._part, self._alert, self._warn = part, alert, warn
+        self._since: float | None = None
+        self._told: float | None = None
+
+    async def met(self, workspace: WorkspaceFolder, error: Exception) -> None:
+        now, message = time.monotonic(), str(fault_of(error) if isinstance(error, httpx.HTTPError) else explain(error))
+        self._since = self._since or now
+        if now - self._since < _BLIP_SECONDS or (self._told and now - self._told < _REMINDER_SECONDS):
+            return
+        if not self._told:
+            self._warn(f"{message} {self._part} is held up, and is tried again until it works.")
+        self._told = now
+        with contextlib.suppress(Exception):  # nothing is left to tell, and the service must go on
+            await asyncio.to_thread(raise_alert, workspace, self._alert(message))
+
+    def passed(self) -> None:
+        if self._told:
+            self._warn(f"{self._part} works again.")
+        self._since = self._told = None
 
 
 class _Service:
     def __init__(self, workspace: WorkspaceFolder, warn: Callable[[str], None]) -> None:
-        self._root, self._warn = workspace.root, warn
+        self._workspace, self._warn = workspace, warn
         name, limit = workspace.settings.name, workspace.settings.parallel_runs
-        # The runner's own pausing fails on a deployment that has been removed since.
-        self._runner = Runner(name, query_seconds=0.5, prefetch_seconds=0, limit=limit, pause_on_shutdown=False)
-        self._served: list[UUID] = []
+        self._runner = Runner(name, prefetch_seconds=0, limit=limit, pause_on_shutdown=False)
         self._applied: object = None
+        self._next_check = 0.0
 
-    async def _apply_changed_settings(self, workspace: WorkspaceFolder) -> None:
-        files = [self._root / SETTINGS_FILE, *sorted(self._root.glob("datasets/*.yaml"))]
-        if (state := [(file, file.stat().st_mtime_ns) for file in files]) != self._applied:
-            deployments = deployments_of(workspace, str(self._root))
-            self._served = [await self._runner.aadd_deployment(deployment) for deployment in deployments]
-            await asyncio.to_thread(remove_others, workspace, deployments)
-            self._applied = state
+    def _apply_changed_settings(self) -> None:
+        workspace = self._workspace
+        files = [file for file in sorted(workspace.root.glob("datasets/*.yaml")) if file.exists()]
+        if (state := [workspace.settings, *((file, file.stat().st_mtime_ns) for file in files)]) == self._applied:
+            return
+        add = partial(self._runner.add_deployment, _sync=True)  # type: ignore[call-arg]
+        for dataset, fault in apply_deployments(workspace, str(workspace.root), None, add).faults.items():
+            self._warn(f"{dataset} is not scheduled: {fault}")
+            raise_alert(workspace, messages.about_dataset(dataset, fault))
+        drop_backlog(workspace)
+        self._applied = state
 
-    async def _watch(self) -> None:
-        last_fault = None
+    def _ask_for_runs(self) -> None:
+        with without_retries():
+            self._apply_changed_settings()
+            with contextlib.suppress(TabularMarkError):  # a fault of the vault, which `_keep_up` tells
+                announce(self._workspace)
+
+    async def _start_runs(self) -> None:
+        try:
+            await asyncio.to_thread(self._ask_for_runs)
+            # `Runner.start` would poll for us, but it kills every run and exits when the server has been away.
+            async with asyncio.timeout(_POLL_SECONDS):
+                await self._runner._get_and_submit_flow_runs()  # type: ignore[no-untyped-call]
+        except (httpx.HTTPError, TimeoutError) as error:
+            self._applied = None  # the server may come back empty, or with a backlog
+            if isinstance(error, TimeoutError):
+                raise RetryableError("The Prefect server does not answer.") from None
+            raise
+
+    async def _notice_drops(self) -> None:
+        if not isinstance(self._workspace.suspects, LocalLocation):
+            await asyncio.sleep(_S3_SECONDS)
+        await asyncio.to_thread(notice_drops, self._workspace)
+
+    def _keep_up(self) -> None:
+        try:
+            self._workspace = WorkspaceFolder.unlock(self._workspace.root)  # its settings or its key may have changed
+        finally:  # while they are broken, the last good ones serve
+            if time.monotonic() >= self._next_check:
+                report_overdue(self._workspace)
+                self._next_check = time.monotonic() + _OVERDUE_SECONDS
+            send_pending(self._workspace)
+
+    async def _repeat(self, work: Callable[[], Awaitable[None]], part: str, alert: Callable[[str], Alert]) -> None:
+        fault = _Fault(part, alert, self._warn)
         while True:
-            local = False
             try:
-                workspace = WorkspaceFolder.open(self._root)  # anew, as its settings and its key may have changed
-                local = isinstance(workspace.suspects, LocalLocation)
-                await asyncio.to_thread(sweep, workspace)
-                await self._apply_changed_settings(workspace)
-                last_fault = None
+                await work()
+                fault.passed()
             except Exception as error:
-                if (fault := str(explain(error))) != last_fault:
-                    self._warn(last_fault := fault)
-            await asyncio.sleep(_SWEEP_SECONDS[local])
+                await fault.met(self._workspace, error)
+            await asyncio.sleep(_ROUND_SECONDS)
 
     async def run(self, ready: Callable[[], None]) -> None:
-        await self._apply_changed_settings(WorkspaceFolder.open(self._root))
+        await asyncio.to_thread(self._apply_changed_settings)
         stop = asyncio.Event()
-        running = asyncio.create_task(self._runner.start())
-        running.add_done_callback(lambda _: stop.set())
-        while not self._runner.started and not stop.is_set():
-            await asyncio.sleep(0.05)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        watching = asyncio.create_task(self._watch())
-        ready()
-        await stop.wait()
-        watching.cancel()
-        if not running.done():
+        async with self._runner, asyncio.TaskGroup() as group:
+            parts = [
+                self._repeat(self._start_runs, "Starting runs", messages.about_outage),
+                self._repeat(self._notice_drops, "Watching for suspects", messages.about_watching),
+                self._repeat(partial(asyncio.to_thread, self._keep_up), "Upkeep", messages.about_service),
+            ]
+            running = [group.create_task(part) for part in parts]
+            ready()
+            await stop.wait()
+            for task in running:
+                task.cancel()
             await self._runner.astop()
-        await running
-        await self._pause()
-
-    async def _pause(self) -> None:
-        """Or scheduled runs would pile up with no one to start them."""
-        async with get_client() as client:
-            for deployment in self._served:
-                with contextlib.suppress(ObjectNotFound):
-                    await client.pause_deployment(deployment)
 
 
 def serve(workspace: WorkspaceFolder, ready: Callable[[], None], warn: Callable[[str], None]) -> None:

@@ -5,11 +5,9 @@ import json
 import os
 import secrets
 import socket
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -44,19 +42,20 @@ class Server:
     def ui(self) -> str:
         return os.environ.get("PREFECT_UI_URL") or self.api.rstrip("/").removesuffix("/api")
 
-    def answers(self, seconds: float = 5) -> bool:
-        local = is_loopback(urlsplit(self.api).hostname or "")
-        try:
-            return httpx.get(f"{self.api.rstrip('/')}/health", timeout=seconds, trust_env=not local).status_code < 500
-        except httpx.HTTPError:
-            return False
-
     def use(self) -> None:
         os.environ["PREFECT_API_URL"] = self.api
         if self.auth:
             os.environ["PREFECT_API_AUTH_STRING"] = self.auth
-        for name in ("no_proxy", "NO_PROXY"):  # a proxy cannot reach this machine's loopback
-            os.environ[name] = ",".join(filter(None, [os.environ.get("no_proxy"), "127.0.0.1"]))
+        if is_loopback(host := urlsplit(self.api).hostname or ""):
+            _bypass_proxy(host)
+
+
+def _bypass_proxy(host: str) -> None:
+    """A proxy cannot reach this machine's loopback. Programs read either name, so each keeps what the user set."""
+    lower, upper = os.environ.get("no_proxy"), os.environ.get("NO_PROXY")
+    for name, value in {"no_proxy": lower or upper, "NO_PROXY": upper or lower}.items():
+        hosts = [entry.strip() for entry in value.split(",")] if value else []
+        os.environ[name] = ",".join(hosts if {host, "*"} & set(hosts) else [*hosts, host])
 
 
 def is_loopback(host: str) -> bool:
@@ -78,12 +77,21 @@ def _prepare(root: Path) -> Path:
 def _named_server() -> Server | None:
     if not (api := os.environ.get("PREFECT_API_URL")):
         return None
-    if not Server(api).answers():
-        raise RetryableError(
-            f"The Prefect server at {urlsplit(api).hostname} does not answer. "
-            "Start it, or unset PREFECT_API_URL to use the workspace's own."
-        )
+    Server(api).use()
+    from deployments.health import require_answer
+
+    try:
+        require_answer(api)
+    except RetryableError as error:
+        raise RetryableError(f"{error} Start it, or unset PREFECT_API_URL to use the workspace's own.") from None
     return Server(api)
+
+
+def _has_started(server: Server) -> bool:
+    try:
+        return httpx.get(f"{server.api}/health", timeout=1, trust_env=False).status_code < 500
+    except httpx.HTTPError:
+        return False
 
 
 @contextmanager
@@ -109,41 +117,40 @@ def _own_server(
         "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
         **({_AUTH: auth, "PREFECT_API_AUTH_STRING": auth} if auth else {}),
     }
-    command = [sys.executable, "-P", server_process.__file__, str(listener.fileno()), "full" * full]
-    child = None
-    try:
-        # Two servers must not migrate one database at once.
-        with listener, FileLock(home / "start.lock"), (home / "server.log").open("w") as log:
-            streams = {"stdin": subprocess.PIPE, "stdout": log, "stderr": log, "pass_fds": [listener.fileno()]}
-            child = subprocess.Popen(command, env=environment, start_new_session=True, **streams)  # type: ignore[call-overload]
+    with ExitStack() as stack:
+        stack.enter_context(listener)
+        with FileLock(home / "start.lock"):  # two servers must not migrate one database at once
+            log = stack.enter_context((home / "server.log").open("w"))
+            child = stack.enter_context(server_process.Child(listener, full, environment, log))
             server.use()
             meanwhile()
             deadline = time.monotonic() + _START_SECONDS
-            while not server.answers(1):
-                if child.poll() is not None or time.monotonic() > deadline:
+            while not _has_started(server):
+                if child.has_ended() or time.monotonic() > deadline:
                     raise TabularMarkError(f"The Prefect server did not start. {home / 'server.log'} says why.")
+        child.keep_alive()
         yield server
-    finally:
-        if child is not None:
-            child.stdin.close()
-            child.wait()
+
+
+def running_server(root: Path) -> Server | None:
+    """The one in PREFECT_API_URL, else the one that `serve` runs. It is put to use."""
+    home, server = _prepare(root), _named_server()
+    if server is None and _is_served(home):
+        with suppress(OSError, ValueError):
+            (server := Server(**json.loads((home / "server.json").read_text()))).use()
+    return server
 
 
 @contextmanager
 def connected(root: Path, meanwhile: Callable[[], object] = lambda: None) -> Iterator[Server]:
-    """For one command: the server in PREFECT_API_URL, else the one that `serve` runs, else one of its own.
+    """For one command: the running server, else one of its own.
 
     `meanwhile` is called while a server starts.
     """
-    home, server = _prepare(root), _named_server()
-    if server is None and _is_served(home):
-        with suppress(OSError, ValueError):
-            server = Server(**json.loads((home / "server.json").read_text()))
-    if server is not None:
-        server.use()
+    if server := running_server(root):
         yield server
         return
-    with _own_server(home, "127.0.0.1", 0, f"run:{secrets.token_hex(16)}", False, meanwhile) as server:
+    with _own_server(_prepare(root), "127.0.0.1", 0, f"run:{secrets.token_hex(16)}", False, meanwhile) as server:
         try:
             yield server
         finally:

@@ -2,9 +2,57 @@
 
 import os
 import socket
+import subprocess
 import sys
 import threading
 import time
+from typing import IO
+
+_RESTART_SECONDS = 2
+
+
+class Child:
+    """The parent's side. The socket stays open, so requests wait while a server that died is started again."""
+
+    def __init__(self, listener: socket.socket, full: bool, environment: dict[str, str], log: IO[str]) -> None:
+        self._listener, self._full, self._environment, self._log = listener, full, environment, log
+        self._stopped, self._lock = threading.Event(), threading.Lock()
+        self._process = self._start()
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(
+            [sys.executable, "-P", __file__, str(self._listener.fileno()), "full" * self._full],
+            env=self._environment,
+            stdin=subprocess.PIPE,
+            stdout=self._log,
+            stderr=self._log,
+            pass_fds=[self._listener.fileno()],
+            start_new_session=True,
+        )
+
+    def _stop(self) -> None:
+        self._process.communicate()  # closes its input, and waits
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def keep_alive(self) -> None:
+        def restart_when_dead() -> None:
+            while not self._stopped.wait(_RESTART_SECONDS):
+                with self._lock:
+                    if self.has_ended() and not self._stopped.is_set():
+                        self._stop()
+                        self._process = self._start()
+
+        threading.Thread(target=restart_when_dead, daemon=True).start()
+
+    def __enter__(self) -> "Child":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        with self._lock:
+            self._stop()
 
 
 def main(descriptor: int, full: bool) -> None:

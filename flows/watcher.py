@@ -1,4 +1,6 @@
-"""The watcher: notices dropped files, raises their events, and retries alerts."""
+"""The watcher: notices dropped files and overdue work, raises events, and retries alerts."""
+
+from contextlib import ExitStack
 
 from prefect import flow
 
@@ -6,22 +8,19 @@ from tabularmark.alerts.sending import send_pending
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import look_for_drops
+from tabularmark.overdue import report_overdue
+from tasks.runs import drop_backlog
 from tasks.watching import announce
 
 
-@without_cells
-def sweep(workspace: WorkspaceFolder) -> None:
-    """`serve` calls this every second, which is too often for a flow run each time."""
-    try:
-        look_for_drops(workspace)
-    finally:
-        try:
-            announce(workspace)
-        finally:
-            send_pending(workspace)
-
-
 @flow(name="watch", flow_run_name="watch for suspects", persist_result=False)
+@without_cells
 def watch(folder: str | None = None) -> None:
-    """One sweep, for a work pool to run on a schedule. `folder` is the workspace."""
-    sweep(WorkspaceFolder.open(folder))
+    """One round, for a work pool to run on a schedule. `serve` takes the same steps itself, and more often.
+
+    `folder` is the workspace.
+    """
+    workspace = WorkspaceFolder.open(folder)
+    with ExitStack() as steps:  # each is taken, last one first, even if another fails
+        for step in (drop_backlog, send_pending, announce, report_overdue, look_for_drops):
+            steps.callback(step, workspace)

@@ -60,8 +60,12 @@ def deploy(
     with connected(workspace.root):
         from deployments.definitions import apply_to_pool
 
-        for name in apply_to_pool(workspace, pool, folder or str(workspace.root)):
-            say(f"Applied {name}")
+        applied = apply_to_pool(workspace, pool, folder or str(workspace.root))
+    for name in applied.names:
+        say(f"Applied {name}")
+    if applied.faults:
+        reasons = "".join(f"\n  - {dataset}: {fault}" for dataset, fault in applied.faults.items())
+        raise TabularMarkError(f"These datasets were not applied:{reasons}")
 
 
 def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them now.")] = False) -> None:

@@ -1,50 +1,69 @@
 """Sends what is in the outbox. A receiver that has an alert does not get it again when another is retried."""
 
+from collections import Counter
+
+from tabularmark.alerts.receivers import BRIEF, is_receiver, notify
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.vault.outbox import Alert
+from tabularmark.vault.outbox import Alert, Pending
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
+
+# A receiver that refuses this many alerts in a row is left until next time. With one, an alert that it will never
+# take holds up the rest; with many, a dead receiver delays the others.
+_MOST_REFUSALS = 3
+_ORDINARY_LENGTH = 1500  # of a finding's alert; a longer one that is refused was probably too long
 
 
 def _urls(workspace: WorkspaceFolder) -> list[str]:
     return [url.get_secret_value() for url in workspace.settings.alerts]
 
 
-def _notify(url: str, alert: Alert) -> bool:
-    from apprise import Apprise, NotifyFormat
-    from apprise.logger import quiet_logs
-
-    with quiet_logs():  # its messages may quote a URL, tokens and all
-        receiver = Apprise()
-        return receiver.add(url) and bool(receiver.notify(alert.body, alert.title, body_format=NotifyFormat.TEXT))
-
-
 def check_receivers(workspace: WorkspaceFolder) -> None:
-    from apprise import Apprise
-    from apprise.logger import quiet_logs
-
     for number, url in enumerate(_urls(workspace), 1):
-        with quiet_logs():
-            if not Apprise().add(url):
-                raise TabularMarkError(
-                    f"Address {number} in `alerts` (TABULARMARK_ALERTS) is not an Apprise URL. "
-                    "A webhook is json://host/path, or jsons:// over TLS."
-                )
+        if not is_receiver(url):
+            raise TabularMarkError(
+                f"Address {number} in `alerts` (TABULARMARK_ALERTS) is not an Apprise URL. "
+                "A webhook is json://host/path, or jsons:// over TLS."
+            )
+
+
+def _offer(url: str, pending: Pending) -> bool:
+    """Receivers do not say why they refuse. Where length may be the reason, a brief form follows."""
+    if notify(url, pending.alert):
+        return True
+    may_be_too_long = len(pending.alert.body) > _ORDINARY_LENGTH or pending.attempts >= 2
+    return may_be_too_long and notify(url, pending.alert, BRIEF)
 
 
 def send_pending(workspace: WorkspaceFolder, due_only: bool = True) -> int:
     """Returns how many alerts were delivered. With no receiver set, they all wait."""
-    vault, last, sent = workspace.vault, 0, 0
+    vault, last, sent, refusals = workspace.vault, 0, 0, Counter[str]()
     receivers = {keyed.derive(vault.database.audit_key, "receiver", url).hex()[:16]: url for url in _urls(workspace)}
-    down: set[str] = set()  # each is tried once, so that a dead one holds up nothing
-    while len(down) < len(receivers) and (pending := vault.outbox.claim(last, due_only)):
+    while (up := [name for name in receivers if refusals[name] < _MOST_REFUSALS]) and (
+        pending := vault.outbox.claim(last, due_only)
+    ):
         reached, last = list(pending.reached), pending.id
-        for receiver in receivers.keys() - reached - down:
-            if _notify(receivers[receiver], pending.alert):
-                reached.append(receiver)
+        for name in (name for name in up if name not in pending.reached):
+            if _offer(receivers[name], pending):
+                reached.append(name)
+                refusals[name] = 0
             else:
-                down.add(receiver)
+                refusals[name] += 1
         delivered = receivers.keys() <= set(reached)
         vault.outbox.settle(pending, reached, delivered)
         sent += delivered
     return sent
+
+
+def send_unrecorded(workspace: WorkspaceFolder, alert: Alert) -> list[int]:
+    """Tries each receiver once, without the vault. Returns the numbers, from 1, of those that did not take it."""
+    return [number for number, url in enumerate(_urls(workspace), 1) if not notify(url, alert)]
+
+
+def raise_alert(workspace: WorkspaceFolder, alert: Alert) -> None:
+    """Through the outbox, or past it when the vault itself is what failed."""
+    try:
+        workspace.vault.outbox.add(alert)
+        send_pending(workspace)
+    except TabularMarkError:
+        send_unrecorded(workspace, alert)

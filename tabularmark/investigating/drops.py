@@ -1,16 +1,16 @@
 """The life of a drop, a suspect that waits in the vault: entered, claimed by one run, and closed with its finding."""
 
-import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from tabularmark.alerts import messages, sending
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.heartbeat import beating
 from tabularmark.investigating import suspects
 from tabularmark.reports.finding import write_report
 from tabularmark.settings import printable
@@ -46,28 +46,21 @@ def admit(workspace: WorkspaceFolder, uri: str) -> Drop:
 def claim_drops(workspace: WorkspaceFolder, suspect: str) -> Iterator[Drop]:
     """The suspect that was asked for. Starting a run costs seconds, so one that an event began takes on others too."""
     drops, end = workspace.vault.drops, time.monotonic() + _SHIFT_SECONDS
-    wanted = Drop.id_in(suspect) or admit(workspace, suspect).id
+    try:
+        wanted = Drop.id_in(suspect) or admit(workspace, suspect).id
+    except TabularMarkError as error:  # whoever sent the event will not see its run fail
+        refused = Investigation(printable(suspect), None, time.time(), error=str(error))
+        sending.raise_alert(workspace, messages.about_investigation(refused))
+        raise
     if drop := drops.claim(wanted):
         yield drop
     while not (drop and drop.again) and time.monotonic() < end and (drop := drops.claim(None)):
         yield drop
 
 
-@contextmanager
-def leased(workspace: WorkspaceFolder, drop: Drop) -> Iterator[None]:
+def leased(workspace: WorkspaceFolder, drop: Drop) -> AbstractContextManager[None]:
     """Keeps other runs off a drop for as long as this process lives."""
-    done = threading.Event()
-
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / 4):
-            with suppress(TabularMarkError):
-                workspace.vault.drops.postpone(drop, LEASE_SECONDS)
-
-    threading.Thread(target=renew, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+    return beating(lambda: workspace.vault.drops.postpone(drop, LEASE_SECONDS), LEASE_SECONDS / 4)
 
 
 @without_cells

@@ -11,12 +11,16 @@ _MARKER = "_SUCCESS"  # makes its folder one suspect
 _IGNORED = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", _MARKER}
 
 
+def _is_ignored(entry: Entry) -> bool:
+    return entry.location.name in _IGNORED or entry.name.endswith("_$folder$")
+
+
 def notice_drops(workspace: WorkspaceFolder) -> None:
     """Enters each new, complete file under `suspects` in the vault."""
     root, groups = workspace.suspects, dict[str, list[Entry]]()
     entries = root.entries()
     folders = [entry.name.removesuffix(_MARKER) for entry in entries if entry.name.endswith(f"/{_MARKER}")]
-    for entry in (entry for entry in entries if entry.location.name not in _IGNORED):
+    for entry in (entry for entry in entries if not _is_ignored(entry)):
         folder = next((folder for folder in folders if entry.name.startswith(folder)), None)
         groups.setdefault((root / folder[:-1]).uri if folder else entry.location.uri, []).append(entry)
     known = workspace.vault.drops.known()
