@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from tabularmark_cli import assessing, buyers, datasets, operating, publishing, shared, tracing, vault
+from tabularmark_cli import assessing, buyers, datasets, doctor, operating, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -27,6 +27,7 @@ for command in (
     operating.serve,
     operating.deploy,
     operating.alerts,
+    doctor.doctor,
     operating.demo,
 ):
     app.command()(command)

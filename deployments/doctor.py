@@ -1,0 +1,65 @@
+"""Every check of `tabularmark doctor`, in the order that a release and an investigation would meet them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from deployments.server import running_server
+from tabularmark.checkup import records
+from tabularmark.checkup.check import Check, tried
+from tabularmark.checkup.places import check_places
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.settings import Schedule
+from tabularmark_core.errors import TabularMarkError, explain
+
+
+def _schedules(workspace: WorkspaceFolder) -> dict[str, Schedule]:
+    found = {}
+    for name in workspace.dataset_names():
+        with suppress(TabularMarkError):  # the dataset's own line says so
+            if schedule := workspace.dataset(name).settings.schedule:
+                found[name] = schedule
+    return found
+
+
+def _check_prefect(workspace: WorkspaceFolder) -> Iterator[Check]:
+    """It starts no server: the question is whether one would be there on its own."""
+    schedules = _schedules(workspace)
+    try:
+        if server := running_server(workspace.root):
+            from deployments.health import require_answer
+
+            require_answer(server.api)
+    except Exception as error:
+        yield Check("prefect", "failed", str(explain(error)))
+        return
+    if server is None:
+        fix = "Start `tabularmark serve`, or set PREFECT_API_URL."
+        detail = f"No server is running, so no schedule fires and no dropped file is investigated. {fix}"
+        yield Check("prefect", "failed" if schedules else "warning", detail)
+        return
+    from deployments import inspecting
+
+    yield Check("prefect", "ok", f"{urlsplit(server.api).hostname} answers")
+    for dataset, schedule in schedules.items():
+        yield tried(f"schedule {dataset}", partial(inspecting.schedule, workspace, dataset, schedule))
+    yield tried("trigger", partial(inspecting.trigger, workspace))
+
+
+def examine(folder: Path | None, test_alert: bool) -> Iterator[Check]:
+    """What needs the vault is left out if the vault fails."""
+    try:
+        workspace = WorkspaceFolder.open(folder)
+    except Exception as error:
+        yield Check("settings", "failed", str(explain(error)))
+        return
+    yield Check("settings", "ok", str(workspace.root))
+    yield tried("key", partial(records.key, workspace))
+    yield (vault := tried("vault", partial(records.vault, workspace)))
+    yield from check_places(workspace, with_vault=vault.status == "ok")
+    yield from _check_prefect(workspace)
+    yield tried("receivers", partial(records.receivers, workspace, test_alert))
+    if vault.status == "ok":
+        yield from records.check_records(workspace)

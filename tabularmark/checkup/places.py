@@ -1,0 +1,100 @@
+"""Checks on what is read and written: sources, destinations, suspects, reports and scratch."""
+
+import shutil
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from tabularmark.checkup.check import Caution, Check, tried
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing.preparing import active_buyers
+from tabularmark.storage import Entry, LocalLocation, Location
+from tabularmark.storage.snapshot import files_at, newest
+from tabularmark.validation.engine import require_valid
+from tabularmark.validation.suite import load_suite
+from tabularmark_core.errors import TabularMarkError
+
+_SCRATCH_PER_BYTE = 3
+_THREADS = 16
+
+
+def _try_reading(entry: Entry) -> None:
+    next(iter(entry.location.read()), None)
+
+
+def _scratch(workspace: WorkspaceFolder) -> str:
+    with workspace.scratch() as folder:
+        return f"{shutil.disk_usage(folder).free / 1e9:,.1f} GB free"
+
+
+def _dataset(workspace: WorkspaceFolder, name: str) -> str:
+    dataset = workspace.dataset(name)
+    require_valid(rules := load_suite(dataset.suite))
+    return f"{len(rules)} expectations, {len(active_buyers(workspace, dataset)):,} buyer(s)"
+
+
+def _source(workspace: WorkspaceFolder, name: str) -> str:
+    if (settings := workspace.dataset(name).settings).source is None:
+        return "none; each release is given its table"
+    location = workspace.locate(settings.source)
+    files = files_at(newest(location) if settings.newest else location)
+    _try_reading(files[0])
+    if not (size := sum(file.size for file in files)):
+        raise TabularMarkError(f"{location.uri} is empty. Check what writes it.")
+    with workspace.scratch() as folder:
+        if shutil.disk_usage(folder).free < _SCRATCH_PER_BYTE * size:
+            raise Caution(f"A release may need {_SCRATCH_PER_BYTE * size / 1e9:,.1f} GB of `scratch`. Make room there.")
+    return f"{location.uri}: {len(files):,} file(s), {size / 1e6:,.1f} MB"
+
+
+def _try_delivering(folder: Location) -> str:
+    folder.try_writing()
+    (folder / ".check").entries()  # the right to list, without listing every copy
+    return ""
+
+
+def _destination(root: Location, buyers: Sequence[str]) -> str:
+    with ThreadPoolExecutor(_THREADS) as threads:
+        checks = threads.map(lambda buyer: tried(buyer, partial(_try_delivering, root / buyer)), buyers)
+        if failed := next((check for check in checks if check.status != "ok"), None):
+            threads.shutdown(cancel_futures=True)
+            raise TabularMarkError(f"For {failed.check}: {failed.detail}")
+    return f"can be written and listed for {len(buyers):,} buyer(s)"
+
+
+def _destinations(workspace: WorkspaceFolder) -> Iterator[Check]:
+    buyers: dict[Location, list[str]] = defaultdict(list)
+    for buyer in (buyer for buyer in workspace.vault.buyers.all() if buyer.retired is None):
+        try:
+            buyers[workspace.destination(buyer.delivery)].append(buyer.name)
+        except TabularMarkError as error:
+            yield Check(f"destination of {buyer.name}", "failed", str(error))
+    for root, names in buyers.items():
+        yield tried(f"destination {root.uri}", partial(_destination, root, names))
+
+
+def _suspects(workspace: WorkspaceFolder) -> str:
+    root = workspace.suspects
+    if isinstance(root, LocalLocation) and not root.path.is_dir():
+        raise TabularMarkError(f"There is no folder {root.uri}. Mount it, or make it with `tabularmark init`.")
+    if files := [entry for entry in root.entries() if entry.size]:
+        _try_reading(max(files, key=lambda entry: entry.modified))
+    return f"{root.uri}: {len(files):,} file(s)"
+
+
+def _reports(workspace: WorkspaceFolder) -> str:
+    workspace.reports.try_writing()
+    return f"{workspace.reports.uri} can be written"
+
+
+def check_places(workspace: WorkspaceFolder, with_vault: bool) -> Iterator[Check]:
+    yield tried("scratch", partial(_scratch, workspace))
+    for name in workspace.dataset_names():
+        if with_vault:
+            yield tried(f"dataset {name}", partial(_dataset, workspace, name))
+        yield tried(f"source {name}", partial(_source, workspace, name))
+    if with_vault:
+        yield from _destinations(workspace)
+    yield tried("suspects", partial(_suspects, workspace))
+    yield tried("reports", partial(_reports, workspace))
