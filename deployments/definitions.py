@@ -34,7 +34,8 @@ class Applied:
 
 
 def release_deployment(workspace: WorkspaceFolder, dataset: str) -> str:
-    return f"{workspace.settings.name}-{dataset}"
+    name = f"{workspace.settings.name}-{dataset}"
+    return f"{name}." if name.endswith(".py") else name  # Prefect would cut that ending off
 
 
 def _deployment(
@@ -49,7 +50,6 @@ def _deployment(
         entrypoint_type=EntrypointType.MODULE_PATH,
         **options,
     )
-    made.name = name  # Prefect would cut off an ending of .py
     made.entrypoint = f"{_ENTRY_POINTS}.{flow.name}"
     return made
 

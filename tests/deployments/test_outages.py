@@ -84,7 +84,7 @@ def test_a_schedule_that_is_removed_stops_and_a_bad_dataset_keeps_its_deployment
     shutil.copy("datasets/sales.yaml", "datasets/a&b.yaml")
     Path("datasets/b.yaml").write_text("marks: [")
     assert set(apply_unserved().faults) == {"a&b", "b"}
-    assert [len(deployment(prefect, f"release/{name}-{each}")["schedules"]) for each in ("a.py", "b")] == [0, 1]
+    assert [len(deployment(prefect, f"release/{name}-{each}")["schedules"]) for each in ("a.py.", "b")] == [0, 1]
 
 
 def test_a_rolling_restart_an_outage_and_a_bad_dataset(shop, prefect, name, source, receiver, tmp_path):
@@ -132,7 +132,9 @@ def test_a_rolling_restart_an_outage_and_a_bad_dataset(shop, prefect, name, sour
 def mark_as_auto_scheduled(deployment_id):
     """Only the scheduler can make such runs, and only in the future."""
 
-    with closing(sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"), 60, isolation_level=None)) as database:
+    with closing(
+        sqlite3.connect(Path(os.environ["PREFECT_HOME"], "prefect.db"), timeout=60, isolation_level=None)
+    ) as database:
         database.execute("UPDATE flow_run SET auto_scheduled = 1 WHERE deployment_id = ?", [deployment_id])
 
 
