@@ -1,5 +1,6 @@
 """Real servers, all on loopback and each started once, and workspaces that use them."""
 
+import gc
 import json
 import os
 import shutil
@@ -17,6 +18,7 @@ from tests.support import servers
 from tests.support.front import Front
 from tests.support.tables import MARKS, sales
 
+gc.set_threshold(200_000)  # the libraries bring a million objects, among which it is slow to look for garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

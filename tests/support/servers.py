@@ -48,6 +48,7 @@ def environment(home, prefect_port):
         "NO_PROXY": "127.0.0.1",
         "no_proxy": "127.0.0.1",
         "OPENBLAS_NUM_THREADS": "1",
+        "PREFECT_SERVER_API_BLOCKS_REGISTER_ON_START": "false",
         "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
     }
 
@@ -135,12 +136,14 @@ def s3(folder):
     flags += " -master.volumeSizeLimitMB=64 -volume.max=500 -volume.preStopSeconds=0"
     command = [program("weed"), "server", f"-dir={folder}", f"-s3.config={folder / 's3.json'}", *flags.split()]
     command += [f"-{part}.port={port}" for part, port in ports.items()]
-    with running(command, folder / "log", env={**os.environ, "WEED_S3_SSE_KEY": "a key for tests"}, cwd=folder):
+    variables = {**os.environ, "WEED_S3_SSE_KEY": "a key for tests"}
+    with running(command, folder / "log", env=variables, cwd=folder) as process:
         client = boto3.client("s3", endpoint_url=f"http://127.0.0.1:{ports['s3']}")
         faults = [botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError]
         wait_for(lambda: client.create_bucket(Bucket="ready"), ignoring=faults)
         wait_for(lambda: client.put_object(Bucket="ready", Key="ready", Body=b"ready"), ignoring=faults)
         yield S3(ports["s3"], client)
+        process.kill()  # asked to stop, it takes 20 s
 
 
 @contextmanager
