@@ -154,9 +154,9 @@ def test_a_rotation_that_is_killed_loses_nothing(cli, folder, point):
     assert WorkspaceFolder.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
 
 
-@pytest.mark.parametrize(("format", "releases"), [(1, 1), (2, 2)])
+@pytest.mark.parametrize(("format", "releases"), [("format-1", 1), ("format-2", 2), ("revision-0003", 2)])
 def test_a_vault_and_a_copy_in_each_format_still_trace(cli, folder, monkeypatch, format, releases):
-    stored = TESTS / "stored" / f"format-{format}"
+    stored = TESTS / "stored" / format
     shutil.copytree(stored, folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
     cli("vault", "restore", "backup.sqlite")
