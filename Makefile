@@ -15,6 +15,7 @@ demo: .venv/run
 
 test: lint
 	.ci/install-programs "$(CURDIR)/.venv"
+	$(BIN)/python -m compileall -q tabularmark* deployments flows tasks
 	NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev

@@ -142,12 +142,23 @@ def source(tmp_path):
     return tmp_path / "sales.csv"
 
 
+@pytest.fixture(scope="session")
+def profiled():
+    """The files that `dataset add` writes for "sales". They are the same each time, and slow to make."""
+    return {}
+
+
 @pytest.fixture
-def stall(cli, source):
+def stall(cli, source, profiled):
     """`cli`, in a workspace with three buyers and the dataset "sales"."""
     cli("init")
     cli("buyer", "add", "acme", "globex", "initech")
-    cli("dataset", "add", "sales", source, *(f"--mark={column}={limit}" for column, limit in MARKS.items()))
+    if not profiled:
+        cli("dataset", "add", "sales", source, *(f"--mark={column}={limit}" for column, limit in MARKS.items()))
+        profiled.update({file: file.read_text().replace(str(source), "SOURCE") for file in Path("datasets").iterdir()})
+    Path("datasets").mkdir(exist_ok=True)
+    for file, text in profiled.items():
+        file.write_text(text.replace("SOURCE", str(source)))
     return cli
 
 

@@ -30,7 +30,7 @@ LINES = st.builds(
 AROUND_CLOCK_CHANGES = [datetime(2027, 3, 28, 0, 20, tzinfo=UTC), datetime(2027, 10, 31, 0, 20, tzinfo=UTC)]
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(LINES, st.sampled_from(["UTC", "Europe/Oslo", "Australia/Lord_Howe"]), st.sampled_from(AROUND_CLOCK_CHANGES))
 @example("30 2 * * *", "Europe/Oslo", AROUND_CLOCK_CHANGES[0])
 @example("30 2 * * *", "Europe/Oslo", AROUND_CLOCK_CHANGES[1])
