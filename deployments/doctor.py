@@ -1,7 +1,6 @@
 """Every check of `tabularmark doctor`, in the order that a release and an investigation would meet them."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -11,22 +10,12 @@ from tabularmark.checkup import records
 from tabularmark.checkup.check import Check, tried
 from tabularmark.checkup.places import check_places
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.settings import Schedule
-from tabularmark_core.errors import TabularMarkError, explain
-
-
-def _schedules(workspace: WorkspaceFolder) -> dict[str, Schedule]:
-    found = {}
-    for name in workspace.dataset_names():
-        with suppress(TabularMarkError):  # the dataset's own line says so
-            if schedule := workspace.dataset(name).settings.schedule:
-                found[name] = schedule
-    return found
+from tabularmark_core.errors import explain
 
 
 def _check_prefect(workspace: WorkspaceFolder) -> Iterator[Check]:
     """It starts no server: the question is whether one would be there on its own."""
-    schedules = _schedules(workspace)
+    schedules, _ = workspace.schedules()  # a dataset's own line tells its fault
     try:
         if server := running_server(workspace.root):
             from deployments.health import require_answer

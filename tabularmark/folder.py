@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
-from tabularmark.settings import DatasetSettings, S3Settings, Settings, load, starter
+from tabularmark.settings import DatasetSettings, S3Settings, Schedule, Settings, load, starter
 from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
@@ -122,6 +122,17 @@ class WorkspaceFolder:
             )
         settings, suite = self.dataset_files(name)
         return Dataset(name, load(DatasetSettings, settings), suite)
+
+    def schedules(self) -> tuple[dict[str, Schedule], dict[str, str]]:
+        """By dataset: the schedules, and why the settings of others do not load."""
+        found, faults = {}, {}
+        for name in self.dataset_names():
+            try:
+                if schedule := self.dataset(name).settings.schedule:
+                    found[name] = schedule
+            except TabularMarkError as error:
+                faults[name] = str(error)
+        return found, faults
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:

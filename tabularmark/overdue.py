@@ -5,7 +5,6 @@ import time
 from tabularmark.alerts import messages
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.settings import Schedule
-from tabularmark_core.errors import TabularMarkError
 
 # How long work may wait to start. Less, and a queue behind two long releases raises alerts; more, and a stop is
 # noticed later.
@@ -25,19 +24,11 @@ def _watched_since(dataset: str, schedule: Schedule) -> str:
     return f"schedule of {dataset}: {schedule.cron} {schedule.timezone}"
 
 
-def _schedules(workspace: WorkspaceFolder) -> dict[str, Schedule]:
-    found = {}
-    for name in workspace.dataset_names():
-        try:
-            if schedule := workspace.dataset(name).settings.schedule:
-                found[name] = schedule
-        except TabularMarkError as error:
-            workspace.vault.outbox.add(messages.about_dataset(name, str(error)))
-    return found
-
-
 def _report_late_releases(workspace: WorkspaceFolder, moments: dict[str, float]) -> None:
-    vault, schedules = workspace.vault, _schedules(workspace)
+    vault = workspace.vault
+    schedules, faults = workspace.schedules()
+    for dataset, fault in faults.items():
+        vault.outbox.add(messages.about_dataset(dataset, fault))
     for dataset, schedule in schedules.items():
         if (since := moments.get(watched := _watched_since(dataset, schedule))) is not None:
             due = schedule.next_after(max(since, moments.get(release_began(dataset), 0) + _CLOCK_SKEW_SECONDS))

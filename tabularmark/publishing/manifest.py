@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from tabularmark.publishing.jobs import Written
 from tabularmark.storage import DeniedError, Entry, Location
+from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.releases import Copy, Release
 from tabularmark_core.errors import RetryableError
@@ -45,13 +46,6 @@ def confirm(folder: Location, files: Sequence[Written]) -> str | None:
     return stamp_of(entries)
 
 
-def _sha256(entry: Entry) -> str:
-    digest = hashlib.sha256()
-    for chunk in entry.location.read():
-        digest.update(chunk)
-    return digest.hexdigest()
-
-
 def _is_whole(copy: Copy, entries: dict[str, Entry]) -> bool:
     if NAME not in entries or entries[NAME].size > _MOST_BYTES:
         return False
@@ -64,7 +58,7 @@ def _is_whole(copy: Copy, entries: dict[str, Entry]) -> bool:
     is_the_file = [(entry.location.uri, sha256) for entry, _, sha256 in files] == [(copy.uri, copy.sha256)]
     if not is_the_file and copy.sha256 != hashlib.sha256(text).hexdigest():
         return False
-    return all(entry.size == size and _sha256(entry) == sha256 for entry, size, sha256 in files)
+    return all(entry.size == size and sha256_of(entry) == sha256 for entry, size, sha256 in files)
 
 
 def doubt_about(copy: Copy, entries: Sequence[Entry]) -> str | None:

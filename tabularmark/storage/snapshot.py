@@ -63,6 +63,13 @@ class Snapshot:
         return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest()
 
 
+def sha256_of(entry: Entry) -> str:
+    digest = hashlib.sha256()
+    for chunk in entry.location.read():
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
 def fetch(entry: Entry, scratch: Path) -> Fetched:
     chunks = Hashed(entry.location.read())
     return Fetched(entry, write_chunks(chunks, scratch_file(scratch)), chunks.sha256)
@@ -100,10 +107,7 @@ def read_in_place(location: LocalLocation, read: Callable[[list[Path]], Result],
     """What `read` makes of the files, and the SHA-256 of their snapshot. One reading needs no private copy."""
 
     def measure(entry: Entry) -> Fetched:
-        digest = hashlib.sha256()
-        for chunk in entry.location.read():
-            digest.update(chunk)
-        return Fetched(entry, Path(entry.location.uri), digest.hexdigest())
+        return Fetched(entry, Path(entry.location.uri), sha256_of(entry))
 
     with _unchanged(location, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
         files = thread.map(measure, entries)
