@@ -7,23 +7,29 @@ import csv
 import io
 import sys
 import tempfile
+import zipfile
 from contextlib import suppress
 from pathlib import Path
+from typing import get_args
 
 import atheris
 import numpy as np
 import pandas  # noqa: F401  (loaded now, or it would be instrumented too)
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 with atheris.instrument_imports(include=["tabularmark_core"]):
     from tabularmark_core.errors import UnreadableError
-    from tabularmark_core.tables.base import Edits
+    from tabularmark_core.tables.base import Edits, Quoting
     from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
     from tabularmark_core.tables.cells.values import Reading, numbers_only
+    from tabularmark_core.tables.checking.witnesses import delimited_rows
     from tabularmark_core.tables.copies.spelling import infer_spellings
     from tabularmark_core.tables.copies.splice import write_chunks
     from tabularmark_core.tables.decode import decode
-    from tabularmark_core.tables.formats.records import Dialect
+    from tabularmark_core.tables.formats.delimited.records import Dialect
+    from tabularmark_core.tables.formats.parquet.footer import Footer
+    from tabularmark_core.tables.formats.sniff import container_of
     from tabularmark_core.tables.source import Source
 
 _TABLES = (
@@ -35,22 +41,51 @@ _TABLES = (
     "a\tb\n1\t2\n3\t4\n".encode("utf-16"),
     b"  1974   5  19  333.37\n  1974   5  20  333.40\n",
     "$1,234.50\n(12.0)\n1.5E+03\n7 %\n1 234,5 €\n0012".encode(),
+    b'a|b\\|c|\\N\n"x\\"y"|1\\\n2|3\n4|\\\\|5\n',
+    b"n,a,b\nx,1,2.5\ny,3,4\nz,5,6\nTotal,9,12.5\nTRL,3\n",
+    b"CREATE TABLE `t` (a int, b text);\nINSERT INTO `t` VALUES (1,'x\\'y'),(CAST(2 AS int),NULL);\n",
+    b"SET a = 1;\nCOPY s.t (a, b) FROM stdin;\n1\tx\\ty\n\\.\nINSERT INTO t (a) VALUES (E'\\n'), (unistr('\\u000a'));",
+    b"<table><tr><th>a<th colspan=2>b<tr><td rowspan=2>1<td>2<tr><td>3</table><pre>a,b</pre>",
+    b'<?xml version="1.0"?><a><r x="1"><field name="y">2</field></r><r x="3"><z><w>4</w></z></r></a>',
+    b"| a | b |\n|:--|--:|\n| **1** | x\\|y |\n\n a | b\n---+---\n 1 | 2\n",
+    b"-[ RECORD 1 ]\na | 1\nb | 2\n" * 6,
+    b"   a    b c  \\\n" + b"0  1  x y z\n1  2    w z\n" * 3 + b"\n   d\n0  5\n1  6\n",
 )
 
 
-def _is_crash(error: UnreadableError) -> bool:
+def _is_crash(message: str) -> bool:
     """Text cannot be damaged in the way that archives and binary formats can, so there a caught error is our fault."""
     return any(
-        kind in str(error)
-        for kind in ("IndexError", "KeyError", "TypeError", "AttributeError", "(ValueError", "StopIt")
+        kind in message
+        for kind in (
+            "IndexError",
+            "KeyError",
+            "TypeError",
+            "AttributeError",
+            "(ValueError",
+            "StopIt",
+            "Assert",
+            "Statis",
+            "ZeroDiv",
+        )
     )
 
 
 def as_suspect(data: bytes, scratch: Path) -> None:
+    path = write_chunks([data], scratch / "file")
+    with suppress(UnreadableError, zipfile.BadZipFile):
+        if container_of(path) != "text":
+            return  # the rest is other libraries' parsing
     try:
-        decode([write_chunks([data], scratch / "file")], "file", scratch)
+        notes = decode([path], "file", scratch).notes
     except UnreadableError as error:
-        assert not _is_crash(error), error.__cause__
+        assert not _is_crash(str(error)), error.__cause__
+    else:
+        assert not any(map(_is_crash, notes)), notes
+
+
+def _dialect(source: Source) -> object:
+    return getattr(source.parts[0].file, "layout", None)
 
 
 def as_source(data: bytes, scratch: Path) -> None:
@@ -63,14 +98,15 @@ def as_source(data: bytes, scratch: Path) -> None:
         row, column = places[-1:].T
         template = source.parts[0].template(Edits(row, column, np.array([9.0]), np.array([None])))
     except UnreadableError as error:
-        assert not _is_crash(error), error.__cause__
+        assert not _is_crash(str(error)), error.__cause__
         return
     assert source.parts[0].gzipped or b"".join(template.render(np.array([False]))) == data
     with suppress(UnreadableError):
         copy = Source.open(write_chunks(template.render(np.array([True])), scratch / "copy"), scratch)
         old, new = ([c.to_pylist() for c in pa.concat_tables(t.batches()).columns] for t in (source, copy))
         if copy.names == source.names and len(old[0]) == len(new[0]):  # a mark can sway a guess in so tiny a file
-            assert np.argwhere(np.array(old, object) != np.array(new, object)).tolist() == [[column[0], row[0]]]
+            changed = np.argwhere(np.array(old, object) != np.array(new, object)).tolist()
+            assert changed == [[column[0], row[0]]] or _dialect(copy) != _dialect(source)
 
 
 def as_records(data: bytes, scratch: Path) -> None:
@@ -81,6 +117,27 @@ def as_records(data: bytes, scratch: Path) -> None:
         expected = [row or [""] for row in csv.reader(io.StringIO(text, newline=""), strict=True)]
         ends = dialect.record_ends(block, final=True).tolist()
         assert [dialect.split(block[start:end]) for start, end in zip([0, *ends], ends, strict=False)] == expected
+
+
+def as_quoted(data: bytes, scratch: Path) -> None:
+    """In each quoting, a text that is written reads back as itself, both for us and for the csv module."""
+    text = data.decode(errors="ignore")
+    for quoting in get_args(Quoting):
+        dialect = Dialect(b"|", quoting=quoting)
+        if quoting != "none" or not set(text) & set("|\r\n"):
+            record = b"1|" + dialect.written(text, quoted=False) + b"|2\n"
+            assert dialect.split(dialect.mask(record)) == ["1", text, "2"], quoting
+            rows = delimited_rows(write_chunks([record], scratch / "file"), 0, dialect, ["a", "b", "c"])
+            assert next(rows)["b"].to_pylist() == [text], quoting
+
+
+def as_footer(data: bytes, scratch: Path) -> None:
+    """Parquet's footer is written back as it was read, whatever names and statistics it holds."""
+    text = data.decode(errors="ignore")
+    pq.write_table(pa.table({f"a{text}": [data], "b": [{f"c{text}": [len(data)]}]}), file := io.BytesIO())
+    start, footer = Footer.split_off(file)
+    footer.adopt_schema(footer, ())
+    assert footer.to_bytes() == file.getvalue()[start:]
 
 
 def as_numbers(data: bytes, scratch: Path) -> None:
@@ -95,7 +152,7 @@ def as_numbers(data: bytes, scratch: Path) -> None:
             assert encode_column(pa.chunked_array([[new]]), reading)[0] == wanted, (text, new)
 
 
-TARGETS = (as_suspect, as_source, as_records, as_numbers)
+TARGETS = (as_suspect, as_source, as_records, as_quoted, as_footer, as_numbers)
 
 
 def one_input(data: bytes) -> None:

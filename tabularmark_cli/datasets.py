@@ -47,6 +47,10 @@ def add(
     newest: Annotated[bool, typer.Option("--newest", help="FILE is a folder whose newest file is the source.")] = False,
     encoding: Annotated[str | None, typer.Option(help="The file's encoding.")] = None,
     separator: Annotated[str | None, typer.Option(help="The file's separator.")] = None,
+    quoting: Annotated[
+        Literal["double", "none", "backslash", "both", "escaped"] | None,
+        typer.Option(help="How the file protects separators and quotes inside cells."),
+    ] = None,
     decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The file's decimal mark.")] = None,
     header: Annotated[bool | None, typer.Option(help="Whether the first row names the columns.")] = None,
     skip_lines: Annotated[int | None, typer.Option(min=0, help="Lines above the table.")] = None,
@@ -54,6 +58,7 @@ def add(
     ragged: Annotated[
         Literal["refuse", "keep"], typer.Option(help="What to do with lines that are not rows.")
     ] = "refuse",
+    totals: Annotated[bool | None, typer.Option(help="Whether rows of totals are told from data.")] = None,
 ) -> None:
     """Profile a table, and write its settings and a starter suite. Without --mark, columns are proposed."""
     from tabularmark import Workspace
@@ -72,7 +77,7 @@ def add(
             format=format,
             newest=newest,
             schedule={"cron": cron, "timezone": timezone} if cron else None,
-            read={**read, "skip_lines": skip_lines, "ragged": ragged},
+            read={**read, "skip_lines": skip_lines, "ragged": ragged, "quoting": quoting, "totals": totals},
         )
     say_with_warnings(added)
     settings, suite = workspace.dataset_files(added.name)

@@ -12,7 +12,7 @@ from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.trace import trace
 
 _DATASETS, _HIDDEN = 12, 6

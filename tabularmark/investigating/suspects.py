@@ -13,7 +13,8 @@ from tabularmark.vault.findings import Investigation
 from tabularmark.vault.traceable import traceable_datasets
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.suspect import Suspect, read_suspect
+from tabularmark_core.tables.decode import Suspect
+from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.trace import trace
 

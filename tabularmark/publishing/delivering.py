@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
-from itertools import islice
+from itertools import chain, islice
 
 from tabularmark.errors import DeliveryError, with_retries
 from tabularmark.progress import report_progress
@@ -18,6 +18,7 @@ _JOBS_AT_ONCE = 2000
 
 # Each job as it ends, with a function that returns its result or raises its error.
 Ended = Generator[tuple[Job, Callable[[], list[Written]]], None, None]
+# It takes the next round of jobs only when the last has ended.
 Runner = Callable[[Iterable[list[Job]], Settings], Ended]
 
 
@@ -49,7 +50,8 @@ def deliver(intake: Intake, release: Release, runner: Runner, remote: bool = Fal
     shipment = Shipment(intake, release)
     if shipment.missing:
         report_progress("Writing copies", 0, len(shipment.missing))
-        with closing(runner(_in_rounds(shipment.jobs(remote)), intake.workspace.settings)) as ended:
+        rounds = chain(_in_rounds(shipment.checks(remote)), _in_rounds(shipment.jobs(remote)))
+        with closing(runner(rounds, intake.workspace.settings)) as ended:
             for job, result in ended:
                 shipment.accept(_results(job, result))
                 report_progress("Writing copies", shipment.made, len(shipment.missing))

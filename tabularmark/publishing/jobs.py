@@ -12,8 +12,8 @@ from tabularmark.storage.snapshot import Hashed, fetch
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template
-from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.convert import convert
+from tabularmark_core.tables.checking.check import check_template
+from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.source import Part
 
 
@@ -35,13 +35,19 @@ class RemotePart:
 @dataclass(frozen=True, repr=False)
 class Recipe:
     part: Part | RemotePart
-    format: Format | None  # None: the part's own
-    types: Sequence[ColumnType]
+    converted: tuple[Format, Conversion] | None
     edits: Edits
 
-    def template(self, scratch: Path) -> Template:
-        part = self.part.open(scratch) if isinstance(self.part, RemotePart) else self.part
-        return (part if self.format is None else convert(part, self.types, self.format, scratch)).template(self.edits)
+    def template(self, scratch: Path, check: bool = False) -> Template:
+        part = made_from = self.part.open(scratch) if isinstance(self.part, RemotePart) else self.part
+        target = None
+        if self.converted:
+            target, conversion = self.converted
+            made_from = conversion.apply(part, target, scratch)
+        template = made_from.template(self.edits)
+        if check:
+            check_template(part, target, template, self.edits, scratch)
+        return template
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,3 +112,13 @@ class Job:
                 return result
         self._done[order.buyer] = result
         return result
+
+
+class Check(Job):
+    """Writes nothing, but compares a copy that has every mark with its source. If it fails, so do its orders."""
+
+    def run(self, last_try: bool) -> list[Written]:
+        assert isinstance(self.source, Recipe)
+        with tempfile.TemporaryDirectory(dir=self.scratch) as scratch:
+            self.source.template(Path(scratch), check=True)
+        return []

@@ -8,7 +8,7 @@ import numpy as np
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.rehearsal import Rehearsal, rehearse
-from tabularmark.publishing.sources import Given
+from tabularmark.publishing.sources import Given, reading_warnings
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
 from tabularmark.settings import DatasetSettings, check_name, validated
 from tabularmark.settings.starter import dataset_file
@@ -21,6 +21,7 @@ from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.propose import propose
 from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
 from tabularmark_core.marking.survey import Survey
+from tabularmark_core.tables.convert import refuse_if_in_doubt
 
 
 def _warnings(surveyed: Survey, plan: Plan, pool: Pool, giveaways: Giveaways, protection: Protection) -> Iterator[str]:
@@ -60,7 +61,10 @@ def _summary(name: str, tried: Rehearsal, giveaways: Giveaways, proposed: bool, 
         smallest_leak=protection.smallest_leak if protection.smallest_leak <= surveyed.rows else None,
         colluders=protection.colluders,
         saving=how_to_lower_the_cost(surveyed, plan, pool, rows_marked),
-        warnings=tuple(_warnings(surveyed, plan, pool, giveaways, protection)),
+        warnings=(
+            *_warnings(surveyed, plan, pool, giveaways, protection),
+            *reading_warnings(tried.source, plan.limits),
+        ),
     )
 
 
@@ -85,6 +89,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
         giveaways = Giveaways(tried.surveyed)
         if proposed:
             tried = Rehearsal.of(tried.source, replace(plan, limits=propose(tried.surveyed, tried.plan, giveaways)))
+        if settings.format not in (None, tried.source.parts[0].format):
+            refuse_if_in_doubt(tried.source, tried.surveyed.types)
     added = _summary(name, tried, giveaways, proposed, len(workspace.vault.buyers.all()))
 
     marks = {column.name: column.limit for column in added.columns}

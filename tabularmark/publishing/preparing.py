@@ -1,5 +1,6 @@
 """From a snapshot of the source to a release whose secrets are in the vault."""
 
+import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,7 +8,7 @@ from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.publishing.sources import Given, copy_names, open_source, take_source
+from tabularmark.publishing.sources import Given, copy_names, open_source, reading_warnings, take_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
@@ -26,6 +27,8 @@ from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
+_MEANING = ("decimal", "quoting", "totals")  # the settings that a refusal may ask for after a release is committed
+
 
 @dataclass(repr=False)
 class Intake:
@@ -40,9 +43,15 @@ class Intake:
     warnings: list[str] = field(default_factory=list)
     _guard: Guard | None = field(default=None, init=False)
 
-    @property
+    @cached_property
     def digest(self) -> str:
-        return keyed.derive(self.key, "source", self.snapshot.sha256).hex()
+        """The same bytes are the same release, unless the settings have since settled that they mean other cells."""
+        digest, read = keyed.derive(self.key, "source", self.snapshot.sha256).hex(), self.dataset.settings.read
+        settled = {name: value for name in _MEANING if (value := getattr(read, name)) is not None}
+        first = self.workspace.vault.releases.of_source(self.dataset.name, digest)
+        if first is None or all(getattr(first.details.read, name) == value for name, value in settled.items()):
+            return digest
+        return keyed.derive(self.key, "source", self.snapshot.sha256, json.dumps(settled)).hex()
 
     @cached_property
     def existing(self) -> Release | None:
@@ -121,7 +130,7 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     if previous:
         warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
     intake.warnings += filter(None, warnings)
-    intake.warnings += [f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes]
+    intake.warnings += reading_warnings(source, plan.limits)
     details = Details(
         rows=surveyed.rows,
         key_cells=len(pool),

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark.publishing import manifest
-from tabularmark.publishing.jobs import Choice, Job, Order, Recipe, RemotePart, Written
+from tabularmark.publishing.jobs import Check, Choice, Job, Order, Recipe, RemotePart, Written
 from tabularmark.publishing.preparing import Intake, flaw_in_copy
 from tabularmark.publishing.sources import converted_name
 from tabularmark.storage import Location
@@ -17,10 +17,12 @@ from tabularmark.validation.guard import Guard
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Copy, Release
 from tabularmark_core.arrays import Bools
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import TabularMarkError, UnreadableError
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.base import Format
+from tabularmark_core.tables.checking.check import needs_check
+from tabularmark_core.tables.convert import Conversion
 
 _BUYERS_IN_A_JOB = 16
 
@@ -97,6 +99,11 @@ class Shipment:
 
     @cached_property
     def _guard(self) -> Guard:
+        if self._intake.source.names != self._pool.names:
+            raise TabularMarkError(
+                "An earlier version misread this source's header, so its marks would land in the wrong rows. "
+                "Set `read.totals: true`, which makes it a new release."
+            )
         marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
         return self._intake.guard(self._release.details.types, self._pool.outline.source_rows, marked)
 
@@ -110,29 +117,57 @@ class Shipment:
         name = self.missing[buyer].names[part]
         return Order(buyer, name, Choice.of(self._chosen[buyer].edits()[inside]), self.missing[buyer].folder / name)
 
-    def jobs(self, remote: bool) -> Iterator[Job]:
-        """`remote` jobs fetch the source themselves."""
-        intake, details, by_format = self._intake, self._release.details, defaultdict(list)
-        for buyer, parcel in self.missing.items():
-            by_format[parcel.format].append(buyer)
-        if not by_format:
-            return
-        edits, starts = self._pool.edits(), np.cumsum([0, *self._pool.outline.part_rows])
+    def _waiting(self, target: Format | None) -> list[str]:
+        return [name for name, parcel in self.missing.items() if parcel.format == target and name not in self.failures]
+
+    @cached_property
+    def _conversion(self) -> Conversion | None:
+        """None if the source cannot be converted, which fails those who want that."""
+        try:
+            return Conversion.of(self._intake.source, self._release.details.types)
+        except UnreadableError as error:
+            self.failures |= {name: str(error) for name, parcel in self.missing.items() if parcel.format}
+            return None
+
+    def _recipes(self, remote: bool) -> Iterator[tuple[int, Bools, Format | None, Recipe]]:
+        """For each part and each format that is still wanted: the part's number, which edits are its own, and how."""
+        intake, edits, starts = self._intake, self._pool.edits(), np.cumsum([0, *self._pool.outline.part_rows])
+        targets = dict.fromkeys(parcel.format for parcel in self.missing.values())
         for index, file in enumerate(intake.snapshot.files):
             inside = (edits.rows >= starts[index]) & (edits.rows < starts[index + 1])
-            part = RemotePart(file.entry, file.sha256, details.read) if remote else intake.source.parts[index]
-            for target, buyers in by_format.items():
-                recipe = Recipe(part, target, details.types, edits.where(inside, starts[index]))
-                orders = [self._order(buyer, index, inside) for buyer in buyers]
-                if remote or details.is_folder:
-                    size = _BUYERS_IN_A_JOB if remote else len(orders)
-                    for first in range(0, len(orders), size):
-                        group = orders[first : first + size]
-                        label = f"part {index + 1} for {len(group)} buyer(s)"
-                        yield Job(label, recipe, group, None if remote else intake.scratch)
-                else:
-                    template = recipe.template(intake.scratch)
-                    yield from (Job(f"copy for {order.buyer}", template, [order], intake.scratch) for order in orders)
+            part = (
+                RemotePart(file.entry, file.sha256, self._release.details.read)
+                if remote
+                else intake.source.parts[index]
+            )
+            for target in targets:
+                converted = (target, self._conversion) if target and self._conversion else None
+                if self._waiting(target):
+                    yield index, inside, target, Recipe(part, converted, edits.where(inside, starts[index]))
+
+    def checks(self, remote: bool) -> Iterator[Job]:
+        """They must all have ended before `jobs` is asked."""
+        for index, _, target, recipe in self._recipes(remote):
+            if needs_check(self._release.details.format, target):
+                orders = [
+                    Order(buyer, "", Choice(b"", 0), self.missing[buyer].folder) for buyer in self._waiting(target)
+                ]
+                label = f"a check of part {index + 1} as {target or self._release.details.format}"
+                yield Check(label, recipe, orders, None if remote else self._intake.scratch)
+
+    def jobs(self, remote: bool) -> Iterator[Job]:
+        """`remote` jobs fetch the source themselves."""
+        scratch = self._intake.scratch
+        for index, inside, target, recipe in self._recipes(remote):
+            orders = [self._order(buyer, index, inside) for buyer in self._waiting(target)]
+            if remote or self._release.details.is_folder:
+                size = _BUYERS_IN_A_JOB if remote else len(orders)
+                for first in range(0, len(orders), size):
+                    group = orders[first : first + size]
+                    yield Job(f"part {index + 1} for {len(group)} buyer(s)", recipe, group, None if remote else scratch)
+            else:
+                template = recipe.template(scratch)
+                yield from (Job(f"copy for {order.buyer}", template, [order], scratch) for order in orders)
 
     def accept(self, results: Iterable[Written]) -> None:
         """When a buyer's last file is in place, their manifest follows, and then the vault's record."""

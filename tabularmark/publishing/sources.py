@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 from typing import TypeAlias
 
@@ -53,6 +54,22 @@ def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | Non
 
 def open_source(taken: Snapshot, scratch: Path, options: ReadOptions) -> Source:
     return Source(taken.name, [Part(file.path, printable(file.entry.name), scratch, options) for file in taken.files])
+
+
+def reading_warnings(source: Source, marked: Collection[str]) -> Iterator[str]:
+    """What was not taken for data. It is known once the source has been read."""
+    yield from (f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes)
+    if rows := sum(len(part.totals.rows) for part in source.parts):
+        yield (
+            f"In {source.name}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
+            "converted copies leave them out. If they are data, set `read.totals: false`."
+        )
+    unexplained = {source.names[column] for part in source.parts for column in part.totals.unexplained}
+    for name in sorted(unexplained.intersection(marked)):
+        yield (
+            f'In {source.name}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
+            "is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
+        )
 
 
 def copy_names(dataset: str, taken: Snapshot, source: Source) -> list[str]:

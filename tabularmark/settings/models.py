@@ -9,9 +9,10 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 from tabularmark.settings.schedule import Schedule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
 
 def _words(value: object) -> object:
@@ -76,13 +77,15 @@ class ReadSettings(_Section):
     skip_lines: int | None = Field(None, ge=0)
     sheet: str | None = None
     ragged: Literal["refuse", "keep"] = "refuse"
+    quoting: Quoting | None = None
+    totals: bool | None = None
 
     @field_validator("separator")
     @classmethod
     def _is_one_byte(cls, separator: str | None) -> str | None:
-        separator = "\t" if separator in ("tab", "\\t") else separator
+        separator = separator and _SEPARATOR_NAMES.get(separator.lower(), separator)
         if separator is not None and (len(separator.encode()) != 1 or separator in '"\r\n'):
-            raise ValueError('give one character, such as ";", or the word tab')
+            raise ValueError('give one character, such as ";", or the word tab or ctrl-a')
         return separator
 
     @field_validator("encoding")

@@ -65,6 +65,6 @@ colluders: {settings.colluders}
 # When `tabularmark serve` publishes. Unchanged data makes no new release.
 {_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}
 
-# For a file that cannot be read unaided: encoding, separator, decimal, header, skip_lines, sheet, ragged.
+# How the file is read: encoding, separator, quoting, decimal, header, skip_lines, sheet, ragged, totals.
 {_line("read", settings.read.model_dump(exclude_defaults=True), {"separator": ";", "decimal": ","})}
 """

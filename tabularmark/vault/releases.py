@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import sqlalchemy as sa
-from pydantic import BaseModel
+from pydantic import BaseModel, field_validator
 
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
@@ -27,6 +27,12 @@ class Details(BaseModel):
     format: Format
     read: ReadOptions
     types: list[ColumnType]
+
+    @field_validator("read", mode="before")
+    @classmethod
+    def _as_it_was_read(cls, read: object) -> object:
+        """A release that predates these settings knew one quoting and no totals. Its marks go by the rows it saw."""
+        return {"quoting": "double", "totals": False, **read} if isinstance(read, dict) else read
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Batch, Survey
 from tabularmark_core.stored.record import Record
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.history import History
 from tabularmark_core.tracing.trace import trace

@@ -13,6 +13,10 @@ from tabularmark_core.errors import LimitError, TabularMarkError, suggestion
 from tabularmark_core.tables import limits
 
 Format = Literal["csv", "parquet", "jsonl", "xlsx"]
+Quoting = Literal["double", "none", "backslash", "both", "escaped"]  # docs/files.md shows each
+
+# What reading passed over: a sentence, and the share of the file that it covers. 0 for what cannot be data.
+Notes = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class ReadOptions:
     skip_lines: int | None = None
     sheet: str | None = None
     ragged: Literal["refuse", "keep"] = "refuse"
+    quoting: Quoting | None = None
+    totals: bool | None = None  # False: every row is data
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,6 +55,23 @@ class Edits:
         return self.where((self.rows >= first_row) & (self.rows < first_row + rows), first_row)
 
 
+class Total(Protocol):
+    """A cell that sums up others, and so differs from copy to copy."""
+
+    @property
+    def row(self) -> int: ...
+
+    @property
+    def column(self) -> int: ...
+
+    @property
+    def in_margin(self) -> bool:
+        """Whether `row` counts the file's margins, and not its rows."""
+
+    def value(self, chosen: Bools) -> tuple[float, str] | None:
+        """As a number and as text, in the copy with the chosen edits. None where it is the source's."""
+
+
 class Template(Protocol):
     """A source with its edits located, from which any number of copies are made."""
 
@@ -59,15 +82,20 @@ class Template(Protocol):
 class Table(Protocol):
     names: list[str]
     decimal: str | None  # the decimal mark, where the format or a setting decides it
-    notes: list[str]  # what reading passed over; complete once `batches` has run
+    notes: Notes  # complete once `batches` has run
 
     def batches(self) -> Iterator[pa.Table]: ...
 
 
 class SourceFile(Table, Protocol):
     format: Format
+    margins: list[list[str]]  # the cells of each line above or below the table; complete once `batches` has run
 
-    def template(self, edits: Edits) -> Template: ...
+    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template: ...
+
+
+def passed_over(column: str) -> str:
+    return f'skipped cells of "{tidy_name(column)[:100]}" that cannot be converted'
 
 
 def tidy_name(name: str) -> str:

@@ -1,34 +1,105 @@
 """A source in another format, for buyers who want one."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from tabularmark_core.tables.base import Format, ReadOptions
+from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.base import Format, ReadOptions, text_table
+from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers
 from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.cells.values import as_text
-from tabularmark_core.tables.source import Part
+from tabularmark_core.tables.cells.values import as_text, is_empty
+from tabularmark_core.tables.source import Part, Source
 from tabularmark_core.tables.text import scratch_file
 
+_AS_WRITTEN = ReadOptions("utf-8", ",", ".", header=True, skip_lines=0, quoting="double", totals=False)
+_SAFE_LENGTH = 15  # a double holds any number of this many digits
+_NULL_WORDS = ("NULL", "null")
 
-def convert(part: Part, types: Sequence[ColumnType], target: Format, scratch: Path) -> Part:
-    """The same rows as CSV or Parquet, to be marked like any source."""
-    path, writer = scratch_file(scratch), None
-    empty = pa.table([pa.array([], pa.string())] * len(part.names), names=part.names)
-    batches = part.batches()
-    for batch in chain([next(batches, empty)], batches):
-        columns = [kind.convert(c, part.format == "parquet") for kind, c in zip(types, batch.columns, strict=True)]
-        if target == "csv":
-            columns = [
-                c if pa.types.is_primitive(c.type) or pa.types.is_decimal(c.type) else as_text(c) for c in columns
-            ]
-        table = pa.table(columns, names=part.names)
-        writer = writer or (pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter)(path, table.schema)
-        writer.write_table(table)
-    assert writer is not None
-    writer.close()
-    return Part(path, part.name, scratch, ReadOptions("utf-8", ",", ".", header=True, skip_lines=0))
+
+def _survives_as_double(texts: pa.Array, decimal: str) -> bool:
+    """Whether these cells are all numbers, and none a code with leading zeros or more exact than a double."""
+    numbers = parse_numbers(texts, decimal)
+    if np.isnan(numbers).any() or pc.any(pc.match_substring_regex(texts, r"^0\d")).as_py():
+        return False
+    is_shortest = np.asarray(pc.equal(pa.array(numbers).cast(pa.string()), texts))
+    doubtful = (np.asarray(pc.utf8_length(texts)) > _SAFE_LENGTH) & ~is_shortest
+    for text, number in zip(texts.filter(doubtful).to_pylist(), numbers[doubtful].tolist(), strict=True):
+        written = exact_number(text, decimal)
+        last_place = Decimal(1).scaleb(int(written.as_tuple().exponent))
+        if written != Decimal(repr(number)) and abs(written - Decimal(number)) > last_place / 2:
+            return False
+    return True
+
+
+def refuse_if_in_doubt(source: Source, types: Sequence[ColumnType]) -> None:
+    """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know."""
+    for part in source.parts:
+        if part.doubt:
+            raise UnreadableError(f"Cannot convert {part.name}: {part.doubt}")
+    for name, kind in zip(source.names, types, strict=True):
+        if kind.numeric and kind.reading.ambiguous:
+            raise UnreadableError(
+                f'Cannot convert {source.name}: the comma in "{name}" could be a decimal mark or separate thousands. '
+                'Set `read.decimal` (--decimal) to "," for the first or "." for the second.'
+            )
+
+
+@dataclass(frozen=True, repr=False)
+class Conversion:
+    """What a text source's cells become, the same in all its parts."""
+
+    numbers: dict[int, ColumnType]  # the columns that become numbers. The others stay text
+    null: str | None  # the text that stands for no value. None where reading has already told nulls from empty texts
+
+    @classmethod
+    def of(cls, source: Source, types: Sequence[ColumnType]) -> "Conversion":
+        if source.parts[0].format == "parquet":
+            return cls({}, None)
+        refuse_if_in_doubt(source, types)
+        numbers = {at: kind for at, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
+        gaps: dict[int, set[str]] = {at: set() for at in numbers}
+        filled, has_nulls = set(), source.parts[0].format == "jsonl"
+        for batch in source.batches():
+            has_nulls |= any(column.null_count for column in batch.columns)
+            for at, kind in list(numbers.items()):
+                texts = pc.utf8_trim_whitespace(pc.unique(batch.column(at)).drop_null())
+                empty = is_empty(texts)
+                gaps[at].update(texts.filter(empty).to_pylist())
+                if not empty.all():
+                    filled.add(at)
+                if not _survives_as_double(texts.filter(~empty), kind.reading.decimal):
+                    del numbers[at]
+        # With no number beside it, "NA" may be Namibia. Among numbers, "NULL" shows how the file spells a gap.
+        numbers = {at: kind for at, kind in numbers.items() if at in filled or gaps[at] <= {"", *_NULL_WORDS}}
+        word = next((word for word in _NULL_WORDS if any(word in gaps[at] for at in numbers)), "")
+        return cls(numbers, None if has_nulls else word)
+
+    def _column(self, at: int, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+        if at in self.numbers:
+            return self.numbers[at].convert(column, native=False)
+        return column if self.null is None else pc.if_else(pc.equal(column, self.null), None, column)
+
+    def apply(self, part: Part, target: Format, scratch: Path) -> Part:
+        """The same rows as CSV or Parquet, to be marked like any source."""
+        path, writer, batches = scratch_file(scratch), None, part.exact_batches()
+        for batch in chain([next(batches, text_table([], part.names))], batches):
+            columns = [self._column(at, column) for at, column in enumerate(batch.columns)]
+            table = pa.table(list(map(_for_csv, columns)) if target == "csv" else columns, names=part.names)
+            writer = writer or (pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter)(path, table.schema)
+            writer.write_table(table)
+        assert writer is not None
+        writer.close()
+        return Part(path, part.name, scratch, _AS_WRITTEN)
+
+
+def _for_csv(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    return column if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type) else as_text(column)

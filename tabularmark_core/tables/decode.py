@@ -3,8 +3,9 @@
 import json
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,55 +13,110 @@ import numpy as np
 from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import Table
+from tabularmark_core.tables.base import Notes, Table
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.formats.sniff import reading
+from tabularmark_core.tables.suspect_formats.legibility import Legible
+from tabularmark_core.tables.suspect_formats.reading import read_delimited, tables_in
+from tabularmark_core.tables.suspect_formats.spool import Embedded, Found, too_many_tables
 from tabularmark_core.tables.text import scratch_file
-from tabularmark_core.tables.unpack import Unpacker
+from tabularmark_core.tables.unpack import Member, Unpacker
+
+_MOST_NOTES = 20
+
+
+@dataclass(frozen=True)
+class Suspect:
+    tables: Sequence[Grid]
+    notes: Sequence[str] = ()  # what was passed over and why, the largest first
+    unread: float = 0  # its share of the whole, once unpacked
+    name: str = "the suspect"
+
+
+def _shown(name: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in name[-100:])
 
 
 class _Decoder:
-    def __init__(self, scratch: Path, size: int, memory: int) -> None:
-        self.scratch, self.unpacker, self.memory_left = scratch, Unpacker(scratch, size), memory
+    def __init__(self, name: str, scratch: Path, size: int, memory: int) -> None:
+        self.name, self.scratch, self.unpacker, self.memory_left = name, scratch, Unpacker(scratch, size), memory
         self.cells_left = min(limits.CELLS, max(limits.FREE_CELLS, size * limits.CELLS_PER_BYTE))
         # Tables with the same columns, such as the parts of one export, count as one.
         self.pieces: dict[tuple[str, ...], list[Floats | Path]] = defaultdict(list)
         self.rows: Counter[tuple[str, ...]] = Counter()
-        self.notes: list[str] = []
+        self.size = 0.0
+        self.unread: dict[str, float] = defaultdict(float)  # bytes, by note
         self.faults: list[UnreadableError] = []
 
-    def add_file(self, path: Path, name: str) -> None:
+    def _note(self, member: Member, note: str, size: float) -> None:
+        self.unread[f'in "{_shown(member.name)}": {note}' if member.name else note] += size
+
+    @contextmanager
+    def _passing_over_faults(self, member: Member) -> Iterator[None]:
+        """A file that cannot be read does not cost the others."""
         try:
-            with reading(name):
-                for file in self.unpacker.files(path):
-                    self._add_member(file, name)
+            with reading(self.name):
+                yield
         except LimitError:
             raise
         except UnreadableError as error:
             self.faults.append(error)
+            why = str(error).removeprefix(f"Cannot read {self.name}: ").partition(". ")[0].rstrip(".")
+            what = f'"{_shown(member.name)}"' if member.name else "a file"
+            self.unread[f"skipped {what}, in whole or part: {why}"] += member.path.stat().st_size
 
-    def _add_member(self, path: Path, name: str) -> None:
-        try:
-            with reading(name):
-                for table in self.unpacker.tables(path):
-                    self._add_table(table)
-        except LimitError:
-            raise
-        except UnreadableError as error:
-            self.faults.append(error)
+    def add_file(self, member: Member, depth: int = 0) -> None:
+        size = member.path.stat().st_size
+        self.size += size + member.lost
+        if member.lost:
+            self._note(
+                member, "a packed file is damaged, cut off or encrypted; it was read up to the fault", member.lost
+            )
+        if not size and depth:
+            return
+        with self._passing_over_faults(member):
+            if (members := self.unpacker.members(member, depth)) is None:
+                self._add_tables(member, depth)
+                return
+            for inner in members:
+                self.add_file(inner, depth + 1)
+            self.size -= size  # an archive counts as its contents
 
-    def _add_table(self, table: Table) -> None:
+    def _add_tables(self, member: Member, depth: int, embedded: Embedded | None = None) -> None:
+        notes: Notes = {}
+        found: Found
+        if embedded and embedded.options:
+            found = read_delimited(member.path, self.scratch, embedded.options)
+        else:
+            found = tables_in(member.path, self.scratch, notes)
+        sizes: list[tuple[int, Notes]] = []
+        for item in found:
+            if not isinstance(item, Embedded):
+                sizes.append(self._add_table(item))
+            elif depth < limits.NESTING and item.path.stat().st_size:
+                with self._passing_over_faults(inner := Member(item.path, member.name)):
+                    self._add_tables(inner, depth + 1, item)
+        # A table's notes are shares of that table, and the tables share the file.
+        for table_size, own in sizes:
+            part = (table_size + 1) / sum(size + 1 for size, _ in sizes)
+            notes |= {note: notes.get(note, 0) + share * part for note, share in own.items()}
+        for note, share in notes.items():
+            self._note(member, note, member.path.stat().st_size * share / max(sum(notes.values()), 1))
+
+    def _add_table(self, table: Table) -> tuple[int, Notes]:
+        """Its size in bytes, and its notes."""
+        table, size = Legible(table), 0
         names = tuple(table.names)
-        for _, _, cells in encoded_batches(table):
+        for batch, _, cells in encoded_batches(table):
             self.rows[names] += len(cells)
-            self.cells_left -= cells.size
+            self.cells_left, size = self.cells_left - cells.size, size + batch.nbytes
             if self.cells_left < 0:
                 raise LimitError("it expands to far more cells than a real table of its size. Save it as CSV.")
             if len(self.rows) > limits.TABLES:
-                raise LimitError(f"it holds over {limits.TABLES} different tables. Trace them in smaller groups.")
+                raise too_many_tables()
             self.pieces[names].append(self._keep(cells))
-        self.notes += table.notes
+        return size, table.notes
 
     def _keep(self, cells: Floats) -> Floats | Path:
         self.memory_left -= cells.nbytes
@@ -70,18 +126,23 @@ class _Decoder:
         return path
 
 
-def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0) -> tuple[list[Grid], list[str]]:
-    """The tables in these files, and notes on what was skipped. Cells past `memory` bytes are kept in `scratch`."""
-    decoder = _Decoder(scratch, sum(path.stat().st_size for path in paths), memory)
+def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0) -> Suspect:
+    """Cells past `memory` bytes are kept in `scratch`."""
+    decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory)
     for path in paths:
-        decoder.add_file(path, name)
+        decoder.add_file(Member(path))
+    notes = sorted(decoder.unread, key=lambda note: -decoder.unread[note])
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} smaller things"]
     if not decoder.rows:
-        empty = UnreadableError(f"Cannot read {name}: it holds no table with rows. Check that it was written in full.")
-        raise decoder.faults[0] if decoder.faults else empty
-    notes = [*decoder.unpacker.notes, *decoder.notes]
-    notes += [f"skipped {len(decoder.faults)} file(s), in whole or part, that could not be read"] * bool(decoder.faults)
+        empty = f"it holds no table with rows ({notes[0]})" if notes else "it holds no table with rows"
+        raise (
+            decoder.faults[0]
+            if decoder.faults
+            else UnreadableError(f"Cannot read {name}: {empty}. Check that it was written in full.")
+        )
     tables = [Grid(names, rows, decoder.pieces[names]) for names, rows in decoder.rows.items()]
-    return tables, list(dict.fromkeys(notes))
+    return Suspect(tables, notes, min(sum(decoder.unread.values()) / decoder.size, 1), name)
 
 
 def _main() -> None:
@@ -92,8 +153,8 @@ def _main() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     request = json.load(sys.stdin)
     try:
-        tables, notes = decode([Path(path) for path in request["paths"]], request["name"], Path(request["scratch"]))
-        print(json.dumps({"tables": [asdict(table) for table in tables], "notes": notes}, default=str))
+        suspect = decode([Path(path) for path in request["paths"]], request["name"], Path(request["scratch"]))
+        print(json.dumps(asdict(suspect), default=str))
     except UnreadableError as error:
         print(json.dumps({"error": str(error), "limit": isinstance(error, LimitError)}))
     except OSError as error:

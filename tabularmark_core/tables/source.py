@@ -1,20 +1,26 @@
 """A source: one file, or several parts with the same columns, read strictly."""
 
 import gzip
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables.base import Edits, Format, ReadOptions, SourceFile, Template
+from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, SourceFile, Table, Template, text_table
 from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
-from tabularmark_core.tables.formats.columnar import Parquet
-from tabularmark_core.tables.formats.delimited import Delimited
+from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
+from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
 from tabularmark_core.tables.formats.workbook import source_sheet
 from tabularmark_core.tables.text import TextFile, scratch_file
+from tabularmark_core.tables.totals.candidates import find_candidates
+from tabularmark_core.tables.totals.keeping import following_totals
+from tabularmark_core.tables.totals.proving import Totals, prove_totals
 
 _FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
 
@@ -35,45 +41,73 @@ def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
     return JsonLines(text, strict=True)
 
 
-class Part:
-    """One file of a source. `scratch` takes working files and must outlive it."""
+class _ParsedOnce:
+    """Text is parsed once. Later passes read the cells back from a scratch file."""
 
-    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
-        self.name, self._scratch = name, scratch
+    def __init__(self, file: SourceFile, decimal: str | None, scratch: Path) -> None:
+        self._file, self._scratch, self.names, self.decimal = file, scratch, file.names, decimal
         self._parsed: Path | None = None
-        with reading(name):
-            self.gzipped = container_of(path) == "gzip"
-            if self.gzipped:
-                with gzip.open(path) as file:
-                    path = write_chunks(iter(lambda: file.read(1 << 20), b""), scratch_file(scratch))
-            self._file = _open(path, scratch, options)
-        self.format: Format = self._file.format
-        self.names = self._file.names
-        text = pa.schema((name, pa.string()) for name in self.names)
-        self.schema = self._file.schema if isinstance(self._file, Parquet) else text
-        self.index_names = self._file.index_names if isinstance(self._file, Parquet) else []
-        self.decimal = options.decimal or self._file.decimal
-        self.notes: list[str] = []
+        self.notes: Notes = {}
 
     def batches(self) -> Iterator[pa.Table]:
-        """Text is parsed once. Later passes read the cells back from a scratch file."""
-        if self._parsed is not None:
-            with pa.OSFile(str(self._parsed)) as file:
-                yield from (pa.table(batch) for batch in pa.ipc.open_stream(file))
-        elif self.format == "parquet":
-            with reading(self.name):
-                yield from self._file.batches()
-        else:
+        if self._parsed is None:
             path = scratch_file(self._scratch)
-            with pa.ipc.new_stream(str(path), self.schema) as writer, reading(self.name):
+            with pa.ipc.new_stream(str(path), text_table([], self.names).schema) as writer:
                 for batch in self._file.batches():
                     writer.write_table(batch.combine_chunks())
                     yield batch
-            self._parsed, self.notes = path, self._file.notes
+            self._parsed = path
+        else:
+            with pa.OSFile(str(self._parsed)) as file:
+                yield from (pa.table(batch) for batch in pa.ipc.open_stream(file))
+
+
+class Part:
+    """One file of a source. Its rows leave out totals. `scratch` takes working files and must outlive it."""
+
+    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
+        self.name, self._options = name, options
+        with reading(name):
+            self.gzipped = container_of(path) == "gzip"
+            if self.gzipped:
+                with gzip.open(path) as packed:
+                    path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
+            self.file = file = _open(path, scratch, options)
+        self.format: Format = file.format
+        self.names, self.decimal = file.names, options.decimal or file.decimal
+        self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
+        self.index_names = file.index_names if isinstance(file, Parquet) else []
+        self.doubt = file.layout.doubt if isinstance(file, Delimited) else None
+        self._all_rows: Table = file if isinstance(file, Parquet) else _ParsedOnce(file, self.decimal, scratch)
+
+    @cached_property
+    def totals(self) -> Totals:
+        if self._options.totals is False:
+            return Totals()
+        with reading(self.name):
+            candidates = find_candidates(self._all_rows)  # this reads to the end, and so finds the margins
+            return prove_totals(self._all_rows, candidates, self.file.margins)
+
+    def batches(self) -> Iterator[pa.Table]:
+        return self.without_totals(self._all_rows.batches())
+
+    def exact_batches(self) -> Iterator[pa.Table]:
+        """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
+        file = self.file
+        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
+
+    def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """Of batches with all the file's rows."""
+        totals, first = self.totals.rows, 0
+        with reading(self.name):
+            for batch in batches:
+                yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
+                first += batch.num_rows
 
     def template(self, edits: Edits) -> Template:
+        edits = replace(edits, rows=self.totals.file_rows(edits.rows))
         with reading(self.name):
-            template = self._file.template(edits)
+            template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits))
         return Gzipped(template) if self.gzipped else template
 
 
@@ -112,7 +146,7 @@ class Source:
         self.name, self.parts = name, parts
         self.names, self.decimal = parts[0].names, parts[0].decimal
         self.part_rows: list[int] = []  # known once `batches` has run
-        self.notes: list[str] = []
+        self.notes: Notes = {}
         self._schema = _common_schema(name, parts)
 
     @classmethod
@@ -127,4 +161,4 @@ class Source:
                 counts[-1] += batch.num_rows
                 yield _conform(batch, self._schema)
         self.part_rows = counts
-        self.notes = list(dict.fromkeys(note for part in self.parts for note in part.notes))
+        self.notes = {note: share for part in self.parts for note, share in part.file.notes.items()}

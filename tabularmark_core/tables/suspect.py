@@ -5,23 +5,16 @@ import os
 import subprocess
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.decode import decode
+from tabularmark_core.tables.decode import Suspect, decode
 from tabularmark_core.tables.formats.sniff import container_of, reading
-from tabularmark_core.tables.text import read_blocks
+from tabularmark_core.tables.suspect_formats.text_kinds import head_of, text_kind
 
 _IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
-
-
-@dataclass(frozen=True)
-class Suspect:
-    tables: Sequence[Grid]
-    notes: Sequence[str] = ()  # what was skipped
 
 
 def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
@@ -32,15 +25,13 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
     with reading(name):
         harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
     if harmless:
-        return Suspect(*decode(paths, name, scratch, _IN_MEMORY))
+        return decode(paths, name, scratch, _IN_MEMORY)
     return _decode_confined(paths, name, scratch, size)
 
 
 def _is_plain_delimited(path: Path) -> bool:
     """Such a file cannot expand, and is read a block at a time, so it needs no process of its own."""
-    head = next(read_blocks(path, size=4096), b"")
-    start = head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-    return container_of(path) == "text" and start[:1] not in (b"", b"{", b"[")
+    return container_of(path) == "text" and text_kind(head_of(path)) == "delimited"
 
 
 def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> Suspect:
@@ -71,4 +62,4 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int)
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
     tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
-    return Suspect(tables, answer["notes"])
+    return Suspect(tables, answer["notes"], answer["unread"], name)

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from tabularmark_core.errors import UnreadableError
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.tables import limits
 
 _BLOCK = 4 << 20
 _BOMS = {
@@ -58,16 +59,23 @@ def _legacy_encoding(path: Path, block: bytes) -> str:
     return "cp1252" if _first_fault(path, "cp1252", final=True) is None else "latin-1"
 
 
-def _evident_encoding(path: Path) -> str | None:
-    """The one that the first bytes show, by a byte-order mark or the zeros of UTF-16."""
-    head = next(read_blocks(path, size=4096), b"")
+def marked_encoding(head: bytes) -> str | None:
+    """The one that a file's first bytes show, by a byte-order mark or the zeros of UTF-16."""
     for bom, encoding in _BOMS.items():
         if head.startswith(bom):
             return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 8:
+    even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
+    if max(even, odd) > len(head[:4096]) / 8 and min(even, odd) < max(even, odd) / 8:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if sum(byte < 9 or 14 <= byte < 26 for byte in head) > len(head) / 50:
+    return None
+
+
+def _evident_encoding(path: Path) -> str | None:
+    head = next(read_blocks(path, size=4096), b"")
+    if encoding := marked_encoding(head):
+        return encoding
+    # Hive separates fields, items and keys with the bytes 1, 2 and 3.
+    if sum(byte == 0 or 4 <= byte < 9 or 14 <= byte < 26 for byte in head) > len(head) / 50:
         raise UnreadableError(
             "it is not a table in a known format. Save it as CSV, Parquet, JSON Lines or xlsx and try again."
         )
@@ -103,6 +111,22 @@ class TextFile:
         while head.startswith(codecs.BOM_UTF8, start):
             start += len(codecs.BOM_UTF8)
         return cls(path, encoding, utf8, start)
+
+    def lines(self) -> Iterator[str]:
+        """Without their ends."""
+        with self.utf8.open(encoding="utf-8-sig", errors="replace") as file:
+            for line in iter(lambda: file.readline(limits.RECORD_BYTES), ""):
+                if len(line) == limits.RECORD_BYTES:
+                    raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long.")
+                yield line.rstrip("\n")
+
+    def line_number(self, offset: int) -> int:
+        feeds = returns = 0
+        for block in read_blocks(self.utf8):
+            feeds, returns = feeds + block.count(b"\n", 0, offset), returns + block.count(b"\r", 0, offset)
+            if (offset := offset - len(block)) <= 0:
+                break
+        return max(feeds, returns) + 1
 
     def original_offsets(self, offsets: Sequence[int]) -> list[int]:
         """Ascending offsets into `utf8`, as offsets into `path`."""

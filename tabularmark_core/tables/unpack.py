@@ -1,26 +1,18 @@
-"""Finds the tables in an untrusted file, through archives and compression, within the limits."""
+"""Finds the files in an untrusted file, through archives and compression, within the limits."""
 
-import bz2
-import gzip
-import lzma
 import tarfile
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
 
-from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.errors import LimitError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import ReadOptions, Table
-from tabularmark_core.tables.formats.columnar import ArrowFile, Parquet
-from tabularmark_core.tables.formats.delimited import Delimited
-from tabularmark_core.tables.formats.json_tables import JsonDocument, JsonLines, is_json_lines
-from tabularmark_core.tables.formats.sniff import container_of, is_json
-from tabularmark_core.tables.formats.workbook import read_sheets
-from tabularmark_core.tables.text import TextFile, scratch_file
+from tabularmark_core.tables.decompress import DECOMPRESS, FAULTS, blocks_of
+from tabularmark_core.tables.formats.sniff import container_of
+from tabularmark_core.tables.text import scratch_file
 
-_COMPRESSED: dict[str, Callable[[Path], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_LARGEST_CLUTTER = 16 << 10  # a larger file is read, whatever it is called
 
 
 def is_clutter(name: str) -> bool:
@@ -31,6 +23,19 @@ def is_clutter(name: str) -> bool:
     return hidden or marker or name.endswith("_$folder$")
 
 
+def _is_worth_reading(name: str, size: int) -> bool:
+    return size > (_LARGEST_CLUTTER if is_clutter(name) else 0)
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file, by itself or out of an archive."""
+
+    path: Path
+    name: str = ""  # in its archive
+    lost: int = 0  # about how many more bytes it had, before it was damaged, cut off or encrypted
+
+
 class Unpacker:
     def __init__(self, scratch: Path, packed_bytes: int) -> None:
         self._scratch = scratch
@@ -38,38 +43,42 @@ class Unpacker:
             limits.UNPACKED_BYTES, max(limits.UNPACKED_FREE_BYTES, packed_bytes * limits.UNPACKED_RATIO)
         )
         self._unpacked = self._members = 0
-        self.notes: list[str] = []
 
-    def files(self, path: Path, depth: int = 0) -> Iterator[Path]:
-        """The files that are not themselves archives."""
-        container = container_of(path)
-        if container not in (*_COMPRESSED, "zip", "tar"):
-            yield path
-            return
+    def members(self, archive: Member, depth: int) -> Iterator[Member] | None:
+        """None for a file that is no archive. `depth` counts the archives around it."""
+        container = container_of(archive.path)
+        if container in ("xlsx", "workbook") and zipfile.is_zipfile(archive.path):
+            with zipfile.ZipFile(archive.path) as workbook:
+                self._check(sum(entry.file_size for entry in workbook.infolist()), 0)
+        if container not in (*DECOMPRESS, "zip", "tar"):
+            return None
         if depth >= limits.NESTING:
             raise LimitError(f"it nests archives over {limits.NESTING} deep. Unpack it and trace the table itself.")
-        for stream in self._streams(path, container):
-            member = self._extract(stream)
-            try:
-                yield from self.files(member, depth + 1)
-            except LimitError:
-                raise
-            except (UnreadableError, zipfile.BadZipFile):
-                self.notes.append("skipped a packed file that is not a table")
+        if container in ("zip", "tar"):
+            return self._of_zip(archive.path) if container == "zip" else self._of_tar(archive.path)
+        with archive.path.open("rb") as file:
+            path, size, is_whole = self._extract(DECOMPRESS[container](file))  # type: ignore[index]
+            # The rest would have grown as much as what was read.
+            rest = (archive.path.stat().st_size - file.tell()) * max(size / max(file.tell(), 1), 1)
+        return iter([Member(path, archive.name, 0 if is_whole else round(rest) + 1)])
 
-    def _streams(self, path: Path, container: str) -> Iterator[IO[bytes]]:
-        if container == "zip":
-            with zipfile.ZipFile(path) as archive:
-                self._check(sum(entry.file_size for entry in archive.infolist()), len(archive.infolist()))
-                entries = [e for e in archive.infolist() if not e.is_dir() and not is_clutter(e.filename)]
-                yield from map(archive.open, entries)
-        elif container == "tar":
-            with tarfile.open(path, "r:") as tar:
-                for item in tar:
-                    if item.isfile() and not is_clutter(item.name) and (stream := tar.extractfile(item)):
-                        yield stream
-        else:
-            yield _COMPRESSED[container](path)
+    def _of_zip(self, path: Path) -> Iterator[Member]:
+        def blocks(entry: zipfile.ZipInfo) -> Iterator[bytes]:
+            yield from blocks_of(archive.open(entry))
+
+        with zipfile.ZipFile(path) as archive:
+            self._check(sum(entry.file_size for entry in archive.infolist()), len(archive.infolist()))
+            for entry in archive.infolist():
+                if _is_worth_reading(entry.filename, entry.file_size):
+                    target, size, is_whole = self._extract(blocks(entry))
+                    yield Member(target, entry.filename, 0 if is_whole else max(entry.file_size - size, 1))
+
+    def _of_tar(self, path: Path) -> Iterator[Member]:
+        with tarfile.open(path, "r:") as tar:
+            for item in tar:
+                if item.isfile() and _is_worth_reading(item.name, item.size):
+                    target, size, is_whole = self._extract(blocks_of(tar.extractfile(item)))
+                    yield Member(target, item.name, 0 if is_whole else item.size - size)
 
     def _check(self, size: int, members: int) -> None:
         if self._unpacked + size > self._allowed:
@@ -77,32 +86,17 @@ class Unpacker:
         if self._members + members > limits.MEMBERS:
             raise LimitError(f"it holds over {limits.MEMBERS:,} files. Unpack it and trace the tables themselves.")
 
-    def _extract(self, stream: IO[bytes]) -> Path:
-        target = scratch_file(self._scratch)
+    def _extract(self, blocks: Iterator[bytes]) -> tuple[Path, int, bool]:
+        """The file, its size, and whether it is whole."""
+        target, before = scratch_file(self._scratch), self._unpacked
         self._members += 1
-        with stream, target.open("wb") as file:
+        with target.open("wb") as file:
             try:
-                while block := stream.read1(1 << 20):  # type: ignore[attr-defined]
+                for block in blocks:
                     self._unpacked += file.write(block)
                     self._check(0, 0)
-            except (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, tarfile.ReadError):
-                self.notes.append("a packed file is damaged or cut off; it was read up to the fault")
-        return target
-
-    def tables(self, path: Path) -> Iterator[Table]:
-        container = container_of(path)
-        if container in ("xlsx", "workbook"):
-            if zipfile.is_zipfile(path):
-                with zipfile.ZipFile(path) as archive:
-                    self._check(sum(entry.file_size for entry in archive.infolist()), 0)
-            yield from read_sheets(path, self._scratch, ReadOptions())
-        elif container == "parquet":
-            yield Parquet(path)
-        elif container in ("arrow", "arrows"):
-            yield ArrowFile(path, stream=container == "arrows")
-        else:
-            text = TextFile.open(path, self._scratch, None, strict=False)
-            if not is_json(text):
-                yield Delimited(text, ReadOptions(), self._scratch, strict=False)
-            else:
-                yield JsonLines(text, strict=False) if is_json_lines(text) else JsonDocument(text)
+            except (*FAULTS, zipfile.BadZipFile, tarfile.ReadError, OSError) as error:
+                if isinstance(error, OSError) and error.errno:  # the disk's, and not a decompressor's
+                    raise
+                return target, self._unpacked - before, False
+        return target, self._unpacked - before, True

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.align import align
 from tabularmark_core.tracing.anchor import anchor
 from tabularmark_core.tracing.dataset import Dataset
@@ -18,6 +19,8 @@ from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score_buyers
 from tabularmark_core.tracing.weigh import DECODERS, weigh
 
+_MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
+_NOTES_IN_AN_ERROR = 5
 _UNRELATED = (
     "None of this file's rows could be matched to a published table. "
     "A few dozen rows, totals, or rows generated from a model cannot be recognised."
@@ -85,5 +88,10 @@ def trace(suspect: Suspect, datasets: Sequence[Dataset], progress: Callable[[str
         if finding.verdict == "traced":
             return replace(finding, skipped=list(suspect.notes))
         findings.append(finding)
+    if not findings and suspect.unread > _MOSTLY:
+        raise UnreadableError(
+            f"Cannot read {suspect.name}: {suspect.unread:.0%} of it was passed over, and the rest shows nothing of "
+            f"ours ({'; '.join(suspect.notes[:_NOTES_IN_AN_ERROR])}). Save its tables as CSV, and trace those."
+        )
     unrelated = Finding("unrelated", _UNRELATED, rows=sum(table.rows for table in suspect.tables), rows_copied=0)
     return replace(_says_most(findings) if findings else unrelated, skipped=list(suspect.notes))

@@ -14,6 +14,8 @@ from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import survey
+from tabularmark_core.tables.checking.check import check_template
+from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.trace import trace
@@ -78,6 +80,16 @@ class Released:
 
     def copy(self, buyer="buyer-3"):
         return b"".join(self.template.render(chosen_edits(SEEDS[buyer], self.pool)))
+
+    def converted(self, target, buyer="buyer-3"):
+        """A copy in another format, once it has passed its check."""
+        part, edits = self.source.parts[0], self.pool.edits()
+        template = Conversion.of(self.source, self.survey.types).apply(part, target, self.scratch).template(edits)
+        check_template(part, target, template, edits, self.scratch)
+        return b"".join(template.render(chosen_edits(SEEDS[buyer], self.pool)))
+
+    def check(self, template=None):
+        check_template(self.source.parts[0], None, template or self.template, self.pool.edits(), self.scratch)
 
     def unmarked(self):
         return b"".join(self.template.render(np.zeros(len(self.pool.edit_cells), bool)))

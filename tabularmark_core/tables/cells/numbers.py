@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ from tabularmark_core.tables.cells.patterns import extract
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"
 _GAP = "[ \u00a0\u202f]*"
+_NEGATIVE = "^[^0-9]*[-\u2212(]|-$"
 _ONLY_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+|\d{1,3}(\.\d{3})+,\d+|\d{1,3}(\.\d{3}){2,}")
 _ONLY_POINT = re.compile(r"\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})\.\d+|\d{1,3}(,\d{2,3})+\.\d+|\d{1,3}(,\d{2,3})+,\d{3}")
 _EITHER = re.compile(r"\d{1,3},\d{3}")
@@ -34,8 +36,20 @@ def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
         return np.full(len(texts), np.nan)
     plain = pc.replace_substring_regex(body, rf"[^-+\deE{decimal}]", "")
     size = np.asarray(pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).fill_null(np.nan))
-    negative = pc.match_substring_regex(texts, "^[^0-9]*[-\u2212(]|-$").fill_null(False)
+    negative = pc.match_substring_regex(texts, _NEGATIVE).fill_null(False)
     return np.where(np.asarray(negative), -size, size)
+
+
+def is_number(text: str, decimal: str) -> bool:
+    return bool(re.fullmatch(_pattern(decimal), text, re.ASCII))
+
+
+def exact_number(text: str, decimal: str) -> Decimal:
+    """Of a text that is a number, with every digit and decimal that it shows."""
+    body = re.search(rf"[{decimal}]?\d(?:[.,{GROUP_MARKS}]?\d)*(?:[eE][-+]?\d+)?", text)
+    assert body is not None
+    size = Decimal(re.sub(rf"[^-+\deE{decimal}]", "", body[0]).replace(",", "."))
+    return size.copy_negate() if re.search(_NEGATIVE, text.strip()) else size
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:

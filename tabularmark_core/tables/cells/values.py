@@ -62,7 +62,23 @@ def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     try:
         return pc.cast(column, pa.string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
+        return pa.array(list(map(_cell_text, column)), pa.string())
+
+
+def as_true_text(column: pa.Array) -> pa.Array:
+    """With null where Arrow writes an excuse for a time that it cannot spell."""
+    texts = as_text(column)
+    if pa.types.is_temporal(column.type):
+        return pc.if_else(pc.starts_with(texts, "<value out of range"), None, texts)
+    return texts
+
+
+def _cell_text(cell: pa.Scalar) -> str | None:
+    """None also for what Python cannot hold, such as a time in the year 52951."""
+    try:
+        return str(cell.as_py()) if cell.is_valid else None
+    except (OverflowError, ValueError, LookupError, pa.ArrowException):
+        return None
 
 
 def examples(column: pa.ChunkedArray, most: int = 2000) -> pa.Array:

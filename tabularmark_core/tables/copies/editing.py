@@ -1,37 +1,46 @@
 """Applies edits to an Arrow table, keeping each column's type."""
 
-from decimal import Decimal
+from collections.abc import Callable
+from decimal import Decimal, localcontext
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.cells.values import as_text, is_text
 from tabularmark_core.tables.copies.spelling import Spelling
 
 
 def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:
+    return replace_cells(
+        table, edits, lambda at, old, _, own: new_values(old, edits, own, spellings.get(at, Spelling()))
+    )
+
+
+def replace_cells(table: pa.Table, edits: Edits, values: Callable[[int, pa.Array, Edits, Ints], pa.Array]) -> pa.Table:
+    """`values` makes the new cells of one column, from its number, its old cells and which of the edits are its own."""
     for index in np.unique(edits.columns).tolist():
         own = np.flatnonzero(edits.columns == index)
         own = own[np.argsort(edits.rows[own])]
         column = table.column(index).combine_chunks()
-        new = _new_values(column.take(edits.rows[own]), edits, own.tolist(), spellings.get(index, Spelling()))
+        new = values(index, column.take(edits.rows[own]), edits, own)
         mask = np.zeros(len(column), bool)
         mask[edits.rows[own]] = True
         table = table.set_column(index, table.field(index), _replace(column, mask, new))
     return table
 
 
-def _new_values(old: pa.Array, edits: Edits, chosen: list[int], spelling: Spelling) -> pa.Array:
+def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) -> pa.Array:
     kind = old.type.value_type if pa.types.is_dictionary(old.type) else old.type
     numbers = edits.numbers[chosen]
     numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
     if edits.texts[chosen[0]] is not None and (not numeric or is_text(numbers).any()):
-        return pa.array([edits.texts[index] for index in chosen], pa.string()).cast(kind)
+        return pa.array(edits.texts[chosen].tolist(), pa.string()).cast(kind)
     if pa.types.is_decimal(kind):
-        return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
+        with localcontext(prec=kind.precision + 1):
+            return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
     if pa.types.is_integer(kind) and (numbers % 1).any():
         # Other parts of the source hold fractions. This one takes as much of each change as it can.
         before = np.asarray(old.cast(pa.float64(), safe=False))

@@ -32,12 +32,12 @@ class Spelling:
     lakh: bool = False  # 12,34,567
     width: int = 0  # of the whole part, where it is padded with zeros
 
-    def respell(self, old: str, number: float) -> str:
+    def respell(self, old: str, number: float | Decimal) -> str:
         """`number` in the dress of the field `old`, whose sign it shares."""
         parts = _split(old, self.decimal)
-        value = abs(Decimal(repr(number)))
+        value = abs(Decimal(str(number)))
         if parts is None:
-            return repr(number)
+            return str(number)
         exponent = ""
         if parts["e"]:
             power = value.adjusted() if len(parts["whole"].lstrip("0")) == 1 else int(parts["exponent"])
@@ -63,10 +63,10 @@ class Spelling:
 
 def infer_spellings(batch: pa.Table, decimal: str | None, columns: set[int]) -> dict[int, Spelling]:
     readings = infer_readings(batch, decimal)
-    return {index: _infer(examples(batch.column(index)).to_pylist(), readings[index].decimal) for index in columns}
+    return {index: spelling_of(examples(batch.column(index)).to_pylist(), readings[index].decimal) for index in columns}
 
 
-def _infer(texts: list[str], decimal: str) -> Spelling:
+def spelling_of(texts: list[str], decimal: str) -> Spelling:
     numbers = [parts for text in texts if (parts := _split(text, decimal))]
     fractions = [parts["fraction"] or "" for parts in numbers]
     wholes = [parts["whole"] for parts in numbers]

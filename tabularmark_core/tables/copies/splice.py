@@ -2,7 +2,7 @@
 
 import zlib
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,32 +11,44 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables.base import Template
+from tabularmark_core.tables.base import Template, Total
 from tabularmark_core.tables.text import TextFile
 
-Patch = tuple[int, int, bytes]  # start, end, replacement
+Varying = Callable[[Bools], bytes]  # a replacement that every copy has, and that depends on its chosen edits
+Patch = tuple[int, int, bytes | Varying]  # start, end, replacement. Those that vary come last
+
+
+def following(total: Total, old: bytes, write: Callable[[float, str], bytes]) -> Varying:
+    return lambda chosen: old if (value := total.value(chosen)) is None else write(*value)
 
 
 @dataclass(frozen=True, repr=False)
 class Splice:
     path: Path
-    spans: Ints  # a start and an end for each edit
+    spans: Ints  # a start and an end for each patch
     replacements: pa.Array
+    varying: Sequence[Varying]
     block_size: int = 2 << 20
 
     @classmethod
     def of(cls, path: Path, patches: Iterable[Patch]) -> "Splice":
-        spans, replacements = array("q"), []
+        spans, fixed, varying = array("q"), [], []
         for start, end, replacement in patches:
             spans.extend((start, end))
-            replacements.append(replacement)
-        return cls(path, np.array(spans, np.int64).reshape(-1, 2), pa.array(replacements, pa.large_binary()))
+            if isinstance(replacement, bytes):
+                fixed.append(replacement)
+            else:
+                varying.append(replacement)
+        return cls(path, np.array(spans, np.int64).reshape(-1, 2), pa.array(fixed, pa.large_binary()), varying)
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
         """In blocks of about one size, however many patches there are: small chunks are slow to hash and write."""
-        picked = np.flatnonzero(chosen)
+        replacements, picked = self.replacements, np.flatnonzero(np.append(chosen, np.ones(len(self.varying), bool)))
+        if self.varying:
+            own = pa.array([replacement(chosen) for replacement in self.varying], replacements.type)
+            replacements = pa.concat_arrays([replacements, own])
         picked = picked[np.argsort(self.spans[picked, 0], kind="stable")]
-        spans, replacements = self.spans[picked], self.replacements.take(picked)
+        spans, replacements = self.spans[picked], replacements.take(picked)
         size, first, done = self.path.stat().st_size, 0, 0
         with self.path.open("rb") as file:
             while first < size:
@@ -59,11 +71,17 @@ def _patched(block: bytes, spans: Ints, replacements: pa.Array) -> bytes:
     return bytes(pa.concat_arrays([pieces, replacements]).take(order).buffers()[2])
 
 
+def _encoded(new: bytes | Varying, encoding: str) -> bytes | Varying:
+    if isinstance(new, bytes):
+        return new.decode().encode(encoding)
+    return lambda chosen: new(chosen).decode().encode(encoding)
+
+
 def splice_text(text: TextFile, patches: Iterable[Patch]) -> Splice:
     """Carry patches made on the UTF-8 form of a file over to its own encoding."""
     if text.utf8 == text.path:
         return Splice.of(text.path, patches)
-    splice = Splice.of(text.path, ((start, end, new.decode().encode(text.encoding)) for start, end, new in patches))
+    splice = Splice.of(text.path, ((start, end, _encoded(new, text.encoding)) for start, end, new in patches))
     offsets = np.unique(np.append(splice.spans, text.utf8.stat().st_size))
     original = np.array(text.original_offsets(offsets.tolist()))
     if original[-1] != text.path.stat().st_size:

@@ -5,16 +5,18 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.base import Total
 from tabularmark_core.tables.copies.formulas import column_number, may_read
-from tabularmark_core.tables.copies.splice import Patch, Splice, write_chunks
+from tabularmark_core.tables.copies.splice import Patch, Splice, following, write_chunks
 from tabularmark_core.tables.text import scratch_file
 
 _ROW_OR_CELL = re.compile(
@@ -61,19 +63,19 @@ def _cells(xml: bytes) -> Iterator[tuple[tuple[int, int], re.Match[bytes]]]:
         yield (row, column), found
 
 
-def _patch(edit: CellEdit, old: re.Match[bytes], holder: re.Match[bytes] | None) -> Patch:
+def _rewritten(old: re.Match[bytes], holder: re.Match[bytes] | None, number: float, text: str) -> bytes:
     tag, attributes = old["prefix"], old["attributes"]
     kind = _TYPE.search(attributes)
     if holder is not None:
         new_kind, content = (found[0] if (found := _TYPE.search(holder["attributes"])) else b""), holder["content"]
     elif kind is None or kind[1] == b"n":
         new_kind = kind[0] if kind else b""
-        content = b"<%bv>%b</%bv>" % (tag, f"{edit.number:.15g}".encode(), tag)
+        content = b"<%bv>%b</%bv>" % (tag, f"{number:.15g}".encode(), tag)
     else:  # a number kept as text; an inline string is never taken for a formula
         new_kind = b' t="inlineStr"'
-        content = b"<%bis><%bt>%b</%bt></%bis>" % (tag, tag, escape(edit.text).encode(), tag, tag)
+        content = b"<%bis><%bt>%b</%bt></%bis>" % (tag, tag, escape(text).encode(), tag, tag)
     attributes = attributes.replace(kind[0], new_kind) if kind else attributes + new_kind
-    return *old.span(), b"<%bc%b>%b</%bc>" % (tag, attributes, content, tag)
+    return b"<%bc%b>%b</%bc>" % (tag, attributes, content, tag)
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +93,9 @@ class _Workbook:
         yield sink.getvalue()
 
 
-def patch_workbook(path: Path, scratch: Path, title: str, edits: Sequence[CellEdit]) -> _Workbook:
+def patch_workbook(
+    path: Path, scratch: Path, title: str, edits: Sequence[CellEdit], totals: Mapping[tuple[int, int], Total]
+) -> _Workbook:
     with zipfile.ZipFile(path) as archive:
         part = _sheet_part(archive, title)
         xml = archive.read(part)
@@ -100,12 +104,18 @@ def patch_workbook(path: Path, scratch: Path, title: str, edits: Sequence[CellEd
             may_read(archive.read(name).decode(errors="replace"), columns, escape(title), name == part)
             for name in sheets
         )
-    wanted = {(row, edit.column) for edit in edits for row in (edit.row, edit.holder)}
+    wanted = {(row, edit.column) for edit in edits for row in (edit.row, edit.holder)} | totals.keys()
     cells: dict[tuple[int | None, int], re.Match[bytes]] = {at: cell for at, cell in _cells(xml) if at in wanted}
     if computed or any(re.search(rb"<(?:\w+:)?f\b", cell["content"] or b"") for cell in cells.values()):
         raise UnreadableError(
             "its formulas or pivot tables keep results computed from the unmarked cells, which would give marks "
             "away. Paste the sheet as values into a new workbook, or deliver it with `format: csv`."
         )
-    patches = [_patch(edit, cells[edit.row, edit.column], cells.get((edit.holder, edit.column))) for edit in edits]
+    patches: list[Patch] = []
+    for edit in edits:
+        old, holder = cells[edit.row, edit.column], cells.get((edit.holder, edit.column))
+        patches.append((*old.span(), _rewritten(old, holder, edit.number, edit.text)))
+    for place, total in totals.items():
+        old = cells[place]
+        patches.append((*old.span(), following(total, old[0], partial(_rewritten, old, None))))
     return _Workbook(path, part, Splice.of(write_chunks([xml], scratch_file(scratch)), patches))

@@ -13,6 +13,8 @@ from tabularmark_core.tables.cells.numbers import parse_numbers
 
 Rows = Sequence[Sequence[str]]
 
+_GAPS = ("", "NA", "?", "NaN", "\\N", "NULL", "null")
+
 
 def _filled(row: Sequence[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
@@ -24,7 +26,7 @@ def _is_value(rows: Rows, width: int) -> np.typing.NDArray[np.float64]:
     texts = pa.array(cells, pa.string())
     parsed = [*(parse_numbers(texts, mark) for mark in ".,"), *(parse_dates(texts, order) for order in (True, False))]
     value = np.any(~np.isnan(parsed), axis=0)
-    return np.where([cell not in ("", "NA", "?", "NaN") for cell in cells], value, np.nan).reshape(-1, width)
+    return np.where([cell not in _GAPS for cell in cells], value, np.nan).reshape(-1, width)
 
 
 def _looks_like_header(first: Sequence[str], rest: Rows) -> bool:

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -10,9 +11,9 @@ import pyarrow as pa
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import Edits, Format, Template, column_names, text_table
+from tabularmark_core.tables.base import Edits, Format, Notes, Template, Total, column_names, text_table
 from tabularmark_core.tables.copies.spelling import infer_spellings
-from tabularmark_core.tables.copies.splice import splice_text
+from tabularmark_core.tables.copies.splice import Patch, following, splice_text
 from tabularmark_core.tables.text import TextFile
 
 # Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.
@@ -49,8 +50,9 @@ class JsonLines:
     decimal: str | None = "."
 
     def __init__(self, text: TextFile, strict: bool) -> None:
-        self._text, self._strict = text, strict
-        self.notes: list[str] = []
+        self.text, self._strict = text, strict
+        self.notes: Notes = {}
+        self.margins: list[list[str]] = []
         keys: dict[str, Any] = {}
         for _, _, record in self._records():
             keys.update(record)
@@ -60,9 +62,9 @@ class JsonLines:
         self.names = column_names(_cell(key) or "" for key in keys)
 
     def _records(self) -> Iterator[tuple[int, str, dict[str, Any]]]:
-        skipped = []
-        with self._text.utf8.open("rb") as file:
-            offset = file.seek(self._text.start)
+        skipped, skipped_bytes = [], 0
+        with self.text.utf8.open("rb") as file:
+            offset = file.seek(self.text.start)
             for number, line in enumerate(iter(lambda: file.readline(limits.RECORD_BYTES + 1), b""), 1):
                 if len(line) > limits.RECORD_BYTES:
                     raise LimitError(f"line {number:,} is over {limits.RECORD_BYTES >> 20} MiB long.")
@@ -79,31 +81,52 @@ class JsonLines:
                     raise UnreadableError(f"line {number:,} is not a JSON object. Mend or remove the line.")
                 elif text.strip():
                     skipped.append(number)
+                    skipped_bytes += len(line)
                 offset += len(line)
-        self.notes = (
-            [f"skipped {len(skipped):,} line(s) that are not JSON, first line {skipped[0]:,}"] if skipped else []
-        )
+        if skipped:
+            note = f"skipped {len(skipped):,} line(s) that are not JSON, first line {skipped[0]:,}"
+            self.notes = {note: skipped_bytes / offset}
 
     def batches(self) -> Iterator[pa.Table]:
         records = (record for _, _, record in self._records())
         while batch := list(islice(records, _BATCH_ROWS)):
             yield _to_table(batch, self._keys, self.names)
 
-    def template(self, edits: Edits) -> Template:
-        wanted = set(edits.rows.tolist())
+    def exact_batches(self) -> Iterator[pa.Table]:
+        """With lists and objects as they are written. In `batches` the numbers inside them are in quotes."""
+        records = (_with_nested_as_written(record, line) for _, line, record in self._records())
+        while batch := list(islice(records, _BATCH_ROWS)):
+            yield _to_table(batch, self._keys, self.names)
+
+    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+        wanted = {*edits.rows.tolist(), *(total.row for total in totals)}
         lines = {row: (offset, text) for row, (offset, text, _) in enumerate(self._records()) if row in wanted}
         spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if lines else {}
         escaped = all(line.isascii() for _, line in lines.values())
-        patches = []
-        for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+
+        def locate(row: int, column: int) -> tuple[int, int, str]:
             offset, line = lines[row]
             start, end = _value_spans(line)[self._keys[column]]
-            old = _cell(_DECODER.decode(line[start:end])) or ""
-            new = spellings[column].respell(old, float(number)) if text is None else text
-            if line[start] == '"' or not _is_bare_value(new):
-                new = json.dumps(new, ensure_ascii=escaped)
-            patches.append((offset + len(line[:start].encode()), offset + len(line[:end].encode()), new.encode()))
-        return splice_text(self._text, patches)
+            return offset + len(line[:start].encode()), offset + len(line[:end].encode()), line[start:end]
+
+        def written(old: str, _: float, new: str) -> bytes:
+            return (json.dumps(new, ensure_ascii=escaped) if old[0] == '"' or not _is_bare_value(new) else new).encode()
+
+        patches: list[Patch] = []
+        for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+            start, end, old = locate(row, column)
+            new = spellings[column].respell(_cell(_DECODER.decode(old)) or "", float(number)) if text is None else text
+            patches.append((start, end, written(old, number, new)))
+        for total in totals:
+            start, end, old = locate(total.row, total.column)
+            patches.append((start, end, following(total, old.encode(), partial(written, old))))
+        return splice_text(self.text, patches)
+
+
+def _with_nested_as_written(record: dict[str, Any], line: str) -> dict[str, Any]:
+    nested = [key for key, value in record.items() if isinstance(value, dict | list)]
+    spans = _value_spans(line) if nested else {}
+    return record | {key: line[slice(*spans[key])] for key in nested}
 
 
 def _is_bare_value(text: str) -> bool:
@@ -132,12 +155,16 @@ class JsonDocument:
     decimal: str | None = "."
 
     def __init__(self, text: TextFile) -> None:
-        self.notes: list[str] = []
+        self.notes: Notes = {}
         document = text.utf8.read_bytes()[text.start :].decode().strip()
         try:
             self._rows = [_flatten(record) for record in _find_records(self._decode(document))]
         except RecursionError:
             raise LimitError("its JSON is nested too deeply to be a table.") from None
+        # A list takes about as many characters in the document as here, less its white space.
+        taken = sum(len(str(record)) for record in self._rows)
+        if taken < (size := len("".join(document.split()))) / 2:
+            self.notes["of the JSON, only the longest list of records was read"] = 1 - taken / size
         self._keys = list({key: None for record in self._rows for key in record})
         self.names = column_names(_cell(key) or "" for key in self._keys)
 
@@ -151,7 +178,7 @@ class JsonDocument:
                 item, position = _DECODER.raw_decode(document, _skip(document, position))
                 items.append(item)
         except ValueError:
-            self.notes.append(f"the JSON breaks off after {len(items):,} row(s)")
+            self.notes[f"the JSON breaks off after {len(items):,} row(s)"] = 1 - position / len(document)
         return items
 
     def batches(self) -> Iterator[pa.Table]:

@@ -11,26 +11,62 @@ from tabularmark_core.errors import LimitError, TabularMarkError, UnreadableErro
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.text import TextFile, read_blocks
 
-Container = Literal["gzip", "bzip2", "xz", "zip", "tar", "xlsx", "workbook", "parquet", "arrow", "arrows", "text"]
+Compression = Literal["gzip", "bzip2", "xz", "zstd", "lz4", "zlib", "snappy"]
+Container = Literal[
+    Compression,
+    "zip",
+    "tar",
+    "xlsx",
+    "workbook",
+    "parquet",
+    "arrow",
+    "arrows",
+    "orc",
+    "avro",
+    "stata",
+    "sqlite",
+    "text",
+]
 
 _MAGIC: dict[bytes, Container] = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9]1AY": "bzip2",
     rb"\xfd7zXZ": "xz",
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": "zstd",
+    rb"\x04\x22\x4d\x18": "lz4",
+    rb"\x78[\x9c\xda]|\x78[\x01\x5e].{0,30}[\x80-\xff].{0,30}[\x00\x04-\x08\x0e-\x19]": "zlib",  # Hive's .deflate
     rb"PK(\x03\x04|\x05\x06)": "zip",
     rb"\xd0\xcf\x11\xe0": "workbook",
     rb"PAR1[\x00-\x1f]": "parquet",
     rb"ARROW1\x00": "arrow",
     rb"\xff\xff\xff\xff": "arrows",
+    rb"ORC[\x00-\x08\x0b\x0c\x0e-\x1f]|ORC..?[\x00-\x08]": "orc",
+    rb"Obj\x01": "avro",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": "stata",
+    rb"SQLite format 3\x00": "sqlite",
     rb".{257}ustar(\x00|  \x00)": "tar",
 }
+
+
+def _is_hadoop_snappy(head: bytes) -> bool:
+    """It has no magic, but a block's size stands first, and again, seven bits to a byte, where its data begins."""
+    size, again = int.from_bytes(head[:4], "big"), 0
+    for place, byte in enumerate(head[8:12]):
+        again |= (byte & 0x7F) << 7 * place
+        if byte < 0x80:
+            return 0 < again == size
+    return False
 
 
 def container_of(path: Path) -> Container:
     head = next(read_blocks(path, size=512), b"")
     if re.match(rb"\x80[\x02-\x05]|%PDF-", head):
         raise UnreadableError("it is a pickle or a PDF, which are never opened. Save its table as CSV or Parquet.")
+    if head.startswith(b"PGDMP"):
+        raise UnreadableError("it is in pg_dump's own format. Turn it into SQL with `pg_restore -f dump.sql FILE`.")
     container: Container = next((kind for magic, kind in _MAGIC.items() if re.match(magic, head, re.DOTALL)), "text")
+    if container == "text" and _is_hadoop_snappy(head):
+        return "snappy"
     if container != "zip":
         return container
     with zipfile.ZipFile(path) as archive:

@@ -1,7 +1,7 @@
 """The sheets of a workbook, read with calamine."""
 
 import datetime
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -9,7 +9,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from tabularmark_core.errors import LimitError, UnreadableError, suggestion
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template, text_table
+from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, text_table
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
 from tabularmark_core.tables.formats.header import first_table_row, read_header
@@ -30,30 +30,32 @@ class Sheet:
     decimal: str | None = "."
 
     def __init__(self, path: Path, scratch: Path, title: str, rows: list[list[str]], options: ReadOptions) -> None:
-        self._path, self._scratch, self.title, self._cells = path, scratch, title, rows
+        self.path, self._scratch, self.title, self._cells = path, scratch, title, rows
         first = first_table_row(rows[:200]) if options.skip_lines is None else min(options.skip_lines, len(rows) - 1)
         self.names, has_header = read_header(rows[first : first + 200], len(rows[0]), options.header)
-        self._row_numbers = [row for row in range(first + has_header, len(rows)) if "".join(rows[row]).strip()]
+        self.row_numbers = [row for row in range(first + has_header, len(rows)) if "".join(rows[row]).strip()]
         above = sum(bool("".join(row).strip()) for row in rows[:first])
-        self.notes = [f"skipped {above} row(s) above the table"] * bool(above)
+        self.notes: Notes = {f"skipped {above} row(s) above the table": above / len(rows)} if above else {}
+        self.margins = rows[:first]
 
     def __len__(self) -> int:
-        return len(self._row_numbers)
+        return len(self.row_numbers)
 
     def batches(self) -> Iterator[pa.Table]:
         for start in range(0, len(self), _BATCH_ROWS):
-            yield text_table([self._cells[row] for row in self._row_numbers[start : start + _BATCH_ROWS]], self.names)
+            yield text_table([self._cells[row] for row in self.row_numbers[start : start + _BATCH_ROWS]], self.names)
 
-    def template(self, edits: Edits) -> Template:
+    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
         columns = set(edits.columns.tolist())
         spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
-        holders = {column: {self._cells[row][column]: row for row in self._row_numbers} for column in columns}
+        holders = {column: {self._cells[row][column]: row for row in self.row_numbers} for column in columns}
         cells = []
         for index, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
-            row = self._row_numbers[index]
+            row = self.row_numbers[index]
             spelled = spellings[column].respell(self._cells[row][column], float(number)) if text is None else text
             cells.append(CellEdit(row, int(column), float(number), spelled, holders[column].get(spelled)))
-        return patch_workbook(self._path, self._scratch, self.title, cells)
+        sums = {(t.row if t.in_margin else self.row_numbers[t.row], t.column): t for t in totals}
+        return patch_workbook(self.path, self._scratch, self.title, cells, sums)
 
 
 def read_sheets(path: Path, scratch: Path, options: ReadOptions) -> Iterator[Sheet]:

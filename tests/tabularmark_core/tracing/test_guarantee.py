@@ -10,7 +10,7 @@ import pytest
 from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.trial import MemoryDataset
-from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
 from tabularmark_core.tracing.reference import Reference

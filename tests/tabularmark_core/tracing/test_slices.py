@@ -10,7 +10,7 @@ import pytest
 
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.suspect import Suspect
+from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.trace import trace
 from tests.support.tables import accused, plan_of, sales, survey_of, trial_of
 

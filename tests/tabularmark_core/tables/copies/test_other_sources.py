@@ -14,6 +14,7 @@ import pytest
 
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.formats import columnar
+from tabularmark_core.tables.formats.parquet import rewrite
 from tests.support.tables import Released, accused, sales
 
 
@@ -57,7 +58,7 @@ def test_parquet_too_large_to_keep_is_rewritten_in_smaller_row_groups(tmp_path, 
     marks = {"money": "1%", "kind": "category"}
     whole = pq.read_table(io.BytesIO(Released(path, marks).copy()))
     for name, size in {"_KEPT_BYTES": 1, "_GROUP_BYTES": 1, "_BATCH_CELLS": 16 * 400}.items():
-        monkeypatch.setattr(columnar, name, size)
+        monkeypatch.setattr(columnar if name == "_BATCH_CELLS" else rewrite, name, size)
     copy = pq.ParquetFile(io.BytesIO(Released(path, marks).copy()))
     assert (copy.num_row_groups, copy.schema_arrow) == (4, whole.schema)
     assert copy.read().drop_columns("when").to_pylist() == whole.drop_columns("when").to_pylist()

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Edits, ReadOptions
-from tabularmark_core.tables.formats.delimited import Delimited
+from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import TextFile
 from tests.support.tables import Released, accused, sales

@@ -6,27 +6,34 @@ from dataclasses import dataclass
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.base import Quoting, ReadOptions
+from tabularmark_core.tables.formats.delimited.records import CONTROL_A, Dialect
 from tabularmark_core.tables.formats.header import first_table_row, read_header
-from tabularmark_core.tables.formats.records import Dialect
 from tabularmark_core.tables.text import TextFile, read_blocks
 
-_SEPARATORS = (b"\t", b";", b"|", b",", b"\x1f", b"\x01", b" ")  # on a tie the comma is a decimal mark
+_SEPARATORS = (CONTROL_A, b"\t", b";", b"|", b",", b"\x1f", b" ")  # on a tie the comma is a decimal mark
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 _ROWS = 200
+_LIKELY_ENOUGH = 1 << 16  # bytes, for so many rows
 
 
 @dataclass(frozen=True)
 class Layout:
     dialect: Dialect
     names: list[str]
-    start: int  # offset of the first row
+    body: int  # offsets: of the first line that is no comment,
+    top: int  # of the table,
+    start: int  # and of its first row
     lines_above: int  # lines with text that come before the table
+    doubt: str | None = None  # why some cells may be misread, though rows and columns are certain
 
 
 def _records(dialect: Dialect, head: bytes, final: bool) -> list[bytes]:
-    ends = dialect.record_ends(head, final)[:_ROWS].tolist()
-    return [head[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    for size in (_LIKELY_ENOUGH, len(head)):
+        masked = dialect.mask(head[:size])
+        if len(ends := dialect.record_ends(masked, final and size >= len(head))[:_ROWS].tolist()) == _ROWS:
+            break
+    return [masked[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
 def _regularity(dialect: Dialect, head: bytes, final: bool) -> tuple[float, int]:
@@ -39,11 +46,11 @@ def _regularity(dialect: Dialect, head: bytes, final: bool) -> tuple[float, int]
     return widths[width] / len(records), width
 
 
-def _choose_dialect(head: bytes, final: bool, separator: bytes | None) -> tuple[Dialect, int]:
+def _choose_dialect(head: bytes, final: bool, separator: bytes | None, quoting: Quoting) -> tuple[Dialect, int]:
     scored = []
     for candidate in [separator] if separator else [mark for mark in _SEPARATORS if mark in head] or [b","]:
         spaced = candidate == b" " or (candidate + b' "' in head[:50_000] and candidate + b'"' not in head[:50_000])
-        dialect = Dialect(candidate, padded=spaced)
+        dialect = Dialect(candidate, spaced, quoting)
         if any(record.strip() for record in _records(dialect, head, final)):
             share, width = _regularity(dialect, head, final)
             if candidate == b" " and not separator:  # spaces split a title and a timestamp, too
@@ -53,7 +60,7 @@ def _choose_dialect(head: bytes, final: bool, separator: bytes | None) -> tuple[
         raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long, or a quote is never closed.")
     best = max(score for score, *_ in scored)
     if best == 0 and not separator:
-        return Dialect(b","), 1
+        return Dialect(b",", quoting=quoting), 1
     return next((dialect, width) for score, dialect, width in scored if score >= best - 0.02)
 
 
@@ -74,6 +81,11 @@ def _skip_preamble(head: bytes, lines: int | None) -> tuple[int, bytes | None]:
     return offset, declared
 
 
+def _may_be_row(cells: list[str], width: int) -> bool:
+    """A title with commas in it is not a row unless it is as wide as one, and nor is a ledger's header record."""
+    return len(cells) == width if cells[0].upper() in ("H", "HDR", "HEADER") else len(cells) >= width - 1
+
+
 def find_layout(text: TextFile, options: ReadOptions) -> Layout:
     head = next(read_blocks(text.utf8, text.start, 1 << 20), b"")
     if head.count(b"\n") + head.count(b"\r") < 50:
@@ -83,14 +95,15 @@ def find_layout(text: TextFile, options: ReadOptions) -> Layout:
     body = head[offset:]
     if not body.strip():
         raise UnreadableError("it has no rows. Check that it was written in full.")
-    dialect, width = _choose_dialect(body, final, options.separator.encode() if options.separator else declared)
+    separator = options.separator.encode() if options.separator else declared
+    dialect, width = _choose_dialect(body, final, separator, options.quoting or "double")
     records = _records(dialect, body, final)
     rows = [dialect.split(record) for record in records]
     first = 0
     if options.skip_lines is None:
-        # A title with commas in it is not a row, unless it is as wide as one.
-        first = first_table_row([row if len(row) >= width - 1 else [] for row in rows])
+        first = first_table_row([row if _may_be_row(row, width) else [] for row in rows])
     names, has_header = read_header(rows[first:], width, options.header)
     above = offset + sum(map(len, records[:first]))
     start = text.start + above + len(records[first]) * has_header
-    return Layout(dialect, names, start, sum(bool(line.strip()) for line in head[:above].splitlines()))
+    lines_above = sum(bool(line.strip()) for line in head[:above].splitlines())
+    return Layout(dialect, names, text.start + offset, text.start + above, start, lines_above)

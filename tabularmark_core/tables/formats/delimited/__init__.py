@@ -1,0 +1,1 @@
+"""CSV and its relatives, from spreadsheets to the unloads of warehouses."""

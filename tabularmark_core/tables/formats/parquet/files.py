@@ -1,0 +1,32 @@
+"""Opening a Parquet file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tabularmark_core.tables.formats.columnar import arrow_file
+
+
+@contextmanager
+def open_parquet(path: Path, int96: str = "us", metadata: pq.FileMetaData | None = None) -> Iterator[pq.ParquetFile]:
+    """`int96` is the unit for times of that type. Nanoseconds, pyarrow's default, wrap outside 1677 to 2262."""
+    with arrow_file(path) as file:
+        # Without a buffer, each column of a row group would be read whole.
+        yield pq.ParquetFile(
+            file, metadata=metadata, pre_buffer=False, buffer_size=1 << 20, coerce_int96_timestamp_unit=int96
+        )
+
+
+def leaves_of(metadata: pq.FileMetaData) -> list[pq.ColumnSchema]:
+    return [metadata.schema.column(index) for index in range(metadata.num_columns)]
+
+
+def int96_columns(file: pq.ParquetFile) -> list[int]:
+    """Those at the top, and not inside a list or a struct."""
+    paths = {leaf.path for leaf in leaves_of(file.metadata) if leaf.physical_type == "INT96"}
+    return [
+        at for at, field in enumerate(file.schema_arrow) if field.name in paths and pa.types.is_timestamp(field.type)
+    ]

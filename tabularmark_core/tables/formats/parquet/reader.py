@@ -1,0 +1,64 @@
+"""A Parquet source."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.tables.base import Edits, Format, Notes, Template, Total, column_names, tidy_name
+from tabularmark_core.tables.copies.spelling import infer_spellings
+from tabularmark_core.tables.formats.columnar import batch_rows, plain_table
+from tabularmark_core.tables.formats.parquet.files import int96_columns, open_parquet
+from tabularmark_core.tables.formats.parquet.rewrite import Rewrite
+
+
+def _index_names(schema: pa.Schema) -> list[str]:
+    """The columns that pandas would make the index."""
+    try:
+        return [tidy_name(name) for name in schema.pandas_metadata["index_columns"] if isinstance(name, str)]
+    except (TypeError, KeyError, ValueError):
+        return []
+
+
+def _to_the_nanosecond(microseconds: pa.ChunkedArray, wrapped: pa.Array) -> pa.ChunkedArray:
+    """As text. Nanoseconds overflow outside 1677 to 2262, but so does the product that is taken from them."""
+    rest = pc.subtract(wrapped.cast(pa.int64()), pc.multiply(microseconds.cast(pa.int64()), np.int64(1000)))
+    digits = pc.utf8_lpad(rest.cast(pa.string()), 3, "0")
+    return pc.binary_join_element_wise(microseconds.cast(pa.timestamp("us")).cast(pa.string()), digits, "")
+
+
+class Parquet:
+    format: Format = "parquet"
+    decimal: str | None = "."
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_parquet(path) as file:
+            stored = file.schema_arrow
+        self.names, self.index_names = column_names(stored.names), _index_names(stored)
+        empty = pa.record_batch([pa.nulls(0, kind) for kind in stored.types], names=self.names)
+        self.schema = plain_table(empty, self.names).schema  # of `batches`
+        self.notes: Notes = {}
+        self.margins: list[list[str]] = []
+
+    def batches(self) -> Iterator[pa.Table]:
+        with open_parquet(self.path) as file:
+            for batch in file.iter_batches(batch_rows(len(self.names))):
+                yield plain_table(batch, self.names)
+
+    def exact_batches(self) -> Iterator[pa.Table]:
+        """With INT96 times as text, since no type of Arrow has both their range and their precision."""
+        with open_parquet(self.path, int96="ns") as file:
+            if not (columns := int96_columns(file)):
+                yield from self.batches()
+                return
+            for batch, other in zip(self.batches(), file.iter_batches(batch_rows(len(self.names))), strict=True):
+                for at in columns:
+                    batch = batch.set_column(at, self.names[at], _to_the_nanosecond(batch.column(at), other.column(at)))
+                yield batch
+
+    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if edits else {}
+        return Rewrite.of(self.path, edits, totals, spellings)

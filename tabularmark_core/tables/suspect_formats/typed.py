@@ -1,0 +1,172 @@
+"""Parquet, Arrow, ORC and Stata files. A column or a cell that cannot be read costs only itself."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from tabularmark_core.tables.base import Notes, column_names, passed_over
+from tabularmark_core.tables.cells.values import as_text, as_true_text
+from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, plain_column
+from tabularmark_core.tables.formats.parquet.files import open_parquet
+from tabularmark_core.tables.suspect_formats.spool import Found
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """A row group or the like. `read` gives the columns of these names, or all."""
+
+    share: float  # of the file
+    read: Callable[[list[str] | None], Iterable[pa.RecordBatch]]
+
+    def count_rows(self, column: str) -> int:
+        return sum(map(len, self.read([column])))
+
+
+def _fails(work: Callable[[], object]) -> bool:
+    try:
+        work()
+    except MemoryError:
+        raise
+    except Exception:
+        return True
+    return False
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """Numbers stay, and all else becomes text. Cells for which there is none become null."""
+    column = plain_column(column)
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+        column.validate(full=True)
+        return column
+    if column.type in (pa.string(), pa.large_string()) and _fails(partial(column.validate, full=True)):
+        column = column.cast(pa.large_binary())
+        column.validate(full=True)
+        return pa.array(
+            [None if _fails(cell.decode) else cell for cell in column.fill_null(b"").to_pylist()], pa.string()
+        )
+    column.validate(full=True)
+    return as_true_text(column)
+
+
+def _with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """A struct may be one cell of ours, or hold our columns."""
+    yield name, column
+    if pa.types.is_struct(column.type):
+        for field, child in zip(column.type, column.flatten(), strict=True):
+            yield from _with_fields(f"{name}.{field.name}", child)
+
+
+class _TypedTable:
+    decimal: str | None = "."
+
+    def __init__(self, schema: pa.Schema, chunks: Iterable[_Chunk]) -> None:
+        self._schema, self._chunks = schema, chunks
+        empty = [pa.nulls(0, kind) for kind in schema.types]
+        self.names = column_names(name for name, _ in self._columns(empty))
+        self.notes: Notes = {}
+
+    def _columns(self, columns: Sequence[pa.Array]) -> Iterator[tuple[str, pa.Array]]:
+        for name, column in zip(self._schema.names, columns, strict=True):
+            yield from _with_fields(name, column)
+
+    def batches(self) -> Iterator[pa.Table]:
+        for chunk in self._chunks:
+            for columns in self._read(chunk):
+                named = zip(self.names, self._columns(columns), strict=True)
+                yield pa.table([self._convert(name, column) for name, (_, column) in named], self.names)
+
+    def _convert(self, name: str, column: pa.Array) -> pa.Array:
+        try:
+            plain = _plain(column)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowIndexError):
+            plain = pa.nulls(len(column), pa.string())
+        if plain.null_count > column.null_count and not pa.types.is_dictionary(column.type):
+            self.notes[passed_over(name)] = (plain.null_count - column.null_count) / len(column) / len(self.names)
+        return plain
+
+    def _read(self, chunk: _Chunk) -> Iterator[Sequence[pa.Array]]:
+        done = 0
+        try:
+            for batch in chunk.read(None):
+                done += batch.num_rows
+                yield batch.columns
+        except MemoryError:
+            raise
+        except Exception:
+            yield from self._read_what_is_sound(chunk, done)
+
+    def _read_what_is_sound(self, chunk: _Chunk, done: int) -> Iterator[Sequence[pa.Array]]:
+        """After the first `done` rows."""
+        names = self._schema.names
+        faulty = [name for name in names if _fails(partial(chunk.count_rows, name))]
+        if len(faulty) in (0, len(names)):
+            self._note("skipped a damaged part of the file", chunk.share)
+            return
+        for name in faulty:
+            self._note(passed_over(name), chunk.share / len(names))
+        for batch in chunk.read([name for name in names if name not in faulty]):
+            rest, done = batch.slice(min(done, batch.num_rows)), max(done - batch.num_rows, 0)
+            found = dict(zip(rest.schema.names, rest.columns, strict=True))
+            yield [found.get(field.name, pa.nulls(rest.num_rows, field.type)) for field in self._schema]
+
+    def _note(self, note: str, share: float) -> None:
+        self.notes[note] = self.notes.get(note, 0) + share
+
+
+def _slices(batch: pa.RecordBatch, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+    rows, batch = batch_rows(batch.num_columns), batch if columns is None else batch.select(columns)
+    return (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
+
+
+def read_parquet(path: Path) -> Found:
+    with open_parquet(path) as file:
+        rows, total = batch_rows(len(file.schema_arrow)), max(file.metadata.num_rows, 1)
+        shares = [file.metadata.row_group(index).num_rows / total for index in range(file.num_row_groups)]
+        chunks = (_Chunk(share, partial(file.iter_batches, rows, [index])) for index, share in enumerate(shares))
+        yield _TypedTable(file.schema_arrow, chunks)
+
+
+def read_arrow(path: Path, stream: bool) -> Found:
+    with arrow_file(path) as file:
+        reader = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file)
+        batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
+        yield _TypedTable(reader.schema, (_Chunk(0, partial(_slices, batch)) for batch in batches))
+
+
+def read_orc(path: Path) -> Found:
+    from pyarrow.orc import ORCFile
+
+    with arrow_file(path) as stored:
+        file = ORCFile(stored)
+
+        def read(stripe: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+            return _slices(file.read_stripe(stripe, columns), None)
+
+        yield _TypedTable(file.schema, (_Chunk(1 / file.nstripes, partial(read, n)) for n in range(file.nstripes)))
+
+
+def _stata_text(column: "pd.Series[Any]") -> pa.Array:
+    """A column may have labels for only some values, and a type that differs from chunk to chunk."""
+    return as_text(pa.array(column.astype("string") if column.dtype == "category" else column, from_pandas=True))
+
+
+def read_stata(path: Path) -> Found:
+    import pandas as pd
+
+    with path.open("rb") as file, pd.read_stata(file, iterator=True) as reader:
+        names = list(reader.variable_labels())
+
+    def read(columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            for frame in pd.read_stata(file, columns=columns, chunksize=batch_rows(len(names))):
+                yield pa.record_batch([_stata_text(frame[name]) for name in frame], list(frame))
+
+    yield _TypedTable(pa.schema((name, pa.string()) for name in names), [_Chunk(1, read)])

@@ -1,0 +1,1 @@
+"""Totals and trailers: telling them from data, and keeping their sums true in each copy."""

@@ -1,0 +1,105 @@
+"""What a figure says of the rows: that it is the sum or the mean of a column."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.tables.totals.figures import Figure, figures_in
+
+Kind = Literal["sum", "credits", "debits", "sizes", "mean"]
+
+# What a positive and what a negative cell count for. A ledger may add up one side alone, or amounts without signs.
+WEIGHTS: dict[Kind, tuple[int, int]] = {
+    "sum": (1, 1),
+    "credits": (1, 0),
+    "debits": (0, 1),
+    "sizes": (1, -1),
+    "mean": (1, 1),
+}
+TELLING_DIGITS = 4  # a shorter figure may equal a sum by chance, so it needs its place to speak for it
+_SCALES = (1, 100, 1000, 10_000)  # trailers often leave the decimal mark out
+_NOISE = 1e-12  # of the cells' sizes: what adding them up as doubles, in any order, may be off by
+_MEAN = re.compile(r"(?i)\b(average|avg|mean)\b")
+
+
+@dataclass(frozen=True, repr=False)
+class Sums:
+    """Of a run of rows, for each column."""
+
+    rows: range
+    positive: Floats
+    negative: Floats
+    filled: Floats
+    decimals: Sequence[str]
+
+    def of(self, kind: Kind) -> Floats:
+        total = WEIGHTS[kind][0] * self.positive + WEIGHTS[kind][1] * self.negative
+        return total / np.maximum(self.filled, 1) if kind == "mean" else total
+
+    @property
+    def noise(self) -> Floats:
+        return _NOISE * (self.positive - self.negative)
+
+
+@dataclass(frozen=True, repr=False)
+class Claim:
+    figure: Figure
+    rows: range
+    column: int
+    kind: Kind
+    factor: float  # from a sum of cells to the figure
+    unrounded: float | None  # the true value, where the figure shows fewer decimals than the cells have
+
+
+def _readings(figure: Figure, is_mean: bool) -> Iterator[tuple[Kind, int]]:
+    if is_mean:
+        yield "mean", 1
+    for scale in _SCALES if figure.places == 0 and figure.digits >= TELLING_DIGITS else _SCALES[:1]:
+        yield from ((kind, scale) for kind in ("sum", "credits", "debits", "sizes"))
+        yield from (("sum", -scale), ("debits", -scale))  # a negative sum may be written without its sign
+
+
+def _claims(figure: Figure, sums: Sums, own: int | None, is_mean: bool) -> Iterator[Claim]:
+    """All that hold. `own` is the column in which the figure stands."""
+    shown, is_own = float(figure.number), np.arange(len(sums.filled)) == own
+    for kind, scale in _readings(figure, is_mean):
+        true = sums.of(kind) * scale
+        exact = np.abs(true - shown) <= sums.noise * abs(scale)
+        rounded = (np.abs(true - shown) <= 10.0**-figure.places / 2 + sums.noise) & (abs(scale) == 1)
+        holds = rounded if figure.digits >= TELLING_DIGITS else (rounded & is_own) | (exact & figure.fills_cell)
+        holds = (holds | (exact & (abs(scale) > 1))) & (sums.noise > 0) & ((true != 0) | (kind == "sum"))
+        if kind not in ("sum", "mean"):
+            holds &= (sums.positive > 0) & (sums.negative < 0)  # else it is the sum again
+        elif scale < 0:
+            holds &= sums.positive == 0
+        for column in np.flatnonzero(holds).tolist():
+            factor = scale / sums.filled[column] if kind == "mean" else scale
+            unrounded = None if exact[column] and kind != "mean" else float(true[column])
+            yield Claim(figure, sums.rows, column, kind, factor, unrounded)
+
+
+def _what(claim: Claim) -> tuple[int, Kind]:
+    return claim.column, claim.kind
+
+
+def claims_in(cells: Sequence[str], sums: Sums, aligned: bool) -> dict[int, list[Claim]]:
+    """By cell, the true ones in a line. `aligned` says that the cells stand in the table's columns."""
+    found: dict[int, list[Claim]] = {}
+    is_mean, taken = any(_MEAN.search(cell) for cell in cells), set[tuple[int, Kind]]()
+    usual = max(".,", key=sums.decimals.count)
+    for place, cell in enumerate(cells):
+        own = place if aligned else None
+        for figure in figures_in(cell, usual if own is None else sums.decimals[own]):
+            holding = list(_claims(figure, sums, own, is_mean))
+            if figure.number == len(sums.rows):  # the count, unless it stands under a column with that sum
+                holding = [claim for claim in holding if claim.column == own]
+            if holding:
+                # Debits may equal credits. Then each figure is its own column's, or else the next that fits.
+                claim = min(holding, key=lambda claim: (claim.column != own, _what(claim) in taken))
+                taken.add(_what(claim))
+                found.setdefault(place, []).append(claim)
+    return found

@@ -1,0 +1,119 @@
+"""Proves by arithmetic which rows are totals, and which figures in them and in the margins sum up which cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.tables.base import Table
+from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.values import numbers_only
+from tabularmark_core.tables.totals.candidates import Candidate
+from tabularmark_core.tables.totals.claims import TELLING_DIGITS, Claim, Sums, claims_in
+from tabularmark_core.tables.totals.figures import figures_in
+
+_FEWEST_TERMS = 10  # of a sum without a label. A row may equal the two before it by chance
+_LIKELIEST_STARTS = 3
+
+
+@dataclass(frozen=True, repr=False)
+class TotalCell:
+    row: int
+    column: int
+    in_margin: bool
+    text: str
+    claims: Sequence[Claim]
+
+
+@dataclass(frozen=True, repr=False)
+class Totals:
+    rows: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # of the file, that are not data
+    cells: Sequence[TotalCell] = ()
+    unexplained: frozenset[int] = frozenset()  # columns in which such a row has a figure that follows from nothing
+
+    def file_rows(self, data_rows: Ints) -> Ints:
+        return data_rows + np.searchsorted(self.rows - np.arange(len(self.rows)), data_rows, "right")
+
+
+class _Ledger:
+    """Adds up a table's rows, leaving out those that are struck as totals. All its row numbers are the file's."""
+
+    def __init__(self, table: Table, candidates: Sequence[Candidate]) -> None:
+        # Each candidate is a run of its own, between runs of other rows.
+        edges = np.array([edge for candidate in candidates for edge in (candidate.row, candidate.row + 1)], np.int64)
+        self.runs, self.rows = np.zeros((len(edges) + 1, 3, len(table.names))), 0
+        self.decimals = ["."] * len(table.names)
+        for _, readings, cells in encoded_batches(table):
+            numbers = np.where([reading.kind == "number" for reading in readings], numbers_only(cells), np.nan)
+            runs, starts = np.unique(np.searchsorted(edges, self.rows + np.arange(len(cells)), "right"), True)
+            for place, terms in enumerate((np.fmax(numbers, 0), np.fmin(numbers, 0), np.isfinite(numbers) * 1.0)):
+                self.runs[runs, place] += np.add.reduceat(terms, starts)
+            self.rows, self.decimals = self.rows + len(cells), [reading.decimal for reading in readings]
+
+    def sums(self, rows: range, terms: Floats) -> Sums:
+        return Sums(rows, terms[0], terms[1], terms[2], self.decimals)
+
+
+def _proves(candidate: Candidate, claims: dict[int, list[Claim]], sums: Sums) -> bool:
+    for place, claim in ((place, claim) for place, own in claims.items() for claim in own):
+        is_telling = claim.figure.digits >= TELLING_DIGITS and sums.filled[claim.column] >= _FEWEST_TERMS
+        is_in_place = claim.column == place and claim.figure.number != 0 and claim.kind in ("sum", "mean")
+        if is_telling or (candidate.labelled and is_in_place and (len(sums.rows) > 1 or not candidate.at_an_end)):
+            return True
+    return False
+
+
+def _first_proof(candidate: Candidate, runs: Iterator[Sums]) -> dict[int, list[Claim]] | None:
+    """None if the row is data."""
+    for sums in runs:
+        if _proves(candidate, claims := claims_in(candidate.cells, sums, aligned=True), sums):
+            return claims
+    return {} if candidate.needs_no_proof else None
+
+
+class _Audit:
+    """Goes down the table. A total sums up the data since the table's start or since an earlier total."""
+
+    def __init__(self, ledger: _Ledger, candidates: Sequence[Candidate]) -> None:
+        self._ledger, self._start_rows = ledger, [0]
+        self._starts = np.zeros((len(candidates) + 1, *ledger.runs.shape[1:]))  # the sums before each start
+        self.so_far = ledger.runs[0].copy()
+        self.proven: list[tuple[Candidate, dict[int, list[Claim]]]] = []
+        for index, candidate in enumerate(candidates):
+            own = ledger.runs[2 * index + 1]
+            runs = self._below_the_top() if candidate.row == 0 else self._above(candidate, own)
+            if (claims := _first_proof(candidate, runs)) is None:
+                self.so_far += own
+            else:
+                self.proven.append((candidate, claims))
+                self._starts[len(self._start_rows)] = self.so_far
+                self._start_rows.append(candidate.row + 1)
+            self.so_far += ledger.runs[2 * index + 2]
+
+    def _below_the_top(self) -> Iterator[Sums]:
+        rows, runs = range(1, self._ledger.rows), self._ledger.runs
+        yield self._ledger.sums(rows, runs[2:].sum(axis=0))
+        yield self._ledger.sums(rows, runs[2::2].sum(axis=0))  # if the other candidates are totals too
+
+    def _above(self, candidate: Candidate, own: Floats) -> Iterator[Sums]:
+        since = self.so_far - self._starts[: len(self._start_rows)]
+        misses = np.abs(since[:, 0] + since[:, 1] - own[0] - own[1])[:, own[2] > 0].sum(axis=1)
+        nearest = np.argsort(misses, kind="stable")[:_LIKELIEST_STARTS].tolist()
+        for start in dict.fromkeys([*nearest, len(since) - 1, 0] if candidate.labelled else [0]):
+            yield self._ledger.sums(range(self._start_rows[start], candidate.row), since[start])
+
+
+def prove_totals(table: Table, candidates: Sequence[Candidate], margins: Sequence[Sequence[str]]) -> Totals:
+    if not candidates and not any(figures_in(cell, ".") for line in margins for cell in line):
+        return Totals()
+    ledger = _Ledger(table, candidates)
+    audit, cells, unexplained = _Audit(ledger, candidates), [], set[int]()
+    for candidate, claims in audit.proven:
+        cells += [TotalCell(candidate.row, at, False, candidate.cells[at], own) for at, own in claims.items()]
+        unexplained |= {at for at, cell in enumerate(candidate.cells) if at not in claims and figures_in(cell, ".")}
+    everything = ledger.sums(range(ledger.rows), audit.so_far)
+    for number, line in enumerate(margins):
+        claims = claims_in(line, everything, aligned=False)
+        cells += [TotalCell(number, at, True, line[at], own) for at, own in claims.items()]
+    return Totals(np.array([candidate.row for candidate, _ in audit.proven], np.int64), cells, frozenset(unexplained))
