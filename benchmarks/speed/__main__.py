@@ -17,6 +17,7 @@ from pyarrow.csv import read_csv
 
 from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
+from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, fastest, flights, released_code, write_flights
 from tabularmark_core.assessment.example import property_sales
 
@@ -179,8 +180,18 @@ def vaults(folder: Path) -> Iterator[Line]:
         yield _at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 5)
 
 
+def dumps(folder: Path) -> Iterator[Line]:
+    bench = Bench(folder / "workspace", 2)
+    copy = bench.publish(write_flights(folder / "flights.csv", 300_000))[1]
+    for kind in WRITERS:
+        for size in (10**8, 10**9):
+            run = bench.trace(write_dump(copy, kind, size, folder / "dump"), times=1)
+            measured = f"{run.seconds:.0f} s, {run.peak_bytes / 1e9:.2f} GB"
+            yield f"`trace` of {kind}, {size // 10**6:,} MB", measured, "", "", "", "stated"
+
+
 def main() -> None:
-    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, density, tracing, diamonds, scale, vaults]
+    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, density, tracing, diamonds, scale, vaults, dumps]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -1,5 +1,6 @@
 """Decodes untrusted files into grids. Run as a module, it does so under a cap on memory."""
 
+import gc
 import json
 import sys
 from collections import Counter, defaultdict
@@ -151,6 +152,7 @@ def _main() -> None:
 
         resource.setrlimit(resource.RLIMIT_DATA, (limits.MEMORY_BYTES, limits.MEMORY_BYTES))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    gc.set_threshold(200_000)  # rows form no cycles, and looking for some would take a third of the time
     request = json.load(sys.stdin)
     try:
         suspect = decode([Path(path) for path in request["paths"]], request["name"], Path(request["scratch"]))

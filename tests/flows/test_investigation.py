@@ -59,12 +59,14 @@ def test_fifty_files_with_odd_names_and_each_content_once(shop, copy, receiver):
 def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop, copy, receiver):
     Path("suspects/broken.parquet").write_bytes(b"PAR1\0 not really PAR1")
     Path("suspects/empty.csv").touch()
+    Path("suspects/unread.sql").write_text("INSERT INTO a VALUES (1);\n" + "UPDATE a SET b = 2;\n" * 50)
     shutil.copy(copy, "suspects/gone.csv")
     watching.notice_drops(WorkspaceFolder.open())
     Path("suspects/gone.csv").unlink()
     work_off()
-    assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 3
-    assert sum("could not be investigated" in alert for alert in receiver.alerts) == 3
+    assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 4
+    assert sum("could not be investigated" in alert for alert in receiver.alerts) == 4
+    assert sum("% of it was passed over" in alert for alert in receiver.alerts) == 1
 
 
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):

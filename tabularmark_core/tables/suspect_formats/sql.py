@@ -1,4 +1,7 @@
-"""The rows in a dump of MySQL, PostgreSQL or SQLite. It is scanned as a stream for INSERT and COPY, and never run."""
+"""The rows in a dump of MySQL, PostgreSQL or SQLite. It is scanned as a stream for INSERT and COPY, and never run.
+
+SQL parsers hold a whole statement as a tree, stop at COPY's lines, and are many times slower.
+"""
 
 import re
 from collections.abc import Iterator

@@ -22,6 +22,7 @@ _BLOCK = 1 << 18
 _PROLOG = re.compile(rb"(?s)(?:\s++|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^\[>]*+(?:\[.*?\]\s*+)?>)*+")
 _NAMING = ("name", "key", "column", "field")  # as in <field name="price">
 _DESCRIBING = ("type", "class", "style", "nil", "null")  # attributes that say nothing, beside a text
+_FORMATS_OWN = ("xsi:", "xmlns", "{http://www.w3.org/", "{urn:schemas-microsoft-com:", "{http://schemas.openxml")
 _FORBIDDEN = bytes(set(range(32)) - set(b"\t\n\r"))
 _OWN_TEXT = ""
 
@@ -58,21 +59,39 @@ class _Document:
     def __init__(self, scratch: Path) -> None:
         self.spool, self._open = Spool(scratch), [_Element("", (), {})]
         self._row_paths: set[tuple[str, ...]] = set()
+        self._bare: str | None = None  # an open tag with no attribute or child so far. Most are just a cell
+        self._text: list[str] = []  # of the innermost element
         self.characters = self.in_rows = self.events = 0
 
     def start(self, tag: str, attributes: Mapping[str, str]) -> None:
-        # Attributes in a namespace are as a rule the format's own, such as xsi:nil or ss:StyleID.
-        own: Cells = {name: value for name, value in attributes.items() if not name.startswith(("xsi:", "xmlns"))}
-        own = {_local(name): value for name, value in own.items() if not _is_format_s_own(name)} if own else own
+        self.events += 1
+        if self._bare is not None:
+            self._enter(self._bare, {})
+        self._bare, self._text = tag, []
+        if attributes:
+            self._enter(tag, attributes)
+
+    def _enter(self, tag: str, attributes: Mapping[str, str]) -> None:
+        own: Cells = {_local(name): value for name, value in attributes.items() if not name.startswith(_FORMATS_OWN)}
         tag = _local(tag)
         step = f"{tag} {own.get('name')}" if "table" in tag.lower() else tag  # the tables of one dump stay apart
-        self._open.append(_Element(tag, (*self._open[-1].path, step), own))
-        self.events += 1
+        self._open.append(_Element(tag, (*self._open[-1].path, step), own, self._text))
+        self._bare = None
 
     def data(self, text: str) -> None:
-        self._open[-1].text.append(text)
+        if self._text or not text.isspace():  # or indentation would pile up in the root
+            self._text.append(text)
 
     def end(self, _: str) -> None:
+        if self._bare is None:
+            self._leave()
+        else:
+            text = "".join(self._text).strip()
+            self.characters += len(text)
+            self._add_cell(self._open[-1], _local(self._bare), text or None)
+        self._bare, self._text = None, self._open[-1].text
+
+    def _leave(self) -> None:
         element, parent = self._open.pop(), self._open[-1]
         self.characters += sum(len(text.strip()) for text in (*element.text, *element.attributes.values()) if text)
         if element.is_list:
@@ -117,10 +136,6 @@ class _Document:
     def close(self) -> None:
         while len(self._open) > 1:
             self.end("")
-
-
-def _is_format_s_own(attribute: str) -> bool:
-    return attribute.startswith(("{http://www.w3.org/", "{urn:schemas-microsoft-com:", "{http://schemas.openxml"))
 
 
 def read_xml(text: TextFile, scratch: Path, notes: Notes) -> Found:
