@@ -96,6 +96,8 @@ class Workspace:
         table: Table,
         marks: Mapping[str, str | float] | None = None,
         *,
+        follow: Sequence[str] = (),
+        rules: Sequence[str] = (),
         row_id: str | None = None,
         trace_from: int = 1000,
         colluders: int = 5,
@@ -107,11 +109,12 @@ class Workspace:
     ) -> AddedDataset:
         """Profiles a table, and writes the dataset's settings and a starter suite. Each option is a setting.
 
-        `marks` gives the most that a column's cells may change: 0.5, "2%" or "category". Without it, columns are
-        proposed. A path or an address becomes the dataset's source; a table in memory is not kept.
+        `marks` gives the most that a column's cells may change: 0.5, "2%", "30s" or "category". Without it, columns
+        are proposed. `rules` are added to those that are found in the table. A path or an address becomes the
+        dataset's source; a table in memory is not kept.
         """
         values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
-        values |= {"format": format, "newest": newest}
+        values |= {"format": format, "newest": newest, "follow": follow, "rules": rules}
         sections = {"marks": marks, "schedule": schedule, "read": read or {}}
         return onboarding.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
 

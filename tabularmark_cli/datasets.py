@@ -11,7 +11,7 @@ app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
 
 Marks = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2% or category."),
+    typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2%, 30s or category."),
 ]
 
 
@@ -35,6 +35,12 @@ def add(
     name: str,
     file: Annotated[str, typer.Argument(help="A file, or a folder or s3:// prefix of part files.")],
     mark: Marks = None,
+    follow: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A derived column that is computed again with a mark.")
+    ] = None,
+    rule: Annotated[
+        list[str] | None, typer.Option(help='A rule to keep besides those found, such as "total = net + tax".')
+    ] = None,
     row_id: Annotated[str | None, typer.Option(help="A column that names each row for good.")] = None,
     trace_from: Annotated[
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
@@ -70,6 +76,8 @@ def add(
             name,
             file,
             marks,
+            follow=follow or (),
+            rules=rule or (),
             row_id=row_id,
             trace_from=trace_from,
             colluders=colluders,

@@ -20,7 +20,7 @@ def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, t
     with workspace.scratch() as scratch:
         tried = rehearse(workspace, dataset, table, dataset.settings.plan(), scratch)
         validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
-        guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.limits))
+        guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.changed))
         trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, guard.veto)
     measured = assess(trial, tried.plan, target, report_progress)
     return Assessment(

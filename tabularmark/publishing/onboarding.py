@@ -15,56 +15,62 @@ from tabularmark.settings.starter import dataset_file
 from tabularmark.validation.starter import starter_suite
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
-from tabularmark_core.marking.giveaways import ROW_ORDER, Giveaways
-from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.giveaways import Giveaways
+from tabularmark_core.marking.marker import Marker
+from tabularmark_core.marking.plan import FOLLOWS, Plan
 from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.propose import propose
+from tabularmark_core.marking.proposing import Proposal, propose
 from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
-from tabularmark_core.marking.survey import Survey
+from tabularmark_core.marking.rules.tally import lapsed
+from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import refuse_if_in_doubt
 
 
-def _warnings(surveyed: Survey, plan: Plan, pool: Pool, giveaways: Giveaways, protection: Protection) -> Iterator[str]:
-    for name, limit in plan.limits.items():
-        column = surveyed.names.index(name)
-        if column not in pool.cell_columns:
-            yield f'"{name}" takes no marks: it is empty or constant, or {limit} is below its precision.'
-        elif reason := giveaways.reason(column, limit):
-            fix = "Shuffle the source's rows" if reason == ROW_ORDER else "Mark other columns as well, or instead"
-            yield f'A buyer could find and repair the marks in "{name}", because {reason}. {fix}.'
+def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[str]:
+    surveyed, plan = tried.surveyed, tried.plan
+    markers = Marker.all_of(surveyed, tried.key, plan)
+    for idle in (marker.name for marker in markers if marker.column not in pool.cell_columns):
+        yield f'"{idle}" takes no marks: it is empty or constant, or {plan.limits[idle]} is below its precision.'
+    yield from lapsed(plan.rules or (), surveyed.tallies, surveyed.file)
+    yield from Giveaways(surveyed).warnings([marker for marker in markers if marker.column in pool.cell_columns])
     yield from filter(None, [shortfall(surveyed, plan, protection), unmarkable_warning(surveyed, plan)])
     if protection.colluders < plan.colluders and protection.smallest_leak <= surveyed.rows:
         yield (
             f"The key cells are too few for {plan.colluders} colluders: expect to trace "
             f"{max(protection.colluders, 1)}. Mark more columns, or use a table with more rows."
         )
-    if len(plan.limits) == 1:
+    if len(plan.changed) == 1:
         yield "Only one column is marked, so a buyer who drops it drops every mark."
+    yield from reading_warnings(tried.source, plan.changed)
 
 
-def _summary(name: str, tried: Rehearsal, giveaways: Giveaways, proposed: bool, buyers: int) -> AddedDataset:
+def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) -> MarkedColumn:
+    """`scale` is the table's rows for each of the pool's."""
+    own = pool.cell_columns == pool.names.index(name)
+    counts = np.array([own.sum(), (pool.biases * own)[pool.edit_cells].sum()]) * scale
+    key_cells, changed_cells = map(round, counts.tolist())
+    keys = next((entities["keys"] for entities in pool.outline.entities if entities["column"] == name), [])
+    return MarkedColumn(name, str(plan.limits.get(name, FOLLOWS)), key_cells, changed_cells, tuple(keys), why)
+
+
+def _summary(name: str, tried: Rehearsal, proposal: Proposal | None, buyers: int) -> AddedDataset:
     """From a pool of only the sample's rows, which shows what a release will look like."""
     surveyed, plan = tried.surveyed, tried.plan
     pool, rows_marked = choose_pool(surveyed, surveyed.sampled(), plan, tried.key), len(surveyed.positions)
-    columns = []
-    for column, limit in plan.limits.items():
-        own = pool.cell_columns == pool.names.index(column)
-        counts = np.array([own.sum(), (pool.biases * own)[pool.edit_cells].sum()]) * surveyed.rows / rows_marked
-        columns.append(MarkedColumn(column, str(limit), *map(round, counts.tolist())))
+    reasons, scale = proposal.reasons if proposal else {}, surveyed.rows / rows_marked
     protection = Protection.of(pool, rows_marked, buyers)
     return AddedDataset(
         name=name,
         rows=surveyed.rows,
         cells=surveyed.rows * len(surveyed.names),
-        proposed=proposed,
-        columns=tuple(columns),
+        proposed=proposal is not None,
+        columns=tuple(_marked_column(pool, name, plan, scale, reasons.get(name, "")) for name in plan.changed),
+        passed_over=proposal.passed_over if proposal else {},
+        rules=tuple(map(str, plan.rules or ())),
         smallest_leak=protection.smallest_leak if protection.smallest_leak <= surveyed.rows else None,
         colluders=protection.colluders,
         saving=how_to_lower_the_cost(surveyed, plan, pool, rows_marked),
-        warnings=(
-            *_warnings(surveyed, plan, pool, giveaways, protection),
-            *reading_warnings(tried.source, plan.limits),
-        ),
+        warnings=tuple(_warnings(tried, pool, protection)),
     )
 
 
@@ -86,17 +92,20 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     plan = replace(settings.plan(), limits={}) if proposed else settings.plan()
     with workspace.scratch() as scratch:
         tried = rehearse(workspace, Dataset(name, settings, suite_file), table, plan, scratch)
-        giveaways = Giveaways(tried.surveyed)
+        for column in (column for rule in plan.rules or () for column in rule.columns):
+            find_column(column, tried.surveyed.names, tried.surveyed.file)
+        tried, proposal = tried.with_learnt_rules(), None
         if proposed:
-            tried = Rehearsal.of(tried.source, replace(plan, limits=propose(tried.surveyed, tried.plan, giveaways)))
+            proposal = propose(tried.surveyed, tried.key, tried.plan)
+            tried = replace(tried, plan=proposal.plan)
         if settings.format not in (None, tried.source.parts[0].format):
             refuse_if_in_doubt(tried.source, tried.surveyed.types)
-    added = _summary(name, tried, giveaways, proposed, len(workspace.vault.buyers.all()))
+    added = _summary(name, tried, proposal, len(workspace.vault.buyers.all()))
 
-    marks = {column.name: column.limit for column in added.columns}
+    marks = {column: str(limit) for column, limit in tried.plan.limits.items()}
+    settled = {"marks": marks, "follow": tried.plan.follow, "rules": added.rules, "row_id": tried.plan.row_id}
     settings_file.parent.mkdir(exist_ok=True)
     if not suite_file.exists():
         suite_file.write_text(starter_suite(name, tried.surveyed, tried.plan), encoding="utf-8")
-    settings = settings.model_copy(update={"marks": marks, "row_id": tried.plan.row_id})
-    settings_file.write_text(dataset_file(settings), encoding="utf-8")
+    settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
     return added

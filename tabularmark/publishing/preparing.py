@@ -19,7 +19,10 @@ from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.drift import density_warning, identity_warning
+from tabularmark_core.marking.giveaways import breaking_warnings
+from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.protection import Protection, shortfall
+from tabularmark_core.marking.rules.tally import lapsed
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Survey, survey
 from tabularmark_core.stored.record import store
@@ -121,7 +124,7 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
     stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None
     previous = stored[1] if stored else None
-    guard = intake.guard(surveyed.types, surveyed.rows, plan.limits)
+    guard = intake.guard(surveyed.types, surveyed.rows, plan.changed)
     pool = choose_pool(surveyed, surveyed.all_rows(source, intake.key, plan), plan, intake.key, previous, guard.veto)
     # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
     if flaw := flaw_in_copy(guard, pool.edits(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
@@ -130,7 +133,9 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     if previous:
         warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
     intake.warnings += filter(None, warnings)
-    intake.warnings += reading_warnings(source, plan.limits)
+    intake.warnings += reading_warnings(source, plan.changed)
+    intake.warnings += lapsed(plan.rules or (), surveyed.tallies, source.name)
+    intake.warnings += breaking_warnings(Marker.all_of(surveyed, intake.key, plan))
     details = Details(
         rows=surveyed.rows,
         key_cells=len(pool),

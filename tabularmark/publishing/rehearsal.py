@@ -1,6 +1,6 @@
 """A source surveyed under a throw-away key, to see what its releases would be like without reading any secret."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
@@ -8,6 +8,7 @@ from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.rules.learning import is_restated, learn_rules
 from tabularmark_core.marking.survey import Survey, survey
 from tabularmark_core.tables.source import Source
 
@@ -26,6 +27,15 @@ class Rehearsal:
         if not surveyed.rows:
             raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")
         return cls(source, plan, key, surveyed)
+
+    def with_learnt_rules(self) -> "Rehearsal":
+        """The plan's own rules, and those that the sample shows and all the rows confirm."""
+        given = list(self.plan.rules or ())
+        found = [rule for rule in learn_rules(self.surveyed.specimen()) if not is_restated(rule, given)]
+        surveyed = survey(self.source, self.key, replace(self.plan, rules=given + found)) if found else self.surveyed
+        rules = given + [rule for rule in found if surveyed.tallies[rule].confirms(rule)]
+        surveyed = replace(surveyed, tallies={rule: surveyed.tallies[rule] for rule in rules})
+        return replace(self, plan=replace(self.plan, rules=rules), surveyed=surveyed)
 
 
 def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> Rehearsal:

@@ -18,7 +18,7 @@ def _height(log10_p: float) -> float:
 
 def _points(resistance: Resistance) -> list[tuple[float, float, str, bool]]:
     """Across and up, each from 0 to 1, with a label and whether it was traced."""
-    shares = resistance.leak in ("sampling", "alteration", "dropped columns")
+    shares = resistance.leak in ("sampling", "alteration", "dropped columns", "repair")
     return [
         (
             (i + 0.5) / len(resistance.steps),

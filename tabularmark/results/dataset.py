@@ -1,9 +1,12 @@
 """What adding a dataset says of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from tabularmark.results.readable import Part, Readable, Table, as_warnings
+from tabularmark.results.readable import Part, Points, Readable, Table, as_warnings
+from tabularmark_core.marking.proposing import by_reason
+
+_RULES_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -12,6 +15,8 @@ class MarkedColumn:
     limit: str
     key_cells: int
     changed_cells: int  # in a typical copy
+    entity: tuple[str, ...]  # if any, a mark changes all the rows that agree in these columns
+    why: str  # if it was proposed
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,15 +28,32 @@ class AddedDataset(Readable):
     cells: int
     proposed: bool  # the columns were not named by the publisher
     columns: tuple[MarkedColumn, ...]
+    passed_over: Mapping[str, str]  # if marks were proposed: each other column, and why it was not
+    rules: tuple[str, ...]
     smallest_leak: int | None  # in verbatim rows; None if even a whole copy is too little
     colluders: int  # how many buyers' merged copies should still be traced
     saving: str  # how to have fewer cells changed
     warnings: tuple[str, ...]
 
+    def _reasons(self) -> Iterator[Part]:
+        if self.proposed:
+            yield Points("Why these:", [f"{column.name}: {column.why}" for column in self.columns])
+        if self.passed_over:
+            yield Points("Passed over:", by_reason(self.passed_over))
+        yield "\n".join(
+            f"A mark in {column.name} changes all the rows of one {' and '.join(column.entity)}."
+            for column in self.columns
+            if column.entity
+        )
+        if self.rules:
+            more = [f"and {len(self.rules) - _RULES_SHOWN} more, in the settings"] if self.rules[_RULES_SHOWN:] else []
+            yield Points("Rules of this table:", [*self.rules[:_RULES_SHOWN], *more])
+
     def _parts(self) -> Iterator[Part]:
         yield f"{self.name} has {self.rows:,} rows. {'Proposed marks' if self.proposed else 'Marks'}:"
         rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in self.columns]
         yield Table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
+        yield from self._reasons()
         changed = sum(column.changed_cells for column in self.columns)
         lines = [
             f"A copy differs from the source in about {changed:,} of {self.cells:,} cells ({changed / self.cells:.2%})."

@@ -9,6 +9,7 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 from tabularmark.settings.schedule import Schedule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
@@ -106,6 +107,8 @@ class DatasetSettings(_Section):
     source: str | None = None  # None: each release is given its table
     newest: bool = False
     marks: dict[str, str] = Field(min_length=1)
+    follow: list[str] = []
+    rules: list[str] | None = None  # None: they were never looked for
     row_id: str | None = None
     colluders: int = Field(5, ge=1, le=20)
     trace_from: int = Field(1000, ge=1)
@@ -119,6 +122,11 @@ class DatasetSettings(_Section):
     def _are_limits(cls, marks: dict[str, str]) -> dict[str, str]:
         return {column: str(Limit.parse(limit)) for column, limit in marks.items()}
 
+    @field_validator("rules")
+    @classmethod
+    def _are_rules(cls, rules: list[str] | None) -> list[str] | None:
+        return rules and [str(parse_rule(rule)) for rule in rules]
+
     @model_validator(mode="after")
     def _has_something_to_schedule(self) -> "DatasetSettings":
         if self.schedule and not self.source:
@@ -127,4 +135,5 @@ class DatasetSettings(_Section):
 
     def plan(self) -> Plan:
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
-        return Plan(limits, self.row_id, self.colluders, self.trace_from)
+        rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
+        return Plan(limits, self.row_id, self.colluders, self.trace_from, self.follow, rules)

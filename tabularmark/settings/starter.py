@@ -36,16 +36,28 @@ def _line(name: str, value: object, example: object) -> str:
     return f"{name}: {_yaml(value)}" if value else f"# {name}: {_yaml(example)}"
 
 
+def _rule(rule: str) -> str:
+    """A rule has its own double quotes, which single ones leave readable."""
+    return "'" + rule.replace("'", "''") + "'" if '"' in rule and rule.isprintable() else _yaml(rule)
+
+
 def dataset_file(settings: DatasetSettings) -> str:
     marks = "\n".join(f"  {_yaml(column)}: {limit}" for column, limit in settings.marks.items())
+    rules = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
     return f"""\
 # A file, or a folder or S3 prefix of part files. With `newest`, the newest file there is the source.
 {_line("source", settings.source, "sales.csv")}
 {_line("newest", settings.newest, True)}
 
-# The most that a cell may change: an amount, a percentage, or `category`. Other columns never change.
+# The most that a cell may change: an amount, a percentage, a time such as 30s, or `category`.
 marks:
 {marks}
+
+# Columns that are computed again, by a rule, when a mark changes what they come from. Other columns never change.
+{_line("follow", settings.follow, ["total"])}
+
+# What holds in the source, and is to hold in every copy. A release warns of a rule that its source no longer keeps.
+rules:{rules}
 
 # A column that names each row for good. With it, marks stay put when a row's values are updated.
 {_line("row_id", settings.row_id, "id")}

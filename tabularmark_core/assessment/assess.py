@@ -14,7 +14,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.propose import propose
+from tabularmark_core.marking.proposing import propose
 from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
 
 _COPIES = 3
@@ -57,12 +57,12 @@ def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
     )
 
 
-def _columns_to_add(trial: Trial, plan: Plan, giveaways: Giveaways) -> str:
+def _columns_to_add(trial: Trial, plan: Plan) -> str:
     try:
-        proposed = propose(trial.survey, replace(plan, colluders=20), giveaways)
+        proposed = propose(trial.survey, trial.key, replace(plan, colluders=20, follow=())).plan.limits
     except TabularMarkError:
         proposed = {}
-    others = [f"{name}={limit}" for name, limit in proposed.items() if name not in plan.limits][:3]
+    others = [f"{name}={limit}" for name, limit in proposed.items() if name not in plan.changed][:3]
     return (
         f"Also mark {', '.join(others)}." if others else "No further column is safe to propose; more rows would help."
     )
@@ -70,8 +70,7 @@ def _columns_to_add(trial: Trial, plan: Plan, giveaways: Giveaways) -> str:
 
 def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[str]:
     failing = {found.leak: found.fails_at for found in protection if found.fails_at}
-    giveaways = Giveaways(trial.survey)
-    more = _columns_to_add(trial, plan, giveaways)
+    more = to_add = _columns_to_add(trial, plan)
     if trial.in_whole_table(len(trial.pool)) >= 0.95 * wanted_cells(plan.colluders):
         more = "Raise `colluders` or lower `trace_from`, which enlarges the pool."
     weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
@@ -86,12 +85,13 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
             f"Allow more: {', '.join(larger)}." if larger else more
         )
     if len(set(trial.pool.cell_columns.tolist())) == 1:
-        yield f"Dropping one column drops every mark. {_columns_to_add(trial, plan, giveaways)}"
+        yield f"Dropping one column drops every mark. {to_add}"
     for column, limit in trial.limits.items():
         if column not in trial.pool.cell_columns:
             yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
-        elif reason := giveaways.reason(column, limit):
-            yield f'A buyer could repair the marks in "{trial.names[column]}", as {reason}. No leak here tries that.'
+    yield from Giveaways(trial.survey).warnings([own for own in trial.markers if own.column in trial.pool.cell_columns])
+    if "repair" in failing:
+        yield f"Tracing fails with {failing['repair'].description}. {to_add}"
 
 
 def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Assessment:

@@ -7,7 +7,10 @@ import pandas as pd
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.marking.plan import FOLLOWS, Limit
 from tabularmark_core.tables.cells.values import numbers_only
+
+_IN_PERCENT = Limit(100, percent=True)  # the terms for a column that follows, which has no limit of its own
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,15 @@ def _drifts(source: pd.DataFrame, copy: pd.DataFrame, column: int) -> list[float
 
 def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
     source, numbers, costs = _numbers(trial, trial.source), [_numbers(trial, copy) for copy in copies], []
-    for column, limit in trial.limits.items():
+    for column in trial.changed:
+        limit = trial.limits.get(column, _IN_PERCENT)
         old, new = trial.source[:, column], np.array([copy[:, column] for copy in copies])
         changed = (new != old) & ~np.isnan(old)
-        known = (trial.names[column], str(limit), trial.in_whole_table(changed.sum(axis=1).max()))
+        known = (
+            trial.names[column],
+            str(trial.limits.get(column, FOLLOWS)),
+            trial.in_whole_table(changed.sum(axis=1).max()),
+        )
         if limit.categorical:
             shares = pd.DataFrame([pd.Series(cells).value_counts(normalize=True) for cells in (old, *new)]).fillna(0)
             costs.append(ColumnCost(*known, share_drift=float((shares - shares.iloc[0]).abs().to_numpy().max())))

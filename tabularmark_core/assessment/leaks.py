@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
+from tabularmark_core.assessment.repairs import Repairs
 from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.marking.plan import Limit
 
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
@@ -21,8 +24,17 @@ class Leaker:
     @property
     def numeric(self) -> list[int]:
         trial = self.trial
-        numbers = [column for column, kind in enumerate(trial.survey.types) if kind.reading.kind == "number"]
-        return [column for column in numbers if column not in trial.survey.labels]
+        numbers = {column for column, kind in enumerate(trial.survey.types) if kind.reading.kind == "number"}
+        return sorted(numbers.union(trial.limits).difference(trial.survey.labels))
+
+    @cached_property
+    def _limits(self) -> dict[int, Limit]:
+        """In each column's own unit."""
+        return {marker.column: marker.limit for marker in self.trial.markers}
+
+    @cached_property
+    def _repairs(self) -> Repairs:
+        return Repairs(self.trial.survey, self.trial.plan.changed)
 
     def buyers(self, count: int) -> list[str]:
         return [str(buyer) for buyer in self.random.choice(list(self.trial.seeds), count, replace=False)]
@@ -46,7 +58,7 @@ class Leaker:
         """Marked numbers move by up to `times` their limit; the others by `times` 2% of their deviation."""
         cells = cells.copy()
         for column in self.numeric:
-            profile, limit = self.trial.survey.profiles[column], self.trial.limits.get(column)
+            profile, limit = self.trial.survey.profiles[column], self._limits.get(column)
             if (rows := np.flatnonzero(profile.is_ordinary(cells[:, column]))).size:
                 values = cells[rows, column]
                 if limit:
@@ -59,10 +71,14 @@ class Leaker:
     def alter(self, cells: Floats, share: float) -> Floats:
         """A share of each marked column is overwritten with other rows' values."""
         cells = cells.copy()
-        for column in self.trial.limits:
+        for column in self.trial.changed:
             hit = self.random.random(len(cells)) < share
             cells[hit, column] = self.random.choice(cells[:, column], hit.sum())
         return cells
+
+    def repair(self, cells: Floats, share: float) -> Floats:
+        """In a share of the rows, each cell that breaks a rule of the table is put right."""
+        return np.where(self.random.random((len(cells), 1)) < share, self._repairs.applied(cells), cells)
 
     def insert(self, cells: Floats, times: float) -> Floats:
         """Adds `times` as many rows, invented column by column."""
@@ -71,7 +87,7 @@ class Leaker:
 
     def drop_columns(self, cells: Floats, share: float) -> Floats:
         """That share of the marked columns, rounded down, and of the others. A dropped column is left empty."""
-        cells, marked = cells.copy(), list(self.trial.limits)
+        cells, marked = cells.copy(), self.trial.changed
         for columns in (marked, [column for column in range(cells.shape[1]) if column not in marked]):
             cells[:, self.random.permutation(columns)[: int(share * len(columns) + 1e-9)].astype(int)] = np.nan
         return cells
@@ -81,7 +97,7 @@ class Leaker:
         if strategy == "stitch":
             return np.vstack([np.array_split(copy, len(copies))[place] for place, copy in enumerate(copies)])
         disputed = np.zeros(len(merged), bool)
-        for column, limit in self.trial.limits.items():
+        for column in self.trial.changed:
             values = np.column_stack([copy[:, column] for copy in copies])
             rows = np.flatnonzero((values != values[:, :1]).any(axis=1) & ~np.isnan(values[:, 0]))
             disputed[rows] = True
@@ -89,6 +105,6 @@ class Leaker:
             votes = (seen[:, :, None] == seen[:, None, :]).sum(axis=2)
             pick = {"vote": votes.argmax(axis=1), "rarer": votes.argmin(axis=1)}.get(strategy, 0)
             merged[rows, column] = np.nan if strategy == "blank" else seen[np.arange(len(rows)), pick]
-            if strategy == "average" and not limit.categorical:
+            if strategy == "average" and column not in self.trial.survey.labels:
                 merged[rows, column] = seen.mean(axis=1)
         return merged[~disputed] if strategy == "drop" else merged

@@ -27,6 +27,7 @@ KINDS = (
     Kind("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
     Kind("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
     Kind("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
+    Kind("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
     Kind("collusion", (2, 3, 5, 7, 10, 14, 20), "{:g} buyers mixing their copies"),
 )
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Floats
 from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Veto
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import KeptRows, Pool
@@ -61,9 +63,9 @@ class Trial:
         batches: Iterable[Batch] | None = None,
     ) -> None:
         self.survey, self.names = survey, survey.names
-        self.limits: dict[int, Limit] = {
-            self.names.index(name): limit for name, limit in plan.in_terms_of(self.names, survey.file).limits.items()
-        }
+        self.key, self.plan = key, plan.in_terms_of(self.names, survey.file)
+        self.limits: dict[int, Limit] = {self.names.index(name): limit for name, limit in self.plan.limits.items()}
+        self.changed = [self.names.index(name) for name in self.plan.changed]
         batches = list(batches or survey.sampled())
         self.pool = choose_pool(survey, batches, plan, key, veto=veto)
         self.source = np.vstack([batch.rows for batch in batches])
@@ -71,6 +73,10 @@ class Trial:
         self.seeds = {f"buyer-{number}": keyed.derive(key, "trial seed", str(number)) for number in range(buyers)}
         outline = replace(self.pool.outline, source_rows=len(self.source))
         self.dataset = MemoryDataset([replace(self.pool, outline=outline)], self.seeds)
+
+    @cached_property
+    def markers(self) -> list[Marker]:
+        return Marker.all_of(self.survey, self.key, self.plan)
 
     def in_whole_table(self, count: float) -> int:
         """A count of the trial's cells, scaled up to all rows."""

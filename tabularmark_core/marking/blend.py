@@ -9,6 +9,7 @@ from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
 from tabularmark_core.marking.colours import green_side, is_green_category
 from tabularmark_core.marking.plan import Limit
 from tabularmark_core.marking.profile import Profile, decimals_of
+from tabularmark_core.marking.rules.base import Bounds
 
 _DRAWS = 8
 _MOST_PREFERENCE = 4.0
@@ -51,20 +52,31 @@ def change_bounds(values: Floats, limit: Limit, profile: Profile, single: bool) 
     return np.minimum(allowed / 2, _whole_steps(far, profile)) * (1 - 1e-9), far
 
 
+def least_change(near: Floats, limit: Limit, profile: Profile) -> Floats:
+    """Where a rule leaves no room for a mark of the usual size. Leakers add noise to numbers, but seldom to times."""
+    return np.minimum(near, np.maximum(0 if limit.is_time else near / 5, profile.step * (1 - 1e-9)))
+
+
 def _whole_steps(sizes: Floats, profile: Profile) -> Floats:
     return np.floor(sizes / profile.step) * profile.step if profile.step else sizes
 
 
-def mark_numbers(cells: Candidates, limit: Limit, profile: Profile, single: bool) -> Floats:
-    """A value on each cell's green side, inside the column's range and of the same sign; NaN where there is none."""
+def mark_numbers(cells: Candidates, limit: Limit, profile: Profile, single: bool, bounds: Bounds) -> Floats:
+    """A value on each cell's green side, of the same sign, in the column's range and within `bounds`; else NaN."""
     near, far = (bound[:, None] for bound in change_bounds(cells.values, limit, profile, single))
     old, side = cells.values[:, None], green_side(cells.ids)[:, None]
 
     def is_inside(values: Floats) -> Bools:
         return np.asarray(profile.spans(values) & ((values < 0) == (old < 0)))
 
-    # At the ends of the range a mark goes the other way, or the extreme values would have half their share of marks.
-    side = np.where(is_inside(old + side * near), side, -side)
+    def room(side: Floats) -> Floats:
+        to_bound = np.minimum(far, np.where(side > 0, bounds[1][:, None] - old, old - bounds[0][:, None]))
+        return np.where(is_inside(old + side * np.minimum(near, to_bound)), to_bound, 0)
+
+    # Without room a mark goes the other way, or the extreme values would have half their share of marks.
+    side = np.where((room(side) >= near) | (room(side) > room(-side)), side, -side)
+    far = room(side)
+    near = np.where(far >= near, near, np.maximum(least_change(near, limit, profile), far / 4))
     low, high = np.sort(np.hstack([old + side * near, old + side * far]), axis=1).T[:, :, None]
     first, last = np.searchsorted(profile.values, low), np.searchsorted(profile.values, high, "right")
     seen = profile.values[

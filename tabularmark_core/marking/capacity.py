@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import Floats, Ints
 
 # The key cells wanted in `trace_from` rows. Among 20 buyers, 50 are traced 93 times in 100, and 70 all but always.
 # The rest is for slices that happen to hold fewer. More would only cost buyers changed cells.
@@ -14,6 +14,9 @@ SMALL_POOL = 400  # about the fewest with which a whole copy is still traced aft
 # The other half of a numeric column is needed to learn how a suspect's values were disturbed.
 CATEGORY_SHARE = 1 / 20
 NUMBER_SHARE = 1 / 2
+# A threshold that rose would put marks into rows that buyers already have, where comparing releases shows them.
+# So the last one stands while the one that is needed is within this factor of it.
+_STEADY = 1.15
 _USUAL_CUTOFF = 0.07  # that of five colluders, with which CELLS_IN_A_LEAK was measured
 _BAD_LUCK = 2.5  # standard deviations by which a leak's evidence may fall short, as it does in under 1% of leaks
 
@@ -27,6 +30,10 @@ def floor_cells(colluders: int, markable_cells: int) -> int:
     """The least that a pool should have, whatever its density."""
     most = max(markable_cells // 10, min(SMALL_POOL, markable_cells * 2 // 5))
     return min(wanted_cells(colluders), most)
+
+
+def steadied(needed: float, last: float) -> float:
+    return last if last / _STEADY <= needed <= last * _STEADY else needed
 
 
 def cutoff(colluders: int) -> float:
@@ -52,11 +59,16 @@ def density(trace_from: int, colluders: int) -> float:
     return CELLS_IN_A_LEAK * max(weaker, 1) / trace_from
 
 
-def rows_to_trace(biases: Floats, rows: int, tests: int) -> int:
+def rows_to_trace(biases: Floats, rows: int, tests: int, spans: Ints | None = None) -> int:
     """The verbatim rows that name their buyer 99 times in 100, if `rows` rows hold key cells with these biases.
 
     It solves `cells * mean - _BAD_LUCK * deviation = nats` for the cells, whose number is itself random.
+    `spans` are the rows that show each mark, where that may be more than one.
     """
     nats, mean, spread = math.log(tests * 1e6), _evidence(biases), _BAD_LUCK * math.sqrt(_evidence(biases, 2))
     cells = ((spread + math.sqrt(spread**2 + 4 * mean * nats)) / (2 * mean)) ** 2
-    return int(float(f"{cells * rows / len(biases):.2g}"))
+    share = cells / len(biases)
+    if spans is not None and share < 1:
+        shares, (sizes, counts) = np.geomspace(1 / rows, 1, 200), np.unique(spans, return_counts=True)
+        share = float(np.interp(cells, (1 - (1 - shares[:, None]) ** sizes) @ counts, shares))
+    return int(float(f"{share * rows:.2g}"))

@@ -1,6 +1,7 @@
 """Chooses a release's pool. Rows are key rows by their rank alone, so every slice of the table has its share."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,14 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, lookup, place_in_run
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking import capacity
+from tabularmark_core.marking.effects import all_effects
+from tabularmark_core.marking.entities import EntityMarker
 from tabularmark_core.marking.gather import Gathered, gather
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Offers, Veto
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import KeptRows, Outline, Pool
+from tabularmark_core.marking.pool import KeptRows, Kind, Outline, Pool
+from tabularmark_core.marking.rules.orders import Sorted
 from tabularmark_core.marking.survey import Batch, Survey
 from tabularmark_core.marking.threshold import Quota, markable, set_quota
 
@@ -28,33 +32,49 @@ def choose_pool(
     """`batches` are all the surveyed rows, or only the sample's to see what a release would be like."""
     plan = plan.in_terms_of(survey.names, survey.file)
     _refuse_clash(survey.clash, survey, plan)
-    markers = [Marker.of(survey, key, survey.names.index(name), limit) for name, limit in plan.limits.items()]
-    quota = set_quota(survey, plan, markers, previous, veto)
-    found = gather(batches, quota.horizon, previous)
+    markers = Marker.all_of(survey, key, plan)
+    by_cell = [marker for marker in markers if marker.ties.entity is None]
+    like_it = len(markers) - len(by_cell)
+    by_entity = [EntityMarker.of(marker, plan, previous, like_it) for marker in markers if marker.ties.entity]
+    quota = set_quota(survey, plan, by_cell, previous, veto)
+    orders = {c: survey.names.index(c.column) for marker in markers for c in marker.ties.kept if isinstance(c, Sorted)}
+    found = gather(batches, quota.horizon, previous, [marker.picks for marker in by_entity], orders)
     _refuse_clash(found.clash, survey, plan)
     for marker in markers:
         marker.learn_range(found.rows)
 
+    parts = [marker.offers(found) for marker in by_entity]
+    if by_cell:
+        parts.append(_choose_cells(by_cell, found, quota, plan, previous, veto))
+    offers = all_effects(markers, Offers.joined(parts), found, veto)
+    if not len(offers.rows):
+        raise TabularMarkError(
+            f"No cell of {survey.file} can take a mark: it has too few rows, the marked columns are empty or constant, "
+            "each limit is below its column's precision, or every mark would break its suite or a rule. "
+            "Raise a limit, mark more columns, or loosen the expectations on the marked ones."
+        )
+    pool = _assemble(survey, plan, key, quota, found, offers)
+    repairable = [name for marker in markers if marker.ties.broken for name in marker.ties.changed]
+    entities = [marker.entities for marker in by_entity]
+    outline = replace(pool.outline, entities=entities, repairable=None if plan.rules is None else repairable)
+    return replace(pool, outline=outline)
+
+
+def _choose_cells(
+    markers: Sequence[Marker], found: Gathered, quota: Quota, plan: Plan, previous: Pool | None, veto: Veto | None
+) -> Offers:
     usable = markable(markers, found.rows, np.bincount(found.place_rows), quota.most_repeats) & (quota.shares > 0)
     wanted = np.ceil(np.minimum(usable @ quota.shares, quota.threshold) - keyed.fraction(found.identities)).clip(0)
     parts, held = [], np.zeros(usable.shape, bool)
     if previous:
         parts = list(_carried_over(markers, found, previous, held, usable))
         if previous.outline.plan == str(plan) and previous.outline.threshold >= quota.threshold:
-            wanted[_is_unchanged(found, survey.names, previous)] = 0
+            wanted[_is_unchanged(found, markers[0].survey.names, previous)] = 0
     wanted = np.maximum(wanted, held.sum(axis=1))
     parts += _new_offers(markers, found, quota, usable & ~held, wanted - held.sum(axis=1))
-
     offers = Offers.joined(parts).allowed_by(veto, found.first_places)
     offers = offers[np.lexsort((offers.priority, offers.rows))]
-    offers = offers[place_in_run(offers.rows) < wanted[offers.rows]]
-    if not len(offers.rows):
-        raise TabularMarkError(
-            f"No cell of {survey.file} can take a mark: it has too few rows, the marked columns are empty or constant, "
-            "each limit is below its column's precision, or every mark would break its suite. "
-            "Raise a limit, mark more columns, or loosen the expectations on the marked ones."
-        )
-    return _assemble(survey, plan, key, quota, found, offers)
+    return offers[place_in_run(offers.rows) < wanted[offers.rows]]
 
 
 def _refuse_clash(clash: bool, survey: Survey, plan: Plan) -> None:
@@ -80,16 +100,20 @@ def _carried_over(
 ) -> Iterator[Offers]:
     """The last release's key cells stay, with their marks wherever those are still allowed. Notes them in `held`."""
     row_of, originals = lookup(found.identities[:, 0], previous.identities[previous.cell_rows, 0]), previous.originals
+    can_stay = (row_of >= 0) & previous.leads & (previous.kinds == Kind.CELL)
     for index, marker in enumerate(markers):
-        if (name := marker.survey.names[marker.column]) not in previous.names:
+        if marker.name not in previous.names:
             continue
-        cells = np.flatnonzero((previous.cell_columns == previous.names.index(name)) & (row_of >= 0))
+        cells = np.flatnonzero((previous.cell_columns == previous.names.index(marker.name)) & can_stay)
         rows = row_of[cells]
+        ids = marker.ids(found.identities[rows])
         marked = marker.carry_over(originals[cells], previous.marked[cells], found.rows[rows, marker.column])
+        if marker.ties.kept:
+            marked = marker.keeps_rules(found.rows[rows], marked, found.room_of(rows))
         anew = np.isnan(marked) & usable[rows, index]
-        marked[anew] = marker.propose(found.rows, found.identities, rows[anew])[0]
+        marked[anew] = marker.propose(found.rows[rows[anew]], ids[anew], found.room_of(rows[anew]))[0]
         held[rows[~np.isnan(marked)], index] = True
-        yield Offers.of(marker, found.identities, rows, marked, np.full(len(rows), -1.0))
+        yield Offers.of(marker, ids, rows, marked, np.full(len(rows), -1.0))
 
 
 def _new_offers(markers: Sequence[Marker], found: Gathered, quota: Quota, free: Bools, wanted: Floats) -> list[Offers]:
@@ -109,8 +133,9 @@ def _new_offers(markers: Sequence[Marker], found: Gathered, quota: Quota, free: 
     offers = []
     for index, marker in enumerate(markers):
         own: Ints = rows[offered[:, index]]
-        marked, blending = marker.propose(found.rows, found.identities, own)
-        offers.append(Offers.of(marker, found.identities, own, marked, lots[offered[:, index], index] / blending))
+        ids = marker.ids(found.identities[own])
+        marked, blending = marker.propose(found.rows[own], ids, found.room_of(own))
+        offers.append(Offers.of(marker, ids, own, marked, lots[offered[:, index], index] / blending))
     return offers
 
 
@@ -129,6 +154,7 @@ def _assemble(survey: Survey, plan: Plan, key: bytes, quota: Quota, found: Gathe
         marked=cells.marked,
         texts=cells.texts,
         biases=biases(key, cells.ids, capacity.cutoff(plan.colluders)),
+        kinds=cells.kinds,
     )
     outline = Outline(
         names=survey.names,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, evenly, lookup, row_hashes
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import Kind, Pool
 from tabularmark_core.marking.survey import Survey
 
 _ENOUGH = 0.1
@@ -52,7 +52,8 @@ def identity_warning(previous: Pool, pool: Pool, survey: Survey) -> str | None:
 def density_warning(previous: Pool, pool: Pool) -> str | None:
     """Of a threshold that has risen, as it does for a smaller `trace_from` and after a pool of format 1."""
     ranks = pool.ranks[pool.cell_rows]
-    is_new = (ranks >= previous.outline.threshold) & ~np.isin(pool.cell_ids[:, 0], previous.cell_ids[:, 0])
+    is_new = (ranks >= previous.outline.threshold) & pool.leads & (pool.kinds == Kind.CELL)
+    is_new &= ~np.isin(pool.cell_ids[:, 0], previous.cell_ids[:, 0])
     if not is_new.any() or not np.isin(pool.identities[:, 0], previous.identities[:, 0]).any():
         return None
     if pool.outline.threshold <= previous.outline.threshold:

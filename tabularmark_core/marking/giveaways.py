@@ -1,10 +1,18 @@
-"""Finds columns whose values a buyer can tell from row order or from other columns, and so could repair."""
+"""Marks that a buyer could find: those that break a rule, and those far from what other cells let one guess."""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats, evenly
+from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.plan import Limit
+from tabularmark_core.marking.rules.dependency import Dependency
+from tabularmark_core.marking.rules.formula import Formula
+from tabularmark_core.marking.rules.orders import Sorted
+from tabularmark_core.marking.rules.wording import Rule
 from tabularmark_core.marking.survey import Survey
+from tabularmark_core.marking.ties import Ties
 
 ROW_ORDER = "it follows the order of the rows"
 _ROWS = 5000
@@ -44,13 +52,16 @@ class Giveaways:
         # Sums and differences show in the values, products and ratios in their logarithms.
         self._errors = [_regression_errors(self._numbers), _regression_errors(np.log(positive)) * positive]
 
-    def reason(self, column: int, limit: Limit) -> str | None:
-        """Why marks in this column would stand out, as the end of a sentence; None if they would not."""
-        if self._follows_row_order(column, limit):
+    def reason(self, marker: Marker) -> str | None:
+        """Why these marks would stand out though they keep the rules, as the end of a sentence."""
+        column, limit, ties = marker.column, marker.limit, marker.ties
+        if ties.entity:
+            return None
+        if not any(isinstance(check, Sorted) for check in ties.kept) and self._follows_row_order(column, limit):
             return ROW_ORDER
-        if (other := self._determined_by(column)) is not None:
-            return f'it can be told from "{self._survey.names[other]}"'
-        if not limit.categorical:
+        if (other := self._mostly_equal_to(column)) not in (None, *ties.changed):
+            return f'it mostly equals "{other}"'
+        if not limit.categorical and not ties.follows:
             size = limit.allowed(self._numbers[:, column])
             for errors in self._errors:
                 known = np.isfinite(errors[:, column]) & (size > 0)
@@ -80,16 +91,37 @@ class Giveaways:
         size = np.maximum(limit.allowed(values[1:-1]), 1e-300)
         return self._stands_out(np.abs(values[1:-1] - (values[:-2] + values[2:]) / 2), values[1:-1], size)
 
-    def _determined_by(self, column: int) -> int | None:
+    def _mostly_equal_to(self, column: int) -> str | None:
         values = self._rows[:, column]
-        differ_by_chance = (values[1:] != values[:-1]).mean() if len(values) > 1 else 0
-        for other, keys in enumerate(self._rows.T):
-            if other != column and differ_by_chance > 0.9 and (keys == values).mean() > 0.5:
-                return other
-            order = np.argsort(keys, kind="stable")
-            paired = keys[order][1:] == keys[order][:-1]
-            if other != column and paired.sum() > max(20, 0.5 * len(keys)):
-                differ = (values[order][1:] != values[order][:-1])[paired].mean()
-                if differ < 0.03 * differ_by_chance:
-                    return other
-        return None
+        if len(values) < 2 or (values[1:] != values[:-1]).mean() < 0.9:
+            return None
+        equal = np.flatnonzero((self._rows == values[:, None]).mean(axis=0) > 0.5)
+        return next((self._survey.names[other] for other in equal if other != column), None)
+
+    def warnings(self, markers: Sequence[Marker]) -> Iterator[str]:
+        yield from breaking_warnings(markers)
+        for marker in markers:
+            if not marker.ties.broken and (reason := self.reason(marker)):
+                fix = "Shuffle the source's rows" if reason == ROW_ORDER else "Mark other columns as well, or instead"
+                yield f'A buyer could find and repair the marks in "{marker.name}", because {reason}. {fix}.'
+
+
+def _way_out(ties: Ties, rule: Rule) -> str:
+    if isinstance(rule, Formula) and rule.target not in ties.changed:
+        return f'Let "{rule.target}" follow (--follow), or mark another column.'
+    if isinstance(rule, Formula):
+        return f'Mark what it is computed from and let "{rule.target}" follow (--follow), or mark another column.'
+    if isinstance(rule, Sorted):
+        return "Shuffle the source's rows, allow a smaller change, or mark another column."
+    if isinstance(rule, Dependency) and rule.column == ties.name and ties.entity is None:
+        return "Mark another column as well; then this one changes in all the rows of an entity or in none."
+    return "Mark another column." if isinstance(rule, Dependency) else "Allow a smaller change, or mark another column."
+
+
+def breaking_warnings(markers: Sequence[Marker]) -> Iterator[str]:
+    for marker in markers:
+        for rule in marker.ties.broken:
+            yield (
+                f'The marks in "{marker.name}" break the rule `{rule}`, so a buyer can find and repair them. '
+                + _way_out(marker.ties, rule)
+            )

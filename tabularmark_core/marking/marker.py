@@ -1,20 +1,43 @@
 """One marked column: which of its cells can take a mark, and the mark that each would get."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, Texts, lookup
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, lookup
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking import blend, capacity
 from tabularmark_core.marking.neighbours import Neighbours
-from tabularmark_core.marking.plan import Limit
+from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.profile import Profile
+from tabularmark_core.marking.rules.base import Bounds, Columns, by_name
 from tabularmark_core.marking.survey import Survey, cell_ids
+from tabularmark_core.marking.ties import Room, Rulebook, Ties
 from tabularmark_core.parallel import in_order
 
 _CELLS_AT_ONCE = 10_000
+_EPOCHS = {1: (1e8, 1e10), 1000: (1e11, 1e13)}  # the numbers that are times, in seconds and in milliseconds
+_PERIODS = (3600, 86_400)  # tables are grouped and split by these, so a far smaller mark stays in its hour or day
+
+
+def _in_column_s_unit(survey: Survey, column: int, limit: Limit) -> tuple[Limit, int]:
+    """The limit, and how many of the column's units make a second if it holds times."""
+    name, kind, values = survey.names[column], survey.types[column].reading.kind, survey.profiles[column].values
+    if limit.categorical or (kind == "number" and not limit.is_time):
+        return limit, 0
+    if kind == "date" and limit.is_time:
+        return limit, 1
+    for unit, (low, high) in _EPOCHS.items() if kind == "number" else ():
+        if not len(values) or low <= np.median(values) < high:
+            return replace(limit, size=(limit.size or 0) * unit), unit
+    fixes = {
+        "date": "times, which cannot change by {}. Give a time, such as 30s, 5min, 2h or 1d",
+        "number": "numbers, which cannot change by {}. Give an amount in the column's own unit, or a percentage",
+        "text": "text, which cannot change by {}. Mark it by category, or mark another column",
+    }
+    raise TabularMarkError(f'In {survey.file}, "{name}" holds {fixes[kind].format(limit)}.')
 
 
 @dataclass(repr=False)
@@ -24,21 +47,29 @@ class Marker:
     column: int
     limit: Limit
     profile: Profile
+    ties: Ties
+    ticks: int  # in a second, if the column holds times
 
     @classmethod
-    def of(cls, survey: Survey, key: bytes, column: int, limit: Limit) -> "Marker":
+    def all_of(cls, survey: Survey, key: bytes, plan: Plan) -> list["Marker"]:
+        columns = {name: survey.names.index(name) for name in plan.limits}
+        scaled = {name: _in_column_s_unit(survey, columns[name], limit) for name, limit in plan.limits.items()}
+        ties = Rulebook(survey).ties(replace(plan, limits={name: limit for name, (limit, _) in scaled.items()}))
+        return [cls._of(survey, key, columns[name], *scaled[name], ties[name]) for name in plan.limits]
+
+    @classmethod
+    def _of(cls, survey: Survey, key: bytes, column: int, limit: Limit, ticks: int, ties: Ties) -> "Marker":
         name, reading = survey.names[column], survey.types[column].reading
-        if not limit.categorical and reading.kind != "number":
-            raise TabularMarkError(
-                f'In {survey.file}, "{name}" holds {"dates" if reading.kind == "date" else "text"}, which cannot '
-                f"change by {limit}. Mark it by category, or mark another column."
-            )
         if not limit.categorical and reading.ambiguous:
             raise TabularMarkError(
                 f'In {survey.file}, the comma in "{name}" could be a decimal mark or separate thousands, on every '
                 'line that has one. Set `read.decimal` (--decimal) to "," for the first or "." for the second.'
             )
-        return cls(survey, key, column, limit, survey.profiles[column])
+        return cls(survey, key, column, limit, survey.profiles[column], ties, ticks)
+
+    @property
+    def name(self) -> str:
+        return self.survey.names[self.column]
 
     @property
     def most_share(self) -> float:
@@ -53,9 +84,14 @@ class Marker:
         return np.setdiff1d(list(self.survey.labels[self.column]), self.profile.sentinels)
 
     @cached_property
-    def _model(self) -> tuple[Neighbours, Floats]:
-        cells = self.survey.sample[:, self.column]
-        return Neighbours(self.survey.sample, self.column), np.sort(cells[~np.isnan(cells)])
+    def _model(self) -> tuple[Neighbours, Floats, Hashes]:
+        """Of the sample's cells, or of one for each entity: their neighbours, their values in order, and their ids."""
+        sample, ids = self.survey.sample, self.ids(self.survey.identities)[:, 0]
+        if self.ties.entity:
+            ids, first = np.unique(self.entity_ids(sample)[:, 0], return_index=True)
+            sample = sample[first]
+        cells = sample[:, self.column]
+        return Neighbours(sample, self.column), np.sort(cells[~np.isnan(cells)]), ids
 
     def learn_range(self, rows: Floats) -> None:
         """The sample of a large table lacks its extreme values, which must get their marks too."""
@@ -63,7 +99,13 @@ class Marker:
             self.profile = Profile.of(np.append(self.survey.sample[:, self.column], rows[:, self.column]))
 
     def ids(self, identities: Blocks) -> Blocks:
-        return cell_ids(self.key, identities, self.survey.names[self.column])
+        return cell_ids(self.key, identities, self.name)
+
+    def entity_ids(self, rows: Floats) -> Blocks:
+        """They go by the value too, so a value that is updated starts afresh, and no mark has to move with it."""
+        assert self.ties.entity is not None
+        columns = [self.survey.names.index(name) for name in self.ties.entity.columns]
+        return keyed.digest_rows(keyed.derive(self.key, "entity", self.name), rows[:, columns])
 
     def can_mark(self, rows: Floats) -> Bools:
         values = rows[:, self.column]
@@ -73,24 +115,37 @@ class Marker:
         room = self.limit.allowed(np.where(ordinary, values, 0))
         return np.asarray(ordinary & (room > 0) & (room >= self.profile.step * (1 - 1e-9)))
 
-    def propose(self, rows: Floats, identities: Blocks, chosen: Ints) -> tuple[Floats, Floats]:
-        """For the chosen rows, the marked value (NaN where there is none) and how well it blends in (1 is usual)."""
-        if not len(chosen):
+    def _bounds(self, cells: Columns, room: Room) -> Bounds:
+        low, high = self.ties.bounds(self.name, cells, room)
+        periods = (self.ticks * seconds for seconds in _PERIODS)
+        if period := next((period for period in periods if period >= 4 * (self.limit.size or 0)), 0):
+            start = cells[self.name] // period * period
+            return np.maximum(low, start), np.minimum(high, np.nextafter(start + period, 0))
+        return low, high
+
+    def keeps_rules(self, rows: Floats, marked: Floats, room: Room) -> Floats:
+        """NaN in place of the marks that do not."""
+        return np.where(self.ties.allows(by_name(self.survey.names, rows), marked, room), marked, np.nan)
+
+    def propose(self, rows: Floats, ids: Blocks, room: Room) -> tuple[Floats, Floats]:
+        """For each row, the marked value (NaN where there is none) and how well it blends in (1 is usual)."""
+        if not len(rows):
             return np.empty(0), np.empty(0)
-        (neighbours, column), in_sample = self._model, lookup(self.survey.identities[:, 0], identities[chosen, 0])
+        neighbours, column, sampled = self._model
+        in_sample, (low, high) = lookup(sampled, ids[:, 0]), self._bounds(by_name(self.survey.names, rows), room)
 
         def propose_some(some: Ints) -> tuple[Floats, Floats]:
-            cells, ids = rows[chosen[some]], self.ids(identities[chosen[some]])
+            cells = rows[some]
             nearby = neighbours.values_near(cells, in_sample[some])
-            found = blend.Candidates(self.key, ids, cells[:, self.column], nearby, column, in_sample[some] < 0)
+            found = blend.Candidates(self.key, ids[some], cells[:, self.column], nearby, column, in_sample[some] < 0)
             if self.limit.categorical:
                 return blend.mark_categories(found, self._categories), np.ones(len(some))
-            marked = blend.mark_numbers(found, self.limit, self.profile, self._single)
+            marked = blend.mark_numbers(found, self.limit, self.profile, self._single, (low[some], high[some]))
             return marked, blend.preference(found, marked)
 
-        groups = np.array_split(np.arange(len(chosen)), len(chosen) // _CELLS_AT_ONCE + 1)
+        groups = np.array_split(np.arange(len(rows)), len(rows) // _CELLS_AT_ONCE + 1)
         marked, blending = zip(*in_order(propose_some, groups), strict=True)
-        return np.concatenate(marked), np.concatenate(blending)
+        return self.keeps_rules(rows, np.concatenate(marked), room), np.concatenate(blending)
 
     def carry_over(self, before: Floats, marked: Floats, now: Floats) -> Floats:
         """Earlier marks, moved along with any values that were updated; NaN for those that are no longer allowed."""
@@ -105,8 +160,13 @@ class Marker:
         low, high = self.survey.ranges[:, self.column]
         inside = (marked >= low) & (marked <= high) & ((marked < 0) == (now < 0))
         inside[moved] &= self.profile.spans(marked[moved])
-        allowed = (change > 0) & (change >= near) & (change <= far) & ~np.isin(marked, self.profile.sentinels)
+        allowed = (
+            (change > 0) & (change >= self._least(near)) & (change <= far) & ~np.isin(marked, self.profile.sentinels)
+        )
         return np.where(inside & allowed, marked, np.nan)
+
+    def _least(self, near: Floats) -> Floats:
+        return blend.least_change(near, self.limit, self.profile) if self.ties.kept else near
 
     def texts(self, marked: Floats) -> Texts:
         labels = self.survey.labels.get(self.column)

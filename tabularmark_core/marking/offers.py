@@ -7,6 +7,7 @@ import numpy as np
 
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, Texts
 from tabularmark_core.marking.marker import Marker
+from tabularmark_core.marking.pool import Kind
 from tabularmark_core.tables.base import Edits
 
 # Given edits to source rows, one each, says which of them the publisher's own rules forbid.
@@ -20,15 +21,17 @@ class Offers:
     ids: Blocks
     marked: Floats
     texts: Texts
+    kinds: Ints
     priority: Floats  # of a row's offers, the lowest are taken
 
     @classmethod
-    def of(cls, marker: Marker, identities: Blocks, rows: Ints, marked: Floats, priority: Floats) -> "Offers":
+    def of(cls, marker: Marker, ids: Blocks, rows: Ints, marked: Floats, priority: Floats) -> "Offers":
         """Those of the rows that have a marked value."""
         found = ~np.isnan(marked)
         rows, marked = rows[found], marked[found]
         columns = np.full(len(rows), marker.column)
-        return cls(rows, columns, marker.ids(identities[rows]), marked, marker.texts(marked), priority[found])
+        kinds = np.full(len(rows), Kind.ENTITY if marker.ties.entity else Kind.CELL)
+        return cls(rows, columns, ids[found], marked, marker.texts(marked), kinds, priority[found])
 
     @classmethod
     def joined(cls, parts: Sequence["Offers"]) -> "Offers":
@@ -37,8 +40,11 @@ class Offers:
     def __getitem__(self, index: Ints | Bools) -> "Offers":
         return Offers(*(getattr(self, field.name)[index] for field in fields(self)))
 
-    def allowed_by(self, veto: Veto | None, places: Ints) -> "Offers":
+    def vetoed_by(self, veto: Veto | None, places: Ints) -> Bools:
         """`places` says where each row stands in the source."""
         if veto is None or not len(self.rows):
-            return self
-        return self[~veto(Edits(places[self.rows], self.columns, self.marked, self.texts))]
+            return np.zeros(len(self.rows), bool)
+        return veto(Edits(places[self.rows], self.columns, self.marked, self.texts))
+
+    def allowed_by(self, veto: Veto | None, places: Ints) -> "Offers":
+        return self[~self.vetoed_by(veto, places)]

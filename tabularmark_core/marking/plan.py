@@ -1,6 +1,7 @@
 """What the publisher allows: which columns may change, and by how much."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +9,14 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.rules.wording import Rule
 from tabularmark_core.tables.base import find_column
+
+FOLLOWS = "follows"  # shown in place of a limit, for a column that is computed again with a mark
+_SECONDS_IN = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
+_TIME = re.compile(
+    r"(?i)([\d.]+) ?(?:(?P<s>s|secs?|seconds?)|(?P<min>m|mins?|minutes?)|(?P<h>h|hrs?|hours?)|(?P<d>d|days?))"
+)
 
 
 @dataclass(frozen=True)
@@ -17,21 +25,24 @@ class Limit:
 
     size: float | None = None
     percent: bool = False
+    is_time: bool = False  # then the size is in seconds
 
     @classmethod
     def parse(cls, text: str) -> "Limit":
         text = text.strip()
         if text.lower() == "category":
             return cls()
+        time = _TIME.fullmatch(text)
         try:
-            size = float(text.removesuffix("%"))
+            size = float(time[1]) * _SECONDS_IN[str(time.lastgroup)] if time else float(text.removesuffix("%"))
         except ValueError:
             size = math.nan
         if not 0 < size < (100 if text.endswith("%") else math.inf):
             raise TabularMarkError(
-                f'"{text}" is not a limit. Give an amount such as 0.5, a share such as 2%, or the word category.'
+                f'"{text}" is not a limit. Give an amount such as 0.5, a share such as 2%, a time such as 30s, 5min, '
+                "2h or 1d, or the word category."
             )
-        return cls(size, text.endswith("%"))
+        return cls(size, text.endswith("%"), bool(time))
 
     @property
     def categorical(self) -> bool:
@@ -42,7 +53,12 @@ class Limit:
         return np.abs(values) * self.size / 100 if self.percent else np.full(len(values), self.size)
 
     def __str__(self) -> str:
-        return "category" if self.size is None else f"{self.size:.12g}" + "%" * self.percent
+        if self.size is None:
+            return "category"
+        if self.is_time:
+            unit = next((unit for unit, seconds in _SECONDS_IN.items() if self.size % seconds == 0), "s")
+            return f"{self.size / _SECONDS_IN[unit]:.12g}{unit}"
+        return f"{self.size:.12g}" + "%" * self.percent
 
 
 @dataclass(frozen=True)
@@ -51,16 +67,26 @@ class Plan:
     row_id: str | None = None
     colluders: int = 5
     trace_from: int = 1000  # the rows of the smallest verbatim leak that must be traced
+    follow: Sequence[str] = ()  # columns that are computed again when a mark changes what they come from
+    rules: Sequence[Rule] | None = None  # None: they were never looked for
+
+    @property
+    def changed(self) -> list[str]:
+        return [*self.limits, *self.follow]
 
     def in_terms_of(self, names: Sequence[str], file: str) -> "Plan":
         """With each column under the name that this table gives it."""
         limits = {names[find_column(name, names, file)]: limit for name, limit in self.limits.items()}
         row_id = None if self.row_id is None else names[find_column(self.row_id, names, file)]
-        if row_id in limits:
+        follow = list(dict.fromkeys(names[find_column(name, names, file)] for name in self.follow))
+        if row_id in (*limits, *follow):
             raise TabularMarkError(f'"{row_id}" is the row id, so it must not change. Mark another column.')
-        return replace(self, limits=limits, row_id=row_id)
+        for name in set(follow) & set(limits):
+            raise TabularMarkError(f'"{name}" cannot both be marked and follow other marks. Choose one of the two.')
+        return replace(self, limits=limits, row_id=row_id, follow=follow)
 
     def __str__(self) -> str:
         """Equal for plans that ask for the same marks."""
         limits = sorted(f"{column}={limit}" for column, limit in self.limits.items())
+        limits += sorted(f"{column} follows" for column in self.follow)
         return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"

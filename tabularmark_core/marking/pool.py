@@ -1,9 +1,10 @@
 """A release's secrets: the rows that tracing can recognise, and the marks in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -11,7 +12,16 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, mix, row_hashes, spans
 from tabularmark_core.tables.base import Edits
 
-_PER_CELL = ("cell_ids", "cell_columns", "marked", "texts", "biases")
+_PER_CELL = ("cell_ids", "cell_columns", "marked", "texts", "biases", "kinds")
+
+
+class Kind(IntEnum):
+    """Of a mark. These numbers are stored."""
+
+    CELL = 0
+    ENTITY = 1
+    WITHHELD = 2
+    PLANTED = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,13 +31,15 @@ class KeptRows:
     names: list[str]
     rows: Floats
     identities: Blocks
-    # The key cells, in the order of their rows
+    # The key cells, in the order of their rows. Those with one id are one mark: a marked cell and then the cells that
+    # follow from it, in one row or in all the rows of an entity.
     cell_rows: Ints
     cell_ids: Blocks
     cell_columns: Ints
     marked: Floats
     texts: Texts  # how a marked category is written
     biases: Floats
+    kinds: Ints
 
     @property
     def originals(self) -> Floats:
@@ -41,6 +53,26 @@ class KeptRows:
     def cell_counts(self) -> Ints:
         """Of each row."""
         return np.bincount(self.cell_rows, minlength=len(self.rows))
+
+    @cached_property
+    def leads(self) -> Bools:
+        """The key cells that follow from no other."""
+        ids, leads = self.cell_ids[:, 0], np.ones(len(self.cell_ids), bool)
+        leads[1:] = (ids[1:] != ids[:-1]) | (self.cell_rows[1:] != self.cell_rows[:-1])
+        return leads
+
+    @cached_property
+    def marks(self) -> Ints | None:
+        """For each key cell, a number that it shares with the others of its mark. None if each is a mark by itself."""
+        if not (is_entity := self.kinds == Kind.ENTITY).any() and self.leads.all():
+            return None
+        marks = self.leads.cumsum() - 1
+        marks[is_entity] = len(marks) + np.unique(self.cell_ids[is_entity, 0], return_inverse=True)[1]
+        return np.unique(marks, return_inverse=True)[1]
+
+    def with_cells(self, wanted: Bools) -> "KeptRows":
+        per_cell = {name: getattr(self, name)[wanted] for name in _PER_CELL}
+        return KeptRows(self.names, self.rows, self.identities, self.cell_rows[wanted], **per_cell)
 
     def cells_of(self, rows: Ints) -> tuple[Ints, Ints]:
         """The key cells in these rows, and for each its row's place among them."""
@@ -82,6 +114,16 @@ class KeptRows:
         )
 
 
+class Entities(TypedDict):
+    """Of a column that is marked by entity."""
+
+    column: str
+    keys: list[str]
+    columns: list[str]  # the keys, and all that follows from them
+    count: int
+    share: float  # entities that rank under this are key entities
+
+
 @dataclass(frozen=True, repr=False)
 class Outline:
     """What a pool knows of its source as a whole."""
@@ -96,6 +138,8 @@ class Outline:
     threshold: float  # rows that rank under this are key rows
     horizon: float  # every row that ranks at or under this is kept ...
     covered_rows: int  # ... and the source has this many of them, repeats included
+    entities: list[Entities] = field(default_factory=list)
+    repairable: list[str] | None = None  # columns whose marks break a rule. None: the rules were not known
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,7 +151,7 @@ class Pool(KeptRows):
 
     @classmethod
     def of(cls, kept: KeptRows, outline: Outline, places: Ints, place_rows: Ints) -> "Pool":
-        parts: dict[str, Any] = {field.name: getattr(kept, field.name) for field in fields(KeptRows)}
+        parts: dict[str, Any] = {part.name: getattr(kept, part.name) for part in fields(KeptRows)}
         return cls(**parts, outline=outline, places=places, place_rows=place_rows)
 
     def __len__(self) -> int:

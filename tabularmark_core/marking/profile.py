@@ -19,6 +19,13 @@ def decimals_of(values: Floats) -> Ints:
     return places
 
 
+def is_clock(values: Floats) -> bool:
+    """As 1730 for half past five. Other numbers end in 60 to 99 too, so twenty of them are not taken for one."""
+    values = values[np.isfinite(values)]
+    is_valid = (values >= 0) & (values <= 2400) & (values % 100 < 60) & (values % 1 == 0)
+    return bool(len(values) >= 20 and is_valid.all() and values.max() > 300)
+
+
 def _to_digits(values: Floats, digits: int) -> Floats:
     return np.strings.mod(f"%.{digits - 1}e", values).astype(np.float64)
 
@@ -79,9 +86,22 @@ class Profile:
     def is_ordinary(self, column: Floats) -> Bools:
         return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
 
+    def is_within(self, low: float, high: float) -> bool:
+        return bool(len(self.values) and low <= self.values[0] and self.values[-1] <= high)
+
+    @property
+    def is_like_epochs(self) -> bool:
+        """Whether the values could be times from 1989 to 2049, in seconds or in milliseconds."""
+        return self.is_within(6e8, 2.5e9) or self.is_within(6e11, 2.5e12)
+
     def spans(self, values: Floats) -> Bools:
         low, high = self.values[[0, -1]] if len(self.values) else (np.inf, -np.inf)
         return np.asarray((values >= low) & (values <= high))
+
+    def rounded(self, values: Floats) -> Floats:
+        """As the column's writer would. Unlike `snap`, this takes no common divisor of the values for a rule."""
+        values = _to_digits(values, self.digits) if self.digits and values.size else values
+        return np.round(values, self.decimals) + 0.0 if self.step else values
 
     def snap(self, values: Floats) -> Floats:
         values = _to_digits(values, self.digits) if self.digits and values.size else values

@@ -5,14 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tabularmark_core.arrays import Ints
 from tabularmark_core.marking import capacity
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import KeptRows, Kind, Pool
 from tabularmark_core.marking.survey import Survey
 
 _TESTS_FOR_A_BUYER = 14  # seven decoders, twice once there are several releases
 _FEWEST_BUYERS = 10
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
+
+
+def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, rows: int, tests: int) -> int:
+    """Of verbatim rows, if `rows` of them hold these key cells. A mark counts once, in however many rows it stands."""
+    if kept.marks is None:
+        return capacity.rows_to_trace(kept.biases[cells], rows, tests)
+    _, first, spans = np.unique(kept.marks[cells := cells[kept.leads[cells]]], return_index=True, return_counts=True)
+    return capacity.rows_to_trace(kept.biases[cells[first]], rows, tests, spans)
 
 
 @dataclass(frozen=True)
@@ -24,9 +33,13 @@ class Protection:
     def of(cls, pool: Pool, rows_marked: int, buyers: int) -> "Protection":
         """`pool` is of `rows_marked` of its source's rows."""
         tests = _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
-        cells = len(pool) * pool.outline.source_rows / rows_marked
+        is_entity = pool.kinds == Kind.ENTITY
+        cells = (pool.leads & ~is_entity).sum() * pool.outline.source_rows / rows_marked
+        cells += len(np.unique(pool.cell_ids[is_entity, 0]))
         # Evidence in nats: what an accusation takes, and as much again for bad luck.
         colluders = int(math.sqrt(cells / (4 * math.log(tests * 1e6))))
+        if pool.marks is not None:
+            return cls(rows_to_name_a_buyer(pool, np.arange(len(pool)), rows_marked, tests), colluders)
         # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
         biases = pool.biases[pool.edit_cells] if cells > 3 * capacity.CELLS_IN_A_LEAK else pool.biases
         return cls(capacity.rows_to_trace(biases, rows_marked, tests), colluders)
@@ -63,7 +76,7 @@ def unmarkable_warning(survey: Survey, plan: Plan) -> str | None:
 
 def how_to_lower_the_cost(survey: Survey, plan: Plan, pool: Pool, rows_marked: int) -> str:
     """The larger of the two demands sets the pool's size."""
-    cells = len(pool) * survey.rows / rows_marked
+    cells = pool.leads.sum() * survey.rows / rows_marked
     by_density = capacity.density(plan.trace_from, plan.colluders) * survey.distinct_rows
     if by_density > min(capacity.wanted_cells(plan.colluders), 0.9 * cells):
         return "A larger --trace-from changes fewer cells, and traces only larger leaks."

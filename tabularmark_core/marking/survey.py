@@ -11,6 +11,10 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Floats, Ints, lookup, row_hashes
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.profile import Profile
+from tabularmark_core.marking.rules.base import by_name
+from tabularmark_core.marking.rules.learning import Specimen
+from tabularmark_core.marking.rules.tally import Tallies, Tally
+from tabularmark_core.marking.rules.wording import Rule
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -57,6 +61,7 @@ class Survey:
     labels: dict[int, dict[float, str]]  # the text of each category, by marked column
     clash: bool  # different rows share a row id
     index_names: list[str]  # columns that the file itself says label its rows
+    tallies: dict[Rule, Tally]  # of the plan's rules, as far as the table has their columns
 
     @property
     def distinct_rows(self) -> int:
@@ -71,6 +76,15 @@ class Survey:
     def repeats(self) -> Ints:
         """How often each sample row stands in the source."""
         return np.bincount(self.position_rows, minlength=len(self.sample))
+
+    @cached_property
+    def profile_of(self) -> dict[str, Profile]:
+        return dict(zip(self.names, self.profiles, strict=True))
+
+    def specimen(self) -> Specimen:
+        times = [name for name, kind in zip(self.names, self.types, strict=True) if kind.reading.kind == "date"]
+        sample = np.asfortranarray(self.sample)
+        return Specimen(self.names, sample, self.profiles, times, self.head, len(self.sample) / self.distinct_rows)
 
     def sampled(self) -> Iterator[Batch]:
         """The sample's rows as they stand in the source."""
@@ -133,6 +147,7 @@ def survey(table: Source, key: bytes, plan: Plan) -> Survey:
     row_id = None if plan.row_id is None else names[find_column(plan.row_id, names, file)]
     size = int(np.clip(_SAMPLE_CELLS // len(names), *_SAMPLE_ROWS))
     sampler = _Sampler(size, len(names))
+    tallies = Tallies([rule for rule in plan.rules or () if set(rule.columns) <= set(names)])
     labels: dict[int, dict[float, str]] = {column: {} for column, limit in marked.items() if limit.categorical}
     readings, head, ranges = [Reading()] * len(names), np.empty((0, len(names))), np.full((2, len(names)), np.nan)
     numeric, whole, gaps, count = np.ones(len(names), bool), np.ones(len(names), bool), np.zeros(len(names), bool), 0
@@ -147,6 +162,7 @@ def survey(table: Source, key: bytes, plan: Plan) -> Survey:
         gaps |= np.isnan(rows).any(axis=0)
         for column, known in labels.items():
             known.update(_new_labels(batch.column(column), rows[:, column], known))
+        tallies.add(by_name(names, rows))
         count += len(rows)
     sampler.settle()
     types = [
@@ -168,4 +184,5 @@ def survey(table: Source, key: bytes, plan: Plan) -> Survey:
         labels=labels,
         clash=sampler.clash,
         index_names=table.parts[0].index_names,
+        tallies=tallies.result(by_name(names, sampler.rows)) if count else {},
     )

@@ -9,21 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats, Ints, mix, row_hashes
 from tabularmark_core.marking import capacity
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Offers, Veto
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import Kind, Pool
 from tabularmark_core.marking.survey import Survey
 
 _TRIAL_ROWS = 3000
 # Where few rows can be marked, the density is kept by taking more of those. The vault holds every row under the
 # threshold, marked or not, so past this factor the density falls instead, and the publisher is told.
 _MOST_RAISE = 4.0
-# A threshold that rose would put marks into rows that buyers already have, where comparing releases shows them.
-# So the last one stands while the one that is needed is within this factor of it.
-_STEADY = 1.15
 # Control rows, which show how a suspect's marked columns were disturbed: this many for each key row, so that every
 # slice has some, and at least the fixed number.
 _CONTROL_SHARE = 0.25
@@ -48,9 +46,10 @@ def _try_marks(survey: Survey, markers: Sequence[Marker], usable: Bools, veto: V
     parts = []
     for marker, cells in zip(markers, usable.T, strict=True):
         rows = np.flatnonzero(cells)
-        parts.append(
-            Offers.of(marker, survey.identities, rows, *marker.propose(survey.sample, survey.identities, rows))
-        )
+        ids = marker.ids(survey.identities[rows])
+        marked, blending = marker.propose(survey.sample[rows], ids, room={})
+        marked[keyed.fraction(ids) >= marker.ties.luck] = np.nan  # the sample does not show the rows above and below
+        parts.append(Offers.of(marker, ids, rows, marked, blending))
     places = survey.positions[np.unique(survey.position_rows, return_index=True)[1]]
     offers = Offers.joined(parts).allowed_by(veto, places)
     took = np.zeros((len(usable), len(survey.names)), bool)
@@ -68,13 +67,17 @@ def _cells_beyond_threshold(survey: Survey, previous: Pool | None) -> float:
     """About how many key cells stay from releases with a higher threshold, or with none."""
     if previous is None:
         return 0
-    beyond = previous.cell_rows[previous.ranks[previous.cell_rows] >= previous.outline.threshold]
+    own = previous.cell_rows[previous.leads & (previous.kinds == Kind.CELL)]
+    beyond = own[previous.ranks[own] >= previous.outline.threshold]
     sampled = np.isin(previous.identities[beyond, 0], survey.identities[:, 0]).sum()
     return float(sampled * survey.distinct_rows / len(survey.sample))
 
 
 def set_quota(survey: Survey, plan: Plan, markers: Sequence[Marker], previous: Pool | None, veto: Veto | None) -> Quota:
     most_repeats, rows = 2 * float(np.median(survey.repeats)) + 1, survey.distinct_rows
+    if not markers:  # all marks are entities', whose other rows make too few controls for a slice
+        controls = max(_CONTROL_SHARE * capacity.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / rows)
+        return Quota(0.0, min(controls, 1.0), np.empty(0), most_repeats)
     usable = markable(markers, survey.sample, survey.repeats, most_repeats)
     floor = capacity.floor_cells(plan.colluders, int(usable.sum()) * rows // len(usable))
     floor_rate = (floor - _cells_beyond_threshold(survey, previous)) / rows
@@ -98,7 +101,6 @@ def set_quota(survey: Survey, plan: Plan, markers: Sequence[Marker], previous: P
 
     threshold = max(level_for(floor_rate), min(level_for(dense_rate), _MOST_RAISE * dense_rate))
     if previous and previous.outline.plan == str(plan):
-        last = previous.outline.threshold
-        threshold = last if last / _STEADY <= threshold <= last * _STEADY else threshold
+        threshold = capacity.steadied(threshold, previous.outline.threshold)
     horizon = min(threshold + max(_CONTROL_SHARE * threshold, _CONTROL_ROWS / rows), 1.0)
     return Quota(threshold, horizon, shares, most_repeats)

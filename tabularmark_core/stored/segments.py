@@ -9,23 +9,14 @@ mark id, in whichever segments, are one mark, so the layout holds each kind of m
     planted   the row is a decoy, with an effect for each of its cells that gives its spelling
 """
 
-from enum import IntEnum
-
 import numpy as np
 
 from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.marking.pool import KeptRows, Kind
 from tabularmark_core.stored.container import NEWER, pack, unpack
 
 SEGMENT_CELLS = 1_000_000  # 8 MB before compression, so that no row of the vault and no one encryption is large
-
-
-class Kind(IntEnum):
-    CELL = 0
-    ENTITY = 1
-    WITHHELD = 2
-    PLANTED = 3
 
 
 def pack_rows(kept: KeptRows) -> bytes:
@@ -40,15 +31,15 @@ def pack_rows(kept: KeptRows) -> bytes:
         "effect_columns": kept.cell_columns,
         "effect_values": kept.marked,
         "effect_texts": np.array(texts, np.int64),
-        "effect_kinds": np.full(len(texts), Kind.CELL, np.uint8),
+        "effect_kinds": kept.kinds.astype(np.uint8),
     }
     return pack({"names": kept.names, "texts": list(numbers)}, arrays)
 
 
 def unpack_rows(segment: bytes) -> KeptRows:
     header, arrays = unpack(segment)
-    # This version makes and reads marks in single cells. Taking another kind for one would misread the evidence.
-    if (arrays["effect_kinds"] != Kind.CELL).any():
+    # This version knows marks in cells and in entities' values. Taking another kind for those would misread it.
+    if (arrays["effect_kinds"] > Kind.ENTITY).any():
         raise TabularMarkError(NEWER)
     return KeptRows(
         names=header["names"],
@@ -60,6 +51,7 @@ def unpack_rows(segment: bytes) -> KeptRows:
         marked=arrays["effect_values"],
         texts=np.array(header["texts"], object)[arrays["effect_texts"]],
         biases=arrays["effect_biases"],
+        kinds=arrays["effect_kinds"],
     )
 
 

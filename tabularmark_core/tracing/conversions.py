@@ -26,6 +26,7 @@ _CONVERTED, _RECODED = (0.95, 0.02), (0.9, 0.05)
 _MOST_CODES = (
     0.7  # for each matched row. With more, most codes are seen once, and a recoding is of no use for other rows
 )
+_SHIFTED = 0.4  # under a half, since summer time splits a year's rows between two differences
 _RECODED_NUMBERS = 0.6  # the share of a numeric column that a recoding must get right; noise explains less than that
 
 
@@ -73,6 +74,15 @@ def _fit_line(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
     return line
 
 
+def _common_shift(ours: Floats, theirs: Floats) -> float:
+    """The very same difference in many rows that are not themselves the same; else 0."""
+    shifts, counts = np.unique((ours - theirs)[~np.isnan(ours + theirs)], return_counts=True)
+    if not len(counts) or counts.max() < max(_SHIFTED * len(ours), _FEWEST_CELLS):
+        return 0
+    shift = float(shifts[counts.argmax()])
+    return shift * (len(np.unique(ours[ours - theirs == shift])) > max(counts.max() / 2, _FEWEST_CELLS))
+
+
 def _fit_recoding(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
     """For each suspect value, the source value that it most often stands for."""
     known = ~np.isnan(theirs)
@@ -86,9 +96,13 @@ def _options(
     column: Column, aligned: AlignedColumn, ours: Floats, theirs: Floats
 ) -> Iterator[tuple[float, AlignedColumn]]:
     """Each way to read a suspect column. A freer one must do clearly better than a plainer one."""
-    yield _gain(column, ours, theirs), aligned
+    yield (plain := _gain(column, ours, theirs)), aligned
     if (ours == theirs).mean() > _AS_IT_IS:
         return
+    if not column.nominal and (shift := _common_shift(ours, numbers_only(theirs))):
+        # Another time zone is a hair against years of times, so it cannot win by its gain.
+        shifted = AlignedColumn(aligned.source, aligned.suspect, shift=shift)
+        yield max(_gain(column, ours, shifted.convert(theirs)), plain * (1 + _INCUMBENCY)), shifted
     if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
         converted = AlignedColumn(aligned.source, aligned.suspect, *line)
         yield _CONVERTED[0] * _gain(column, ours, converted.convert(theirs)) - _CONVERTED[1], converted

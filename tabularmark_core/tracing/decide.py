@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from tabularmark_core.marking.capacity import rows_to_trace
+from tabularmark_core.marking.protection import rows_to_name_a_buyer
 from tabularmark_core.tracing.dataset import Dataset
 from tabularmark_core.tracing.describe import describe_columns, paper_z
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.kinship import is_ours
+from tabularmark_core.tracing.repairs import repairable
 
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs; higher, and a noised source is only `inconclusive`
 _DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
@@ -42,15 +43,17 @@ def _key_rows(evidence: Evidence) -> tuple[int, int]:
     """How many there are, and how many were matched, each to a suspect row of its own."""
     matching = evidence.matching
     is_key = np.zeros(len(matching.reference), bool)
-    is_key[matching.reference.kept.cell_rows[evidence.drawn_on.cells]] = True
+    is_key[matching.reference.kept.cell_rows[evidence.drawn_on.all_cells]] = True
     found = matching.pairs[(matching.confidence > 0.5) & is_key[matching.pairs.rows]]
     return int(is_key.sum()), int(np.count_nonzero(np.bincount(found.rows[found.is_best])))
 
 
-def _is_unmarked(evidence: Evidence) -> bool:
+def _lacks_marks(evidence: Evidence) -> bool:
     # Rows that only resemble ours carry no marks either, so this needs matches that are mostly true.
     confidence = evidence.matching.confidence
-    return evidence.drawn_on.lacks_marks and bool(confidence @ confidence > _MOSTLY_TRUE * confidence.sum())
+    return evidence.drawn_on.lacks_marks(evidence.matching.reference.has_keys) and bool(
+        confidence @ confidence > _MOSTLY_TRUE * confidence.sum()
+    )
 
 
 def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
@@ -61,9 +64,10 @@ def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
     if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _DISTURBED]:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
     source_rows = reference.history.outlines[drawn_on.releases[0]].source_rows
-    needed = rows_to_trace(evidence.biases[: drawn_on.own_cells], source_rows, finding.tests)
+    own = np.flatnonzero(reference.history.holds(drawn_on.releases[0])[reference.kept.cell_rows])
+    needed = rows_to_name_a_buyer(reference.kept, own, source_rows, finding.tests)
     if needed > source_rows:
-        reasons.append(f"the release has only {drawn_on.own_cells:,} key cells")
+        reasons.append(f"the release has only {drawn_on.own_cells:,} marks")
     elif (finding.rows_copied or 0) < needed:
         intact = "verbatim rows with every marked column" if reasons else "verbatim rows"
         reasons.append(f"it holds only {finding.key_rows_matched:,} key rows, and about {needed:,} {intact} would do")
@@ -73,6 +77,22 @@ def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
             "as when buyers merge their copies"
         )
     return "; ".join(reasons)
+
+
+def _without_marks(evidence: Evidence, finding: Finding) -> Finding:
+    reference = evidence.matching.reference
+    if evidence.drawn_on.lacks_marks(~(undone := repairable(reference))):
+        explanation = (
+            "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
+            "Look at who can reach the source."
+        )
+        return replace(finding, verdict="unmarked", explanation=explanation)
+    names = ", ".join(f'"{name}"' for name in np.array(reference.names)[undone & reference.has_keys])
+    explanation = (
+        f"These are our rows without their marks. The marks in {names} break a rule of the table, so this may be the "
+        "source or a copy that a buyer has repaired."
+    )
+    return replace(finding, verdict="inconclusive", explanation=explanation)
 
 
 def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int, searches: int) -> Finding | None:
@@ -94,19 +114,15 @@ def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int
         rows_copied=_rows_copied(evidence),
         key_rows=key_rows,
         key_rows_matched=key_rows_matched,
-        columns=describe_columns(matching, evidence.drawn_on.cells),
+        columns=describe_columns(matching, evidence.drawn_on.all_cells),
         z=paper_z(matching.reference, evidence.sightings, evidence.drawn_on.cells),
         tests=tests,
         scores=scores,
     )
     if accused:
         return finding
-    if _is_unmarked(evidence):
-        explanation = (
-            "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
-            "Look at who can reach the source."
-        )
-        return replace(finding, verdict="unmarked", explanation=explanation)
+    if _lacks_marks(evidence):
+        return _without_marks(evidence, finding)
     missing = _what_is_missing(evidence, finding)
     explanation = f"These are our rows, but there is too little evidence to name a buyer: {missing}."
     return replace(finding, verdict="inconclusive", explanation=explanation)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, lookup
+from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.noise import Noise
 
@@ -25,6 +26,7 @@ class Sightings:
     odds: Floats  # that the row is in the suspect
     shown: Floats  # a row for each cell and a column for each outcome but ABSENT; about 1 is usual
     seen: Floats  # the value in a suspect row that is more likely ours than not, else NaN
+    share: Floats  # of its mark that each cell stands for. All the cells of a mark have that mark's odds and outcomes
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,6 +62,11 @@ def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Flo
     return likelihoods
 
 
+def _about_one(likelihoods: Floats) -> Floats:
+    usual = 0.48 * (likelihoods[:, ORIGINAL] + likelihoods[:, MARKED]) + 0.01 * likelihoods.sum(axis=1)
+    return np.asarray(likelihoods / usual[:, None])
+
+
 def sight(matching: Matching) -> Sightings:
     """Each suspect row speaks for a kept row as far as it is likely to be that row."""
     kept, alignment = matching.reference.kept, matching.alignment
@@ -73,14 +80,28 @@ def sight(matching: Matching) -> Sightings:
             values[own] = column.convert(matching.suspect.take(numbers[own], [column.suspect])[:, 0])
             original = kept.rows[kept.cell_rows[cells[own]], column.source]
             found = _value_likelihoods(noise, original, kept.marked[cells[own]], values[own])
-            shown[own] = found / (0.48 * (found[:, ORIGINAL] + found[:, MARKED]) + 0.01 * found.sum(axis=1))[:, None]
+            shown[own] = _about_one(found)
     sighted, group = np.unique(cells, return_inverse=True)
     odds = chances / (1 - chances)
     total = np.bincount(group, odds, len(sighted)).astype(np.float64)
     shown = np.column_stack([np.bincount(group, odds * outcome, len(sighted)) / total for outcome in shown.T])
     seen = np.full(len(sighted), np.nan)
     seen[group[chances > 0.5]] = values[chances > 0.5]
-    return Sightings(sighted, total, shown, seen)
+    sightings = Sightings(sighted, total, shown, seen, np.ones(len(sighted)))
+    return sightings if kept.marks is None else _by_mark(kept, kept.marks, sightings)
+
+
+def _by_mark(kept: KeptRows, marks: Ints, own: Sightings) -> Sightings:
+    """What the cells of one mark show together. Noise hits each by itself, so their likelihoods multiply."""
+    sighted, group = np.unique(marks[own.cells], return_inverse=True)
+    sure = (own.odds / (1 + own.odds))[:, None]
+    logs, odds = np.zeros((len(sighted), ABSENT)), np.zeros(len(sighted))
+    np.add.at(logs, group, np.log(sure * own.shown + 1 - sure))
+    np.add.at(odds, group, own.odds * kept.leads[own.cells])
+    shown = _about_one(np.exp(logs - logs.max(axis=1, keepdims=True, initial=-np.inf)))
+    cells = np.flatnonzero((at := lookup(sighted, marks)) >= 0)
+    seen, at = np.append(own.seen, np.nan)[lookup(own.cells, cells)], at[cells]
+    return Sightings(cells, np.minimum(odds[at], _SUREST / (1 - _SUREST)), shown[at], seen, 1 / np.bincount(at)[at])
 
 
 def observe(sightings: Sightings, cells: Ints) -> Observations:

@@ -1,6 +1,7 @@
 """Which datasets are tried first, and which are worth a thorough search."""
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, groupby
 
 import numpy as np
 import pyarrow as pa
@@ -32,12 +33,13 @@ def _likeness(kept: KeptRows, table: Grid) -> float:
 
 
 def likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list[tuple[Dataset, Grid]]:
-    """A quick measure that only orders the work. No pair is left out for it."""
+    """A quick measure that only orders the work, dataset by dataset. No pair is left out for it."""
     pairs = [(dataset, table) for dataset in datasets for table in tables]
     if len(pairs) < 2:
         return pairs
     likeness = [-_likeness(kept, table) for kept in in_order(lambda d: d.some_rows(), datasets) for table in tables]
-    return [pairs[index] for index in np.argsort(likeness, kind="stable")]
+    best = np.repeat(np.reshape(likeness, (len(datasets), -1)).min(axis=1), len(tables))
+    return [pairs[index] for index in np.lexsort((np.array(likeness), np.arange(len(pairs)) // len(tables), best))]
 
 
 def references(datasets: Sequence[Dataset]) -> Iterator[Reference]:
@@ -48,8 +50,10 @@ def references(datasets: Sequence[Dataset]) -> Iterator[Reference]:
         _ = reference.columns, reference.marked
         return reference
 
-    yield from map(load, datasets[:1])
-    yield from in_order(load, datasets[1:], threads=1)
+    runs = [list(run) for _, run in groupby(datasets, key=id)]  # the tables of a dump share one reading
+    firsts = [run[0] for run in runs]
+    for run, reference in zip(runs, chain(map(load, firsts[:1]), in_order(load, firsts[1:], threads=1)), strict=True):
+        yield from [reference] * len(run)
 
 
 class Shortlist:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.index import Pairs
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.observe import MARKED, ORIGINAL, Sightings
@@ -23,9 +25,14 @@ _COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release
 class DrawnOn:
     releases: list[int]  # all that have any of the suspect's rows, best fit first
     rows: Bools  # the kept rows of the best, and of others that the suspect joins to it
-    cells: Ints  # their key cells, the best one's first
+    cells: Ints  # a key cell for each of their marks, the best one's first
     own_cells: int  # how many are the best one's
-    lacks_marks: bool  # and would show them, whichever release it could be from
+    all_cells: Ints  # with the other cells of those marks
+    marks_nats: Floats  # for each release that it could be from, each share of marks that may be left, and each column
+
+    def lacks_marks(self, columns: Bools) -> bool:
+        """Whether these columns have no marks and would show them, whichever release the suspect is from."""
+        return bool((self.marks_nats @ columns).max() < -_UNMARKED_NATS)
 
 
 def _marks_nats(matching: Matching, sightings: Sightings) -> Floats:
@@ -33,7 +40,7 @@ def _marks_nats(matching: Matching, sightings: Sightings) -> Floats:
     original, marked = (sightings.shown[:, outcome] + 1e-3 for outcome in (ORIGINAL, MARKED))
     ratio = (sightings.odds * marked + 1) / (sightings.odds * original + 1)
     biases = matching.reference.kept.biases[sightings.cells]
-    return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)))
+    return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)) * sightings.share)
 
 
 def _sample_nats(count: int, found: int, anywhere: int) -> float:
@@ -44,8 +51,8 @@ def _sample_nats(count: int, found: int, anywhere: int) -> float:
     )
 
 
-def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]) -> tuple[list[int], float]:
-    """The releases, best fit first, and the most nats for marks under any that could be the suspect's."""
+def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]) -> tuple[list[int], list[int]]:
+    """The releases, best fit first, and those that could be the suspect's."""
     history, kept = matching.reference.history, matching.reference.kept
     ranks = kept.ranks[found.rows]
 
@@ -56,7 +63,7 @@ def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]
     # Under the lowest horizon every release keeps all its rows, so a row that only some have tells them apart.
     horizon = min(outline.horizon for outline in history.outlines)
     comparable, anywhere = kept.ranks <= horizon, count(ranks <= horizon)
-    fits, most = {}, -np.inf
+    fits, possible = {}, []
     for release, outline in enumerate(history.outlines):
         held = history.holds(release)
         has, nats = held[found.rows], marks_nats(held)
@@ -64,8 +71,8 @@ def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]
         if has.any() or not len(found):
             fits[release] = fit + nats + _SAME_SIZE_NATS * (outline.source_rows == matching.suspect.rows)
         if count(has & (ranks <= outline.horizon)) >= _COULD_BE_ITS_RELEASE * count(ranks <= outline.horizon):
-            most = max(most, nats)
-    return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), most
+            possible.append(release)
+    return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), possible
 
 
 def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
@@ -76,7 +83,7 @@ def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
     def marks_nats(rows: Bools) -> float:
         return float((by_cell @ rows[sighted_rows]).max())
 
-    releases, most_nats = _rank(matching, found, marks_nats)
+    releases, possible = _rank(matching, found, marks_nats)
     rows, explained = history.holds(releases[0]), np.zeros(matching.suspect.rows, bool)
     parts = [np.flatnonzero(rows[kept.cell_rows])]
     for held in map(history.holds, releases[1:]):
@@ -86,8 +93,20 @@ def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
         if not explained[found.numbers[held[found.rows]]].all() and by_cell[1] @ added[sighted_rows] > -_UNMARKED_NATS:
             parts.append(np.flatnonzero(added[kept.cell_rows]))
             rows |= held
-    cells = _each_once(matching, sightings, parts)
-    return DrawnOn(releases, rows, cells, len(parts[0]), max(most_nats, marks_nats(rows)) < -_UNMARKED_NATS)
+
+    def by_column(held: Bools) -> list[Floats]:
+        columns = kept.cell_columns[sightings.cells]
+        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names)).astype(float) for nats in by_cell]
+
+    nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
+    if kept.marks is None:
+        return DrawnOn(releases, rows, cells := _each_once(matching, sightings, parts), len(parts[0]), cells, nats)
+    all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
+    return DrawnOn(releases, rows, _each_once(matching, sightings, parts), len(parts[0]), all_cells, nats)
+
+
+def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:
+    return cells[np.sort(np.unique(kept.cell_ids[cells, 0], return_index=True)[1])]
 
 
 def _each_once(matching: Matching, sightings: Sightings, parts: list[Ints]) -> Ints:
@@ -96,4 +115,4 @@ def _each_once(matching: Matching, sightings: Sightings, parts: list[Ints]) -> I
         return parts[0]
     others = np.concatenate(parts[1:])
     cells = np.append(parts[0], others[np.argsort(~np.isin(others, sightings.cells), kind="stable")])
-    return cells[np.sort(np.unique(matching.reference.kept.cell_ids[cells, 0], return_index=True)[1])]
+    return _first_of_each(matching.reference.kept, cells)

@@ -13,6 +13,7 @@ from tabularmark_core.tracing.dataset import Dataset
 from tabularmark_core.tracing.decide import decide
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Finding
+from tabularmark_core.tracing.lists import entity_lists
 from tabularmark_core.tracing.match import match
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.reference import Reference
@@ -34,8 +35,12 @@ def trace_table(
 
     `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
     """
-    anchors = anchor(reference, table, thorough)
-    alignment = align(reference, table, anchors, settle=thorough)
+    alignment = align(reference, table, anchor(reference, table, thorough), settle=thorough)
+    shown = {reference.names[column.source] for column in alignment.used} if alignment else set()
+    for listed in entity_lists(reference, shown):  # chosen without a seed, so there are no more tests for it
+        if as_list := align(listed, table, anchor(listed, table, thorough), settle=thorough):
+            reference, alignment = listed, as_list
+            break
     if alignment is None:
         return None, None
     matching = match(reference, table, alignment)

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from tabularmark_core.arrays import Floats
 from tabularmark_core.tables.cells.patterns import extract
 
-_PATTERN = (
+PATTERN = (
     r"(?i)^(?:[a-z]{3,9},? )??(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
     r"(?:[T ,]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
     r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
@@ -52,7 +52,7 @@ def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
     """Whole seconds, in UTC where a zone is given; NaN for text that is no date."""
     if (seconds := _parse_iso(texts)) is not None:
         return seconds
-    parts = extract(texts, _PATTERN)
+    parts = extract(texts, PATTERN)
     if parts.null_count == len(parts):
         return np.full(len(texts), np.nan)
     a, b, c = (_digits(parts, name) for name in "abc")

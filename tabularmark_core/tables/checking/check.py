@@ -12,6 +12,7 @@ from python_calamine import CalamineWorkbook
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, Template
+from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.checking import cells, witnesses
 from tabularmark_core.tables.copies.splice import write_chunks
@@ -59,6 +60,8 @@ def _shows_marks(marked: pa.Array, edits: Edits) -> bool:
         leeway = 0.999 if pa.types.is_integer(marked.type) else 1e-3 if marked.type == pa.float16() else 0
         numbers = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
         shown |= np.isclose(numbers, edits.numbers, rtol=1e-6, atol=leeway)
+    for day_first in (True, False) if not shown.all() else ():
+        shown |= parse_dates(texts, day_first) == edits.numbers
     return bool(cells.one_by_one(shown, texts, pa.array(edits.numbers).cast(pa.string()), cells.spells).all())
 
 

@@ -7,10 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools, Ints
+from tabularmark_core.arrays import Bools, Floats, Ints
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.cells.values import as_text, is_text
 from tabularmark_core.tables.copies.spelling import Spelling
+
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
 
 
 def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:
@@ -38,6 +40,8 @@ def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) ->
     numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
     if edits.texts[chosen[0]] is not None and (not numeric or is_text(numbers).any()):
         return pa.array(edits.texts[chosen].tolist(), pa.string()).cast(kind)
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return _moved_times(old.cast(kind), numbers)
     if pa.types.is_decimal(kind):
         with localcontext(prec=kind.precision + 1):
             return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
@@ -48,6 +52,14 @@ def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) ->
     if numeric:
         return pa.array(numbers).cast(kind)
     return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
+
+
+def _moved_times(old: pa.Array, seconds: Floats) -> pa.Array:
+    """Each keeps its fraction of a second."""
+    if pa.types.is_date(old.type):
+        return pa.array((seconds // 86_400).astype(np.int32)).cast(pa.date32()).cast(old.type)
+    ticks = _TICKS[old.type.unit]
+    return pa.array(seconds.astype(np.int64) * ticks + np.asarray(old.cast(pa.int64())) % ticks).cast(old.type)
 
 
 def _replace(column: pa.Array, mask: Bools, new: pa.Array) -> pa.Array:

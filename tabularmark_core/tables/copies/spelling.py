@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from tabularmark_core.tables.cells.numbers import GROUP_MARKS
 from tabularmark_core.tables.cells.values import examples, infer_readings
+from tabularmark_core.tables.copies.times import TimeSpelling
 
 _LAKH = re.compile(r"\d\D\d\d\D\d{3}$")
 
@@ -31,9 +32,12 @@ class Spelling:
     grouped_from: int = 4  # digits; some write 1234 but 12 345
     lakh: bool = False  # 12,34,567
     width: int = 0  # of the whole part, where it is padded with zeros
+    times: TimeSpelling | None = None  # in a column of times, all that counts
 
     def respell(self, old: str, number: float | Decimal) -> str:
         """`number` in the dress of the field `old`, whose sign it shares."""
+        if self.times:
+            return self.times.respell(old, float(number))
         parts = _split(old, self.decimal)
         value = abs(Decimal(str(number)))
         if parts is None:
@@ -63,7 +67,16 @@ class Spelling:
 
 def infer_spellings(batch: pa.Table, decimal: str | None, columns: set[int]) -> dict[int, Spelling]:
     readings = infer_readings(batch, decimal)
-    return {index: spelling_of(examples(batch.column(index)).to_pylist(), readings[index].decimal) for index in columns}
+    spellings = {}
+    for index in columns:
+        texts, reading = examples(batch.column(index)).to_pylist(), readings[index]
+        is_time = reading.kind == "date"
+        spellings[index] = (
+            Spelling(times=TimeSpelling.of(texts, reading.day_first))
+            if is_time
+            else spelling_of(texts, reading.decimal)
+        )
+    return spellings
 
 
 def spelling_of(texts: list[str], decimal: str) -> Spelling:

@@ -25,6 +25,7 @@ _ROW_OR_CELL = re.compile(
     re.DOTALL,
 )
 _REFERENCE = re.compile(rb"""\br=["']([A-Z]*)(\d+)""")
+_NUMBER = re.compile(rb"v>(-?\d[\d.]*(?:[eE][-+]?\d+)?)<")
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 
 
@@ -35,6 +36,7 @@ class CellEdit:
     number: float
     text: str
     holder: int | None  # a row whose cell in this column already holds the new value
+    days: float | None = None  # by which a time moves. A workbook counts them from a day of its own
 
 
 def _sheet_part(archive: zipfile.ZipFile, title: str) -> str:
@@ -71,6 +73,8 @@ def _rewritten(old: re.Match[bytes], holder: re.Match[bytes] | None, number: flo
     elif kind is None or kind[1] == b"n":
         new_kind = kind[0] if kind else b""
         content = b"<%bv>%b</%bv>" % (tag, f"{number:.15g}".encode(), tag)
+    elif kind[1] == b"d":
+        new_kind, content = kind[0], b"<%bv>%b</%bv>" % (tag, escape(text).encode(), tag)
     else:  # a number kept as text; an inline string is never taken for a formula
         new_kind = b' t="inlineStr"'
         content = b"<%bis><%bt>%b</%bt></%bis>" % (tag, tag, escape(text).encode(), tag, tag)
@@ -114,7 +118,9 @@ def patch_workbook(
     patches: list[Patch] = []
     for edit in edits:
         old, holder = cells[edit.row, edit.column], cells.get((edit.holder, edit.column))
-        patches.append((*old.span(), _rewritten(old, holder, edit.number, edit.text)))
+        stored = _NUMBER.search(old["content"] or b"")
+        number = float(stored[1]) + edit.days if stored and edit.days is not None else edit.number
+        patches.append((*old.span(), _rewritten(old, holder, number, edit.text)))
     for place, total in totals.items():
         old = cells[place]
         patches.append((*old.span(), following(total, old[0], partial(_rewritten, old, None))))

@@ -4,13 +4,15 @@ import datetime
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from tabularmark_core.errors import LimitError, UnreadableError, suggestion
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, text_table
-from tabularmark_core.tables.copies.spelling import infer_spellings
+from tabularmark_core.tables.cells.dates import parse_dates
+from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
 from tabularmark_core.tables.formats.header import first_table_row, read_header
 
@@ -49,13 +51,24 @@ class Sheet:
         columns = set(edits.columns.tolist())
         spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
         holders = {column: {self._cells[row][column]: row for row in self.row_numbers} for column in columns}
-        cells = []
-        for index, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
+        cells, moves = [], self._days_moved(edits, spellings)
+        for index, column, number, text, days in zip(
+            edits.rows, edits.columns, edits.numbers, edits.texts, moves, strict=True
+        ):
             row = self.row_numbers[index]
             spelled = spellings[column].respell(self._cells[row][column], float(number)) if text is None else text
-            cells.append(CellEdit(row, int(column), float(number), spelled, holders[column].get(spelled)))
+            cells.append(CellEdit(row, int(column), float(number), spelled, holders[column].get(spelled), days))
         sums = {(t.row if t.in_margin else self.row_numbers[t.row], t.column): t for t in totals}
         return patch_workbook(self.path, self._scratch, self.title, cells, sums)
+
+    def _days_moved(self, edits: Edits, spellings: dict[int, Spelling]) -> list[float | None]:
+        days = np.full(len(edits), None, object)
+        for column, spelling in spellings.items():
+            if spelling.times:
+                own = np.flatnonzero(edits.columns == column)
+                old = pa.array([self._cells[self.row_numbers[row]][column] for row in edits.rows[own]], pa.string())
+                days[own] = (edits.numbers[own] - parse_dates(old, spelling.times.day_first)) / 86_400
+        return list(days)
 
 
 def read_sheets(path: Path, scratch: Path, options: ReadOptions) -> Iterator[Sheet]:

@@ -64,8 +64,9 @@ class _Neighbourhood:
         self._rows, self._labelled = rows, _labelled(rows)
         usual = cells[_LAST_ROWS:][~self._labelled[_LAST_ROWS:]]
         self.always_filled = np.asarray(~np.isnan(usual).any(axis=0) & (len(usual) > 0))
-        self._sparse = np.isnan(cells[:, self.always_filled]).any(axis=1)
-        self._hollow = np.isnan(cells[:, self.always_filled]).sum(axis=1) > _HOLLOW * self.always_filled.sum()
+        gaps = np.isnan(cells[:, self.always_filled]).sum(axis=1)
+        self._sparse = gaps > 0
+        self._hollow = gaps > _HOLLOW * self.always_filled.sum()
         largest = np.fmax.reduce(np.abs(numbers_only(usual)), initial=0)
         self._outsized = (np.abs(numbers_only(cells)) > 2 * largest).any(axis=1)
 

@@ -3,12 +3,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from tabularmark_core.marking.propose import propose
 
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.drift import identity_warning
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.plan import Limit
-from tabularmark_core.marking.propose import propose
 from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, survey_of
 
 

@@ -17,7 +17,7 @@ from tabularmark_core.tables.copies.editing import new_values, replace_cells
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.formats.columnar import batch_rows
 from tabularmark_core.tables.formats.parquet.files import open_parquet
-from tabularmark_core.tables.formats.parquet.storage import Storage, as_stored
+from tabularmark_core.tables.formats.parquet.storage import Storage, as_meant, as_stored
 
 _KEPT_BYTES = 256 << 20  # a table up to this size is decoded once for all its copies
 _GROUP_BYTES = 160 << 20  # a row group is written from memory, so a larger one is split
@@ -104,7 +104,4 @@ class Rewrite:
         spelling, meant = self.spellings.get(column, Spelling()), self.storage.meant.types[column]
         if old.type == meant:
             return new_values(old, edits, chosen, spelling)
-        # Of the types that are written bare, only whole numbers and text are marked with an eye on their old value.
-        is_alike = pa.types.is_integer(meant) or pa.types.is_string(meant)
-        old_values = old.cast(meant, safe=False) if is_alike else pa.nulls(len(old), meant)
-        return as_stored(new_values(old_values, edits, chosen, spelling), old.type)
+        return as_stored(new_values(as_meant(old, meant), edits, chosen, spelling), old)

@@ -106,8 +106,22 @@ class Storage:
         return tail[:start] + footer.to_bytes()
 
 
-def as_stored(values: pa.Array, bare: pa.DataType) -> pa.Array:
-    """New values for a column that is written bare."""
+def as_meant(stored: pa.Array, meant: pa.DataType) -> pa.Array:
+    """Cells of a column that is read bare, as far as making their marks needs them."""
+    if pa.types.is_decimal(meant):
+        return pa.nulls(len(stored), meant)
+    if pa.types.is_timestamp(meant) and pa.types.is_fixed_size_binary(stored.type):
+        return pa.array(_int96(stored)["nanoseconds"] // 1000).cast(meant)
+    return stored.cast(meant, safe=False)
+
+
+def _int96(stored: pa.Array) -> np.typing.NDArray[np.void]:
+    return np.frombuffer(b"".join(stored.to_pylist()), [("nanoseconds", "<i8"), ("day", "<i4")]).copy()
+
+
+def as_stored(values: pa.Array, old: pa.Array) -> pa.Array:
+    """New values for cells of a column that is written bare."""
+    bare = old.type
     if pa.types.is_decimal(values.type):
         unscaled = [int(value.scaleb(values.type.scale)) for value in values.to_pylist()]
         if pa.types.is_integer(bare):
@@ -116,7 +130,7 @@ def as_stored(values: pa.Array, bare: pa.DataType) -> pa.Array:
         return pa.array([n.to_bytes(width or n.bit_length() // 8 + 1, "big", signed=True) for n in unscaled], bare)
     if pa.types.is_timestamp(values.type) and pa.types.is_fixed_size_binary(bare):
         days, rest = np.divmod(np.asarray(values.cast(pa.int64())), _MICROSECONDS_A_DAY)
-        int96 = np.empty(len(values), [("nanoseconds", "<i8"), ("day", "<i4")])
-        int96["nanoseconds"], int96["day"] = rest * 1000, days + _JULIAN_DAY_OF_1970
+        int96 = _int96(old)
+        int96["nanoseconds"], int96["day"] = rest * 1000 + int96["nanoseconds"] % 1000, days + _JULIAN_DAY_OF_1970
         return pa.Array.from_buffers(bare, len(values), [None, pa.py_buffer(int96.tobytes())])
     return values.cast(bare, safe=False)

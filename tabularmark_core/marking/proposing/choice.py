@@ -1,0 +1,86 @@
+"""Takes the least harmful options until the table has enough marks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking import capacity
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.proposing.limits import Unfit
+from tabularmark_core.marking.proposing.options import Option, Options, Tier, plan_with
+from tabularmark_core.marking.survey import Survey
+
+# The columns to have, so that dropping some leaves others. Tiers that cost more are taken only for lack of marks.
+_COLUMNS = {Tier.FREE: 4, Tier.FOLLOWED: 2, Tier.ENTITY: 1, Tier.TIME: 1}
+_MOST_COLUMNS = 8
+_MOST_TRIED = 40  # each takes a moment, and a wide table has hundreds
+_NAMES_SHOWN = 8
+_NOT_NEEDED = "not needed"
+
+
+@dataclass(frozen=True)
+class Proposal:
+    plan: Plan
+    reasons: Mapping[str, str]  # for each column that changes
+    passed_over: Mapping[str, str]  # for each other
+
+
+def by_reason(passed_over: Mapping[str, str]) -> list[str]:
+    """A line for each reason, with its columns."""
+    lines = []
+    for reason in dict.fromkeys(passed_over.values()):
+        names = [name for name, own in passed_over.items() if own == reason]
+        more = f" and {len(names) - _NAMES_SHOWN} more" if names[_NAMES_SHOWN:] else ""
+        lines.append(f"{', '.join(names[:_NAMES_SHOWN])}{more}: {reason}")
+    return lines
+
+
+def _is_wanted(option: Option, chosen: int, room: float, survey: Survey, plan: Plan) -> bool:
+    """`room` is for how many marks the columns that were chosen have it."""
+    needed = max(capacity.density(plan.trace_from, plan.colluders) * survey.distinct_rows, capacity.SMALL_POOL)
+    if option.tier is Tier.FREE:
+        needed = max(needed, capacity.wanted_cells(plan.colluders))
+    return chosen < _COLUMNS[option.tier] or (room < needed and chosen < _MOST_COLUMNS)
+
+
+def _nothing_is_safe(survey: Survey, passed_over: Mapping[str, str]) -> TabularMarkError:
+    reasons = "".join(f"\n  {line}" for line in by_reason(passed_over))
+    return TabularMarkError(
+        f"No column of {survey.file} is safe to propose.{reasons}\nName a change that your buyers can bear: an amount "
+        "(--mark COLUMN=0.5), a share (COLUMN=2%), a time (COLUMN=1d) or another category (COLUMN=category). Add "
+        "--follow COLUMN for one that is computed from it."
+    )
+
+
+def propose(survey: Survey, key: bytes, plan: Plan) -> Proposal:
+    """`survey` has tallied the plan's rules. The plan's own limits are set aside."""
+    options, found, passed_over = Options(survey, key, plan), [], dict.fromkeys(survey.names, _NOT_NEEDED)
+    for name in survey.names:
+        try:
+            found.append(options.of(name))
+        except Unfit as unfit:
+            passed_over[name] = str(unfit)
+
+    def is_asked_for(option: Option) -> bool:
+        return bool(set(option.follow) & set(plan.follow))
+
+    found.sort(
+        key=lambda option: (not is_asked_for(option), option.tier, -round(option.filled, 1), option.allowance.cost)
+    )
+    chosen: list[Option] = []
+    room = 0.0
+    for option in found[:_MOST_TRIED]:
+        if _is_wanted(option, len(chosen), room, survey, plan):
+            try:
+                taken, marks = options.tried(option, chosen)
+            except Unfit as unfit:
+                passed_over[option.name] = str(unfit)
+            else:
+                chosen, room = [*chosen, taken], room + marks
+    if not chosen:
+        raise _nothing_is_safe(survey, passed_over)
+
+    chosen.sort(key=lambda option: survey.names.index(option.name))
+    reasons = {option.name: option.allowance.why for option in chosen}
+    reasons |= {name: "computed again, so that its rule holds" for option in chosen for name in option.follow}
+    return Proposal(plan_with(plan, chosen), reasons, {n: why for n, why in passed_over.items() if n not in reasons})

@@ -1,0 +1,117 @@
+"""A column that is computed from others in its row, to their rounding."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.marking.profile import Profile
+from tabularmark_core.marking.rules.arithmetic import MINUTES_A_DAY, Tree, names_in, solve, value_of
+from tabularmark_core.marking.rules.base import NEARLY_ALL, Columns, amounts, spelled
+
+# From the strictest. "loosely": the result was computed before its inputs were rounded.
+Rounding = Literal["nearest", "down", "up", "loosely"]
+_ROUNDINGS: tuple[Rounding, ...] = ("nearest", "down", "up", "loosely")
+_FLOAT_ERROR = 1e-12
+_SINGLE_ERROR = 3e-7  # numbers with about seven digits were, as a rule, computed as float32
+
+
+@dataclass(frozen=True)
+class Formula:
+    target: str
+    tree: Tree
+    words: str  # the right-hand side
+    on_the_clock: bool = False  # then it is true give or take whole days
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([self.target, *names_in(self.tree)]))
+
+    def can_solve_for(self, name: str) -> bool:
+        return [self.target, *names_in(self.tree)].count(name) == 1
+
+    def __str__(self) -> str:
+        return f"{spelled(self.target)} = {self.words}"
+
+    def fit(self, sample: Columns, profiles: Mapping[str, Profile]) -> "FittedFormula":
+        """With the strictest rounding under which it holds about as often as under any."""
+        fits = [FittedFormula(self, {name: profiles[name] for name in self.columns}, how) for how in _ROUNDINGS]
+        counts = [fit.holds(sample).sum() for fit in fits]
+        return next(fit for fit, count in zip(fits, counts, strict=True) if count >= NEARLY_ALL * max(counts))
+
+
+def _last_place(profile: Profile, values: Floats) -> Floats:
+    """What each value is rounded to."""
+    place = 10.0**-profile.decimals if profile.step else 0.0
+    if not profile.digits:
+        return np.full(len(values), place)
+    return np.maximum(place, np.abs(values) * max(10.0 ** (1 - profile.digits), _SINGLE_ERROR * (profile.digits < 10)))
+
+
+@dataclass(frozen=True, repr=False)
+class FittedFormula:
+    rule: Formula
+    profiles: Mapping[str, Profile]
+    rounding: Rounding
+
+    def _amounts(self, columns: Columns) -> dict[str, Floats]:
+        return {name: amounts(columns[name], profile) for name, profile in self.profiles.items()}
+
+    def _excess(self, columns: Columns) -> tuple[Floats, Floats]:
+        """Of the computed value over the target: the part that is whole days, and the rest."""
+        excess = value_of(self.rule.tree, columns) - columns[self.rule.target]
+        excess = np.where(np.isfinite(excess), excess, np.nan)
+        days = np.rint(excess / MINUTES_A_DAY) * MINUTES_A_DAY if self.rule.on_the_clock else np.zeros(len(excess))
+        return days, excess - days
+
+    def leeway(self, columns: Columns) -> Floats:
+        """How far rounding can take each target from its computed value."""
+        target, tree = columns[self.rule.target], self.rule.tree
+        leeway = _last_place(self.profiles[self.rule.target], target) / 2
+        for name in self.rule.columns[1:] if self.rounding == "loosely" else ():
+            if (profile := self.profiles[name]).decimals or (profile.values[:1] > 1e8).any():  # counts are exact
+                nudged = {**columns, name: columns[name] + _last_place(profile, columns[name]) / 2}
+                with np.errstate(invalid="ignore"):
+                    leeway = leeway + np.abs(value_of(tree, nudged) - value_of(tree, columns)) * (
+                        1 + (not profile.decimals)
+                    )
+        return leeway + _FLOAT_ERROR * sum(np.abs(columns[name]) for name in (self.rule.target, *self._added))
+
+    @property
+    def _added(self) -> list[str]:
+        return [] if "*" in self.rule.words else self.rule.columns[1:]
+
+    def applies(self, columns: Columns) -> Bools:
+        return ~np.isnan(self._excess(self._amounts(columns))[1])
+
+    def holds(self, columns: Columns) -> Bools:
+        columns = self._amounts(columns)
+        half = _last_place(self.profiles[self.rule.target], columns[self.rule.target]) / 2
+        middle = {"down": half, "up": -half}.get(self.rounding, 0)
+        return np.asarray(np.abs(self._excess(columns)[1] - middle) <= self.leeway(columns))
+
+    def recomputed(self, name: str, old: Columns, new: Columns) -> Floats:
+        """One column, once others have changed. A row in which the rule was off stays off by as much."""
+        before, after = self._amounts(old), self._amounts(new)
+        days, rest = self._excess(before)
+        is_exact = replace(self, rounding="nearest" if self.rounding == "loosely" else self.rounding).holds(old)
+        excess, profile = days + np.where(is_exact, 0, rest), self.profiles[name]
+        if name != self.rule.target:
+            return profile.rounded(solve(self.rule.tree, name, after[self.rule.target] + excess, after))
+        value = value_of(self.rule.tree, after) - excess
+        value = np.where(np.isfinite(value), value, np.nan)
+        lean = {"down": -0.5 + 1e-6, "up": 0.5 - 1e-6}.get(self.rounding, 1e-7 * np.sign(value))
+        return profile.rounded(value + lean * is_exact * _last_place(profile, value))
+
+    def repaired(self, name: str, columns: Columns) -> Floats:
+        """One column, as a buyer would work it out where the rule does not hold."""
+        known = self._amounts(columns)
+        days = self._excess(known)[0]
+        if name == self.rule.target:
+            value = value_of(self.rule.tree, known) - days
+        else:
+            value = solve(self.rule.tree, name, known[self.rule.target] + days, known)
+        is_off = ~self.holds(columns) & np.isfinite(value)
+        return np.where(is_off, self.profiles[name].rounded(np.where(is_off, value, 0)), columns[name])

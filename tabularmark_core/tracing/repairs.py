@@ -1,0 +1,27 @@
+"""Which marks a buyer could have undone. That those are missing does not show that a file is the source."""
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools
+from tabularmark_core.marking.profile import Profile
+from tabularmark_core.marking.rules.learning import Specimen, learn_rules
+from tabularmark_core.marking.rules.orders import AtMost, Band
+from tabularmark_core.tracing.reference import Reference
+
+_ROWS = 10_000
+
+
+def _tied_columns(reference: Reference) -> set[str]:
+    """For a release that was made without rules. Its kept rows show all of them but the order down the rows."""
+    sample = reference.original[reference.pick(_ROWS)]
+    profiles, share = [Profile.of(column) for column in sample.T], len(sample) / reference.source_rows
+    rules = learn_rules(Specimen(reference.names, sample, profiles, (), sample[:0], share))
+    labels = {rule.label for rule in rules if isinstance(rule, Band)}
+    return labels.union(*(rule.columns for rule in rules if not isinstance(rule, AtMost | Band)))
+
+
+def repairable(reference: Reference) -> Bools:
+    """For each column, in any release."""
+    known = [outline.repairable for outline in reference.history.outlines]
+    names = {name for own in known for name in own or ()} | (_tied_columns(reference) if None in known else set())
+    return np.array([name in names for name in reference.names])
