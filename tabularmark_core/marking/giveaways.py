@@ -16,6 +16,7 @@ from tabularmark_core.marking.ties import Ties
 
 ROW_ORDER = "it follows the order of the rows"
 _ROWS = 5000
+_PLAIN_TO_SEE = 0.5
 
 
 def _standardised(rows: Floats) -> tuple[Floats, Floats]:
@@ -43,8 +44,9 @@ def _regression_errors(rows: Floats) -> Floats:
 
 
 class Giveaways:
-    def __init__(self, survey: Survey) -> None:
-        self._survey = survey
+    def __init__(self, survey: Survey, margin: float = _PLAIN_TO_SEE) -> None:
+        """Marks stand out if a guess is usually off by less than `margin` times their limit."""
+        self._survey, self._margin = survey, margin
         self._rows = survey.sample[evenly(len(survey.sample), _ROWS)]
         ordinary = [profile.is_ordinary(column) for profile, column in zip(survey.profiles, self._rows.T, strict=True)]
         self._numbers = np.where(np.column_stack(ordinary), self._rows, np.nan)
@@ -71,11 +73,11 @@ class Giveaways:
                     return "it can be computed from other columns"
         return None
 
-    @staticmethod
-    def _stands_out(errors: Floats, values: Floats, size: Floats) -> bool:
+    def _stands_out(self, errors: Floats, values: Floats, size: Floats) -> bool:
         """Whether a guess is usually closer than a mark, and much closer than the column's median is."""
         return bool(
-            np.median(errors / size) < 0.5 and np.median(errors) < np.median(np.abs(values - np.median(values))) / 3
+            np.median(errors / size) < self._margin
+            and np.median(errors) < np.median(np.abs(values - np.median(values))) / 3
         )
 
     def _follows_row_order(self, column: int, limit: Limit) -> bool:

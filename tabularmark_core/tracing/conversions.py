@@ -80,7 +80,7 @@ def _common_shift(ours: Floats, theirs: Floats) -> float:
     if not len(counts) or counts.max() < max(_SHIFTED * len(ours), _FEWEST_CELLS):
         return 0
     shift = float(shifts[counts.argmax()])
-    return shift * (len(np.unique(ours[ours - theirs == shift])) > max(counts.max() / 2, _FEWEST_CELLS))
+    return shift if len(np.unique(ours[ours - theirs == shift])) > max(counts.max() / 2, _FEWEST_CELLS) else 0
 
 
 def _fit_recoding(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:

@@ -22,8 +22,10 @@ def _reading(aligned: AlignedColumn, spread: float) -> str:
         return "recoded"
     if not aligned.converted:
         return "as it is"
-    shifted = abs(aligned.shift) > spread / 20
-    return f"converted (times {1 / aligned.scale:.4g}{', and shifted' * shifted})"
+    if aligned.scale == 1:
+        return "shifted"
+    shifted = ", and shifted" if abs(aligned.shift) > spread / 20 else ""
+    return f"converted (times {1 / aligned.scale:.4g}{shifted})"
 
 
 def _disturbance(noise: Noise) -> tuple[float, str | None, float]:

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import MemoryDataset, Trial
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
+from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import survey
 from tabularmark_core.tables.checking.check import check_template
@@ -33,8 +35,32 @@ def as_text(path, **options):
     return pd.read_csv(path, dtype=str, keep_default_na=False, **options)
 
 
-def plan_of(marks=MARKS, **options):
-    return Plan({column: Limit.parse(limit) for column, limit in marks.items()}, **options)
+def orders(rows, customers=1500, seed=0):
+    """A customer has one region and one credit limit, and a total is quantity times unit price."""
+    random = np.random.default_rng(seed)
+    region, limit = random.choice(list("NESW"), customers), random.integers(20_000, 900_000, customers)
+    draws = np.random.default_rng(seed + 1).random((rows, 3))  # row by row, so that a longer table starts alike
+    customer, quantity = (draws[:, 0] * customers).astype(int), 1 + (draws[:, 1] * 29).astype(int)
+    cents = (1000 * 30 ** draws[:, 2]).astype(int)
+    columns = {"order": [f"SO-{row:06}" for row in range(rows)], "customer": [f"C{at:05}" for at in customer]}
+    columns |= {"region": region[customer], "credit_limit": limit[customer], "quantity": quantity}
+    return pd.DataFrame(columns | {"unit_price": cents / 100, "total": cents * quantity / 100})
+
+
+ORDER_RULES = ["total = quantity * unit_price", "region follows from customer", "credit_limit follows from customer"]
+
+
+def plan_of(marks=MARKS, rules=(), **options):
+    limits = {column: Limit.parse(limit) for column, limit in marks.items()}
+    return Plan(limits, rules=None if rules is None else list(map(parse_rule, rules)), **options)
+
+
+def learnt(frame, **options):
+    """A table with its rules, as when it is added as a dataset."""
+    with tempfile.TemporaryDirectory() as scratch:
+        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
+        source, plan = Source.open(path, Path(scratch)), plan_of({}, **options)
+        return Rehearsal(source, plan, KEY, survey(source, KEY, plan)).with_learnt_rules()
 
 
 def survey_of(frame, plan, key=KEY):

@@ -11,7 +11,7 @@ from tabularmark_core.marking.proposing.options import Option, Options, Tier, pl
 from tabularmark_core.marking.survey import Survey
 
 # The columns to have, so that dropping some leaves others. Tiers that cost more are taken only for lack of marks.
-_COLUMNS = {Tier.FREE: 4, Tier.FOLLOWED: 2, Tier.ENTITY: 1, Tier.TIME: 1}
+_COLUMNS = {Tier.FREE: 4, Tier.FOLLOWED: 2, Tier.ENTITY: 1, Tier.COARSE: 1, Tier.TIME: 1}
 _MOST_COLUMNS = 8
 _MOST_TRIED = 40  # each takes a moment, and a wide table has hundreds
 _NAMES_SHOWN = 8

@@ -15,7 +15,7 @@ _GRID_UNITS = (2, 10)  # metres or feet
 _SECONDS = (10, 60)  # the second for times without seconds
 _MOST_OF_SIZE, _MOST_OF_SPREAD = 0.01, 0.02  # what a measurement may lose
 _STEPS, _LEAST_OF_SPREAD = 20, 0.005  # a precise column moves by fewer steps, but not so little that rounding undoes it
-_COARSE_OF_SIZE, _COARSE_OF_SPREAD = 0.02, 0.1  # past these, even one step is too much
+_COARSE_OF_SIZE, _COARSE_OF_SPREAD = 0.02, 0.6  # past these, even one step is too much
 _BEARABLE = 0.05  # the share of a measurement that one step may be
 _WIDE = 3  # the ninth decile over the first, past which a limit is a share of each value
 

@@ -19,7 +19,9 @@ from tabularmark_core.marking.ties import Rulebook
 _TRIED_ROWS = 1500
 _ENOUGH_ROOM = 0.25  # of the filled cells must be able to take a mark
 _TELLING = 0.62  # the AUC with which the rarity of its value alone may tell a mark
+_MARGIN = 0.8  # of a mark, by which a buyer's guess of a cell must be off. It keeps their AUC under about 0.6
 _HALVINGS = 4
+_COARSE = 0.1  # of the spread
 _CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT)
 
 
@@ -29,7 +31,8 @@ class Tier(IntEnum):
     FREE = 0
     FOLLOWED = 1  # other cells of the row change too
     ENTITY = 2  # many rows change for each mark
-    TIME = 3
+    COARSE = 3  # a mark is small against its value, but not against the column's spread
+    TIME = 4
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Option:
 class Options:
     def __init__(self, survey: Survey, key: bytes, plan: Plan) -> None:
         self._survey, self._key, self._plan = survey, key, plan
-        self._rulebook, self._giveaways = Rulebook(survey), Giveaways(survey)
+        self._rulebook, self._giveaways = Rulebook(survey), Giveaways(survey, _MARGIN)
         self._formulas = [rule for rule in self._rulebook.rules if isinstance(rule, Formula)]
 
     def _computed_from(self, name: str) -> tuple[str, ...]:
@@ -70,8 +73,13 @@ class Options:
         for other in follow:
             if other not in self._plan.follow and meaning_of(self._survey, other) not in _CAN_FOLLOW:
                 raise Unfit(f"{other} would change with it")
-        tiers = {Tier.TIME: meaning is Meaning.TIME, Tier.ENTITY: ties.entity, Tier.FOLLOWED: follow, Tier.FREE: True}
-        tier = next(tier for tier, applies in tiers.items() if applies)
+        tiers = {
+            Tier.TIME: meaning is Meaning.TIME,
+            Tier.COARSE: allowance.cost > _COARSE,
+            Tier.ENTITY: ties.entity,
+            Tier.FOLLOWED: follow,
+        }
+        tier = next((tier for tier, applies in tiers.items() if applies), Tier.FREE)
         return Option(name, allowance, follow, tier, len(profile.values) / len(self._survey.sample))
 
     def tried(self, option: Option, beside: Sequence[Option]) -> tuple[Option, float]:

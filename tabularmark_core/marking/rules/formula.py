@@ -71,12 +71,13 @@ class FittedFormula:
         target, tree = columns[self.rule.target], self.rule.tree
         leeway = _last_place(self.profiles[self.rule.target], target) / 2
         for name in self.rule.columns[1:] if self.rounding == "loosely" else ():
-            if (profile := self.profiles[name]).decimals or (profile.values[:1] > 1e8).any():  # counts are exact
-                nudged = {**columns, name: columns[name] + _last_place(profile, columns[name]) / 2}
+            profile = self.profiles[name]
+            if profile.decimals or profile.is_like_epochs:  # other whole numbers are counts, which are exact
+                # Seconds are cut off, not rounded, so they may be off by a whole one.
+                error = _last_place(profile, columns[name]) / (2 if profile.decimals else 1)
                 with np.errstate(invalid="ignore"):
-                    leeway = leeway + np.abs(value_of(tree, nudged) - value_of(tree, columns)) * (
-                        1 + (not profile.decimals)
-                    )
+                    nudged = value_of(tree, {**columns, name: columns[name] + error})
+                    leeway = leeway + np.abs(nudged - value_of(tree, columns))
         return leeway + _FLOAT_ERROR * sum(np.abs(columns[name]) for name in (self.rule.target, *self._added))
 
     @property
@@ -85,6 +86,11 @@ class FittedFormula:
 
     def applies(self, columns: Columns) -> Bools:
         return ~np.isnan(self._excess(self._amounts(columns))[1])
+
+    def is_far_off(self, columns: Columns) -> bool:
+        """Whether it fails in so many of these rows that no way of rounding could make it a rule."""
+        off = np.abs(self._excess(columns)[1])
+        return bool((off > 2 * self.leeway(columns)).sum() > 0.1 * np.isfinite(off).sum() + 2)
 
     def holds(self, columns: Columns) -> Bools:
         columns = self._amounts(columns)

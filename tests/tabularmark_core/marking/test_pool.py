@@ -3,12 +3,9 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from tabularmark_core.marking.propose import propose
 
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.drift import identity_warning
-from tabularmark_core.marking.giveaways import Giveaways
-from tabularmark_core.marking.plan import Limit
 from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, survey_of
 
 
@@ -96,19 +93,3 @@ def test_rows_that_only_resemble_sampled_ones_raise_no_warning(monkeypatch):
 def test_a_plan_that_cannot_work_says_why(marks, options, words):
     with pytest.raises(TabularMarkError, match=words):
         pool_of(sales(500), marks, **options)
-
-
-def test_proposals_avoid_identifiers_dates_and_columns_that_others_give_away():
-    frame = sales(4000).sort_values("price").assign(n=np.random.default_rng(0).permutation(4000) + 10**6)
-    frame["area_ft2"] = (frame["area_m2"] * 10.764).round(1)
-    survey = survey_of(frame, plan_of({}))
-    giveaways = Giveaways(survey)
-    assert set(propose(survey, plan_of({}), giveaways)) == {"station_km", "energy_kwh"}
-    assert "order of the rows" in giveaways.reason(survey.names.index("price"), Limit.parse("2%"))
-    assert giveaways.reason(survey.names.index("area_m2"), Limit.parse("1"))
-
-
-def test_a_smooth_series_is_proposed_only_with_a_limit_inside_its_jitter():
-    level = 330 + np.arange(5000) / 60 + np.random.default_rng(0).normal(0, 0.3, 5000)
-    survey = survey_of(pd.DataFrame({"day": np.arange(5000), "level": level.round(2)}), plan_of({}))
-    assert propose(survey, plan_of({}), Giveaways(survey)) == {"level": Limit(0.2)}

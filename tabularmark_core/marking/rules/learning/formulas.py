@@ -9,7 +9,7 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.marking.profile import is_clock
 from tabularmark_core.marking.rules.arithmetic import MINUTES_A_DAY, parse_tree, value_of
 from tabularmark_core.marking.rules.base import NEARLY_ALL, spelled
-from tabularmark_core.marking.rules.formula import Formula
+from tabularmark_core.marking.rules.formula import FittedFormula, Formula
 from tabularmark_core.marking.rules.learning import relations
 from tabularmark_core.marking.rules.learning.specimen import Specimen
 from tabularmark_core.marking.rules.wording import SECONDS_IN, parse_rule
@@ -17,6 +17,7 @@ from tabularmark_core.marking.rules.wording import SECONDS_IN, parse_rule
 Terms = Mapping[str, float]  # how each term is written, and its coefficient or power
 
 _FEWEST_ROWS = 20
+_ROWS_AT_A_GLANCE = 200  # most candidates fail on these
 _MOST_TIMES = 20
 _MOST_RELATIONS = 1000
 _COARSEST = 0.2  # rounding that may move the target by this share of its spread would explain anything
@@ -51,6 +52,9 @@ class _Search:
 
     def share(self, rule: Formula) -> float:
         """Of the rows in which it holds. A rule that needs loose rounding counts for a little less."""
+        loosest = FittedFormula(rule, {name: self.specimen.profile_of[name] for name in rule.columns}, "loosely")
+        if loosest.is_far_off({name: self.numbers[name][:_ROWS_AT_A_GLANCE] for name in rule.columns}):
+            return 0
         fitted = rule.fit(self.numbers, self.specimen.profile_of)
         applies, holds = fitted.applies(self.numbers), fitted.holds(self.numbers)
         target = self.numbers[rule.target][applies]
@@ -131,7 +135,7 @@ class _Search:
         targets = np.column_stack([self.numbers[name][:200] for name in others])
         for start, end in permutations(times[:_MOST_TIMES], 2):
             for unit in units:
-                words = f"{unit} from {spelled(start)} to {spelled(end)}" + " on the clock" * on_the_clock
+                words = f"{unit} from {spelled(start)} to {spelled(end)}" + (" on the clock" if on_the_clock else "")
                 rule = parse_rule(f"x = {words}")
                 assert isinstance(rule, Formula)
                 off = value_of(rule.tree, self.numbers)[:200, None] - targets

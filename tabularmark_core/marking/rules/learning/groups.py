@@ -79,6 +79,7 @@ def _without_reversals(specimen: Specimen, chosen: dict[str, Dependency]) -> lis
 
     def is_reversal(rule: Dependency) -> bool:
         numbers = [chosen[key] for key in rule.keys if key in chosen and key not in specimen.texts]
-        return rule.column in specimen.texts and any(rule.column in other.keys for other in numbers)
+        is_name = rule.column in specimen.texts or any(specimen.profile_of[key].decimals for key in rule.keys)
+        return is_name and any(rule.column in other.keys for other in numbers)
 
     return [chosen[name] for name in specimen.names if name in chosen and not is_reversal(chosen[name])]
