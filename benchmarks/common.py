@@ -4,13 +4,14 @@ import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from tabularmark_core import keyed
+from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.survey import survey
+from tabularmark_core.marking.proposing import propose
 from tabularmark_core.tables.source import Source
 
 MARKS = {
@@ -28,16 +29,20 @@ def data_file(name: str) -> Path:
     return path
 
 
-def trial_of(table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int = 20, colluders: int = 5) -> Trial:
-    key, plan = keyed.new_secret(), Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders)
+def trial_of(
+    table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int = 20, colluders: int = 5, **options: Any
+) -> Trial:
+    """As `dataset add` would set it up: with the table's rules, and with proposed marks if none are named."""
+    plan = Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders, **options)
     with tempfile.TemporaryDirectory() as scratch:
         if isinstance(table, pd.DataFrame):
             table.to_parquet(path := Path(scratch, "table.parquet"), index=False)
         else:
             path = table
-        source = Source.open(path, Path(scratch))
-        surveyed = survey(source, key, plan)
-        return Trial(surveyed, plan, key, buyers, batches=surveyed.all_rows(source, key, plan))
+        tried = Rehearsal.of(Source.open(path, Path(scratch)), plan).with_learnt_rules()
+        surveyed, key = tried.surveyed, tried.key
+        plan = tried.plan if marks or options else propose(surveyed, key, tried.plan).plan
+        return Trial(surveyed, plan, key, buyers, batches=surveyed.all_rows(tried.source, key, plan))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -19,13 +19,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 with atheris.instrument_imports(include=["tabularmark_core"]):
-    from tabularmark_core.errors import UnreadableError
+    from tabularmark_core.errors import TabularMarkError, UnreadableError
+    from tabularmark_core.marking.rules.wording import parse_rule
     from tabularmark_core.tables.base import Edits, Quoting
     from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
     from tabularmark_core.tables.cells.values import Reading, numbers_only
     from tabularmark_core.tables.checking.witnesses import delimited_rows
     from tabularmark_core.tables.copies.spelling import infer_spellings
     from tabularmark_core.tables.copies.splice import write_chunks
+    from tabularmark_core.tables.copies.times import TimeSpelling
     from tabularmark_core.tables.decode import decode
     from tabularmark_core.tables.formats.delimited.records import Dialect
     from tabularmark_core.tables.formats.parquet.footer import Footer
@@ -48,6 +50,9 @@ _TABLES = (
     b"<table><tr><th>a<th colspan=2>b<tr><td rowspan=2>1<td>2<tr><td>3</table><pre>a,b</pre>",
     b'<?xml version="1.0"?><a><r x="1"><field name="y">2</field></r><r x="3"><z><w>4</w></z></r></a>',
     b"| a | b |\n|:--|--:|\n| **1** | x\\|y |\n\n a | b\n---+---\n 1 | 2\n",
+    b"2024-03-01T10:00:00+01:00\nTue, 5 Mar 2024 1:02:03 PM\n3/4/24 07:08\nMay 5, 2021",
+    b'"a b" = -c * (1 - d / 100) + 2.5',
+    b'a follows from b and "c"',
     b"-[ RECORD 1 ]\na | 1\nb | 2\n" * 6,
     b"   a    b c  \\\n" + b"0  1  x y z\n1  2    w z\n" * 3 + b"\n   d\n0  5\n1  6\n",
 )
@@ -152,7 +157,26 @@ def as_numbers(data: bytes, scratch: Path) -> None:
             assert encode_column(pa.chunked_array([[new]]), reading)[0] == wanted, (text, new)
 
 
-TARGETS = (as_suspect, as_source, as_records, as_quoted, as_footer, as_numbers)
+def as_times(data: bytes, scratch: Path) -> None:
+    """A time that is moved and respelled reads back as the moved time."""
+    texts = data.decode(errors="ignore").split("\n")
+    spelling, reading = TimeSpelling.of(texts, day_first=False), Reading("date")
+    for text, value in zip(
+        texts, numbers_only(encode_column(pa.chunked_array([texts]), reading)).tolist(), strict=True
+    ):
+        if 1e8 < value < 2e9 and value % 1 == 0:  # years of two digits reach no further
+            new = spelling.respell(text, wanted := value + 40 * 86_400 + 3661)
+            assert encode_column(pa.chunked_array([[new]]), reading)[0] == wanted, (text, new)
+
+
+def as_rule(data: bytes, scratch: Path) -> None:
+    """A rule is refused, or reads back from its own words."""
+    with suppress(TabularMarkError):
+        rule = parse_rule(data.decode(errors="ignore"))
+        assert parse_rule(str(rule)) == rule
+
+
+TARGETS = (as_suspect, as_source, as_records, as_quoted, as_footer, as_numbers, as_times, as_rule)
 
 
 def one_input(data: bytes) -> None:

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,10 @@ from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
 from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, fastest, flights, released_code, write_flights
+from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core.assessment.example import property_sales
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.tables.source import Source
 
 Line = tuple[str, str, str, str, str, str]
 _MILLION = 1_000_000
@@ -190,8 +194,24 @@ def dumps(folder: Path) -> Iterator[Line]:
             yield f"`trace` of {kind}, {size // 10**6:,} MB", measured, "", "", "", "stated"
 
 
+def rules(folder: Path) -> Iterator[Line]:
+    """Of 140 columns of numbers, 40 of categories, and 20 that are computed or follow from a category."""
+    random, rows = np.random.default_rng(0), 100_000
+    table = {f"n{at}": random.lognormal(4, 1, rows).round(at % 3) for at in range(140)}
+    codes = [random.integers(3 + at**2, size=rows) for at in range(40)]
+    table |= {f"kind{at}": np.char.add("k", own.astype(str)) for at, own in enumerate(codes)}
+    table |= {f"sum{at}": (table[f"n{at}"] + table[f"n{at + 1}"]).round(2) for at in range(0, 14, 2)}
+    table |= {f"product{at}": (table[f"n{at}"] * table[f"n{at + 1}"]).round(2) for at in range(20, 34, 2)}
+    table |= {f"limit{at}": random.integers(10**5, size=2000)[codes[at]] for at in range(34, 40)}
+    pd.DataFrame(table).to_csv(folder / "wide.csv", index=False)
+    tried, start = Rehearsal.of(Source.open(folder / "wide.csv", folder), Plan({})), time.perf_counter()
+    found = len(tried.with_learnt_rules().plan.rules or ())
+    measured = f"{time.perf_counter() - start:.0f} s, {found} rules"
+    yield "learning and confirming the 20 rules of 100,000 rows of 200 columns", measured, "", "", "", "stated"
+
+
 def main() -> None:
-    parts: list[Callable[[Path], Iterator[Line]]] = [publishing, density, tracing, diamonds, scale, vaults, dumps]
+    parts = [publishing, density, tracing, diamonds, scale, vaults, dumps, rules]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -1,6 +1,6 @@
-"""Can one buyer tell their marked cells? A classifier gets one copy of a shuffled source, and half its labels."""
+"""Can one buyer tell their marked cells? A classifier gets one copy, and half of its labels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from sklearn.model_selection import cross_val_predict
 from sklearn.neighbors import NearestNeighbors
 
 from benchmarks.common import MARKS, data_file, print_table, trial_of
+from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats, row_hashes
 from tabularmark_core.marking.profile import decimals_of
 from tabularmark_core.tables.cells.values import is_text
@@ -58,20 +59,30 @@ def _auc(clues: list[Floats], marked: np.typing.NDArray[np.bool_]) -> float:
     return float(roc_auc_score(marked[~known], chances))
 
 
-def _measure(table: str) -> Iterator[dict[str, object]]:
+def _measure(name: str, table: pd.DataFrame, marks: Mapping[str, str]) -> Iterator[dict[str, object]]:
     for _ in range(_TRIALS):
-        trial = trial_of(pd.read_csv(data_file(f"{table}.csv")).sample(frac=1), MARKS[table])
+        trial = trial_of(table.sample(frac=1) if marks else table, marks)
         copy = trial.copy("buyer-0")
         for column, limit in trial.limits.items():
             marked = (copy[:, column] != trial.source[:, column]) & ~np.isnan(copy[:, column])
-            scores = {name: _auc(clues, marked) for name, clues in _clues(copy, column, limit.categorical).items()}
-            yield {"column": f"{table}: {trial.names[column]}={limit}", **scores}
+            # Any buyer can tell that an empty cell has no mark.
+            filled = trial.survey.profiles[column].is_ordinary(copy[:, column]) | limit.categorical
+            clues = _clues(copy[filled], column, limit.categorical)
+            scores = {clue: _auc(features, marked[filled]) for clue, features in clues.items()}
+            yield {"column": f"{name}: {trial.names[column]}={limit}", **scores}
+
+
+def _print(rows: Iterable[dict[str, object]]) -> None:
+    means = pd.DataFrame(rows).groupby("column", sort=False).mean().map("{:.2f}".format).reset_index()
+    print_table(list(means.columns), means.to_numpy().tolist())
 
 
 def main() -> None:
-    results = pd.DataFrame(row for table in ("diamonds", "adult", "covertype") for row in _measure(table))
-    means = results.groupby("column", sort=False).mean().map("{:.2f}".format).reset_index()
-    print_table(list(means.columns), means.to_numpy().tolist())
+    tables = {name: pd.read_csv(data_file(f"{name}.csv")) for name in ("diamonds", "adult", "covertype")}
+    _print(row for name, table in tables.items() for row in _measure(name, table, MARKS[name]))
+    tables |= {"flights": flights().head(80_000)} | {name: flights(f"{name}.csv") for name in ("weather", "airports")}
+    print("\nProposed marks:")
+    _print(row for name, table in tables.items() for row in _measure(name, table, {}))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """What adding a dataset says of it."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tabularmark.results.readable import Part, Points, Readable, Table, as_warnings
 from tabularmark_core.marking.proposing import by_reason
@@ -28,7 +28,7 @@ class AddedDataset(Readable):
     cells: int
     proposed: bool  # the columns were not named by the publisher
     columns: tuple[MarkedColumn, ...]
-    passed_over: Mapping[str, str]  # if marks were proposed: each other column, and why it was not
+    passed_over: Mapping[str, str] = field(hash=False)  # if marks were proposed: why each other column was not
     rules: tuple[str, ...]
     smallest_leak: int | None  # in verbatim rows; None if even a whole copy is too little
     colluders: int  # how many buyers' merged copies should still be traced

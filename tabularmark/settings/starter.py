@@ -43,7 +43,8 @@ def _rule(rule: str) -> str:
 
 def dataset_file(settings: DatasetSettings) -> str:
     marks = "\n".join(f"  {_yaml(column)}: {limit}" for column, limit in settings.marks.items())
-    rules = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
+    listed = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
+    rules = "# rules: []" if settings.rules is None else f"rules:{listed}"
     return f"""\
 # A file, or a folder or S3 prefix of part files. With `newest`, the newest file there is the source.
 {_line("source", settings.source, "sales.csv")}
@@ -57,7 +58,7 @@ marks:
 {_line("follow", settings.follow, ["total"])}
 
 # What holds in the source, and is to hold in every copy. A release warns of a rule that its source no longer keeps.
-rules:{rules}
+{rules}
 
 # A column that names each row for good. With it, marks stay put when a row's values are updated.
 {_line("row_id", settings.row_id, "id")}

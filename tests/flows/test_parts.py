@@ -113,5 +113,5 @@ def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
         workspace.vault.releases.dataset_key("parts"),
         *workspace.vault.buyers.seeds().values(),
     ]
-    assert len(sent) == 12
+    assert len(sent) == 6 * 3  # for each part, a job in each format and a check of the converted one
     assert [secret for secret in [*secrets, b"Planted-Token"] if any(secret in job for job in sent)] == []

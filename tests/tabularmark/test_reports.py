@@ -76,7 +76,7 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert any("Also mark" in line for line in found["advice"])
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == 7 and MARKUP in page.inner_text("body")
+    assert page.locator("svg").count() == 8 and MARKUP in page.inner_text("body")
 
 
 def test_artifacts_keep_a_suspects_name_as_text():
