@@ -98,6 +98,8 @@ class Workspace:
         *,
         follow: Sequence[str] = (),
         rules: Sequence[str] = (),
+        withhold: str | None = None,
+        plant: Table | None = None,
         row_id: str | None = None,
         trace_from: int = 1000,
         colluders: int = 5,
@@ -109,12 +111,14 @@ class Workspace:
     ) -> AddedDataset:
         """Profiles a table, and writes the dataset's settings and a starter suite. Each option is a setting.
 
-        `marks` gives the most that a column's cells may change: 0.5, "2%", "30s" or "category". Without it, columns
-        are proposed. `rules` are added to those that are found in the table. A path or an address becomes the
+        `marks` gives the most that a column's cells may change: 0.5, "2%", "30s" or "category". `rules` are added to
+        those that are found in the table. `withhold` is the most of its rows that a copy may lack, such as "1%", and
+        `plant` a table of decoys. Without marks of any kind, columns are proposed. A path or an address becomes the
         dataset's source; a table in memory is not kept.
         """
         values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
         values |= {"format": format, "newest": newest, "follow": follow, "rules": rules}
+        values |= {"withhold": withhold, "plant": None if plant is None else _given(plant, source_table)}
         sections = {"marks": marks, "schedule": schedule, "read": read or {}}
         return onboarding.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
 

@@ -41,6 +41,10 @@ def add(
     rule: Annotated[
         list[str] | None, typer.Option(help='A rule to keep besides those found, such as "total = net + tax".')
     ] = None,
+    withhold: Annotated[
+        str | None, typer.Option(metavar="SHARE", help="The most of the rows that a copy may lack, such as 1%.")
+    ] = None,
+    plant: Annotated[str | None, typer.Option(metavar="FILE", help="Decoy rows, some of which each copy gets.")] = None,
     row_id: Annotated[str | None, typer.Option(help="A column that names each row for good.")] = None,
     trace_from: Annotated[
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
@@ -66,7 +70,7 @@ def add(
     ] = "refuse",
     totals: Annotated[bool | None, typer.Option(help="Whether rows of totals are told from data.")] = None,
 ) -> None:
-    """Profile a table, and write its settings and a starter suite. Without --mark, columns are proposed."""
+    """Profile a table, and write its settings and a starter suite. Without marks, some are proposed."""
     from tabularmark import Workspace
 
     marks, workspace = parse_marks(mark), open_workspace()
@@ -78,6 +82,8 @@ def add(
             marks,
             follow=follow or (),
             rules=rule or (),
+            withhold=withhold,
+            plant=plant,
             row_id=row_id,
             trace_from=trace_from,
             colluders=colluders,
@@ -101,7 +107,8 @@ def list_(json: AsJson = False) -> None:
         settings, releases = dataset.settings, len(workspace.vault.releases.all(dataset.name))
         if json:
             emit({"name": dataset.name, "releases": releases, **settings.model_dump()})
-        marks = ", ".join(f"{column}={limit}" for column, limit in settings.marks.items())
+        of_rows = {f"withhold {settings.withhold}": settings.withhold, "decoys": settings.plant}
+        marks = ", ".join([*map("=".join, settings.marks.items()), *(kind for kind in of_rows if of_rows[kind])])
         schedule = f"{settings.schedule.cron} {settings.schedule.timezone}" if settings.schedule else ""
         rows.append((dataset.name, releases, marks, schedule, settings.source or ""))
     if not json:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -197,7 +198,7 @@ def dumps(folder: Path) -> Iterator[Line]:
 def rules(folder: Path) -> Iterator[Line]:
     """Of 140 columns of numbers, 40 of categories, and 20 that are computed or follow from a category."""
     random, rows = np.random.default_rng(0), 100_000
-    table = {f"n{at}": random.lognormal(4, 1, rows).round(at % 3) for at in range(140)}
+    table: dict[str, Any] = {f"n{at}": random.lognormal(4, 1, rows).round(at % 3) for at in range(140)}
     codes = [random.integers(3 + at**2, size=rows) for at in range(40)]
     table |= {f"kind{at}": np.char.add("k", own.astype(str)) for at, own in enumerate(codes)}
     table |= {f"sum{at}": (table[f"n{at}"] + table[f"n{at + 1}"]).round(2) for at in range(0, 14, 2)}

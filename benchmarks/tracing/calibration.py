@@ -22,7 +22,7 @@ def main() -> None:
             dataset = leaker.trial.dataset
             if evidence := trace_table(dataset, Reference(dataset.history()), leaker.trial.grid(cells, rename))[0]:
                 seeds = [keyed.new_secret() for _ in range(_INNOCENTS)]
-                found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
+                found.append(10 ** score(evidence.weights, evidence.mark_ids, evidence.biases, seeds))
     p = np.hstack(found)
     worst = [float((p < level).mean(axis=1).max()) for level in _LEVELS]
     print(f"\n{p.shape[1]:,} innocent buyers on {len(found)} leaks, each scored by {len(p)} decoders.")

@@ -1,7 +1,8 @@
-"""Assesses a dataset as its settings and suite stand. It reads none of the vault's secrets and delivers nothing."""
+"""Assesses a dataset as its settings and suite stand. It reads no key or seed, and delivers nothing."""
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
+from tabularmark.publishing.planting import supplied_decoys
 from tabularmark.publishing.rehearsal import rehearse
 from tabularmark.publishing.sources import Given
 from tabularmark.reports.assessment import write_assessment
@@ -21,7 +22,10 @@ def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, t
         tried = rehearse(workspace, dataset, table, dataset.settings.plan(), scratch)
         validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
         guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.changed))
-        trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, guard.veto)
+        decoys = (
+            tried.candidates(supplied_decoys(workspace, dataset, scratch)).placed(None) if tried.plan.plant else None
+        )
+        trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, guard.veto, decoys=decoys)
     measured = assess(trial, tried.plan, target, report_progress)
     return Assessment(
         **vars(measured), dataset=dataset.name, report=write_assessment(workspace, dataset.name, measured)

@@ -40,13 +40,13 @@ class Recipe:
 
     def template(self, scratch: Path, check: bool = False) -> Template:
         part = made_from = self.part.open(scratch) if isinstance(self.part, RemotePart) else self.part
-        target = None
+        target, edits = None, self.edits
         if self.converted:
             target, conversion = self.converted
-            made_from = conversion.apply(part, target, scratch)
-        template = made_from.template(self.edits)
+            made_from, edits = conversion.apply(part, target, scratch), conversion.edits(edits, part.names)
+        template = made_from.template(edits)
         if check:
-            check_template(part, target, template, self.edits, scratch)
+            check_template(part, target, template, edits, scratch)
         return template
 
 

@@ -15,14 +15,14 @@ NAME = "manifest.json"
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse
 
 
-def contents(release: Release, buyer: str, files: Sequence[Written]) -> bytes:
-    """It says nothing of marks, not even how many there are."""
+def contents(release: Release, buyer: str, rows: int, files: Sequence[Written]) -> bytes:
+    """`rows` are the copy's own. It says nothing of marks, not even how many there are."""
     facts = {
         "dataset": release.dataset,
         "release": release.name,
         "buyer": buyer,
         "created": timestamp(release.created),
-        "rows": release.details.rows,
+        "rows": rows,
         "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
     }
     return json.dumps(facts, indent=2).encode() + b"\n"

@@ -1,18 +1,25 @@
 """Adds a dataset: profiles its source, settles what may change, and writes its settings and starter suite."""
 
+import shutil
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.planting import Planting, read_decoys, require_writable
 from tabularmark.publishing.rehearsal import Rehearsal, rehearse
 from tabularmark.publishing.sources import Given, reading_warnings
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
 from tabularmark.settings import DatasetSettings, check_name, validated
 from tabularmark.settings.starter import dataset_file
+from tabularmark.validation.guard import Guard
 from tabularmark.validation.starter import starter_suite
+from tabularmark.validation.suite import load_suite
+from tabularmark.validation.validator import Validator
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.giveaways import Giveaways
@@ -20,8 +27,15 @@ from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.plan import FOLLOWS, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.proposing import Proposal, propose
-from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
+from tabularmark_core.marking.protection import (
+    Protection,
+    how_to_lower_the_cost,
+    more_marks,
+    shortfall,
+    unmarkable_warning,
+)
 from tabularmark_core.marking.rules.tally import lapsed
+from tabularmark_core.marking.withholding import running_number_warnings
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import refuse_if_in_doubt
 
@@ -36,12 +50,13 @@ def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[
     yield from filter(None, [shortfall(surveyed, plan, protection), unmarkable_warning(surveyed, plan)])
     if protection.colluders < plan.colluders and protection.smallest_leak <= surveyed.rows:
         yield (
-            f"The key cells are too few for {plan.colluders} colluders: expect to trace "
-            f"{max(protection.colluders, 1)}. Mark more columns, or use a table with more rows."
+            f"The marks are too few for {plan.colluders} colluders: expect to trace "
+            f"{max(protection.colluders, 1)}. {more_marks(plan)}, or use a table with more rows."
         )
-    if len(plan.changed) == 1:
+    if len(plan.changed) == 1 and not plan.marks_rows:
         yield "Only one column is marked, so a buyer who drops it drops every mark."
-    yield from reading_warnings(tried.source, plan.changed)
+    yield from running_number_warnings(surveyed, plan, next(tried.source.batches()).slice(0, len(surveyed.head)))
+    yield from reading_warnings(tried.source, plan)
 
 
 def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) -> MarkedColumn:
@@ -53,10 +68,9 @@ def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) ->
     return MarkedColumn(name, str(plan.limits.get(name, FOLLOWS)), key_cells, changed_cells, tuple(keys), why)
 
 
-def _summary(name: str, tried: Rehearsal, proposal: Proposal | None, buyers: int) -> AddedDataset:
-    """From a pool of only the sample's rows, which shows what a release will look like."""
-    surveyed, plan = tried.surveyed, tried.plan
-    pool, rows_marked = choose_pool(surveyed, surveyed.sampled(), plan, tried.key), len(surveyed.positions)
+def _summary(name: str, tried: Rehearsal, pool: Pool, proposal: Proposal | None, buyers: int) -> AddedDataset:
+    """`pool` is of only the sample's rows, and shows what a release will look like."""
+    surveyed, plan, rows_marked, marks = tried.surveyed, tried.plan, len(tried.surveyed.positions), pool.edit_row_marks
     reasons, scale = proposal.reasons if proposal else {}, surveyed.rows / rows_marked
     protection = Protection.of(pool, rows_marked, buyers)
     return AddedDataset(
@@ -65,6 +79,9 @@ def _summary(name: str, tried: Rehearsal, proposal: Proposal | None, buyers: int
         cells=surveyed.rows * len(surveyed.names),
         proposed=proposal is not None,
         columns=tuple(_marked_column(pool, name, plan, scale, reasons.get(name, "")) for name in plan.changed),
+        withheld_rows=round(marks.biases[~marks.is_planted].sum() * scale),
+        most_withheld=int(plan.withhold * surveyed.rows),
+        planted_rows=round(marks.biases[marks.is_planted].sum() * scale),
         passed_over=proposal.passed_over if proposal else {},
         rules=tuple(map(str, plan.rules or ())),
         smallest_leak=protection.smallest_leak if protection.smallest_leak <= surveyed.rows else None,
@@ -74,11 +91,20 @@ def _summary(name: str, tried: Rehearsal, proposal: Proposal | None, buyers: int
     )
 
 
-def _settings(table: Given, values: dict[str, Any]) -> DatasetSettings:
+def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> DatasetSettings:
     """Where marks are yet to be proposed, they hold one for a column without a name."""
-    source = table if isinstance(table, str) else None
-    marks = values.get("marks") or {"": "category"}
-    return validated(DatasetSettings, {**values, "source": source, "marks": marks}, "The options")
+    source, plant = table if isinstance(table, str) else None, values["plant"]
+    marks = {"": "category"} if to_propose else values["marks"] or {}
+    plant = plant if isinstance(plant, str) else plant is not None
+    return validated(DatasetSettings, {**values, "source": source, "marks": marks, "plant": plant}, "The options")
+
+
+def _planting(tried: Rehearsal, supplied: pa.Table, suite: Path, scratch: Path) -> Planting:
+    candidates = tried.candidates(supplied)
+    if clashes := candidates.clash_sentences():
+        raise TabularMarkError(f"{' '.join(clashes)} Take those out of the decoys, or change them.")
+    validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
+    return Planting.of(candidates, Guard(validator, tried.source, load_suite(suite), set()))
 
 
 def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
@@ -87,25 +113,37 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settings_file, suite_file = workspace.dataset_files(name)
     if name.casefold() in map(str.casefold, workspace.dataset_names()):
         raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
-    settings, proposed = _settings(table, values), not values.get("marks")
+    to_propose = not values["marks"] and values["withhold"] is None and values["plant"] is None
+    dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
     workspace.vault.buyers.named(settings.buyers or [])
-    plan = replace(settings.plan(), limits={}) if proposed else settings.plan()
+    plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
-        tried = rehearse(workspace, Dataset(name, settings, suite_file), table, plan, scratch)
+        tried, proposal = rehearse(workspace, dataset, table, plan, scratch), None
         for column in (column for rule in plan.rules or () for column in rule.columns):
             find_column(column, tried.surveyed.names, tried.surveyed.file)
-        tried, proposal = tried.with_learnt_rules(), None
-        if proposed:
+        tried = tried.with_learnt_rules()
+        if to_propose:
             proposal = propose(tried.surveyed, tried.key, tried.plan)
             tried = replace(tried, plan=proposal.plan)
+        surveyed, plan = tried.surveyed, tried.plan
         if settings.format not in (None, tried.source.parts[0].format):
-            refuse_if_in_doubt(tried.source, tried.surveyed.types)
-    added = _summary(name, tried, proposal, len(workspace.vault.buyers.all()))
+            refuse_if_in_doubt(tried.source, surveyed.types)
+        (starter := scratch / "suite.json").write_text(starter_suite(name, surveyed, plan), encoding="utf-8")
+        suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
+        if plan.plant:
+            supplied = read_decoys(workspace, dataset, values["plant"], scratch)
+            planting = _planting(tried, supplied, suite, scratch)
+        decoys = planting.decoys.thinned(len(surveyed.positions) / surveyed.rows) if planting else None
+        pool = choose_pool(surveyed, surveyed.sampled(), plan, tried.key, decoys=decoys)
+        require_writable(dataset, tried.source, pool)
+        added = _summary(name, tried, pool, proposal, len(workspace.vault.buyers.all()))
 
-    marks = {column: str(limit) for column, limit in tried.plan.limits.items()}
-    settled = {"marks": marks, "follow": tried.plan.follow, "rules": added.rules, "row_id": tried.plan.row_id}
-    settings_file.parent.mkdir(exist_ok=True)
-    if not suite_file.exists():
-        suite_file.write_text(starter_suite(name, tried.surveyed, tried.plan), encoding="utf-8")
+        if supplied is not None:
+            workspace.vault.decoys.keep(name, supplied)
+        settings_file.parent.mkdir(exist_ok=True)
+        if suite is starter:
+            shutil.copyfile(starter, suite_file)
+    marks = {column: str(limit) for column, limit in plan.limits.items()}
+    settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
-    return added
+    return replace(added, warnings=(*added.warnings, *(planting.warnings if planting else ())))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
+from tabularmark.publishing.planting import Planting, require_writable, supplied_decoys
 from tabularmark.publishing.sources import Given, copy_names, open_source, reading_warnings, take_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
@@ -18,6 +19,7 @@ from tabularmark.vault.releases import Details, Release
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.drift import density_warning, identity_warning
 from tabularmark_core.marking.giveaways import breaking_warnings
 from tabularmark_core.marking.marker import Marker
@@ -73,20 +75,20 @@ class Intake:
     def seeds(self) -> Mapping[str, bytes]:
         return self.workspace.vault.buyers.seeds()
 
-    def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str]) -> Guard:
+    def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str], moves_rows: bool) -> Guard:
         """One serves a whole release, as it keeps what it has read of the source."""
-        if self._guard is None or not self._guard.marked >= set(marked):
+        if self._guard is None or not self._guard.marked >= set(marked) or self._guard.moves_rows < moves_rows:
             validator = Validator.of(self.source, types, rows, self.scratch)
-            self._guard = Guard(validator, self.source, self.rules, set(marked))
+            self._guard = Guard(validator, self.source, self.rules, set(marked), moves_rows)
         return self._guard
 
 
 def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
     """Why a copy with these marks must not leave."""
     if not len(edits):
-        return "It would carry no marks, as the pool is too small. Mark more columns."
+        return "It would carry no marks, as the pool is too small. Mark more columns, or more rows."
     if failed := guard.check_copy(edits):
-        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark another column."
+        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark something else."
     return None
 
 
@@ -124,8 +126,15 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
     stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None
     previous = stored[1] if stored else None
-    guard = intake.guard(surveyed.types, surveyed.rows, plan.changed)
-    pool = choose_pool(surveyed, surveyed.all_rows(source, intake.key, plan), plan, intake.key, previous, guard.veto)
+    guard, decoys = intake.guard(surveyed.types, surveyed.rows, plan.changed, plan.marks_rows), None
+    if plan.plant:
+        supplied = supplied_decoys(intake.workspace, intake.dataset, intake.scratch)
+        planting = Planting.of(Candidates(supplied, source, surveyed, plan, intake.key), guard, previous)
+        vault.decoys.keep(name, supplied)
+        decoys, intake.warnings = planting.decoys, intake.warnings + planting.warnings
+    rows = surveyed.all_rows(source, intake.key, plan)
+    pool = choose_pool(surveyed, rows, plan, intake.key, previous, guard.veto, decoys, source)
+    require_writable(intake.dataset, source, pool)
     # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
     if flaw := flaw_in_copy(guard, pool.edits(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
         raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
@@ -133,7 +142,7 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     if previous:
         warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
     intake.warnings += filter(None, warnings)
-    intake.warnings += reading_warnings(source, plan.changed)
+    intake.warnings += reading_warnings(source, plan)
     intake.warnings += lapsed(plan.rules or (), surveyed.tallies, source.name)
     intake.warnings += breaking_warnings(Marker.all_of(surveyed, intake.key, plan))
     details = Details(

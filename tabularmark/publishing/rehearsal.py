@@ -3,10 +3,13 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import pyarrow as pa
+
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.rules.learning import is_restated, learn_rules
 from tabularmark_core.marking.survey import Survey, survey
@@ -27,6 +30,9 @@ class Rehearsal:
         if not surveyed.rows:
             raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")
         return cls(source, plan, key, surveyed)
+
+    def candidates(self, supplied: pa.Table) -> Candidates:
+        return Candidates(supplied, self.source, self.surveyed, self.plan, self.key)
 
     def with_learnt_rules(self) -> "Rehearsal":
         """The plan's own rules, and those that the sample shows and all the rows confirm."""

@@ -88,7 +88,7 @@ class Shipment:
     def _pool(self) -> Pool:
         """Read back from the vault, so that no copy is made from secrets that are not there."""
         pool = self._vault.pools.read(self._release.name)[1]
-        return replace(pool, rows=np.empty((len(pool.rows), 0)))  # their values are most of it, and copies need none
+        return replace(pool, rows=np.empty((len(pool.rows), 0)), caseless=None)  # copies need none of their values
 
     def _parcel(self, buyer: Buyer) -> _Parcel:
         root, details = self._intake.workspace.destination(buyer.delivery), self._release.details
@@ -105,7 +105,8 @@ class Shipment:
                 "Set `read.totals: true`, which makes it a new release."
             )
         marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
-        return self._intake.guard(self._release.details.types, self._pool.outline.source_rows, marked)
+        types, rows = self._release.details.types, self._pool.outline.source_rows
+        return self._intake.guard(types, rows, marked, moves_rows=len(self._pool.row_marks) > 0)
 
     def _choose(self, buyer: str) -> Choice:
         chosen = chosen_edits(self._intake.seeds[buyer], self._pool)
@@ -184,10 +185,11 @@ class Shipment:
 
     def _complete(self, buyer: str) -> None:
         release, parcel, files = self._release, self.missing[buyer], sorted(self._written[buyer], key=lambda f: f.name)
-        contents = manifest.contents(release, buyer, files)
+        edits = self._pool.edits(self._chosen[buyer].edits())
+        contents = manifest.contents(release, buyer, release.details.rows + edits.added_rows, files)
         (parcel.folder / manifest.NAME).write([contents])
         sha256 = hashlib.sha256(contents).hexdigest() if parcel.is_folder else files[0].sha256
-        changed, stamp = int(self._chosen[buyer].edits().sum()), manifest.confirm(parcel.folder, files)
+        changed, stamp = len(edits.of_cells), manifest.confirm(parcel.folder, files)
         self._vault.releases.record_delivery(Copy(release.name, buyer, parcel.uri, sha256, changed, stamp=stamp))
         self.made += 1
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from tabularmark.storage import LocalLocation
 from tabularmark.storage.settling import files_being_written
 from tabularmark.storage.snapshot import Fetched, Snapshot, newest, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.marking.plan import Plan
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.source import Part, Source
 from tabularmark_core.tables.text import scratch_file
@@ -56,7 +57,7 @@ def open_source(taken: Snapshot, scratch: Path, options: ReadOptions) -> Source:
     return Source(taken.name, [Part(file.path, printable(file.entry.name), scratch, options) for file in taken.files])
 
 
-def reading_warnings(source: Source, marked: Collection[str]) -> Iterator[str]:
+def reading_warnings(source: Source, plan: Plan) -> Iterator[str]:
     """What was not taken for data. It is known once the source has been read."""
     yield from (f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes)
     if rows := sum(len(part.totals.rows) for part in source.parts):
@@ -65,7 +66,7 @@ def reading_warnings(source: Source, marked: Collection[str]) -> Iterator[str]:
             "converted copies leave them out. If they are data, set `read.totals: false`."
         )
     unexplained = {source.names[column] for part in source.parts for column in part.totals.unexplained}
-    for name in sorted(unexplained.intersection(marked)):
+    for name in sorted(unexplained if plan.marks_rows else unexplained.intersection(plan.changed)):
         yield (
             f'In {source.name}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
             "is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."

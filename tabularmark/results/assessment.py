@@ -25,14 +25,20 @@ class Assessment(Readable, assess.Assessment):
         return step.description + (f" ({self.model.metric} {score:.3f})" if self.model and score is not None else "")
 
     def _costs(self) -> Iterator[Part]:
+        if self.withheld_rows or self.planted_rows:
+            lacks = f"{self.withheld_rows:,} of {self.rows:,} rows"
+            yield f"A copy lacks up to {lacks}, and has up to {self.planted_rows:,} decoys."
         changed, share = self.changed_cells, self.changed_cells / self.cells
-        yield f"A copy differs in up to {changed:,} of {self.cells:,} cells ({share:.2%}).\n{self.saving}"
         rows = [
             [c.column, c.limit, c.changed_cells, c.largest_change or "-"]
             + [_drift(value) for value in (c.mean_drift, c.spread_drift, c.correlation_drift, c.share_drift)]
             for c in self.cost
         ]
-        yield Table(["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows)
+        if rows:
+            yield f"A copy differs in up to {changed:,} of {self.cells:,} cells ({share:.2%}).\n{self.saving}"
+            yield Table(
+                ["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows
+            )
         if self.rows_tried < self.rows:
             yield f"Measured on {self.rows_tried:,} of its rows; the whole table drifts less, and withstands more."
         if model := self.model:

@@ -28,6 +28,9 @@ class AddedDataset(Readable):
     cells: int
     proposed: bool  # the columns were not named by the publisher
     columns: tuple[MarkedColumn, ...]
+    withheld_rows: int  # that a typical copy lacks
+    most_withheld: int
+    planted_rows: int  # in a typical copy
     passed_over: Mapping[str, str] = field(hash=False)  # if marks were proposed: why each other column was not
     rules: tuple[str, ...]
     smallest_leak: int | None  # in verbatim rows; None if even a whole copy is too little
@@ -49,17 +52,29 @@ class AddedDataset(Readable):
             more = [f"and {len(self.rules) - _RULES_SHOWN} more, in the settings"] if self.rules[_RULES_SHOWN:] else []
             yield Points("Rules of this table:", [*self.rules[:_RULES_SHOWN], *more])
 
-    def _parts(self) -> Iterator[Part]:
-        yield f"{self.name} has {self.rows:,} rows. {'Proposed marks' if self.proposed else 'Marks'}:"
-        rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in self.columns]
-        yield Table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
-        yield from self._reasons()
-        changed = sum(column.changed_cells for column in self.columns)
-        lines = [
-            f"A copy differs from the source in about {changed:,} of {self.cells:,} cells ({changed / self.cells:.2%})."
-        ]
+    def _costs(self) -> Iterator[str]:
+        if changed := sum(column.changed_cells for column in self.columns):
+            share = changed / self.cells
+            yield f"A copy differs from the source in about {changed:,} of {self.cells:,} cells ({share:.2%})."
+        if self.most_withheld:
+            yield (
+                f"Each buyer goes without about {self.withheld_rows:,} real rows, and never over "
+                f"{self.most_withheld:,}. Later releases withhold the same ones, so say in the contract that a copy is "
+                "not complete."
+            )
+        if self.planted_rows:
+            yield f"Each copy has about {self.planted_rows:,} decoys. The vault has them all, so their file can go."
         if self.smallest_leak:
             merged = f", and a merge of {self.colluders} buyers' copies" if self.colluders > 1 else ""
-            lines.append(f"That should trace a leak of {self.smallest_leak:,} rows{merged}.")
-        yield "\n".join([*lines, self.saving])
+            yield f"That should trace a leak of {self.smallest_leak:,} rows{merged}."
+
+    def _parts(self) -> Iterator[Part]:
+        if self.columns:
+            yield f"{self.name} has {self.rows:,} rows. {'Proposed marks' if self.proposed else 'Marks'}:"
+            rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in self.columns]
+            yield Table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
+            yield from self._reasons()
+        else:
+            yield f"{self.name} has {self.rows:,} rows. No cell changes."
+        yield "\n".join([*self._costs(), self.saving]).rstrip()
         yield as_warnings(self.warnings)

@@ -35,7 +35,9 @@ class Finding(Readable):
         lines = [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}" for entry in self.accused]
         if self.dataset:
             matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
-            lines.append(f"{self.dataset}, release {self.release}; {matched}; z = {self.z}")
+            lines.append(
+                f"{self.dataset}, release {self.release}; {matched}" + ("" if self.z is None else f"; z = {self.z}")
+            )
             lines.append(traced.rows_copied_sentence(self.rows_copied, self.rows, self.dataset))
         yield Points(f"{self.verdict}. {self.explanation}", [*lines, *self.changes[:_CHANGES_SHOWN], *self.skipped])
 
@@ -52,6 +54,6 @@ def finding_of(found: traced.Finding) -> Finding:
         key_rows=found.key_rows,
         key_rows_matched=found.key_rows_matched,
         z=found.z,
-        changes=tuple(found.changes()),
+        changes=(*map(str, found.row_marks), *found.changes()),
         skipped=tuple(found.skipped),
     )

@@ -1,6 +1,7 @@
 """What can be set. docs/settings.md explains each field."""
 
 import codecs
+import re
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
@@ -13,6 +14,7 @@ from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
+_MOST_WITHHELD = 20  # percent
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
 
@@ -106,9 +108,11 @@ class DatasetSettings(_Section):
 
     source: str | None = None  # None: each release is given its table
     newest: bool = False
-    marks: dict[str, str] = Field(min_length=1)
+    marks: dict[str, str] = {}
     follow: list[str] = []
     rules: list[str] | None = None  # None: they were never looked for
+    withhold: str | None = None
+    plant: bool | str = False  # a file of decoys, or true for those that are in the vault
     row_id: str | None = None
     colluders: int = Field(5, ge=1, le=20)
     trace_from: int = Field(1000, ge=1)
@@ -127,6 +131,20 @@ class DatasetSettings(_Section):
     def _are_rules(cls, rules: list[str] | None) -> list[str] | None:
         return rules and [str(parse_rule(rule)) for rule in rules]
 
+    @field_validator("withhold")
+    @classmethod
+    def _is_a_share(cls, withhold: str | None) -> str | None:
+        found = re.fullmatch(r"(\d*\.?\d+) ?%", (withhold or "").strip())
+        if withhold is not None and not (found and 0 < float(found[1]) <= _MOST_WITHHELD):
+            raise TabularMarkError(f"give a percentage of the rows, such as 1%, and at most {_MOST_WITHHELD}%.")
+        return f"{found[1]}%" if found else None
+
+    @model_validator(mode="after")
+    def _has_marks(self) -> "DatasetSettings":
+        if not (self.marks or self.withhold or self.plant):
+            raise TabularMarkError("copies must differ in something. Set `marks`, `withhold` or `plant`.")
+        return self
+
     @model_validator(mode="after")
     def _has_something_to_schedule(self) -> "DatasetSettings":
         if self.schedule and not self.source:
@@ -136,4 +154,7 @@ class DatasetSettings(_Section):
     def plan(self) -> Plan:
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
         rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
-        return Plan(limits, self.row_id, self.colluders, self.trace_from, self.follow, rules)
+        withhold = float((self.withhold or "0").removesuffix("%")) / 100
+        return Plan(
+            limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant)
+        )

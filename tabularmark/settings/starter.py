@@ -42,7 +42,7 @@ def _rule(rule: str) -> str:
 
 
 def dataset_file(settings: DatasetSettings) -> str:
-    marks = "\n".join(f"  {_yaml(column)}: {limit}" for column, limit in settings.marks.items())
+    marks = "".join(f"\n  {_yaml(column)}: {limit}" for column, limit in settings.marks.items()) or " {}"
     listed = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
     rules = "# rules: []" if settings.rules is None else f"rules:{listed}"
     return f"""\
@@ -51,14 +51,19 @@ def dataset_file(settings: DatasetSettings) -> str:
 {_line("newest", settings.newest, True)}
 
 # The most that a cell may change: an amount, a percentage, a time such as 30s, or `category`.
-marks:
-{marks}
+marks:{marks}
 
 # Columns that are computed again, by a rule, when a mark changes what they come from. Other columns never change.
 {_line("follow", settings.follow, ["total"])}
 
 # What holds in the source, and is to hold in every copy. A release warns of a rule that its source no longer keeps.
 {rules}
+
+# The most of the source's rows that a copy may lack.
+{_line("withhold", settings.withhold, "1%")}
+
+# A file of decoy rows, some of which each copy gets. The vault keeps them, and has them still when the file is gone.
+{_line("plant", settings.plant, "decoys.csv")}
 
 # A column that names each row for good. With it, marks stay put when a row's values are updated.
 {_line("row_id", settings.row_id, "id")}

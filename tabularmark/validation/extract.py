@@ -11,7 +11,7 @@ import pyarrow as pa
 from tabularmark.validation.frames import Schema
 from tabularmark_core.arrays import lookup
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.editing import apply_edits, move_rows, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import scratch_file
@@ -22,6 +22,7 @@ class Extract:
         self._columns = [index for index, name in enumerate(source.names) if name in wanted]
         names = [source.names[index] for index in self._columns]
         self.schema = Schema(names, [schema.types[index] for index in self._columns], True, schema.long_numbers)
+        self._model, self._source_schema = next(source.batches()).slice(0, 1), schema
         self._path = str(scratch_file(scratch))
         tables = (schema.typed(batch, names) for batch in source.batches())
         first = next(tables)
@@ -31,10 +32,16 @@ class Extract:
 
     def edited(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[pa.Table]:
         """`edits` and `spellings` go by the source's columns."""
-        places = lookup(np.array(self._columns), edits.columns)
-        edits, first = replace(edits, columns=places).where(places >= 0), 0
+        places = np.where(edits.columns < 0, edits.columns, lookup(np.array(self._columns), edits.columns))
+        planted = typed_like(self._model, edits.planted(self._source_schema.names))
+        planted = self._source_schema.typed(planted, self.schema.names)
+        edits, first = replace(edits, columns=places).where((places >= 0) | (edits.columns < 0)), 0
         spellings = {place: spellings[column] for place, column in enumerate(self._columns) if column in spellings}
         with pa.OSFile(self._path) as file:
             for batch in pa.ipc.open_stream(file):
-                yield apply_edits(pa.table(batch), edits.within(first, len(batch)), spellings)
-                first += len(batch)
+                here = edits.within(first, len(batch))
+                table, first = apply_edits(pa.table(batch), here.of_cells, spellings), first + len(batch)
+                if here.moves_rows:
+                    count = len(here.planted_before)
+                    table, planted = move_rows(table, here, planted.slice(0, count)), planted.slice(count)
+                yield table

@@ -7,18 +7,19 @@ can break, such as a mean, are checked on each buyer's copy before it is written
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 
 from tabularmark.validation.engine import evaluate
 from tabularmark.validation.extract import Extract
-from tabularmark.validation.suite import Rule
+from tabularmark.validation.suite import HAS_ROWS, Rule
 from tabularmark.validation.validator import Outcome, Validator
 from tabularmark_core.arrays import Bools
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.copies.editing import apply_edits
+from tabularmark_core.tables.copies.editing import apply_edits, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.source import Source
 
@@ -35,6 +36,7 @@ class Guard:
     source: Source
     rules: Sequence[Rule]
     marked: set[str]
+    moves_rows: bool = False  # copies may lack rows, or have decoys
 
     def _touched(self, rule: Rule) -> set[str]:
         return self.marked.intersection(rule.columns(self.source.names))
@@ -52,7 +54,7 @@ class Guard:
         rules = [rule for rule in self.rules if self._touched(rule)]
         if by_row := [single for rule in rules if (single := _for_single_rows(rule))]:
             names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
-            rows = self._rows_of(edits, {*names, *self.marked})
+            rows = self.source.take(edits.rows, {*names, *self.marked})
             table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self._spellings)
             schema = self.validator.schema
             tallies = evaluate(schema.frame(schema.typed(table, names)), by_row, with_rows=True)
@@ -62,16 +64,6 @@ class Guard:
         for rule in filter(self._is_plain_unique, rules):
             vetoed |= self._repeats(edits, self.source.names.index(rule.subjects[0]))
         return vetoed
-
-    def _rows_of(self, edits: Edits, wanted: set[str]) -> pa.Table:
-        """A row for each edit. Columns that are not wanted are left empty, as there may be a million rows."""
-        order, first, found = np.argsort(edits.rows, kind="stable"), 0, []
-        for batch in self.source.batches():
-            start, stop = np.searchsorted(edits.rows[order], [first, first + batch.num_rows])
-            cells = [batch[name] if name in wanted else pa.nulls(batch.num_rows) for name in batch.column_names]
-            found.append(pa.table(cells, names=batch.column_names).take(edits.rows[order[start:stop]] - first))
-            first += batch.num_rows
-        return pa.concat_tables(found).take(np.argsort(order))
 
     def _repeats(self, edits: Edits, column: int) -> Bools:
         """Marks whose value the column, or an earlier mark, already has."""
@@ -87,7 +79,13 @@ class Guard:
         settled = [
             r for r in self.rules if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
         ]
-        return [rule for rule in self.rules if self._touched(rule) and rule not in settled]
+        return [
+            rule for rule in self.rules if (self._touched(rule) and rule not in settled) or self._goes_by_rows(rule)
+        ]
+
+    def _goes_by_rows(self, rule: Rule) -> bool:
+        """Whether it may hold or not by which rows a copy has. Others are settled by checking the decoys."""
+        return self.moves_rows and rule.scope in ("distinct", "whole") and not _for_single_rows(rule)
 
     @cached_property
     def _extract(self) -> Extract:
@@ -96,8 +94,20 @@ class Guard:
 
     def check_copy(self, edits: Edits) -> list[Outcome]:
         """The expectations that a copy with these marks fails."""
-        if not self._unsettled:
-            return []
-        validator = replace(self.validator, schema=self._extract.schema)
-        outcomes = validator.check(self._unsettled, lambda: self._extract.edited(edits, self._spellings))
+        validator = replace(self.validator, rows=self.validator.rows + edits.added_rows)
+        counts = [rule for rule in self.rules if rule.scope == "count" and vars(rule) != vars(HAS_ROWS)]
+        outcomes = validator.check(counts, list) if edits.added_rows else []
+        if self._unsettled:
+            validator = replace(validator, schema=self._extract.schema)
+            outcomes += validator.check(self._unsettled, lambda: self._extract.edited(edits, self._spellings))
+        return [outcome for outcome in outcomes if not outcome.passed]
+
+    def check_decoys(self, texts: pa.Table) -> list[Outcome]:
+        """The expectations on single rows that they fail, and those on uniqueness that they fail beside the source."""
+        decoys = typed_like(next(self.source.batches()), texts)
+        by_row = [single for rule in self.rules if (single := _for_single_rows(rule))]
+        outcomes = replace(self.validator, rows=decoys.num_rows).check(by_row, lambda: [decoys])
+        together = replace(self.validator, rows=self.validator.rows + decoys.num_rows)
+        unique = [rule for rule in self.rules if rule.scope == "groups"]
+        outcomes += together.check(unique, lambda: chain(self.source.batches(), [decoys]))
         return [outcome for outcome in outcomes if not outcome.passed]

@@ -3,6 +3,7 @@
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.buyers import Buyers
 from tabularmark.vault.database import Database
+from tabularmark.vault.decoys import Decoys
 from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
 from tabularmark.vault.outbox import Outbox
@@ -20,6 +21,7 @@ class Vault:
         self.buyers = Buyers(database, self.audit)
         self.releases = Releases(database, self.audit)
         self.pools = Pools(database)
+        self.decoys = Decoys(database, self.audit)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.outbox = Outbox(database)

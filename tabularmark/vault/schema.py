@@ -15,7 +15,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0003"
+REVISION = "0004"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -145,4 +145,12 @@ moments = Table(
     Column("at", Double, nullable=False),
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases, segments)
+# By dataset, as they were last supplied. A release's pool has its own copy of those that it plants.
+decoys = Table(
+    "tabularmark_decoys",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys)

@@ -2,20 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
-from tabularmark_core.assessment.protection import KINDS, Resistance, measure_resistance, small_leaks
-from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.assessment.protection import Resistance, kinds_of_leak, measure_resistance, small_leaks
+from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.capacity import wanted_cells
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.proposing import propose
-from tabularmark_core.marking.protection import Protection, how_to_lower_the_cost, shortfall, unmarkable_warning
+from tabularmark_core.marking.protection import (
+    Protection,
+    how_to_lower_the_cost,
+    more_marks,
+    shortfall,
+    unmarkable_warning,
+)
 
 _COPIES = 3
 
@@ -37,6 +45,8 @@ class Assessment:
     key_cells: int
     buyers: int
     changed_cells: int
+    withheld_rows: int  # like the cells, the most in any of a few copies
+    planted_rows: int
     saving: str  # how to have fewer cells changed
     cost: tuple[ColumnCost, ...]
     model: ModelCost | None
@@ -46,9 +56,12 @@ class Assessment:
 
 
 def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
+    def rows_of(buyer: str, rows: Bools) -> Floats:
+        return trial.copy(buyer)[trial.with_decoys(rows)]
+
     buyers = list(trial.seeds)[:_COPIES]
     source = [model.score(trial.source.__getitem__, seed) for seed in range(_COPIES)]
-    copy = [model.score(trial.copy(buyer).__getitem__, seed) for seed, buyer in enumerate(buyers)]
+    copy = [model.score(partial(rows_of, buyer), seed) for seed, buyer in enumerate(buyers)]
     if None in source + copy:
         raise TabularMarkError(f'No model of "{target}" can be trained: too few rows have it. Name another column.')
     scores = np.array([source, copy], float)
@@ -70,12 +83,15 @@ def _columns_to_add(trial: Trial, plan: Plan) -> str:
 
 def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[str]:
     failing = {found.leak: found.fails_at for found in protection if found.fails_at}
-    more = to_add = _columns_to_add(trial, plan)
-    if trial.in_whole_table(len(trial.pool)) >= 0.95 * wanted_cells(plan.colluders):
+    more = to_add = _columns_to_add(trial, plan) if plan.limits else f"{more_marks(plan)}."
+    if trial.in_whole_table(len(trial.pool.cell_ids)) >= 0.95 * wanted_cells(plan.colluders):
         more = "Raise `colluders` or lower `trace_from`, which enlarges the pool."
     weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
     weak_at |= {"small leak": lambda level: level >= plan.trace_from}
-    weak_at |= {"insertion": lambda level: level <= 1, "collusion": lambda level: level <= plan.colluders}
+    weak_at |= {
+        "insertion": lambda level: level <= 1,
+    }
+    weak_at |= dict.fromkeys(("collusion", "pooled rows", "shared rows"), lambda level: level <= plan.colluders)
     if weak := [step.description for leak, step in failing.items() if leak in weak_at and weak_at[leak](step.level)]:
         yield f"Tracing already fails with {'; '.join(weak)}. {more}"
     if "noise" in failing and failing["noise"].level <= 2:
@@ -84,7 +100,7 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
         yield f"Tracing fails under {failing['noise'].description}. " + (
             f"Allow more: {', '.join(larger)}." if larger else more
         )
-    if len(set(trial.pool.cell_columns.tolist())) == 1:
+    if len(set(trial.pool.cell_columns.tolist())) == 1 and not plan.marks_rows:
         yield f"Dropping one column drops every mark. {to_add}"
     for column, limit in trial.limits.items():
         if column not in trial.pool.cell_columns:
@@ -98,9 +114,13 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     model = None if target is None else Model(trial, target)
     expected = Protection.of(trial.pool, len(trial.source), len(trial.seeds))
     too_few = shortfall(trial.survey, plan, expected)
-    kinds = [*KINDS, small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source))]
+    kinds = [
+        *kinds_of_leak(plan),
+        small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source)),
+    ]
     progress("Measuring the cost", 0, len(kinds) + 1)
-    copies = [trial.copy(buyer) for buyer in list(trial.seeds)[:_COPIES]]
+    whole = [trial.copy(buyer) for buyer in list(trial.seeds)[:_COPIES]]
+    copies = [copy[trial.is_real] for copy in whole]
     changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
     model_cost = _model_cost(trial, model, target) if model and target else None
     leaker, protection = Leaker(trial, np.random.default_rng()), []
@@ -112,9 +132,13 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         rows=trial.survey.rows,
         rows_tried=len(trial.source),
         cells=trial.survey.rows * len(trial.names),
-        key_cells=trial.in_whole_table(len(trial.pool)),
+        key_cells=trial.in_whole_table(len(trial.pool.cell_ids)),
         buyers=len(trial.seeds),
         changed_cells=trial.in_whole_table(changed),
+        withheld_rows=trial.in_whole_table(
+            max(int((~is_there(copy) & is_there(trial.source)).sum()) for copy in copies)
+        ),
+        planted_rows=trial.in_whole_table(max(int(is_there(copy[~trial.is_real]).sum()) for copy in whole)),
         saving=how_to_lower_the_cost(trial.survey, plan, trial.pool, len(trial.source)),
         cost=tuple(measure_cost(trial, copies)),
         model=model_cost,

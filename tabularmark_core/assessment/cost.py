@@ -46,7 +46,7 @@ def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
     for column in trial.changed:
         limit = trial.limits.get(column, _IN_PERCENT)
         old, new = trial.source[:, column], np.array([copy[:, column] for copy in copies])
-        changed = (new != old) & ~np.isnan(old)
+        changed = (new != old) & ~np.isnan(new)
         known = (
             trial.names[column],
             str(trial.limits.get(column, FOLLOWS)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.repairs import Repairs
-from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.marking.plan import Limit
 
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
@@ -72,7 +72,7 @@ class Leaker:
         """A share of each marked column is overwritten with other rows' values."""
         cells = cells.copy()
         for column in self.trial.changed:
-            hit = self.random.random(len(cells)) < share
+            hit = (self.random.random(len(cells)) < share) & is_there(cells)
             cells[hit, column] = self.random.choice(cells[:, column], hit.sum())
         return cells
 
@@ -93,9 +93,24 @@ class Leaker:
         return cells
 
     def collude(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
-        merged = copies[0].copy()
+        """Of rows that only some have, "average" keeps all, and "drop" and "blank" none."""
         if strategy == "stitch":
             return np.vstack([np.array_split(copy, len(copies))[place] for place, copy in enumerate(copies)])
+        if not self.trial.plan.marks_rows:
+            return self._merged_cells(copies, strategy)
+        has, anyone_s = np.array(list(map(is_there, copies))), np.fmax.reduce(copies)
+        share, lot = has.mean(axis=0), self.random.random(len(anyone_s))
+        is_kept = {
+            "mix": lot < share,
+            "vote": share + (lot - 0.5) / len(copies) / 2 > 0.5,
+            "rarer": (share == 1) | (share + (lot - 0.5) / len(copies) / 2 < 0.5),
+            "average": share > 0,
+        }.get(strategy, share == 1)
+        filled = [np.where(own[:, None], copy, anyone_s)[is_kept] for own, copy in zip(has, copies, strict=True)]
+        return self._merged_cells(filled, strategy)
+
+    def _merged_cells(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
+        merged = copies[0].copy()
         disputed = np.zeros(len(merged), bool)
         for column in self.trial.changed:
             values = np.column_stack([copy[:, column] for copy in copies])

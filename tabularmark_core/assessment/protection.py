@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from tabularmark_core.arrays import Bools, Floats
-from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.leaks import Leaker, Strategy
 from tabularmark_core.assessment.model import Model
+from tabularmark_core.marking.plan import Plan
 
 _EVERY_ROW = slice(None)
 
@@ -19,17 +18,29 @@ class Kind:
     wording: str
     apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
     tries: int = 3  # in a row, for a level to count as traced
+    strategy: Strategy = "mix"  # of colluders
 
 
-KINDS = (
+_COLLUDERS = (2, 3, 5, 7, 10, 14, 20)
+_AGAINST_CELLS = ("noise", "alteration", "repair")
+_AGAINST_ROWS = ("pooled rows", "shared rows")
+_KINDS = (
     Kind("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
     Kind("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
     Kind("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
     Kind("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
     Kind("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
     Kind("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
-    Kind("collusion", (2, 3, 5, 7, 10, 14, 20), "{:g} buyers mixing their copies"),
+    Kind("collusion", _COLLUDERS, "{:g} buyers mixing their copies"),
+    Kind("pooled rows", _COLLUDERS, "{:g} buyers pooling their rows", strategy="average"),
+    Kind("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
 )
+
+
+def kinds_of_leak(plan: Plan) -> list[Kind]:
+    """Those that bear on its marks."""
+    idle = (*(() if plan.limits else _AGAINST_CELLS), *(() if plan.marks_rows else _AGAINST_ROWS))
+    return [kind for kind in _KINDS if kind.name not in idle]
 
 
 def small_leaks(expected: int, most: int) -> Kind:
@@ -60,7 +71,7 @@ class Resistance:
 def _leak(leaker: Leaker, kind: Kind, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
     guilty = leaker.buyers(1 if kind.apply else int(level))
     copies = [leaker.trial.copy(buyer)[rows] for buyer in guilty]
-    return guilty, kind.apply(leaker, copies[0], level) if kind.apply else leaker.collude(copies, "mix")
+    return guilty, kind.apply(leaker, copies[0], level) if kind.apply else leaker.collude(copies, kind.strategy)
 
 
 def _try(leaker: Leaker, kind: Kind, level: float) -> Step:
@@ -90,6 +101,6 @@ def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resis
     def score(step: Step | None) -> float | None:
         if model is None or step is None:
             return None
-        return model.score(lambda rows: _leak(leaker, kind, step.level, np.asarray(rows))[1], seed=0)
+        return model.score(lambda rows: _leak(leaker, kind, step.level, leaker.trial.with_decoys(rows))[1], seed=0)
 
     return Resistance(kind.name, tuple(steps), traced, failing, score(traced), score(failing))

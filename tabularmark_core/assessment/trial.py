@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.decoys.choosing import Decoys
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Veto
 from tabularmark_core.marking.plan import Limit, Plan
@@ -16,6 +17,7 @@ from tabularmark_core.marking.pool import KeptRows, Pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import Batch, Survey
 from tabularmark_core.stored.record import Record
+from tabularmark_core.tables.base import PLANTED
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.finding import Finding
@@ -50,6 +52,10 @@ class MemoryDataset:
         return set(self.releases)
 
 
+def is_there(rows: Floats) -> Bools:
+    return np.asarray(~np.isnan(rows).all(axis=1))
+
+
 class Trial:
     """`batches` are all the surveyed rows. Without them a large table's sample stands in, marked as densely."""
 
@@ -61,15 +67,20 @@ class Trial:
         buyers: int,
         veto: Veto | None = None,
         batches: Iterable[Batch] | None = None,
+        decoys: Decoys | None = None,
     ) -> None:
         self.survey, self.names = survey, survey.names
         self.key, self.plan = key, plan.in_terms_of(self.names, survey.file)
         self.limits: dict[int, Limit] = {self.names.index(name): limit for name, limit in self.plan.limits.items()}
         self.changed = [self.names.index(name) for name in self.plan.changed]
         batches = list(batches or survey.sampled())
-        self.pool = choose_pool(survey, batches, plan, key, veto=veto)
         self.source = np.vstack([batch.rows for batch in batches])
         self._places = np.concatenate([batch.places for batch in batches])
+        decoys = decoys and decoys.thinned(len(self.source) / survey.rows)
+        self.pool = choose_pool(survey, batches, plan, key, veto=veto, decoys=decoys)
+        self._decoys = decoys.rows if decoys else self.source[:0]
+        self._slots = np.searchsorted(self._places, self.pool.edits().planted_before)
+        self.is_real = np.insert(np.ones(len(self.source), bool), self._slots, False)  # of a copy's rows
         self.seeds = {f"buyer-{number}": keyed.derive(key, "trial seed", str(number)) for number in range(buyers)}
         outline = replace(self.pool.outline, source_rows=len(self.source))
         self.dataset = MemoryDataset([replace(self.pool, outline=outline)], self.seeds)
@@ -82,13 +93,22 @@ class Trial:
         """A count of the trial's cells, scaled up to all rows."""
         return round(count * self.survey.rows / len(self.source))
 
+    def with_decoys(self, rows: Bools) -> Bools:
+        """Of a copy's rows: these of the source, and all decoys."""
+        return np.insert(rows, self._slots, True)
+
     def copy(self, buyer: str) -> Floats:
-        cells, edits = self.source.copy(), self.pool.edits(chosen_edits(self.seeds[buyer], self.pool))
-        cells[np.searchsorted(self._places, edits.rows), edits.columns] = edits.numbers
-        return cells
+        """It has a row for each of the source's and each decoy. Those that it lacks are empty."""
+        cells, chosen = self.source.copy(), chosen_edits(self.seeds[buyer], self.pool)
+        edits = self.pool.edits(chosen)
+        cells[np.searchsorted(self._places, edits.of_cells.rows), edits.of_cells.columns] = edits.of_cells.numbers
+        cells[np.searchsorted(self._places, edits.withheld)] = np.nan
+        planted = chosen[self.pool.edits().columns == PLANTED]
+        return np.insert(cells, self._slots, np.where(planted[:, None], self._decoys, np.nan), axis=0)
 
     def grid(self, cells: Floats, rename: bool = False) -> Grid:
-        """Columns that are wholly empty count as dropped. With `rename`, the rest lose their names and order."""
+        """Rows and columns that are wholly empty count as dropped. With `rename`, columns lose names and order."""
+        cells = cells[is_there(cells)] if self.plan.marks_rows else cells
         kept = np.flatnonzero(~np.isnan(cells).all(axis=0))
         if rename:
             kept = np.random.default_rng(len(cells)).permutation(kept)

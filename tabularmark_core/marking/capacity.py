@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Floats, Ints
 
 # The key cells wanted in `trace_from` rows. Among 20 buyers, 50 are traced 93 times in 100, and 70 all but always.
 # The rest is for slices that happen to hold fewer. More would only cost buyers changed cells.
 CELLS_IN_A_LEAK = 80
+# In a small leak a row mark tells only when its row is there, so it takes this many to tell what a key cell does.
+ROW_MARKS_FOR_A_CELL = 2
 SMALL_POOL = 400  # about the fewest with which a whole copy is still traced after noise
 # The most of a column's cells that become key cells. A changed category is a whole step from the truth, so few are.
 # The other half of a numeric column is needed to learn how a suspect's values were disturbed.
@@ -45,6 +48,10 @@ def arcsine(uniform: Floats, cutoff: float) -> Floats:
     """Tardos's law for biases, on [cutoff, 1 - cutoff]."""
     edge = np.arcsin(np.sqrt(cutoff))
     return np.asarray(np.sin(edge + uniform * (np.pi / 2 - 2 * edge)) ** 2)
+
+
+def biases(key: bytes, ids: Blocks, colluders: int) -> Floats:
+    return arcsine(keyed.uniform(keyed.derive(key, "bias"), ids), cutoff(colluders))
 
 
 def _evidence(biases: Floats, power: int = 1) -> float:

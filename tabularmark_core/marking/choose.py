@@ -6,19 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, lookup, place_in_run
+from tabularmark_core.arrays import Bools, Floats, Ints, lookup, place_in_run
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking import capacity
+from tabularmark_core.marking.decoys.choosing import Decoys
+from tabularmark_core.marking.decoys.planting import with_decoys
 from tabularmark_core.marking.effects import all_effects
 from tabularmark_core.marking.entities import EntityMarker
 from tabularmark_core.marking.gather import Gathered, gather
+from tabularmark_core.marking.letter_case import with_caseless_rows
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Offers, Veto
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.pool import KeptRows, Kind, Outline, Pool
+from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.marking.rules.orders import Sorted
 from tabularmark_core.marking.survey import Batch, Survey
 from tabularmark_core.marking.threshold import Quota, markable, set_quota
+from tabularmark_core.marking.withholding import Withholding
+from tabularmark_core.tables.source import Source
 
 
 def choose_pool(
@@ -28,8 +34,13 @@ def choose_pool(
     key: bytes,
     previous: Pool | None = None,
     veto: Veto | None = None,
+    decoys: Decoys | None = None,
+    source: Source | None = None,
 ) -> Pool:
-    """`batches` are all the surveyed rows, or only the sample's to see what a release would be like."""
+    """`batches` are all the surveyed rows, or only the sample's to see what a release would be like.
+
+    A release with row marks also needs its `source`, whose text it keeps in a second form.
+    """
     plan = plan.in_terms_of(survey.names, survey.file)
     _refuse_clash(survey.clash, survey, plan)
     markers = Marker.all_of(survey, key, plan)
@@ -38,7 +49,8 @@ def choose_pool(
     by_entity = [EntityMarker.of(marker, plan, previous, like_it) for marker in markers if marker.ties.entity]
     quota = set_quota(survey, plan, by_cell, previous, veto)
     orders = {c: survey.names.index(c.column) for marker in markers for c in marker.ties.kept if isinstance(c, Sorted)}
-    found = gather(batches, quota.horizon, previous, [marker.picks for marker in by_entity], orders)
+    withholding = Withholding.of(survey, plan, key, previous)
+    found = gather(batches, quota.horizon, previous, [withholding.picks, *(own.picks for own in by_entity)], orders)
     _refuse_clash(found.clash, survey, plan)
     for marker in markers:
         marker.learn_range(found.rows)
@@ -46,18 +58,25 @@ def choose_pool(
     parts = [marker.offers(found) for marker in by_entity]
     if by_cell:
         parts.append(_choose_cells(by_cell, found, quota, plan, previous, veto))
-    offers = all_effects(markers, Offers.joined(parts), found, veto)
-    if not len(offers.rows):
+    offers = all_effects(markers, Offers.joined(parts), found, veto) if markers else Offers.none()
+    withheld = withholding.marks(found)
+    if not markers and not len(withheld) and not decoys:
+        raise TabularMarkError(
+            f"{survey.file} has too few rows to withhold any, and no decoy. Allow more, or plant some."
+        )
+    if markers and not len(offers.rows):
         raise TabularMarkError(
             f"No cell of {survey.file} can take a mark: it has too few rows, the marked columns are empty or constant, "
             "each limit is below its column's precision, or every mark would break its suite or a rule. "
             "Raise a limit, mark more columns, or loosen the expectations on the marked ones."
         )
-    pool = _assemble(survey, plan, key, quota, found, offers)
+    pool = _assemble(survey, plan, key, quota, found, offers, withheld)
     repairable = [name for marker in markers if marker.ties.broken for name in marker.ties.changed]
     entities = [marker.entities for marker in by_entity]
     outline = replace(pool.outline, entities=entities, repairable=None if plan.rules is None else repairable)
-    return replace(pool, outline=outline)
+    pool = replace(pool, outline=replace(outline, withhold=plan.withhold, withheld_share=withholding.share))
+    pool = with_decoys(pool, found, decoys, plan, key) if decoys else pool
+    return with_caseless_rows(pool, found, survey, source) if source and plan.marks_rows else pool
 
 
 def _choose_cells(
@@ -139,11 +158,9 @@ def _new_offers(markers: Sequence[Marker], found: Gathered, quota: Quota, free: 
     return offers
 
 
-def biases(key: bytes, ids: Blocks, cutoff: float) -> Floats:
-    return capacity.arcsine(keyed.uniform(keyed.derive(key, "bias"), ids), cutoff)
-
-
-def _assemble(survey: Survey, plan: Plan, key: bytes, quota: Quota, found: Gathered, cells: Offers) -> Pool:
+def _assemble(
+    survey: Survey, plan: Plan, key: bytes, quota: Quota, found: Gathered, cells: Offers, withheld: RowMarks
+) -> Pool:
     kept = KeptRows(
         names=survey.names,
         rows=found.rows,
@@ -153,8 +170,9 @@ def _assemble(survey: Survey, plan: Plan, key: bytes, quota: Quota, found: Gathe
         cell_columns=cells.columns,
         marked=cells.marked,
         texts=cells.texts,
-        biases=biases(key, cells.ids, capacity.cutoff(plan.colluders)),
+        biases=capacity.biases(key, cells.ids, plan.colluders),
         kinds=cells.kinds,
+        row_marks=withheld,
     )
     outline = Outline(
         names=survey.names,
@@ -168,5 +186,5 @@ def _assemble(survey: Survey, plan: Plan, key: bytes, quota: Quota, found: Gathe
         horizon=quota.horizon,
         covered_rows=int((kept.ranks[found.place_rows] <= quota.horizon).sum()),
     )
-    edited = kept.cell_counts[found.place_rows] > 0
+    edited = (kept.cell_counts[found.place_rows] > 0) | np.isin(found.place_rows, withheld.rows)
     return Pool.of(kept, outline, found.places[edited], found.place_rows[edited])

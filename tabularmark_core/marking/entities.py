@@ -14,7 +14,7 @@ from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.pool import Entities, Kind, Pool
 from tabularmark_core.marking.rules.base import by_name, unbounded
 from tabularmark_core.marking.rules.dependency import Dependency
-from tabularmark_core.marking.survey import Survey
+from tabularmark_core.marking.survey import Batch, Survey
 
 
 def _attributes(survey: Survey, keys: tuple[str, ...]) -> list[str]:
@@ -62,14 +62,17 @@ class EntityMarker:
         )
         return cls(marker, entities, earlier)
 
-    def picks(self, rows: Floats) -> Bools:
+    def picks(self, batch: Batch) -> Bools:
+        return self._is_key(batch.rows)
+
+    def _is_key(self, rows: Floats) -> Bools:
         ids, keys = self.marker.entity_ids(rows), map(self.marker.survey.names.index, self.entities["keys"])
         is_key = (keyed.fraction(ids) < self.entities["share"]) | np.isin(ids[:, 0], self.earlier[0])
         return np.asarray(is_key & self.marker.can_mark(rows) & ~np.isnan(rows[:, list(keys)]).any(axis=1))
 
     def offers(self, found: Gathered) -> Offers:
         """An offer for each row of each key entity whose mark suits all its rows."""
-        marker, rows = self.marker, np.flatnonzero(self.picks(found.rows))
+        marker, rows = self.marker, np.flatnonzero(self._is_key(found.rows))
         cells, room = by_name(marker.survey.names, found.rows[rows]), found.room_of(rows)
         ids = marker.entity_ids(found.rows[rows])
         _, first, entity = np.unique(ids[:, 0], return_index=True, return_inverse=True)

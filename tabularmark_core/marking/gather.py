@@ -64,7 +64,7 @@ def gather(
     batches: Iterable[Batch],
     horizon: float,
     previous: Pool | None,
-    pickers: Sequence[Callable[[Floats], Bools]] = (),
+    pickers: Sequence[Callable[[Batch], Bools]] = (),
     orders: Mapping[Sorted, int] | None = None,
 ) -> Gathered:
     """The rows that rank under `horizon`, that had key cells in the `previous` release, or that a picker wants.
@@ -80,7 +80,7 @@ def gather(
     for batch, following in pairwise(chain(batches, [None])):
         assert batch is not None
         wanted = (keyed.fraction(batch.identities) <= horizon) | np.asarray(pc.is_in(batch.identities[:, 0], known))
-        at = np.flatnonzero(np.any([wanted, *(picks(batch.rows) for picks in pickers)], axis=0))
+        at = np.flatnonzero(np.any([wanted, *(picks(batch) for picks in pickers)], axis=0))
         columns.append(batch.rows.T.take(at, axis=1))
         identities.append(batch.identities[at])
         places.append(batch.places[at])

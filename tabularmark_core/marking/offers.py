@@ -34,6 +34,11 @@ class Offers:
         return cls(rows, columns, ids[found], marked, marker.texts(marked), kinds, priority[found])
 
     @classmethod
+    def none(cls) -> "Offers":
+        whole, real = np.empty(0, np.int64), np.empty(0)
+        return cls(whole, whole, np.empty((0, 2), np.uint64), real, np.empty(0, object), whole, real)
+
+    @classmethod
     def joined(cls, parts: Sequence["Offers"]) -> "Offers":
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 

@@ -69,6 +69,12 @@ class Plan:
     trace_from: int = 1000  # the rows of the smallest verbatim leak that must be traced
     follow: Sequence[str] = ()  # columns that are computed again when a mark changes what they come from
     rules: Sequence[Rule] | None = None  # None: they were never looked for
+    withhold: float = 0  # the most of the source's rows that a copy may lack
+    plant: bool = False
+
+    @property
+    def marks_rows(self) -> bool:
+        return bool(self.withhold) or self.plant
 
     @property
     def changed(self) -> list[str]:
@@ -86,7 +92,7 @@ class Plan:
         return replace(self, limits=limits, row_id=row_id, follow=follow)
 
     def __str__(self) -> str:
-        """Equal for plans that ask for the same marks."""
+        """Equal for plans that ask for the same marks in cells."""
         limits = sorted(f"{column}={limit}" for column, limit in self.limits.items())
         limits += sorted(f"{column} follows" for column in self.follow)
         return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"

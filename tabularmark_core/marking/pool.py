@@ -1,7 +1,7 @@
 """A release's secrets: the rows that tracing can recognise, and the marks in them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, TypedDict
@@ -10,7 +10,8 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, mix, row_hashes, spans
-from tabularmark_core.tables.base import Edits
+from tabularmark_core.marking.row_marks import RowMarks
+from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits
 
 _PER_CELL = ("cell_ids", "cell_columns", "marked", "texts", "biases", "kinds")
 
@@ -40,6 +41,9 @@ class KeptRows:
     texts: Texts  # how a marked category is written
     biases: Floats
     kinds: Ints
+    _: KW_ONLY
+    row_marks: RowMarks = field(default_factory=RowMarks)
+    caseless: Floats | None = None  # the rows again, without the letter case of their text. Row marks need them
 
     @property
     def originals(self) -> Floats:
@@ -71,6 +75,7 @@ class KeptRows:
         return np.unique(marks, return_inverse=True)[1]
 
     def with_cells(self, wanted: Bools) -> "KeptRows":
+        """And no other marks."""
         per_cell = {name: getattr(self, name)[wanted] for name in _PER_CELL}
         return KeptRows(self.names, self.rows, self.identities, self.cell_rows[wanted], **per_cell)
 
@@ -83,34 +88,50 @@ class KeptRows:
         """For each row, a hash of all that is kept of it."""
         versions = row_hashes(self.rows) ^ self.identities[:, 0]
         np.add.at(versions, self.cell_rows, mix(mix(self.cell_ids[:, 0], self.marked), self.biases))
+        if self.caseless is not None:
+            marks, spellings = self.row_marks, np.array([hash(text) for text in self.row_marks.decoys], np.float64)
+            versions = mix(versions, np.ones(len(versions)))
+            versions[marks.rows] += mix(mix(mix(marks.ids[:, 0], marks.biases), np.nan_to_num(marks.lots)), spellings)
         return versions
 
     def take(self, rows: Ints) -> "KeptRows":
         cells, cell_rows = self.cells_of(rows)
         per_cell = {name: getattr(self, name)[cells] for name in _PER_CELL}
-        return KeptRows(self.names, self.rows.T.take(rows, axis=1).T, self.identities[rows], cell_rows, **per_cell)
+        taken = KeptRows(self.names, self.rows.T.take(rows, axis=1).T, self.identities[rows], cell_rows, **per_cell)
+        caseless = None if self.caseless is None else self.caseless[rows]
+        return replace(taken, row_marks=self.row_marks.of_rows(rows), caseless=caseless)
 
     def with_columns(self, names: list[str]) -> "KeptRows":
         """`names` include this one's, in any order. The others are empty."""
         if names == self.names:
             return self
         places = np.array([names.index(name) for name in self.names])
-        rows = np.full((len(self.rows), len(names)), np.nan, order="F")
-        rows[:, places] = self.rows
-        return replace(self, names=names, rows=rows, cell_columns=places[self.cell_columns])
+
+        def widened(cells: Floats) -> Floats:
+            rows = np.full((len(cells), len(names)), np.nan, order="F")
+            rows[:, places] = cells
+            return rows
+
+        caseless = None if self.caseless is None else widened(self.caseless)
+        columns = places[self.cell_columns]
+        return replace(self, names=names, rows=widened(self.rows), cell_columns=columns, caseless=caseless)
 
     @staticmethod
     def joined(parts: Sequence["KeptRows"]) -> "KeptRows":
         """Of parts with the same columns."""
         if len(parts) == 1:
             return parts[0]
-        starts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
+        starts, caseless = np.cumsum([0, *(len(part.rows) for part in parts[:-1])]), None
+        if any(part.caseless is not None for part in parts):
+            caseless = np.concatenate([part.rows if part.caseless is None else part.caseless for part in parts])
         return KeptRows(
             parts[0].names,
             np.concatenate([part.rows.T for part in parts], axis=1).T,
             np.concatenate([part.identities for part in parts]),
             np.concatenate([part.cell_rows + start for part, start in zip(parts, starts, strict=True)]),
             **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _PER_CELL},
+            row_marks=RowMarks.joined([part.row_marks for part in parts], starts.tolist()),
+            caseless=caseless,
         )
 
 
@@ -140,12 +161,16 @@ class Outline:
     covered_rows: int  # ... and the source has this many of them, repeats included
     entities: list[Entities] = field(default_factory=list)
     repairable: list[str] | None = None  # columns whose marks break a rule. None: the rules were not known
+    withhold: float = 0  # the most of its rows that a copy may lack
+    withheld_share: float = 0  # rows whose mark's id ranks under this can be withheld
+    caseless: bool = False  # its kept rows are stored without their letter case too
 
 
 @dataclass(frozen=True, repr=False)
 class Pool(KeptRows):
     outline: Outline
     # Where key rows stand in the source, in its order. A row that is repeated has its marks in every place.
+    # A decoy's place is that of the row above it, or -1 at the top.
     places: Ints
     place_rows: Ints
 
@@ -155,7 +180,7 @@ class Pool(KeptRows):
         return cls(**parts, outline=outline, places=places, place_rows=place_rows)
 
     def __len__(self) -> int:
-        return len(self.cell_ids)
+        return len(self.cell_ids) + len(self.row_marks)
 
     @cached_property
     def _edited(self) -> tuple[Ints, Ints]:
@@ -166,6 +191,21 @@ class Pool(KeptRows):
         """The key cell of each edit."""
         return self._edited[0]
 
-    def edits(self, chosen: Bools | slice = slice(None)) -> Edits:
-        cells, places = (part[chosen] for part in self._edited)
-        return Edits(self.places[places], self.cell_columns[cells], self.marked[cells], self.texts[cells])
+    @cached_property
+    def edit_row_marks(self) -> RowMarks:
+        """The mark of each edit of a whole row. Those come after the edits of cells."""
+        return self.row_marks.of_rows(self.place_rows)
+
+    @cached_property
+    def _edits(self) -> Edits:
+        (cells, places), marks = self._edited, self.edit_row_marks
+        of_rows = self.places[marks.rows]
+        return Edits(
+            np.append(self.places[places], of_rows.clip(0)),
+            np.append(self.cell_columns[cells], np.where(marks.is_planted, PLANTED, WITHHELD)),
+            np.append(self.marked[cells], np.where(of_rows < 0, -1.0, 1.0)),
+            np.append(self.texts[cells], marks.decoys),
+        )
+
+    def edits(self, chosen: Bools | None = None) -> Edits:
+        return self._edits if chosen is None else self._edits.where(chosen)

@@ -9,6 +9,7 @@ from tabularmark_core.arrays import Ints
 from tabularmark_core.marking import capacity
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.pool import KeptRows, Kind, Pool
+from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.marking.survey import Survey
 
 _TESTS_FOR_A_BUYER = 14  # seven decoders, twice once there are several releases
@@ -16,12 +17,17 @@ _FEWEST_BUYERS = 10
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
 
 
-def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, rows: int, tests: int) -> int:
-    """Of verbatim rows, if `rows` of them hold these key cells. A mark counts once, in however many rows it stands."""
-    if kept.marks is None:
-        return capacity.rows_to_trace(kept.biases[cells], rows, tests)
-    _, first, spans = np.unique(kept.marks[cells := cells[kept.leads[cells]]], return_index=True, return_counts=True)
-    return capacity.rows_to_trace(kept.biases[cells[first]], rows, tests, spans)
+def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, row_marks: RowMarks, rows: int, tests: int) -> int:
+    """Of verbatim rows, if `rows` of them hold these marks. A mark counts once, in however many rows it stands."""
+    spans = None
+    if kept.marks is not None:
+        _, first, spans = np.unique(
+            kept.marks[cells := cells[kept.leads[cells]]], return_index=True, return_counts=True
+        )
+        cells = cells[first]
+    of_rows = row_marks.biases[:: capacity.ROW_MARKS_FOR_A_CELL]
+    spans = None if spans is None else np.append(spans, np.ones(len(of_rows), np.int64))
+    return capacity.rows_to_trace(np.append(kept.biases[cells], of_rows), rows, tests, spans)
 
 
 @dataclass(frozen=True)
@@ -34,34 +40,47 @@ class Protection:
         """`pool` is of `rows_marked` of its source's rows."""
         tests = _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
         is_entity = pool.kinds == Kind.ENTITY
-        cells = (pool.leads & ~is_entity).sum() * pool.outline.source_rows / rows_marked
+        cells = ((pool.leads & ~is_entity).sum() + len(pool.row_marks)) * pool.outline.source_rows / rows_marked
         cells += len(np.unique(pool.cell_ids[is_entity, 0]))
         # Evidence in nats: what an accusation takes, and as much again for bad luck.
         colluders = int(math.sqrt(cells / (4 * math.log(tests * 1e6))))
-        if pool.marks is not None:
-            return cls(rows_to_name_a_buyer(pool, np.arange(len(pool)), rows_marked, tests), colluders)
+        if pool.marks is not None or len(pool.row_marks):
+            return cls(
+                rows_to_name_a_buyer(pool, np.arange(len(pool.cell_ids)), pool.row_marks, rows_marked, tests), colluders
+            )
         # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
         biases = pool.biases[pool.edit_cells] if cells > 3 * capacity.CELLS_IN_A_LEAK else pool.biases
         return cls(capacity.rows_to_trace(biases, rows_marked, tests), colluders)
 
 
+def more_marks(plan: Plan) -> str:
+    """How to get them, as the start of a sentence."""
+    ways = {"mark more columns": plan.limits, "withhold more rows": plan.withhold, "supply more decoys": plan.plant}
+    return " or ".join(way for way, applies in ways.items() if applies).capitalize()
+
+
 def shortfall(survey: Survey, plan: Plan, protection: Protection) -> str | None:
     """Says so if the table cannot give what `trace_from` asks."""
+    marks = "key cells" if plan.limits else "decoys" if not plan.withhold else "marks"
     if protection.smallest_leak > survey.rows:
-        return "The key cells are too few to trace even a whole copy for sure. Mark more columns."
+        return f"The {marks} are too few to trace even a whole copy for sure. {more_marks(plan)}."
     if protection.smallest_leak <= _LEEWAY * plan.trace_from:
         return None
     reason = "too few of its cells can take a mark, for this many buyers"
-    if all(limit.categorical for limit in plan.limits.values()):
+    if not plan.limits:
+        reason = f"the {marks} are too few"
+    elif all(limit.categorical for limit in plan.limits.values()):
         reason = "only one cell in twenty of a category may be a key cell"
     return (
         f"This table cannot be traced from {plan.trace_from:,} rows, only from about {protection.smallest_leak:,}: "
-        f"{reason}. Mark more columns, or change --trace-from (`trace_from` in the settings)."
+        f"{reason}. {more_marks(plan)}, or change --trace-from (`trace_from` in the settings)."
     )
 
 
 def unmarkable_warning(survey: Survey, plan: Plan) -> str | None:
     """Other rows make up for rows with nothing to mark, unless a leak holds no others."""
+    if plan.marks_rows:
+        return None
     columns = [survey.names.index(name) for name in plan.limits]
     cells = survey.sample[survey.position_rows]
     empty = [np.isnan(cells[:, c]) | np.isin(cells[:, c], survey.profiles[c].sentinels) for c in columns]
@@ -76,6 +95,8 @@ def unmarkable_warning(survey: Survey, plan: Plan) -> str | None:
 
 def how_to_lower_the_cost(survey: Survey, plan: Plan, pool: Pool, rows_marked: int) -> str:
     """The larger of the two demands sets the pool's size."""
+    if not plan.limits:
+        return ""
     cells = pool.leads.sum() * survey.rows / rows_marked
     by_density = capacity.density(plan.trace_from, plan.colluders) * survey.distinct_rows
     if by_density > min(capacity.wanted_cells(plan.colluders), 0.9 * cells):

@@ -75,7 +75,7 @@ def _cells_beyond_threshold(survey: Survey, previous: Pool | None) -> float:
 
 def set_quota(survey: Survey, plan: Plan, markers: Sequence[Marker], previous: Pool | None, veto: Veto | None) -> Quota:
     most_repeats, rows = 2 * float(np.median(survey.repeats)) + 1, survey.distinct_rows
-    if not markers:  # all marks are entities', whose other rows make too few controls for a slice
+    if not markers:  # the marks are entities' or whole rows, so controls are all that go by rank
         controls = max(_CONTROL_SHARE * capacity.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / rows)
         return Quota(0.0, min(controls, 1.0), np.empty(0), most_repeats)
     usable = markable(markers, survey.sample, survey.repeats, most_repeats)

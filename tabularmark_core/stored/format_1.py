@@ -10,7 +10,9 @@ from tabularmark_core.stored.container import Arrays
 
 def read_pool(header: dict[str, Any], arrays: Arrays) -> Pool:
     order = np.argsort(arrays["cell_rows"], kind="stable")
-    cells = {name: arrays[name][order] for name in ("cell_rows", "cell_ids", "cell_columns", "marked", "biases")}
+    cells: dict[str, Any] = {
+        name: arrays[name][order] for name in ("cell_rows", "cell_ids", "cell_columns", "marked", "biases")
+    }
     cells["kinds"] = np.full(len(order), Kind.CELL)
     texts = np.array(header["texts"], object)[order]
     kept = KeptRows(header["names"], np.asfortranarray(arrays["rows"]), arrays["identities"], texts=texts, **cells)

@@ -6,7 +6,7 @@ mark id, in whichever segments, are one mark, so the layout holds each kind of m
     cell      an effect for the cell, and one for each cell that follows from it
     entity    the same, in each of the entity's rows
     withheld  one effect without a column: the row is left out
-    planted   the row is a decoy, with an effect for each of its cells that gives its spelling
+    planted   likewise: the row is a decoy. The effect's text holds its cells, and its value is the lot that places it
 """
 
 import numpy as np
@@ -14,44 +14,53 @@ import numpy as np
 from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.pool import KeptRows, Kind
+from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.stored.container import NEWER, pack, unpack
 
 SEGMENT_CELLS = 1_000_000  # 8 MB before compression, so that no row of the vault and no one encryption is large
+_NO_COLUMN = -1
 
 
 def pack_rows(kept: KeptRows) -> bytes:
     numbers: dict[str | None, int] = {}
-    texts = [numbers.setdefault(text, len(numbers)) for text in kept.texts.tolist()]
+    marks = kept.row_marks
+    texts = [numbers.setdefault(text, len(numbers)) for text in np.append(kept.texts, marks.decoys).tolist()]
     arrays = {
         "columns": kept.rows.T,  # column by column, which compresses best
         "identities": kept.identities,
-        "effect_marks": kept.cell_ids,
-        "effect_biases": kept.biases,
-        "effect_rows": np.diff(kept.cell_rows, prepend=0),
-        "effect_columns": kept.cell_columns,
-        "effect_values": kept.marked,
+        "effect_marks": np.vstack([kept.cell_ids, marks.ids]),
+        "effect_biases": np.append(kept.biases, marks.biases),
+        "effect_rows": np.diff(np.append(kept.cell_rows, marks.rows), prepend=0),
+        "effect_columns": np.append(kept.cell_columns, np.full(len(marks), _NO_COLUMN)),
+        "effect_values": np.append(kept.marked, marks.lots),
         "effect_texts": np.array(texts, np.int64),
-        "effect_kinds": kept.kinds.astype(np.uint8),
+        **({} if kept.caseless is None else {"caseless_columns": kept.caseless.T}),
+        "effect_kinds": np.append(kept.kinds, np.where(marks.is_planted, Kind.PLANTED, Kind.WITHHELD)).astype(np.uint8),
     }
     return pack({"names": kept.names, "texts": list(numbers)}, arrays)
 
 
 def unpack_rows(segment: bytes) -> KeptRows:
     header, arrays = unpack(segment)
-    # This version knows marks in cells and in entities' values. Taking another kind for those would misread it.
-    if (arrays["effect_kinds"] > Kind.ENTITY).any():
+    if ((kinds := arrays["effect_kinds"]) > max(Kind)).any():
         raise TabularMarkError(NEWER)
+    rows, texts = arrays["effect_rows"].cumsum(), np.array(header["texts"], object)[arrays["effect_texts"]]
+    ids, biases, values = arrays["effect_marks"], arrays["effect_biases"], arrays["effect_values"]
+    count = int((kinds < Kind.WITHHELD).sum())
+    cells, others = slice(count), slice(count, None)
     return KeptRows(
         names=header["names"],
         rows=arrays["columns"].T,
         identities=arrays["identities"],
-        cell_rows=arrays["effect_rows"].cumsum(),
-        cell_ids=arrays["effect_marks"],
-        cell_columns=arrays["effect_columns"],
-        marked=arrays["effect_values"],
-        texts=np.array(header["texts"], object)[arrays["effect_texts"]],
-        biases=arrays["effect_biases"],
-        kinds=arrays["effect_kinds"],
+        cell_rows=rows[cells],
+        cell_ids=ids[cells],
+        cell_columns=arrays["effect_columns"][cells],
+        marked=values[cells],
+        texts=texts[cells],
+        biases=biases[cells],
+        kinds=kinds[cells],
+        row_marks=RowMarks(rows[others], ids[others], biases[others], texts[others], values[others]),
+        caseless=arrays["caseless_columns"].T if "caseless_columns" in arrays else None,
     )
 
 

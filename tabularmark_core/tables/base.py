@@ -1,5 +1,6 @@
 """What every file format provides."""
 
+import json
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,9 +35,16 @@ class ReadOptions:
     totals: bool | None = None  # False: every row is data
 
 
+WITHHELD, PLANTED = -1, -2  # in place of an edit's column
+
+
 @dataclass(frozen=True, repr=False)
 class Edits:
-    """New values for cells: a number, or the text of a category where `texts` is not None."""
+    """New values for cells: a number, or the text of a category where `texts` is not None.
+
+    After those come any edits of whole rows, in the order of the rows. A WITHHELD one leaves its row out. A PLANTED one
+    adds a row, whose cells are its text as a list in JSON, below its own row or, if its number is negative, above.
+    """
 
     rows: Ints
     columns: Ints
@@ -45,6 +53,36 @@ class Edits:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def of_cells(self) -> "Edits":
+        return self.where(self.columns >= 0) if self.moves_rows else self
+
+    @property
+    def moves_rows(self) -> bool:
+        return bool(len(self) and self.columns[-1] < 0)
+
+    @property
+    def withheld(self) -> Ints:
+        return np.asarray(self.rows[self.columns == WITHHELD])
+
+    @property
+    def planted_before(self) -> Ints:
+        """For each planted row, the number of the source's row that comes next."""
+        return np.asarray((self.rows + (self.numbers > 0))[self.columns == PLANTED])
+
+    @property
+    def added_rows(self) -> int:
+        """Less those that are withheld."""
+        return len(self.planted_before) - len(self.withheld)
+
+    def planted(self, names: Sequence[str]) -> pa.Table:
+        return text_table([json.loads(text) for text in self.texts[self.columns == PLANTED]], names)
+
+    def feasible(self, chosen: Bools) -> Bools:
+        """Without the edits to cells whose row is left out."""
+        gone = self.rows[chosen & (self.columns == WITHHELD)]
+        return chosen & ~((self.columns >= 0) & np.isin(self.rows, gone))
 
     def where(self, chosen: Bools, first_row: int = 0) -> "Edits":
         at = np.flatnonzero(chosen)
@@ -124,3 +162,9 @@ def find_column(name: str, names: Sequence[str], file: str) -> int:
 def text_table(rows: Sequence[Sequence[str | None]], names: Sequence[str]) -> pa.Table:
     columns = zip(*rows, strict=True) if rows else [()] * len(names)
     return pa.table([pa.array(column, pa.string()) for column in columns], names=names)
+
+
+def as_planted(rows: pa.Table) -> Texts:
+    """Rows of text, as the texts of edits."""
+    cells = zip(*(column.to_pylist() for column in rows.columns), strict=True)
+    return np.array([json.dumps(row, ensure_ascii=False) for row in cells], object)

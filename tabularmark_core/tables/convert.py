@@ -1,7 +1,7 @@
 """A source in another format, for buyers who want one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables.base import Format, ReadOptions, text_table
+from tabularmark_core.tables.base import PLANTED, Edits, Format, ReadOptions, as_planted, text_table
 from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import as_text, is_empty
@@ -87,6 +87,15 @@ class Conversion:
         if at in self.numbers:
             return self.numbers[at].convert(column, native=False)
         return column if self.null is None else pc.if_else(pc.equal(column, self.null), None, column)
+
+    def edits(self, edits: Edits, names: Sequence[str]) -> Edits:
+        """With planted rows as a converted copy has them."""
+        if not len(edits.planted_before):
+            return edits
+        columns, texts = edits.planted(names).columns, edits.texts.copy()
+        converted = [as_text(self._column(at, column)) for at, column in enumerate(columns)]
+        texts[edits.columns == PLANTED] = as_planted(pa.table(converted, names=list(names)))
+        return replace(edits, texts=texts)
 
     def apply(self, part: Part, target: Format, scratch: Path) -> Part:
         """The same rows as CSV or Parquet, to be marked like any source."""

@@ -15,6 +15,7 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Notes, Table
+from tabularmark_core.tables.cells.caseless import Caseless
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.formats.sniff import reading
@@ -40,8 +41,9 @@ def _shown(name: str) -> str:
 
 
 class _Decoder:
-    def __init__(self, name: str, scratch: Path, size: int, memory: int) -> None:
+    def __init__(self, name: str, scratch: Path, size: int, memory: int, caseless: bool) -> None:
         self.name, self.scratch, self.unpacker, self.memory_left = name, scratch, Unpacker(scratch, size), memory
+        self.caseless = caseless
         self.cells_left = min(limits.CELLS, max(limits.FREE_CELLS, size * limits.CELLS_PER_BYTE))
         # Tables with the same columns, such as the parts of one export, count as one.
         self.pieces: dict[tuple[str, ...], list[Floats | Path]] = defaultdict(list)
@@ -107,7 +109,7 @@ class _Decoder:
 
     def _add_table(self, table: Table) -> tuple[int, Notes]:
         """Its size in bytes, and its notes."""
-        table, size = Legible(table), 0
+        table, size = Caseless(Legible(table)) if self.caseless else Legible(table), 0
         names = tuple(table.names)
         for batch, _, cells in encoded_batches(table):
             self.rows[names] += len(cells)
@@ -127,9 +129,9 @@ class _Decoder:
         return path
 
 
-def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0) -> Suspect:
+def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, caseless: bool = False) -> Suspect:
     """Cells past `memory` bytes are kept in `scratch`."""
-    decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory)
+    decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory, caseless)
     for path in paths:
         decoder.add_file(Member(path))
     notes = sorted(decoder.unread, key=lambda note: -decoder.unread[note])
@@ -155,7 +157,8 @@ def _main() -> None:
     gc.set_threshold(200_000)  # rows form no cycles, and looking for some would take a third of the time
     request = json.load(sys.stdin)
     try:
-        suspect = decode([Path(path) for path in request["paths"]], request["name"], Path(request["scratch"]))
+        paths, scratch = [Path(path) for path in request["paths"]], Path(request["scratch"])
+        suspect = decode(paths, request["name"], scratch, caseless=request["caseless"])
         print(json.dumps(asdict(suspect), default=str))
     except UnreadableError as error:
         print(json.dumps({"error": str(error), "limit": isinstance(error, LimitError)}))

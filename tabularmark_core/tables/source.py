@@ -1,7 +1,7 @@
 """A source: one file, or several parts with the same columns, read strictly."""
 
 import gzip
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, SourceFile, Table, Template, text_table
 from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
@@ -162,3 +163,15 @@ class Source:
                 yield _conform(batch, self._schema)
         self.part_rows = counts
         self.notes = {note: share for part in self.parts for note, share in part.file.notes.items()}
+
+    def take(self, rows: Ints, columns: Collection[str] | None = None) -> pa.Table:
+        """These rows, in this order. Other `columns` are left empty, as there may be a million rows."""
+        order, first, found = np.argsort(rows, kind="stable"), 0, []
+        for batch in self.batches():
+            start, stop = np.searchsorted(rows[order], [first, first + batch.num_rows])
+            cells = [
+                batch[name] if columns is None or name in columns else pa.nulls(batch.num_rows) for name in self.names
+            ]
+            found.append(pa.table(cells, names=self.names).take(rows[order[start:stop]] - first))
+            first += batch.num_rows
+        return pa.concat_tables(found).take(np.argsort(order))

@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 from tabularmark_core.errors import LimitError, UnreadableError
@@ -24,9 +26,18 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
         raise LimitError(f"Cannot read {name}: it is over {limits.FILE_BYTES >> 30} GiB. Trace a part of it.")
     with reading(name):
         harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
-    if harmless:
-        return decode(paths, name, scratch, _IN_MEMORY)
-    return _decode_confined(paths, name, scratch, size)
+
+    @cache
+    def read(caseless: bool) -> Suspect:
+        if harmless:
+            return decode(paths, name, scratch, _IN_MEMORY, caseless)
+        return _decode_confined(paths, name, scratch, size, caseless)
+
+    def caseless(at: int) -> Grid:
+        return read(True).tables[at]
+
+    suspect = read(False)
+    return replace(suspect, tables=[replace(t, caseless=partial(caseless, at)) for at, t in enumerate(suspect.tables)])
 
 
 def _is_plain_delimited(path: Path) -> bool:
@@ -34,9 +45,9 @@ def _is_plain_delimited(path: Path) -> bool:
     return container_of(path) == "text" and text_kind(head_of(path)) == "delimited"
 
 
-def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int) -> Suspect:
+def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, caseless: bool) -> Suspect:
     seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
-    request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch)}
+    request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch), "caseless": caseless}
     # The parsers get no keys or credentials, and allocators that do not reserve memory in advance.
     environment = {key: os.environ[key] for key in ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH") if key in os.environ}
     environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "ARROW_DEFAULT_MEMORY_POOL": "system"}

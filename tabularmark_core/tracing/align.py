@@ -32,6 +32,8 @@ _MARGIN_WHEN_COMPLETE, _MARGIN = 1.0, 5.0
 # Under heavy noise, true matches may not outnumber chance ones and still name a buyer. With this margin they are
 # scored anyway. Lower, and time goes on strangers' tables; higher, and noise of four times the limit is missed.
 _MARGIN_TO_PERSIST = 3.0
+# A row mark shows in any column that names rows, though kept rows are too few to tell how rare its values are.
+_BEYOND_DOUBT = 4 * FOOTHOLD
 _LEGIBLE = 4.0  # noise, in sizes of a mark, that the marked columns may have for that
 
 
@@ -117,6 +119,8 @@ def _may_name_a_buyer(support: Support) -> bool:
 
 def _is_convincing(support: Support) -> bool:
     matching = support.matching
+    if len(matching.reference.kept.row_marks) and matching.alignment.is_verbatim and support.strength > _BEYOND_DOUBT:
+        return True
     complete = len(matching.alignment.columns) >= min(len(matching.reference.names), len(matching.suspect.names))
     return support.strength > FOOTHOLD and _is_telling(support, _MARGIN_WHEN_COMPLETE if complete else _MARGIN)
 

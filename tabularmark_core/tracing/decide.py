@@ -7,7 +7,7 @@ import numpy as np
 
 from tabularmark_core.marking.protection import rows_to_name_a_buyer
 from tabularmark_core.tracing.dataset import Dataset
-from tabularmark_core.tracing.describe import describe_columns, paper_z
+from tabularmark_core.tracing.describe import describe_columns, describe_row_marks, paper_z
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.kinship import is_ours
@@ -44,6 +44,7 @@ def _key_rows(evidence: Evidence) -> tuple[int, int]:
     matching = evidence.matching
     is_key = np.zeros(len(matching.reference), bool)
     is_key[matching.reference.kept.cell_rows[evidence.drawn_on.all_cells]] = True
+    is_key[evidence.row_marks.rows] = True
     found = matching.pairs[(matching.confidence > 0.5) & is_key[matching.pairs.rows]]
     return int(is_key.sum()), int(np.count_nonzero(np.bincount(found.rows[found.is_best])))
 
@@ -65,9 +66,9 @@ def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
     source_rows = reference.history.outlines[drawn_on.releases[0]].source_rows
     own = np.flatnonzero(reference.history.holds(drawn_on.releases[0])[reference.kept.cell_rows])
-    needed = rows_to_name_a_buyer(reference.kept, own, source_rows, finding.tests)
+    needed = rows_to_name_a_buyer(reference.kept, own, evidence.row_marks, source_rows, finding.tests)
     if needed > source_rows:
-        reasons.append(f"the release has only {drawn_on.own_cells:,} marks")
+        reasons.append(f"the release has only {drawn_on.own_cells + len(drawn_on.row_marks):,} marks")
     elif (finding.rows_copied or 0) < needed:
         intact = "verbatim rows with every marked column" if reasons else "verbatim rows"
         reasons.append(f"it holds only {finding.key_rows_matched:,} key rows, and about {needed:,} {intact} would do")
@@ -115,7 +116,8 @@ def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int
         key_rows=key_rows,
         key_rows_matched=key_rows_matched,
         columns=describe_columns(matching, evidence.drawn_on.all_cells),
-        z=paper_z(matching.reference, evidence.sightings, evidence.drawn_on.cells),
+        row_marks=describe_row_marks(evidence.row_marks, evidence.row_sightings.found[evidence.drawn_on.row_marks]),
+        z=paper_z(matching.reference, evidence.sightings, cells) if len(cells := evidence.drawn_on.cells) else None,
         tests=tests,
         scores=scores,
     )

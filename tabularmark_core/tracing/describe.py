@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabularmark_core.arrays import Ints
+from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.marking.colours import green_side, is_green_category
+from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.tracing.columns import AlignedColumn
-from tabularmark_core.tracing.finding import ColumnReport
+from tabularmark_core.tracing.finding import ColumnReport, RowMarkReport
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.noise import Noise
 from tabularmark_core.tracing.observe import Sightings
@@ -61,6 +62,14 @@ def describe_columns(matching: Matching, cells: Ints) -> list[ColumnReport]:
             is_there = name in suspect_names and column.collision > _NEARLY_CONSTANT
             reports.append(ColumnReport(name, name if is_there else None, marked))
     return reports
+
+
+def describe_row_marks(marks: RowMarks, found: Bools) -> list[RowMarkReport]:
+    reports = [
+        RowMarkReport("withheld", int((~marks.is_planted).sum()), int(found[~marks.is_planted].sum())),
+        RowMarkReport("planted", int(marks.is_planted.sum()), int(found[marks.is_planted].sum())),
+    ]
+    return [report for report in reports if report.marks]
 
 
 def paper_z(reference: Reference, sightings: Sightings, cells: Ints) -> float:

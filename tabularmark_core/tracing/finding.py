@@ -25,6 +25,17 @@ class ColumnReport:
     blank: float | None = None
 
 
+@dataclass(frozen=True)
+class RowMarkReport:
+    kind: Literal["withheld", "planted"]
+    marks: int
+    found: int  # of their rows, in the suspect
+
+    def __str__(self) -> str:
+        what = "decoys" if self.kind == "planted" else "rows that some copies lack"
+        return f"it has {self.found:,} of the {self.marks:,} {what}"
+
+
 def rows_copied_sentence(copied: int, rows: int, dataset: str) -> str:
     return f"About {copied:,} of its {rows:,} rows came from {dataset}."
 
@@ -47,7 +58,8 @@ class Finding:
     key_rows: int = 0
     key_rows_matched: int = 0
     columns: list[ColumnReport] = field(default_factory=list)
-    z: float | None = None  # the paper's z on the key cells that deviate
+    row_marks: list[RowMarkReport] = field(default_factory=list)
+    z: float | None = None  # the paper's z on the key cells that deviate; None if there are none
     tests: int = 0
     scores: list[Score] = field(default_factory=list)  # of every buyer of the dataset, strongest first
     skipped: list[str] = field(default_factory=list)
@@ -58,7 +70,9 @@ class Finding:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Finding":
         scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
-        return cls(**{**data, **scores, "columns": [ColumnReport(**entry) for entry in data["columns"]]})
+        row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
+        columns = [ColumnReport(**entry) for entry in data["columns"]]
+        return cls(**{**data, **scores, "columns": columns, "row_marks": row_marks})
 
     def copied(self) -> str | None:
         """`rows_copied` as a sentence."""

@@ -1,14 +1,20 @@
 """A dataset's releases taken together: every version of every kept row, and which releases have it."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark_core.arrays import Bools, Ints, spans
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.parallel import in_order
 from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import unpack_rows
+from tabularmark_core.tables.cells.caseless import folded
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import Reading, is_text
 
 _BYTES_FOR_A_THREAD = 1 << 20
 
@@ -42,6 +48,16 @@ class History:
             rows = self.rows_of(release)
             self.first[rows], self.last[rows] = np.minimum(self.first[rows], release), release
             self.sizes[release] = len(rows)
+
+    def caseless(self) -> "History":
+        """With its text as `folded` gives it, in the releases that have it so."""
+        other, kept = copy.copy(self), self.kept
+        assert kept.caseless is not None
+        marked, is_category = kept.marked.copy(), is_text(kept.marked)
+        if is_category.any():
+            marked[is_category] = encode_column(folded(pa.chunked_array([kept.texts[is_category]])), Reading("text"))
+        other.kept = replace(kept, rows=np.asfortranarray(kept.caseless), marked=marked)
+        return other
 
     def _parts_of(self, release: int) -> dict[str, int]:
         record = self._records[release]

@@ -21,6 +21,7 @@ _CLEARLY_MORE = 1.5
 _MARGIN, _MARGIN_WITHOUT_MARKS = 1.0, 6.0
 _READABLE = 3.0  # noise, in sizes of a mark. With more, another source's readings of the same things pass for ours
 _STRANGER_ROWS = 6000
+_FEWEST_IN_A_LIST = 20  # matches
 
 
 def _as_strangers(matching: Matching) -> Iterator[Matching]:
@@ -42,12 +43,26 @@ def _as_strangers(matching: Matching) -> Iterator[Matching]:
         yield replace(matching, stand_ins=matching.stand_ins.replaced_by(reference, matching.index, rows, columns))
 
 
+def _is_our_list(matching: Matching) -> bool:
+    """One column of names will do if it has decoys, which nobody else has, or nothing but our rows."""
+    marks = matching.reference.kept.row_marks
+    if np.isin(matching.pairs.rows[matching.confidence > 0.9], marks.rows[marks.is_planted]).sum() > 1:
+        return True
+    is_text = all(noise.column.nominal for noise in matching.alignment.noises)
+    return is_text and len(matching.contenders) >= max(matching.expected(-2), _FEWEST_IN_A_LIST)
+
+
 def is_ours(matching: Matching, searches: int) -> bool:
     """`searches` is how many datasets and tables could be tried. With more, one of them is luckier."""
     reference, alignment, support = matching.reference, matching.alignment, Support.of(matching)
-    for null in _as_strangers(matching):
-        if null.nats_over_chance(support.information, _CLEARLY_MORE) <= FOOTHOLD + math.log(searches):
-            return False
+
+    def beats(null: Matching) -> bool:
+        return null.nats_over_chance(support.information, _CLEARLY_MORE) > FOOTHOLD + math.log(searches)
+
+    if len(reference.kept.row_marks) and _is_our_list(matching) and beats(matching):
+        return True
+    if not all(map(beats, _as_strangers(matching))):
+        return False
     nats = own_information(reference, alignment, support.rows, support.theirs)
     spare = float(nats.sum()) - _MARGIN
     if not alignment.shows_marks(reference, _READABLE):

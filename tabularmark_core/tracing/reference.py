@@ -53,6 +53,7 @@ class Reference:
         self.source_rows = max(outline.source_rows for outline in history.outlines)
         # The most of a source's rows that any release keeps, and so the most of a copy's rows that can be matched.
         self.share = max(size / o.source_rows for size, o in zip(history.sizes, history.outlines, strict=True))
+        self.share *= 1 - self.kept.row_marks.is_planted.sum() / len(self)
         # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
         self.generations = len(self) / float(history.sizes.max())
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints
 from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.tracing.index import Pairs
 from tabularmark_core.tracing.match import Matching
 from tabularmark_core.tracing.observe import MARKED, ORIGINAL, Sightings
+from tabularmark_core.tracing.presence import GONE, THERE, RowSightings
 
 # The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
 # unmarked; without it, a copy whose marks were mostly undone would be.
@@ -28,11 +30,13 @@ class DrawnOn:
     cells: Ints  # a key cell for each of their marks, the best one's first
     own_cells: int  # how many are the best one's
     all_cells: Ints  # with the other cells of those marks
-    marks_nats: Floats  # for each release that it could be from, each share of marks that may be left, and each column
+    row_marks: Ints  # of the kept rows' own, one for each mark in `rows`
+    # For each release that it could be from, each share of marks that may be left, and each column, then the rows.
+    marks_nats: Floats
 
     def lacks_marks(self, columns: Bools) -> bool:
-        """Whether these columns have no marks and would show them, whichever release the suspect is from."""
-        return bool((self.marks_nats @ columns).max() < -_UNMARKED_NATS)
+        """Whether these columns and the rows have no marks and would show them, whichever release it is from."""
+        return bool((self.marks_nats @ np.append(columns, True)).max() < -_UNMARKED_NATS)
 
 
 def _marks_nats(matching: Matching, sightings: Sightings) -> Floats:
@@ -41,6 +45,14 @@ def _marks_nats(matching: Matching, sightings: Sightings) -> Floats:
     ratio = (sightings.odds * marked + 1) / (sightings.odds * original + 1)
     biases = matching.reference.kept.biases[sightings.cells]
     return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)) * sightings.share)
+
+
+def _row_marks_nats(marks: RowMarks, sightings: RowSightings) -> Floats:
+    """The same for each row mark."""
+    there, gone = sightings.likelihoods[:, THERE], sightings.likelihoods[:, GONE]
+    return np.asarray(
+        np.log1p(_MARKS_LEFT[:, None] * marks.biases * (np.where(marks.is_planted, there / gone, gone / there) - 1))
+    )
 
 
 def _sample_nats(count: int, found: int, anywhere: int) -> float:
@@ -75,13 +87,15 @@ def _rank(matching: Matching, found: Pairs, marks_nats: Callable[[Bools], float]
     return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), possible
 
 
-def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
+def drawn_on(matching: Matching, sightings: Sightings, row_sightings: RowSightings) -> DrawnOn:
     history, kept = matching.reference.history, matching.reference.kept
-    found, by_cell = matching.pairs[matching.confidence > 0.5], _marks_nats(matching, sightings)
-    sighted_rows = kept.cell_rows[sightings.cells]
+    found, marks = matching.pairs[matching.confidence > 0.5], kept.row_marks
+    by_mark = np.hstack([_marks_nats(matching, sightings), _row_marks_nats(marks, row_sightings)])
+    sighted_rows = np.append(kept.cell_rows[sightings.cells], marks.rows)
+    columns = np.append(kept.cell_columns[sightings.cells], np.full(len(marks), len(kept.names)))
 
     def marks_nats(rows: Bools) -> float:
-        return float((by_cell @ rows[sighted_rows]).max())
+        return float((by_mark @ rows[sighted_rows]).max())
 
     releases, possible = _rank(matching, found, marks_nats)
     rows, explained = history.holds(releases[0]), np.zeros(matching.suspect.rows, bool)
@@ -90,19 +104,22 @@ def drawn_on(matching: Matching, sightings: Sightings) -> DrawnOn:
         # A further release counts if it has suspect rows that better ones lack, unless most of its marks are missing.
         explained[found.numbers[rows[found.rows]]] = True
         added = held & ~rows
-        if not explained[found.numbers[held[found.rows]]].all() and by_cell[1] @ added[sighted_rows] > -_UNMARKED_NATS:
+        if not explained[found.numbers[held[found.rows]]].all() and by_mark[1] @ added[sighted_rows] > -_UNMARKED_NATS:
             parts.append(np.flatnonzero(added[kept.cell_rows]))
             rows |= held
 
     def by_column(held: Bools) -> list[Floats]:
-        columns = kept.cell_columns[sightings.cells]
-        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names)).astype(float) for nats in by_cell]
+        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names) + 1).astype(float) for nats in by_mark]
 
     nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
+    row_marks = np.flatnonzero(rows[marks.rows])
+    row_marks = row_marks[np.unique(marks.ids[row_marks, 0], return_index=True)[1]]
     if kept.marks is None:
-        return DrawnOn(releases, rows, cells := _each_once(matching, sightings, parts), len(parts[0]), cells, nats)
-    all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
-    return DrawnOn(releases, rows, _each_once(matching, sightings, parts), len(parts[0]), all_cells, nats)
+        cells = all_cells = _each_once(matching, sightings, parts)
+    else:
+        all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
+        cells = _each_once(matching, sightings, parts)
+    return DrawnOn(releases, rows, cells, len(parts[0]), all_cells, row_marks, nats)
 
 
 def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:

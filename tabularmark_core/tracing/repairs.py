@@ -22,6 +22,8 @@ def _tied_columns(reference: Reference) -> set[str]:
 
 def repairable(reference: Reference) -> Bools:
     """For each column, in any release."""
+    if not reference.has_keys.any():
+        return reference.has_keys
     known = [outline.repairable for outline in reference.history.outlines]
     names = {name for own in known for name in own or ()} | (_tied_columns(reference) if None in known else set())
     return np.array([name in names for name in reference.names])

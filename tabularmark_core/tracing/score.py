@@ -69,6 +69,6 @@ def score(weights: Floats, cell_ids: Blocks, biases: Floats, seeds: Sequence[byt
 
 def score_buyers(evidence: Evidence, seeds: Mapping[str, bytes], tests: int) -> list[Score]:
     """Each by their worst decoder, corrected for all `tests`, strongest first."""
-    log10_p = score(evidence.weights, evidence.cell_ids, evidence.biases, list(seeds.values())).min(axis=0)
+    log10_p = score(evidence.weights, evidence.mark_ids, evidence.biases, list(seeds.values())).min(axis=0)
     corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
     return sorted(map(Score, seeds, corrected.tolist()), key=lambda entry: (entry.log10_p, entry.buyer))

@@ -9,6 +9,7 @@ from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.align import align
 from tabularmark_core.tracing.anchor import anchor
+from tabularmark_core.tracing.columns import Alignment
 from tabularmark_core.tracing.dataset import Dataset
 from tabularmark_core.tracing.decide import decide
 from tabularmark_core.tracing.evidence import Evidence
@@ -18,7 +19,8 @@ from tabularmark_core.tracing.match import match
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score_buyers
-from tabularmark_core.tracing.weigh import DECODERS, weigh
+from tabularmark_core.tracing.strategies import DECODERS
+from tabularmark_core.tracing.weigh import weigh
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5
@@ -28,6 +30,25 @@ _UNRELATED = (
 )
 
 
+def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
+    """Releases with row marks are compared without letter case, and others as they are."""
+    caseless = [outline.caseless for outline in reference.history.outlines]
+    if not all(caseless) or table.caseless is None:
+        yield reference, table
+    if any(caseless) and table.caseless is not None:
+        yield Reference(reference.history.caseless()), table.caseless()
+
+
+def _align(reference: Reference, table: Grid, thorough: bool) -> tuple[Reference, Grid, Alignment] | None:
+    """With the kept rows or with a list of entities. No seed has a part in that, so it takes no more tests."""
+    alignment = align(reference, table, anchor(reference, table, thorough), settle=thorough)
+    shown = {reference.names[column.source] for column in alignment.used} if alignment else set()
+    for listed in entity_lists(reference, shown):
+        if as_list := align(listed, table, anchor(listed, table, thorough), settle=thorough):
+            return listed, table, as_list
+    return (reference, table, alignment) if alignment else None
+
+
 def trace_table(
     dataset: Dataset, reference: Reference, table: Grid, tests: int = 1, searches: int = 1, thorough: bool = True
 ) -> tuple[Evidence | None, Finding | None]:
@@ -35,15 +56,10 @@ def trace_table(
 
     `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
     """
-    alignment = align(reference, table, anchor(reference, table, thorough), settle=thorough)
-    shown = {reference.names[column.source] for column in alignment.used} if alignment else set()
-    for listed in entity_lists(reference, shown):  # chosen without a seed, so there are no more tests for it
-        if as_list := align(listed, table, anchor(listed, table, thorough), settle=thorough):
-            reference, alignment = listed, as_list
-            break
-    if alignment is None:
+    aligned = (_align(*view, thorough) for view in _views(reference, table))
+    if (found := next(filter(None, aligned), None)) is None:
         return None, None
-    matching = match(reference, table, alignment)
+    matching = match(*found)
     evidence = weigh(matching)
     scores = score_buyers(evidence, dataset.seeds(), tests)  # the first step to read a seed
     return evidence, decide(dataset, evidence, scores, tests, searches)

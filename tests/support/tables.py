@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import MemoryDataset, Trial
 from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.marking.seeds import chosen_edits
@@ -45,6 +47,18 @@ def orders(rows, customers=1500, seed=0):
     columns = {"order": [f"SO-{row:06}" for row in range(rows)], "customer": [f"C{at:05}" for at in customer]}
     columns |= {"region": region[customer], "credit_limit": limit[customer], "quantity": quantity}
     return pd.DataFrame(columns | {"unit_price": cents / 100, "total": cents * quantity / 100})
+
+
+def contacts(rows, seed=0):
+    """Text alone. Any first rows are the same for a seed."""
+    draws = np.random.default_rng(seed).integers(26, size=(rows, 19))
+    first, last, firm = (
+        ["".join(chr(97 + n) for n in row) for row in part] for part in np.split(draws[:, :18], 3, axis=1)
+    )
+    roles = np.array(["Owner", "Buyer", "Engineer", "Clerk"])[draws[:, 18] % 4]
+    names = [f"{a.title()} {b.title()}" for a, b in zip(first, last, strict=True)]
+    addresses = [f"{a}@{b}.example" for a, b in zip(first, firm, strict=True)]
+    return pd.DataFrame({"name": names, "email": addresses, "role": roles})
 
 
 ORDER_RULES = ["total = quantity * unit_price", "region follows from customer", "credit_limit follows from customer"]
@@ -94,11 +108,16 @@ def trial_of(frame, marks=MARKS, buyers=20, **options):
 class Released:
     """A file with its pool chosen, from which copies are made and against which suspects are traced."""
 
-    def __init__(self, path, marks=MARKS, options=None, previous=None, **plan):
-        self.scratch, self.plan = Path(tempfile.mkdtemp(dir=path.parent)), plan_of(marks, **plan)
+    def __init__(self, path, marks=MARKS, options=None, previous=None, decoys=None, **plan):
+        self.scratch = Path(tempfile.mkdtemp(dir=path.parent))
+        self.plan, previous = plan_of(marks, plant=decoys is not None, **plan), previous and previous.pool
         self.source = Source.open(path, self.scratch, options)
         self.survey = survey(self.source, KEY, self.plan)
-        self.pool = choose_pool(self.survey, self.rows(), self.plan, KEY, previous and previous.pool)
+        if decoys is not None:
+            supplied = pa.table({name: pa.array(cells, pa.string()) for name, cells in decoys.astype("string").items()})
+            self.candidates = Candidates(supplied, self.source, self.survey, self.plan, KEY)
+            decoys = self.candidates.placed(previous)
+        self.pool = choose_pool(self.survey, self.rows(), self.plan, KEY, previous, None, decoys, self.source)
         self.template = self.source.parts[0].template(self.pool.edits())
 
     def rows(self):
@@ -110,7 +129,8 @@ class Released:
     def converted(self, target, buyer="buyer-3"):
         """A copy in another format, once it has passed its check."""
         part, edits = self.source.parts[0], self.pool.edits()
-        template = Conversion.of(self.source, self.survey.types).apply(part, target, self.scratch).template(edits)
+        conversion = Conversion.of(self.source, self.survey.types)
+        template = conversion.apply(part, target, self.scratch).template(edits := conversion.edits(edits, part.names))
         check_template(part, target, template, edits, self.scratch)
         return b"".join(template.render(chosen_edits(SEEDS[buyer], self.pool)))
 
@@ -118,7 +138,7 @@ class Released:
         check_template(self.source.parts[0], None, template or self.template, self.pool.edits(), self.scratch)
 
     def unmarked(self):
-        return b"".join(self.template.render(np.zeros(len(self.pool.edit_cells), bool)))
+        return b"".join(self.template.render(np.zeros(len(self.pool.edits()), bool)))
 
     def trace(self, suspect, earlier=()):
         path = Path(tempfile.mkdtemp(dir=self.scratch), "suspect")

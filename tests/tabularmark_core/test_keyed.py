@@ -9,7 +9,7 @@ import pyarrow as pa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tabularmark_core import keyed
-from tabularmark_core.marking.choose import biases
+from tabularmark_core.marking.capacity import biases
 from tabularmark_core.marking.colours import green_side
 from tabularmark_core.marking.seeds import carried
 from tabularmark_core.marking.survey import cell_ids
@@ -38,7 +38,7 @@ def test_a_row_digest_is_the_cbc_mac_of_its_doubles():
 
 def test_secret_choices_are_pinned():
     ids = cell_ids(KEY, keyed.digest_rows(KEY, np.arange(16.0).reshape(8, 2)), "price")
-    chances = biases(KEY, ids, 0.07)
+    chances = biases(KEY, ids, colluders=5)
     assert ids[0].tobytes().hex() == "5fc9cce8d2654230e5556020cfea361a"
     assert chances[:3].round(9).tolist() == [0.576983623, 0.07687524, 0.853155329]
     assert carried(KEY[::-1], ids, chances).astype(int).tolist() == [0, 0, 1, 0, 1, 0, 1, 1]

@@ -42,8 +42,8 @@ def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monke
 def test_a_later_format_or_another_kind_of_mark_is_refused_and_never_misread(monkeypatch):
     header, arrays = container.unpack(pack_rows(large_trial().pool))
     header = {"names": header["names"], "texts": header["texts"]}
-    withheld = container.pack(header, {**arrays, "effect_kinds": arrays["effect_kinds"] + np.uint8(Kind.WITHHELD)})
-    for segment in (withheld, container.pack({**header, "format": container.FORMAT + 1}, arrays)):
+    unknown = container.pack(header, {**arrays, "effect_kinds": arrays["effect_kinds"] + np.uint8(max(Kind) + 1)})
+    for segment in (unknown, container.pack({**header, "format": container.FORMAT + 1}, arrays)):
         with pytest.raises(TabularMarkError, match="newer TabularMark"):
             unpack_rows(segment)
 

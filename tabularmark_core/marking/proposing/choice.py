@@ -46,9 +46,10 @@ def _is_wanted(option: Option, chosen: int, room: float, survey: Survey, plan: P
 def _nothing_is_safe(survey: Survey, passed_over: Mapping[str, str]) -> TabularMarkError:
     reasons = "".join(f"\n  {line}" for line in by_reason(passed_over))
     return TabularMarkError(
-        f"No column of {survey.file} is safe to propose.{reasons}\nName a change that your buyers can bear: an amount "
-        "(--mark COLUMN=0.5), a share (COLUMN=2%), a time (COLUMN=1d) or another category (COLUMN=category). Add "
-        "--follow COLUMN for one that is computed from it."
+        f"No column of {survey.file} is safe to propose.{reasons}\n"
+        "To change no cell, let each copy lack a few rows (--withhold 1%), or have some decoys (--plant FILE).\n"
+        "Or name a change that your buyers can bear: an amount (--mark COLUMN=0.5), a share (COLUMN=2%), a time "
+        "(COLUMN=1d) or another category (COLUMN=category)."
     )
 
 

@@ -1,6 +1,6 @@
 """A table of encoded cells that may be larger than memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +19,7 @@ class Grid:
     names: Sequence[str]
     rows: int
     pieces: Sequence[Floats | Path]
+    caseless: Callable[[], "Grid"] | None = None  # reads its file again, without the letter case of its text
 
     @classmethod
     def of(cls, names: Sequence[str], cells: Floats) -> "Grid":

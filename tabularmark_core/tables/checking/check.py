@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from python_calamine import CalamineWorkbook
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, Template
 from tabularmark_core.tables.cells.dates import parse_dates
@@ -21,6 +21,7 @@ from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines
 from tabularmark_core.tables.formats.parquet.files import leaves_of, open_parquet
 from tabularmark_core.tables.formats.parquet.reader import Parquet
+from tabularmark_core.tables.formats.parquet.recount import recounted
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
 from tabularmark_core.tables.source import Part
@@ -51,6 +52,22 @@ def _in_step(source: Tables, copy: Tables) -> Iterator[tuple[pa.Table, pa.Table]
         raise _UntrueError(f"it would have {'fewer' if new is None else 'more'} rows")
 
 
+def _planted_rows(edits: Edits) -> Ints:
+    """Their numbers in the copy."""
+    before = edits.planted_before
+    return before - np.searchsorted(edits.withheld, before) + np.arange(len(before))
+
+
+def _without(tables: Tables, rows: Ints) -> Tables:
+    first = 0
+    for table in tables:
+        is_gone = np.isin(first + np.arange(table.num_rows), rows)
+        yield table.filter(~is_gone) if is_gone.any() else table
+        first += table.num_rows
+    if len(rows) and rows[-1] >= first:
+        raise _UntrueError("it would have fewer rows")
+
+
 def _shows_marks(marked: pa.Array, edits: Edits) -> bool:
     marked = plain_column(marked)
     texts = as_text(marked)
@@ -67,14 +84,17 @@ def _shows_marks(marked: pa.Array, edits: Edits) -> bool:
 
 def _compare(part: Part, source: Tables, copy: Tables, edits: Edits, same: Same, totals: bool = False) -> None:
     """`totals` says that the tables and the edits have the file's rows of totals, whose sums may differ."""
-    sums, first = [cell for cell in part.totals.cells if totals and not cell.in_margin], 0
+    sums = [(cell.row, cell.column) for cell in part.totals.cells if totals and not cell.in_margin]
+    source, copy, withheld = _without(source, edits.withheld), _without(copy, _planted_rows(edits)), edits.withheld
+    sums, first = [(row - int(np.searchsorted(withheld, row)), column) for row, column in sums], 0
+    edits = replace(edits, rows=edits.rows - np.searchsorted(withheld, edits.rows)).of_cells
     for old, new in _in_step(source, copy):
         here = edits.within(first, old.num_rows)
         for at, name in enumerate(part.names):
             before, after = old.column(at).combine_chunks(), new.column(at).combine_chunks()
             marks, unmarked = here.where(here.columns == at), np.ones(old.num_rows, bool)
             unmarked[marks.rows] = False
-            unmarked[[c.row - first for c in sums if c.column == at and 0 <= c.row - first < len(unmarked)]] = False
+            unmarked[[row - first for row, column in sums if column == at and 0 <= row - first < len(unmarked)]] = False
             if not same(_only(before, unmarked), _only(after, unmarked)):
                 rows = f"rows {first + 1:,} to {first + old.num_rows:,}"
                 raise _UntrueError(f'"{name}" would differ where it has no mark, in {rows}')
@@ -94,7 +114,8 @@ def _has_int96(path: Path) -> bool:
 
 def _check_parquet(part: Part, file: Parquet, copy: Path, edits: Edits) -> None:
     with open_parquet(file.path) as old, open_parquet(copy) as new:
-        if not old.schema.equals(new.schema) or old.metadata.metadata != new.metadata.metadata:
+        notes = recounted(old.metadata.metadata or {}, edits.added_rows)
+        if not old.schema.equals(new.schema) or notes != (new.metadata.metadata or {}):
             raise _UntrueError("it would have another schema")
     edits = replace(edits, rows=part.totals.file_rows(edits.rows))
     # Microseconds give the date of an INT96 time. Nanoseconds may wrap, but give the rest.
@@ -102,7 +123,7 @@ def _check_parquet(part: Part, file: Parquet, copy: Path, edits: Edits) -> None:
         source, made = (witnesses.parquet_rows(path, unit) for path in (file.path, copy))
         if unit == "ns":
             source, made = ((_without_marked(table, edits) for table in tables) for tables in (source, made))
-        marks = edits.where(np.full(len(edits), unit == "us"))
+        marks = edits.where((edits.columns < 0) | (unit == "us"))
         _compare(part, source, made, marks, cells.is_identical, totals=True)
 
 
@@ -120,14 +141,20 @@ def _sheets(path: Path) -> dict[str, list[list[object]]]:
 
 def _check_workbook(part: Part, sheet: Sheet, copy: Path, edits: Edits) -> None:
     old, new, rows = _sheets(sheet.path), _sheets(copy), np.array(sheet.row_numbers)
-    marks = list(zip(rows[part.totals.file_rows(edits.rows)].tolist(), edits.columns.tolist(), strict=True))
+    edits = replace(edits, rows=rows[part.totals.file_rows(edits.rows)])
+    marks = list(zip(edits.of_cells.rows.tolist(), edits.of_cells.columns.tolist(), strict=True))
     sums = [(cell.row if cell.in_margin else rows[cell.row], cell.column) for cell in part.totals.cells]
-    if len(new[sheet.title]) != len(old[sheet.title]):
+    before, after = old[sheet.title], new[sheet.title]
+    if len(after) != len(before) + edits.added_rows:
         raise _UntrueError("it would have other rows")
-    if any(new[sheet.title][row][column] == old[sheet.title][row][column] for row, column in marks):
+    for row in reversed(_planted_rows(edits).tolist()):
+        del after[row]
+    for row in edits.withheld.tolist():
+        after.insert(row, before[row])
+    if any(after[row][column] == before[row][column] for row, column in marks):
         raise _UntrueError("it would lack some of its marks")
     for row, column in (*marks, *sums):
-        new[sheet.title][row][column] = old[sheet.title][row][column]
+        after[row][column] = before[row][column]
     if new != old:
         raise _UntrueError("a cell without a mark would differ")
 
@@ -153,7 +180,8 @@ def _check_converted(part: Part, target: Format, copy: Path, edits: Edits) -> No
 
 def check_template(part: Part, target: Format | None, template: Template, edits: Edits, scratch: Path) -> None:
     """`target` is the format that the template writes, unless it is the part's own."""
-    copy = write_chunks(template.render(np.ones(len(edits), bool)), scratch_file(scratch))
+    chosen = edits.feasible(np.ones(len(edits), bool))
+    copy, edits = write_chunks(template.render(chosen), scratch_file(scratch)), edits.where(chosen)
     try:
         with reading(part.name):
             if target is not None:

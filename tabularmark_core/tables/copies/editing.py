@@ -8,21 +8,53 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.cells.values import as_text, is_text
+from tabularmark_core.tables.cells.values import TEXT, as_text, is_text
 from tabularmark_core.tables.copies.spelling import Spelling
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
 
 
+# Makes the new cells of one column, from its number, its old cells and which of the edits are its own.
+Values = Callable[[int, pa.Array, Edits, Ints], pa.Array]
+
+
+def _spelled(spellings: dict[int, Spelling]) -> Values:
+    return lambda at, old, edits, own: new_values(old, edits, own, spellings.get(at, Spelling()))
+
+
 def apply_edits(table: pa.Table, edits: Edits, spellings: dict[int, Spelling]) -> pa.Table:
-    return replace_cells(
-        table, edits, lambda at, old, _, own: new_values(old, edits, own, spellings.get(at, Spelling()))
-    )
+    """Of cells."""
+    return replace_cells(table, edits, _spelled(spellings))
 
 
-def replace_cells(table: pa.Table, edits: Edits, values: Callable[[int, pa.Array, Edits, Ints], pa.Array]) -> pa.Table:
-    """`values` makes the new cells of one column, from its number, its old cells and which of the edits are its own."""
+def typed_like(table: pa.Table, texts: pa.Table, values: Values | None = None) -> pa.Table:
+    """Rows of text, in the types of a table that has a row."""
+    typed = table.slice(0, 1).take(pa.nulls(texts.num_rows, pa.int64()))
+    for at, (field, column) in enumerate(zip(table.schema, texts.columns, strict=True)):
+        rows = np.flatnonzero(np.asarray(column.is_valid()))
+        cells = np.array(column.drop_null().to_pylist(), object)
+        try:
+            if column.null_count and not field.nullable:
+                raise pa.ArrowInvalid
+            own = Edits(rows, np.full(len(rows), at), np.full(len(rows), TEXT), cells)
+            typed = replace_cells(typed, own, values or _spelled({}))
+        except pa.ArrowException:
+            raise UnreadableError(
+                f'a decoy has a value of "{field.name}" that cannot be stored as {field.type}. Change that decoy.'
+            ) from None
+    return typed
+
+
+def move_rows(table: pa.Table, edits: Edits, planted: pa.Table) -> pa.Table:
+    """Applies the edits of whole rows. `planted` has a row for each that adds one."""
+    kept = np.delete(np.arange(table.num_rows), edits.withheld)
+    order = np.insert(kept, np.searchsorted(kept, edits.planted_before), table.num_rows + np.arange(planted.num_rows))
+    return pa.concat_tables([table, planted]).take(order)
+
+
+def replace_cells(table: pa.Table, edits: Edits, values: Values) -> pa.Table:
     for index in np.unique(edits.columns).tolist():
         own = np.flatnonzero(edits.columns == index)
         own = own[np.argsort(edits.rows[own])]

@@ -12,6 +12,10 @@ def column_number(letters: str) -> int:
     return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))) - 1
 
 
+def column_letters(column: int) -> str:
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+
+
 def _spans(text: str) -> Iterator[range]:
     for first, last in _CELLS.findall(text):
         yield range(column_number(first), column_number(last or first) + 1)

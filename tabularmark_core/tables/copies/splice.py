@@ -4,6 +4,7 @@ import zlib
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -41,17 +42,22 @@ class Splice:
                 varying.append(replacement)
         return cls(path, np.array(spans, np.int64).reshape(-1, 2), pa.array(fixed, pa.large_binary()), varying)
 
+    @cached_property
+    def _order(self) -> Ints:
+        """By their starts. What is only put in comes before what is replaced there."""
+        return np.asarray(2 * self.spans[:, 0] + (self.spans[:, 1] > self.spans[:, 0]))
+
     def render(self, chosen: Bools) -> Iterator[bytes]:
         """In blocks of about one size, however many patches there are: small chunks are slow to hash and write."""
         replacements, picked = self.replacements, np.flatnonzero(np.append(chosen, np.ones(len(self.varying), bool)))
         if self.varying:
             own = pa.array([replacement(chosen) for replacement in self.varying], replacements.type)
             replacements = pa.concat_arrays([replacements, own])
-        picked = picked[np.argsort(self.spans[picked, 0], kind="stable")]
+        picked = picked[np.argsort(self._order[picked], kind="stable")]
         spans, replacements = self.spans[picked], replacements.take(picked)
         size, first, done = self.path.stat().st_size, 0, 0
         with self.path.open("rb") as file:
-            while first < size:
+            while first < size or done < len(spans):
                 last = min(first + self.block_size, size)
                 upto = int(np.searchsorted(spans[:, 0], last, "right"))
                 last = max(last, int(spans[upto - 1, 1]) if upto else 0)  # no patch is cut in two
@@ -73,7 +79,10 @@ def _patched(block: bytes, spans: Ints, replacements: pa.Array) -> bytes:
 
 def _encoded(new: bytes | Varying, encoding: str) -> bytes | Varying:
     if isinstance(new, bytes):
-        return new.decode().encode(encoding)
+        try:
+            return new.decode().encode(encoding)
+        except UnicodeEncodeError:
+            raise UnreadableError(f"a decoy has a letter that {encoding} lacks. Change that decoy.") from None
     return lambda chosen: new(chosen).decode().encode(encoding)
 
 

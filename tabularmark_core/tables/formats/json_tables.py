@@ -1,10 +1,7 @@
 """JSON Lines, as a source or a suspect, and whole JSON documents as suspects."""
 
-import json
-import re
 from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
@@ -12,20 +9,13 @@ import pyarrow as pa
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, Notes, Template, Total, column_names, text_table
+from tabularmark_core.tables.copies.json_lines import DECODER, JsonPatcher, cell_text, skip_between, value_spans
+from tabularmark_core.tables.copies.lines import lines_needed
 from tabularmark_core.tables.copies.spelling import infer_spellings
-from tabularmark_core.tables.copies.splice import Patch, following, splice_text
+from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.text import TextFile
 
-# Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
-_BETWEEN = re.compile(r"[\s,:]*")
 _BATCH_ROWS = 50_000
-
-
-def _cell(value: object) -> str | None:
-    if value is None or isinstance(value, str):
-        return value if value is None or value.isascii() else value.encode(errors="replace").decode()
-    return json.dumps(value)
 
 
 def _as_record(value: object) -> dict[str, Any] | None:
@@ -42,7 +32,7 @@ def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _to_table(records: list[dict[str, Any]], keys: list[str], names: list[str]) -> pa.Table:
-    return text_table([[_cell(record.get(key)) for key in keys] for record in records], names)
+    return text_table([[cell_text(record.get(key)) for key in keys] for record in records], names)
 
 
 class JsonLines:
@@ -59,7 +49,7 @@ class JsonLines:
             if len(keys) > limits.COLUMNS:
                 break
         self._keys = list(keys)
-        self.names = column_names(_cell(key) or "" for key in keys)
+        self.names = column_names(cell_text(key) or "" for key in keys)
 
     def _records(self) -> Iterator[tuple[int, str, dict[str, Any]]]:
         skipped, skipped_bytes = [], 0
@@ -70,7 +60,7 @@ class JsonLines:
                     raise LimitError(f"line {number:,} is over {limits.RECORD_BYTES >> 20} MiB long.")
                 text = line.decode()
                 try:
-                    value = _DECODER.decode(text)
+                    value = DECODER.decode(text)
                     record = _as_record(value) if not self._strict or isinstance(value, dict) else None
                     record = _flatten(record) if record and not self._strict else record
                 except (ValueError, RecursionError):
@@ -99,54 +89,19 @@ class JsonLines:
             yield _to_table(batch, self._keys, self.names)
 
     def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
-        wanted = {*edits.rows.tolist(), *(total.row for total in totals)}
+        rows = sum(1 for _ in self._records()) if edits.moves_rows else 0
+        wanted = {*edits.rows.tolist(), *(total.row for total in totals), *lines_needed(edits, rows)}
         lines = {row: (offset, text) for row, (offset, text, _) in enumerate(self._records()) if row in wanted}
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if lines else {}
-        escaped = all(line.isascii() for _, line in lines.values())
-
-        def locate(row: int, column: int) -> tuple[int, int, str]:
-            offset, line = lines[row]
-            start, end = _value_spans(line)[self._keys[column]]
-            return offset + len(line[:start].encode()), offset + len(line[:end].encode()), line[start:end]
-
-        def written(old: str, _: float, new: str) -> bytes:
-            return (json.dumps(new, ensure_ascii=escaped) if old[0] == '"' or not _is_bare_value(new) else new).encode()
-
-        patches: list[Patch] = []
-        for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
-            start, end, old = locate(row, column)
-            new = spellings[column].respell(_cell(_DECODER.decode(old)) or "", float(number)) if text is None else text
-            patches.append((start, end, written(old, number, new)))
-        for total in totals:
-            start, end, old = locate(total.row, total.column)
-            patches.append((start, end, following(total, old.encode(), partial(written, old))))
-        return splice_text(self.text, patches)
+        marks, patcher = edits.of_cells, JsonPatcher(lines, self._keys)
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(marks.columns.tolist())) if lines else {}
+        sums = map(patcher.total, totals)
+        return splice_text(self.text, chain(patcher.marks(marks, spellings), patcher.rows(edits, rows), sums))
 
 
 def _with_nested_as_written(record: dict[str, Any], line: str) -> dict[str, Any]:
     nested = [key for key, value in record.items() if isinstance(value, dict | list)]
-    spans = _value_spans(line) if nested else {}
+    spans = value_spans(line) if nested else {}
     return record | {key: line[slice(*spans[key])] for key in nested}
-
-
-def _is_bare_value(text: str) -> bool:
-    return bool(re.fullmatch(r"true|false|-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", text))
-
-
-def _skip(text: str, position: int) -> int:
-    between = _BETWEEN.match(text, position)
-    return between.end() if between else position
-
-
-def _value_spans(line: str) -> dict[str, tuple[int, int]]:
-    """Where each value stands in a valid JSON object."""
-    spans, position = {}, _skip(line, line.index("{") + 1)
-    while line[position] != "}":
-        key, end = _DECODER.raw_decode(line, position)
-        start = _skip(line, end)
-        _, end = _DECODER.raw_decode(line, start)
-        spans[key], position = (start, end), _skip(line, end)
-    return spans
 
 
 class JsonDocument:
@@ -166,16 +121,16 @@ class JsonDocument:
         if taken < (size := len("".join(document.split()))) / 2:
             self.notes["of the JSON, only the longest list of records was read"] = 1 - taken / size
         self._keys = list({key: None for record in self._rows for key in record})
-        self.names = column_names(_cell(key) or "" for key in self._keys)
+        self.names = column_names(cell_text(key) or "" for key in self._keys)
 
     def _decode(self, document: str) -> object:
         try:
-            return _DECODER.decode(document)
+            return DECODER.decode(document)
         except ValueError:
             items, position = [], document.find("[") + 1
         try:
             while position:
-                item, position = _DECODER.raw_decode(document, _skip(document, position))
+                item, position = DECODER.raw_decode(document, skip_between(document, position))
                 items.append(item)
         except ValueError:
             self.notes[f"the JSON breaks off after {len(items):,} row(s)"] = 1 - position / len(document)
@@ -210,7 +165,7 @@ def is_json_lines(text: TextFile) -> bool:
         lines = (line for line in iter(lambda: file.readline(limits.RECORD_BYTES), b"") if line.strip())
         first, second = next(lines, b""), next(lines, b"")
     try:
-        value = _DECODER.decode(first.decode(errors="replace"))
+        value = DECODER.decode(first.decode(errors="replace"))
         return bool(second) or len(_find_records(value)) < 2
     except (ValueError, RecursionError):
         return False

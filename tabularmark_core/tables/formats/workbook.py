@@ -1,7 +1,9 @@
 """The sheets of a workbook, read with calamine."""
 
 import datetime
+import json
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +12,11 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum
 
 from tabularmark_core.errors import LimitError, UnreadableError, suggestion
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, text_table
+from tabularmark_core.tables.base import WITHHELD, Edits, Format, Notes, ReadOptions, Template, Total, text_table
 from tabularmark_core.tables.cells.dates import parse_dates
+from tabularmark_core.tables.cells.numbers import parse_numbers
+from tabularmark_core.tables.cells.values import Kind
+from tabularmark_core.tables.copies.sheet_rows import NewCell, RowEdit
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
 from tabularmark_core.tables.formats.header import first_table_row, read_header
@@ -25,6 +30,16 @@ def _text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.15g}"  # the digits that a spreadsheet shows and exports
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
+
+
+def _kind_of(text: str) -> tuple[Kind, float]:
+    if not any(character.isdigit() for character in text):
+        return "text", np.nan
+    texts = pa.array([text])
+    if not np.isnan(number := float(parse_numbers(texts, ".")[0])):
+        return "number", number
+    seconds = float(parse_dates(texts, day_first=False)[0])
+    return "text" if np.isnan(seconds) else "date", seconds
 
 
 class Sheet:
@@ -48,6 +63,7 @@ class Sheet:
             yield text_table([self._cells[row] for row in self.row_numbers[start : start + _BATCH_ROWS]], self.names)
 
     def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+        rows, edits = self._row_edits(edits.where(edits.columns < 0)), edits.of_cells
         columns = set(edits.columns.tolist())
         spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
         holders = {column: {self._cells[row][column]: row for row in self.row_numbers} for column in columns}
@@ -59,7 +75,26 @@ class Sheet:
             spelled = spellings[column].respell(self._cells[row][column], float(number)) if text is None else text
             cells.append(CellEdit(row, int(column), float(number), spelled, holders[column].get(spelled), days))
         sums = {(t.row if t.in_margin else self.row_numbers[t.row], t.column): t for t in totals}
-        return patch_workbook(self.path, self._scratch, self.title, cells, sums)
+        return patch_workbook(self.path, self._scratch, self.title, cells, rows, sums)
+
+    def _row_edits(self, edits: Edits) -> list[RowEdit]:
+        found = []
+        for index, kind, side, text in zip(edits.rows.tolist(), edits.columns, edits.numbers, edits.texts, strict=True):
+            row = self.row_numbers[index]
+            if kind == WITHHELD:
+                found.append(RowEdit(row))
+            else:
+                cells = [self._new_cell(cell, at, row) if cell else None for at, cell in enumerate(json.loads(text))]
+                found.append(RowEdit(row + int(side > 0), cells, row))
+        return found
+
+    def _new_cell(self, text: str, column: int, neighbour: int) -> NewCell:
+        """It is written like a cell of its own kind: a number, a time or other text."""
+        kind, value = _kind_of(text)
+        for row in chain([neighbour], self.row_numbers):
+            if (old := self._cells[row][column]) and (model := _kind_of(old))[0] == kind:
+                return NewCell(text, value, row, (value - model[1]) / 86_400 if kind == "date" else None)
+        raise UnreadableError(f'a decoy has a value unlike any other of "{self.names[column]}". Change that decoy.')
 
     def _days_moved(self, edits: Edits, spellings: dict[int, Spelling]) -> list[float | None]:
         days = np.full(len(edits), None, object)

@@ -1,7 +1,7 @@
-"""What a figure says of the rows: that it is the sum or the mean of a column."""
+"""What a figure says of the rows: that it is the sum or the mean of a column, or their count."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,6 +20,7 @@ WEIGHTS: dict[Kind, tuple[int, int]] = {
     "sizes": (1, -1),
     "mean": (1, 1),
 }
+ROWS = -1  # in place of the column of a claim that counts rows
 TELLING_DIGITS = 4  # a shorter figure may equal a sum by chance, so it needs its place to speak for it
 _SCALES = (1, 100, 1000, 10_000)  # trailers often leave the decimal mark out
 _NOISE = 1e-12  # of the cells' sizes: what adding them up as doubles, in any order, may be off by
@@ -102,4 +103,20 @@ def claims_in(cells: Sequence[str], sums: Sums, aligned: bool) -> dict[int, list
                 claim = min(holding, key=lambda claim: (claim.column != own, _what(claim) in taken))
                 taken.add(_what(claim))
                 found.setdefault(place, []).append(claim)
+    return found
+
+
+def with_counts(
+    cells: Sequence[str], claims: dict[int, list[Claim]], counts: Mapping[int, range]
+) -> dict[int, list[Claim]]:
+    """A line's claims, and its other figures that count rows. `counts` gives the rows that each number would count."""
+    found = {}
+    for place, cell in enumerate(cells):
+        own = list(claims.get(place, ()))
+        taken = [claim.figure.span for claim in own]
+        for figure in figures_in(cell, "."):
+            if figure.places == 0 and int(figure.number) in counts and figure.span not in taken:
+                own.append(Claim(figure, counts[int(figure.number)], ROWS, "sum", 1, None))
+        if own:
+            found[place] = sorted(own, key=lambda claim: claim.figure.span)
     return found

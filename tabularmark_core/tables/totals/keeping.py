@@ -7,10 +7,10 @@ from decimal import Decimal
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints
-from tabularmark_core.tables.base import Edits, Table, Total
-from tabularmark_core.tables.cells.encoder import encoded_batches
-from tabularmark_core.tables.cells.values import numbers_only
-from tabularmark_core.tables.totals.claims import WEIGHTS, Claim
+from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits, Table, Total
+from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
+from tabularmark_core.tables.cells.values import Reading, numbers_only
+from tabularmark_core.tables.totals.claims import ROWS, WEIGHTS, Claim
 from tabularmark_core.tables.totals.proving import TotalCell, Totals
 
 _DOUBLE_DIGITS = 15
@@ -23,27 +23,34 @@ def _places(values: Floats) -> int:
 
 @dataclass(frozen=True, repr=False)
 class _Moves:
-    """What the edits in one column would add to its positive and to its negative cells."""
+    """What edits would add to one column's positive cells, to its negative ones, and to the number that are filled."""
 
     edits: Ints  # in the order of their rows
     rows: Ints
     positive: Floats
     negative: Floats
+    filled: Ints
     places: int
 
     @classmethod
-    def of(cls, edits: Edits, old: Floats, column: int) -> "_Moves":
-        own = np.flatnonzero(edits.columns == column)
+    def of(cls, edits: Edits, column: int, before: Floats, after: Floats) -> "_Moves":
+        """`before` and `after` have this column's cell for each edit, and NaN where there is no row."""
+        own = np.flatnonzero((edits.columns == column) | (edits.columns < 0))
         own = own[np.argsort(edits.rows[own])]
-        before, after = (np.nan_to_num(numbers_only(values[own])) for values in (old, edits.numbers))
+        before, after = numbers_only(before[own]), numbers_only(after[own])
+        filled = np.isnan(before).astype(np.int64) - np.isnan(after)
+        before, after = np.nan_to_num(before), np.nan_to_num(after)
         positive, negative = (side(after, 0) - side(before, 0) for side in (np.maximum, np.minimum))
-        return cls(own, edits.rows[own], positive, negative, _places(np.append(before, after)))
+        return cls(own, edits.rows[own], positive, negative, filled, _places(np.append(before, after)))
 
     def applied(self, claim: Claim, chosen: Bools) -> Decimal:
         inside = slice(*np.searchsorted(self.rows, [claim.rows.start, claim.rows.stop]))
         made, (plus, minus) = chosen[self.edits[inside]], WEIGHTS[claim.kind]
         change = float(plus * self.positive[inside][made].sum() + minus * self.negative[inside][made].sum())
         change, figure = round(change, self.places), claim.figure
+        if claim.kind == "mean" and claim.unrounded is not None and (more := int(self.filled[inside][made].sum())):
+            mean = (claim.unrounded / claim.factor + change) / max(1 / claim.factor + more, 1)
+            return round(Decimal(mean), figure.places)
         if not change:
             return figure.number
         if claim.unrounded is not None:
@@ -71,22 +78,32 @@ class _Following:
         return None if text == self.text else (float(number), text)
 
 
-def _old_values(file: Table, edits: Edits) -> Floats:
-    old, first = np.empty(len(edits)), 0
-    for _, _, cells in encoded_batches(file):
+def _before_and_after(file: Table, edits: Edits, columns: Sequence[int]) -> tuple[Floats, Floats]:
+    """A row for each edit, with these columns."""
+    before, first, readings = np.empty((len(edits), len(columns))), 0, list[Reading]()
+    for _, readings, cells in encoded_batches(file):  # noqa: B007
         inside = np.flatnonzero((edits.rows >= first) & (edits.rows < first + len(cells)))
-        old[inside] = cells[edits.rows[inside] - first, edits.columns[inside]]
+        before[inside] = cells[edits.rows[inside] - first][:, columns]
         first += len(cells)
-    return old
+    after, planted = (
+        np.where(edits.columns[:, None] == columns, edits.numbers[:, None], np.nan),
+        edits.planted(file.names),
+    )
+    before[is_planted := edits.columns == PLANTED] = np.nan
+    for at, column in enumerate(columns):
+        after[is_planted, at] = encode_column(planted.column(column), readings[column])
+    return before, after
 
 
 def following_totals(file: Table, totals: Totals, edits: Edits) -> list[Total]:
-    """The cells that sum up edited columns. The edits go by the file's own rows."""
-    edited = set(edits.columns.tolist()) & {claim.column for cell in totals.cells for claim in cell.claims}
+    """The cells that sum up or count what is edited. The edits go by the file's own rows."""
+    claimed = {claim.column for cell in totals.cells for claim in cell.claims}
+    edited = claimed if edits.moves_rows else claimed & set(edits.columns.tolist())
     if not edited:
         return []
-    old = _old_values(file, edits)
-    moves = {column: _Moves.of(edits, old, column) for column in edited}
+    before, after = _before_and_after(file, edits, columns := sorted(edited - {ROWS}))
+    moves = {column: _Moves.of(edits, column, before[:, at], after[:, at]) for at, column in enumerate(columns)}
+    moves[ROWS] = _Moves.of(edits, ROWS, (edits.columns == WITHHELD) * 1.0, (edits.columns == PLANTED) * 1.0)
 
     def follow(cell: TotalCell) -> _Following:
         claims = [(claim, moves[claim.column]) for claim in cell.claims if claim.column in edited]

@@ -10,7 +10,7 @@ from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tables.totals.candidates import Candidate
-from tabularmark_core.tables.totals.claims import TELLING_DIGITS, Claim, Sums, claims_in
+from tabularmark_core.tables.totals.claims import TELLING_DIGITS, Claim, Sums, claims_in, with_counts
 from tabularmark_core.tables.totals.figures import figures_in
 
 _FEWEST_TERMS = 10  # of a sum without a label. A row may equal the two before it by chance
@@ -109,11 +109,21 @@ def prove_totals(table: Table, candidates: Sequence[Candidate], margins: Sequenc
         return Totals()
     ledger = _Ledger(table, candidates)
     audit, cells, unexplained = _Audit(ledger, candidates), [], set[int]()
-    for candidate, claims in audit.proven:
+    struck = np.array([candidate.row for candidate, _ in audit.proven], np.int64)
+
+    def count(rows: range) -> int:
+        return len(rows) - int(np.diff(np.searchsorted(struck, [rows.start, rows.stop]))[0])
+
+    whole, start = range(ledger.rows), 0
+    # A trailer may count itself, the header and other totals too.
+    in_all = {count(whole) + extra: whole for extra in (len(struck) + 2, len(struck) + 1, 2, 1, 0)}
+    for candidate, sums in audit.proven:
+        since, start = range(start, candidate.row), candidate.row + 1
+        claims = with_counts(candidate.cells, sums, (in_all if candidate.at_an_end else {}) | {count(since): since})
         cells += [TotalCell(candidate.row, at, False, candidate.cells[at], own) for at, own in claims.items()]
         unexplained |= {at for at, cell in enumerate(candidate.cells) if at not in claims and figures_in(cell, ".")}
-    everything = ledger.sums(range(ledger.rows), audit.so_far)
+    everything = ledger.sums(whole, audit.so_far)
     for number, line in enumerate(margins):
-        claims = claims_in(line, everything, aligned=False)
+        claims = with_counts(line, claims_in(line, everything, aligned=False), in_all)
         cells += [TotalCell(number, at, True, line[at], own) for at, own in claims.items()]
-    return Totals(np.array([candidate.row for candidate, _ in audit.proven], np.int64), cells, frozenset(unexplained))
+    return Totals(struck, cells, frozenset(unexplained))

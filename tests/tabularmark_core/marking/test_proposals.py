@@ -46,7 +46,7 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
     }  # fmt: skip
     with pytest.raises(TabularMarkError) as refusal:
         proposal_for(frame)
-    assert str(refusal.value).splitlines()[1:-1] == [
+    assert str(refusal.value).splitlines()[1:-2] == [
         "  userid, Zip, x7: identifiers or codes",
         "  built, sold, opens: years, clock times or other parts of a date",
         "  utc_offset: time zones",
@@ -55,7 +55,7 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
         "  cut: text or categories",
         "  rooms: too coarse: one step would be a large change",
     ]
-    assert "--mark COLUMN=0.5" in str(refusal.value)
+    assert all(option in str(refusal.value) for option in ("--mark COLUMN=0.5", "--withhold 1%", "--plant FILE"))
 
 
 def test_free_columns_come_first_and_every_column_gets_a_reason():

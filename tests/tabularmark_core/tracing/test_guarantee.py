@@ -47,7 +47,7 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     for number, cells in enumerate(leaks):
         evidence, _ = tracing.trace_table(trial.dataset, Reference(trial.dataset.history()), trial.grid(cells))
         seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
-        found.append(10 ** score(evidence.weights, evidence.cell_ids, evidence.biases, seeds))
+        found.append(10 ** score(evidence.weights, evidence.mark_ids, evidence.biases, seeds))
     p = np.hstack(found)
     for level in (0.1, 0.01, 0.001):
         assert 0 < (p < level).mean(axis=1).max() <= level

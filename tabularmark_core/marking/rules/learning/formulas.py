@@ -98,7 +98,7 @@ class _Search:
         """Each column is tried as the one that is computed. Later columns and plainer forms win a tie."""
         found = []
         for place, target in enumerate(self.numbers):
-            if (own := relation.get(spelled(target))) is not None:
+            if own := relation.get(spelled(target)):
                 terms = {term: -weight / own for term, weight in relation.items() if term != spelled(target)}
                 ways = (way for way in self.with_constants(target, terms, is_product) if way.can_solve_for(target))
                 if scored := next(((share, way) for way in ways if (share := self.share(way))), None):

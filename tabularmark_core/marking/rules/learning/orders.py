@@ -36,7 +36,7 @@ def learn_bands(specimen: Specimen) -> Iterator[Band]:
         changes = _changes(labels[order])
         by_chance = _changes(labels[np.sort(order)])
         is_unlike_chance = (changes - kinds < _UNLIKE_CHANCE * by_chance) & (by_chance > _FEWEST_ROWS + 2 * changes)
-        fits = (changes > 0) & is_unlike_chance & (3 * kinds <= distinct[number])
+        fits = (changes > 0) & is_unlike_chance & (3 * np.maximum(kinds, changes) <= distinct[number])
         for at in np.flatnonzero(fits):
             best[names[at]] = min(best.get(names[at], (np.inf, "")), (changes[at], number))
     return (Band(label, number) for label, (_, number) in best.items())

@@ -46,6 +46,15 @@ def _regularity(dialect: Dialect, head: bytes, final: bool) -> tuple[float, int]
     return widths[width] / len(records), width
 
 
+def _is_one_column_of_words(records: list[bytes]) -> bool:
+    """As a list of names is, or one of street addresses under its header. Lined-up or quoted cells are a table."""
+    words = [word for record in records for word in record.split()]
+    with_digits = sum(bool(re.search(rb"\d", word)) for word in words)
+    if any(b'"' in record or b"  " in record for record in records):
+        return False
+    return not with_digits or (with_digits < len(words) / 2 and len(records[0].split()) == 1)
+
+
 def _choose_dialect(head: bytes, final: bool, separator: bytes | None, quoting: Quoting) -> tuple[Dialect, int]:
     scored = []
     for candidate in [separator] if separator else [mark for mark in _SEPARATORS if mark in head] or [b","]:
@@ -54,7 +63,7 @@ def _choose_dialect(head: bytes, final: bool, separator: bytes | None, quoting: 
         if any(record.strip() for record in _records(dialect, head, final)):
             share, width = _regularity(dialect, head, final)
             if candidate == b" " and not separator:  # spaces split a title and a timestamp, too
-                share = 0.45 * (share > 0.98)
+                share = 0.45 if share > 0.98 and not _is_one_column_of_words(_records(dialect, head, final)) else 0
             scored.append((share * (width > 1), dialect, width))
     if not scored:
         raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long, or a quote is never closed.")

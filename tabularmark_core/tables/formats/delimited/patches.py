@@ -1,15 +1,18 @@
-"""New fields for a delimited file, each written like its neighbours."""
+"""New fields and rows for a delimited file, each written like its neighbours."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from itertools import repeat
 from typing import BinaryIO
 
 from tabularmark_core.arrays import Ints, evenly
+from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Total
+from tabularmark_core.tables.copies.lines import Cells, Line, row_patches
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.copies.splice import Patch, following
+from tabularmark_core.tables.formats.delimited import escapes
 from tabularmark_core.tables.formats.delimited.margins import Span
 from tabularmark_core.tables.formats.delimited.records import Dialect
 
@@ -54,6 +57,46 @@ class Patcher:
             changes = zip(columns, numbers, edits.texts[some], strict=True)
             for (start, old, _), change in zip(self._fields(edits.rows[some], columns), changes, strict=True):
                 yield start, start + len(old), respell(old, *change)
+
+    def _record(self, row: int) -> tuple[bytes, bytes]:
+        """Masked and as it is, without any blank lines or comments below it."""
+        start, stop = self._starts[row : row + 2].tolist()
+        raw = self._file.read(min(stop - self._file.seek(start), limits.RECORD_BYTES))
+        masked = self._dialect.mask(raw)
+        end = self._dialect.record_ends(masked, final=True)[0]
+        return masked[:end], raw[:end]
+
+    def _line(self, row: int) -> Line:
+        return Line.of(int(self._starts[row]), self._record(row)[0])
+
+    def _speller(self, column: int) -> Callable[[str | None], bytes]:
+        dialect = self._dialect
+        neighbours = list(self._fields(evenly(len(self._starts) - 1, _NEIGHBOURS), repeat(column)))
+        seen = {dialect.text(old): raw for _, old, raw in neighbours}
+        filled = [old for _, old, _ in neighbours if old and not dialect.needs_quotes(dialect.text(old))]
+        quoted = sum(map(self._quoted_freely, filled)) > len(filled) / 4  # some writers leave NA without quotes
+
+        def spell(text: str | None) -> bytes:
+            if text is None:
+                return escapes.NULL if any(old == escapes.NULL for _, old, _ in neighbours) else b""
+            if dialect.quoting == "none" and any(special in text for special in (dialect.separator.decode(), *"\r\n")):
+                raise UnreadableError("a decoy holds the separator or a line break, which it cannot quote. Change it.")
+            return seen.get(text, dialect.written(text, quoted))
+
+        return spell
+
+    def rows(self, edits: Edits, width: int) -> Iterator[Patch]:
+        spellers = list(map(self._speller, range(width))) if len(edits.planted_before) else []
+
+        def written(neighbour: int, cells: Cells) -> bytes:
+            """The neighbour's own separators and padding stay."""
+            masked, raw = self._record(neighbour)
+            raw, fields = raw[: len(masked.rstrip(b"\r\n"))], self._dialect.fields(masked)
+            for (start, end), spell, cell in reversed(list(zip(fields, spellers, cells, strict=False))):
+                raw = raw[:start] + spell(cell) + raw[end:]
+            return raw
+
+        return row_patches(edits, len(self._starts) - 1, self._line, written)
 
     def total(self, total: Total, margins: list[Span]) -> Patch:
         record = margins[total.row] if total.in_margin else tuple(self._starts[total.row : total.row + 2].tolist())

@@ -166,11 +166,12 @@ class Delimited:
                 pass
         if not len(edits):
             return splice_text(self.text, [])
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist()))
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.of_cells.columns.tolist()))
         with self.text.utf8.open("rb") as file:
             patcher = Patcher(file, self._dialect, np.memmap(str(self._row_starts), np.int64, "r"))
+            marks = patcher.marks(edits.of_cells, spellings)
             sums = (patcher.total(total, self._margin_spans) for total in totals)
-            return splice_text(self.text, chain(patcher.marks(edits, spellings), sums))
+            return splice_text(self.text, chain(marks, patcher.rows(edits, len(self.names)), sums))
 
 
 def _append(path: Path, offsets: Ints) -> None:

@@ -60,5 +60,6 @@ class Parquet:
                 yield batch
 
     def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.columns.tolist())) if edits else {}
+        columns = set(edits.of_cells.columns.tolist())
+        spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
         return Rewrite.of(self.path, edits, totals, spellings)

@@ -2,9 +2,9 @@
 
 import io
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tabularmark_core.arrays import Bools, Ints
-from tabularmark_core.tables.base import Edits, Total
-from tabularmark_core.tables.copies.editing import new_values, replace_cells
+from tabularmark_core.tables.base import PLANTED, Edits, Total
+from tabularmark_core.tables.copies.editing import move_rows, new_values, replace_cells, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.formats.columnar import batch_rows
 from tabularmark_core.tables.formats.parquet.files import open_parquet
+from tabularmark_core.tables.formats.parquet.recount import Regrouper, recounted
 from tabularmark_core.tables.formats.parquet.storage import Storage, as_meant, as_stored
 
 _KEPT_BYTES = 256 << 20  # a table up to this size is decoded once for all its copies
@@ -52,6 +53,11 @@ def _if_small(groups: Iterator[pa.Table]) -> list[pa.Table] | None:
     return kept
 
 
+def _write(writer: pq.ParquetWriter, groups: Iterable[pa.Table]) -> None:
+    for group in groups:
+        writer.write_table(group, row_group_size=group.num_rows)
+
+
 def _total_edits(totals: Sequence[Total], chosen: Bools) -> Edits:
     changed = [(total, value) for total in totals if (value := total.value(chosen))]
     rows, columns = np.array([(total.row, total.column) for total, _ in changed], np.int64).reshape(-1, 2).T
@@ -66,39 +72,50 @@ class Rewrite:
     totals: Sequence[Total]
     spellings: dict[int, Spelling]
     kept: list[pa.Table] | None
+    planted: pa.Table | None = None  # a row for each edit that adds one, as it is stored
 
     @classmethod
     def of(cls, path: Path, edits: Edits, totals: Sequence[Total], spellings: dict[int, Spelling]) -> "Rewrite":
         storage = Storage.of(path)
-        return cls(path, storage, edits, totals, spellings, _if_small(_row_groups(path, storage)))
+        rewrite = cls(path, storage, edits, totals, spellings, _if_small(_row_groups(path, storage)))
+        if not edits.moves_rows:
+            return rewrite
+        planted = typed_like(next(rewrite._groups()), edits.planted(storage.schema.names), rewrite._new_values)
+        return replace(rewrite, planted=planted)
+
+    def _groups(self) -> Iterator[pa.Table]:
+        return iter(self.kept) if self.kept else _row_groups(self.path, self.storage)
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        edits, sink, first = (self.edits.where(chosen), _total_edits(self.totals, chosen)), io.BytesIO(), 0
+        edits, sink, first = self.edits.where(chosen), io.BytesIO(), 0
+        cells, groups, regrouper = (edits.of_cells, _total_edits(self.totals, chosen)), self._groups(), Regrouper()
         with pq.ParquetWriter(sink, self.storage.schema, **self.storage.options) as writer:
-            groups = iter(self.kept) if self.kept else _row_groups(self.path, self.storage)
-            while rows := self._write_next(writer, groups, edits, first):
+            while True:
+                with nullcontext() if self.kept else _decoding:
+                    if (group := next(groups, None)) is None:
+                        break
+                    rows = group.num_rows
+                    for some in cells:
+                        group = replace_cells(group, some.within(first, rows), self._new_values)
+                    if edits.moves_rows:
+                        _write(writer, regrouper.add(self._with_rows_moved(group, chosen, first), rows))
+                    else:
+                        _write(writer, [group])
+                    del group
+                    pa.default_memory_pool().release_unused()
                 first += rows
                 yield sink.getvalue()
                 sink.seek(0)
                 sink.truncate()
+            _write(writer, regrouper.rest())
             if self.storage.view.metadata:
-                writer.add_key_value_metadata(self.storage.view.metadata)
+                writer.add_key_value_metadata(recounted(self.storage.view.metadata, edits.added_rows))
         yield self.storage.finish(sink.getvalue())
 
-    def _write_next(
-        self, writer: pq.ParquetWriter, groups: Iterator[pa.Table], edits: Sequence[Edits], first: int
-    ) -> int:
-        """The rows written; 0 at the end."""
-        with nullcontext() if self.kept else _decoding:
-            if (group := next(groups, None)) is None:
-                return 0
-            rows: int = group.num_rows
-            for some in edits:
-                group = replace_cells(group, some.within(first, rows), self._new_values)
-            writer.write_table(group, row_group_size=rows)
-            del group
-            pa.default_memory_pool().release_unused()
-        return rows
+    def _with_rows_moved(self, group: pa.Table, chosen: Bools, first: int) -> pa.Table:
+        assert self.planted is not None
+        here = chosen & (self.edits.rows >= first) & (self.edits.rows < first + group.num_rows)
+        return move_rows(group, self.edits.where(here, first), self.planted.filter(here[self.edits.columns == PLANTED]))
 
     def _new_values(self, column: int, old: pa.Array, edits: Edits, chosen: Ints) -> pa.Array:
         spelling, meant = self.spellings.get(column, Spelling()), self.storage.meant.types[column]

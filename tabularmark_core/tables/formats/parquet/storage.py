@@ -116,7 +116,9 @@ def as_meant(stored: pa.Array, meant: pa.DataType) -> pa.Array:
 
 
 def _int96(stored: pa.Array) -> np.typing.NDArray[np.void]:
-    return np.frombuffer(b"".join(stored.to_pylist()), [("nanoseconds", "<i8"), ("day", "<i4")]).copy()
+    return np.frombuffer(
+        b"".join(cell or bytes(12) for cell in stored.to_pylist()), [("nanoseconds", "<i8"), ("day", "<i4")]
+    ).copy()
 
 
 def as_stored(values: pa.Array, old: pa.Array) -> pa.Array:

@@ -1,0 +1,69 @@
+"""Takes in the decoys that a publisher supplies, and checks that a copy with any of them would be sound."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.sources import Given, open_source, take_source
+from tabularmark.validation.guard import Guard
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.decoys.choosing import Candidates, Decoys
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.cells.values import as_text
+from tabularmark_core.tables.source import Source
+
+_MOST_DECOYS = 100_000
+
+
+def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scratch: Path) -> pa.Table:
+    """As text."""
+    if isinstance(given, str):
+        settings = dataset.settings.model_copy(update={"newest": False})
+        taken = take_source(workspace, Dataset(dataset.name, settings, dataset.suite), given, scratch)
+        batches = open_source(taken, scratch, ReadOptions(header=settings.read.header, totals=False)).batches()
+    else:
+        batches = iter([given])
+    tables, rows = [], 0
+    for batch in batches:
+        if (rows := rows + batch.num_rows) > _MOST_DECOYS:
+            raise TabularMarkError(f"There are over {_MOST_DECOYS:,} decoys. Supply fewer.")
+        tables.append(pa.table(list(map(as_text, batch.columns)), names=batch.column_names))
+    if not rows:
+        raise TabularMarkError("The file of decoys has no rows. Give it a header and a row for each decoy.")
+    return pa.concat_tables(tables)
+
+
+def supplied_decoys(workspace: WorkspaceFolder, dataset: Dataset, scratch: Path) -> pa.Table:
+    """From their file for as long as it is there, and else from the vault."""
+    if isinstance(file := dataset.settings.plant, str) and workspace.locate(file).entry():
+        return read_decoys(workspace, dataset, file, scratch)
+    if (kept := workspace.vault.decoys.of(dataset.name)) is None:
+        raise TabularMarkError(f'"{dataset.name}" has no decoys yet. Set `plant` to a file of them that exists.')
+    return kept
+
+
+@dataclass(frozen=True, repr=False)
+class Planting:
+    decoys: Decoys
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, candidates: Candidates, guard: Guard, previous: Pool | None = None) -> "Planting":
+        """Decoys that clash are left out: a real row may have come since they were supplied."""
+        decoys = candidates.placed(previous)
+        if failed := guard.check_decoys(decoys.texts):
+            raise TabularMarkError(f"The decoys would break {'; '.join(map(str, failed))}. Mend them, or the suite.")
+        clashes = [f"{sentence} No copy gets those." for sentence in candidates.clash_sentences()]
+        return cls(decoys, [*clashes, *candidates.warnings()])
+
+
+def require_writable(dataset: Dataset, source: Source, pool: Pool) -> None:
+    """A pool is final once it is committed, so what a format cannot do with its rows is found before."""
+    edits, part = pool.edits(), source.parts[0]
+    if edits.moves_rows and dataset.settings.format in (None, part.format):
+        rows = edits.where(edits.columns < 0)
+        part.template(replace(rows, rows=np.minimum(rows.rows, source.part_rows[0] - 1)))

@@ -1,0 +1,107 @@
+"""Writes decoys as the source writes its own rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.marking.survey import Survey
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import as_text, examples, infer_readings, is_empty, is_text, numbers_only
+from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
+
+Cells = list[str | None]
+
+_ALL = 0.99  # of a column's cells, for a habit to be the column's
+_SHOWN = 5
+
+
+def listed(decoys: np.typing.NDArray[np.int64]) -> str:
+    """Decoys are named by their number in their file, and never by a cell."""
+    more = f" and {len(decoys) - _SHOWN:,} more" if len(decoys) > _SHOWN else ""
+    return f"decoy{'s' if len(decoys) > 1 else ''} {', '.join(str(number + 1) for number in decoys[:_SHOWN])}{more}"
+
+
+def _gap(column: pa.ChunkedArray) -> str | None:
+    """How the column spells an empty cell."""
+    texts = as_text(column)
+    gaps = texts.filter(np.asarray(texts.is_null()) | is_empty(pc.utf8_trim_whitespace(texts))).to_pylist()
+    return Counter(gaps).most_common(1)[0][0] if gaps else None
+
+
+def _in_case_of(known: list[str], cells: Cells) -> Cells:
+    for recase in (str.lower, str.upper):
+        if sum(text == recase(text) for text in known) >= _ALL * len(known) > 0:
+            return [cell and recase(cell) for cell in cells]
+    spellings = {text.casefold(): text for text in known}
+    return [cell and spellings.get(cell.casefold(), cell) for cell in cells]
+
+
+def _values(survey: Survey, column: int, texts: pa.ChunkedArray) -> Floats:
+    """Read as the source is read, unless the decoys' own way makes sense of more of them."""
+    own = infer_readings(pa.table([texts], names=["decoys"]), None)[0]
+    values = min(
+        (encode_column(texts, way) for way in (survey.types[column].reading, own)), key=lambda v: is_text(v).sum()
+    )
+    if survey.types[column].numeric and (wrong := np.flatnonzero(is_text(values))).size:
+        raise TabularMarkError(f'"{survey.names[column]}" holds numbers, but not in {listed(wrong)}. Mend those.')
+    profile, numbers = survey.profiles[column], numbers_only(values)
+    is_time = survey.types[column].reading.kind == "date"
+    return profile.snap(numbers) if is_time and profile.step >= 60 else profile.rounded(numbers)
+
+
+def _respelled(values: Floats, cells: Cells, known: list[str], spelling: Spelling) -> Cells:
+    positive = next((text for text in known if not re.match(r"\D*[-(\u2212]\D*\d", text[:3])), "0")
+    negative = next((text for text in known if re.match(r"\D*[-(\u2212]", text)), "-" + positive)
+    dresses = [known[0] if spelling.times else negative if value < 0 else positive for value in values]
+    return [
+        cell if np.isnan(value) else spelling.respell(dress, value)
+        for cell, value, dress in zip(cells, values.tolist(), dresses, strict=True)
+    ]
+
+
+def like_the_source(decoys: pa.Table, survey: Survey, rows: pa.Table, decimal: str | None) -> pa.Table:
+    """`decoys` are text, and `rows` are some of the source's."""
+    if missing := [f'"{name}"' for name in survey.names if name not in decoys.column_names]:
+        raise TabularMarkError(f"The decoys lack {', '.join(missing[:_SHOWN])}. Give them every column of the source.")
+    spellings, columns = infer_spellings(rows, decimal, set(range(len(survey.names)))), []
+    for at, name in enumerate(survey.names):
+        texts, known = pc.utf8_trim_whitespace(decoys[name]), examples(rows.column(at)).to_pylist()
+        cells = pc.if_else(is_empty(texts), None, texts).to_pylist()
+        if survey.types[at].reading.kind == "text" or not known:
+            cells = _in_case_of(known, cells)
+        else:
+            cells = _respelled(_values(survey, at, texts), cells, known, spellings[at])
+        gap = _gap(rows.column(at))
+        columns.append(pa.array([gap if cell is None else cell for cell in cells], pa.string()))
+    return pa.table(columns, names=survey.names)
+
+
+def _shape(text: str | None) -> str:
+    return re.sub(r"\d", "9", re.sub(r"[^\W\d_]+", "a", text or ""))
+
+
+def _domain(text: str | None) -> str:
+    return (text or "").rpartition("@")[2].casefold() if "@" in (text or "") else ""
+
+
+def conspicuous(decoys: pa.Table, rows: pa.Table) -> Iterator[str]:
+    """Warnings of decoys that a buyer could pick out."""
+    for name, theirs, ours in zip(rows.column_names, decoys.columns, rows.columns, strict=True):
+        cells, known = theirs.to_pylist(), as_text(ours).to_pylist()
+        shapes = Counter(map(_shape, known))
+        is_settled = sum(count > 1 for count in shapes.values()) >= len(shapes) / 2 and len(shapes) < len(known) / 100
+        if is_settled and (odd := np.flatnonzero([_shape(cell) not in shapes for cell in cells])).size:
+            yield f'In "{name}", no real row is written like {listed(odd)}, so a buyer could pick those out.'
+        domain, count = Counter(map(_domain, cells)).most_common(1)[0]
+        if (
+            domain
+            and count > max(_SHOWN, len(cells) / 5)
+            and list(map(_domain, known)).count(domain) < len(known) / 100
+        ):
+            yield f'In "{name}", {count:,} decoys share a domain that is rare among real rows. Spread them over more.'

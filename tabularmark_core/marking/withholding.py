@@ -1,0 +1,89 @@
+"""Chooses the rows that a copy may lack. Each decides by its own identity, so it stays withheld in later releases."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
+from tabularmark_core.marking import capacity
+from tabularmark_core.marking.gather import Gathered
+from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.row_marks import RowMarks
+from tabularmark_core.marking.survey import Batch, Survey
+from tabularmark_core.tables.cells.values import as_text, numbers_only
+
+_DEVIATIONS = 3  # by which a usual copy stays under the limit
+_MOSTLY = 0.9
+_FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Withholding:
+    key: bytes
+    plan: Plan
+    share: float  # of the rows that are in the pool; a copy lacks about half of them
+    earlier: Hashes
+
+    @classmethod
+    def of(cls, survey: Survey, plan: Plan, key: bytes, previous: Pool | None) -> "Withholding":
+        # It solves `usual + _DEVIATIONS * sqrt(usual) = most`, unless fewer rows give all that the plan asks for.
+        most, half = plan.withhold * survey.rows, _DEVIATIONS / 2
+        usual = (math.sqrt(most + half**2) - half) ** 2
+        wanted = max(
+            capacity.density(plan.trace_from, plan.colluders), capacity.wanted_cells(plan.colluders) / survey.rows
+        )
+        share, earlier = min(2 * usual / survey.rows, capacity.ROW_MARKS_FOR_A_CELL * wanted), np.empty(0, np.uint64)
+        if previous and 0 < previous.outline.withhold <= plan.withhold:
+            earlier = previous.row_marks.ids[~previous.row_marks.is_planted, 0]
+            share = capacity.steadied(share, previous.outline.withheld_share)
+        return cls(key, plan, share, earlier)
+
+    def _ids(self, identities: Blocks) -> Blocks:
+        return keyed.encrypt(keyed.derive(self.key, "withheld"), identities)
+
+    def _is_key(self, ids: Blocks) -> Bools:
+        return np.asarray((keyed.fraction(ids) < self.share) | np.isin(ids[:, 0], self.earlier))
+
+    def picks(self, batch: Batch) -> Bools:
+        return self._is_key(self._ids(batch.identities)) if self.share else np.zeros(len(batch.rows), bool)
+
+    def marks(self, found: Gathered) -> RowMarks:
+        ids = self._ids(found.identities)
+        rows = np.flatnonzero(self._is_key(ids))
+        biases = capacity.biases(self.key, ids[rows], self.plan.colluders)
+        return RowMarks(rows, ids[rows], biases, np.full(len(rows), None, object), np.full(len(rows), np.nan))
+
+
+def _is_running(numbers: Floats, rows: int) -> bool:
+    """In even steps down the rows, or in any order but with few numbers left out."""
+    if len(numbers := numbers[~np.isnan(numbers)]) < _FEWEST_ROWS:
+        return False
+    steps, distinct = np.diff(numbers), np.unique(numbers)
+    is_even = np.median(steps) != 0 and np.isclose(steps, np.median(steps)).mean() > _MOSTLY
+    is_dense = len(distinct) > _MOSTLY * len(numbers) and np.ptp(distinct) < rows / _MOSTLY and not (distinct % 1).any()
+    return bool(is_even or is_dense)
+
+
+def _running_numbers(survey: Survey, first_rows: pa.Table) -> Iterator[str]:
+    for at, name in enumerate(survey.names):
+        numbers = numbers_only(survey.head[:, at])
+        if survey.types[at].reading.kind == "text":  # such as SO-000123
+            found = (re.search(r"(\d{1,15})\D*$", text or "") for text in as_text(first_rows.column(at)).to_pylist())
+            numbers = np.array([float(digits[1]) if digits else np.nan for digits in found])
+        if np.isfinite(numbers).mean() > _MOSTLY and _is_running(numbers, survey.rows):
+            yield name
+
+
+def running_number_warnings(survey: Survey, plan: Plan, first_rows: pa.Table) -> Iterator[str]:
+    shown = [what for what, is_on in (("the rows they lack", plan.withhold), ("the decoys", plan.plant)) if is_on]
+    for name in _running_numbers(survey, first_rows) if shown else ():
+        yield (
+            f'"{name}" is a running number or time, so a buyer can tell {" and ".join(shown)}. '
+            "Leave the column out of the source, or fill it with random ids."
+        )

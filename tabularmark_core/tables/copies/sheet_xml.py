@@ -1,0 +1,68 @@
+"""Finds the cells in a worksheet's XML, and writes one anew."""
+
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+from tabularmark_core.tables.copies.formulas import column_number
+
+_ROW_OR_CELL = re.compile(
+    rb"<(?:\w+:)?row\b(?P<row>[^>]*)>"
+    rb"|<(?P<prefix>(?:\w+:)?)c\b(?P<attributes>[^>]*?)(?:/>|>(?P<content>.*?)</(?:\w+:)?c>)",
+    re.DOTALL,
+)
+_REFERENCE = re.compile(rb"""\br=["']([A-Z]*)(\d+)""")
+_NUMBER = re.compile(rb"v>(-?\d[\d.]*(?:[eE][-+]?\d+)?)<")
+_TYPE = re.compile(rb"""\st=["'](\w+)["']""")
+
+
+def sheet_part(archive: zipfile.ZipFile, title: str) -> str:
+    sheet = next(s for s in ElementTree.fromstring(archive.read("xl/workbook.xml")).iter() if _is_sheet(s, title))
+    link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(item.attrib["Target"] for item in links if item.get("Id") == link)
+    return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
+
+
+def _is_sheet(element: ElementTree.Element, title: str) -> bool:
+    return element.tag.endswith("}sheet") and element.get("name") == title
+
+
+def cells_in(xml: bytes) -> Iterator[tuple[tuple[int, int], re.Match[bytes]]]:
+    """Each cell with its row and column. Writers may leave out a reference that follows from the last."""
+    row = column = -1
+    for found in _ROW_OR_CELL.finditer(xml):
+        reference = _REFERENCE.search(found["row"] or found["attributes"] or b"")
+        if found["row"] is not None:
+            row, column = int(reference[2]) - 1 if reference else row + 1, -1
+            continue
+        column += 1
+        if reference:
+            column = column_number(reference[1].decode())
+        yield (row, column), found
+
+
+def rewritten(old: re.Match[bytes], holder: re.Match[bytes] | None, number: float, text: str) -> bytes:
+    tag, attributes = old["prefix"], old["attributes"]
+    kind = _TYPE.search(attributes)
+    if holder is not None:
+        new_kind, content = (found[0] if (found := _TYPE.search(holder["attributes"])) else b""), holder["content"]
+    elif kind is None or kind[1] == b"n":
+        new_kind = kind[0] if kind else b""
+        content = b"<%bv>%b</%bv>" % (tag, f"{number:.15g}".encode(), tag)
+    elif kind[1] == b"d":
+        new_kind, content = kind[0], b"<%bv>%b</%bv>" % (tag, escape(text).encode(), tag)
+    else:  # a number kept as text; an inline string is never taken for a formula
+        new_kind = b' t="inlineStr"'
+        content = b"<%bis><%bt>%b</%bt></%bis>" % (tag, tag, escape(text).encode(), tag, tag)
+    attributes = attributes.replace(kind[0], new_kind) if kind else attributes + new_kind
+    return b"<%bc%b>%b</%bc>" % (tag, attributes, content, tag)
+
+
+def moved_serial(cell: re.Match[bytes], days: float | None, otherwise: float) -> float:
+    """The number to store for a time that is so many days from this cell's. A workbook counts from a day of its own."""
+    stored = _NUMBER.search(cell["content"] or b"")
+    return float(stored[1]) + days if stored and days is not None else otherwise
