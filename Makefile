@@ -28,7 +28,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
 
 protection: .venv/bench
-	for part in $(or $(ONLY),disguises slices strangers calibration stealth coalitions); do \
+	for part in $(or $(ONLY),disguises slices rows strangers calibration stealth coalitions); do \
 		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
 	done
 

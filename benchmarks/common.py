@@ -3,10 +3,11 @@
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core.assessment.trial import Trial
@@ -30,10 +31,16 @@ def data_file(name: str) -> Path:
 
 
 def trial_of(
-    table: Path | pd.DataFrame, marks: Mapping[str, str], buyers: int = 20, colluders: int = 5, **options: Any
+    table: Path | pd.DataFrame,
+    marks: Mapping[str, str],
+    buyers: int = 20,
+    colluders: int = 5,
+    withhold: float = 0,
+    decoys: pd.DataFrame | None = None,
 ) -> Trial:
     """As `dataset add` would set it up: with the table's rules, and with proposed marks if none are named."""
-    plan = Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders, **options)
+    plan = Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders)
+    plan = replace(plan, withhold=withhold, plant=decoys is not None)
     with tempfile.TemporaryDirectory() as scratch:
         if isinstance(table, pd.DataFrame):
             table.to_parquet(path := Path(scratch, "table.parquet"), index=False)
@@ -41,8 +48,9 @@ def trial_of(
             path = table
         tried = Rehearsal.of(Source.open(path, Path(scratch)), plan).with_learnt_rules()
         surveyed, key = tried.surveyed, tried.key
-        plan = tried.plan if marks or options else propose(surveyed, key, tried.plan).plan
-        return Trial(surveyed, plan, key, buyers, batches=surveyed.all_rows(tried.source, key, plan))
+        plan = tried.plan if marks or plan.marks_rows else propose(surveyed, key, tried.plan).plan
+        placed = None if decoys is None else tried.candidates(pa.table(decoys.to_dict("list"))).placed(None)
+        return Trial(surveyed, plan, key, buyers, None, surveyed.all_rows(tried.source, key, plan), placed)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -40,11 +40,13 @@ def _verdict(met: bool) -> str:
     return "met" if met else "MISSED"
 
 
-def _further_buyer(folder: Path, source: Path, baseline: Callable[[], object]) -> tuple[float, float, float]:
+def _further_buyer(
+    folder: Path, source: Path, baseline: Callable[[], object], *flags: object
+) -> tuple[float, float, float]:
     """Seconds for each buyer beyond the second, for the whole of a first release to 50, and for the baseline."""
 
     def first_release(buyers: int) -> float:
-        seconds = Bench(folder / "workspace", buyers).publish(source)[0].seconds
+        seconds = Bench(folder / "workspace", buyers).publish(source, {} if flags else FLIGHT_MARKS, *flags)[0].seconds
         shutil.rmtree(folder / "workspace")
         os.sync()  # or the next run would share the disk with the freeing of this one's copies
         return seconds
@@ -64,6 +66,9 @@ def publishing(folder: Path) -> Iterator[Line]:
 
     each, whole, plain = _further_buyer(folder, source, copy_file)
     yield _at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
+    flights().sample(5000, random_state=0).assign(tailnum="N0DECOY").to_csv(folder / "decoys.csv", index=False)
+    each, _, plain = _further_buyer(folder, source, copy_file, "--withhold=1%", "--plant", folder / "decoys.csv")
+    yield _at_most("the same, with 1% withheld and 5,000 decoys", each, plain, "read, hash, write", 1.2)
     table = read_csv(source)
     pq.write_table(table, parquet := folder / "flights.parquet")
     each, _, plain = _further_buyer(folder, parquet, lambda: pq.write_table(table, out))

@@ -85,9 +85,9 @@ class Bench:
             raise SystemExit(done.stderr)
         return Run(**json.loads(done.stdout))
 
-    def publish(self, source: Path, marks: Mapping[str, str] = FLIGHT_MARKS) -> tuple[Run, Path]:
+    def publish(self, source: Path, marks: Mapping[str, str] = FLIGHT_MARKS, *flags: object) -> tuple[Run, Path]:
         """The run, and the first buyer's copy."""
-        self.run("dataset", "add", "table", source, *(f"--mark={column}={limit}" for column, limit in marks.items()))
+        self.run("dataset", "add", "table", source, *flags, *(f"--mark={name}={marks[name]}" for name in marks))
         run = self.run("publish", "table", "--json")
         return run, Path(json.loads(run.output)["copies"][0]["uri"])
 

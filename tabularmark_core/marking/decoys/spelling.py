@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,15 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.values import as_text, examples, infer_readings, is_empty, is_text, numbers_only
+from tabularmark_core.tables.cells.values import (
+    Reading,
+    as_text,
+    examples,
+    infer_readings,
+    is_empty,
+    is_text,
+    numbers_only,
+)
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 
 Cells = list[str | None]
@@ -55,13 +63,28 @@ def _values(survey: Survey, column: int, texts: pa.ChunkedArray) -> Floats:
     return profile.snap(numbers) if is_time and profile.step >= 60 else profile.rounded(numbers)
 
 
-def _respelled(values: Floats, cells: Cells, known: list[str], spelling: Spelling) -> Cells:
-    positive = next((text for text in known if not re.match(r"\D*[-(\u2212]\D*\d", text[:3])), "0")
-    negative = next((text for text in known if re.match(r"\D*[-(\u2212]", text)), "-" + positive)
-    dresses = [known[0] if spelling.times else negative if value < 0 else positive for value in values]
+def _shape(text: str | None) -> str:
+    return re.sub(r"\d", "9", re.sub(r"[^\W\d_]+", "a", text or ""))
+
+
+def _usual(texts: Sequence[str]) -> str | None:
+    """One of the commonest shape."""
+    shapes = [re.sub("9+", "9", _shape(text)) for text in texts]
+    return texts[shapes.index(Counter(shapes).most_common(1)[0][0])] if texts else None
+
+
+def _respelled(values: Floats, cells: Cells, known: pa.Array, reading: Reading, spelling: Spelling) -> Cells:
+    """Each in the dress of a real cell of its sign. A time that is written as real ones are stays as it is."""
+    texts, real = np.array(known.to_pylist()), numbers_only(encode_column(pa.chunked_array([known]), reading))
+    positive = _usual(texts[np.isfinite(real) if spelling.times else real >= 0].tolist()) or "0"
+    negative = positive if spelling.times else _usual(texts[real < 0].tolist()) or f"-{positive}"
+    stays, shapes = np.isnan(values), set(map(_shape, texts))
+    if spelling.times:
+        is_same = encode_column(pa.chunked_array([cells], pa.string()), reading) == values
+        stays |= is_same & [_shape(cell) in shapes for cell in cells]
     return [
-        cell if np.isnan(value) else spelling.respell(dress, value)
-        for cell, value, dress in zip(cells, values.tolist(), dresses, strict=True)
+        cell if keeps else spelling.respell(negative if value < 0 else positive, value)
+        for cell, value, keeps in zip(cells, values.tolist(), stays, strict=True)
     ]
 
 
@@ -71,19 +94,15 @@ def like_the_source(decoys: pa.Table, survey: Survey, rows: pa.Table, decimal: s
         raise TabularMarkError(f"The decoys lack {', '.join(missing[:_SHOWN])}. Give them every column of the source.")
     spellings, columns = infer_spellings(rows, decimal, set(range(len(survey.names)))), []
     for at, name in enumerate(survey.names):
-        texts, known = pc.utf8_trim_whitespace(decoys[name]), examples(rows.column(at)).to_pylist()
+        texts, known = pc.utf8_trim_whitespace(decoys[name]), examples(rows.column(at))
         cells = pc.if_else(is_empty(texts), None, texts).to_pylist()
-        if survey.types[at].reading.kind == "text" or not known:
-            cells = _in_case_of(known, cells)
+        if survey.types[at].reading.kind == "text" or not len(known):
+            cells = _in_case_of(known.to_pylist(), cells)
         else:
-            cells = _respelled(_values(survey, at, texts), cells, known, spellings[at])
+            cells = _respelled(_values(survey, at, texts), cells, known, survey.types[at].reading, spellings[at])
         gap = _gap(rows.column(at))
         columns.append(pa.array([gap if cell is None else cell for cell in cells], pa.string()))
     return pa.table(columns, names=survey.names)
-
-
-def _shape(text: str | None) -> str:
-    return re.sub(r"\d", "9", re.sub(r"[^\W\d_]+", "a", text or ""))
 
 
 def _domain(text: str | None) -> str:
