@@ -44,9 +44,8 @@ def _regression_errors(rows: Floats) -> Floats:
 
 
 class Giveaways:
-    def __init__(self, survey: Survey, margin: float = _PLAIN_TO_SEE) -> None:
-        """Marks stand out if a guess is usually off by less than `margin` times their limit."""
-        self._survey, self._margin = survey, margin
+    def __init__(self, survey: Survey) -> None:
+        self._survey = survey
         self._rows = survey.sample[evenly(len(survey.sample), _ROWS)]
         ordinary = [profile.is_ordinary(column) for profile, column in zip(survey.profiles, self._rows.T, strict=True)]
         self._numbers = np.where(np.column_stack(ordinary), self._rows, np.nan)
@@ -54,17 +53,20 @@ class Giveaways:
         # Sums and differences show in the values, products and ratios in their logarithms.
         self._errors = [_regression_errors(self._numbers), _regression_errors(np.log(positive)) * positive]
 
-    def reason(self, marker: Marker) -> str | None:
-        """Why these marks would stand out though they keep the rules, as the end of a sentence."""
+    def reason(self, marker: Marker, margin: float = _PLAIN_TO_SEE) -> str | None:
+        """Why these marks would stand out though they keep the rules, as the end of a sentence.
+
+        They do if a buyer's guess of a cell is usually off by less than `margin` times their limit.
+        """
         column, limit, ties = marker.column, marker.limit, marker.ties
         if ties.entity:
             return None
-        if not any(isinstance(check, Sorted) for check in ties.kept) and self._follows_row_order(column, limit):
+        if not any(isinstance(check, Sorted) for check in ties.kept) and self._follows_row_order(column, limit, margin):
             return ROW_ORDER
         if (other := self._mostly_equal_to(column)) not in (None, *ties.changed):
             return f'it mostly equals "{other}"'
         if not limit.categorical and not ties.follows:
-            size = limit.allowed(self._numbers[:, column])
+            size = margin * limit.allowed(self._numbers[:, column])
             for errors in self._errors:
                 known = np.isfinite(errors[:, column]) & (size > 0)
                 if known.sum() > 20 and self._stands_out(
@@ -73,14 +75,14 @@ class Giveaways:
                     return "it can be computed from other columns"
         return None
 
-    def _stands_out(self, errors: Floats, values: Floats, size: Floats) -> bool:
-        """Whether a guess is usually closer than a mark, and much closer than the column's median is."""
+    @staticmethod
+    def _stands_out(errors: Floats, values: Floats, size: Floats) -> bool:
+        """Whether a guess is usually closer than `size`, and much closer than the column's median is."""
         return bool(
-            np.median(errors / size) < self._margin
-            and np.median(errors) < np.median(np.abs(values - np.median(values))) / 3
+            np.median(errors / size) < 1 and np.median(errors) < np.median(np.abs(values - np.median(values))) / 3
         )
 
-    def _follows_row_order(self, column: int, limit: Limit) -> bool:
+    def _follows_row_order(self, column: int, limit: Limit, margin: float) -> bool:
         values = self._survey.head[:, column]
         values = values[~np.isnan(values) if limit.categorical else self._survey.profiles[column].is_ordinary(values)]
         if len(values) < 20:
@@ -90,7 +92,7 @@ class Giveaways:
                 (values[1:] != values[:-1]).mean()
                 < 0.1 * (values != np.random.default_rng(0).permutation(values)).mean()
             )
-        size = np.maximum(limit.allowed(values[1:-1]), 1e-300)
+        size = np.maximum(margin * limit.allowed(values[1:-1]), 1e-300)
         return self._stands_out(np.abs(values[1:-1] - (values[:-2] + values[2:]) / 2), values[1:-1], size)
 
     def _mostly_equal_to(self, column: int) -> str | None:

@@ -35,12 +35,24 @@ def by_reason(passed_over: Mapping[str, str]) -> list[str]:
     return lines
 
 
-def _is_wanted(option: Option, chosen: int, room: float, survey: Survey, plan: Plan) -> bool:
+def _in_turn(found: list[Option], options: Options, plan: Plan) -> list[tuple[Option, bool]]:
+    """The best first, each with whether it is hard to guess. Those that a named follower needs come before all."""
+
+    def rank(option: Option) -> tuple[bool, Tier]:
+        return not set(option.follow) & set(plan.follow), option.tier
+
+    found = sorted(found, key=lambda option: (rank(option), -round(option.filled, 1), option.allowance.cost))
+    judged = [(option, options.is_hard_to_guess(option)) for option in found[:_MOST_TRIED]]
+    return sorted(judged, key=lambda entry: (rank(entry[0]), not entry[1]))
+
+
+def _is_wanted(option: Option, is_ample: bool, chosen: int, room: float, survey: Survey, plan: Plan) -> bool:
     """`room` is for how many marks the columns that were chosen have it."""
     needed = max(capacity.density(plan.trace_from, plan.colluders) * survey.distinct_rows, capacity.SMALL_POOL)
-    if option.tier is Tier.FREE:
+    if option.tier is Tier.FREE and is_ample:
         needed = max(needed, capacity.wanted_cells(plan.colluders))
-    return chosen < _COLUMNS[option.tier] or (room < needed and chosen < _MOST_COLUMNS)
+    columns = _COLUMNS[option.tier if is_ample else max(option.tier, Tier.FOLLOWED)]
+    return chosen < columns or (room < needed and chosen < _MOST_COLUMNS)
 
 
 def _nothing_is_safe(survey: Survey, passed_over: Mapping[str, str]) -> TabularMarkError:
@@ -62,16 +74,10 @@ def propose(survey: Survey, key: bytes, plan: Plan) -> Proposal:
         except Unfit as unfit:
             passed_over[name] = str(unfit)
 
-    def is_asked_for(option: Option) -> bool:
-        return bool(set(option.follow) & set(plan.follow))
-
-    found.sort(
-        key=lambda option: (not is_asked_for(option), option.tier, -round(option.filled, 1), option.allowance.cost)
-    )
     chosen: list[Option] = []
     room = 0.0
-    for option in found[:_MOST_TRIED]:
-        if _is_wanted(option, len(chosen), room, survey, plan):
+    for option, is_ample in _in_turn(found, options, plan):
+        if _is_wanted(option, is_ample, len(chosen), room, survey, plan):
             try:
                 taken, marks = options.tried(option, chosen)
             except Unfit as unfit:

@@ -19,7 +19,9 @@ from tabularmark_core.marking.ties import Rulebook
 _TRIED_ROWS = 1500
 _ENOUGH_ROOM = 0.25  # of the filled cells must be able to take a mark
 _TELLING = 0.62  # the AUC with which the rarity of its value alone may tell a mark
-_MARGIN = 0.8  # of a mark, by which a buyer's guess of a cell must be off. It keeps their AUC under about 0.6
+# By how many times a mark a buyer's guess of a cell must be off. The second keeps the AUC of a linear guess under about
+# 0.6. Better models guess closer, so columns that meet the first are preferred.
+_AMPLE_MARGIN, _MARGIN = 2.5, 0.8
 _HALVINGS = 4
 _COARSE = 0.1  # of the spread
 _CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT)
@@ -47,7 +49,7 @@ class Option:
 class Options:
     def __init__(self, survey: Survey, key: bytes, plan: Plan) -> None:
         self._survey, self._key, self._plan = survey, key, plan
-        self._rulebook, self._giveaways = Rulebook(survey), Giveaways(survey, _MARGIN)
+        self._rulebook, self._giveaways = Rulebook(survey), Giveaways(survey)
         self._formulas = [rule for rule in self._rulebook.rules if isinstance(rule, Formula)]
 
     def _computed_from(self, name: str) -> tuple[str, ...]:
@@ -82,14 +84,17 @@ class Options:
         tier = next((tier for tier, applies in tiers.items() if applies), Tier.FREE)
         return Option(name, allowance, follow, tier, len(profile.values) / len(self._survey.sample))
 
+    def is_hard_to_guess(self, option: Option) -> bool:
+        return self._giveaways.reason(self._marker(option, ()), _AMPLE_MARGIN) is None
+
     def tried(self, option: Option, beside: Sequence[Option]) -> tuple[Option, float]:
         """The option as it can be taken, and about how many marks it has room for. Raises Unfit."""
         marker = self._marker(option, beside)
         if marker.ties.broken:
             raise Unfit(f"`{marker.ties.broken[0]}`, and those are too few to trace by")
-        if reason := self._giveaways.reason(marker):
+        if reason := self._giveaways.reason(marker, _MARGIN):
             smaller = ((own, self._marker(own, beside)) for own in self._smaller(option))
-            if not (hidden := next((pair for pair in smaller if not self._giveaways.reason(pair[1])), None)):
+            if not (hidden := next((pair for pair in smaller if not self._giveaways.reason(pair[1], _MARGIN)), None)):
                 raise Unfit(f"marks would stand out, as {reason}")
             option, marker = hidden
         old, new = self._some_marks(marker)
