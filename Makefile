@@ -52,5 +52,5 @@ $(BIN)/uv:
 	touch $@
 
 .venv/dev .venv/bench .venv/fuzz: .venv/%: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --editable '.[postgres,dask,ml]' --group $*
+	$(INSTALL) --editable '.[postgres,sftp,gcs,azure,dask,ml]' --group $*
 	touch $@

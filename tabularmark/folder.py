@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
-from tabularmark.settings import DatasetSettings, S3Settings, Schedule, Settings, load, starter
+from tabularmark.settings import Access, DatasetSettings, Schedule, Settings, load, starter
 from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
@@ -89,8 +89,11 @@ class WorkspaceFolder:
     def vault(self) -> Vault:
         return Vault(Database(self.vault_url, self.keys))
 
-    def locate(self, uri: str, s3: S3Settings | None = None) -> Location:
-        return locate(uri, self.root, self.settings.s3.overridden_by(s3 or S3Settings()))
+    def locate(self, uri: str, delivery: Delivery | None = None) -> Location:
+        """With the workspace's own access, or with that of a buyer who has a store of their own."""
+        settings, delivery = self.settings, delivery or Delivery()
+        own = {"sftp": settings.sftp, "gs": settings.gcs, "az": settings.azure}.get(uri.partition("://")[0], Access())
+        return locate(uri, self.root, settings.s3.overridden_by(delivery.s3), delivery.access if delivery.to else own)
 
     @property
     def deliveries(self) -> Location:
@@ -98,7 +101,7 @@ class WorkspaceFolder:
 
     def destination(self, delivery: Delivery) -> Location:
         """Where the folder of a buyer with these wishes goes."""
-        return self.locate(delivery.to or self.settings.deliveries, delivery.s3)
+        return self.locate(delivery.to or self.settings.deliveries, delivery)
 
     @property
     def suspects(self) -> Location:

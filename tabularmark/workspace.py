@@ -13,7 +13,7 @@ from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import suspects
-from tabularmark.publishing import assessing, onboarding, release
+from tabularmark.publishing import assessing, granting, onboarding, release
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
@@ -22,6 +22,7 @@ from tabularmark.settings import validated
 from tabularmark.storage import LocalLocation, absolute
 from tabularmark.vault.buyers import Delivery
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.grant import Grant
 
 
 @runtime_checkable
@@ -29,7 +30,7 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
 
 
-Place = str | os.PathLike[str]  # a path, which may start from the current folder, or an s3:// address
+Place = str | os.PathLike[str]  # a path, which may start from the current folder, or an address
 Table = Place | pd.DataFrame | ArrowTable
 
 
@@ -51,7 +52,7 @@ class Workspace:
     """A folder with the settings of a publisher's datasets, and the vault that holds their secrets.
 
     It is the same folder that the `tabularmark` command works on. This object holds only its path, and each call reads
-    the settings anew. A table is a path, an s3:// address, a DataFrame or an Arrow table. Whatever goes wrong is
+    the settings anew. A table is a path, an address, a DataFrame or an Arrow table. Whatever goes wrong is
     raised as a `TabularMarkError`, which quotes no cell.
     """
 
@@ -96,6 +97,7 @@ class Workspace:
         table: Table,
         marks: Mapping[str, str | float] | None = None,
         *,
+        query: str | None = None,
         follow: Sequence[str] = (),
         rules: Sequence[str] = (),
         withhold: str | None = None,
@@ -114,13 +116,31 @@ class Workspace:
         `marks` gives the most that a column's cells may change: 0.5, "2%", "30s" or "category". `rules` are added to
         those that are found in the table. `withhold` is the most of its rows that a copy may lack, such as "1%", and
         `plant` a table of decoys. Without marks of any kind, columns are proposed. A path or an address becomes the
-        dataset's source; a table in memory is not kept.
+        dataset's source, and so does a database's URL with a `query`; a table in memory is not kept.
         """
         values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
         values |= {"format": format, "newest": newest, "follow": follow, "rules": rules}
-        values |= {"withhold": withhold, "plant": None if plant is None else _given(plant, source_table)}
+        values |= {
+            "query": query,
+            "withhold": withhold,
+            "plant": None if plant is None else _given(plant, source_table),
+        }
         sections = {"marks": marks, "schedule": schedule, "read": read or {}}
         return onboarding.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
+
+    @without_cells
+    def grant(self, buyer: str, dataset: str, *, where: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
+        """From the next `publish` on, the buyer gets only these columns of the rows that meet every condition.
+
+        A condition is written as "region=north,west" or "year>=2024". The grant replaces any that the buyer had.
+        """
+        where, columns = ([texts] if isinstance(texts, str) else texts for texts in (where, columns))
+        granting.give(self._unlock(), buyer, dataset, Grant.parse(where, columns))
+
+    @without_cells
+    def revoke(self, buyer: str, dataset: str) -> None:
+        """The buyer gets no more of the dataset, until they have a new grant."""
+        granting.revoke(self._unlock(), buyer, dataset)
 
     @without_cells
     def assess(self, dataset: str, table: Table | None = None, *, target: str | None = None) -> Assessment:

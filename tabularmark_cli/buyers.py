@@ -4,27 +4,40 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, say, table
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table
 
 if TYPE_CHECKING:
     from tabularmark.vault.buyers import Delivery
 
-app = typer.Typer(no_args_is_help=True, help="Add, list and retire buyers.")
+app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them parts of datasets, and retire them.")
 
 Names = Annotated[list[str], typer.Argument(metavar="NAME...")]
-To = Annotated[str | None, typer.Option(help="A folder or s3://bucket/prefix for their copies.")]
+To = Annotated[
+    str | None, typer.Option(help="A folder, or an s3://, gs://, az:// or sftp:// address, for their copies.")
+]
 Format = Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of their copies.")]
-Endpoint = Annotated[str | None, typer.Option(help="Their S3 server.")]
+Endpoint = Annotated[
+    str | None, typer.Option(help="Their S3, Google Cloud Storage or Azure server, if not the usual one.")
+]
 Region = Annotated[str | None, typer.Option(help="Their bucket's region.")]
 Profile = Annotated[str | None, typer.Option(help="The AWS profile that may write there.")]
 KmsKey = Annotated[str | None, typer.Option(help="The KMS key that encrypts their copies.")]
+Role = Annotated[str | None, typer.Option(metavar="ARN", help="The AWS role to assume for writing there.")]
+ExternalId = Annotated[str | None, typer.Option(help="The external id that their role asks for.")]
+Credentials = Annotated[str | None, typer.Option(metavar="VARIABLE", help="The variable with the key to their store.")]
+HostKey = Annotated[str | None, typer.Option(metavar="SHA256:...", help="The fingerprint of their SFTP server's key.")]
 
 
-def _delivery(to: str | None, format: str | None, **s3: str | None) -> "Delivery":
+def _delivery(
+    to: str | None, format: str | None, credentials: str | None, host_key: str | None, **s3: str | None
+) -> "Delivery":
     from tabularmark.settings import validated
     from tabularmark.vault.buyers import Delivery
 
-    return validated(Delivery, {"to": to and absolute(to), "format": format, "s3": s3}, "The options")
+    access = {"credentials": credentials, "host_key": host_key}
+    if to and to.startswith(("gs://", "az://")):
+        access["endpoint"] = s3.pop("endpoint")
+    return validated(Delivery, {"to": to and absolute(to), "format": format, "s3": s3, "access": access}, "The options")
 
 
 @app.command()
@@ -36,9 +49,14 @@ def add(
     region: Region = None,
     profile: Profile = None,
     kms_key: KmsKey = None,
+    role: Role = None,
+    external_id: ExternalId = None,
+    credentials: Credentials = None,
+    host_key: HostKey = None,
 ) -> None:
     """Add buyers, each with a secret seed of their own."""
-    delivery = _delivery(to, format, endpoint=endpoint, region=region, profile=profile, kms_key=kms_key)
+    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key}
+    delivery = _delivery(to, format, credentials, host_key, role=role, external_id=external_id, **s3)
     open_workspace().vault.buyers.add(names, delivery)
     say(f"Added {len(names):,} buyer(s). They get their copies at the next `tabularmark publish`.")
 
@@ -52,9 +70,14 @@ def change(
     region: Region = None,
     profile: Profile = None,
     kms_key: KmsKey = None,
+    role: Role = None,
+    external_id: ExternalId = None,
+    credentials: Credentials = None,
+    host_key: HostKey = None,
 ) -> None:
     """Set where and how a buyer gets their copies. Options that are left out go back to their defaults."""
-    delivery = _delivery(to, format, endpoint=endpoint, region=region, profile=profile, kms_key=kms_key)
+    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key}
+    delivery = _delivery(to, format, credentials, host_key, role=role, external_id=external_id, **s3)
     open_workspace().vault.buyers.change(name, delivery)
     say(f"Changed the delivery to {name}.")
 
@@ -89,3 +112,45 @@ def retire(names: Names) -> None:
     """Stop delivering to buyers. The copies that they have stay traceable."""
     open_workspace().vault.buyers.retire(names)
     say(f"Retired {', '.join(names)}. Their copies stay traceable.")
+
+
+@app.command()
+def grant(
+    name: str,
+    dataset: str,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="CONDITION", help="COLUMN=A,B or 'COLUMN>=X'. A row must meet them all.")
+    ] = None,
+    column: Annotated[list[str] | None, typer.Option(help="A column that they get. Without any, they get all.")] = None,
+) -> None:
+    """Give a buyer only some rows and columns of a dataset. It replaces the grant that they had."""
+    from tabularmark.errors import without_cells
+    from tabularmark.publishing.granting import give
+    from tabularmark_core.granting.grant import Grant
+
+    terms = Grant.parse(where or [], column or [])
+    with progress("Trying the grant"):
+        rows = without_cells(give)(open_workspace(), name, dataset, terms)
+    today = "" if rows is None else f" That is {rows:,} rows today."
+    say(f"From the next `tabularmark publish {dataset}`, {name} gets {terms}.{today}")
+
+
+@app.command()
+def revoke(name: str, dataset: str) -> None:
+    """Stop delivering a dataset to a buyer. The copies that they have stay traceable."""
+    from tabularmark.publishing import granting
+
+    granting.revoke(open_workspace(), name, dataset)
+    say(f"{name} gets no more of {dataset}. Their copies stay traceable.")
+
+
+@app.command()
+def grants(json: AsJson = False) -> None:
+    """List grants. A buyer who has none for a dataset gets all of it."""
+    found = open_workspace().vault.grants.all()
+    if not json:
+        rows = [(*names, str(terms or "nothing: revoked")) for names, terms in found.items()]
+        table(["Buyer", "Dataset", "Gets"], rows, "No grants. Every buyer gets the whole of each dataset.")
+        return
+    for (buyer, dataset), terms in found.items():
+        emit({"buyer": buyer, "dataset": dataset, "revoked": terms is None, **(terms.to_dict() if terms else {})})

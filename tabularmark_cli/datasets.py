@@ -33,8 +33,9 @@ def parse_marks(options: list[str] | None) -> dict[str, str]:
 @app.command()
 def add(
     name: str,
-    file: Annotated[str, typer.Argument(help="A file, or a folder or s3:// prefix of part files.")],
+    file: Annotated[str, typer.Argument(help="A file, a folder or prefix of part files, or the URL of a database.")],
     mark: Marks = None,
+    query: Annotated[str | None, typer.Option(metavar="SQL", help="What to read, if FILE is a database.")] = None,
     follow: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A derived column that is computed again with a mark.")
     ] = None,
@@ -80,6 +81,7 @@ def add(
             name,
             file,
             marks,
+            query=query,
             follow=follow or (),
             rules=rule or (),
             withhold=withhold,

@@ -43,14 +43,14 @@ def publish(
     from deployments.server import connected
 
     workspace = open_workspace()
-    dataset = workspace.dataset(name)
+    dataset, file = workspace.dataset(name), file and absolute(file)
     with progress("Starting Prefect"), connected(workspace.root, meanwhile=load_release_flow):
         from flows.release import release
         from tabularmark.errors import DeliveryError
 
         failure = None
         try:
-            published = release(dataset.name, file and absolute(file), str(workspace.root))
+            published = release(dataset.name, file, str(workspace.root))
         except DeliveryError as error:
             assert error.published is not None
             published, failure = error.published, error

@@ -42,6 +42,9 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
 
 def deliver(intake: Intake, release: Release) -> Published:
     """Not a task: Prefect sends Dask workers the arguments of the task around theirs, and these hold secrets."""
-    published = delivering.deliver(intake, release, as_tasks, remote=intake.workspace.settings.dask is not None)
+    is_fetchable = intake.order is None  # a query's rows are only on this machine
+    published = delivering.deliver(
+        intake, release, as_tasks, remote=bool(intake.workspace.settings.dask) and is_fetchable
+    )
     artifacts.deliveries(published)
     return delivering.require_complete(published)

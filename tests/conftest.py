@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.support import servers
+from tests.support import servers, stores
 from tests.support.front import Front
 from tests.support.tables import MARKS, sales
 
@@ -24,7 +24,7 @@ settings.load_profile("seeded")
 
 # Prefect reads its settings on import, so they are set before any test module loads.
 HOME, PREFECT_PORT = Path(tempfile.mkdtemp(prefix="tabularmark-tests-")), servers.free_port()
-for name in [name for name in os.environ if name.startswith(("TABULARMARK_", "PREFECT_", "AWS_"))]:
+for name in [name for name in os.environ if name.startswith(("TABULARMARK_", "PREFECT_", "AWS_", "PG"))]:
     del os.environ[name]
 os.environ.update(servers.environment(HOME, PREFECT_PORT))
 
@@ -59,6 +59,48 @@ def front(s3_server, bucket, monkeypatch):
     with Front(s3_server.port) as front:
         monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", front.endpoint)
         yield front
+
+
+@pytest.fixture(scope="session")
+def sftp_server(tmp_path_factory):
+    with stores.sftp(tmp_path_factory.mktemp("sftp")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def gcs_server(tmp_path_factory):
+    with stores.gcs(tmp_path_factory.mktemp("gcs")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def azure_server(tmp_path_factory):
+    with stores.azure(tmp_path_factory.mktemp("azure")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def store(request, monkeypatch):
+    """Makes an empty place in a kind of store, and returns its address and what gives access to it."""
+
+    def make(kind):
+        name = uuid.uuid4().hex
+        if kind == "sftp":
+            server = request.getfixturevalue("sftp_server")
+            monkeypatch.setenv("SFTP_LOGIN", stores.PASSWORD)
+            return f"sftp://tester@127.0.0.1:{server.port}/{name}", {
+                "credentials": "SFTP_LOGIN",
+                "host_key": server.host_key,
+            }
+        if kind == "gcs":
+            return f"gs://data/{name}", {"endpoint": request.getfixturevalue("gcs_server")}
+        monkeypatch.setenv("AZURE_LOGIN", stores.AZURE_KEY)
+        return f"az://tester/data/{name}", {
+            "credentials": "AZURE_LOGIN",
+            "endpoint": request.getfixturevalue("azure_server"),
+        }
+
+    return make
 
 
 @pytest.fixture

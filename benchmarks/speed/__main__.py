@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psycopg
 import pyarrow.parquet as pq
 from pyarrow.csv import read_csv
 
@@ -25,6 +26,7 @@ from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.text import read_blocks
 
 Line = tuple[str, str, str, str, str, str]
 _MILLION = 1_000_000
@@ -216,8 +218,26 @@ def rules(folder: Path) -> Iterator[Line]:
     yield "learning and confirming the 20 rules of 100,000 rows of 200 columns", measured, "", "", "", "stated"
 
 
+def database(folder: Path) -> Iterator[Line]:
+    """DATABASE is the URL of an empty PostgreSQL database, in which this makes a table and drops it again."""
+    if not (url := os.environ.get("DATABASE")):
+        yield "10M rows from PostgreSQL, memory of `publish`", "needs DATABASE", "", "", "under 2 GB", "not run"
+        return
+    kinds = {"carrier": "text", "tailnum": "text", "origin": "text", "dest": "text", "time_hour": "timestamptz"}
+    columns = ", ".join(f"{name} {kinds.get(name, 'int')}" for name in flights().columns)
+    with psycopg.connect(url, autocommit=True) as connection:
+        connection.execute(f"CREATE TABLE flights ({columns})".encode())
+        with connection.cursor().copy("COPY flights FROM STDIN (FORMAT csv, HEADER, NULL 'NA')") as copy:
+            for block in read_blocks(write_flights(folder / "flights.csv", 10 * _MILLION)):
+                copy.write(block)
+        run = Bench(folder / "workspace", 5).publish(url, FLIGHT_MARKS, "--query", "select * from flights")[0]
+        connection.execute("DROP TABLE flights")
+    yield "10M rows from PostgreSQL, `publish`", f"{run.seconds:.0f} s", "", "", "", "stated"
+    yield _memory("10M rows from PostgreSQL, memory of `publish`", run)
+
+
 def main() -> None:
-    parts = [publishing, density, tracing, diamonds, scale, vaults, dumps, rules]
+    parts = [publishing, density, tracing, diamonds, scale, vaults, dumps, rules, database]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -10,6 +10,7 @@ import pandas as pd
 from benchmarks.speed.rig import FLIGHT_MARKS
 from tabularmark.folder import WorkspaceFolder
 from tabularmark_core import keyed
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
@@ -24,7 +25,7 @@ def add_buyers(folder: Path, total: int) -> None:
     vault = WorkspaceFolder.open(folder).vault
     names = [f"further-{number}" for number in range(total - len(vault.buyers.all()))]
     vault.buyers.add(names)
-    vault.releases.promise(vault.releases.all()[0].name, names)
+    vault.releases.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
 
 
 def _pool(table: pd.DataFrame, key: bytes, previous: Pool | None) -> Pool:
@@ -55,7 +56,7 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
     def commit(dataset: str, pool: Pool, previous: tuple[Record, Pool] | None) -> tuple[Record, Pool]:
         addition = store(pool, previous)
         release = vault.releases.commit(dataset, keyed.new_secret().hex(), addition, first.details)
-        vault.releases.promise(release.name, buyers)
+        vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
         return addition.record, pool  # rows are only appended, so they are read back in this order
 
     whole = _pool(flights.head(sizes[-1]), vault.releases.dataset_key(first.dataset), vault.pools.read(first.name)[1])

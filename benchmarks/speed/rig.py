@@ -85,7 +85,7 @@ class Bench:
             raise SystemExit(done.stderr)
         return Run(**json.loads(done.stdout))
 
-    def publish(self, source: Path, marks: Mapping[str, str] = FLIGHT_MARKS, *flags: object) -> tuple[Run, Path]:
+    def publish(self, source: Path | str, marks: Mapping[str, str] = FLIGHT_MARKS, *flags: object) -> tuple[Run, Path]:
         """The run, and the first buyer's copy."""
         self.run("dataset", "add", "table", source, *flags, *(f"--mark={name}={marks[name]}" for name in marks))
         run = self.run("publish", "table", "--json")

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from tabularmark.checkup.check import Caution, Check, tried
+from tabularmark.databases import try_query
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.preparing import active_buyers
 from tabularmark.storage import Entry, LocalLocation, Location
@@ -31,12 +32,14 @@ def _scratch(workspace: WorkspaceFolder) -> str:
 def _dataset(workspace: WorkspaceFolder, name: str) -> str:
     dataset = workspace.dataset(name)
     require_valid(rules := load_suite(dataset.suite))
-    return f"{len(rules)} expectations, {len(active_buyers(workspace, dataset)):,} buyer(s)"
+    return f"{len(rules)} expectations, {len(active_buyers(workspace, dataset)[0]):,} buyer(s)"
 
 
 def _source(workspace: WorkspaceFolder, name: str) -> str:
     if (settings := workspace.dataset(name).settings).source is None:
         return "none; each release is given its table"
+    if settings.query:
+        return try_query(settings.source, settings.query, workspace.root)
     location = workspace.locate(settings.source)
     files = files_at(newest(location) if settings.newest else location)
     _try_reading(files[0])

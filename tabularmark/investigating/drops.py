@@ -14,7 +14,7 @@ from tabularmark.heartbeat import beating
 from tabularmark.investigating import suspects
 from tabularmark.reports.finding import write_report
 from tabularmark.settings import printable
-from tabularmark.storage import LocalLocation
+from tabularmark.storage import LocalLocation, S3Location
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.drops import LEASE_SECONDS, Drop
 from tabularmark.vault.findings import Investigation
@@ -32,11 +32,15 @@ def request_investigation(workspace: WorkspaceFolder, uri: str) -> Drop:
 
 
 def admit(workspace: WorkspaceFolder, uri: str) -> Drop:
-    """A file that an outside event names. Whoever can send events must not be able to read any local file."""
+    """A file that an outside event names. Its sender must not read any local file, or pick a host for our keys."""
     location, suspects = workspace.locate(uri), workspace.suspects
-    if isinstance(location, LocalLocation) and not (
-        isinstance(suspects, LocalLocation) and location.path.resolve().is_relative_to(suspects.path.resolve())
-    ):
+    if isinstance(location, LocalLocation):
+        is_under = isinstance(suspects, LocalLocation) and location.path.resolve().is_relative_to(
+            suspects.path.resolve()
+        )
+    else:
+        is_under = location.uri.startswith(suspects.uri.rstrip("/") + "/") and ".." not in location.uri.split("/")
+    if not is_under and not isinstance(location, S3Location):
         raise TabularMarkError(f"An event named {printable(uri)}, which is neither on S3 nor under `suspects`.")
     drop = Drop.of(location.uri, uuid.uuid4().hex)
     workspace.vault.drops.add([drop])

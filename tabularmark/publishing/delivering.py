@@ -3,12 +3,14 @@
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
+from functools import reduce
 from itertools import chain, islice
 
 from tabularmark.errors import DeliveryError, with_retries
 from tabularmark.progress import report_progress
 from tabularmark.publishing.jobs import Job, Written
 from tabularmark.publishing.preparing import Intake
+from tabularmark.publishing.promptness import in_turns
 from tabularmark.publishing.shipment import Published, Shipment
 from tabularmark.settings import Settings
 from tabularmark.vault.releases import Release
@@ -45,17 +47,22 @@ def _results(job: Job, result: Callable[[], list[Written]]) -> list[Written]:
         return [Written(order.buyer, order.name, error=str(explain(error))) for order in job.orders]
 
 
-def deliver(intake: Intake, release: Release, runner: Runner, remote: bool = False) -> Published:
-    """`remote` says that the runner's jobs leave this machine. One buyer's failure does not stop the others."""
-    shipment = Shipment(intake, release)
+def _ship(intake: Intake, shipment: Shipment, runner: Runner, remote: bool) -> Published:
     if shipment.missing:
         report_progress("Writing copies", 0, len(shipment.missing))
         rounds = chain(_in_rounds(shipment.checks(remote)), _in_rounds(shipment.jobs(remote)))
-        with closing(runner(rounds, intake.workspace.settings)) as ended:
+        settings = intake.workspace.settings
+        with closing(runner(rounds, settings if remote else settings.model_copy(update={"dask": None}))) as ended:
             for job, result in ended:
                 shipment.accept(_results(job, result))
                 report_progress("Writing copies", shipment.made, len(shipment.missing))
     return shipment.outcome()
+
+
+def deliver(intake: Intake, release: Release, runner: Runner, remote: bool = False) -> Published:
+    """`remote` says that the runner's jobs leave this machine. One buyer's failure does not stop the others."""
+    turns = in_turns(intake.workspace, intake.buyers)
+    return reduce(Published.joined, (_ship(intake, Shipment(intake, release, turn), runner, remote) for turn in turns))
 
 
 def require_complete(published: Published) -> Published:

@@ -1,7 +1,7 @@
 """Writing copies of one part. A job may run on another machine, so it holds marks but no seed and no key."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.base import Edits, Format, ReadOptions, Template
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
+from tabularmark_core.tables.copies.splice import write_chunks
+from tabularmark_core.tables.excerpt import excerpt, rows_in_copy
 from tabularmark_core.tables.source import Part
 
 
@@ -38,7 +40,7 @@ class Recipe:
     converted: tuple[Format, Conversion] | None
     edits: Edits
 
-    def template(self, scratch: Path, check: bool = False) -> Template:
+    def press(self, scratch: Path, check: bool = False) -> "Press":
         part = made_from = self.part.open(scratch) if isinstance(self.part, RemotePart) else self.part
         target, edits = None, self.edits
         if self.converted:
@@ -47,12 +49,12 @@ class Recipe:
         template = made_from.template(edits)
         if check:
             check_template(part, target, template, edits, scratch)
-        return template
+        return Press(made_from, template, edits)
 
 
 @dataclass(frozen=True, repr=False)
 class Choice:
-    """Which edits a copy has. As bits, since there may be a million edits and thousands of buyers."""
+    """Which edits or rows a copy has. As bits, since there may be millions of them and thousands of buyers."""
 
     bits: bytes
     count: int
@@ -61,7 +63,7 @@ class Choice:
     def of(cls, chosen: Bools) -> "Choice":
         return cls(np.packbits(chosen).tobytes(), len(chosen))
 
-    def edits(self) -> Bools:
+    def unpacked(self) -> Bools:
         return np.unpackbits(np.frombuffer(self.bits, np.uint8), count=self.count).view(bool)
 
 
@@ -71,6 +73,26 @@ class Order:
     name: str
     chosen: Choice  # of the recipe's edits
     target: Location
+    granted: tuple[Choice, Sequence[int]] | None = None  # the part's rows and columns, unless the buyer gets all
+
+
+@dataclass(frozen=True, repr=False)
+class Press:
+    """Makes any number of copies of one part."""
+
+    part: Part
+    template: Template
+    edits: Edits
+
+    def copy(self, order: Order, scratch: Path) -> Iterator[bytes]:
+        whole = self.template.render(chosen := order.chosen.unpacked())
+        if order.granted is None:
+            yield from whole
+            return
+        rows, columns = rows_in_copy(self.part, order.granted[0].unpacked(), self.edits.where(chosen)), order.granted[1]
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            copy = self.part.copy_at(write_chunks(whole, Path(folder, "copy")), Path(folder))
+            yield from excerpt(copy, self.part.names, rows, columns)
 
 
 @dataclass(frozen=True)
@@ -83,26 +105,39 @@ class Written:
 
 
 class Job:
-    """No dataclass, which Prefect and Dask would take apart. `source` is a template where several jobs share one."""
+    """No dataclass, which Prefect and Dask would take apart. `source` is a press where several jobs share one.
 
-    def __init__(self, label: str, source: Recipe | Template, orders: Sequence[Order], scratch: Path | None) -> None:
+    The jobs on one machine share `given_up`, the buyers whose store has failed for good, so that only one waits for it.
+    """
+
+    def __init__(
+        self,
+        label: str,
+        source: Recipe | Press,
+        orders: Sequence[Order],
+        scratch: Path | None,
+        given_up: dict[str, str],
+    ) -> None:
         self.label, self.source, self.orders, self.scratch = label, source, orders, scratch
-        self._done: dict[str, Written] = {}
+        self._given_up, self._done = given_up, dict[str, Written]()
 
     def run(self, last_try: bool) -> list[Written]:
         """Tries every order. Until the last try, a fault that may pass is raised so that the rest is tried again."""
         results = []
         with tempfile.TemporaryDirectory(dir=self.scratch) as scratch:
-            template = self.source.template(Path(scratch)) if isinstance(self.source, Recipe) else self.source
+            press = self.source.press(Path(scratch)) if isinstance(self.source, Recipe) else self.source
             for order in self.orders:
-                results.append(self._done.get(order.buyer) or self._write(template, order, last_try))
+                if why := self._given_up.get(order.buyer):
+                    self._done.setdefault(order.buyer, Written(order.buyer, order.name, error=why))
+                copy = press.copy(order, Path(scratch))
+                results.append(self._done.get(order.buyer) or self._write(copy, order, last_try))
         for result in results:
             if result.buyer not in self._done:
                 raise RetryableError(str(result.error))
         return results
 
-    def _write(self, template: Template, order: Order, last_try: bool) -> Written:
-        chunks = Hashed(template.render(order.chosen.edits()))
+    def _write(self, copy: Iterator[bytes], order: Order, last_try: bool) -> Written:
+        chunks = Hashed(copy)
         try:
             order.target.write(chunks)
             result = Written(order.buyer, order.name, chunks.sha256, chunks.size)
@@ -110,6 +145,7 @@ class Job:
             result = Written(order.buyer, order.name, error=str(error))
             if isinstance(error, RetryableError) and not last_try:
                 return result
+            self._given_up[order.buyer] = str(error)
         self._done[order.buyer] = result
         return result
 
@@ -120,5 +156,5 @@ class Check(Job):
     def run(self, last_try: bool) -> list[Written]:
         assert isinstance(self.source, Recipe)
         with tempfile.TemporaryDirectory(dir=self.scratch) as scratch:
-            self.source.template(Path(scratch), check=True)
+            self.source.press(Path(scratch), check=True)
         return []

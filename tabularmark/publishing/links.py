@@ -2,6 +2,7 @@
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
+from tabularmark.publishing.parcels import folder_name
 from tabularmark_core.errors import TabularMarkError
 
 
@@ -16,8 +17,12 @@ def download_links(
     if not copies:
         raise TabularMarkError(f'{buyer.name} has no such copy of "{dataset}". See `tabularmark releases`.')
     copy, uri = copies[-1], str(copies[-1].uri)
-    is_folder = uri.endswith(f"/{copy.release}")
-    entries = workspace.locate(uri if is_folder else uri.rpartition("/")[0], buyer.delivery.s3).entries()
+    if (grant := workspace.vault.grants.of(dataset, [buyer.name]).get(buyer.name)) is None:
+        raise TabularMarkError(f'"{dataset}" was revoked from {buyer.name}.')
+    if (name := folder_name(copy.release, grant)) not in uri.split("/")[-2:]:
+        raise TabularMarkError(f"That copy was made under another grant than {buyer.name} has. Publish it again.")
+    is_folder = uri.endswith(f"/{name}")
+    entries = workspace.locate(uri if is_folder else uri.rpartition("/")[0], buyer.delivery).entries()
     if not (files := [entry for entry in entries if is_folder or entry.location.uri == uri]):
         raise TabularMarkError(f"{uri} is gone. Make it again with `tabularmark publish`.")
     if manifest.stamp_of(entries) != copy.stamp and (doubt := manifest.doubt_about(copy, entries)):

@@ -18,6 +18,7 @@ from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Details, Release
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.drift import density_warning, identity_warning
@@ -42,6 +43,7 @@ class Intake:
     workspace: WorkspaceFolder
     dataset: Dataset
     buyers: Sequence[Buyer]
+    grants: Mapping[str, Grant]  # of each of them
     snapshot: Snapshot
     scratch: Path
     key: bytes
@@ -57,6 +59,11 @@ class Intake:
         if first is None or all(getattr(first.details.read, name) == value for name, value in settled.items()):
             return digest
         return keyed.derive(self.key, "source", self.snapshot.sha256, json.dumps(settled)).hex()
+
+    @cached_property
+    def order(self) -> str | None:
+        """Of a query's rows."""
+        return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
 
     @cached_property
     def existing(self) -> Release | None:
@@ -92,21 +99,21 @@ def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
     return None
 
 
-def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> list[Buyer]:
+def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> tuple[list[Buyer], dict[str, Grant]]:
+    """With their grants."""
     known, names = workspace.vault.buyers, dataset.settings.buyers
-    if not (
-        buyers := [buyer for buyer in (known.all() if names is None else known.named(names)) if buyer.retired is None]
-    ):
+    buyers = [buyer for buyer in (known.all() if names is None else known.named(names)) if buyer.retired is None]
+    if not (grants := workspace.vault.grants.of(dataset.name, [buyer.name for buyer in buyers])):
         raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
-    return buyers
+    return [buyer for buyer in buyers if buyer.name in grants], grants
 
 
 def receive(workspace: WorkspaceFolder, name: str, table: Given | None, scratch: Path) -> Intake:
     report_progress("Reading the source")
     dataset, vault = workspace.dataset(name), workspace.vault
-    buyers = active_buyers(workspace, dataset)
+    buyers, grants = active_buyers(workspace, dataset)
     taken = take_source(workspace, dataset, table, scratch)
-    return Intake(workspace, dataset, buyers, taken, scratch, vault.releases.dataset_key(dataset.name))
+    return Intake(workspace, dataset, buyers, grants, taken, scratch, vault.releases.dataset_key(dataset.name))
 
 
 def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
@@ -153,5 +160,6 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
         format=source.parts[0].format,
         read=intake.dataset.settings.read.options(),
         types=surveyed.types,
+        order=intake.order,
     )
     return vault.releases.commit(name, intake.digest, store(pool, stored), details)

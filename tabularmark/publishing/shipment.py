@@ -2,24 +2,18 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from tabularmark.publishing import manifest
 from tabularmark.publishing.jobs import Check, Choice, Job, Order, Recipe, RemotePart, Written
-from tabularmark.publishing.preparing import Intake, flaw_in_copy
-from tabularmark.publishing.sources import converted_name
-from tabularmark.storage import Location
-from tabularmark.validation.guard import Guard
+from tabularmark.publishing.parcels import Address, Packer, Parcel
+from tabularmark.publishing.preparing import Intake
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Copy, Release
 from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import TabularMarkError, UnreadableError
-from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
 from tabularmark_core.tables.convert import Conversion
@@ -36,45 +30,35 @@ class Published:
     failures: dict[str, str]  # why, by buyer
     warnings: list[str]
 
-
-@dataclass(frozen=True)
-class _Parcel:
-    """What one buyer gets, and where."""
-
-    folder: Location
-    format: Format | None
-    names: list[str]
-    is_folder: bool
-
-    @property
-    def uri(self) -> str:
-        return (self.folder if self.is_folder else self.folder / self.names[0]).uri
+    def joined(self, other: "Published") -> "Published":
+        """With the outcome for other buyers."""
+        copies = sorted(self.copies + other.copies, key=lambda copy: copy.buyer)
+        return replace(self, copies=copies, made=self.made + other.made, failures=self.failures | other.failures)
 
 
 class Shipment:
-    def __init__(self, intake: Intake, release: Release) -> None:
-        self._intake, self._release, self._vault = intake, release, intake.workspace.vault
-        self._written: dict[str, list[Written]] = defaultdict(list)
-        self._chosen: dict[str, Choice] = {}
+    def __init__(self, intake: Intake, release: Release, buyers: Sequence[Buyer]) -> None:
+        self._intake, self._release, self._vault, self._buyers = intake, release, intake.workspace.vault, buyers
+        self._packer, self._written = Packer(intake, release), defaultdict[str, list[Written]](list)
         self.failures: dict[str, str] = {}
-        self.missing: dict[str, _Parcel] = {}
+        self.missing: dict[str, Parcel] = {}
         self.made = 0
         delivered = {copy.buyer: copy for copy in self._vault.releases.copies(release.name)}
-        for buyer in intake.buyers:
+        for buyer in buyers:
             try:
-                parcel = self._parcel(buyer)
-                if not self._is_there(delivered.get(buyer.name), parcel):
-                    self._chosen[buyer.name] = self._choose(buyer.name)
-                    self.missing[buyer.name] = parcel
+                address = Address.of(intake, release, buyer)
+                if not self._is_there(delivered.get(buyer.name), address):
+                    self.missing[buyer.name] = self._packer.pack(buyer.name, address)
             except TabularMarkError as error:
                 self.failures[buyer.name] = str(error)
-        self._vault.releases.promise(release.name, list(self.missing))
+        self._vault.releases.promise(release.name, {buyer: intake.grants[buyer] for buyer in self.missing})
 
-    def _is_there(self, copy: Copy | None, parcel: _Parcel) -> bool:
-        if copy is None or copy.uri != parcel.uri:
+    def _is_there(self, copy: Copy | None, address: Address) -> bool:
+        if copy is None or copy.uri != address.uri:
             return False
-        entries = parcel.folder.entries()
-        if not {*parcel.names, manifest.NAME} <= {entry.name for entry in entries}:
+        entries = address.folder.entries()
+        names, is_whole = {entry.name for entry in entries}, self._intake.grants[copy.buyer].is_whole
+        if manifest.NAME not in names or not (names >= set(address.names) if is_whole else names & set(address.names)):
             return False
         if (stamp := manifest.stamp_of(entries)) == copy.stamp:
             return True
@@ -84,42 +68,15 @@ class Shipment:
         self._vault.releases.record_stamp(copy.release, copy.buyer, stamp)
         return True
 
-    @cached_property
-    def _pool(self) -> Pool:
-        """Read back from the vault, so that no copy is made from secrets that are not there."""
-        pool = self._vault.pools.read(self._release.name)[1]
-        return replace(pool, rows=np.empty((len(pool.rows), 0)), caseless=None)  # copies need none of their values
-
-    def _parcel(self, buyer: Buyer) -> _Parcel:
-        root, details = self._intake.workspace.destination(buyer.delivery), self._release.details
-        wanted = buyer.delivery.format or self._intake.dataset.settings.format
-        wanted = None if wanted == details.format else wanted
-        names = [converted_name(name, wanted) if wanted else name for name in details.files]
-        return _Parcel(root / buyer.name / self._release.dataset / self._release.name, wanted, names, details.is_folder)
-
-    @cached_property
-    def _guard(self) -> Guard:
-        if self._intake.source.names != self._pool.names:
-            raise TabularMarkError(
-                "An earlier version misread this source's header, so its marks would land in the wrong rows. "
-                "Set `read.totals: true`, which makes it a new release."
-            )
-        marked = [self._pool.names[column] for column in np.unique(self._pool.cell_columns)]
-        types, rows = self._release.details.types, self._pool.outline.source_rows
-        return self._intake.guard(types, rows, marked, moves_rows=len(self._pool.row_marks) > 0)
-
-    def _choose(self, buyer: str) -> Choice:
-        chosen = chosen_edits(self._intake.seeds[buyer], self._pool)
-        if flaw := flaw_in_copy(self._guard, self._pool.edits(chosen)):
-            raise TabularMarkError(flaw)
-        return Choice.of(chosen)
-
     def _order(self, buyer: str, part: int, inside: Bools) -> Order:
-        name = self.missing[buyer].names[part]
-        return Order(buyer, name, Choice.of(self._chosen[buyer].edits()[inside]), self.missing[buyer].folder / name)
+        parcel, (start, stop) = self.missing[buyer], self._packer.part_starts[part : part + 2]
+        name, granted = parcel.address.names[part], parcel.granted
+        granted = granted and (Choice.of(granted[0].unpacked()[start:stop]), granted[1])
+        return Order(buyer, name, Choice.of(parcel.chosen.unpacked()[inside]), parcel.address.folder / name, granted)
 
-    def _waiting(self, target: Format | None) -> list[str]:
-        return [name for name, parcel in self.missing.items() if parcel.format == target and name not in self.failures]
+    def _waiting(self, target: Format | None, part: int) -> list[str]:
+        wanting = (name for name, own in self.missing.items() if own.address.format == target and part in own.parts)
+        return [name for name in wanting if name not in self.failures]
 
     @cached_property
     def _conversion(self) -> Conversion | None:
@@ -127,13 +84,13 @@ class Shipment:
         try:
             return Conversion.of(self._intake.source, self._release.details.types)
         except UnreadableError as error:
-            self.failures |= {name: str(error) for name, parcel in self.missing.items() if parcel.format}
+            self.failures |= {name: str(error) for name, parcel in self.missing.items() if parcel.address.format}
             return None
 
     def _recipes(self, remote: bool) -> Iterator[tuple[int, Bools, Format | None, Recipe]]:
         """For each part and each format that is still wanted: the part's number, which edits are its own, and how."""
-        intake, edits, starts = self._intake, self._pool.edits(), np.cumsum([0, *self._pool.outline.part_rows])
-        targets = dict.fromkeys(parcel.format for parcel in self.missing.values())
+        intake, edits, starts = self._intake, self._packer.pool.edits(), self._packer.part_starts
+        targets = dict.fromkeys(parcel.address.format for parcel in self.missing.values())
         for index, file in enumerate(intake.snapshot.files):
             inside = (edits.rows >= starts[index]) & (edits.rows < starts[index + 1])
             part = (
@@ -143,7 +100,7 @@ class Shipment:
             )
             for target in targets:
                 converted = (target, self._conversion) if target and self._conversion else None
-                if self._waiting(target):
+                if self._waiting(target, index):
                     yield index, inside, target, Recipe(part, converted, edits.where(inside, starts[index]))
 
     def checks(self, remote: bool) -> Iterator[Job]:
@@ -151,24 +108,26 @@ class Shipment:
         for index, _, target, recipe in self._recipes(remote):
             if needs_check(self._release.details.format, target):
                 orders = [
-                    Order(buyer, "", Choice(b"", 0), self.missing[buyer].folder) for buyer in self._waiting(target)
+                    Order(buyer, "", Choice(b"", 0), self.missing[buyer].address.folder)
+                    for buyer in self._waiting(target, index)
                 ]
                 label = f"a check of part {index + 1} as {target or self._release.details.format}"
-                yield Check(label, recipe, orders, None if remote else self._intake.scratch)
+                yield Check(label, recipe, orders, None if remote else self._intake.scratch, {})
 
     def jobs(self, remote: bool) -> Iterator[Job]:
         """`remote` jobs fetch the source themselves."""
-        scratch = self._intake.scratch
+        scratch, given_up = self._intake.scratch, dict[str, str]()
         for index, inside, target, recipe in self._recipes(remote):
-            orders = [self._order(buyer, index, inside) for buyer in self._waiting(target)]
+            orders = [self._order(buyer, index, inside) for buyer in self._waiting(target, index)]
             if remote or self._release.details.is_folder:
                 size = _BUYERS_IN_A_JOB if remote else len(orders)
                 for first in range(0, len(orders), size):
                     group = orders[first : first + size]
-                    yield Job(f"part {index + 1} for {len(group)} buyer(s)", recipe, group, None if remote else scratch)
+                    label = f"part {index + 1} for {len(group)} buyer(s)"
+                    yield Job(label, recipe, group, None if remote else scratch, {} if remote else given_up)
             else:
-                template = recipe.template(scratch)
-                yield from (Job(f"copy for {order.buyer}", template, [order], scratch) for order in orders)
+                press = recipe.press(scratch)
+                yield from (Job(f"copy for {order.buyer}", press, [order], scratch, given_up) for order in orders)
 
     def accept(self, results: Iterable[Written]) -> None:
         """When a buyer's last file is in place, their manifest follows, and then the vault's record."""
@@ -177,7 +136,7 @@ class Shipment:
                 self.failures.setdefault(result.buyer, result.error)
                 continue
             self._written[result.buyer].append(result)
-            if len(self._written[result.buyer]) == len(self._release.details.files):
+            if len(self._written[result.buyer]) == len(self.missing[result.buyer].parts):
                 try:
                     self._complete(result.buyer)
                 except TabularMarkError as error:
@@ -185,16 +144,16 @@ class Shipment:
 
     def _complete(self, buyer: str) -> None:
         release, parcel, files = self._release, self.missing[buyer], sorted(self._written[buyer], key=lambda f: f.name)
-        edits = self._pool.edits(self._chosen[buyer].edits())
-        contents = manifest.contents(release, buyer, release.details.rows + edits.added_rows, files)
-        (parcel.folder / manifest.NAME).write([contents])
-        sha256 = hashlib.sha256(contents).hexdigest() if parcel.is_folder else files[0].sha256
-        changed, stamp = len(edits.of_cells), manifest.confirm(parcel.folder, files)
-        self._vault.releases.record_delivery(Copy(release.name, buyer, parcel.uri, sha256, changed, stamp=stamp))
+        contents, address = manifest.contents(release, buyer, parcel.rows, files), parcel.address
+        (address.folder / manifest.NAME).write([contents])
+        sha256 = hashlib.sha256(contents).hexdigest() if address.is_folder else files[0].sha256
+        stamp = manifest.confirm(address.folder, files)
+        copy = Copy(release.name, buyer, address.uri, sha256, parcel.changed_cells, stamp=stamp)
+        self._vault.releases.record_delivery(copy)
         self.made += 1
 
     def outcome(self) -> Published:
-        served = {buyer.name for buyer in self._intake.buyers} - self.failures.keys()
+        served = {buyer.name for buyer in self._buyers} - self.failures.keys()
         copies = [copy for copy in self._vault.releases.copies(self._release.name) if copy.buyer in served]
         return Published(
             self._release.dataset, self._release.name, copies, self.made, self.failures, self._intake.warnings

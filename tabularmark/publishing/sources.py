@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import pyarrow as pa
 
+from tabularmark.databases import save_query
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.in_memory import save_source
 from tabularmark.settings import printable
@@ -30,21 +31,22 @@ _SUFFIXES = {
 }
 
 
-def _take_from_memory(table: pa.Table, name: str, scratch: Path) -> Snapshot:
-    path = save_source(table, scratch_file(scratch))
+def _of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
     with path.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     entry = LocalLocation(path).entry(name)
     assert entry is not None
-    return Snapshot(name, [Fetched(entry, path, sha256)], is_folder=False)
+    return Snapshot(name, [Fetched(entry, path, sha256)], is_folder=False, of_rows=of_rows)
 
 
 def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, scratch: Path) -> Snapshot:
     """`table`, or else the dataset's own source."""
     if isinstance(table, pa.Table):
-        return _take_from_memory(table, dataset.name, scratch)
+        return _of_own_file(save_source(table, scratch_file(scratch)), dataset.name)
     if not (uri := table or dataset.settings.source):
         raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
+    if (query := dataset.settings.query) and uri == dataset.settings.source:
+        return _of_own_file(path := scratch_file(scratch), dataset.name, save_query(uri, query, workspace.root, path))
     location = workspace.locate(uri)
     taken = snapshot(newest(location) if dataset.settings.newest else location, scratch)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}

@@ -1,11 +1,12 @@
 """The settings of a workspace and of its datasets."""
 
-from tabularmark.settings.models import DatasetSettings, S3Settings, Settings
-from tabularmark.settings.names import check_name, printable
+from tabularmark.settings.models import Access, DatasetSettings, S3Settings, Settings
+from tabularmark.settings.names import check_name, printable, without_secret
 from tabularmark.settings.reading import load, read_text, validated
 from tabularmark.settings.schedule import Schedule
 
 __all__ = [
+    "Access",
     "DatasetSettings",
     "S3Settings",
     "Schedule",
@@ -15,4 +16,5 @@ __all__ = [
     "printable",
     "read_text",
     "validated",
+    "without_secret",
 ]

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
 
+from tabularmark.settings.names import without_secret
 from tabularmark.settings.schedule import Schedule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.plan import Limit, Plan
@@ -32,13 +33,30 @@ class S3Settings(_Section):
     profile: str | None = None
     encryption: Literal["AES256", "aws:kms"] | None = None
     kms_key: str | None = None
+    role: Annotated[str, Field(pattern=r"^arn:[\w-]+:iam::\d+:role/\S+$")] | None = None
+    external_id: str | None = None
 
     def overridden_by(self, other: "S3Settings") -> "S3Settings":
         """`encryption` and `kms_key` are one choice, so whoever makes it replaces both."""
         changes = other.model_dump(exclude_none=True)
         if other.encryption == "AES256" or other.kms_key:
             changes |= {"encryption": other.encryption, "kms_key": other.kms_key}
-        return self.model_copy(update=changes)
+        return self.model_copy(update=changes | ({"external_id": other.external_id} if other.role else {}))
+
+
+class Access(_Section):
+    """To a store other than S3."""
+
+    credentials: str | None = None  # the name of a variable
+    host_key: Annotated[str, Field(pattern=r"^SHA256:[A-Za-z0-9+/]{43}$")] | None = None
+    endpoint: Annotated[str, Field(pattern=r"^https?://[^?@]*$")] | None = None
+
+    @field_validator("credentials")
+    @classmethod
+    def _names_a_variable(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"[A-Z_][A-Z0-9_]{0,80}", name):
+            raise TabularMarkError("give the name of a variable, in capitals, and put the secret itself in that.")
+        return name
 
 
 class Settings(BaseSettings):
@@ -55,6 +73,9 @@ class Settings(BaseSettings):
     scratch: str = ".scratch"
     alerts: Annotated[list[SecretStr], NoDecode, BeforeValidator(_words)] = []
     s3: S3Settings = S3Settings()
+    sftp: Access = Access()
+    gcs: Access = Access()
+    azure: Access = Access()
     uploads: int = Field(4, ge=1, le=64)
     parallel_runs: int = Field(2, ge=1)
     dask: str | None = None
@@ -107,6 +128,7 @@ class DatasetSettings(_Section):
     model_config = ConfigDict(coerce_numbers_to_str=True)  # from Python, a limit or a column's label may be a number
 
     source: str | None = None  # None: each release is given its table
+    query: str | None = None  # then `source` is a database
     newest: bool = False
     marks: dict[str, str] = {}
     follow: list[str] = []
@@ -120,6 +142,11 @@ class DatasetSettings(_Section):
     format: CopyFormat | None = None
     schedule: Schedule | None = None
     read: ReadSettings = ReadSettings()
+
+    @field_validator("source")
+    @classmethod
+    def _has_no_secret(cls, source: str | None) -> str | None:
+        return source and without_secret(source)
 
     @field_validator("marks")
     @classmethod

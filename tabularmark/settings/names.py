@@ -22,3 +22,17 @@ def check_name(kind: str, name: str) -> str:
 def printable(text: str) -> str:
     """Without control characters, direction overrides and the undecodable bytes that a file name may hold."""
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else "\ufffd" for c in text)
+
+
+def without_secret(uri: str) -> str:
+    """An address reaches settings files, messages and Prefect's database, so one with a password is refused."""
+    if not (found := re.match(r"([\w+]+)://(.*)", uri, re.DOTALL)) or found[1] in ("s3", "gs"):
+        return uri
+    rest = re.sub(r"\$\{\w+\}", "", found[2])
+    has_password = re.match(r"[^/:@]*:[^@]+@", rest) and not re.match(r"[^/@]*:\d+/", rest)
+    if has_password or re.search(r"(?i)[?&;](\w*pass\w*|pwd|sig|\w*token|\w*secret|odbc_connect)=[^&]", rest):
+        raise TabularMarkError(
+            "That address holds a password. Put it in a variable: name that in a database's URL, as in "
+            "'postgresql://user:${DB_PASSWORD}@host/db', or for a store in `credentials`."
+        )
+    return uri

@@ -11,7 +11,7 @@ WORKSPACE = """\
 vault: vault.db         # a SQLite file, or postgresql://user@host/database
 key_file: master.key    # or put the key itself in TABULARMARK_MASTER_KEY
 
-deliveries: deliveries  # each of these three is a folder or s3://bucket/prefix
+deliveries: deliveries  # each of these three is a folder, or an s3://, gs://, az:// or sftp:// address
 suspects: suspects
 reports: reports
 
@@ -46,8 +46,10 @@ def dataset_file(settings: DatasetSettings) -> str:
     listed = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
     rules = "# rules: []" if settings.rules is None else f"rules:{listed}"
     return f"""\
-# A file, or a folder or S3 prefix of part files. With `newest`, the newest file there is the source.
+# A file, or a folder or prefix of part files. With `newest`, the newest file there is the source.
+# Or the URL of a database, with a `query`.
 {_line("source", settings.source, "sales.csv")}
+{_line("query", settings.query, "select * from sales")}
 {_line("newest", settings.newest, True)}
 
 # The most that a cell may change: an amount, a percentage, a time such as 30s, or `category`.

@@ -1,27 +1,41 @@
-"""Files in local folders and on S3, behind one interface."""
+"""Files in local folders, on S3, SFTP, Google Cloud Storage and Azure, behind one interface."""
 
 from pathlib import Path
 
-from tabularmark.settings import S3Settings
+from tabularmark.settings import Access, S3Settings, without_secret
+from tabularmark.storage.azure import AzureLocation
 from tabularmark.storage.base import DeniedError, Entry, Location
+from tabularmark.storage.gcs import GcsLocation
 from tabularmark.storage.local import LocalLocation
 from tabularmark.storage.s3 import S3Location
+from tabularmark.storage.sftp import SftpLocation
 from tabularmark_core.errors import TabularMarkError
 
 __all__ = ["DeniedError", "Entry", "LocalLocation", "Location", "S3Location", "absolute", "locate"]
 
 
 def absolute(uri: str, base: Path) -> str:
-    return uri if "://" in uri else str((base / Path(uri).expanduser()).absolute())
+    if uri.startswith("sqlite:///"):
+        return f"sqlite:///{absolute(uri.removeprefix('sqlite:///'), base)}"
+    return without_secret(uri) if "://" in uri else str((base / Path(uri).expanduser()).absolute())
 
 
-def locate(uri: str, base: Path, s3: S3Settings) -> Location:
+def locate(uri: str, base: Path, s3: S3Settings, access: Access = Access()) -> Location:  # noqa: B008
     """A relative path starts from `base`."""
-    if uri.startswith("s3://"):
-        bucket, _, key = uri.removeprefix("s3://").partition("/")
-        return S3Location(bucket, key.rstrip("/"), s3)
-    if "://" in uri:
-        raise TabularMarkError(
-            f"{uri.partition('://')[0]}:// is not a kind of storage. Give a path or s3://bucket/key."
-        )
-    return LocalLocation(Path(absolute(uri, base)))
+    if "://" not in uri:
+        return LocalLocation(Path(absolute(uri, base)))
+    scheme, _, rest = without_secret(uri).partition("://")
+    top, _, key = rest.rstrip("/").partition("/")
+    container, _, name = key.partition("/")
+    if scheme == "s3":
+        return S3Location(top, key, s3)
+    if scheme == "gs" and top:
+        return GcsLocation(top, key, access)
+    if scheme == "az" and container:
+        return AzureLocation(top, container, name, access)
+    if scheme == "sftp":
+        return SftpLocation.of(top, key, access)
+    raise TabularMarkError(
+        f"That {scheme}:// address is not a kind of storage. Give a path, s3://bucket/key, gs://bucket/key, "
+        "az://account/container/name or sftp://user@host/path. A database needs a `query` (--query)."
+    )

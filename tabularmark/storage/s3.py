@@ -5,11 +5,11 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from tabularmark.settings import S3Settings
 from tabularmark.storage.base import DeniedError, Entry
+from tabularmark.storage.objects import Stream, without_folder_markers
 from tabularmark.storage.s3_client import calling, encryption_options, region_of, signer_for, status_of
 from tabularmark_core.errors import RetryableError
 
@@ -19,40 +19,6 @@ if TYPE_CHECKING:
 
 _PART_BYTES = 16 << 20
 _FOLDER_TYPES = ("httpd/unix-directory", "application/x-directory")
-
-
-class _Stream(io.RawIOBase):
-    """Chunks as a file, so that a copy is uploaded while it is made."""
-
-    def __init__(self, chunks: Iterable[bytes]) -> None:
-        self._chunks, self._rest = iter(chunks), memoryview(b"")
-        self.size = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while not self._rest:
-            if (chunk := next(self._chunks, None)) is None:
-                return 0
-            self._rest = memoryview(chunk)
-        size = min(len(buffer), len(self._rest))
-        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
-        self.size += size
-        return size
-
-
-def _without_folder_markers(entries: list[Entry]) -> list[Entry]:
-    """S3 has no folders, so tools stand in objects for them: `a/`, `a_$folder$`, or an empty `a`."""
-    folders = {str(folder) for entry in entries for folder in PurePosixPath(entry.name + "_").parents}
-
-    def is_marker(entry: Entry) -> bool:
-        name = entry.name.rpartition("/")[2]
-        if not name or name.endswith("_$folder$"):
-            return True
-        return entry.size == 0 and name != "_SUCCESS" and (entry.name in folders or "." not in name)
-
-    return [entry for entry in entries if not is_marker(entry)]
 
 
 @dataclass(frozen=True)
@@ -120,7 +86,7 @@ class S3Location:
         with self._calling("list") as client:
             pages = client.get_paginator("list_objects_v2").paginate(Bucket=self.bucket, Prefix=prefix)
             items = sorted((item for page in pages for item in page.get("Contents", [])), key=lambda item: item["Key"])
-        return _without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
+        return without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
 
     def read(self) -> Iterator[bytes]:
         with self._calling("read") as client:
@@ -136,7 +102,7 @@ class S3Location:
             preferred_transfer_client="classic",  # the other one does not go through our client
         )
         config.max_in_memory_upload_chunks = 3
-        stream, options = _Stream(chunks), encryption_options(self.settings)
+        stream, options = Stream(chunks), encryption_options(self.settings)
         with self._calling("write") as client:
             client.upload_fileobj(io.BufferedReader(stream), self.bucket, self.key, options, Config=config)
         with suppress(DeniedError):  # with no right but to write, the store's check of the MD5 has to do

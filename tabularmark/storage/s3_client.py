@@ -13,11 +13,13 @@ from tabularmark.storage.base import DeniedError
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 if TYPE_CHECKING:
+    from boto3 import Session
     from botocore.exceptions import ClientError
     from mypy_boto3_s3 import S3Client
 
 # S3 gives these the status 400 or 409, though another try may well succeed.
 _PASSING = {"RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch", "OperationAborted"}
+ROLE_SECONDS = 3600  # the longest that every role allows
 _creating = threading.Lock()
 
 
@@ -29,6 +31,27 @@ def _add_md5(params: dict[str, Any], **_: object) -> None:
         digest.update(block)
     body.seek(start)
     params["headers"]["Content-MD5"] = base64.b64encode(digest.digest()).decode()
+
+
+def _in_role(session: "Session", settings: S3Settings) -> "Session":
+    """botocore assumes the role on first use, and again before its credentials expire, however long a release is."""
+    import boto3
+    from botocore import credentials
+    from botocore.exceptions import NoCredentialsError
+    from botocore.session import get_session
+
+    if (own := session.get_credentials()) is None:
+        raise NoCredentialsError
+    terms: dict[str, Any] = {"RoleSessionName": "tabularmark", "DurationSeconds": ROLE_SECONDS}
+    terms |= {"ExternalId": settings.external_id} if settings.external_id else {}
+    fetcher = credentials.AssumeRoleCredentialFetcher(session.client, own, str(settings.role), terms)
+
+    class Assumed(credentials.CredentialProvider):
+        def load(self) -> Any:
+            return credentials.DeferredRefreshableCredentials(fetcher.fetch_credentials, "assume-role")
+
+    (assuming := get_session()).register_component("credential_provider", credentials.CredentialResolver([Assumed()]))
+    return boto3.Session(botocore_session=assuming, region_name=session.region_name, profile_name=settings.profile)
 
 
 @cache
@@ -48,6 +71,7 @@ def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = Non
     )
     with _creating:
         session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
+        session = _in_role(session, settings) if settings.role else session
         client = session.client("s3", endpoint_url=settings.endpoint, config=config)
     for operation in ("PutObject", "UploadPart"):
         client.meta.events.register(f"before-call.s3.{operation}", _add_md5)
@@ -71,6 +95,10 @@ def calling(settings: S3Settings, action: str) -> Iterator["S3Client"]:
         message = f"Cannot {action}: S3 answered {code}."
         if status >= 500 or status in (408, 429) or code in _PASSING:
             raise RetryableError(message) from None
+        if error.operation_name == "AssumeRole":
+            raise TabularMarkError(
+                f"Cannot {action}: assuming {settings.role} failed with {code}. Check its trust policy and external id."
+            ) from None
         kind = DeniedError if status == 403 else TabularMarkError
         raise kind(f"{message} Check the bucket's name, the credentials and their rights.") from None
     except exceptions.SSLError:

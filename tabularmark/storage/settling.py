@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tabularmark.storage.base import Entry
 from tabularmark.storage.local import LocalLocation
+from tabularmark.storage.sftp import SftpLocation
 
 QUIET_SECONDS = 3
 _CUT_OFF_SECONDS = 20
@@ -44,11 +45,13 @@ def _looks_cut_off(path: Path, size: int) -> bool:
 
 
 def is_settled(entry: Entry, being_written: set[str]) -> bool:
-    """A doubtful file waits longer, but never for ever. An object on S3 is whole from the moment it is listed."""
+    """A doubtful file waits longer, but never for ever. An object in a cloud is whole from the moment it is listed."""
     if not isinstance(entry.location, LocalLocation):
         age = time.time() - entry.modified
         if has_temporary_name(entry.name):
             return age > _TEMPORARY_SECONDS
+        if isinstance(entry.location, SftpLocation):  # it grows in place, and by a clock that may be ahead of ours
+            return abs(age) > _CUT_OFF_SECONDS
         return entry.size > 0 or age > _TEMPORARY_SECONDS  # it may mark a folder whose files are yet to come
     path = entry.location.path
     try:

@@ -49,6 +49,7 @@ class Snapshot:
     name: str
     files: list[Fetched]
     is_folder: bool
+    of_rows: str | None = None  # for a query, a digest of its rows that does not go by their order
 
     @classmethod
     def of(cls, location: Location, files: list[Fetched]) -> "Snapshot":
@@ -58,7 +59,7 @@ class Snapshot:
     def sha256(self) -> str:
         """Of the file; for a folder, of the lines that `sha256sum` would print for its files."""
         if not self.is_folder:
-            return self.files[0].sha256
+            return self.of_rows or self.files[0].sha256
         lines = "".join(f"{file.sha256}  {file.entry.name}\n" for file in self.files)
         return hashlib.sha256(lines.encode(errors="surrogateescape")).hexdigest()
 

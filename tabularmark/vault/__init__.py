@@ -6,6 +6,7 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.decoys import Decoys
 from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
+from tabularmark.vault.grants import Grants
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.pools import Pools
 from tabularmark.vault.releases import Releases
@@ -22,6 +23,7 @@ class Vault:
         self.releases = Releases(database, self.audit)
         self.pools = Pools(database)
         self.decoys = Decoys(database, self.audit)
+        self.grants = Grants(database, self.audit)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.outbox = Outbox(database)

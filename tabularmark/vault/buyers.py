@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 from pydantic import BaseModel, ConfigDict
 
-from tabularmark.settings import S3Settings, check_name
+from tabularmark.settings import Access, S3Settings, check_name
 from tabularmark.settings.models import CopyFormat
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
@@ -25,6 +25,7 @@ class Delivery(BaseModel):
     to: str | None = None
     format: CopyFormat | None = None
     s3: S3Settings = S3Settings()
+    access: Access = Access()  # to any other kind of store. The workspace's own is never sent there
 
 
 @dataclass(frozen=True)

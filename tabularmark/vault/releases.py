@@ -1,8 +1,8 @@
 """Datasets' keys, their releases, and the copies made of them."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 
 import sqlalchemy as sa
@@ -10,8 +10,10 @@ from pydantic import BaseModel, field_validator
 
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
+from tabularmark.vault.grants import grants_in
 from tabularmark.vault.schema import copies, datasets, releases, segments
 from tabularmark_core import keyed
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.stored.record import Addition
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -27,6 +29,9 @@ class Details(BaseModel):
     format: Format
     read: ReadOptions
     types: list[ColumnType]
+    order: str | None = (
+        None  # of a query's rows, as a keyed digest. The same rows in another order are this release too
+    )
 
     @field_validator("read", mode="before")
     @classmethod
@@ -104,11 +109,20 @@ class Releases:
         assert release is not None
         return release
 
-    def promise(self, release: str, buyers: Sequence[str]) -> None:
-        """Notes who is about to get a copy."""
+    def promise(self, release: str, grants: Mapping[str, Grant]) -> None:
+        """Notes who is about to get a copy, and under which grant."""
         with self._database.write() as connection:
-            known = set(connection.scalars(sa.select(copies.c.buyer).where(copies.c.release == release)))
-            if new := [{"release": release, "buyer": buyer} for buyer in buyers if buyer not in known]:
+            rows = connection.execute(sa.select(copies.c.buyer, copies.c.grants).where(copies.c.release == release))
+            known, new = {buyer: grants_in(recorded) for buyer, recorded in rows}, []
+            for buyer, grant in grants.items():
+                if buyer not in known:
+                    new.append(
+                        {"release": release, "buyer": buyer, "grants": None if grant.is_whole else [grant.to_dict()]}
+                    )
+                elif grant not in known[buyer]:
+                    recorded = [own.to_dict() for own in (*known[buyer], grant)]
+                    connection.execute(copies.update().where(_copy_of(release, buyer)).values(grants=recorded))
+            if new:
                 connection.execute(copies.insert(), new)
 
     def record_delivery(self, copy: Copy) -> None:
@@ -128,7 +142,8 @@ class Releases:
 
     def copies(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
         wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))
-        query = sa.select(copies).join(releases).where(*(column == value for column, value in wanted if value))
+        columns = copies.c[tuple(field.name for field in fields(Copy))]
+        query = sa.select(*columns).join(releases).where(*(column == value for column, value in wanted if value))
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.number, copies.c.buyer)).all()
         return [Copy(**row._asdict()) for row in rows]

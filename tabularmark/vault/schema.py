@@ -79,6 +79,7 @@ copies = Table(
     Column("changed_cells", BigInteger),
     Column("delivered", Double),
     Column("stamp", Text),  # a digest of its folder's listing when it was last known to be whole
+    Column("grants", JSON(none_as_null=True)),  # all that it was ever made under; none for just the whole table
 )
 
 drops = Table(
@@ -151,6 +152,15 @@ decoys = Table(
     metadata,
     Column("name", Text, primary_key=True),
     Column("secret", LargeBinary, nullable=False),
+)
+
+# A buyer without a row here gets the whole dataset.
+grants = Table(
+    "tabularmark_grants",
+    metadata,
+    Column("buyer", Text, ForeignKey("buyers.name"), primary_key=True),
+    Column("dataset", Text, primary_key=True),
+    Column("terms", JSON(none_as_null=True)),  # none once it is revoked
 )
 
 ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys)

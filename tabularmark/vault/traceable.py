@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import sqlalchemy as sa
 
 from tabularmark.vault.schema import buyers, copies, releases
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.history import History
 
@@ -39,6 +40,9 @@ class TraceableDataset:
 
     def seeds(self) -> Mapping[str, bytes]:
         return self._seeds
+
+    def grants(self) -> Mapping[str, frozenset[Grant]]:
+        return {buyer: used for buyer, used in self.vault.grants.used(self.name).items() if Grant() not in used}
 
     def releases_of(self, buyer: str) -> set[str]:
         return {copy.release for copy in self.vault.releases.copies(buyer=buyer, dataset=self.name)}

@@ -8,6 +8,7 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.decoys.choosing import Decoys
 from tabularmark_core.marking.marker import Marker
@@ -47,6 +48,9 @@ class MemoryDataset:
 
     def seeds(self) -> Mapping[str, bytes]:
         return self.buyers
+
+    def grants(self) -> Mapping[str, frozenset[Grant]]:
+        return {}
 
     def releases_of(self, buyer: str) -> set[str]:
         return set(self.releases)

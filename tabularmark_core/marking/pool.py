@@ -197,6 +197,11 @@ class Pool(KeptRows):
         return self.row_marks.of_rows(self.place_rows)
 
     @cached_property
+    def edit_marks(self) -> Hashes:
+        """For each edit, the first word of its mark's id."""
+        return np.append(self.cell_ids[self.edit_cells, 0], self.edit_row_marks.ids[:, 0])
+
+    @cached_property
     def _edits(self) -> Edits:
         (cells, places), marks = self._edited, self.edit_row_marks
         of_rows = self.places[marks.rows]

@@ -30,6 +30,16 @@ def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, row_marks: RowMarks, rows:
     return capacity.rows_to_trace(np.append(kept.biases[cells], of_rows), rows, tests, spans)
 
 
+def _tests(buyers: int) -> int:
+    return _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
+
+
+def marks_to_name_a_buyer(pool: Pool, buyers: int) -> int:
+    """In a whole copy, where row marks tell as much as cells do."""
+    biases = np.append(pool.biases, pool.row_marks.biases)
+    return capacity.rows_to_trace(biases, len(biases), _tests(buyers))
+
+
 @dataclass(frozen=True)
 class Protection:
     smallest_leak: int  # in verbatim rows; more than the table has when even a whole copy is too little
@@ -38,7 +48,7 @@ class Protection:
     @classmethod
     def of(cls, pool: Pool, rows_marked: int, buyers: int) -> "Protection":
         """`pool` is of `rows_marked` of its source's rows."""
-        tests = _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
+        tests = _tests(buyers)
         is_entity = pool.kinds == Kind.ENTITY
         cells = ((pool.leads & ~is_entity).sum() + len(pool.row_marks)) * pool.outline.source_rows / rows_marked
         cells += len(np.unique(pool.cell_ids[is_entity, 0]))

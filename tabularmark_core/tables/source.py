@@ -105,8 +105,15 @@ class Part:
                 yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
                 first += batch.num_rows
 
+    def in_file_rows(self, edits: Edits) -> Edits:
+        return replace(edits, rows=self.totals.file_rows(edits.rows))
+
+    def copy_at(self, path: Path, scratch: Path) -> "Part":
+        """A copy that was made of this part, read in the same way."""
+        return Part(path, self.name, scratch, self._options)
+
     def template(self, edits: Edits) -> Template:
-        edits = replace(edits, rows=self.totals.file_rows(edits.rows))
+        edits = self.in_file_rows(edits)
         with reading(self.name):
             template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits))
         return Gzipped(template) if self.gzipped else template

@@ -2,8 +2,9 @@
 
 import codecs
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from tabularmark_core.errors import LimitError, UnreadableError
@@ -119,6 +120,11 @@ class TextFile:
                 if len(line) == limits.RECORD_BYTES:
                     raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long.")
                 yield line.rstrip("\n")
+
+    def in_own_encoding(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """Text in UTF-8, as this file would hold it: after its byte-order mark, if it has one."""
+        for chunk in chain([next(read_blocks(self.utf8, 0, self.start), b"")], chunks):
+            yield chunk if self.utf8 == self.path else chunk.decode().encode(self.encoding)
 
     def line_number(self, offset: int) -> int:
         feeds = returns = 0

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.history import History
 
@@ -25,5 +26,8 @@ class Dataset(Protocol):
 
     def seeds(self) -> Mapping[str, bytes]:
         """Of every buyer who was given any release."""
+
+    def grants(self) -> Mapping[str, frozenset[Grant]]:
+        """Of buyers who never had the whole table: all that their copies were made under."""
 
     def releases_of(self, buyer: str) -> set[str]: ...

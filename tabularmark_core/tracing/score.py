@@ -7,12 +7,16 @@ is its bias, so for every t > 0 Markov's inequality gives
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Floats, Ints
+from tabularmark_core.granting.reach import marks_within
+from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.marking.seeds import carried
+from tabularmark_core.tracing.dataset import Dataset
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Score
 
@@ -67,8 +71,18 @@ def score(weights: Floats, cell_ids: Blocks, biases: Floats, seeds: Sequence[byt
     return np.array([log10_bound(row, biases, totals) for row, totals in zip(weights, scores, strict=True)])
 
 
-def score_buyers(evidence: Evidence, seeds: Mapping[str, bytes], tests: int) -> list[Score]:
-    """Each by their worst decoder, corrected for all `tests`, strongest first."""
-    log10_p = score(evidence.weights, evidence.mark_ids, evidence.biases, list(seeds.values())).min(axis=0)
-    corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
-    return sorted(map(Score, seeds, corrected.tolist()), key=lambda entry: (entry.log10_p, entry.buyer))
+def score_buyers(evidence: Evidence, dataset: Dataset, kept: KeptRows, tests: int) -> list[Score]:
+    """Each by their worst decoder, corrected for all `tests`, strongest first.
+
+    A buyer is scored on the marks that their grants let them have. No seed has a part in which those are.
+    """
+    seeds, grants, alike = dataset.seeds(), dataset.grants(), defaultdict(list)
+    for buyer in seeds:
+        alike[grants.get(buyer)].append(buyer)
+    scores, ids, biases = list[Score](), evidence.mark_ids, evidence.biases
+    for granted, buyers in alike.items():
+        own = np.isin(ids[:, 0], np.concatenate([marks_within(g, kept) for g in granted])) if granted else slice(None)
+        log10_p = score(evidence.weights[:, own], ids[own], biases[own], [seeds[name] for name in buyers]).min(axis=0)
+        corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
+        scores += map(Score, buyers, corrected.tolist())
+    return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))

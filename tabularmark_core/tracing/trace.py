@@ -61,7 +61,7 @@ def trace_table(
         return None, None
     matching = match(*found)
     evidence = weigh(matching)
-    scores = score_buyers(evidence, dataset.seeds(), tests)  # the first step to read a seed
+    scores = score_buyers(evidence, dataset, reference.kept, tests)  # the first step to read a seed
     return evidence, decide(dataset, evidence, scores, tests, searches)
 
 

@@ -6,17 +6,21 @@ from pathlib import Path
 
 import pytest
 
-from tabularmark.settings import S3Settings
+from tabularmark.settings import Access, S3Settings
 from tabularmark.storage import LocalLocation, locate, settling
 from tabularmark.storage.snapshot import newest, read_in_place, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tests.support.servers import FailingLink
 
 
-@pytest.fixture(params=["local", "s3"])
-def root(request, tmp_path):
+@pytest.fixture(params=["local", "s3", "sftp", "gcs", "azure"])
+def root(request, tmp_path, store):
+    """The tests that take it are the contract of every store."""
     if request.param == "local":
         return LocalLocation(tmp_path / "root")
+    if request.param != "s3":
+        uri, access = store(request.param)
+        return locate(uri, tmp_path, S3Settings(), Access(**access))
     settings = S3Settings(endpoint=request.getfixturevalue("s3_server").endpoint)
     return locate(f"s3://{request.getfixturevalue('bucket')}/root/", tmp_path, settings)
 
@@ -37,6 +41,29 @@ def test_a_write_that_fails_leaves_what_was_there(root):
     with pytest.raises(TabularMarkError, match="stopped"):
         (root / "file").write(failing())
     assert [(entry.name, entry.size) for entry in root.entries()] == [("file", 3)]
+
+
+def test_a_large_file_is_not_seen_until_it_is_whole_and_replaces_the_old_one(root):
+    block, folder, seen = os.urandom(1 << 20), root / "copy", []
+
+    def chunks():
+        yield from [block] * 18
+        seen.extend(entry.size for entry in folder.entries())
+        yield b"end"
+
+    (folder / "file").write([b""])
+    (folder / "other.csv").write([b"old"])
+    before = (folder / "other.csv").entry().version
+    (folder / "other.csv").write(chunks())
+    assert max(seen) == 3 and (folder / "other.csv").entry().version != before
+    assert b"".join((folder / "other.csv").read()) == block * 18 + b"end"
+
+
+def test_trying_to_write_leaves_nothing_and_a_missing_file_is_named(root):
+    (root / "new").try_writing()
+    assert root.entries() == []
+    with pytest.raises(TabularMarkError, match=r"Cannot read .*missing"):
+        list((root / "missing").read())
 
 
 def test_a_snapshot_takes_the_parts_of_a_folder_or_its_newest_file(root, tmp_path):

@@ -117,7 +117,7 @@ def _check_parquet(part: Part, file: Parquet, copy: Path, edits: Edits) -> None:
         notes = recounted(old.metadata.metadata or {}, edits.added_rows)
         if not old.schema.equals(new.schema) or notes != (new.metadata.metadata or {}):
             raise _UntrueError("it would have another schema")
-    edits = replace(edits, rows=part.totals.file_rows(edits.rows))
+    edits = part.in_file_rows(edits)
     # Microseconds give the date of an INT96 time. Nanoseconds may wrap, but give the rest.
     for unit in ("us", "ns") if _has_int96(file.path) else ("us",):
         source, made = (witnesses.parquet_rows(path, unit) for path in (file.path, copy))

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 from tabularmark_core.tables.base import Edits, Total
@@ -36,6 +36,23 @@ def value_spans(line: str) -> dict[str, tuple[int, int]]:
         _, end = DECODER.raw_decode(line, start)
         spans[key], position = (start, end), skip_between(line, end)
     return spans
+
+
+def _separators(line: str) -> tuple[str, str]:
+    """The colon and the comma, with the spaces that this line has."""
+    colon = found[0] if (found := re.search(r'(?<=") ?: ?', line)) else ":"
+    return colon, ", " if colon.endswith(" ") else ","
+
+
+def with_only(keys: Collection[str] | None, line: str) -> str:
+    """None for all keys."""
+    if keys is None:
+        return line
+    (colon, comma), spans = _separators(line), value_spans(line)
+    members = (
+        json.dumps(key, ensure_ascii=line.isascii()) + colon + line[slice(*spans[key])] for key in spans if key in keys
+    )
+    return f"{{{comma.join(members)}}}{line[len(line.rstrip()) :]}"
 
 
 def _is_bare_value(text: str) -> bool:
@@ -92,9 +109,7 @@ class JsonPatcher:
         }
 
     def _planted(self, neighbour: int, cells: Cells) -> bytes:
-        line, members = self._lines[neighbour][1], []
-        colon = found[0] if (found := re.search(r'(?<=") ?: ?', line)) else ":"
-        comma = ", " if colon.endswith(" ") else ","
+        (colon, comma), members = _separators(self._lines[neighbour][1]), []
         for key, cell in zip(self._keys, cells, strict=True):
             is_quoted, escapes_slashes, is_optional = self._habits[key]
             if cell is None and is_optional:

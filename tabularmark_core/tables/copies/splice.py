@@ -103,10 +103,14 @@ class Gzipped:
     inner: Template
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        # zlib writes no time or name into the header, so the same marks give the same bytes.
-        packer = zlib.compressobj(wbits=31)
-        yield from map(packer.compress, self.inner.render(chosen))
-        yield packer.flush()
+        return gzipped(self.inner.render(chosen))
+
+
+def gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """zlib writes no time or name into the header, so the same marks give the same bytes."""
+    packer = zlib.compressobj(wbits=31)
+    yield from map(packer.compress, chunks)
+    yield packer.flush()
 
 
 def write_chunks(chunks: Iterable[bytes], path: Path) -> Path:

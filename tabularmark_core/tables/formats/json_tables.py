@@ -1,15 +1,23 @@
 """JSON Lines, as a source or a suspect, and whole JSON documents as suspects."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import Any
 
 import pyarrow as pa
 
+from tabularmark_core.arrays import Bools
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Format, Notes, Template, Total, column_names, text_table
-from tabularmark_core.tables.copies.json_lines import DECODER, JsonPatcher, cell_text, skip_between, value_spans
+from tabularmark_core.tables.copies.json_lines import (
+    DECODER,
+    JsonPatcher,
+    cell_text,
+    skip_between,
+    value_spans,
+    with_only,
+)
 from tabularmark_core.tables.copies.lines import lines_needed
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text
@@ -87,6 +95,13 @@ class JsonLines:
         records = (_with_nested_as_written(record, line) for _, line, record in self._records())
         while batch := list(islice(records, _BATCH_ROWS)):
             yield _to_table(batch, self._keys, self.names)
+
+    def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+        """These rows in UTF-8, with each value as it is written."""
+        keys = None if len(columns) == len(self._keys) else {self._keys[at] for at in columns}
+        lines = (with_only(keys, line) for _, line, _ in compress(self._records(), rows))
+        while some := list(islice(lines, _BATCH_ROWS)):
+            yield "".join(some).encode()
 
     def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
         rows = sum(1 for _ in self._records()) if edits.moves_rows else 0

@@ -50,6 +50,7 @@ class Sheet:
         self.path, self._scratch, self.title, self._cells = path, scratch, title, rows
         first = first_table_row(rows[:200]) if options.skip_lines is None else min(options.skip_lines, len(rows) - 1)
         self.names, has_header = read_header(rows[first : first + 200], len(rows[0]), options.header)
+        self.header_rows = [first] if has_header else []
         self.row_numbers = [row for row in range(first + has_header, len(rows)) if "".join(rows[row]).strip()]
         above = sum(bool("".join(row).strip()) for row in rows[:first])
         self.notes: Notes = {f"skipped {above} row(s) above the table": above / len(rows)} if above else {}

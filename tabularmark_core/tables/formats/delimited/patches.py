@@ -1,6 +1,6 @@
 """New fields and rows for a delimited file, each written like its neighbours."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import repeat
 from typing import BinaryIO
@@ -18,6 +18,19 @@ from tabularmark_core.tables.formats.delimited.records import Dialect
 
 _EDITS_AT_ONCE = 50_000
 _NEIGHBOURS = 300
+
+
+def cut_record(dialect: Dialect, columns: Sequence[int] | None, masked: bytes, raw: bytes) -> bytes:
+    """With only these columns; None for all."""
+    if columns is None:
+        return raw
+    end = len(masked.rstrip(b"\r\n"))
+    if dialect.padded or b'"' in masked or masked != raw:
+        fields = [raw[start:stop] for start, stop in dialect.fields(masked)]
+    else:
+        fields = raw[:end].split(dialect.separator)
+    text = dialect.separator.join([fields[at] for at in columns])
+    return (text or dialect.written("", quoted=dialect.has_quotes)) + raw[end:]  # an empty line would be no row
 
 
 class Patcher:

@@ -1,6 +1,7 @@
 """CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.formats.delimited import escapes
 from tabularmark_core.tables.formats.delimited.blocks import Block, record_blocks
 from tabularmark_core.tables.formats.delimited.margins import Span, is_trailer, lines_between
-from tabularmark_core.tables.formats.delimited.patches import Patcher
+from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record
 from tabularmark_core.tables.formats.delimited.quoting import settle_layout
 from tabularmark_core.tables.text import TextFile, scratch_file
 
@@ -159,6 +160,22 @@ class Delimited:
                 f"{len(self.names)}. Mend the line; set `read.separator`, `read.quoting` or `read.skip_lines` if the "
                 "table was misread; or set `read.ragged: keep` to deliver such lines as they are."
             )
+
+    def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+        """The header and these rows, in UTF-8, with each field as it is written. `batches` must have run."""
+        wanted = np.memmap(str(self._row_starts), np.int64, "r")[:-1][rows]
+        cut = partial(cut_record, self._dialect, None if len(columns) == len(self.names) else columns)
+        with self.text.utf8.open("rb") as file:
+            if header := file.read(self.layout.start - file.seek(self.layout.top)):
+                if len(self._dialect.fields(self._dialect.mask(header))) < len(self.names):
+                    header = self._dialect.separator + header  # R leaves the column of row names out
+                yield cut(self._dialect.mask(header), header)
+            for block in record_blocks(self.text, self._dialect, self.layout.start, self._block_size):
+                file.seek(block.offset)
+                masked, raw = bytes(block.data), file.read(len(block.data))
+                own = np.isin(block.starts + block.offset, wanted)
+                spans = zip(block.starts[own].tolist(), block.ends[own].tolist(), strict=True)
+                yield b"".join([cut(masked[start:end], raw[start:end]) for start, end in spans])
 
     def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
         if self._row_starts is None:

@@ -36,7 +36,7 @@ class Parquet:
     def __init__(self, path: Path) -> None:
         self.path = path
         with open_parquet(path) as file:
-            stored = file.schema_arrow
+            stored, self.row_count = file.schema_arrow, file.metadata.num_rows
         self.names, self.index_names = column_names(stored.names), _index_names(stored)
         empty = pa.record_batch([pa.nulls(0, kind) for kind in stored.types], names=self.names)
         self.schema = plain_table(empty, self.names).schema  # of `batches`

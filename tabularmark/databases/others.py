@@ -1,0 +1,75 @@
+"""Reads SQLite, and any other database for which SQLAlchemy has a driver, row by row."""
+
+from collections.abc import Generator, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import pyarrow as pa
+import sqlalchemy as sa
+
+from tabularmark.databases.address import Address, require_distinct
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+_BATCH_CELLS = 500_000
+_READ_ONLY = {
+    "sqlite": "PRAGMA query_only = ON",
+    "mysql": "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
+    "mariadb": "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
+    "oracle": "SET TRANSACTION READ ONLY",
+}
+
+
+def _engine(address: Address) -> sa.Engine:
+    url = address.url
+    if url.get_backend_name() == "sqlite":
+        if not Path(url.database or "").is_file():
+            raise TabularMarkError(f"There is no SQLite file at {url.database}. Check the path.")
+        url = url.set(database=f"file:{quote(url.database or '')}", query={"mode": "ro", "uri": "true"})
+    try:
+        return sa.create_engine(url, poolclass=sa.NullPool)
+    except (ImportError, sa.exc.NoSuchModuleError):
+        raise TabularMarkError(f"There is no driver for {url.drivername}://. Install one for SQLAlchemy.") from None
+
+
+def _text(value: Any) -> str | None:
+    """A number as Arrow writes it, which is how the same column's other batches will be."""
+    if isinstance(value, int | float) and abs(value) < 2**63:
+        return str(pa.scalar(value).cast(pa.string()))
+    return None if value is None else str(value)
+
+
+def _column(values: Sequence[Any]) -> pa.Array:
+    """A column of SQLite may hold values of several types. It becomes text, as do types that Arrow lacks."""
+    try:
+        column = pa.array(values)
+    except (pa.ArrowException, OverflowError):
+        return pa.array(map(_text, values), pa.string())
+    if isinstance(column.type, pa.BaseExtensionType):
+        return pa.array(map(_text, values), pa.string())
+    return column.cast(pa.timestamp("us", "UTC")) if pa.types.is_timestamp(column.type) and column.type.tz else column
+
+
+def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
+    """Nothing is ever committed."""
+    engine, is_connected = _engine(address), False
+    try:
+        with engine.connect() as connection:
+            is_connected = True
+            if statement := _READ_ONLY.get(engine.name):
+                connection.exec_driver_sql(statement)
+            result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
+            if not result.returns_rows:
+                raise TabularMarkError("The query gives no table. It must be one SELECT.")
+            require_distinct(names := list(result.keys()))
+            yield pa.table([pa.nulls(0)] * len(names), names=names)
+            for rows in result.partitions(_BATCH_CELLS // len(names) + 1):
+                yield pa.table(list(map(_column, zip(*rows, strict=True))), names=names)
+    except sa.exc.DBAPIError as error:
+        why = address.censored(error.orig)
+        if error.connection_invalidated or not is_connected or why == "database is locked":
+            raise RetryableError(f"Cannot read {address}: {why}.") from None
+        # Other messages may quote a cell.
+        is_about_query = isinstance(error, sa.exc.ProgrammingError) or (engine.name == "sqlite" and "decode" not in why)
+        why = why if is_about_query else type(error.orig).__name__
+        raise TabularMarkError(f"The query fails on {address}: {why}. Mend it; it must be one SELECT.") from None

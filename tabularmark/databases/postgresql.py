@@ -1,0 +1,122 @@
+"""Reads PostgreSQL by COPY, whose text Arrow parses into the types that the server names.
+
+ADBC's driver gives decimals as text, and UUIDs and types that it does not know as raw bytes. This way any type without
+a match in Arrow arrives as the server writes it.
+"""
+
+import re
+from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.csv
+
+from tabularmark.databases.address import Address, require_distinct
+from tabularmark.databases.spool import DECIMAL_TEXT
+from tabularmark.storage.objects import require_extra
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+if TYPE_CHECKING:
+    import psycopg
+
+_BLOCK_BYTES = 8 << 20
+_BYTEA, _NUMERIC = 17, 1700
+_TYPES = {
+    16: pa.bool_(),
+    20: pa.int64(),
+    21: pa.int16(),
+    23: pa.int32(),
+    700: pa.float32(),
+    701: pa.float64(),
+    1082: pa.date32(),
+    1083: pa.time64("us"),
+    1114: pa.timestamp("us"),
+    1184: pa.timestamp("us", "UTC"),
+}
+_SETTINGS = {
+    "TimeZone": "UTC",
+    "DateStyle": "ISO",
+    "IntervalStyle": "iso_8601",
+    "extra_float_digits": "3",
+    "bytea_output": "hex",
+}
+_QUOTES_NO_CELL = (
+    "0A",
+    "25",
+    "28",
+    "3D",
+    "3F",
+    "42",
+)  # classes of error whose text is only about the query or the login
+
+
+def _field(column: "psycopg.Column") -> pa.Field:
+    if column.type_code != _NUMERIC:
+        return pa.field(column.name, _TYPES.get(column.type_code, pa.string()))
+    if column.precision and column.precision <= 38 and 0 <= (column.scale or 0) <= column.precision:
+        return pa.field(column.name, pa.decimal128(column.precision, column.scale or 0))
+    return pa.field(column.name, pa.string(), metadata=DECIMAL_TEXT)
+
+
+def _parse(block: bytearray, schema: pa.Schema, binary: list[int]) -> pa.Table:
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(block),
+            pyarrow.csv.ReadOptions(column_names=schema.names, block_size=len(block) + 1),
+            pyarrow.csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=schema,
+                null_values=[""],
+                true_values=["t"],
+                false_values=["f"],
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=False,
+            ),
+        ).cast(schema)
+    except pa.ArrowInvalid as error:
+        name = schema.names[int(found[1])] if (found := re.search(r"column #(\d+)", str(error))) else "a column"
+        raise TabularMarkError(
+            f'"{name}" has a value that Parquet cannot hold, such as infinity or a year before 1 or after 9999. '
+            "Replace it in the query, or cast the column to text."
+        ) from None
+    for at in binary:
+        cells = [None if text is None else bytes.fromhex(text[2:]) for text in table.column(at).to_pylist()]
+        table = table.set_column(at, schema.names[at], pa.array(cells, pa.binary()))
+    return table
+
+
+def _read(connection: "psycopg.Connection[Any]", query: str, only_some: bool) -> Iterator[pa.Table]:
+    for setting in _SETTINGS.items():
+        connection.execute("SELECT set_config(%s, %s, true)", setting)
+    # In binary, the server takes one statement at a time. So what passes here is one query, and cannot end the next.
+    columns = connection.execute(f"SELECT * FROM (\n{query}\n) AS q LIMIT 0".encode(), binary=True).description or []
+    require_distinct([column.name for column in columns])
+    schema, block, is_first = pa.schema(map(_field, columns)), bytearray(), True
+    binary = [at for at, column in enumerate(columns) if column.type_code == _BYTEA]
+    if not only_some:
+        with connection.cursor().copy(f"COPY (\n{query}\n) TO STDOUT (FORMAT csv)".encode()) as copy:
+            for row in copy:
+                block += row
+                if len(block) >= _BLOCK_BYTES:
+                    yield _parse(block, schema, binary)
+                    block, is_first = bytearray(), False
+    if block or is_first:
+        yield _parse(block, schema, binary) if block else schema.empty_table()
+
+
+def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
+    require_extra("psycopg", "postgres", str(address))
+    import psycopg
+
+    url = address.url
+    login = {"host": url.host, "port": url.port, "user": url.username, "password": url.password, "dbname": url.database}
+    options: dict[str, Any] = {"connect_timeout": 10, **login, **url.query, "client_encoding": "utf8"}
+    try:
+        with psycopg.connect(**options) as connection:
+            connection.read_only, connection.isolation_level = True, psycopg.IsolationLevel.REPEATABLE_READ
+            yield from _read(connection, query, only_some)
+    except psycopg.OperationalError as error:
+        raise RetryableError(f"Cannot read {address}: {address.censored(error)}.") from None
+    except psycopg.Error as error:
+        why = address.censored(error) if (error.sqlstate or "").startswith(_QUOTES_NO_CELL) else type(error).__name__
+        raise TabularMarkError(f"The query fails on {address}: {why}. Mend it; it must be one SELECT.") from None

@@ -1,0 +1,91 @@
+"""What the stores on other machines have in common."""
+
+import io
+import os
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from tabularmark.settings import Access
+from tabularmark.storage.base import DeniedError, Entry
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+CONNECT_SECONDS, READ_SECONDS = 10, 60
+PIECE_BYTES = 16 << 20
+
+
+def require_extra(module: str, extra: str, uri: str) -> None:
+    try:
+        is_there = find_spec(module) is not None
+    except ImportError:
+        is_there = False
+    if not is_there:
+        raise TabularMarkError(f"{uri} needs TabularMark's `{extra}` extra. Install it.")
+
+
+def secret_of(access: Access) -> str | None:
+    """What its variable holds, or the file that the variable names."""
+    if access.credentials is None:
+        return None
+    if not (value := os.environ.get(access.credentials)):
+        raise TabularMarkError(f"The variable {access.credentials} is not set. Put the store's credentials in it.")
+    return Path(value).read_text() if value.startswith("/") and os.path.isfile(value) else value  # noqa: PTH113
+
+
+def refusal(action: str, store: str, status: int | None) -> TabularMarkError:
+    """From an answer over HTTP, or the lack of one. `action` completes "Cannot ..."."""
+    if status is None:
+        return RetryableError(f"Cannot {action}: {store} cannot be reached.")
+    message = f"Cannot {action}: {store} answered {status}."
+    if status >= 500 or status in (408, 429):
+        return RetryableError(message)
+    return (DeniedError if status == 403 else TabularMarkError)(
+        f"{message} Check the address, the credentials and their rights."
+    )
+
+
+def no_link(uri: str) -> TabularMarkError:
+    return TabularMarkError(f"{uri} is not on S3, so it has no link. The buyer takes it from their own store.")
+
+
+class Stream(io.RawIOBase):
+    """Chunks as a file, so that a copy is uploaded while it is made."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks, self._rest = iter(chunks), memoryview(b"")
+        self.size = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self.size
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._rest:
+            if (chunk := next(self._chunks, None)) is None:
+                return 0
+            self._rest = memoryview(chunk)
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        self.size += size
+        return size
+
+
+def buffered(chunks: Iterable[bytes]) -> io.BufferedReader:
+    """A read of it returns all that was asked for, until the end."""
+    return io.BufferedReader(Stream(chunks))
+
+
+def without_folder_markers(entries: list[Entry]) -> list[Entry]:
+    """Object stores have no folders, so tools stand in objects for them: `a/`, `a_$folder$`, or an empty `a`."""
+    folders = {str(folder) for entry in entries for folder in PurePosixPath(entry.name + "_").parents}
+
+    def is_marker(entry: Entry) -> bool:
+        name = entry.name.rpartition("/")[2]
+        if not name or name.endswith("_$folder$"):
+            return True
+        return entry.size == 0 and name != "_SUCCESS" and (entry.name in folders or "." not in name)
+
+    return [entry for entry in entries if not is_marker(entry)]

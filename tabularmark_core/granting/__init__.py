@@ -1,0 +1,1 @@
+"""Selling a buyer some of a table's rows and columns."""

@@ -1,0 +1,115 @@
+"""Some rows and columns of a file, and nothing else of it: no title, total, note, statistic or other sheet.
+
+An excerpt is cut from a whole copy, so its marks are the very ones that any other part of that copy would have.
+"""
+
+import io
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from python_calamine import CalamineWorkbook
+
+from tabularmark_core.arrays import Bools
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.copies.splice import gzipped
+from tabularmark_core.tables.formats.columnar import batch_rows
+from tabularmark_core.tables.formats.delimited.reader import Delimited
+from tabularmark_core.tables.formats.json_tables import JsonLines
+from tabularmark_core.tables.formats.parquet.files import int96_columns, open_parquet
+from tabularmark_core.tables.formats.parquet.reader import Parquet
+from tabularmark_core.tables.formats.sniff import reading
+from tabularmark_core.tables.formats.workbook import Sheet
+from tabularmark_core.tables.source import Part
+
+_GROUP_BYTES = 64 << 20
+_TIME_FORMATS = {datetime: "yyyy-mm-dd hh:mm:ss", date: "yyyy-mm-dd", time: "hh:mm:ss", timedelta: "[h]:mm:ss"}
+
+
+def _int96_unit(path: Path) -> str:
+    """Microseconds reach every year. Nanoseconds are taken only if a time has them."""
+    with open_parquet(path, "us") as coarse, open_parquet(path, "ns") as fine:
+        for name in (coarse.schema_arrow.names[at] for at in int96_columns(coarse)):
+            for micro, nano in zip(coarse.iter_batches(columns=[name]), fine.iter_batches(columns=[name]), strict=True):
+                if not pc.multiply(micro[0].cast(pa.int64()), np.int64(1000)).equals(nano[0].cast(pa.int64())):
+                    return "ns"
+    return "us"
+
+
+def _without_unused_categories(column: pa.Array) -> pa.Array:
+    if not pa.types.is_dictionary(column.type):
+        return column
+    used = pc.unique(column.indices).drop_null().sort()
+    indices = pc.index_in(column.indices, used).cast(column.indices.type)
+    return pa.DictionaryArray.from_arrays(indices, column.dictionary.take(used), ordered=column.type.ordered)
+
+
+def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    with open_parquet(path, _int96_unit(path)) as file:
+        schema = pa.schema([file.schema_arrow.field(at).remove_metadata() for at in columns])
+        sink, first, held = io.BytesIO(), 0, list[pa.RecordBatch]()
+        compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
+        with pq.ParquetWriter(sink, schema, compression=compression) as writer:
+            for batch in file.iter_batches(batch_rows(file.metadata.num_columns)):
+                held.append(batch.select(columns).filter(rows[first : first + batch.num_rows]))
+                first += batch.num_rows
+                if sum(some.nbytes for some in held) >= _GROUP_BYTES or first == len(rows):
+                    cells = (column.combine_chunks() for column in pa.Table.from_batches(held).columns)
+                    writer.write_table(pa.table(list(map(_without_unused_categories, cells)), schema=schema))
+                    yield sink.getvalue()
+                    sink.seek(0)
+                    sink.truncate()
+                    held = []
+    yield sink.getvalue()
+
+
+def _of_sheet(sheet: Sheet, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    """A new workbook, with the cells' values and none of their styles."""
+    from xlsxwriter import Workbook
+
+    with sheet.path.open("rb") as file, CalamineWorkbook.from_filelike(file) as source:
+        cells = source.get_sheet_by_name(sheet.title).to_python(skip_empty_area=False)
+    wanted = [*sheet.header_rows, *np.array(sheet.row_numbers)[rows].tolist()]
+    options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
+    with Workbook(sink := io.BytesIO(), options) as book:
+        book.set_properties({"created": datetime(2000, 1, 1)})  # so that the same marks give the same bytes
+        target = book.add_worksheet(sheet.title)
+        formats = {kind: book.add_format({"num_format": code}) for kind, code in _TIME_FORMATS.items()}
+        for row, number in enumerate(wanted):
+            for column, value in enumerate(cells[number][at] for at in columns):
+                write = target.write_string if value and isinstance(value, str) else target.write
+                write(row, column, value, formats.get(type(value)))
+    yield sink.getvalue()
+
+
+def rows_in_copy(part: Part, granted: Bools, edits: Edits) -> Bools:
+    """For each row of the file that these edits make of a part, whether it is granted. Its totals never are."""
+    rows = np.zeros(len(granted) + len(part.totals.rows), bool)
+    rows[part.totals.file_rows(np.arange(len(granted)))] = granted
+    edits = part.in_file_rows(edits)
+    before = edits.planted_before
+    return np.insert(np.delete(rows, edits.withheld), before - np.searchsorted(edits.withheld, before), True)
+
+
+def excerpt(copy: Part, names: Sequence[str], rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    """`copy` should have these `names` and as many rows as `rows`."""
+    file = copy.file
+    with reading(copy.name):
+        count = file.row_count if isinstance(file, Parquet) else sum(batch.num_rows for batch in file.batches())
+        if (list(names), len(rows)) != (file.names, count):
+            raise TabularMarkError(
+                f"A copy of {copy.name} reads differently, so it cannot be cut. Settle it with `read`."
+            )
+        if isinstance(file, Parquet):
+            chunks = _of_parquet(file.path, rows, columns)
+        elif isinstance(file, Sheet):
+            chunks = _of_sheet(file, rows, columns)
+        else:
+            assert isinstance(file, Delimited | JsonLines)
+            chunks = file.text.in_own_encoding(file.excerpt(rows, columns))
+        yield from gzipped(chunks) if copy.gzipped else chunks

@@ -1,0 +1,94 @@
+"""Local servers for the stores other than S3, and for the service that hands out roles."""
+
+import asyncio
+import base64
+import logging
+import socket
+import threading
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.support.servers import BIN, free_port, program, running, wait_for
+
+PASSWORD = "Planted-Password"
+AZURE_KEY = base64.b64encode(b"a key for tests").decode()
+
+
+@dataclass
+class Sftp:
+    port: int
+    folder: Path
+    host_key: str
+    users_key: str
+
+
+@contextmanager
+def sftp(folder):
+    import asyncssh
+
+    host_key, users_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
+
+    class Logins(asyncssh.SSHServer):
+        def password_auth_supported(self):
+            return True
+
+        def validate_password(self, user, password):
+            return password == PASSWORD
+
+    async def listen():
+        return await asyncssh.listen(
+            "127.0.0.1",
+            server_factory=Logins,
+            server_host_keys=[host_key],
+            authorized_client_keys=asyncssh.import_authorized_keys(users_key.export_public_key().decode()),
+            sftp_factory=lambda channel: asyncssh.SFTPServer(channel, chroot=bytes(folder)),
+            gss_host=None,
+        )
+
+    loop = asyncio.new_event_loop()
+    server = loop.run_until_complete(listen())
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    yield Sftp(server.get_port(), folder, host_key.get_fingerprint(), users_key.export_private_key().decode())
+    loop.call_soon_threadsafe(server.close)
+
+
+def _answers(port):
+    with socket.create_connection(("127.0.0.1", port), 1):
+        return True
+
+
+@contextmanager
+def gcs(folder):
+    """Yields its endpoint. It has the bucket "data"."""
+    port = free_port()
+    command = [BIN / "gcp-storage-emulator", "start", "-H", "127.0.0.1", "--port", port, "--in-memory"]
+    with running([*command, "--default-bucket", "data"], folder / "log", cwd=folder):
+        wait_for(lambda: _answers(port), ignoring=[OSError])
+        yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def azure(folder):
+    """Yields its endpoint. The account "tester" has the container "data"."""
+    from azure.storage.blob import BlobServiceClient
+
+    port, script = free_port(), BIN.parent / "azurite" / "node_modules" / ".bin" / "azurite-blob"
+    flags = "--blobHost 127.0.0.1 --inMemoryPersistence --disableTelemetry --skipApiVersionCheck --silent"
+    command = [program("node"), script, "--blobPort", port, *flags.split()]
+    with running(command, folder / "log", cwd=folder, env={"AZURITE_ACCOUNTS": f"tester:{AZURE_KEY}"}):
+        wait_for(lambda: _answers(port), ignoring=[OSError])
+        endpoint = f"http://127.0.0.1:{port}/tester"
+        BlobServiceClient(endpoint, {"account_name": "tester", "account_key": AZURE_KEY}).create_container("data")
+        yield endpoint
+
+
+@contextmanager
+def aws():
+    """moto's STS and S3, in this process. Yields their endpoint."""
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    (server := ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)).start()
+    yield f"http://127.0.0.1:{port}"
+    server.stop()
