@@ -161,7 +161,7 @@ def test_grants_are_tried_listed_and_revoked(stall):
         return stall("buyer", "grant", "acme", "sales", *options, code=1).err
 
     assert 'grant a marked column ("area_m2", ' in refusal("--column", "sale_id")
-    assert "grant more rows" in refusal("--where", "price>700000")
+    assert "grant more rows" in refusal("--where", "price>1100000")
     assert "No row meets" in refusal("--where", "kind=FLAT")
     assert 'did you mean "kind"' in refusal("--where", "kinds=flat")
     assert "holds times. Write them as 2025-01-31" in refusal("--where", "sold_on>1/2/2024")

@@ -166,6 +166,19 @@ def test_a_vault_and_a_copy_in_each_format_still_trace(cli, folder, monkeypatch,
     assert cli("dataset", "list", "--json").json["releases"] == releases
 
 
+def test_a_stored_vault_with_every_kind_of_mark_and_a_grant_still_traces(cli, folder, monkeypatch):
+    shutil.copytree(TESTS / "stored" / "revision-0004", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    cli("vault", "restore", "backup.sqlite")
+    copy = as_text("copy.csv")
+    copy[["order"]].map(str.lower).to_csv("rows.csv", index=False)
+    copy[["customer", "credit_limit"]].drop_duplicates().to_csv("entities.csv", index=False)
+    findings = cli("trace", "copy.csv", "rows.csv", "entities.csv", "--json").lines
+    assert list(map(accused, findings)) == [["globex"]] * 3
+    assert cli("buyer", "grants", "--json").json["where"] == ["region=E,N,S"]
+    assert WorkspaceFolder.open().vault.decoys.of("orders").num_rows == 100
+
+
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
     shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
