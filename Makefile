@@ -6,17 +6,20 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraints constraints.txt
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: install demo test lint bench protection paper fuzz lock
+.PHONY: install demo test programs lint bench protection paper fuzz lock
 
 install: .venv/run
 
 demo: .venv/run
 	$(BIN)/tabularmark demo
 
-test: lint
+test: .venv/dev
+	$(MAKE) --jobs 2 lint programs
+	NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 3 --dist worksteal
+
+programs: .venv/dev
 	.ci/install-programs "$(CURDIR)/.venv"
 	$(BIN)/python -m compileall -q tabularmark* deployments flows tasks
-	NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Reads SQLite, and any other database for which SQLAlchemy has a driver, row by row."""
 
+import re
 from collections.abc import Generator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ from tabularmark.databases.address import Address, require_distinct
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 _BATCH_CELLS = 500_000
+_QUERY = re.compile(r"(?is)(?:\s|\(|--[^\n]*+|/\*(?!!).*?\*/)*+(select|with|values|table|from)\b")
 _READ_ONLY = {
     "sqlite": "PRAGMA query_only = ON",
-    "mysql": "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
-    "mariadb": "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
+    "mysql": "SET SESSION TRANSACTION READ ONLY",  # for the session, as DROP would first end a transaction
+    "mariadb": "SET SESSION TRANSACTION READ ONLY",
     "oracle": "SET TRANSACTION READ ONLY",
 }
 
@@ -51,7 +53,9 @@ def _column(values: Sequence[Any]) -> pa.Array:
 
 
 def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
-    """Nothing is ever committed."""
+    """Nothing is ever committed, and only what starts like a query is run."""
+    if not _QUERY.match(query):
+        raise TabularMarkError("The query must be one SELECT.")
     engine, is_connected = _engine(address), False
     try:
         with engine.connect() as connection:

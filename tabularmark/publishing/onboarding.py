@@ -93,8 +93,8 @@ def _summary(name: str, tried: Rehearsal, pool: Pool, proposal: Proposal | None,
 
 def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> DatasetSettings:
     """Where marks are yet to be proposed, they hold one for a column without a name."""
-    source, plant = table if isinstance(table, str) else None, values["plant"]
-    marks = {"": "category"} if to_propose else values["marks"] or {}
+    source, plant = table if isinstance(table, str) else None, values.get("plant")
+    marks = {"": "category"} if to_propose else values.get("marks") or {}
     plant = plant if isinstance(plant, str) else plant is not None
     return validated(DatasetSettings, {**values, "source": source, "marks": marks, "plant": plant}, "The options")
 
@@ -113,7 +113,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settings_file, suite_file = workspace.dataset_files(name)
     if name.casefold() in map(str.casefold, workspace.dataset_names()):
         raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
-    to_propose = not values["marks"] and values["withhold"] is None and values["plant"] is None
+    to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
     dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
     workspace.vault.buyers.named(settings.buyers or [])
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()

@@ -169,6 +169,9 @@ def fit_columns(
         suspects = exact if len(exact) else _shortlist(ours, theirs, correlations[source])
         for suspect in {*suspects.tolist(), held.get(source, int(suspects[0]))}:
             options = _options(column, AlignedColumn(source, suspect), ours, theirs[:, suspect])
+            if reference.is_by_entity[source] and not column.nominal:
+                # A customer's name could be "recoded" into their credit limit, which would then seem to lack its marks.
+                options = (option for option in options if option[1].recoding is None)
             gain, best[source, suspect] = max(options, key=lambda option: option[0])
             stays = held.get(source) == suspect and (gain > 0 or suspect in exact)
             gains[source, suspect] = max(gain, 0) + _INCUMBENCY * stays

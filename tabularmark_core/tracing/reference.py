@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, place_in_run
+from tabularmark_core.marking.pool import Kind
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tracing.history import History
 
@@ -73,6 +74,10 @@ class Reference:
     @cached_property
     def has_keys(self) -> Bools:
         return np.bincount(self.kept.cell_columns, minlength=len(self.names)) > 0
+
+    @cached_property
+    def is_by_entity(self) -> Bools:
+        return np.bincount(self.kept.cell_columns[self.kept.kinds == Kind.ENTITY], minlength=len(self.names)) > 0
 
     def pick(self, most: int) -> Ints:
         """Row numbers at random, but the same each time."""

@@ -147,9 +147,7 @@ def test_sqlite_is_only_read_and_its_mixed_columns_lose_nothing(tmp_path, monkey
         ["1", "2", "x", "2.5"],
         [9007199254740993, None, 1, 2],
     ]
-    for address, query, words in (
-        (url, "delete from t returning n", "readonly"),
-        (url + "x", "select 1", "no SQLite file"),
-    ):
+    refused = [(url, "with x as (select 1) delete from t", "readonly"), (url, "-- select\ndrop table t", "one SELECT")]
+    for address, query, words in [*refused, (url + "x", "select 1", "no SQLite file")]:
         with pytest.raises(TabularMarkError, match=words):
             rows_of(address, query, tmp_path)

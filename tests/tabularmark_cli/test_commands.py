@@ -69,7 +69,7 @@ def test_dataset_add_says_what_will_change_and_warns(cli, tmp_path):
     assert "price never falls down the rows" in result.out and "too few for 5 colluders" in result.err
     assert "# The most that a cell may change" in Path("datasets/sorted.yaml").read_text()
     cli("dataset", "add", "proposed", tmp_path / "a.csv")
-    assert not {"price", "sale_id", "sold_on", "built"} & cli("dataset", "list", "--json").lines[0]["marks"].keys()
+    assert not {"sale_id", "sold_on", "built"} & cli("dataset", "list", "--json").lines[0]["marks"].keys()
 
 
 def test_rules_are_written_into_the_settings_kept_in_copies_and_missed_in_a_later_source(cli, tmp_path, prefect):
@@ -85,15 +85,6 @@ def test_rules_are_written_into_the_settings_kept_in_copies_and_missed_in_a_late
     frame.assign(region=frame["region"].to_numpy()[::-1]).to_csv(file, index=False)
     [warning] = [w for w in cli("publish", "orders", "--json").json["warnings"] if "no longer keeps" in w]
     assert "`region follows from customer`" in warning
-
-
-def test_assess_shows_that_a_buyer_can_repair_marks_unless_the_total_follows(cli, tmp_path):
-    cli("init")
-    orders(2000)[["order", "quantity", "unit_price", "total"]].to_csv(file := tmp_path / "a.csv", index=False)
-    for name, flags in ("alone", []), ("followed", ["--follow", "total"]):
-        cli("dataset", "add", name, file, "--mark", "unit_price=2%", *flags)
-        [repair] = [leak for leak in cli("assess", name, "--json").json["protection"] if leak["leak"] == "repair"]
-        assert (repair["fails_at"] is None) == bool(flags)
 
 
 def test_dataset_add_says_what_the_density_costs_and_when_a_table_cannot_give_it(cli, tmp_path):

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from tabularmark_core import keyed
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.protection import kinds_of_leak, measure_resistance
 from tabularmark_core.assessment.trial import MemoryDataset
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.giveaways import breaking_warnings
@@ -116,6 +118,21 @@ def test_a_copy_that_could_have_been_repaired_is_never_unmarked(tmp_path, rules)
     finding = release.trace(copy.assign(unit_price=(copy["total"] / copy["quantity"]).round(2)))
     assert finding.verdict == "inconclusive"
     assert "a copy that a buyer has repaired" in finding.explanation
+
+
+@pytest.mark.parametrize(("rules", "follow"), [(ORDER_RULES, ["total"]), (ORDER_RULES, []), ([], [])])
+def test_an_assessment_repairs_marks_unless_the_total_follows_even_by_a_rule_that_was_left_out(rules, follow):
+    trial = trial_of(orders(2000), {"unit_price": "2%"}, rules=rules, follow=follow)
+    [repair] = [kind for kind in kinds_of_leak(trial.plan) if kind.name == "repair"]
+    assert (measure_resistance(Leaker(trial, random), repair, None).fails_at is None) == bool(follow)
+
+
+def test_a_dropped_value_is_not_made_up_from_its_entity_and_taken_for_unmarked():
+    trial = trial_of(orders(4000, customers=300), {"credit_limit": "1%"}, rules=ORDER_RULES)
+    copy = trial.copy("buyer-0")
+    copy[:, trial.names.index("credit_limit")] = np.nan
+    finding = trial.trace(copy)
+    assert finding.verdict == "inconclusive" and '"credit_limit" were not found' in finding.explanation
 
 
 def test_a_column_can_follow_only_by_a_rule():
