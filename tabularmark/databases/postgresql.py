@@ -1,7 +1,7 @@
 """Reads PostgreSQL by COPY, whose text Arrow parses into the types that the server names.
 
-ADBC's driver gives decimals as text, and types that it does not know, such as inet, as raw bytes. This way any type without
-a match in Arrow arrives as the server writes it.
+ADBC's driver gives decimals as text, and types that it does not know, such as inet, as raw bytes. This way any type
+without a match in Arrow arrives as the server writes it.
 """
 
 import re
