@@ -14,7 +14,7 @@ from tabularmark.storage import Location
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Release
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.portion import Portion
@@ -65,16 +65,22 @@ class Packer:
     def __init__(self, intake: Intake, release: Release) -> None:
         self._intake, self._release = intake, release
         self._portion = lru_cache(8)(self._portion_of)
-        self._originals = np.empty(0)  # of the pool's edits, once it is read
 
     @cached_property
-    def pool(self) -> Pool:
-        """Read back from the vault, so that no copy is made from secrets that are not there."""
+    def _secrets(self) -> tuple[Pool, Floats]:
+        """Read back from the vault, so that no copy is made from any that are not there.
+
+        The kept rows' values are most of a pool, and copies need only those that its edits replace.
+        """
         intake, pool = self._intake, self._intake.workspace.vault.pools.read(self._release.name)[1]
         if self._release.details.order != intake.order:
             pool = relocated(pool, intake.source, intake.key)
-        self._originals = np.append(pool.originals[pool.edit_cells], np.full(len(pool.edit_row_marks), np.nan))
-        return replace(pool, rows=np.empty((len(pool.rows), 0)), caseless=None)  # copies need no other of their values
+        originals = np.append(pool.originals[pool.edit_cells], np.full(len(pool.edit_row_marks), np.nan))
+        return replace(pool, rows=np.empty((len(pool.rows), 0)), caseless=None), originals
+
+    @property
+    def pool(self) -> Pool:
+        return self._secrets[0]
 
     @cached_property
     def part_starts(self) -> list[int]:
@@ -103,11 +109,13 @@ class Packer:
 
     def _allowed(self, buyer: str, portion: Portion | None) -> Bools | None:
         """A mark that an earlier grant's border kept from a buyer stays out, or their two copies would differ there."""
-        allowed, edits, marks = portion.edits if portion else None, self.pool.edits(), self.pool.edit_marks
+        allowed, (pool, originals) = portion.edits if portion else None, self._secrets
         for grant in self._earlier_grants.get(buyer, ()):
-            was_inside = ~crosses(grant, self.pool.names, edits.columns, self._originals)
-            left_out = marks[was_inside & crosses(grant, self.pool.names, edits.columns, edits.numbers)]
-            allowed = ~np.isin(marks, left_out) & (True if allowed is None else allowed)
+            was_outside, is_outside = (
+                crosses(grant, pool.names, pool.edits().columns, cells) for cells in (originals, pool.edits().numbers)
+            )
+            is_kept = ~np.isin(pool.edit_marks, pool.edit_marks[is_outside & ~was_outside])
+            allowed = is_kept if allowed is None else allowed & is_kept
         return allowed
 
     def pack(self, buyer: str, address: Address) -> Parcel:

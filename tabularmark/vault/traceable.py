@@ -42,7 +42,7 @@ class TraceableDataset:
         return self._seeds
 
     def grants(self) -> Mapping[str, frozenset[Grant]]:
-        return {buyer: used for buyer, used in self.vault.grants.used(self.name).items() if Grant() not in used}
+        return self.vault.grants.used(self.name)
 
     def releases_of(self, buyer: str) -> set[str]:
         return {copy.release for copy in self.vault.releases.copies(buyer=buyer, dataset=self.name)}

@@ -28,6 +28,6 @@ class Dataset(Protocol):
         """Of every buyer who was given any release."""
 
     def grants(self) -> Mapping[str, frozenset[Grant]]:
-        """Of buyers who never had the whole table: all that their copies were made under."""
+        """Of buyers who ever had only a part: all that their copies were made under."""
 
     def releases_of(self, buyer: str) -> set[str]: ...

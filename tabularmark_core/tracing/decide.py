@@ -11,7 +11,7 @@ from tabularmark_core.tracing.describe import describe_columns, describe_row_mar
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.kinship import is_ours
-from tabularmark_core.tracing.repairs import repairable
+from tabularmark_core.tracing.repairs import narrowed, repairable
 
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs; higher, and a noised source is only `inconclusive`
 _DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
@@ -80,9 +80,10 @@ def _what_is_missing(evidence: Evidence, finding: Finding) -> str:
     return "; ".join(reasons)
 
 
-def _without_marks(evidence: Evidence, finding: Finding) -> Finding:
+def _without_marks(dataset: Dataset, evidence: Evidence, finding: Finding) -> Finding:
     reference = evidence.matching.reference
-    if evidence.drawn_on.lacks_marks(~(undone := repairable(reference))):
+    undone = repairable(reference) | narrowed(reference, frozenset().union(*dataset.grants().values()))
+    if evidence.drawn_on.lacks_marks(~undone):
         explanation = (
             "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
             "Look at who can reach the source."
@@ -90,8 +91,8 @@ def _without_marks(evidence: Evidence, finding: Finding) -> Finding:
         return replace(finding, verdict="unmarked", explanation=explanation)
     names = ", ".join(f'"{name}"' for name in np.array(reference.names)[undone & reference.has_keys])
     explanation = (
-        f"These are our rows without their marks. The marks in {names} break a rule of the table, so this may be the "
-        "source or a copy that a buyer has repaired."
+        f"These are our rows without their marks. Those in {names} break a rule of the table or meet the border of a "
+        "grant, so this may be the source, a granted part, or a copy that a buyer has repaired."
     )
     return replace(finding, verdict="inconclusive", explanation=explanation)
 
@@ -124,7 +125,7 @@ def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int
     if accused:
         return finding
     if _lacks_marks(evidence):
-        return _without_marks(evidence, finding)
+        return _without_marks(dataset, evidence, finding)
     missing = _what_is_missing(evidence, finding)
     explanation = f"These are our rows, but there is too little evidence to name a buyer: {missing}."
     return replace(finding, verdict="inconclusive", explanation=explanation)

@@ -1,8 +1,14 @@
-"""Which marks a buyer could have undone. That those are missing does not show that a file is the source."""
+"""Which marks a copy could lack: undone by its buyer, or left out under a grant.
+
+That those are missing does not show that a file is the source.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.profile import Profile
 from tabularmark_core.marking.rules.learning import Specimen, learn_rules
 from tabularmark_core.marking.rules.orders import AtMost, Band
@@ -27,3 +33,10 @@ def repairable(reference: Reference) -> Bools:
     known = [outline.repairable for outline in reference.history.outlines]
     names = {name for own in known for name in own or ()} | (_tied_columns(reference) if None in known else set())
     return np.array([name in names for name in reference.names])
+
+
+def narrowed(reference: Reference, grants: Iterable[Grant]) -> Bools:
+    """Columns with a border that marks do not cross, or with categories that some granted rows may lack."""
+    bordered = {condition.column for grant in grants for condition in grant.conditions}
+    columns = zip(reference.names, reference.columns, strict=True)
+    return np.array([name in bordered or (column.nominal and bool(bordered)) for name, column in columns])

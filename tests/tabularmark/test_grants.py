@@ -128,6 +128,7 @@ def test_no_category_from_other_rows_shows(workspace):
     workspace.grant("acme", "t", where="region=north")
     copy = pd.read_parquet(workspace.publish("t", frame).copies["acme"].uri)
     assert set(copy["region"]) == {"north"} and set(copy["shop"]) == {"n0", "n1", "n2", "n3"}
+    assert workspace.trace(copy.drop(columns=["price", "shop"])).verdict == "inconclusive"  # and not the source
 
 
 def test_row_marks_and_parts_follow_the_grant(workspace, tmp_path):
