@@ -47,8 +47,8 @@ def sftp(folder):
         )
 
     loop = asyncio.new_event_loop()
-    server = loop.run_until_complete(listen())
-    threading.Thread(target=loop.run_forever, daemon=True).start()
+    threading.Thread(target=loop.run_forever, daemon=True).start()  # Playwright has a loop in this thread
+    server = asyncio.run_coroutine_threadsafe(listen(), loop).result()
     yield Sftp(server.get_port(), folder, host_key.get_fingerprint(), users_key.export_private_key().decode())
     loop.call_soon_threadsafe(server.close)
 
