@@ -50,7 +50,7 @@ def trial_of(
         surveyed, key = tried.surveyed, tried.key
         plan = tried.plan if marks or plan.marks_rows else propose(surveyed, key, tried.plan).plan
         placed = None if decoys is None else tried.candidates(pa.table(decoys.to_dict("list"))).placed(None)
-        return Trial(surveyed, plan, key, buyers, None, surveyed.all_rows(tried.source, key, plan), placed)
+        return Trial(surveyed, plan, key, buyers, surveyed.identifier(key).batches(tried.source.whole()), placed)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -90,25 +90,25 @@ def as_suspect(data: bytes, scratch: Path) -> None:
 
 
 def _dialect(source: Source) -> object:
-    return getattr(source.parts[0].file, "layout", None)
+    return getattr(source.whole().parts[0].file, "layout", None)
 
 
 def as_source(data: bytes, scratch: Path) -> None:
     """With no marks a copy is the source; with one, it reads back with just that cell changed."""
     try:
         source = Source.open(write_chunks([data], scratch / "file"), scratch)
-        cells = [rows for _, _, rows in encoded_batches(source)]
+        cells = [rows for _, _, rows in encoded_batches(source.whole())]
         if not cells or not len(places := np.argwhere(np.isin(numbers_only(cells[0]), np.arange(1, 9)))):
             return
         row, column = places[-1:].T
-        template = source.parts[0].template(Edits(row, column, np.array([9.0]), np.array([None])))
+        template = source.whole().parts[0].template(Edits(row, column, np.array([9.0]), np.array([None])))
     except UnreadableError as error:
         assert not _is_crash(str(error)), error.__cause__
         return
-    assert source.parts[0].gzipped or b"".join(template.render(np.array([False]))) == data
+    assert source.whole().parts[0].gzipped or b"".join(template.render(np.array([False]))) == data
     with suppress(UnreadableError):
         copy = Source.open(write_chunks(template.render(np.array([True])), scratch / "copy"), scratch)
-        old, new = ([c.to_pylist() for c in pa.concat_tables(t.batches()).columns] for t in (source, copy))
+        old, new = ([c.to_pylist() for c in pa.concat_tables(t.whole().batches()).columns] for t in (source, copy))
         if copy.names == source.names and len(old[0]) == len(new[0]):  # a mark can sway a guess in so tiny a file
             changed = np.argwhere(np.array(old, object) != np.array(new, object)).tolist()
             assert changed == [[column[0], row[0]]] or _dialect(copy) != _dialect(source)

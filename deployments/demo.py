@@ -18,6 +18,7 @@ from tabularmark.storage.snapshot import snapshot
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.values import as_text
 
@@ -53,9 +54,9 @@ class Demo:
 
     def _read(self, uri: str) -> pd.DataFrame:
         with self.workspace.scratch() as scratch:
-            source = open_source(snapshot(self.workspace.locate(uri), scratch), scratch, ReadOptions())
+            source = open_source(snapshot(self.workspace.locate(uri), runner := Runner(scratch)), runner, ReadOptions())
             batches: list[pa.Table] = []
-            for batch in source.batches():
+            for batch in source.whole().batches():
                 batches.append(pa.table([as_text(column) for column in batch.columns], names=source.names))
                 if sum(map(len, batches)) > _MOST_ROWS:
                     break

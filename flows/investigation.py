@@ -3,6 +3,7 @@
 from prefect import flow
 from prefect.runtime import flow_run
 
+from tabularmark.cluster import runner_at
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops
@@ -10,14 +11,20 @@ from tabularmark.vault.drops import Drop, label_of
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
+from tasks.progress import shown_in_prefect
 
 
 def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
     taken = result = None
-    with workspace.scratch() as scratch, drops.leased(workspace, drop):
+    with (
+        workspace.scratch() as scratch,
+        drops.leased(workspace, drop),
+        runner_at(workspace.settings.dask, scratch) as runner,
+        shown_in_prefect(),
+    ):
         try:
-            if taken := drops.take_if_new(workspace, drop, scratch):
-                result = steps.trace_suspect(workspace, drop, taken, scratch)
+            if taken := drops.take_if_new(workspace, drop, runner):
+                result = steps.trace_suspect(workspace, drop, taken, runner)
         except TabularMarkError as error:
             result = drops.failure(workspace, drop, taken, error)
         return result and steps.record(workspace, drop, result)

@@ -4,9 +4,11 @@ from prefect import flow
 
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing.journal import release_runner
 from tabularmark.publishing.release import alerting
 from tabularmark.publishing.shipment import Published
 from tasks import release as steps
+from tasks.progress import shown_in_prefect
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)
@@ -17,8 +19,12 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    with alerting(workspace, dataset), workspace.scratch() as scratch:
-        intake = steps.take_source(workspace, dataset, file, scratch)
+    with (
+        alerting(workspace, dataset),
+        release_runner(workspace, dataset, file, workspace.settings.dask) as runner,
+        shown_in_prefect(),
+    ):
+        intake = steps.take_source(workspace, dataset, file, runner)
         if (committed := intake.existing) is None:
             survey = steps.validate(intake)
             committed = steps.commit_secrets(intake, survey)

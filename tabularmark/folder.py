@@ -137,10 +137,14 @@ class WorkspaceFolder:
                 faults[name] = str(error)
         return found, faults
 
+    @property
+    def scratch_folder(self) -> Path:
+        return self.root / Path(self.settings.scratch).expanduser()
+
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """A private folder for working files. Those of a process that was killed go when the next one starts."""
-        parent = self.root / Path(self.settings.scratch).expanduser()
+        parent = self.scratch_folder
         parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         for abandoned in parent.glob("run-*"):
             with suppress(Timeout, OSError):

@@ -6,18 +6,18 @@ from contextvars import ContextVar
 
 Listener = Callable[[str, int, int | None], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
 
 def report_progress(step: str, done: int = 0, total: int | None = None) -> None:
-    if listener := _listener.get():
+    for listener in _listeners.get():
         listener(step, done, total)
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+    token = _listeners.set((*_listeners.get(), listener))
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listeners.reset(token)

@@ -9,6 +9,7 @@ from typing import Literal, Protocol, runtime_checkable
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.cluster import runner_at
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
@@ -164,9 +165,9 @@ class Workspace:
     def trace(self, table: Table) -> Finding:
         """Says whose copy a suspect was. Like `tabularmark trace`, it records nothing and sends no alert."""
         workspace, given = self._unlock(), _given(table, suspect_table)
-        with workspace.scratch() as scratch:
+        with workspace.scratch() as scratch, runner_at(workspace.settings.scheduler, scratch) as runner:
             if isinstance(given, str):
                 location = workspace.locate(given)
             else:
                 location = LocalLocation(save_suspect(given, scratch / "the table"))
-            return finding_of(suspects.trace_in_place(workspace, location, scratch)[0])
+            return finding_of(suspects.trace_in_place(workspace, location, runner)[0])

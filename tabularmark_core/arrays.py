@@ -1,5 +1,7 @@
 """Array types and the few array helpers that several stages share."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,21 @@ Bools = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Blocks = NDArray[np.uint64]  # shape (n, 2): n values of 128 bits
 Texts = NDArray[np.object_]  # each a str or None
+
+
+@dataclass(frozen=True, repr=False)
+class Bits:
+    """Which edits or rows a copy has. There may be millions of them, and thousands of buyers."""
+
+    packed: bytes
+    count: int
+
+    @classmethod
+    def of(cls, chosen: Bools) -> "Bits":
+        return cls(np.packbits(chosen).tobytes(), len(chosen))
+
+    def unpacked(self) -> Bools:
+        return np.unpackbits(np.frombuffer(self.packed, np.uint8), count=self.count).view(bool)
 
 
 def evenly(count: int, most: int) -> Ints:

@@ -5,6 +5,8 @@ Delivered copies depend on these exact definitions, so tests pin them with vecto
 
 import hmac
 import secrets
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -12,12 +14,24 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from tabularmark_core.arrays import Blocks, Floats
 
 
+class Subkeys:
+    """Stands in for a key where it may be stolen. It gives the subkeys that it was made with, and no others."""
+
+    def __init__(self, key: "Key", labels: Iterable[tuple[str, ...]]) -> None:
+        self.by_labels = {own: derive(key, *own) for own in labels}
+
+
+Key: TypeAlias = bytes | Subkeys
+
+
 def new_secret() -> bytes:
     return secrets.token_bytes(32)
 
 
-def derive(key: bytes, *labels: str) -> bytes:
+def derive(key: Key, *labels: str) -> bytes:
     """A subkey: the HMAC of the labels, each in UTF-8 after its length as four big-endian bytes."""
+    if isinstance(key, Subkeys):
+        return key.by_labels[labels]
     parts = [label.encode() for label in labels]
     return hmac.digest(key, b"".join(len(part).to_bytes(4, "big") + part for part in parts), "sha256")
 
@@ -44,7 +58,7 @@ def stream(key: bytes, count: int) -> Floats:
     return uniform(key, counters)
 
 
-def digest_rows(key: bytes, rows: Floats) -> Blocks:
+def digest_rows(key: Key, rows: Floats) -> Blocks:
     """The CBC-MAC of each row's doubles. The width is part of the key, so all messages have one length."""
     key = derive(key, "row", str(rows.shape[1]))
     state = np.zeros((len(rows), 2), np.uint64)

@@ -20,7 +20,7 @@ def _may_pass(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:
     return isinstance(state.data, RetryableError)
 
 
-def as_task(function: Callable[P, R], run_name: str | None = None, retry: bool = False) -> Task[P, R]:
+def _as_task(function: Callable[P, R], run_name: str | None, retry: bool) -> Task[P, R]:
     """A task that caches and persists nothing. With `retry`, faults that may pass are tried again."""
     name = function.__name__.replace("_", " ")
     return Task(
@@ -39,7 +39,7 @@ def step(run_name: str | None = None, retry: bool = False) -> Callable[[Callable
     """Calls run as a task, with their arguments quoted, or Prefect would walk through every table in them."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        task: Callable[..., R] = as_task(function, run_name, retry)
+        task: Callable[..., R] = _as_task(function, run_name, retry)
 
         @wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -20,26 +20,18 @@ from pyarrow.csv import read_csv
 
 from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
+from benchmarks.speed.cluster import cluster
 from benchmarks.speed.dumps import WRITERS, write_dump
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, fastest, flights, released_code, write_flights
+from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
 from tabularmark.publishing.rehearsal import Rehearsal
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import read_blocks
 
-Line = tuple[str, str, str, str, str, str]
 _MILLION = 1_000_000
 _ROUNDS = 9
-
-
-def _at_most(work: str, seconds: float, baseline: float, what: str, target: float) -> Line:
-    figures = f"{seconds:.2f} s", f"{baseline:.2f} s, {what}", f"{seconds / baseline:.2f}x"
-    return work, *figures, f"at most {target:g}x", _verdict(seconds / baseline <= target)
-
-
-def _verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
 
 
 def _further_buyer(
@@ -67,16 +59,16 @@ def publishing(folder: Path) -> Iterator[Line]:
         out.write_bytes(data)
 
     each, whole, plain = _further_buyer(folder, source, copy_file)
-    yield _at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
+    yield at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
     flights().sample(5000, random_state=0).assign(tailnum="N0DECOY").to_csv(folder / "decoys.csv", index=False)
     each, _, plain = _further_buyer(folder, source, copy_file, "--withhold=1%", "--plant", folder / "decoys.csv")
-    yield _at_most("the same, with 1% withheld and 5,000 decoys", each, plain, "read, hash, write", 1.2)
+    yield at_most("the same, with 1% withheld and 5,000 decoys", each, plain, "read, hash, write", 1.2)
     table = read_csv(source)
     pq.write_table(table, parquet := folder / "flights.parquet")
     each, _, plain = _further_buyer(folder, parquet, lambda: pq.write_table(table, out))
-    yield _at_most("each further buyer, Parquet", each, plain, "pyarrow's write", 1.3)
+    yield at_most("each further buyer, Parquet", each, plain, "pyarrow's write", 1.3)
     with_pandas = 50 * fastest(lambda: pd.read_csv(source).to_csv(out, index=False), 2)
-    yield _at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
+    yield at_most("whole `publish`, 1M rows to 50 buyers", whole, with_pandas, "50 times one copy with pandas", 1 / 8)
 
 
 def density(folder: Path) -> Iterator[Line]:
@@ -89,7 +81,7 @@ def density(folder: Path) -> Iterator[Line]:
         return seconds
 
     now, before = map(median, zip(*[(first_release(), first_release(released)) for _ in range(3)], strict=True))
-    yield _at_most("whole `publish`, 1M rows to 20 buyers", now, before, "the released commit", 1.5)
+    yield at_most("whole `publish`, 1M rows to 20 buyers", now, before, "the released commit", 1.5)
 
 
 def _start_up(empty: Bench) -> float:
@@ -113,11 +105,11 @@ def tracing(folder: Path) -> Iterator[Line]:
     copy.head(1200).to_csv(teaser := folder / "teaser.csv", index=False)
     rounds = [(bench.trace(teaser, 1).seconds, _start_up(empty)) for _ in range(_ROUNDS)]
     whole, start_up = map(median, zip(*rounds, strict=True))
-    yield _at_most("whole `trace` of a teaser, 1,200 rows against 1M", whole, start_up, "start-up", 3)
+    yield at_most("whole `trace` of a teaser, 1,200 rows against 1M", whole, start_up, "start-up", 3)
     for what, target in (("shuffled", 5), ("noised and renamed", 20)):
         copy.to_csv(suspect := folder / "suspect.csv", index=False)
         seconds, read = _beyond_start_up(bench, empty, suspect)
-        yield _at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
+        yield at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
         for name in copy.select_dtypes("number"):
             size = 1.2 if name in FLIGHT_MARKS else 0.02 * copy[name].std()
             copy[name] += random.normal(0, size, len(copy)).round().astype(int)
@@ -130,27 +122,15 @@ def diamonds(folder: Path) -> Iterator[Line]:
         return
     bench = Bench(folder / "workspace", 20)
     seconds = bench.trace(bench.publish(source, MARKS["diamonds"])[1]).seconds
-    yield "whole `trace` of diamonds", f"{seconds:.2f} s", "", "", "at most 4 s", _verdict(seconds <= 4)
-
-
-def _memory(work: str, run: Run) -> Line:
-    peak = run.peak_bytes / 1e9
-    return work, f"{peak:.2f} GB", "", "", "under 2 GB", _verdict(peak < 2)
+    yield "whole `trace` of diamonds", f"{seconds:.2f} s", "", "", "at most 4 s", verdict(seconds <= 4)
 
 
 def _further_release(bench: Bench, source: Path, rows: int) -> Iterator[Line]:
     first = bench.vault_bytes
-    yield "10M rows, the vault after one release", f"{first / 1e6:.1f} MB", "", "", "", "stated"
+    yield stated("10M rows, the vault after one release", f"{first / 1e6:.1f} MB")
     write_flights(source, rows + rows // 100)
-    yield _memory("10M rows of CSV, memory of a further `publish`", bench.run("publish", "table"))
-    yield (
-        "what that adds to the vault, with 1% more rows",
-        f"{(bench.vault_bytes - first) / 1e6:.1f} MB",
-        "",
-        "",
-        "",
-        "stated",
-    )
+    yield memory("10M rows of CSV, memory of a further `publish`", bench.run("publish", "table").peak_bytes)
+    yield stated("what that adds to the vault, with 1% more rows", f"{(bench.vault_bytes - first) / 1e6:.1f} MB")
 
 
 def scale(folder: Path) -> Iterator[Line]:
@@ -167,8 +147,8 @@ def scale(folder: Path) -> Iterator[Line]:
                 yield from _further_release(bench, source, rows)
             shutil.rmtree(bench.folder)
         for work, large in runs[1].items():
-            yield _at_most(f"10M rows of {kind}, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
-            yield _memory(f"10M rows of {kind}, memory of `{work}`", large)
+            yield at_most(f"10M rows of {kind}, `{work}`", large.seconds, runs[0][work].seconds, "1M rows", 11)
+            yield memory(f"10M rows of {kind}, memory of `{work}`", large.peak_bytes)
 
 
 def vaults(folder: Path) -> Iterator[Line]:
@@ -180,8 +160,8 @@ def vaults(folder: Path) -> Iterator[Line]:
     large_vaults.add_releases(many_releases.folder, table, rows, datasets=50, releases=52)
     rounds = [[each.trace(copy, 1).seconds for each in (bench, many_buyers, many_releases)] for _ in range(_ROUNDS)]
     small, buyers, releases = map(median, zip(*rounds, strict=True))
-    yield _at_most("`trace` of a copy, 10,000 buyers", buyers, small, "20 buyers", 2)
-    yield _at_most("`trace` of a copy, 50 datasets of 52 releases", releases, small, "one release", 2)
+    yield at_most("`trace` of a copy, 10,000 buyers", buyers, small, "20 buyers", 2)
+    yield at_most("`trace` of a copy, 50 datasets of 52 releases", releases, small, "one release", 2)
     table.tail(rows).to_csv(folder / "others.csv", index=False)
     property_sales(rows).to_csv(folder / "sales.csv", index=False)
     for what, file in (("the source", "flights"), ("other flights", "others"), ("another kind of table", "sales")):
@@ -189,7 +169,7 @@ def vaults(folder: Path) -> Iterator[Line]:
             [each.run("trace", folder / f"{file}.csv").seconds for each in (bench, many_releases)] for _ in range(3)
         ]
         small, large = map(median, zip(*rounds, strict=True))
-        yield _at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 5)
+        yield at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 5)
 
 
 def dumps(folder: Path) -> Iterator[Line]:
@@ -199,7 +179,7 @@ def dumps(folder: Path) -> Iterator[Line]:
         for size in (10**8, 10**9):
             run = bench.trace(write_dump(copy, kind, size, folder / "dump"), times=1)
             measured = f"{run.seconds:.0f} s, {run.peak_bytes / 1e9:.2f} GB"
-            yield f"`trace` of {kind}, {size // 10**6:,} MB", measured, "", "", "", "stated"
+            yield stated(f"`trace` of {kind}, {size // 10**6:,} MB", measured)
 
 
 def rules(folder: Path) -> Iterator[Line]:
@@ -215,7 +195,7 @@ def rules(folder: Path) -> Iterator[Line]:
     tried, start = Rehearsal.of(Source.open(folder / "wide.csv", folder), Plan({})), time.perf_counter()
     found = len(tried.with_learnt_rules().plan.rules or ())
     measured = f"{time.perf_counter() - start:.0f} s, {found} rules"
-    yield "learning and confirming the 20 rules of 100,000 rows of 200 columns", measured, "", "", "", "stated"
+    yield stated("learning and confirming the 20 rules of 100,000 rows of 200 columns", measured)
 
 
 def database(folder: Path) -> Iterator[Line]:
@@ -232,12 +212,12 @@ def database(folder: Path) -> Iterator[Line]:
                 copy.write(block)
         run = Bench(folder / "workspace", 5).publish(url, FLIGHT_MARKS, "--query", "select * from flights")[0]
         connection.execute("DROP TABLE flights")
-    yield "10M rows from PostgreSQL, `publish`", f"{run.seconds:.0f} s", "", "", "", "stated"
-    yield _memory("10M rows from PostgreSQL, memory of `publish`", run)
+    yield stated("10M rows from PostgreSQL, `publish`", f"{run.seconds:.0f} s")
+    yield memory("10M rows from PostgreSQL, memory of `publish`", run.peak_bytes)
 
 
 def main() -> None:
-    parts = [publishing, density, tracing, diamonds, scale, vaults, dumps, rules, database]
+    parts = [publishing, density, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -11,11 +11,14 @@ from benchmarks.speed.rig import FLIGHT_MARKS
 from tabularmark.folder import WorkspaceFolder
 from tabularmark_core import keyed
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.choose import Chooser
+from tabularmark_core.marking.chosen import Chosen
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.survey import survey
-from tabularmark_core.stored.record import Record, store
+from tabularmark_core.running.runner import InMemory
+from tabularmark_core.stored.reading import StoredPool
+from tabularmark_core.stored.writing import Addition
 from tabularmark_core.tables.source import Source
 
 _PLAN = Plan({column: Limit.parse(limit) for column, limit in FLIGHT_MARKS.items()})
@@ -28,11 +31,12 @@ def add_buyers(folder: Path, total: int) -> None:
     vault.releases.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
 
 
-def _pool(table: pd.DataFrame, key: bytes, previous: Pool | None) -> Pool:
+def _pool(table: pd.DataFrame, key: bytes, previous: StoredPool | None) -> Pool:
     with tempfile.TemporaryDirectory() as scratch:
         table.to_csv(path := Path(scratch, "table.csv"), index=False)
         surveyed = survey(source := Source.open(path, Path(scratch)), key, _PLAN)
-        return choose_pool(surveyed, surveyed.all_rows(source, key, _PLAN), _PLAN, key, previous)
+        (chosen,) = Chooser(surveyed, _PLAN, key, source, previous=previous).in_source()
+        return chosen.pool
 
 
 def _first_rows(pool: Pool, rows: int) -> Pool:
@@ -53,14 +57,15 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
         [rows + week * rows // 100 for week in range(releases)],
     )
 
-    def commit(dataset: str, pool: Pool, previous: tuple[Record, Pool] | None) -> tuple[Record, Pool]:
-        addition = store(pool, previous)
-        release = vault.releases.commit(dataset, keyed.new_secret().hex(), addition, first.details)
+    def commit(dataset: str, pool: Pool, previous: StoredPool | None) -> StoredPool:
+        (addition := Addition(InMemory(), previous)).add(Chosen(pool, pool.outline.source_rows))
+        stored, digest = addition.finish(), keyed.new_secret().hex()
+        release = vault.releases.commit(dataset, digest, stored, addition.segments, first.details)
         vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
-        return addition.record, pool  # rows are only appended, so they are read back in this order
+        return stored
 
-    whole = _pool(flights.head(sizes[-1]), vault.releases.dataset_key(first.dataset), vault.pools.read(first.name)[1])
-    stored: tuple[Record, Pool] | None = vault.pools.read(first.name)
+    stored: StoredPool | None = vault.pools.read(first.name)
+    whole = _pool(flights.head(sizes[-1]), vault.releases.dataset_key(first.dataset), stored)
     for size in sizes[1:]:
         stored = commit(first.dataset, _first_rows(whole, size), stored)
     for number in range(1, datasets):

@@ -57,6 +57,7 @@ class Run:
     seconds: float
     peak_bytes: int
     output: str
+    cpu_seconds: float = float("nan")  # the released commit does not say
 
 
 class Bench:
@@ -77,10 +78,10 @@ class Bench:
         other.folder = shutil.copytree(self.folder, folder)
         return other
 
-    def run(self, *arguments: object) -> Run:
+    def run(self, *arguments: object, **variables: str) -> Run:
         command = [sys.executable, "-m", "benchmarks.speed.measure", *map(str, arguments)]
         environment = {**os.environ, "TABULARMARK_WORKSPACE": str(self.folder), "PYTHONPATH": str(self.code)}
-        done = subprocess.run(command, cwd=self.code, env=environment, capture_output=True, text=True)
+        done = subprocess.run(command, cwd=self.code, env=environment | variables, capture_output=True, text=True)
         if done.returncode:
             raise SystemExit(done.stderr)
         return Run(**json.loads(done.stdout))

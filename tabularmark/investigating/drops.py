@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
-from pathlib import Path
 
 from tabularmark.alerts import messages, sending
 from tabularmark.errors import without_cells
@@ -19,6 +18,7 @@ from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.drops import LEASE_SECONDS, Drop
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.running.runner import Runner
 
 _MOST_ATTEMPTS = 5
 _SHIFT_SECONDS = 60
@@ -68,16 +68,16 @@ def leased(workspace: WorkspaceFolder, drop: Drop) -> AbstractContextManager[Non
 
 
 @without_cells
-def take_if_new(workspace: WorkspaceFolder, drop: Drop, scratch: Path) -> Snapshot | None:
+def take_if_new(workspace: WorkspaceFolder, drop: Drop, runner: Runner) -> Snapshot | None:
     """None for content that was investigated before. That is no task, so a flood of repeats costs little."""
     if drop.attempts > _MOST_ATTEMPTS:
         raise TabularMarkError(f"It stopped {_MOST_ATTEMPTS} times without an answer. Try `tabularmark trace` on it.")
-    taken = suspects.take_suspect(workspace.locate(drop.uri), scratch)
+    taken = suspects.take_suspect(workspace.locate(drop.uri), runner)
     return taken if workspace.vault.drops.claim_content(drop, taken.sha256) else None
 
 
-def examine(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, scratch: Path) -> Investigation:
-    finding = suspects.trace_snapshot(workspace, taken, scratch)
+def examine(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, runner: Runner) -> Investigation:
+    finding = suspects.trace_snapshot(workspace, taken, runner)
     return Investigation(printable(drop.uri), taken.sha256, time.time(), finding)
 
 

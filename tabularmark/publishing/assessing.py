@@ -20,12 +20,12 @@ def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, t
     dataset, buyers = workspace.dataset(name), max(len(workspace.vault.buyers.all()), _FEWEST_BUYERS)
     with workspace.scratch() as scratch:
         tried = rehearse(workspace, dataset, table, dataset.settings.plan(), scratch)
-        validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
+        validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows)
         guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.changed))
         decoys = (
             tried.candidates(supplied_decoys(workspace, dataset, scratch)).placed(None) if tried.plan.plant else None
         )
-        trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, guard.veto, decoys=decoys)
+        trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, None, decoys, tried.source, guard.suite)
     measured = assess(trial, tried.plan, target, report_progress)
     return Assessment(
         **vars(measured), dataset=dataset.name, report=write_assessment(workspace, dataset.name, measured)

@@ -4,9 +4,10 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.planting import supplied_decoys
 from tabularmark.publishing.rehearsal import rehearse
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.allotting import Allotter
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.granting.portion import Portion
-from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.choose import Chooser
+from tabularmark_core.stored.writing import Addition
 
 
 def _rows_granted(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> int:
@@ -16,10 +17,12 @@ def _rows_granted(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) ->
         source, surveyed, plan = tried.source, tried.surveyed, tried.plan
         grant.require_evaluable(source.names, surveyed.types, source.name)
         decoys = tried.candidates(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None
-        pool = choose_pool(surveyed, surveyed.all_rows(source, tried.key, plan), plan, tried.key, decoys=decoys)
-        portion = Portion.of(grant, source, surveyed.types, pool)
-    portion.require_traceable(pool, len(workspace.vault.buyers.all()))
-    return int(portion.rows.sum())
+        addition = Addition(source.runner)
+        for chosen in Chooser(surveyed, plan, tried.key, source).in_source(decoys):
+            addition.add(chosen)
+        portions = Allotter(addition.finish(), source, surveyed.types, [grant]).portions
+        portions.require_traceable(grant, len(workspace.vault.buyers.all()))
+    return sum(portions.counts[grant])
 
 
 def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant) -> int | None:

@@ -21,9 +21,10 @@ from tabularmark.validation.starter import starter_suite
 from tabularmark.validation.suite import load_suite
 from tabularmark.validation.validator import Validator
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.choose import Chooser
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.marker import Marker
+from tabularmark_core.marking.placed import by_part
 from tabularmark_core.marking.plan import FOLLOWS, Plan
 from tabularmark_core.marking.pool import Pool
 from tabularmark_core.marking.proposing import Proposal, propose
@@ -37,7 +38,7 @@ from tabularmark_core.marking.protection import (
 from tabularmark_core.marking.rules.tally import lapsed
 from tabularmark_core.marking.withholding import running_number_warnings
 from tabularmark_core.tables.base import find_column
-from tabularmark_core.tables.convert import refuse_if_in_doubt
+from tabularmark_core.tables.convert import Conversion
 
 
 def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[str]:
@@ -55,8 +56,8 @@ def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[
         )
     if len(plan.changed) == 1 and not plan.marks_rows:
         yield "Only one column is marked, so a buyer who drops it drops every mark."
-    yield from running_number_warnings(surveyed, plan, next(tried.source.batches()).slice(0, len(surveyed.head)))
-    yield from reading_warnings(tried.source, plan)
+    yield from running_number_warnings(surveyed, plan, tried.source.opening.slice(0, len(surveyed.head)))
+    yield from reading_warnings(surveyed, plan)
 
 
 def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) -> MarkedColumn:
@@ -99,11 +100,11 @@ def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> Dataset
     return validated(DatasetSettings, {**values, "source": source, "marks": marks, "plant": plant}, "The options")
 
 
-def _planting(tried: Rehearsal, supplied: pa.Table, suite: Path, scratch: Path) -> Planting:
+def _planting(tried: Rehearsal, supplied: pa.Table, suite: Path) -> Planting:
     candidates = tried.candidates(supplied)
     if clashes := candidates.clash_sentences():
         raise TabularMarkError(f"{' '.join(clashes)} Take those out of the decoys, or change them.")
-    validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows, scratch)
+    validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows)
     return Planting.of(candidates, Guard(validator, tried.source, load_suite(suite), set()))
 
 
@@ -126,16 +127,16 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
             proposal = propose(tried.surveyed, tried.key, tried.plan)
             tried = replace(tried, plan=proposal.plan)
         surveyed, plan = tried.surveyed, tried.plan
-        if settings.format not in (None, tried.source.parts[0].format):
-            refuse_if_in_doubt(tried.source, surveyed.types)
+        if settings.format not in (None, tried.source.header.format):
+            Conversion.of(tried.source, surveyed.types)  # refuses one that is in doubt
         (starter := scratch / "suite.json").write_text(starter_suite(name, surveyed, plan), encoding="utf-8")
         suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
         if plan.plant:
             supplied = read_decoys(workspace, dataset, values["plant"], scratch)
-            planting = _planting(tried, supplied, suite, scratch)
+            planting = _planting(tried, supplied, suite)
         decoys = planting.decoys.thinned(len(surveyed.positions) / surveyed.rows) if planting else None
-        pool = choose_pool(surveyed, surveyed.sampled(), plan, tried.key, decoys=decoys)
-        require_writable(dataset, tried.source, pool)
+        pool = Chooser(surveyed, plan, tried.key).among(surveyed.sampled(), decoys)
+        require_writable(dataset, tried.source, by_part([pool.placed], surveyed.part_rows), surveyed.part_rows)
         added = _summary(name, tried, pool, proposal, len(workspace.vault.buyers.all()))
 
         if supplied is not None:

@@ -1,5 +1,6 @@
 """Takes in the decoys that a publisher supplies, and checks that a copy with any of them would be sound."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,10 +12,12 @@ from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark.validation.guard import Guard
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.decoys.choosing import Candidates, Decoys
-from tabularmark_core.marking.pool import Pool
-from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.marking.placed import Placed
+from tabularmark_core.marking.pool import Earlier
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.base import PLANTED, Edits, ReadOptions
 from tabularmark_core.tables.cells.values import as_text
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import PartFile, Source
 
 _MOST_DECOYS = 100_000
 
@@ -23,8 +26,8 @@ def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scra
     """As text."""
     if isinstance(given, str):
         settings = dataset.settings.model_copy(update={"newest": False})
-        taken = take_source(workspace, Dataset(dataset.name, settings, dataset.suite), given, scratch)
-        batches = open_source(taken, scratch, ReadOptions(header=settings.read.header, totals=False)).batches()
+        taken = take_source(workspace, Dataset(dataset.name, settings, dataset.suite), given, runner := Runner(scratch))
+        batches = open_source(taken, runner, ReadOptions(header=settings.read.header, totals=False)).whole().batches()
     else:
         batches = iter([given])
     tables, rows = [], 0
@@ -52,7 +55,7 @@ class Planting:
     warnings: list[str]
 
     @classmethod
-    def of(cls, candidates: Candidates, guard: Guard, previous: Pool | None = None) -> "Planting":
+    def of(cls, candidates: Candidates, guard: Guard, previous: Earlier | None = None) -> "Planting":
         """Decoys that clash are left out: a real row may have come since they were supplied."""
         decoys = candidates.placed(previous)
         if failed := guard.check_decoys(decoys.texts):
@@ -61,9 +64,21 @@ class Planting:
         return cls(decoys, [*clashes, *candidates.warnings()])
 
 
-def require_writable(dataset: Dataset, source: Source, pool: Pool) -> None:
-    """A pool is final once it is committed, so what a format cannot do with its rows is found before."""
-    edits, part = pool.edits(), source.parts[0]
-    if edits.moves_rows and dataset.settings.format in (None, part.format):
-        rows = edits.where(edits.columns < 0)
-        part.template(replace(rows, rows=np.minimum(rows.rows, source.part_rows[0] - 1)))
+def _try_template(job: tuple[PartFile, Edits], scratch: Path) -> None:
+    job[0].open(scratch).template(job[1])
+
+
+def require_writable(dataset: Dataset, source: Source, marks: Iterable[Placed], part_rows: Sequence[int]) -> None:
+    """A pool is final once it is committed, so what a format cannot do with its rows is found before.
+
+    One part stands for all: it is tried with its own edits to whole rows, and with every decoy. `marks` are by part.
+    """
+    if dataset.settings.format in (None, source.header.format):
+        at, tried = int(np.flatnonzero(part_rows)[0]), []
+        for part, own in enumerate(marks):
+            wanted = own.edits.columns < 0 if part == at else own.edits.columns == PLANTED
+            tried.append(own[np.flatnonzero(wanted)].moved(0 if part == at else part_rows[at]))
+        edits = Placed.joined(tried).edits
+        if len(edits):
+            edits = replace(edits, rows=np.minimum(edits.rows, part_rows[at] - 1))
+            source.runner.run("Trying the row marks", _try_template, (source.parts[at], edits))

@@ -1,38 +1,30 @@
-"""From a snapshot of the source to a release whose secrets are in the vault."""
+"""From a snapshot of the source to a survey of it, once it has passed its suite."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.publishing.planting import Planting, require_writable, supplied_decoys
-from tabularmark.publishing.sources import Given, copy_names, open_source, reading_warnings, take_source
+from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
-from tabularmark.validation.validator import Outcome, Validator, check_names, require_success
+from tabularmark.validation.validator import VALIDATING, Outcome, Validator, check_names, require_success
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import Details, Release
+from tabularmark.vault.releases import Release
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.choose import choose_pool
-from tabularmark_core.marking.decoys.choosing import Candidates
-from tabularmark_core.marking.drift import density_warning, identity_warning
-from tabularmark_core.marking.giveaways import breaking_warnings
-from tabularmark_core.marking.marker import Marker
-from tabularmark_core.marking.protection import Protection, shortfall
-from tabularmark_core.marking.rules.tally import lapsed
-from tabularmark_core.marking.seeds import chosen_edits
-from tabularmark_core.marking.survey import Survey, survey
-from tabularmark_core.stored.record import store
-from tabularmark_core.tables.base import Edits
+from tabularmark_core.marking.survey import SURVEYING, Survey, survey
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
+_PASSED = "Passed"
 _MEANING = ("decimal", "quoting", "totals")  # the settings that a refusal may ask for after a release is committed
 
 
@@ -45,10 +37,23 @@ class Intake:
     buyers: Sequence[Buyer]
     grants: Mapping[str, Grant]  # of each of them
     snapshot: Snapshot
-    scratch: Path
+    runner: Runner
     key: bytes
     warnings: list[str] = field(default_factory=list)
     _guard: Guard | None = field(default=None, init=False)
+
+    @property
+    def scratch(self) -> Path:
+        return self.runner.scratch
+
+    @cached_property
+    def terms(self) -> str:
+        """All but the last release that a survey and a pool go by."""
+        return repr((self.digest, self.dataset.settings.model_dump_json(), list(map(vars, self.rules))))
+
+    def resume(self, *inputs: str) -> None:
+        """From here on, jobs that an earlier run finished with the same inputs are not done again."""
+        self.runner.resume(repr(inputs) if self.snapshot.is_folder else None)
 
     @cached_property
     def digest(self) -> str:
@@ -72,7 +77,7 @@ class Intake:
     @cached_property
     def source(self) -> Source:
         options = self.existing.details.read if self.existing else self.dataset.settings.read.options()
-        return open_source(self.snapshot, self.scratch, options)
+        return open_source(self.snapshot, self.runner, options)
 
     @cached_property
     def rules(self) -> list[Rule]:
@@ -85,18 +90,9 @@ class Intake:
     def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str], moves_rows: bool) -> Guard:
         """One serves a whole release, as it keeps what it has read of the source."""
         if self._guard is None or not self._guard.marked >= set(marked) or self._guard.moves_rows < moves_rows:
-            validator = Validator.of(self.source, types, rows, self.scratch)
+            validator = Validator.of(self.source, types, rows)
             self._guard = Guard(validator, self.source, self.rules, set(marked), moves_rows)
         return self._guard
-
-
-def flaw_in_copy(guard: Guard, edits: Edits) -> str | None:
-    """Why a copy with these marks must not leave."""
-    if not len(edits):
-        return "It would carry no marks, as the pool is too small. Mark more columns, or more rows."
-    if failed := guard.check_copy(edits):
-        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark something else."
-    return None
 
 
 def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> tuple[list[Buyer], dict[str, Grant]]:
@@ -108,58 +104,26 @@ def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> tuple[list[Bu
     return [buyer for buyer in buyers if buyer.name in grants], grants
 
 
-def receive(workspace: WorkspaceFolder, name: str, table: Given | None, scratch: Path) -> Intake:
+def receive(workspace: WorkspaceFolder, name: str, table: Given | None, runner: Runner) -> Intake:
     report_progress("Reading the source")
     dataset, vault = workspace.dataset(name), workspace.vault
     buyers, grants = active_buyers(workspace, dataset)
-    taken = take_source(workspace, dataset, table, scratch)
-    return Intake(workspace, dataset, buyers, grants, taken, scratch, vault.releases.dataset_key(dataset.name))
+    taken = take_source(workspace, dataset, table, runner)
+    return Intake(workspace, dataset, buyers, grants, taken, runner, vault.releases.dataset_key(dataset.name))
 
 
 def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
-    report_progress("Validating")
-    source, rules = intake.source, intake.rules
+    source, rules, runner = intake.source, intake.rules, intake.runner
+    intake.resume(intake.terms)
+    if (passed := runner.finished(_PASSED)) and 0 in passed:
+        return cast(tuple[Survey, list[Outcome]], passed[0])
     outcomes = check_names(rules, source.names)
     require_success(outcomes, source.name, intake.dataset.suite)
-    surveyed = survey(source, intake.key, intake.dataset.settings.plan())
-    outcomes += Validator.of(source, surveyed.types, surveyed.rows, intake.scratch).check(rules, source.batches)
+    surveyed = survey(source, intake.key, intake.dataset.settings.plan(), summaries := runner.finished(SURVEYING))
+    validator = Validator.of(source, surveyed.types, surveyed.rows)
+    outcomes += validator.check(rules, source.pieces, runner.finished(VALIDATING))
     require_success(outcomes, source.name, intake.dataset.suite)
+    if passed and summaries:
+        passed[0] = surveyed, outcomes
+        summaries.clear()
     return surveyed, outcomes
-
-
-def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
-    report_progress("Choosing key cells")
-    vault, name, source = intake.workspace.vault, intake.dataset.name, intake.source
-    plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
-    stored = vault.pools.read(earlier[-1].name) if (earlier := vault.releases.all(name)) else None
-    previous = stored[1] if stored else None
-    guard, decoys = intake.guard(surveyed.types, surveyed.rows, plan.changed, plan.marks_rows), None
-    if plan.plant:
-        supplied = supplied_decoys(intake.workspace, intake.dataset, intake.scratch)
-        planting = Planting.of(Candidates(supplied, source, surveyed, plan, intake.key), guard, previous)
-        vault.decoys.keep(name, supplied)
-        decoys, intake.warnings = planting.decoys, intake.warnings + planting.warnings
-    rows = surveyed.all_rows(source, intake.key, plan)
-    pool = choose_pool(surveyed, rows, plan, intake.key, previous, guard.veto, decoys, source)
-    require_writable(intake.dataset, source, pool)
-    # Once committed a pool is final, so one that cannot serve even the first buyer is refused while it can be.
-    if flaw := flaw_in_copy(guard, pool.edits(chosen_edits(intake.seeds[intake.buyers[0].name], pool))):
-        raise TabularMarkError(f"No copy of {source.name} can be made. {flaw}")
-    warnings = [shortfall(surveyed, plan, Protection.of(pool, surveyed.rows, len(intake.seeds)))]
-    if previous:
-        warnings += [identity_warning(previous, pool, surveyed), density_warning(previous, pool)]
-    intake.warnings += filter(None, warnings)
-    intake.warnings += reading_warnings(source, plan)
-    intake.warnings += lapsed(plan.rules or (), surveyed.tallies, source.name)
-    intake.warnings += breaking_warnings(Marker.all_of(surveyed, intake.key, plan))
-    details = Details(
-        rows=surveyed.rows,
-        key_cells=len(pool),
-        files=copy_names(name, intake.snapshot, source),
-        is_folder=intake.snapshot.is_folder,
-        format=source.parts[0].format,
-        read=intake.dataset.settings.read.options(),
-        types=surveyed.types,
-        order=intake.order,
-    )
-    return vault.releases.commit(name, intake.digest, store(pool, stored), details)

@@ -13,6 +13,7 @@ from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.rules.learning import is_restated, learn_rules
 from tabularmark_core.marking.survey import Survey, survey
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.source import Source
 
 
@@ -32,7 +33,7 @@ class Rehearsal:
         return cls(source, plan, key, surveyed)
 
     def candidates(self, supplied: pa.Table) -> Candidates:
-        return Candidates(supplied, self.source, self.surveyed, self.plan, self.key)
+        return Candidates(supplied, self.source, self.surveyed, self.key)
 
     def with_learnt_rules(self) -> "Rehearsal":
         """The plan's own rules, and those that the sample shows and all the rows confirm."""
@@ -45,5 +46,5 @@ class Rehearsal:
 
 
 def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> Rehearsal:
-    taken = take_source(workspace, dataset, table, scratch)
-    return Rehearsal.of(open_source(taken, scratch, dataset.settings.read.options()), plan)
+    taken = take_source(workspace, dataset, table, runner := Runner(scratch))
+    return Rehearsal.of(open_source(taken, runner, dataset.settings.read.options()), plan)

@@ -10,7 +10,8 @@ from tabularmark.errors import with_retries
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.heartbeat import beating
 from tabularmark.overdue import release_began
-from tabularmark.publishing import delivering, preparing
+from tabularmark.publishing import committing, delivering, preparing
+from tabularmark.publishing.journal import release_runner
 from tabularmark.publishing.shipment import Published
 from tabularmark.publishing.sources import Given
 from tabularmark.vault.upkeep import SILENCE_SECONDS
@@ -46,9 +47,12 @@ def _signs_of_life(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
 
 
 def publish(workspace: WorkspaceFolder, dataset: str, table: Given | None) -> Published:
-    with alerting(workspace, dataset), workspace.scratch() as scratch:
-        intake = with_retries(lambda _: preparing.receive(workspace, dataset, table, scratch))
+    with (
+        alerting(workspace, dataset),
+        release_runner(workspace, dataset, table, workspace.settings.scheduler) as runner,
+    ):
+        intake = with_retries(lambda _: preparing.receive(workspace, dataset, table, runner))
         if (committed := intake.existing) is None:
-            survey = preparing.validate(intake)[0]
-            committed = with_retries(lambda _: preparing.commit_secrets(intake, survey))
-        return delivering.require_complete(delivering.deliver(intake, committed, delivering.on_threads))
+            survey = with_retries(lambda _: preparing.validate(intake))[0]
+            committed = with_retries(lambda _: committing.commit_secrets(intake, survey))
+        return delivering.require_complete(delivering.deliver(intake, committed))

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TypeAlias
 
@@ -14,11 +15,14 @@ from tabularmark.in_memory import save_source
 from tabularmark.settings import printable
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.settling import files_being_written
-from tabularmark.storage.snapshot import Fetched, Snapshot, newest, snapshot
+from tabularmark.storage.snapshot import File, Snapshot, newest, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.marking.plan import Plan
+from tabularmark_core.marking.survey import Survey
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import Format, ReadOptions
-from tabularmark_core.tables.source import Part, Source
+from tabularmark_core.tables.part import Part
+from tabularmark_core.tables.source import PartFile, Source
 from tabularmark_core.tables.text import scratch_file
 
 Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
@@ -36,41 +40,68 @@ def _of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     entry = LocalLocation(path).entry(name)
     assert entry is not None
-    return Snapshot(name, [Fetched(entry, path, sha256)], is_folder=False, of_rows=of_rows)
+    return Snapshot(name, [File(entry, sha256, path)], is_folder=False, of_rows=of_rows)
 
 
-def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, scratch: Path) -> Snapshot:
+def _is_query(dataset: Dataset, table: Given | None) -> bool:
+    return bool(dataset.settings.query) and (
+        table is None or (isinstance(table, str) and table == dataset.settings.source)
+    )
+
+
+def is_fetchable(dataset: Dataset, table: Given | None) -> bool:
+    """By workers. A table in memory and a query's rows are only on this machine."""
+    return not isinstance(table, pa.Table) and not _is_query(dataset, table)
+
+
+def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, runner: Runner) -> Snapshot:
     """`table`, or else the dataset's own source."""
     if isinstance(table, pa.Table):
-        return _of_own_file(save_source(table, scratch_file(scratch)), dataset.name)
+        return _of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
     if not (uri := table or dataset.settings.source):
         raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
-    if (query := dataset.settings.query) and uri == dataset.settings.source:
-        return _of_own_file(path := scratch_file(scratch), dataset.name, save_query(uri, query, workspace.root, path))
+    if (query := dataset.settings.query) and _is_query(dataset, table):
+        return _of_own_file(
+            path := scratch_file(runner.scratch), dataset.name, save_query(uri, query, workspace.root, path)
+        )
     location = workspace.locate(uri)
-    taken = snapshot(newest(location) if dataset.settings.newest else location, scratch)
+    taken = snapshot(newest(location) if dataset.settings.newest else location, runner)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
     if paths and paths & files_being_written():
         raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
     return taken
 
 
-def open_source(taken: Snapshot, scratch: Path, options: ReadOptions) -> Source:
-    return Source(taken.name, [Part(file.path, printable(file.entry.name), scratch, options) for file in taken.files])
+@dataclass(frozen=True, repr=False)
+class _Unopened:
+    file: File
+    options: ReadOptions
+
+    @property
+    def size(self) -> int:
+        return self.file.size
+
+    def open(self, scratch: Path) -> Part:
+        return Part(self.file.open(scratch), printable(self.file.entry.name), scratch, self.options)
 
 
-def reading_warnings(source: Source, plan: Plan) -> Iterator[str]:
-    """What was not taken for data. It is known once the source has been read."""
-    yield from (f"In {source.name}, marking {note}; copies keep those as they are." for note in source.notes)
-    if rows := sum(len(part.totals.rows) for part in source.parts):
+def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source:
+    """On this machine a part is opened and parsed once. A worker fetches it for each job."""
+    parts: list[PartFile] = [_Unopened(file, options) for file in taken.files]
+    return Source(taken.name, parts if runner.is_remote else [part.open(runner.scratch) for part in parts], runner)
+
+
+def reading_warnings(survey: Survey, plan: Plan) -> Iterator[str]:
+    """What was not taken for data."""
+    yield from (f"In {survey.file}, marking {note}; copies keep those as they are." for note in survey.notes)
+    if rows := survey.totals:
         yield (
-            f"In {source.name}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
+            f"In {survey.file}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
             "converted copies leave them out. If they are data, set `read.totals: false`."
         )
-    unexplained = {source.names[column] for part in source.parts for column in part.totals.unexplained}
-    for name in sorted(unexplained if plan.marks_rows else unexplained.intersection(plan.changed)):
+    for name in sorted(survey.unexplained if plan.marks_rows else survey.unexplained.intersection(plan.changed)):
         yield (
-            f'In {source.name}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
+            f'In {survey.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
             "is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
         )
 
@@ -83,7 +114,7 @@ def copy_names(dataset: str, taken: Snapshot, source: Source) -> list[str]:
             if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == "manifest.json":
                 raise TabularMarkError(f'The part "{printable(name)}" cannot keep that name in a copy. Rename it.')
         return names
-    part = source.parts[0]
+    part = source.header
     suffix = re.search(_SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
     return [dataset + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
 

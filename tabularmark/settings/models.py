@@ -80,6 +80,11 @@ class Settings(BaseSettings):
     parallel_runs: int = Field(2, ge=1)
     dask: str | None = None
 
+    @property
+    def scheduler(self) -> str | None:
+        """For the Python interface. The workers of a `local` cluster would each run the caller's script again."""
+        return None if self.dask == "local" else self.dask
+
     @classmethod
     def settings_customise_sources(
         cls,

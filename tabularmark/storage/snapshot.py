@@ -1,6 +1,10 @@
-"""A private copy of a file or folder, which cannot change while it is worked on."""
+"""A file or folder as it was at one moment, so that no work mixes two versions of it.
+
+On this machine that is a private copy. For a cluster it is each file's SHA-256, which workers check at every fetch.
+"""
 
 import hashlib
+import json
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,16 +12,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from tabularmark.errors import with_retries
 from tabularmark.settings import printable
 from tabularmark.storage.base import Entry, Location
 from tabularmark.storage.local import LocalLocation
 from tabularmark.storage.settling import has_temporary_name
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import is_clutter
 
 Result = TypeVar("Result")
+
+_HASHING = "Hashing"
 
 
 class Hashed:
@@ -38,21 +46,33 @@ class Hashed:
 
 
 @dataclass(frozen=True)
-class Fetched:
+class File:
     entry: Entry
-    path: Path
     sha256: str
+    copy: Path | None = None
+
+    @property
+    def size(self) -> int:
+        return self.entry.size
+
+    def open(self, scratch: Path) -> Path:
+        if self.copy:
+            return self.copy
+        fetched = with_retries(lambda _: fetch(self.entry, scratch))
+        if fetched.sha256 != self.sha256:
+            raise TabularMarkError(f"{printable(self.entry.name)} has changed since it was first read. Start again.")
+        return fetched.open(scratch)
 
 
 @dataclass(frozen=True)
 class Snapshot:
     name: str
-    files: list[Fetched]
+    files: list[File]
     is_folder: bool
     of_rows: str | None = None  # for a query, a digest of its rows that does not go by their order
 
     @classmethod
-    def of(cls, location: Location, files: list[Fetched]) -> "Snapshot":
+    def of(cls, location: Location, files: list[File]) -> "Snapshot":
         return cls(printable(location.name), files, is_folder=files[0].entry.location.uri != location.uri)
 
     @property
@@ -71,9 +91,9 @@ def sha256_of(entry: Entry) -> str:
     return digest.hexdigest()
 
 
-def fetch(entry: Entry, scratch: Path) -> Fetched:
+def fetch(entry: Entry, scratch: Path) -> File:
     chunks = Hashed(entry.location.read())
-    return Fetched(entry, write_chunks(chunks, scratch_file(scratch)), chunks.sha256)
+    return File(entry, copy=write_chunks(chunks, scratch_file(scratch)), sha256=chunks.sha256)
 
 
 def files_at(location: Location) -> list[Entry]:
@@ -99,16 +119,25 @@ def _unchanged(location: Location, most_bytes: int | None) -> Iterator[list[Entr
         raise RetryableError(f"{name} changed while it was being read. Try again once it is written in full.")
 
 
-def snapshot(location: Location, scratch: Path, most_bytes: int | None = None) -> Snapshot:
+def _hash(entry: Entry, scratch: Path) -> str:
+    return with_retries(lambda _: sha256_of(entry))
+
+
+def snapshot(location: Location, runner: Runner, most_bytes: int | None = None) -> Snapshot:
     with _unchanged(location, most_bytes) as entries:
-        return Snapshot.of(location, [fetch(entry, scratch) for entry in entries])
+        if runner.is_remote:
+            runner.resume(json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries]))
+            hashes = runner.map(_HASHING, _hash, entries, len(entries), runner.finished(_HASHING))
+            return Snapshot.of(location, [File(*file) for file in zip(entries, list(hashes), strict=True)])
+        scratch = runner.scratch
+        return Snapshot.of(location, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))
 
 
 def read_in_place(location: LocalLocation, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
     """What `read` makes of the files, and the SHA-256 of their snapshot. One reading needs no private copy."""
 
-    def measure(entry: Entry) -> Fetched:
-        return Fetched(entry, Path(entry.location.uri), sha256_of(entry))
+    def measure(entry: Entry) -> File:
+        return File(entry, sha256_of(entry))
 
     with _unchanged(location, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
         files = thread.map(measure, entries)

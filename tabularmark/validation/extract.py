@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -13,21 +13,25 @@ from tabularmark_core.arrays import lookup
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.copies.editing import apply_edits, move_rows, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.text import scratch_file
 
 
+def _typed(schema: Schema, names: list[str], piece: Piece) -> list[pa.Table]:
+    return [schema.typed(batch, names) for batch in piece.batches()]
+
+
 class Extract:
-    def __init__(self, source: Source, schema: Schema, wanted: Collection[str], scratch: Path) -> None:
+    def __init__(self, source: Source, schema: Schema, wanted: Collection[str]) -> None:
         self._columns = [index for index, name in enumerate(source.names) if name in wanted]
         names = [source.names[index] for index in self._columns]
         self.schema = Schema(names, [schema.types[index] for index in self._columns], True, schema.long_numbers)
-        self._model, self._source_schema = next(source.batches()).slice(0, 1), schema
-        self._path = str(scratch_file(scratch))
-        tables = (schema.typed(batch, names) for batch in source.batches())
-        first = next(tables)
-        with pa.ipc.new_stream(self._path, first.schema) as writer:
-            for table in chain([first], tables):
+        self._model, self._source_schema = source.opening.slice(0, 1), schema
+        self._path = str(scratch_file(source.runner.scratch))
+        tables = chain.from_iterable(source.pieces.each("Extracting columns", partial(_typed, schema, names)))
+        self.example = schema.typed(source.opening, names)
+        with pa.ipc.new_stream(self._path, self.example.schema) as writer:
+            for table in tables:
                 writer.write_table(table)
 
     def edited(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[pa.Table]:

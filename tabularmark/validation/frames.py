@@ -1,7 +1,8 @@
 """A source's cells as the DataFrames that expectations see. A column has the same dtype in every chunk."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import is_empty
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import Piece, Source
 
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
@@ -24,23 +25,31 @@ def _as_whole_numbers(texts: pa.ChunkedArray) -> pa.ChunkedArray:
     return numbers
 
 
+def _whole_numbers_in(names: Collection[str], batches: Iterable[pa.Table]) -> dict[str, bool]:
+    """Those of the columns that have nothing else, and whether each has any."""
+    filled = dict.fromkeys(names, False)
+    for batch in batches:
+        for name in list(filled):
+            try:
+                filled[name] |= _as_whole_numbers(batch.column(name)).null_count < batch.num_rows
+            except pa.ArrowInvalid:
+                del filled[name]
+    return filled
+
+
+def _whole_numbers_of(names: Collection[str], piece: Piece) -> dict[str, bool]:
+    return _whole_numbers_in(names, piece.batches())
+
+
 def _long_number_columns(source: Source, types: Sequence[ColumnType]) -> frozenset[str]:
     """Whole numbers that a double would blur. Marking takes them for text; expectations must see them exactly."""
-    names = {name for name, kind in zip(source.names, types, strict=True) if not kind.numeric}
-    if source.parts[0].format == "parquet":
-        fields = next(source.batches()).schema if names else []
-        return frozenset(field.name for field in fields if field.name in names and pa.types.is_integer(field.type))
-    filled = set()
-    for batch in source.batches():
-        for name in list(names):
-            try:
-                if _as_whole_numbers(batch.column(name)).null_count < batch.num_rows:
-                    filled.add(name)
-            except pa.ArrowInvalid:
-                names.remove(name)
-        if not names:  # as a rule, after the first batch
-            break
-    return frozenset(names & filled)
+    names = [name for name, kind in zip(source.names, types, strict=True) if not kind.numeric]
+    if source.header.format == "parquet":
+        return frozenset(name for name in names if pa.types.is_integer(source.opening[name].type))
+    filled = _whole_numbers_in(names, [source.opening])  # as a rule, this leaves none
+    for own in source.pieces.each("Typing columns", partial(_whole_numbers_of, list(filled))) if filled else ():
+        filled = {name: has_any or own[name] for name, has_any in filled.items() if name in own}
+    return frozenset(name for name, has_any in filled.items() if has_any)
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class Schema:
 
     @classmethod
     def of(cls, source: Source, types: Sequence[ColumnType]) -> "Schema":
-        return cls(source.names, types, source.parts[0].format == "parquet", _long_number_columns(source, types))
+        return cls(source.names, types, source.header.format == "parquet", _long_number_columns(source, types))
 
     def _type_of(self, name: str) -> ColumnType:
         return self.types[self.names.index(name)]

@@ -4,21 +4,22 @@ A mark that would break an expectation by itself never enters the pool. Expectat
 can break, such as a mean, are checked on each buyer's copy before it is written.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 
 from tabularmark.validation.engine import evaluate
 from tabularmark.validation.extract import Extract
+from tabularmark.validation.frames import Schema
 from tabularmark.validation.suite import HAS_ROWS, Rule
-from tabularmark.validation.validator import Outcome, Validator
+from tabularmark.validation.validator import Held, Outcome, Rows, Validator
 from tabularmark_core.arrays import Bools
+from tabularmark_core.running.pieces import Pieces
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import Edits
-from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.copies.editing import apply_edits, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.source import Source
@@ -28,6 +29,34 @@ def _for_single_rows(rule: Rule) -> Rule | None:
     if rule.type == "expect_column_distinct_values_to_be_in_set":
         return Rule("expect_column_values_to_be_in_set", rule.kwargs)
     return rule if rule.scope == "rows" else None
+
+
+@dataclass(frozen=True, repr=False)
+class MarkRules:
+    """The expectations that one mark can break. It holds nothing of the source, so a worker may have it."""
+
+    schema: Schema
+    by_row: Sequence[Rule]
+    marked: Collection[str]
+    spellings: dict[int, Spelling]
+    unique: Sequence[int]
+
+    @property
+    def _read(self) -> list[str]:
+        return list(dict.fromkeys(name for rule in self.by_row for name in rule.columns(self.schema.names)))
+
+    @property
+    def columns(self) -> set[str]:
+        return {*self._read, *self.marked} if self.by_row else set()
+
+    def forbids(self, edits: Edits, rows: pa.Table) -> Bools:
+        names, forbidden = self.schema.names, np.zeros(len(edits), bool)
+        table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self.spellings)
+        tallies = evaluate(self.schema.frame(self.schema.typed(table, self._read)), self.by_row, with_rows=True)
+        for rule, tally in zip(self.by_row, tallies, strict=True):
+            own = np.isin(edits.columns, [names.index(name) for name in rule.columns(names) if name in self.marked])
+            forbidden |= own & (np.isin(np.arange(len(edits)), tally.rows) | tally.broken)
+        return forbidden
 
 
 @dataclass(frozen=True)
@@ -47,31 +76,17 @@ class Guard:
     @cached_property
     def _spellings(self) -> dict[int, Spelling]:
         columns = {self.source.names.index(name) for name in self.marked}
-        return infer_spellings(next(self.source.batches()), self.source.decimal, columns)
+        return infer_spellings(self.source.opening, self.source.decimal, columns)
 
-    def veto(self, edits: Edits) -> Bools:
-        vetoed = np.zeros(len(edits), bool)
+    @cached_property
+    def suite(self) -> MarkRules:
         rules = [rule for rule in self.rules if self._touched(rule)]
-        if by_row := [single for rule in rules if (single := _for_single_rows(rule))]:
-            names = list(dict.fromkeys(name for rule in by_row for name in rule.columns(self.source.names)))
-            rows = self.source.take(edits.rows, {*names, *self.marked})
-            table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self._spellings)
-            schema = self.validator.schema
-            tallies = evaluate(schema.frame(schema.typed(table, names)), by_row, with_rows=True)
-            for rule, tally in zip(by_row, tallies, strict=True):
-                own = np.isin(edits.columns, [self.source.names.index(name) for name in self._touched(rule)])
-                vetoed |= own & (np.isin(np.arange(len(edits)), tally.rows) | tally.broken)
-        for rule in filter(self._is_plain_unique, rules):
-            vetoed |= self._repeats(edits, self.source.names.index(rule.subjects[0]))
-        return vetoed
+        by_row = [single for rule in rules if (single := _for_single_rows(rule))]
+        unique = [self.source.names.index(rule.subjects[0]) for rule in rules if self._is_plain_unique(rule)]
+        return MarkRules(self.validator.schema, by_row, sorted(self.marked), self._spellings, unique)
 
-    def _repeats(self, edits: Edits, column: int) -> Bools:
-        """Marks whose value the column, or an earlier mark, already has."""
-        values = np.where(edits.columns == column, edits.numbers, np.nan)
-        repeats = ~np.isin(np.arange(len(values)), np.unique(values, return_index=True)[1])
-        for batch in self.source.batches():
-            repeats |= np.isin(values, encode_column(batch.column(column), self.validator.schema.types[column].reading))
-        return np.asarray(repeats & (edits.columns == column))
+    def _here(self, batches: Callable[[], Iterable[pa.Table]]) -> Pieces[Held]:
+        return Pieces(Runner(self.source.runner.scratch), [Held(batches)])
 
     @cached_property
     def _unsettled(self) -> list[Rule]:
@@ -90,24 +105,28 @@ class Guard:
     @cached_property
     def _extract(self) -> Extract:
         wanted = {name for rule in self._unsettled for name in rule.columns(self.source.names)}
-        return Extract(self.source, self.validator.schema, wanted, self.validator.scratch)
+        return Extract(self.source, self.validator.schema, wanted)
 
-    def check_copy(self, edits: Edits) -> list[Outcome]:
-        """The expectations that a copy with these marks fails."""
-        validator = replace(self.validator, rows=self.validator.rows + edits.added_rows)
+    def check_copy(self, added_rows: int, edits: Callable[[], Edits]) -> list[Outcome]:
+        """The expectations that a copy with these marks fails. Most suites have no need of its `edits`."""
+        validator = replace(self.validator, rows=self.validator.rows + added_rows)
         counts = [rule for rule in self.rules if rule.scope == "count" and vars(rule) != vars(HAS_ROWS)]
-        outcomes = validator.check(counts, list) if edits.added_rows else []
+        outcomes = validator.check(counts, self._here(list)) if added_rows else []
         if self._unsettled:
-            validator = replace(validator, schema=self._extract.schema)
-            outcomes += validator.check(self._unsettled, lambda: self._extract.edited(edits, self._spellings))
+            validator = replace(validator, schema=self._extract.schema, example=self._extract.example)
+            outcomes += validator.check(
+                self._unsettled, self._here(partial(self._extract.edited, edits(), self._spellings))
+            )
         return [outcome for outcome in outcomes if not outcome.passed]
 
     def check_decoys(self, texts: pa.Table) -> list[Outcome]:
         """The expectations on single rows that they fail, and those on uniqueness that they fail beside the source."""
-        decoys = typed_like(next(self.source.batches()), texts)
+        decoys = typed_like(self.source.opening, texts)
         by_row = [single for rule in self.rules if (single := _for_single_rows(rule))]
-        outcomes = replace(self.validator, rows=decoys.num_rows).check(by_row, lambda: [decoys])
+        outcomes = replace(self.validator, rows=decoys.num_rows).check(by_row, self._here(lambda: [decoys]))
         together = replace(self.validator, rows=self.validator.rows + decoys.num_rows)
         unique = [rule for rule in self.rules if rule.scope == "groups"]
-        outcomes += together.check(unique, lambda: chain(self.source.batches(), [decoys]))
+        outcomes += together.check(
+            unique, Pieces[Rows](self.source.runner, [*self.source.pieces.items, Held(partial(list, [decoys]))])
+        )
         return [outcome for outcome in outcomes if not outcome.passed]

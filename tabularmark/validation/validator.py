@@ -1,10 +1,11 @@
-"""Evaluates a suite on a stream of batches. Every expectation is evaluated exactly, or refused by name."""
+"""Evaluates a suite on a table's pieces. Every expectation is evaluated exactly, or refused by name."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,30 @@ from tabularmark.validation.engine import Tally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.running.pieces import Pieces
+from tabularmark_core.running.spool import Shelf
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tables.text import scratch_file
 
-Batches = Callable[[], Iterable[pa.Table]]
+VALIDATING, _ACROSS = "Validating", "Validating across parts"
+_EXAMPLE_ROWS = 1000
+
+
+class Rows(Protocol):
+    def batches(self) -> Iterable[pa.Table]: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Held:
+    """A piece that needs no opening."""
+
+    make: Callable[[], Iterable[pa.Table]]
+
+    def open(self, scratch: Path) -> "Held":
+        return self
+
+    def batches(self) -> Iterable[pa.Table]:
+        return self.make()
 
 
 @dataclass(frozen=True)
@@ -66,16 +86,17 @@ def check_names(rules: Sequence[Rule], names: Sequence[str]) -> list[Outcome]:
 class Validator:
     schema: Schema
     rows: int
-    scratch: Path
+    example: pa.Table  # some rows, to tell how much memory the rest will take
     chunk_bytes: int = 300 << 20
     whole_bytes: int = 1 << 30
 
     @classmethod
-    def of(cls, source: Source, types: Sequence[ColumnType], rows: int, scratch: Path) -> "Validator":
-        return cls(Schema.of(source, types), rows, scratch)
+    def of(cls, source: Source, types: Sequence[ColumnType], rows: int) -> "Validator":
+        example = source.opening.take(np.arange(min(source.opening.num_rows, _EXAMPLE_ROWS)))
+        return cls(Schema.of(source, types), rows, example)
 
-    def check(self, rules: Sequence[Rule], batches: Batches) -> list[Outcome]:
-        """All rules but those on names."""
+    def check(self, rules: Sequence[Rule], pieces: Pieces[Rows], keep: Shelf | None = None) -> list[Outcome]:
+        """All rules but those on names. Each piece's counts of unexpected rows go in `keep`, or come from it."""
         outcomes = []
         for rule in (rule for rule in rules if rule.scope == "count"):
             passed = evaluate(pd.DataFrame(index=pd.RangeIndex(self.rows)), [rule])[0].success
@@ -85,19 +106,22 @@ class Validator:
         outcomes += [Outcome(str(rule), False, "there is no such column") for rule in absent]
         rules = [rule for rule in rules if rule not in absent]
         if by_row := [rule for rule in rules if rule.scope == "rows"]:
-            outcomes += self._add_up(by_row, chunked(self._typed(by_row, batches), self.chunk_bytes))
-        gather = {"groups": self._grouped, "distinct": self._distinct, "whole": self._whole}
-        for rule in (rule for rule in rules if rule.scope != "rows"):
-            outcomes += self._add_up([rule], gather[rule.scope](rule, self._typed([rule], batches)))
-        return outcomes
+            by_piece = pieces.each(VALIDATING, partial(self._by_row, by_row), keep=keep)
+            by_rule = zip(*(chunk for chunks in by_piece for chunk in chunks), strict=True)
+            outcomes += [_outcome(rule, tallies) for rule, tallies in zip(by_row, by_rule, strict=True)]
+        across = {"groups": self._grouped, "distinct": self._distinct, "whole": self._whole}
+        return outcomes + [_outcome(rule, across[rule.scope](rule, pieces)) for rule in rules if rule.scope != "rows"]
 
-    def _typed(self, rules: Sequence[Rule], batches: Batches) -> Iterator[pa.Table]:
+    def _typed(self, rules: Sequence[Rule], batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         names = list(dict.fromkeys(name for rule in rules for name in rule.columns(self.schema.names)))
-        return (self.schema.typed(batch, names) for batch in batches() if batch.num_rows)
+        return (self.schema.typed(batch, names) for batch in batches if batch.num_rows)
 
-    def _add_up(self, rules: Sequence[Rule], chunks: Iterable[pa.Table]) -> list[Outcome]:
-        tallies = [evaluate(self.schema.frame(chunk), rules) for chunk in chunks]
-        return [_outcome(rule, own) for rule, own in zip(rules, zip(*tallies, strict=True), strict=True)]
+    def _by_row(self, rules: Sequence[Rule], piece: Rows) -> list[list[Tally]]:
+        chunks = chunked(self._typed(rules, piece.batches()), self.chunk_bytes)
+        return [evaluate(self.schema.frame(chunk), rules) for chunk in chunks]
+
+    def _together(self, rule: Rule, tables: Sequence[pa.Table]) -> Tally:
+        return evaluate(self.schema.frame(pa.concat_tables(tables)), [rule])[0]
 
     def _too_large(self, rule: Rule, needs: str) -> TabularMarkError:
         return TabularMarkError(
@@ -105,39 +129,46 @@ class Validator:
             "Replace it in the suite with an expectation on single rows, or check it where the table is made."
         )
 
-    def _whole(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    def _columns(self, rule: Rule, piece: Rows) -> list[pa.Table]:
+        return list(islice(chunked(self._typed([rule], piece.batches()), self.whole_bytes), 1))
+
+    def _whole(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+        tables = chain.from_iterable(pieces.each(_ACROSS, partial(self._columns, rule)))
         table = next(chunked(tables, self.whole_bytes))
         if table.num_rows < self.rows:
             raise self._too_large(rule, "its whole column")
-        yield table
+        return [self._together(rule, [table])]
 
-    def _distinct(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    def _without_repeats(self, rule: Rule, tables: Iterable[pa.Table]) -> list[pa.Table]:
         seen: list[pa.Table] = []
         for chunk in chunked(tables, self.chunk_bytes):
             table = pa.concat_tables([*seen, chunk])
             seen = [table.group_by(table.column_names, use_threads=False).aggregate([])]
             if memory_needed(seen[0]) > self.whole_bytes:
                 raise self._too_large(rule, "its column's distinct values")
-        yield from seen
+        return seen
 
-    def _grouped(self, rule: Rule, tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-        """Spreads rows over scratch files by a hash of their values, so that equal ones meet."""
-        first = next(tables)
-        count = min(memory_needed(first) * self.rows // (first.num_rows * self.chunk_bytes) + 1, 500)
-        if count == 1:
-            yield pa.concat_tables([first, *tables])
-            return
-        paths = [str(scratch_file(self.scratch)) for _ in range(count)]
-        with ExitStack() as stack:
-            writers = [stack.enter_context(pa.ipc.new_stream(path, first.schema)) for path in paths]
-            for table in chain([first], tables):
-                keys = self.schema.frame(table.select(rule.subjects))
-                keys = keys.apply(lambda column: column + 0.0 if column.dtype.kind == "f" else column)  # -0.0 is 0.0
-                groups = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
-                for group, writer in enumerate(writers):
-                    writer.write_table(table.filter(groups == group))
-        for path in paths:
-            with pa.OSFile(path) as file:
-                table = pa.ipc.open_stream(file).read_all()
-            if table.num_rows:
-                yield table
+    def _distinct_in(self, rule: Rule, piece: Rows) -> list[pa.Table]:
+        return self._without_repeats(rule, self._typed([rule], piece.batches()))
+
+    def _distinct(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+        tables = chain.from_iterable(pieces.each(_ACROSS, partial(self._distinct_in, rule)))
+        return [self._together(rule, self._without_repeats(rule, tables))]
+
+    def _spread(self, rule: Rule, count: int, piece: Rows) -> Iterator[tuple[int, pa.Table]]:
+        """Into groups by a hash of their values, so that equal ones meet."""
+        for table in chunked(self._typed([rule], piece.batches()), self.chunk_bytes):
+            if count == 1:
+                yield 0, table
+                continue
+            keys = self.schema.frame(table.select(rule.subjects))
+            keys = keys.apply(lambda column: column + 0.0 if column.dtype.kind == "f" else column)  # -0.0 is 0.0
+            groups = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(count)
+            order, table = np.argsort(groups, kind="stable"), table.combine_chunks()
+            numbers, starts = np.unique(groups[order], return_index=True)
+            yield from zip(numbers.tolist(), map(table.take, np.split(order, starts[1:])), strict=True)
+
+    def _grouped(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+        (example,) = self._typed([rule], [self.example])
+        count = memory_needed(example) * self.rows // (example.num_rows * self.chunk_bytes) + 1
+        return pieces.shuffle(_ACROSS, partial(self._spread, rule, count), partial(self._together, rule), count)

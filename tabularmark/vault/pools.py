@@ -7,7 +7,9 @@ import sqlalchemy as sa
 from tabularmark.vault.database import Database
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.pool import KeptRows, Pool
+from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.running.spool import Shelf
+from tabularmark_core.stored.reading import StoredPool
 from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import unpack_rows
 from tabularmark_core.tracing.history import History
@@ -39,11 +41,15 @@ class Pools:
         opened = self._open(connection, releases, names)
         return [Record.from_bytes(opened[name]) for name in names]
 
-    def read(self, release: str) -> tuple[Record, Pool]:
+    def _segment(self, name: str) -> bytes:
+        with self._database.read() as connection:
+            return self._open(connection, segments, [name])[name]
+
+    def read(self, release: str, shelf: Shelf | None = None) -> StoredPool:
+        """Its segments are fetched as they are needed."""
         with self._database.read() as connection:
             (record,) = self._records(connection, [release])
-            opened = self._open(connection, segments, [*record.row_segments, *record.place_segments])
-        return record, record.pool(opened)
+        return StoredPool(record, self._segment, shelf)
 
     def history(self, names: Sequence[str]) -> History:
         """Of these releases of one dataset, oldest first."""

@@ -1,7 +1,7 @@
 """Datasets' keys, their releases, and the copies made of them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 
@@ -14,7 +14,7 @@ from tabularmark.vault.grants import grants_in
 from tabularmark.vault.schema import copies, datasets, releases, segments
 from tabularmark_core import keyed
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.stored.record import Addition
+from tabularmark_core.stored.reading import StoredPool
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 
@@ -90,10 +90,12 @@ class Releases:
     def of_source(self, dataset: str, source_digest: str) -> Release | None:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
 
-    def commit(self, dataset: str, source_digest: str, addition: Addition, details: Details) -> Release:
-        """Of two publishers with one source, the second gets the first one's release."""
+    def commit(
+        self, dataset: str, source_digest: str, pool: StoredPool, new: Sequence[str], details: Details
+    ) -> Release:
+        """With the pool's `new` segments, one at a time. Of two publishers with one source, the second adds nothing."""
         name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
-        sealed = self._database.cipher.seal("releases", name, addition.record.to_bytes())
+        sealed = self._database.cipher.seal("releases", name, pool.record.to_bytes())
         with self._database.write() as connection:
             digests = connection.scalars(sa.select(releases.c.source_digest).where(releases.c.dataset == dataset)).all()
             if source_digest not in digests:
@@ -101,8 +103,8 @@ class Releases:
                 connection.execute(
                     releases.insert().values(**row, created=time.time(), details=details.model_dump(), secret=sealed)
                 )
-                for segment, data in addition.segments.items():
-                    secret = self._database.cipher.seal("segments", segment, data)
+                for segment in new:
+                    secret = self._database.cipher.seal("segments", segment, pool.read(segment))
                     connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
         release = self.of_source(dataset, source_digest)

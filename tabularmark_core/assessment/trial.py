@@ -9,18 +9,20 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.choose import Chooser
 from tabularmark_core.marking.decoys.choosing import Decoys
+from tabularmark_core.marking.identity import Batch
 from tabularmark_core.marking.marker import Marker
-from tabularmark_core.marking.offers import Veto
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.pool import KeptRows, Pool
 from tabularmark_core.marking.seeds import chosen_edits
-from tabularmark_core.marking.survey import Batch, Survey
+from tabularmark_core.marking.survey import Survey
+from tabularmark_core.marking.vetoing import Suite
 from tabularmark_core.stored.record import Record
 from tabularmark_core.tables.base import PLANTED
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
+from tabularmark_core.tables.source import Source
 from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.history import History
 from tabularmark_core.tracing.trace import trace
@@ -69,9 +71,10 @@ class Trial:
         plan: Plan,
         key: bytes,
         buyers: int,
-        veto: Veto | None = None,
         batches: Iterable[Batch] | None = None,
         decoys: Decoys | None = None,
+        source: Source | None = None,
+        suite: Suite | None = None,
     ) -> None:
         self.survey, self.names = survey, survey.names
         self.key, self.plan = key, plan.in_terms_of(self.names, survey.file)
@@ -81,7 +84,7 @@ class Trial:
         self.source = np.vstack([batch.rows for batch in batches])
         self._places = np.concatenate([batch.places for batch in batches])
         decoys = decoys and decoys.thinned(len(self.source) / survey.rows)
-        self.pool = choose_pool(survey, batches, plan, key, veto=veto, decoys=decoys)
+        self.pool = Chooser(survey, plan, key, source, suite).among(batches, decoys)
         self._decoys = decoys.rows if decoys else self.source[:0]
         self._slots = np.searchsorted(self._places, self.pool.edits().planted_before)
         self.is_real = np.insert(np.ones(len(self.source), bool), self._slots, False)  # of a copy's rows

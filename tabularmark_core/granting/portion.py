@@ -1,69 +1,137 @@
-"""A grant applied to one release: the rows and columns that it gives, and the marks that they may have."""
+"""Grants applied to one release: the rows that each gives in each part, and the marks that those may have."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.arrays import Bits, Bools, Floats, Hashes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.reach import crosses
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.placed import Placed
+from tabularmark_core.marking.pool import Outline
 from tabularmark_core.marking.protection import marks_to_name_a_buyer
+from tabularmark_core.running.spool import Series
 from tabularmark_core.tables.base import PLANTED
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import Piece, Source
+
+Categories = dict[int, Floats]  # by column that is marked by category
+Fault = Callable[[Grant, int], Bools]  # which of a part's edits a grant cannot have
+
+_ENOUGH_BIASES = 1000  # to know what a mark tells on average
 
 
-@dataclass(frozen=True, repr=False)
-class Portion:
-    rows: Bools  # of the source's
-    columns: list[int]
-    edits: Bools  # of the pool's: those that a copy of it may have
-    shown: Bools  # of those, the ones in its columns
+def _granted_in(
+    grants: Sequence[Grant], types: Sequence[ColumnType], labelled: Sequence[int], piece: Piece
+) -> list[tuple[list[Bits], Categories]]:
+    """For each grant, its rows in each of the piece's parts, and the categories that those have."""
+    found = []
+    for grant in grants:
+        rows, categories = [np.zeros(0, bool)], {at: np.empty(0) for at in labelled}
+        for batch in piece.batches():
+            rows.append(grant.admits(batch, types))
+            for at, known in categories.items():
+                categories[at] = np.union1d(known, encode_column(batch.column(at).filter(rows[-1]), types[at].reading))
+        found.append((list(map(Bits.of, np.split(np.concatenate(rows), np.cumsum(piece.part_rows)[:-1]))), categories))
+    return found
 
-    @classmethod
-    def of(cls, grant: Grant, source: Source, types: Sequence[ColumnType], pool: Pool) -> "Portion":
-        grant.require_evaluable(source.names, types, source.name)
-        edits, columns = pool.edits(), grant.column_numbers(source.names)
-        rows, categories = _granted_rows(grant, source, types, pool)
-        inside = rows[edits.rows]
-        inside[edits.columns == PLANTED] = grant.admits(edits.planted(source.names), types)
-        # A mark is left out whole if it would show a value from outside: past a border, or a category of other rows.
-        is_foreign = crosses(grant, source.names, edits.columns, edits.numbers)
-        for column, known in categories.items():
+
+class Portions:
+    def __init__(
+        self,
+        grants: Sequence[Grant],
+        source: Source,
+        types: Sequence[ColumnType],
+        outline: Outline,
+        marks: Series[Placed],
+    ) -> None:
+        """The `grants` can be evaluated. `marks` are by part."""
+        self._names, self._types, self._outline, self._marks = source.names, types, outline, marks
+        labelled = np.flatnonzero(outline.categorical).tolist()
+        self._categories = {grant: {at: np.empty(0) for at in labelled} for grant in grants}
+        self._rows = Series[dict[Grant, Bits]](source.runner.shelf())
+        self.counts: dict[Grant, list[int]] = {grant: [] for grant in grants}  # of its rows in each part
+        work = partial(_granted_in, grants, types, labelled)
+        for found in source.pieces.each("Applying grants", work) if grants else ():
+            for grant, (rows, categories) in zip(grants, found, strict=True):
+                self.counts[grant] += [int(own.unpacked().sum()) for own in rows]
+                self._categories[grant] = {
+                    at: np.union1d(own, categories[at]) for at, own in self._categories[grant].items()
+                }
+            for in_part in zip(*(rows for rows, _ in found), strict=True):
+                self._rows.append(dict(zip(grants, in_part, strict=True)))
+        self.allowed, self.held_back = lru_cache(8)(self._allowed), lru_cache(8)(self._held_back)
+        self._of_entities = cache(self._faulty_entities)
+
+    def rows(self, grant: Grant, part: int) -> Bits:
+        return self._rows[part][grant]
+
+    def _faulty_entities(self, fault: Fault, grant: Grant) -> Hashes:
+        parts = range(len(self._marks)) if self._outline.entities else ()
+        words = (self._marks[part].ids[fault(grant, part) & self._marks[part].of_entity, 0] for part in parts)
+        return np.concatenate([np.empty(0, np.uint64), *map(np.unique, words)])
+
+    def _whole_marks(self, fault: Fault, grant: Grant, part: int) -> Bools:
+        """A mark is left out whole if any of its edits is, in whichever part."""
+        elsewhere, words = self._of_entities(fault, grant), self._marks[part].ids[:, 0]
+        return np.isin(words, np.append(words[fault(grant, part)], elsewhere))
+
+    def _inside(self, grant: Grant, part: int) -> Bools:
+        edits = self._marks[part].edits
+        # Even the name of a part may tell of rows that are not theirs, so one without any gets no decoy.
+        inside: Bools = self.rows(grant, part).unpacked()[edits.rows]
+        inside[edits.columns == PLANTED] = grant.admits(edits.planted(self._names), self._types)
+        return inside & (self.counts[grant][part] > 0)
+
+    def _shows_foreign_value(self, grant: Grant, part: int) -> Bools:
+        """One that is past a border, or a category of other rows."""
+        edits = self._marks[part].edits
+        is_foreign = crosses(grant, self._names, edits.columns, edits.numbers)
+        for column, known in self._categories[grant].items():
             is_foreign |= (edits.columns == column) & ~np.isin(edits.numbers, known)
-        allowed = inside & ~np.isin(pool.edit_marks, pool.edit_marks[inside & is_foreign])
-        return cls(rows, columns, allowed, allowed & ((edits.columns < 0) | np.isin(edits.columns, columns)))
+        return is_foreign & self._inside(grant, part)
 
-    def require_traceable(self, pool: Pool, buyers: int) -> None:
-        if not self.rows.any():
+    def _allowed(self, grant: Grant, part: int) -> Bools:
+        """The part's edits that a copy under this grant may have."""
+        return ~self._whole_marks(self._shows_foreign_value, grant, part) & self._inside(grant, part)
+
+    def _leaves(self, grant: Grant, part: int) -> Bools:
+        marks = self._marks[part]
+        was, now = (
+            crosses(grant, self._names, marks.edits.columns, own) for own in (marks.originals, marks.edits.numbers)
+        )
+        return now & ~was
+
+    def _held_back(self, earlier: Grant, part: int) -> Bools:
+        """A mark that an earlier grant's border kept from a buyer stays out, or their two copies would differ there."""
+        return self._whole_marks(self._leaves, earlier, part)
+
+    def shown(self, grant: Grant, part: int) -> Bools:
+        """The part's edits to whole rows, and to the granted columns."""
+        columns = self._marks[part].edits.columns
+        return (columns < 0) | np.isin(columns, grant.column_numbers(self._names))
+
+    def require_traceable(self, grant: Grant, buyers: int) -> None:
+        if not (rows := sum(self.counts[grant])):
             raise TabularMarkError("No row meets this grant. Check its values, whose letter case counts.")
-        marks, needed = len(np.unique(pool.edit_marks[self.shown])), marks_to_name_a_buyer(pool, buyers)
-        if marks >= needed:
-            return
-        ungranted = [f'"{pool.names[at]}"' for at in np.setdiff1d(pool.cell_columns, self.columns)]
+        words, biases, marked, needed = np.empty(0, np.uint64), np.empty(0), set[int](), 0
+        for part, marks in enumerate(self._marks):
+            words = np.union1d(words, marks.ids[self.allowed(grant, part) & self.shown(grant, part), 0])
+            marked.update(np.unique(marks.edits.of_cells.columns).tolist())
+            if len(marks) and len(biases) < _ENOUGH_BIASES:
+                needed = marks_to_name_a_buyer(biases := np.append(biases, marks.biases), buyers)
+            if len(words) >= needed > 0:
+                return
+        ungranted = [f'"{self._names[at]}"' for at in sorted(marked.difference(grant.column_numbers(self._names)))]
         fixes = [f"grant a marked column ({', '.join(ungranted)})"] if ungranted else []
         fixes += [
             "grant more rows",
             "give the dataset's next release more marks (a lower `trace_from`, or more `marks`)",
         ]
         raise TabularMarkError(
-            f"This grant's {self.rows.sum():,} rows have {marks:,} marks, and tracing a copy takes about {needed:,}. "
+            f"This grant's {rows:,} rows have {len(words):,} marks, and tracing a copy takes about {needed:,}. "
             f"To mend that, {', or '.join(fixes)}."
         )
-
-
-def _granted_rows(
-    grant: Grant, source: Source, types: Sequence[ColumnType], pool: Pool
-) -> tuple[Bools, dict[int, Floats]]:
-    """And the categories that they have, in each column that is marked by category."""
-    categories = {at: np.empty(0) for at, is_marked in enumerate(pool.outline.categorical) if is_marked}
-    rows = []
-    for batch in source.batches():
-        rows.append(grant.admits(batch, types))
-        for at, known in categories.items():
-            categories[at] = np.union1d(known, encode_column(batch.column(at).filter(rows[-1]), types[at].reading))
-    return np.concatenate(rows), categories

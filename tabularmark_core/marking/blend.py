@@ -7,19 +7,26 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
 from tabularmark_core.marking.colours import green_side, is_green_category
+from tabularmark_core.marking.neighbours import NEIGHBOURS
 from tabularmark_core.marking.plan import Limit
 from tabularmark_core.marking.profile import Profile, decimals_of
 from tabularmark_core.marking.rules.base import Bounds
 
 _DRAWS = 8
 _MOST_PREFERENCE = 4.0
+# The subkeys that `Candidates.draws` is asked for.
+DRAW_LABELS = [
+    ("draw", label, str(index))
+    for label, count in (("seen", _DRAWS), ("fresh", _DRAWS), ("order", NEIGHBOURS + _DRAWS))
+    for index in range(count)
+]
 
 
 @dataclass(frozen=True, repr=False)
 class Candidates:
     """Cells of one column that may become key cells."""
 
-    key: bytes
+    key: keyed.Key
     ids: Blocks
     values: Floats
     nearby: Floats  # a row for each cell: the values that similar rows have

@@ -1,9 +1,11 @@
 """Notices marks that differ from the last release's in the same rows. A buyer who compares the two sees those."""
 
+import math
+
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, evenly, lookup, row_hashes
-from tabularmark_core.marking.pool import Kind, Pool
+from tabularmark_core.arrays import Blocks, Bools, Floats, evenly, lookup, row_hashes
+from tabularmark_core.marking.pool import Earlier, Kind
 from tabularmark_core.marking.survey import Survey
 
 _ENOUGH = 0.1
@@ -22,14 +24,24 @@ def _recognised(old: Floats, new: Floats) -> Bools:
     return found if by_chance < 0.02 else np.zeros(len(old), bool)
 
 
-def identity_warning(previous: Pool, pool: Pool, survey: Survey) -> str | None:
+def _controls(previous: Earlier, horizon: float) -> tuple[Floats, Blocks]:
+    """Some of the rows that rank under it, from all over the pool."""
+    share, rows, identities = _MOST_ROWS / max(horizon * previous.outline.source_rows, 1), [], []
+    for kept in previous.segments():
+        own = np.flatnonzero(kept.ranks <= horizon)
+        own = own[evenly(len(own), math.ceil(share * len(own)))]
+        rows.append(kept.rows[own])
+        identities.append(kept.identities[own])
+    return np.concatenate(rows), np.concatenate(identities)
+
+
+def identity_warning(previous: Earlier, pool: Earlier, survey: Survey) -> str | None:
     """Of rows that were in the last release and have a new identity in this one."""
-    controls = np.flatnonzero(previous.ranks <= min(previous.outline.horizon, pool.outline.horizon))
-    controls = controls[evenly(len(controls), _MOST_ROWS)]
-    shared = [name for name in previous.names if name in survey.names]
-    old = previous.rows[controls][:, [previous.names.index(name) for name in shared]]
+    rows, identities = _controls(previous, min(previous.outline.horizon, pool.outline.horizon))
+    shared = [name for name in previous.outline.names if name in survey.names]
+    old = rows[:, [previous.outline.names.index(name) for name in shared]]
     new = survey.sample[:, [survey.names.index(name) for name in shared]]
-    kept = np.isin(previous.identities[controls, 0], pool.identities[:, 0])
+    kept = np.isin(identities[:, 0], pool.rows_with(identities)[0].identities[:, 0])
     # Rows are recognised by all columns but one, by a half of them, or by one column that is not a mere row number.
     width, random = len(shared), np.random.default_rng(0)
     subsets = [np.arange(width) != j for j in range(min(width, _TRIES))]
@@ -49,17 +61,20 @@ def identity_warning(previous: Pool, pool: Pool, survey: Survey) -> str | None:
     )
 
 
-def density_warning(previous: Pool, pool: Pool) -> str | None:
+def density_warning(previous: Earlier, pool: Earlier) -> str | None:
     """Of a threshold that has risen, as it does for a smaller `trace_from` and after a pool of format 1."""
-    ranks = pool.ranks[pool.cell_rows]
-    is_new = (ranks >= previous.outline.threshold) & pool.leads & (pool.kinds == Kind.CELL)
-    is_new &= ~np.isin(pool.cell_ids[:, 0], previous.cell_ids[:, 0])
-    if not is_new.any() or not np.isin(pool.identities[:, 0], previous.identities[:, 0]).any():
-        return None
     if pool.outline.threshold <= previous.outline.threshold:
         return None
+    added = shared = 0
+    for kept in pool.segments():
+        before = previous.rows_with(kept.identities)[0]
+        is_new = (kept.ranks[kept.cell_rows] >= previous.outline.threshold) & kept.leads & (kept.kinds == Kind.CELL)
+        added += int((is_new & ~np.isin(kept.cell_ids[:, 0], before.cell_ids[:, 0])).sum())
+        shared += len(before.rows)
+    if not added or not shared:
+        return None
     return (
-        f"This release marks rows more densely than the last one, with {is_new.sum():,} more key cells. A buyer who "
+        f"This release marks rows more densely than the last one, with {added:,} more key cells. A buyer who "
         "has both can see the new marks in the rows that they share. Their earlier marks stay hidden, and still trace."
     )
 

@@ -23,7 +23,13 @@ def _followers(marker: Marker, own: Offers, found: Gathered) -> Iterator[Offers]
 
 
 def _without(effects: Offers, faulty: Offers) -> Offers:
-    return effects[~np.isin(effects.ids[:, 0], faulty.ids[:, 0])] if len(faulty.rows) else effects
+    return effects.without(faulty.ids[:, 0])
+
+
+def sorted_columns(markers: Sequence[Marker]) -> dict[Sorted, int]:
+    """Those whose order the marks must keep, each with its number."""
+    rules = (check for marker in markers for check in marker.ties.kept if isinstance(check, Sorted))
+    return {rule: markers[0].survey.names.index(rule.column) for rule in rules}
 
 
 def _crossing(effects: Offers, rule: Sorted, column: int, found: Gathered) -> Offers:
@@ -46,13 +52,13 @@ def all_effects(markers: Sequence[Marker], offers: Offers, found: Gathered, veto
             if marker.ties.reach.intersection(other.ties.changed):
                 own = _without(own, own[np.isin(own.rows, earlier.rows)])
         if marker.ties.entity:
-            own = _without(own, own[own.vetoed_by(veto, found.first_places)])
+            own = _without(own, own[own.vetoed_by(veto)])
         if marker.ties.follows:
             followers = Offers.joined(list(_followers(marker, own, found)))
-            own = _without(Offers.joined([own, followers]), followers[followers.vetoed_by(veto, found.first_places)])
+            own = _without(Offers.joined([own, followers]), followers[followers.vetoed_by(veto)])
         parts.append((marker, own))
 
     effects = Offers.joined([own for _, own in parts])
-    for rule in {check for marker in markers for check in marker.ties.kept if isinstance(check, Sorted)}:
-        effects = _without(effects, _crossing(effects, rule, markers[0].survey.names.index(rule.column), found))
+    for rule, column in sorted_columns(markers).items():
+        effects = _without(effects, _crossing(effects, rule, column, found))
     return effects[np.lexsort((effects.ids[:, 0], effects.rows))]

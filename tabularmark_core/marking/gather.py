@@ -1,7 +1,7 @@
 """Picks the rows that a pool keeps out of a source. Each row decides by its own identity, whatever the others are."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, pairwise
 
@@ -10,11 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, row_hashes
-from tabularmark_core.marking.pool import Kind, Pool
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, row_hashes
+from tabularmark_core.marking.identity import Batch
 from tabularmark_core.marking.rules.base import Bounds, unbounded
 from tabularmark_core.marking.rules.orders import Sorted
-from tabularmark_core.marking.survey import Batch
 from tabularmark_core.marking.ties import Room
 
 
@@ -26,6 +25,8 @@ class Gathered:
     place_rows: Ints  # ... and which
     clash: bool  # different rows share a row id
     room: Room
+    texts: pa.Table | None = None  # of the rows, in the columns that a veto reads
+    caseless: Floats | None = None  # the rows without their letter case
 
     @cached_property
     def first_places(self) -> Ints:
@@ -34,13 +35,68 @@ class Gathered:
     def room_of(self, rows: Ints) -> Room:
         return {name: (low[rows], high[rows]) for name, (low, high) in self.room.items()}
 
+    def pinned(self, rows: Bools, orders: Mapping[Sorted, int]) -> "Gathered":
+        """With no room in the sorted columns of these rows, whose neighbours are not all known."""
+        room = {}
+        for rule, column in orders.items():
+            low, high = (np.where(rows, self.rows[:, column], bound) for bound in self.room[rule.column])
+            room[rule.column] = low, high
+        return replace(self, room=room)
+
+    def each_once(self) -> "Gathered":
+        """Of rows that may repeat each other. One that does must fit in every place."""
+        _, first, group = np.unique(self.identities[:, 0], return_index=True, return_inverse=True)
+        if not len(repeats := np.flatnonzero(first[group] != np.arange(len(group)))):
+            return self
+        clash = bool((row_hashes(self.rows[repeats]) != row_hashes(self.rows[first[group[repeats]]])).any())
+        distinct, room = np.sort(first), {}
+        numbers = np.searchsorted(distinct, first)[group]
+        for name, (lows, highs) in self.room.items():
+            low, high = room[name] = unbounded(len(distinct))
+            np.fmax.at(low, numbers, lows)
+            np.fmin.at(high, numbers, highs)
+        return Gathered(
+            self.rows.T.take(distinct, axis=1).T,
+            self.identities[distinct],
+            self.places,
+            numbers[self.place_rows],
+            self.clash or clash,
+            room,
+            None if self.texts is None else self.texts.take(distinct),
+            None if self.caseless is None else self.caseless[distinct],
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Gathered"]) -> "Gathered":
+        """Of pieces that follow each other."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
+        texts = [part.texts for part in parts if part.texts is not None]
+        caseless = [part.caseless for part in parts if part.caseless is not None]
+        return Gathered(
+            np.concatenate([part.rows.T for part in parts], axis=1).T,
+            np.concatenate([part.identities for part in parts]),
+            np.concatenate([part.places for part in parts]),
+            np.concatenate([part.place_rows + start for part, start in zip(parts, starts, strict=True)]),
+            any(part.clash for part in parts),
+            {name: _joined_bounds([part.room[name] for part in parts]) for name in parts[0].room},
+            pa.concat_tables(texts) if texts else None,
+            np.concatenate(caseless) if caseless else None,
+        ).each_once()
+
+
+def _joined_bounds(parts: Sequence[Bounds]) -> Bounds:
+    low, high = map(np.concatenate, zip(*parts, strict=True))
+    return np.fmax(low, -np.inf), np.fmin(high, np.inf)
+
 
 class _Neighbours:
     """Notes what stands above and below the gathered cells of a sorted column."""
 
     def __init__(self, rule: Sorted, column: int) -> None:
         self.rule, self._column, self._last = rule, column, (-2, np.nan)
-        self._bounds: list[Bounds] = []
+        self.bounds: list[Bounds] = []
 
     def add(self, batch: Batch, at: Ints, following: Batch | None) -> None:
         after = (following.places[0], following.rows[0, self._column]) if following else (-2, np.nan)
@@ -49,34 +105,20 @@ class _Neighbours:
             for first, middle, last in zip(self._last, (batch.places, batch.rows[:, self._column]), after, strict=True)
         )
         above, below = (np.where(np.abs(places[to] - places[at + 1]) == 1, cells[to], np.nan) for to in (at, at + 2))
-        self._bounds.append(self.rule.bounds(above, cells[at + 1], below))
+        self.bounds.append(self.rule.bounds(above, cells[at + 1], below))
         self._last = places[-2], cells[-2]
-
-    def bounds(self, place_rows: Ints, rows: int) -> Bounds:
-        """A row that is repeated must fit in every place."""
-        (low, high), (lows, highs) = unbounded(rows), map(np.concatenate, zip(*self._bounds, strict=True))
-        np.fmax.at(low, place_rows, lows)
-        np.fmin.at(high, place_rows, highs)
-        return low, high
 
 
 def gather(
     batches: Iterable[Batch],
     horizon: float,
-    previous: Pool | None,
-    pickers: Sequence[Callable[[Batch], Bools]] = (),
-    orders: Mapping[Sorted, int] | None = None,
+    earlier: Hashes,
+    pickers: Sequence[Callable[[Batch], Bools]],
+    orders: Mapping[Sorted, int],
 ) -> Gathered:
-    """The rows that rank under `horizon`, that had key cells in the `previous` release, or that a picker wants.
-
-    `orders` are the sorted columns that may change, each with its number.
-    """
-    earlier = np.empty(0, np.uint64)
-    if previous:
-        rows = previous.cell_rows[previous.kinds == Kind.CELL]
-        earlier = previous.identities[rows[previous.ranks[rows] > horizon], 0]
+    """The rows that rank under `horizon`, whose identities start with an `earlier` word, or that a picker wants."""
     columns, identities, places, known = [], [], [], pa.array(earlier)
-    neighbours = [_Neighbours(rule, column) for rule, column in (orders or {}).items()]
+    neighbours = [_Neighbours(rule, column) for rule, column in orders.items()]
     for batch, following in pairwise(chain(batches, [None])):
         assert batch is not None
         wanted = (keyed.fraction(batch.identities) <= horizon) | np.asarray(pc.is_in(batch.identities[:, 0], known))
@@ -86,16 +128,9 @@ def gather(
         places.append(batch.places[at])
         for column in neighbours:
             column.add(batch, at, following)
-    return _each_once(np.concatenate(identities), np.concatenate(places), columns, neighbours)
-
-
-def _each_once(everyone: Blocks, places: Ints, columns: list[Floats], neighbours: Sequence[_Neighbours]) -> Gathered:
     rows = np.concatenate(columns, axis=1).T
     columns.clear()
-    _, first, group = np.unique(everyone[:, 0], return_index=True, return_inverse=True)
-    repeats, distinct = np.flatnonzero(first[group] != np.arange(len(rows))), np.sort(first)
-    clash = bool((row_hashes(rows[repeats]) != row_hashes(rows[first[group[repeats]]])).any())
-    rows = rows.T.take(distinct, axis=1).T if len(repeats) else rows
-    place_rows = np.searchsorted(distinct, first)[group]
-    room = {column.rule.column: column.bounds(place_rows, len(rows)) for column in neighbours}
-    return Gathered(rows, everyone[distinct], places, place_rows, clash, room)
+    room = {column.rule.column: _joined_bounds(column.bounds) for column in neighbours}
+    return Gathered(
+        rows, np.concatenate(identities), np.concatenate(places), np.arange(len(rows)), False, room
+    ).each_once()

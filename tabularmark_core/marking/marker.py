@@ -1,5 +1,6 @@
 """One marked column: which of its cells can take a mark, and the mark that each would get."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,13 +10,14 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, lookup
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking import blend, capacity
+from tabularmark_core.marking.identity import cell_ids
 from tabularmark_core.marking.neighbours import Neighbours
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.profile import Profile
 from tabularmark_core.marking.rules.base import Bounds, Columns, by_name
-from tabularmark_core.marking.survey import Survey, cell_ids
+from tabularmark_core.marking.survey import Survey
 from tabularmark_core.marking.ties import Room, Rulebook, Ties
-from tabularmark_core.parallel import in_order
+from tabularmark_core.running.threads import in_order
 
 _CELLS_AT_ONCE = 10_000
 _EPOCHS = {1: (1e8, 1e10), 1000: (1e11, 1e13)}  # the numbers that are times, in seconds and in milliseconds
@@ -42,8 +44,10 @@ def _in_column_s_unit(survey: Survey, column: int, limit: Limit) -> tuple[Limit,
 
 @dataclass(repr=False)
 class Marker:
+    """It holds only the subkeys of its own column's cells, so a worker may have it."""
+
     survey: Survey
-    key: bytes
+    key: keyed.Subkeys
     column: int
     limit: Limit
     profile: Profile
@@ -65,7 +69,8 @@ class Marker:
                 f'In {survey.file}, the comma in "{name}" could be a decimal mark or separate thousands, on every '
                 'line that has one. Set `read.decimal` (--decimal) to "," for the first or "." for the second.'
             )
-        return cls(survey, key, column, limit, survey.profiles[column], ties, ticks)
+        own = keyed.Subkeys(key, [("cell", name), ("entity", name), *blend.DRAW_LABELS])
+        return cls(survey, own, column, limit, survey.profiles[column], ties, ticks)
 
     @property
     def name(self) -> str:
@@ -93,10 +98,12 @@ class Marker:
         cells = sample[:, self.column]
         return Neighbours(sample, self.column), np.sort(cells[~np.isnan(cells)]), ids
 
-    def learn_range(self, rows: Floats) -> None:
+    def with_range_of(self, rows: Floats) -> "Marker":
         """The sample of a large table lacks its extreme values, which must get their marks too."""
+        marker = copy.copy(self)  # with its model
         if not self.limit.categorical and len(self.survey.positions) < self.survey.rows:
-            self.profile = Profile.of(np.append(self.survey.sample[:, self.column], rows[:, self.column]))
+            marker.profile = Profile.of(np.append(self.survey.sample[:, self.column], rows[:, self.column]))
+        return marker
 
     def ids(self, identities: Blocks) -> Blocks:
         return cell_ids(self.key, identities, self.name)

@@ -9,7 +9,7 @@ from tabularmark_core.arrays import Floats, Ints, evenly, mix
 from tabularmark_core.tables.cells.values import is_text
 
 _MOST_COLUMNS = 14
-_NEIGHBOURS = 32
+NEIGHBOURS = 32
 # How much farther than the nearest rows the ones found may be. At 1 a cell takes about a millisecond; at this
 # the search seldom leaves the first few leaves of the tree, and marks blend in about as well.
 _SLACK = 8.0
@@ -55,7 +55,7 @@ class Neighbours:
         self._axes = [option[1:] for option in sorted(options, key=lambda option: -option[0])[:_MOST_COLUMNS]]
         space = self._space(sample)
         # Identical points would all fall into one leaf of the tree.
-        self._tree = KDTree(space + np.random.default_rng(0).uniform(0, 1e-6, space.shape), leafsize=_NEIGHBOURS)
+        self._tree = KDTree(space + np.random.default_rng(0).uniform(0, 1e-6, space.shape), leafsize=NEIGHBOURS)
 
     def _space(self, rows: Floats) -> Floats:
         parts = [axis.place(rows[:, column]) * weight for column, axis, weight in self._axes]
@@ -63,7 +63,7 @@ class Neighbours:
 
     def values_near(self, rows: Floats, in_sample: Ints) -> Floats:
         """For each row, the values of other rows, nearest first. `in_sample` is its own place there, or -1."""
-        count = min(_NEIGHBOURS + 1, len(self._values))
+        count = min(NEIGHBOURS + 1, len(self._values))
         found = np.asarray(self._tree.query(self._space(rows), count, eps=_SLACK)[1]).reshape(len(rows), count)
         others = np.take_along_axis(found, np.argsort(found == in_sample[:, None], axis=1, kind="stable"), axis=1)
         nearest: Ints = others[:, : max(count - 1, 1)]

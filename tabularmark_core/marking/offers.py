@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, Texts
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.pool import Kind
 from tabularmark_core.tables.base import Edits
 
-# Given edits to source rows, one each, says which of them the publisher's own rules forbid.
+# Given edits to rows, one each, says which of them the publisher's own rules forbid.
 Veto = Callable[[Edits], Bools]
 
 
@@ -45,11 +45,14 @@ class Offers:
     def __getitem__(self, index: Ints | Bools) -> "Offers":
         return Offers(*(getattr(self, field.name)[index] for field in fields(self)))
 
-    def vetoed_by(self, veto: Veto | None, places: Ints) -> Bools:
-        """`places` says where each row stands in the source."""
+    def vetoed_by(self, veto: Veto | None) -> Bools:
         if veto is None or not len(self.rows):
             return np.zeros(len(self.rows), bool)
-        return veto(Edits(places[self.rows], self.columns, self.marked, self.texts))
+        return veto(Edits(self.rows, self.columns, self.marked, self.texts))
 
-    def allowed_by(self, veto: Veto | None, places: Ints) -> "Offers":
-        return self[~self.vetoed_by(veto, places)]
+    def allowed_by(self, veto: Veto | None) -> "Offers":
+        return self[~self.vetoed_by(veto)]
+
+    def without(self, marks: Hashes) -> "Offers":
+        """`marks` are the first words of their ids."""
+        return self[~np.isin(self.ids[:, 0], marks)] if len(marks) else self

@@ -1,15 +1,16 @@
 """A release's secrets: the rows that tracing can recognise, and the marks in them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, mix, row_hashes, spans
+from tabularmark_core.marking.placed import Placed
 from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits
 
@@ -197,20 +198,35 @@ class Pool(KeptRows):
         return self.row_marks.of_rows(self.place_rows)
 
     @cached_property
-    def edit_marks(self) -> Hashes:
-        """For each edit, the first word of its mark's id."""
-        return np.append(self.cell_ids[self.edit_cells, 0], self.edit_row_marks.ids[:, 0])
-
-    @cached_property
-    def _edits(self) -> Edits:
+    def placed(self) -> Placed:
         (cells, places), marks = self._edited, self.edit_row_marks
         of_rows = self.places[marks.rows]
-        return Edits(
+        edits = Edits(
             np.append(self.places[places], of_rows.clip(0)),
             np.append(self.cell_columns[cells], np.where(marks.is_planted, PLANTED, WITHHELD)),
             np.append(self.marked[cells], np.where(of_rows < 0, -1.0, 1.0)),
             np.append(self.texts[cells], marks.decoys),
         )
+        return Placed(
+            edits,
+            np.vstack([self.cell_ids[cells], marks.ids]),
+            np.append(self.biases[cells], marks.biases),
+            np.append(self.originals[cells], np.full(len(marks), np.nan)),
+            np.append(self.kinds[cells] == Kind.ENTITY, np.zeros(len(marks), bool)),
+        )
 
     def edits(self, chosen: Bools | None = None) -> Edits:
-        return self._edits if chosen is None else self._edits.where(chosen)
+        return self.placed.edits if chosen is None else self.placed.edits.where(chosen)
+
+
+class Earlier(Protocol):
+    """The last release's pool, which may be larger than memory."""
+
+    @property
+    def outline(self) -> Outline: ...
+
+    def segments(self) -> Iterator[KeptRows]:
+        """All its rows, some at a time."""
+
+    def rows_with(self, identities: Blocks) -> tuple[KeptRows, Ints]:
+        """Those of its rows that have any of these, and their numbers in it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Ints
+from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.marking import capacity
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.pool import KeptRows, Kind, Pool
@@ -34,9 +34,8 @@ def _tests(buyers: int) -> int:
     return _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
 
 
-def marks_to_name_a_buyer(pool: Pool, buyers: int) -> int:
-    """In a whole copy, where row marks tell as much as cells do."""
-    biases = np.append(pool.biases, pool.row_marks.biases)
+def marks_to_name_a_buyer(biases: Floats, buyers: int) -> int:
+    """Of marks with biases like these, in a whole copy, where row marks tell as much as cells do."""
     return capacity.rows_to_trace(biases, len(biases), _tests(buyers))
 
 

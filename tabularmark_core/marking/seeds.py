@@ -3,8 +3,10 @@
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
+from tabularmark_core.marking.placed import Placed
+from tabularmark_core.marking.pool import Outline, Pool
+from tabularmark_core.tables.base import WITHHELD
 
 
 def carried(seed: bytes, cell_ids: Blocks, biases: Floats) -> Bools:
@@ -12,14 +14,25 @@ def carried(seed: bytes, cell_ids: Blocks, biases: Floats) -> Bools:
     return keyed.uniform(seed, cell_ids) < biases
 
 
-def chosen_edits(seed: bytes, pool: Pool, allowed: Bools | None = None, rows: int | None = None) -> Bools:
-    """Which of the pool's edits make this buyer's copy. One with only so many `rows` has only `allowed` edits."""
-    marks, cells = pool.edit_row_marks, carried(seed, pool.cell_ids, pool.biases)[pool.edit_cells]
-    chosen = np.append(cells, carried(seed, marks.ids, marks.biases)) & (True if allowed is None else allowed)
-    if not len(marks):
-        return chosen
-    # The pool is sized so that this seldom binds. It takes marks from a buyer's copy, which puts no other at risk.
-    withheld = np.flatnonzero(chosen[len(cells) :] & ~marks.is_planted)
-    most = int(pool.outline.withhold * (rows or pool.outline.source_rows))
-    chosen[len(cells) + withheld[np.argsort(marks.ids[withheld, 1])][most:]] = False
-    return pool.edits().feasible(chosen)
+def carried_edits(seed: bytes, marks: Placed, allowed: Bools | None = None, cutoff: np.uint64 | None = None) -> Bools:
+    """Which edits make this buyer's copy. No row is withheld whose lot is `cutoff` or more."""
+    chosen = carried(seed, marks.ids, marks.biases) & (True if allowed is None else allowed)
+    if cutoff is not None:
+        chosen &= (marks.edits.columns != WITHHELD) | (marks.ids[:, 1] < cutoff)
+    return marks.edits.feasible(chosen) if marks.edits.moves_rows else chosen
+
+
+def withheld_lots(marks: Placed, chosen: Bools) -> Hashes:
+    return np.asarray(marks.ids[chosen & (marks.edits.columns == WITHHELD), 1])
+
+
+def most_withheld(outline: Outline, rows: int) -> int:
+    """The pool is sized so that this seldom binds. It takes marks from a buyer's copy, which puts no other at risk."""
+    return int(outline.withhold * rows)
+
+
+def chosen_edits(seed: bytes, pool: Pool) -> Bools:
+    """For a whole copy, from a pool that is in memory."""
+    chosen, most = carried_edits(seed, pool.placed), most_withheld(pool.outline, pool.outline.source_rows)
+    lots = np.sort(withheld_lots(pool.placed, chosen))
+    return chosen if len(lots) <= most else carried_edits(seed, pool.placed, cutoff=lots[most])

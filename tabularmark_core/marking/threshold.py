@@ -15,7 +15,7 @@ from tabularmark_core.marking import capacity
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.offers import Offers, Veto
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import Kind, Pool
+from tabularmark_core.marking.pool import Earlier, Kind
 from tabularmark_core.marking.survey import Survey
 
 _TRIAL_ROWS = 3000
@@ -50,8 +50,7 @@ def _try_marks(survey: Survey, markers: Sequence[Marker], usable: Bools, veto: V
         marked, blending = marker.propose(survey.sample[rows], ids, room={})
         marked[keyed.fraction(ids) >= marker.ties.luck] = np.nan  # the sample does not show the rows above and below
         parts.append(Offers.of(marker, ids, rows, marked, blending))
-    places = survey.positions[np.unique(survey.position_rows, return_index=True)[1]]
-    offers = Offers.joined(parts).allowed_by(veto, places)
+    offers = Offers.joined(parts).allowed_by(veto)
     took = np.zeros((len(usable), len(survey.names)), bool)
     took[offers.rows, offers.columns] = True
     return took[:, [marker.column for marker in markers]]
@@ -63,17 +62,22 @@ def _distinct_share(survey: Survey, rows: int) -> float:
     return len(np.unique(mix(row_hashes(survey.head), runs.astype(np.float64)))) / len(runs)
 
 
-def _cells_beyond_threshold(survey: Survey, previous: Pool | None) -> float:
+def _cells_beyond_threshold(survey: Survey, previous: Earlier | None) -> float:
     """About how many key cells stay from releases with a higher threshold, or with none."""
     if previous is None:
         return 0
-    own = previous.cell_rows[previous.leads & (previous.kinds == Kind.CELL)]
-    beyond = own[previous.ranks[own] >= previous.outline.threshold]
-    sampled = np.isin(previous.identities[beyond, 0], survey.identities[:, 0]).sum()
+    sampled = 0
+    for kept in previous.segments():
+        own = kept.cell_rows[kept.leads & (kept.kinds == Kind.CELL)]
+        beyond = own[kept.ranks[own] >= previous.outline.threshold]
+        sampled += np.isin(kept.identities[beyond, 0], survey.identities[:, 0]).sum()
     return float(sampled * survey.distinct_rows / len(survey.sample))
 
 
-def set_quota(survey: Survey, plan: Plan, markers: Sequence[Marker], previous: Pool | None, veto: Veto | None) -> Quota:
+def set_quota(
+    survey: Survey, plan: Plan, markers: Sequence[Marker], previous: Earlier | None, veto: Veto | None
+) -> Quota:
+    """`veto` goes by the sample's rows."""
     most_repeats, rows = 2 * float(np.median(survey.repeats)) + 1, survey.distinct_rows
     if not markers:  # the marks are entities' or whole rows, so controls are all that go by rank
         controls = max(_CONTROL_SHARE * capacity.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / rows)

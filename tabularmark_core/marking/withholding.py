@@ -12,10 +12,11 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
 from tabularmark_core.marking import capacity
 from tabularmark_core.marking.gather import Gathered
+from tabularmark_core.marking.identity import Batch
 from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import Pool
+from tabularmark_core.marking.pool import Earlier
 from tabularmark_core.marking.row_marks import RowMarks
-from tabularmark_core.marking.survey import Batch, Survey
+from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.cells.values import as_text, numbers_only
 
 _DEVIATIONS = 3  # by which a usual copy stays under the limit
@@ -25,13 +26,12 @@ _FEWEST_ROWS = 20
 
 @dataclass(frozen=True, repr=False)
 class Withholding:
-    key: bytes
-    plan: Plan
+    key: bytes  # of the marks' ids alone, so a worker may have it
     share: float  # of the rows that are in the pool; a copy lacks about half of them
-    earlier: Hashes
+    earlier: Hashes  # the last release's marks that rank over the share
 
     @classmethod
-    def of(cls, survey: Survey, plan: Plan, key: bytes, previous: Pool | None) -> "Withholding":
+    def of(cls, survey: Survey, plan: Plan, key: bytes, previous: Earlier | None) -> "Withholding":
         # It solves `usual + _DEVIATIONS * sqrt(usual) = most`, unless fewer rows give all that the plan asks for.
         most, half = plan.withhold * survey.rows, _DEVIATIONS / 2
         usual = (math.sqrt(most + half**2) - half) ** 2
@@ -40,12 +40,13 @@ class Withholding:
         )
         share, earlier = min(2 * usual / survey.rows, capacity.ROW_MARKS_FOR_A_CELL * wanted), np.empty(0, np.uint64)
         if previous and 0 < previous.outline.withhold <= plan.withhold:
-            earlier = previous.row_marks.ids[~previous.row_marks.is_planted, 0]
             share = capacity.steadied(share, previous.outline.withheld_share)
-        return cls(key, plan, share, earlier)
+            ids = (kept.row_marks.ids[~kept.row_marks.is_planted] for kept in previous.segments())
+            earlier = np.concatenate([own[keyed.fraction(own) >= share, 0] for own in ids])
+        return cls(keyed.derive(key, "withheld"), share, earlier)
 
     def _ids(self, identities: Blocks) -> Blocks:
-        return keyed.encrypt(keyed.derive(self.key, "withheld"), identities)
+        return keyed.encrypt(self.key, identities)
 
     def _is_key(self, ids: Blocks) -> Bools:
         return np.asarray((keyed.fraction(ids) < self.share) | np.isin(ids[:, 0], self.earlier))
@@ -53,10 +54,10 @@ class Withholding:
     def picks(self, batch: Batch) -> Bools:
         return self._is_key(self._ids(batch.identities)) if self.share else np.zeros(len(batch.rows), bool)
 
-    def marks(self, found: Gathered) -> RowMarks:
+    def marks(self, found: Gathered, key: bytes, colluders: int) -> RowMarks:
         ids = self._ids(found.identities)
         rows = np.flatnonzero(self._is_key(ids))
-        biases = capacity.biases(self.key, ids[rows], self.plan.colluders)
+        biases = capacity.biases(key, ids[rows], colluders)
         return RowMarks(rows, ids[rows], biases, np.full(len(rows), None, object), np.full(len(rows), np.nan))
 
 

@@ -1,8 +1,9 @@
 """A source in another format, for buyers who want one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial, reduce
 from itertools import chain
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from tabularmark_core.tables.base import PLANTED, Edits, Format, ReadOptions, as
 from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import as_text, is_empty
-from tabularmark_core.tables.source import Part, Source
+from tabularmark_core.tables.part import Part
+from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.text import scratch_file
 
 _AS_WRITTEN = ReadOptions("utf-8", ",", ".", header=True, skip_lines=0, quoting="double", totals=False)
@@ -40,17 +42,44 @@ def _survives_as_double(texts: pa.Array, decimal: str) -> bool:
     return True
 
 
-def refuse_if_in_doubt(source: Source, types: Sequence[ColumnType]) -> None:
-    """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know."""
-    for part in source.parts:
-        if part.doubt:
-            raise UnreadableError(f"Cannot convert {part.name}: {part.doubt}")
+def _refuse_if_ambiguous(source: Source, types: Sequence[ColumnType]) -> None:
     for name, kind in zip(source.names, types, strict=True):
         if kind.numeric and kind.reading.ambiguous:
             raise UnreadableError(
                 f'Cannot convert {source.name}: the comma in "{name}" could be a decimal mark or separate thousands. '
                 'Set `read.decimal` (--decimal) to "," for the first or "." for the second.'
             )
+
+
+@dataclass(repr=False)
+class _Numbers:
+    """What one piece shows of the columns that may become numbers."""
+
+    gaps: dict[int, set[str]]  # how each spells an empty cell. One that cannot become numbers is left out
+    filled: set[int] = field(default_factory=set)
+    has_nulls: bool = False
+
+    @classmethod
+    def of(cls, columns: Mapping[int, ColumnType], piece: Piece) -> "_Numbers":
+        for part in piece.parts:
+            if part.doubt:
+                raise UnreadableError(f"Cannot convert {part.name}: {part.doubt}")
+        seen = cls({at: set() for at in columns})
+        for batch in piece.batches():
+            seen.has_nulls |= any(column.null_count for column in batch.columns)
+            for at in list(seen.gaps):
+                texts = pc.utf8_trim_whitespace(pc.unique(batch.column(at)).drop_null())
+                empty = is_empty(texts)
+                seen.gaps[at].update(texts.filter(empty).to_pylist())
+                if not empty.all():
+                    seen.filled.add(at)
+                if not _survives_as_double(texts.filter(~empty), columns[at].reading.decimal):
+                    del seen.gaps[at]
+        return seen
+
+    def joined(self, other: "_Numbers") -> "_Numbers":
+        gaps = {at: own | other.gaps[at] for at, own in self.gaps.items() if at in other.gaps}
+        return _Numbers(gaps, self.filled | other.filled, self.has_nulls or other.has_nulls)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,26 +91,16 @@ class Conversion:
 
     @classmethod
     def of(cls, source: Source, types: Sequence[ColumnType]) -> "Conversion":
-        if source.parts[0].format == "parquet":
+        """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know."""
+        if source.header.format == "parquet":
             return cls({}, None)
-        refuse_if_in_doubt(source, types)
-        numbers = {at: kind for at, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
-        gaps: dict[int, set[str]] = {at: set() for at in numbers}
-        filled, has_nulls = set(), source.parts[0].format == "jsonl"
-        for batch in source.batches():
-            has_nulls |= any(column.null_count for column in batch.columns)
-            for at, kind in list(numbers.items()):
-                texts = pc.utf8_trim_whitespace(pc.unique(batch.column(at)).drop_null())
-                empty = is_empty(texts)
-                gaps[at].update(texts.filter(empty).to_pylist())
-                if not empty.all():
-                    filled.add(at)
-                if not _survives_as_double(texts.filter(~empty), kind.reading.decimal):
-                    del numbers[at]
+        _refuse_if_ambiguous(source, types)
+        columns = {at: kind for at, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
+        seen = reduce(_Numbers.joined, source.pieces.each("Typing columns", partial(_Numbers.of, columns)))
         # With no number beside it, "NA" may be Namibia. Among numbers, "NULL" shows how the file spells a gap.
-        numbers = {at: kind for at, kind in numbers.items() if at in filled or gaps[at] <= {"", *_NULL_WORDS}}
-        word = next((word for word in _NULL_WORDS if any(word in gaps[at] for at in numbers)), "")
-        return cls(numbers, None if has_nulls else word)
+        numbers = {at: types[at] for at, gaps in seen.gaps.items() if at in seen.filled or gaps <= {"", *_NULL_WORDS}}
+        word = next((word for word in _NULL_WORDS if any(word in seen.gaps[at] for at in numbers)), "")
+        return cls(numbers, None if seen.has_nulls or source.header.format == "jsonl" else word)
 
     def _column(self, at: int, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
         if at in self.numbers:

@@ -4,9 +4,10 @@ import gc
 import json
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,25 @@ class Suspect:
     notes: Sequence[str] = ()  # what was passed over and why, the largest first
     unread: float = 0  # its share of the whole, once unpacked
     name: str = "the suspect"
+
+    def with_caseless(self, read: Callable[[], "Suspect"]) -> "Suspect":
+        """`read` gives the same tables without the letter case of their text."""
+
+        def caseless(at: int) -> Grid:
+            return read().tables[at]
+
+        return replace(self, tables=[replace(t, caseless=partial(caseless, at)) for at, t in enumerate(self.tables)])
+
+
+def reason_of(error: UnreadableError, name: str) -> str:
+    return str(error).removeprefix(f"Cannot read {name}: ").partition(". ")[0].rstrip(".")
+
+
+def first_notes(sizes: Mapping[str, float]) -> list[str]:
+    notes = sorted(sizes, key=lambda note: -sizes[note])
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} smaller things"]
+    return notes
 
 
 def _shown(name: str) -> str:
@@ -65,7 +85,7 @@ class _Decoder:
             raise
         except UnreadableError as error:
             self.faults.append(error)
-            why = str(error).removeprefix(f"Cannot read {self.name}: ").partition(". ")[0].rstrip(".")
+            why = reason_of(error, self.name)
             what = f'"{_shown(member.name)}"' if member.name else "a file"
             self.unread[f"skipped {what}, in whole or part: {why}"] += member.path.stat().st_size
 
@@ -134,9 +154,7 @@ def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, cas
     decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory, caseless)
     for path in paths:
         decoder.add_file(Member(path))
-    notes = sorted(decoder.unread, key=lambda note: -decoder.unread[note])
-    if len(notes) > _MOST_NOTES:
-        notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES:,} smaller things"]
+    notes = first_notes(decoder.unread)
     if not decoder.rows:
         empty = f"it holds no table with rows ({notes[0]})" if notes else "it holds no table with rows"
         raise (

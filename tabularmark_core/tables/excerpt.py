@@ -25,7 +25,7 @@ from tabularmark_core.tables.formats.parquet.files import int96_columns, open_pa
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
-from tabularmark_core.tables.source import Part
+from tabularmark_core.tables.part import Part
 
 _GROUP_BYTES = 64 << 20
 _TIME_FORMATS = {datetime: "yyyy-mm-dd hh:mm:ss", date: "yyyy-mm-dd", time: "hh:mm:ss", timedelta: "[h]:mm:ss"}

@@ -1,141 +1,68 @@
-"""A source: one file, or several parts with the same columns, read strictly."""
+"""A source: one file, or several parts with the same columns. Only jobs read it, a piece at a time."""
 
-import gzip
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate, chain, pairwise
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, SourceFile, Table, Template, text_table
-from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
-from tabularmark_core.tables.formats.delimited.reader import Delimited
-from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
-from tabularmark_core.tables.formats.parquet.reader import Parquet
-from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
-from tabularmark_core.tables.formats.workbook import source_sheet
-from tabularmark_core.tables.text import TextFile, scratch_file
-from tabularmark_core.tables.totals.candidates import find_candidates
-from tabularmark_core.tables.totals.keeping import following_totals
-from tabularmark_core.tables.totals.proving import Totals, prove_totals
+from tabularmark_core.running import pieces
+from tabularmark_core.running.pieces import Openable, Pieces, runs_of
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.base import Format, Notes, ReadOptions
+from tabularmark_core.tables.cells.encoder import opening
+from tabularmark_core.tables.part import Part
 
-_FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
+_STAGE = "Reading the source"
 
 
-def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
-    container = container_of(path)
-    if container == "parquet":
-        return Parquet(path)
-    if container == "xlsx":
-        return source_sheet(path, scratch, options)
-    if container != "text":
-        raise UnreadableError(f"it is in {container} format. {_FORMATS}")
-    text = TextFile.open(path, scratch, options.encoding, strict=True)
-    if not is_json(text):
-        return Delimited(text, options, scratch, strict=True)
-    if not is_json_lines(text):
-        raise UnreadableError(f"it is one JSON document. {_FORMATS}")
-    return JsonLines(text, strict=True)
+class PartFile(Openable[Part], Protocol):
+    """A part that is open already, or one for a worker to fetch."""
+
+    @property
+    def size(self) -> int: ...
 
 
-class _ParsedOnce:
-    """Text is parsed once. Later passes read the cells back from a scratch file."""
+@dataclass(frozen=True)
+class Header:
+    """What a part says of itself before its rows are read."""
 
-    def __init__(self, file: SourceFile, decimal: str | None, scratch: Path) -> None:
-        self._file, self._scratch, self.names, self.decimal = file, scratch, file.names, decimal
-        self._parsed: Path | None = None
-        self.notes: Notes = {}
+    name: str
+    names: list[str]
+    format: Format
+    decimal: str | None
+    schema: pa.Schema
+    gzipped: bool
+    index_names: list[str]  # columns that the file itself says label its rows
 
-    def batches(self) -> Iterator[pa.Table]:
-        if self._parsed is None:
-            path = scratch_file(self._scratch)
-            with pa.ipc.new_stream(str(path), text_table([], self.names).schema) as writer:
-                for batch in self._file.batches():
-                    writer.write_table(batch.combine_chunks())
-                    yield batch
-            self._parsed = path
-        else:
-            with pa.OSFile(str(self._parsed)) as file:
-                yield from (pa.table(batch) for batch in pa.ipc.open_stream(file))
+    @classmethod
+    def of(cls, file: PartFile, scratch: Path) -> "Header":
+        part = file.open(scratch)
+        return cls(part.name, part.names, part.format, part.decimal, part.schema, part.gzipped, part.index_names)
 
-
-class Part:
-    """One file of a source. Its rows leave out totals. `scratch` takes working files and must outlive it."""
-
-    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
-        self.name, self._options = name, options
-        with reading(name):
-            self.gzipped = container_of(path) == "gzip"
-            if self.gzipped:
-                with gzip.open(path) as packed:
-                    path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
-            self.file = file = _open(path, scratch, options)
-        self.format: Format = file.format
-        self.names, self.decimal = file.names, options.decimal or file.decimal
-        self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
-        self.index_names = file.index_names if isinstance(file, Parquet) else []
-        self.doubt = file.layout.doubt if isinstance(file, Delimited) else None
-        self._all_rows: Table = file if isinstance(file, Parquet) else _ParsedOnce(file, self.decimal, scratch)
-
-    @cached_property
-    def totals(self) -> Totals:
-        if self._options.totals is False:
-            return Totals()
-        with reading(self.name):
-            candidates = find_candidates(self._all_rows)  # this reads to the end, and so finds the margins
-            return prove_totals(self._all_rows, candidates, self.file.margins)
-
-    def batches(self) -> Iterator[pa.Table]:
-        return self.without_totals(self._all_rows.batches())
-
-    def exact_batches(self) -> Iterator[pa.Table]:
-        """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
-        file = self.file
-        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
-
-    def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """Of batches with all the file's rows."""
-        totals, first = self.totals.rows, 0
-        with reading(self.name):
-            for batch in batches:
-                yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
-                first += batch.num_rows
-
-    def in_file_rows(self, edits: Edits) -> Edits:
-        return replace(edits, rows=self.totals.file_rows(edits.rows))
-
-    def copy_at(self, path: Path, scratch: Path) -> "Part":
-        """A copy that was made of this part, read in the same way."""
-        return Part(path, self.name, scratch, self._options)
-
-    def template(self, edits: Edits) -> Template:
-        edits = self.in_file_rows(edits)
-        with reading(self.name):
-            template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits))
-        return Gzipped(template) if self.gzipped else template
-
-
-def _common_schema(name: str, parts: Sequence[Part]) -> pa.Schema:
-    """Parts that were saved one by one may differ in a type: whole numbers in one, and floats where there are gaps."""
-    schema = parts[0].schema
-    for part in parts[1:]:
-        if (part.names, part.format) != (parts[0].names, parts[0].format):
+    def require_like(self, other: "Header | Part", source: str) -> None:
+        if (other.names, other.format) != (self.names, self.format):
             raise UnreadableError(
-                f"Cannot read {name}: {part.name} has other columns or another format than {parts[0].name}. "
+                f"Cannot read {source}: {other.name} has other columns or another format than {self.name}. "
                 "Keep only the parts of one table in the folder."
             )
+
+    def widened(self, other: "Header", source: str) -> "Header":
+        """Parts that were saved one by one may differ in a type: whole numbers in one, and floats around gaps."""
+        self.require_like(other, source)
         try:
-            schema = pa.unify_schemas([schema, part.schema], promote_options="permissive")
+            return replace(self, schema=pa.unify_schemas([self.schema, other.schema], promote_options="permissive"))
         except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
             raise UnreadableError(
-                f"Cannot read {name}: {part.name} has other types than the parts before it ({error}). "
+                f"Cannot read {source}: {other.name} has other types than the parts before it ({error}). "
                 "Save all parts with one schema."
             ) from None
-    return schema
 
 
 def _conform(batch: pa.Table, schema: pa.Schema) -> pa.Table:
@@ -147,19 +74,13 @@ def _conform(batch: pa.Table, schema: pa.Schema) -> pa.Table:
     return batch
 
 
-class Source:
-    """Rows are numbered through all parts, in order."""
+class Piece:
+    """Parts that follow each other, open on this machine. Rows are numbered through them."""
 
-    def __init__(self, name: str, parts: Sequence[Part]) -> None:
-        self.name, self.parts = name, parts
-        self.names, self.decimal = parts[0].names, parts[0].decimal
-        self.part_rows: list[int] = []  # known once `batches` has run
+    def __init__(self, parts: Sequence[Part], header: Header) -> None:
+        self.parts, self.names, self.decimal, self._schema = parts, header.names, header.decimal, header.schema
+        self.part_rows: list[int] = []  # these two are known once `batches` has run
         self.notes: Notes = {}
-        self._schema = _common_schema(name, parts)
-
-    @classmethod
-    def open(cls, path: Path, scratch: Path, options: ReadOptions | None = None) -> "Source":
-        return cls(path.name, [Part(path, path.name, scratch, options or ReadOptions())])
 
     def batches(self) -> Iterator[pa.Table]:
         counts = []
@@ -172,13 +93,72 @@ class Source:
         self.notes = {note: share for part in self.parts for note, share in part.file.notes.items()}
 
     def take(self, rows: Ints, columns: Collection[str] | None = None) -> pa.Table:
-        """These rows, in this order. Other `columns` are left empty, as there may be a million rows."""
-        order, first, found = np.argsort(rows, kind="stable"), 0, []
-        for batch in self.batches():
-            start, stop = np.searchsorted(rows[order], [first, first + batch.num_rows])
+        """These rows, which ascend. Other `columns` are left empty, as there may be a million rows."""
+        first, found = 0, []
+        for batch in chain([self._schema.empty_table()], self.batches()):
+            start, stop = np.searchsorted(rows, [first, first + batch.num_rows])
             cells = [
                 batch[name] if columns is None or name in columns else pa.nulls(batch.num_rows) for name in self.names
             ]
-            found.append(pa.table(cells, names=self.names).take(rows[order[start:stop]] - first))
+            found.append(pa.table(cells, names=self.names).take(rows[start:stop] - first))
             first += batch.num_rows
+        return pa.concat_tables(found)
+
+
+@dataclass(frozen=True, repr=False)
+class _Files:
+    source: str
+    header: Header
+    files: Sequence[PartFile]
+
+    def open(self, scratch: Path) -> Piece:
+        parts = [file.open(scratch) for file in self.files]
+        for part in parts:
+            self.header.require_like(part, self.source)
+        return Piece(parts, self.header)
+
+
+def _opening_of(files: Openable[Piece], scratch: Path) -> list[pa.Table]:
+    return opening(files.open(scratch).batches())
+
+
+class Source:
+    """Rows are numbered through all parts, in order. The pieces go by the parts' sizes alone, whatever the runner."""
+
+    def __init__(self, name: str, parts: Sequence[PartFile], runner: Runner) -> None:
+        self.name, self.parts, self.runner = name, parts, runner
+        self.header = runner.run(_STAGE, Header.of, parts[0])
+        if self.header.format == "parquet":  # only there can types differ
+            for other in runner.map(_STAGE, Header.of, parts[1:], len(parts) - 1):
+                self.header = self.header.widened(other, name)
+        self.names, self.decimal = self.header.names, self.header.decimal
+        self._runs = runs_of([part.size for part in parts], pieces.PIECE_BYTES)
+        self.pieces = Pieces(runner, [_Files(name, self.header, [parts[at] for at in run]) for run in self._runs])
+
+    @classmethod
+    def open(cls, path: Path, scratch: Path, options: ReadOptions | None = None) -> "Source":
+        return cls(path.name, [Part(path, path.name, scratch, options or ReadOptions())], Runner(scratch))
+
+    def whole(self) -> Piece:
+        """For a source that is on this machine."""
+        assert not self.runner.is_remote
+        return _Files(self.name, self.header, self.parts).open(self.runner.scratch)
+
+    @cached_property
+    def opening(self) -> pa.Table:
+        """The first rows, which settle how the columns are read and spelled."""
+        batches = chain.from_iterable(self.runner.run(_STAGE, _opening_of, files) for files in self.pieces.items)
+        return pa.concat_tables(opening(batches) or [self.header.schema.empty_table()])
+
+    def spans(self, part_rows: Sequence[int]) -> list[range]:
+        """Each piece's rows."""
+        starts = list(accumulate(part_rows, initial=0))
+        return [range(starts[run.start], starts[run.stop]) for run in self._runs]
+
+    def take(self, rows: Ints, part_rows: Sequence[int], columns: Collection[str] | None = None) -> pa.Table:
+        """These rows, in this order. It reads every part, so ask for all that are wanted at once."""
+        order, spans = np.argsort(rows, kind="stable"), self.spans(part_rows)
+        cuts = pairwise(np.searchsorted(rows[order], [*(span.start for span in spans), spans[-1].stop]))
+        own = ((rows[order[slice(*cut)]] - span.start,) for cut, span in zip(cuts, spans, strict=True))
+        found = self.pieces.each("Reading sampled rows", partial(Piece.take, columns=columns), own)
         return pa.concat_tables(found).take(np.argsort(order))

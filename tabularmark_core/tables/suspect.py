@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from tabularmark_core.tables.suspect_formats.text_kinds import head_of, text_kin
 _IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
 
 
-def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
+def read_suspect(paths: Sequence[Path], name: str, scratch: Path, caseless: bool = False) -> Suspect:
     """The tables in a file, or in the files of a folder. They live in `scratch`."""
     size = sum(path.stat().st_size for path in paths)
     if size > limits.FILE_BYTES:
@@ -33,11 +32,7 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path) -> Suspect:
             return decode(paths, name, scratch, _IN_MEMORY, caseless)
         return _decode_confined(paths, name, scratch, size, caseless)
 
-    def caseless(at: int) -> Grid:
-        return read(True).tables[at]
-
-    suspect = read(False)
-    return replace(suspect, tables=[replace(t, caseless=partial(caseless, at)) for at, t in enumerate(suspect.tables)])
+    return read(caseless).with_caseless(partial(read, True))
 
 
 def _is_plain_delimited(path: Path) -> bool:

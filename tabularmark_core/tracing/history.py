@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import Bools, Ints, spans
 from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.parallel import in_order
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import unpack_rows
 from tabularmark_core.tables.cells.caseless import folded

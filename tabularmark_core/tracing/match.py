@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.parallel import in_order
-from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.grid import Found, Grid
 from tabularmark_core.tracing.chance import StandIns, chance_rate, is_alone, rivalry, surprise
 from tabularmark_core.tracing.columns import PROBE_ROWS, Alignment
 from tabularmark_core.tracing.effort import FINAL, Effort
@@ -119,17 +118,19 @@ class Matching:
         return np.asarray(self.row_confidence[group] * shares)
 
 
+def _look_up(alignment: Alignment, index: Index, floor: float, cells: Floats) -> Found:
+    """All that a worker gets of the vault is in `index`: kept rows and marked values, and no id, bias or seed."""
+    columns = alignment.read(cells)
+    pairs = leading(index.compare(columns, *index.candidates(columns), floor))
+    return pairs.numbers, pairs.rows, pairs.scores
+
+
 def match(
     reference: Reference, suspect: Grid, alignment: Alignment, effort: Effort = FINAL, tried: int = 0
 ) -> Matching:
     """`tried` is for a suspect that was picked from more rows."""
     index = Index(reference, alignment, suspect.rows, effort)
     stand_ins = StandIns.of(reference, alignment, index, effort)
-
-    def look_up(chunk: tuple[int, Floats]) -> tuple[Ints, Ints, Floats]:
-        columns = alignment.read(chunk[1])
-        pairs = leading(index.compare(columns, *index.candidates(columns), stand_ins.floor))
-        return pairs.numbers + chunk[0], pairs.rows, pairs.scores
-
-    pairs = Pairs(*map(np.concatenate, zip(*in_order(look_up, suspect.chunks()), strict=True)))
+    found = suspect.search(partial(_look_up, alignment, index, stand_ins.floor))
+    pairs = Pairs(*map(np.concatenate, zip(*found, strict=True)))
     return Matching(reference, suspect, alignment, index, pairs, stand_ins, max(tried, suspect.rows))

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import evenly, row_hashes
 from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.parallel import in_order
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.anchor import promise
 from tabularmark_core.tracing.columns import PROBE_ROWS, same_names

@@ -111,7 +111,7 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
     assert len(receiver.alerts) == 5
 
     workspace = WorkspaceFolder.open()
-    pool = workspace.vault.pools.read(workspace.vault.releases.all("sales")[0].name)[1]
+    pool = workspace.vault.pools.read(workspace.vault.releases.all("sales")[0].name).whole()
     keys = [
         workspace.keys.read(),
         workspace.vault.releases.dataset_key("sales"),

@@ -1,16 +1,16 @@
-"""A dataset of part files, on this machine and on Dask."""
+"""A dataset of part files, on this machine."""
 
-import os
-import signal
-import sys
-import threading
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tabularmark.folder import WorkspaceFolder
-from tests.support.servers import wait_for
+from tabularmark import Workspace
+from tabularmark.publishing.jobs import Job
+from tabularmark.validation.validator import Validator
+from tabularmark_core.marking import survey
+from tabularmark_core.marking.finder import Finder
 from tests.support.tables import accused, as_text, sales
 
 
@@ -68,50 +68,34 @@ def test_a_tiny_first_part_does_not_settle_how_numbers_are_read(shop, tmp_path):
     assert 0 < abs(new - frame["area_m2"][1:]).max() < 1.001
 
 
-def test_dask_makes_the_same_bytes_without_secrets_and_survives_a_killed_worker(
-    shop, parts, s3_server, bucket, monkeypatch, users_project
-):
-    import cloudpickle
-    from distributed import Client, LocalCluster
+def test_an_interrupted_release_does_only_the_jobs_that_it_had_not_finished(shop, parts, monkeypatch):
+    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.running.runner.THREADS", 0)
+    monkeypatch.setenv("TABULARMARK_UPLOADS", "1")
+    shop("dataset", "add", "parts", parts, "--mark", "price=2%")
+    calls = Counter()
 
-    for file in parts.rglob("*.csv"):
-        s3_server.client.upload_file(str(file), bucket, f"in/{file.relative_to(parts)}")
-    shop("buyer", "add", "picky", "--format", "parquet")
-    shop("dataset", "add", "parts", f"s3://{bucket}/in", "--mark", "price=2%")
-    shop("publish", "parts")
-    local = {str(p.relative_to("deliveries")): p.read_bytes() for p in Path("deliveries").rglob("*.*") if p.is_file()}
+    def interrupted_at_the_fourth(name, work):
+        def counted(*given):
+            calls[name] += 1
+            if calls[name] == 4:
+                raise KeyboardInterrupt
+            return work(*given)
 
-    sent, submit = [], Client.submit
+        return counted
 
-    def noting(client, *arguments, **options):
-        sent.append(cloudpickle.dumps((arguments, options)))
-        return submit(client, *arguments, **options)
+    for owner, name in [(survey, "summarise"), (Validator, "_by_row"), (Finder, "__call__"), (Job, "run")]:
+        monkeypatch.setattr(owner, name, interrupted_at_the_fourth(name, getattr(owner, name)))
+    workspace = Workspace.open(".")
+    for _ in range(4):
+        with pytest.raises(KeyboardInterrupt):
+            workspace.publish("parts")
+    kept = b"".join(file.read_bytes() for file in Path(".scratch").rglob("*") if file.is_file())
+    assert kept and b"acme" not in kept and not list(Path("deliveries").rglob("manifest.json"))
+    next(Path("deliveries/acme").rglob("batch=0/part.csv")).unlink()
+    copy = workspace.publish("parts").copies["acme"].uri
 
-    monkeypatch.setattr(Client, "submit", noting)
-    monkeypatch.setenv("TABULARMARK_ALERTS", "json://127.0.0.1/Planted-Token")
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        with Client(cluster, set_as_default=False) as client:
-            client.run(lambda: sys.path.insert(0, str(users_project)))
-            pids, killed = client.run(os.getpid), []
-
-        def kill_a_busy_worker():
-            workers = cluster.scheduler.workers
-            wait_for(lambda: any(worker.has_what for worker in workers.values()), pause=0.005)
-            busy = wait_for(lambda: [name for name, worker in workers.items() if worker.processing], 5, pause=0.005)
-            killed.append(os.kill(pids[busy[0]], signal.SIGKILL))
-
-        (killer := threading.Thread(target=kill_a_busy_worker, daemon=True)).start()
-        monkeypatch.setenv("TABULARMARK_DASK", cluster.scheduler_address)
-        monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
-        shop("publish", "parts")
-        killer.join()
-    assert killed and len(local) == 4 * 7
-    assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
-    workspace = WorkspaceFolder.open()
-    secrets = [
-        workspace.keys.read(),
-        workspace.vault.releases.dataset_key("parts"),
-        *workspace.vault.buyers.seeds().values(),
-    ]
-    assert len(sent) == 6 * 3  # for each part, a job in each format and a check of the converted one
-    assert [secret for secret in [*secrets, b"Planted-Token"] if any(secret in job for job in sent)] == []
+    assert [calls[name] for name in ("summarise", "_by_row", "__call__")] == [7, 7, 7]
+    assert 8 <= calls["run"] <= 9  # with the lost file's, and one that may have been under way
+    assert len(list(Path(copy).rglob("part.csv"))) == 6 and accused(workspace.trace(copy)) == ["acme"]
+    assert list(Path(".scratch").iterdir()) == []

@@ -1,7 +1,7 @@
 """Tables for tests, and releases of them without a vault."""
 
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,21 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.publishing.rehearsal import Rehearsal
+from tabularmark.validation.validator import Held
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import MemoryDataset, Trial
-from tabularmark_core.marking.choose import choose_pool
+from tabularmark_core.marking.choose import Chooser
+from tabularmark_core.marking.chosen import Chosen
 from tabularmark_core.marking.decoys.choosing import Candidates
 from tabularmark_core.marking.plan import Limit, Plan
 from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.marking.survey import survey
+from tabularmark_core.running.pieces import Pieces
+from tabularmark_core.running.runner import InMemory, Runner
+from tabularmark_core.stored.reading import StoredPool
+from tabularmark_core.stored.writing import Addition
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.source import Source
@@ -92,8 +98,19 @@ def pool_of(frame, marks=MARKS, previous=None, **options):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
         plan, source = plan_of(marks, **options), Source.open(path, Path(scratch))
-        surveyed = survey(source, KEY, plan)
-        return choose_pool(surveyed, surveyed.all_rows(source, KEY, plan), plan, KEY, previous)
+        return chosen_pool(survey(source, KEY, plan), plan, source, previous)
+
+
+def chosen_pool(surveyed, plan, source, previous=None, decoys=None, suite=None):
+    (chosen,) = Chooser(surveyed, plan, KEY, source, suite, previous and StoredPool.around(previous)).in_source(decoys)
+    return chosen.pool
+
+
+def stored(pool, previous=None):
+    """The pool as it is read back, and the segments that it adds."""
+    (addition := Addition(InMemory(), previous)).add(Chosen(pool, pool.outline.source_rows))
+    read = addition.finish()
+    return read, {name: read.read(name) for name in addition.segments}
 
 
 def marks_of(pool):
@@ -115,13 +132,10 @@ class Released:
         self.survey = survey(self.source, KEY, self.plan)
         if decoys is not None:
             supplied = pa.table({name: pa.array(cells, pa.string()) for name, cells in decoys.astype("string").items()})
-            self.candidates = Candidates(supplied, self.source, self.survey, self.plan, KEY)
-            decoys = self.candidates.placed(previous)
-        self.pool = choose_pool(self.survey, self.rows(), self.plan, KEY, previous, None, decoys, self.source)
+            self.candidates = Candidates(supplied, self.source, self.survey, KEY)
+            decoys = self.candidates.placed(previous and StoredPool.around(previous))
+        self.pool = chosen_pool(self.survey, self.plan, self.source, previous, decoys)
         self.template = self.source.parts[0].template(self.pool.edits())
-
-    def rows(self):
-        return self.survey.all_rows(self.source, KEY, self.plan)
 
     def copy(self, buyer="buyer-3"):
         return b"".join(self.template.render(chosen_edits(SEEDS[buyer], self.pool)))
@@ -150,3 +164,7 @@ class Released:
 def accused(finding):
     entries = finding["accused"] if isinstance(finding, dict) else map(vars, finding.accused)
     return [entry["buyer"] for entry in entries]
+
+
+def in_pieces(scratch, *tables):
+    return Pieces(Runner(scratch), [Held(partial(iter, [table])) for table in tables])

@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from tabularmark import TabularMarkError, ValidationError, Workspace
 from tabularmark.validation.context import own_context
 from tabularmark.validation.suite import load_suite
 from tabularmark.validation.validator import Validator, check_names
-from tests.support.tables import Released
+from tests.support.tables import Released, in_pieces
 
 ROWS, BIG = 90, 2**60
 NUMBERS, TEXTS = ["count", "late", "share", "rising", "key", "gappy_key"], ["kind", "day", "json"]
@@ -170,10 +171,9 @@ def theirs(frame, entry):
 
 def ours(release, entry, suite):
     suite.write_text(json.dumps({"expectations": [entry]}))
-    rules, cells = load_suite(suite)[-1:], pa.concat_tables(release.source.batches())
-    whole = Validator.of(release.source, release.survey.types, ROWS, release.scratch)
-    validator = Validator(whole.schema, ROWS, release.scratch, chunk_bytes=700)
-    outcomes = validator.check(rules, lambda: (cells.slice(start, 30) for start in range(0, ROWS, 30)))
+    rules, cells = load_suite(suite)[-1:], pa.concat_tables(release.source.whole().batches())
+    validator = replace(Validator.of(release.source, release.survey.types, ROWS), chunk_bytes=700)
+    outcomes = validator.check(rules, in_pieces(release.scratch, *(cells.slice(at, 30) for at in range(0, ROWS, 30))))
     (outcome,) = [*outcomes, *check_names(rules, release.source.names)]
     return outcome.passed
 

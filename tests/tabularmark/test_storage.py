@@ -10,6 +10,7 @@ from tabularmark.settings import Access, S3Settings
 from tabularmark.storage import LocalLocation, locate, settling
 from tabularmark.storage.snapshot import newest, read_in_place, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.running.runner import Runner
 from tests.support.servers import FailingLink
 
 
@@ -69,15 +70,15 @@ def test_trying_to_write_leaves_nothing_and_a_missing_file_is_named(root):
 def test_a_snapshot_takes_the_parts_of_a_folder_or_its_newest_file(root, tmp_path):
     for name in ("a.csv", "_SUCCESS", "c.csv.part", "b.csv"):
         (root / name).write([name.encode()])
-    assert [file.path.read_bytes() for file in snapshot(root, tmp_path).files] == [b"a.csv", b"b.csv"]
-    assert snapshot(newest(root), tmp_path).sha256 == hashlib.sha256(b"b.csv").hexdigest()
+    assert [file.copy.read_bytes() for file in snapshot(root, Runner(tmp_path)).files] == [b"a.csv", b"b.csv"]
+    assert snapshot(newest(root), Runner(tmp_path)).sha256 == hashlib.sha256(b"b.csv").hexdigest()
 
 
 def test_files_read_in_place_have_their_snapshot_s_checksum_and_may_not_change(tmp_path):
     root = LocalLocation(tmp_path / "root")
     for name in ("a.csv", "b.csv"):
         (root / name).write([name.encode()])
-    assert read_in_place(root, len, 100) == (2, snapshot(root, tmp_path).sha256)
+    assert read_in_place(root, len, 100) == (2, snapshot(root, Runner(tmp_path)).sha256)
     with pytest.raises(RetryableError, match="changed while it was being read"):
         read_in_place(root, lambda paths: paths[0].write_text("something else"), 100)
 

@@ -1,6 +1,7 @@
 """Chunk by chunk, every expectation comes out as it does on the whole table."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,15 +9,13 @@ import pyarrow as pa
 import pytest
 
 from tabularmark.validation.engine import evaluate
-from tabularmark.validation.frames import Schema
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark.validation.validator import Validator
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.choose import choose_pool
 from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.copies.editing import apply_edits
-from tests.support.tables import KEY, SEEDS, Released, sales
+from tests.support.tables import SEEDS, Released, chosen_pool, in_pieces, sales
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +28,7 @@ def release(tmp_path_factory):
 
 
 def validator(release, **options):
-    return Validator(Schema.of(release.source, release.survey.types), 2000, release.scratch, **options)
+    return replace(Validator.of(release.source, release.survey.types, 2000), **options)
 
 
 def rule(name, **kwargs):
@@ -73,27 +72,32 @@ CASES = [
 
 @pytest.mark.parametrize(("expectation", "passes"), CASES, ids=str)
 def test_chunks_give_the_whole_tables_answer(release, expectation, passes):
-    table, chunked = pa.concat_tables(release.source.batches()), validator(release, chunk_bytes=5000)
-    (outcome,) = chunked.check([expectation], lambda: (table.slice(start, 500) for start in range(0, 2000, 500)))
+    table, chunked = pa.concat_tables(release.source.whole().batches()), validator(release, chunk_bytes=5000)
+    (outcome,) = chunked.check(
+        [expectation], in_pieces(release.scratch, *(table.slice(start, 500) for start in range(0, 2000, 500)))
+    )
     (whole,) = evaluate(chunked.schema.frame(chunked.schema.typed(table, table.column_names)), [expectation])
     assert outcome.passed == whole.success == passes
 
 
 def test_what_cannot_be_evaluated_exactly_is_refused_by_name(release):
     table, median = (
-        pa.concat_tables(release.source.batches()),
+        pa.concat_tables(release.source.whole().batches()),
         rule("column_median_to_be_between", column="price", min_value=0),
     )
     with pytest.raises(TabularMarkError, match='expect_column_median_to_be_between on "price" needs its whole column'):
-        validator(release, whole_bytes=5000).check([median], lambda: [table[:1000], table[1000:]])
+        validator(release, whole_bytes=5000).check([median], in_pieces(release.scratch, table[:1000], table[1000:]))
 
 
 def test_expectations_on_distinct_values_need_room_for_those_alone(release):
-    table, small = pa.concat_tables(release.source.batches()), validator(release, chunk_bytes=5000, whole_bytes=5000)
+    table, small = (
+        pa.concat_tables(release.source.whole().batches()),
+        validator(release, chunk_bytes=5000, whole_bytes=5000),
+    )
 
     def count(column):
         rules = [rule("column_unique_value_count_to_be_between", column=column, min_value=2)]
-        return small.check(rules, lambda: [table[:1000], table[1000:]])[0]
+        return small.check(rules, in_pieces(release.scratch, table[:1000], table[1000:]))[0]
 
     assert count("kind").passed
     with pytest.raises(TabularMarkError, match='on "serial" needs its column\'s distinct values'):
@@ -102,7 +106,7 @@ def test_expectations_on_distinct_values_need_room_for_those_alone(release):
 
 def test_an_unknown_expectation_is_named(release):
     with pytest.raises(TabularMarkError, match="expect_magic"):
-        validator(release).check([rule("magic", column="price")], release.source.batches)
+        validator(release).check([rule("magic", column="price")], release.source.pieces)
 
 
 def test_marks_that_would_break_the_suite_never_enter_the_pool(release):
@@ -120,10 +124,14 @@ def test_marks_that_would_break_the_suite_never_enter_the_pool(release):
     guard = Guard(validator(release), release.source, rules, {"price", "serial", "area_m2"})
 
     def failures(pool):
-        table = apply_edits(pa.concat_tables(release.source.batches()), pool.edits(), {})
-        return [outcome for outcome in guard.validator.check(rules[:2], lambda: [table]) if not outcome.passed]
+        table = apply_edits(pa.concat_tables(release.source.whole().batches()), pool.edits(), {})
+        return [
+            outcome
+            for outcome in guard.validator.check(rules[:2], in_pieces(release.scratch, table))
+            if not outcome.passed
+        ]
 
-    guarded = choose_pool(release.survey, release.rows(), release.plan, KEY, veto=guard.veto)
+    guarded = chosen_pool(release.survey, release.plan, release.source, suite=guard.suite)
     assert (len(failures(release.pool)), len(failures(guarded))) == (2, 0)
     assert (np.rint(guarded.marked[guarded.cell_columns == guarded.names.index("area_m2")] * 10) % 2 == 1).mean() > 0.99
 
@@ -147,5 +155,5 @@ def test_each_copy_is_checked_against_what_only_many_marks_can_break(tmp_path, f
         ),
     ]
     guard = Guard(validator(release), release.source, rules, set(release.plan.limits))
-    assert guard.check_copy(release.pool.edits().where(chosen)) == []
-    assert len(guard.check_copy(release.pool.edits().where(~chosen))) == 2
+    assert guard.check_copy(0, lambda: release.pool.edits(chosen)) == []
+    assert len(guard.check_copy(0, lambda: release.pool.edits(~chosen))) == 2

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.stored import container, record
-from tabularmark_core.stored.record import Record, store
+from tabularmark_core.stored import container, writing
+from tabularmark_core.stored.reading import StoredPool
+from tabularmark_core.stored.record import Record
 from tabularmark_core.stored.segments import Kind, pack_rows, unpack_rows
 from tabularmark_core.tracing.history import History
-from tests.support.tables import MARKS, large_trial, pool_of, sales
+from tests.support.tables import MARKS, large_trial, pool_of, sales, stored
 
 
 def edits_of(pool):
@@ -16,23 +17,23 @@ def edits_of(pool):
 
 
 def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monkeypatch):
-    monkeypatch.setattr(record, "SEGMENT_CELLS", 3000)
+    monkeypatch.setattr(writing, "SEGMENT_CELLS", 3000)
     frame, marks = sales(6000), {**MARKS, "kind": "category"}
     updated = frame.assign(price=frame["price"].mask(frame.index % 50 == 0, 500_000))
     frames = [frame[:5000], frame[:5050], frame[2500:].sample(frac=1, random_state=0), updated, updated.assign(floor=1)]
     vault, records, pools, added, previous = {}, [], [], [], None
     for rows in frames:
-        pools.append(pool_of(rows, marks, previous and previous[1], row_id="sale_id"))
-        addition = store(pools[-1], previous)
-        vault |= addition.segments
-        records.append(Record.from_bytes(addition.record.to_bytes()))
-        previous = records[-1], records[-1].pool(vault)
-        added.append(sum(map(len, addition.segments.values())))
+        pools.append(pool_of(rows, marks, previous and previous.whole(), row_id="sale_id"))
+        written, segments = stored(pools[-1], previous)
+        vault |= segments
+        records.append(Record.from_bytes(written.record.to_bytes()))
+        previous = StoredPool(records[-1], vault.__getitem__)
+        added.append(sum(map(len, segments.values())))
         assert max(records[-1].row_segments.values()) <= 300
 
     history = History(records, vault)
-    for release, (stored, pool) in enumerate(zip(records, pools, strict=True)):
-        read = stored.pool(vault)
+    for release, (record, pool) in enumerate(zip(records, pools, strict=True)):
+        read = StoredPool(record, vault.__getitem__).whole()
         assert edits_of(read) == edits_of(pool) and set(read.versions()) == set(pool.versions())
         assert set(history.kept.identities[history.rows_of(release), 0]) == set(pool.identities[:, 0])
     assert added[1] < added[0] / 20
@@ -50,4 +51,4 @@ def test_a_later_format_or_another_kind_of_mark_is_refused_and_never_misread(mon
 
 def test_secrets_show_nothing_when_printed():
     pool = large_trial().pool
-    assert not any("array" in repr(secret) for secret in (pool, store(pool), store(pool).record))
+    assert not any("array" in repr(secret) for secret in (pool, pool.placed, stored(pool)[0], stored(pool)[0].record))

@@ -1,23 +1,24 @@
 """From the rows that a publisher supplies to the decoys of one release."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, lookup
-from tabularmark_core.marking.decoys.placing import lots_of, place
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup
+from tabularmark_core.marking.decoys.placing import PLACING, lots_of, place
 from tabularmark_core.marking.decoys.spelling import conspicuous, like_the_source, listed
-from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.survey import Survey, row_identities
+from tabularmark_core.marking.identity import Identifier
+from tabularmark_core.marking.pool import Earlier
+from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import as_text, examples
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import Piece, Source
 
 _NEIGHBOURS = 20_000
 _FEWEST_TO_BE_UNIQUE = 100
@@ -36,10 +37,16 @@ class Decoys:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def _where(self, kept: Bools) -> "Decoys":
+        return Decoys(self.texts.filter(kept), *(getattr(self, part.name)[kept] for part in fields(self)[1:]))
+
+    def within(self, rows: range) -> "Decoys":
+        """Those that stand below these rows, or at the top if the source's first is among them."""
+        return self._where((self.places.clip(0) >= rows.start) & (self.places.clip(0) < rows.stop))
+
     def thinned(self, share: float) -> "Decoys":
         """To go with a sample of the source."""
-        kept = keyed.fraction(self.identities) < share
-        return Decoys(self.texts.filter(kept), *(getattr(self, part.name)[kept] for part in fields(self)[1:]))
+        return self._where(keyed.fraction(self.identities) < share)
 
 
 def _naming_columns(survey: Survey, rows: pa.Table) -> Iterator[int]:
@@ -56,30 +63,37 @@ def _repeats(values: np.typing.NDArray[np.generic]) -> Bools:
     return np.asarray(lookup(values, values) != np.arange(len(values)))
 
 
+def _met_in(identifier: Identifier, ids: Hashes, names: Mapping[int, pa.Array], piece: Piece) -> Bools:
+    """A row that says which decoys' identities the piece has, and one for their `names` in each of those columns."""
+    met = np.zeros((1 + len(names), len(ids)), bool)
+    for texts, batch in identifier.with_texts(piece):
+        met[0] |= np.isin(ids, batch.identities[:, 0])
+        for row, (at, theirs) in zip(met[1:], names.items(), strict=True):
+            row |= np.asarray(pc.is_in(theirs, folded(pc.utf8_trim_whitespace(as_text(texts.column(at))))))
+    return met
+
+
 class Candidates:
     """Supplied rows, spelled like the source's and compared with them."""
 
-    def __init__(self, supplied: pa.Table, source: Source, survey: Survey, plan: Plan, key: bytes) -> None:
-        self._source, self._survey, self._plan, self._key = source, survey, plan, key
-        self._neighbours = source.take(survey.positions[:: len(survey.positions) // _NEIGHBOURS + 1])
+    def __init__(self, supplied: pa.Table, source: Source, survey: Survey, key: bytes) -> None:
+        self._source, self._survey, self._identifier = source, survey, survey.identifier(key)
+        self._neighbours = source.take(survey.positions[:: len(survey.positions) // _NEIGHBOURS + 1], survey.part_rows)
         self.texts = like_the_source(supplied, survey, self._neighbours, source.decimal)
         cells = zip(self.texts.columns, survey.types, strict=True)
         self._rows = np.column_stack([encode_column(column, kind.reading) for column, kind in cells])
-        self._identities = row_identities(key, self._rows, survey.names, plan.row_id)
+        self._identities = self._identifier.identities(self._rows)
         self.clashes = {what: clash for what, clash in self._clashes() if clash.any()}
 
     def _clashes(self) -> Iterator[tuple[str, Bools]]:
-        ids = self._identities[:, 0]
-        clash = _repeats(ids)
-        for batch in self._survey.all_rows(self._source, self._key, self._plan):
-            clash |= np.isin(ids, batch.identities[:, 0])
-        yield f'"{self._plan.row_id}"' if self._plan.row_id else "cells", clash
-        for at in _naming_columns(self._survey, self._neighbours):
-            theirs = as_text(folded(self.texts.column(at))).fill_null("")
-            shared = _repeats(np.asarray(theirs.dictionary_encode().indices))
-            for rows in self._source.batches():
-                shared |= np.asarray(pc.is_in(theirs, folded(pc.utf8_trim_whitespace(as_text(rows.column(at))))))
-            yield f'"{self._survey.names[at]}"', shared & ~clash & ~np.isnan(self._rows[:, at])
+        ids, survey = self._identities[:, 0], self._survey
+        naming = _naming_columns(survey, self._neighbours)
+        names = {at: as_text(folded(self.texts.column(at))).fill_null("") for at in naming}
+        met = reduce(np.logical_or, self._source.pieces.each(PLACING, partial(_met_in, self._identifier, ids, names)))
+        yield f'"{survey.row_id}"' if survey.row_id else "cells", (clash := met[0] | _repeats(ids))
+        for is_real, (at, theirs) in zip(met[1:], names.items(), strict=True):
+            shared = is_real | _repeats(np.asarray(theirs.dictionary_encode().indices))
+            yield f'"{survey.names[at]}"', shared & ~clash & ~np.isnan(self._rows[:, at])
 
     def clash_sentences(self) -> list[str]:
         return [
@@ -90,14 +104,15 @@ class Candidates:
     def warnings(self) -> Iterator[str]:
         return conspicuous(self.texts, self._neighbours)
 
-    def placed(self, previous: Pool | None) -> Decoys:
+    def placed(self, previous: Earlier | None) -> Decoys:
         """Without those that clash."""
         fit = np.flatnonzero(~np.any([np.zeros(len(self._rows), bool), *self.clashes.values()], axis=0))
         texts, rows, identities = self.texts.take(fit), self._rows[fit], self._identities[fit]
         lots = lots_of(identities)
         if previous:
-            planted = previous.row_marks[previous.row_marks.is_planted]
-            at = lookup(previous.identities[planted.rows, 0], identities[:, 0])
+            kept = previous.rows_with(identities)[0]
+            planted = kept.row_marks[kept.row_marks.is_planted]
+            at = lookup(kept.identities[planted.rows, 0], identities[:, 0])
             lots[at >= 0] = planted.lots[at[at >= 0]]
-        places, lots, order = place(self._source, self._survey, self._key, self._plan.row_id, (texts, rows), lots)
+        places, lots, order = place(self._source, self._survey, self._identifier, (texts, rows), lots)
         return Decoys(texts.take(order), rows[order], identities[order], places[order], lots[order])

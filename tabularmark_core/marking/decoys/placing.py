@@ -6,6 +6,7 @@ rows come and go, and comparing two releases does not show it.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,12 +15,14 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
-from tabularmark_core.marking.survey import Survey, row_identities
+from tabularmark_core.marking.identity import Identifier
+from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
+from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import as_text
-from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.source import Piece, Source
 
+PLACING = "Placing decoys"
 _MOST_KEYS = 6
 _OUT_OF_ORDER = 0.03  # steps against the order for each along it; spreadsheets sort accents in ways of their own
 _FEWEST_STEPS = 10  # along the order, unless the values stand in runs
@@ -66,7 +69,7 @@ def _orders(survey: Survey, texts: pa.Table, cells: Floats, tied: Bools) -> Iter
 
 def _sort_keys(source: Source, survey: Survey) -> list[_Key]:
     """The coarsest first. Any rows of a sorted table are sorted, so the first ones and the sample's will do."""
-    texts = source.take(np.union1d(np.arange(len(survey.head)), survey.positions))
+    texts = source.take(np.union1d(np.arange(len(survey.head)), survey.positions), survey.part_rows)
     cells = np.column_stack(
         [encode_column(c, kind.reading) for c, kind in zip(texts.columns, survey.types, strict=True)]
     )
@@ -110,18 +113,29 @@ def lots_of(identities: Blocks) -> Floats:
     return keyed.fraction(identities[:, ::-1])
 
 
+def _nearest(keys: Sequence[_Key], rows: pa.Table, decoys: pa.Table) -> pa.Table:
+    """The rows that any of the decoys could stand beside."""
+    found = np.unique([_beside(keys, rows, decoys, "lot")[0], *_beside(keys, rows, decoys, "place")])
+    return rows.take(found[found >= 0])
+
+
+def _nearest_in(identifier: Identifier, keys: Sequence[_Key], decoys: pa.Table, piece: Piece, first: int) -> pa.Table:
+    near = [decoys.schema.empty_table()]
+    for texts, batch in identifier.with_texts(piece, first):
+        rows = _keyed(keys, texts, batch.rows, lots_of(batch.identities), batch.places.astype(np.float64))
+        near.append(_nearest(keys, rows, decoys))
+    return _nearest(keys, pa.concat_tables(near), decoys)
+
+
 def place(
-    source: Source, survey: Survey, key: bytes, row_id: str | None, decoys: tuple[pa.Table, Floats], lots: Floats
+    source: Source, survey: Survey, identifier: Identifier, decoys: tuple[pa.Table, Floats], lots: Floats
 ) -> tuple[Ints, Floats, Ints]:
     """For each decoy the row above it, or -1, and the lot that finds that row again. Then the decoys in order."""
-    keys, first, near = _sort_keys(source, survey), 0, list[pa.Table]()
+    keys, firsts = _sort_keys(source, survey), [(span.start,) for span in source.spans(survey.part_rows)]
     wanted = _keyed(keys, *decoys, lots, np.full(len(lots), np.inf))
-    for texts, _, cells in encoded_batches(source):
-        own_lots = lots_of(row_identities(key, cells, survey.names, row_id))
-        rows = _keyed(keys, texts, cells, own_lots, first + np.arange(len(cells), dtype=np.float64))
-        found = np.unique([_beside(keys, rows, wanted, "lot")[0], *_beside(keys, rows, wanted, "place")])
-        near, first = [*near, rows.take(found[found >= 0])], first + len(cells)
-    rows = pa.concat_tables(near)
+    rows = wanted.schema.empty_table()
+    for near in source.pieces.each(PLACING, partial(_nearest_in, identifier, keys, wanted), firsts):
+        rows = _nearest(keys, pa.concat_tables([rows, near]), wanted)
     places, by_lot = rows["place"].to_numpy().astype(np.int64), _beside(keys, rows, wanted, "lot")[0]
     before, after = _beside(keys, rows, wanted, "place")
     is_among_equals = _keys_shared(keys, rows, by_lot, wanted) == len(keys)

@@ -52,14 +52,31 @@ class EntityCount:
     def add(self, columns: Columns) -> "EntityCount":
         rows, entities = self._rule.entities(columns)
         values, kept = columns[self._rule.column][rows] + 0.0, self._is_kept(entities)
-        self._parts.append(pa.table({"entity": entities[kept], "value": values[kept], "rows": np.ones(kept.sum())}))
+        self._hold(pa.table({"entity": entities[kept], "value": values[kept], "rows": np.ones(kept.sum())}))
+        return self
+
+    def merge(self, other: "EntityCount") -> None:
+        if other._halvings > self._halvings:
+            self._halvings = other._halvings
+            self._parts = list(map(self._thinned, self._parts))
+        for part in other._parts:
+            self._hold(self._thinned(part))
+
+    def _thinned(self, pairs: pa.Table) -> pa.Table:
+        return pairs.filter(self._is_kept(pairs["entity"].to_numpy()))
+
+    def _hold(self, pairs: pa.Table) -> None:
+        self._parts.append(pairs)
         if sum(part.num_rows for part in self._parts) > 2 * _MOST_PAIRS:
+            self.compact()
+
+    def compact(self) -> None:
+        if self._parts:
             pairs = self._pairs()
             while pairs.num_rows > _MOST_PAIRS and self._halvings < 40:
                 self._halvings += 1
-                pairs = pairs.filter(self._is_kept(pairs["entity"].to_numpy()))
+                pairs = self._thinned(pairs)
             self._parts = [pairs]
-        return self
 
     def _pairs(self) -> pa.Table:
         grouped = pa.concat_tables(self._parts).group_by(["entity", "value"], use_threads=False)

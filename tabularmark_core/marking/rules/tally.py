@@ -51,6 +51,16 @@ class Tallies:
                 gaps = rule.gaps(columns)
                 self._counts[rule] += (gaps >= 0).sum(), (~np.isnan(gaps)).sum()
 
+    def compact(self) -> None:
+        for count in self._entities.values():
+            count.compact()
+
+    def merge(self, other: "Tallies") -> None:
+        for rule, counts in other._counts.items():
+            self._counts[rule] += counts
+        for rule, count in other._entities.items():
+            self._entities[rule].merge(count)
+
     def _fit(self, rule: Formula, columns: Columns) -> FittedFormula:
         if rule not in self._fitted:
             some = {name: columns[name][evenly(len(columns[name]), _ROWS_TO_FIT)] for name in rule.columns}

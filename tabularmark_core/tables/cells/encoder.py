@@ -1,6 +1,6 @@
 """Turns columns into the doubles that `values` defines. Its short cuts must give what the long way gives."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats, evenly
-from tabularmark_core.parallel import in_order
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import parse_numbers
@@ -86,25 +86,27 @@ def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
     return _ColumnEncoder(reading).encode(column)
 
 
-def _opening(batches: Iterator[pa.Table]) -> list[pa.Table]:
-    """One batch, or more where the first parts of a table are too small to judge it by."""
+def opening(batches: Iterable[pa.Table]) -> list[pa.Table]:
+    """One batch with rows, or more where the first parts of a table are too small to judge it by."""
     taken, size = [], 0
-    for batch in batches:
+    for batch in (batch for batch in batches if batch.num_rows):
         taken.append(batch)
         if (size := size + batch.nbytes) >= _OPENING_BYTES:
             break
     return taken
 
 
-def encoded_batches(table: Table) -> Iterator[tuple[pa.Table, list[Reading], Floats]]:
-    """Each batch with its cells. The first rows settle how the columns are read."""
+def encoded_batches(
+    table: Table, readings: Sequence[Reading] = ()
+) -> Iterator[tuple[pa.Table, Sequence[Reading], Floats]]:
+    """Each batch with its cells. Without `readings`, the first rows settle how the columns are read."""
     batches = (batch for batch in table.batches() if batch.num_rows)
-    if not (first := _opening(batches)):
+    if not (first := opening(batches)):
         return
-    readings = infer_readings(pa.concat_tables(first), table.decimal)
+    readings = readings or infer_readings(pa.concat_tables(first), table.decimal)
     encoders = [_ColumnEncoder(reading) for reading in readings]
 
-    def encode(batch: pa.Table) -> tuple[pa.Table, list[Reading], Floats]:
+    def encode(batch: pa.Table) -> tuple[pa.Table, Sequence[Reading], Floats]:
         rows = np.empty((batch.num_rows, batch.num_columns), order="F")
         for index, encoder in enumerate(encoders):
             rows[:, index] = encoder.encode(batch.column(index))

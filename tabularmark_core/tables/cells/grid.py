@@ -8,10 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.running.threads import in_order
 
 _SAMPLE_CELLS = 4_000_000
 _FEWEST_SAMPLE_ROWS = 20_000
 _PIECE_ROWS = 60_000
+
+Found = tuple[Ints, Ints, Floats]  # the numbers of rows, and two facts of each
+
+
+def most_sample_rows(width: int) -> int:
+    """As many as can be held in memory and searched again and again."""
+    return max(_SAMPLE_CELLS // width, _FEWEST_SAMPLE_ROWS)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +41,15 @@ class Grid:
             cells = np.asarray(np.load(piece, mmap_mode="r", allow_pickle=False)) if isinstance(piece, Path) else piece
             yield first, cells
             first += len(cells)
+
+    def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
+        """What `find` finds in each piece, with the rows numbered through the table."""
+
+        def in_chunk(chunk: tuple[int, Floats]) -> Found:
+            found = find(chunk[1])
+            return found[0] + chunk[0], *found[1:]
+
+        return in_order(in_chunk, self.chunks())
 
     def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
         """These rows, in this order."""
@@ -58,5 +75,4 @@ class Grid:
 
     @property
     def sample_rows(self) -> int:
-        """As many as can be held in memory and searched again and again."""
-        return min(max(_SAMPLE_CELLS // len(self.names), _FEWEST_SAMPLE_ROWS), self.rows)
+        return min(most_sample_rows(len(self.names)), self.rows)

@@ -24,7 +24,7 @@ from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.parquet.recount import recounted
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
-from tabularmark_core.tables.source import Part
+from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.text import scratch_file
 
 Tables = Iterator[pa.Table]

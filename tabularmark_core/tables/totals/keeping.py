@@ -80,7 +80,8 @@ class _Following:
 
 def _before_and_after(file: Table, edits: Edits, columns: Sequence[int]) -> tuple[Floats, Floats]:
     """A row for each edit, with these columns."""
-    before, first, readings = np.empty((len(edits), len(columns))), 0, list[Reading]()
+    before, first = np.empty((len(edits), len(columns))), 0
+    readings: Sequence[Reading] = ()
     for _, readings, cells in encoded_batches(file):  # noqa: B007
         inside = np.flatnonzero((edits.rows >= first) & (edits.rows < first + len(cells)))
         before[inside] = cells[edits.rows[inside] - first][:, columns]

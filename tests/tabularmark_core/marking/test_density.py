@@ -9,7 +9,7 @@ import pytest
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking import survey
 from tabularmark_core.marking.drift import density_warning
-from tests.support.tables import marks_of, pool_of, sales
+from tests.support.tables import marks_of, pool_of, sales, stored
 
 FEW = {"colluders": 1}  # so that the density, and not the floor, sets the pool's size
 
@@ -60,7 +60,9 @@ def test_growth_moves_no_mark_and_adds_none_to_old_rows(options):
     for before, rows in [(0, 1500), (1500, 9000), (9000, 9100), (9100, 30_000)]:
         previous, pool = pool, pool_of(table()[:rows], marks, pool, **options)
         if previous:
-            assert marks_of(previous) <= marks_of(pool) and density_warning(previous, pool) is None
+            assert (
+                marks_of(previous) <= marks_of(pool) and density_warning(stored(previous)[0], stored(pool)[0]) is None
+            )
             assert np.array_equal(pool.edits().rows[pool.edits().rows < before], previous.edits().rows)
 
 
@@ -68,7 +70,7 @@ def test_a_smaller_trace_from_adds_marks_keeps_the_old_ones_and_warns():
     first = pool_of(table(), **FEW)
     denser = pool_of(table(), previous=first, trace_from=500, **FEW)
     assert marks_of(first) < marks_of(denser) and len(denser) == pytest.approx(2 * len(first), rel=0.1)
-    assert "more densely" in density_warning(first, denser)
+    assert "more densely" in density_warning(stored(first)[0], stored(denser)[0])
 
 
 def test_earlier_marks_give_way_to_a_tighter_limit_and_to_a_column_that_is_no_longer_marked():

@@ -6,7 +6,7 @@ import pytest
 
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.drift import identity_warning
-from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, survey_of
+from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, stored, survey_of
 
 
 def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_grid():
@@ -61,7 +61,9 @@ def test_marks_stay_put_as_a_table_grows_and_is_updated():
 def warning_after(first, second, **options):
     previous = pool_of(first, **options)
     return identity_warning(
-        previous, pool_of(second, MARKS, previous, **options), survey_of(second, plan_of(**options))
+        stored(previous)[0],
+        stored(pool_of(second, MARKS, previous, **options))[0],
+        survey_of(second, plan_of(**options)),
     )
 
 

@@ -9,12 +9,13 @@ import pytest
 
 from tabularmark_core import keyed
 from tabularmark_core.assessment.trial import MemoryDataset
-from tabularmark_core.stored.record import Record, store
+from tabularmark_core.stored.reading import StoredPool
+from tabularmark_core.stored.record import Record
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import trace_table
-from tests.support.tables import SEEDS, Released, accused, as_text, contacts
+from tests.support.tables import SEEDS, Released, accused, as_text, contacts, stored
 
 PEOPLE, DECOYS = contacts(20_000).replace("Clerk", "Straßenwärter"), contacts(600, seed=1).replace("Clerk", "Owner")
 GUILTY = ["buyer-1", "buyer-2", "buyer-3"]
@@ -111,12 +112,12 @@ def test_row_marks_mix_with_cell_marks_and_join_an_older_release(tmp_path):
 def test_a_pool_with_row_marks_is_stored_whole_and_shared_with_the_next_release(tmp_path):
     first = released(tmp_path, PEOPLE.head(5000), withhold=0.02, decoys=DECOYS)
     later = released(tmp_path, PEOPLE.head(5050), name="later.csv", previous=first, withhold=0.02, decoys=DECOYS)
-    one = store(first.pool)
-    two = store(later.pool, (one.record, one.record.pool(one.segments)))
-    read = Record.from_bytes(two.record.to_bytes()).pool({**one.segments, **two.segments})
+    one, its_segments = stored(first.pool)
+    two, added = stored(later.pool, one)
+    read = StoredPool(Record.from_bytes(two.record.to_bytes()), (its_segments | added).__getitem__).whole()
     assert all(
         np.array_equal(*parts)
         for parts in zip(vars(read.edits()).values(), vars(later.pool.edits()).values(), strict=True)
     )
     assert np.array_equal(np.sort(read.caseless, axis=0), np.sort(later.pool.caseless, axis=0))
-    assert sum(map(len, two.segments.values())) < sum(map(len, one.segments.values())) / 10
+    assert sum(map(len, added.values())) < sum(map(len, its_segments.values())) / 10

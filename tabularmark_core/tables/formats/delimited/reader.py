@@ -12,7 +12,7 @@ import pyarrow.csv
 
 from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.parallel import THREADS, in_order
+from tabularmark_core.running.threads import THREADS, in_order
 from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, text_table
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text

@@ -109,7 +109,7 @@ def test_a_ragged_source_is_refused_with_its_line_and_the_setting(tmp_path):
     lines[500] += ",stray"
     (tmp_path / "a.csv").write_text("\n".join(lines))
     with pytest.raises(UnreadableError, match=r"line 501 has 11 field.*read\.ragged"):
-        list(Source.open(tmp_path / "a.csv", tmp_path).batches())
+        list(Source.open(tmp_path / "a.csv", tmp_path).whole().batches())
     assert lines[500].encode() in Released(tmp_path / "a.csv", options=ReadOptions(ragged="keep")).copy()
 
 
@@ -123,4 +123,4 @@ def test_a_comma_that_could_be_either_is_refused_until_a_setting_settles_it(tmp_
 
 def test_a_last_quote_that_never_closes_is_text_and_so_never_marked(tmp_path):
     (tmp_path / "a").write_bytes(b',1,"a\xff\xff\xff\xff\xff\n# f"0\r\n\xca,g\x81,"7\r\n')
-    assert list(Source.open(tmp_path / "a", tmp_path).batches())[-1].column(2)[-1].as_py() == '"7'
+    assert list(Source.open(tmp_path / "a", tmp_path).whole().batches())[-1].column(2)[-1].as_py() == '"7'

@@ -73,7 +73,7 @@ def unload(path, writer, items, header=True):
 
 def items_of(path, **options):
     source = Source.open(path, path.parent, ReadOptions(**options))
-    return pa.concat_tables(source.batches()).column(1).to_pylist()
+    return pa.concat_tables(source.whole().batches()).column(1).to_pylist()
 
 
 @pytest.mark.parametrize("writer", WRITERS)

@@ -118,7 +118,7 @@ def test_subtotals_and_their_grand_total_stay_true_in_every_format(tmp_path, for
 
 def count(tmp_path, rows, *last, **options):
     (tmp_path / "a").write_text("\n".join(["id|item|price|stock", *map("|".join, rows), *last]) + "\n")
-    return sum(map(len, Source.open(tmp_path / "a", tmp_path, ReadOptions(**options)).batches()))
+    return sum(map(len, Source.open(tmp_path / "a", tmp_path, ReadOptions(**options)).whole().batches()))
 
 
 @pytest.mark.parametrize("last", ["900|Total|12.50|7", "900|Total Energies||", "900|item 1|9999999.00|7", "900|||"])

@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from tabularmark_core.parallel import in_order
+from tabularmark_core.running.threads import in_order
 
 
 def test_results_keep_their_order_when_later_work_ends_first():

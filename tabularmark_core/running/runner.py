@@ -1,0 +1,170 @@
+"""Runs the jobs of a stage. This runner has this machine's threads; `tabularmark.cluster` has one with Dask's workers.
+
+A stage is one `work`, which is called with each item and an empty folder. Both may be pickled and sent to another
+machine, so they hold what the work needs and nothing else.
+"""
+
+import tempfile
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+from tabularmark_core import keyed
+from tabularmark_core.running.spool import Shelf, Spool
+from tabularmark_core.running.threads import THREADS
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Part = TypeVar("Part")
+
+Work: TypeAlias = Callable[[Item, Path], Result]
+Progress: TypeAlias = Callable[[str, int, int], None]  # a stage, and how many of its jobs are done, of how many
+
+
+class Crew(Protocol):
+    """Those who do one stage's work."""
+
+    @property
+    def size(self) -> int:
+        """How many jobs to have under way."""
+
+    def start(self, item: Any) -> Any:
+        """A future."""
+
+    def first_ended(self, futures: Sequence[Any]) -> Any: ...
+
+    def result(self, future: Any) -> Any: ...
+
+    def close(self) -> None: ...
+
+
+class _Threads:
+    def __init__(self, work: Work[Any, Any], scratch: Path, threads: int) -> None:
+        """Without threads the caller does the work, and Ctrl-C stops it at once."""
+        self._work, self._scratch, self.size = work, scratch, threads + 1
+        self._pool = ThreadPoolExecutor(threads) if threads else None
+
+    def _run(self, item: Any) -> Any:
+        with tempfile.TemporaryDirectory(dir=self._scratch) as folder:
+            return self._work(item, Path(folder))
+
+    def start(self, item: Any) -> Future[Any]:
+        if self._pool:
+            return self._pool.submit(self._run, item)
+        (done := Future[Any]()).set_result(self._run(item))
+        return done
+
+    def first_ended(self, futures: Sequence[Future[Any]]) -> Future[Any]:
+        ended = wait(futures, return_when=FIRST_COMPLETED).done
+        return next(future for future in futures if future in ended)
+
+    def result(self, future: Future[Any]) -> Any:
+        return future.result()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+
+class Runner:
+    is_remote = False  # then a job cannot open the files in `scratch`
+
+    def __init__(self, scratch: Path, progress: Progress | None = None, journal: Spool | None = None) -> None:
+        """Results in the `journal` outlast this process."""
+        self.scratch, self.progress, self._journal = scratch, progress or (lambda *_: None), journal
+        self._inputs: str | None = None
+
+    def shelf(self) -> Shelf:
+        """An empty one."""
+        return Spool(self.scratch / uuid.uuid4().hex, keyed.new_secret())
+
+    def resume(self, inputs: str | None) -> None:
+        """Names all that the next stages' results depend on. With None, they are not kept."""
+        self._inputs = inputs
+
+    def finished(self, stage: str) -> Shelf | None:
+        """The stage's results from runs with the same inputs, if any are kept."""
+        return (self._journal / stage).only(self._inputs) if self._journal and self._inputs else None
+
+    def _crew(self, stage: str, work: Work[Any, Any], threads: int) -> Crew:
+        return _Threads(work, self.scratch, threads)
+
+    def map(
+        self, stage: str, work: Work[Item, Result], items: Iterable[Item], count: int, keep: Shelf | None = None
+    ) -> Iterator[Result]:
+        """In order, with only a few items taken ahead. Results go in `keep` by number, and none there is made again."""
+        with closing(self._crew(stage, work, THREADS if count > 1 else 0)) as crew:
+            under_way: dict[int, Any] = {}
+
+            def collect() -> Any:
+                future = under_way.pop(number := next(iter(under_way)))
+                result = keep[number] if keep is not None and future is None else crew.result(future)
+                if keep is not None and future is not None:
+                    keep[number] = result
+                self.progress(stage, number + 1, count)
+                return result
+
+            self.progress(stage, 0, count)
+            for number, item in enumerate(items):
+                under_way[number] = None if keep is not None and number in keep else crew.start(item)
+                while len(under_way) >= crew.size:
+                    yield collect()
+            while under_way:
+                yield collect()
+
+    def run(self, stage: str, work: Work[Item, Result], item: Item) -> Result:
+        (result,) = self.map(stage, work, [item], 1)
+        return result
+
+    def as_they_end(
+        self, stage: str, work: Work[Item, Result], items: Iterable[Item], threads: int
+    ) -> Iterator[Result]:
+        """For jobs that wait on a store, where a slow one must not hold up the rest. The caller reports progress."""
+        with closing(self._crew(stage, work, threads)) as crew:
+            under_way: list[Any] = []
+
+            def collect() -> Any:
+                under_way.remove(future := crew.first_ended(under_way))
+                return crew.result(future)
+
+            for item in items:
+                under_way.append(crew.start(item))
+                while len(under_way) >= crew.size:
+                    yield collect()
+            while under_way:
+                yield collect()
+
+    def shuffle(
+        self,
+        stage: str,
+        spread: Work[Item, Iterable[tuple[int, Part]]],
+        items: Sequence[Item],
+        work: Callable[[list[Part]], Result],
+        groups: int,
+    ) -> list[Result]:
+        """`spread` cuts each item into parts, and says each one's group. `work` then gets all the parts of a group."""
+        shelf, by_group = self.shelf(), defaultdict[int, list[str]](list)
+
+        def put_away(item: Item, scratch: Path) -> None:
+            for group, part in spread(item, scratch):
+                shelf[name := uuid.uuid4().hex] = part
+                by_group[group].append(name)
+
+        list(self.map(stage, put_away, items, len(items)))
+        results = [work([shelf[name] for name in names]) for names in by_group.values()]
+        shelf.clear()
+        return results
+
+
+class InMemory(Runner):
+    """For trials on rows that are in memory already."""
+
+    def __init__(self) -> None:
+        super().__init__(Path(tempfile.gettempdir()))
+
+    def shelf(self) -> Shelf:
+        return {}

@@ -1,0 +1,140 @@
+"""A suspect that is a folder of parts, and stays with the runner's workers. Only a sample and the matches come here."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats, Ints, lookup
+from tabularmark_core.errors import LimitError, UnreadableError
+from tabularmark_core.running import pieces
+from tabularmark_core.running.pieces import Openable, Pieces, runs_of
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spool import Series
+from tabularmark_core.tables.cells.grid import Found, Grid, most_sample_rows
+from tabularmark_core.tables.decode import Suspect, first_notes, reason_of
+from tabularmark_core.tables.suspect import read_suspect
+
+Names = tuple[str, ...]
+
+_SPARE = 2  # times its share of the sample that a piece sends, as its size says only roughly how many rows it has
+
+
+class SuspectFile(Openable[Path], Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+@dataclass(frozen=True, repr=False)
+class _Files:
+    name: str
+    files: Sequence[SuspectFile]
+    caseless: bool
+
+    def open(self, scratch: Path) -> Suspect | UnreadableError:
+        """They are decoded as any suspect is, in a limited process. Unreadable ones do not cost the others."""
+        try:
+            return read_suspect([file.open(scratch) for file in self.files], self.name, scratch, self.caseless)
+        except LimitError:
+            raise
+        except UnreadableError as error:
+            return error
+
+
+def _glance(suspect: Suspect | UnreadableError, share: float) -> Suspect | UnreadableError:
+    """Each table with its count of rows, and only some of them, in random order."""
+    if isinstance(suspect, UnreadableError):
+        return suspect
+
+    def sample(table: Grid) -> Grid:
+        count = min(math.ceil(_SPARE * share * most_sample_rows(len(table.names))), table.rows)
+        return Grid(table.names, table.rows, [table.take(np.random.default_rng(0).choice(table.rows, count, False))])
+
+    return replace(suspect, tables=list(map(sample, suspect.tables)))
+
+
+def _search(
+    names: Names, find: Callable[[Floats], Found], suspect: Suspect | UnreadableError
+) -> tuple[list[Found], Ints, Floats]:
+    """What `find` finds, and those rows' numbers and cells."""
+    assert isinstance(suspect, Suspect)
+    table = next(table for table in suspect.tables if tuple(table.names) == names)
+    found = list(table.search(find))
+    numbers = np.unique(np.concatenate([own[0] for own in found]))
+    return found, numbers, table.take(numbers)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _SpreadGrid(Grid):
+    holders: Pieces[Suspect | UnreadableError]
+    firsts: Sequence[int]  # the number of each one's first row
+    sample: Floats  # in random order
+    matches: list[Series[tuple[Ints, Floats]]] = field(default_factory=list)
+
+    def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
+        self.matches.append(matches := Series[tuple[Ints, Floats]](self.holders.runner.shelf()))
+        results = self.holders.each("Matching the suspect's rows", partial(_search, tuple(self.names), find))
+        for (found, numbers, cells), first in zip(results, self.firsts, strict=True):
+            matches.append((numbers + first, cells))
+            yield from ((own[0] + first, *own[1:]) for own in found)
+
+    def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
+        """Of rows that a search has found."""
+        columns = range(len(self.names)) if columns is None else columns
+        taken = np.full((len(numbers), len(columns)), np.nan)
+        for known, cells in (piece for matches in self.matches for piece in matches):
+            at = lookup(known, numbers)
+            taken[at >= 0] = cells[:, columns][at[at >= 0]]
+        return taken
+
+    def pick(self, most: int) -> Floats:
+        return np.asfortranarray(self.sample[:most])
+
+    @property
+    def sample_rows(self) -> int:
+        return len(self.sample)
+
+
+def _joined(runner: Runner, parts: Sequence[tuple[_Files, Grid]]) -> Grid:
+    """The sample has the same share of every piece's rows."""
+    names, counts = parts[0][1].names, [table.rows for _, table in parts]
+    samples = [next(table.chunks())[1] for _, table in parts]
+    share = min(len(sample) / count for sample, count in zip(samples, counts, strict=True))
+    sample = np.concatenate([own[: math.ceil(share * count)] for own, count in zip(samples, counts, strict=True)])
+    sample = sample[np.random.default_rng(0).permutation(len(sample))[: most_sample_rows(len(names))]]
+    holders, firsts = Pieces(runner, [files for files, _ in parts]), np.cumsum([0, *counts[:-1]]).tolist()
+    return _SpreadGrid(names, sum(counts), (), holders=holders, firsts=firsts, sample=sample)
+
+
+def _read(files: Sequence[SuspectFile], name: str, runner: Runner, caseless: bool) -> Suspect:
+    runs = [
+        _Files(name, [files[at] for at in run], caseless)
+        for run in runs_of([f.size for f in files], pieces.PIECE_BYTES)
+    ]
+    whole = max(sum(file.size for file in files), 1)
+    shares = [sum(file.size for file in run.files) / whole for run in runs]
+    glances = Pieces(runner, runs).each("Reading the suspect's parts", _glance, [(share,) for share in shares])
+    tables, notes = defaultdict[Names, list[tuple[_Files, Grid]]](list), defaultdict[str, float](float)
+    unread, faults = 0.0, []
+    for glance, run, share in zip(glances, runs, shares, strict=True):
+        if isinstance(glance, UnreadableError):
+            faults.append(glance)
+            glance = Suspect([], [f"skipped a file, in whole or part: {reason_of(glance, name)}"], 1)
+        for table in glance.tables:
+            tables[tuple(table.names)].append((run, table))
+        for note in glance.notes:
+            notes[note] += share * glance.unread
+        unread += share * glance.unread
+    if not tables:
+        raise faults[0]
+    return Suspect([_joined(runner, parts) for parts in tables.values()], first_notes(notes), unread, name)
+
+
+def read_large_suspect(files: Sequence[SuspectFile], name: str, runner: Runner) -> Suspect:
+    suspect = _read(files, name, runner, caseless=False)
+    return suspect.with_caseless(cache(partial(_read, files, name, runner, caseless=True)))

@@ -1,0 +1,122 @@
+"""One file of a source, read strictly."""
+
+import gzip
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, SourceFile, Table, Template, text_table
+from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
+from tabularmark_core.tables.formats.delimited.reader import Delimited
+from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
+from tabularmark_core.tables.formats.parquet.reader import Parquet
+from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
+from tabularmark_core.tables.formats.workbook import source_sheet
+from tabularmark_core.tables.text import TextFile, scratch_file
+from tabularmark_core.tables.totals.candidates import find_candidates
+from tabularmark_core.tables.totals.keeping import following_totals
+from tabularmark_core.tables.totals.proving import Totals, prove_totals
+
+_FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
+
+
+def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
+    container = container_of(path)
+    if container == "parquet":
+        return Parquet(path)
+    if container == "xlsx":
+        return source_sheet(path, scratch, options)
+    if container != "text":
+        raise UnreadableError(f"it is in {container} format. {_FORMATS}")
+    text = TextFile.open(path, scratch, options.encoding, strict=True)
+    if not is_json(text):
+        return Delimited(text, options, scratch, strict=True)
+    if not is_json_lines(text):
+        raise UnreadableError(f"it is one JSON document. {_FORMATS}")
+    return JsonLines(text, strict=True)
+
+
+class _ParsedOnce:
+    """Text is parsed once. Later passes read the cells back from a scratch file."""
+
+    def __init__(self, file: SourceFile, decimal: str | None, scratch: Path) -> None:
+        self._file, self._scratch, self.names, self.decimal = file, scratch, file.names, decimal
+        self._parsed: Path | None = None
+        self.notes: Notes = {}
+
+    def batches(self) -> Iterator[pa.Table]:
+        if self._parsed is None:
+            path = scratch_file(self._scratch)
+            with pa.ipc.new_stream(str(path), text_table([], self.names).schema) as writer:
+                for batch in self._file.batches():
+                    writer.write_table(batch.combine_chunks())
+                    yield batch
+            self._parsed = path
+        else:
+            with pa.OSFile(str(self._parsed)) as file:
+                yield from (pa.table(batch) for batch in pa.ipc.open_stream(file))
+
+
+class Part:
+    """Its rows leave out totals. `scratch` takes working files and must outlive it."""
+
+    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
+        self.name, self.size, self._options = name, path.stat().st_size, options
+        with reading(name):
+            self.gzipped = container_of(path) == "gzip"
+            if self.gzipped:
+                with gzip.open(path) as packed:
+                    path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
+            self.file = file = _open(path, scratch, options)
+        self.format: Format = file.format
+        self.names, self.decimal = file.names, options.decimal or file.decimal
+        self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
+        self.index_names = file.index_names if isinstance(file, Parquet) else []
+        self.doubt = file.layout.doubt if isinstance(file, Delimited) else None
+        self._all_rows: Table = file if isinstance(file, Parquet) else _ParsedOnce(file, self.decimal, scratch)
+
+    def open(self, scratch: Path) -> "Part":
+        """It is on this machine, and stays open from stage to stage."""
+        return self
+
+    @cached_property
+    def totals(self) -> Totals:
+        if self._options.totals is False:
+            return Totals()
+        with reading(self.name):
+            candidates = find_candidates(self._all_rows)  # this reads to the end, and so finds the margins
+            return prove_totals(self._all_rows, candidates, self.file.margins)
+
+    def batches(self) -> Iterator[pa.Table]:
+        return self.without_totals(self._all_rows.batches())
+
+    def exact_batches(self) -> Iterator[pa.Table]:
+        """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
+        file = self.file
+        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
+
+    def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        """Of batches with all the file's rows."""
+        totals, first = self.totals.rows, 0
+        with reading(self.name):
+            for batch in batches:
+                yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
+                first += batch.num_rows
+
+    def in_file_rows(self, edits: Edits) -> Edits:
+        return replace(edits, rows=self.totals.file_rows(edits.rows))
+
+    def copy_at(self, path: Path, scratch: Path) -> "Part":
+        """A copy that was made of this part, read in the same way."""
+        return Part(path, self.name, scratch, self._options)
+
+    def template(self, edits: Edits) -> Template:
+        edits = self.in_file_rows(edits)
+        with reading(self.name):
+            template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits))
+        return Gzipped(template) if self.gzipped else template

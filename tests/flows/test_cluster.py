@@ -1,0 +1,193 @@
+"""Releases and traces on a Dask scheduler with two worker processes, from and to S3."""
+
+import json
+import os
+import shutil
+import signal
+from dataclasses import replace
+from functools import partialmethod
+from pathlib import Path
+
+import httpx
+import pandas as pd
+import pytest
+
+from tabularmark import Workspace, cluster
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing import committing
+from tabularmark.validation.validator import Validator
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+from tests.support.tables import accused, orders
+
+ORDERS = orders(6000)
+KILLED_IN = [
+    "hashing",
+    "surveying",
+    "validating",
+    "shuffle_p2p",
+    "finding_key_rows",
+    "choosing_key_cells",
+    "checking_copies",
+    "writing_copies",
+]
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, **cluster.ON_LOOPBACK) as local:
+        yield local
+
+
+@pytest.fixture
+def upload(s3_server, bucket, monkeypatch):
+    """Puts a table on S3 as four parts, which are then worked on apart."""
+    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.marking.stretches.STRETCH_CELLS", 8000)
+    monkeypatch.setattr("tabularmark.investigating.suspects.LARGE_BYTES", 1)
+    of = Validator.of
+    monkeypatch.setattr(Validator, "of", lambda *given: replace(of(*given), chunk_bytes=500_000))
+
+    def put(frame, prefix="in"):
+        for number in range(4):
+            part = frame[number * len(frame) // 4 : (number + 1) * len(frame) // 4]
+            s3_server.client.put_object(Bucket=bucket, Key=f"{prefix}/{number}.csv", Body=part.to_csv(index=False))
+        return f"s3://{bucket}/{prefix}"
+
+    return put
+
+
+@pytest.fixture
+def sent(scheduler, monkeypatch):
+    """The name and the bytes of all that is handed to Dask."""
+    from distributed import Client
+
+    jobs, submit = [], Client.submit
+
+    def noting(client, function, *arguments, key):
+        jobs.append((key.partition("-")[0], b"".join(own for own in arguments if isinstance(own, bytes))))
+        return submit(client, function, *arguments, key=key)
+
+    monkeypatch.setattr(Client, "submit", noting)
+    return jobs
+
+
+def killing_a_worker_in(stages, local):
+    """The first worker that is given a job of each. The stages that have had theirs are taken off the list."""
+    from distributed.diagnostics.plugin import SchedulerPlugin
+
+    class Killer(SchedulerPlugin):
+        def transition(self, key, start, finish, *_, **__):
+            task = local.scheduler.tasks.get(key)
+            if finish == "processing" and (stage := task.prefix.name) in stages:
+                stages.remove(stage)
+                os.kill(local.workers[task.processing_on.name].pid, signal.SIGKILL)
+
+    local.scheduler.add_plugin(Killer(), name="killer")
+    return stages
+
+
+def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker_dies_in_each_stage(
+    cli, prefect, scheduler, upload, sent, s3_server, bucket, monkeypatch, tmp_path
+):
+    decoys = orders(300, seed=5).assign(order=lambda rows: rows["order"] + "x", customer="C99999")
+    decoys.to_csv(tmp_path / "decoys.csv", index=False)
+    cli("init")
+    cli("buyer", "add", "acme", "northern")
+    cli("buyer", "add", "picky", "--format", "parquet")
+    marks = ["--mark=unit_price=1%", "--follow=total", "--mark=credit_limit=2%", "--withhold=2%", "--row-id=order"]
+    cli("dataset", "add", "orders", upload(ORDERS), *marks, "--plant", tmp_path / "decoys.csv")
+    cli("buyer", "grant", "northern", "orders", "--where", "region=N,E", "--where", "unit_price<=200")
+    workspace = WorkspaceFolder.open()
+    key = workspace.vault.releases.dataset_key("orders")
+    twin = shutil.copytree(".", tmp_path / "twin")
+    Workspace.open(twin).publish("orders")
+    files = [file for file in (twin / "deliveries").rglob("*.*") if file.is_file() and file.name != "manifest.json"]
+    local = {str(file.relative_to(twin / "deliveries")): file.read_bytes() for file in files}
+
+    monkeypatch.setenv("TABULARMARK_ALERTS", "json://127.0.0.1/Planted-Token")
+    monkeypatch.setenv("TABULARMARK_DASK", scheduler.scheduler_address)
+    monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
+    spared = killing_a_worker_in(list(KILLED_IN), scheduler)
+    published = cli("publish", "orders", "--json")
+    assert not spared and len(local) == 3 * 4
+    assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
+    pool = workspace.vault.pools.read(published.json["release"]).whole()
+    assert set(pool.kinds) == {0, 1} and set(pool.row_marks.is_planted) == {False, True} and not pool.leads.all()
+
+    assert all(f"{stage}..." in published.err for stage in ("Surveying", "Finding key rows", "Writing copies"))
+    wanted = {"artifacts": {"type": {"any_": ["progress"]}}}
+    bars = {bar["description"]: bar["data"] for bar in httpx.post(f"{prefect}/artifacts/filter", json=wanted).json()}
+    assert [bars[stage] for stage in ("Hashing", "Surveying", "Validating", "Writing copies")] == [100] * 4
+
+    finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
+    assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
+    secrets = [workspace.keys.read(), key, keyed.derive(key, "bias"), pool.biases[:1].tobytes(), b"Planted-Token"]
+    secrets += workspace.vault.buyers.seeds().values()
+    assert [secret for secret in secrets if any(secret in job for _, job in sent)] == []
+
+
+@pytest.fixture
+def workspace(folder, upload, scheduler, monkeypatch):
+    (workspace := Workspace.create(folder)).add_buyers("acme", "globex")
+    workspace.add_dataset("orders", upload(ORDERS), {"unit_price": "1%"}, follow=["total"], row_id="order")
+    monkeypatch.setenv("TABULARMARK_DASK", scheduler.scheduler_address)
+    return workspace
+
+
+def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, upload):
+    suite = json.loads((path := Path("datasets/orders.suite.json")).read_text())
+    unique = {"type": "expect_compound_columns_to_be_unique", "kwargs": {"column_list": ["unit_price", "customer"]}}
+    path.write_text(json.dumps({"expectations": [*suite["expectations"], unique]}))
+    frame = ORDERS.drop_duplicates(["unit_price", "customer"])
+    upload(pd.concat([frame, frame[:1].assign(order="SO-999999")]))
+    with pytest.raises(TabularMarkError, match=r"fails 1 expectation.*\n.*compound_columns.*\(2 of "):
+        workspace.publish("orders")
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_part_that_changes_before_or_after_the_commit_is_never_delivered(
+    workspace, s3_server, bucket, monkeypatch, when
+):
+    commit = committing.commit_secrets
+
+    def with_a_change(*given):
+        release = commit(*given) if when == "after" else None
+        s3_server.client.put_object(Bucket=bucket, Key="in/2.csv", Body=orders(1500, seed=3).to_csv(index=False))
+        return release or commit(*given)
+
+    monkeypatch.setattr(committing, "commit_secrets", with_a_change)
+    with pytest.raises(TabularMarkError, match=r"2\.csv has changed since it was first read"):
+        workspace.publish("orders")
+    assert {file.name for file in Path("deliveries").rglob("*.*") if file.is_file()} <= {"0.csv", "1.csv", "3.csv"}
+    assert len(WorkspaceFolder.open().vault.releases.all()) == (when == "after")
+
+
+def test_workers_trace_a_disguised_folder_as_this_machine_does(workspace, upload, s3_server, bucket, sent, monkeypatch):
+    copy = pd.concat(map(pd.read_csv, sorted(Path(workspace.publish("orders").copies["globex"].uri).glob("*.csv"))))
+    leak = copy.sample(frac=0.8, random_state=0).drop(columns="order").rename(columns=str.upper)
+    suspect = upload(leak.assign(TOTAL=leak["TOTAL"] * 100), "leak")
+    s3_server.client.put_object(Bucket=bucket, Key="leak/9.parquet", Body=b"PAR1 and no more PAR1")
+    on_workers = workspace.trace(suspect)
+    assert [name for name, _ in sent].count("matching_the_suspect's_rows") == 4
+    monkeypatch.delenv("TABULARMARK_DASK")
+    here = workspace.trace(suspect)
+    assert accused(on_workers) == accused(here) == ["globex"] and on_workers.rows == here.rows == 4800
+    assert on_workers.accused[0].log10_p == pytest.approx(here.accused[0].log10_p, rel=0.05)
+    assert on_workers.skipped == here.skipped != ()
+
+
+def test_a_cluster_without_workers_or_without_a_scheduler_is_named(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr(cluster, "_WITHOUT_WORKERS_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_LOOK_SECONDS", 0.01)
+    monkeypatch.setattr(Client, "__init__", partialmethod(Client.__init__, timeout=1))
+    with LocalCluster(n_workers=0, **cluster.ON_LOOPBACK) as idle:
+        address = idle.scheduler_address
+        with cluster.runner_at(address, tmp_path) as runner, pytest.raises(TabularMarkError, match="had no worker"):
+            runner.run("stage", max, 1)
+    with cluster.runner_at(address, tmp_path) as runner, pytest.raises(TabularMarkError, match="No Dask scheduler"):
+        runner.run("stage", max, 1)

@@ -1,0 +1,162 @@
+"""A pool that is chosen piece by piece and stretch by stretch is as sound as one that is chosen at once."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from tabularmark_core import keyed
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.allotting import Allotment, Allotter
+from tabularmark_core.granting.grant import Grant
+from tabularmark_core.marking.choose import Chooser
+from tabularmark_core.marking.decoys.choosing import Candidates
+from tabularmark_core.marking.marker import Marker
+from tabularmark_core.marking.survey import survey
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.stored.writing import Addition
+from tabularmark_core.tables.base import WITHHELD, ReadOptions
+from tabularmark_core.tables.part import Part
+from tabularmark_core.tables.source import Source
+from tests.support.tables import KEY, MARKS, ORDER_RULES, SEEDS, contacts, marks_of, orders, plan_of, sales, survey_of
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.marking.stretches.STRETCH_CELLS", 2000)
+    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1500, 1500))
+    monkeypatch.setattr("tabularmark_core.stored.writing.SEGMENT_CELLS", 3000)
+    monkeypatch.setattr("tabularmark_core.stored.writing._PLACES_IN_A_SEGMENT", 170)
+
+
+def source_of(frame, folder, count=8):
+    """The third part has no rows."""
+    cuts, parts = np.linspace(0, len(frame), count).astype(int).tolist(), []
+    for number, (start, stop) in enumerate(zip([*cuts[:3], *cuts[2:-1]], [*cuts[1:3], *cuts[2:]], strict=True)):
+        frame[start:stop].to_csv(path := folder / f"{keyed.new_secret().hex()}.csv", index=False)
+        parts.append(Part(path, f"{number}.csv", folder, ReadOptions(header=True)))
+    return Source("parts", parts, Runner(folder))
+
+
+class InParts:
+    def __init__(self, frame, folder, plan, previous=None, decoys=None, count=8, suite=None):
+        self.source = source = source_of(frame, folder, count)
+        self.survey, self.addition = survey(source, KEY, plan), Addition(source.runner, previous)
+        if decoys is not None:
+            decoys = Candidates(pa.table(decoys.to_dict("list")), source, self.survey, KEY).placed(previous)
+        self.stretches = list(Chooser(self.survey, plan, KEY, source, suite, previous).in_source(decoys))
+        for chosen in self.stretches:
+            self.addition.add(chosen)
+        self.stored = self.addition.finish()
+        self.pool = self.stored.whole()
+
+    def with_every_mark(self):
+        copies = []
+        for part, marks in zip(self.source.parts, self.stored.by_part(), strict=True):
+            copies.append(
+                pd.read_csv(io.BytesIO(b"".join(part.template(marks.edits).render(np.ones(len(marks), bool)))))
+            )
+        return pd.concat([copy for copy in copies if len(copy)], ignore_index=True)
+
+
+def test_summaries_add_up_to_the_survey_of_the_whole(tmp_path):
+    frame = pd.concat([orders(4000), orders(1000)], ignore_index=True)
+    frame.loc[4900, "quantity"] = None
+    plan = plan_of({"region": "category", "unit_price": "1%"}, ORDER_RULES)
+    merged, whole = survey(source_of(frame, tmp_path), KEY, plan), survey_of(frame, plan)
+    for name in ("sample", "identities", "positions", "position_rows", "head", "ranges"):
+        assert np.array_equal(getattr(merged, name), getattr(whole, name), equal_nan=True), name
+    assert (merged.types, merged.labels, merged.tallies) == (whole.types, whole.labels, whole.tallies)
+    assert merged.rows == 5000 and merged.part_rows[2] == 0 and len(merged.sample) == 1500
+
+
+def test_a_row_that_stands_in_several_parts_is_kept_once_and_marked_alike(tmp_path):
+    frame = pd.concat([sales(4000), sales(4000)[::-1]], ignore_index=True)
+    release = InParts(frame, tmp_path, plan_of(withhold=0))
+    copy, ids = release.with_every_mark(), release.pool.identities[:, 0]
+    assert len(release.stretches) > 3 and len(np.unique(ids)) == len(ids)
+    assert copy[:4000].equals(copy[4000:][::-1].reset_index(drop=True))
+    assert (copy[list(MARKS)] != frame[list(MARKS)]).sum().sum() == 2 * len(release.pool) > 1000
+
+
+def test_rows_in_different_parts_may_not_share_a_row_id(tmp_path, monkeypatch):
+    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (50, 50))
+    frame, plan = sales(6000), plan_of(row_id="sale_id")
+    first, last = InParts(frame, tmp_path, plan).pool.places[[0, -1]]
+    frame.loc[last, "sale_id"] = frame["sale_id"][first]
+    with pytest.raises(TabularMarkError, match="cannot be the row id"):
+        InParts(frame, tmp_path, plan)
+
+
+def test_an_entity_s_value_changes_in_all_its_parts_or_in_none(tmp_path):
+    frame = orders(8000, customers=900)
+    frame["owed"] = np.where(frame.index > 7500, frame["credit_limit"], 1)
+    plan = plan_of({"credit_limit": "2%"}, [*ORDER_RULES, "owed is at most credit_limit"])
+
+    class NoOddLimitInTheLastRows:
+        columns, unique = {"order"}, ()
+
+        def forbids(self, edits, rows):
+            return (np.array(rows["order"].to_pylist()) > "SO-007000") & (edits.numbers % 2 == 1)
+
+    release = InParts(frame, tmp_path, plan, suite=NoOddLimitInTheLastRows())
+    copy = release.with_every_mark()
+    changed = copy["credit_limit"] != frame["credit_limit"]
+    assert len(release.stretches) > 3 and frame["customer"][changed].nunique() > 100
+    assert (copy.groupby("customer")["credit_limit"].nunique() == 1).all()
+    assert (copy["owed"] <= copy["credit_limit"]).all() and not (changed & (copy["credit_limit"] % 2 == 1))[7001:].any()
+
+
+def test_a_sorted_column_stays_sorted_across_the_borders_of_parts(tmp_path):
+    frame = sales(1500).assign(at=np.cumsum(np.random.default_rng(0).integers(30, 70, 1500)))
+    plan = plan_of({"at": "90"}, ["at never falls down the rows"], trace_from=100)
+    copy = InParts(frame, tmp_path, plan, count=60).with_every_mark()
+    assert copy["at"].is_monotonic_increasing and (copy["at"] != frame["at"]).sum() > 150
+
+
+def test_marks_in_a_unique_column_repeat_no_value_of_any_part(tmp_path):
+    class Unique:
+        columns, unique = (), (0,)
+
+    frame = pd.DataFrame({"serial": np.random.default_rng(0).permutation(24_000)[:8000], "n": range(8000)})
+    copy = InParts(frame, tmp_path, plan_of({"serial": "9"}), suite=Unique()).with_every_mark()
+    moved = copy["serial"][copy["serial"] != frame["serial"]]
+    assert len(moved) > 300 and moved.is_unique and not moved.isin(frame["serial"]).any()
+
+
+def test_a_later_release_in_another_order_keeps_every_mark_and_writes_only_new_rows(tmp_path):
+    frame, plan = sales(8100), plan_of(withhold=0.02)
+    first = InParts(frame[:8000], tmp_path, plan)
+    later = InParts(frame[200:].sample(frac=1, random_state=0), tmp_path, plan, first.stored)
+    still = np.isin(first.pool.identities[first.pool.cell_rows, 0], later.pool.identities[:, 0])
+    assert marks_of(first.pool.with_cells(still)) <= marks_of(later.pool) and still.mean() > 0.95
+    new = later.stored.record.row_segments.keys() - first.stored.record.row_segments.keys()
+    assert sum(later.stored.record.row_segments[name] for name in new) < len(later.pool.rows) / 20
+    at_once = sorted(row for chosen in later.stretches for row in zip(*vars(chosen.pool.edits()).values(), strict=True))
+    assert sorted(zip(*vars(later.pool.edits()).values(), strict=True)) == at_once
+
+
+def test_decoys_stand_where_they_would_in_one_file(tmp_path):
+    frame, plan = contacts(4000).sort_values("name"), plan_of({}, plant=True)
+    copies = [InParts(frame, tmp_path, plan, decoys=contacts(300, 1), count=n).with_every_mark() for n in (3, 12)]
+    assert copies[0].equals(copies[1]) and len(copies[0]) == 4300 and copies[0]["name"].is_monotonic_increasing
+
+
+def test_no_copy_lacks_more_rows_than_it_may_in_all_its_parts_together(tmp_path):
+    release = InParts(contacts(6000), tmp_path, plan_of({}, withhold=0.02))
+    grant = Grant.parse([f"name={','.join(contacts(6000)['name'][::20])}"], [])
+    allotter = Allotter(release.stored, release.source, release.survey.types, [grant])
+    allotments = [Allotment(keyed.derive(seed, str(n)), grant) for seed in SEEDS.values() for n in range(10)]
+    allotter.count(allotments)
+    lacking = [(allotter.all_edits(own).columns == WITHHELD).sum() for own in allotments]
+    assert lacking == [own.withheld for own in allotments] and any(own.cutoff for own in allotments)
+    assert max(lacking) == int(0.02 * sum(allotter.part_rows(grant)))
+
+
+def test_a_marker_cannot_work_out_a_bias():
+    plan = plan_of()
+    with pytest.raises(KeyError):
+        keyed.derive(Marker.all_of(survey_of(sales(100), plan), KEY, plan)[0].key, "bias")
