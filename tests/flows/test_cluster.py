@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partialmethod
 from pathlib import Path
 
-import httpx
 import pandas as pd
 import pytest
 
@@ -25,7 +24,7 @@ KILLED_IN = [
     "hashing",
     "surveying",
     "validating",
-    "shuffle_p2p",
+    "p2pshuffle",
     "finding_key_rows",
     "choosing_key_cells",
     "checking_copies",
@@ -119,8 +118,8 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
 
     assert all(f"{stage}..." in published.err for stage in ("Surveying", "Finding key rows", "Writing copies"))
     wanted = {"artifacts": {"type": {"any_": ["progress"]}}}
-    bars = {bar["description"]: bar["data"] for bar in httpx.post(f"{prefect}/artifacts/filter", json=wanted).json()}
-    assert [bars[stage] for stage in ("Hashing", "Surveying", "Validating", "Writing copies")] == [100] * 4
+    bars = {(bar["description"], bar["data"]) for bar in prefect.post("/artifacts/filter", json=wanted).json()}
+    assert bars >= {(stage, 100) for stage in ("Hashing", "Surveying", "Validating across parts", "Writing copies")}
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
@@ -169,7 +168,7 @@ def test_workers_trace_a_disguised_folder_as_this_machine_does(workspace, upload
     copy = pd.concat(map(pd.read_csv, sorted(Path(workspace.publish("orders").copies["globex"].uri).glob("*.csv"))))
     leak = copy.sample(frac=0.8, random_state=0).drop(columns="order").rename(columns=str.upper)
     suspect = upload(leak.assign(TOTAL=leak["TOTAL"] * 100), "leak")
-    s3_server.client.put_object(Bucket=bucket, Key="leak/9.parquet", Body=b"PAR1 and no more PAR1")
+    s3_server.client.put_object(Bucket=bucket, Key="leak/9.parquet", Body=b"PAR1" + bytes(100) + b"PAR1")
     on_workers = workspace.trace(suspect)
     assert [name for name, _ in sent].count("matching_the_suspect's_rows") == 4
     monkeypatch.delenv("TABULARMARK_DASK")
