@@ -76,7 +76,6 @@ def _release(folder: Path, source: Path, trace_from: int, local: LocalCluster) -
 
 def cluster(folder: Path) -> Iterator[Line]:
     with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **ON_LOOPBACK) as local:
-        for parts in (16, 160):
-            source = _write_parts(folder / f"{parts} parts", parts)
-            for trace_from in (1000,):
-                yield from _release(folder, source, trace_from, local)
+        few, many = (_write_parts(folder / f"{parts} parts", parts) for parts in (16, 160))
+        for source, trace_from in ((few, 1000), (many, 1000), (few, 1_000_000), (many, 1_000_000)):
+            yield from _release(folder, source, trace_from, local)

@@ -86,5 +86,6 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
         order=intake.order,
     )
     release = vault.releases.commit(name, intake.digest, pool, addition.segments, details)
+    chooser.clear()
     intake.warnings += warnings
     return release

@@ -106,9 +106,8 @@ class Shipment:
         if not self._journal or order.receipt not in self._journal:
             return False
         result, copy = self._journal[order.receipt], self._delivered.get(order.buyer)
-        if (copy and copy.uri == self._missing[order.buyer].address.uri) or self._sizes(order.buyer).get(
-            order.name
-        ) != result.size:
+        was_whole = copy and copy.uri == self._missing[order.buyer].address.uri
+        if was_whole or self._sizes(order.buyer).get(order.name) != result.size:
             return False
         self._accept(result)
         return True

@@ -50,6 +50,7 @@ class Chooser:
         plan = plan.in_terms_of(survey.names, survey.file)
         self._survey, self._plan, self._key, self._source, self._suite = survey, plan, key, source, suite
         self._previous, self._runner = previous, source.runner if source else InMemory()
+        self._shelves: list[Shelf] = []
         self._refuse_clash(survey.clash)
         self._markers = Marker.all_of(survey, key, plan)
         by_cell = [marker for marker in self._markers if marker.ties.entity is None]
@@ -71,7 +72,13 @@ class Chooser:
         )
 
     def _shelf_for(self, stage: str) -> Shelf:
-        return self._runner.finished(stage) or self._runner.shelf()
+        self._shelves.append(self._runner.finished(stage) or self._runner.shelf())
+        return self._shelves[-1]
+
+    def clear(self) -> None:
+        """Removes the jobs' results, once the pool is stored."""
+        for shelf in self._shelves:
+            shelf.clear()
 
     def in_source(self, decoys: Decoys | None = None) -> Iterator[Chosen]:
         assert self._source is not None
@@ -112,11 +119,8 @@ class Chooser:
         ]
         last = self._previous and self._previous.outline
         asks_no_more = bool(last and last.plan == str(self._plan) and last.threshold >= self._quota.threshold)
-        work, kept = (
-            CellChooser(self._markers, by_entity, self._quota, self._suite, asks_no_more),
-            self._shelf_for(CHOOSING),
-        )
-        jobs = map(self._job, stretches.each(self._orders))
+        work = CellChooser(self._markers, by_entity, self._quota, self._suite, asks_no_more)
+        jobs, kept = map(self._job, stretches.each(self._orders)), self._shelf_for(CHOOSING)
         refused = [marks for _, marks in self._runner.map(CHOOSING, work, jobs, len(stretches), kept)]
         refused += self._repeated_values(kept[number][0] for number in range(len(stretches)))
         return (kept[number][0].without(np.concatenate(refused)) for number in range(len(stretches)))
@@ -134,9 +138,8 @@ class Chooser:
             offers = Offers.joined([own[np.isin(own.columns, columns)] for own in effects])
             for column in columns:
                 own = offers[offers.columns == column]
-                yield own.ids[
-                    comes_again(own.marked) | are_in_source(own.marked, column, self._survey, self._source), 0
-                ]
+                is_taken = comes_again(own.marked) | are_in_source(own.marked, column, self._survey, self._source)
+                yield own.ids[is_taken, 0]
 
     def _outline(self, covered_rows: int) -> Outline:
         survey, plan = self._survey, self._plan
