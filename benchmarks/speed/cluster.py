@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
@@ -14,7 +15,7 @@ from benchmarks.speed.lines import Line, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, write_flights
 from tabularmark.cluster import ON_LOOPBACK
 
-_PART_ROWS, _BUYERS = 200_000, 10
+_PART_ROWS = 200_000
 _SECONDS_BETWEEN_LOOKS = 0.5
 
 
@@ -55,27 +56,44 @@ def _cpu_seconds(local: LocalCluster) -> float:
     return sum(sum(psutil.Process(worker.pid).cpu_times()[:4]) for worker in local.workers.values())
 
 
-def _release(folder: Path, source: Path, trace_from: int, local: LocalCluster) -> Iterator[Line]:
-    bench, parts, size = Bench(folder / "workspace", _BUYERS), sorted(source.iterdir()), _bytes_in(source)
-    marks = (f"--mark={name}={limit}" for name, limit in FLIGHT_MARKS.items())
-    bench.run("dataset", "add", "table", parts[0], f"--trace-from={trace_from}", *marks)
-    before = _cpu_seconds(local)
+def _dataset(folder: Path, source: Path, buyers: int, trace_from: int) -> Bench:
+    bench, marks = Bench(folder / "workspace", buyers), (f"--mark={name}={own}" for name, own in FLIGHT_MARKS.items())
+    bench.run("dataset", "add", "table", min(source.iterdir()), f"--trace-from={trace_from}", *marks)
+    return bench
+
+
+def _publishers_share(bench: Bench, source: Path, local: LocalCluster, has_target: bool) -> Iterator[Line]:
+    before, size = _cpu_seconds(local), _bytes_in(source)
     with _sizes_of(bench.folder / ".scratch") as sizes:
         run = bench.run("publish", "table", source, TABULARMARK_DASK=local.scheduler_address)
-    work = f"{len(parts)} parts on Dask, `trace_from` {trace_from:,}"
-    scratch, everyone = max(sizes), run.cpu_seconds + _cpu_seconds(local) - before
-    yield stated(f"{work}: `publish`, and the vault", f"{run.seconds:.0f} s, {bench.vault_bytes / 1e6:.1f} MB")
+    scratch, own, everyone = max(sizes), run.cpu_seconds, run.cpu_seconds + _cpu_seconds(local) - before
+    yield stated(f"{source.name}, `publish` and its vault", f"{run.seconds:.0f} s, {bench.vault_bytes / 1e6:.0f} MB")
     figures = f"{scratch / 1e6:,.0f} MB", f"{size / 1e6:,.0f} MB, the source", f"{scratch / size:.3f}x"
-    yield "the publisher's scratch", *figures, "under 0.25x", verdict(scratch < size / 4)
-    yield memory("its memory", run.peak_bytes)
-    figures = f"{run.cpu_seconds:.0f} s", f"{everyone:.0f} s, with the workers'", f"{run.cpu_seconds / everyone:.3f}x"
-    target = ("under 0.1x", verdict(run.cpu_seconds < everyone / 10)) if len(parts) > 16 else ("", "stated")
-    yield "its CPU time", *figures, *target
+    yield f"{source.name}, the publisher's scratch", *figures, "under 0.25x", verdict(scratch < size / 4)
+    yield memory(f"{source.name}, its memory", run.peak_bytes)
+    figures = f"{own:.0f} s", f"{everyone:,.0f} s, with the workers'", f"{own / everyone:.3f}x"
+    target = ("under 0.1x", verdict(own < everyone / 10)) if has_target else ("", "stated")
+    yield f"{source.name}, its CPU time", *figures, *target
     shutil.rmtree(bench.folder)
 
 
+def _workers_time(bench: Bench, source: Path, local: LocalCluster) -> Iterator[Line]:
+    """By Dask's own account."""
+
+    def seconds() -> Counter[str]:
+        return Counter({name: jobs.all_durations["compute"] for name, jobs in local.scheduler.task_prefixes.items()})
+
+    before, millions = seconds(), len(list(source.iterdir())) * _PART_ROWS / 1e6
+    bench.run("publish", "table", source, TABULARMARK_DASK=local.scheduler_address)
+    taken = seconds() - before
+    writing = taken.pop("writing_copies")
+    yield stated("a sparse pool, workers' time for 1M rows before the commit", f"{taken.total() / millions:.1f} s")
+    yield stated("a sparse pool, workers' time to write 1M rows to 16 buyers", f"{writing / millions:.1f} s")
+
+
 def cluster(folder: Path) -> Iterator[Line]:
+    few, many = (_write_parts(folder / f"{parts} parts", parts) for parts in (16, 160))
     with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **ON_LOOPBACK) as local:
-        few, many = (_write_parts(folder / f"{parts} parts", parts) for parts in (16, 160))
-        for source, trace_from in ((few, 1000), (many, 1000), (few, 1_000_000), (many, 1_000_000)):
-            yield from _release(folder, source, trace_from, local)
+        yield from _publishers_share(_dataset(folder, few, 10, 1000), few, local, has_target=False)
+        yield from _publishers_share(_dataset(folder, many, 10, 1000), many, local, has_target=True)
+        yield from _workers_time(_dataset(folder, few, 16, 1_000_000), few, local)
