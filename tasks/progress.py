@@ -10,7 +10,7 @@ from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
 from tabularmark.progress import listening
 
-_SECONDS_BETWEEN_UPDATES = 2
+_SECONDS_BETWEEN_UPDATES = 10
 
 
 @contextmanager
@@ -23,10 +23,8 @@ def shown_in_prefect() -> Iterator[None]:
             return
         with suppress(Exception):  # a bar is not worth a release
             if stage not in bars:
-                bars[stage] = (
-                    cast(UUID, create_progress_artifact(100 * done / total, description=stage)),
-                    time.monotonic(),
-                )
+                bar = cast(UUID, create_progress_artifact(100 * done / total, description=stage))
+                bars[stage] = bar, time.monotonic()
             elif done == total or time.monotonic() > bars[stage][1] + _SECONDS_BETWEEN_UPDATES:
                 update_progress_artifact(bars[stage][0], 100 * done / total, description=stage)
                 bars[stage] = bars[stage][0], time.monotonic()

@@ -22,9 +22,9 @@ _NO_COLUMN = -1
 
 
 def pack_rows(kept: KeptRows) -> bytes:
-    numbers: dict[str | None, int] = {}
     marks = kept.row_marks
-    texts = [numbers.setdefault(text, len(numbers)) for text in np.append(kept.texts, marks.decoys).tolist()]
+    texts = np.append(kept.texts, marks.decoys).tolist()
+    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     arrays = {
         "columns": kept.rows.T,  # column by column, which compresses best
         "identities": kept.identities,
@@ -33,7 +33,7 @@ def pack_rows(kept: KeptRows) -> bytes:
         "effect_rows": np.diff(np.append(kept.cell_rows, marks.rows), prepend=0),
         "effect_columns": np.append(kept.cell_columns, np.full(len(marks), _NO_COLUMN)),
         "effect_values": np.append(kept.marked, marks.lots),
-        "effect_texts": np.array(texts, np.int64),
+        "effect_texts": np.fromiter(map(numbers.__getitem__, texts), np.int64),
         **({} if kept.caseless is None else {"caseless_columns": kept.caseless.T}),
         "effect_kinds": np.append(kept.kinds, np.where(marks.is_planted, Kind.PLANTED, Kind.WITHHELD)).astype(np.uint8),
     }

@@ -109,7 +109,7 @@ def test_a_new_schedule_owes_nothing_and_a_bad_dataset_is_named(stall, source, l
 def test_a_release_that_was_killed_raises_one_alert(shop, later):
     interrupted = [sys.executable, Path(__file__).parents[1] / "support" / "interrupted.py"]
     shop("publish", "sales")
-    subprocess.run([*interrupted, "kill", "tabularmark.vault.releases", "Releases.promise", "1", "publish", "sales"])
+    subprocess.run([*interrupted, "kill", "tabularmark.publishing.delivering", "deliver", "1", "publish", "sales"])
     assert overdue() == []
     later(121)
     assert overdue() == overdue() == ["the release of sales failed"]
