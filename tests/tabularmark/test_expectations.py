@@ -12,7 +12,7 @@ import pytest
 
 from tabularmark import TabularMarkError, ValidationError, Workspace
 from tabularmark.validation.context import own_context
-from tabularmark.validation.suite import load_suite
+from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.validation.validator import Validator, check_names
 from tests.support.tables import Released, in_pieces
 
@@ -244,3 +244,8 @@ def test_suite_parameters_are_filled_in(cli, parameters, fault):
     else:
         with pytest.raises(TabularMarkError, match=fault):
             workspace.publish("t", frame)
+
+
+def test_a_count_of_rows_is_judged_without_making_them():
+    exactly = [Rule("expect_table_row_count_to_equal", {"value": 10**13 + more}) for more in (0, 1)]
+    assert [outcome.passed for outcome in Validator(None, 10**13, None).check(exactly, None)] == [True, False]

@@ -27,6 +27,7 @@ from tests.support.tables import KEY, MARKS, ORDER_RULES, SEEDS, contacts, marks
 def small_pieces(monkeypatch):
     monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
     monkeypatch.setattr("tabularmark_core.marking.stretches.STRETCH_CELLS", 2000)
+    monkeypatch.setattr("tabularmark_core.marking.stretches._COMPARED_AT_ONCE", 500)
     monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1500, 1500))
     monkeypatch.setattr("tabularmark_core.stored.writing.SEGMENT_CELLS", 3000)
     monkeypatch.setattr("tabularmark_core.stored.writing._PLACES_IN_A_SEGMENT", 170)
