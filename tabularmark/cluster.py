@@ -25,6 +25,7 @@ _LOOK_SECONDS = 2
 _JOBS_FOR_A_THREAD = 2  # so that none waits while a result is fetched
 _FAILED = -1  # in place of a group
 ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"  # the command stops its own workers
 _SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1TB", "dataframe.convert-string": False}
 
 
@@ -169,7 +170,7 @@ class Cluster(Runner):
         where: Any = self._address
         if where == "local":
             own = {"env": {VARIABLE: ""}, "local_directory": self.scratch, "silence_logs": logging.CRITICAL}
-            where = self._stack.enter_context(LocalCluster(**ON_LOOPBACK, **own))
+            where = self._stack.enter_context(LocalCluster(**ON_LOOPBACK, **own, preload=[_IGNORE_CTRL_C]))
         try:
             return self._stack.enter_context(Client(where, set_as_default=False))
         except (OSError, ValueError):

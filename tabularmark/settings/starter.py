@@ -23,7 +23,7 @@ reports: reports
 # alerts: []            # Apprise URLs; TABULARMARK_ALERTS takes them separated by spaces
 # uploads: 4            # copies written at once
 # parallel_runs: 2      # flow runs that `serve` starts at once
-# dask: local           # write copies on Dask: "local", or a scheduler's address
+# dask: local           # work on parts with Dask: "local", or a scheduler's address
 """
 
 

@@ -196,3 +196,10 @@ def test_a_cluster_without_workers_or_without_a_scheduler_is_named(tmp_path, mon
             runner.run("stage", max, 1)
     with cluster.runner_at(address, tmp_path) as runner, pytest.raises(TabularMarkError, match="No Dask scheduler"):
         runner.run("stage", max, 1)
+
+
+def test_local_workers_do_not_inherit_the_master_key(tmp_path, monkeypatch):
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "ab" * 32)
+    with cluster.runner_at("local", tmp_path) as runner:
+        assert runner.run("stage", os.getenv, "TABULARMARK_MASTER_KEY") == ""
+    assert os.environ["TABULARMARK_MASTER_KEY"] == "ab" * 32
