@@ -39,6 +39,7 @@ def sftp(folder):
     async def listen():
         return await asyncssh.listen(
             "127.0.0.1",
+            port=0,
             server_factory=Logins,
             server_host_keys=[host_key],
             authorized_client_keys=asyncssh.import_authorized_keys(users_key.export_public_key().decode()),
