@@ -15,7 +15,7 @@ demo: .venv/run
 
 test: .venv/dev
 	$(MAKE) --jobs 2 lint programs
-	NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 3 --dist worksteal
+	OMP_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 3 --dist worksteal
 
 programs: .venv/dev
 	.ci/install-programs "$(CURDIR)/.venv"

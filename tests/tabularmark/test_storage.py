@@ -92,11 +92,11 @@ def test_a_file_that_vanishes_while_read_in_place_is_named(tmp_path, monkeypatch
         read_in_place(file, lambda paths: paths[0].read_bytes(), 100)
 
 
-def test_large_uploads_are_multipart_and_encrypted(s3_server, bucket):
-    data, settings = os.urandom(35 << 20), S3Settings(endpoint=s3_server.endpoint, encryption="AES256")
+def test_large_uploads_are_multipart_and_encrypted(s3_server, bucket, front):
+    data, settings = os.urandom(35 << 20), S3Settings(endpoint=front.endpoint, encryption="AES256")
     locate(f"s3://{bucket}/big", Path(), settings).write([data[:5], data[5:]])
-    head = s3_server.client.head_object(Bucket=bucket, Key="big")
-    assert (head["ETag"][-3:], head["ServerSideEncryption"]) == ('-3"', "AES256")
+    assert {sent.query["partNumber"] for sent in front.requests if sent.method == "PUT"} == {"1", "2", "3"}
+    assert s3_server.client.head_object(Bucket=bucket, Key="big")["ServerSideEncryption"] == "AES256"
     assert s3_server.get(f"s3://{bucket}/big") == data
 
 
