@@ -1,5 +1,6 @@
 """A Prefect server on its parent's socket. It stops when its standard input closes, so it cannot be orphaned."""
 
+import gc
 import os
 import socket
 import subprocess
@@ -66,6 +67,7 @@ def main(descriptor: int, full: bool) -> None:
         os._exit(0)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
+    gc.set_threshold(50_000)  # Prefect's imports bring many objects and no garbage
     import uvicorn
     from prefect.server.api.server import create_app
 

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.cells.patterns import extract
+from tabularmark_core.tables.cells.patterns import all_match, extract
 
 PATTERN = (
     r"(?i)^(?:[a-z]{3,9},? )??(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
@@ -39,7 +39,7 @@ def _time_of_day(parts: pa.StructArray) -> Floats:
 
 def _parse_iso(texts: pa.Array) -> Floats | None:
     """A quick way for the commonest spelling. None unless all texts have it."""
-    if not pc.all(pc.match_substring_regex(texts, _ISO_IN_UTC), skip_nulls=False).as_py():
+    if not all_match(texts, _ISO_IN_UTC):
         return None
     try:
         moments = pc.utf8_slice_codeunits(texts, 0, len("2000-01-01 00:00:00")).cast(pa.timestamp("s"))
@@ -52,8 +52,7 @@ def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
     """Whole seconds, in UTC where a zone is given; NaN for text that is no date."""
     if (seconds := _parse_iso(texts)) is not None:
         return seconds
-    parts = extract(texts, PATTERN)
-    if parts.null_count == len(parts):
+    if (parts := extract(texts, PATTERN)) is None:
         return np.full(len(texts), np.nan)
     a, b, c = (_digits(parts, name) for name in "abc")
     named_a, named_b = _month_name(parts, "a"), _month_name(parts, "b")

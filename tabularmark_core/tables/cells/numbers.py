@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.cells.patterns import extract
+from tabularmark_core.tables.cells.patterns import all_match, extract
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"
 _GAP = "[ \u00a0\u202f]*"
+_PLAIN = r"^-?\d+(\.\d+)?$"
 _NEGATIVE = "^[^0-9]*[-\u2212(]|-$"
 _ONLY_COMMA = re.compile(r"\d+,(\d{1,2}|\d{4,})|(0|\d{4,}),\d+|\d{1,3}(\.\d{3})+,\d+|\d{1,3}(\.\d{3}){2,}")
 _ONLY_POINT = re.compile(r"\d*\.(\d{1,2}|\d{4,})|(0|\d{4,})\.\d+|\d{1,3}(,\d{2,3})+\.\d+|\d{1,3}(,\d{2,3})+,\d{3}")
@@ -31,10 +32,11 @@ def _pattern(decimal: str) -> str:
 
 def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
     """NaN for text that is no number. 12% reads as 12."""
-    body = pc.struct_field(extract(texts, _pattern(decimal)), "body")
-    if body.null_count == len(body):
+    if decimal == "." and all_match(texts, _PLAIN):
+        return np.array(pc.cast(texts, pa.float64()))
+    if (parts := extract(texts, _pattern(decimal))) is None:
         return np.full(len(texts), np.nan)
-    plain = pc.replace_substring_regex(body, rf"[^-+\deE{decimal}]", "")
+    plain = pc.replace_substring_regex(pc.struct_field(parts, "body"), rf"[^-+\deE{decimal}]", "")
     size = np.asarray(pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).fill_null(np.nan))
     negative = pc.match_substring_regex(texts, _NEGATIVE).fill_null(False)
     return np.where(np.asarray(negative), -size, size)
