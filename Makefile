@@ -3,10 +3,11 @@
 PYTHON ?= python3
 DATA ?= data
 BIN := .venv/bin
-INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraints constraints.txt
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
 export OPENBLAS_NUM_THREADS := 1
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test programs lint bench protection paper fuzz lock
+.PHONY: install demo test programs bytecode lint bench protection paper fuzz lock
 
 install: .venv/run
 
@@ -14,12 +15,15 @@ demo: .venv/run
 	$(BIN)/tabularmark demo
 
 test: .venv/dev
-	$(MAKE) --jobs 2 lint programs
+	$(MAKE) --jobs 2 lint programs bytecode
 	OMP_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 3 --dist worksteal
 
 programs: .venv/dev
 	.ci/install-programs "$(CURDIR)/.venv"
-	$(BIN)/python -m compileall -q tabularmark* deployments flows tasks
+
+# Compiles what the tests import once, and not in each of their processes.
+bytecode: .venv/dev
+	$(BIN)/pytest --collect-only -q > /dev/null
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -51,7 +55,7 @@ $(BIN)/uv:
 	$(BIN)/pip install --quiet uv==0.13.15
 
 .venv/run: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --editable .
+	$(INSTALL) --compile-bytecode --editable .
 	touch $@
 
 .venv/dev .venv/bench .venv/fuzz: .venv/%: pyproject.toml constraints.txt | $(BIN)/uv

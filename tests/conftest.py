@@ -2,6 +2,7 @@
 
 import gc
 import json
+import multiprocessing.forkserver
 import os
 import shutil
 import sys
@@ -37,6 +38,16 @@ def pytest_unconfigure():
 def prefect():
     with servers.prefect(HOME, PREFECT_PORT) as api:
         yield api
+
+
+@pytest.fixture(scope="session")
+def forks():
+    """Starts processes that have the slow imports behind them."""
+    context = multiprocessing.get_context("forkserver")
+    slow = ["distributed", "dask.dataframe", "boto3", "great_expectations", "flows.release", "tabularmark_cli.main"]
+    context.set_forkserver_preload(slow)
+    multiprocessing.forkserver.ensure_running()
+    return context
 
 
 @pytest.fixture(scope="session")
@@ -174,7 +185,7 @@ def users_project(tmp_path, monkeypatch):
     (project / "flows").mkdir()
     for module in ("flows/__init__.py", "tasks.py", "deployments.py"):
         (project / module).write_text("raise ImportError('a module of the project was imported')")
-    monkeypatch.setenv("PYTHONPATH", str(project))
+    monkeypatch.setenv("PYTHONPATH", str(project), prepend=os.pathsep)
     return project
 
 

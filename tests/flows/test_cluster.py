@@ -33,17 +33,16 @@ KILLED_IN = [
 
 
 @pytest.fixture(scope="module")
-def scheduler():
-    """Workers are forked from a process that has made the slow imports, as each one that is killed is replaced."""
+def scheduler(forks):
+    """Workers are forked, as each one that is killed is replaced."""
     import dask
     from distributed import LocalCluster
-    from distributed.utils import get_mp_context
 
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
-        slow = ["distributed", "dask.dataframe", "boto3", "great_expectations", "tabularmark.publishing.release"]
-        get_mp_context().set_forkserver_preload(slow)
-        with LocalCluster(n_workers=2, threads_per_worker=1, **cluster.ON_LOOPBACK) as local:
-            yield local
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": forks.get_start_method()}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **cluster.ON_LOOPBACK) as local,
+    ):
+        yield local
 
 
 @pytest.fixture

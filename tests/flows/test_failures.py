@@ -1,8 +1,6 @@
 """Whatever stops a release, every copy that is out is whole and traceable, and running again finishes the job."""
 
 import json
-import subprocess
-import sys
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,10 +10,9 @@ import pytest
 from tabularmark.errors import without_cells
 from tabularmark.publishing import preparing
 from tabularmark.storage import local, snapshot
+from tests.support.interrupted import Interrupted, kill, meet
 from tests.support.servers import FailingLink
 from tests.support.tables import accused, as_text, sales
-
-INTERRUPTED = [sys.executable, Path(__file__).parents[1] / "support" / "interrupted.py"]
 
 
 def traced_copies(shop):
@@ -41,9 +38,9 @@ def traced_copies(shop):
         ("tabularmark.vault.releases", "Releases.record_delivery", 2, 4),
     ],
 )
-def test_a_publisher_that_is_killed_at_any_step(shop, monkeypatch, module, function, nth, files_out):
+def test_a_publisher_that_is_killed_at_any_step(shop, forks, monkeypatch, module, function, nth, files_out):
     monkeypatch.setenv("TABULARMARK_UPLOADS", "1")
-    assert subprocess.run([*INTERRUPTED, "kill", module, function, str(nth), "publish", "sales"]).returncode == -9
+    assert Interrupted(forks, kill, module, function, nth, "publish", "sales").wait() == -9
     before = traced_copies(shop)
     assert len(before) >= files_out and bool(before) == bool(files_out)
     shop("publish", "sales")
@@ -54,14 +51,14 @@ def test_a_publisher_that_is_killed_at_any_step(shop, monkeypatch, module, funct
 
 
 @pytest.mark.parametrize("on_postgres", [False, True])
-def test_two_publishers_that_race_make_one_release(shop, request, monkeypatch, on_postgres):
+def test_two_publishers_that_race_make_one_release(shop, forks, request, monkeypatch, on_postgres):
     if on_postgres:
         shop("vault", "backup", "backup.db")
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
         shop("vault", "restore", "backup.db")
-    command = [*INTERRUPTED, "meet", "tabularmark.vault.releases", "Releases.commit", "1", "publish", "sales", "--json"]
-    racers = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(2)]
-    first, second = (racer.communicate()[0] for racer in racers)
+    commit = "tabularmark.vault.releases", "Releases.commit", 1
+    racers = [Interrupted(forks, meet, *commit, "publish", "sales", "--json") for _ in range(2)]
+    first, second = (racer.output() for racer in racers)
     assert json.loads(first) == json.loads(second)
     assert len(traced_copies(shop)) == 6
     assert [entry["event"] for entry in shop("vault", "audit").lines[1:]] == ["release", *["delivery"] * 3]

@@ -1,13 +1,11 @@
-"""Runs a command and interrupts it at a call: `interrupted.py HOW MODULE NAME NTH ARGUMENTS...`.
-
-HOW is `kill`, or `meet` to wait there until a second process has come as far.
-"""
+"""Runs a command in a process of its own, and interrupts it at a call."""
 
 import itertools
 import os
 import signal
 import sys
 import time
+from contextlib import redirect_stdout
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
@@ -20,6 +18,7 @@ def kill():
 
 
 def meet():
+    """Waits until a second process has come as far."""
     Path(f"arrived-{os.getpid()}").touch()
     deadline = time.monotonic() + 120
     while len(list(Path().glob("arrived-*"))) < 2:
@@ -27,16 +26,35 @@ def meet():
         time.sleep(0.005)
 
 
-if __name__ == "__main__":
-    how, module, name, nth, *sys.argv[1:] = sys.argv[1:]
+def _run(interrupt, module, name, nth, arguments, environment):
+    os.environ.clear()
+    os.environ.update(environment)
     *owners, attribute = name.split(".")
     owner = reduce(getattr, owners, import_module(module))
     original, calls = getattr(owner, attribute), itertools.count(1)
 
     def interrupted(*args, **kwargs):
-        if next(calls) == int(nth):
-            {"kill": kill, "meet": meet}[how]()
+        if next(calls) == nth:
+            interrupt()
         return original(*args, **kwargs)
 
     setattr(owner, attribute, interrupted)
-    main()
+    sys.argv[1:] = arguments
+    with Path(f"output-{os.getpid()}").open("w") as output, redirect_stdout(output):
+        main()
+
+
+class Interrupted:
+    """`interrupt` is called before the `nth` call of `name` in `module`. `forks` is the fixture."""
+
+    def __init__(self, forks, interrupt, module, name, nth, *arguments):
+        self._process = forks.Process(target=_run, args=(interrupt, module, name, nth, arguments, dict(os.environ)))
+        self._process.start()
+
+    def wait(self):
+        self._process.join()
+        return self._process.exitcode
+
+    def output(self):
+        assert self.wait() == 0
+        return Path(f"output-{self._process.pid}").read_text()

@@ -49,6 +49,9 @@ def environment(home, prefect_port):
         "no_proxy": "127.0.0.1",
         "OPENBLAS_NUM_THREADS": "1",
         "PREFECT_SERVER_API_BLOCKS_REGISTER_ON_START": "false",
+        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_ENABLED": "false",  # these two serve only the UI
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+        "PYTHONPATH": str(Path(__file__).with_name("startup")),
         "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
     }
 

@@ -1,7 +1,5 @@
 """Alerts that receivers find too long, and work that should have happened."""
 
-import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +13,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.findings import Investigation
 from tabularmark.vault.outbox import Alert
+from tests.support.interrupted import Interrupted, kill
 
 NAMES = [f"acme europe {number}" for number in range(100, 400)]
 
@@ -106,10 +105,9 @@ def test_a_new_schedule_owes_nothing_and_a_bad_dataset_is_named(stall, source, l
     assert overdue() == ["often cannot be published"]
 
 
-def test_a_release_that_was_killed_raises_one_alert(shop, later):
-    interrupted = [sys.executable, Path(__file__).parents[1] / "support" / "interrupted.py"]
+def test_a_release_that_was_killed_raises_one_alert(shop, forks, later):
     shop("publish", "sales")
-    subprocess.run([*interrupted, "kill", "tabularmark.publishing.delivering", "deliver", "1", "publish", "sales"])
+    Interrupted(forks, kill, "tabularmark.publishing.delivering", "deliver", 1, "publish", "sales").wait()
     assert overdue() == []
     later(121)
     assert overdue() == overdue() == ["the release of sales failed"]

@@ -1,8 +1,6 @@
 """The vault, on SQLite and on PostgreSQL."""
 
 import shutil
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,6 +16,7 @@ from tabularmark.vault.connection import transaction
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.migrating import revision_of
 from tabularmark_core.errors import TabularMarkError
+from tests.support.interrupted import Interrupted, kill
 from tests.support.tables import accused, as_text, sales
 
 TESTS = Path(__file__).parents[1]
@@ -139,16 +138,11 @@ def test_copies_are_traced_after_rotation_backup_and_restore(shop, folder, backe
 
 
 @pytest.mark.parametrize("point", [["tabularmark.vault.audit", "Audit.append"], ["pathlib", "Path.replace"]], ids=str)
-def test_a_rotation_that_is_killed_loses_nothing(cli, folder, point):
+def test_a_rotation_that_is_killed_loses_nothing(cli, forks, folder, point):
     cli("init")
     cli("buyer", "add", "acme")
     seeds = WorkspaceFolder.open().vault.buyers.seeds()
-    assert (
-        subprocess.run(
-            [sys.executable, TESTS / "support/interrupted.py", "kill", *point, "1", "vault", "rotate-key"]
-        ).returncode
-        == -9
-    )
+    assert Interrupted(forks, kill, *point, 1, "vault", "rotate-key").wait() == -9
     assert WorkspaceFolder.open().vault.buyers.seeds() == seeds
     cli("vault", "rotate-key")
     assert WorkspaceFolder.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
