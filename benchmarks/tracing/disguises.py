@@ -52,6 +52,7 @@ def leaks(leaker: Leaker, table: str) -> Iterator[tuple[str, list[str], Floats, 
     yield "categories recoded, renamed", one, recoded(leaker, copy), True
     yield "all numbers in other units, renamed", one, rescaled(leaker, copy, leaker.numeric), True
     yield "noise on every number", one, leaker.noise(copy, 1), False
+    yield "four times that noise", one, leaker.noise(copy, 4), False
     yield "last digit rounded off", one, _rounded(leaker, copy), False
     yield "half of the marked columns overwritten", one, leaker.alter(copy, 0.5), False
     yield "30% of all cells blanked", one, np.where(leaker.random.random(copy.shape) < 0.3, np.nan, copy), False
