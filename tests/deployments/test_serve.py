@@ -98,7 +98,8 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
             is None
         )
         page = browser.new_page()
-        artifact = next(a for a in api.post("/artifacts/filter", json={}).json() if "Verdict: traced" in a["data"])
+        findings = api.post("/artifacts/filter", json={"artifacts": {"key": {"any_": ["findings"]}}}).json()
+        artifact = next(finding for finding in findings if "Verdict: traced" in finding["data"])
         page.goto(f"http://127.0.0.1:{port}/artifacts/artifact/{artifact['id']}")
         page.get_by_text("Verdict: traced").first.wait_for()
         page.close()
