@@ -1,12 +1,12 @@
 """The demo: a throw-away workspace in which the real flows publish a table and trace its leaks."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -16,6 +16,7 @@ from tabularmark.publishing.onboarding import add_dataset
 from tabularmark.publishing.sources import open_source
 from tabularmark.storage.snapshot import snapshot
 from tabularmark.vault.findings import Investigation
+from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
@@ -39,7 +40,8 @@ class Demo:
                 name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
             ):
                 del os.environ[name]
-        self.workspace, self.leaker = WorkspaceFolder.create(folder), secrets.choice(_BUYERS)
+        self._random = np.random.default_rng(list(keyed.new_secret()))
+        self.workspace, self.leaker = WorkspaceFolder.create(folder), str(self._random.choice(_BUYERS))
         self.workspace.vault.buyers.add(_BUYERS)
         if file is None:
             property_sales(50_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
@@ -68,7 +70,7 @@ class Demo:
         copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
         enough = round(1.15 * (self.added.smallest_leak or len(copy)))  # for a table that cannot give a teaser
         rows = min(max(_TEASER_ROWS, enough), len(copy))
-        disguised = copy.sample(rows).sample(frac=1, axis=1)
+        disguised = copy.sample(rows, random_state=self._random).sample(frac=1, axis=1, random_state=self._random)
         disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
         stories = {
             "leak.csv": (

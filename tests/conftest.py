@@ -1,6 +1,7 @@
 """Real servers, all on loopback and each started once, and workspaces that use them."""
 
 import gc
+import hashlib
 import json
 import multiprocessing.forkserver
 import os
@@ -12,14 +13,17 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from tests.support import servers, stores
 from tests.support.front import Front
+from tests.support.startup import repeatable_secrets
 from tests.support.tables import MARKS, sales
 
 gc.set_threshold(200_000)  # the libraries bring a million objects, among which it is slow to look for garbage
+repeatable_secrets.install()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -28,6 +32,24 @@ HOME, PREFECT_PORT = Path(tempfile.mkdtemp(prefix="tabularmark-tests-")), server
 for name in [name for name in os.environ if name.startswith(("TABULARMARK_", "PREFECT_", "AWS_", "PG"))]:
     del os.environ[name]
 os.environ.update(servers.environment(HOME, PREFECT_PORT))
+
+
+def _fix_secrets(name):
+    digest = hashlib.sha256(name.encode())
+    os.environ[repeatable_secrets.FOLDER] = str(HOME / "secrets" / digest.hexdigest())
+    np.random.seed(list(digest.digest()))  # pandas samples with this
+
+
+@pytest.fixture(autouse=True)
+def fixed_secrets(request):
+    _fix_secrets(request.node.nodeid)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup(fixturedef):
+    """A shared fixture is the same whichever test asks for it first."""
+    if fixturedef.scope in ("module", "class"):
+        _fix_secrets(f"{fixturedef.func.__module__} {fixturedef.argname}")
 
 
 def pytest_unconfigure():

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
 from tabularmark_core.assessment.leaks import Leaker
@@ -123,7 +124,7 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     copies = [copy[trial.is_real] for copy in whole]
     changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
     model_cost = _model_cost(trial, model, target) if model and target else None
-    leaker, protection = Leaker(trial, np.random.default_rng()), []
+    leaker, protection = Leaker(trial, np.random.default_rng(list(keyed.derive(trial.key, "leaks")))), []
     for done, kind in enumerate(kinds, 1):
         progress(f"Trying {kind.name}", done, len(kinds) + 1)
         protection.append(measure_resistance(leaker, kind, model))

@@ -42,7 +42,8 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
 
     folder = Path(said[1].json["copies"][0]["uri"])
     copy = pd.concat(map(as_text, sorted(folder.glob("*.csv"))))
-    assert json.loads((folder / "manifest.json").read_text())["rows"] == len(copy) != len(PEOPLE)
+    assert json.loads((folder / "manifest.json").read_text())["rows"] == len(copy)
+    assert len(copy.merge(PEOPLE)) < len(PEOPLE) and len(copy.merge(DECOYS)) > 0
     copy.merge(DECOYS)[["email"]].to_csv(tmp_path / "mail.txt", index=False, header=False)
     said.append(cli("investigate", tmp_path / "mail.txt", "--json"))
     finding, page = said[-1].json, browser.new_page()

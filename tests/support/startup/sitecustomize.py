@@ -1,7 +1,10 @@
-"""Run by each Python that the tests start. The libraries bring a million objects, slow to search for garbage."""
+"""Run by each Python that the tests start."""
 
 import atexit
 import gc
 
-gc.set_threshold(200_000)
+import repeatable_secrets
+
+repeatable_secrets.install()
+gc.set_threshold(200_000)  # the libraries bring a million objects, slow to search for garbage
 atexit.register(gc.freeze)
