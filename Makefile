@@ -59,5 +59,5 @@ $(BIN)/uv:
 	touch $@
 
 .venv/dev .venv/bench .venv/fuzz: .venv/%: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --editable '.[postgres,sftp,gcs,azure,dask,ml]' --group $*
+	$(INSTALL) --editable '.[postgres,sftp,gcs,azure,dask,delta,ml]' --group $*
 	touch $@

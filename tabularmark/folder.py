@@ -13,8 +13,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
-from tabularmark.settings import Access, DatasetSettings, Schedule, Settings, load, starter
+from tabularmark.settings import Access, DatasetSettings, S3Settings, Schedule, Settings, load, starter
 from tabularmark.storage import LocalLocation, Location, locate
+from tabularmark.storage.s3_client import has_bucket
 from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
 from tabularmark.vault.buyers import Delivery
@@ -93,7 +94,19 @@ class WorkspaceFolder:
         """With the workspace's own access, or with that of a buyer who has a store of their own."""
         settings, delivery = self.settings, delivery or Delivery()
         own = {"sftp": settings.sftp, "gs": settings.gcs, "az": settings.azure}.get(uri.partition("://")[0], Access())
-        return locate(uri, self.root, settings.s3.overridden_by(delivery.s3), delivery.access if delivery.to else own)
+        s3 = self._s3_for(uri, delivery.s3) if delivery.to and uri.startswith("s3://") else settings.s3
+        return locate(uri, self.root, s3.overridden_by(delivery.s3), delivery.access if delivery.to else own)
+
+    def _s3_for(self, uri: str, theirs: S3Settings) -> S3Settings:
+        """Those of the workspace's settings that hold for a bucket that a buyer has named."""
+        ours, bucket = self.settings.s3, uri.split("/")[2]
+        places = (self.settings.deliveries, self.settings.suspects, self.settings.reports)
+        if theirs.endpoint not in (None, ours.endpoint):
+            return ours.for_another_owner(on_this_server=False)
+        if any(f"{place}/".startswith(f"s3://{bucket}/") for place in places):
+            return ours
+        login = ours.for_another_owner(on_this_server=True).overridden_by(theirs)
+        return ours.for_another_owner(bool(theirs.endpoint or (ours.endpoint and has_bucket(login, bucket))))
 
     @property
     def deliveries(self) -> Location:

@@ -20,6 +20,7 @@ from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
 from tabularmark.results.release import Release, release_of
 from tabularmark.settings import validated
+from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, absolute
 from tabularmark.vault.buyers import Delivery
 from tabularmark_core.errors import TabularMarkError
@@ -86,9 +87,20 @@ class Workspace:
         return tuple(self._unlock().dataset_names())
 
     @without_cells
-    def add_buyers(self, *names: str, to: Place | None = None, format: Literal["csv", "parquet"] | None = None) -> None:
-        """Adds all of them or none. `to` and `format` say where and how they get their copies."""
-        delivery = validated(Delivery, {"to": to and _address(to), "format": format}, "The options")
+    def add_buyers(
+        self,
+        *names: str,
+        to: Place | None = None,
+        format: Literal["csv", "parquet"] | None = None,
+        collects: bool = False,
+    ) -> None:
+        """Adds all of them or none. `to` and `format` say where and how they get their copies.
+
+        `collects` says that they take files away, so that a copy which is gone is not delivered again.
+        """
+        delivery = validated(
+            Delivery, {"to": to and _address(to), "format": format, "collects": collects}, "The options"
+        )
         self._unlock().vault.buyers.add(names, delivery)
 
     @without_cells
@@ -108,6 +120,7 @@ class Workspace:
         colluders: int = 5,
         buyers: Sequence[str] | None = None,
         format: Literal["csv", "parquet"] | None = None,
+        manifest: str = MANIFEST,
         newest: bool = False,
         schedule: Mapping[str, str] | None = None,
         read: Mapping[str, object] | None = None,
@@ -120,7 +133,7 @@ class Workspace:
         dataset's source, and so does a database's URL with a `query`; a table in memory is not kept.
         """
         values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
-        values |= {"format": format, "newest": newest, "follow": follow, "rules": rules}
+        values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
         values |= {
             "query": query,
             "withhold": withhold,
@@ -142,6 +155,14 @@ class Workspace:
     def revoke(self, buyer: str, dataset: str) -> None:
         """The buyer gets no more of the dataset, until they have a new grant."""
         granting.revoke(self._unlock(), buyer, dataset)
+
+    @without_cells
+    def resend(self, buyer: str, dataset: str) -> None:
+        """The next `publish` delivers the buyer's copy again, though it is on record as delivered."""
+        workspace = self._unlock()
+        workspace.vault.releases.want_again(
+            workspace.dataset(dataset).name, workspace.vault.buyers.named([buyer])[0].name
+        )
 
     @without_cells
     def assess(self, dataset: str, table: Table | None = None, *, target: str | None = None) -> Assessment:

@@ -26,10 +26,12 @@ Role = Annotated[str | None, typer.Option(metavar="ARN", help="The AWS role to a
 ExternalId = Annotated[str | None, typer.Option(help="The external id that their role asks for.")]
 Credentials = Annotated[str | None, typer.Option(metavar="VARIABLE", help="The variable with the key to their store.")]
 HostKey = Annotated[str | None, typer.Option(metavar="SHA256:...", help="The fingerprint of their SFTP server's key.")]
+Acl = Annotated[Literal["bucket-owner-full-control"] | None, typer.Option(help="The ACL that their bucket asks for.")]
+Collects = Annotated[bool, typer.Option("--collects", help="They take files away, so those are not delivered again.")]
 
 
 def _delivery(
-    to: str | None, format: str | None, credentials: str | None, host_key: str | None, **s3: str | None
+    to: str | None, format: str | None, credentials: str | None, host_key: str | None, collects: bool, **s3: str | None
 ) -> "Delivery":
     from tabularmark.settings import validated
     from tabularmark.vault.buyers import Delivery
@@ -37,7 +39,8 @@ def _delivery(
     access = {"credentials": credentials, "host_key": host_key}
     if to and to.startswith(("gs://", "az://")):
         access["endpoint"] = s3.pop("endpoint")
-    return validated(Delivery, {"to": to and absolute(to), "format": format, "s3": s3, "access": access}, "The options")
+    values = {"to": to and absolute(to), "format": format, "s3": s3, "access": access, "collects": collects}
+    return validated(Delivery, values, "The options")
 
 
 @app.command()
@@ -53,10 +56,12 @@ def add(
     external_id: ExternalId = None,
     credentials: Credentials = None,
     host_key: HostKey = None,
+    acl: Acl = None,
+    collects: Collects = False,
 ) -> None:
     """Add buyers, each with a secret seed of their own."""
-    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key}
-    delivery = _delivery(to, format, credentials, host_key, role=role, external_id=external_id, **s3)
+    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key, "acl": acl}
+    delivery = _delivery(to, format, credentials, host_key, collects, role=role, external_id=external_id, **s3)
     open_workspace().vault.buyers.add(names, delivery)
     say(f"Added {len(names):,} buyer(s). They get their copies at the next `tabularmark publish`.")
 
@@ -74,10 +79,12 @@ def change(
     external_id: ExternalId = None,
     credentials: Credentials = None,
     host_key: HostKey = None,
+    acl: Acl = None,
+    collects: Collects = False,
 ) -> None:
     """Set where and how a buyer gets their copies. Options that are left out go back to their defaults."""
-    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key}
-    delivery = _delivery(to, format, credentials, host_key, role=role, external_id=external_id, **s3)
+    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key, "acl": acl}
+    delivery = _delivery(to, format, credentials, host_key, collects, role=role, external_id=external_id, **s3)
     open_workspace().vault.buyers.change(name, delivery)
     say(f"Changed the delivery to {name}.")
 
@@ -142,6 +149,15 @@ def revoke(name: str, dataset: str) -> None:
 
     granting.revoke(open_workspace(), name, dataset)
     say(f"{name} gets no more of {dataset}. Their copies stay traceable.")
+
+
+@app.command()
+def resend(name: str, dataset: str) -> None:
+    """Have the next `publish` deliver a buyer's copy again, though it is on record as delivered."""
+    from tabularmark import Workspace
+
+    Workspace(open_workspace().root).resend(name, dataset)
+    say(f"The next `tabularmark publish {dataset}` delivers to {name} again.")
 
 
 @app.command()

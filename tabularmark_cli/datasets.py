@@ -53,6 +53,9 @@ def add(
     colluders: Annotated[int, typer.Option(min=1, max=20, help="How many buyers may merge their copies.")] = 5,
     buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
     format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
+    manifest: Annotated[
+        str, typer.Option(metavar="NAME", help="The name of each copy's manifest, or `beside` its folder.")
+    ] = "manifest.json",
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
     newest: Annotated[bool, typer.Option("--newest", help="FILE is a folder whose newest file is the source.")] = False,
@@ -91,6 +94,7 @@ def add(
             colluders=colluders,
             buyers=buyer or None,
             format=format,
+            manifest=manifest,
             newest=newest,
             schedule={"cron": cron, "timezone": timezone} if cron else None,
             read={**read, "skip_lines": skip_lines, "ragged": ragged, "quoting": quoting, "totals": totals},

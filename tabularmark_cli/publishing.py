@@ -90,7 +90,10 @@ def link(
     hours: Annotated[float, typer.Option(min=0.0003, max=168, help="How long the link works.")] = 24,
 ) -> None:
     """Print an expiring download link for a buyer's copy on S3."""
-    from tabularmark.publishing.links import download_links
+    from tabularmark.publishing.links import download_links, expiry_warning
 
-    for address in download_links(open_workspace(), name, buyer, release, round(hours * 3600)):
+    addresses = download_links(open_workspace(), name, buyer, release, round(hours * 3600))
+    for address in addresses:
         say(address)
+    if warning := expiry_warning(addresses[0]):
+        warn(warning)

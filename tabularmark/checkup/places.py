@@ -10,7 +10,7 @@ from tabularmark.checkup.check import Caution, Check, tried
 from tabularmark.databases import try_query
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.preparing import active_buyers
-from tabularmark.storage import Entry, LocalLocation, Location
+from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
 from tabularmark.storage.snapshot import files_at, newest
 from tabularmark.validation.engine import require_valid
 from tabularmark.validation.suite import load_suite
@@ -53,16 +53,24 @@ def _source(workspace: WorkspaceFolder, name: str) -> str:
 
 def _try_delivering(folder: Location) -> str:
     folder.try_writing()
-    (folder / ".check").entries()  # the right to list, without listing every copy
+    try:
+        (folder / ".check").entries()  # the right to list, without listing every copy
+    except DeniedError:
+        raise Caution("it can be written but not listed, so a copy that is damaged later goes unnoticed.") from None
     return ""
 
 
 def _destination(root: Location, buyers: Sequence[str]) -> str:
     with ThreadPoolExecutor(_THREADS) as threads:
         checks = threads.map(lambda buyer: tried(buyer, partial(_try_delivering, root / buyer)), buyers)
-        if failed := next((check for check in checks if check.status != "ok"), None):
-            threads.shutdown(cancel_futures=True)
-            raise TabularMarkError(f"For {failed.check}: {failed.detail}")
+        doubtful = None
+        for check in (check for check in checks if check.status != "ok"):
+            if check.status == "failed":
+                threads.shutdown(cancel_futures=True)
+                raise TabularMarkError(f"For {check.check}: {check.detail}")
+            doubtful = doubtful or check
+    if doubtful:
+        raise Caution(f"For {doubtful.check}: {doubtful.detail}")
     return f"can be written and listed for {len(buyers):,} buyer(s)"
 
 

@@ -78,11 +78,12 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     details = Details(
         rows=surveyed.rows,
         key_cells=addition.marks,
-        files=copy_names(name, intake.snapshot, source),
+        files=copy_names(intake.dataset, intake.snapshot, source),
         is_folder=intake.snapshot.is_folder,
         format=source.header.format,
         read=intake.dataset.settings.read.options(),
         types=surveyed.types,
+        manifest=intake.dataset.settings.manifest,
         order=intake.order,
     )
     release = vault.releases.commit(name, intake.digest, pool, addition.segments, details)

@@ -78,7 +78,7 @@ class Dispatch:
         grant, name, granted = allotment.grant, address.names[part], None
         if not grant.is_whole:
             granted = self._allotter.portions.rows(grant, part), grant.column_numbers(self._source.names)
-        return Order(buyer, name, Bits.of(self._allotter.chosen(allotment, part)), address.folder / name, granted)
+        return Order(buyer, name, Bits.of(self._allotter.chosen(allotment, part)), address.folder.files / name, granted)
 
     def jobs(self, is_done: Callable[[Order], bool]) -> Iterator[Job]:
         runner, given_up = self._source.runner, dict[str, str]()

@@ -1,9 +1,22 @@
 """Expiring download links for a buyer's copy."""
 
+from urllib.parse import parse_qs, urlsplit
+
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
 from tabularmark.publishing.parcels import folder_name
 from tabularmark_core.errors import TabularMarkError
+
+
+def expiry_warning(link: str) -> str | None:
+    """S3 honours a link only for as long as the credentials that signed it last."""
+    terms = parse_qs(urlsplit(link).query)
+    if "X-Amz-Security-Token" not in terms:
+        return None
+    return (
+        "This link is signed with temporary credentials, and stops working when they expire: for `role`, within an "
+        f"hour. To be sure of {int(terms['X-Amz-Expires'][0]) / 3600:g} hour(s), sign it with an IAM user's keys."
+    )
 
 
 def download_links(
@@ -22,9 +35,11 @@ def download_links(
     if (name := folder_name(copy.release, grant)) not in uri.split("/")[-2:]:
         raise TabularMarkError(f"That copy was made under another grant than {buyer.name} has. Publish it again.")
     is_folder = uri.endswith(f"/{name}")
-    entries = workspace.locate(uri if is_folder else uri.rpartition("/")[0], buyer.delivery).entries()
+    parent = workspace.locate(uri.rsplit("/", 1 if is_folder else 2)[0], buyer.delivery)
+    folder = manifest.CopyFolder(parent, name, workspace.vault.releases.named(copy.release).details.manifest)
+    entries = folder.entries()
     if not (files := [entry for entry in entries if is_folder or entry.location.uri == uri]):
         raise TabularMarkError(f"{uri} is gone. Make it again with `tabularmark publish`.")
-    if manifest.stamp_of(entries) != copy.stamp and (doubt := manifest.doubt_about(copy, entries)):
+    if manifest.stamp_of(entries) != copy.stamp and (doubt := manifest.doubt_about(copy, folder, entries)):
         raise TabularMarkError(f"{uri} {doubt}. Make it again with `tabularmark publish`.")
     return [file.location.link(seconds) for file in files]

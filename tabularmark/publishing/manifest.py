@@ -3,16 +3,40 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from tabularmark.publishing.jobs import Written
+from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.releases import Copy, Release
+from tabularmark.vault.releases import COLLECTED, Copy, Release
 from tabularmark_core.errors import RetryableError
 
-NAME = "manifest.json"
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse
+
+
+@dataclass(frozen=True)
+class CopyFolder:
+    """Where a copy's files and their manifest stand."""
+
+    parent: Location
+    name: str
+    manifest_name: str
+
+    @property
+    def files(self) -> Location:
+        return self.parent / self.name
+
+    @property
+    def manifest(self) -> Location:
+        is_beside = self.manifest_name == BESIDE
+        return self.parent / f"{self.name}.{MANIFEST}" if is_beside else self.files / self.manifest_name
+
+    def entries(self) -> list[Entry]:
+        """The manifest is listed under `manifest_name`, wherever it stands."""
+        beside = self.manifest.entry() if self.manifest_name == BESIDE else None
+        return self.files.entries() + ([replace(beside, name=BESIDE)] if beside else [])
 
 
 def contents(release: Release, buyer: str, rows: int, files: Sequence[Written]) -> bytes:
@@ -33,23 +57,23 @@ def stamp_of(entries: Sequence[Entry]) -> str:
     return hashlib.sha256(json.dumps([(e.name, e.size, e.version) for e in entries]).encode()).hexdigest()
 
 
-def confirm(folder: Location, files: Sequence[Written]) -> str | None:
-    """The stamp of a copy that has just been written. None where its folder may not be listed."""
+def confirm(folder: CopyFolder, files: Sequence[Written]) -> str | None:
+    """The stamp of a copy whose every write the store has accepted. None where its folder may not be listed."""
     try:
         entries = folder.entries()
     except DeniedError:
         return None
     sizes = {entry.name: entry.size for entry in entries}
     for file in files:
-        if sizes.get(file.name, 0) != file.size:
-            raise RetryableError(f"{(folder / file.name).uri} was changed or removed as soon as it was written.")
-    return stamp_of(entries)
+        if sizes.get(file.name, file.size) != file.size:
+            raise RetryableError(f"{(folder.files / file.name).uri} was changed as soon as it was written.")
+    return stamp_of(entries) if all(file.name in sizes for file in files) else COLLECTED
 
 
-def _is_whole(copy: Copy, entries: dict[str, Entry]) -> bool:
-    if NAME not in entries or entries[NAME].size > _MOST_BYTES:
+def _is_whole(copy: Copy, entries: dict[str, Entry], name: str) -> bool:
+    if name not in entries or entries[name].size > _MOST_BYTES:
         return False
-    text = b"".join(entries[NAME].location.read())
+    text = b"".join(entries[name].location.read())
     try:
         files = [(entries[file["name"]], file["bytes"], file["sha256"]) for file in json.loads(text)["files"]]
     except (ValueError, KeyError, TypeError):
@@ -61,9 +85,10 @@ def _is_whole(copy: Copy, entries: dict[str, Entry]) -> bool:
     return all(entry.size == size and sha256_of(entry) == sha256 for entry, size, sha256 in files)
 
 
-def doubt_about(copy: Copy, entries: Sequence[Entry]) -> str | None:
+def doubt_about(copy: Copy, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
     """Reads the copy back from its folder's `entries`. None if it is whole."""
     try:
-        return None if _is_whole(copy, {entry.name: entry for entry in entries}) else "was cut off or replaced"
+        is_whole = _is_whole(copy, {entry.name: entry for entry in entries}, folder.manifest_name)
+        return None if is_whole else "was cut off or replaced"
     except DeniedError:
         return "may have changed, and cannot be read back"

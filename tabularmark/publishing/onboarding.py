@@ -15,6 +15,7 @@ from tabularmark.publishing.rehearsal import Rehearsal, rehearse
 from tabularmark.publishing.sources import Given, reading_warnings
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
 from tabularmark.settings import DatasetSettings, check_name, validated
+from tabularmark.settings.models import MANIFEST
 from tabularmark.settings.starter import dataset_file
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.starter import starter_suite
@@ -58,6 +59,18 @@ def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[
         yield "Only one column is marked, so a buyer who drops it drops every mark."
     yield from running_number_warnings(surveyed, plan, tried.source.opening.slice(0, len(surveyed.head)))
     yield from reading_warnings(surveyed, plan)
+
+
+def _manifest_warning(tried: Rehearsal, settings: DatasetSettings) -> Iterator[str]:
+    if (
+        tried.is_folder
+        and (settings.format or tried.source.header.format) == "parquet"
+        and settings.manifest == MANIFEST
+    ):
+        yield (
+            f"pandas and polars cannot open a copy's folder of Parquet with {MANIFEST} in it. Set `manifest: beside` "
+            "(--manifest) to put that next to the folder; for pandas, the name _manifest.json will do too."
+        )
 
 
 def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) -> MarkedColumn:
@@ -147,4 +160,5 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     marks = {column: str(limit) for column, limit in plan.limits.items()}
     settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
-    return replace(added, warnings=(*added.warnings, *(planting.warnings if planting else ())))
+    warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
+    return replace(added, warnings=warnings)

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from tabularmark.publishing.manifest import CopyFolder
 from tabularmark.publishing.preparing import Intake
 from tabularmark.publishing.sources import converted_name
-from tabularmark.storage import Location
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Release
@@ -35,7 +35,7 @@ def folder_name(release: str, grant: Grant) -> str:
 
 @dataclass(frozen=True)
 class Address:
-    folder: Location
+    folder: CopyFolder
     format: Format | None  # None: the source's
     names: Sequence[str]  # of each part
     is_folder: bool
@@ -46,12 +46,13 @@ class Address:
         wanted = buyer.delivery.format or intake.dataset.settings.format
         wanted = None if wanted == details.format else wanted
         names = [converted_name(name, wanted) if wanted else name for name in details.files]
-        folder = root / buyer.name / release.dataset / folder_name(release.name, intake.grants[buyer.name])
+        name = folder_name(release.name, intake.grants[buyer.name])
+        folder = CopyFolder(root / buyer.name / release.dataset, name, details.manifest)
         return cls(folder, wanted, names, details.is_folder)
 
     @property
     def uri(self) -> str:
-        return (self.folder if self.is_folder else self.folder / self.names[0]).uri
+        return (self.folder.files if self.is_folder else self.folder.files / self.names[0]).uri
 
 
 @dataclass(frozen=True, repr=False)

@@ -57,11 +57,15 @@ class Intake:
 
     @cached_property
     def digest(self) -> str:
-        """The same bytes are the same release, unless the settings have since settled that they mean other cells."""
-        digest, read = keyed.derive(self.key, "source", self.snapshot.sha256).hex(), self.dataset.settings.read
-        settled = {name: value for name in _MEANING if (value := getattr(read, name)) is not None}
-        first = self.workspace.vault.releases.of_source(self.dataset.name, digest)
-        if first is None or all(getattr(first.details.read, name) == value for name, value in settled.items()):
+        """The same bytes are the same release, unless settings have since given them other cells or another layout."""
+        digest, settings = keyed.derive(self.key, "source", self.snapshot.sha256).hex(), self.dataset.settings
+        if (first := self.workspace.vault.releases.of_source(self.dataset.name, digest)) is None:
+            return digest
+        settled = {name: value for name in _MEANING if (value := getattr(settings.read, name)) is not None}
+        before = {name: getattr(first.details.read, name) for name in settled}
+        if settings.manifest != first.details.manifest:
+            settled["manifest"] = settings.manifest
+        if settled == before:
             return digest
         return keyed.derive(self.key, "source", self.snapshot.sha256, json.dumps(settled)).hex()
 

@@ -23,6 +23,7 @@ class Rehearsal:
     plan: Plan
     key: bytes
     surveyed: Survey
+    is_folder: bool = False
 
     @classmethod
     def of(cls, source: Source, plan: Plan) -> "Rehearsal":
@@ -47,4 +48,5 @@ class Rehearsal:
 
 def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> Rehearsal:
     taken = take_source(workspace, dataset, table, runner := Runner(scratch))
-    return Rehearsal.of(open_source(taken, runner, dataset.settings.read.options()), plan)
+    tried = Rehearsal.of(open_source(taken, runner, dataset.settings.read.options()), plan)
+    return replace(tried, is_folder=taken.is_folder)

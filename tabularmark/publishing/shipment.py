@@ -6,14 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
+from tabularmark.errors import with_retries
 from tabularmark.progress import report_progress
 from tabularmark.publishing import manifest
 from tabularmark.publishing.dispatch import WRITING, Dispatch
 from tabularmark.publishing.jobs import Job, Order, Written
 from tabularmark.publishing.parcels import Address, Parcel, pack
 from tabularmark.publishing.preparing import Intake
+from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import Copy, Release
+from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, Copy, Release
 from tabularmark_core.errors import TabularMarkError
 
 
@@ -58,21 +60,29 @@ class Shipment:
         for buyer in self._buyers:
             try:
                 address = Address.of(self._intake, self._release, buyer)
-                if not self._is_there(self._delivered.get(buyer.name), address):
+                if not self._is_there(buyer, address):
                     yield buyer.name, address
             except TabularMarkError as error:
                 self._failures[buyer.name] = str(error)
 
-    def _is_there(self, copy: Copy | None, address: Address) -> bool:
-        if copy is None or copy.uri != address.uri:
+    def _is_there(self, buyer: Buyer, address: Address) -> bool:
+        """Where the store cannot show a copy, the vault's record of its delivery stands."""
+        copy = self._delivered.get(buyer.name)
+        if copy is None or copy.uri != address.uri or copy.stamp == WANTED_AGAIN:
             return False
-        entries = address.folder.entries()
-        names, is_whole = {entry.name for entry in entries}, self._intake.grants[copy.buyer].is_whole
-        if manifest.NAME not in names or not (names >= set(address.names) if is_whole else names & set(address.names)):
+        if copy.stamp == COLLECTED or buyer.delivery.collects:
+            return True
+        try:
+            entries = address.folder.entries()
+        except DeniedError:
+            return True
+        names, wanted = {entry.name for entry in entries}, set(address.names)
+        has_files = names >= wanted if self._intake.grants[buyer.name].is_whole else bool(names & wanted)
+        if address.folder.manifest_name not in names or not has_files:
             return False
         if (stamp := manifest.stamp_of(entries)) == copy.stamp:
             return True
-        if doubt := manifest.doubt_about(copy, entries):
+        if doubt := manifest.doubt_about(copy, address.folder, entries):
             self._intake.warnings.append(f"The copy of {copy.buyer} {doubt}, so it is delivered again.")
             return False
         self._vault.releases.record_stamp(copy.release, copy.buyer, stamp)
@@ -128,9 +138,14 @@ class Shipment:
     def _complete(self, buyer: str) -> None:
         release, parcel, files = self._release, self._missing[buyer], sorted(self._written[buyer], key=lambda f: f.name)
         contents, address = manifest.contents(release, buyer, parcel.rows, files), parcel.address
-        (address.folder / manifest.NAME).write([contents])
+        with_retries(lambda _: address.folder.manifest.write([contents]))
         sha256 = hashlib.sha256(contents).hexdigest() if address.is_folder else files[0].sha256
         stamp = manifest.confirm(address.folder, files)
+        if stamp == COLLECTED and not any(own.delivery.collects for own in self._buyers if own.name == buyer):
+            self._intake.warnings.append(
+                f"The copy of {buyer} was gone as soon as it was written, so it counts as collected. "
+                "If that is their way, set --collects for them; if not, use `tabularmark buyer resend`."
+            )
         copy = Copy(release.name, buyer, address.uri, sha256, parcel.allotment.changed_cells, stamp=stamp)
         self._vault.releases.record_delivery(copy)
         self._complete_copies.add(buyer)

@@ -106,17 +106,17 @@ def reading_warnings(survey: Survey, plan: Plan) -> Iterator[str]:
         )
 
 
-def copy_names(dataset: str, taken: Snapshot, source: Source) -> list[str]:
+def copy_names(dataset: Dataset, taken: Snapshot, source: Source) -> list[str]:
     """A single file is named after its dataset. Parts keep their names, in which folders may hold partition values."""
     if taken.is_folder:
         names = [file.entry.name for file in taken.files]
         for name in names:
-            if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == "manifest.json":
+            if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == dataset.settings.manifest:
                 raise TabularMarkError(f'The part "{printable(name)}" cannot keep that name in a copy. Rename it.')
         return names
     part = source.header
     suffix = re.search(_SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
-    return [dataset + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
+    return [dataset.name + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
 
 
 def converted_name(name: str, target: Format) -> str:

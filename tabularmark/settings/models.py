@@ -4,7 +4,16 @@ import codecs
 import re
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
 
 from tabularmark.settings.names import without_secret
@@ -15,6 +24,8 @@ from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
+MANIFEST = "manifest.json"
+BESIDE = "beside"  # in place of a name: the manifest stands beside its copy's folder, and not in it
 _MOST_WITHHELD = 20  # percent
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
@@ -28,13 +39,20 @@ class _Section(BaseModel):
 
 
 class S3Settings(_Section):
-    endpoint: Annotated[str, Field(pattern=r"^https?://")] | None = None
+    endpoint: Annotated[str, Field(pattern=r"^https?://"), AfterValidator(without_secret)] | None = None
     region: str | None = None
     profile: str | None = None
     encryption: Literal["AES256", "aws:kms"] | None = None
     kms_key: str | None = None
     role: Annotated[str, Field(pattern=r"^arn:[\w-]+:iam::\d+:role/\S+$")] | None = None
     external_id: str | None = None
+    acl: Literal["bucket-owner-full-control"] | None = None
+
+    def for_another_owner(self, on_this_server: bool) -> "S3Settings":
+        """Our role has no rights in a bucket that is not ours, and its owner could not read under our KMS key."""
+        shared = {"profile", "acl"} | ({"encryption"} if self.encryption == "AES256" else set())
+        shared |= {"endpoint", "region"} if on_this_server else set() if self.endpoint else {"region"}
+        return S3Settings(**self.model_dump(include=shared))
 
     def overridden_by(self, other: "S3Settings") -> "S3Settings":
         """`encryption` and `kms_key` are one choice, so whoever makes it replaces both."""
@@ -145,6 +163,7 @@ class DatasetSettings(_Section):
     trace_from: int = Field(1000, ge=1)
     buyers: list[str] | None = None
     format: CopyFormat | None = None
+    manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
     schedule: Schedule | None = None
     read: ReadSettings = ReadSettings()
 

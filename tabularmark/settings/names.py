@@ -5,6 +5,11 @@ import unicodedata
 
 from tabularmark_core.errors import TabularMarkError
 
+_HOST = r"(\[[\w:.%]+\]|[^/:@?,]*)(:\d*)?"
+# [user[:]@]host[:port], with several hosts for PostgreSQL, or the ARN that names an S3 access point.
+_PLAIN_AUTHORITY = re.compile(rf"([^/:]*:?@)?{_HOST}(,{_HOST})*(/|\?[^@]*$|$)|arn:aws[\w-]*:s3[^@]*$")
+_SECRET_PARAMETER = re.compile(r"(?i)[?&;](\w*pass\w*|pwd|sig|\w*token|\w*secret|odbc_connect)=[^&]")
+
 
 def check_name(kind: str, name: str) -> str:
     """Buyers and datasets name folders and runs, so their names are plain."""
@@ -24,13 +29,19 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else "\ufffd" for c in text)
 
 
+def _has_password(address: str) -> bool:
+    """Users and passwords may hold any sign, so a colon is taken for one unless it plainly stands before a port."""
+    if _PLAIN_AUTHORITY.match(address):
+        return False
+    return ":" in address.rpartition("@")[0] or ":" in address.partition("/")[0]
+
+
 def without_secret(uri: str) -> str:
     """An address reaches settings files, messages and Prefect's database, so one with a password is refused."""
-    if not (found := re.match(r"([\w+]+)://(.*)", uri, re.DOTALL)) or found[1] in ("s3", "gs"):
+    if not (found := re.match(r"([\w+]+)://(.*)", uri, re.DOTALL)):
         return uri
     rest = re.sub(r"\$\{\w+\}", "", found[2])
-    has_password = re.match(r"[^/:@]*:[^@]+@", rest) and not re.match(r"[^/@]*:\d+/", rest)
-    if has_password or re.search(r"(?i)[?&;](\w*pass\w*|pwd|sig|\w*token|\w*secret|odbc_connect)=[^&]", rest):
+    if _has_password(rest) or (found[1] not in ("s3", "gs") and _SECRET_PARAMETER.search(rest)):
         raise TabularMarkError(
             "That address holds a password. Put it in a variable: name that in a database's URL, as in "
             "'postgresql://user:${DB_PASSWORD}@host/db', or for a store in `credentials`."

@@ -2,7 +2,7 @@
 
 import json
 
-from tabularmark.settings.models import DatasetSettings
+from tabularmark.settings.models import MANIFEST, DatasetSettings
 
 WORKSPACE = """\
 # A TabularMark workspace. Paths start from this folder. A variable such as TABULARMARK_VAULT or
@@ -81,6 +81,9 @@ colluders: {settings.colluders}
 
 # The format of the copies: csv or parquet. Without this, the source's own.
 {_line("format", settings.format, "parquet")}
+
+# The name of each copy's manifest. With `beside` it is not in the copy's folder, which pandas and polars can then open.
+{_line("manifest", settings.manifest != MANIFEST and settings.manifest, "beside")}
 
 # When `tabularmark serve` publishes. Unchanged data makes no new release.
 {_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}

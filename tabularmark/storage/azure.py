@@ -30,7 +30,14 @@ def _service(account: str, secret: str | None, endpoint: str | None) -> "BlobSer
     options: dict[str, Any] = {"connection_timeout": objects.CONNECT_SECONDS, "read_timeout": objects.READ_SECONDS}
     options["retry_policy"] = LinearRetry(backoff=0, random_jitter_range=1, retry_total=2)
     if secret and re.search(r"(?i)(^|;)(AccountName|BlobEndpoint)=", secret):
-        return BlobServiceClient.from_connection_string(secret, **options)
+        service = BlobServiceClient.from_connection_string(secret, **options)
+        # The client goes where the string says, whatever the address is.
+        if (other := (service.account_name or "").lower()) not in ("", account):
+            raise TabularMarkError(
+                f'The connection string is for the Azure account "{other}", and the address names "{account}". '
+                "Mend one of them."
+            )
+        return service
     key = secret if not secret or "sig=" in secret else {"account_name": account, "account_key": secret}
     address = endpoint or f"https://{account}.blob.core.windows.net"
     return BlobServiceClient(address, key or DefaultAzureCredential(), **options)

@@ -1,12 +1,14 @@
 """Objects in Google Cloud Storage."""
 
+import base64
 import json
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from http import HTTPStatus
+from typing import Any, BinaryIO
 
 from tabularmark.settings import Access
 from tabularmark.storage import objects
@@ -14,6 +16,8 @@ from tabularmark.storage.base import Entry
 from tabularmark_core.errors import TabularMarkError
 
 _STORE = "Google Cloud Storage"
+_INCOMPLETE = 308
+_MOST_STALLS = 3  # answers in a row that keep nothing, after which the upload starts afresh
 
 
 @cache
@@ -36,6 +40,34 @@ def _patience() -> dict[str, Any]:
 
     seconds = objects.CONNECT_SECONDS
     return {"timeout": (seconds, objects.READ_SECONDS), "retry": DEFAULT_RETRY.with_timeout(seconds)}
+
+
+def _upload(session: str, stream: BinaryIO) -> int | None:
+    """The status with which it fails, if it does.
+
+    The server may keep only a part of a piece, and says how much with a 308. The rest has to be sent again, which
+    Google's client cannot do from a stream.
+    """
+    import google_crc32c
+    import requests
+
+    checksum, piece, kept, stalls = google_crc32c.Checksum(), b"", 0, 0
+    with requests.Session() as http:
+        while stalls < _MOST_STALLS:
+            checksum.update(more := stream.read(objects.PIECE_BYTES - len(piece)))
+            piece += more
+            end, is_last = kept + len(piece), len(piece) < objects.PIECE_BYTES
+            headers = {"Content-Range": f"bytes {f'{kept}-{end - 1}' if piece else '*'}/{end if is_last else '*'}"}
+            if is_last:
+                headers["X-Goog-Hash"] = f"crc32c={base64.b64encode(checksum.digest()).decode()}"
+            answer = http.put(session, piece, headers=headers, timeout=_patience()["timeout"], allow_redirects=False)
+            if answer.status_code != _INCOMPLETE:
+                return None if is_last and answer.status_code in (200, 201) else answer.status_code
+            taken = int(answer.headers["Range"].rpartition("-")[2]) + 1 - kept if "Range" in answer.headers else -kept
+            if not 0 <= taken <= len(piece):
+                break
+            piece, kept, stalls = piece[taken:], kept + taken, 0 if taken else stalls + 1
+    return HTTPStatus.REQUEST_TIMEOUT
 
 
 @dataclass(frozen=True)
@@ -102,8 +134,9 @@ class GcsLocation:
     def write(self, chunks: Iterable[bytes]) -> None:
         """A resumable upload, which becomes an object only when its last piece is there and its checksum agrees."""
         with self._calling("write") as bucket:
-            blob = bucket.blob(self.key, chunk_size=objects.PIECE_BYTES)
-            blob.upload_from_file(objects.buffered(chunks), **_patience())
+            session = bucket.blob(self.key).create_resumable_upload_session(**_patience())
+            if status := _upload(session, objects.buffered(chunks)):
+                raise objects.refusal(f"write {self.uri}", _STORE, status)
 
     def try_writing(self) -> None:
         """An upload that is only begun takes the same rights, and never shows as a file."""

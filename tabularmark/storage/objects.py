@@ -25,12 +25,13 @@ def require_extra(module: str, extra: str, uri: str) -> None:
 
 
 def secret_of(access: Access) -> str | None:
-    """What its variable holds, or the file that the variable names."""
+    """What its variable holds, or the file that the variable names, without the line end that editors add."""
     if access.credentials is None:
         return None
     if not (value := os.environ.get(access.credentials)):
         raise TabularMarkError(f"The variable {access.credentials} is not set. Put the store's credentials in it.")
-    return Path(value).read_text() if value.startswith("/") and os.path.isfile(value) else value  # noqa: PTH113
+    is_file = value.startswith("/") and os.path.isfile(value)  # noqa: PTH113
+    return (Path(value).read_text("utf-8-sig") if is_file else value).rstrip("\r\n")
 
 
 def refusal(action: str, store: str, status: int | None) -> TabularMarkError:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from tabularmark.settings import S3Settings
 from tabularmark.storage.base import DeniedError, Entry
 from tabularmark.storage.objects import Stream, without_folder_markers
-from tabularmark.storage.s3_client import calling, encryption_options, region_of, signer_for, status_of
+from tabularmark.storage.s3_client import calling, region_of, signer_for, status_of, upload_options
 from tabularmark_core.errors import RetryableError
 
 if TYPE_CHECKING:
@@ -102,18 +102,19 @@ class S3Location:
             preferred_transfer_client="classic",  # the other one does not go through our client
         )
         config.max_in_memory_upload_chunks = 3
-        stream, options = Stream(chunks), encryption_options(self.settings)
+        stream, options = Stream(chunks), upload_options(self.settings)
         with self._calling("write") as client:
             client.upload_fileobj(io.BufferedReader(stream), self.bucket, self.key, options, Config=config)
-        with suppress(DeniedError):  # with no right but to write, the store's check of the MD5 has to do
-            if (stored := self._object()) is None or stored.size != stream.size:
+        # Where it may not be looked at, or its owner has taken it already, the store's check of the MD5 has to do.
+        with suppress(DeniedError):
+            if (stored := self._object()) and stored.size != stream.size:
                 raise RetryableError(f"Cannot write {self.uri}: S3 does not hold the {stream.size:,} bytes sent to it.")
 
     def try_writing(self) -> None:
         """An upload that is begun and given up takes the same rights, and never shows as a file."""
         where: dict[str, Any] = {"Bucket": self.bucket, "Key": (self / f".check-{uuid.uuid4().hex}").key}
         with self._calling("write under") as client:
-            where["UploadId"] = client.create_multipart_upload(**where, **encryption_options(self.settings))["UploadId"]
+            where["UploadId"] = client.create_multipart_upload(**where, **upload_options(self.settings))["UploadId"]
             try:
                 client.upload_part(**where, PartNumber=1, Body=b"x")
             finally:

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _PASSING = {"RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch", "OperationAborted"}
 ROLE_SECONDS = 3600  # the longest that every role allows
 _creating = threading.Lock()
+_buckets_seen = set[tuple[S3Settings, str]]()
 
 
 def _add_md5(params: dict[str, Any], **_: object) -> None:
@@ -111,7 +112,7 @@ def calling(settings: S3Settings, action: str) -> Iterator["S3Client"]:
         raise TabularMarkError(f"Cannot {action}: {error}. Check the AWS credentials and `s3`.") from None
 
 
-def encryption_options(settings: S3Settings) -> dict[str, Any]:
+def _encryption(settings: S3Settings) -> dict[str, Any]:
     if settings.kms_key and settings.encryption == "AES256":
         raise TabularMarkError(
             "`s3.kms_key` is set with `s3.encryption: AES256`, which S3 refuses. Remove one, or use aws:kms."
@@ -119,6 +120,24 @@ def encryption_options(settings: S3Settings) -> dict[str, Any]:
     if settings.kms_key:
         return {"ServerSideEncryption": "aws:kms", "SSEKMSKeyId": settings.kms_key}
     return {"ServerSideEncryption": settings.encryption} if settings.encryption else {}
+
+
+def upload_options(settings: S3Settings) -> dict[str, Any]:
+    return _encryption(settings) | ({"ACL": settings.acl} if settings.acl else {})
+
+
+def has_bucket(settings: S3Settings, bucket: str) -> bool:
+    """A server says 404 of a bucket that it lacks, and 403 of one that is there and may not be listed."""
+    if (settings, bucket) not in _buckets_seen:
+        with suppress(DeniedError), calling(settings, f"look for s3://{bucket}") as client:
+            try:
+                client.head_bucket(Bucket=bucket)
+            except client.exceptions.ClientError as error:
+                if status_of(error) == 404 and error.operation_name == "HeadBucket":
+                    return False
+                raise
+        _buckets_seen.add((settings, bucket))
+    return True
 
 
 def region_of(client: "S3Client", bucket: str) -> str | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from stat import S_ISDIR, S_ISREG
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import urlsplit
 
 from tabularmark.settings import Access
@@ -19,32 +19,59 @@ if TYPE_CHECKING:
     from paramiko import SFTPAttributes, SFTPClient
 
 _STAGING = ".staging"
-_READ_BYTES = 4 << 20
+_PIECE_BYTES = 4 << 20
+
+
+def _is_there(sftp: "SFTPClient", path: str) -> bool | None:
+    """None on a server that allows only writing."""
+    try:
+        sftp.stat(path)
+    except FileNotFoundError:
+        return False
+    except PermissionError:
+        return None
+    return True
 
 
 def _make_folders(sftp: "SFTPClient", folder: str) -> None:
-    try:
-        sftp.stat(folder)
-    except FileNotFoundError:
+    if folder != "/" and not _is_there(sftp, folder):
         _make_folders(sftp, posixpath.dirname(folder))
         try:
             sftp.mkdir(folder)
         except OSError:
-            with suppress(FileNotFoundError):
-                if sftp.stat(folder):  # another copy made it meanwhile
-                    return
-            raise
+            if _is_there(sftp, folder) is False:  # else it was there, or another copy made it meanwhile
+                raise
+
+
+def _put(sftp: "SFTPClient", path: str, stream: BinaryIO) -> None:
+    """Reads the server's answer to every write and to the close. paramiko's `putfo` drops the last ones."""
+    from paramiko.sftp import CMD_CLOSE
+
+    with sftp.open(path, "wb", bufsize=0) as file:
+        while piece := stream.read(_PIECE_BYTES):
+            file.set_pipelined(True)
+            file.write(piece[:-1])
+            file.set_pipelined(False)  # the next write then waits for the answers to all before it
+            file.write(piece[-1:])
+        sftp._request(CMD_CLOSE, file.handle)  # type: ignore[attr-defined]
 
 
 def _move(sftp: "SFTPClient", origin: str, target: str) -> None:
-    """Plain SFTP does not rename over a file. Where OpenSSH's extension is missing, the old file goes first."""
+    """Plain SFTP does not rename over a file. Where OpenSSH's extension is missing, the old one steps aside first."""
+    for rename in (sftp.posix_rename, sftp.rename):
+        with suppress(OSError):
+            return rename(origin, target)
+    if _is_there(sftp, target) is False:
+        return sftp.rename(origin, target)  # to fail with the server's own reason
+    sftp.rename(target, aside := f"{origin}.old")
     try:
-        sftp.posix_rename(origin, target)
-    except OSError:
-        sftp.stat(origin)
-        with suppress(FileNotFoundError):
-            sftp.remove(target)
         sftp.rename(origin, target)
+    except OSError:
+        sftp.rename(aside, target)
+        raise
+    with suppress(OSError):
+        sftp.remove(aside)
+    return None
 
 
 @dataclass(frozen=True)
@@ -101,8 +128,8 @@ class SftpLocation:
     def read(self) -> Iterator[bytes]:
         with self.server.session(f"read {self.uri}") as sftp, sftp.open(self.path) as file:
             size = file.stat().st_size or 0
-            for start in range(0, size, _READ_BYTES):
-                yield from file.readv([(start, min(_READ_BYTES, size - start))])
+            for start in range(0, size, _PIECE_BYTES):
+                yield from file.readv([(start, min(_PIECE_BYTES, size - start))])
 
     @contextmanager
     def _unfinished(self, action: str, root: str) -> Iterator[tuple["SFTPClient", str]]:
@@ -118,13 +145,13 @@ class SftpLocation:
 
     def write(self, chunks: Iterable[bytes]) -> None:
         with self._unfinished("write", self.root or posixpath.dirname(self.path)) as (sftp, unfinished):
-            sftp.putfo(objects.buffered(chunks), unfinished, confirm=True)
+            _put(sftp, unfinished, objects.buffered(chunks))
             _make_folders(sftp, posixpath.dirname(self.path))
             _move(sftp, unfinished, self.path)
 
     def try_writing(self) -> None:
         with self._unfinished("write under", self.root or self.path) as (sftp, unfinished):
-            sftp.putfo(objects.buffered([b"x"]), unfinished)
+            _put(sftp, unfinished, objects.buffered([b"x"]))
 
     def link(self, seconds: int) -> str:
         raise objects.no_link(self.uri)

@@ -16,7 +16,35 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 if TYPE_CHECKING:
     from paramiko import PKey, SFTPClient, SSHClient
 
+_KINDS_OF_KEY = 5  # Ed25519, three curves of ECDSA, and RSA
 _SILENT = logging.NullHandler()  # without a handler, paramiko prints tracebacks of the faults that it also raises
+
+
+class _UnknownKeyError(Exception):
+    pass
+
+
+def _algorithms(key: "PKey") -> list[str]:
+    kind = key.get_name().removesuffix("-cert-v01@openssh.com")
+    return ["rsa-sha2-512", "rsa-sha2-256"] if kind == "ssh-rsa" else [kind]
+
+
+def _known_keys(host: str) -> set[str]:
+    """The fingerprints that known_hosts has for it. paramiko's own reader fails on a line with a marker."""
+    from paramiko import HostKeys, SSHException
+    from paramiko.hostkeys import HostKeyEntry, InvalidHostKey
+
+    file, known, revoked = Path("~/.ssh/known_hosts").expanduser(), set[str](), set[str]()
+    for words in map(str.split, file.read_text(errors="replace").splitlines() if file.is_file() else ()):
+        marker = words.pop(0) if words and words[0].startswith(("@", "#")) else None
+        with suppress(InvalidHostKey, SSHException, ValueError, AssertionError):
+            if marker in (None, "@revoked") and (entry := HostKeyEntry.from_line(" ".join(words))) and entry.key:
+                names = entry.hostnames
+                if marker:
+                    revoked.add(entry.key.fingerprint)
+                elif host in names or (names[0].startswith("|1|") and HostKeys.hash_host(host, names[0]) == names[0]):
+                    known.add(entry.key.fingerprint)
+    return known - revoked
 
 
 def _private_key(text: str) -> "PKey":
@@ -39,36 +67,49 @@ class Server:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.user}@{host}" + ("" if self.port == 22 else f":{self.port}")
 
-    def _wrong_key(self, key: "PKey") -> TabularMarkError:
-        return TabularMarkError(
-            f"The SFTP server {self.host} shows the key {key.fingerprint}, which is not the one on record, so nothing "
-            "was sent. If its owner confirms that key, give it as `host_key` (--host-key)."
-        )
+    def _keys_on_record(self) -> set[str]:
+        if self.access.host_key:
+            return {self.access.host_key}
+        return _known_keys(self.host if self.port == 22 else f"[{self.host}]:{self.port}")
 
     def _connect(self, client: "SSHClient") -> None:
+        """A server may have a key of each kind and shows only one, so it is asked for the others in turn."""
         import paramiko
 
-        server, secret = self, objects.secret_of(self.access)
+        secret, on_record, shown = objects.secret_of(self.access), self._keys_on_record(), list["PKey"]()
 
-        class Pinned(paramiko.MissingHostKeyPolicy):
+        class Checked(paramiko.MissingHostKeyPolicy):
             def missing_host_key(self, client: "SSHClient", hostname: str, key: "PKey") -> None:
-                if key.fingerprint != server.access.host_key:
-                    raise server._wrong_key(key)
+                if key.fingerprint not in on_record:
+                    shown.append(key)
+                    raise _UnknownKeyError
 
-        client.set_missing_host_key_policy(Pinned())
-        if self.access.host_key is None and (known := Path("~/.ssh/known_hosts").expanduser()).is_file():
-            client.load_system_host_keys(str(known))
+        client.set_missing_host_key_policy(Checked())
         key = _private_key(secret) if secret and "PRIVATE KEY" in secret else None
-        client.connect(
-            self.host,
-            self.port,
-            self.user,
-            password=None if key else secret,
-            pkey=key,
-            allow_agent=not secret,
-            look_for_keys=not secret,
-            timeout=objects.CONNECT_SECONDS,
-            banner_timeout=objects.CONNECT_SECONDS,
+        while len(shown) < _KINDS_OF_KEY:
+            try:
+                client.connect(
+                    self.host,
+                    self.port,
+                    self.user,
+                    password=None if key else secret,
+                    pkey=key,
+                    allow_agent=not secret,
+                    look_for_keys=not secret,
+                    timeout=objects.CONNECT_SECONDS,
+                    banner_timeout=objects.CONNECT_SECONDS,
+                    disabled_algorithms={"keys": [name for other in shown for name in _algorithms(other)]},
+                )
+                return
+            except _UnknownKeyError:
+                client.close()
+            except (paramiko.SSHException, EOFError) as error:
+                if not shown or isinstance(error, paramiko.AuthenticationException):
+                    raise
+                break  # it has no other kind
+        raise TabularMarkError(
+            f"The SFTP server {self.host} shows the key {shown[0].fingerprint}, which is not the one on record, so "
+            "nothing was sent. If its owner confirms that key, give it as `host_key` (--host-key)."
         )
 
     @contextmanager
@@ -85,8 +126,6 @@ class Server:
                     if channel := sftp.get_channel():
                         channel.settimeout(objects.READ_SECONDS)
                     yield sftp
-        except paramiko.BadHostKeyException as error:
-            raise self._wrong_key(error.key) from None
         except paramiko.AuthenticationException:
             raise TabularMarkError(f"Cannot {action}: the server refuses the login. Check `credentials`.") from None
         except PermissionError:

@@ -26,6 +26,7 @@ class Delivery(BaseModel):
     format: CopyFormat | None = None
     s3: S3Settings = S3Settings()
     access: Access = Access()  # to any other kind of store. The workspace's own is never sent there
+    collects: bool = False  # they take files away, so a copy that is gone is not missing
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 from pydantic import BaseModel, field_validator
 
+from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.grants import grants_in
@@ -17,6 +18,10 @@ from tabularmark_core.granting.grant import Grant
 from tabularmark_core.stored.reading import StoredPool
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
+
+# In place of a copy's stamp.
+COLLECTED = "collected"  # its owner took it as soon as it was written
+WANTED_AGAIN = "wanted again"
 
 
 class Details(BaseModel):
@@ -29,6 +34,7 @@ class Details(BaseModel):
     format: Format
     read: ReadOptions
     types: list[ColumnType]
+    manifest: str = MANIFEST
     order: str | None = (
         None  # of a query's rows, as a keyed digest. The same rows in another order are this release too
     )
@@ -141,6 +147,17 @@ class Releases:
     def record_stamp(self, release: str, buyer: str, stamp: str | None) -> None:
         with self._database.write() as connection:
             connection.execute(copies.update().where(_copy_of(release, buyer)).values(stamp=stamp))
+
+    def want_again(self, dataset: str, buyer: str) -> None:
+        """Each of their copies is delivered anew when its source is next published."""
+        own = copies.c.release.in_(sa.select(releases.c.name).where(releases.c.dataset == dataset))
+        with self._database.write() as connection:
+            connection.execute(copies.update().where(own, copies.c.buyer == buyer).values(stamp=WANTED_AGAIN))
+            self._audit.append(connection, "wanted again", dataset=dataset, buyer=buyer)
+
+    def named(self, name: str) -> Release:
+        (release,) = self._select(releases.c.name == name)
+        return release
 
     def copies(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
         wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))

@@ -13,6 +13,7 @@ class Request:
     path: str
     query: dict
     headers: dict  # by names in lower case
+    body: bytes
 
 
 def s3_error(status, code, **headers):
@@ -20,7 +21,7 @@ def s3_error(status, code, **headers):
 
 
 class Front(ThreadingHTTPServer):
-    """`before(request)` may answer in the server's place. `after(request)` runs once the server has answered."""
+    """`before(request)` may change it or answer it. `after(request)` runs once the server has answered."""
 
     def __init__(self, port, tls=None):
         self.requests, self.before, self.after = [], lambda request: None, lambda request: None
@@ -32,18 +33,18 @@ class Front(ThreadingHTTPServer):
             def handle_any(self):
                 body, url = self.rfile.read(int(self.headers.get("Content-Length", 0))), urlsplit(self.path)
                 query = {name: values[0] for name, values in parse_qs(url.query, keep_blank_values=True).items()}
-                request = Request(self.command, url.path, query, {k.lower(): v for k, v in self.headers.items()})
+                request = Request(self.command, url.path, query, {k.lower(): v for k, v in self.headers.items()}, body)
                 front.requests.append(request)
-                status, headers, content = front.before(request) or self.forward(request, body)
+                status, headers, content = front.before(request) or self.forward(request)
                 self.send_response_only(status)
                 for name, value in {"Content-Length": len(content), **headers}.items():
                     self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(b"" if self.command == "HEAD" else content)
 
-            def forward(self, request, body):
+            def forward(self, request):
                 connection = http.client.HTTPConnection("127.0.0.1", port)
-                connection.request(self.command, self.path, body, dict(self.headers))
+                connection.request(self.command, self.path, request.body, request.headers)
                 response = connection.getresponse()
                 headers = {k.title(): v for k, v in response.getheaders() if k.lower() != "transfer-encoding"}
                 answer = response.status, headers, response.read()

@@ -21,6 +21,8 @@ class Sftp:
     folder: Path
     host_key: str
     users_key: str
+    rsa_key: object  # a second key of the host
+    faults: dict  # by the name of a request: given its arguments, says whether to refuse it
 
 
 @contextmanager
@@ -28,6 +30,7 @@ def sftp(folder):
     import asyncssh
 
     host_key, users_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in range(2))
+    rsa_key, faults = asyncssh.generate_private_key("ssh-rsa"), {}
 
     class Logins(asyncssh.SSHServer):
         def password_auth_supported(self):
@@ -36,21 +39,31 @@ def sftp(folder):
         def validate_password(self, user, password):
             return password == PASSWORD
 
+    class Files(asyncssh.SFTPServer):
+        def __getattribute__(self, name):
+            def request(*arguments):
+                if faults[name](*arguments):
+                    raise asyncssh.SFTPPermissionDenied("refused")
+                return getattr(asyncssh.SFTPServer, name)(self, *arguments)
+
+            return request if name in faults else super().__getattribute__(name)
+
     async def listen():
         return await asyncssh.listen(
             "127.0.0.1",
             port=0,
             server_factory=Logins,
-            server_host_keys=[host_key],
+            server_host_keys=[host_key, rsa_key],
             authorized_client_keys=asyncssh.import_authorized_keys(users_key.export_public_key().decode()),
-            sftp_factory=lambda channel: asyncssh.SFTPServer(channel, chroot=bytes(folder)),
+            sftp_factory=lambda channel: Files(channel, chroot=bytes(folder)),
             gss_host=None,
         )
 
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, daemon=True).start()  # Playwright has a loop in this thread
     server = asyncio.run_coroutine_threadsafe(listen(), loop).result()
-    yield Sftp(server.get_port(), folder, host_key.get_fingerprint(), users_key.export_private_key().decode())
+    private = users_key.export_private_key().decode()
+    yield Sftp(server.get_port(), folder, host_key.get_fingerprint(), private, rsa_key, faults)
     loop.call_soon_threadsafe(server.close)
 
 

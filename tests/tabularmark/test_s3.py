@@ -1,11 +1,13 @@
 """S3 as Amazon and other stores answer. What SeaweedFS does not do, a front does as their documentation says."""
 
+import json
 import os
 import shutil
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import httpx
+import pandas as pd
 import pytest
 import sqlalchemy as sa
 
@@ -15,6 +17,7 @@ from tabularmark.investigating.watching import notice_drops
 from tabularmark.settings import S3Settings
 from tabularmark.storage import locate
 from tabularmark.storage.snapshot import snapshot
+from tabularmark.vault.buyers import Delivery
 from tabularmark_core.running.runner import Runner
 from tests.support.front import s3_error
 from tests.support.tables import sales
@@ -150,11 +153,6 @@ def test_a_prefix_is_a_source_when_only_it_may_be_listed(publish, front, bucket,
     assert publish("weekly").made == 3
 
 
-def test_a_bucket_that_may_only_be_written_takes_its_copies(publish, front):
-    front.before = lambda request: None if request.method == "PUT" else s3_error(403, "AccessDenied")
-    assert publish().made == 3
-
-
 def test_folder_markers_are_no_files_parts_or_suspects(stall, front, bucket, monkeypatch, tmp_path):
     """SeaweedFS cannot hold both `a` and `a/b`, as S3 can, so the front answers."""
     sizes = {"in": 0, "in/": 0, "in/day=1": 0, "in/day=1/a.csv": 4, "in/day=2_$folder$": 0, "in/day=3": 0}
@@ -178,3 +176,72 @@ def test_folder_markers_are_no_files_parts_or_suspects(stall, front, bucket, mon
     assert sorted(drop.uri for drop in workspace.vault.drops.waiting(9)) == [
         f"s3://{bucket}/in/{name}" for name in names
     ]
+
+
+def test_a_bucket_that_may_only_be_written_is_not_missing_its_copies_later(publish, front):
+    front.before = lambda request: None if request.method == "PUT" else s3_error(403, "AccessDenied")
+    first, again = publish(), publish()
+    assert (first.made, again.made) == (3, 0) and again.copies == first.copies
+
+
+def test_a_copy_that_is_collected_at_once_is_delivered_once_unless_asked_for(publish, stall, front, bucket, s3_server):
+    def collect(request):
+        if request.method == "PUT" and "/acme/" in request.path:
+            collected.append(request.path.rpartition("/")[2])
+            s3_server.client.delete_object(Bucket=bucket, Key=request.path.split("/", 2)[2])
+
+    collected, front.after = [], collect
+    assert "The copy of acme was gone" in publish().warnings[0]
+    assert publish().made == 0 and collected == ["sales.csv", "manifest.json"]
+    stall("buyer", "resend", "acme", "sales")
+    assert publish().made == 1 and publish().made == 0 and len(collected) == 4
+
+
+def test_a_buyer_who_collects_later_gets_no_second_copy(stall):
+    stall("buyer", "change", "acme", "--collects")
+    copies = Workspace.open().publish("sales").copies
+    for buyer in ("acme", "globex"):
+        shutil.rmtree(Path(copies[buyer].uri).parent)
+    assert Workspace.open().publish("sales").made == 1
+    assert [Path(copies[buyer].uri).exists() for buyer in ("acme", "globex")] == [False, True]
+
+
+def test_a_buyer_s_bucket_takes_neither_our_kms_key_nor_our_role(stall, front, bucket, monkeypatch):
+    monkeypatch.setenv("TABULARMARK_S3_KMS_KEY", "ours")
+    monkeypatch.setenv("TABULARMARK_S3_ROLE", "arn:aws:iam::111122223333:role/ours")
+    monkeypatch.setenv("AWS_ENDPOINT_URL_STS", front.endpoint)
+    stall("buyer", "change", "acme", "--to", f"s3://{bucket}/in", "--acl", "bucket-owner-full-control")
+    Workspace.open().publish("sales")
+    puts = [request.headers for request in front.requests if request.method == "PUT"]
+    assert [headers["x-amz-acl"] for headers in puts] == ["bucket-owner-full-control"] * 2
+    assert not any("encryption" in name or "security-token" in name for headers in puts for name in headers)
+
+
+def test_our_endpoint_serves_only_the_buckets_that_it_has(stall, front, bucket, monkeypatch):
+    def settings_for(to, **s3):
+        return WorkspaceFolder.open().destination(Delivery(to=to, s3=S3Settings(**s3))).settings
+
+    monkeypatch.setenv("TABULARMARK_S3_KMS_KEY", "ours")
+    monkeypatch.setenv("TABULARMARK_DELIVERIES", "s3://our-own/out")
+    assert settings_for("s3://our-own/acme") == S3Settings(endpoint=front.endpoint, kms_key="ours")
+    assert settings_for(f"s3://{bucket}") == S3Settings(endpoint=front.endpoint)
+    assert settings_for("s3://elsewhere") == S3Settings()
+    assert settings_for("s3://our-own", endpoint="http://127.0.0.1:1") == S3Settings(endpoint="http://127.0.0.1:1")
+
+
+@pytest.mark.parametrize("manifest", ["_manifest.json", "beside"])
+def test_the_manifest_can_keep_out_of_the_way_of_parquet_readers(stall, tmp_path, manifest):
+    sales(3000).to_parquet(tmp_path / "parts", partition_cols=["kind"])
+    workspace = Workspace.open()
+    assert (
+        "`manifest: beside`" in workspace.add_dataset("parts", tmp_path / "parts", marks={"price": "2%"}).warnings[-1]
+    )
+    assert Path(workspace.publish("parts").copies["acme"].uri, "manifest.json").is_file()
+    with Path("datasets/parts.yaml").open("a") as settings:
+        settings.write(f"manifest: {manifest}\n")
+    folder = Path(workspace.publish("parts").copies["acme"].uri)
+    written = folder / manifest if manifest != "beside" else folder.with_name(f"{folder.name}.manifest.json")
+    assert len(pd.read_parquet(folder)) == json.loads(written.read_text())["rows"] == 3000
+    assert len(list(folder.glob("*.json"))) == (manifest != "beside") and workspace.publish("parts").made == 0
+    written.write_text("{}")
+    assert workspace.publish("parts").made == 1

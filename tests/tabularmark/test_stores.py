@@ -4,6 +4,7 @@ import json
 import socket
 
 import boto3
+import numpy as np
 import pytest
 
 import tabularmark
@@ -11,10 +12,11 @@ from tabularmark.checkup.places import check_places
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import admit
 from tabularmark.investigating.watching import notice_drops
-from tabularmark.settings import Access, S3Settings
+from tabularmark.settings import Access, S3Settings, without_secret
 from tabularmark.storage import locate, objects, s3_client
 from tabularmark_core.errors import TabularMarkError
 from tests.support import stores
+from tests.support.front import Front
 from tests.support.tables import accused
 
 KINDS = ["sftp", "gcs", "azure"]
@@ -114,6 +116,7 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
         )
         tabularmark.Workspace.open().publish("sales")
         assert owner.list_objects_v2(Bucket="theirs")["KeyCount"] == 2
+        assert "temporary credentials" in stall("link", "sales", "acme").err
     ours = [own for own in sts_backends["111122223333"]["aws"].assumed_roles if own.session_name == "tabularmark"]
     assert len(ours) > 1 and {(own.role_arn, own.external_id) for own in ours} == {(role, "a-42")}
 
@@ -122,6 +125,11 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
     "arguments",
     [
         ["buyer", "add", "new", "--to", "sftp://user:Planted@127.0.0.1/in"],
+        ["buyer", "add", "new", "--to", "sftp://me@corp.example:Planted@127.0.0.1/in"],
+        ["buyer", "add", "new", "--to", "sftp://user:Planted/x@127.0.0.1/in"],
+        ["buyer", "add", "new", "--to", "s3://KEY:Planted@bucket/in"],
+        ["buyer", "add", "new", "--to", "s3://bucket/in", "--endpoint", "http://user:Planted@127.0.0.1"],
+        ["dataset", "add", "new", "postgresql://me@corp.example:Planted@127.0.0.1/db", "--query", "select 1"],
         ["buyer", "add", "new", "--to", "az://tester/data?sig=Planted"],
         ["buyer", "add", "new", "--to", "sftp://user@127.0.0.1/in", "--credentials", "Planted+secret"],
         ["dataset", "add", "new", "postgresql://user:Planted@127.0.0.1/db", "--query", "select 1"],
@@ -132,3 +140,50 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
 def test_a_secret_on_the_command_line_is_refused_and_not_repeated(stall, arguments):
     refusal = stall(*arguments, code=1).err
     assert "variable" in refusal and "Planted" not in refusal
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "sftp://me@corp.example@host:2222/in/a:b@c",
+        "sftp://me@[::1]:22/in",
+        "postgresql://me@corp.example:${PASSWORD}@one:5432,two:5432/db?options=-csearch_path=a",
+        "postgresql:///db?host=/run/postgresql",
+        "s3://bucket/at=12:00/me@corp.example?token=1",
+        "sqlite:////data/at 12:00/me@corp.db",
+    ],
+)
+def test_an_address_without_a_password_is_taken(uri):
+    assert without_secret(uri) == uri
+
+
+def test_an_azure_connection_string_must_be_for_the_account_in_the_address(azure_server, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOGIN", f"AccountName=tester;AccountKey={stores.AZURE_KEY};BlobEndpoint={azure_server}")
+    right, wrong = (
+        locate(f"az://{account}/data/{tmp_path.name}", tmp_path, S3Settings(), Access(credentials="LOGIN"))
+        for account in ("tester", "another")
+    )
+    with pytest.raises(TabularMarkError, match=r'account "tester", and the address names "another"'):
+        wrong.write([b"x"])
+    assert right.entry() is None
+    right.write([b"x"])
+    assert right.entry().size == 1
+
+
+@pytest.mark.parametrize("size", [0, 600 << 10, 2 << 20, (2 << 20) + 7])
+def test_google_may_keep_only_a_part_of_each_piece(gcs_server, tmp_path, monkeypatch, size):
+    def keep_a_part(request):
+        if request.method == "PUT" and len(request.body) > (most := 256 << 10):
+            first = int(request.headers["content-range"].removeprefix("bytes ").partition("-")[0])
+            request.body = request.body[:most]
+            request.headers |= {"content-range": f"bytes {first}-{first + most - 1}/*", "content-length": str(most)}
+            cut.append(first)
+
+    monkeypatch.setattr(objects, "PIECE_BYTES", 1 << 20)
+    data, cut = np.random.default_rng(0).bytes(size), []
+    with Front(int(gcs_server.rpartition(":")[2])) as front:
+        front.before = keep_a_part
+        (file := locate(f"gs://data/{tmp_path.name}", tmp_path, S3Settings(), Access(endpoint=front.endpoint))).write(
+            [data]
+        )
+        assert b"".join(file.read()) == data and bool(cut) == bool(size)
