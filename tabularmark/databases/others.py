@@ -10,6 +10,7 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from tabularmark.databases.address import Address, require_distinct
+from tabularmark.databases.spool import several_types
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 _BATCH_CELLS = 500_000
@@ -41,8 +42,10 @@ def _text(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-def _column(values: Sequence[Any]) -> pa.Array:
+def _column(name: str, values: Sequence[Any]) -> pa.Array:
     """A column of SQLite may hold values of several types. It becomes text, as do types that Arrow lacks."""
+    if bytes in (types := set(map(type, values))) and types - {bytes, type(None)}:
+        raise several_types(name)
     try:
         column = pa.array(values)
     except (pa.ArrowException, OverflowError):
@@ -68,7 +71,7 @@ def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
             require_distinct(names := list(result.keys()))
             yield pa.table([pa.nulls(0)] * len(names), names=names)
             for rows in result.partitions(_BATCH_CELLS // len(names) + 1):
-                yield pa.table(list(map(_column, zip(*rows, strict=True))), names=names)
+                yield pa.table(list(map(_column, names, zip(*rows, strict=True))), names=names)
     except sa.exc.DBAPIError as error:
         why = address.censored(error.orig)
         if error.connection_invalidated or not is_connected or why == "database is locked":

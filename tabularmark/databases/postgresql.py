@@ -2,10 +2,15 @@
 
 ADBC's driver gives decimals as text, and types that it does not know, such as inet, as raw bytes. This way any type
 without a match in Arrow arrives as the server writes it.
+
+The session keeps its time zone and its styles of dates and intervals, since they decide which rows a query gives.
+Columns whose text would go by those are asked for in a form that does not.
 """
 
 import re
+import struct
 from collections.abc import Generator, Iterator
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -20,7 +25,7 @@ if TYPE_CHECKING:
     import psycopg
 
 _BLOCK_BYTES = 8 << 20
-_BYTEA, _NUMERIC = 17, 1700
+_BYTEA, _DATE, _TIMESTAMP, _TIMESTAMPTZ, _INTERVAL, _NUMERIC = 17, 1082, 1114, 1184, 1186, 1700
 _TYPES = {
     16: pa.bool_(),
     20: pa.int64(),
@@ -28,17 +33,10 @@ _TYPES = {
     23: pa.int32(),
     700: pa.float32(),
     701: pa.float64(),
-    1082: pa.date32(),
+    _DATE: pa.date32(),
     1083: pa.time64("us"),
-    1114: pa.timestamp("us"),
-    1184: pa.timestamp("us", "UTC"),
-}
-_SETTINGS = {
-    "TimeZone": "UTC",
-    "DateStyle": "ISO",
-    "IntervalStyle": "iso_8601",
-    "extra_float_digits": "3",
-    "bytea_output": "hex",
+    _TIMESTAMP: pa.timestamp("us"),
+    _TIMESTAMPTZ: pa.timestamp("us"),  # in UTC
 }
 _QUOTES_NO_CELL = (
     "0A",
@@ -58,7 +56,39 @@ def _field(column: "psycopg.Column") -> pa.Field:
     return pa.field(column.name, pa.string(), metadata=DECIMAL_TEXT)
 
 
-def _parse(block: bytearray, schema: pa.Schema, binary: list[int]) -> pa.Table:
+def _plainly(name: str, kind: int, writes_iso: bool) -> str:
+    """An expression for the column, whose text is the same in every session."""
+    if kind in (_BYTEA, _INTERVAL):
+        return f"encode({name if kind == _BYTEA else f'interval_send({name})'}, 'hex')"
+    value = f"({name} AT TIME ZONE 'UTC')" if kind == _TIMESTAMPTZ else name
+    return f"to_json({value}) #>> '{{}}'" if kind in (_DATE, _TIMESTAMP, _TIMESTAMPTZ) and not writes_iso else value
+
+
+def _duration(sent: bytes) -> str:
+    """An interval, as PostgreSQL writes it in the style iso_8601."""
+    micros, days, months = struct.unpack(">qii", sent)
+    if abs(micros) >= 2**63 - 1:
+        return "infinity" if micros > 0 else "-infinity"
+    years, months = divmod(Decimal(months), 12)  # a Decimal's remainder keeps its sign
+    minutes, seconds = divmod(Decimal(micros).scaleb(-6), 60)
+    date, clock = (
+        "".join(f"{Decimal(count).normalize():f}{unit}" for count, unit in zip(counts, units, strict=True) if count)
+        for counts, units in (((years, months, days), "YMD"), ((*divmod(minutes, 60), seconds), "HMS"))
+    )
+    return f"P{date}T{clock}".removesuffix("T") if date or clock else "PT0S"
+
+
+def _restored(column: pa.ChunkedArray, kind: int) -> pa.Array | pa.ChunkedArray:
+    """From the form that `_plainly` gives."""
+    if kind not in (_BYTEA, _INTERVAL):
+        return column.cast(pa.timestamp("us", "UTC"))
+    cells = [None if text is None else bytes.fromhex(text) for text in column.to_pylist()]
+    if kind == _BYTEA:
+        return pa.array(cells, pa.binary())
+    return pa.array([cell and _duration(cell) for cell in cells], pa.string())
+
+
+def _parse(block: bytearray, schema: pa.Schema, kinds: list[int]) -> pa.Table:
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(block),
@@ -76,32 +106,33 @@ def _parse(block: bytearray, schema: pa.Schema, binary: list[int]) -> pa.Table:
     except pa.ArrowInvalid as error:
         name = schema.names[int(found[1])] if (found := re.search(r"column #(\d+)", str(error))) else "a column"
         raise TabularMarkError(
-            f'"{name}" has a value that Parquet cannot hold, such as infinity or a year before 1 or after 9999. '
-            "Replace it in the query, or cast the column to text."
+            f'"{name}" has a value that Parquet cannot hold, such as NaN among decimals, infinity, or a year before '
+            "1 or after 9999. Replace it in the query, or cast the column to float8 or text."
         ) from None
-    for at in binary:
-        cells = [None if text is None else bytes.fromhex(text[2:]) for text in table.column(at).to_pylist()]
-        table = table.set_column(at, schema.names[at], pa.array(cells, pa.binary()))
+    for at in (at for at, kind in enumerate(kinds) if kind in (_BYTEA, _INTERVAL, _TIMESTAMPTZ)):
+        table = table.set_column(at, schema.names[at], _restored(table.column(at), kinds[at]))
     return table
 
 
 def _read(connection: "psycopg.Connection[Any]", query: str, only_some: bool) -> Iterator[pa.Table]:
-    for setting in _SETTINGS.items():
-        connection.execute("SELECT set_config(%s, %s, true)", setting)
+    connection.execute("SET LOCAL extra_float_digits = 3")  # under 1, floats would lose their last digits
     # In binary, the server takes one statement at a time. So what passes here is one query, and cannot end the next.
     columns = connection.execute(f"SELECT * FROM (\n{query}\n) AS q LIMIT 0".encode(), binary=True).description or []
     require_distinct([column.name for column in columns])
     schema, block, is_first = pa.schema(map(_field, columns)), bytearray(), True
-    binary = [at for at, column in enumerate(columns) if column.type_code == _BYTEA]
+    kinds, names = [column.type_code for column in columns], [f"c{at}" for at in range(len(columns))]
+    writes_iso = (connection.info.parameter_status("DateStyle") or "").startswith("ISO")
+    plain = ", ".join(_plainly(name, kind, writes_iso) for name, kind in zip(names, kinds, strict=True))
+    statement = f"COPY (SELECT {plain} FROM (\n{query}\n) AS q ({', '.join(names)})) TO STDOUT (FORMAT csv)"
     if not only_some:
-        with connection.cursor().copy(f"COPY (\n{query}\n) TO STDOUT (FORMAT csv)".encode()) as copy:
+        with connection.cursor().copy(statement.encode()) as copy:
             for row in copy:
                 block += row
                 if len(block) >= _BLOCK_BYTES:
-                    yield _parse(block, schema, binary)
+                    yield _parse(block, schema, kinds)
                     block, is_first = bytearray(), False
     if block or is_first:
-        yield _parse(block, schema, binary) if block else schema.empty_table()
+        yield _parse(block, schema, kinds) if block else schema.empty_table()
 
 
 def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:

@@ -21,15 +21,26 @@ _GROUP_BYTES = 64 << 20
 _DIGITS = 38
 
 
-def _decimal_type(texts: pa.ChunkedArray) -> pa.DataType:
-    """Text if any is not a number, or too long for a decimal."""
+def several_types(name: str) -> TabularMarkError:
+    return TabularMarkError(f'"{name}" has values of several types. Cast it to one in the query.')
+
+
+def _decimal_type(name: str, texts: pa.ChunkedArray) -> pa.DataType:
+    """Text if any is too long for a decimal."""
     parts = pc.extract_regex(texts.drop_null(), r"^-?(?P<whole>\d+)\.?(?P<fraction>\d*)$")
+    if parts.null_count:
+        raise TabularMarkError(
+            f'"{name}" has NaN or infinity, which Parquet\'s decimals cannot hold. In the query, make those null, as '
+            "with nullif(…, 'NaN'), or cast the column to float8."
+        )
     whole, scale = (pc.max(pc.utf8_length(pc.struct_field(parts, at))).as_py() or 0 for at in (0, 1))
-    return pa.string() if parts.null_count or whole + scale > _DIGITS else pa.decimal128(max(whole + scale, 1), scale)
+    return pa.string() if whole + scale > _DIGITS else pa.decimal128(max(whole + scale, 1), scale)
 
 
-def _common_type(kinds: Sequence[pa.DataType], is_open: bool) -> pa.DataType:
+def _common_type(name: str, kinds: Sequence[pa.DataType], is_open: bool) -> pa.DataType:
     """Text where they have no other in common. `is_open` says that no precision was declared."""
+    if len({pa.types.is_binary(kind) for kind in kinds if not pa.types.is_null(kind)}) > 1:
+        raise several_types(name)  # bytes have no text
     try:
         kind = pa.unify_schemas([pa.schema([("", kind)]) for kind in kinds], promote_options="permissive").types[0]
     except pa.ArrowException:
@@ -62,9 +73,7 @@ def _typed(table: pa.Table, schema: pa.Schema) -> pa.Table:
         try:
             table = table.set_column(at, field, column.cast(field.type))
         except pa.ArrowException:
-            raise TabularMarkError(
-                f'"{field.name}" has values of several types. Cast it to one in the query.'
-            ) from None
+            raise several_types(field.name) from None
     return table
 
 
@@ -74,13 +83,18 @@ def save_rows(batches: Iterable[pa.Table], path: Path) -> str:
     for batch in batches:
         first, columns = first or batch.schema, zip(batch.schema, batch.columns, strict=True)
         kinds.append(
-            [_decimal_type(cells) if field.metadata == DECIMAL_TEXT else field.type for field, cells in columns]
+            [
+                _decimal_type(field.name, cells) if field.metadata == DECIMAL_TEXT else field.type
+                for field, cells in columns
+            ]
         )
         pieces.append(path.with_name(f"piece-{len(pieces)}"))
         with pa.ipc.new_stream(str(pieces[-1]), batch.schema) as spool:
             spool.write_table(batch)
     types = zip(first, zip(*kinds, strict=True), strict=True)
-    schema = pa.schema([(field.name, _common_type(own, not pa.types.is_decimal(field.type))) for field, own in types])
+    schema = pa.schema(
+        [(field.name, _common_type(field.name, own, not pa.types.is_decimal(field.type))) for field, own in types]
+    )
     sums, rows, held = np.zeros(2, np.uint64), 0, list[pa.Table]()
     with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
         for piece in pieces:

@@ -48,7 +48,11 @@ def rows_of(url, query, folder):
     return pq.read_table(folder / "rows")
 
 
-def test_postgresql_s_types_nulls_and_texts_arrive_as_they_are(postgres_server, tmp_path):
+@pytest.mark.parametrize(
+    "session", ["", "-cDateStyle=German -cTimeZone=Asia/Kolkata -cbytea_output=escape -cextra_float_digits=0"]
+)
+def test_postgresql_s_types_nulls_and_texts_arrive_as_they_are(postgres_server, tmp_path, monkeypatch, session):
+    monkeypatch.setenv("PGOPTIONS", session)
     wanted = {
         "12345678901234567890.10": (pa.decimal128(38, 2), Decimal("12345678901234567890.10")),
         "1.125::numeric": (pa.decimal128(38, 3), Decimal("1.125")),
@@ -58,6 +62,10 @@ def test_postgresql_s_types_nulls_and_texts_arrive_as_they_are(postgres_server, 
         "timestamp '2025-01-02 03:04:05.678901'": (pa.timestamp("us"), datetime(2025, 1, 2, 3, 4, 5, 678901)),
         "date '1500-02-03'": (pa.date32(), date(1500, 2, 3)),
         "time '10:30'": (pa.time64("us"), time(10, 30)),
+        "timestamptz '1800-01-01 12:00Z'": (pa.timestamp("us", "UTC"), datetime(1800, 1, 1, 12, tzinfo=UTC)),
+        "interval '14 months -3 days 100:00:01.5'": (pa.string(), "P1Y2M-3DT100H1.5S"),
+        "interval '-13 months -00:10:00'": (pa.string(), "P-1Y-1MT-10M"),
+        "interval '0'": (pa.string(), "PT0S"),
         "false": (pa.bool_(), False),
         "''": (pa.string(), ""),
         "E'a,\"b\"\\n100% NA'": (pa.string(), 'a,"b"\n100% NA'),
@@ -81,6 +89,7 @@ def test_postgresql_s_types_nulls_and_texts_arrive_as_they_are(postgres_server, 
         ("select id, id from sales", 'two columns called "id"'),
         ("select code::int from sales", "InvalidTextRepresentation"),
         ("select 'infinity'::date as ends", '"ends" has a value that Parquet cannot hold'),
+        ("select 1.5 as rate union all select 'NaN'", '"rate" has NaN or infinity'),
     ],
 )
 def test_a_query_that_writes_or_fails_is_refused_without_a_cell(postgres_server, tmp_path, query, words):
@@ -151,3 +160,23 @@ def test_sqlite_is_only_read_and_its_mixed_columns_lose_nothing(tmp_path, monkey
     for address, query, words in [*refused, (url + "x", "select 1", "no SQLite file")]:
         with pytest.raises(TabularMarkError, match=words):
             rows_of(address, query, tmp_path)
+
+
+def test_a_query_gives_the_rows_that_it_gives_in_the_database_s_own_zone_and_style(postgres_server, tmp_path):
+    url = database(postgres_server, SALES.format(rows=3000))
+    with psycopg.connect(url, autocommit=True) as connection:
+        for setting in ("TimeZone = 'America/New_York'", "DateStyle = 'SQL, DMY'"):
+            connection.execute(f'alter database "{connection.info.dbname}" set {setting}')
+    query = "select id, sold::date::text as day from sales where sold >= '02/01/2025' order by id desc"
+    with psycopg.connect(url) as connection:
+        wanted = connection.execute(query).fetchall()
+    assert len(wanted) == 1171 and [tuple(row.values()) for row in rows_of(url, query, tmp_path).to_pylist()] == wanted
+
+
+@pytest.mark.parametrize("batch_cells", [0, 100])
+@pytest.mark.parametrize("other", ["1", "'text'"])
+def test_bytes_among_other_values_are_refused(tmp_path, monkeypatch, batch_cells, other):
+    monkeypatch.setattr("tabularmark.databases.others._BATCH_CELLS", batch_cells)
+    url = store(pd.DataFrame({"n": [1]}), tmp_path / "a.db")
+    with pytest.raises(TabularMarkError, match='"n" has values of several types'):
+        rows_of(url, f"select {other} as n union all select x'41'", tmp_path)
