@@ -13,8 +13,7 @@ import pyarrow as pa
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import request_investigation
 from tabularmark.publishing.onboarding import add_dataset
-from tabularmark.publishing.sources import open_source
-from tabularmark.storage.snapshot import snapshot
+from tabularmark.publishing.sources import open_source, take_source
 from tabularmark.vault.findings import Investigation
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
@@ -56,7 +55,8 @@ class Demo:
 
     def _read(self, uri: str) -> pd.DataFrame:
         with self.workspace.scratch() as scratch:
-            source = open_source(snapshot(self.workspace.locate(uri), runner := Runner(scratch)), runner, ReadOptions())
+            taken = take_source(self.workspace, self.workspace.dataset("demo"), uri, runner := Runner(scratch))
+            source = open_source(taken, runner, ReadOptions())
             batches: list[pa.Table] = []
             for batch in source.whole().batches():
                 batches.append(pa.table([as_text(column) for column in batch.columns], names=source.names))

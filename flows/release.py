@@ -25,7 +25,6 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
         shown_in_prefect(),
     ):
         intake = steps.take_source(workspace, dataset, file, runner)
-        if (committed := intake.existing) is None:
-            survey = steps.validate(intake)
-            committed = steps.commit_secrets(intake, survey)
-        return steps.deliver(intake, committed)
+        if intake.existing:
+            return steps.deliver(intake, intake.existing, is_validated=False)
+        return steps.deliver(intake, steps.commit_secrets(intake, steps.validate(intake)), is_validated=True)

@@ -118,10 +118,11 @@ class Workspace:
         row_id: str | None = None,
         trace_from: int = 1000,
         colluders: int = 5,
+        copied_from: Sequence[str] = (),
         buyers: Sequence[str] | None = None,
         format: Literal["csv", "parquet"] | None = None,
         manifest: str = MANIFEST,
-        newest: bool = False,
+        newest: bool | Literal["file", "folder"] = False,
         schedule: Mapping[str, str] | None = None,
         read: Mapping[str, object] | None = None,
     ) -> AddedDataset:
@@ -136,6 +137,7 @@ class Workspace:
         values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
         values |= {
             "query": query,
+            "copied_from": copied_from,
             "withhold": withhold,
             "plant": None if plant is None else _given(plant, source_table),
         }

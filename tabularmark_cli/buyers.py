@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
 
 if TYPE_CHECKING:
     from tabularmark.vault.buyers import Delivery
@@ -137,9 +137,11 @@ def grant(
 
     terms = Grant.parse(where or [], column or [])
     with progress("Trying the grant"):
-        rows = without_cells(give)(open_workspace(), name, dataset, terms)
-    today = "" if rows is None else f" That is {rows:,} rows today."
+        tried = without_cells(give)(open_workspace(), name, dataset, terms)
+    today = f" That is {tried.rows:,} rows today." if tried else ""
     say(f"From the next `tabularmark publish {dataset}`, {name} gets {terms}.{today}")
+    if tried and tried.warning:
+        warn(tried.warning)
 
 
 @app.command()

@@ -51,6 +51,9 @@ def add(
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
     ] = 1000,
     colluders: Annotated[int, typer.Option(min=1, max=20, help="How many buyers may merge their copies.")] = 5,
+    copied_from: Annotated[
+        list[str] | None, typer.Option(metavar="DATASET", help="Allow sources that were made from copies of it.")
+    ] = None,
     buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
     format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
     manifest: Annotated[
@@ -58,7 +61,10 @@ def add(
     ] = "manifest.json",
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
-    newest: Annotated[bool, typer.Option("--newest", help="FILE is a folder whose newest file is the source.")] = False,
+    newest: Annotated[
+        bool, typer.Option("--newest", help="FILE is a folder whose newest version is the source.")
+    ] = False,
+    newest_is: Annotated[Literal["file", "folder"] | None, typer.Option(help="What a version is, if in doubt.")] = None,
     encoding: Annotated[str | None, typer.Option(help="The file's encoding.")] = None,
     separator: Annotated[str | None, typer.Option(help="The file's separator.")] = None,
     quoting: Annotated[
@@ -66,7 +72,11 @@ def add(
         typer.Option(help="How the file protects separators and quotes inside cells."),
     ] = None,
     decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The file's decimal mark.")] = None,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/04/2025.")
+    ] = None,
     header: Annotated[bool | None, typer.Option(help="Whether the first row names the columns.")] = None,
+    header_lines: Annotated[int | None, typer.Option(min=1, help="The header's lines, with those of units.")] = None,
     skip_lines: Annotated[int | None, typer.Option(min=0, help="Lines above the table.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet to mark.")] = None,
     ragged: Annotated[
@@ -78,7 +88,14 @@ def add(
     from tabularmark import Workspace
 
     marks, workspace = parse_marks(mark), open_workspace()
-    read = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header, "sheet": sheet}
+    read: dict[str, object] = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "header": header,
+        "sheet": sheet,
+    }
+    read |= {"skip_lines": skip_lines, "header_lines": header_lines, "day_first": day_first}
     with progress("Profiling the source"):
         added = Workspace(workspace.root).add_dataset(
             name,
@@ -92,12 +109,13 @@ def add(
             row_id=row_id,
             trace_from=trace_from,
             colluders=colluders,
+            copied_from=copied_from or (),
             buyers=buyer or None,
             format=format,
             manifest=manifest,
-            newest=newest,
+            newest=newest_is or newest,
             schedule={"cron": cron, "timezone": timezone} if cron else None,
-            read={**read, "skip_lines": skip_lines, "ragged": ragged, "quoting": quoting, "totals": totals},
+            read={**read, "ragged": ragged, "quoting": quoting, "totals": totals},
         )
     say_with_warnings(added)
     settings, suite = workspace.dataset_files(added.name)

@@ -31,6 +31,15 @@ def validate(intake: Intake) -> Survey:
 
 
 @step(retry=True)
+def validate_again(intake: Intake, release: Release) -> None:
+    try:
+        artifacts.validation(intake.snapshot.name, preparing.validate_again(intake, release))
+    except ValidationError as error:
+        artifacts.validation(intake.snapshot.name, error.outcomes)
+        raise
+
+
+@step(retry=True)
 def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
     release = committing.commit_secrets(intake, surveyed)
     for warning in intake.warnings:
@@ -39,7 +48,7 @@ def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
 
 
 @step()
-def deliver(intake: Intake, release: Release) -> Published:
-    published = delivering.deliver(intake, release)
+def deliver(intake: Intake, release: Release, is_validated: bool) -> Published:
+    published = delivering.deliver(intake, release, lambda: is_validated or validate_again(intake, release))
     artifacts.deliveries(published)
     return delivering.require_complete(published)

@@ -60,7 +60,8 @@ def publishing(folder: Path) -> Iterator[Line]:
 
     each, whole, plain = _further_buyer(folder, source, copy_file)
     yield at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
-    flights().sample(5000, random_state=0).assign(tailnum="N0DECOY").to_csv(folder / "decoys.csv", index=False)
+    decoys = flights().sample(5000, random_state=0)
+    decoys.assign(tailnum="N0" + decoys["carrier"]).to_csv(folder / "decoys.csv", index=False)
     each, _, plain = _further_buyer(folder, source, copy_file, "--withhold=1%", "--plant", folder / "decoys.csv")
     yield at_most("the same, with 1% withheld and 5,000 decoys", each, plain, "read, hash, write", 1.2)
     table = read_csv(source)
@@ -82,6 +83,27 @@ def density(folder: Path) -> Iterator[Line]:
 
     now, before = map(median, zip(*[(first_release(), first_release(released)) for _ in range(3)], strict=True))
     yield at_most("whole `publish`, 1M rows to 20 buyers", now, before, "the released commit", 1.5)
+
+
+def look_up(folder: Path) -> Iterator[Line]:
+    """What it adds to a release that its source is looked up in a vault with a dataset of a million rows."""
+    bench = Bench(folder / "vault", 20)
+    bench.publish(source := write_flights(folder / "flights.csv", _MILLION))
+    shutil.rmtree(bench.folder / "deliveries")
+    write_flights(source, _MILLION + _MILLION // 100)
+    (other := folder / "other.csv").write_bytes(source.read_bytes().replace(b",N", b",X").replace(b"201", b"199"))
+    bench.run("dataset", "add", "other", other, *(f"--mark={name}={limit}" for name, limit in FLIGHT_MARKS.items()))
+
+    def seconds(dataset: str, **variables: str) -> float:
+        seconds = bench.duplicate(folder / "workspace").run("publish", dataset, **variables).seconds
+        shutil.rmtree(folder / "workspace")
+        os.sync()
+        return seconds
+
+    for dataset, what in (("table", "its last release"), ("other", "a dataset with the same flights")):
+        rounds = [(seconds(dataset), seconds(dataset, WITHOUT_LOOK_UP="1")) for _ in range(3)]
+        whole, without = map(median, zip(*rounds, strict=True))
+        yield at_most(f"whole `publish`, 1M rows looked up in {what}", whole, without, "without the look-up", 1.15)
 
 
 def _start_up(empty: Bench) -> float:
@@ -217,7 +239,7 @@ def database(folder: Path) -> Iterator[Line]:
 
 
 def main() -> None:
-    parts = [publishing, density, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
+    parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
     missed = []
 
     def lines() -> Iterator[Line]:

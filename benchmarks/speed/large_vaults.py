@@ -60,7 +60,7 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
     def commit(dataset: str, pool: Pool, previous: StoredPool | None) -> StoredPool:
         (addition := Addition(InMemory(), previous)).add(Chosen(pool, pool.outline.source_rows))
         stored, digest = addition.finish(), keyed.new_secret().hex()
-        release = vault.releases.commit(dataset, digest, stored, addition.segments, first.details)
+        release = vault.releases.commit(dataset, digest, stored, addition.segments, first.details, {})
         vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
         return stored
 

@@ -10,8 +10,8 @@ from tabularmark.checkup.check import Caution, Check, tried
 from tabularmark.databases import try_query
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.preparing import active_buyers
+from tabularmark.publishing.sources import source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
-from tabularmark.storage.snapshot import files_at, newest
 from tabularmark.validation.engine import require_valid
 from tabularmark.validation.suite import load_suite
 from tabularmark_core.errors import TabularMarkError
@@ -41,7 +41,8 @@ def _source(workspace: WorkspaceFolder, name: str) -> str:
     if settings.query:
         return try_query(settings.source, settings.query, workspace.root)
     location = workspace.locate(settings.source)
-    files = files_at(newest(location) if settings.newest else location)
+    with workspace.scratch() as folder:
+        files = source_files(workspace, workspace.dataset(name), settings.source, folder).entries
     _try_reading(files[0])
     if not (size := sum(file.size for file in files)):
         raise TabularMarkError(f"{location.uri} is empty. Check what writes it.")

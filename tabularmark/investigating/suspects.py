@@ -1,6 +1,8 @@
 """Reads a suspect and traces it against the vault."""
 
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +11,8 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.settings import printable
 from tabularmark.storage import Entry, LocalLocation, Location
-from tabularmark.storage.snapshot import Snapshot, files_at, read_in_place, snapshot
+from tabularmark.storage.listing import Listing, list_suspect
+from tabularmark.storage.snapshot import Snapshot, read_in_place, snapshot
 from tabularmark.vault.findings import Investigation
 from tabularmark.vault.traceable import traceable_datasets
 from tabularmark_core.errors import TabularMarkError
@@ -29,9 +32,10 @@ def _is_seen(entry: Entry, scratch: Path) -> bool:
     return own is not None and (own.size, own.version) == (entry.size, entry.version)
 
 
-def _is_for_workers(location: Location, runner: Runner) -> bool:
+def _is_for_workers(listing: Listing, runner: Runner) -> bool:
     """A large folder of parts is, if they can reach it. Where the cluster fails, this machine does the work."""
-    if not runner.is_remote or len(entries := files_at(location)) < 2 or sum(e.size for e in entries) < LARGE_BYTES:
+    entries = listing.entries
+    if not runner.is_remote or len(entries) < 2 or sum(entry.size for entry in entries) < LARGE_BYTES:
         return False
     try:
         return runner.run("Looking for the suspect", _is_seen, entries[0])
@@ -39,32 +43,35 @@ def _is_for_workers(location: Location, runner: Runner) -> bool:
         return False
 
 
+def _take(listing: Listing, runner: Runner) -> Snapshot:
+    if _is_for_workers(listing, runner):
+        return snapshot(listing, runner)
+    return snapshot(listing, Runner(runner.scratch), limits.FILE_BYTES)
+
+
 def take_suspect(location: Location, runner: Runner) -> Snapshot:
-    if _is_for_workers(location, runner):
-        return snapshot(location, runner)
-    return snapshot(location, Runner(runner.scratch), limits.FILE_BYTES)
+    return _take(list_suspect(location, runner.scratch), runner)
 
 
-def _trace(workspace: WorkspaceFolder, suspect: Suspect) -> Finding:
+def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> Finding:
+    suspect = replace(suspect, notes=[*notes, *suspect.notes])
     return trace(suspect, traceable_datasets(workspace.vault), report_progress)
 
 
 def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> Finding:
     if copies := [file.copy for file in taken.files if file.copy]:
-        return _trace(workspace, read_suspect(copies, taken.name, runner.scratch))
-    return _trace(workspace, read_large_suspect(taken.files, taken.name, runner))
+        return _trace(workspace, read_suspect(copies, taken.name, runner.scratch), taken.notes)
+    return _trace(workspace, read_large_suspect(taken.files, taken.name, runner), taken.notes)
 
 
 def trace_in_place(workspace: WorkspaceFolder, location: Location, runner: Runner) -> tuple[Finding, str]:
     """The finding and the suspect's SHA-256. A suspect on this machine needs no private copy."""
-    if not isinstance(location, LocalLocation):
-        taken = take_suspect(location, runner)
-    elif _is_for_workers(location, runner):
-        taken = snapshot(location, runner)
-    else:
+    listing = list_suspect(location, runner.scratch)
+    if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):
         read = partial(read_suspect, name=printable(location.name), scratch=runner.scratch)
-        suspect, sha256 = read_in_place(location, read, limits.FILE_BYTES)
-        return _trace(workspace, suspect), sha256
+        suspect, sha256 = read_in_place(listing, read, limits.FILE_BYTES)
+        return _trace(workspace, suspect, listing.notes), sha256
+    taken = _take(listing, runner)
     return trace_snapshot(workspace, taken, runner), taken.sha256
 
 

@@ -6,8 +6,9 @@ from tabularmark.storage import Entry, LocalLocation
 from tabularmark.storage.settling import files_being_written, is_settled
 from tabularmark.vault.drops import Drop
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.delta import LOG
 
-_MARKER = "_SUCCESS"  # makes its folder one suspect
+_MARKER = "_SUCCESS"  # makes its folder one suspect, as a Delta table's log does
 _IGNORED = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", _MARKER}
 
 
@@ -20,6 +21,7 @@ def notice_drops(workspace: WorkspaceFolder) -> None:
     root, groups = workspace.suspects, dict[str, list[Entry]]()
     entries = root.entries()
     folders = [entry.name.removesuffix(_MARKER) for entry in entries if entry.name.endswith(f"/{_MARKER}")]
+    folders += dict.fromkeys(entry.name.partition(LOG)[0] for entry in entries if f"/{LOG}" in entry.name)
     for entry in (entry for entry in entries if not _is_ignored(entry)):
         folder = next((folder for folder in folders if entry.name.startswith(folder)), None)
         groups.setdefault((root / folder[:-1]).uri if folder else entry.location.uri, []).append(entry)

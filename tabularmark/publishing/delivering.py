@@ -1,6 +1,7 @@
 """Has a release's missing copies written, and says who has none."""
 
-from functools import reduce
+from collections.abc import Callable
+from functools import cache, reduce
 
 from tabularmark.errors import DeliveryError
 from tabularmark.publishing.preparing import Intake
@@ -9,11 +10,16 @@ from tabularmark.publishing.shipment import Published, Shipment
 from tabularmark.vault.releases import Release
 
 
-def deliver(intake: Intake, release: Release) -> Published:
+def deliver(intake: Intake, release: Release, before_any_copy: Callable[[], object] = lambda: None) -> Published:
     """One buyer's failure does not stop the others."""
-    intake.resume(release.name, intake.order or "")
+
+    @cache
+    def prepare() -> None:
+        before_any_copy()
+        intake.resume(release.name, intake.order or "")
+
     turns = in_turns(intake.workspace, intake.buyers)
-    return reduce(Published.joined, (Shipment(intake, release, turn).ship() for turn in turns))
+    return reduce(Published.joined, (Shipment(intake, release, turn).ship(prepare) for turn in turns))
 
 
 def require_complete(published: Published) -> Published:

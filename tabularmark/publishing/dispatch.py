@@ -58,7 +58,10 @@ class Dispatch:
 
     def _recipe(self, part: int, target: Format | None) -> Recipe:
         converted = (target, self._conversion) if target and self._conversion else None
-        return Recipe(self._source.parts[part], converted, self._allotter.marks[part].edits)
+        day_first = {
+            name: kind.reading.day_first for name, kind in zip(self._source.names, self._details.types, strict=True)
+        }
+        return Recipe(self._source.parts[part], converted, self._allotter.marks[part].edits, day_first)
 
     def check(self) -> None:
         runner = self._source.runner
@@ -77,7 +80,7 @@ class Dispatch:
         address, allotment = self._parcels[buyer].address, self._parcels[buyer].allotment
         grant, name, granted = allotment.grant, address.names[part], None
         if not grant.is_whole:
-            granted = self._allotter.portions.rows(grant, part), grant.column_numbers(self._source.names)
+            granted = self._allotter.portions.rows(grant, part), grant.columns or self._source.names
         return Order(buyer, name, Bits.of(self._allotter.chosen(allotment, part)), address.folder.files / name, granted)
 
     def jobs(self, is_done: Callable[[Order], bool]) -> Iterator[Job]:

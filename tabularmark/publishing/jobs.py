@@ -2,7 +2,7 @@
 
 import hashlib
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,14 +26,15 @@ class Recipe:
     part: PartFile
     converted: tuple[Format, Conversion] | None
     edits: Edits
+    day_first: Mapping[str, bool]  # by column, in the order in which the edits number them
 
     def press(self, scratch: Path, check: bool = False) -> "Press":
         part = made_from = self.part.open(scratch)
-        target, edits = None, self.edits
+        target, edits = None, self.edits.in_order_of(part.names, list(self.day_first))
         if self.converted:
             target, conversion = self.converted
             made_from, edits = conversion.apply(part, target, scratch), conversion.edits(edits, part.names)
-        template = made_from.template(edits)
+        template = made_from.template(edits, [self.day_first[name] for name in part.names])
         if check:
             check_template(part, target, template, edits, scratch)
         return Press(made_from, template, edits)
@@ -45,7 +46,7 @@ class Order:
     name: str
     chosen: Bits  # of the recipe's edits
     target: Location
-    granted: tuple[Bits, Sequence[int]] | None = None  # the part's rows and columns, unless the buyer gets all
+    granted: tuple[Bits, Sequence[str]] | None = None  # the part's rows and columns, unless the buyer gets all
 
     @property
     def receipt(self) -> str:
@@ -66,7 +67,8 @@ class Press:
         if order.granted is None:
             yield from whole
             return
-        rows, columns = rows_in_copy(self.part, order.granted[0].unpacked(), self.edits.where(chosen)), order.granted[1]
+        rows = rows_in_copy(self.part, order.granted[0].unpacked(), self.edits.where(chosen))
+        columns = [at for at, name in enumerate(self.part.names) if name in order.granted[1]]
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
             copy = self.part.copy_at(write_chunks(whole, Path(folder, "copy")), Path(folder))
             yield from excerpt(copy, self.part.names, rows, columns)

@@ -21,8 +21,8 @@ from tabularmark.validation.guard import Guard
 from tabularmark.validation.starter import starter_suite
 from tabularmark.validation.suite import load_suite
 from tabularmark.validation.validator import Validator
+from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.choose import Chooser
 from tabularmark_core.marking.giveaways import Giveaways
 from tabularmark_core.marking.marker import Marker
 from tabularmark_core.marking.placed import by_part
@@ -58,12 +58,13 @@ def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[
     if len(plan.changed) == 1 and not plan.marks_rows:
         yield "Only one column is marked, so a buyer who drops it drops every mark."
     yield from running_number_warnings(surveyed, plan, tried.source.opening.slice(0, len(surveyed.head)))
-    yield from reading_warnings(surveyed, plan)
+    yield from reading_warnings(tried.snapshot, surveyed, plan) if tried.snapshot else ()
 
 
 def _manifest_warning(tried: Rehearsal, settings: DatasetSettings) -> Iterator[str]:
     if (
-        tried.is_folder
+        tried.snapshot
+        and tried.snapshot.is_folder
         and (settings.format or tried.source.header.format) == "parquet"
         and settings.manifest == MANIFEST
     ):
@@ -115,8 +116,8 @@ def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> Dataset
 
 def _planting(tried: Rehearsal, supplied: pa.Table, suite: Path) -> Planting:
     candidates = tried.candidates(supplied)
-    if clashes := candidates.clash_sentences():
-        raise TabularMarkError(f"{' '.join(clashes)} Take those out of the decoys, or change them.")
+    if faults := candidates.faults():
+        raise TabularMarkError(f"{' '.join(faults)} Take those out of the decoys, or change them.")
     validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows)
     return Planting.of(candidates, Guard(validator, tried.source, load_suite(suite), set()))
 
@@ -130,6 +131,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
     dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
     workspace.vault.buyers.named(settings.buyers or [])
+    for other in set(settings.copied_from) - {name}:
+        workspace.dataset(other)  # says so if there is none
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
         tried, proposal = rehearse(workspace, dataset, table, plan, scratch), None
@@ -147,8 +150,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
         if plan.plant:
             supplied = read_decoys(workspace, dataset, values["plant"], scratch)
             planting = _planting(tried, supplied, suite)
-        decoys = planting.decoys.thinned(len(surveyed.positions) / surveyed.rows) if planting else None
-        pool = Chooser(surveyed, plan, tried.key).among(surveyed.sampled(), decoys)
+        trial = Trial(surveyed, plan, tried.key, buyers=1, decoys=planting.decoys if planting else None)
+        pool = trial.pool
         require_writable(dataset, tried.source, by_part([pool.placed], surveyed.part_rows), surveyed.part_rows)
         added = _summary(name, tried, pool, proposal, len(workspace.vault.buyers.all()))
 
@@ -161,4 +164,12 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
     warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
+    if (
+        2 * (added.smallest_leak or surveyed.rows) <= len(trial.source)
+        and not trial.trace(trial.copy("buyer-0")).accused
+    ):
+        warnings += (
+            "A whole copy was tried and could not be traced, as its rows are too much alike to be told apart. "
+            "Add a column that tells them apart, such as an id.",
+        )
     return replace(added, warnings=warnings)

@@ -1,17 +1,20 @@
 """What one buyer gets of a release, and where it goes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 from tabularmark.publishing.manifest import CopyFolder
 from tabularmark.publishing.preparing import Intake
-from tabularmark.publishing.sources import converted_name
+from tabularmark.publishing.sources import converted_name, without_partitions
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import Release
+from tabularmark_core.assessment.traceability import require_traced
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.allotting import Allotment, Allotter
+from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.identity import Identifier
 from tabularmark_core.marking.relocating import relocated
@@ -46,7 +49,10 @@ class Address:
         wanted = buyer.delivery.format or intake.dataset.settings.format
         wanted = None if wanted == details.format else wanted
         names = [converted_name(name, wanted) if wanted else name for name in details.files]
-        name = folder_name(release.name, intake.grants[buyer.name])
+        grant = intake.grants[buyer.name]
+        hidden = set(details.partitions).difference(grant.columns or details.partitions)
+        names = [without_partitions(name, number, hidden) for number, name in enumerate(names)]
+        name = folder_name(release.name, grant)
         folder = CopyFolder(root / buyer.name / release.dataset, name, details.manifest)
         return cls(folder, wanted, names, details.is_folder)
 
@@ -80,39 +86,39 @@ def _pool(intake: Intake, release: Release) -> StoredPool:
     return StoredPool.around(relocated(pool.whole(), identifier.batches(intake.source.whole())))
 
 
-def _fault_in(grant: Grant, intake: Intake, release: Release) -> str | None:
-    source = intake.source
+@contextmanager
+def _noting(failures: dict[str, str], buyer: str) -> Iterator[None]:
     try:
-        grant.require_evaluable(source.names, release.details.types, source.name)
+        yield
     except TabularMarkError as error:
-        return str(error)
-    return None
+        failures[buyer] = str(error)
 
 
 def pack(
     intake: Intake, release: Release, addresses: Mapping[str, Address]
 ) -> tuple[Allotter, dict[str, Parcel], dict[str, str]]:
     """Each buyer's parcel, or else why they get none."""
-    types, parcels = release.details.types, {}
-    failures = {buyer: fault for buyer in addresses if (fault := _fault_in(intake.grants[buyer], intake, release))}
-    earlier = intake.workspace.vault.grants.used(release.dataset)
-    allotments = {
-        buyer: Allotment(intake.seeds[buyer], intake.grants[buyer], earlier.get(buyer, ()))
-        for buyer in addresses
-        if buyer not in failures
-    }
-    allotter = Allotter(_pool(intake, release), intake.source, types, [own.grant for own in allotments.values()])
+    source, types, parcels, failures = intake.source, release.details.types, {}, dict[str, str]()
+    known, filters = RowFilters(source, types, [intake.grants[buyer] for buyer in addresses]), {}
+    earlier, allotments = intake.workspace.vault.grants.used(release.dataset), {}
+    for buyer in addresses:
+        with _noting(failures, buyer):
+            filters[intake.grants[buyer]] = known.of(intake.grants[buyer])
+            allotments[buyer] = Allotment(intake.seeds[buyer], intake.grants[buyer], earlier.get(buyer, ()))
+    allotter = Allotter(pool := _pool(intake, release), source, types, filters)
     guard = intake.guard(types, allotter.outline.source_rows, allotter.marked, allotter.moves_rows)
+    guard = guard if release.details.suite == intake.suite_digest else replace(guard, has_vetoed=False)
     allotter.count(allotments.values())
+    tried, whole_pool = {Grant()}, cache(pool.whole)
     for buyer, own in allotments.items():
-        try:
-            if not own.grant.is_whole:
-                allotter.portions.require_traceable(own.grant, len(intake.seeds))
+        with _noting(failures, buyer):
+            if own.grant not in tried:
+                allotter.portions.require_enough_marks(own.grant, len(intake.seeds))
+                require_traced(source, whole_pool(), allotter, own, len(intake.seeds))
+                intake.warnings += filter(None, [allotter.portions.warning(own.grant)])
+                tried.add(own.grant)
             if flaw := flaw_in_copy(guard, allotter, own):
                 raise TabularMarkError(flaw)
-        except TabularMarkError as error:
-            failures[buyer] = str(error)
-        else:
             rows = allotter.part_rows(own.grant)
             parts = frozenset(at for at, count in enumerate(rows) if count or own.grant.is_whole)
             parcels[buyer] = Parcel(addresses[buyer], own, parts, sum(rows) + own.added_rows)

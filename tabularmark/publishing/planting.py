@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -56,16 +57,17 @@ class Planting:
 
     @classmethod
     def of(cls, candidates: Candidates, guard: Guard, previous: Earlier | None = None) -> "Planting":
-        """Decoys that clash are left out: a real row may have come since they were supplied."""
+        """Faulty decoys are left out: a real row may have come or changed since they were supplied."""
         decoys = candidates.placed(previous)
         if failed := guard.check_decoys(decoys.texts):
             raise TabularMarkError(f"The decoys would break {'; '.join(map(str, failed))}. Mend them, or the suite.")
-        clashes = [f"{sentence} No copy gets those." for sentence in candidates.clash_sentences()]
-        return cls(decoys, [*clashes, *candidates.warnings()])
+        faults = [f"{sentence} No copy gets those." for sentence in candidates.faults()]
+        return cls(decoys, [*faults, *candidates.warnings()])
 
 
-def _try_template(job: tuple[PartFile, Edits], scratch: Path) -> None:
-    job[0].open(scratch).template(job[1])
+def _try_template(names: Sequence[str], edits: Edits, file: PartFile, scratch: Path) -> None:
+    part = file.open(scratch)
+    part.template(edits.in_order_of(part.names, names))
 
 
 def require_writable(dataset: Dataset, source: Source, marks: Iterable[Placed], part_rows: Sequence[int]) -> None:
@@ -81,4 +83,4 @@ def require_writable(dataset: Dataset, source: Source, marks: Iterable[Placed], 
         edits = Placed.joined(tried).edits
         if len(edits):
             edits = replace(edits, rows=np.minimum(edits.rows, part_rows[at] - 1))
-            source.runner.run("Trying the row marks", _try_template, (source.parts[at], edits))
+            source.runner.run("Trying the row marks", partial(_try_template, source.names, edits), source.parts[at])

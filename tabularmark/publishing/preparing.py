@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import cast
@@ -25,7 +25,8 @@ from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
 _PASSED = "Passed"
-_MEANING = ("decimal", "quoting", "totals")  # the settings that a refusal may ask for after a release is committed
+# The settings that a refusal or a warning may ask for after a release is committed.
+_MEANING = ("decimal", "quoting", "totals", "header_lines", "day_first")
 
 
 @dataclass(repr=False)
@@ -80,12 +81,18 @@ class Intake:
 
     @cached_property
     def source(self) -> Source:
-        options = self.existing.details.read if self.existing else self.dataset.settings.read.options()
+        options = self.dataset.settings.read.options()
+        if self.existing:
+            options = replace(first := self.existing.details.read, separator=first.separator or options.separator)
         return open_source(self.snapshot, self.runner, options)
 
     @cached_property
     def rules(self) -> list[Rule]:
         return load_suite(self.dataset.suite)
+
+    @cached_property
+    def suite_digest(self) -> str:
+        return keyed.derive(self.key, "suite", repr(list(map(vars, self.rules)))).hex()
 
     @cached_property
     def seeds(self) -> Mapping[str, bytes]:
@@ -113,6 +120,8 @@ def receive(workspace: WorkspaceFolder, name: str, table: Given | None, runner: 
     dataset, vault = workspace.dataset(name), workspace.vault
     buyers, grants = active_buyers(workspace, dataset)
     taken = take_source(workspace, dataset, table, runner)
+    if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
+        runner = Runner(runner.scratch, runner.progress)
     return Intake(workspace, dataset, buyers, grants, taken, runner, vault.releases.dataset_key(dataset.name))
 
 
@@ -131,3 +140,15 @@ def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
         passed[0] = surveyed, outcomes
         summaries.clear()
     return surveyed, outcomes
+
+
+def validate_again(intake: Intake, release: Release) -> list[Outcome]:
+    """A source that was released once must pass today's suite before any further copy leaves."""
+    source, rules, details = intake.source, intake.rules, release.details
+    intake.resume(intake.terms)
+    outcomes = check_names(rules, source.names)
+    require_success(outcomes, source.name, intake.dataset.suite)
+    validator = Validator.of(source, details.types, details.rows)
+    outcomes += validator.check(rules, source.pieces, intake.runner.finished(VALIDATING))
+    require_success(outcomes, source.name, intake.dataset.suite)
+    return outcomes

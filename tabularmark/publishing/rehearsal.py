@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.sources import Given, open_source, take_source
+from tabularmark.storage.snapshot import Snapshot
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.decoys.choosing import Candidates
@@ -23,7 +24,7 @@ class Rehearsal:
     plan: Plan
     key: bytes
     surveyed: Survey
-    is_folder: bool = False
+    snapshot: Snapshot | None = None
 
     @classmethod
     def of(cls, source: Source, plan: Plan) -> "Rehearsal":
@@ -49,4 +50,4 @@ class Rehearsal:
 def rehearse(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> Rehearsal:
     taken = take_source(workspace, dataset, table, runner := Runner(scratch))
     tried = Rehearsal.of(open_source(taken, runner, dataset.settings.read.options()), plan)
-    return replace(tried, is_folder=taken.is_folder)
+    return replace(tried, snapshot=taken)

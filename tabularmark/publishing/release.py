@@ -52,7 +52,9 @@ def publish(workspace: WorkspaceFolder, dataset: str, table: Given | None) -> Pu
         release_runner(workspace, dataset, table, workspace.settings.scheduler) as runner,
     ):
         intake = with_retries(lambda _: preparing.receive(workspace, dataset, table, runner))
-        if (committed := intake.existing) is None:
-            survey = with_retries(lambda _: preparing.validate(intake))[0]
-            committed = with_retries(lambda _: committing.commit_secrets(intake, survey))
+        if existing := intake.existing:
+            validate = partial(with_retries, lambda _: preparing.validate_again(intake, existing))
+            return delivering.require_complete(delivering.deliver(intake, existing, validate))
+        survey = with_retries(lambda _: preparing.validate(intake))[0]
+        committed = with_retries(lambda _: committing.commit_secrets(intake, survey))
         return delivering.require_complete(delivering.deliver(intake, committed))

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -17,6 +17,7 @@ from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, Copy, Release
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.running.spool import Shelf
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,19 @@ class Published:
 class Shipment:
     def __init__(self, intake: Intake, release: Release, buyers: Sequence[Buyer]) -> None:
         self._intake, self._release, self._vault, self._buyers = intake, release, intake.workspace.vault, buyers
-        self._written, self._journal = defaultdict[str, list[Written]](list), intake.runner.finished(WRITING)
+        self._written = defaultdict[str, list[Written]](list)
+        self._journal: Shelf | None = None
         self._missing: dict[str, Parcel] = {}
         self._failures: dict[str, str] = {}
         self._complete_copies, self._files_left = set[str](), 0
         self._delivered = {copy.buyer: copy for copy in self._vault.releases.copies(release.name)}
         self._sizes = cache(self._sizes_in_folder)
 
-    def ship(self) -> Published:
+    def ship(self, prepare: Callable[[], None]) -> Published:
+        """`prepare` is called only if a copy is missing."""
         if addresses := dict(self._lacking()):
+            prepare()
+            self._journal = self._intake.runner.finished(WRITING)
             try:
                 self._write(addresses)
             except TabularMarkError as error:  # it is no one buyer's, so it stops all who are still waiting

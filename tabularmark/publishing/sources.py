@@ -2,31 +2,41 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import TypeAlias
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from tabularmark.databases import save_query
+from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.in_memory import save_source
 from tabularmark.settings import printable
 from tabularmark.storage import LocalLocation
+from tabularmark.storage.listing import Listing, list_source
+from tabularmark.storage.newest import newest
 from tabularmark.storage.settling import files_being_written
-from tabularmark.storage.snapshot import File, Snapshot, newest, snapshot
+from tabularmark.storage.snapshot import File, Snapshot, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.marking.plan import Plan
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables import delta
 from tabularmark_core.tables.base import Format, ReadOptions
+from tabularmark_core.tables.copies.splice import write_chunks
+from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.part import Part
-from tabularmark_core.tables.source import PartFile, Source
+from tabularmark_core.tables.source import Source, partition_of
 from tabularmark_core.tables.text import scratch_file
 
 Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
 
+_DELTA = "Reading the Delta table"
 _SUFFIXES = {
     "csv": r"\.(csv|tsv|tab|txt|psv|dat)",
     "jsonl": r"\.(jsonl|ndjson|json)",
@@ -54,6 +64,26 @@ def is_fetchable(dataset: Dataset, table: Given | None) -> bool:
     return not isinstance(table, pa.Table) and not _is_query(dataset, table)
 
 
+def _has_columns(columns: Sequence[str], file: File, scratch: Path) -> bool:
+    """Older files of a Delta table lack the columns that were added since."""
+    return set(pq.read_schema(file.open(scratch)).names) == set(columns)
+
+
+def _of_delta_rows(listing: Listing, name: str, scratch: Path) -> Snapshot:
+    """Where its files are not its rows as they stand, those are read into one file, as a query's are."""
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, reading(printable(listing.location.name)):
+        for entry in (*listing.entries, *listing.log):
+            (path := Path(folder, entry.name)).parent.mkdir(parents=True, exist_ok=True)
+            write_chunks(entry.location.read(), path)
+        digest = save_rows(delta.rows_of(Path(folder)), path := scratch_file(scratch))
+    return _of_own_file(path, name, digest)
+
+
+def source_files(workspace: WorkspaceFolder, dataset: Dataset, uri: str, scratch: Path) -> Listing:
+    location, kind = workspace.locate(uri), dataset.settings.newest
+    return list_source(newest(location, kind) if kind else location, scratch, workspace.locate)
+
+
 def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, runner: Runner) -> Snapshot:
     """`table`, or else the dataset's own source."""
     if isinstance(table, pa.Table):
@@ -64,8 +94,14 @@ def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | Non
         return _of_own_file(
             path := scratch_file(runner.scratch), dataset.name, save_query(uri, query, workspace.root, path)
         )
-    location = workspace.locate(uri)
-    taken = snapshot(newest(location) if dataset.settings.newest else location, runner)
+    listing = source_files(workspace, dataset, uri, runner.scratch)
+    if listing.table and not listing.table.is_plain:
+        return _of_delta_rows(listing, dataset.name, runner.scratch)
+    taken = snapshot(listing, runner)
+    if listing.table and not all(
+        runner.map(_DELTA, partial(_has_columns, listing.table.columns), taken.files, len(taken.files))
+    ):
+        return _of_delta_rows(listing, dataset.name, runner.scratch)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
     if paths and paths & files_being_written():
         raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
@@ -78,21 +114,24 @@ class _Unopened:
     options: ReadOptions
 
     @property
+    def name(self) -> str:
+        return printable(self.file.entry.name)
+
+    @property
     def size(self) -> int:
         return self.file.size
 
-    def open(self, scratch: Path) -> Part:
-        return Part(self.file.open(scratch), printable(self.file.entry.name), scratch, self.options)
+    def open(self, scratch: Path, names: Sequence[str] = ()) -> Part:
+        return Part(self.file.open(scratch), self.name, scratch, self.options, names)
 
 
 def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source:
-    """On this machine a part is opened and parsed once. A worker fetches it for each job."""
-    parts: list[PartFile] = [_Unopened(file, options) for file in taken.files]
-    return Source(taken.name, parts if runner.is_remote else [part.open(runner.scratch) for part in parts], runner)
+    return Source(taken.name, [_Unopened(file, options) for file in taken.files], runner, options.day_first)
 
 
-def reading_warnings(survey: Survey, plan: Plan) -> Iterator[str]:
+def reading_warnings(taken: Snapshot, survey: Survey, plan: Plan) -> Iterator[str]:
     """What was not taken for data."""
+    yield from (f"In {survey.file}, {note}." for note in taken.notes)
     yield from (f"In {survey.file}, marking {note}; copies keep those as they are." for note in survey.notes)
     if rows := survey.totals:
         yield (
@@ -117,6 +156,13 @@ def copy_names(dataset: Dataset, taken: Snapshot, source: Source) -> list[str]:
     part = source.header
     suffix = re.search(_SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
     return [dataset.name + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
+
+
+def without_partitions(name: str, number: int, hidden: Collection[str]) -> str:
+    """A part's name, without the values of columns that its buyer is not to have. Its `number` keeps it distinct."""
+    *folders, file = name.split("/")
+    shown = [folder for folder in folders if partition_of(f"{folder}/").keys().isdisjoint(hidden)]
+    return name if shown == folders else "/".join([*shown, f"{number:05}-{file}"])
 
 
 def converted_name(name: str, target: Format) -> str:

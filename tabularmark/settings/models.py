@@ -126,6 +126,8 @@ class ReadSettings(_Section):
     ragged: Literal["refuse", "keep"] = "refuse"
     quoting: Quoting | None = None
     totals: bool | None = None
+    header_lines: int | None = Field(None, ge=1, le=100)
+    day_first: bool | None = None
 
     @field_validator("separator")
     @classmethod
@@ -152,7 +154,7 @@ class DatasetSettings(_Section):
 
     source: str | None = None  # None: each release is given its table
     query: str | None = None  # then `source` is a database
-    newest: bool = False
+    newest: bool | Literal["file", "folder"] = False
     marks: dict[str, str] = {}
     follow: list[str] = []
     rules: list[str] | None = None  # None: they were never looked for
@@ -161,6 +163,7 @@ class DatasetSettings(_Section):
     row_id: str | None = None
     colluders: int = Field(5, ge=1, le=20)
     trace_from: int = Field(1000, ge=1)
+    copied_from: list[str] = []  # datasets from whose copies its sources may be made
     buyers: list[str] | None = None
     format: CopyFormat | None = None
     manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")

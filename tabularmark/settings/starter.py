@@ -46,7 +46,7 @@ def dataset_file(settings: DatasetSettings) -> str:
     listed = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
     rules = "# rules: []" if settings.rules is None else f"rules:{listed}"
     return f"""\
-# A file, or a folder or prefix of part files. With `newest`, the newest file there is the source.
+# A file, or a folder or prefix of part files. With `newest`, the newest file or folder there is the source.
 # Or the URL of a database, with a `query`.
 {_line("source", settings.source, "sales.csv")}
 {_line("query", settings.query, "select * from sales")}
@@ -76,6 +76,9 @@ trace_from: {settings.trace_from}
 # How many buyers may merge their copies and still be traced. More takes more marks.
 colluders: {settings.colluders}
 
+# Datasets from whose buyers' copies its sources may be made. Their marks in the shared rows then accuse nobody.
+{_line("copied_from", settings.copied_from, ["sales"])}
+
 # Who gets the dataset. Without this, every active buyer does.
 {_line("buyers", settings.buyers, ["acme", "globex"])}
 
@@ -88,6 +91,7 @@ colluders: {settings.colluders}
 # When `tabularmark serve` publishes. Unchanged data makes no new release.
 {_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}
 
-# How the file is read: encoding, separator, quoting, decimal, header, skip_lines, sheet, ragged, totals.
+# How the file is read: encoding, separator, quoting, decimal, day_first, header, header_lines, skip_lines,
+# sheet, ragged, totals.
 {_line("read", settings.read.model_dump(exclude_defaults=True), {"separator": ";", "decimal": ","})}
 """

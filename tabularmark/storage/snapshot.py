@@ -5,7 +5,7 @@ On this machine that is a private copy. For a cluster it is each file's SHA-256,
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +14,12 @@ from typing import TypeVar
 
 from tabularmark.errors import with_retries
 from tabularmark.settings import printable
-from tabularmark.storage.base import Entry, Location
-from tabularmark.storage.local import LocalLocation
-from tabularmark.storage.settling import has_temporary_name
+from tabularmark.storage.base import Entry
+from tabularmark.storage.listing import Listing
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
-from tabularmark_core.tables.unpack import is_clutter
 
 Result = TypeVar("Result")
 
@@ -70,10 +68,12 @@ class Snapshot:
     files: list[File]
     is_folder: bool
     of_rows: str | None = None  # for a query, a digest of its rows that does not go by their order
+    notes: Sequence[str] = ()  # on files that were passed over
 
     @classmethod
-    def of(cls, location: Location, files: list[File]) -> "Snapshot":
-        return cls(printable(location.name), files, is_folder=files[0].entry.location.uri != location.uri)
+    def of(cls, listing: Listing, files: list[File]) -> "Snapshot":
+        is_folder = files[0].entry.location.uri != listing.location.uri
+        return cls(printable(listing.location.name), files, is_folder, notes=listing.notes)
 
     @property
     def sha256(self) -> str:
@@ -96,26 +96,13 @@ def fetch(entry: Entry, scratch: Path) -> File:
     return File(entry, copy=write_chunks(chunks, scratch_file(scratch)), sha256=chunks.sha256)
 
 
-def files_at(location: Location) -> list[Entry]:
-    if entry := location.entry():
-        return [entry]
-    entries = [e for e in location.entries() if not is_clutter(e.name) and not has_temporary_name(e.name)]
-    if not entries:
-        raise TabularMarkError(f"There is no file at {printable(location.uri)}. Check the path.")
-    return entries
-
-
-def newest(location: Location) -> Location:
-    return max(files_at(location), key=lambda entry: (entry.modified, entry.name)).location
-
-
 @contextmanager
-def _unchanged(location: Location, most_bytes: int | None) -> Iterator[list[Entry]]:
-    entries, name = files_at(location), printable(location.name)
-    if most_bytes is not None and sum(entry.size for entry in entries) > most_bytes:
+def _unchanged(listing: Listing, most_bytes: int | None) -> Iterator[list[Entry]]:
+    name = printable(listing.location.name)
+    if most_bytes is not None and sum(entry.size for entry in listing.entries) > most_bytes:
         raise LimitError(f"Cannot read {name}: it is over {most_bytes >> 30} GiB. Trace a part of it.")
-    yield entries
-    if files_at(location) != entries:
+    yield listing.entries
+    if listing.has_changed():
         raise RetryableError(f"{name} changed while it was being read. Try again once it is written in full.")
 
 
@@ -123,26 +110,26 @@ def _hash(entry: Entry, scratch: Path) -> str:
     return with_retries(lambda _: sha256_of(entry))
 
 
-def snapshot(location: Location, runner: Runner, most_bytes: int | None = None) -> Snapshot:
-    with _unchanged(location, most_bytes) as entries:
+def snapshot(listing: Listing, runner: Runner, most_bytes: int | None = None) -> Snapshot:
+    with _unchanged(listing, most_bytes) as entries:
         if runner.is_remote:
             runner.resume(json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries]))
             hashes = runner.map(_HASHING, _hash, entries, len(entries), runner.finished(_HASHING))
-            return Snapshot.of(location, [File(*file) for file in zip(entries, list(hashes), strict=True)])
+            return Snapshot.of(listing, [File(*file) for file in zip(entries, list(hashes), strict=True)])
         scratch = runner.scratch
-        return Snapshot.of(location, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))
+        return Snapshot.of(listing, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))
 
 
-def read_in_place(location: LocalLocation, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
-    """What `read` makes of the files, and the SHA-256 of their snapshot. One reading needs no private copy."""
+def read_in_place(listing: Listing, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
+    """What `read` makes of files on this machine, and the SHA-256 of their snapshot, without a private copy."""
 
     def measure(entry: Entry) -> File:
         return File(entry, sha256_of(entry))
 
-    with _unchanged(location, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
+    with _unchanged(listing, most_bytes) as entries, ThreadPoolExecutor(1) as thread:
         files = thread.map(measure, entries)
         try:
             result = read([Path(entry.location.uri) for entry in entries])
         finally:  # if a file cannot be opened, this is the error that says so
-            sha256 = Snapshot.of(location, list(files)).sha256
+            sha256 = Snapshot.of(listing, list(files)).sha256
     return result, sha256

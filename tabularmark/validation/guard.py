@@ -66,6 +66,7 @@ class Guard:
     rules: Sequence[Rule]
     marked: set[str]
     moves_rows: bool = False  # copies may lack rows, or have decoys
+    has_vetoed: bool = True  # the marks were chosen under these very rules
 
     def _touched(self, rule: Rule) -> set[str]:
         return self.marked.intersection(rule.columns(self.source.names))
@@ -76,7 +77,8 @@ class Guard:
     @cached_property
     def _spellings(self) -> dict[int, Spelling]:
         columns = {self.source.names.index(name) for name in self.marked}
-        return infer_spellings(self.source.opening, self.source.decimal, columns)
+        day_first = [kind.reading.day_first for kind in self.validator.schema.types]
+        return infer_spellings(self.source.opening, self.source.decimal, columns, day_first)
 
     @cached_property
     def suite(self) -> MarkRules:
@@ -91,8 +93,9 @@ class Guard:
     @cached_property
     def _unsettled(self) -> list[Rule]:
         """The rules that vetoing marks one by one does not settle."""
+        vetoing = self.rules if self.has_vetoed else ()
         settled = [
-            r for r in self.rules if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
+            r for r in vetoing if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
         ]
         return [
             rule for rule in self.rules if (self._touched(rule) and rule not in settled) or self._goes_by_rows(rule)
@@ -100,6 +103,8 @@ class Guard:
 
     def _goes_by_rows(self, rule: Rule) -> bool:
         """Whether it may hold or not by which rows a copy has. Others are settled by checking the decoys."""
+        if not self.has_vetoed:
+            return self.moves_rows and rule.scope not in ("names", "count")
         return self.moves_rows and rule.scope in ("distinct", "whole") and not _for_single_rows(rule)
 
     @cached_property

@@ -8,6 +8,7 @@ from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
 from tabularmark.vault.grants import Grants
 from tabularmark.vault.outbox import Outbox
+from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.pools import Pools
 from tabularmark.vault.releases import Releases
 from tabularmark.vault.upkeep import Attempts, Moments
@@ -20,7 +21,8 @@ class Vault:
         self.database = database
         self.audit = Audit(database)
         self.buyers = Buyers(database, self.audit)
-        self.releases = Releases(database, self.audit)
+        self.overlaps = Overlaps(database, self.audit)
+        self.releases = Releases(database, self.audit, self.overlaps)
         self.pools = Pools(database)
         self.decoys = Decoys(database, self.audit)
         self.grants = Grants(database, self.audit)

@@ -56,11 +56,13 @@ def verify(vault: Vault) -> dict[str, int]:
         _open_every_secret(connection, vault.database.cipher)
         held = {*_names(connection, schema.buyers), *_names(connection, schema.releases)}
         held |= {f"{copy.release} for {copy.buyer}" for copy in connection.execute(sa.select(schema.copies))}
+        held |= {f"{row.release} from {row.dataset}" for row in connection.execute(sa.select(schema.overlaps))}
         counted = (schema.buyers, schema.releases, schema.copies, schema.findings, schema.audit)
         counts = {t.name: connection.execute(sa.select(sa.func.count()).select_from(t)).scalar_one() for t in counted}
     named = {name for entry in entries for name in entry.get("buyers", [])}
     named |= {entry["release"] for entry in entries if entry["event"] == "release"}
     named |= {f"{entry['release']} for {entry['buyer']}" for entry in entries if entry["event"] == "delivery"}
+    named |= {f"{entry['release']} from {entry['dataset']}" for entry in entries if entry["event"] == "overlap"}
     if missing := sorted(named - held):
         raise TabularMarkError(
             f"The audit trail names what the vault has lost: {', '.join(missing[:5])}. Restore a backup."

@@ -12,8 +12,10 @@ from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.grants import grants_in
+from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.schema import copies, datasets, releases, segments
 from tabularmark_core import keyed
+from tabularmark_core.arrays import Hashes
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.stored.reading import StoredPool
 from tabularmark_core.tables.base import Format, ReadOptions
@@ -35,6 +37,8 @@ class Details(BaseModel):
     read: ReadOptions
     types: list[ColumnType]
     manifest: str = MANIFEST
+    partitions: list[str] = []  # columns that stand only in the parts' names
+    suite: str | None = None  # a digest of the suite that its marks were chosen to keep
     order: str | None = (
         None  # of a query's rows, as a keyed digest. The same rows in another order are this release too
     )
@@ -42,8 +46,8 @@ class Details(BaseModel):
     @field_validator("read", mode="before")
     @classmethod
     def _as_it_was_read(cls, read: object) -> object:
-        """A release that predates these settings knew one quoting and no totals. Its marks go by the rows it saw."""
-        return {"quoting": "double", "totals": False, **read} if isinstance(read, dict) else read
+        """A release that predates these settings did without them, and its marks go by the rows that it saw."""
+        return {"quoting": "double", "totals": False, "header_lines": 1, **read} if isinstance(read, dict) else read
 
 
 @dataclass(frozen=True)
@@ -70,8 +74,8 @@ def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
 
 
 class Releases:
-    def __init__(self, database: Database, audit: Audit) -> None:
-        self._database, self._audit = database, audit
+    def __init__(self, database: Database, audit: Audit, overlaps: Overlaps) -> None:
+        self._database, self._audit, self._overlaps = database, audit, overlaps
 
     def dataset_key(self, dataset: str) -> bytes:
         """Made on first use. It ranks rows, so it stays for as long as the dataset does."""
@@ -97,7 +101,13 @@ class Releases:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
 
     def commit(
-        self, dataset: str, source_digest: str, pool: StoredPool, new: Sequence[str], details: Details
+        self,
+        dataset: str,
+        source_digest: str,
+        pool: StoredPool,
+        new: Sequence[str],
+        details: Details,
+        void_marks: Mapping[str, Hashes],
     ) -> Release:
         """With the pool's `new` segments, one at a time. Of two publishers with one source, the second adds nothing."""
         name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
@@ -113,6 +123,7 @@ class Releases:
                     secret = self._database.cipher.seal("segments", segment, pool.read(segment))
                     connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
+                self._overlaps.record(connection, name, void_marks)
         release = self.of_source(dataset, source_digest)
         assert release is not None
         return release

@@ -15,7 +15,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0004"
+REVISION = "0005"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -163,4 +163,14 @@ grants = Table(
     Column("terms", JSON(none_as_null=True)),  # none once it is revoked
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys)
+# Marks of `dataset` that the source of `release` had from a buyer's copy.
+overlaps = Table(
+    "tabularmark_overlaps",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, ForeignKey("datasets.name"), nullable=False),
+    Column("release", Text, ForeignKey("releases.name"), nullable=False),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps)

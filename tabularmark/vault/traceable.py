@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import sqlalchemy as sa
 
 from tabularmark.vault.schema import buyers, copies, releases
+from tabularmark_core.arrays import Hashes
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.history import History
@@ -43,6 +44,9 @@ class TraceableDataset:
 
     def grants(self) -> Mapping[str, frozenset[Grant]]:
         return self.vault.grants.used(self.name)
+
+    def void_marks(self) -> Hashes:
+        return self.vault.overlaps.void_marks(self.name)
 
     def releases_of(self, buyer: str) -> set[str]:
         return {copy.release for copy in self.vault.releases.copies(buyer=buyer, dataset=self.name)}

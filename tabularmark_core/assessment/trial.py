@@ -1,13 +1,13 @@
 """A release in memory: copies as arrays of encoded cells, traced by the code that traces real suspects."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.arrays import Bools, Floats, Hashes
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.choose import Chooser
 from tabularmark_core.marking.decoys.choosing import Decoys
@@ -20,6 +20,7 @@ from tabularmark_core.marking.survey import Survey
 from tabularmark_core.marking.vetoing import Suite
 from tabularmark_core.stored.record import Record
 from tabularmark_core.tables.base import PLANTED
+from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.source import Source
@@ -33,6 +34,7 @@ class MemoryDataset:
     pools: Sequence[Pool]
     buyers: Mapping[str, bytes]
     name: str = "trial"
+    granted: Mapping[str, frozenset[Grant]] = field(default_factory=dict)
 
     @property
     def releases(self) -> list[str]:
@@ -52,7 +54,10 @@ class MemoryDataset:
         return self.buyers
 
     def grants(self) -> Mapping[str, frozenset[Grant]]:
-        return {}
+        return self.granted
+
+    def void_marks(self) -> Hashes:
+        return np.empty(0, np.uint64)
 
     def releases_of(self, buyer: str) -> set[str]:
         return set(self.releases)
@@ -85,7 +90,8 @@ class Trial:
         self._places = np.concatenate([batch.places for batch in batches])
         decoys = decoys and decoys.thinned(len(self.source) / survey.rows)
         self.pool = Chooser(survey, plan, key, source, suite).among(batches, decoys)
-        self._decoys = decoys.rows if decoys else self.source[:0]
+        planted = self.pool.edits().planted(self.names).columns
+        self._decoys = np.column_stack(list(map(encode_column, planted, (kind.reading for kind in survey.types))))
         self._slots = np.searchsorted(self._places, self.pool.edits().planted_before)
         self.is_real = np.insert(np.ones(len(self.source), bool), self._slots, False)  # of a copy's rows
         self.seeds = {f"buyer-{number}": keyed.derive(key, "trial seed", str(number)) for number in range(buyers)}

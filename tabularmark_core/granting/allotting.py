@@ -1,12 +1,13 @@
 """Which of a release's edits each buyer's copy has. It goes part by part, and holds only one part's marks."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools
+from tabularmark_core.granting.filters import RowFilter
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.portion import Portions
 from tabularmark_core.marking.placed import Placed
@@ -38,16 +39,15 @@ class Allotment:
 
 class Allotter:
     def __init__(
-        self, pool: StoredPool, source: Source, types: Sequence[ColumnType], grants: Collection[Grant] = ()
+        self, pool: StoredPool, source: Source, types: Sequence[ColumnType], grants: Mapping[Grant, RowFilter]
     ) -> None:
-        """The `grants` can be evaluated."""
         self.outline, self.marks, columns = pool.outline, Series[Placed](source.runner.shelf()), set[int]()
         for marks in pool.by_part():
             self.marks.append(marks)
             columns.update(np.unique(marks.edits.columns).tolist())
         self.marked = [self.outline.names[column] for column in sorted(columns) if column >= 0]
         self.moves_rows = min(columns, default=0) < 0
-        parts = list(dict.fromkeys(grant for grant in grants if not grant.is_whole))
+        parts = {grant: own for grant, own in grants.items() if not grant.is_whole}
         self.portions = Portions(parts, source, types, self.outline, self.marks)
 
     def part_rows(self, grant: Grant) -> Sequence[int]:
@@ -57,7 +57,8 @@ class Allotter:
         allowed = None if allotment.grant.is_whole else self.portions.allowed(allotment.grant, part)
         for grant in allotment.earlier:
             allowed = ~self.portions.held_back(grant, part) & (True if allowed is None else allowed)
-        return carried_edits(allotment.seed, self.marks[part], allowed, allotment.cutoff)
+        left_out = self.portions.entities_left_out(allotment.grant, allotment.earlier)
+        return carried_edits(allotment.seed, self.marks[part], allowed, allotment.cutoff, left_out)
 
     def _count(self, allotments: Collection[Allotment]) -> None:
         for own in allotments:

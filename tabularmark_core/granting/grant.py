@@ -12,21 +12,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.tables.base import find_column, tidy_name
+from tabularmark_core.tables.base import tidy_name
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.numbers import is_number
-from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.cells.values import Reading, as_text, numbers_only
+from tabularmark_core.tables.cells.values import Reading, numbers_only
 
 _CONDITION = re.compile(
     r'\s*(?:"(?P<quoted>(?:[^"]|"")+)"|(?P<plain>[^"<>=!]+))\s*(?P<sign>[<>]=?|=)(?P<values>[^<>=].*)', re.DOTALL
 )
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 
 @dataclass(frozen=True)
@@ -57,38 +53,21 @@ class Condition:
         return quoted(self.column) + self.sign + ",".join(map(quoted, self.values))
 
     @cached_property
-    def _encoded(self) -> Floats:
+    def encoded(self) -> Floats:
         return encode_column(pa.chunked_array([self.values]), Reading())
 
-    def holds(self, cells: Floats) -> Bools:
-        """Of encoded cells, in which 007 is 7 and NA is empty. `admits` tells those apart."""
+    @cached_property
+    def _in_any_reading(self) -> Floats:
+        """A value that is compared as text, such as 1,5 or 01/04/2025, is encoded in the way of its column."""
+        readings = (Reading(decimal=mark, day_first=order) for mark in ".," for order in (True, False))
+        return np.concatenate([encode_column(pa.chunked_array([self.values]), reading) for reading in readings])
+
+    def holds(self, cells: Floats, any_reading: bool = False) -> Bools:
+        """Of encoded cells, in which 007 is 7 and NA is empty. A `RowFilter` tells those apart."""
         if self.sign == "=":
-            return np.asarray(np.isin(cells, self._encoded) | (np.isnan(cells) & np.isnan(self._encoded).any()))
-        return np.asarray(_COMPARE[self.sign](numbers_only(cells), self._encoded[0]))
-
-    def _goes_by_text(self, kind: ColumnType) -> bool:
-        is_code = kind.reading.kind == "number" and kind.reading.padded
-        return self.sign == "=" and (kind.reading.kind == "text" or is_code)
-
-    def admits(self, cells: pa.ChunkedArray, kind: ColumnType) -> Bools:
-        if self._goes_by_text(kind):
-            return np.asarray(pc.is_in(pc.utf8_trim_whitespace(as_text(cells)), pa.array(self.values)))
-        return self.holds(encode_column(cells, kind.reading))
-
-    def fault(self, kind: ColumnType) -> str | None:
-        """Why it cannot be evaluated on such a column."""
-        if self._goes_by_text(kind):
-            return None
-        if kind.reading.kind == "text":
-            return "holds text, which has no order. List the values with ="
-        if kind.reading.ambiguous:
-            return "has a comma that may or may not be a decimal mark. Set `read.decimal`"
-        if kind.reading.kind == "date":
-            is_date = all(map(_ISO_DATE.fullmatch, self.values)) and np.isfinite(numbers_only(self._encoded)).all()
-            return None if is_date else "holds times. Write them as 2025-01-31 or 2025-01-31T12:00:00Z"
-        if all(is_number(value, ".") for value in self.values) and (self.sign == "=" or self._encoded[0] < 1e15):
-            return None
-        return "holds numbers. Write them as 1234.5, and a bound with up to 15 digits"
+            values = self._in_any_reading if any_reading else self.encoded
+            return np.asarray(np.isin(cells, values) | (np.isnan(cells) & np.isnan(values).any()))
+        return np.asarray(_COMPARE[self.sign](numbers_only(cells), self.encoded[0]))
 
 
 @dataclass(frozen=True)
@@ -124,18 +103,5 @@ class Grant:
         rows = f"the rows with {' and '.join(map(str, self.conditions))}" if self.conditions else "all rows"
         return f"{rows}, {'the columns ' + ', '.join(self.columns) if self.columns else 'all columns'}"
 
-    def require_evaluable(self, names: Sequence[str], types: Sequence[ColumnType], file: str) -> None:
-        for name in self.columns:
-            find_column(name, names, file)
-        for condition in self.conditions:
-            if fault := condition.fault(types[find_column(condition.column, names, file)]):
-                raise TabularMarkError(f'`{condition}` cannot be evaluated: in {file}, "{condition.column}" {fault}.')
-
     def column_numbers(self, names: Sequence[str]) -> list[int]:
         return [at for at, name in enumerate(names) if name in self.columns or not self.columns]
-
-    def admits(self, rows: pa.Table, types: Sequence[ColumnType]) -> Bools:
-        admitted = np.ones(rows.num_rows, bool)
-        for condition in self.conditions:
-            admitted &= condition.admits(rows[condition.column], types[rows.column_names.index(condition.column)])
-        return admitted

@@ -1,12 +1,15 @@
 """Grants applied to one release: the rows that each gives in each part, and the marks that those may have."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from tabularmark_core.arrays import Bits, Bools, Floats, Hashes
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.filters import RowFilter
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.reach import crosses
 from tabularmark_core.marking.placed import Placed
@@ -24,44 +27,57 @@ Fault = Callable[[Grant, int], Bools]  # which of a part's edits a grant cannot 
 _ENOUGH_BIASES = 1000  # to know what a mark tells on average
 
 
+@dataclass(repr=False)
+class _Granted:
+    """What one grant gives of a piece."""
+
+    categories: Categories
+    rows: list[Bits] = field(default_factory=list)  # in each part
+    near_misses: int = 0  # further rows that have one of its values in another spelling
+
+
 def _granted_in(
-    grants: Sequence[Grant], types: Sequence[ColumnType], labelled: Sequence[int], piece: Piece
-) -> list[tuple[list[Bits], Categories]]:
-    """For each grant, its rows in each of the piece's parts, and the categories that those have."""
-    found = []
-    for grant in grants:
-        rows, categories = [np.zeros(0, bool)], {at: np.empty(0) for at in labelled}
-        for batch in piece.batches():
-            rows.append(grant.admits(batch, types))
-            for at, known in categories.items():
-                categories[at] = np.union1d(known, encode_column(batch.column(at).filter(rows[-1]), types[at].reading))
-        found.append((list(map(Bits.of, np.split(np.concatenate(rows), np.cumsum(piece.part_rows)[:-1]))), categories))
+    filters: Sequence[RowFilter], types: Sequence[ColumnType], labelled: Sequence[int], piece: Piece
+) -> list[_Granted]:
+    found = [_Granted({at: np.empty(0) for at in labelled}) for _ in filters]
+    for own, row_filter in zip(found, filters, strict=True):
+        for part in piece.parts:
+            rows = [np.zeros(0, bool)]
+            for batch in piece.batches_of(part):
+                rows.append(row_filter.admits(batch, part.name))
+                own.near_misses += int(row_filter.admits(batch, part.name, by_value=True).sum() - rows[-1].sum())
+                for at, known in own.categories.items():
+                    cells = encode_column(batch.column(at).filter(rows[-1]), types[at].reading)
+                    own.categories[at] = np.union1d(known, cells)
+            own.rows.append(Bits.of(np.concatenate(rows)))
     return found
 
 
 class Portions:
     def __init__(
         self,
-        grants: Sequence[Grant],
+        grants: Mapping[Grant, RowFilter],
         source: Source,
         types: Sequence[ColumnType],
         outline: Outline,
         marks: Series[Placed],
     ) -> None:
-        """The `grants` can be evaluated. `marks` are by part."""
-        self._names, self._types, self._outline, self._marks = source.names, types, outline, marks
+        """`marks` are by part."""
+        self._names, self._filters, self._outline, self._marks = source.names, grants, outline, marks
+        self._part_names, self._near_misses = [part.name for part in source.parts], Counter[Grant]()
         labelled = np.flatnonzero(outline.categorical).tolist()
         self._categories = {grant: {at: np.empty(0) for at in labelled} for grant in grants}
         self._rows = Series[dict[Grant, Bits]](source.runner.shelf())
         self.counts: dict[Grant, list[int]] = {grant: [] for grant in grants}  # of its rows in each part
-        work = partial(_granted_in, grants, types, labelled)
+        work = partial(_granted_in, list(grants.values()), types, labelled)
         for found in source.pieces.each("Applying grants", work) if grants else ():
-            for grant, (rows, categories) in zip(grants, found, strict=True):
-                self.counts[grant] += [int(own.unpacked().sum()) for own in rows]
+            for grant, granted in zip(grants, found, strict=True):
+                self.counts[grant] += [int(own.unpacked().sum()) for own in granted.rows]
+                self._near_misses[grant] += granted.near_misses
                 self._categories[grant] = {
-                    at: np.union1d(own, categories[at]) for at, own in self._categories[grant].items()
+                    at: np.union1d(own, granted.categories[at]) for at, own in self._categories[grant].items()
                 }
-            for in_part in zip(*(rows for rows, _ in found), strict=True):
+            for in_part in zip(*(granted.rows for granted in found), strict=True):
                 self._rows.append(dict(zip(grants, in_part, strict=True)))
         self.allowed, self.held_back = lru_cache(8)(self._allowed), lru_cache(8)(self._held_back)
         self._of_entities = cache(self._faulty_entities)
@@ -83,13 +99,15 @@ class Portions:
         edits = self._marks[part].edits
         # Even the name of a part may tell of rows that are not theirs, so one without any gets no decoy.
         inside: Bools = self.rows(grant, part).unpacked()[edits.rows]
-        inside[edits.columns == PLANTED] = grant.admits(edits.planted(self._names), self._types)
+        inside[edits.columns == PLANTED] = self._filters[grant].admits(
+            edits.planted(self._names), self._part_names[part]
+        )
         return inside & (self.counts[grant][part] > 0)
 
     def _shows_foreign_value(self, grant: Grant, part: int) -> Bools:
         """One that is past a border, or a category of other rows."""
         edits = self._marks[part].edits
-        is_foreign = crosses(grant, self._names, edits.columns, edits.numbers)
+        is_foreign = self._filters[grant].refuses(edits, self._names)
         for column, known in self._categories[grant].items():
             is_foreign |= (edits.columns == column) & ~np.isin(edits.numbers, known)
         return is_foreign & self._inside(grant, part)
@@ -109,14 +127,27 @@ class Portions:
         """A mark that an earlier grant's border kept from a buyer stays out, or their two copies would differ there."""
         return self._whole_marks(self._leaves, earlier, part)
 
+    def entities_left_out(self, grant: Grant, earlier: Collection[Grant]) -> Hashes:
+        """The marks of entities that are not `allowed`, or are `held_back`, wherever their rows stand."""
+        own = np.empty(0, np.uint64) if grant.is_whole else self._of_entities(self._shows_foreign_value, grant)
+        return np.concatenate([own, *(self._of_entities(self._leaves, other) for other in earlier)])
+
     def shown(self, grant: Grant, part: int) -> Bools:
         """The part's edits to whole rows, and to the granted columns."""
         columns = self._marks[part].edits.columns
         return (columns < 0) | np.isin(columns, grant.column_numbers(self._names))
 
-    def require_traceable(self, grant: Grant, buyers: int) -> None:
+    def warning(self, grant: Grant) -> str | None:
+        if not (rows := self._near_misses[grant]):
+            return None
+        return (
+            f"The grant of {grant} leaves out {rows:,} row(s) that have one of its values in another spelling, as 007 "
+            "is one of 7. If they belong to it, list that spelling too."
+        )
+
+    def require_enough_marks(self, grant: Grant, buyers: int) -> None:
         if not (rows := sum(self.counts[grant])):
-            raise TabularMarkError("No row meets this grant. Check its values, whose letter case counts.")
+            raise TabularMarkError("No row meets this grant. Check its values, whose letter case and zeros count.")
         words, biases, marked, needed = np.empty(0, np.uint64), np.empty(0), set[int](), 0
         for part, marks in enumerate(self._marks):
             words = np.union1d(words, marks.ids[self.allowed(grant, part) & self.shown(grant, part), 0])

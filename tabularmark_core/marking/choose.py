@@ -13,7 +13,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.marking.cells import CellChooser
 from tabularmark_core.marking.chosen import Chosen, assemble
 from tabularmark_core.marking.decoys.choosing import Decoys
-from tabularmark_core.marking.decoys.planting import with_decoys
+from tabularmark_core.marking.decoys.planting import with_decoys, with_entity_marks
 from tabularmark_core.marking.effects import sorted_columns
 from tabularmark_core.marking.entities import EntityMarker
 from tabularmark_core.marking.finder import Finder, marked_beyond
@@ -96,23 +96,31 @@ class Chooser:
 
     def _choose(self, stretches: Stretches, decoys: Decoys | None) -> Iterator[Chosen]:
         self._refuse_clash(stretches.clash)
-        effects, outline, cells, rows = self._effects(stretches), self._outline(stretches.covered_rows), 0, 0
+        (effects, by_entity), outline, cells, rows = (
+            self._effects(stretches),
+            self._outline(stretches.covered_rows),
+            0,
+            0,
+        )
         for stretch, own in zip(stretches.each(self._orders), effects, strict=True):
             withheld = self._withholding.marks(stretch.found, self._key, self._plan.colluders)
             chosen = assemble(stretch, own, withheld, outline, self._key, self._plan.colluders)
             if decoys and (here := decoys.within(stretch.span)):
-                places = stretch.found.first_places[stretch.is_own]
+                places, planted = (
+                    stretch.found.first_places[stretch.is_own],
+                    with_entity_marks(here, self._markers, by_entity),
+                )
                 chosen = replace(
-                    chosen, pool=with_decoys(chosen.pool, places, here, self._readings, self._plan, self._key)
+                    chosen, pool=with_decoys(chosen.pool, places, *planted, self._readings, self._plan, self._key)
                 )
             cells, rows = cells + len(chosen.pool.cell_ids), rows + len(chosen.pool.row_marks)
             yield chosen
         self._require_marks(cells, rows)
 
-    def _effects(self, stretches: Stretches) -> Iterator[Offers]:
-        """Of each stretch. A mark that any of them refuses is in none."""
+    def _effects(self, stretches: Stretches) -> tuple[Iterator[Offers], list[EntityMarker]]:
+        """Of each stretch, and the entities' marks as they are in the end. A mark that any refuses is in none."""
         if not self._markers:
-            return (Offers.none() for _ in range(len(stretches)))
+            return (Offers.none() for _ in range(len(stretches))), []
         by_entity = [
             own.settled([own.sighted(stretch.found) for stretch in stretches.each(self._orders)])
             for own in self._by_entity
@@ -123,7 +131,9 @@ class Chooser:
         jobs, kept = map(self._job, stretches.each(self._orders)), self._shelf_for(CHOOSING)
         refused = [marks for _, marks in self._runner.map(CHOOSING, work, jobs, len(stretches), kept)]
         refused += self._repeated_values(kept[number][0] for number in range(len(stretches)))
-        return (kept[number][0].without(np.concatenate(refused)) for number in range(len(stretches)))
+        marks = np.concatenate(refused)
+        effects = (kept[number][0].without(marks) for number in range(len(stretches)))
+        return effects, [own.without(marks) for own in by_entity]
 
     def _job(self, stretch: Stretch) -> tuple[Stretch, KeptRows | None]:
         stretch = replace(stretch, found=replace(stretch.found, caseless=None))

@@ -96,6 +96,14 @@ class EntityMarker:
     def _value_of(self, ids: Blocks) -> Floats:
         return np.asarray(np.append(self.values[1], np.nan)[lookup(self.values[0], ids[:, 0])])
 
+    def has_mark(self, rows: Floats) -> Bools:
+        return ~np.isnan(self._value_of(self.marker.entity_ids(rows)))
+
+    def without(self, refused: Hashes) -> "EntityMarker":
+        return replace(
+            self, values=(self.values[0], np.where(np.isin(self.values[0], refused), np.nan, self.values[1]))
+        )
+
     def sighted(self, found: Gathered) -> Sighted:
         marker, rows = self.marker, np.flatnonzero(self._is_key(found.rows))
         bounds = marker.ties.bounds(marker.name, by_name(marker.survey.names, found.rows[rows]), found.room_of(rows))

@@ -18,6 +18,7 @@ from tabularmark_core.marking.rules.base import Bounds, Columns, by_name
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.marking.ties import Room, Rulebook, Ties
 from tabularmark_core.running.threads import in_order
+from tabularmark_core.tables.cells.dates import EITHER_ORDER
 
 _CELLS_AT_ONCE = 10_000
 _EPOCHS = {1: (1e8, 1e10), 1000: (1e11, 1e13)}  # the numbers that are times, in seconds and in milliseconds
@@ -69,6 +70,8 @@ class Marker:
                 f'In {survey.file}, the comma in "{name}" could be a decimal mark or separate thousands, on every '
                 'line that has one. Set `read.decimal` (--decimal) to "," for the first or "." for the second.'
             )
+        if ticks and reading.either_order and 4 * (limit.size or 0) > _PERIODS[-1]:
+            raise TabularMarkError(f'In {survey.file}, "{name}" {EITHER_ORDER}.')
         own = keyed.Subkeys(key, [("cell", name), ("entity", name), *blend.DRAW_LABELS])
         return cls(survey, own, column, limit, survey.profiles[column], ties, ticks)
 

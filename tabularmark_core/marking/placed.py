@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
-from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.base import PLANTED, Edits
+
+Choices = list[tuple[tuple[int, ...], float, bool]]  # marks, each as its id, its bias and whether it is carried
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,6 +19,7 @@ class Placed:
     biases: Floats
     originals: Floats  # the values that edits of cells replace
     of_entity: Bools  # such a mark has edits in other rows, which may be in other parts
+    choices: np.typing.NDArray[np.object_]  # for a version of a decoy, those that a copy must have made; else None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -23,6 +27,14 @@ class Placed:
     def __getitem__(self, at: Ints) -> "Placed":
         edits = Edits(*(getattr(self.edits, own.name)[at] for own in fields(Edits)))
         return Placed(edits, *(getattr(self, own.name)[at] for own in fields(self)[1:]))
+
+    @cached_property
+    def required(self) -> tuple[Ints, Blocks, Floats, Bools]:
+        """All the `choices` in columns, after the edit that each belongs to."""
+        planted = np.flatnonzero(self.edits.columns == PLANTED).tolist()
+        found = [(at, *choice) for at in planted for choice in self.choices[at] or ()]
+        edits, ids, biases, carried = zip(*found, strict=True) if found else [()] * 4
+        return np.array(edits, int), np.array(ids, np.uint64).reshape(-1, 2), np.array(biases), np.array(carried, bool)
 
     def moved(self, rows: int) -> "Placed":
         return replace(self, edits=replace(self.edits, rows=self.edits.rows + rows))

@@ -1,16 +1,18 @@
 """A release's secrets: the rows that tracing can recognise, and the marks in them."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
+from itertools import product
 from typing import Any, Protocol, TypedDict
 
 import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, mix, row_hashes, spans
-from tabularmark_core.marking.placed import Placed
+from tabularmark_core.marking.placed import Choices, Placed
 from tabularmark_core.marking.row_marks import RowMarks
 from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits
 
@@ -185,7 +187,31 @@ class Pool(KeptRows):
 
     @cached_property
     def _edited(self) -> tuple[Ints, Ints]:
-        return self.cells_of(self.place_rows)
+        cells, places = self.cells_of(self.place_rows)
+        is_real = ~np.isin(self.cell_rows[cells], self.row_marks.rows[self.row_marks.is_planted])
+        return cells[is_real], places[is_real]
+
+    def _versions_of_decoy(self, row: int, text: str) -> Iterator[tuple[str, Choices]]:
+        """Its cells under each choice among its entities' marks."""
+        own = range(*np.searchsorted(self.cell_rows, [row, row + 1]))
+        marks = {tuple(self.cell_ids[cell].tolist()): float(self.biases[cell]) for cell in own}
+        for choice in product((False, True), repeat=len(marks)):
+            cells, is_carried = json.loads(text), dict(zip(marks, choice, strict=True))
+            for cell in (cell for cell in own if is_carried[tuple(self.cell_ids[cell].tolist())]):
+                cells[self.cell_columns[cell]] = self.texts[cell]
+            yield json.dumps(cells, ensure_ascii=False), [(mark, marks[mark], is_carried[mark]) for mark in marks]
+
+    def _row_edits(self) -> tuple[RowMarks, Texts]:
+        """A decoy that takes marks has an edit for each of its versions, of which a copy has at most one."""
+        marks, rows = self.edit_row_marks, self.place_rows[self.edit_row_marks.rows]
+        counts, versions = np.ones(len(marks), np.int64), list[tuple[str, Choices]]()
+        for at in np.flatnonzero(varies := marks.is_planted & (self.cell_counts[rows] > 0)):
+            own = list(self._versions_of_decoy(rows[at], marks.decoys[at]))
+            counts[at], versions = len(own), versions + own
+        marks, choices = marks[np.repeat(np.arange(len(marks)), counts)], np.full(counts.sum(), None, object)
+        for at, version in zip(np.flatnonzero(np.repeat(varies, counts)), versions, strict=True):
+            marks.decoys[at], choices[at] = version
+        return marks, choices
 
     @property
     def edit_cells(self) -> Ints:
@@ -199,7 +225,7 @@ class Pool(KeptRows):
 
     @cached_property
     def placed(self) -> Placed:
-        (cells, places), marks = self._edited, self.edit_row_marks
+        (cells, places), (marks, choices) = self._edited, self._row_edits()
         of_rows = self.places[marks.rows]
         edits = Edits(
             np.append(self.places[places], of_rows.clip(0)),
@@ -213,6 +239,7 @@ class Pool(KeptRows):
             np.append(self.biases[cells], marks.biases),
             np.append(self.originals[cells], np.full(len(marks), np.nan)),
             np.append(self.kinds[cells] == Kind.ENTITY, np.zeros(len(marks), bool)),
+            np.append(np.full(len(cells), None, object), choices),
         )
 
     def edits(self, chosen: Bools | None = None) -> Edits:

@@ -30,13 +30,13 @@ def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, row_marks: RowMarks, rows:
     return capacity.rows_to_trace(np.append(kept.biases[cells], of_rows), rows, tests, spans)
 
 
-def _tests(buyers: int) -> int:
+def tests_among(buyers: int) -> int:
     return _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
 
 
 def marks_to_name_a_buyer(biases: Floats, buyers: int) -> int:
     """Of marks with biases like these, in a whole copy, where row marks tell as much as cells do."""
-    return capacity.rows_to_trace(biases, len(biases), _tests(buyers))
+    return capacity.rows_to_trace(biases, len(biases), tests_among(buyers))
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Protection:
     @classmethod
     def of(cls, pool: Pool, rows_marked: int, buyers: int) -> "Protection":
         """`pool` is of `rows_marked` of its source's rows."""
-        tests = _tests(buyers)
+        tests = tests_among(buyers)
         is_entity = pool.kinds == Kind.ENTITY
         cells = ((pool.leads & ~is_entity).sum() + len(pool.row_marks)) * pool.outline.source_rows / rows_marked
         cells += len(np.unique(pool.cell_ids[is_entity, 0]))

@@ -14,9 +14,22 @@ def carried(seed: bytes, cell_ids: Blocks, biases: Floats) -> Bools:
     return keyed.uniform(seed, cell_ids) < biases
 
 
-def carried_edits(seed: bytes, marks: Placed, allowed: Bools | None = None, cutoff: np.uint64 | None = None) -> Bools:
-    """Which edits make this buyer's copy. No row is withheld whose lot is `cutoff` or more."""
+def carried_edits(
+    seed: bytes,
+    marks: Placed,
+    allowed: Bools | None = None,
+    cutoff: np.uint64 | None = None,
+    left_out: Hashes | None = None,
+) -> Bools:
+    """Which edits make this buyer's copy. No row is withheld whose lot is `cutoff` or more.
+
+    `left_out` are the entities' marks that are not `allowed` in any part.
+    """
     chosen = carried(seed, marks.ids, marks.biases) & (True if allowed is None else allowed)
+    edits, ids, biases, wanted = marks.required
+    chosen[
+        edits[(carried(seed, ids, biases) & ~np.isin(ids[:, 0], [] if left_out is None else left_out)) != wanted]
+    ] = False
     if cutoff is not None:
         chosen &= (marks.edits.columns != WITHHELD) | (marks.ids[:, 1] < cutoff)
     return marks.edits.feasible(chosen) if marks.edits.moves_rows else chosen

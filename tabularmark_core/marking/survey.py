@@ -18,7 +18,6 @@ from tabularmark_core.marking.summary import Summary, summarise
 from tabularmark_core.running.spool import Shelf
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.cells.values import Reading, infer_readings
 from tabularmark_core.tables.source import Source
 
 SURVEYING = "Surveying"
@@ -83,7 +82,7 @@ def survey(source: Source, key: bytes, plan: Plan, keep: Shelf | None = None) ->
     names, file = source.names, source.name
     marked = {find_column(name, names, file): limit for name, limit in plan.limits.items()}
     row_id = None if plan.row_id is None else names[find_column(plan.row_id, names, file)]
-    readings = infer_readings(source.opening, source.decimal) if source.opening else [Reading()] * len(names)
+    readings = source.readings
     whole = Summary(
         names,
         [column for column, limit in marked.items() if limit.categorical],

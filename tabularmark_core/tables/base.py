@@ -33,6 +33,8 @@ class ReadOptions:
     ragged: Literal["refuse", "keep"] = "refuse"
     quoting: Quoting | None = None
     totals: bool | None = None  # False: every row is data
+    header_lines: int | None = None  # of which the first names the columns
+    day_first: bool | None = None  # in dates that could be read either way
 
 
 WITHHELD, PLANTED = -1, -2  # in place of an edit's column
@@ -78,6 +80,14 @@ class Edits:
 
     def planted(self, names: Sequence[str]) -> pa.Table:
         return text_table([json.loads(text) for text in self.texts[self.columns == PLANTED]], names)
+
+    def in_order_of(self, names: Sequence[str], now: Sequence[str]) -> "Edits":
+        """For a part whose columns stand in the order `names`, from the order that they have `now`."""
+        if list(names) == list(now):
+            return self
+        places, texts = np.array([*map(names.index, now), PLANTED, WITHHELD]), self.texts.copy()
+        texts[self.columns == PLANTED] = as_planted(self.planted(now).select(names))
+        return Edits(self.rows, places[self.columns], self.numbers, texts)
 
     def feasible(self, chosen: Bools) -> Bools:
         """Without the edits to cells whose row is left out."""
@@ -129,7 +139,8 @@ class SourceFile(Table, Protocol):
     format: Format
     margins: list[list[str]]  # the cells of each line above or below the table; complete once `batches` has run
 
-    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template: ...
+    def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
+        """`day_first` is each column's order of day and month in the whole source, which one part may not show."""
 
 
 def passed_over(column: str) -> str:

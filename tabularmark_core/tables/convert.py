@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import PLANTED, Edits, Format, ReadOptions, as_planted, text_table
-from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers
+from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers, units_of
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import as_text, is_empty
 from tabularmark_core.tables.part import Part
@@ -56,6 +56,7 @@ class _Numbers:
     """What one piece shows of the columns that may become numbers."""
 
     gaps: dict[int, set[str]]  # how each spells an empty cell. One that cannot become numbers is left out
+    units: dict[int, set[str]]
     filled: set[int] = field(default_factory=set)
     has_nulls: bool = False
 
@@ -64,7 +65,7 @@ class _Numbers:
         for part in piece.parts:
             if part.doubt:
                 raise UnreadableError(f"Cannot convert {part.name}: {part.doubt}")
-        seen = cls({at: set() for at in columns})
+        seen = cls({at: set() for at in columns}, {at: set() for at in columns})
         for batch in piece.batches():
             seen.has_nulls |= any(column.null_count for column in batch.columns)
             for at in list(seen.gaps):
@@ -75,18 +76,21 @@ class _Numbers:
                     seen.filled.add(at)
                 if not _survives_as_double(texts.filter(~empty), columns[at].reading.decimal):
                     del seen.gaps[at]
+                else:
+                    seen.units[at] |= units_of(texts.filter(~empty)) - {""}
         return seen
 
     def joined(self, other: "_Numbers") -> "_Numbers":
         gaps = {at: own | other.gaps[at] for at, own in self.gaps.items() if at in other.gaps}
-        return _Numbers(gaps, self.filled | other.filled, self.has_nulls or other.has_nulls)
+        units = {at: own | other.units[at] for at, own in self.units.items()}
+        return _Numbers(gaps, units, self.filled | other.filled, self.has_nulls or other.has_nulls)
 
 
 @dataclass(frozen=True, repr=False)
 class Conversion:
     """What a text source's cells become, the same in all its parts."""
 
-    numbers: dict[int, ColumnType]  # the columns that become numbers. The others stay text
+    numbers: dict[str, ColumnType]  # the columns that become numbers. The others stay text
     null: str | None  # the text that stands for no value. None where reading has already told nulls from empty texts
 
     @classmethod
@@ -99,12 +103,14 @@ class Conversion:
         seen = reduce(_Numbers.joined, source.pieces.each("Typing columns", partial(_Numbers.of, columns)))
         # With no number beside it, "NA" may be Namibia. Among numbers, "NULL" shows how the file spells a gap.
         numbers = {at: types[at] for at, gaps in seen.gaps.items() if at in seen.filled or gaps <= {"", *_NULL_WORDS}}
+        numbers = {at: kind for at, kind in numbers.items() if len(seen.units[at]) < 2}  # $5 and €5 are not one number
         word = next((word for word in _NULL_WORDS if any(word in seen.gaps[at] for at in numbers)), "")
-        return cls(numbers, None if seen.has_nulls or source.header.format == "jsonl" else word)
+        by_name = {source.names[at]: kind for at, kind in numbers.items()}
+        return cls(by_name, None if seen.has_nulls or source.header.format == "jsonl" else word)
 
-    def _column(self, at: int, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-        if at in self.numbers:
-            return self.numbers[at].convert(column, native=False)
+    def _column(self, name: str, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+        if name in self.numbers:
+            return self.numbers[name].convert(column, native=False)
         return column if self.null is None else pc.if_else(pc.equal(column, self.null), None, column)
 
     def edits(self, edits: Edits, names: Sequence[str]) -> Edits:
@@ -112,7 +118,7 @@ class Conversion:
         if not len(edits.planted_before):
             return edits
         columns, texts = edits.planted(names).columns, edits.texts.copy()
-        converted = [as_text(self._column(at, column)) for at, column in enumerate(columns)]
+        converted = list(map(as_text, map(self._column, names, columns)))
         texts[edits.columns == PLANTED] = as_planted(pa.table(converted, names=list(names)))
         return replace(edits, texts=texts)
 
@@ -120,7 +126,7 @@ class Conversion:
         """The same rows as CSV or Parquet, to be marked like any source."""
         path, writer, batches = scratch_file(scratch), None, part.exact_batches()
         for batch in chain([next(batches, text_table([], part.names))], batches):
-            columns = [self._column(at, column) for at, column in enumerate(batch.columns)]
+            columns = list(map(self._column, part.names, batch.columns))
             table = pa.table(list(map(_for_csv, columns)) if target == "csv" else columns, names=part.names)
             writer = writer or (pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter)(path, table.schema)
             writer.write_table(table)

@@ -19,6 +19,8 @@ from tabularmark_core.tables.base import Notes, Table
 from tabularmark_core.tables.cells.caseless import Caseless
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.confined import limit_memory
+from tabularmark_core.tables.delta import superseded
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.suspect_formats.legibility import Legible
 from tabularmark_core.tables.suspect_formats.reading import read_delimited, tables_in
@@ -102,9 +104,19 @@ class _Decoder:
             if (members := self.unpacker.members(member, depth)) is None:
                 self._add_tables(member, depth)
                 return
-            for inner in members:
+            for inner in self._live(member, members):
                 self.add_file(inner, depth + 1)
             self.size -= size  # an archive counts as its contents
+
+    def _live(self, archive: Member, members: Iterator[Member]) -> Iterator[Member]:
+        """Without what a Delta table has left behind. Those before a fault in their archive still count."""
+        found: list[Member] = []
+        with self._passing_over_faults(archive):
+            found += members
+        paths = {member.name: member.path for member in found}
+        others, notes = superseded(paths, paths.__getitem__, self.scratch)
+        self.unread |= dict.fromkeys(notes, 0)
+        return (member for member in found if member.name not in others)
 
     def _add_tables(self, member: Member, depth: int, embedded: Embedded | None = None) -> None:
         notes: Notes = {}
@@ -167,11 +179,7 @@ def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, cas
 
 
 def _main() -> None:
-    if sys.platform == "linux":
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_DATA, (limits.MEMORY_BYTES, limits.MEMORY_BYTES))
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    limit_memory()
     gc.set_threshold(200_000)  # rows form no cycles, and looking for some would take a third of the time
     request = json.load(sys.stdin)
     try:

@@ -15,13 +15,13 @@ import pyarrow.parquet as pq
 from python_calamine import CalamineWorkbook
 
 from tabularmark_core.arrays import Bools
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import TabularMarkError, UnreadableError
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.copies.splice import gzipped
-from tabularmark_core.tables.formats.columnar import batch_rows
+from tabularmark_core.tables.formats.columnar import without_views
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines
-from tabularmark_core.tables.formats.parquet.files import int96_columns, open_parquet
+from tabularmark_core.tables.formats.parquet.files import batches_of, int96_columns, open_parquet
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
@@ -41,21 +41,34 @@ def _int96_unit(path: Path) -> str:
     return "us"
 
 
+def _has_categories(kind: pa.DataType) -> bool:
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    return pa.types.is_dictionary(kind) or any(_has_categories(kind.field(at).type) for at in range(kind.num_fields))
+
+
 def _without_unused_categories(column: pa.Array) -> pa.Array:
-    if not pa.types.is_dictionary(column.type):
+    """At any depth. The column is fresh from a filter, so its children hold only its own rows."""
+    kind = column.type
+    if not _has_categories(kind):
         return column
-    used = pc.unique(column.indices).drop_null().sort()
-    indices = pc.index_in(column.indices, used).cast(column.indices.type)
-    return pa.DictionaryArray.from_arrays(indices, column.dictionary.take(used), ordered=column.type.ordered)
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.wrap_array(_without_unused_categories(column.storage))
+    if pa.types.is_dictionary(kind):
+        used = pc.unique(column.indices).drop_null().sort()
+        indices = pc.index_in(column.indices, used).cast(column.indices.type)
+        return pa.DictionaryArray.from_arrays(indices, column.dictionary.take(used), ordered=kind.ordered)
+    children = column.flatten() if pa.types.is_struct(kind) else [column.values]
+    children = list(map(_without_unused_categories, children))
+    return pa.Array.from_buffers(kind, len(column), column.buffers()[: kind.num_buffers], children=children)
 
 
 def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
     with open_parquet(path, _int96_unit(path)) as file:
-        schema = pa.schema([file.schema_arrow.field(at).remove_metadata() for at in columns])
+        schema = pa.schema([without_views(file.schema_arrow).field(at).remove_metadata() for at in columns])
         sink, first, held = io.BytesIO(), 0, list[pa.RecordBatch]()
         compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
         with pq.ParquetWriter(sink, schema, compression=compression) as writer:
-            for batch in file.iter_batches(batch_rows(file.metadata.num_columns)):
+            for batch in batches_of(file):
                 held.append(batch.select(columns).filter(rows[first : first + batch.num_rows]))
                 first += batch.num_rows
                 if sum(some.nbytes for some in held) >= _GROUP_BYTES or first == len(rows):
@@ -72,6 +85,8 @@ def _of_sheet(sheet: Sheet, rows: Bools, columns: Sequence[int]) -> Iterator[byt
     """A new workbook, with the cells' values and none of their styles."""
     from xlsxwriter import Workbook
 
+    if sheet.doubt:
+        raise UnreadableError(sheet.doubt)
     with sheet.path.open("rb") as file, CalamineWorkbook.from_filelike(file) as source:
         cells = source.get_sheet_by_name(sheet.title).to_python(skip_empty_area=False)
     wanted = [*sheet.header_rows, *np.array(sheet.row_numbers)[rows].tolist()]

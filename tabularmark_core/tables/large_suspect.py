@@ -2,22 +2,22 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints, lookup
+from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.running import pieces
 from tabularmark_core.running.pieces import Openable, Pieces, runs_of
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.running.spool import Series
-from tabularmark_core.tables.cells.grid import Found, Grid, most_sample_rows
+from tabularmark_core.tables.cells.grid import Grid, most_sample_rows
 from tabularmark_core.tables.decode import Suspect, first_notes, reason_of
+from tabularmark_core.tables.spread import SpreadGrid
 from tabularmark_core.tables.suspect import read_suspect
 
 Names = tuple[str, ...]
@@ -58,46 +58,8 @@ def _glance(suspect: Suspect | UnreadableError, share: float) -> Suspect | Unrea
     return replace(suspect, tables=list(map(sample, suspect.tables)))
 
 
-def _search(
-    names: Names, find: Callable[[Floats], Found], suspect: Suspect | UnreadableError
-) -> tuple[list[Found], Ints, Floats]:
-    """What `find` finds, and those rows' numbers and cells."""
-    assert isinstance(suspect, Suspect)
-    table = next(table for table in suspect.tables if tuple(table.names) == names)
-    found = list(table.search(find))
-    numbers = np.unique(np.concatenate([own[0] for own in found]))
-    return found, numbers, table.take(numbers)
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class _SpreadGrid(Grid):
-    holders: Pieces[Suspect | UnreadableError]
-    firsts: Sequence[int]  # the number of each one's first row
-    sample: Floats  # in random order
-    matches: list[Series[tuple[Ints, Floats]]] = field(default_factory=list)
-
-    def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
-        self.matches.append(matches := Series[tuple[Ints, Floats]](self.holders.runner.shelf()))
-        results = self.holders.each("Matching the suspect's rows", partial(_search, tuple(self.names), find))
-        for (found, numbers, cells), first in zip(results, self.firsts, strict=True):
-            matches.append((numbers + first, cells))
-            yield from ((own[0] + first, *own[1:]) for own in found)
-
-    def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
-        """Of rows that a search has found."""
-        columns = range(len(self.names)) if columns is None else columns
-        taken = np.full((len(numbers), len(columns)), np.nan)
-        for known, cells in (piece for matches in self.matches for piece in matches):
-            at = lookup(known, numbers)
-            taken[at >= 0] = cells[:, columns][at[at >= 0]]
-        return taken
-
-    def pick(self, most: int) -> Floats:
-        return np.asfortranarray(self.sample[:most])
-
-    @property
-    def sample_rows(self) -> int:
-        return len(self.sample)
+def _chunks(names: Names, suspect: Suspect) -> Iterator[tuple[int, Floats]]:
+    return next(table for table in suspect.tables if tuple(table.names) == names).chunks()
 
 
 def _joined(runner: Runner, parts: Sequence[tuple[_Files, Grid]]) -> Grid:
@@ -108,7 +70,10 @@ def _joined(runner: Runner, parts: Sequence[tuple[_Files, Grid]]) -> Grid:
     sample = np.concatenate([own[: math.ceil(share * count)] for own, count in zip(samples, counts, strict=True)])
     sample = sample[np.random.default_rng(0).permutation(len(sample))[: most_sample_rows(len(names))]]
     holders, firsts = Pieces(runner, [files for files, _ in parts]), np.cumsum([0, *counts[:-1]]).tolist()
-    return _SpreadGrid(names, sum(counts), (), holders=holders, firsts=firsts, sample=sample)
+    stage, chunks = "Matching the suspect's rows", partial(_chunks, tuple(names))
+    return SpreadGrid(
+        names, sum(counts), (), stage=stage, holders=holders, chunks_of=chunks, firsts=firsts, sample=sample
+    )
 
 
 def _read(files: Sequence[SuspectFile], name: str, runner: Runner, caseless: bool) -> Suspect:

@@ -1,7 +1,7 @@
 """One file of a source, read strictly."""
 
 import gzip
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,7 @@ from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
-from tabularmark_core.tables.formats.workbook import source_sheet
+from tabularmark_core.tables.formats.workbook import Sheet, source_sheet
 from tabularmark_core.tables.text import TextFile, scratch_file
 from tabularmark_core.tables.totals.candidates import find_candidates
 from tabularmark_core.tables.totals.keeping import following_totals
@@ -25,7 +25,7 @@ from tabularmark_core.tables.totals.proving import Totals, prove_totals
 _FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
 
 
-def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
+def _open(path: Path, scratch: Path, options: ReadOptions, names: Sequence[str]) -> SourceFile:
     container = container_of(path)
     if container == "parquet":
         return Parquet(path)
@@ -35,7 +35,7 @@ def _open(path: Path, scratch: Path, options: ReadOptions) -> SourceFile:
         raise UnreadableError(f"it is in {container} format. {_FORMATS}")
     text = TextFile.open(path, scratch, options.encoding, strict=True)
     if not is_json(text):
-        return Delimited(text, options, scratch, strict=True)
+        return Delimited(text, options, scratch, strict=True, names=names)
     if not is_json_lines(text):
         raise UnreadableError(f"it is one JSON document. {_FORMATS}")
     return JsonLines(text, strict=True)
@@ -63,24 +63,37 @@ class _ParsedOnce:
 
 
 class Part:
-    """Its rows leave out totals. `scratch` takes working files and must outlive it."""
+    """Its rows leave out totals. `scratch` takes working files and must outlive it.
 
-    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions) -> None:
+    `names` are the table's, where another part has shown them. This one may lack a header, or have another order.
+    """
+
+    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions, names: Sequence[str] = ()) -> None:
         self.name, self.size, self._options = name, path.stat().st_size, options
         with reading(name):
             self.gzipped = container_of(path) == "gzip"
             if self.gzipped:
                 with gzip.open(path) as packed:
                     path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
-            self.file = file = _open(path, scratch, options)
+            self.file = file = _open(path, scratch, options, names)
         self.format: Format = file.format
         self.names, self.decimal = file.names, options.decimal or file.decimal
         self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
         self.index_names = file.index_names if isinstance(file, Parquet) else []
-        self.doubt = file.layout.doubt if isinstance(file, Delimited) else None
         self._all_rows: Table = file if isinstance(file, Parquet) else _ParsedOnce(file, self.decimal, scratch)
 
-    def open(self, scratch: Path) -> "Part":
+    @property
+    def empty_names(self) -> list[str]:
+        with reading(self.name):
+            return self.file.empty_names if isinstance(self.file, Parquet) else []
+
+    @property
+    def doubt(self) -> str | None:
+        """Why some cells may not mean what they are read as. A copy that keeps their bytes is right even so."""
+        file = self.file
+        return file.layout.doubt if isinstance(file, Delimited) else file.doubt if isinstance(file, Sheet) else None
+
+    def open(self, scratch: Path, names: Sequence[str] = ()) -> "Part":
         """It is on this machine, and stays open from stage to stage."""
         return self
 
@@ -113,10 +126,10 @@ class Part:
 
     def copy_at(self, path: Path, scratch: Path) -> "Part":
         """A copy that was made of this part, read in the same way."""
-        return Part(path, self.name, scratch, self._options)
+        return Part(path, self.name, scratch, self._options, self.names)
 
-    def template(self, edits: Edits) -> Template:
+    def template(self, edits: Edits, day_first: Sequence[bool] = ()) -> Template:
         edits = self.in_file_rows(edits)
         with reading(self.name):
-            template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits))
+            template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits), day_first)
         return Gzipped(template) if self.gzipped else template

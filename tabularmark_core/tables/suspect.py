@@ -1,9 +1,6 @@
 """Reads a suspect: any file, from anywhere."""
 
-import json
 import os
-import subprocess
-import sys
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -11,6 +8,7 @@ from pathlib import Path
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.confined import run_confined
 from tabularmark_core.tables.decode import Suspect, decode
 from tabularmark_core.tables.formats.sniff import container_of, reading
 from tabularmark_core.tables.suspect_formats.text_kinds import head_of, text_kind
@@ -43,26 +41,12 @@ def _is_plain_delimited(path: Path) -> bool:
 def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, caseless: bool) -> Suspect:
     seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
     request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch), "caseless": caseless}
-    # The parsers get no keys or credentials, and allocators that do not reserve memory in advance.
-    environment = {key: os.environ[key] for key in ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH") if key in os.environ}
-    environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "ARROW_DEFAULT_MEMORY_POOL": "system"}
-    environment |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "4"}
-    try:
-        child = subprocess.run(
-            [sys.executable, "-P", "-m", "tabularmark_core.tables.decode"],
-            input=json.dumps(request).encode(),
-            capture_output=True,
-            env=environment,
-            timeout=seconds,
-        )
-    except subprocess.TimeoutExpired:
-        raise LimitError(f"Cannot read {name}: it took over {seconds:.0f} s, far too long for its size.") from None
-    if not child.stdout.strip():
-        raise LimitError(
-            f"Cannot read {name}: it is damaged or needs over {limits.MEMORY_BYTES >> 30} GiB of memory. "
-            "If it is a real table, save it as CSV."
-        )
-    answer = json.loads(child.stdout)
+    with reading(name):
+        if (answer := run_confined("tabularmark_core.tables.decode", request, seconds)) is None:
+            raise LimitError(
+                f"it is damaged or needs over {limits.MEMORY_BYTES >> 30} GiB of memory. "
+                "If it is a real table, save it as CSV."
+            )
     if "errno" in answer:
         raise OSError(answer["errno"], os.strerror(answer["errno"]))
     if "error" in answer:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+from tabularmark_core.arrays import Hashes
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.tracing.history import History
@@ -29,5 +30,8 @@ class Dataset(Protocol):
 
     def grants(self) -> Mapping[str, frozenset[Grant]]:
         """Of buyers who ever had only a part: all that their copies were made under."""
+
+    def void_marks(self) -> Hashes:
+        """Those that have reached a source, and so accuse nobody; by the first words of their ids."""
 
     def releases_of(self, buyer: str) -> set[str]: ...

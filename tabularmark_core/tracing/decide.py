@@ -17,7 +17,7 @@ _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs; higher, and a n
 _DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
 
 
-def _rows_copied(evidence: Evidence) -> int:
+def rows_copied(evidence: Evidence) -> int:
     """Rows under a release's horizon are a random sample of its source, so their matches scale up to all rows."""
     matching, pairs = evidence.matching, evidence.matching.pairs
     outline = matching.reference.history.outlines[evidence.drawn_on.releases[0]]
@@ -113,7 +113,7 @@ def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int
         release=next((release for release in fitting if release in given), fitting[0]),
         accused=accused,
         rows=matching.suspect.rows,
-        rows_copied=_rows_copied(evidence),
+        rows_copied=rows_copied(evidence),
         key_rows=key_rows,
         key_rows_matched=key_rows_matched,
         columns=describe_columns(matching, evidence.drawn_on.all_cells),
@@ -127,5 +127,8 @@ def decide(dataset: Dataset, evidence: Evidence, scores: list[Score], tests: int
     if _lacks_marks(evidence):
         return _without_marks(dataset, evidence, finding)
     missing = _what_is_missing(evidence, finding)
+    if void := int(np.isin(evidence.mark_ids[:, 0], dataset.void_marks()).sum()):
+        spoilt = f"{void:,} of its {len(evidence.biases):,} marks accuse nobody, as a source was made from a copy"
+        missing = spoilt if void > len(evidence.biases) / 2 else f"{missing}; {spoilt}"
     explanation = f"These are our rows, but there is too little evidence to name a buyer: {missing}."
     return replace(finding, verdict="inconclusive", explanation=explanation)

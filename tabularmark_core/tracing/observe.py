@@ -15,6 +15,7 @@ OUTCOMES = 7
 
 _SUREST = 0.999  # a wrong match is never ruled out ...
 _UNEXPLAINED = 1e-4  # ... and nor is any outcome, so no single cell can clear or damn a buyer
+_PLAUSIBLE = 0.2  # under a half, as a row may fit a few versions of a kept row equally
 _OVERLOOKED = 1e-3  # the chance that a row is there and was not matched
 
 
@@ -67,8 +68,8 @@ def _about_one(likelihoods: Floats) -> Floats:
     return np.asarray(likelihoods / usual[:, None])
 
 
-def sight(matching: Matching) -> Sightings:
-    """Each suspect row speaks for a kept row as far as it is likely to be that row."""
+def _by_pair(matching: Matching) -> tuple[Ints, Floats, Floats, Floats]:
+    """The key cells of each likely pair: which, the pair's chance, what its cell shows, and that cell's value."""
     kept, alignment = matching.reference.kept, matching.alignment
     likely = np.flatnonzero(matching.confidence > _OVERLOOKED)
     cells, claims = kept.cells_of(matching.pairs.rows[likely])
@@ -81,6 +82,18 @@ def sight(matching: Matching) -> Sightings:
             original = kept.rows[kept.cell_rows[cells[own]], column.source]
             found = _value_likelihoods(noise, original, kept.marked[cells[own]], values[own])
             shown[own] = _about_one(found)
+    return cells, chances, shown, values
+
+
+def cells_as_marked(matching: Matching) -> Ints:
+    """The key cells that any suspect row shows as marked, even if others show them as they were."""
+    cells, chances, shown, _ = _by_pair(matching)
+    return np.unique(cells[(chances > _PLAUSIBLE) & (shown[:, MARKED] > np.maximum(2 * shown[:, ORIGINAL], 1))])
+
+
+def sight(matching: Matching) -> Sightings:
+    """Each suspect row speaks for a kept row as far as it is likely to be that row."""
+    kept, (cells, chances, shown, values) = matching.reference.kept, _by_pair(matching)
     sighted, group = np.unique(cells, return_inverse=True)
     odds = chances / (1 - chances)
     total = np.bincount(group, odds, len(sighted)).astype(np.float64)

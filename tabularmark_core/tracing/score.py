@@ -17,7 +17,6 @@ from tabularmark_core.granting.reach import marks_within
 from tabularmark_core.marking.pool import KeptRows
 from tabularmark_core.marking.seeds import carried
 from tabularmark_core.tracing.dataset import Dataset
-from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Score
 
 _TILTS = np.geomspace(0.02, 50, 48)
@@ -71,18 +70,22 @@ def score(weights: Floats, cell_ids: Blocks, biases: Floats, seeds: Sequence[byt
     return np.array([log10_bound(row, biases, totals) for row, totals in zip(weights, scores, strict=True)])
 
 
-def score_buyers(evidence: Evidence, dataset: Dataset, kept: KeptRows, tests: int) -> list[Score]:
+def score_buyers(
+    weights: Floats, ids: Blocks, biases: Floats, dataset: Dataset, kept: KeptRows, tests: int
+) -> list[Score]:
     """Each by their worst decoder, corrected for all `tests`, strongest first.
 
-    A buyer is scored on the marks that their grants let them have. No seed has a part in which those are.
+    A buyer is scored on the marks that their grants let them have, but for any that have reached a source.
     """
     seeds, grants, alike = dataset.seeds(), dataset.grants(), defaultdict(list)
     for buyer in seeds:
         alike[grants.get(buyer)].append(buyer)
-    scores, ids, biases = list[Score](), evidence.mark_ids, evidence.biases
+    scores, is_valid = list[Score](), ~np.isin(ids[:, 0], dataset.void_marks())
+    if not is_valid.all():
+        weights, ids, biases = weights[:, is_valid], ids[is_valid], biases[is_valid]
     for granted, buyers in alike.items():
         own = np.isin(ids[:, 0], np.concatenate([marks_within(g, kept) for g in granted])) if granted else slice(None)
-        log10_p = score(evidence.weights[:, own], ids[own], biases[own], [seeds[name] for name in buyers]).min(axis=0)
+        log10_p = score(weights[:, own], ids[own], biases[own], [seeds[name] for name in buyers]).min(axis=0)
         corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
         scores += map(Score, buyers, corrected.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))

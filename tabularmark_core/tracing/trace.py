@@ -30,7 +30,7 @@ _UNRELATED = (
 )
 
 
-def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
+def views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
     """Releases with row marks are compared without letter case, and others as they are."""
     caseless = [outline.caseless for outline in reference.history.outlines]
     if not all(caseless) or table.caseless is None:
@@ -39,7 +39,7 @@ def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]
         yield Reference(reference.history.caseless()), table.caseless()
 
 
-def _align(reference: Reference, table: Grid, thorough: bool) -> tuple[Reference, Grid, Alignment] | None:
+def aligned(reference: Reference, table: Grid, thorough: bool) -> tuple[Reference, Grid, Alignment] | None:
     """With the kept rows or with a list of entities. No seed has a part in that, so it takes no more tests."""
     alignment = align(reference, table, anchor(reference, table, thorough), settle=thorough)
     shown = {reference.names[column.source] for column in alignment.used} if alignment else set()
@@ -56,12 +56,12 @@ def trace_table(
 
     `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
     """
-    aligned = (_align(*view, thorough) for view in _views(reference, table))
-    if (found := next(filter(None, aligned), None)) is None:
+    if (found := next(filter(None, (aligned(*view, thorough) for view in views(reference, table))), None)) is None:
         return None, None
     matching = match(*found)
     evidence = weigh(matching)
-    scores = score_buyers(evidence, dataset, reference.kept, tests)  # the first step to read a seed
+    # The first step to read a seed.
+    scores = score_buyers(evidence.weights, evidence.mark_ids, evidence.biases, dataset, reference.kept, tests)
     return evidence, decide(dataset, evidence, scores, tests, searches)
 
 

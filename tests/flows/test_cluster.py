@@ -96,7 +96,7 @@ def killing_a_worker_in(stages, local):
 def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker_dies_in_each_stage(
     cli, prefect, scheduler, upload, sent, s3_server, bucket, monkeypatch, tmp_path
 ):
-    decoys = orders(300, seed=5).assign(order=lambda rows: rows["order"] + "x", customer="C99999")
+    decoys = ORDERS[::20].assign(order=lambda rows: rows["order"] + "x")
     decoys.to_csv(tmp_path / "decoys.csv", index=False)
     cli("init")
     cli("buyer", "add", "acme", "northern")
@@ -128,6 +128,10 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
+    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1000, 1000))
+    assert "that northern got" in cli("publish", "orders", published.json["copies"][1]["uri"], code=1).err
+    assert "looking_the_source_up" in dict(sent)
+
     secrets = [workspace.keys.read(), key, keyed.derive(key, "bias"), pool.biases[:1].tobytes(), b"Planted-Token"]
     secrets += workspace.vault.buyers.seeds().values()
     assert [secret for secret in secrets if any(secret in job for _, job in sent)] == []

@@ -152,3 +152,18 @@ def test_a_release_warns_when_row_identity_has_moved(shop, source):
     shop("publish", "sales")
     sales(3000).assign(rooms=lambda rows: rows["rooms"] + 1).to_csv(source, index=False)
     assert "--row-id" in shop("publish", "sales").err
+
+
+def test_a_further_copy_of_a_release_must_pass_today_s_suite(shop, source):
+    shop("publish", "sales")
+    first = SUITE.read_text()
+    expect("column_values_to_be_between", column="area_m2", min_value=100)
+    assert "0 new copies" in shop("publish", "sales").out
+    shop("buyer", "add", "late")
+    assert "fails 1 expectation" in shop("publish", "sales", code=1).err
+
+    SUITE.write_text(first)
+    expect("column_values_to_be_in_set", column="price", value_set=sorted(set(map(float, as_text(source)["price"]))))
+    assert "Its marks would break" in shop("publish", "sales", code=1).err and not Path("deliveries/late").exists()
+    SUITE.write_text(first)
+    assert "1 new copies" in shop("publish", "sales").out

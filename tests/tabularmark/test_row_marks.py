@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import tabularmark
-from tests.support.tables import accused, as_text, contacts
+from tests.support.tables import ORDER_RULES, accused, as_text, contacts, orders
 
 PEOPLE, DECOYS = contacts(6000), contacts(300, seed=1)
 
@@ -101,3 +101,34 @@ def test_no_copy_leaves_that_fails_an_expectation_on_its_count(workspace, kind, 
 def test_a_share_to_withhold_is_a_small_percentage(workspace, share):
     with pytest.raises(tabularmark.TabularMarkError, match="such as 1%, and at most 20%"):
         workspace.add_dataset("people", PEOPLE, withhold=share)
+
+
+def decoy_orders(table, count):
+    """Each repeats a real customer, and keeps the rules."""
+    return table.sample(count, random_state=0).assign(order=[f"SO-9{number:05}" for number in range(count)])
+
+
+@pytest.mark.parametrize(("change", "rule"), [("credit_limit", "credit_limit follows"), ("total", "= quantity")])
+def test_decoys_that_break_a_rule_are_refused(workspace, change, rule):
+    decoys = decoy_orders(table := orders(4000, 500), 50)
+    decoys.iloc[[2], table.columns.get_loc(change)] += 7
+    with pytest.raises(tabularmark.TabularMarkError, match=rf"`.*{rule}.*` does not hold in decoy 3\b"):
+        workspace.add_dataset("orders", table, {"credit_limit": "2%"}, plant=decoys, rules=ORDER_RULES)
+
+
+@pytest.mark.parametrize("save", ["csv", "parquet"])
+def test_a_decoy_takes_the_marks_of_its_entities_under_any_grant(workspace, tmp_path, save):
+    table = orders(6000, 900)
+    table = table.assign(rating=table["credit_limit"] * 7919 % 1000 / 10 + 50)
+    (tmp_path / "parts").mkdir()
+    for start in (0, 3000):
+        getattr(table[start:][:3000], f"to_{save}")(tmp_path / "parts" / f"{start}.{save}", index=False)
+    marks, decoys = {"credit_limit": "2%", "rating": 1}, decoy_orders(table, 400)
+    workspace.add_dataset("orders", tmp_path / "parts", marks, plant=decoys, rules=["rating follows from customer"])
+    workspace.grant("globex", "orders", where="rating>=70")
+    for buyer, copy in workspace.publish("orders").copies.items():
+        rows = pd.concat(map(getattr(pd, f"read_{save}"), Path(copy.uri).glob(f"*.{save}")))
+        planted = rows[rows["order"].isin(decoys["order"])]
+        assert rows.groupby("customer")[list(marks)].nunique().max().max() == 1 and rows["order"].is_unique
+        assert 20 < len(planted.merge(decoys)) < len(planted) - 20
+        assert accused(workspace.trace(copy.uri)) == [buyer]

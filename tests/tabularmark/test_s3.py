@@ -16,9 +16,8 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import notice_drops
 from tabularmark.settings import S3Settings
 from tabularmark.storage import locate
-from tabularmark.storage.snapshot import snapshot
+from tabularmark.storage.listing import list_suspect
 from tabularmark.vault.buyers import Delivery
-from tabularmark_core.running.runner import Runner
 from tests.support.front import s3_error
 from tests.support.tables import sales
 
@@ -171,7 +170,7 @@ def test_folder_markers_are_no_files_parts_or_suspects(stall, front, bucket, mon
     monkeypatch.setenv("TABULARMARK_SUSPECTS", f"s3://{bucket}/in")
     workspace = WorkspaceFolder.open()
     names = ["day=1/a.csv", "v1.2/b.csv"]
-    assert [file.entry.name for file in snapshot(workspace.suspects, Runner(tmp_path)).files] == names
+    assert [entry.name for entry in list_suspect(workspace.suspects, tmp_path).entries] == names
     notice_drops(workspace)
     assert sorted(drop.uri for drop in workspace.vault.drops.waiting(9)) == [
         f"s3://{bucket}/in/{name}" for name in names

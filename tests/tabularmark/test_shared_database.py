@@ -47,7 +47,7 @@ def test_a_released_vault_in_postgres_gives_up_alembic_version(cli, database):
     use(cli)
     to_revision_0001 = [
         "DROP TABLE tabularmark_version, tabularmark_attempts, tabularmark_moments, segments",
-        "DROP TABLE tabularmark_decoys, tabularmark_grants",
+        "DROP TABLE tabularmark_decoys, tabularmark_grants, tabularmark_overlaps",
         "ALTER TABLE copies DROP COLUMN stamp, DROP COLUMN grants",
     ]
     execute(database, *to_revision_0001, *(statement.format("0001") for statement in THEIRS))

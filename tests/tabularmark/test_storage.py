@@ -8,7 +8,9 @@ import pytest
 
 from tabularmark.settings import Access, S3Settings
 from tabularmark.storage import LocalLocation, locate, settling
-from tabularmark.storage.snapshot import newest, read_in_place, snapshot
+from tabularmark.storage.listing import list_source, list_suspect
+from tabularmark.storage.newest import newest
+from tabularmark.storage.snapshot import read_in_place, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tests.support.servers import FailingLink
@@ -70,17 +72,19 @@ def test_trying_to_write_leaves_nothing_and_a_missing_file_is_named(root):
 def test_a_snapshot_takes_the_parts_of_a_folder_or_its_newest_file(root, tmp_path):
     for name in ("a.csv", "_SUCCESS", "c.csv.part", "b.csv"):
         (root / name).write([name.encode()])
-    assert [file.copy.read_bytes() for file in snapshot(root, Runner(tmp_path)).files] == [b"a.csv", b"b.csv"]
-    assert snapshot(newest(root), Runner(tmp_path)).sha256 == hashlib.sha256(b"b.csv").hexdigest()
+    whole, last = (snapshot(list_source(place, tmp_path, None), Runner(tmp_path)) for place in (root, newest(root)))
+    assert [file.copy.read_bytes() for file in whole.files] == [b"a.csv", b"b.csv"]
+    assert last.sha256 == hashlib.sha256(b"b.csv").hexdigest()
 
 
 def test_files_read_in_place_have_their_snapshot_s_checksum_and_may_not_change(tmp_path):
     root = LocalLocation(tmp_path / "root")
     for name in ("a.csv", "b.csv"):
         (root / name).write([name.encode()])
-    assert read_in_place(root, len, 100) == (2, snapshot(root, Runner(tmp_path)).sha256)
+    listing = list_suspect(root, tmp_path)
+    assert read_in_place(listing, len, 100) == (2, snapshot(listing, Runner(tmp_path)).sha256)
     with pytest.raises(RetryableError, match="changed while it was being read"):
-        read_in_place(root, lambda paths: paths[0].write_text("something else"), 100)
+        read_in_place(listing, lambda paths: paths[0].write_text("something else"), 100)
 
 
 def test_a_file_that_vanishes_while_read_in_place_is_named(tmp_path, monkeypatch):
@@ -89,7 +93,7 @@ def test_a_file_that_vanishes_while_read_in_place_is_named(tmp_path, monkeypatch
     monkeypatch.setattr(LocalLocation, "entry", lambda _: entry)
     file.path.unlink()
     with pytest.raises(TabularMarkError, match=r"Cannot read .*a\.csv: No such file"):
-        read_in_place(file, lambda paths: paths[0].read_bytes(), 100)
+        read_in_place(list_suspect(file, tmp_path), lambda paths: paths[0].read_bytes(), 100)
 
 
 def test_large_uploads_are_multipart_and_encrypted(s3_server, bucket, front):

@@ -173,6 +173,17 @@ def test_a_stored_vault_with_every_kind_of_mark_and_a_grant_still_traces(cli, fo
     assert WorkspaceFolder.open().vault.decoys.of("orders").num_rows == 100
 
 
+def test_a_stored_vault_with_an_overlap_still_names_only_the_leaker(cli, folder, monkeypatch):
+    shutil.copytree(TESTS / "stored" / "revision-0005", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    cli("vault", "restore", "backup.sqlite")
+    as_text("copy.csv").drop(columns=["unit_price", "total"]).to_csv("with_acme_s_marks.csv", index=False)
+    assert list(map(accused, cli("trace", "copy.csv", "with_acme_s_marks.csv", "--json").lines)) == [["globex"], []]
+    execute("DELETE FROM tabularmark_overlaps")
+    assert "from orders" in cli("vault", "verify", code=1).err
+    assert accused(cli("trace", "with_acme_s_marks.csv", "--json").json) == ["acme"]  # which the record prevents
+
+
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
     shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)

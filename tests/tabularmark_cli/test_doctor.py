@@ -73,9 +73,10 @@ def test_rights_on_s3_are_tried_and_leave_no_object_or_upload(doctor, front, buc
         "initech",
     }
     assert s3_server.keys(bucket) == s3_server.client.list_multipart_uploads(Bucket=bucket).get("Uploads", []) == []
-    for denied in (lambda request: "/globex/" in request.path, lambda request: "list-type" in request.query):
-        front.before = lambda request, denied=denied: s3_error(403, "AccessDenied") if denied(request) else None
-        assert "AccessDenied" in doctor(code=1)[f"destination s3://{bucket}/out"]
+    front.before = lambda request: s3_error(403, "AccessDenied") if "/globex/" in request.path else None
+    assert "AccessDenied" in doctor(code=1)[f"destination s3://{bucket}/out"]
+    front.before = lambda request: s3_error(403, "AccessDenied") if "list-type" in request.query else None
+    assert "written but not listed" in doctor()[f"destination s3://{bucket}/out"]
 
 
 def test_what_has_waited_too_long_fails(doctor, later):

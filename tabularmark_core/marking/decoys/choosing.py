@@ -1,7 +1,7 @@
 """From the rows that a publisher supplies to the decoys of one release."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
@@ -11,13 +11,15 @@ import pyarrow.compute as pc
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup
 from tabularmark_core.marking.decoys.placing import PLACING, lots_of, place
-from tabularmark_core.marking.decoys.spelling import conspicuous, like_the_source, listed
+from tabularmark_core.marking.decoys.rules import rules_broken
+from tabularmark_core.marking.decoys.spelling import conspicuous, like_the_source, listed, spellings_of
 from tabularmark_core.marking.identity import Identifier
 from tabularmark_core.marking.pool import Earlier
 from tabularmark_core.marking.survey import Survey
 from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import as_text, examples
+from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.source import Piece, Source
 
 _NEIGHBOURS = 20_000
@@ -33,20 +35,22 @@ class Decoys:
     identities: Blocks
     places: Ints  # of the row above each; -1 at the top
     lots: Floats
+    spellings: Mapping[int, Spelling]  # for the marks that they take
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _where(self, kept: Bools) -> "Decoys":
-        return Decoys(self.texts.filter(kept), *(getattr(self, part.name)[kept] for part in fields(self)[1:]))
+    def where(self, kept: Bools) -> "Decoys":
+        rows, identities = self.rows[kept], self.identities[kept]
+        return Decoys(self.texts.filter(kept), rows, identities, self.places[kept], self.lots[kept], self.spellings)
 
     def within(self, rows: range) -> "Decoys":
         """Those that stand below these rows, or at the top if the source's first is among them."""
-        return self._where((self.places.clip(0) >= rows.start) & (self.places.clip(0) < rows.stop))
+        return self.where((self.places.clip(0) >= rows.start) & (self.places.clip(0) < rows.stop))
 
     def thinned(self, share: float) -> "Decoys":
         """To go with a sample of the source."""
-        return self._where(keyed.fraction(self.identities) < share)
+        return self.where(keyed.fraction(self.identities) < share)
 
 
 def _naming_columns(survey: Survey, rows: pa.Table) -> Iterator[int]:
@@ -79,11 +83,18 @@ class Candidates:
     def __init__(self, supplied: pa.Table, source: Source, survey: Survey, key: bytes) -> None:
         self._source, self._survey, self._identifier = source, survey, survey.identifier(key)
         self._neighbours = source.take(survey.positions[:: len(survey.positions) // _NEIGHBOURS + 1], survey.part_rows)
-        self.texts = like_the_source(supplied, survey, self._neighbours, source.decimal)
+        self._spellings = spellings_of(survey, self._neighbours, source.decimal)
+        self.texts = like_the_source(supplied, survey, self._neighbours, self._spellings)
         cells = zip(self.texts.columns, survey.types, strict=True)
         self._rows = np.column_stack([encode_column(column, kind.reading) for column, kind in cells])
         self._identities = self._identifier.identities(self._rows)
-        self.clashes = {what: clash for what, clash in self._clashes() if clash.any()}
+        self._faults = {
+            f"A real row or another decoy has the same {what} as {listed(np.flatnonzero(clash))}.": clash
+            for what, clash in self._clashes()
+            if clash.any()
+        }
+        for rule, broken in rules_broken(source, survey, self._rows):
+            self._faults[f"The rule `{rule}` does not hold in {listed(np.flatnonzero(broken))}."] = broken
 
     def _clashes(self) -> Iterator[tuple[str, Bools]]:
         ids, survey = self._identities[:, 0], self._survey
@@ -95,18 +106,15 @@ class Candidates:
             shared = is_real | _repeats(np.asarray(theirs.dictionary_encode().indices))
             yield f'"{survey.names[at]}"', shared & ~clash & ~np.isnan(self._rows[:, at])
 
-    def clash_sentences(self) -> list[str]:
-        return [
-            f"A real row or another decoy has the same {what} as {listed(np.flatnonzero(clash))}."
-            for what, clash in self.clashes.items()
-        ]
+    def faults(self) -> list[str]:
+        return list(self._faults)
 
     def warnings(self) -> Iterator[str]:
         return conspicuous(self.texts, self._neighbours)
 
     def placed(self, previous: Earlier | None) -> Decoys:
-        """Without those that clash."""
-        fit = np.flatnonzero(~np.any([np.zeros(len(self._rows), bool), *self.clashes.values()], axis=0))
+        """Without those that clash or break a rule."""
+        fit = np.flatnonzero(~np.any([np.zeros(len(self._rows), bool), *self._faults.values()], axis=0))
         texts, rows, identities = self.texts.take(fit), self._rows[fit], self._identities[fit]
         lots = lots_of(identities)
         if previous:
@@ -115,4 +123,4 @@ class Candidates:
             at = lookup(kept.identities[planted.rows, 0], identities[:, 0])
             lots[at >= 0] = planted.lots[at[at >= 0]]
         places, lots, order = place(self._source, self._survey, self._identifier, (texts, rows), lots)
-        return Decoys(texts.take(order), rows[order], identities[order], places[order], lots[order])
+        return Decoys(texts.take(order), rows[order], identities[order], places[order], lots[order], self._spellings)

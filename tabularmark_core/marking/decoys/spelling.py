@@ -88,11 +88,17 @@ def _respelled(values: Floats, cells: Cells, known: pa.Array, reading: Reading, 
     ]
 
 
-def like_the_source(decoys: pa.Table, survey: Survey, rows: pa.Table, decimal: str | None) -> pa.Table:
+def spellings_of(survey: Survey, rows: pa.Table, decimal: str | None) -> dict[int, Spelling]:
+    return infer_spellings(
+        rows, decimal, set(range(len(survey.names))), [kind.reading.day_first for kind in survey.types]
+    )
+
+
+def like_the_source(decoys: pa.Table, survey: Survey, rows: pa.Table, spellings: dict[int, Spelling]) -> pa.Table:
     """`decoys` are text, and `rows` are some of the source's."""
     if missing := [f'"{name}"' for name in survey.names if name not in decoys.column_names]:
         raise TabularMarkError(f"The decoys lack {', '.join(missing[:_SHOWN])}. Give them every column of the source.")
-    spellings, columns = infer_spellings(rows, decimal, set(range(len(survey.names)))), []
+    columns = []
     for at, name in enumerate(survey.names):
         texts, known = pc.utf8_trim_whitespace(decoys[name]), examples(rows.column(at))
         cells = pc.if_else(is_empty(texts), None, texts).to_pylist()

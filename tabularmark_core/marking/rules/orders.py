@@ -115,8 +115,14 @@ class FittedBand:
         """The rows that keep the rule, and those that fall into a band."""
         if not len(self.lows):
             return 0, 0
+        inside = int(self._place(columns)[1].sum())
+        return inside - int(self.is_broken(columns).sum()), inside
+
+    def is_broken(self, columns: Columns) -> Bools:
+        if not len(self.lows):
+            return np.zeros(len(columns[self.rule.number]), bool)
         at, inside = self._place(columns)
-        return int((inside & (self.labels[at] == np.fmin(columns[self.rule.label], np.inf))).sum()), int(inside.sum())
+        return np.asarray(inside & (self.labels[at] != np.fmin(columns[self.rule.label], np.inf)))
 
     def bounds(self, columns: Columns) -> Bounds:
         numbers = columns[self.rule.number]

@@ -27,6 +27,10 @@ class Tally:
     def share(self) -> float:
         return self.kept / self.rows if self.rows else 1.0
 
+    @property
+    def is_kept(self) -> bool:
+        return self.share >= _STILL_KEPT
+
     def confirms(self, rule: Rule) -> bool:
         is_common = not isinstance(rule, Dependency) or self.rows >= REPEATED * (self.rows + self.entities)
         return self.share >= NEARLY_ALL and is_common
@@ -90,7 +94,7 @@ def lapsed(rules: Sequence[Rule], tallies: Mapping[Rule, Tally], file: str) -> l
     for rule in rules:
         if rule not in tallies:
             warnings.append(f"{file} lacks a column of the rule `{rule}`. Mend the source, or take it out of `rules`.")
-        elif (tally := tallies[rule]).share < _STILL_KEPT:
+        elif not (tally := tallies[rule]).is_kept:
             warnings.append(
                 f"{file} no longer keeps the rule `{rule}`: {tally.rows - tally.kept:,} of {tally.rows:,} rows break "
                 "it. Look for a fault in the source, or take it out of `rules`."

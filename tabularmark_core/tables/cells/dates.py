@@ -12,6 +12,10 @@ PATTERN = (
     r"(?:[T ,]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
     r" ?(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
+EITHER_ORDER = (
+    "has dates that could have the day or the month first. Set `read.day_first` (--day-first or --month-first) to "
+    "true if 01/04 is in April, and else to false"
+)
 _ISO_IN_UTC = r"^[1-9]\d{3}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?(Z|\+00:?00)?)?$"
 _MONTHS = pa.array(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"])
 
@@ -65,6 +69,13 @@ def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     days = months.astype("datetime64[D]").astype(np.float64) + day - 1
     return np.where(valid, days * 86400 + _time_of_day(parts), np.nan)
+
+
+def orders_shown(texts: pa.Array) -> set[bool | None]:
+    """True if one is a date only with its day first, False if only with its month first, None if it is two dates."""
+    day, month = (parse_dates(texts, day_first) for day_first in (True, False))
+    shown = {True: np.isnan(month) > np.isnan(day), False: np.isnan(day) > np.isnan(month), None: abs(day - month) > 0}
+    return {order for order, cells in shown.items() if cells.any()}
 
 
 def day_comes_first(texts: pa.Array) -> bool:

@@ -11,7 +11,7 @@ from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.dates import parse_dates
-from tabularmark_core.tables.cells.numbers import parse_numbers
+from tabularmark_core.tables.cells.numbers import false_zeros, parse_numbers
 from tabularmark_core.tables.cells.values import TEXT, Reading, as_text, infer_readings, is_empty, text_codes
 
 _LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
@@ -29,7 +29,10 @@ def _plain_numbers(column: pa.Array | pa.ChunkedArray, reading: Reading) -> Floa
         values: Floats = pc.cast(column, pa.float64()).to_numpy(zero_copy_only=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         return None
-    return None if (np.abs(values) >= _LONGEST_WHOLE).any() else values
+    has_ids = (np.abs(values) >= _LONGEST_WHOLE).any() or (
+        column.type == pa.string() and len(false_zeros(column, values))
+    )
+    return None if has_ids else values
 
 
 def _encode_filled(texts: pa.Array, reading: Reading) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.tables.cells.patterns import all_match, extract
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
@@ -30,6 +30,13 @@ def _pattern(decimal: str) -> str:
     return f"^{sign}{_GAP}(?:{_CURRENCY}{_GAP}{sign})?(?P<body>{body}){_GAP}(?:%|{_CURRENCY})?[)-]?$"
 
 
+def false_zeros(texts: pa.Array | pa.ChunkedArray, numbers: Floats) -> Ints:
+    """Ids such as 0e12345678, which all come out as zero. A zero that a program writes has a sign, as 0E-10 has."""
+    zeros = np.flatnonzero(numbers == 0)
+    zeros = zeros[np.asarray(pc.binary_length(texts.take(zeros))) > len("0.")]
+    return zeros.compress(np.asarray(pc.match_substring_regex(texts.take(zeros), r"[eE](\d*[1-9]|-\d{3})"), bool))
+
+
 def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
     """NaN for text that is no number. 12% reads as 12."""
     if decimal == "." and all_match(texts, _PLAIN):
@@ -37,9 +44,16 @@ def parse_numbers(texts: pa.Array, decimal: str) -> Floats:
     if (parts := extract(texts, _pattern(decimal))) is None:
         return np.full(len(texts), np.nan)
     plain = pc.replace_substring_regex(pc.struct_field(parts, "body"), rf"[^-+\deE{decimal}]", "")
-    size = np.asarray(pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).fill_null(np.nan))
+    size = np.array(pc.cast(pc.replace_substring(plain, ",", "."), pa.float64()).fill_null(np.nan))
+    size[false_zeros(texts, size)] = np.nan
     negative = pc.match_substring_regex(texts, _NEGATIVE).fill_null(False)
     return np.where(np.asarray(negative), -size, size)
+
+
+def units_of(numbers: pa.Array) -> set[str]:
+    """The currencies and percent signs that these have, and "" if one has none."""
+    bare = pc.replace_substring_regex(numbers, f"[0-9][eE][-+0-9]|[-+0-9.,()\u2212{GROUP_MARKS}]", "")
+    return set(pc.unique(bare).to_pylist())
 
 
 def is_number(text: str, decimal: str) -> bool:

@@ -5,6 +5,7 @@ Vaults hold key rows in this form, so it must not change.
 """
 
 import hashlib
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Literal
@@ -33,6 +34,7 @@ class Reading:
     ambiguous: bool = False  # nothing in the file says whether 1,234 is more than a thousand
     padded: bool = False  # written with leading zeros, as codes are
     single: bool = False  # stored as float32
+    either_order: bool = False  # nothing in the source says whether 01/04 is in April, so `day_first` is a guess
 
 
 def is_text(values: Floats) -> Bools:
@@ -85,6 +87,11 @@ def examples(column: pa.ChunkedArray, most: int = 2000) -> pa.Array:
     """Distinct, trimmed, non-empty texts from all over the column."""
     texts = pc.unique(pc.utf8_trim_whitespace(as_text(column.take(evenly(len(column), most)))).drop_null())
     return texts.filter(~is_empty(texts))
+
+
+def shape(text: str) -> str:
+    """Equal for texts that are built alike, as two addresses or two prices are."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d_]+", "a", text.strip()))
 
 
 def infer_readings(batch: pa.Table, decimal: str | None) -> list[Reading]:

@@ -73,8 +73,9 @@ def _shows_marks(marked: pa.Array, edits: Edits) -> bool:
     texts = as_text(marked)
     shown = np.array(pc.equal(texts, pa.array(edits.texts, pa.string())).fill_null(False))
     if pa.types.is_integer(marked.type) or pa.types.is_floating(marked.type) or pa.types.is_decimal(marked.type):
-        # A column of whole numbers takes as much of a change as it can, and a float32 has seven digits.
+        # A coarse column takes as much of a change as it can, and a float32 has seven digits.
         leeway = 0.999 if pa.types.is_integer(marked.type) else 1e-3 if marked.type == pa.float16() else 0
+        leeway = 0.999 * 10.0**-marked.type.scale if pa.types.is_decimal(marked.type) else leeway
         numbers = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
         shown |= np.isclose(numbers, edits.numbers, rtol=1e-6, atol=leeway)
     for day_first in (True, False) if not shown.all() else ():

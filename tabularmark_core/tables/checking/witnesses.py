@@ -14,9 +14,8 @@ import pyarrow as pa
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import text_table
-from tabularmark_core.tables.formats.columnar import batch_rows
 from tabularmark_core.tables.formats.delimited.records import Dialect
-from tabularmark_core.tables.formats.parquet.files import open_parquet
+from tabularmark_core.tables.formats.parquet.files import batches_of, open_parquet
 from tabularmark_core.tables.text import TextFile
 
 _BATCH_CELLS = 200_000
@@ -120,4 +119,4 @@ def _dumped(value: object) -> str | None:
 
 def parquet_rows(path: Path, int96: str) -> Iterator[pa.Table]:
     with open_parquet(path, int96) as file:
-        yield from map(pa.table, file.iter_batches(batch_rows(file.metadata.num_columns)))
+        yield from map(pa.table, batches_of(file))

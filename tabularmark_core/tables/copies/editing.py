@@ -1,7 +1,8 @@
 """Applies edits to an Arrow table, keeping each column's type."""
 
 from collections.abc import Callable
-from decimal import Decimal, localcontext
+from decimal import ROUND_DOWN, Decimal, localcontext
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -75,8 +76,10 @@ def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) ->
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return _moved_times(old.cast(kind), numbers)
     if pa.types.is_decimal(kind):
-        with localcontext(prec=kind.precision + 1):
-            return pa.array([round(Decimal(repr(number)), kind.scale) for number in numbers.tolist()], kind)
+        with localcontext(prec=kind.precision + 20):
+            return pa.array(
+                list(map(partial(_towards, kind.scale), old.cast(kind).to_pylist(), numbers.tolist())), kind
+            )
     if pa.types.is_integer(kind) and (numbers % 1).any():
         # Other parts of the source hold fractions. This one takes as much of each change as it can.
         before = np.asarray(old.cast(pa.float64(), safe=False))
@@ -84,6 +87,14 @@ def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) ->
     if numeric:
         return pa.array(numbers).cast(kind)
     return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
+
+
+def _towards(scale: int, old: Decimal | None, number: float) -> Decimal:
+    """Other parts of the source may have more decimals. This one takes as much of the change as it can."""
+    nearest = round(new := Decimal(repr(number)), scale)
+    if old is None or float(nearest) == number:
+        return nearest
+    return old + (new - old).quantize(Decimal(1).scaleb(-scale), ROUND_DOWN)
 
 
 def _moved_times(old: pa.Array, seconds: Floats) -> pa.Array:

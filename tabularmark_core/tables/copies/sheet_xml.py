@@ -3,7 +3,9 @@
 import posixpath
 import re
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -16,6 +18,8 @@ _ROW_OR_CELL = re.compile(
 )
 _REFERENCE = re.compile(rb"""\br=["']([A-Z]*)(\d+)""")
 _NUMBER = re.compile(rb"v>(-?\d[\d.]*(?:[eE][-+]?\d+)?)<")
+_FORMULA, _RESULT = re.compile(rb"<(?:\w+:)?f[\s/>]"), re.compile(rb"<(?:\w+:)?(?:v|t)\b[^>/]*>([^<]+)<")
+_UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 
 
@@ -43,6 +47,24 @@ def cells_in(xml: bytes) -> Iterator[tuple[tuple[int, int], re.Match[bytes]]]:
         if reference:
             column = column_number(reference[1].decode())
         yield (row, column), found
+
+
+def without_results(path: Path, title: str, first_row: int) -> list[int]:
+    """The columns with formulas that were never worked out. Programs store no result for those, or a zero."""
+    with zipfile.ZipFile(path) as archive:
+        xml, asks_to_calculate = (
+            archive.read(sheet_part(archive, title)),
+            _UNCALCULATED.search(archive.read("xl/workbook.xml")),
+        )
+    results = defaultdict[int, set[bytes | None]](set)
+    for (row, column), cell in cells_in(xml) if _FORMULA.search(xml) else ():
+        if row >= first_row and _FORMULA.search(cell["content"] or b""):
+            stored, kind = _RESULT.search(cell["content"]), _TYPE.search(cell["attributes"])
+            results[column].add(stored[1] if stored else b"" if kind and kind[1] == b"str" else None)
+    only_zeros = {column for column, own in results.items() if own <= {b"0", b"0.0"}}
+    # One column may be all zeros by right. All of them are not, and nor is one in a workbook that awaits calculation.
+    doubted = only_zeros if asks_to_calculate or only_zeros == results.keys() else set()
+    return sorted(doubted | {column for column, own in results.items() if None in own})
 
 
 def rewritten(old: re.Match[bytes], holder: re.Match[bytes] | None, number: float, text: str) -> bytes:

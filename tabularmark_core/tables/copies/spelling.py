@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -65,14 +66,17 @@ class Spelling:
         return re.sub(r"(?<=\d)(?=(\d\d)*\d{3}$)" if self.lakh else r"(?<=\d)(?=(\d{3})+$)", self.group, whole)
 
 
-def infer_spellings(batch: pa.Table, decimal: str | None, columns: set[int]) -> dict[int, Spelling]:
+def infer_spellings(
+    batch: pa.Table, decimal: str | None, columns: set[int], day_first: Sequence[bool] = ()
+) -> dict[int, Spelling]:
+    """`day_first` is for each column, if more rows than these have settled it."""
     readings = infer_readings(batch, decimal)
     spellings = {}
     for index in columns:
         texts, reading = examples(batch.column(index)).to_pylist(), readings[index]
         is_time = reading.kind == "date"
         spellings[index] = (
-            Spelling(times=TimeSpelling.of(texts, reading.day_first))
+            Spelling(times=TimeSpelling.of(texts, day_first[index] if day_first else reading.day_first))
             if is_time
             else spelling_of(texts, reading.decimal)
         )

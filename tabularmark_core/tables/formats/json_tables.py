@@ -103,12 +103,13 @@ class JsonLines:
         while some := list(islice(lines, _BATCH_ROWS)):
             yield "".join(some).encode()
 
-    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+    def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
         rows = sum(1 for _ in self._records()) if edits.moves_rows else 0
         wanted = {*edits.rows.tolist(), *(total.row for total in totals), *lines_needed(edits, rows)}
         lines = {row: (offset, text) for row, (offset, text, _) in enumerate(self._records()) if row in wanted}
         marks, patcher = edits.of_cells, JsonPatcher(lines, self._keys)
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(marks.columns.tolist())) if lines else {}
+        columns = set(marks.columns.tolist())
+        spellings = infer_spellings(next(self.batches()), self.decimal, columns, day_first) if lines else {}
         sums = map(patcher.total, totals)
         return splice_text(self.text, chain(patcher.marks(marks, spellings), patcher.rows(edits, rows), sums))
 

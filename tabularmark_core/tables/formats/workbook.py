@@ -3,6 +3,7 @@
 import datetime
 import json
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -17,9 +18,10 @@ from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import parse_numbers
 from tabularmark_core.tables.cells.values import Kind
 from tabularmark_core.tables.copies.sheet_rows import NewCell, RowEdit
+from tabularmark_core.tables.copies.sheet_xml import without_results
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
-from tabularmark_core.tables.formats.header import first_table_row, read_header
+from tabularmark_core.tables.formats.header import first_table_row, further_header_note, read_header
 
 _BATCH_ROWS = 50_000
 
@@ -49,12 +51,24 @@ class Sheet:
     def __init__(self, path: Path, scratch: Path, title: str, rows: list[list[str]], options: ReadOptions) -> None:
         self.path, self._scratch, self.title, self._cells = path, scratch, title, rows
         first = first_table_row(rows[:200]) if options.skip_lines is None else min(options.skip_lines, len(rows) - 1)
-        self.names, has_header = read_header(rows[first : first + 200], len(rows[0]), options.header)
-        self.header_rows = [first] if has_header else []
-        self.row_numbers = [row for row in range(first + has_header, len(rows)) if "".join(rows[row]).strip()]
+        self.names, lines = read_header(rows[first : first + 200], len(rows[0]), options)
+        self.header_rows = range(first, first + lines)
+        self.row_numbers = [row for row in range(first + lines, len(rows)) if "".join(rows[row]).strip()]
         above = sum(bool("".join(row).strip()) for row in rows[:first])
         self.notes: Notes = {f"skipped {above} row(s) above the table": above / len(rows)} if above else {}
+        self.notes |= {further_header_note(lines): lines / len(rows)} if lines > 1 else {}
         self.margins = rows[:first]
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """Why its cells may not be what a spreadsheet shows."""
+        columns = [at for at in without_results(self.path, self.title, self.header_rows.stop) if at < len(self.names)]
+        if not columns:
+            return None
+        return (
+            f'the formulas in "{self.names[columns[0]]}" have no stored results, or only zeros, as when a program '
+            "wrote them. Recalculate the workbook in a spreadsheet and save it, or write values in their place."
+        )
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -63,10 +77,10 @@ class Sheet:
         for start in range(0, len(self), _BATCH_ROWS):
             yield text_table([self._cells[row] for row in self.row_numbers[start : start + _BATCH_ROWS]], self.names)
 
-    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+    def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
         rows, edits = self._row_edits(edits.where(edits.columns < 0)), edits.of_cells
         columns = set(edits.columns.tolist())
-        spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
+        spellings = infer_spellings(next(self.batches()), self.decimal, columns, day_first) if columns else {}
         holders = {column: {self._cells[row][column]: row for row in self.row_numbers} for column in columns}
         cells, moves = [], self._days_moved(edits, spellings)
         for index, column, number, text, days in zip(

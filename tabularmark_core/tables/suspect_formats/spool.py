@@ -65,8 +65,8 @@ class _SpooledTable:
         columns = (column.slice(0, _OPENING_ROWS).fill_null("").to_pylist() for column in piece.columns)
         rows = list(zip(*columns, strict=True))
         first = first_table_row(rows)
-        self.header, has_header = read_header(rows[first:], piece.num_columns, None)
-        self._above = first + has_header
+        self.header, lines = read_header(rows[first:], piece.num_columns, ReadOptions())
+        self._above = first + lines
 
     def finish(self) -> None:
         self.put_away(None)

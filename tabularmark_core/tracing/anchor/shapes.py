@@ -185,10 +185,14 @@ class Guesses:
         costs = np.array([[cost for cost, _ in row] for row in ways])
         return [ways[source][suspect][1] for source, suspect in _assign(costs)]
 
-    def all(self) -> Iterator[list[AlignedColumn]]:
-        """From the cheapest to the boldest."""
+    def plain(self) -> Iterator[list[AlignedColumn]]:
+        """Those that convert no column."""
         yield self._named
         yield self._by_values()
+
+    def all(self) -> Iterator[list[AlignedColumn]]:
+        """From the cheapest to the boldest."""
+        yield from self.plain()
         yield self._by_names_and_shapes()
         yield self._by_shapes()
 

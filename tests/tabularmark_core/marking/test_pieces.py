@@ -10,6 +10,7 @@ import pytest
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.allotting import Allotment, Allotter
+from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.marking.choose import Chooser
 from tabularmark_core.marking.decoys.choosing import Candidates
@@ -149,7 +150,8 @@ def test_decoys_stand_where_they_would_in_one_file(tmp_path):
 def test_no_copy_lacks_more_rows_than_it_may_in_all_its_parts_together(tmp_path):
     release = InParts(contacts(6000), tmp_path, plan_of({}, withhold=0.02))
     grant = Grant.parse([f"name={','.join(contacts(6000)['name'][::20])}"], [])
-    allotter = Allotter(release.stored, release.source, release.survey.types, [grant])
+    filters = {grant: RowFilters(release.source, release.survey.types, [grant]).of(grant)}
+    allotter = Allotter(release.stored, release.source, release.survey.types, filters)
     allotments = [Allotment(keyed.derive(seed, str(n)), grant) for seed in SEEDS.values() for n in range(10)]
     allotter.count(allotments)
     lacking = [(allotter.all_edits(own).columns == WITHHELD).sum() for own in allotments]

@@ -94,7 +94,7 @@ def test_decoys_that_clash_are_named_by_number_and_left_out(tmp_path):
     decoys = DECOYS.copy()
     decoys.loc[2], decoys.loc[5, "email"], decoys.loc[8] = PEOPLE.loc[7], PEOPLE["email"][9].upper(), DECOYS.loc[0]
     release = released(tmp_path, PEOPLE, decoys=decoys)
-    assert release.candidates.clash_sentences() == [
+    assert release.candidates.faults() == [
         "A real row or another decoy has the same cells as decoys 3, 9.",
         'A real row or another decoy has the same "email" as decoy 6.',
     ]

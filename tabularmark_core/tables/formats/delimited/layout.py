@@ -2,18 +2,20 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Quoting, ReadOptions
 from tabularmark_core.tables.formats.delimited.records import CONTROL_A, Dialect
-from tabularmark_core.tables.formats.header import first_table_row, read_header
+from tabularmark_core.tables.formats.header import first_table_row, read_header, share_of_values
 from tabularmark_core.tables.text import TextFile, read_blocks
 
-_SEPARATORS = (CONTROL_A, b"\t", b";", b"|", b",", b"\x1f", b" ")  # on a tie the comma is a decimal mark
+_SEPARATORS = (CONTROL_A, b"\t", b";", b"|", b",", b"\x1f", b" ")
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 _ROWS = 200
+_AMONG_ROWS = 10  # times the cost of a title, for a line that is dropped from the table itself
 _LIKELY_ENOUGH = 1 << 16  # bytes, for so many rows
 
 
@@ -25,6 +27,8 @@ class Layout:
     top: int  # of the table,
     start: int  # and of its first row
     lines_above: int  # lines with text that come before the table
+    header_lines: int
+    rival: bytes | None = None  # another separator that explains the file as well
     doubt: str | None = None  # why some cells may be misread, though rows and columns are certain
 
 
@@ -36,9 +40,8 @@ def _records(dialect: Dialect, head: bytes, final: bool) -> list[bytes]:
     return [masked[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
-def _regularity(dialect: Dialect, head: bytes, final: bool) -> tuple[float, int]:
+def _regularity(dialect: Dialect, records: list[bytes]) -> tuple[float, int]:
     """The share of lines that have the usual number of fields, and that number."""
-    records = [record for record in _records(dialect, head, final) if record.strip()]
     if any(record.count(dialect.separator) > 20 * limits.COLUMNS for record in records):
         raise LimitError(f"it has over {limits.COLUMNS:,} columns. Keep the ones that matter and try again.")
     widths = Counter(len(dialect.fields(record)) for record in records)
@@ -55,22 +58,65 @@ def _is_one_column_of_words(records: list[bytes]) -> bool:
     return not with_digits or (with_digits < len(words) / 2 and len(records[0].split()) == 1)
 
 
-def _choose_dialect(head: bytes, final: bool, separator: bytes | None, quoting: Quoting) -> tuple[Dialect, int]:
+@dataclass(frozen=True)
+class _Reading:
+    """A separator under which nearly all of the first lines have one width."""
+
+    dialect: Dialect
+    width: int
+    records: list[bytes]
+
+    @property
+    def unexplained(self) -> int:
+        """The lines that it would drop, and the quotes that it would leave inside cells. A title costs least."""
+        fits = [len(self.dialect.fields(record)) == self.width for record in self.records]
+        stray = sum(b'"' in self.dialect.whole_quoted_field.sub(b"", record) for record in self.records)
+        return fits.index(True) + _AMONG_ROWS * (fits.count(False) - fits.index(True)) + stray
+
+    @property
+    def is_in_prose(self) -> bool:
+        return self.dialect.padded or all(self.dialect.separator + b" " in record for record in self.records)
+
+    @property
+    def values(self) -> float:
+        return round(share_of_values(list(map(self.dialect.split, self.records[:20])), self.width), 1)
+
+
+def _likeliest(readings: list[_Reading], columns: int) -> list[_Reading]:
+    """Each witness in turn keeps those that it favours. Where several are left, nothing tells them apart."""
+    witnesses: list[Callable[[_Reading], float]] = [
+        lambda reading: -reading.unexplained,
+        lambda reading: reading.width == columns,
+        lambda reading: reading.dialect.separator < b" ",  # cells seldom hold a tab or another control character
+        lambda reading: reading.values,
+        lambda reading: not reading.is_in_prose,
+    ]
+    for witness in witnesses:
+        if len(readings) > 1:
+            favour = list(map(witness, readings))
+            readings = [reading for reading, own in zip(readings, favour, strict=True) if own == max(favour)]
+    return readings
+
+
+def _choose_dialect(
+    head: bytes, final: bool, separator: bytes | None, quoting: Quoting, columns: int
+) -> list[_Reading]:
+    """The best, and any that are as good. `columns` is the width of the table's other parts, if it has any."""
     scored = []
     for candidate in [separator] if separator else [mark for mark in _SEPARATORS if mark in head] or [b","]:
         spaced = candidate == b" " or (candidate + b' "' in head[:50_000] and candidate + b'"' not in head[:50_000])
         dialect = Dialect(candidate, spaced, quoting)
-        if any(record.strip() for record in _records(dialect, head, final)):
-            share, width = _regularity(dialect, head, final)
+        if records := [record for record in _records(dialect, head, final) if record.strip()]:
+            share, width = _regularity(dialect, records)
             if candidate == b" " and not separator:  # spaces split a title and a timestamp, too
-                share = 0.45 if share > 0.98 and not _is_one_column_of_words(_records(dialect, head, final)) else 0
-            scored.append((share * (width > 1), dialect, width))
+                share = 0.45 if share > 0.98 and not _is_one_column_of_words(records) else 0
+            scored.append((share * (width > 1), _Reading(dialect, width, records)))
     if not scored:
         raise LimitError(f"a line is over {limits.RECORD_BYTES >> 20} MiB long, or a quote is never closed.")
-    best = max(score for score, *_ in scored)
+    best = max(score for score, _ in scored)
     if best == 0 and not separator:
-        return Dialect(b",", quoting=quoting), 1
-    return next((dialect, width) for score, dialect, width in scored if score >= best - 0.02)
+        return [_Reading(Dialect(b",", quoting=quoting), 1, [])]
+    return _likeliest([reading for score, reading in scored if score >= best - 0.02], columns)
 
 
 def _skip_preamble(head: bytes, lines: int | None) -> tuple[int, bytes | None]:
@@ -95,7 +141,8 @@ def _may_be_row(cells: list[str], width: int) -> bool:
     return len(cells) == width if cells[0].upper() in ("H", "HDR", "HEADER") else len(cells) >= width - 1
 
 
-def find_layout(text: TextFile, options: ReadOptions) -> Layout:
+def find_layout(text: TextFile, options: ReadOptions, names: Sequence[str] = ()) -> Layout:
+    """`names` are those of the table's other parts."""
     head = next(read_blocks(text.utf8, text.start, 1 << 20), b"")
     if head.count(b"\n") + head.count(b"\r") < 50:
         head = next(read_blocks(text.utf8, text.start, 2 * limits.RECORD_BYTES), b"")
@@ -105,14 +152,15 @@ def find_layout(text: TextFile, options: ReadOptions) -> Layout:
     if not body.strip():
         raise UnreadableError("it has no rows. Check that it was written in full.")
     separator = options.separator.encode() if options.separator else declared
-    dialect, width = _choose_dialect(body, final, separator, options.quoting or "double")
+    best, *rivals = _choose_dialect(body, final, separator, options.quoting or "double", len(names))
+    dialect, width, rival = best.dialect, best.width, rivals[0].dialect.separator if rivals else None
     records = _records(dialect, body, final)
     rows = [dialect.split(record) for record in records]
     first = 0
     if options.skip_lines is None:
         first = first_table_row([row if _may_be_row(row, width) else [] for row in rows])
-    names, has_header = read_header(rows[first:], width, options.header)
+    own_names, lines = read_header(rows[first:], width, options, names)
     above = offset + sum(map(len, records[:first]))
-    start = text.start + above + len(records[first]) * has_header
+    start = text.start + above + sum(map(len, records[first : first + lines]))
     lines_above = sum(bool(line.strip()) for line in head[:above].splitlines())
-    return Layout(dialect, names, text.start + offset, text.start + above, start, lines_above)
+    return Layout(dialect, own_names, text.start + offset, text.start + above, start, lines_above, lines, rival)

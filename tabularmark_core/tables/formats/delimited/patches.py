@@ -1,7 +1,7 @@
 """New fields and rows for a delimited file, each written like its neighbours."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import repeat
 from typing import BinaryIO
 
@@ -14,6 +14,7 @@ from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.copies.splice import Patch, following
 from tabularmark_core.tables.formats.delimited import escapes
 from tabularmark_core.tables.formats.delimited.margins import Span
+from tabularmark_core.tables.formats.delimited.padding import Side, fitted, lined_up
 from tabularmark_core.tables.formats.delimited.records import Dialect
 
 _EDITS_AT_ONCE = 50_000
@@ -36,6 +37,21 @@ def cut_record(dialect: Dialect, columns: Sequence[int] | None, masked: bytes, r
 class Patcher:
     def __init__(self, file: BinaryIO, dialect: Dialect, row_starts: Ints) -> None:
         self._file, self._dialect, self._starts = file, dialect, row_starts
+        self._side = cache(self._lined_up)
+
+    def _lined_up(self, column: int) -> Side | None:
+        return lined_up(self._dialect, self._neighbours, column) if b" " in b"".join(self._neighbours) else None
+
+    @cached_property
+    def _neighbours(self) -> list[bytes]:
+        return [self._record(row)[0] for row in evenly(len(self._starts) - 1, _NEIGHBOURS).tolist()]
+
+    def _patch(self, row: int, column: int, field: Span, new: bytes) -> Patch:
+        if (side := self._side(column)) is None:
+            return *field, new
+        at = int(self._starts[row])
+        start, end, new = fitted(self._dialect, side, self._record(row)[0], (field[0] - at, field[1] - at), new)
+        return at + start, at + end, new
 
     def _field(self, record: Span, column: int) -> tuple[int, bytes, bytes]:
         """Where a field starts, and its bytes, masked and as they are."""
@@ -68,8 +84,9 @@ class Patcher:
             some = slice(first, first + _EDITS_AT_ONCE)
             columns, numbers = edits.columns[some].tolist(), edits.numbers[some].tolist()
             changes = zip(columns, numbers, edits.texts[some], strict=True)
-            for (start, old, _), change in zip(self._fields(edits.rows[some], columns), changes, strict=True):
-                yield start, start + len(old), respell(old, *change)
+            fields = self._fields(edits.rows[some], columns)
+            for row, (start, old, _), change in zip(edits.rows[some].tolist(), fields, changes, strict=True):
+                yield self._patch(row, change[0], (start, start + len(old)), respell(old, *change))
 
     def _record(self, row: int) -> tuple[bytes, bytes]:
         """Masked and as it is, without any blank lines or comments below it."""
@@ -105,8 +122,10 @@ class Patcher:
             """The neighbour's own separators and padding stay."""
             masked, raw = self._record(neighbour)
             raw, fields = raw[: len(masked.rstrip(b"\r\n"))], self._dialect.fields(masked)
-            for (start, end), spell, cell in reversed(list(zip(fields, spellers, cells, strict=False))):
-                raw = raw[:start] + spell(cell) + raw[end:]
+            for column, (field, spell, cell) in reversed(list(enumerate(zip(fields, spellers, cells, strict=False)))):
+                side, new = self._side(column), spell(cell)
+                start, end, new = fitted(self._dialect, side, raw, field, new) if side else (*field, new)
+                raw = raw[:start] + new + raw[end:]
             return raw
 
         return row_patches(edits, len(self._starts) - 1, self._line, written)

@@ -6,6 +6,7 @@ not have written, and the cheapest is taken.
 
 import re
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -118,13 +119,15 @@ def _try(text: TextFile, layout: Layout, window: int | None, give_up_above: floa
     return trial
 
 
-def _cheapest(text: TextFile, options: ReadOptions, candidates: list[Quoting], window: int | None) -> list[_Trial]:
+def _cheapest(
+    text: TextFile, layout_under: Callable[[Quoting], Layout], candidates: list[Quoting], window: int | None
+) -> list[_Trial]:
     trials: list[_Trial] = []
     errors = []
     for quoting in candidates:
         lowest = min((trial.cost for trial in trials), default=np.inf)
         try:
-            trials.append(_try(text, find_layout(text, replace(options, quoting=quoting)), window, lowest))
+            trials.append(_try(text, layout_under(quoting), window, lowest))
         except UnreadableError as error:
             errors.append(error)
             continue
@@ -153,17 +156,19 @@ def _break_tie(tied: list[_Trial]) -> tuple[_Trial, _Trial | None]:
     return first, rivals[0]
 
 
-def settle_layout(text: TextFile, options: ReadOptions, strict: bool) -> Layout:
-    """A source is judged whole, and refused if its rows are in doubt. A suspect is judged where it first differs."""
+def _settle_quoting(text: TextFile, options: ReadOptions, strict: bool, names: Sequence[str]) -> Layout:
+    def layout_under(quoting: Quoting) -> Layout:
+        return find_layout(text, replace(options, quoting=quoting), names)
+
     if options.quoting:
-        return find_layout(text, options)
+        return layout_under(options.quoting)
     backslash = _first_line_with(text, b"\\")
     quote = _first_line_with(text, b'"', None if strict or backslash is not None else 4)
     candidates = _candidates(text, quote is not None, backslash is not None)
     if len(candidates) == 1:
-        return find_layout(text, replace(options, quoting="double"))
+        return layout_under("double")
     window = None if strict else (backslash if backslash and backslash > _BLOCK else 0)
-    chosen, rival = _break_tie(_cheapest(text, options, candidates, window))
+    chosen, rival = _break_tie(_cheapest(text, layout_under, candidates, window))
     if strict and chosen.swallowed_at is not None and options.ragged == "refuse":
         raise UnreadableError(
             f"a quote on line {text.line_number(chosen.swallowed_at):,} closes in the middle of a later line, which "
@@ -175,3 +180,14 @@ def settle_layout(text: TextFile, options: ReadOptions, strict: bool) -> Layout:
     if rival.shape != chosen.shape:
         raise UnreadableError(f"it is a table {either}, and their rows differ. {_FIX}.")
     return replace(chosen.layout, doubt=f"it can be read {either}, and some cells differ. {_FIX}.")
+
+
+def settle_layout(text: TextFile, options: ReadOptions, strict: bool, names: Sequence[str] = ()) -> Layout:
+    """A source is judged whole, and refused if its rows are in doubt. A suspect is judged where it first differs."""
+    layout = _settle_quoting(text, options, strict, names)
+    if strict and layout.rival:
+        raise UnreadableError(
+            f"it is a table both with {layout.dialect.separator.decode()!r} and with {layout.rival.decode()!r} between "
+            "its cells. Set `read.separator` (--separator) to the one that its writer uses."
+        )
+    return layout

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow.csv
 from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.running.threads import THREADS, in_order
-from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, text_table
+from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Template, Total, column_names, text_table
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.formats.delimited import escapes
@@ -21,6 +22,7 @@ from tabularmark_core.tables.formats.delimited.blocks import Block, record_block
 from tabularmark_core.tables.formats.delimited.margins import Span, is_trailer, lines_between
 from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record
 from tabularmark_core.tables.formats.delimited.quoting import settle_layout
+from tabularmark_core.tables.formats.header import further_header_note
 from tabularmark_core.tables.text import TextFile, scratch_file
 
 _FOOTER_LINES = 20
@@ -31,11 +33,17 @@ class Delimited:
     format: Format = "csv"
 
     def __init__(
-        self, text: TextFile, options: ReadOptions, scratch: Path, strict: bool, block_size: int = 8 << 20
+        self,
+        text: TextFile,
+        options: ReadOptions,
+        scratch: Path,
+        strict: bool,
+        block_size: int = 8 << 20,
+        names: Sequence[str] = (),
     ) -> None:
         self.text, self._options, self._scratch = text, options, scratch
         self._strict, self._block_size = strict, block_size
-        self.layout = settle_layout(text, options, strict)
+        self.layout = settle_layout(text, options, strict, names)
         self._dialect = self.layout.dialect
         self._row_starts: Path | None = None  # a file of offsets, since they grow with the table
         self._odd_lines: list[tuple[int, list[str]]] = []  # of the first few: the offset and the cells
@@ -73,6 +81,8 @@ class Delimited:
         size = self.text.utf8.stat().st_size
         if self.layout.lines_above:
             yield f"skipped {self.layout.lines_above} line(s) above the table", self.layout.top / size
+        if self.layout.header_lines > 1:
+            yield further_header_note(self.layout.header_lines), (self.layout.start - self.layout.top) / size
         if self._odd_lines:
             first = self.text.line_number(self._odd_lines[0][0])
             yield f"skipped {self._odd_count:,} line(s) that are not rows, first line {first:,}", self._odd_bytes / size
@@ -161,15 +171,25 @@ class Delimited:
                 "table was misread; or set `read.ragged: keep` to deliver such lines as they are."
             )
 
+    def _header(self, file: BinaryIO) -> Iterator[bytes]:
+        """Its lines, each as wide as the table. A part that has its names from another gets a header of its own."""
+        dialect, header = self._dialect, file.read(self.layout.start - file.seek(self.layout.top))
+        if not header and self.names != column_names([""] * len(self.names)):
+            line_break = b"\r\n" if file.readline().endswith(b"\r\n") else b"\n"
+            yield dialect.separator.join(dialect.written(name, quoted=False) for name in self.names) + line_break
+        for start, end in pairwise(
+            [0, *dialect.record_ends(dialect.mask(header), final=True).tolist()] if header else ()
+        ):
+            # R leaves the column of row names out.
+            missing = len(self.names) - len(dialect.fields(dialect.mask(header[start:end])))
+            yield dialect.separator * missing + header[start:end]
+
     def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
         """The header and these rows, in UTF-8, with each field as it is written. `batches` must have run."""
         wanted = np.memmap(str(self._row_starts), np.int64, "r")[:-1][rows]
         cut = partial(cut_record, self._dialect, None if len(columns) == len(self.names) else columns)
         with self.text.utf8.open("rb") as file:
-            if header := file.read(self.layout.start - file.seek(self.layout.top)):
-                if len(self._dialect.fields(self._dialect.mask(header))) < len(self.names):
-                    header = self._dialect.separator + header  # R leaves the column of row names out
-                yield cut(self._dialect.mask(header), header)
+            yield from (cut(self._dialect.mask(line), line) for line in self._header(file))
             for block in record_blocks(self.text, self._dialect, self.layout.start, self._block_size):
                 file.seek(block.offset)
                 masked, raw = bytes(block.data), file.read(len(block.data))
@@ -177,13 +197,13 @@ class Delimited:
                 spans = zip(block.starts[own].tolist(), block.ends[own].tolist(), strict=True)
                 yield b"".join([cut(masked[start:end], raw[start:end]) for start, end in spans])
 
-    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+    def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
         if self._row_starts is None:
             for _ in self.batches():
                 pass
         if not len(edits):
             return splice_text(self.text, [])
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.of_cells.columns.tolist()))
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.of_cells.columns.tolist()), day_first)
         with self.text.utf8.open("rb") as file:
             patcher = Patcher(file, self._dialect, np.memmap(str(self._row_starts), np.int64, "r"))
             marks = patcher.marks(edits.of_cells, spellings)

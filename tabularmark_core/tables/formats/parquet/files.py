@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tabularmark_core.tables.formats.columnar import arrow_file
+from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, without_views
 
 
 @contextmanager
@@ -30,3 +31,12 @@ def int96_columns(file: pq.ParquetFile) -> list[int]:
     return [
         at for at, field in enumerate(file.schema_arrow) if field.name in paths and pa.types.is_timestamp(field.type)
     ]
+
+
+def batches_of(file: pq.ParquetFile, **options: Any) -> Iterator[pa.RecordBatch]:
+    """In the types of `without_views`."""
+    batches, schema = (
+        file.iter_batches(batch_rows(file.metadata.num_columns), **options),
+        without_views(file.schema_arrow),
+    )
+    return iter(batches) if schema == file.schema_arrow else (batch.cast(schema) for batch in batches)

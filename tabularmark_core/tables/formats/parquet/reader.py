@@ -1,6 +1,7 @@
 """A Parquet source."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.formats.columnar import batch_rows, plain_table
 from tabularmark_core.tables.formats.parquet.files import int96_columns, open_parquet
 from tabularmark_core.tables.formats.parquet.rewrite import Rewrite
+
+_GLANCE_ROWS = 4096
 
 
 def _index_names(schema: pa.Schema) -> list[str]:
@@ -43,6 +46,16 @@ class Parquet:
         self.notes: Notes = {}
         self.margins: list[list[str]] = []
 
+    @cached_property
+    def empty_names(self) -> list[str]:
+        """Of the columns without a value, whose type was only its writer's guess."""
+        empty = self.names
+        with open_parquet(self.path) as file:
+            for batch in file.iter_batches(_GLANCE_ROWS):
+                if not (empty := [name for name in empty if batch[self.names.index(name)].null_count == len(batch)]):
+                    break
+        return empty
+
     def batches(self) -> Iterator[pa.Table]:
         with open_parquet(self.path) as file:
             for batch in file.iter_batches(batch_rows(len(self.names))):
@@ -59,7 +72,7 @@ class Parquet:
                     batch = batch.set_column(at, self.names[at], _to_the_nanosecond(batch.column(at), other.column(at)))
                 yield batch
 
-    def template(self, edits: Edits, totals: Sequence[Total] = ()) -> Template:
+    def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
         columns = set(edits.of_cells.columns.tolist())
-        spellings = infer_spellings(next(self.batches()), self.decimal, columns) if columns else {}
+        spellings = infer_spellings(next(self.batches()), self.decimal, columns, day_first) if columns else {}
         return Rewrite.of(self.path, edits, totals, spellings)

@@ -15,8 +15,7 @@ from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.tables.base import PLANTED, Edits, Total
 from tabularmark_core.tables.copies.editing import move_rows, new_values, replace_cells, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling
-from tabularmark_core.tables.formats.columnar import batch_rows
-from tabularmark_core.tables.formats.parquet.files import open_parquet
+from tabularmark_core.tables.formats.parquet.files import batches_of, open_parquet
 from tabularmark_core.tables.formats.parquet.recount import Regrouper, recounted
 from tabularmark_core.tables.formats.parquet.storage import Storage, as_meant, as_stored
 
@@ -36,7 +35,7 @@ def _row_groups(path: Path, storage: Storage) -> Iterator[pa.Table]:
     with open_parquet(path, metadata=storage.view) as file:
         for index in range(file.num_row_groups):
             held: list[pa.RecordBatch] = []
-            for batch in file.iter_batches(batch_rows(file.metadata.num_columns), [index], use_threads=False):
+            for batch in batches_of(file, row_groups=[index], use_threads=False):
                 if sum(earlier.nbytes for earlier in held) >= _GROUP_BYTES:
                     yield _drain(held)
                 held.append(batch)

@@ -6,6 +6,7 @@ Such columns are read and written bare, as the integers or bytes that are stored
 
 import io
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tabularmark_core.errors import UnreadableError
+from tabularmark_core.tables.formats.columnar import without_views
 from tabularmark_core.tables.formats.parquet.files import leaves_of, open_parquet
 from tabularmark_core.tables.formats.parquet.footer import MAGIC, Footer
 
@@ -79,7 +81,7 @@ class Storage:
     @classmethod
     def of(cls, path: Path) -> "Storage":
         with open_parquet(path) as file:
-            source, meant = file.metadata, file.schema_arrow
+            source, meant = file.metadata, without_views(file.schema_arrow)
         options = _type_options(source)
         written = _as_written(meant, options)
         if written.schema.equals(source.schema):
@@ -89,7 +91,7 @@ class Storage:
         bare, leaves = _differing(source, written), leaves_of(source)
         view = pq.read_metadata(io.BytesIO(MAGIC + footer.with_bare(bare).to_bytes()))
         with open_parquet(path, metadata=view) as file:
-            schema = file.schema_arrow
+            schema = without_views(file.schema_arrow)
         written = _as_written(schema, options)
         for wanted, got in zip(leaves_of(view), leaves_of(written), strict=True):
             if _stored_as(wanted) != _stored_as(got):
@@ -109,7 +111,10 @@ class Storage:
 def as_meant(stored: pa.Array, meant: pa.DataType) -> pa.Array:
     """Cells of a column that is read bare, as far as making their marks needs them."""
     if pa.types.is_decimal(meant):
-        return pa.nulls(len(stored), meant)
+        cells = (
+            int.from_bytes(cell, "big", signed=True) if isinstance(cell, bytes) else cell for cell in stored.to_pylist()
+        )
+        return pa.array([None if cell is None else Decimal(f"{cell}e{-meant.scale}") for cell in cells], meant)
     if pa.types.is_timestamp(meant) and pa.types.is_fixed_size_binary(stored.type):
         return pa.array(_int96(stored)["nanoseconds"] // 1000).cast(meant)
     return stored.cast(meant, safe=False)

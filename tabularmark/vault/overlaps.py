@@ -1,0 +1,31 @@
+"""Marks that accuse nobody, because a source was made from a copy that had them."""
+
+import uuid
+from collections.abc import Mapping
+
+import numpy as np
+import sqlalchemy as sa
+
+from tabularmark.vault.audit import Audit
+from tabularmark.vault.database import Database
+from tabularmark.vault.schema import overlaps
+from tabularmark_core.arrays import Hashes
+
+
+class Overlaps:
+    def __init__(self, database: Database, audit: Audit) -> None:
+        self._database, self._audit = database, audit
+
+    def record(self, connection: sa.Connection, release: str, marks: Mapping[str, Hashes]) -> None:
+        """In the transaction that commits `release`. `marks` are by the dataset whose marks they are."""
+        for dataset, own in marks.items():
+            secret = self._database.cipher.seal(overlaps.name, name := uuid.uuid4().hex, own.astype("<u8").tobytes())
+            connection.execute(overlaps.insert().values(name=name, dataset=dataset, release=release, secret=secret))
+            self._audit.append(connection, "overlap", dataset=dataset, release=release, marks=len(own))
+
+    def void_marks(self, dataset: str) -> Hashes:
+        """The first words of their ids."""
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(*overlaps.c["name", "secret"]).where(overlaps.c.dataset == dataset))
+            opened = [self._database.cipher.open(overlaps.name, name, secret) for name, secret in rows]
+        return np.frombuffer(b"".join(opened), "<u8")

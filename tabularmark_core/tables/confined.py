@@ -1,0 +1,40 @@
+"""Runs a parser of untrusted files in a process of its own, with no keys or credentials and limited memory."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tabularmark_core.errors import LimitError
+from tabularmark_core.tables import limits
+
+
+def run_confined(module: str, request: Mapping[str, object], seconds: float) -> dict[str, Any] | None:
+    """The module reads the request and prints its answer, both as JSON. None if it dies first."""
+    environment = {key: os.environ[key] for key in ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH") if key in os.environ}
+    # Arrow's own allocators reserve memory in advance, which would count against the limit.
+    environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "ARROW_DEFAULT_MEMORY_POOL": "system"}
+    environment |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "4"}
+    try:
+        child = subprocess.run(
+            [sys.executable, "-P", "-m", module],
+            input=json.dumps(request).encode(),
+            capture_output=True,
+            env=environment,
+            timeout=seconds,
+        )
+    except subprocess.TimeoutExpired:
+        raise LimitError(f"it took over {seconds:.0f} s, far too long for its size.") from None
+    return json.loads(child.stdout) if child.stdout.strip() else None
+
+
+def limit_memory() -> None:
+    """Of this process."""
+    if sys.platform == "linux":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (limits.MEMORY_BYTES, limits.MEMORY_BYTES))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
