@@ -9,10 +9,10 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.publishing.rehearsal import Rehearsal
+from tabularmark.publishing.rehearsal import DryRun
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.proposing import propose
+from tabularmark_core.constraints.plan import Limit, Plan
+from tabularmark_core.embedding.proposing import propose
 from tabularmark_core.tables.source import Source
 
 MARKS = {
@@ -46,11 +46,11 @@ def trial_of(
             table.to_parquet(path := Path(scratch, "table.parquet"), index=False)
         else:
             path = table
-        tried = Rehearsal.of(Source.open(path, Path(scratch)), plan).with_learnt_rules()
-        surveyed, key = tried.surveyed, tried.key
-        plan = tried.plan if marks or plan.marks_rows else propose(surveyed, key, tried.plan).plan
+        tried = DryRun.of(Source.open(path, Path(scratch)), plan).with_learnt_rules()
+        profile, key = tried.profile, tried.key
+        plan = tried.plan if marks or plan.marks_rows else propose(profile, key, tried.plan).plan
         placed = None if decoys is None else tried.candidates(pa.table(decoys.to_dict("list"))).placed(None)
-        return Trial(surveyed, plan, key, buyers, surveyed.identifier(key).batches(tried.source.whole()), placed)
+        return Trial(profile, plan, key, buyers, profile.identifier(key).batches(tried.source.whole()), placed)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

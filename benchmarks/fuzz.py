@@ -19,8 +19,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 with atheris.instrument_imports(include=["tabularmark_core"]):
+    from tabularmark_core.constraints.wording import parse_rule
     from tabularmark_core.errors import TabularMarkError, UnreadableError
-    from tabularmark_core.marking.rules.wording import parse_rule
     from tabularmark_core.tables.base import Edits, Quoting
     from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
     from tabularmark_core.tables.cells.values import Reading, numbers_only

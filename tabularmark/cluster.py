@@ -17,8 +17,8 @@ from typing import Any
 from tabularmark.progress import report_progress
 from tabularmark.vault.keys import VARIABLE
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
-from tabularmark_core.running.runner import Crew, Item, Part, Result, Runner, Work
-from tabularmark_core.running.spool import Spool
+from tabularmark_core.running.runner import Executor, Item, Part, Result, Runner, Work
+from tabularmark_core.running.spill import EncryptedStore
 
 _WITHOUT_WORKERS_SECONDS = 300  # a cluster that scales with its work starts with none
 _LOOK_SECONDS = 2
@@ -154,7 +154,7 @@ class Cluster(Runner):
 
     is_remote = True
 
-    def __init__(self, address: str, stack: ExitStack, scratch: Path, journal: Spool | None) -> None:
+    def __init__(self, address: str, stack: ExitStack, scratch: Path, journal: EncryptedStore | None) -> None:
         """`stack` ends the connection."""
         super().__init__(scratch, report_progress, journal)
         self._address, self._stack = address, stack
@@ -178,7 +178,7 @@ class Cluster(Runner):
                 "No Dask scheduler answers at the address in `dask`. Start it, or mend that."
             ) from None
 
-    def _crew(self, stage: str, work: Work[Any, Any], threads: int) -> Crew:
+    def _executor(self, stage: str, work: Work[Any, Any], threads: int) -> Executor:
         return _Workers(self._client, stage, work)
 
     def shuffle(
@@ -208,7 +208,7 @@ class Cluster(Runner):
 
 
 @contextmanager
-def runner_at(address: str | None, scratch: Path, journal: Spool | None = None) -> Iterator[Runner]:
+def runner_at(address: str | None, scratch: Path, journal: EncryptedStore | None = None) -> Iterator[Runner]:
     """`address` is the `dask` setting. Without one, jobs run on this machine's threads."""
     with ExitStack() as stack:
         yield Cluster(address, stack, scratch, journal) if address else Runner(scratch, report_progress, journal)

@@ -18,7 +18,7 @@ from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.storage.s3_client import has_bucket
 from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
-from tabularmark.vault.buyers import Delivery
+from tabularmark.vault.buyers import Destination
 from tabularmark.vault.database import Database
 from tabularmark.vault.keys import KeySource
 from tabularmark_core.errors import TabularMarkError, suggestion
@@ -90,9 +90,9 @@ class WorkspaceFolder:
     def vault(self) -> Vault:
         return Vault(Database(self.vault_url, self.keys))
 
-    def locate(self, uri: str, delivery: Delivery | None = None) -> Location:
+    def locate(self, uri: str, delivery: Destination | None = None) -> Location:
         """With the workspace's own access, or with that of a buyer who has a store of their own."""
-        settings, delivery = self.settings, delivery or Delivery()
+        settings, delivery = self.settings, delivery or Destination()
         own = {"sftp": settings.sftp, "gs": settings.gcs, "az": settings.azure}.get(uri.partition("://")[0], Access())
         s3 = self._s3_for(uri, delivery.s3) if delivery.to and uri.startswith("s3://") else settings.s3
         return locate(uri, self.root, s3.overridden_by(delivery.s3), delivery.access if delivery.to else own)
@@ -112,7 +112,7 @@ class WorkspaceFolder:
     def deliveries(self) -> Location:
         return self.locate(self.settings.deliveries)
 
-    def destination(self, delivery: Delivery) -> Location:
+    def destination(self, delivery: Destination) -> Location:
         """Where the folder of a buyer with these wishes goes."""
         return self.locate(delivery.to or self.settings.deliveries, delivery)
 

@@ -22,7 +22,7 @@ from tabularmark.results.release import Release, release_of
 from tabularmark.settings import validated
 from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, absolute
-from tabularmark.vault.buyers import Delivery
+from tabularmark.vault.buyers import Destination
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 
@@ -99,7 +99,7 @@ class Workspace:
         `collects` says that they take files away, so that a copy which is gone is not delivered again.
         """
         delivery = validated(
-            Delivery, {"to": to and _address(to), "format": format, "collects": collects}, "The options"
+            Destination, {"to": to and _address(to), "format": format, "collects": collects}, "The options"
         )
         self._unlock().vault.buyers.add(names, delivery)
 

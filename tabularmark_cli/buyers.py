@@ -7,7 +7,7 @@ import typer
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
 
 if TYPE_CHECKING:
-    from tabularmark.vault.buyers import Delivery
+    from tabularmark.vault.buyers import Destination
 
 app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them parts of datasets, and retire them.")
 
@@ -32,15 +32,15 @@ Collects = Annotated[bool, typer.Option("--collects", help="They take files away
 
 def _delivery(
     to: str | None, format: str | None, credentials: str | None, host_key: str | None, collects: bool, **s3: str | None
-) -> "Delivery":
+) -> "Destination":
     from tabularmark.settings import validated
-    from tabularmark.vault.buyers import Delivery
+    from tabularmark.vault.buyers import Destination
 
     access = {"credentials": credentials, "host_key": host_key}
     if to and to.startswith(("gs://", "az://")):
         access["endpoint"] = s3.pop("endpoint")
     values = {"to": to and absolute(to), "format": format, "s3": s3, "access": access, "collects": collects}
-    return validated(Delivery, values, "The options")
+    return validated(Destination, values, "The options")
 
 
 @app.command()

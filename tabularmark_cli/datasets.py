@@ -16,7 +16,7 @@ Marks = Annotated[
 
 
 def parse_marks(options: list[str] | None) -> dict[str, str]:
-    from tabularmark_core.marking.plan import Limit
+    from tabularmark_core.constraints.plan import Limit
 
     marks: dict[str, str] = {}
     for option in options or []:
@@ -84,7 +84,7 @@ def add(
     ] = "refuse",
     totals: Annotated[bool | None, typer.Option(help="Whether rows of totals are told from data.")] = None,
 ) -> None:
-    """Profile a table, and write its settings and a starter suite. Without marks, some are proposed."""
+    """Domain a table, and write its settings and a starter suite. Without marks, some are proposed."""
     from tabularmark import Workspace
 
     marks, workspace = parse_marks(mark), open_workspace()

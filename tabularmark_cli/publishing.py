@@ -10,10 +10,10 @@ from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
     from tabularmark.publishing.shipment import Published
-    from tabularmark.vault.releases import Copy
+    from tabularmark.vault.releases import CopyRecord
 
 
-def _as_json(copy: "Copy") -> dict[str, object]:
+def _as_json(copy: "CopyRecord") -> dict[str, object]:
     return {"buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256, "changed_cells": copy.changed_cells}
 
 

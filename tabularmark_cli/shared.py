@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tabularmark.results.readable import Table, plain
+from tabularmark.results.readable import PrintedTable, plain
 
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
@@ -57,7 +57,7 @@ def emit(value: object) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:
-    say(str(Table(header, lines)) if (lines := list(rows)) else empty)
+    say(str(PrintedTable(header, lines)) if (lines := list(rows)) else empty)
 
 
 def say_with_warnings(result: "AddedDataset | Release") -> None:

@@ -7,8 +7,8 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import committing, delivering, preparing
 from tabularmark.publishing.preparing import Intake
 from tabularmark.publishing.shipment import Published
-from tabularmark.vault.releases import Release
-from tabularmark_core.marking.survey import Survey
+from tabularmark.vault.releases import ReleaseRecord
+from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.runner import Runner
 from tasks import artifacts
 from tasks.boundary import step
@@ -20,18 +20,18 @@ def take_source(workspace: WorkspaceFolder, dataset: str, file: str | None, runn
 
 
 @step(retry=True)
-def validate(intake: Intake) -> Survey:
+def validate(intake: Intake) -> Profile:
     try:
-        surveyed, outcomes = preparing.validate(intake)
+        profile, outcomes = preparing.validate(intake)
     except ValidationError as error:
         artifacts.validation(intake.snapshot.name, error.outcomes)
         raise
     artifacts.validation(intake.snapshot.name, outcomes)
-    return surveyed
+    return profile
 
 
 @step(retry=True)
-def validate_again(intake: Intake, release: Release) -> None:
+def validate_again(intake: Intake, release: ReleaseRecord) -> None:
     try:
         artifacts.validation(intake.snapshot.name, preparing.validate_again(intake, release))
     except ValidationError as error:
@@ -40,15 +40,15 @@ def validate_again(intake: Intake, release: Release) -> None:
 
 
 @step(retry=True)
-def commit_secrets(intake: Intake, surveyed: Survey) -> Release:
-    release = committing.commit_secrets(intake, surveyed)
+def commit_secrets(intake: Intake, profile: Profile) -> ReleaseRecord:
+    release = committing.commit_secrets(intake, profile)
     for warning in intake.warnings:
         get_run_logger().warning("%s", warning)
     return release
 
 
 @step()
-def deliver(intake: Intake, release: Release, is_validated: bool) -> Published:
+def deliver(intake: Intake, release: ReleaseRecord, is_validated: bool) -> Published:
     published = delivering.deliver(intake, release, lambda: is_validated or validate_again(intake, release))
     artifacts.deliveries(published)
     return delivering.require_complete(published)

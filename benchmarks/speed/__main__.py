@@ -24,9 +24,9 @@ from benchmarks.speed.cluster import cluster
 from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
-from tabularmark.publishing.rehearsal import Rehearsal
+from tabularmark.publishing.rehearsal import DryRun
 from tabularmark_core.assessment.example import property_sales
-from tabularmark_core.marking.plan import Plan
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import read_blocks
 
@@ -214,7 +214,7 @@ def rules(folder: Path) -> Iterator[Line]:
     table |= {f"product{at}": (table[f"n{at}"] * table[f"n{at + 1}"]).round(2) for at in range(20, 34, 2)}
     table |= {f"limit{at}": random.integers(10**5, size=2000)[codes[at]] for at in range(34, 40)}
     pd.DataFrame(table).to_csv(folder / "wide.csv", index=False)
-    tried, start = Rehearsal.of(Source.open(folder / "wide.csv", folder), Plan({})), time.perf_counter()
+    tried, start = DryRun.of(Source.open(folder / "wide.csv", folder), Plan({})), time.perf_counter()
     found = len(tried.with_learnt_rules().plan.rules or ())
     measured = f"{time.perf_counter() - start:.0f} s, {found} rules"
     yield stated("learning and confirming the 20 rules of 100,000 rows of 200 columns", measured)

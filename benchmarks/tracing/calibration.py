@@ -6,7 +6,7 @@ from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.tracing.disguises import leaks
 from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import trace_table
 

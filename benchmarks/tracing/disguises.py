@@ -10,7 +10,7 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import STRATEGIES, Leaker
 
 _TRIALS = 5
-# The smallest sample and the number of colluders that each table's pool is tried with.
+# The smallest sample and the number of colluders that each table's codebook is tried with.
 _DEMANDS = {"diamonds": (0.05, 5), "adult": (0.05, 5), "covertype": (0.3, 2), "boston": (0.5, 2)}
 
 
@@ -31,7 +31,7 @@ def recoded(leaker: Leaker, cells: Floats) -> Floats:
 def _rounded(leaker: Leaker, cells: Floats) -> Floats:
     cells = cells.copy()
     for column in set(leaker.numeric) & set(leaker.trial.limits):
-        cells[:, column] = cells[:, column].round(leaker.trial.survey.profiles[column].decimals - 1)
+        cells[:, column] = cells[:, column].round(leaker.trial.profile.domains[column].decimals - 1)
     return cells
 
 

@@ -10,7 +10,7 @@ from benchmarks.common import print_table, trial_of
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import Leaker, Strategy
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import trace_table
 

@@ -20,7 +20,7 @@ Slice = Callable[[Floats], Floats]
 
 
 def _slices(leaker: Leaker) -> dict[str, tuple[Slice, int, int]]:
-    """How each is cut from a copy, how many of its rows are the copy's, and how often it is tried on a pool."""
+    """How each is cut from a copy, how many of its rows are the copy's, and how often it is tried on a codebook."""
     random, names = leaker.random, leaker.trial.names
     few = np.isin(names, ["month", "day", "carrier", "flight", "air_time"])
 

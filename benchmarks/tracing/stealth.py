@@ -12,7 +12,7 @@ from sklearn.neighbors import NearestNeighbors
 from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats, row_hashes
-from tabularmark_core.marking.profile import decimals_of
+from tabularmark_core.constraints.domain import decimals_of
 from tabularmark_core.tables.cells.values import is_text
 
 _TRIALS = 3
@@ -66,7 +66,7 @@ def _measure(name: str, table: pd.DataFrame, marks: Mapping[str, str]) -> Iterat
         for column, limit in trial.limits.items():
             marked = (copy[:, column] != trial.source[:, column]) & ~np.isnan(copy[:, column])
             # Any buyer can tell that an empty cell has no mark.
-            filled = trial.survey.profiles[column].is_ordinary(copy[:, column]) | limit.categorical
+            filled = trial.profile.domains[column].is_ordinary(copy[:, column]) | limit.categorical
             clues = _clues(copy[filled], column, limit.categorical)
             scores = {clue: _auc(features, marked[filled]) for clue, features in clues.items()}
             yield {"column": f"{name}: {trial.names[column]}={limit}", **scores}

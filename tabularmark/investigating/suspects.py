@@ -21,7 +21,7 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.large_suspect import read_large_suspect
 from tabularmark_core.tables.suspect import read_suspect
-from tabularmark_core.tracing.finding import Finding
+from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.trace import trace
 
 LARGE_BYTES = 256 << 20  # this machine traces less in about the time that a cluster takes to get going
@@ -53,18 +53,18 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
     return _take(list_suspect(location, runner.scratch), runner)
 
 
-def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> Finding:
+def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> FindingRecord:
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
     return trace(suspect, traceable_datasets(workspace.vault), report_progress)
 
 
-def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> Finding:
+def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> FindingRecord:
     if copies := [file.copy for file in taken.files if file.copy]:
         return _trace(workspace, read_suspect(copies, taken.name, runner.scratch), taken.notes)
     return _trace(workspace, read_large_suspect(taken.files, taken.name, runner), taken.notes)
 
 
-def trace_in_place(workspace: WorkspaceFolder, location: Location, runner: Runner) -> tuple[Finding, str]:
+def trace_in_place(workspace: WorkspaceFolder, location: Location, runner: Runner) -> tuple[FindingRecord, str]:
     """The finding and the suspect's SHA-256. A suspect on this machine needs no private copy."""
     listing = list_suspect(location, runner.scratch)
     if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):

@@ -3,7 +3,7 @@
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.planting import supplied_decoys
-from tabularmark.publishing.rehearsal import rehearse
+from tabularmark.publishing.rehearsal import dry_run
 from tabularmark.publishing.sources import Given
 from tabularmark.reports.assessment import write_assessment
 from tabularmark.results.assessment import Assessment
@@ -19,13 +19,13 @@ _FEWEST_BUYERS = 20  # as many as the largest coalition that is tried
 def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, target: str | None) -> Assessment:
     dataset, buyers = workspace.dataset(name), max(len(workspace.vault.buyers.all()), _FEWEST_BUYERS)
     with workspace.scratch() as scratch:
-        tried = rehearse(workspace, dataset, table, dataset.settings.plan(), scratch)
-        validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows)
+        tried = dry_run(workspace, dataset, table, dataset.settings.plan(), scratch)
+        validator = Validator.of(tried.source, tried.profile.types, tried.profile.rows)
         guard = Guard(validator, tried.source, load_suite(dataset.suite), set(tried.plan.changed))
         decoys = (
             tried.candidates(supplied_decoys(workspace, dataset, scratch)).placed(None) if tried.plan.plant else None
         )
-        trial = Trial(tried.surveyed, tried.plan, tried.key, buyers, None, decoys, tried.source, guard.suite)
+        trial = Trial(tried.profile, tried.plan, tried.key, buyers, None, decoys, tried.source, guard.suite)
     measured = assess(trial, tried.plan, target, report_progress)
     return Assessment(
         **vars(measured), dataset=dataset.name, report=write_assessment(workspace, dataset.name, measured)

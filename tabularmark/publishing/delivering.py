@@ -7,10 +7,10 @@ from tabularmark.errors import DeliveryError
 from tabularmark.publishing.preparing import Intake
 from tabularmark.publishing.promptness import in_turns
 from tabularmark.publishing.shipment import Published, Shipment
-from tabularmark.vault.releases import Release
+from tabularmark.vault.releases import ReleaseRecord
 
 
-def deliver(intake: Intake, release: Release, before_any_copy: Callable[[], object] = lambda: None) -> Published:
+def deliver(intake: Intake, release: ReleaseRecord, before_any_copy: Callable[[], object] = lambda: None) -> Published:
     """One buyer's failure does not stop the others."""
 
     @cache

@@ -6,10 +6,10 @@ from functools import cached_property
 from tabularmark.publishing.jobs import Job, Order, Recipe, fault_in
 from tabularmark.publishing.parcels import Parcel
 from tabularmark.publishing.preparing import Intake
-from tabularmark.vault.releases import Release
+from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Bits
+from tabularmark_core.embedding.encoder import Encoder
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.granting.allotting import Allotter
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
 from tabularmark_core.tables.convert import Conversion
@@ -22,13 +22,13 @@ class Dispatch:
     def __init__(
         self,
         intake: Intake,
-        release: Release,
-        allotter: Allotter,
+        release: ReleaseRecord,
+        encoder: Encoder,
         parcels: Mapping[str, Parcel],
         failures: dict[str, str],
     ) -> None:
         """It adds to `failures`, and makes no more jobs for a buyer who is among them."""
-        self._source, self._details, self._allotter = intake.source, release.details, allotter
+        self._source, self._details, self._allotter = intake.source, release.details, encoder
         self._parcels, self._failures = parcels, failures
 
     def _waiting(self, part: int, target: Format | None) -> list[str]:

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.planting import supplied_decoys
-from tabularmark.publishing.rehearsal import rehearse
+from tabularmark.publishing.rehearsal import dry_run
 from tabularmark_core import keyed
 from tabularmark_core.assessment.traceability import require_traced
+from tabularmark_core.codebook.writer import CodebookWriter
+from tabularmark_core.embedding.encoder import Allotment, Encoder
+from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.allotting import Allotment, Allotter
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.choose import Chooser
-from tabularmark_core.stored.writing import Addition
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,17 @@ class Tried:
 def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
     """Under throw-away secrets. Each release checks again, with its own marks."""
     with workspace.scratch() as scratch:
-        tried = rehearse(workspace, dataset, None, dataset.settings.plan(), scratch)
-        source, surveyed, plan = tried.source, tried.surveyed, tried.plan
-        filters = {grant: RowFilters(source, surveyed.types, [grant]).of(grant)}
+        tried = dry_run(workspace, dataset, None, dataset.settings.plan(), scratch)
+        source, profile, plan = tried.source, tried.profile, tried.plan
+        filters = {grant: RowFilters(source, profile.types, [grant]).of(grant)}
         decoys = tried.candidates(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None
-        addition, buyers = Addition(source.runner), len(workspace.vault.buyers.all())
-        for chosen in Chooser(surveyed, plan, tried.key, source).in_source(decoys):
-            addition.add(chosen)
-        allotter = Allotter(pool := addition.finish(), source, surveyed.types, filters)
-        allotter.portions.require_enough_marks(grant, buyers)
-        require_traced(source, pool.whole(), allotter, Allotment(keyed.derive(tried.key, "trial seed"), grant), buyers)
-    return Tried(sum(allotter.portions.counts[grant]), allotter.portions.warning(grant))
+        writer, buyers = CodebookWriter(source.runner), len(workspace.vault.buyers.all())
+        for chosen in Selector(profile, plan, tried.key, source).in_source(decoys):
+            writer.add(chosen)
+        encoder = Encoder(pool := writer.finish(), source, profile.types, filters)
+        encoder.portions.require_enough_marks(grant, buyers)
+        require_traced(source, pool.whole(), encoder, Allotment(keyed.derive(tried.key, "trial seed"), grant), buyers)
+    return Tried(sum(encoder.portions.counts[grant]), encoder.portions.warning(grant))
 
 
 def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant) -> Tried | None:

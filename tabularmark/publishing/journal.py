@@ -13,11 +13,11 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.sources import Given, is_fetchable
 from tabularmark_core import keyed
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.running.spool import Spool
+from tabularmark_core.running.spill import EncryptedStore
 
 
 @contextmanager
-def _journal(workspace: WorkspaceFolder, dataset: str) -> Iterator[Spool | None]:
+def _journal(workspace: WorkspaceFolder, dataset: str) -> Iterator[EncryptedStore | None]:
     """A dataset has one, which stays until a release has ended. None while another publisher has it."""
     key = keyed.derive(with_retries(lambda _: workspace.vault.releases.dataset_key(dataset)), "journal")
     folder = workspace.scratch_folder / f"journal-{keyed.derive(key, 'folder').hex()[:16]}"
@@ -28,7 +28,7 @@ def _journal(workspace: WorkspaceFolder, dataset: str) -> Iterator[Spool | None]
         except Timeout:
             journal = None
         else:
-            journal = Spool(folder / "jobs", key).only(version("tabularmark"))
+            journal = EncryptedStore(folder / "jobs", key).only(version("tabularmark"))
         has_ended = False
         try:
             yield journal

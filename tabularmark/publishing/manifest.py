@@ -10,7 +10,7 @@ from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.releases import COLLECTED, Copy, Release
+from tabularmark.vault.releases import COLLECTED, CopyRecord, ReleaseRecord
 from tabularmark_core.errors import RetryableError
 
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse
@@ -39,7 +39,7 @@ class CopyFolder:
         return self.files.entries() + ([replace(beside, name=BESIDE)] if beside else [])
 
 
-def contents(release: Release, buyer: str, rows: int, files: Sequence[Written]) -> bytes:
+def contents(release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written]) -> bytes:
     """`rows` are the copy's own. It says nothing of marks, not even how many there are."""
     facts = {
         "dataset": release.dataset,
@@ -70,7 +70,7 @@ def confirm(folder: CopyFolder, files: Sequence[Written]) -> str | None:
     return stamp_of(entries) if all(file.name in sizes for file in files) else COLLECTED
 
 
-def _is_whole(copy: Copy, entries: dict[str, Entry], name: str) -> bool:
+def _is_whole(copy: CopyRecord, entries: dict[str, Entry], name: str) -> bool:
     if name not in entries or entries[name].size > _MOST_BYTES:
         return False
     text = b"".join(entries[name].location.read())
@@ -85,7 +85,7 @@ def _is_whole(copy: Copy, entries: dict[str, Entry], name: str) -> bool:
     return all(entry.size == size and sha256_of(entry) == sha256 for entry, size, sha256 in files)
 
 
-def doubt_about(copy: Copy, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
+def doubt_about(copy: CopyRecord, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
     """Reads the copy back from its folder's `entries`. None if it is whole."""
     try:
         is_whole = _is_whole(copy, {entry.name: entry for entry in entries}, folder.manifest_name)

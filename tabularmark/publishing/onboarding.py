@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.planting import Planting, read_decoys, require_writable
-from tabularmark.publishing.rehearsal import Rehearsal, rehearse
+from tabularmark.publishing.rehearsal import DryRun, dry_run
 from tabularmark.publishing.sources import Given, reading_warnings
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
 from tabularmark.settings import DatasetSettings, check_name, validated
@@ -22,46 +22,45 @@ from tabularmark.validation.starter import starter_suite
 from tabularmark.validation.suite import load_suite
 from tabularmark.validation.validator import Validator
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.giveaways import Giveaways
-from tabularmark_core.marking.marker import Marker
-from tabularmark_core.marking.placed import by_part
-from tabularmark_core.marking.plan import FOLLOWS, Plan
-from tabularmark_core.marking.pool import Pool
-from tabularmark_core.marking.proposing import Proposal, propose
-from tabularmark_core.marking.protection import (
+from tabularmark_core.codebook.marks import Pool, by_part
+from tabularmark_core.constraints.plan import FOLLOWS, Plan
+from tabularmark_core.constraints.tally import lapsed
+from tabularmark_core.embedding.detectability import Detectability
+from tabularmark_core.embedding.marker import Marker
+from tabularmark_core.embedding.proposing import Proposal, propose
+from tabularmark_core.embedding.protection import (
     Protection,
     how_to_lower_the_cost,
     more_marks,
     shortfall,
     unmarkable_warning,
 )
-from tabularmark_core.marking.rules.tally import lapsed
-from tabularmark_core.marking.withholding import running_number_warnings
+from tabularmark_core.embedding.withholding import running_number_warnings
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import Conversion
 
 
-def _warnings(tried: Rehearsal, pool: Pool, protection: Protection) -> Iterator[str]:
-    surveyed, plan = tried.surveyed, tried.plan
-    markers = Marker.all_of(surveyed, tried.key, plan)
+def _warnings(tried: DryRun, pool: Pool, protection: Protection) -> Iterator[str]:
+    profile, plan = tried.profile, tried.plan
+    markers = Marker.all_of(profile, tried.key, plan)
     for idle in (marker.name for marker in markers if marker.column not in pool.cell_columns):
         yield f'"{idle}" takes no marks: it is empty or constant, or {plan.limits[idle]} is below its precision.'
-    yield from lapsed(plan.rules or (), surveyed.tallies, surveyed.file)
-    yield from Giveaways(surveyed).warnings([marker for marker in markers if marker.column in pool.cell_columns])
-    yield from filter(None, [shortfall(surveyed, plan, protection), unmarkable_warning(surveyed, plan)])
-    if protection.colluders < plan.colluders and protection.smallest_leak <= surveyed.rows:
+    yield from lapsed(plan.rules or (), profile.tallies, profile.file)
+    yield from Detectability(profile).warnings([marker for marker in markers if marker.column in pool.cell_columns])
+    yield from filter(None, [shortfall(profile, plan, protection), unmarkable_warning(profile, plan)])
+    if protection.colluders < plan.colluders and protection.smallest_leak <= profile.rows:
         yield (
             f"The marks are too few for {plan.colluders} colluders: expect to trace "
             f"{max(protection.colluders, 1)}. {more_marks(plan)}, or use a table with more rows."
         )
     if len(plan.changed) == 1 and not plan.marks_rows:
         yield "Only one column is marked, so a buyer who drops it drops every mark."
-    yield from running_number_warnings(surveyed, plan, tried.source.opening.slice(0, len(surveyed.head)))
-    yield from reading_warnings(tried.snapshot, surveyed, plan) if tried.snapshot else ()
+    yield from running_number_warnings(profile, plan, tried.source.opening.slice(0, len(profile.head)))
+    yield from reading_warnings(tried.snapshot, profile, plan) if tried.snapshot else ()
 
 
-def _manifest_warning(tried: Rehearsal, settings: DatasetSettings) -> Iterator[str]:
+def _manifest_warning(tried: DryRun, settings: DatasetSettings) -> Iterator[str]:
     if (
         tried.snapshot
         and tried.snapshot.is_folder
@@ -75,33 +74,33 @@ def _manifest_warning(tried: Rehearsal, settings: DatasetSettings) -> Iterator[s
 
 
 def _marked_column(pool: Pool, name: str, plan: Plan, scale: float, why: str) -> MarkedColumn:
-    """`scale` is the table's rows for each of the pool's."""
+    """`scale` is the table's rows for each of the codebook's."""
     own = pool.cell_columns == pool.names.index(name)
     counts = np.array([own.sum(), (pool.biases * own)[pool.edit_cells].sum()]) * scale
     key_cells, changed_cells = map(round, counts.tolist())
-    keys = next((entities["keys"] for entities in pool.outline.entities if entities["column"] == name), [])
+    keys = next((entities["keys"] for entities in pool.metadata.entities if entities["column"] == name), [])
     return MarkedColumn(name, str(plan.limits.get(name, FOLLOWS)), key_cells, changed_cells, tuple(keys), why)
 
 
-def _summary(name: str, tried: Rehearsal, pool: Pool, proposal: Proposal | None, buyers: int) -> AddedDataset:
-    """`pool` is of only the sample's rows, and shows what a release will look like."""
-    surveyed, plan, rows_marked, marks = tried.surveyed, tried.plan, len(tried.surveyed.positions), pool.edit_row_marks
-    reasons, scale = proposal.reasons if proposal else {}, surveyed.rows / rows_marked
+def _summary(name: str, tried: DryRun, pool: Pool, proposal: Proposal | None, buyers: int) -> AddedDataset:
+    """`codebook` is of only the sample's rows, and shows what a release will look like."""
+    profile, plan, rows_marked, marks = tried.profile, tried.plan, len(tried.profile.positions), pool.edit_row_marks
+    reasons, scale = proposal.reasons if proposal else {}, profile.rows / rows_marked
     protection = Protection.of(pool, rows_marked, buyers)
     return AddedDataset(
         name=name,
-        rows=surveyed.rows,
-        cells=surveyed.rows * len(surveyed.names),
+        rows=profile.rows,
+        cells=profile.rows * len(profile.names),
         proposed=proposal is not None,
         columns=tuple(_marked_column(pool, name, plan, scale, reasons.get(name, "")) for name in plan.changed),
         withheld_rows=round(marks.biases[~marks.is_planted].sum() * scale),
-        most_withheld=int(plan.withhold * surveyed.rows),
+        most_withheld=int(plan.withhold * profile.rows),
         planted_rows=round(marks.biases[marks.is_planted].sum() * scale),
         passed_over=proposal.passed_over if proposal else {},
         rules=tuple(map(str, plan.rules or ())),
-        smallest_leak=protection.smallest_leak if protection.smallest_leak <= surveyed.rows else None,
+        smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows else None,
         colluders=protection.colluders,
-        saving=how_to_lower_the_cost(surveyed, plan, pool, rows_marked),
+        saving=how_to_lower_the_cost(profile, plan, pool, rows_marked),
         warnings=tuple(_warnings(tried, pool, protection)),
     )
 
@@ -114,11 +113,11 @@ def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> Dataset
     return validated(DatasetSettings, {**values, "source": source, "marks": marks, "plant": plant}, "The options")
 
 
-def _planting(tried: Rehearsal, supplied: pa.Table, suite: Path) -> Planting:
+def _planting(tried: DryRun, supplied: pa.Table, suite: Path) -> Planting:
     candidates = tried.candidates(supplied)
     if faults := candidates.faults():
         raise TabularMarkError(f"{' '.join(faults)} Take those out of the decoys, or change them.")
-    validator = Validator.of(tried.source, tried.surveyed.types, tried.surveyed.rows)
+    validator = Validator.of(tried.source, tried.profile.types, tried.profile.rows)
     return Planting.of(candidates, Guard(validator, tried.source, load_suite(suite), set()))
 
 
@@ -135,24 +134,24 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
         workspace.dataset(other)  # says so if there is none
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
-        tried, proposal = rehearse(workspace, dataset, table, plan, scratch), None
+        tried, proposal = dry_run(workspace, dataset, table, plan, scratch), None
         for column in (column for rule in plan.rules or () for column in rule.columns):
-            find_column(column, tried.surveyed.names, tried.surveyed.file)
+            find_column(column, tried.profile.names, tried.profile.file)
         tried = tried.with_learnt_rules()
         if to_propose:
-            proposal = propose(tried.surveyed, tried.key, tried.plan)
+            proposal = propose(tried.profile, tried.key, tried.plan)
             tried = replace(tried, plan=proposal.plan)
-        surveyed, plan = tried.surveyed, tried.plan
+        profile, plan = tried.profile, tried.plan
         if settings.format not in (None, tried.source.header.format):
-            Conversion.of(tried.source, surveyed.types)  # refuses one that is in doubt
-        (starter := scratch / "suite.json").write_text(starter_suite(name, surveyed, plan), encoding="utf-8")
+            Conversion.of(tried.source, profile.types)  # refuses one that is in doubt
+        (starter := scratch / "suite.json").write_text(starter_suite(name, profile, plan), encoding="utf-8")
         suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
         if plan.plant:
             supplied = read_decoys(workspace, dataset, values["plant"], scratch)
             planting = _planting(tried, supplied, suite)
-        trial = Trial(surveyed, plan, tried.key, buyers=1, decoys=planting.decoys if planting else None)
+        trial = Trial(profile, plan, tried.key, buyers=1, decoys=planting.decoys if planting else None)
         pool = trial.pool
-        require_writable(dataset, tried.source, by_part([pool.placed], surveyed.part_rows), surveyed.part_rows)
+        require_writable(dataset, tried.source, by_part([pool.placed], profile.part_rows), profile.part_rows)
         added = _summary(name, tried, pool, proposal, len(workspace.vault.buyers.all()))
 
         if supplied is not None:
@@ -165,7 +164,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
     warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
     if (
-        2 * (added.smallest_leak or surveyed.rows) <= len(trial.source)
+        2 * (added.smallest_leak or profile.rows) <= len(trial.source)
         and not trial.trace(trial.copy("buyer-0")).accused
     ):
         warnings += (

@@ -10,23 +10,23 @@ from tabularmark.publishing.preparing import Intake
 from tabularmark.publishing.sources import converted_name, without_partitions
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import Release
+from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.assessment.traceability import require_traced
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.embedding.encoder import Allotment, Encoder
+from tabularmark_core.embedding.relocating import relocated
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.allotting import Allotment, Allotter
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.identity import Identifier
-from tabularmark_core.marking.relocating import relocated
-from tabularmark_core.stored.reading import StoredPool
+from tabularmark_core.profiling.sample import Identifier
 from tabularmark_core.tables.base import Format
 
 
-def flaw_in_copy(guard: Guard, allotter: Allotter, counted: Allotment) -> str | None:
+def flaw_in_copy(guard: Guard, encoder: Encoder, counted: Allotment) -> str | None:
     """Why a copy with these marks must not leave."""
     if not counted.edits:
         return "It would carry no marks, as the pool is too small. Mark more columns, or more rows."
-    if failed := guard.check_copy(counted.added_rows, partial(allotter.all_edits, counted)):
+    if failed := guard.check_copy(counted.added_rows, partial(encoder.all_edits, counted)):
         return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark something else."
     return None
 
@@ -44,7 +44,7 @@ class Address:
     is_folder: bool
 
     @classmethod
-    def of(cls, intake: Intake, release: Release, buyer: Buyer) -> "Address":
+    def of(cls, intake: Intake, release: ReleaseRecord, buyer: Buyer) -> "Address":
         root, details = intake.workspace.destination(buyer.delivery), release.details
         wanted = buyer.delivery.format or intake.dataset.settings.format
         wanted = None if wanted == details.format else wanted
@@ -69,11 +69,11 @@ class Parcel:
     rows: int
 
 
-def _pool(intake: Intake, release: Release) -> StoredPool:
+def _pool(intake: Intake, release: ReleaseRecord) -> Codebook:
     """Read back from the vault, so that no copy is made from any marks that are not there."""
     details = release.details
-    pool = intake.workspace.vault.pools.read(release.name)
-    if intake.source.names != pool.outline.names:
+    pool = intake.workspace.vault.codebooks.read(release.name)
+    if intake.source.names != pool.metadata.names:
         raise TabularMarkError(
             "An earlier version misread this source's header, so its marks would land in the wrong rows. "
             "Set `read.totals: true`, which makes it a new release."
@@ -81,9 +81,9 @@ def _pool(intake: Intake, release: Release) -> StoredPool:
     if details.order == intake.order:
         return pool
     identifier = Identifier(
-        intake.key, pool.outline.names, [kind.reading for kind in details.types], pool.outline.row_id
+        intake.key, pool.metadata.names, [kind.reading for kind in details.types], pool.metadata.row_id
     )
-    return StoredPool.around(relocated(pool.whole(), identifier.batches(intake.source.whole())))
+    return Codebook.around(relocated(pool.whole(), identifier.batches(intake.source.whole())))
 
 
 @contextmanager
@@ -95,8 +95,8 @@ def _noting(failures: dict[str, str], buyer: str) -> Iterator[None]:
 
 
 def pack(
-    intake: Intake, release: Release, addresses: Mapping[str, Address]
-) -> tuple[Allotter, dict[str, Parcel], dict[str, str]]:
+    intake: Intake, release: ReleaseRecord, addresses: Mapping[str, Address]
+) -> tuple[Encoder, dict[str, Parcel], dict[str, str]]:
     """Each buyer's parcel, or else why they get none."""
     source, types, parcels, failures = intake.source, release.details.types, {}, dict[str, str]()
     known, filters = RowFilters(source, types, [intake.grants[buyer] for buyer in addresses]), {}
@@ -105,21 +105,21 @@ def pack(
         with _noting(failures, buyer):
             filters[intake.grants[buyer]] = known.of(intake.grants[buyer])
             allotments[buyer] = Allotment(intake.seeds[buyer], intake.grants[buyer], earlier.get(buyer, ()))
-    allotter = Allotter(pool := _pool(intake, release), source, types, filters)
-    guard = intake.guard(types, allotter.outline.source_rows, allotter.marked, allotter.moves_rows)
+    encoder = Encoder(pool := _pool(intake, release), source, types, filters)
+    guard = intake.guard(types, encoder.metadata.source_rows, encoder.marked, encoder.moves_rows)
     guard = guard if release.details.suite == intake.suite_digest else replace(guard, has_vetoed=False)
-    allotter.count(allotments.values())
+    encoder.count(allotments.values())
     tried, whole_pool = {Grant()}, cache(pool.whole)
     for buyer, own in allotments.items():
         with _noting(failures, buyer):
             if own.grant not in tried:
-                allotter.portions.require_enough_marks(own.grant, len(intake.seeds))
-                require_traced(source, whole_pool(), allotter, own, len(intake.seeds))
-                intake.warnings += filter(None, [allotter.portions.warning(own.grant)])
+                encoder.portions.require_enough_marks(own.grant, len(intake.seeds))
+                require_traced(source, whole_pool(), encoder, own, len(intake.seeds))
+                intake.warnings += filter(None, [encoder.portions.warning(own.grant)])
                 tried.add(own.grant)
-            if flaw := flaw_in_copy(guard, allotter, own):
+            if flaw := flaw_in_copy(guard, encoder, own):
                 raise TabularMarkError(flaw)
-            rows = allotter.part_rows(own.grant)
+            rows = encoder.part_rows(own.grant)
             parts = frozenset(at for at, count in enumerate(rows) if count or own.grant.is_whole)
             parcels[buyer] = Parcel(addresses[buyer], own, parts, sum(rows) + own.added_rows)
-    return allotter, parcels, failures
+    return encoder, parcels, failures

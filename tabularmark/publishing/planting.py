@@ -11,10 +11,9 @@ import pyarrow as pa
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.sources import Given, open_source, take_source
 from tabularmark.validation.guard import Guard
+from tabularmark_core.codebook.marks import Earlier, Placed
+from tabularmark_core.embedding.decoys.screening import Decoys, ScreenedDecoys
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.decoys.choosing import Candidates, Decoys
-from tabularmark_core.marking.placed import Placed
-from tabularmark_core.marking.pool import Earlier
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import PLANTED, Edits, ReadOptions
 from tabularmark_core.tables.cells.values import as_text
@@ -56,7 +55,7 @@ class Planting:
     warnings: list[str]
 
     @classmethod
-    def of(cls, candidates: Candidates, guard: Guard, previous: Earlier | None = None) -> "Planting":
+    def of(cls, candidates: ScreenedDecoys, guard: Guard, previous: Earlier | None = None) -> "Planting":
         """Faulty decoys are left out: a real row may have come or changed since they were supplied."""
         decoys = candidates.placed(previous)
         if failed := guard.check_decoys(decoys.texts):
@@ -71,7 +70,7 @@ def _try_template(names: Sequence[str], edits: Edits, file: PartFile, scratch: P
 
 
 def require_writable(dataset: Dataset, source: Source, marks: Iterable[Placed], part_rows: Sequence[int]) -> None:
-    """A pool is final once it is committed, so what a format cannot do with its rows is found before.
+    """A codebook is final once it is committed, so what a format cannot do with its rows is found before.
 
     One part stands for all: it is tried with its own edits to whole rows, and with every decoy. `marks` are by part.
     """

@@ -1,4 +1,4 @@
-"""From a snapshot of the source to a survey of it, once it has passed its suite."""
+"""From a snapshot of the source to a profile of it, once it has passed its suite."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -15,11 +15,11 @@ from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.validation.validator import VALIDATING, Outcome, Validator, check_names, require_success
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import Release
+from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.survey import SURVEYING, Survey, survey
+from tabularmark_core.profiling.profile import PROFILING, Profile, profile_source
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
@@ -49,7 +49,7 @@ class Intake:
 
     @cached_property
     def terms(self) -> str:
-        """All but the last release that a survey and a pool go by."""
+        """All but the last release that a profile and a codebook go by."""
         return repr((self.digest, self.dataset.settings.model_dump_json(), list(map(vars, self.rules))))
 
     def resume(self, *inputs: str) -> None:
@@ -76,7 +76,7 @@ class Intake:
         return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
 
     @cached_property
-    def existing(self) -> Release | None:
+    def existing(self) -> ReleaseRecord | None:
         return self.workspace.vault.releases.of_source(self.dataset.name, self.digest)
 
     @cached_property
@@ -125,24 +125,26 @@ def receive(workspace: WorkspaceFolder, name: str, table: Given | None, runner: 
     return Intake(workspace, dataset, buyers, grants, taken, runner, vault.releases.dataset_key(dataset.name))
 
 
-def validate(intake: Intake) -> tuple[Survey, list[Outcome]]:
+def validate(intake: Intake) -> tuple[Profile, list[Outcome]]:
     source, rules, runner = intake.source, intake.rules, intake.runner
     intake.resume(intake.terms)
     if (passed := runner.finished(_PASSED)) and 0 in passed:
-        return cast(tuple[Survey, list[Outcome]], passed[0])
+        return cast(tuple[Profile, list[Outcome]], passed[0])
     outcomes = check_names(rules, source.names)
     require_success(outcomes, source.name, intake.dataset.suite)
-    surveyed = survey(source, intake.key, intake.dataset.settings.plan(), summaries := runner.finished(SURVEYING))
-    validator = Validator.of(source, surveyed.types, surveyed.rows)
+    profile = profile_source(
+        source, intake.key, intake.dataset.settings.plan(), summaries := runner.finished(PROFILING)
+    )
+    validator = Validator.of(source, profile.types, profile.rows)
     outcomes += validator.check(rules, source.pieces, runner.finished(VALIDATING))
     require_success(outcomes, source.name, intake.dataset.suite)
     if passed and summaries:
-        passed[0] = surveyed, outcomes
+        passed[0] = profile, outcomes
         summaries.clear()
-    return surveyed, outcomes
+    return profile, outcomes
 
 
-def validate_again(intake: Intake, release: Release) -> list[Outcome]:
+def validate_again(intake: Intake, release: ReleaseRecord) -> list[Outcome]:
     """A source that was released once must pass today's suite before any further copy leaves."""
     source, rules, details = intake.source, intake.rules, release.details
     intake.resume(intake.terms)

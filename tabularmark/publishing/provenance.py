@@ -7,8 +7,8 @@ from tabularmark.publishing.preparing import Intake
 from tabularmark.vault.traceable import traceable_datasets
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.survey import Survey
-from tabularmark_core.tracing.provenance import Overlap, as_suspect, find_overlaps
+from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.tracing.overlap import Overlap, as_suspect, find_overlaps
 
 
 @dataclass(repr=False)
@@ -26,10 +26,10 @@ def _refusal(file: str, overlap: Overlap) -> TabularMarkError:
     )
 
 
-def check_provenance(intake: Intake, surveyed: Survey) -> Provenance:
+def check_provenance(intake: Intake, profile: Profile) -> Provenance:
     own, file, found = intake.dataset, intake.source.name, Provenance()
     datasets = traceable_datasets(intake.workspace.vault)
-    for overlap in find_overlaps(as_suspect(intake.source, surveyed), datasets, own.name, report_progress):
+    for overlap in find_overlaps(as_suspect(intake.source, profile), datasets, own.name, report_progress):
         other = overlap.dataset
         if overlap.buyers and other not in own.settings.copied_from:
             raise _refusal(file, overlap)

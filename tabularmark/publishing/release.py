@@ -55,6 +55,6 @@ def publish(workspace: WorkspaceFolder, dataset: str, table: Given | None) -> Pu
         if existing := intake.existing:
             validate = partial(with_retries, lambda _: preparing.validate_again(intake, existing))
             return delivering.require_complete(delivering.deliver(intake, existing, validate))
-        survey = with_retries(lambda _: preparing.validate(intake))[0]
-        committed = with_retries(lambda _: committing.commit_secrets(intake, survey))
+        profile = with_retries(lambda _: preparing.validate(intake))[0]
+        committed = with_retries(lambda _: committing.commit_secrets(intake, profile))
         return delivering.require_complete(delivering.deliver(intake, committed))

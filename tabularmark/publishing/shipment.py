@@ -15,16 +15,16 @@ from tabularmark.publishing.parcels import Address, Parcel, pack
 from tabularmark.publishing.preparing import Intake
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, Copy, Release
+from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, CopyRecord, ReleaseRecord
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.running.spool import Shelf
+from tabularmark_core.running.spill import SpillStore
 
 
 @dataclass(frozen=True)
 class Published:
     dataset: str
     release: str
-    copies: list[Copy]
+    copies: list[CopyRecord]
     made: int  # of the copies, by this run
     failures: dict[str, str]  # why, by buyer
     warnings: list[str]
@@ -36,10 +36,10 @@ class Published:
 
 
 class Shipment:
-    def __init__(self, intake: Intake, release: Release, buyers: Sequence[Buyer]) -> None:
+    def __init__(self, intake: Intake, release: ReleaseRecord, buyers: Sequence[Buyer]) -> None:
         self._intake, self._release, self._vault, self._buyers = intake, release, intake.workspace.vault, buyers
         self._written = defaultdict[str, list[Written]](list)
-        self._journal: Shelf | None = None
+        self._journal: SpillStore | None = None
         self._missing: dict[str, Parcel] = {}
         self._failures: dict[str, str] = {}
         self._complete_copies, self._files_left = set[str](), 0
@@ -95,10 +95,10 @@ class Shipment:
 
     def _write(self, addresses: dict[str, Address]) -> None:
         intake, release = self._intake, self._release
-        allotter, self._missing, failures = pack(intake, release, addresses)
+        encoder, self._missing, failures = pack(intake, release, addresses)
         self._failures |= failures
         self._vault.releases.promise(release.name, {buyer: intake.grants[buyer] for buyer in self._missing})
-        dispatch = Dispatch(intake, release, allotter, self._missing, self._failures)
+        dispatch = Dispatch(intake, release, encoder, self._missing, self._failures)
         dispatch.check()
         self._files_left = files = sum(len(parcel.parts) for parcel in self._missing.values())
         jobs = dispatch.jobs(self._was_written)
@@ -151,6 +151,6 @@ class Shipment:
                 f"The copy of {buyer} was gone as soon as it was written, so it counts as collected. "
                 "If that is their way, set --collects for them; if not, use `tabularmark buyer resend`."
             )
-        copy = Copy(release.name, buyer, address.uri, sha256, parcel.allotment.changed_cells, stamp=stamp)
+        copy = CopyRecord(release.name, buyer, address.uri, sha256, parcel.allotment.changed_cells, stamp=stamp)
         self._vault.releases.record_delivery(copy)
         self._complete_copies.add(buyer)

@@ -22,9 +22,9 @@ from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.newest import newest
 from tabularmark.storage.settling import files_being_written
 from tabularmark.storage.snapshot import File, Snapshot, snapshot
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import RetryableError, TabularMarkError
-from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.survey import Survey
+from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables import delta
 from tabularmark_core.tables.base import Format, ReadOptions
@@ -129,18 +129,18 @@ def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source
     return Source(taken.name, [_Unopened(file, options) for file in taken.files], runner, options.day_first)
 
 
-def reading_warnings(taken: Snapshot, survey: Survey, plan: Plan) -> Iterator[str]:
+def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[str]:
     """What was not taken for data."""
-    yield from (f"In {survey.file}, {note}." for note in taken.notes)
-    yield from (f"In {survey.file}, marking {note}; copies keep those as they are." for note in survey.notes)
-    if rows := survey.totals:
+    yield from (f"In {profile.file}, {note}." for note in taken.notes)
+    yield from (f"In {profile.file}, marking {note}; copies keep those as they are." for note in profile.notes)
+    if rows := profile.totals:
         yield (
-            f"In {survey.file}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
+            f"In {profile.file}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
             "converted copies leave them out. If they are data, set `read.totals: false`."
         )
-    for name in sorted(survey.unexplained if plan.marks_rows else survey.unexplained.intersection(plan.changed)):
+    for name in sorted(profile.unexplained if plan.marks_rows else profile.unexplained.intersection(plan.changed)):
         yield (
-            f'In {survey.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
+            f'In {profile.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
             "is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
         )
 

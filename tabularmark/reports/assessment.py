@@ -5,7 +5,7 @@ import time
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.reports.pages import render
-from tabularmark_core.assessment.assess import Assessment
+from tabularmark_core.assessment.assess import Measurements
 from tabularmark_core.assessment.protection import Resistance
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD
 
@@ -30,7 +30,7 @@ def _points(resistance: Resistance) -> list[tuple[float, float, str, bool]]:
     ]
 
 
-def write_assessment(workspace: WorkspaceFolder, dataset: str, assessment: Assessment) -> str:
+def write_assessment(workspace: WorkspaceFolder, dataset: str, assessment: Measurements) -> str:
     page = render(
         "assessment.html",
         dataset=dataset,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tabularmark.results.readable import Part, Readable, Table
+from tabularmark.results.readable import Part, PrintedTable, Readable
 from tabularmark_core.assessment import assess
 from tabularmark_core.assessment.protection import Step
 
@@ -13,7 +13,7 @@ def _drift(value: float | None) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Assessment(Readable, assess.Assessment):
+class Assessment(Readable, assess.Measurements):
     """What the marks cost buyers, and how far a leak can go before tracing fails."""
 
     dataset: str
@@ -36,7 +36,7 @@ class Assessment(Readable, assess.Assessment):
         ]
         if rows:
             yield f"A copy differs in up to {changed:,} of {self.cells:,} cells ({share:.2%}).\n{self.saving}"
-            yield Table(
+            yield PrintedTable(
                 ["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows
             )
         if self.rows_tried < self.rows:
@@ -53,6 +53,6 @@ class Assessment(Readable, assess.Assessment):
             (r.leak, self._level(r.traced_up_to, r.score_when_traced), self._level(r.fails_at, r.score_when_failing))
             for r in self.protection
         ]
-        yield Table(["Leak", "Still traced with", "Fails with"], levels)
+        yield PrintedTable(["Leak", "Still traced with", "Fails with"], levels)
         yield "\n".join(self.advice) or "No weakness was found."
         yield f"Report: {self.report}"

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-from tabularmark.results.readable import Part, Points, Readable, Table, as_warnings
-from tabularmark_core.marking.proposing import by_reason
+from tabularmark.results.readable import Part, Points, PrintedTable, Readable, as_warnings
+from tabularmark_core.embedding.proposing import by_reason
 
 _RULES_SHOWN = 12
 
@@ -72,7 +72,7 @@ class AddedDataset(Readable):
         if self.columns:
             yield f"{self.name} has {self.rows:,} rows. {'Proposed marks' if self.proposed else 'Marks'}:"
             rows = [(column.name, column.limit, column.key_cells, column.changed_cells) for column in self.columns]
-            yield Table(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
+            yield PrintedTable(["Column", "Changes at most", "Key cells", "Changed in a copy"], rows)
             yield from self._reasons()
         else:
             yield f"{self.name} has {self.rows:,} rows. No cell changes."

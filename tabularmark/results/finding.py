@@ -42,7 +42,7 @@ class Finding(Readable):
         yield Points(f"{self.verdict}. {self.explanation}", [*lines, *self.changes[:_CHANGES_SHOWN], *self.skipped])
 
 
-def finding_of(found: traced.Finding) -> Finding:
+def finding_of(found: traced.FindingRecord) -> Finding:
     return Finding(
         verdict=found.verdict,
         explanation=found.explanation,

@@ -16,7 +16,7 @@ def _tag(name: str, text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class PrintedTable:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 
@@ -52,7 +52,7 @@ class Points:
         return _tag("p", self.lead) + "<ul>" + "".join(_tag("li", detail) for detail in self.details) + "</ul>"
 
 
-Part = str | Table | Points
+Part = str | PrintedTable | Points
 
 
 class Readable(ABC):

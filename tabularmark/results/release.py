@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from tabularmark.results.readable import Part, Readable, Table, as_warnings
+from tabularmark.results.readable import Part, PrintedTable, Readable, as_warnings
 
 if TYPE_CHECKING:
     from tabularmark.publishing.shipment import Published
@@ -55,7 +55,7 @@ class Release(Readable):
     def _parts(self) -> Iterator[Part]:
         yield f"Release {self.id} of {self.dataset}: {self.made:,} new copies."
         if rows := [(copy.buyer, copy.changed_cells, copy.uri) for copy in self.copies.values()]:
-            yield Table(["Buyer", "Changed cells", "Copy"], rows)
+            yield PrintedTable(["Buyer", "Changed cells", "Copy"], rows)
         yield as_warnings(self.warnings)
 
 

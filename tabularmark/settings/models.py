@@ -18,9 +18,9 @@ from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource
 
 from tabularmark.settings.names import without_secret
 from tabularmark.settings.schedule import Schedule
+from tabularmark_core.constraints.plan import Limit, Plan
+from tabularmark_core.constraints.wording import parse_rule
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.rules.wording import parse_rule
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]

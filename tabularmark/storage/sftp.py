@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from tabularmark.settings import Access
 from tabularmark.storage import objects
 from tabularmark.storage.base import Entry
-from tabularmark.storage.ssh import Server
+from tabularmark.storage.ssh import SshServer
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _move(sftp: "SFTPClient", origin: str, target: str) -> None:
 
 @dataclass(frozen=True)
 class SftpLocation:
-    server: Server
+    server: SshServer
     path: str  # absolute
     root: str | None = None  # unfinished files wait under it, outside the folder of any copy
 
@@ -84,7 +84,7 @@ class SftpLocation:
     def of(cls, authority: str, path: str, access: Access) -> "SftpLocation":
         with suppress(ValueError):
             if (parts := urlsplit(f"//{authority}")).username and parts.hostname:
-                return cls(Server(parts.username, parts.hostname, parts.port or 22, access), f"/{path}")
+                return cls(SshServer(parts.username, parts.hostname, parts.port or 22, access), f"/{path}")
         raise TabularMarkError("An SFTP address is written as sftp://user@host/path or sftp://user@host:2222/path.")
 
     @property

@@ -57,7 +57,7 @@ def _private_key(text: str) -> "PKey":
 
 
 @dataclass(frozen=True)
-class Server:
+class SshServer:
     user: str
     host: str
     port: int

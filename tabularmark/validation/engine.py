@@ -12,7 +12,7 @@ from tabularmark_core.errors import TabularMarkError
 
 
 @dataclass(frozen=True)
-class Tally:
+class ExpectationTally:
     """One expectation on one chunk. Observed values may be cells, so only counts are kept."""
 
     success: bool
@@ -43,16 +43,16 @@ def require_valid(rules: Sequence[Rule]) -> None:
             _expectation(rule, number)
 
 
-def _tally(result: Any) -> Tally:
+def _tally(result: Any) -> ExpectationTally:
     counts = result.result
     if not result.success and not counts and result.exception_info.get("raised_exception") is not False:
-        return Tally(False, broken=True)
+        return ExpectationTally(False, broken=True)
     considered = counts.get("element_count", 0) - (counts.get("missing_count") or 0)
     rows = counts.get("unexpected_index_list") or ()
-    return Tally(bool(result.success), False, counts.get("unexpected_count"), considered, rows)
+    return ExpectationTally(bool(result.success), False, counts.get("unexpected_count"), considered, rows)
 
 
-def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False) -> list[Tally]:
+def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False) -> list[ExpectationTally]:
     if not rules:
         return []
     with own_context() as batch_definition:

@@ -1,6 +1,6 @@
 """Keeps marks from breaking the suite.
 
-A mark that would break an expectation by itself never enters the pool. Expectations that only many marks together
+A mark that would break an expectation by itself never enters the codebook. Expectations that only many marks together
 can break, such as a mean, are checked on each buyer's copy before it is written.
 """
 

@@ -6,21 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from tabularmark.validation.suite import HAS_ROWS, Rule
-from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.survey import Survey
+from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import find_column
 
 _NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
 
 
-def _for_marked_column(survey: Survey, column: int, categorical: bool) -> Iterator[Rule]:
-    name, kind, profile = survey.names[column], survey.types[column], survey.profiles[column]
-    if (filled := 1 - np.isnan(survey.sample[:, column]).mean()) > 0.5:
+def _for_marked_column(profile: Profile, column: int, categorical: bool) -> Iterator[Rule]:
+    name, kind, domain = profile.names[column], profile.types[column], profile.domains[column]
+    if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5:
         yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": round(float(filled) * 0.7, 2)})
-    if categorical or not kind.numeric or kind.reading.padded or not len(profile.values):
+    if categorical or not kind.numeric or kind.reading.padded or not len(domain.values):
         return
     yield Rule("expect_column_values_to_be_in_type_list", {"column": name, "type_list": _NUMERIC})
-    values = np.append(profile.values, profile.sentinels)
+    values = np.append(domain.values, domain.sentinels)
     low, middle, high = np.quantile(values, [0, 0.5, 1]).tolist()
     room = 10 * max(high - low, abs(high), abs(low), 1)
     # Prices and counts crowd against zero and never pass it. Other numbers may.
@@ -29,12 +29,12 @@ def _for_marked_column(survey: Survey, column: int, categorical: bool) -> Iterat
     yield Rule("expect_column_values_to_be_between", {"column": name, **bounds})
 
 
-def starter_suite(name: str, survey: Survey, plan: Plan) -> str:
-    rules = [HAS_ROWS, Rule("expect_table_columns_to_match_set", {"column_set": survey.names, "exact_match": False})]
+def starter_suite(name: str, profile: Profile, plan: Plan) -> str:
+    rules = [HAS_ROWS, Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
     if plan.row_id:
-        row_id = survey.names[find_column(plan.row_id, survey.names, survey.file)]
+        row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]
         rules += [Rule(f"expect_column_values_to_{kind}", {"column": row_id}) for kind in ("not_be_null", "be_unique")]
     for column, limit in plan.limits.items():
-        rules += _for_marked_column(survey, find_column(column, survey.names, survey.file), limit.categorical)
+        rules += _for_marked_column(profile, find_column(column, profile.names, profile.file), limit.categorical)
     lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
     return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'

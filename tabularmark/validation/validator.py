@@ -12,12 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.errors import ValidationError
-from tabularmark.validation.engine import Tally, evaluate
+from tabularmark.validation.engine import ExpectationTally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.pieces import Pieces
-from tabularmark_core.running.spool import Shelf
+from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
@@ -61,7 +61,7 @@ def require_success(outcomes: Sequence[Outcome], file: str, suite: Path) -> None
         )
 
 
-def _outcome(rule: Rule, tallies: Sequence[Tally]) -> Outcome:
+def _outcome(rule: Rule, tallies: Sequence[ExpectationTally]) -> Outcome:
     if any(tally.broken for tally in tallies):
         return Outcome(str(rule), False, "it cannot be evaluated: a column is missing or has another type")
     counted = [tally for tally in tallies if tally.unexpected is not None]
@@ -95,7 +95,7 @@ class Validator:
         example = source.opening.take(np.arange(min(source.opening.num_rows, _EXAMPLE_ROWS)))
         return cls(Schema.of(source, types), rows, example)
 
-    def check(self, rules: Sequence[Rule], pieces: Pieces[Rows], keep: Shelf | None = None) -> list[Outcome]:
+    def check(self, rules: Sequence[Rule], pieces: Pieces[Rows], keep: SpillStore | None = None) -> list[Outcome]:
         """All rules but those on names. Each piece's counts of unexpected rows go in `keep`, or come from it."""
         outcomes = []
         for rule in (rule for rule in rules if rule.scope == "count"):
@@ -116,11 +116,11 @@ class Validator:
         names = list(dict.fromkeys(name for rule in rules for name in rule.columns(self.schema.names)))
         return (self.schema.typed(batch, names) for batch in batches if batch.num_rows)
 
-    def _by_row(self, rules: Sequence[Rule], piece: Rows) -> list[list[Tally]]:
+    def _by_row(self, rules: Sequence[Rule], piece: Rows) -> list[list[ExpectationTally]]:
         chunks = chunked(self._typed(rules, piece.batches()), self.chunk_bytes)
         return [evaluate(self.schema.frame(chunk), rules) for chunk in chunks]
 
-    def _together(self, rule: Rule, tables: Sequence[pa.Table]) -> Tally:
+    def _together(self, rule: Rule, tables: Sequence[pa.Table]) -> ExpectationTally:
         return evaluate(self.schema.frame(pa.concat_tables(tables)), [rule])[0]
 
     def _too_large(self, rule: Rule, needs: str) -> TabularMarkError:
@@ -132,7 +132,7 @@ class Validator:
     def _columns(self, rule: Rule, piece: Rows) -> list[pa.Table]:
         return list(islice(chunked(self._typed([rule], piece.batches()), self.whole_bytes), 1))
 
-    def _whole(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+    def _whole(self, rule: Rule, pieces: Pieces[Rows]) -> list[ExpectationTally]:
         tables = chain.from_iterable(pieces.each(_ACROSS, partial(self._columns, rule)))
         table = next(chunked(tables, self.whole_bytes))
         if table.num_rows < self.rows:
@@ -151,7 +151,7 @@ class Validator:
     def _distinct_in(self, rule: Rule, piece: Rows) -> list[pa.Table]:
         return self._without_repeats(rule, self._typed([rule], piece.batches()))
 
-    def _distinct(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+    def _distinct(self, rule: Rule, pieces: Pieces[Rows]) -> list[ExpectationTally]:
         tables = chain.from_iterable(pieces.each(_ACROSS, partial(self._distinct_in, rule)))
         return [self._together(rule, self._without_repeats(rule, tables))]
 
@@ -168,7 +168,7 @@ class Validator:
             numbers, starts = np.unique(groups[order], return_index=True)
             yield from zip(numbers.tolist(), map(table.take, np.split(order, starts[1:])), strict=True)
 
-    def _grouped(self, rule: Rule, pieces: Pieces[Rows]) -> list[Tally]:
+    def _grouped(self, rule: Rule, pieces: Pieces[Rows]) -> list[ExpectationTally]:
         (example,) = self._typed([rule], [self.example])
         count = memory_needed(example) * self.rows // (example.num_rows * self.chunk_bytes) + 1
         return pieces.shuffle(_ACROSS, partial(self._spread, rule, count), partial(self._together, rule), count)

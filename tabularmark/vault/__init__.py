@@ -2,14 +2,14 @@
 
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.buyers import Buyers
+from tabularmark.vault.codebooks import Codebooks
 from tabularmark.vault.database import Database
-from tabularmark.vault.decoys import Decoys
+from tabularmark.vault.decoys import StoredDecoys
 from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
 from tabularmark.vault.grants import Grants
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
-from tabularmark.vault.pools import Pools
 from tabularmark.vault.releases import Releases
 from tabularmark.vault.upkeep import Attempts, Moments
 
@@ -23,8 +23,8 @@ class Vault:
         self.buyers = Buyers(database, self.audit)
         self.overlaps = Overlaps(database, self.audit)
         self.releases = Releases(database, self.audit, self.overlaps)
-        self.pools = Pools(database)
-        self.decoys = Decoys(database, self.audit)
+        self.codebooks = Codebooks(database)
+        self.decoys = StoredDecoys(database, self.audit)
         self.grants = Grants(database, self.audit)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)

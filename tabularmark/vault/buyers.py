@@ -17,7 +17,7 @@ from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError, suggestion
 
 
-class Delivery(BaseModel):
+class Destination(BaseModel):
     """Where and how a buyer wants their copies. What is not set follows the dataset and the workspace."""
 
     model_config = ConfigDict(frozen=True)
@@ -34,18 +34,18 @@ class Buyer:
     name: str
     added: float
     retired: float | None
-    delivery: Delivery
+    delivery: Destination
 
 
 class Buyers:
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
-    def add(self, names: Sequence[str], delivery: Delivery | None = None) -> None:
+    def add(self, names: Sequence[str], delivery: Destination | None = None) -> None:
         """All of them or none."""
         if not (names := [check_name("buyer", name) for name in names]):
             return
-        common = {"added": time.time(), "delivery": (delivery or Delivery()).model_dump(exclude_defaults=True)}
+        common = {"added": time.time(), "delivery": (delivery or Destination()).model_dump(exclude_defaults=True)}
         with self._database.write() as connection:
             # Names that differ only in case would share a folder on some disks.
             taken = {name.casefold(): name for name in connection.scalars(sa.select(buyers.c.name))}
@@ -63,7 +63,9 @@ class Buyers:
     def all(self) -> list[Buyer]:
         with self._database.read() as connection:
             rows = connection.execute(sa.select(buyers)).all()
-        return sorted((Buyer(r.name, r.added, r.retired, Delivery(**r.delivery)) for r in rows), key=lambda b: b.name)
+        return sorted(
+            (Buyer(r.name, r.added, r.retired, Destination(**r.delivery)) for r in rows), key=lambda b: b.name
+        )
 
     def named(self, names: Sequence[str]) -> list[Buyer]:
         known = {buyer.name: buyer for buyer in self.all()}
@@ -79,7 +81,7 @@ class Buyers:
         """The seed stays, so that copies which were delivered can still be traced."""
         self._update(names, "buyers retired", retired=time.time())
 
-    def change(self, name: str, delivery: Delivery) -> None:
+    def change(self, name: str, delivery: Destination) -> None:
         self._update([name], "delivery changed", delivery=delivery.model_dump(exclude_defaults=True))
 
     def _update(self, names: Sequence[str], event: str, **values: object) -> None:

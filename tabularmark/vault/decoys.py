@@ -6,10 +6,10 @@ import sqlalchemy as sa
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.schema import decoys
-from tabularmark_core.stored.container import pack, unpack
+from tabularmark_core.codebook.segments import pack, unpack
 
 
-class Decoys:
+class StoredDecoys:
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 

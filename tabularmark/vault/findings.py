@@ -11,7 +11,7 @@ from tabularmark.vault.database import Database, next_id
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.outbox import Alert, enqueue
 from tabularmark.vault.schema import drops, findings
-from tabularmark_core.tracing.finding import Finding
+from tabularmark_core.tracing.finding import FindingRecord
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Investigation:
     file: str
     sha256: str | None
     created: float
-    finding: Finding | None = None
+    finding: FindingRecord | None = None
     error: str | None = None
     report: str | None = None
 
@@ -57,6 +57,8 @@ class Findings:
         with self._database.read() as connection:
             rows = connection.execute(sa.select(findings).order_by(findings.c.id)).all()
         return [
-            Investigation(r.file, r.sha256, r.created, r.finding and Finding.from_dict(r.finding), r.error, r.report)
+            Investigation(
+                r.file, r.sha256, r.created, r.finding and FindingRecord.from_dict(r.finding), r.error, r.report
+            )
             for r in rows
         ]

@@ -11,14 +11,14 @@ from tabularmark.storage.local import sync_folder
 from tabularmark.vault import Vault, schema
 from tabularmark.vault.address import describe, vault_url
 from tabularmark.vault.cipher import Cipher
+from tabularmark.vault.codebooks import lost
 from tabularmark.vault.connection import transaction
 from tabularmark.vault.database import Database
 from tabularmark.vault.keys import KeySource, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
-from tabularmark.vault.pools import lost
+from tabularmark_core.codebook.codebook import Record
+from tabularmark_core.codebook.segments import unpack
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.stored.container import unpack
-from tabularmark_core.stored.record import Record
 
 LAST_BACKUP = "backup"
 

@@ -16,8 +16,8 @@ from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.schema import copies, datasets, releases, segments
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.stored.reading import StoredPool
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 
@@ -51,7 +51,7 @@ class Details(BaseModel):
 
 
 @dataclass(frozen=True)
-class Release:
+class ReleaseRecord:
     name: str
     dataset: str
     created: float
@@ -59,7 +59,7 @@ class Release:
 
 
 @dataclass(frozen=True)
-class Copy:
+class CopyRecord:
     release: str
     buyer: str
     uri: str | None = None
@@ -87,29 +87,29 @@ class Releases:
             connection.execute(datasets.insert().values(name=dataset, secret=sealed))
             return key
 
-    def _select(self, *conditions: sa.ColumnElement[bool]) -> list[Release]:
+    def _select(self, *conditions: sa.ColumnElement[bool]) -> list[ReleaseRecord]:
         query = sa.select(*releases.c["name", "dataset", "created", "details"]).where(*conditions)
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.dataset, releases.c.number)).all()
-        return [Release(row.name, row.dataset, row.created, Details(**row.details)) for row in rows]
+        return [ReleaseRecord(row.name, row.dataset, row.created, Details(**row.details)) for row in rows]
 
-    def all(self, dataset: str | None = None) -> list[Release]:
+    def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
         """Oldest first."""
         return self._select(sa.true() if dataset is None else releases.c.dataset == dataset)
 
-    def of_source(self, dataset: str, source_digest: str) -> Release | None:
+    def of_source(self, dataset: str, source_digest: str) -> ReleaseRecord | None:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
 
     def commit(
         self,
         dataset: str,
         source_digest: str,
-        pool: StoredPool,
+        pool: Codebook,
         new: Sequence[str],
         details: Details,
         void_marks: Mapping[str, Hashes],
-    ) -> Release:
-        """With the pool's `new` segments, one at a time. Of two publishers with one source, the second adds nothing."""
+    ) -> ReleaseRecord:
+        """With the codebook's `new` segments, one at a time. Of two publishers with one source, the second adds nothing."""
         name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
         sealed = self._database.cipher.seal("releases", name, pool.record.to_bytes())
         with self._database.write() as connection:
@@ -144,7 +144,7 @@ class Releases:
             if new:
                 connection.execute(copies.insert(), new)
 
-    def record_delivery(self, copy: Copy) -> None:
+    def record_delivery(self, copy: CopyRecord) -> None:
         here = _copy_of(copy.release, copy.buyer)
         with self._database.write() as connection:
             before = connection.execute(sa.select(copies).where(here)).one()
@@ -166,14 +166,16 @@ class Releases:
             connection.execute(copies.update().where(own, copies.c.buyer == buyer).values(stamp=WANTED_AGAIN))
             self._audit.append(connection, "wanted again", dataset=dataset, buyer=buyer)
 
-    def named(self, name: str) -> Release:
+    def named(self, name: str) -> ReleaseRecord:
         (release,) = self._select(releases.c.name == name)
         return release
 
-    def copies(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
+    def copies(
+        self, release: str | None = None, buyer: str | None = None, dataset: str | None = None
+    ) -> list[CopyRecord]:
         wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))
-        columns = copies.c[tuple(field.name for field in fields(Copy))]
+        columns = copies.c[tuple(field.name for field in fields(CopyRecord))]
         query = sa.select(*columns).join(releases).where(*(column == value for column, value in wanted if value))
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.number, copies.c.buyer)).all()
-        return [Copy(**row._asdict()) for row in rows]
+        return [CopyRecord(**row._asdict()) for row in rows]

@@ -55,11 +55,11 @@ releases = Table(
     Column("source_digest", Text, nullable=False),  # keyed, so that it confirms no guess at the source
     Column("created", Double, nullable=False),
     Column("details", JSON, nullable=False),
-    Column("secret", LargeBinary, nullable=False),  # the record of its pool
+    Column("secret", LargeBinary, nullable=False),  # the record of its codebook
     UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
 )
 
-# Pieces of pools. A dataset's releases share them, and they never change.
+# Pieces of codebooks. A dataset's releases share them, and they never change.
 segments = Table(
     "segments",
     metadata,
@@ -146,7 +146,7 @@ moments = Table(
     Column("at", Double, nullable=False),
 )
 
-# By dataset, as they were last supplied. A release's pool has its own copy of those that it plants.
+# By dataset, as they were last supplied. A release's codebook has its own copy of those that it plants.
 decoys = Table(
     "tabularmark_decoys",
     metadata,

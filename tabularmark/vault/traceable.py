@@ -10,16 +10,16 @@ import sqlalchemy as sa
 
 from tabularmark.vault.schema import buyers, copies, releases
 from tabularmark_core.arrays import Hashes
+from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.marks import KeptRows
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.tracing.history import History
 
 if TYPE_CHECKING:
     from tabularmark.vault import Vault
 
 
 @dataclass(frozen=True)
-class TraceableDataset:
+class VaultDataset:
     vault: "Vault"
     name: str
     releases: Sequence[str]
@@ -27,10 +27,10 @@ class TraceableDataset:
     as_of: float
 
     def some_rows(self) -> KeptRows:
-        return self.vault.pools.some_rows(self.releases[-1])
+        return self.vault.codebooks.some_rows(self.releases[-1])
 
     def history(self) -> History:
-        return self.vault.pools.history(self.releases)
+        return self.vault.codebooks.history(self.releases)
 
     @cached_property
     def _seeds(self) -> Mapping[str, bytes]:
@@ -52,11 +52,11 @@ class TraceableDataset:
         return {copy.release for copy in self.vault.releases.copies(buyer=buyer, dataset=self.name)}
 
 
-def traceable_datasets(vault: "Vault") -> list[TraceableDataset]:
+def traceable_datasets(vault: "Vault") -> list[VaultDataset]:
     """The correction counts every buyer in the vault, so later ones are not scored."""
     names = defaultdict(list)
     with vault.database.read() as connection:
         for row in connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number)):
             names[row.dataset].append(row.name)
         count, as_of = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
-    return [TraceableDataset(vault, dataset, names[dataset], count, as_of or 0) for dataset in sorted(names)]
+    return [VaultDataset(vault, dataset, names[dataset], count, as_of or 0) for dataset in sorted(names)]

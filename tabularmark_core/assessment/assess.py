@@ -13,18 +13,18 @@ from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
 from tabularmark_core.assessment.protection import Resistance, kinds_of_leak, measure_resistance, small_leaks
 from tabularmark_core.assessment.trial import Trial, is_there
-from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.capacity import wanted_cells
-from tabularmark_core.marking.giveaways import Giveaways
-from tabularmark_core.marking.plan import Plan
-from tabularmark_core.marking.proposing import propose
-from tabularmark_core.marking.protection import (
+from tabularmark_core.codebook.tardos import wanted_cells
+from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.embedding.detectability import Detectability
+from tabularmark_core.embedding.proposing import propose
+from tabularmark_core.embedding.protection import (
     Protection,
     how_to_lower_the_cost,
     more_marks,
     shortfall,
     unmarkable_warning,
 )
+from tabularmark_core.errors import TabularMarkError
 
 _COPIES = 3
 
@@ -39,7 +39,7 @@ class ModelCost:
 
 
 @dataclass(frozen=True)
-class Assessment:
+class Measurements:
     rows: int
     rows_tried: int  # fewer for a large table, whose drift is then overstated and its protection understated
     cells: int
@@ -73,7 +73,7 @@ def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
 
 def _columns_to_add(trial: Trial, plan: Plan) -> str:
     try:
-        proposed = propose(trial.survey, trial.key, replace(plan, colluders=20, follow=())).plan.limits
+        proposed = propose(trial.profile, trial.key, replace(plan, colluders=20, follow=())).plan.limits
     except TabularMarkError:
         proposed = {}
     others = [f"{name}={limit}" for name, limit in proposed.items() if name not in plan.changed][:3]
@@ -106,15 +106,17 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
     for column, limit in trial.limits.items():
         if column not in trial.pool.cell_columns:
             yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
-    yield from Giveaways(trial.survey).warnings([own for own in trial.markers if own.column in trial.pool.cell_columns])
+    yield from Detectability(trial.profile).warnings(
+        [own for own in trial.markers if own.column in trial.pool.cell_columns]
+    )
     if "repair" in failing:
         yield f"Tracing fails with {failing['repair'].description}. {to_add}"
 
 
-def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Assessment:
+def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Measurements:
     model = None if target is None else Model(trial, target)
     expected = Protection.of(trial.pool, len(trial.source), len(trial.seeds))
-    too_few = shortfall(trial.survey, plan, expected)
+    too_few = shortfall(trial.profile, plan, expected)
     kinds = [
         *kinds_of_leak(plan),
         small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source)),
@@ -129,10 +131,10 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         progress(f"Trying {kind.name}", done, len(kinds) + 1)
         protection.append(measure_resistance(leaker, kind, model))
     smallest = protection[-1].traced_up_to
-    return Assessment(
-        rows=trial.survey.rows,
+    return Measurements(
+        rows=trial.profile.rows,
         rows_tried=len(trial.source),
-        cells=trial.survey.rows * len(trial.names),
+        cells=trial.profile.rows * len(trial.names),
         key_cells=trial.in_whole_table(len(trial.pool.cell_ids)),
         buyers=len(trial.seeds),
         changed_cells=trial.in_whole_table(changed),
@@ -140,10 +142,10 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
             max(int((~is_there(copy) & is_there(trial.source)).sum()) for copy in copies)
         ),
         planted_rows=trial.in_whole_table(max(int(is_there(copy[~trial.is_real]).sum()) for copy in whole)),
-        saving=how_to_lower_the_cost(trial.survey, plan, trial.pool, len(trial.source)),
+        saving=how_to_lower_the_cost(trial.profile, plan, trial.pool, len(trial.source)),
         cost=tuple(measure_cost(trial, copies)),
         model=model_cost,
         smallest_leak=int(smallest.level) if smallest else None,
         protection=tuple(protection),
-        advice=(*filter(None, [too_few, unmarkable_warning(trial.survey, plan)]), *_advice(trial, plan, protection)),
+        advice=(*filter(None, [too_few, unmarkable_warning(trial.profile, plan)]), *_advice(trial, plan, protection)),
     )

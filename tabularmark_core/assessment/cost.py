@@ -7,7 +7,7 @@ import pandas as pd
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.marking.plan import FOLLOWS, Limit
+from tabularmark_core.constraints.plan import FOLLOWS, Limit
 from tabularmark_core.tables.cells.values import numbers_only
 
 _IN_PERCENT = Limit(100, percent=True)  # the terms for a column that follows, which has no limit of its own
@@ -29,9 +29,9 @@ class ColumnCost:
 
 def _numbers(trial: Trial, cells: Floats) -> pd.DataFrame:
     """Without sentinels, which would swamp every statistic."""
-    ordinary = [p.is_ordinary(column) for p, column in zip(trial.survey.profiles, cells.T, strict=True)]
+    ordinary = [p.is_ordinary(column) for p, column in zip(trial.profile.domains, cells.T, strict=True)]
     frame = pd.DataFrame(np.where(np.column_stack(ordinary), numbers_only(cells), np.nan))
-    return frame.drop(columns=list(trial.survey.labels)).loc[:, lambda kept: kept.std() > 0]
+    return frame.drop(columns=list(trial.profile.labels)).loc[:, lambda kept: kept.std() > 0]
 
 
 def _drifts(source: pd.DataFrame, copy: pd.DataFrame, column: int) -> list[float]:

@@ -10,7 +10,7 @@ import numpy as np
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.repairs import Repairs
 from tabularmark_core.assessment.trial import Trial, is_there
-from tabularmark_core.marking.plan import Limit
+from tabularmark_core.constraints.plan import Limit
 
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
@@ -24,8 +24,8 @@ class Leaker:
     @property
     def numeric(self) -> list[int]:
         trial = self.trial
-        numbers = {column for column, kind in enumerate(trial.survey.types) if kind.reading.kind == "number"}
-        return sorted(numbers.union(trial.limits).difference(trial.survey.labels))
+        numbers = {column for column, kind in enumerate(trial.profile.types) if kind.reading.kind == "number"}
+        return sorted(numbers.union(trial.limits).difference(trial.profile.labels))
 
     @cached_property
     def _limits(self) -> dict[int, Limit]:
@@ -34,7 +34,7 @@ class Leaker:
 
     @cached_property
     def _repairs(self) -> Repairs:
-        return Repairs(self.trial.survey, self.trial.plan.changed)
+        return Repairs(self.trial.profile, self.trial.plan.changed)
 
     def buyers(self, count: int) -> list[str]:
         return [str(buyer) for buyer in self.random.choice(list(self.trial.seeds), count, replace=False)]
@@ -45,7 +45,7 @@ class Leaker:
 
     def share_of_table(self, cells: Floats, share: float) -> Floats:
         """As many rows as that share of the whole table has, or all that the trial has."""
-        return self.sample(cells, share * self.trial.survey.rows / len(self.trial.source))
+        return self.sample(cells, share * self.trial.profile.rows / len(self.trial.source))
 
     def excerpt(self, cells: Floats, rows: float) -> Floats:
         """So many rows: at random, as in a teaser, or as they stand together, as in one day's."""
@@ -58,14 +58,14 @@ class Leaker:
         """Marked numbers move by up to `times` their limit; the others by `times` 2% of their deviation."""
         cells = cells.copy()
         for column in self.numeric:
-            profile, limit = self.trial.survey.profiles[column], self._limits.get(column)
-            if (rows := np.flatnonzero(profile.is_ordinary(cells[:, column]))).size:
+            domain, limit = self.trial.profile.domains[column], self._limits.get(column)
+            if (rows := np.flatnonzero(domain.is_ordinary(cells[:, column]))).size:
                 values = cells[rows, column]
                 if limit:
                     error = self.random.uniform(-1, 1, len(rows)) * limit.allowed(values)
                 else:
                     error = self.random.normal(0, 0.02 * values.std(), len(rows))
-                cells[rows, column] = profile.snap(values + times * error)
+                cells[rows, column] = domain.snap(values + times * error)
         return cells
 
     def alter(self, cells: Floats, share: float) -> Floats:
@@ -120,6 +120,6 @@ class Leaker:
             votes = (seen[:, :, None] == seen[:, None, :]).sum(axis=2)
             pick = {"vote": votes.argmax(axis=1), "rarer": votes.argmin(axis=1)}.get(strategy, 0)
             merged[rows, column] = np.nan if strategy == "blank" else seen[np.arange(len(rows)), pick]
-            if strategy == "average" and column not in self.trial.survey.labels:
+            if strategy == "average" and column not in self.trial.profile.labels:
                 merged[rows, column] = seen.mean(axis=1)
         return merged[~disputed] if strategy == "drop" else merged

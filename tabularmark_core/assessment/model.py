@@ -1,4 +1,4 @@
-"""A stand-in for a buyer's model: gradient-boosted trees, trained on what the buyer has and tested on true rows."""
+"""A probe for a buyer's model: gradient-boosted trees, trained on what the buyer has and tested on true rows."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -21,12 +21,12 @@ class Model:
     def __init__(self, trial: Trial, target: str) -> None:
         if find_spec("sklearn") is None:
             raise TabularMarkError("--target needs TabularMark's `ml` extra. Install it, or leave --target out.")
-        self._source, self._target = trial.source, find_column(target, trial.names, trial.survey.file)
+        self._source, self._target = trial.source, find_column(target, trial.names, trial.profile.file)
         distinct = [np.unique(column[~np.isnan(column)]) for column in trial.source.T]
         self._categories = {c: values for c, values in enumerate(distinct) if is_text(values).sum() > len(values) / 2}
         classes = distinct[self._target]
-        few = len(classes) <= 10 and trial.survey.types[self._target].whole
-        self._classifies = few or self._target in self._categories or self._target in trial.survey.labels
+        few = len(classes) <= 10 and trial.profile.types[self._target].whole
+        self._classifies = few or self._target in self._categories or self._target in trial.profile.labels
         if len(classes) < 2 or (self._classifies and len(classes) > _MOST_CLASSES):
             raise TabularMarkError(f'"{target}" has {len(classes):,} different value(s). Name a number or a category.')
         self.metric = "macro F1" if self._classifies else "R²"

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.leaks import Leaker, Strategy
 from tabularmark_core.assessment.model import Model
-from tabularmark_core.marking.plan import Plan
+from tabularmark_core.constraints.plan import Plan
 
 _EVERY_ROW = slice(None)
 
 
 @dataclass(frozen=True)
-class Kind:
+class Attack:
     name: str
     levels: Sequence[float]  # from mild to harsh
     wording: str
@@ -25,28 +25,28 @@ _COLLUDERS = (2, 3, 5, 7, 10, 14, 20)
 _AGAINST_CELLS = ("noise", "alteration", "repair")
 _AGAINST_ROWS = ("pooled rows", "shared rows")
 _KINDS = (
-    Kind("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
-    Kind("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
-    Kind("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
-    Kind("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
-    Kind("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
-    Kind("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
-    Kind("collusion", _COLLUDERS, "{:g} buyers mixing their copies"),
-    Kind("pooled rows", _COLLUDERS, "{:g} buyers pooling their rows", strategy="average"),
-    Kind("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
+    Attack("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
+    Attack("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
+    Attack("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
+    Attack("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
+    Attack("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
+    Attack("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
+    Attack("collusion", _COLLUDERS, "{:g} buyers mixing their copies"),
+    Attack("pooled rows", _COLLUDERS, "{:g} buyers pooling their rows", strategy="average"),
+    Attack("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
 )
 
 
-def kinds_of_leak(plan: Plan) -> list[Kind]:
+def kinds_of_leak(plan: Plan) -> list[Attack]:
     """Those that bear on its marks."""
     idle = (*(() if plan.limits else _AGAINST_CELLS), *(() if plan.marks_rows else _AGAINST_ROWS))
     return [kind for kind in _KINDS if kind.name not in idle]
 
 
-def small_leaks(expected: int, most: int) -> Kind:
+def small_leaks(expected: int, most: int) -> Attack:
     """Ever fewer rows, around the `expected` smallest leak that is traced. Luck counts for much in so few."""
     sizes = {min(max(round(expected * times), 1), most) for times in (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25)}
-    return Kind("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt, tries=20)
+    return Attack("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt, tries=20)
 
 
 @dataclass(frozen=True)
@@ -68,13 +68,13 @@ class Resistance:
     score_when_failing: float | None = None
 
 
-def _leak(leaker: Leaker, kind: Kind, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
+def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
     guilty = leaker.buyers(1 if kind.apply else int(level))
     copies = [leaker.trial.copy(buyer)[rows] for buyer in guilty]
     return guilty, kind.apply(leaker, copies[0], level) if kind.apply else leaker.collude(copies, kind.strategy)
 
 
-def _try(leaker: Leaker, kind: Kind, level: float) -> Step:
+def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     guilty, cells = _leak(leaker, kind, level)
     finding = leaker.trial.trace(cells)
     accused = {entry.buyer for entry in finding.accused}
@@ -82,7 +82,7 @@ def _try(leaker: Leaker, kind: Kind, level: float) -> Step:
     return Step(level, kind.wording.format(level), bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
 
 
-def measure_resistance(leaker: Leaker, kind: Kind, model: Model | None) -> Resistance:
+def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Resistance:
     """Climbs until tracing fails, then steps back to the harshest level that is traced in every try."""
     steps = []
     for level in kind.levels:

@@ -5,25 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.marking.rules.base import Columns, by_name
-from tabularmark_core.marking.rules.dependency import Dependency
-from tabularmark_core.marking.rules.formula import Formula
-from tabularmark_core.marking.rules.learning import is_restated, learn_rules
-from tabularmark_core.marking.rules.orders import Sorted
-from tabularmark_core.marking.rules.wording import Rule
-from tabularmark_core.marking.survey import Survey
+from tabularmark_core.constraints.formulas import Formula
+from tabularmark_core.constraints.learning import is_restated, learn_rules
+from tabularmark_core.constraints.rules import Columns, Dependency, Sorted, by_name
+from tabularmark_core.constraints.wording import Rule
+from tabularmark_core.profiling.profile import Profile
 
 
 class Repairs:
     """The buyer learns the rules anew, so one that was left out of the settings is tried too."""
 
-    def __init__(self, survey: Survey, changed: Sequence[str]) -> None:
-        self._survey, self._changed, known = survey, changed, list(survey.tallies)
-        self._rules = known + [rule for rule in learn_rules(survey.specimen()) if not is_restated(rule, known)]
+    def __init__(self, profile: Profile, changed: Sequence[str]) -> None:
+        self._survey, self._changed, known = profile, changed, list(profile.tallies)
+        self._rules = known + [rule for rule in learn_rules(profile.rule_sample()) if not is_restated(rule, known)]
 
     def _repaired(self, rule: Rule, name: str, columns: Columns) -> Floats:
         if isinstance(rule, Formula) and rule.can_solve_for(name):
-            fitted = rule.fit(by_name(self._survey.names, self._survey.sample), self._survey.profile_of)
+            fitted = rule.fit(by_name(self._survey.names, self._survey.sample), self._survey.domain_of)
             return fitted.repaired(name, columns)
         if isinstance(rule, Dependency | Sorted) and rule.column == name:
             return rule.repaired(columns)

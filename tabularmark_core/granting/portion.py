@@ -8,14 +8,13 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 from tabularmark_core.arrays import Bits, Bools, Floats, Hashes
+from tabularmark_core.codebook.marks import Metadata, Placed
+from tabularmark_core.embedding.protection import marks_to_name_a_buyer
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilter
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.reach import crosses
-from tabularmark_core.marking.placed import Placed
-from tabularmark_core.marking.pool import Outline
-from tabularmark_core.marking.protection import marks_to_name_a_buyer
-from tabularmark_core.running.spool import Series
+from tabularmark_core.running.spill import Series
 from tabularmark_core.tables.base import PLANTED
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -59,15 +58,15 @@ class Portions:
         grants: Mapping[Grant, RowFilter],
         source: Source,
         types: Sequence[ColumnType],
-        outline: Outline,
+        metadata: Metadata,
         marks: Series[Placed],
     ) -> None:
         """`marks` are by part."""
-        self._names, self._filters, self._outline, self._marks = source.names, grants, outline, marks
+        self._names, self._filters, self._outline, self._marks = source.names, grants, metadata, marks
         self._part_names, self._near_misses = [part.name for part in source.parts], Counter[Grant]()
-        labelled = np.flatnonzero(outline.categorical).tolist()
+        labelled = np.flatnonzero(metadata.categorical).tolist()
         self._categories = {grant: {at: np.empty(0) for at in labelled} for grant in grants}
-        self._rows = Series[dict[Grant, Bits]](source.runner.shelf())
+        self._rows = Series[dict[Grant, Bits]](source.runner.spill_store())
         self.counts: dict[Grant, list[int]] = {grant: [] for grant in grants}  # of its rows in each part
         work = partial(_granted_in, list(grants.values()), types, labelled)
         for found in source.pieces.each("Applying grants", work) if grants else ():

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Hashes
+from tabularmark_core.codebook.marks import KeptRows
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.pool import KeptRows
 
 
 def crosses(grant: Grant, names: Sequence[str], columns: np.typing.NDArray[np.int64], marked: Floats) -> Bools:

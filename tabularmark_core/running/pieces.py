@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
 from tabularmark_core.running.runner import Part, Result, Runner
-from tabularmark_core.running.spool import Shelf
+from tabularmark_core.running.spill import SpillStore
 
 Opened = TypeVar("Opened", covariant=True)
 
@@ -45,7 +45,7 @@ class Pieces(Generic[Opened]):
         stage: str,
         work: Callable[..., Result],
         arguments: Iterable[Sequence[Any]] | None = None,
-        keep: Shelf | None = None,
+        keep: SpillStore | None = None,
     ) -> Iterator[Result]:
         """`work` gets each piece, and then that piece's `arguments`."""
         jobs = zip(self.items, repeat(()) if arguments is None else arguments, strict=False)

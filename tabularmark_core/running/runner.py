@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from tabularmark_core import keyed
-from tabularmark_core.running.spool import Shelf, Spool
+from tabularmark_core.running.spill import EncryptedStore, SpillStore
 from tabularmark_core.running.threads import THREADS
 
 Item = TypeVar("Item")
@@ -25,7 +25,7 @@ Work: TypeAlias = Callable[[Item, Path], Result]
 Progress: TypeAlias = Callable[[str, int, int], None]  # a stage, and how many of its jobs are done, of how many
 
 
-class Crew(Protocol):
+class Executor(Protocol):
     """Those who do one stage's work."""
 
     @property
@@ -73,36 +73,36 @@ class _Threads:
 class Runner:
     is_remote = False  # then a job cannot open the files in `scratch`
 
-    def __init__(self, scratch: Path, progress: Progress | None = None, journal: Spool | None = None) -> None:
+    def __init__(self, scratch: Path, progress: Progress | None = None, journal: EncryptedStore | None = None) -> None:
         """Results in the `journal` outlast this process."""
         self.scratch, self.progress, self._journal = scratch, progress or (lambda *_: None), journal
         self._inputs: str | None = None
 
-    def shelf(self) -> Shelf:
+    def spill_store(self) -> SpillStore:
         """An empty one."""
-        return Spool(self.scratch / uuid.uuid4().hex, keyed.new_secret())
+        return EncryptedStore(self.scratch / uuid.uuid4().hex, keyed.new_secret())
 
     def resume(self, inputs: str | None) -> None:
         """Names all that the next stages' results depend on. With None, they are not kept."""
         self._inputs = inputs
 
-    def finished(self, stage: str) -> Shelf | None:
+    def finished(self, stage: str) -> SpillStore | None:
         """The stage's results from runs with the same inputs, if any are kept."""
         return (self._journal / stage).only(self._inputs) if self._journal and self._inputs else None
 
-    def _crew(self, stage: str, work: Work[Any, Any], threads: int) -> Crew:
+    def _executor(self, stage: str, work: Work[Any, Any], threads: int) -> Executor:
         return _Threads(work, self.scratch, threads)
 
     def map(
-        self, stage: str, work: Work[Item, Result], items: Iterable[Item], count: int, keep: Shelf | None = None
+        self, stage: str, work: Work[Item, Result], items: Iterable[Item], count: int, keep: SpillStore | None = None
     ) -> Iterator[Result]:
         """In order, with only a few items taken ahead. Results go in `keep` by number, and none there is made again."""
-        with closing(self._crew(stage, work, THREADS if count > 1 else 0)) as crew:
+        with closing(self._executor(stage, work, THREADS if count > 1 else 0)) as executor:
             under_way: dict[int, Any] = {}
 
             def collect() -> Any:
                 future = under_way.pop(number := next(iter(under_way)))
-                result = keep[number] if keep is not None and future is None else crew.result(future)
+                result = keep[number] if keep is not None and future is None else executor.result(future)
                 if keep is not None and future is not None:
                     keep[number] = result
                 self.progress(stage, number + 1, count)
@@ -110,8 +110,8 @@ class Runner:
 
             self.progress(stage, 0, count)
             for number, item in enumerate(items):
-                under_way[number] = None if keep is not None and number in keep else crew.start(item)
-                while len(under_way) >= crew.size:
+                under_way[number] = None if keep is not None and number in keep else executor.start(item)
+                while len(under_way) >= executor.size:
                     yield collect()
             while under_way:
                 yield collect()
@@ -124,16 +124,16 @@ class Runner:
         self, stage: str, work: Work[Item, Result], items: Iterable[Item], threads: int
     ) -> Iterator[Result]:
         """For jobs that wait on a store, where a slow one must not hold up the rest. The caller reports progress."""
-        with closing(self._crew(stage, work, threads)) as crew:
+        with closing(self._executor(stage, work, threads)) as executor:
             under_way: list[Any] = []
 
             def collect() -> Any:
-                under_way.remove(future := crew.first_ended(under_way))
-                return crew.result(future)
+                under_way.remove(future := executor.first_ended(under_way))
+                return executor.result(future)
 
             for item in items:
-                under_way.append(crew.start(item))
-                while len(under_way) >= crew.size:
+                under_way.append(executor.start(item))
+                while len(under_way) >= executor.size:
                     yield collect()
             while under_way:
                 yield collect()
@@ -147,16 +147,16 @@ class Runner:
         groups: int,
     ) -> list[Result]:
         """`spread` cuts each item into parts, and says each one's group. `work` then gets all the parts of a group."""
-        shelf, by_group = self.shelf(), defaultdict[int, list[str]](list)
+        spill_store, by_group = self.spill_store(), defaultdict[int, list[str]](list)
 
         def put_away(item: Item, scratch: Path) -> None:
             for group, part in spread(item, scratch):
-                shelf[name := uuid.uuid4().hex] = part
+                spill_store[name := uuid.uuid4().hex] = part
                 by_group[group].append(name)
 
         list(self.map(stage, put_away, items, len(items)))
-        results = [work([shelf[name] for name in names]) for names in by_group.values()]
-        shelf.clear()
+        results = [work([spill_store[name] for name in names]) for names in by_group.values()]
+        spill_store.clear()
         return results
 
 
@@ -166,5 +166,5 @@ class InMemory(Runner):
     def __init__(self) -> None:
         super().__init__(Path(tempfile.gettempdir()))
 
-    def shelf(self) -> Shelf:
+    def spill_store(self) -> SpillStore:
         return {}

@@ -31,7 +31,7 @@ class SuspectFile(Openable[Path], Protocol):
 
 
 @dataclass(frozen=True, repr=False)
-class _Files:
+class _SuspectFiles:
     name: str
     files: Sequence[SuspectFile]
     caseless: bool
@@ -62,7 +62,7 @@ def _chunks(names: Names, suspect: Suspect) -> Iterator[tuple[int, Floats]]:
     return next(table for table in suspect.tables if tuple(table.names) == names).chunks()
 
 
-def _joined(runner: Runner, parts: Sequence[tuple[_Files, Grid]]) -> Grid:
+def _joined(runner: Runner, parts: Sequence[tuple[_SuspectFiles, Grid]]) -> Grid:
     """The sample has the same share of every piece's rows."""
     names, counts = parts[0][1].names, [table.rows for _, table in parts]
     samples = [next(table.chunks())[1] for _, table in parts]
@@ -78,13 +78,13 @@ def _joined(runner: Runner, parts: Sequence[tuple[_Files, Grid]]) -> Grid:
 
 def _read(files: Sequence[SuspectFile], name: str, runner: Runner, caseless: bool) -> Suspect:
     runs = [
-        _Files(name, [files[at] for at in run], caseless)
+        _SuspectFiles(name, [files[at] for at in run], caseless)
         for run in runs_of([f.size for f in files], pieces.PIECE_BYTES)
     ]
     whole = max(sum(file.size for file in files), 1)
     shares = [sum(file.size for file in run.files) / whole for run in runs]
     glances = Pieces(runner, runs).each("Reading the suspect's parts", _glance, [(share,) for share in shares])
-    tables, notes = defaultdict[Names, list[tuple[_Files, Grid]]](list), defaultdict[str, float](float)
+    tables, notes = defaultdict[Names, list[tuple[_SuspectFiles, Grid]]](list), defaultdict[str, float](float)
     unread, faults = 0.0, []
     for glance, run, share in zip(glances, runs, shares, strict=True):
         if isinstance(glance, UnreadableError):

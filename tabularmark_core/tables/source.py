@@ -163,7 +163,7 @@ class Piece:
 
 
 @dataclass(frozen=True, repr=False)
-class _Files:
+class _PieceFiles:
     source: str
     header: Header
     files: Sequence[PartFile]
@@ -210,7 +210,9 @@ class Source:
         if self.header.format == "parquet" and len(files) > 1:  # only there can types differ
             self.header = replace(self.header, schema=self._common_types())
         self._runs = runs_of([part.size for part in files], pieces.PIECE_BYTES)
-        self.pieces = Pieces(runner, [_Files(name, self.header, [self.parts[at] for at in run]) for run in self._runs])
+        self.pieces = Pieces(
+            runner, [_PieceFiles(name, self.header, [self.parts[at] for at in run]) for run in self._runs]
+        )
 
     @classmethod
     def open(cls, path: Path, scratch: Path, options: ReadOptions | None = None) -> "Source":
@@ -230,7 +232,7 @@ class Source:
     def whole(self) -> Piece:
         """For a source that is on this machine."""
         assert not self.runner.is_remote
-        return _Files(self.name, self.header, self.parts).open(self.runner.scratch)
+        return _PieceFiles(self.name, self.header, self.parts).open(self.runner.scratch)
 
     @cached_property
     def partitions(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints, lookup
 from tabularmark_core.running.pieces import Pieces
-from tabularmark_core.running.spool import Series
+from tabularmark_core.running.spill import Series
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Found, Grid
 
@@ -37,7 +37,7 @@ class SpreadGrid(Grid):
     matches: list[Series[tuple[Ints, Floats]]] = field(default_factory=list)
 
     def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
-        self.matches.append(matches := Series[tuple[Ints, Floats]](self.holders.runner.shelf()))
+        self.matches.append(matches := Series[tuple[Ints, Floats]](self.holders.runner.spill_store()))
         results = self.holders.each(self.stage, partial(_search, self.chunks_of, find))
         for in_piece, first in zip(results, self.firsts, strict=True):
             for found, numbers, cells in in_piece:

@@ -2,7 +2,7 @@
 
     anchor   finds a few suspect rows that are surely ours
     align    learns from them which column is which, and how each was disturbed
-    match    looks every suspect row up on the aligned columns
+    match    looks every suspect row up on the mapped columns
     weigh    gives each key cell a weight
     score    adds up the weights of the marks that each buyer carries
     decide   accuses, or says what was missing

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from tabularmark_core.arrays import Hashes
+from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.marks import KeptRows
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.tracing.history import History
 
 
-class Dataset(Protocol):
+class TraceableDataset(Protocol):
     @property
     def name(self) -> str: ...
 

@@ -6,27 +6,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Ints
-from tabularmark_core.marking.colours import green_side, is_green_category
-from tabularmark_core.marking.row_marks import RowMarks
-from tabularmark_core.tracing.columns import AlignedColumn
+from tabularmark_core.codebook.colours import green_side, is_green_category
+from tabularmark_core.codebook.marks import RowMarks
+from tabularmark_core.linkage.mapping import MappedColumn
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.noise import Noise
+from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.finding import ColumnReport, RowMarkReport
-from tabularmark_core.tracing.match import Matching
-from tabularmark_core.tracing.noise import Noise
-from tabularmark_core.tracing.observe import Sightings
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.tracing.sightings import Sightings
 
 _NEARLY_CONSTANT = 0.98  # matched rows cannot vouch for such a column, so its name is taken on trust
 
 
-def _reading(aligned: AlignedColumn, spread: float) -> str:
-    if aligned.recoding is not None:
+def _reading(mapped: MappedColumn, spread: float) -> str:
+    if mapped.recoding is not None:
         return "recoded"
-    if not aligned.converted:
+    if not mapped.converted:
         return "as it is"
-    if aligned.scale == 1:
+    if mapped.scale == 1:
         return "shifted"
-    shifted = ", and shifted" if abs(aligned.shift) > spread / 20 else ""
-    return f"converted (times {1 / aligned.scale:.4g}{shifted})"
+    shifted = ", and shifted" if abs(mapped.shift) > spread / 20 else ""
+    return f"converted (times {1 / mapped.scale:.4g}{shifted})"
 
 
 def _disturbance(noise: Noise) -> tuple[float, str | None, float]:
@@ -36,28 +36,28 @@ def _disturbance(noise: Noise) -> tuple[float, str | None, float]:
     return round(changed, 3), None if noise.column.nominal or changed < 0.02 else spelled, round(noise.blank, 3)
 
 
-def _safe_names(matching: Matching) -> Sequence[str]:
+def _safe_names(linkage: Linkage) -> Sequence[str]:
     """A first row of text may have been taken for a header. Only words above numbers are surely names, not cells."""
-    reference, names = matching.reference, matching.suspect.names
-    above_numbers = [names[c.suspect] for c in matching.alignment.columns if not reference.columns[c.source].nominal]
+    reference, names = linkage.reference, linkage.suspect.names
+    above_numbers = [names[c.suspect] for c in linkage.mapping.columns if not reference.columns[c.source].nominal]
     if above_numbers and all(any(letter.isalpha() for letter in name) for name in above_numbers):
         return [name[:100] for name in names]
     return [name if name in reference.names else f"column_{position}" for position, name in enumerate(names, 1)]
 
 
-def describe_columns(matching: Matching, cells: Ints) -> list[ColumnReport]:
+def describe_columns(linkage: Linkage, cells: Ints) -> list[ColumnReport]:
     """`cells` are the key cells of the releases that the suspect draws on."""
-    reference, alignment, suspect_names = matching.reference, matching.alignment, _safe_names(matching)
-    found = {aligned.source: aligned for aligned in alignment.columns}
-    noises = {aligned.source: noise for aligned, noise in zip(alignment.used, alignment.noises, strict=True)}
+    reference, mapping, suspect_names = linkage.reference, linkage.mapping, _safe_names(linkage)
+    found = {mapped.source: mapped for mapped in mapping.columns}
+    noises = {mapped.source: noise for mapped, noise in zip(mapping.used, mapping.noises, strict=True)}
     is_marked = np.bincount(reference.kept.cell_columns[cells], minlength=len(reference.names)) > 0
     reports = []
     for index, (name, column) in enumerate(zip(reference.names, reference.columns, strict=True)):
         marked = bool(is_marked[index])
-        if aligned := found.get(index):
+        if mapped := found.get(index):
             seen = _disturbance(noises[index]) if index in noises else (None, None, None)
-            reading = _reading(aligned, column.spread)
-            reports.append(ColumnReport(name, suspect_names[aligned.suspect], marked, reading, *seen))
+            reading = _reading(mapped, column.spread)
+            reports.append(ColumnReport(name, suspect_names[mapped.suspect], marked, reading, *seen))
         elif column.collision < 1:
             is_there = name in suspect_names and column.collision > _NEARLY_CONSTANT
             reports.append(ColumnReport(name, name if is_there else None, marked))

@@ -5,29 +5,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Floats
-from tabularmark_core.marking.row_marks import RowMarks
-from tabularmark_core.tracing.match import Matching
-from tabularmark_core.tracing.observe import Sightings
+from tabularmark_core.codebook.marks import RowMarks
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.tracing.attribution import Attribution
 from tabularmark_core.tracing.presence import RowSightings
-from tabularmark_core.tracing.releases import DrawnOn
+from tabularmark_core.tracing.sightings import Sightings
 
 
 @dataclass(frozen=True, repr=False)
 class Evidence:
-    matching: Matching
+    linkage: Linkage
     sightings: Sightings
     row_sightings: RowSightings
-    drawn_on: DrawnOn
+    attribution: Attribution
     weights: Floats  # a row for each decoder, a column for each mark that is drawn on: those in cells, then the rows
 
     @property
     def row_marks(self) -> RowMarks:
-        return self.matching.reference.kept.row_marks[self.drawn_on.row_marks]
+        return self.linkage.reference.kept.row_marks[self.attribution.row_marks]
 
     @property
     def mark_ids(self) -> Blocks:
-        return np.vstack([self.matching.reference.kept.cell_ids[self.drawn_on.cells], self.row_marks.ids])
+        return np.vstack([self.linkage.reference.kept.cell_ids[self.attribution.cells], self.row_marks.ids])
 
     @property
     def biases(self) -> Floats:
-        return np.append(self.matching.reference.kept.biases[self.drawn_on.cells], self.row_marks.biases)
+        return np.append(self.linkage.reference.kept.biases[self.attribution.cells], self.row_marks.biases)

@@ -41,7 +41,7 @@ def rows_copied_sentence(copied: int, rows: int, dataset: str) -> str:
 
 
 @dataclass(frozen=True)
-class Finding:
+class FindingRecord:
     """A verdict with what it rests on.
 
     `Score("acme", -41.2)` among the accused means: had acme no part in this file, evidence this strong against
@@ -68,7 +68,7 @@ class Finding:
         return asdict(self)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "Finding":
+    def from_dict(cls, data: dict[str, Any]) -> "FindingRecord":
         scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
         row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
         columns = [ColumnReport(**entry) for entry in data["columns"]]

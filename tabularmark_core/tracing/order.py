@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import evenly, row_hashes
-from tabularmark_core.marking.pool import KeptRows
+from tabularmark_core.codebook.marks import KeptRows
+from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import promise
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tracing.anchor import promise
-from tabularmark_core.tracing.columns import PROBE_ROWS, same_names
-from tabularmark_core.tracing.dataset import Dataset
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.tracing.dataset import TraceableDataset
 
 # A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
 # names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
@@ -32,7 +32,9 @@ def _likeness(kept: KeptRows, table: Grid) -> float:
     return max(shared_rows, 0) + float(np.isin(some, rows[evenly(len(rows), 500)]).mean())
 
 
-def likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list[tuple[Dataset, Grid]]:
+def likeliest_first(
+    datasets: Sequence[TraceableDataset], tables: Sequence[Grid]
+) -> list[tuple[TraceableDataset, Grid]]:
     """A quick measure that only orders the work, dataset by dataset. No pair is left out for it."""
     pairs = [(dataset, table) for dataset in datasets for table in tables]
     if len(pairs) < 2:
@@ -42,10 +44,10 @@ def likeliest_first(datasets: Sequence[Dataset], tables: Sequence[Grid]) -> list
     return [pairs[index] for index in np.lexsort((np.array(likeness), np.arange(len(pairs)) // len(tables), best))]
 
 
-def references(datasets: Sequence[Dataset]) -> Iterator[Reference]:
+def references(datasets: Sequence[TraceableDataset]) -> Iterator[Reference]:
     """The first is usually the answer. After it, each is loaded while the one before is searched."""
 
-    def load(dataset: Dataset) -> Reference:
+    def load(dataset: TraceableDataset) -> Reference:
         reference = Reference(dataset.history())
         _ = reference.columns, reference.marked
         return reference
@@ -61,12 +63,12 @@ class Shortlist:
 
     def __init__(self, pairs: int) -> None:
         self._must_choose = pairs > _SEARCHED_THOROUGHLY
-        self._considered: list[tuple[tuple[float, float], Dataset, Grid]] = []
+        self._considered: list[tuple[tuple[float, float], TraceableDataset, Grid]] = []
 
-    def consider(self, dataset: Dataset, reference: Reference, table: Grid) -> None:
+    def consider(self, dataset: TraceableDataset, reference: Reference, table: Grid) -> None:
         """The glance is taken now, while the reference is in memory."""
         self._considered.append((promise(reference, table) if self._must_choose else (0, 0), dataset, table))
 
-    def best(self, without: Collection[Grid]) -> list[tuple[Dataset, Grid]]:
+    def best(self, without: Collection[Grid]) -> list[tuple[TraceableDataset, Grid]]:
         best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
         return [(dataset, table) for _, dataset, table in best_first if table not in without][:_SEARCHED_THOROUGHLY]

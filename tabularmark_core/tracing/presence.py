@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, evenly
-from tabularmark_core.tracing.match import Matching
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.reference import Reference
 
 THERE, GONE = 0, 1  # what a leaker made of a row, before any sampling
 
@@ -53,7 +53,7 @@ def _groupings(reference: Reference, rows: Ints) -> list[Ints]:
     return [
         *by_value,
         ranges(rows.astype(np.float64)),
-        history.first[rows] * len(history.outlines) + history.last[rows],
+        history.first[rows] * len(history.metadata) + history.last[rows],
     ]
 
 
@@ -80,11 +80,11 @@ def _presence(groupings: list[Ints], found: Bools) -> Floats:
     return presence
 
 
-def sight_rows(matching: Matching) -> RowSightings:
-    reference, marks = matching.reference, matching.reference.kept.row_marks
+def sight_rows(linkage: Linkage) -> RowSightings:
+    reference, marks = linkage.reference, linkage.reference.kept.row_marks
     if not len(marks):
         return RowSightings(np.empty(0, bool), np.empty(0))
-    is_found = np.bincount(matching.pairs.rows, matching.confidence, len(reference)) > 0.5
+    is_found = np.bincount(linkage.pairs.rows, linkage.confidence, len(reference)) > 0.5
     controls = np.delete(np.arange(len(reference)), marks.rows)
     controls = controls[evenly(len(controls), _MOST_CONTROLS)]
     presence = _presence(_groupings(reference, np.append(controls, marks.rows)), is_found[controls])[len(controls) :]

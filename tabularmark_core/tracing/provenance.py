@@ -1,164 +1,71 @@
-"""Looks a new source up among the releases so far.
+"""Whether a suspect holds our rows, and not just rows of the same kind, or rows about the same things."""
 
-The guarantee needs a suspect that owes nothing to an innocent buyer's seed. If one buyer's copy became a source, every
-copy of that would carry their marks, and whoever leaked it would get them named.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Hashes
-from tabularmark_core.marking.letter_case import without_case
-from tabularmark_core.marking.survey import Survey
-from tabularmark_core.tables.cells.caseless import Caseless
-from tabularmark_core.tables.cells.encoder import encoded_batches
-from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.cells.values import Reading
-from tabularmark_core.tables.source import Piece, Source
-from tabularmark_core.tables.spread import SpreadGrid
-from tabularmark_core.tracing.align import align
-from tabularmark_core.tracing.anchor import anchor, promise
-from tabularmark_core.tracing.anchor.joins import JoinKey, join_keys, rows_joined
-from tabularmark_core.tracing.chance import FOOTHOLD
-from tabularmark_core.tracing.columns import Alignment
-from tabularmark_core.tracing.dataset import Dataset
-from tabularmark_core.tracing.decide import rows_copied
-from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.kinship import is_ours
-from tabularmark_core.tracing.match import match
-from tabularmark_core.tracing.observe import cells_as_marked
-from tabularmark_core.tracing.reference import Reference
-from tabularmark_core.tracing.score import score_buyers
-from tabularmark_core.tracing.trace import aligned, views
-from tabularmark_core.tracing.weigh import weigh
+from tabularmark_core.arrays import Floats
+from tabularmark_core.linkage.calibration import FOOTHOLD
+from tabularmark_core.linkage.mapping import same_names
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.support import Support, own_information
 
-LOOKING_UP = "Looking the source up"
-# Both are log10 p, corrected for the number of buyers. A later slice of the source can hold twice the evidence that its
-# marks give here, so they are far above the threshold for accusing. Higher still, and chance would stop releases.
-_FROM_A_COPY, _SUSPICIOUS = -4.0, -2.0
+# A slice can lie where rows are more alike than usual, so its matches must be this many times a stranger's.
+# Lower, and a stranger's table of our kind passes for ours; higher, and noised rows of a crowded table do not.
+_CLEARLY_MORE = 1.5
+# Nats that rows must share beyond what singles one out. Ids, dates and places are in many people's tables, so it
+# takes more, and in undisturbed columns, when no marked column is there to be read.
+_MARGIN, _MARGIN_WITHOUT_MARKS = 1.0, 6.0
+_READABLE = 3.0  # noise, in sizes of a mark. With more, another source's readings of the same things pass for ours
+_STRANGER_ROWS = 6000
+_FEWEST_IN_A_LIST = 20  # matches
 
 
-@dataclass(frozen=True, repr=False)
-class Overlap:
-    """A source's rows that a dataset has too."""
+def _as_strangers(linkage: Linkage) -> Iterator[Linkage]:
+    """The matching, set against each way in which the suspect could be someone else's.
 
-    dataset: str
-    rows: int  # about how many; 0 if they may only resemble its rows
-    buyers: list[str]  # whose marks they carry
-    marks: Hashes  # all that may bear on them, by the first words of their ids
-    suspicious: Hashes  # those that they show, if these fit one buyer too well for comfort
-
-    def joined(self, other: "Overlap | None") -> "Overlap":
-        """With what another way of lining up the columns has shown."""
-        if other is None:
-            return self
-        buyers, rows = sorted({*self.buyers, *other.buyers}), max(self.rows, other.rows)
-        marks, suspicious = np.union1d(self.marks, other.marks), np.union1d(self.suspicious, other.suspicious)
-        return Overlap(self.dataset, rows, buyers, marks, suspicious)
-
-
-def _chunks(readings: Sequence[Reading], caseless: bool, piece: Piece) -> Iterator[tuple[int, Floats]]:
-    first = 0
-    for _, _, cells in encoded_batches(Caseless(piece) if caseless else piece, readings):
-        yield first, cells
-        first += len(cells)
-
-
-def as_suspect(source: Source, survey: Survey, caseless: bool = False) -> Grid:
-    readings, sample = [kind.reading for kind in survey.types], survey.sample
-    if caseless:
-        places = survey.positions[np.unique(survey.position_rows, return_index=True)[1]]
-        sample = without_case(source.take(places, survey.part_rows), readings)
-    other = None if caseless else cache(partial(as_suspect, source, survey, caseless=True))
-    if len(survey.positions) == survey.rows:
-        return Grid(survey.names, survey.rows, Grid.of(survey.names, sample[survey.position_rows]).pieces, other)
-    return SpreadGrid(
-        survey.names,
-        survey.rows,
-        (),
-        other,
-        stage=LOOKING_UP,
-        holders=source.pieces,
-        chunks_of=partial(_chunks, readings, caseless),
-        firsts=[span.start for span in source.spans(survey.part_rows)],
-        sample=sample,
-    )
-
-
-def _shown(evidence: Evidence) -> tuple[np.typing.NDArray[np.uint64], Floats]:
-    """The ids and biases of the marked values and decoys that are there. Other rows around them do not dilute these."""
-    kept, cells = evidence.matching.reference.kept, cells_as_marked(evidence.matching)
-    decoys = kept.row_marks[kept.row_marks.is_planted & evidence.row_sightings.found]
-    ids, biases = np.vstack([kept.cell_ids[cells], decoys.ids]), np.append(kept.biases[cells], decoys.biases)
-    first = np.unique(ids[:, 0], return_index=True)[1]
-    return ids[first], biases[first]
-
-
-def _overlap(dataset: Dataset, reference: Reference, found: tuple[Reference, Grid, Alignment], own: str) -> Overlap:
-    evidence = weigh(match(*found))
-    kept, (ids, biases), buyers = evidence.matching.reference.kept, _shown(evidence), dataset.buyer_count
-    by_shown = score_buyers(-np.log(biases)[None], ids, biases, dataset, reference.kept, buyers)
-    by_all = score_buyers(
-        evidence.weights, evidence.mark_ids, evidence.biases, dataset, reference.kept, buyers * len(evidence.weights)
-    )
-    named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
-    is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
-    is_shared = bool(named) or (dataset.name != own and is_ours(evidence.matching, searches=1))
-    # Which rows are missing cannot be pinned to a part of the source, so all row marks bear on it.
-    marks = np.union1d(kept.cell_ids[evidence.sightings.cells, 0], kept.row_marks.ids[:, 0])
-    return Overlap(dataset.name, rows_copied(evidence) * is_shared, named, marks, ids[: len(ids) * is_suspicious, 0])
-
-
-def _in_the_sample(reference: Reference, source: Grid) -> tuple[Reference, Grid, Alignment] | None:
-    """As any suspect is searched. The thorough search takes seconds, so a glance must show cause for it."""
-    for view in views(reference, source):
-        if found := aligned(*view, thorough=False) or (
-            promise(*view)[0] > FOOTHOLD / 2 and aligned(*view, thorough=True)
-        ):
-            return found
-    return None
-
-
-def _is_exact(alignment: Alignment) -> bool:
-    """Then matching under it has found every verbatim row, and a join would find no more."""
-    return alignment.is_verbatim and not any(column.freedom for column in alignment.used)
-
-
-def _among(reference: Reference, source: Grid, probes: Sequence[Grid]) -> tuple[Reference, Grid, Alignment] | None:
-    """From the rows that each key has found. Keys of more columns find fewer by chance, so those go first."""
-    for probe in sorted(probes, key=lambda probe: probe.rows):
-        if alignment := align(reference, probe, anchor(reference, probe, thorough=False), settle=False):
-            return reference, source, alignment
-    return None
-
-
-def find_overlaps(
-    source: Grid, datasets: Sequence[Dataset], own: str, progress: Callable[[str], None] = lambda _: None
-) -> list[Overlap]:
-    """`own` is the dataset that the source is to be a release of.
-
-    A sample shows a dataset that makes up much of the source. A part can be too small for that, or hidden among rows
-    that only resemble ours, and still be leaked by itself. So unless the sample shows verbatim rows, one pass joins
-    every row to the kept ones.
+    Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says.
     """
-    found: dict[str, Overlap] = {}
-    to_join: list[tuple[Dataset, Grid, list[JoinKey]]] = []
-    for dataset in datasets:
-        progress(LOOKING_UP)
-        if linked := _in_the_sample(reference := Reference(dataset.history()), source):
-            found[dataset.name] = _overlap(dataset, reference, linked, own)
-        if not linked or not (_is_exact(linked[2]) or found[dataset.name].buyers):
-            *_, (last, table) = views(reference, source)
-            to_join.append((dataset, table, join_keys(last, table)))
-    for table in dict.fromkeys(table for _, table, _ in to_join):
-        wanted = [(dataset, keys) for dataset, its_table, keys in to_join if its_table is table]
-        joined = rows_joined(table, [key for _, keys in wanted for key in keys])
-        for dataset, keys in wanted:
-            if probes := list(filter(None, [next(joined) for _ in keys])):
-                *_, (last, _) = views(reference := Reference(dataset.history()), source)
-                if linked := _among(last, table, probes):
-                    found[dataset.name] = _overlap(dataset, reference, linked, own).joined(found.get(dataset.name))
-    return list(found.values())
+    reference, used = linkage.reference, linkage.mapping.used
+    rows = np.sort(reference.pick(_STRANGER_ROWS))
+    plain: list[Floats] = [reference.original[rows, column.source] for column in used]
+    named = {column.suspect: column.source for column in same_names(reference.names, linkage.suspect.names)}
+    by_name = [
+        column.convert(reference.original[rows, named[column.suspect]]) if column.suspect in named else cells
+        for column, cells in zip(used, plain, strict=True)
+    ]
+    yield linkage
+    yield replace(linkage, calibration=linkage.jumbled)
+    for columns in (plain, by_name):
+        yield replace(linkage, calibration=linkage.calibration.replaced_by(reference, linkage.index, rows, columns))
+
+
+def _is_our_list(linkage: Linkage) -> bool:
+    """One column of names will do if it has decoys, which nobody else has, or nothing but our rows."""
+    marks = linkage.reference.kept.row_marks
+    if np.isin(linkage.pairs.rows[linkage.confidence > 0.9], marks.rows[marks.is_planted]).sum() > 1:
+        return True
+    is_text = all(noise.column.nominal for noise in linkage.mapping.noises)
+    return is_text and len(linkage.contenders) >= max(linkage.expected(-2), _FEWEST_IN_A_LIST)
+
+
+def is_ours(linkage: Linkage, searches: int) -> bool:
+    """`searches` is how many datasets and tables could be tried. With more, one of them is luckier."""
+    reference, mapping, support = linkage.reference, linkage.mapping, Support.of(linkage)
+
+    def beats(null: Linkage) -> bool:
+        return null.nats_over_chance(support.information, _CLEARLY_MORE) > FOOTHOLD + math.log(searches)
+
+    if len(reference.kept.row_marks) and _is_our_list(linkage) and beats(linkage):
+        return True
+    if not all(map(beats, _as_strangers(linkage))):
+        return False
+    nats = own_information(reference, mapping, support.rows, support.theirs)
+    spare = float(nats.sum()) - _MARGIN
+    if not mapping.shows_marks(reference, _READABLE):
+        spare = float(nats @ [noise.changed < 0.5 for noise in mapping.noises]) - _MARGIN_WITHOUT_MARKS
+    spare -= math.log(reference.source_rows)
+    # Conversions were fitted to these very rows, so what they share must also pay for those.
+    return bool(spare > 0 and spare * support.total > sum(column.freedom for column in mapping.used))

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from tabularmark_core.arrays import Bools
+from tabularmark_core.constraints.domain import Domain
+from tabularmark_core.constraints.learning import RuleSample, learn_rules
+from tabularmark_core.constraints.rules import AtMost, Band
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.profile import Profile
-from tabularmark_core.marking.rules.learning import Specimen, learn_rules
-from tabularmark_core.marking.rules.orders import AtMost, Band
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.linkage.reference import Reference
 
 _ROWS = 10_000
 
@@ -20,8 +20,8 @@ _ROWS = 10_000
 def _tied_columns(reference: Reference) -> set[str]:
     """For a release that was made without rules. Its kept rows show all of them but the order down the rows."""
     sample = reference.original[reference.pick(_ROWS)]
-    profiles, share = [Profile.of(column) for column in sample.T], len(sample) / reference.source_rows
-    rules = learn_rules(Specimen(reference.names, sample, profiles, (), sample[:0], share))
+    domains, share = [Domain.of(column) for column in sample.T], len(sample) / reference.source_rows
+    rules = learn_rules(RuleSample(reference.names, sample, domains, (), sample[:0], share))
     labels = {rule.label for rule in rules if isinstance(rule, Band)}
     return labels.union(*(rule.columns for rule in rules if not isinstance(rule, AtMost | Band)))
 
@@ -30,7 +30,7 @@ def repairable(reference: Reference) -> Bools:
     """For each column, in any release."""
     if not reference.has_keys.any():
         return reference.has_keys
-    known = [outline.repairable for outline in reference.history.outlines]
+    known = [metadata.repairable for metadata in reference.history.metadata]
     names = {name for own in known for name in own or ()} | (_tied_columns(reference) if None in known else set())
     return np.array([name in names for name in reference.names])
 

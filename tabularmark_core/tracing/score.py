@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Floats, Ints
+from tabularmark_core.codebook.codeword import carried
+from tabularmark_core.codebook.marks import KeptRows
 from tabularmark_core.granting.reach import marks_within
-from tabularmark_core.marking.pool import KeptRows
-from tabularmark_core.marking.seeds import carried
-from tabularmark_core.tracing.dataset import Dataset
+from tabularmark_core.tracing.dataset import TraceableDataset
 from tabularmark_core.tracing.finding import Score
 
 _TILTS = np.geomspace(0.02, 50, 48)
@@ -71,7 +71,7 @@ def score(weights: Floats, cell_ids: Blocks, biases: Floats, seeds: Sequence[byt
 
 
 def score_buyers(
-    weights: Floats, ids: Blocks, biases: Floats, dataset: Dataset, kept: KeptRows, tests: int
+    weights: Floats, ids: Blocks, biases: Floats, dataset: TraceableDataset, kept: KeptRows, tests: int
 ) -> list[Score]:
     """Each by their worst decoder, corrected for all `tests`, strongest first.
 

@@ -49,7 +49,7 @@ def scheduler(forks):
 def upload(s3_server, bucket, monkeypatch):
     """Puts a table on S3 as four parts, which are then worked on apart."""
     monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
-    monkeypatch.setattr("tabularmark_core.marking.stretches.STRETCH_CELLS", 8000)
+    monkeypatch.setattr("tabularmark_core.embedding.partitions.STRETCH_CELLS", 8000)
     monkeypatch.setattr("tabularmark.investigating.suspects.LARGE_BYTES", 1)
     of = Validator.of
     monkeypatch.setattr(Validator, "of", lambda *given: replace(of(*given), chunk_bytes=500_000))
@@ -118,7 +118,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     published = cli("publish", "orders", "--json")
     assert not spared and len(local) == 3 * 4
     assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
-    pool = workspace.vault.pools.read(published.json["release"]).whole()
+    pool = workspace.vault.codebooks.read(published.json["release"]).whole()
     assert set(pool.kinds) == {0, 1} and set(pool.row_marks.is_planted) == {False, True} and not pool.leads.all()
 
     assert all(f"{stage}..." in published.err for stage in ("Surveying", "Finding key rows", "Writing copies"))
@@ -128,7 +128,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
-    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1000, 1000))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1000, 1000))
     assert "that northern got" in cli("publish", "orders", published.json["copies"][1]["uri"], code=1).err
     assert "looking_the_source_up" in dict(sent)
 

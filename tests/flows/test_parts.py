@@ -9,8 +9,8 @@ import pytest
 from tabularmark import Workspace
 from tabularmark.publishing.jobs import Job
 from tabularmark.validation.validator import Validator
-from tabularmark_core.marking import survey
-from tabularmark_core.marking.finder import Finder
+from tabularmark_core.embedding.sampling import KeySampler
+from tabularmark_core.profiling import profile
 from tests.support.tables import accused, as_text, sales
 
 
@@ -84,7 +84,7 @@ def test_an_interrupted_release_does_only_the_jobs_that_it_had_not_finished(shop
 
         return counted
 
-    for owner, name in [(survey, "summarise"), (Validator, "_by_row"), (Finder, "__call__"), (Job, "run")]:
+    for owner, name in [(profile, "summarise"), (Validator, "_by_row"), (KeySampler, "__call__"), (Job, "run")]:
         monkeypatch.setattr(owner, name, interrupted_at_the_fourth(name, getattr(owner, name)))
     workspace = Workspace.open(".")
     for _ in range(4):

@@ -8,22 +8,21 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.publishing.rehearsal import Rehearsal
+from tabularmark.publishing.rehearsal import DryRun
 from tabularmark.validation.validator import Held
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import MemoryDataset, Trial
-from tabularmark_core.marking.choose import Chooser
-from tabularmark_core.marking.chosen import Chosen
-from tabularmark_core.marking.decoys.choosing import Candidates
-from tabularmark_core.marking.plan import Limit, Plan
-from tabularmark_core.marking.rules.wording import parse_rule
-from tabularmark_core.marking.seeds import chosen_edits
-from tabularmark_core.marking.survey import survey
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.codeword import chosen_edits
+from tabularmark_core.codebook.writer import CodebookWriter
+from tabularmark_core.constraints.plan import Limit, Plan
+from tabularmark_core.constraints.wording import parse_rule
+from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
+from tabularmark_core.embedding.selection import Chosen, Selector
+from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.running.pieces import Pieces
 from tabularmark_core.running.runner import InMemory, Runner
-from tabularmark_core.stored.reading import StoredPool
-from tabularmark_core.stored.writing import Addition
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.source import Source
@@ -80,13 +79,13 @@ def learnt(frame, **options):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
         source, plan = Source.open(path, Path(scratch)), plan_of({}, **options)
-        return Rehearsal(source, plan, KEY, survey(source, KEY, plan)).with_learnt_rules()
+        return DryRun(source, plan, KEY, profile_source(source, KEY, plan)).with_learnt_rules()
 
 
-def survey_of(frame, plan, key=KEY):
+def profile_of(frame, plan, key=KEY):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
-        return survey(Source.open(path, Path(scratch)), key, plan)
+        return profile_source(Source.open(path, Path(scratch)), key, plan)
 
 
 @cache
@@ -98,19 +97,19 @@ def pool_of(frame, marks=MARKS, previous=None, **options):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
         plan, source = plan_of(marks, **options), Source.open(path, Path(scratch))
-        return chosen_pool(survey(source, KEY, plan), plan, source, previous)
+        return chosen_pool(profile_source(source, KEY, plan), plan, source, previous)
 
 
-def chosen_pool(surveyed, plan, source, previous=None, decoys=None, suite=None):
-    (chosen,) = Chooser(surveyed, plan, KEY, source, suite, previous and StoredPool.around(previous)).in_source(decoys)
+def chosen_pool(profile, plan, source, previous=None, decoys=None, suite=None):
+    (chosen,) = Selector(profile, plan, KEY, source, suite, previous and Codebook.around(previous)).in_source(decoys)
     return chosen.pool
 
 
 def stored(pool, previous=None):
-    """The pool as it is read back, and the segments that it adds."""
-    (addition := Addition(InMemory(), previous)).add(Chosen(pool, pool.outline.source_rows))
-    read = addition.finish()
-    return read, {name: read.read(name) for name in addition.segments}
+    """The codebook as it is read back, and the segments that it adds."""
+    (writer := CodebookWriter(InMemory(), previous)).add(Chosen(pool, pool.metadata.source_rows))
+    read = writer.finish()
+    return read, {name: read.read(name) for name in writer.segments}
 
 
 def marks_of(pool):
@@ -119,22 +118,22 @@ def marks_of(pool):
 
 def trial_of(frame, marks=MARKS, buyers=20, **options):
     plan = plan_of(marks, **options)
-    return Trial(survey_of(frame, plan), plan, KEY, buyers)
+    return Trial(profile_of(frame, plan), plan, KEY, buyers)
 
 
 class Released:
-    """A file with its pool chosen, from which copies are made and against which suspects are traced."""
+    """A file with its codebook chosen, from which copies are made and against which suspects are traced."""
 
     def __init__(self, path, marks=MARKS, options=None, previous=None, decoys=None, **plan):
         self.scratch = Path(tempfile.mkdtemp(dir=path.parent))
         self.plan, previous = plan_of(marks, plant=decoys is not None, **plan), previous and previous.pool
         self.source = Source.open(path, self.scratch, options)
-        self.survey = survey(self.source, KEY, self.plan)
+        self.profile = profile_source(self.source, KEY, self.plan)
         if decoys is not None:
             supplied = pa.table({name: pa.array(cells, pa.string()) for name, cells in decoys.astype("string").items()})
-            self.candidates = Candidates(supplied, self.source, self.survey, KEY)
-            decoys = self.candidates.placed(previous and StoredPool.around(previous))
-        self.pool = chosen_pool(self.survey, self.plan, self.source, previous, decoys)
+            self.candidates = ScreenedDecoys(supplied, self.source, self.profile, KEY)
+            decoys = self.candidates.placed(previous and Codebook.around(previous))
+        self.pool = chosen_pool(self.profile, self.plan, self.source, previous, decoys)
         self.template = self.source.parts[0].template(self.pool.edits())
 
     def copy(self, buyer="buyer-3"):
@@ -143,7 +142,7 @@ class Released:
     def converted(self, target, buyer="buyer-3"):
         """A copy in another format, once it has passed its check."""
         part, edits = self.source.parts[0], self.pool.edits()
-        conversion = Conversion.of(self.source, self.survey.types)
+        conversion = Conversion.of(self.source, self.profile.types)
         template = conversion.apply(part, target, self.scratch).template(edits := conversion.edits(edits, part.names))
         check_template(part, target, template, edits, self.scratch)
         return b"".join(template.render(chosen_edits(SEEDS[buyer], self.pool)))

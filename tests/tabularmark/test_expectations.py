@@ -172,7 +172,7 @@ def theirs(frame, entry):
 def ours(release, entry, suite):
     suite.write_text(json.dumps({"expectations": [entry]}))
     rules, cells = load_suite(suite)[-1:], pa.concat_tables(release.source.whole().batches())
-    validator = replace(Validator.of(release.source, release.survey.types, ROWS), chunk_bytes=700)
+    validator = replace(Validator.of(release.source, release.profile.types, ROWS), chunk_bytes=700)
     outcomes = validator.check(rules, in_pieces(release.scratch, *(cells.slice(at, 30) for at in range(0, ROWS, 30))))
     (outcome,) = [*outcomes, *check_names(rules, release.source.names)]
     return outcome.passed

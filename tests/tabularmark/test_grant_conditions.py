@@ -12,7 +12,7 @@ import tabularmark
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.survey import survey
+from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.source import Source
 from tests.support.tables import KEY, accused, plan_of, sales
@@ -32,7 +32,7 @@ def granted(folder, cells, condition, save="csv", **read):
     frame = pd.DataFrame({"id": range(len(cells)), "key": cells})
     getattr(frame, f"to_{save}")(folder / "t", index=False)
     source, grant = Source.open(folder / "t", folder, ReadOptions(header=True, **read)), Grant.parse([condition], [])
-    row_filter = RowFilters(source, survey(source, KEY, plan_of({})).types, [grant]).of(grant)
+    row_filter = RowFilters(source, profile_source(source, KEY, plan_of({})).types, [grant]).of(grant)
     admitted = np.concatenate([row_filter.admits(batch, "t") for batch in source.whole().batches()])
     return list(frame["key"][admitted])
 

@@ -7,7 +7,6 @@ import pytest
 import tabularmark
 from tabularmark.folder import WorkspaceFolder
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking import survey
 from tests.support.tables import accused, contacts, sales
 
 TABLE = sales(6000)
@@ -49,7 +48,7 @@ SOURCES = {
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_source_that_names_a_buyer_is_refused_before_anything_is_committed(workspace, copy, kind, monkeypatch):
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", (500, 500))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (500, 500))
     workspace.add_dataset("resold", table := SOURCES[kind](copy), {"area_m2": 1})
     with pytest.raises(TabularMarkError, match=FROM_ACME):
         workspace.publish("resold", table)

@@ -17,7 +17,7 @@ from tabularmark.investigating.watching import notice_drops
 from tabularmark.settings import S3Settings
 from tabularmark.storage import locate
 from tabularmark.storage.listing import list_suspect
-from tabularmark.vault.buyers import Delivery
+from tabularmark.vault.buyers import Destination
 from tests.support.front import s3_error
 from tests.support.tables import sales
 
@@ -218,7 +218,7 @@ def test_a_buyer_s_bucket_takes_neither_our_kms_key_nor_our_role(stall, front, b
 
 def test_our_endpoint_serves_only_the_buckets_that_it_has(stall, front, bucket, monkeypatch):
     def settings_for(to, **s3):
-        return WorkspaceFolder.open().destination(Delivery(to=to, s3=S3Settings(**s3))).settings
+        return WorkspaceFolder.open().destination(Destination(to=to, s3=S3Settings(**s3))).settings
 
     monkeypatch.setenv("TABULARMARK_S3_KMS_KEY", "ours")
     monkeypatch.setenv("TABULARMARK_DELIVERIES", "s3://our-own/out")

@@ -12,8 +12,8 @@ from tabularmark.validation.engine import evaluate
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark.validation.validator import Validator
+from tabularmark_core.codebook.codeword import chosen_edits
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.seeds import chosen_edits
 from tabularmark_core.tables.copies.editing import apply_edits
 from tests.support.tables import SEEDS, Released, chosen_pool, in_pieces, sales
 
@@ -28,7 +28,7 @@ def release(tmp_path_factory):
 
 
 def validator(release, **options):
-    return replace(Validator.of(release.source, release.survey.types, 2000), **options)
+    return replace(Validator.of(release.source, release.profile.types, 2000), **options)
 
 
 def rule(name, **kwargs):
@@ -131,7 +131,7 @@ def test_marks_that_would_break_the_suite_never_enter_the_pool(release):
             if not outcome.passed
         ]
 
-    guarded = chosen_pool(release.survey, release.plan, release.source, suite=guard.suite)
+    guarded = chosen_pool(release.profile, release.plan, release.source, suite=guard.suite)
     assert (len(failures(release.pool)), len(failures(guarded))) == (2, 0)
     assert (np.rint(guarded.marked[guarded.cell_columns == guarded.names.index("area_m2")] * 10) % 2 == 1).mean() > 0.99
 

@@ -9,10 +9,10 @@ import pyarrow as pa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tabularmark_core import keyed
-from tabularmark_core.marking.capacity import biases
-from tabularmark_core.marking.colours import green_side
-from tabularmark_core.marking.identity import cell_ids
-from tabularmark_core.marking.seeds import carried
+from tabularmark_core.codebook.codeword import carried
+from tabularmark_core.codebook.colours import green_side
+from tabularmark_core.codebook.tardos import biases
+from tabularmark_core.profiling.sample import cell_ids
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading
 

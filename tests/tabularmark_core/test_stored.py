@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from tabularmark_core.codebook import segments as container
+from tabularmark_core.codebook import writer as writing
+from tabularmark_core.codebook.codebook import Codebook, Record
+from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.segments import Kind, pack_rows, unpack_rows
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.stored import container, writing
-from tabularmark_core.stored.reading import StoredPool
-from tabularmark_core.stored.record import Record
-from tabularmark_core.stored.segments import Kind, pack_rows, unpack_rows
-from tabularmark_core.tracing.history import History
 from tests.support.tables import MARKS, large_trial, pool_of, sales, stored
 
 
@@ -21,19 +21,19 @@ def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monke
     frame, marks = sales(6000), {**MARKS, "kind": "category"}
     updated = frame.assign(price=frame["price"].mask(frame.index % 50 == 0, 500_000))
     frames = [frame[:5000], frame[:5050], frame[2500:].sample(frac=1, random_state=0), updated, updated.assign(floor=1)]
-    vault, records, pools, added, previous = {}, [], [], [], None
+    vault, records, codebooks, added, previous = {}, [], [], [], None
     for rows in frames:
-        pools.append(pool_of(rows, marks, previous and previous.whole(), row_id="sale_id"))
-        written, segments = stored(pools[-1], previous)
+        codebooks.append(pool_of(rows, marks, previous and previous.whole(), row_id="sale_id"))
+        written, segments = stored(codebooks[-1], previous)
         vault |= segments
         records.append(Record.from_bytes(written.record.to_bytes()))
-        previous = StoredPool(records[-1], vault.__getitem__)
+        previous = Codebook(records[-1], vault.__getitem__)
         added.append(sum(map(len, segments.values())))
         assert max(records[-1].row_segments.values()) <= 300
 
     history = History(records, vault)
-    for release, (record, pool) in enumerate(zip(records, pools, strict=True)):
-        read = StoredPool(record, vault.__getitem__).whole()
+    for release, (record, pool) in enumerate(zip(records, codebooks, strict=True)):
+        read = Codebook(record, vault.__getitem__).whole()
         assert edits_of(read) == edits_of(pool) and set(read.versions()) == set(pool.versions())
         assert set(history.kept.identities[history.rows_of(release), 0]) == set(pool.identities[:, 0])
     assert added[1] < added[0] / 20

@@ -1,11 +1,15 @@
 """Text without its letter case, for tables that are known by nothing but their text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tabularmark_core.arrays import Floats
 from tabularmark_core.tables.base import Notes, Table
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import Reading
 
 
 def folded(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
@@ -26,3 +30,10 @@ class Caseless:
         for batch in self._table.batches():
             yield pa.table(list(map(folded, batch.columns)), names=batch.column_names)
         self.notes = self._table.notes
+
+
+def without_case(texts: pa.Table, readings: Sequence[Reading]) -> Floats:
+    if not texts.num_rows:
+        return np.empty((0, len(readings)))
+    cells = zip(texts.columns, readings, strict=True)
+    return np.column_stack([encode_column(folded(column), reading) for column, reading in cells])

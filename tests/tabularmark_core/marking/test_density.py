@@ -1,4 +1,4 @@
-"""The pool is a density: every slice has its share of key cells, and growth moves none."""
+"""The codebook is a density: every slice has its share of key cells, and growth moves none."""
 
 from functools import cache
 
@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tabularmark_core.embedding.drift import density_warning
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking import survey
-from tabularmark_core.marking.drift import density_warning
 from tests.support.tables import marks_of, pool_of, sales, stored
 
-FEW = {"colluders": 1}  # so that the density, and not the floor, sets the pool's size
+FEW = {"colluders": 1}  # so that the density, and not the floor, sets the codebook's size
 
 
 @cache
@@ -23,8 +22,8 @@ def table():
 
 @pytest.fixture(autouse=True)
 def small_sample(monkeypatch):
-    """As for a table of millions, the survey holds only some of the rows."""
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", (4000, 4000))
+    """As for a table of millions, the profile holds only some of the rows."""
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (4000, 4000))
 
 
 def test_every_slice_holds_its_share_of_key_cells():
@@ -82,7 +81,7 @@ def test_earlier_marks_give_way_to_a_tighter_limit_and_to_a_column_that_is_no_lo
 
 def test_a_row_id_that_clashes_outside_the_sample_is_refused(monkeypatch):
     frame, pool = table().copy(), pool_of(table(), row_id="sale_id", **FEW)
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", (50, 50))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (50, 50))
     frame.loc[pool.places[0], "sale_id"] = frame["sale_id"][pool.places[1]]
     with pytest.raises(TabularMarkError, match="cannot be the row id"):
         pool_of(frame, row_id="sale_id", **FEW)

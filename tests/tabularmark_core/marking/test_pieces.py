@@ -1,4 +1,4 @@
-"""A pool that is chosen piece by piece and stretch by stretch is as sound as one that is chosen at once."""
+"""A codebook that is chosen piece by piece and partition by partition is as sound as one that is chosen at once."""
 
 import io
 
@@ -8,30 +8,30 @@ import pyarrow as pa
 import pytest
 
 from tabularmark_core import keyed
+from tabularmark_core.codebook.writer import CodebookWriter
+from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
+from tabularmark_core.embedding.encoder import Allotment, Encoder
+from tabularmark_core.embedding.marker import Marker
+from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.allotting import Allotment, Allotter
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.marking.choose import Chooser
-from tabularmark_core.marking.decoys.choosing import Candidates
-from tabularmark_core.marking.marker import Marker
-from tabularmark_core.marking.survey import survey
+from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.stored.writing import Addition
 from tabularmark_core.tables.base import WITHHELD, ReadOptions
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import Source
-from tests.support.tables import KEY, MARKS, ORDER_RULES, SEEDS, contacts, marks_of, orders, plan_of, sales, survey_of
+from tests.support.tables import KEY, MARKS, ORDER_RULES, SEEDS, contacts, marks_of, orders, plan_of, profile_of, sales
 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
-    monkeypatch.setattr("tabularmark_core.marking.stretches.STRETCH_CELLS", 2000)
-    monkeypatch.setattr("tabularmark_core.marking.stretches._COMPARED_AT_ONCE", 500)
-    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1500, 1500))
-    monkeypatch.setattr("tabularmark_core.stored.writing.SEGMENT_CELLS", 3000)
-    monkeypatch.setattr("tabularmark_core.stored.writing._PLACES_IN_A_SEGMENT", 170)
+    monkeypatch.setattr("tabularmark_core.embedding.partitions.STRETCH_CELLS", 2000)
+    monkeypatch.setattr("tabularmark_core.embedding.partitions._COMPARED_AT_ONCE", 500)
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1500, 1500))
+    monkeypatch.setattr("tabularmark_core.codebook.writer.SEGMENT_CELLS", 3000)
+    monkeypatch.setattr("tabularmark_core.codebook.writer._PLACES_IN_A_SEGMENT", 170)
 
 
 def source_of(frame, folder, count=8):
@@ -46,13 +46,13 @@ def source_of(frame, folder, count=8):
 class InParts:
     def __init__(self, frame, folder, plan, previous=None, decoys=None, count=8, suite=None):
         self.source = source = source_of(frame, folder, count)
-        self.survey, self.addition = survey(source, KEY, plan), Addition(source.runner, previous)
+        self.profile, self.writer = profile_source(source, KEY, plan), CodebookWriter(source.runner, previous)
         if decoys is not None:
-            decoys = Candidates(pa.table(decoys.to_dict("list")), source, self.survey, KEY).placed(previous)
-        self.stretches = list(Chooser(self.survey, plan, KEY, source, suite, previous).in_source(decoys))
-        for chosen in self.stretches:
-            self.addition.add(chosen)
-        self.stored = self.addition.finish()
+            decoys = ScreenedDecoys(pa.table(decoys.to_dict("list")), source, self.profile, KEY).placed(previous)
+        self.partitions = list(Selector(self.profile, plan, KEY, source, suite, previous).in_source(decoys))
+        for chosen in self.partitions:
+            self.writer.add(chosen)
+        self.stored = self.writer.finish()
         self.pool = self.stored.whole()
 
     def with_every_mark(self):
@@ -68,7 +68,7 @@ def test_summaries_add_up_to_the_survey_of_the_whole(tmp_path):
     frame = pd.concat([orders(4000), orders(1000)], ignore_index=True)
     frame.loc[4900, "quantity"] = None
     plan = plan_of({"region": "category", "unit_price": "1%"}, ORDER_RULES)
-    merged, whole = survey(source_of(frame, tmp_path), KEY, plan), survey_of(frame, plan)
+    merged, whole = profile_source(source_of(frame, tmp_path), KEY, plan), profile_of(frame, plan)
     for name in ("sample", "identities", "positions", "position_rows", "head", "ranges"):
         assert np.array_equal(getattr(merged, name), getattr(whole, name), equal_nan=True), name
     assert (merged.types, merged.labels, merged.tallies) == (whole.types, whole.labels, whole.tallies)
@@ -79,13 +79,13 @@ def test_a_row_that_stands_in_several_parts_is_kept_once_and_marked_alike(tmp_pa
     frame = pd.concat([sales(4000), sales(4000)[::-1]], ignore_index=True)
     release = InParts(frame, tmp_path, plan_of(withhold=0))
     copy, ids = release.with_every_mark(), release.pool.identities[:, 0]
-    assert len(release.stretches) > 3 and len(np.unique(ids)) == len(ids)
+    assert len(release.partitions) > 3 and len(np.unique(ids)) == len(ids)
     assert copy[:4000].equals(copy[4000:][::-1].reset_index(drop=True))
     assert (copy[list(MARKS)] != frame[list(MARKS)]).sum().sum() == 2 * len(release.pool) > 1000
 
 
 def test_rows_in_different_parts_may_not_share_a_row_id(tmp_path, monkeypatch):
-    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (50, 50))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (50, 50))
     frame, plan = sales(6000), plan_of(row_id="sale_id")
     first, last = InParts(frame, tmp_path, plan).pool.places[[0, -1]]
     frame.loc[last, "sale_id"] = frame["sale_id"][first]
@@ -107,7 +107,7 @@ def test_an_entity_s_value_changes_in_all_its_parts_or_in_none(tmp_path):
     release = InParts(frame, tmp_path, plan, suite=NoOddLimitInTheLastRows())
     copy = release.with_every_mark()
     changed = copy["credit_limit"] != frame["credit_limit"]
-    assert len(release.stretches) > 3 and frame["customer"][changed].nunique() > 100
+    assert len(release.partitions) > 3 and frame["customer"][changed].nunique() > 100
     assert (copy.groupby("customer")["credit_limit"].nunique() == 1).all()
     assert (copy["owed"] <= copy["credit_limit"]).all() and not (changed & (copy["credit_limit"] % 2 == 1))[7001:].any()
 
@@ -137,7 +137,9 @@ def test_a_later_release_in_another_order_keeps_every_mark_and_writes_only_new_r
     assert marks_of(first.pool.with_cells(still)) <= marks_of(later.pool) and still.mean() > 0.95
     new = later.stored.record.row_segments.keys() - first.stored.record.row_segments.keys()
     assert sum(later.stored.record.row_segments[name] for name in new) < len(later.pool.rows) / 20
-    at_once = sorted(row for chosen in later.stretches for row in zip(*vars(chosen.pool.edits()).values(), strict=True))
+    at_once = sorted(
+        row for chosen in later.partitions for row in zip(*vars(chosen.pool.edits()).values(), strict=True)
+    )
     assert sorted(zip(*vars(later.pool.edits()).values(), strict=True)) == at_once
 
 
@@ -150,16 +152,16 @@ def test_decoys_stand_where_they_would_in_one_file(tmp_path):
 def test_no_copy_lacks_more_rows_than_it_may_in_all_its_parts_together(tmp_path):
     release = InParts(contacts(6000), tmp_path, plan_of({}, withhold=0.02))
     grant = Grant.parse([f"name={','.join(contacts(6000)['name'][::20])}"], [])
-    filters = {grant: RowFilters(release.source, release.survey.types, [grant]).of(grant)}
-    allotter = Allotter(release.stored, release.source, release.survey.types, filters)
+    filters = {grant: RowFilters(release.source, release.profile.types, [grant]).of(grant)}
+    encoder = Encoder(release.stored, release.source, release.profile.types, filters)
     allotments = [Allotment(keyed.derive(seed, str(n)), grant) for seed in SEEDS.values() for n in range(10)]
-    allotter.count(allotments)
-    lacking = [(allotter.all_edits(own).columns == WITHHELD).sum() for own in allotments]
+    encoder.count(allotments)
+    lacking = [(encoder.all_edits(own).columns == WITHHELD).sum() for own in allotments]
     assert lacking == [own.withheld for own in allotments] and any(own.cutoff for own in allotments)
-    assert max(lacking) == int(0.02 * sum(allotter.part_rows(grant)))
+    assert max(lacking) == int(0.02 * sum(encoder.part_rows(grant)))
 
 
 def test_a_marker_cannot_work_out_a_bias():
     plan = plan_of()
     with pytest.raises(KeyError):
-        keyed.derive(Marker.all_of(survey_of(sales(100), plan), KEY, plan)[0].key, "bias")
+        keyed.derive(Marker.all_of(profile_of(sales(100), plan), KEY, plan)[0].key, "bias")

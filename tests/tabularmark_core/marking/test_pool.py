@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tabularmark_core.embedding.drift import identity_warning
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.drift import identity_warning
-from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, sales, stored, survey_of
+from tests.support.tables import MARKS, Released, large_trial, marks_of, plan_of, pool_of, profile_of, sales, stored
 
 
 def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_grid():
@@ -63,7 +63,7 @@ def warning_after(first, second, **options):
     return identity_warning(
         stored(previous)[0],
         stored(pool_of(second, MARKS, previous, **options))[0],
-        survey_of(second, plan_of(**options)),
+        profile_of(second, plan_of(**options)),
     )
 
 
@@ -77,7 +77,7 @@ def test_rows_whose_identity_has_moved_raise_a_warning_that_names_the_flag():
 
 
 def test_rows_that_only_resemble_sampled_ones_raise_no_warning(monkeypatch):
-    monkeypatch.setattr("tabularmark_core.marking.survey._SAMPLE_ROWS", (1000, 1000))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1000, 1000))
     frame = pd.concat([sales(4000), sales(4000).assign(rooms=99)])
     assert warning_after(frame, pd.concat([frame, sales(100, seed=1)])) is None
     assert "--row-id" in warning_after(frame, frame.assign(price=frame["price"] + 100))

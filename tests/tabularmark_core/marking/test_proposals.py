@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tabularmark_core.embedding.proposing import propose
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.proposing import propose
 from tests.support.tables import learnt, orders, sales
 
 ROWS = 4000
@@ -14,7 +14,7 @@ random = np.random.default_rng(0)
 
 def proposal_for(frame, **options):
     tried = learnt(pd.DataFrame(frame), **options)
-    return propose(tried.surveyed, tried.key, tried.plan)
+    return propose(tried.profile, tried.key, tried.plan)
 
 
 def limits(proposal):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tabularmark_core.embedding.withholding import running_number_warnings
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.withholding import running_number_warnings
 from tests.support.tables import SEEDS, Released, as_text, contacts
 
 PEOPLE, DECOYS = contacts(6000), contacts(200, seed=1)
@@ -127,5 +127,5 @@ def test_running_numbers_are_warned_of(tmp_path):
     hourly = pd.date_range("2024-01-01", periods=6000, freq="h")
     source = PEOPLE.assign(n=PEOPLE.index * 10, ref=[f"C-{n:05}" for n in shuffled], hour=hourly, key=random)
     release = released(tmp_path, source, withhold=0.01)
-    warnings = running_number_warnings(release.survey, release.plan, next(release.source.whole().batches()))
+    warnings = running_number_warnings(release.profile, release.plan, next(release.source.whole().batches()))
     assert [warning.split('"')[1] for warning in warnings] == ["n", "ref", "hour"]

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tabularmark_core.constraints.tally import lapsed
+from tabularmark_core.constraints.wording import parse_rule
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.rules.tally import lapsed
-from tabularmark_core.marking.rules.wording import parse_rule
-from tests.support.tables import ORDER_RULES, learnt, orders, plan_of, survey_of
+from tests.support.tables import ORDER_RULES, learnt, orders, plan_of, profile_of
 
 ROWS = 3000
 random = np.random.default_rng(0)
@@ -66,8 +66,8 @@ def test_a_rule_that_only_the_first_rows_keep_is_not_confirmed():
 def test_a_later_source_is_told_which_rule_it_no_longer_keeps():
     frame, plan = orders(ROWS, 300), plan_of({}, ORDER_RULES)
     later = frame.assign(total=frame["total"] + 5 * (frame.index % 2)).drop(columns="region")
-    assert lapsed(plan.rules, survey_of(frame, plan).tallies, "a.csv") == []
-    broken, missing = lapsed(plan.rules, survey_of(later, plan).tallies, "b.csv")
+    assert lapsed(plan.rules, profile_of(frame, plan).tallies, "a.csv") == []
+    broken, missing = lapsed(plan.rules, profile_of(later, plan).tallies, "b.csv")
     assert "`total = quantity * unit_price`: 1,500 of 3,000 rows break it" in broken
     assert "lacks a column of the rule `region follows from customer`" in missing
 

@@ -10,8 +10,8 @@ from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.protection import kinds_of_leak, measure_resistance
 from tabularmark_core.assessment.trial import MemoryDataset
+from tabularmark_core.embedding.detectability import breaking_warnings
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.marking.giveaways import breaking_warnings
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.trace import trace
 from tests.support.tables import ORDER_RULES, SEEDS, Released, accused, orders, pool_of, trial_of
@@ -69,7 +69,7 @@ def test_an_entity_counts_once_however_many_rows_show_it():
     """If rows counted, an innocent buyer who shared the leaker's choice for a few customers would be named."""
     trial = trial_of(orders(30_000, customers=250), {"credit_limit": "1%"}, rules=ORDER_RULES)
     innocents = {f"innocent-{number}": keyed.derive(b"innocent", str(number)) for number in range(1500)}
-    dataset = MemoryDataset(trial.dataset.pools, innocents | {"buyer-0": trial.seeds["buyer-0"]})
+    dataset = MemoryDataset(trial.dataset.codebooks, innocents | {"buyer-0": trial.seeds["buyer-0"]})
     finding = trace(Suspect([trial.grid(trial.copy("buyer-0"))]), [dataset])
     marks = len(np.unique(trial.pool.cell_ids[:, 0]))
     assert len(trial.pool) > 100 * marks

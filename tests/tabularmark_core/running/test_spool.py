@@ -3,14 +3,14 @@ import pytest
 from tabularmark_core import keyed
 from tabularmark_core.running.pieces import runs_of
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.running.spool import Spool
+from tabularmark_core.running.spill import EncryptedStore
 from tests.support.tables import KEY
 
 
 def test_a_file_that_was_cut_off_swapped_or_written_under_another_key_is_not_there(tmp_path):
-    spool = Spool(tmp_path, KEY)
+    spool = EncryptedStore(tmp_path, KEY)
     spool["a"], spool["b"] = "a secret cell", "another"
-    assert spool["a"] == "a secret cell" and "a" not in Spool(tmp_path, keyed.new_secret())
+    assert spool["a"] == "a secret cell" and "a" not in EncryptedStore(tmp_path, keyed.new_secret())
     first, second = tmp_path.iterdir()
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-1])
@@ -18,7 +18,7 @@ def test_a_file_that_was_cut_off_swapped_or_written_under_another_key_is_not_the
 
 
 def test_finished_jobs_count_only_for_the_same_inputs(tmp_path):
-    runner, done = Runner(tmp_path, journal=Spool(tmp_path / "journal", KEY)), []
+    runner, done = Runner(tmp_path, journal=EncryptedStore(tmp_path / "journal", KEY)), []
     for inputs in ("one", "one", "two", "one"):
         runner.resume(inputs)
         results = runner.map("stage", lambda item, _: done.append(item) or -item, range(5), 5, runner.finished("stage"))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tabularmark_core.assessment.leaks import STRATEGIES, Leaker
-from tests.support.tables import accused, large_trial, plan_of, sales, survey_of
+from tests.support.tables import accused, large_trial, plan_of, profile_of, sales
 
 ID, DISTRICT, KIND, AREA, ENERGY, PRICE = 0, 2, 3, 6, 8, 9
 
@@ -28,7 +28,7 @@ DISGUISES = {
     "sorted and cut": lambda _, cells: cells[np.argsort(cells[:, PRICE])[-2000:]],
     "repeated": lambda leaker, cells: leaker.random.choice(cells, 20_000),
     "padded": lambda leaker, cells: leaker.insert(leaker.sample(cells, 0.3), 3),
-    "mixed with other rows": lambda _, cells: np.vstack([cells[:3000], survey_of(sales(9000, 5), plan_of()).sample]),
+    "mixed with other rows": lambda _, cells: np.vstack([cells[:3000], profile_of(sales(9000, 5), plan_of()).sample]),
     "columns dropped": lambda _, cells: changed(cells, [ID, PRICE, KIND], lambda values: np.nan),
     "pseudonymised": lambda _, cells: changed(cells, [ID, DISTRICT, KIND], recode),
     "noised": lambda leaker, cells: changed(leaker.noise(cells, 1.5), [ID], lambda values: np.nan),
@@ -66,7 +66,7 @@ def test_the_other_three_verdicts(leaker):
     without_marks = trial.trace(changed(trial.copy("buyer-7"), trial.limits, lambda values: np.nan))
     assert without_marks.verdict == "inconclusive" and '"price"' in without_marks.explanation
     assert trial.trace(leaker.random.permuted(trial.source, axis=0)).verdict == "unrelated"
-    assert trial.trace(survey_of(sales(9000, seed=5), plan_of()).sample).verdict == "unrelated"
+    assert trial.trace(profile_of(sales(9000, seed=5), plan_of()).sample).verdict == "unrelated"
 
 
 def test_a_finding_says_what_it_saw(leaker):

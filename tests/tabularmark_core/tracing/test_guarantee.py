@@ -10,10 +10,10 @@ import pytest
 from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.trial import MemoryDataset
+from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
-from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import log10_bound, score
 from tests.support.tables import large_trial
 

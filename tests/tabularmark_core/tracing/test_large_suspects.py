@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.linkage.mapping import PROBE_ROWS
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import near_values
 from tabularmark_core.tables import suspect
 from tabularmark_core.tables.cells import grid
-from tabularmark_core.tracing import align
-from tabularmark_core.tracing.anchor import near_values
-from tabularmark_core.tracing.columns import PROBE_ROWS
-from tabularmark_core.tracing.reference import Reference
+from tabularmark_core.tracing import match_schemas
 from tests.support.tables import Released, accused, large_trial, sales
 
 
@@ -21,8 +21,10 @@ def leaker():
 
 
 def test_a_probe_aligns_a_verbatim_copy_and_all_rows_still_count(leaker, monkeypatch):
-    sizes, match = [], align.match
-    monkeypatch.setattr(align, "match", lambda *given, **named: sizes.append(given[1].rows) or match(*given, **named))
+    sizes, match = [], match_schemas.match
+    monkeypatch.setattr(
+        match_schemas, "match", lambda *given, **named: sizes.append(given[1].rows) or match(*given, **named)
+    )
     finding = leaker.trial.trace(leaker.sample(leaker.trial.copy("buyer-7"), 1))
     assert sizes == [PROBE_ROWS]
     assert (accused(finding), finding.key_rows_matched) == (["buyer-7"], finding.key_rows)

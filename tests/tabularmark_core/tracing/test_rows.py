@@ -9,10 +9,9 @@ import pytest
 
 from tabularmark_core import keyed
 from tabularmark_core.assessment.trial import MemoryDataset
-from tabularmark_core.stored.reading import StoredPool
-from tabularmark_core.stored.record import Record
+from tabularmark_core.codebook.codebook import Codebook, Record
+from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
-from tabularmark_core.tracing.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import trace_table
 from tests.support.tables import SEEDS, Released, accused, as_text, contacts, stored
@@ -114,7 +113,7 @@ def test_a_pool_with_row_marks_is_stored_whole_and_shared_with_the_next_release(
     later = released(tmp_path, PEOPLE.head(5050), name="later.csv", previous=first, withhold=0.02, decoys=DECOYS)
     one, its_segments = stored(first.pool)
     two, added = stored(later.pool, one)
-    read = StoredPool(Record.from_bytes(two.record.to_bytes()), (its_segments | added).__getitem__).whole()
+    read = Codebook(Record.from_bytes(two.record.to_bytes()), (its_segments | added).__getitem__).whole()
     assert all(
         np.array_equal(*parts)
         for parts in zip(vars(read.edits()).values(), vars(later.pool.edits()).values(), strict=True)

@@ -12,7 +12,7 @@ from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.trace import trace
-from tests.support.tables import accused, plan_of, sales, survey_of, trial_of
+from tests.support.tables import accused, plan_of, profile_of, sales, trial_of
 
 ID, DATE, DISTRICT, KIND, BUILT, ROOMS, AREA, STATION, ENERGY, PRICE = range(10)
 
@@ -32,8 +32,8 @@ def without(cells, *columns):
 
 
 def cells_of(frame):
-    surveyed = survey_of(frame, plan_of({}))
-    return surveyed.sample[surveyed.position_rows]
+    profile = profile_of(frame, plan_of({}))
+    return profile.sample[profile.position_rows]
 
 
 SLICES = {

@@ -1,4 +1,4 @@
-"""Segments of pools. Pools of format 1 stay whole in their releases' rows, where they are still read."""
+"""Segments of codebooks. Codebooks of format 1 stay whole in their releases' rows, where they are still read."""
 
 import sqlalchemy as sa
 from alembic import op

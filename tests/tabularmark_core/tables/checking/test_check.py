@@ -67,7 +67,7 @@ def test_a_true_copy_passes_and_a_spoiled_one_does_not(tmp_path, format, target)
     release = Released(path, MARKS)
     part, edits, template = release.source.parts[0], release.pool.edits(), release.template
     if target:
-        template = Conversion.of(release.source, release.survey.types).apply(part, target, tmp_path).template(edits)
+        template = Conversion.of(release.source, release.profile.types).apply(part, target, tmp_path).template(edits)
     check_template(part, target, Spoiled(template, target or format, dict), edits, tmp_path)
     for spoil in FAULTS.values():
         with pytest.raises(TabularMarkError, match="would not be true"):

@@ -153,7 +153,7 @@ def with_formulas(path, writer, result=0):
 def test_formulas_that_were_never_worked_out_are_not_converted(tmp_path, writer):
     release = with_formulas(tmp_path / "t.xlsx", writer)
     with pytest.raises(UnreadableError, match='formulas in "twice" have no stored results'):
-        Conversion.of(release.source, release.survey.types)
+        Conversion.of(release.source, release.profile.types)
     assert openpyxl.load_workbook(io.BytesIO(release.copy())).active["D2"].value == "=C2*2"
 
 

@@ -71,7 +71,7 @@ def test_a_copy_is_what_the_same_program_would_write_for_its_rows(tmp_path, form
     rows, encoding = rows_of(signed=form == "debits and credits"), "utf-16" if form == "dressed" else "utf-8"
     (tmp_path / "a").write_text(file_of(form, rows), encoding)
     release = Released(tmp_path / "a", MARKS)
-    assert (release.survey.rows, release.unmarked()) == (ROWS, (tmp_path / "a").read_bytes())
+    assert (release.profile.rows, release.unmarked()) == (ROWS, (tmp_path / "a").read_bytes())
     for buyer in ("buyer-1", "buyer-2", "buyer-3"):
         copy = release.copy(buyer).decode(encoding)
         marked = [line.split("|") for line in copy.splitlines() if "|item " in line]
@@ -110,7 +110,7 @@ def test_subtotals_and_their_grand_total_stay_true_in_every_format(tmp_path, for
     release.check()
     copy = load(io.BytesIO(release.copy()))
     data = copy[~copy["item"].str.endswith("Total")]
-    assert (release.survey.rows, len(copy)) == (ROWS, ROWS + 10)
+    assert (release.profile.rows, len(copy)) == (ROWS, ROWS + 10)
     assert abs(data["price"].sum() - frame["price"].sum()) > 1
     np.testing.assert_allclose(copy["price"], with_totals(data)["price"], rtol=0, atol=1e-6)
     assert accused(release.trace(release.copy())) == ["buyer-3"]

@@ -1,0 +1,1 @@
+"""A dataset's secret marks: the model, the Tardos code, and the stored formats."""

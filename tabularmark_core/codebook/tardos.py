@@ -1,0 +1,81 @@
+"""The Tardos code: each mark's bias, how many marks a plan asks for, and how much evidence they give."""
+
+import math
+
+import numpy as np
+
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Floats, Ints
+
+# The key cells wanted in `trace_from` rows. Among 20 buyers, 50 are traced 93 times in 100, and 70 all but always.
+# The rest is for slices that happen to hold fewer. More would only cost buyers changed cells.
+CELLS_IN_A_LEAK = 80
+# In a small leak a row mark tells only when its row is there, so it takes this many to tell what a key cell does.
+ROW_MARKS_FOR_A_CELL = 2
+SMALL_POOL = 400  # about the fewest with which a whole copy is still traced after noise
+# The most of a column's cells that become key cells. A changed category is a whole step from the truth, so few are.
+# The other half of a numeric column is needed to learn how a suspect's values were disturbed.
+CATEGORY_SHARE = 1 / 20
+NUMBER_SHARE = 1 / 2
+# A threshold that rose would put marks into rows that buyers already have, where comparing releases shows them.
+# So the last one stands while the one that is needed is within this factor of it.
+_STEADY = 1.15
+_USUAL_CUTOFF = 0.07  # that of five colluders, with which CELLS_IN_A_LEAK was measured
+_BAD_LUCK = 2.5  # standard deviations by which a leak's evidence may fall short, as it does in under 1% of leaks
+
+
+def wanted_cells(colluders: int) -> int:
+    """The evidence that one cell gives against c colluders falls with the square of c."""
+    return max(880 * colluders, 176 * colluders**2)
+
+
+def floor_cells(colluders: int, markable_cells: int) -> int:
+    """The least that a codebook should have, whatever its density."""
+    most = max(markable_cells // 10, min(SMALL_POOL, markable_cells * 2 // 5))
+    return min(wanted_cells(colluders), most)
+
+
+def steadied(needed: float, last: float) -> float:
+    return last if last / _STEADY <= needed <= last * _STEADY else needed
+
+
+def cutoff(colluders: int) -> float:
+    """Biases stay this far from 0 and 1."""
+    return min(0.15, 0.35 / colluders)
+
+
+def arcsine(uniform: Floats, cutoff: float) -> Floats:
+    """Tardos's law for biases, on [cutoff, 1 - cutoff]."""
+    edge = np.arcsin(np.sqrt(cutoff))
+    return np.asarray(np.sin(edge + uniform * (np.pi / 2 - 2 * edge)) ** 2)
+
+
+def biases(key: bytes, ids: Blocks, colluders: int) -> Floats:
+    return arcsine(keyed.uniform(keyed.derive(key, "bias"), ids), cutoff(colluders))
+
+
+def _evidence(biases: Floats, power: int = 1) -> float:
+    """The mean of the nats that a verbatim key cell gives against its copy's buyer, or of their square."""
+    return float(np.mean(biases * (-np.log(biases)) ** power + (1 - biases) * (-np.log1p(-biases)) ** power))
+
+
+def density(trace_from: int, colluders: int) -> float:
+    """Key cells for each row. Against many colluders biases are more extreme, and each cell tells less."""
+    levels = np.linspace(0, 1, 101)
+    weaker = _evidence(arcsine(levels, _USUAL_CUTOFF)) / _evidence(arcsine(levels, cutoff(colluders)))
+    return CELLS_IN_A_LEAK * max(weaker, 1) / trace_from
+
+
+def rows_to_trace(biases: Floats, rows: int, tests: int, spans: Ints | None = None) -> int:
+    """The verbatim rows that name their buyer 99 times in 100, if `rows` rows hold key cells with these biases.
+
+    It solves `cells * mean - _BAD_LUCK * deviation = nats` for the cells, whose number is itself random.
+    `spans` are the rows that show each mark, where that may be more than one.
+    """
+    nats, mean, spread = math.log(tests * 1e6), _evidence(biases), _BAD_LUCK * math.sqrt(_evidence(biases, 2))
+    cells = ((spread + math.sqrt(spread**2 + 4 * mean * nats)) / (2 * mean)) ** 2
+    share = cells / len(biases)
+    if spans is not None and share < 1:
+        shares, (sizes, counts) = np.geomspace(1 / rows, 1, 200), np.unique(spans, return_counts=True)
+        share = float(np.interp(cells, (1 - (1 - shares[:, None]) ** sizes) @ counts, shares))
+    return int(float(f"{share * rows:.2g}"))

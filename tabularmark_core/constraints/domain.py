@@ -1,0 +1,108 @@
+"""A column's domain: the grid and the range of its values, and the sentinels among them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly
+from tabularmark_core.tables.cells.values import numbers_only
+
+_MOST_DECIMALS = 15
+
+
+def decimals_of(values: Floats) -> Ints:
+    """The fewest decimals that spell each value; one past the most for a double in full."""
+    places = np.full(values.shape, _MOST_DECIMALS + 1)
+    for count in range(_MOST_DECIMALS, -1, -1):
+        places[(np.round(values, count) == values) & ((np.abs(values) < 10.0 ** (15 - count)) | (count == 0))] = count
+    return places
+
+
+def is_clock(values: Floats) -> bool:
+    """As 1730 for half past five. Other numbers end in 60 to 99 too, so twenty of them are not taken for one."""
+    values = values[np.isfinite(values)]
+    is_valid = (values >= 0) & (values <= 2400) & (values % 100 < 60) & (values % 1 == 0)
+    return bool(len(values) >= 20 and is_valid.all() and values.max() > 300)
+
+
+def _to_digits(values: Floats, digits: int) -> Floats:
+    return np.strings.mod(f"%.{digits - 1}e", values).astype(np.float64)
+
+
+def _significant_digits(values: Floats, decimals: int) -> int | None:
+    """None if the largest values have all their decimals, as they do unless written like 1.2345E+02 or with %g."""
+    some = values[evenly(len(values), 1000)]
+    whole_digits = int(np.log10(np.quantile(np.abs(some), 0.95) + 1e-300) // 1) + 1 if len(some) else 0
+    most = _MOST_DECIMALS if decimals > _MOST_DECIMALS else min(decimals + whole_digits - 1, _MOST_DECIMALS)
+    if not decimals or most < 2 or (_to_digits(some, most) != some).any():
+        return None
+    return next(digits for digits in range(2, most + 1) if (_to_digits(some, digits) == some).all())
+
+
+def _sentinels(values: Floats) -> Floats:
+    """Codes for "missing": a value far out at one end that is common or all nines, and a spike at zero."""
+    distinct, counts = np.unique(values, return_counts=True)
+    found = []
+    for _ in range(3):
+        for end, next_in in ((0, 1), (-1, -2)):
+            if len(distinct) < 5:
+                break
+            value, gap = distinct[end], abs(distinct[end] - distinct[next_in])
+            apart = gap > 20 * np.median(np.diff(distinct)) and gap > abs(distinct[next_in] - np.median(distinct)) / 2
+            nines = re.fullmatch(r"-?9{2,}[0-9]?(\.9+)?", f"{value:.12g}") is not None
+            common = counts[end] >= max(3, 0.002 * len(values))
+            if (apart and (nines or common)) or (value < 0 <= distinct[1] and (nines or (value == -1 and common))):
+                found.append(value)
+                distinct, counts = np.delete(distinct, end), np.delete(counts, end)
+    if len(distinct) > 20 and (values == 0).sum() > max(0.05 * len(values), 10 * np.median(counts)):
+        found.append(0.0)
+    return np.array(found)
+
+
+@dataclass(frozen=True, repr=False)
+class Domain:
+    values: Floats  # sorted, without sentinels
+    sentinels: Floats
+    decimals: int
+    step: float  # the values are its multiples; 0 for doubles in full
+    digits: int | None = None  # significant ones, where those and not decimals are what the writer keeps
+
+    @classmethod
+    def of(cls, column: Floats) -> "Domain":
+        numbers = numbers_only(column)
+        numbers = numbers[~np.isnan(numbers)]
+        sentinels = _sentinels(numbers)
+        values = np.sort(numbers[~np.isin(numbers, sentinels)])
+        places = decimals_of(values)
+        # A stray 0.30000000000000004 does not make a column precise.
+        decimals = int(np.quantile(places, 0.99, method="higher")) if len(values) else 0
+        scaled = np.round(values[places <= decimals] * 10.0**decimals)
+        if decimals > _MOST_DECIMALS or np.abs(scaled).max(initial=0) > 2**62:
+            return cls(values, sentinels, decimals, 0.0, _significant_digits(values, decimals))
+        multiple = int(np.gcd.reduce(scaled.astype(np.int64))) if len(np.unique(scaled)) > 4 else 1
+        return cls(values, sentinels, decimals, multiple / 10**decimals, _significant_digits(values, decimals))
+
+    def is_ordinary(self, column: Floats) -> Bools:
+        return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
+
+    def is_within(self, low: float, high: float) -> bool:
+        return bool(len(self.values) and low <= self.values[0] and self.values[-1] <= high)
+
+    @property
+    def is_like_epochs(self) -> bool:
+        """Whether the values could be times from 1989 to 2049, in seconds or in milliseconds."""
+        return self.is_within(6e8, 2.5e9) or self.is_within(6e11, 2.5e12)
+
+    def spans(self, values: Floats) -> Bools:
+        low, high = self.values[[0, -1]] if len(self.values) else (np.inf, -np.inf)
+        return np.asarray((values >= low) & (values <= high))
+
+    def rounded(self, values: Floats) -> Floats:
+        """As the column's writer would. Unlike `snap`, this takes no common divisor of the values for a rule."""
+        values = _to_digits(values, self.digits) if self.digits and values.size else values
+        return np.round(values, self.decimals) + 0.0 if self.step else values
+
+    def snap(self, values: Floats) -> Floats:
+        values = _to_digits(values, self.digits) if self.digits and values.size else values
+        return np.round(np.round(values / self.step) * self.step, self.decimals) if self.step else values

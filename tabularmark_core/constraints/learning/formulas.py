@@ -1,0 +1,169 @@
+"""Learns sums, differences, products, ratios and differences of times."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, permutations
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.constraints.domain import is_clock
+from tabularmark_core.constraints.formulas import MINUTES_A_DAY, FittedFormula, Formula, parse_tree, value_of
+from tabularmark_core.constraints.learning import relations
+from tabularmark_core.constraints.learning.sample import RuleSample
+from tabularmark_core.constraints.rules import NEARLY_ALL, spelled
+from tabularmark_core.constraints.wording import SECONDS_IN, parse_rule
+
+Terms = Mapping[str, float]  # how each term is written, and its coefficient or power
+
+_FEWEST_ROWS = 20
+_ROWS_AT_A_GLANCE = 200  # most candidates fail on these
+_MOST_TIMES = 20
+_MOST_RELATIONS = 1000
+_COARSEST = 0.2  # rounding that may move the target by this share of its spread would explain anything
+_MOST_LOOSE_FACTORS = 2
+_DIGITS = (1, 2, 3, 4, 5, 6, 8)  # a constant is written with the fewest that will do
+
+
+def _number(value: float, digits: int) -> str:
+    return np.format_float_positional(float(f"{value:.{digits}g}"), trim="-")
+
+
+def _as_sum(terms: Terms, digits: int) -> str:
+    words = ""
+    for term, weight in sorted(terms.items(), key=lambda item: item[1] < 0):
+        size = _number(abs(weight), digits)
+        words += f" {'-' if weight < 0 else '+'} {term if size == '1' else f'{size} * {term}'}"
+    return words.removeprefix(" + ").strip()
+
+
+def _as_product(terms: Terms) -> str | None:
+    if any(abs(power - round(power)) > 0.03 or not 1 <= abs(round(power)) <= 3 for power in terms.values()):
+        return None
+    over, under = ([t for t, power in terms.items() for _ in range(round(power) * side)] for side in (1, -1))
+    return " / ".join([" * ".join(over) or "1", *under])
+
+
+class _Search:
+    def __init__(self, rule_sample: RuleSample) -> None:
+        self.rule_sample = rule_sample
+        # Flags add up to one another in countless ways, and take no marks.
+        self.numbers = {name: cells for name, cells in rule_sample.numbers.items() if rule_sample.distinct[name] > 2}
+
+    def share(self, rule: Formula) -> float:
+        """Of the rows in which it holds. A rule that needs loose rounding counts for a little less."""
+        loosest = FittedFormula(rule, {name: self.rule_sample.domain_of[name] for name in rule.columns}, "loosely")
+        if loosest.is_far_off({name: self.numbers[name][:_ROWS_AT_A_GLANCE] for name in rule.columns}):
+            return 0
+        fitted = rule.fit(self.numbers, self.rule_sample.domain_of)
+        applies, holds = fitted.applies(self.numbers), fitted.holds(self.numbers)
+        target = self.numbers[rule.target][applies]
+        # A month rises with the time, and a long product of rounded numbers is near many things.
+        if len(set(self.rule_sample.times).intersection(rule.columns)) == 1 or (
+            fitted.rounding == "loosely" and rule.words.count("*") + rule.words.count("/") > _MOST_LOOSE_FACTORS
+        ):
+            return 0
+        if len(target) < _FEWEST_ROWS or holds.sum() < NEARLY_ALL * len(target):
+            return 0
+        # A target that is nearly always the same, or that rounding all but hides, follows from anything.
+        unusual = target != np.median(target)
+        leeway = fitted.leeway(self.numbers)[applies]
+        if holds[applies][unusual].sum() < max(0.9 * unusual.sum(), 10) or np.median(leeway) > _COARSEST * target.std():
+            return 0
+        for name in rule.columns[1:]:  # a term that is nearly always zero fits into any sum
+            shuffled = {**self.numbers, name: np.roll(self.numbers[name], 1)}
+            if (fitted.applies(shuffled) & ~fitted.holds(shuffled)).sum() < 3 * (len(target) - holds.sum()) + 3:
+                return 0
+        return float(holds.sum() / len(target)) - 0.01 * (fitted.rounding != "nearest")
+
+    def with_constants(self, target: str, terms: Terms, is_product: bool) -> Iterator[Formula]:
+        """Ways to write a relation, the plainest first."""
+        for digits in _DIGITS:
+            if (words := _as_product(terms) if is_product else _as_sum(terms, digits)) is None:
+                return
+            computed, wanted = value_of(tree := parse_tree(words), self.numbers), self.numbers[target]
+            if digits == 1 or not is_product:
+                yield Formula(target, tree, words)
+            with np.errstate(all="ignore"):
+                rest = wanted / computed if is_product else wanted - computed
+            if not np.isfinite(rest).any() or not (constant := float(np.median(rest[np.isfinite(rest)]))):
+                continue
+            if not is_product:
+                ways = [f"{words} {'-' if constant < 0 else '+'} {_number(abs(constant), max(digits, 3))}"]
+            else:
+                ways = [f"{words} * {_number(constant, digits)}", f"{words} / {_number(1 / constant, digits)}"]
+            yield from (Formula(target, parse_tree(way), way) for way in ways[:: 1 if abs(constant) >= 1 else -1])
+
+    def best(self, relation: Terms, is_product: bool) -> Formula | None:
+        """Each column is tried as the one that is computed. Later columns and plainer forms win a tie."""
+        found = []
+        for place, target in enumerate(self.numbers):
+            if own := relation.get(spelled(target)):
+                terms = {term: -weight / own for term, weight in relation.items() if term != spelled(target)}
+                ways = (way for way in self.with_constants(target, terms, is_product) if way.can_solve_for(target))
+                if scored := next(((share, way) for way in ways if (share := self.share(way))), None):
+                    awkward = sum(map(scored[1].words.count, ("-", "/", ".")))
+                    found.append((round(scored[0], 2), -awkward, place, scored[1]))
+        return max(found, key=lambda entry: entry[:3])[3] if found else None
+
+    def factors(self) -> dict[str, Floats]:
+        """The logarithms of the columns, and of what is left after a discount or added by a tax."""
+        factors = {spelled(name): values for name, values in self.numbers.items() if name not in self.rule_sample.times}
+        for term, values in list(factors.items()):
+            if np.nanmin(values, initial=0) >= 0 and (top := np.nanmax(values, initial=0)) < 100 and _is_rate(values):
+                whole = "" if top < 1 else " / 100"
+                factors |= {
+                    f"(1 {sign} {term}{whole})": 1 + int(f"{sign}1") * values / (100 if whole else 1) for sign in "-+"
+                }
+        return {term: np.log(np.abs(np.where(values == 0, np.nan, values))) for term, values in factors.items()}
+
+    def among(self, terms: dict[str, Floats], is_product: bool) -> Iterator[Formula]:
+        if len(terms) < 2:
+            return
+        values, names = np.column_stack(list(terms.values())), list(terms)
+        tried: set[frozenset[int]] = set()
+        for relation in chain(relations.of_three(values), relations.of_any(values)):
+            if (key := frozenset(relation)) not in tried and len(tried) < _MOST_RELATIONS:
+                tried.add(key)
+                if rule := self.best({names[at]: weight for at, weight in sorted(relation.items())}, is_product):
+                    yield rule
+
+    def between_times(self, times: list[str], units: Mapping[str, float], on_the_clock: bool) -> Iterator[Formula]:
+        others = [name for name in self.numbers if name not in self.rule_sample.times]
+        if not others:
+            return
+        targets = np.column_stack([self.numbers[name][:200] for name in others])
+        for start, end in permutations(times[:_MOST_TIMES], 2):
+            for unit in units:
+                words = f"{unit} from {spelled(start)} to {spelled(end)}" + (" on the clock" if on_the_clock else "")
+                rule = parse_rule(f"x = {words}")
+                assert isinstance(rule, Formula)
+                off = value_of(rule.tree, self.numbers)[:200, None] - targets
+                off = (off + MINUTES_A_DAY / 2) % MINUTES_A_DAY - MINUTES_A_DAY / 2 if on_the_clock else off
+                near = (np.abs(off) <= 1).sum(axis=0) > 0.8 * np.isfinite(off).sum(axis=0)
+                rules = (Formula(others[at], rule.tree, words, on_the_clock) for at in np.flatnonzero(near))
+                yield from (rule for rule in rules if rule.target not in (start, end) and self.share(rule))
+
+
+def _is_rate(values: Floats) -> bool:
+    return len(np.unique(values[np.isfinite(values)])) <= 100
+
+
+def _independent(rules: Iterable[Formula]) -> Iterator[Formula]:
+    """Without those that hold only because others do: each column is computed in one way, and not from itself."""
+    computed: dict[str, set[str]] = {}
+    for rule in rules:
+        inputs = set(rule.columns[1:]).union(*(computed.get(name, ()) for name in rule.columns[1:]))
+        if rule.target not in computed and rule.target not in inputs:
+            computed = {name: own | inputs if rule.target in own else own for name, own in computed.items()}
+            computed[rule.target] = inputs
+            yield rule
+
+
+def learn_formulas(rule_sample: RuleSample) -> Iterator[Formula]:
+    search = _Search(rule_sample)
+    times = [name for name in search.numbers if name in rule_sample.times]
+    clocks = [name for name, values in search.numbers.items() if is_clock(values)]
+    found = [*search.between_times(times, SECONDS_IN, False), *search.between_times(clocks, {"minutes": 1}, True)]
+    found += search.among({spelled(name): values for name, values in search.numbers.items()}, is_product=False)
+    found += search.among(search.factors(), is_product=True)
+    return _independent(found)

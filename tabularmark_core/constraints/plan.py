@@ -1,0 +1,116 @@
+"""What the publisher allows: which columns may change, and by how much."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.constraints.domain import Domain
+from tabularmark_core.constraints.wording import Rule
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import find_column
+
+FOLLOWS = "follows"  # shown in place of a limit, for a column that is computed again with a mark
+_SECONDS_IN = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
+_TIME = re.compile(
+    r"(?i)([\d.]+) ?(?:(?P<s>s|secs?|seconds?)|(?P<min>m|mins?|minutes?)|(?P<h>h|hrs?|hours?)|(?P<d>d|days?))"
+)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The most that a cell may change: an amount, a percentage of its value, or (no size) to another category."""
+
+    size: float | None = None
+    percent: bool = False
+    is_time: bool = False  # then the size is in seconds
+
+    @classmethod
+    def parse(cls, text: str) -> "Limit":
+        text = text.strip()
+        if text.lower() == "category":
+            return cls()
+        time = _TIME.fullmatch(text)
+        try:
+            size = float(time[1]) * _SECONDS_IN[str(time.lastgroup)] if time else float(text.removesuffix("%"))
+        except ValueError:
+            size = math.nan
+        if not 0 < size < (100 if text.endswith("%") else math.inf):
+            raise TabularMarkError(
+                f'"{text}" is not a limit. Give an amount such as 0.5, a share such as 2%, a time such as 30s, 5min, '
+                "2h or 1d, or the word category."
+            )
+        return cls(size, text.endswith("%"), bool(time))
+
+    @property
+    def categorical(self) -> bool:
+        return self.size is None
+
+    def allowed(self, values: Floats) -> Floats:
+        assert self.size is not None
+        return np.abs(values) * self.size / 100 if self.percent else np.full(len(values), self.size)
+
+    def __str__(self) -> str:
+        if self.size is None:
+            return "category"
+        if self.is_time:
+            unit = next((unit for unit, seconds in _SECONDS_IN.items() if self.size % seconds == 0), "s")
+            return f"{self.size / _SECONDS_IN[unit]:.12g}{unit}"
+        return f"{self.size:.12g}" + "%" * self.percent
+
+
+@dataclass(frozen=True)
+class Plan:
+    limits: Mapping[str, Limit]
+    row_id: str | None = None
+    colluders: int = 5
+    trace_from: int = 1000  # the rows of the smallest verbatim leak that must be traced
+    follow: Sequence[str] = ()  # columns that are computed again when a mark changes what they come from
+    rules: Sequence[Rule] | None = None  # None: they were never looked for
+    withhold: float = 0  # the most of the source's rows that a copy may lack
+    plant: bool = False
+
+    @property
+    def marks_rows(self) -> bool:
+        return bool(self.withhold) or self.plant
+
+    @property
+    def changed(self) -> list[str]:
+        return [*self.limits, *self.follow]
+
+    def in_terms_of(self, names: Sequence[str], file: str) -> "Plan":
+        """With each column under the name that this table gives it."""
+        limits = {names[find_column(name, names, file)]: limit for name, limit in self.limits.items()}
+        row_id = None if self.row_id is None else names[find_column(self.row_id, names, file)]
+        follow = list(dict.fromkeys(names[find_column(name, names, file)] for name in self.follow))
+        if row_id in (*limits, *follow):
+            raise TabularMarkError(f'"{row_id}" is the row id, so it must not change. Mark another column.')
+        for name in set(follow) & set(limits):
+            raise TabularMarkError(f'"{name}" cannot both be marked and follow other marks. Choose one of the two.')
+        return replace(self, limits=limits, row_id=row_id, follow=follow)
+
+    def __str__(self) -> str:
+        """Equal for plans that ask for the same marks in cells."""
+        limits = sorted(f"{column}={limit}" for column, limit in self.limits.items())
+        limits += sorted(f"{column} follows" for column in self.follow)
+        return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"
+
+
+def change_bounds(values: Floats, limit: Limit, domain: Domain, single: bool) -> tuple[Floats, Floats]:
+    """The least and the most that a mark moves each value. Steps under half of the limit would drown in noise."""
+    allowed = limit.allowed(values)
+    # The slack lets 61.5 + 0.3 pass as a change of 0.3. float32 needs room for its own rounding instead.
+    far = allowed + (-np.abs(values) * 2e-7 if single else np.minimum(np.abs(values) * 1e-15 + 1e-13, 5e-10))
+    return np.minimum(allowed / 2, whole_steps(far, domain)) * (1 - 1e-9), far
+
+
+def least_change(near: Floats, limit: Limit, domain: Domain) -> Floats:
+    """Where a rule leaves no room for a mark of the usual size. Leakers add noise to numbers, but seldom to times."""
+    return np.minimum(near, np.maximum(0 if limit.is_time else near / 5, domain.step * (1 - 1e-9)))
+
+
+def whole_steps(sizes: Floats, domain: Domain) -> Floats:
+    return np.floor(sizes / domain.step) * domain.step if domain.step else sizes

@@ -1,0 +1,109 @@
+"""How far a whole table keeps its rules, counted batch by batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import evenly
+from tabularmark_core.constraints.domain import Domain
+from tabularmark_core.constraints.formulas import FittedFormula, Formula
+from tabularmark_core.constraints.rules import (
+    NEARLY_ALL,
+    REPEATED,
+    AtMost,
+    Band,
+    Columns,
+    Dependency,
+    EntityCount,
+    Sorted,
+)
+from tabularmark_core.constraints.wording import Rule
+
+_ROWS_TO_FIT = 5000
+_STILL_KEPT = NEARLY_ALL - 0.02  # so that a rule near the line is not reported broken one week and kept the next
+
+
+@dataclass(frozen=True)
+class Tally:
+    kept: int
+    rows: int  # to which the rule applies
+    entities: int = 0  # of a dependency
+
+    @property
+    def share(self) -> float:
+        return self.kept / self.rows if self.rows else 1.0
+
+    @property
+    def is_kept(self) -> bool:
+        return self.share >= _STILL_KEPT
+
+    def confirms(self, rule: Rule) -> bool:
+        is_common = not isinstance(rule, Dependency) or self.rows >= REPEATED * (self.rows + self.entities)
+        return self.share >= NEARLY_ALL and is_common
+
+
+class Tallies:
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self._rules = rules
+        self._counts = {rule: np.zeros(2, np.int64) for rule in rules}
+        self._entities = {rule: EntityCount(rule) for rule in rules if isinstance(rule, Dependency)}
+        self._fitted: dict[Formula, FittedFormula] = {}
+
+    def add(self, columns: Columns) -> None:
+        """The next rows, in the source's order."""
+        for rule in self._rules:
+            if isinstance(rule, Dependency):
+                self._entities[rule].add(columns)
+            elif isinstance(rule, Formula):
+                fitted = self._fit(rule, columns)
+                self._counts[rule] += fitted.holds(columns).sum(), fitted.applies(columns).sum()
+            elif isinstance(rule, AtMost | Sorted):
+                gaps = rule.gaps(columns)
+                self._counts[rule] += (gaps >= 0).sum(), (~np.isnan(gaps)).sum()
+
+    def compact(self) -> None:
+        for count in self._entities.values():
+            count.compact()
+
+    def merge(self, other: "Tallies") -> None:
+        for rule, counts in other._counts.items():
+            self._counts[rule] += counts
+        for rule, count in other._entities.items():
+            self._entities[rule].merge(count)
+
+    def _fit(self, rule: Formula, columns: Columns) -> FittedFormula:
+        if rule not in self._fitted:
+            some = {name: columns[name][evenly(len(columns[name]), _ROWS_TO_FIT)] for name in rule.columns}
+            self._fitted[rule] = rule.fit(some, {name: Domain.of(cells) for name, cells in some.items()})
+        return self._fitted[rule]
+
+    def result(self, sample: Columns) -> dict[Rule, Tally]:
+        """A band's borders move with the data, so it is judged on the sample from which they are taken."""
+
+        def tally(rule: Rule) -> Tally:
+            if isinstance(rule, Band):
+                return _of_band(rule, sample)
+            return Tally(*self._entities[rule].tally() if isinstance(rule, Dependency) else self._counts[rule].tolist())
+
+        return {rule: tally(rule) for rule in self._rules}
+
+
+def _of_band(rule: Band, sample: Columns) -> Tally:
+    """Half of the rows give the borders, and the others try them."""
+    halves = [{name: sample[name][start::2] for name in rule.columns} for start in (0, 1)]
+    return Tally(*rule.fit(halves[0]).tally(halves[1]))
+
+
+def lapsed(rules: Sequence[Rule], tallies: Mapping[Rule, Tally], file: str) -> list[str]:
+    """A warning for each rule that a source no longer keeps."""
+    warnings = []
+    for rule in rules:
+        if rule not in tallies:
+            warnings.append(f"{file} lacks a column of the rule `{rule}`. Mend the source, or take it out of `rules`.")
+        elif not (tally := tallies[rule]).is_kept:
+            warnings.append(
+                f"{file} no longer keeps the rule `{rule}`: {tally.rows - tally.kept:,} of {tally.rows:,} rows break "
+                "it. Look for a fault in the source, or take it out of `rules`."
+            )
+    return warnings

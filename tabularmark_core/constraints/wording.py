@@ -1,0 +1,58 @@
+"""Rules as the sentences that stand in a dataset's settings."""
+
+import json
+import re
+
+from tabularmark_core.constraints.formulas import Formula, Tree, names_in, parse_tree
+from tabularmark_core.constraints.rules import AtMost, Band, Dependency, Sorted
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import tidy_name
+
+Rule = Formula | Dependency | AtMost | Sorted | Band
+
+SECONDS_IN = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0}
+_NAME = r'(\w+|"(?:[^"\\]|\\.)*")'
+_LONGEST = 4000
+_FORMS = (
+    "`total = quantity * price`, `wait = minutes from start to end`, `limit follows from customer`, "
+    "`low is at most high`, `time never falls down the rows` or `size is a band of area`"
+)
+
+
+def _name(word: str) -> str:
+    return tidy_name(json.loads(word) if word.startswith('"') else word)
+
+
+def _formula(target: str, words: str) -> Formula:
+    if not (between := re.fullmatch(rf"({'|'.join(SECONDS_IN)}) from {_NAME} to {_NAME}( on the clock)?", words)):
+        if not names_in(tree := parse_tree(words)):
+            raise ValueError
+        return Formula(target, tree, words)
+    start, end = _name(between[2]), _name(between[3])
+    if not between[4]:
+        return Formula(target, ("/", ("-", end, start), SECONDS_IN[between[1]]), words)
+    if between[1] != "minutes":
+        raise ValueError
+    difference: Tree = ("-", ("clock", end, 0.0), ("clock", start, 0.0))
+    return Formula(target, difference, words, on_the_clock=True)
+
+
+def _parse(text: str) -> Rule:
+    if found := re.fullmatch(rf"{_NAME} ?= ?(.+)", text):
+        return _formula(_name(found[1]), found[2])
+    if found := re.fullmatch(rf"{_NAME} follows from ({_NAME}(?: and {_NAME})*)", text):
+        return Dependency(_name(found[1]), tuple(map(_name, re.findall(rf"{_NAME}(?: and |$)", found[2]))))
+    if found := re.fullmatch(rf"{_NAME} is (at most|a band of) {_NAME}", text):
+        return (AtMost if found[2] == "at most" else Band)(_name(found[1]), _name(found[3]))
+    if found := re.fullmatch(rf"{_NAME} never (falls|rises) down the rows", text):
+        return Sorted(_name(found[1]), rising=found[2] == "falls")
+    raise ValueError
+
+
+def parse_rule(text: str) -> Rule:
+    try:
+        return _parse(" ".join(text.split()) if len(text) < _LONGEST else "")
+    except ValueError:
+        raise TabularMarkError(
+            f"`{text[:200]}` is not a rule. Write it like {_FORMS}, with any name of several words in double quotes."
+        ) from None

@@ -1,0 +1,1 @@
+"""Selects a release's marks, and encodes each buyer's copy."""

@@ -1,0 +1,88 @@
+"""A source's sampled rows, in partitions of bounded size. Only one is in memory, however large the table is."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Bools, Ints, lookup, row_hashes
+from tabularmark_core.constraints.rules import Sorted
+from tabularmark_core.embedding.sampling import SampledRows
+from tabularmark_core.running.pieces import runs_of
+from tabularmark_core.running.spill import Series, SpillStore
+
+PARTITION_CELLS = 2_000_000  # pieces are joined until they have this many, from which marks are made to blend in
+_COMPARED_AT_ONCE = 1_000_000  # rows
+
+# A roll's line for a row: its identity's first word, a hash of its cells, how often it stands, and in what piece.
+_LINE = np.dtype([("word", np.uint64), ("hash", np.uint64), ("repeats", np.int64), ("piece", np.int64)])
+Roll = np.ndarray[tuple[int], np.dtype[np.void]]
+
+
+@dataclass(frozen=True, repr=False)
+class Partition:
+    span: range  # of the source's rows
+    found: SampledRows
+    repeats: Ints  # how often each row stands in the whole source
+    is_own: Bools  # the others stand in an earlier partition too, which chooses their marks and keeps them
+
+
+def _roll_of(found: SampledRows, piece: int) -> Roll:
+    roll = np.empty(len(found.rows), _LINE)
+    roll["word"], roll["hash"] = found.identities[:, 0], row_hashes(found.rows)
+    roll["repeats"], roll["piece"] = np.bincount(found.place_rows), piece
+    return roll
+
+
+class Partitions:
+    def __init__(
+        self,
+        pieces: Iterable[SampledRows | None],
+        kept: SpillStore,
+        spans: Sequence[range],
+        horizon: float,
+        spill_store: SpillStore,
+    ) -> None:
+        """Once the `pieces` have come, they are `kept` by their numbers. `spill store` is an empty one."""
+        self._kept, self._spans, self._found = kept, spans, lru_cache(1)(self._joined)
+        self.clash, self.covered_rows, rolls, rows, sizes = False, 0, Series[Roll](spill_store), 0, []
+        for number, found in enumerate(pieces):
+            sizes.append(found.rows.size if found else 0)
+            if found:
+                self.covered_rows += int((keyed.fraction(found.identities)[found.place_rows] <= horizon).sum())
+                self.clash, rows = self.clash or found.clash, rows + len(found.rows)
+                rolls.append(_roll_of(found, number))
+        self._runs, rounds = runs_of(sizes, PARTITION_CELLS), rows // _COMPARED_AT_ONCE + 1
+        shared = [np.empty(0, _LINE)]
+        for remainder in range(rounds) if len(rolls) > 1 else ():
+            lines = np.concatenate([roll[roll["word"] % rounds == remainder] for roll in rolls])
+            shared.append(self._in_several_partitions(lines))
+        self._shared = np.concatenate(shared)
+        spill_store.clear()
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def _joined(self, number: int) -> SampledRows:
+        return SampledRows.joined(list(filter(None, (self._kept[piece] for piece in self._runs[number]))))
+
+    def _in_several_partitions(self, lines: Roll) -> Roll:
+        """One line for each such row, with its first piece and all its repeats. It notes any clash."""
+        _, first, group = np.unique(lines["word"], return_index=True, return_inverse=True)
+        self.clash |= bool((lines["hash"] != lines["hash"][first[group]]).any())
+        partition = np.searchsorted([run.stop for run in self._runs], lines["piece"], "right")
+        each_once: Roll = lines[first]
+        each_once["repeats"] = np.bincount(group, lines["repeats"])
+        return each_once.take(np.unique(group[partition != partition[first[group]]]))
+
+    def each(self, orders: Mapping[Sorted, int]) -> Iterator[Partition]:
+        """`orders` are the sorted columns that may change."""
+        for number, run in enumerate(self._runs):
+            found, span = self._found(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
+            repeats, is_own = np.bincount(found.place_rows), np.ones(len(found.rows), bool)
+            at = lookup(self._shared["word"], found.identities[:, 0])
+            shared = self._shared[at[at >= 0]]
+            repeats[at >= 0], is_own[at >= 0] = shared["repeats"], shared["piece"] >= run.start
+            yield Partition(span, found.pinned(at >= 0, orders), repeats, is_own)

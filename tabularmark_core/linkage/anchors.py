@@ -1,0 +1,149 @@
+"""What either way of anchoring hands on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy.optimize import linear_sum_assignment
+
+from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, place_in_run, spans
+from tabularmark_core.linkage.calibration import FOOTHOLD, chance_rate, surprise
+from tabularmark_core.linkage.mapping import PROBE_ROWS, MappedColumn, most_telling, same_names
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import TEXT
+
+
+@dataclass(frozen=True, repr=False)
+class Anchors:
+    rows: Ints  # kept rows ...
+    theirs: Floats  # ... and the suspect rows that they seem to be
+    columns: Sequence[MappedColumn]  # as far as they are known
+    probe: Grid  # suspect rows to try an mapping on
+    tried: int  # the rows that the probe stands for: more than it has, if it was picked from them for fitting well
+
+
+_LOOKED_UP_ROWS, _LOOKED_UP_CELLS = 3000, 100_000
+_VOTES = 200_000  # the rarest values are followed until they have led to this many kept rows
+_COMPARED_CELLS = 600_000  # the pairs with most votes are compared cell by cell, up to this many comparisons
+_SURE_PAIRS = (8, 100)  # how many of the best pairs to go by: few for a padded file, many for one with gaps
+_AGREEING = 0.2  # the share of those pairs in which two columns must be equal; blanks and marks take their toll
+_SAME_NAME = 1.1  # decides between columns that are equal in a slice, as month and day are on the first of January
+_MOST_IN_KEY = 12
+_MOST_TWINS = 0.1  # for each true pair. With more, the anchors would teach the mapping a noise that is not there
+_ENOUGH_ANCHORS, _MOST_ANCHORS = 100, 1200
+
+
+def _voted_pairs(reference: Reference, sources: Sequence[int], theirs: Floats, most: int) -> tuple[Ints, Ints]:
+    """Rows of `theirs` and kept rows, in the pairs whose shared rare values add up to most."""
+    cells = pc.dictionary_encode(pa.array(theirs.ravel() + 0.0, from_pandas=True))
+    values, count = cells.dictionary, len(cells.dictionary)
+    their_values = np.asarray(cells.indices.fill_null(count))
+    ours = pa.chunked_array([reference.original[:, source] for source in sources])
+    our_values = np.asarray(pc.index_in(ours, values).fill_null(count))
+    holders = np.bincount(our_values, minlength=count + 1)
+    holders[count] = 0
+    # Following a value costs a vote for each pair of a suspect cell and a kept cell that have it.
+    costs, by_rarity = holders * np.bincount(their_values, minlength=count + 1), np.argsort(holders)
+    holders[by_rarity[costs[by_rarity].cumsum() > _VOTES]] = 0
+
+    entries = np.flatnonzero(holders[our_values])
+    entries = np.sort(our_values[entries].astype(np.int64) << 32 | entries % len(reference)) & 0xFFFFFFFF
+    voters = np.flatnonzero(holders[their_values])
+    counts = holders[their_values[voters]]
+    rows = entries[spans((holders.cumsum() - holders)[their_values[voters]], counts)]
+    # A vote is one number, so that one sort groups them: 24 bits of suspect row, 32 of kept row and 8 of weight.
+    weights = np.rint(8 * np.log(len(reference) / counts).clip(1, 30)).astype(np.int64)
+    votes = np.sort(np.repeat(voters // theirs.shape[1] << 40 | weights, counts) | rows << 8)
+    starts = np.flatnonzero(np.diff(votes >> 8, prepend=-1))
+    if len(starts) > most:
+        starts = starts[np.argpartition(-np.add.reduceat(votes & 0xFF, starts), most)[:most]]
+    return votes[starts] >> 40, votes[starts] >> 8 & 0xFFFFFFFF
+
+
+def _shared_nats(reference: Reference, sources: Sequence[int], rows: Ints, theirs: Floats) -> Floats:
+    """For each source column, pair and suspect column: the rarity of the value where the two cells are equal."""
+    shared = np.zeros((len(sources), *theirs.shape))
+    for index, source in enumerate(sources):
+        ours, marked = reference.original[rows, source], reference.marked[source][rows]
+        equal = theirs == ours[:, None]
+        pairs, columns = np.nonzero(equal | (theirs == marked[:, None]) if reference.has_keys[source] else equal)
+        shared[index, pairs, columns] = -np.log(reference.columns[source].share_near(ours[pairs], 0))
+    return shared
+
+
+def _columns_shown(sources: Sequence[int], shared: Floats, named: Sequence[MappedColumn]) -> list[MappedColumn]:
+    """By these pairs. Those that tell most and fail least come first."""
+    nats, agreeing = shared.mean(axis=1), (shared > 0).mean(axis=1)
+    for column in (column for column in named if column.source in sources):
+        nats[sources.index(column.source), column.suspect] *= _SAME_NAME
+    ours, theirs = linear_sum_assignment(nats, maximize=True)
+    worth = nats[ours, theirs] / (0.1 - np.log(agreeing[ours, theirs] + 1e-9))
+    order = [at for at in np.argsort(-worth) if agreeing[ours[at], theirs[at]] > _AGREEING]
+    return [MappedColumn(sources[ours[at]], int(theirs[at])) for at in order]
+
+
+def _rate_of_twins(reference: Reference, hashes: Hashes, nats: float) -> float:
+    """How often a row that is not ours would equal a kept row, going by how often one release's rows equal another."""
+    one_release = np.sort(hashes[reference.history.last == reference.history.last.max()])
+    twins = 2 * int((place_in_run(one_release) > 0).sum())
+    rate = chance_rate(twins, len(one_release), len(reference), nats)
+    return float(rate) * len(reference) / len(one_release)
+
+
+def _join(reference: Reference, columns: Sequence[MappedColumn], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Kept rows and rows of `theirs` that are equal on the first few columns, where those are too many for chance."""
+    ours, others = np.zeros(len(reference), np.uint64), np.zeros(len(theirs), np.uint64)
+    nats = 0.0
+    for column in columns[:_MOST_IN_KEY]:
+        cells = reference.original[:, column.source]
+        # An empty cell of ours hashes as its row's number, so that it agrees with nothing.
+        ours = mix(ours, np.where(np.isnan(cells), -TEXT * np.arange(1, len(cells) + 1), cells))
+        others = mix(others, np.fmin(column.read(theirs), np.inf))
+        nats -= np.log(reference.columns[column.source].collision)
+        if (rate := _rate_of_twins(reference, ours, nats)) > _MOST_TWINS * reference.share:
+            continue
+        found = np.asarray(pc.index_in(others, pa.array(ours)).fill_null(-1), np.int64)
+        numbers = np.flatnonzero(found >= 0)
+        rows, first = np.unique(found[numbers], return_index=True)
+        if surprise(len(rows), 2 * rate * len(theirs)) > FOOTHOLD / 2:
+            yield rows, numbers[first]
+        elif len(rows) < 2:
+            return
+
+
+def by_rare_values(reference: Reference, suspect: Grid) -> Anchors | None:
+    everything = [MappedColumn(source, 0) for source in range(len(reference.names))]
+    sources, width = [column.source for column in most_telling(reference, everything)], len(suspect.names)
+    if not sources:
+        return None
+    theirs = suspect.pick(min(_LOOKED_UP_ROWS, max(_LOOKED_UP_CELLS // width, 500)))
+    numbers, rows = _voted_pairs(reference, sources, theirs, max(_COMPARED_CELLS // (len(sources) * width), 100))
+    if not len(rows):
+        return None
+    shared = _shared_nats(reference, sources, rows, theirs[numbers])
+    by_nats = np.argsort(-shared.max(axis=2).sum(axis=0), kind="stable")
+    named = same_names(reference.names, suspect.names)
+
+    # A probe may hold too few of our rows to tell from chance, when they are a small part of the suspect.
+    for size in sorted({min(PROBE_ROWS, suspect.sample_rows), suspect.sample_rows}):
+        for count in _SURE_PAIRS:
+            columns, probe = _columns_shown(sources, shared[:, by_nats[:count]], named), suspect.pick(size)
+            # Rows that were made up from a copy's cells share one column with ours, such as an id, but seldom more.
+            if not (joins := list(islice(_join(reference, columns, probe), 2))):
+                continue
+            rows, numbers = joins[-1]
+            if len(rows) >= _ENOUGH_ANCHORS or size == suspect.sample_rows:
+                some = evenly(len(rows), _MOST_ANCHORS)
+                columns = _with_named(columns, named)
+                return Anchors(rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size)
+    return None
+
+
+def _with_named(columns: list[MappedColumn], named: Sequence[MappedColumn]) -> list[MappedColumn]:
+    """A few pairs cannot vouch for every column. Schema matching drops any of these that they contradict."""
+    sources, suspects = {column.source for column in columns}, {column.suspect for column in columns}
+    return columns + [c for c in named if c.source not in sources and c.suspect not in suspects]

@@ -1,0 +1,234 @@
+"""First guesses at how columns line up, from their names, distributions and spacing alone.
+
+A guess need only be good enough to match some rows. Those rows then settle the rest.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.linkage.mapping import MappedColumn, same_names
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import is_text
+
+_MOST_POINTS = 100_000
+# Values lie on a lattice if at most this share of their gaps miss a whole number of steps by over this much.
+_MOST_OFF_GRID, _OFF_GRID = 0.2, 0.2
+
+
+@dataclass(frozen=True, repr=False)
+class Lattice:
+    origin: float
+    gap: float
+    heights: Floats  # at each point, the square root of its share of the values
+
+    @classmethod
+    def of(cls, values: Floats) -> "Lattice | None":
+        distinct, counts = np.unique(values, return_counts=True)
+        if len(distinct) < 8:
+            return None
+        gaps = np.diff(distinct)
+        gap = float(gaps[gaps < 1.4 * np.sort(gaps)[len(gaps) // 10]].mean())
+        steps = np.rint(gaps / gap)
+        if steps.sum() > _MOST_POINTS or (np.abs(gaps / gap - steps) > _OFF_GRID).mean() > _MOST_OFF_GRID:
+            return None
+        points = np.append(0, steps.cumsum()).astype(int)
+        gap, origin = np.polyfit(points, distinct, 1, w=np.sqrt(counts))
+        return cls(float(origin), float(gap), np.sqrt(np.bincount(points, counts) / len(values)))
+
+    def onto(self, other: "Lattice") -> tuple[float, float, float]:
+        """How unlike the two are at their best overlap, from 0 to 1, and the scale and shift that give it."""
+        size = 1 << (len(self.heights) + len(other.heights)).bit_length()
+        overlaps = np.fft.irfft(np.fft.rfft(other.heights, size) * np.fft.rfft(self.heights, size).conj(), size)
+        best = int(np.argmax(overlaps))
+        offset, scale = best - size * (best >= len(other.heights)), other.gap / self.gap
+        return 1 - float(overlaps[best]), scale, other.origin + offset * other.gap - self.origin * scale
+
+
+_LEVELS = np.linspace(0.02, 0.98, 49)
+_SPECTRUM = 24
+# How unlike two columns are runs from 0 to 1. Under the first of these they are taken to hold the same values, and no
+# conversion is tried. Over the second they are never paired; lower, and a slice's columns would not be.
+_AS_IT_IS, _HOPELESS = 0.06, 0.8
+_EACH_SIGN = (
+    0.6  # what moved quantiles can add to that, and so can quantiles outside the range; neither alone is hopeless
+)
+_SAME_GAP, _SAME_LATTICE, _OTHER_LATTICE = (
+    0.02,
+    0.6,
+    1.3,
+)  # gaps this near count as equal; the factors if so, and if not
+# What a freer reading costs. Lower, and columns that are as they were get converted; higher, and converted ones do not.
+_CONVERSION_COST, _RECODING_COST = 0.03, 0.05
+_NO_SHIFT = 0.05  # most units only scale, so a shift under this share of the middle is taken for sampling error
+_SCALES_AGREE = 0.15
+_FEW_VALUES = 0.8  # only a column whose commonest values fill this share can be recoded by their order
+_MOST_PAIRS_OF_COLUMNS = 50_000
+
+
+@dataclass(frozen=True, repr=False)
+class _Shape:
+    text: bool
+    distinct: Floats  # commonest first
+    spectrum: Floats  # the shares of the commonest values
+    quantiles: Floats
+    lattice: Lattice | None
+
+    @classmethod
+    def of(cls, column: Floats) -> "_Shape":
+        values = np.sort(column[~np.isnan(column)])
+        numbers = values[~is_text(values)]
+        distinct, counts = np.unique(values, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        spectrum = np.append(counts[order] / max(len(values), 1), np.zeros(_SPECTRUM))[:_SPECTRUM]
+        if len(numbers) < max(len(values) / 2, 1):
+            return cls(True, distinct[order], spectrum, np.full(len(_LEVELS), np.nan), None)
+        quantiles = np.interp(_LEVELS * (len(numbers) - 1), np.arange(len(numbers)), numbers)
+        return cls(False, distinct[order], spectrum, quantiles, Lattice.of(numbers))
+
+    @cached_property
+    def middle(self) -> float:
+        return float(self.quantiles[5:-5].mean())
+
+    @cached_property
+    def width(self) -> float:
+        return float(self.quantiles[5:-5].std())
+
+
+def _text_distance(ours: _Shape, theirs: _Shape, cells: Floats) -> float:
+    common = float(np.isin(cells, ours.distinct).mean())
+    # Identifiers overlap only as far as two samples of them do, so any overlap brings two columns fairly near.
+    return 0.4 * (1 - common) + 0.2 * float(np.abs(ours.spectrum - theirs.spectrum).sum()) / 2 if common else 1
+
+
+def _number_distances(ours: _Shape, theirs: list[_Shape]) -> Floats:
+    """A filter moves a column's quantiles, but keeps them inside the source's range and on its lattice."""
+    quantiles = np.array([shape.quantiles for shape in theirs])
+    width = np.maximum(np.abs(ours.quantiles - np.median(ours.quantiles)).mean(), 1e-9)
+    low, high = ours.quantiles[[0, -1]]
+    outside = ((quantiles < low - width / 4) | (quantiles > high + width / 4)).mean(axis=1)
+    moved = np.abs(quantiles - ours.quantiles).mean(axis=1) / width
+    distances: Floats = np.nan_to_num(_EACH_SIGN * (moved / (1 + moved) + outside), nan=1)
+    if ours.lattice:
+        gaps = np.array([other.lattice.gap if other.lattice else np.inf for other in theirs])
+        distances *= np.where(np.isclose(gaps, ours.lattice.gap, _SAME_GAP, 0), _SAME_LATTICE, _OTHER_LATTICE)
+    if low == high:  # nearly constant columns, such as flags, differ only in their rare values
+        distances += [np.abs(ours.spectrum - other.spectrum).sum() for other in theirs]
+    return distances
+
+
+def _value_distances(ours: list[_Shape], theirs: list[_Shape], rows: Floats) -> Floats:
+    """From 0, where a suspect column has a source column's values as they are, to 1."""
+    distances = np.ones((len(ours), len(theirs)))
+    texts = [index for index, shape in enumerate(theirs) if shape.text and len(shape.distinct)]
+    for index, shape in enumerate(ours):
+        if shape.text:
+            distances[index, texts] = [_text_distance(shape, theirs[other], rows[:, other]) for other in texts]
+        else:
+            distances[index] = _number_distances(shape, theirs)
+    return distances.clip(0, 1)
+
+
+def _converted(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> list[tuple[float, MappedColumn]]:
+    """Changes of unit that would give one shape from the other, each after how unlike it leaves them."""
+    scale = ours.width / theirs.width
+    shift = ours.middle - scale * theirs.middle
+    if abs(shift) < _NO_SHIFT * abs(ours.middle) and theirs.middle:
+        scale, shift = ours.middle / theirs.middle, 0.0
+    misfit = float(np.abs(theirs.quantiles * scale + shift - ours.quantiles).mean()) / ours.width
+    rough = _CONVERSION_COST + 2 * misfit, MappedColumn(source, suspect, scale, shift)
+    if not (ours.lattice and theirs.lattice and 1 / 3 < ours.lattice.gap / theirs.lattice.gap / scale < 3):
+        return [rough]
+    unlike, exact_scale, exact_shift = theirs.lattice.onto(ours.lattice)
+    exact = MappedColumn(source, suspect, exact_scale, exact_shift)
+    # The lattice is exact where the quantiles are rough, so it stands in for them when the two agree.
+    if abs(exact_scale / scale - 1) < _SCALES_AGREE:
+        return [(min(rough[0], unlike) / 2, exact)]
+    return [rough, (_CONVERSION_COST + unlike, exact)]
+
+
+def _reshape(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> tuple[float, MappedColumn]:
+    """How unlike two columns with different values are at best, and the conversion or recoding that makes them so."""
+    options = [(1.0, MappedColumn(source, suspect))]
+    if not ours.text and not theirs.text and ours.width > 0 and theirs.width > 0:
+        options += _converted(source, suspect, ours, theirs)
+    count = min(len(ours.distinct), len(theirs.distinct), _SPECTRUM)
+    if count > 1 and ours.spectrum.sum() > _FEW_VALUES:
+        misfit = float(np.abs(ours.spectrum - theirs.spectrum).sum())
+        recoding = theirs.distinct[:count], ours.distinct[:count]
+        options.append((_RECODING_COST + 2 * misfit, MappedColumn(source, suspect, recoding=recoding)))
+    return min(options, key=lambda option: option[0])
+
+
+def _assign(costs: Floats) -> list[tuple[int, int]]:
+    pairs = zip(*linear_sum_assignment(np.minimum(costs, _HOPELESS)), strict=True)
+    return [(int(source), int(suspect)) for source, suspect in pairs if costs[source, suspect] < _HOPELESS]
+
+
+# Every dataset is compared with the same suspect, so its shapes are kept for as long as it is.
+_known_shapes: WeakKeyDictionary[Grid, dict[int, list[_Shape]]] = WeakKeyDictionary()
+
+
+def _shapes_of(table: Grid, rows: int) -> list[_Shape]:
+    if rows not in (known := _known_shapes.setdefault(table, {})):
+        known[rows] = [_Shape.of(cells) for cells in table.pick(rows).T]
+    return known[rows]
+
+
+class Guesses:
+    """At how a table's columns line up with a dataset's, from this many `rows` of each."""
+
+    def __init__(self, reference: Reference, table: Grid, rows: int) -> None:
+        self._reference, self._table, self._rows = reference, table, rows
+        self._named = same_names(reference.names, table.names)
+
+    @cached_property
+    def _shapes(self) -> tuple[list[_Shape], list[_Shape]]:
+        some = self._reference.pick(self._rows)
+        return [_Shape.of(cells[some]) for cells in self._reference.original.T], _shapes_of(self._table, self._rows)
+
+    @cached_property
+    def _distances(self) -> Floats:
+        return _value_distances(*self._shapes, self._table.pick(self._rows))
+
+    def _best_way(self, source: int, suspect: int) -> tuple[float, MappedColumn]:
+        plain = float(self._distances[source, suspect])
+        if plain < _AS_IT_IS:
+            return plain / 3, MappedColumn(source, suspect)
+        cost, column = _reshape(source, suspect, self._shapes[0][source], self._shapes[1][suspect])
+        return (cost, column) if cost < plain else (plain, MappedColumn(source, suspect))
+
+    def _by_values(self) -> list[MappedColumn]:
+        return [MappedColumn(*pair) for pair in _assign(self._distances)]
+
+    def _by_names_and_shapes(self) -> list[MappedColumn]:
+        return [self._best_way(column.source, column.suspect)[1] for column in self._named]
+
+    def _by_shapes(self) -> list[MappedColumn]:
+        sources, suspects = map(range, self._distances.shape)
+        if len(sources) * len(suspects) > _MOST_PAIRS_OF_COLUMNS:
+            return self._by_values()
+        ways = [[self._best_way(source, suspect) for suspect in suspects] for source in sources]
+        costs = np.array([[cost for cost, _ in row] for row in ways])
+        return [ways[source][suspect][1] for source, suspect in _assign(costs)]
+
+    def plain(self) -> Iterator[list[MappedColumn]]:
+        """Those that convert no column."""
+        yield self._named
+        yield self._by_values()
+
+    def all(self) -> Iterator[list[MappedColumn]]:
+        """From the cheapest to the boldest."""
+        yield from self.plain()
+        yield self._by_names_and_shapes()
+        yield self._by_shapes()
+
+    def likeliest(self) -> list[MappedColumn]:
+        is_named = len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
+        return self._by_names_and_shapes() if is_named else self._by_shapes()

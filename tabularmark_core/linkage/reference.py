@@ -1,0 +1,154 @@
+"""The kept rows among which a suspect's rows are looked up, and what their columns are like."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints, place_in_run, row_hashes
+from tabularmark_core.codebook.codebook import Record
+from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.marks import Entities, KeptRows, MarkKind, Pool
+from tabularmark_core.tables.cells.values import is_text, numbers_only
+
+_DESCRIBED_ROWS = 20_000
+
+
+@dataclass(frozen=True, repr=False)
+class Column:
+    values: Floats  # sorted, without empty cells
+    nominal: bool  # its values are equal or unequal, never near
+    step: float
+    spread: float
+
+    @classmethod
+    def of(cls, values: Floats, step: float, categorical: bool) -> "Column":
+        values = np.sort(values[~np.isnan(values)])
+        if not len(values) or is_text(values).mean() > 0.5:
+            return cls(values, True, 1.0, 1.0)
+        numbers = values[~is_text(values)]
+        low, high = numbers[[len(numbers) // 10, -1 - len(numbers) // 10]]  # 2.56 deviations apart, if normal
+        spread = float((high - low) / 2.56 or numbers.std() or 1.0)
+        if categorical:
+            return cls(values, True, 1.0, 1.0)
+        return cls(numbers, False, max(step, spread * 1e-7), spread)
+
+    @cached_property
+    def collision(self) -> float:
+        """The chance that two rows agree."""
+        return float(2 * place_in_run(self.values).sum() + 0.5) / max(len(self.values) * (len(self.values) - 1.0), 0.5)
+
+    def differ(self, ours: Floats, theirs: Floats) -> Bools:
+        """By more than the rounding that a change of unit leaves."""
+        return np.asarray(ours != theirs if self.nominal else np.abs(ours - theirs) > self.step / 2)
+
+    def share_near(self, values: Floats, width: float | Floats) -> Floats:
+        """The share of rows within `width` of each value, never quite zero."""
+        near = np.searchsorted(self.values, values + width, "right") - np.searchsorted(self.values, values - width)
+        return (near + 0.5) / (len(self.values) + 1)
+
+
+class Reference:
+    def __init__(self, history: History) -> None:
+        self.history, self.kept, self.names = history, history.kept, history.kept.names
+        self.original = self.kept.rows
+        self.source_rows = max(metadata.source_rows for metadata in history.metadata)
+        # The most of a source's rows that any release keeps, and so the most of a copy's rows that can be matched.
+        self.share = max(size / o.source_rows for size, o in zip(history.sizes, history.metadata, strict=True))
+        self.share *= 1 - self.kept.row_marks.is_planted.sum() / len(self)
+        # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
+        self.generations = len(self) / float(history.sizes.max())
+
+    def __len__(self) -> int:
+        return len(self.original)
+
+    @cached_property
+    def marked(self) -> list[Floats]:
+        """Each column with all its key cells marked."""
+        columns = list(self.original.T)
+        for column in np.flatnonzero(self.has_keys):
+            own = self.kept.cell_columns == column
+            columns[column] = columns[column].copy()
+            columns[column][self.kept.cell_rows[own]] = self.kept.marked[own]
+        return columns
+
+    @cached_property
+    def has_keys(self) -> Bools:
+        return np.bincount(self.kept.cell_columns, minlength=len(self.names)) > 0
+
+    @cached_property
+    def is_by_entity(self) -> Bools:
+        return np.bincount(self.kept.cell_columns[self.kept.kinds == MarkKind.ENTITY], minlength=len(self.names)) > 0
+
+    def pick(self, most: int) -> Ints:
+        """Row numbers at random, but the same each time."""
+        return np.random.default_rng(0).choice(len(self), min(most, len(self)), replace=False)
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        steps, categorical = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, False)
+        for metadata in self.history.metadata:
+            for name, step, by_category in zip(metadata.names, metadata.steps, metadata.categorical, strict=True):
+                steps[name], categorical[name] = max(steps[name], step), categorical[name] or by_category
+        some = np.sort(self.pick(_DESCRIBED_ROWS))
+        cells = zip(self.names, self.original.T, strict=True)
+        return [Column.of(column[some], steps[name], categorical[name]) for name, column in cells]
+
+    def cells(self, rows: Ints, column: int) -> tuple[Floats, Floats]:
+        """As they are and as marked. Stray words in a column of numbers count as empty."""
+        original, marked = self.original[rows, column], self.marked[column][rows]
+        return (original, marked) if self.columns[column].nominal else (numbers_only(original), numbers_only(marked))
+
+    def are_rivals(self, rows: Ints, others: Ints) -> Bools:
+        """Whether two rows stood in one release. If not, they may be versions of one row."""
+        first, last = self.history.first, self.history.last
+        return np.asarray((rows != others) & (first[others] <= last[rows]) & (last[others] >= last[rows]))
+
+
+def is_key(original: Floats, marked: Floats) -> Bools:
+    return np.asarray((original != marked) & ~np.isnan(marked))
+
+
+def _one_row_each(kept: KeptRows, rows: Ints, entities: Entities) -> KeptRows:
+    columns = [kept.names.index(name) for name in entities["columns"]]
+    hashes, first = np.unique(row_hashes(kept.rows[rows][:, columns]), return_index=True)
+    some = kept.take(rows[first])
+    some = some.with_cells((some.kinds == MarkKind.ENTITY) & np.isin(some.cell_columns, columns))
+    places = np.zeros(len(kept.names), np.int64)
+    places[columns] = np.arange(len(columns))
+    return replace(
+        some,
+        names=entities["columns"],
+        rows=some.rows[:, columns],
+        identities=np.column_stack([hashes, hashes]),
+        cell_columns=places[some.cell_columns],
+    )
+
+
+def _as_list(history: History, release: int, entities: Entities) -> Record:
+    metadata, listed = history.metadata[release], _one_row_each(history.kept, history.rows_of(release), entities)
+    known = {name: at for at, name in enumerate(metadata.names)}
+    count = next((own["count"] for own in metadata.entities if own["keys"] == entities["keys"]), entities["count"])
+    metadata = replace(
+        metadata,
+        names=listed.names,
+        steps=[metadata.steps[known[name]] if name in known else 0.0 for name in listed.names],
+        categorical=[name in known and metadata.categorical[known[name]] for name in listed.names],
+        source_rows=max(count, len(listed.rows)),
+        threshold=1.0,
+        horizon=1.0,
+        covered_rows=len(listed.rows),
+        entities=[],
+    )
+    return Record.around(Pool.of(listed, metadata, np.empty(0, np.int64), np.empty(0, np.int64)))
+
+
+def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
+    """One for each kind of entity that has marks, and has all the `shown` columns."""
+    history = reference.history
+    kinds = {tuple(entities["keys"]): entities for metadata in history.metadata for entities in metadata.entities}
+    for entities in (entities for entities in kinds.values() if shown <= set(entities["columns"])):
+        records = [_as_list(history, release, entities) for release in range(len(history.metadata))]
+        if len((listed := History(records, segments={})).kept.cell_ids):
+            yield Reference(listed)

@@ -1,5 +1,0 @@
-"""Proposes marks for a publisher who names none: those that a careful owner of the table would sign."""
-
-from tabularmark_core.marking.proposing.choice import Proposal, by_reason, propose
-
-__all__ = ["Proposal", "by_reason", "propose"]

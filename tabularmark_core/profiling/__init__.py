@@ -1,0 +1,1 @@
+"""What is learnt of a source before it is marked."""

@@ -1,0 +1,103 @@
+"""Results that wait on disk, so that only one of them is in memory at a time. They hold secrets, and are encrypted."""
+
+import os
+import pickle
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Generic, Protocol, TypeVar
+
+import pyarrow as pa
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from tabularmark_core import keyed
+
+Item = TypeVar("Item")
+
+_NONCE_BYTES = 12
+
+
+class SpillStore(Protocol):
+    """A spool, or for a small table a dict."""
+
+    def __contains__(self, name: Any, /) -> bool: ...
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+    def __setitem__(self, name: Any, value: Any, /) -> None: ...
+
+    def clear(self) -> None: ...
+
+
+class EncryptedStore:
+    """A file opens only with the key and under the name that it was written with, so no other is ever unpickled."""
+
+    def __init__(self, folder: Path, key: bytes) -> None:
+        self._folder, self._key = folder, key
+
+    def _path(self, name: object) -> Path:
+        return self._folder / keyed.derive(self._key, "name", repr(name)).hex()[:32]
+
+    def _cipher(self, name: object) -> AESGCM:
+        return AESGCM(keyed.derive(self._key, "value", repr(name)))
+
+    def __truediv__(self, name: str) -> "EncryptedStore":
+        return EncryptedStore(self._path(name), keyed.derive(self._key, "spool", name))
+
+    def only(self, name: str) -> "EncryptedStore":
+        """The spool of this name in it. Any others are removed."""
+        for other in set(self._folder.glob("*")) - {self._path(name)}:
+            shutil.rmtree(other, ignore_errors=True)
+        return self / name
+
+    def _opened(self, name: object) -> bytes:
+        sealed = memoryview(self._path(name).read_bytes())
+        return self._cipher(name).decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None)
+
+    def __contains__(self, name: object) -> bool:
+        """A file that a power cut left short does not count."""
+        try:
+            return bool(self._opened(name))
+        except (FileNotFoundError, InvalidTag, ValueError):
+            return False
+
+    def __getitem__(self, name: object) -> Any:
+        with pa.CompressedInputStream(pa.BufferReader(self._opened(name)), "zstd") as stream:
+            return pickle.load(stream)
+
+    def __setitem__(self, name: object, value: object) -> None:
+        packed, nonce = pa.BufferOutputStream(), os.urandom(_NONCE_BYTES)
+        with pa.CompressedOutputStream(packed, "zstd") as stream:
+            pickle.dump(value, stream, pickle.HIGHEST_PROTOCOL)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with (unfinished := self._folder / uuid.uuid4().hex).open("wb") as file:
+            file.writelines([nonce, self._cipher(name).encrypt(nonce, memoryview(packed.getvalue()).cast("B"), None)])
+        unfinished.replace(self._path(name))
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class Series(Generic[Item]):
+    """A list on a spill store. The item that was last asked for stays in memory."""
+
+    def __init__(self, spill_store: SpillStore) -> None:
+        self._spill_store, self._count = spill_store, 0
+        self._at_hand: dict[int, Item] = {}
+
+    def __len__(self) -> int:
+        return self._count
+
+    def append(self, item: Item) -> None:
+        self._spill_store[self._count], self._at_hand = item, {self._count: item}
+        self._count += 1
+
+    def __getitem__(self, number: int) -> Item:
+        if number not in self._at_hand:
+            self._at_hand = {number: self._spill_store[number]}
+        return self._at_hand[number]
+
+    def __iter__(self) -> Iterator[Item]:
+        return map(self.__getitem__, range(self._count))

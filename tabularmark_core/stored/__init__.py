@@ -1,1 +1,0 @@
-"""Pools as bytes. Whatever a released version wrote must stay readable; docs/architecture.md gives the formats."""

@@ -1,0 +1,134 @@
+"""Which of a dataset's releases a suspect draws on, and so which key cells are weighed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.codebook.marks import KeptRows, RowMarks
+from tabularmark_core.linkage.blocking import Pairs
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.tracing.presence import GONE, THERE, RowSightings
+from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings
+
+# The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
+# unmarked; without it, a copy whose marks were mostly undone would be.
+_MARKS_LEFT = np.array([0.15, 0.4, 1.0])
+_UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
+_STRAY = 1 / 300  # the chance that a suspect has a row that its release lacks
+_SAME_SIZE_NATS = 3.0  # for a release with just as many rows as the suspect
+_COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release has, of those that it would keep
+
+
+@dataclass(frozen=True, repr=False)
+class Attribution:
+    releases: list[int]  # all that have any of the suspect's rows, best fit first
+    rows: Bools  # the kept rows of the best, and of others that the suspect joins to it
+    cells: Ints  # a key cell for each of their marks, the best one's first
+    own_cells: int  # how many are the best one's
+    all_cells: Ints  # with the other cells of those marks
+    row_marks: Ints  # of the kept rows' own, one for each mark in `rows`
+    # For each release that it could be from, each share of marks that may be left, and each column, then the rows.
+    marks_nats: Floats
+
+    def lacks_marks(self, columns: Bools) -> bool:
+        """Whether these columns and the rows have no marks and would show them, whichever release it is from."""
+        return bool((self.marks_nats @ np.append(columns, True)).max() < -_UNMARKED_NATS)
+
+
+def _marks_nats(linkage: Linkage, sightings: Sightings) -> Floats:
+    """For each share of marks that may be left and each sighted cell, the nats for that against no marks at all."""
+    original, marked = (sightings.shown[:, outcome] + 1e-3 for outcome in (ORIGINAL, MARKED))
+    ratio = (sightings.odds * marked + 1) / (sightings.odds * original + 1)
+    biases = linkage.reference.kept.biases[sightings.cells]
+    return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)) * sightings.share)
+
+
+def _row_marks_nats(marks: RowMarks, sightings: RowSightings) -> Floats:
+    """The same for each row mark."""
+    there, gone = sightings.likelihoods[:, THERE], sightings.likelihoods[:, GONE]
+    return np.asarray(
+        np.log1p(_MARKS_LEFT[:, None] * marks.biases * (np.where(marks.is_planted, there / gone, gone / there) - 1))
+    )
+
+
+def _sample_nats(count: int, found: int, anywhere: int) -> float:
+    """The log-likelihood that a suspect is a sample of `count` rows, `found` of its `anywhere` rows being there."""
+    share = np.clip(found / max(count, 1), 1e-6, 1 - 1e-6)
+    return float(
+        found * np.log(share) + (count - found) * np.log1p(-share) + (anywhere - found) * np.log(share * _STRAY)
+    )
+
+
+def _rank(linkage: Linkage, found: Pairs, marks_nats: Callable[[Bools], float]) -> tuple[list[int], list[int]]:
+    """The releases, best fit first, and those that could be the suspect's."""
+    history, kept = linkage.reference.history, linkage.reference.kept
+    ranks = kept.ranks[found.rows]
+
+    def count(pairs: Bools) -> int:
+        """Of suspect rows. One may fit several versions of a row."""
+        return int(np.count_nonzero(np.diff(found.numbers[pairs], prepend=-1)))
+
+    # Under the lowest horizon every release keeps all its rows, so a row that only some have tells them apart.
+    horizon = min(metadata.horizon for metadata in history.metadata)
+    comparable, anywhere = kept.ranks <= horizon, count(ranks <= horizon)
+    fits, possible = {}, []
+    for release, metadata in enumerate(history.metadata):
+        held = history.holds(release)
+        has, nats = held[found.rows], marks_nats(held)
+        fit = _sample_nats(int((held & comparable).sum()), count(has & (ranks <= horizon)), anywhere)
+        if has.any() or not len(found):
+            fits[release] = fit + nats + _SAME_SIZE_NATS * (metadata.source_rows == linkage.suspect.rows)
+        if count(has & (ranks <= metadata.horizon)) >= _COULD_BE_ITS_RELEASE * count(ranks <= metadata.horizon):
+            possible.append(release)
+    return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), possible
+
+
+def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSightings) -> Attribution:
+    history, kept = linkage.reference.history, linkage.reference.kept
+    found, marks = linkage.pairs[linkage.confidence > 0.5], kept.row_marks
+    by_mark = np.hstack([_marks_nats(linkage, sightings), _row_marks_nats(marks, row_sightings)])
+    sighted_rows = np.append(kept.cell_rows[sightings.cells], marks.rows)
+    columns = np.append(kept.cell_columns[sightings.cells], np.full(len(marks), len(kept.names)))
+
+    def marks_nats(rows: Bools) -> float:
+        return float((by_mark @ rows[sighted_rows]).max())
+
+    releases, possible = _rank(linkage, found, marks_nats)
+    rows, explained = history.holds(releases[0]), np.zeros(linkage.suspect.rows, bool)
+    parts = [np.flatnonzero(rows[kept.cell_rows])]
+    for held in map(history.holds, releases[1:]):
+        # A further release counts if it has suspect rows that better ones lack, unless most of its marks are missing.
+        explained[found.numbers[rows[found.rows]]] = True
+        added = held & ~rows
+        if not explained[found.numbers[held[found.rows]]].all() and by_mark[1] @ added[sighted_rows] > -_UNMARKED_NATS:
+            parts.append(np.flatnonzero(added[kept.cell_rows]))
+            rows |= held
+
+    def by_column(held: Bools) -> list[Floats]:
+        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names) + 1).astype(float) for nats in by_mark]
+
+    nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
+    row_marks = np.flatnonzero(rows[marks.rows])
+    row_marks = row_marks[np.unique(marks.ids[row_marks, 0], return_index=True)[1]]
+    if kept.marks is None:
+        cells = all_cells = _each_once(linkage, sightings, parts)
+    else:
+        all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
+        cells = _each_once(linkage, sightings, parts)
+    return Attribution(releases, rows, cells, len(parts[0]), all_cells, row_marks, nats)
+
+
+def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:
+    return cells[np.sort(np.unique(kept.cell_ids[cells, 0], return_index=True)[1])]
+
+
+def _each_once(linkage: Linkage, sightings: Sightings, parts: list[Ints]) -> Ints:
+    """Of the versions of a key cell, the best release's; else one that was sighted, if any was."""
+    if len(parts) == 1:
+        return parts[0]
+    others = np.concatenate(parts[1:])
+    cells = np.append(parts[0], others[np.argsort(~np.isin(others, sightings.cells), kind="stable")])
+    return _first_of_each(linkage.reference.kept, cells)

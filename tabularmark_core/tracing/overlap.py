@@ -1,0 +1,164 @@
+"""Looks a new source up among the releases so far.
+
+The guarantee needs a suspect that owes nothing to an innocent buyer's seed. If one buyer's copy became a source, every
+copy of that would carry their marks, and whoever leaked it would get them named.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats, Hashes
+from tabularmark_core.linkage.calibration import FOOTHOLD
+from tabularmark_core.linkage.joins import JoinKey, join_keys, rows_joined
+from tabularmark_core.linkage.mapping import ColumnMapping
+from tabularmark_core.linkage.match import match
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import anchor, match_schemas, promise
+from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.tables.cells.caseless import Caseless, without_case
+from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import Reading
+from tabularmark_core.tables.source import Piece, Source
+from tabularmark_core.tables.spread import SpreadGrid
+from tabularmark_core.tracing.dataset import TraceableDataset
+from tabularmark_core.tracing.decide import rows_copied
+from tabularmark_core.tracing.decoders import weigh
+from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.provenance import is_ours
+from tabularmark_core.tracing.score import score_buyers
+from tabularmark_core.tracing.sightings import cells_as_marked
+from tabularmark_core.tracing.trace import aligned, views
+
+LOOKING_UP = "Looking the source up"
+# Both are log10 p, corrected for the number of buyers. A later slice of the source can hold twice the evidence that its
+# marks give here, so they are far above the threshold for accusing. Higher still, and chance would stop releases.
+_FROM_A_COPY, _SUSPICIOUS = -4.0, -2.0
+
+
+@dataclass(frozen=True, repr=False)
+class Overlap:
+    """A source's rows that a dataset has too."""
+
+    dataset: str
+    rows: int  # about how many; 0 if they may only resemble its rows
+    buyers: list[str]  # whose marks they carry
+    marks: Hashes  # all that may bear on them, by the first words of their ids
+    suspicious: Hashes  # those that they show, if these fit one buyer too well for comfort
+
+    def joined(self, other: "Overlap | None") -> "Overlap":
+        """With what another way of lining up the columns has shown."""
+        if other is None:
+            return self
+        buyers, rows = sorted({*self.buyers, *other.buyers}), max(self.rows, other.rows)
+        marks, suspicious = np.union1d(self.marks, other.marks), np.union1d(self.suspicious, other.suspicious)
+        return Overlap(self.dataset, rows, buyers, marks, suspicious)
+
+
+def _chunks(readings: Sequence[Reading], caseless: bool, piece: Piece) -> Iterator[tuple[int, Floats]]:
+    first = 0
+    for _, _, cells in encoded_batches(Caseless(piece) if caseless else piece, readings):
+        yield first, cells
+        first += len(cells)
+
+
+def as_suspect(source: Source, profile: Profile, caseless: bool = False) -> Grid:
+    readings, sample = [kind.reading for kind in profile.types], profile.sample
+    if caseless:
+        places = profile.positions[np.unique(profile.position_rows, return_index=True)[1]]
+        sample = without_case(source.take(places, profile.part_rows), readings)
+    other = None if caseless else cache(partial(as_suspect, source, profile, caseless=True))
+    if len(profile.positions) == profile.rows:
+        return Grid(profile.names, profile.rows, Grid.of(profile.names, sample[profile.position_rows]).pieces, other)
+    return SpreadGrid(
+        profile.names,
+        profile.rows,
+        (),
+        other,
+        stage=LOOKING_UP,
+        holders=source.pieces,
+        chunks_of=partial(_chunks, readings, caseless),
+        firsts=[span.start for span in source.spans(profile.part_rows)],
+        sample=sample,
+    )
+
+
+def _shown(evidence: Evidence) -> tuple[np.typing.NDArray[np.uint64], Floats]:
+    """The ids and biases of the marked values and decoys that are there. Other rows around them do not dilute these."""
+    kept, cells = evidence.linkage.reference.kept, cells_as_marked(evidence.linkage)
+    decoys = kept.row_marks[kept.row_marks.is_planted & evidence.row_sightings.found]
+    ids, biases = np.vstack([kept.cell_ids[cells], decoys.ids]), np.append(kept.biases[cells], decoys.biases)
+    first = np.unique(ids[:, 0], return_index=True)[1]
+    return ids[first], biases[first]
+
+
+def _overlap(
+    dataset: TraceableDataset, reference: Reference, found: tuple[Reference, Grid, ColumnMapping], own: str
+) -> Overlap:
+    evidence = weigh(match(*found))
+    kept, (ids, biases), buyers = evidence.linkage.reference.kept, _shown(evidence), dataset.buyer_count
+    by_shown = score_buyers(-np.log(biases)[None], ids, biases, dataset, reference.kept, buyers)
+    by_all = score_buyers(
+        evidence.weights, evidence.mark_ids, evidence.biases, dataset, reference.kept, buyers * len(evidence.weights)
+    )
+    named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
+    is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
+    is_shared = bool(named) or (dataset.name != own and is_ours(evidence.linkage, searches=1))
+    # Which rows are missing cannot be pinned to a part of the source, so all row marks bear on it.
+    marks = np.union1d(kept.cell_ids[evidence.sightings.cells, 0], kept.row_marks.ids[:, 0])
+    return Overlap(dataset.name, rows_copied(evidence) * is_shared, named, marks, ids[: len(ids) * is_suspicious, 0])
+
+
+def _in_the_sample(reference: Reference, source: Grid) -> tuple[Reference, Grid, ColumnMapping] | None:
+    """As any suspect is searched. The thorough search takes seconds, so a glance must show cause for it."""
+    for view in views(reference, source):
+        if found := aligned(*view, thorough=False) or (
+            promise(*view)[0] > FOOTHOLD / 2 and aligned(*view, thorough=True)
+        ):
+            return found
+    return None
+
+
+def _is_exact(mapping: ColumnMapping) -> bool:
+    """Then matching under it has found every verbatim row, and a join would find no more."""
+    return mapping.is_verbatim and not any(column.freedom for column in mapping.used)
+
+
+def _among(reference: Reference, source: Grid, probes: Sequence[Grid]) -> tuple[Reference, Grid, ColumnMapping] | None:
+    """From the rows that each key has found. Keys of more columns find fewer by chance, so those go first."""
+    for probe in sorted(probes, key=lambda probe: probe.rows):
+        if mapping := match_schemas(reference, probe, anchor(reference, probe, thorough=False), settle=False):
+            return reference, source, mapping
+    return None
+
+
+def find_overlaps(
+    source: Grid, datasets: Sequence[TraceableDataset], own: str, progress: Callable[[str], None] = lambda _: None
+) -> list[Overlap]:
+    """`own` is the dataset that the source is to be a release of.
+
+    A sample shows a dataset that makes up much of the source. A part can be too small for that, or hidden among rows
+    that only resemble ours, and still be leaked by itself. So unless the sample shows verbatim rows, one pass joins
+    every row to the kept ones.
+    """
+    found: dict[str, Overlap] = {}
+    to_join: list[tuple[TraceableDataset, Grid, list[JoinKey]]] = []
+    for dataset in datasets:
+        progress(LOOKING_UP)
+        if linked := _in_the_sample(reference := Reference(dataset.history()), source):
+            found[dataset.name] = _overlap(dataset, reference, linked, own)
+        if not linked or not (_is_exact(linked[2]) or found[dataset.name].buyers):
+            *_, (last, table) = views(reference, source)
+            to_join.append((dataset, table, join_keys(last, table)))
+    for table in dict.fromkeys(table for _, table, _ in to_join):
+        wanted = [(dataset, keys) for dataset, its_table, keys in to_join if its_table is table]
+        joined = rows_joined(table, [key for _, keys in wanted for key in keys])
+        for dataset, keys in wanted:
+            if probes := list(filter(None, [next(joined) for _ in keys])):
+                *_, (last, _) = views(reference := Reference(dataset.history()), source)
+                if linked := _among(last, table, probes):
+                    found[dataset.name] = _overlap(dataset, reference, linked, own).joined(found.get(dataset.name))
+    return list(found.values())

@@ -1,0 +1,131 @@
+"""What the suspect shows in each key cell, as a likelihood for each thing that a leaker could have left there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, Ints, lookup
+from tabularmark_core.codebook.marks import KeptRows
+from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.noise import Noise
+
+# The outcomes. Between the original and the marked value lie three thirds, where averages fall.
+ORIGINAL, MARKED, OTHER, ABSENT = 0, 4, 5, 6
+OUTCOMES = 7
+
+_SUREST = 0.999  # a wrong match is never ruled out ...
+_UNEXPLAINED = 1e-4  # ... and nor is any outcome, so no single cell can clear or damn a buyer
+_PLAUSIBLE = 0.2  # under a half, as a row may fit a few versions of a kept row equally
+_OVERLOOKED = 1e-3  # the chance that a row is there and was not matched
+
+
+@dataclass(frozen=True, repr=False)
+class Sightings:
+    """Of the key cells in kept rows that were matched at all."""
+
+    cells: Ints  # ascending
+    odds: Floats  # that the row is in the suspect
+    shown: Floats  # a row for each cell and a column for each outcome but ABSENT; about 1 is usual
+    seen: Floats  # the value in a suspect row that is more likely ours than not, else NaN
+    share: Floats  # of its mark that each cell stands for. All the cells of a mark have that mark's odds and outcomes
+
+
+@dataclass(frozen=True, repr=False)
+class Observations:
+    """Of the key cells of one codebook, sighted or not."""
+
+    likelihoods: Floats  # a row for each key cell, a column for each outcome
+    sighted: Bools
+    presence: float  # the share of key rows that the suspect holds
+
+
+def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Floats) -> Floats:
+    """Of `seen`, under each outcome but ABSENT."""
+    empty = np.isnan(seen)
+    seen = np.where(empty, original, seen)
+    likelihoods = np.zeros((len(seen), ABSENT))
+    likelihoods[:, ORIGINAL], likelihoods[:, MARKED] = noise.density(original, seen), noise.density(marked, seen)
+    likelihoods[:, OTHER] = noise.by_chance(seen)
+    if not noise.column.nominal:
+        change = marked - original
+        along = (seen - original) / change
+        # Averages fall anywhere, so a third is as likely as its whole partition, or as its middle under the noise.
+        for third in range(3):
+            inside = (along > max(third / 3, 1e-6)) & (along <= min((third + 1) / 3, 1 - 1e-6))
+            blurred = noise.density(original + change * (third + 0.5) / 3, seen)
+            wide = noise.size(0.5) * noise.scale(original) > np.abs(change) / 6
+            likelihoods[:, 1 + third] = np.where(wide & (noise.exact < 0.5), blurred, inside * 3 / np.abs(change))
+        likelihoods[:, OTHER] = (
+            np.where(np.abs(along - 0.5) < 3, 1 / np.abs(12 * change), 0) + likelihoods[:, OTHER] / 2
+        )
+    likelihoods[empty] = noise.blank
+    likelihoods[empty, OTHER] = 0.5
+    return likelihoods
+
+
+def _about_one(likelihoods: Floats) -> Floats:
+    usual = 0.48 * (likelihoods[:, ORIGINAL] + likelihoods[:, MARKED]) + 0.01 * likelihoods.sum(axis=1)
+    return np.asarray(likelihoods / usual[:, None])
+
+
+def _by_pair(linkage: Linkage) -> tuple[Ints, Floats, Floats, Floats]:
+    """The key cells of each likely pair: which, the pair's chance, what its cell shows, and that cell's value."""
+    kept, mapping = linkage.reference.kept, linkage.mapping
+    likely = np.flatnonzero(linkage.confidence > _OVERLOOKED)
+    cells, claims = kept.cells_of(linkage.pairs.rows[likely])
+    numbers, chances = linkage.pairs.numbers[likely[claims]], np.minimum(linkage.confidence[likely[claims]], _SUREST)
+    # A cell whose column is gone says nothing, but its row still may.
+    shown, values = np.ones((len(cells), ABSENT)), np.full(len(cells), np.nan)
+    for column, noise in zip(mapping.used, mapping.noises, strict=True):
+        if (own := np.flatnonzero(kept.cell_columns[cells] == column.source)).size:
+            values[own] = column.convert(linkage.suspect.take(numbers[own], [column.suspect])[:, 0])
+            original = kept.rows[kept.cell_rows[cells[own]], column.source]
+            found = _value_likelihoods(noise, original, kept.marked[cells[own]], values[own])
+            shown[own] = _about_one(found)
+    return cells, chances, shown, values
+
+
+def cells_as_marked(linkage: Linkage) -> Ints:
+    """The key cells that any suspect row shows as marked, even if others show them as they were."""
+    cells, chances, shown, _ = _by_pair(linkage)
+    return np.unique(cells[(chances > _PLAUSIBLE) & (shown[:, MARKED] > np.maximum(2 * shown[:, ORIGINAL], 1))])
+
+
+def sight(linkage: Linkage) -> Sightings:
+    """Each suspect row speaks for a kept row as far as it is likely to be that row."""
+    kept, (cells, chances, shown, values) = linkage.reference.kept, _by_pair(linkage)
+    sighted, group = np.unique(cells, return_inverse=True)
+    odds = chances / (1 - chances)
+    total = np.bincount(group, odds, len(sighted)).astype(np.float64)
+    shown = np.column_stack([np.bincount(group, odds * outcome, len(sighted)) / total for outcome in shown.T])
+    seen = np.full(len(sighted), np.nan)
+    seen[group[chances > 0.5]] = values[chances > 0.5]
+    sightings = Sightings(sighted, total, shown, seen, np.ones(len(sighted)))
+    return sightings if kept.marks is None else _by_mark(kept, kept.marks, sightings)
+
+
+def _by_mark(kept: KeptRows, marks: Ints, own: Sightings) -> Sightings:
+    """What the cells of one mark show together. Noise hits each by itself, so their likelihoods multiply."""
+    sighted, group = np.unique(marks[own.cells], return_inverse=True)
+    sure = (own.odds / (1 + own.odds))[:, None]
+    logs, odds = np.zeros((len(sighted), ABSENT)), np.zeros(len(sighted))
+    np.add.at(logs, group, np.log(sure * own.shown + 1 - sure))
+    np.add.at(odds, group, own.odds * kept.leads[own.cells])
+    shown = _about_one(np.exp(logs - logs.max(axis=1, keepdims=True, initial=-np.inf)))
+    cells = np.flatnonzero((at := lookup(sighted, marks)) >= 0)
+    seen, at = np.append(own.seen, np.nan)[lookup(own.cells, cells)], at[cells]
+    return Sightings(cells, np.minimum(odds[at], _SUREST / (1 - _SUREST)), shown[at], seen, 1 / np.bincount(at)[at])
+
+
+def observe(sightings: Sightings, cells: Ints) -> Observations:
+    at = lookup(sightings.cells, cells)
+    sighted = at >= 0
+    odds = sightings.odds[at[sighted]]
+    # The more of the rows are there, the likelier it is that a doubtful match is one of them.
+    presence = 0.0
+    for _ in range(10):
+        presence = float(np.clip((odds / (odds + 1 - presence)).sum() / len(cells), 1e-6, _SUREST))
+    likelihoods = np.full((len(cells), OUTCOMES), _OVERLOOKED)
+    likelihoods[sighted, :ABSENT] += (sightings.shown[at[sighted]] + _UNEXPLAINED) * odds[:, None] / presence
+    likelihoods[:, ABSENT] = 1
+    return Observations(likelihoods, sighted, presence)
