@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.publishing.rehearsal import DryRun
+from tabularmark.datasets.dry_run import DryRun
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.embedding.proposing import propose
@@ -49,8 +49,8 @@ def trial_of(
         tried = DryRun.of(Source.open(path, Path(scratch)), plan).with_learnt_rules()
         profile, key = tried.profile, tried.key
         plan = tried.plan if marks or plan.marks_rows else propose(profile, key, tried.plan).plan
-        placed = None if decoys is None else tried.candidates(pa.table(decoys.to_dict("list"))).placed(None)
-        return Trial(profile, plan, key, buyers, profile.identifier(key).batches(tried.source.whole()), placed)
+        placed = None if decoys is None else tried.screened(pa.table(decoys.to_dict("list"))).placed(None)
+        return Trial(tried.source, profile, plan, key, buyers, placed, whole=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

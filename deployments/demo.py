@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.datasets.add import add_dataset
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import request_investigation
-from tabularmark.publishing.onboarding import add_dataset
-from tabularmark.publishing.sources import open_source, take_source
+from tabularmark.publishing.sources import open_source, snapshot_source
 from tabularmark.vault.findings import Investigation
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
@@ -23,7 +23,7 @@ from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.values import as_text
 
 if TYPE_CHECKING:
-    from tabularmark.publishing.shipment import Published
+    from tabularmark.results.published import Published
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
 _MOST_ROWS, _TEASER_ROWS = 500_000, 1000
@@ -55,7 +55,7 @@ class Demo:
 
     def _read(self, uri: str) -> pd.DataFrame:
         with self.workspace.scratch() as scratch:
-            taken = take_source(self.workspace, self.workspace.dataset("demo"), uri, runner := Runner(scratch))
+            taken = snapshot_source(self.workspace, self.workspace.dataset("demo"), uri, runner := Runner(scratch))
             source = open_source(taken, runner, ReadOptions())
             batches: list[pa.Table] = []
             for batch in source.whole().batches():

@@ -4,11 +4,10 @@ from prefect import flow
 
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.journal import release_runner
-from tabularmark.publishing.release import alerting
-from tabularmark.publishing.shipment import Published
-from tasks import release as steps
+from tabularmark.publishing.pipeline import publish
+from tabularmark.results.published import Published
 from tasks.progress import shown_in_prefect
+from tasks.release import PrefectHost
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)
@@ -19,12 +18,5 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    with (
-        alerting(workspace, dataset),
-        release_runner(workspace, dataset, file, workspace.settings.dask) as runner,
-        shown_in_prefect(),
-    ):
-        intake = steps.take_source(workspace, dataset, file, runner)
-        if intake.existing:
-            return steps.deliver(intake, intake.existing, is_validated=False)
-        return steps.deliver(intake, steps.commit_secrets(intake, steps.validate(intake)), is_validated=True)
+    with shown_in_prefect():
+        return publish(workspace, dataset, file, workspace.settings.dask, PrefectHost())

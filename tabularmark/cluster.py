@@ -18,7 +18,6 @@ from tabularmark.progress import report_progress
 from tabularmark.vault.keys import VARIABLE
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
 from tabularmark_core.running.runner import Executor, Item, Part, Result, Runner, Work
-from tabularmark_core.running.spill import EncryptedStore
 
 _WITHOUT_WORKERS_SECONDS = 300  # a cluster that scales with its work starts with none
 _LOOK_SECONDS = 2
@@ -154,9 +153,9 @@ class Cluster(Runner):
 
     is_remote = True
 
-    def __init__(self, address: str, stack: ExitStack, scratch: Path, journal: EncryptedStore | None) -> None:
+    def __init__(self, address: str, stack: ExitStack, scratch: Path) -> None:
         """`stack` ends the connection."""
-        super().__init__(scratch, report_progress, journal)
+        super().__init__(scratch, report_progress)
         self._address, self._stack = address, stack
 
     @cached_property
@@ -208,7 +207,7 @@ class Cluster(Runner):
 
 
 @contextmanager
-def runner_at(address: str | None, scratch: Path, journal: EncryptedStore | None = None) -> Iterator[Runner]:
+def runner_at(address: str | None, scratch: Path) -> Iterator[Runner]:
     """`address` is the `dask` setting. Without one, jobs run on this machine's threads."""
     with ExitStack() as stack:
-        yield Cluster(address, stack, scratch, journal) if address else Runner(scratch, report_progress, journal)
+        yield Cluster(address, stack, scratch) if address else Runner(scratch, report_progress)

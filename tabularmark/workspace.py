@@ -10,11 +10,12 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.cluster import runner_at
+from tabularmark.datasets import add, assess, grant
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import suspects
-from tabularmark.publishing import assessing, granting, onboarding, release
+from tabularmark.publishing import pipeline
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
@@ -142,7 +143,7 @@ class Workspace:
             "plant": None if plant is None else _given(plant, source_table),
         }
         sections = {"marks": marks, "schedule": schedule, "read": read or {}}
-        return onboarding.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
+        return add.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
 
     @without_cells
     def grant(self, buyer: str, dataset: str, *, where: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
@@ -151,12 +152,12 @@ class Workspace:
         A condition is written as "region=north,west" or "year>=2024". The grant replaces any that the buyer had.
         """
         where, columns = ([texts] if isinstance(texts, str) else texts for texts in (where, columns))
-        granting.give(self._unlock(), buyer, dataset, Grant.parse(where, columns))
+        grant.give(self._unlock(), buyer, dataset, Grant.parse(where, columns))
 
     @without_cells
     def revoke(self, buyer: str, dataset: str) -> None:
         """The buyer gets no more of the dataset, until they have a new grant."""
-        granting.revoke(self._unlock(), buyer, dataset)
+        grant.revoke(self._unlock(), buyer, dataset)
 
     @without_cells
     def resend(self, buyer: str, dataset: str) -> None:
@@ -173,7 +174,7 @@ class Workspace:
         With `target`, also how well a model learns that column from a copy. Nothing is delivered.
         """
         given = None if table is None else _given(table, source_table)
-        return assessing.assess_dataset(self._unlock(), dataset, given, target)
+        return assess.assess_dataset(self._unlock(), dataset, given, target)
 
     @without_cells
     def publish(self, dataset: str, table: Table | None = None) -> Release:
@@ -181,8 +182,8 @@ class Workspace:
 
         The same table again is the same release, and only missing copies are made.
         """
-        given = None if table is None else _given(table, source_table)
-        return release_of(release.publish(self._unlock(), dataset, given))
+        workspace, given = self._unlock(), None if table is None else _given(table, source_table)
+        return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
 
     @without_cells
     def trace(self, table: Table) -> Finding:

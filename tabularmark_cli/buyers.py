@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them parts of datasets, and retire them.")
 
-Names = Annotated[list[str], typer.Argument(metavar="NAME...")]
+Names = Annotated[list[str], typer.Argument(metavar="NAME")]
 To = Annotated[
     str | None, typer.Option(help="A folder, or an s3://, gs://, az:// or sftp:// address, for their copies.")
 ]
@@ -131,8 +131,8 @@ def grant(
     column: Annotated[list[str] | None, typer.Option(help="A column that they get. Without any, they get all.")] = None,
 ) -> None:
     """Give a buyer only some rows and columns of a dataset. It replaces the grant that they had."""
+    from tabularmark.datasets.grant import give
     from tabularmark.errors import without_cells
-    from tabularmark.publishing.granting import give
     from tabularmark_core.granting.grant import Grant
 
     terms = Grant.parse(where or [], column or [])
@@ -147,7 +147,7 @@ def grant(
 @app.command()
 def revoke(name: str, dataset: str) -> None:
     """Stop delivering a dataset to a buyer. The copies that they have stay traceable."""
-    from tabularmark.publishing import granting
+    from tabularmark.datasets import grant as granting
 
     granting.revoke(open_workspace(), name, dataset)
     say(f"{name} gets no more of {dataset}. Their copies stay traceable.")

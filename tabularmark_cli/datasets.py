@@ -1,5 +1,6 @@
 """`tabularmark dataset`."""
 
+from functools import partial
 from typing import Annotated, Literal
 
 import typer
@@ -8,6 +9,8 @@ from tabularmark_cli.shared import AsJson, emit, open_workspace, progress, say, 
 from tabularmark_core.errors import TabularMarkError
 
 app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
+
+_Reading = partial(typer.Option, rich_help_panel="How the file is read, where that is in doubt")
 
 Marks = Annotated[
     list[str] | None,
@@ -46,11 +49,13 @@ def add(
         str | None, typer.Option(metavar="SHARE", help="The most of the rows that a copy may lack, such as 1%.")
     ] = None,
     plant: Annotated[str | None, typer.Option(metavar="FILE", help="Decoy rows, some of which each copy gets.")] = None,
-    row_id: Annotated[str | None, typer.Option(help="A column that names each row for good.")] = None,
+    row_id: Annotated[str | None, typer.Option(metavar="COLUMN", help="A column that names each row for good.")] = None,
     trace_from: Annotated[
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
     ] = 1000,
-    colluders: Annotated[int, typer.Option(min=1, max=20, help="How many buyers may merge their copies.")] = 5,
+    colluders: Annotated[
+        int, typer.Option(min=1, max=20, metavar="N", help="How many buyers may merge their copies.")
+    ] = 5,
     copied_from: Annotated[
         list[str] | None, typer.Option(metavar="DATASET", help="Allow sources that were made from copies of it.")
     ] = None,
@@ -65,26 +70,26 @@ def add(
         bool, typer.Option("--newest", help="FILE is a folder whose newest version is the source.")
     ] = False,
     newest_is: Annotated[Literal["file", "folder"] | None, typer.Option(help="What a version is, if in doubt.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="The file's encoding.")] = None,
-    separator: Annotated[str | None, typer.Option(help="The file's separator.")] = None,
+    encoding: Annotated[str | None, _Reading(help="The file's encoding.")] = None,
+    separator: Annotated[str | None, _Reading(help="The file's separator.")] = None,
     quoting: Annotated[
         Literal["double", "none", "backslash", "both", "escaped"] | None,
-        typer.Option(help="How the file protects separators and quotes inside cells."),
+        _Reading(help="How the file protects separators and quotes inside cells."),
     ] = None,
-    decimal: Annotated[Literal[".", ","] | None, typer.Option(help="The file's decimal mark.")] = None,
+    decimal: Annotated[Literal[".", ","] | None, _Reading(help="The file's decimal mark.")] = None,
     day_first: Annotated[
-        bool | None, typer.Option("--day-first/--month-first", help="How to read a date such as 01/04/2025.")
+        bool | None, _Reading("--day-first/--month-first", help="How to read a date such as 01/04/2025.")
     ] = None,
-    header: Annotated[bool | None, typer.Option(help="Whether the first row names the columns.")] = None,
-    header_lines: Annotated[int | None, typer.Option(min=1, help="The header's lines, with those of units.")] = None,
-    skip_lines: Annotated[int | None, typer.Option(min=0, help="Lines above the table.")] = None,
-    sheet: Annotated[str | None, typer.Option(help="The sheet to mark.")] = None,
-    ragged: Annotated[
-        Literal["refuse", "keep"], typer.Option(help="What to do with lines that are not rows.")
-    ] = "refuse",
-    totals: Annotated[bool | None, typer.Option(help="Whether rows of totals are told from data.")] = None,
+    header: Annotated[bool | None, _Reading(help="Whether the first row names the columns.")] = None,
+    header_lines: Annotated[
+        int | None, _Reading(min=1, metavar="N", help="The header's lines, with those of units.")
+    ] = None,
+    skip_lines: Annotated[int | None, _Reading(min=0, metavar="N", help="Lines above the table.")] = None,
+    sheet: Annotated[str | None, _Reading(help="The sheet to mark.")] = None,
+    ragged: Annotated[Literal["refuse", "keep"], _Reading(help="What to do with lines that are not rows.")] = "refuse",
+    totals: Annotated[bool | None, _Reading(help="Whether rows of totals are told from data.")] = None,
 ) -> None:
-    """Domain a table, and write its settings and a starter suite. Without marks, some are proposed."""
+    """Profile a table, and write its settings and a starter suite. Without marks, some are proposed."""
     from tabularmark import Workspace
 
     marks, workspace = parse_marks(mark), open_workspace()

@@ -5,8 +5,9 @@ import gc
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,25 +16,18 @@ from tabularmark_core.errors import explain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-for command in (
-    operating.init,
-    publishing.publish,
-    publishing.releases,
-    publishing.link,
-    tracing.trace,
-    tracing.investigate,
-    tracing.findings,
-    assessing.assess,
-    operating.serve,
-    operating.deploy,
-    operating.alerts,
-    doctor.doctor,
-    operating.demo,
-):
-    app.command()(command)
-app.add_typer(buyers.app, name="buyer")
-app.add_typer(datasets.app, name="dataset")
-app.add_typer(vault.app, name="vault")
+_BY_TASK: dict[str, list[Callable[..., None]]] = {
+    "Setting up": [operating.demo, operating.init, assessing.assess],
+    "Publishing": [publishing.publish, publishing.releases, publishing.link],
+    "Tracing": [tracing.trace, tracing.investigate, tracing.findings],
+    "Running unattended": [operating.serve, operating.deploy, doctor.doctor, operating.alerts],
+}
+for task, commands in _BY_TASK.items():
+    for command in commands:
+        app.command(rich_help_panel=task)(command)
+app.add_typer(buyers.app, name="buyer", rich_help_panel="Setting up")
+app.add_typer(datasets.app, name="dataset", rich_help_panel="Setting up")
+app.add_typer(vault.app, name="vault", rich_help_panel="Running unattended")
 
 
 def _show_version(wanted: bool) -> None:
@@ -58,6 +52,18 @@ def options(
         os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "INFO"
 
 
+def _with_plain_help(command: Any) -> Any:
+    """Typer would show each value as its Python type, and a switch as <bool>, as if it took one."""
+    for parameter in command.get_params(typer.Context(command)):
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+        elif parameter.metavar is None and "|" not in parameter.display_type(typer.Context(command)):
+            parameter.metavar = parameter.name.upper()
+    for subcommand in getattr(command, "commands", {}).values():
+        _with_plain_help(subcommand)
+    return command
+
+
 def _tune_process() -> None:
     """Libraries read these variables on import, so this comes first."""
     # Our matrices are small, and threads for them only get in each other's way.
@@ -75,7 +81,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app()
+        _with_plain_help(typer.main.get_command(app))()
     except Exception as error:
         if shared.options.verbose:
             traceback.print_tb(error.__traceback__)

@@ -1,23 +1,20 @@
 """`tabularmark publish`, `releases` and `link`."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from tabularmark.results.published import CopyRecord, Published
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 from tabularmark_core.errors import TabularMarkError
 
-if TYPE_CHECKING:
-    from tabularmark.publishing.shipment import Published
-    from tabularmark.vault.releases import CopyRecord
 
-
-def _as_json(copy: "CopyRecord") -> dict[str, object]:
+def _as_json(copy: CopyRecord) -> dict[str, object]:
     return {"buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256, "changed_cells": copy.changed_cells}
 
 
-def _show(published: "Published", json: bool) -> None:
+def _show(published: Published, json: bool) -> None:
     from tabularmark.results.release import release_of
 
     if not json:

@@ -12,9 +12,7 @@ from tabularmark_core.errors import TabularMarkError
 if TYPE_CHECKING:
     from tabularmark.vault.findings import Investigation
 
-Files = Annotated[
-    list[str], typer.Argument(metavar="FILE...", help="Files, folders of parts, or addresses in a store.")
-]
+Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Files, folders of parts, or addresses in a store.")]
 
 
 def show(result: "Investigation", json: bool = False) -> None:

@@ -9,7 +9,8 @@ from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State, TaskRun
 from prefect.utilities.annotations import quote
 
-from tabularmark.errors import RETRY_DELAYS, without_cells
+from tabularmark.errors import without_cells
+from tabularmark.retries import RETRY_DELAYS
 from tabularmark_core.errors import RetryableError
 
 P = ParamSpec("P")

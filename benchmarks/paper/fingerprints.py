@@ -52,7 +52,7 @@ class _PaperScheme:
         self._kept = list(dict.fromkeys([*trial.names[:14], case.column]))  # enough to break ties between rows
         source = pd.DataFrame(trial.source, columns=trial.names)
         p = None if case.limit == "category" else float(case.limit)
-        marks = {buyer: embed(source, case.column, case.key_cells, p) for buyer in trial.seeds}
+        marks = {buyer: embed(source, case.column, case.key_cells, p) for buyer in trial.codewords}
         self.copies = {buyer: marked.to_numpy() for buyer, (marked, _) in marks.items()}
         self._watermarks = {buyer: watermark for buyer, (_, watermark) in marks.items()}
 

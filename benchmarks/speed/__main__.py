@@ -24,7 +24,7 @@ from benchmarks.speed.cluster import cluster
 from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
-from tabularmark.publishing.rehearsal import DryRun
+from tabularmark.datasets.dry_run import DryRun
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.tables.source import Source
@@ -73,7 +73,7 @@ def publishing(folder: Path) -> Iterator[Line]:
 
 
 def density(folder: Path) -> Iterator[Line]:
-    """What it costs to mark 8% of a million rows, where the released commit marked 0.4%."""
+    """What it costs to mark 8% of a million rows, where the first released build marked 0.4%."""
     source, released = write_flights(folder / "flights.csv", _MILLION), released_code(folder / "released")
 
     def first_release(*code: Path) -> float:
@@ -82,7 +82,7 @@ def density(folder: Path) -> Iterator[Line]:
         return seconds
 
     now, before = map(median, zip(*[(first_release(), first_release(released)) for _ in range(3)], strict=True))
-    yield at_most("whole `publish`, 1M rows to 20 buyers", now, before, "the released commit", 1.5)
+    yield at_most("whole `publish`, 1M rows to 20 buyers", now, before, "0.1.0 at vault revision 0001", 1.5)
 
 
 def look_up(folder: Path) -> Iterator[Line]:

@@ -87,8 +87,8 @@ def _workers_time(bench: Bench, source: Path, local: LocalCluster) -> Iterator[L
     bench.run("publish", "table", source, TABULARMARK_DASK=local.scheduler_address)
     taken = seconds() - before
     writing = taken.pop("writing_copies")
-    yield stated("a sparse pool, workers' time for 1M rows before the commit", f"{taken.total() / millions:.1f} s")
-    yield stated("a sparse pool, workers' time to write 1M rows to 16 buyers", f"{writing / millions:.1f} s")
+    yield stated("a sparse codebook, workers' time for 1M rows before the commit", f"{taken.total() / millions:.1f} s")
+    yield stated("a sparse codebook, workers' time to write 1M rows to 16 buyers", f"{writing / millions:.1f} s")
 
 
 def cluster(folder: Path) -> Iterator[Line]:

@@ -1,6 +1,7 @@
 """Fills vaults with many buyers or releases. Only their secrets matter to tracing, so no copies are written."""
 
 import tempfile
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,13 +12,13 @@ from benchmarks.speed.rig import FLIGHT_MARKS
 from tabularmark.folder import WorkspaceFolder
 from tabularmark_core import keyed
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.marks import Pool
+from tabularmark_core.codebook.segments import unpack_places
 from tabularmark_core.codebook.writer import CodebookWriter
 from tabularmark_core.constraints.plan import Limit, Plan
-from tabularmark_core.embedding.selection import Chosen, Selector
+from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.profiling.profile import profile_source
-from tabularmark_core.running.runner import InMemory
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.source import Source
 
 _PLAN = Plan({column: Limit.parse(limit) for column, limit in FLIGHT_MARKS.items()})
@@ -30,21 +31,21 @@ def add_buyers(folder: Path, total: int) -> None:
     vault.releases.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
 
 
-def _pool(table: pd.DataFrame, key: bytes, previous: Codebook | None) -> Pool:
-    with tempfile.TemporaryDirectory() as scratch:
-        table.to_csv(path := Path(scratch, "table.csv"), index=False)
-        profile = profile_source(source := Source.open(path, Path(scratch)), key, _PLAN)
-        (chosen,) = Selector(profile, _PLAN, key, source, previous=previous).in_source()
-        return chosen.pool
+def _selected(table: pd.DataFrame, key: bytes, previous: Codebook | None, scratch: Path) -> Codebook:
+    table.to_csv(path := scratch / "table.csv", index=False)
+    source = Source.open(path, scratch)
+    return Selector(source, profile_source(source, key, _PLAN), _PLAN, key, previous=previous).select()
 
 
-def _first_rows(pool: Pool, rows: int) -> Pool:
-    """The codebook that the table had when it was this long, since growth moves no mark."""
-    count = int(pool.place_rows[pool.places < rows].max()) + 1
-    inside = pool.place_rows < count
-    covered = int((pool.ranks[:count] <= pool.metadata.horizon).sum())
-    metadata = replace(pool.metadata, source_rows=rows, part_rows=[rows], covered_rows=covered)
-    return Pool.of(pool.take(np.arange(count)), metadata, pool.places[inside], pool.place_rows[inside])
+def _as_it_grew(whole: Codebook, sizes: Sequence[int], previous: Codebook | None, scratch: Path) -> Iterator[Codebook]:
+    """The codebooks that the table had when it was each of these sizes, since growth moves no mark."""
+    kept, metadata = whole.whole(), whole.metadata
+    places, rows = np.hstack([unpack_places(whole.read(name)) for name in whole.index.place_segments])
+    for size in sizes:
+        count, writer = int(rows[places < size].max()) + 1, CodebookWriter(Runner(scratch), previous)
+        writer.add(kept.take(np.arange(count)), places[rows < count], kept.identities[rows[rows < count], 0])
+        covered = int((kept.ranks[:count] <= metadata.horizon).sum())
+        yield (previous := writer.finish(replace(metadata, source_rows=size, part_rows=[size], covered_rows=covered)))
 
 
 def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, releases: int) -> None:
@@ -56,19 +57,13 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
         [rows + week * rows // 100 for week in range(releases)],
     )
 
-    def commit(dataset: str, pool: Pool, previous: Codebook | None) -> Codebook:
-        (writer := CodebookWriter(InMemory(), previous)).add(Chosen(pool, pool.metadata.source_rows))
-        stored, digest = writer.finish(), keyed.new_secret().hex()
-        release = vault.releases.commit(dataset, digest, stored, writer.segments, first.details, {})
-        vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
-        return stored
+    def grow(dataset: str, table: pd.DataFrame, sizes: Sequence[int], previous: Codebook | None) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            whole = _selected(table, vault.releases.dataset_key(dataset), previous, Path(scratch))
+            for codebook in _as_it_grew(whole, sizes, previous, Path(scratch)):
+                release = vault.releases.commit(dataset, keyed.new_secret().hex(), codebook, first.details, {})
+                vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
 
-    stored: Codebook | None = vault.codebooks.read(first.name)
-    whole = _pool(flights.head(sizes[-1]), vault.releases.dataset_key(first.dataset), stored)
-    for size in sizes[1:]:
-        stored = commit(first.dataset, _first_rows(whole, size), stored)
+    grow(first.dataset, flights.head(sizes[-1]), sizes[1:], vault.codebooks.read(first.name))
     for number in range(1, datasets):
-        name, stored = f"other-{number}", None
-        whole = _pool(flights.iloc[2 * rows : -rows].sample(sizes[-1]), vault.releases.dataset_key(name), None)
-        for size in sizes:
-            stored = commit(name, _first_rows(whole, size), stored)
+        grow(f"other-{number}", flights.iloc[2 * rows : -rows].sample(sizes[-1]), sizes, None)

@@ -11,7 +11,7 @@ import time
 _WITHOUT_LOOK_UP = """
 from tabularmark.publishing import provenance
 from tabularmark_cli.main import main
-provenance.traceable_datasets = lambda vault: []
+provenance.find_overlaps = lambda *given: []
 main()
 """
 

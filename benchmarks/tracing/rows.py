@@ -10,9 +10,10 @@ from benchmarks.common import print_table, trial_of
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import Leaker, Strategy
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import trace_table
+from tabularmark_core.tracing.trace import examine
 
 _ROWS, _DECOYS = 40_000, 400
 _POOLS, _TRIES = 4, 5
@@ -63,10 +64,9 @@ def _parts_of_the_source(leaker: Leaker) -> Iterator[Floats]:
 def _innocent_p_values(leaker: Leaker) -> Iterator[Floats]:
     trial = leaker.trial
     for cells in _parts_of_the_source(leaker):
-        evidence, _ = trace_table(trial.dataset, Reference(trial.dataset.history()), trial.grid(cells))
-        assert evidence is not None
-        seeds = [keyed.new_secret() for _ in range(_INNOCENTS)]
-        yield 10 ** score(evidence.weights, evidence.mark_ids, evidence.biases, seeds)
+        examined = examine(Reference(trial.dataset.history()), trial.grid(cells))
+        assert examined is not None
+        yield 10 ** score(examined.evidence, [Codeword(keyed.new_secret()) for _ in range(_INNOCENTS)])
 
 
 def main() -> None:

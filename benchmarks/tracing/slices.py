@@ -67,7 +67,7 @@ def main() -> None:
             flights().to_csv(path := Path(scratch, "flights.csv"), index=False)
             leaker = Leaker(trial_of(path, {"air_time": "2"}), np.random.default_rng())
         for what, (cut, rows, tries) in _slices(leaker).items():
-            for buyer in leaker.random.choice(list(leaker.trial.seeds), tries):
+            for buyer in leaker.random.choice(list(leaker.trial.codewords), tries):
                 finding = leaker.trial.trace(cut(leaker.trial.copy(buyer)), rename=True)
                 accused = {entry.buyer for entry in finding.accused}
                 innocents += len(accused - {buyer})

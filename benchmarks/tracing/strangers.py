@@ -33,13 +33,14 @@ def _hidden_among_its_kind(random: np.random.Generator) -> None:
     diamonds = pd.read_csv(data_file("diamonds.csv")).sample(frac=1)
     trials = [trial_of(diamonds.iloc[number::_DATASETS], MARKS["diamonds"]) for number in range(_DATASETS)]
     datasets, found = [replace(trial.dataset, name=str(number)) for number, trial in enumerate(trials)], Counter[str]()
-    for trial in trials[:_HIDDEN]:
+    buyers = {str(number): trial.buyers for number, trial in enumerate(trials)}
+    for trial, own in zip(trials[:_HIDDEN], datasets, strict=False):
         leaker = Leaker(trial, random)
         cells = leaker.noise(trial.copy("buyer-0"), 1)
         cells[:, leaker.numeric] = cells[:, leaker.numeric] * 1.8 + 32
         suspect = Suspect([trial.grid(cells, rename=True)])
-        for vault, tried in (("alone", [trial.dataset]), ("among them", datasets)):
-            found[vault] += [entry.buyer for entry in trace(suspect, tried).accused] == ["buyer-0"]
+        for vault, tried in (("alone", [own]), ("among them", datasets)):
+            found[vault] += [entry.buyer for entry in trace(suspect, tried, buyers.__getitem__).accused] == ["buyer-0"]
     print(f"\nOf {_HIDDEN} noised, converted and renamed copies from {_DATASETS} datasets of diamonds: {dict(found)}")
 
 
@@ -55,7 +56,7 @@ def main() -> None:
             verdicts.setdefault(what, {})[name] = trial.trace(cells).verdict
     for name, trial in trials.items():
         others = [replace(other.dataset, name=key) for key, other in trials.items() if key != name]
-        finding = trace(Suspect([trial.grid(trial.source)]), others)
+        finding = trace(Suspect([trial.grid(trial.source)]), others, lambda key: trials[key].buyers)
         verdicts.setdefault("it, against the other four", {})[name] = finding.verdict
     print_table(["suspect", *tables], ([what, *found.values()] for what, found in verdicts.items()))
     _hidden_among_its_kind(random)

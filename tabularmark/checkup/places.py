@@ -9,7 +9,7 @@ from functools import partial
 from tabularmark.checkup.check import Caution, Check, tried
 from tabularmark.databases import try_query
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.preparing import active_buyers
+from tabularmark.publishing.intake import active_buyers
 from tabularmark.publishing.sources import source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
 from tabularmark.validation.engine import require_valid

@@ -14,7 +14,7 @@ from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import Listing, list_suspect
 from tabularmark.storage.snapshot import Snapshot, read_in_place, snapshot
 from tabularmark.vault.findings import Investigation
-from tabularmark.vault.traceable import traceable_datasets
+from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables import limits
@@ -55,7 +55,7 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
 
 def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> FindingRecord:
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
-    return trace(suspect, traceable_datasets(workspace.vault), report_progress)
+    return trace(suspect, *datasets_and_buyers(workspace.vault), report_progress)
 
 
 def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> FindingRecord:

@@ -1,1 +1,1 @@
-"""The steps of a release, without Prefect: add a dataset, read its source, make and deliver copies."""
+"""From a source to a delivered copy for every buyer. `pipeline` lists the steps."""

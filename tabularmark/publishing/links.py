@@ -4,7 +4,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
-from tabularmark.publishing.parcels import folder_name
+from tabularmark.publishing.delivery import folder_name
 from tabularmark_core.errors import TabularMarkError
 
 

@@ -5,12 +5,13 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from tabularmark.publishing.jobs import Written
+from tabularmark.publishing.write import Written
+from tabularmark.results.published import CopyRecord
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.releases import COLLECTED, CopyRecord, ReleaseRecord
+from tabularmark.vault.releases import COLLECTED, ReleaseRecord
 from tabularmark_core.errors import RetryableError
 
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse

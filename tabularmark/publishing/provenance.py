@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from tabularmark.progress import report_progress
-from tabularmark.publishing.preparing import Intake
-from tabularmark.vault.traceable import traceable_datasets
+from tabularmark.publishing.intake import Intake
+from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
@@ -28,8 +28,8 @@ def _refusal(file: str, overlap: Overlap) -> TabularMarkError:
 
 def check_provenance(intake: Intake, profile: Profile) -> Provenance:
     own, file, found = intake.dataset, intake.source.name, Provenance()
-    datasets = traceable_datasets(intake.workspace.vault)
-    for overlap in find_overlaps(as_suspect(intake.source, profile), datasets, own.name, report_progress):
+    suspect, (datasets, buyers_of) = as_suspect(intake.source, profile), datasets_and_buyers(intake.workspace.vault)
+    for overlap in find_overlaps(suspect, datasets, buyers_of, own.name, report_progress):
         other = overlap.dataset
         if overlap.buyers and other not in own.settings.copied_from:
             raise _refusal(file, overlap)

@@ -26,6 +26,7 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables import delta
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.copies.splice import write_chunks
@@ -84,7 +85,13 @@ def source_files(workspace: WorkspaceFolder, dataset: Dataset, uri: str, scratch
     return list_source(newest(location, kind) if kind else location, scratch, workspace.locate)
 
 
-def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, runner: Runner) -> Snapshot:
+def snapshot_source(
+    workspace: WorkspaceFolder,
+    dataset: Dataset,
+    table: Given | None,
+    runner: Runner,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+) -> Snapshot:
     """`table`, or else the dataset's own source."""
     if isinstance(table, pa.Table):
         return _of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
@@ -97,7 +104,7 @@ def take_source(workspace: WorkspaceFolder, dataset: Dataset, table: Given | Non
     listing = source_files(workspace, dataset, uri, runner.scratch)
     if listing.table and not listing.table.is_plain:
         return _of_delta_rows(listing, dataset.name, runner.scratch)
-    taken = snapshot(listing, runner)
+    taken = snapshot(listing, runner, checkpoint=checkpoint)
     if listing.table and not all(
         runner.map(_DELTA, partial(_has_columns, listing.table.columns), taken.files, len(taken.files))
     ):
@@ -140,8 +147,8 @@ def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[
         )
     for name in sorted(profile.unexplained if plan.marks_rows else profile.unexplained.intersection(plan.changed)):
         yield (
-            f'In {profile.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as it '
-            "is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
+            f'In {profile.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as '
+            "it is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
         )
 
 

@@ -2,13 +2,9 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
+from tabularmark.results.published import Outcome, Published
 from tabularmark.vault.findings import Investigation
-
-if TYPE_CHECKING:  # they bring pandas, which an investigation has no use for
-    from tabularmark.publishing.shipment import Published
-    from tabularmark.validation.validator import Outcome
 
 
 def _text(value: object) -> str:
@@ -22,14 +18,14 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def validation(file: str, outcomes: Sequence["Outcome"]) -> str:
+def validation(file: str, outcomes: Sequence[Outcome]) -> str:
     ordered = sorted(outcomes, key=lambda outcome: outcome.passed)
     rows = [("passed" if o.passed else "FAILED", o.expectation, o.detail) for o in ordered]
     heading = f"# {_text(file)} meets {sum(o.passed for o in outcomes)} of {len(outcomes)} expectations"
     return f"{heading}\n\n{_table(['Result', 'Expectation', 'Detail'], rows)}"
 
 
-def deliveries(published: "Published") -> str:
+def deliveries(published: Published) -> str:
     rows = [(buyer, f"FAILED: {why}", "") for buyer, why in sorted(published.failures.items())]
     rows += [(copy.buyer, str(copy.uri), str(copy.sha256)) for copy in published.copies]
     heading = f"# Release {published.release} of {_text(published.dataset)}: {published.made} new copies"

@@ -2,12 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+from tabularmark.results.published import Published
 from tabularmark.results.readable import Part, PrintedTable, Readable, as_warnings
-
-if TYPE_CHECKING:
-    from tabularmark.publishing.shipment import Published
 
 
 @dataclass(frozen=True)
@@ -59,6 +56,6 @@ class Release(Readable):
         yield as_warnings(self.warnings)
 
 
-def release_of(published: "Published") -> Release:
+def release_of(published: Published) -> Release:
     copies = [Copy(copy.buyer, str(copy.uri), str(copy.sha256), copy.changed_cells or 0) for copy in published.copies]
     return Release(published.release, published.dataset, _ByBuyer(copies), published.made, tuple(published.warnings))

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from tabularmark.errors import with_retries
+from tabularmark.retries import with_retries
 from tabularmark.settings import printable
 from tabularmark.storage.base import Entry
 from tabularmark.storage.listing import Listing
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
 
@@ -110,11 +111,15 @@ def _hash(entry: Entry, scratch: Path) -> str:
     return with_retries(lambda _: sha256_of(entry))
 
 
-def snapshot(listing: Listing, runner: Runner, most_bytes: int | None = None) -> Snapshot:
+def snapshot(
+    listing: Listing, runner: Runner, most_bytes: int | None = None, checkpoint: Checkpoint = NO_CHECKPOINT
+) -> Snapshot:
     with _unchanged(listing, most_bytes) as entries:
         if runner.is_remote:
-            runner.resume(json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries]))
-            hashes = runner.map(_HASHING, _hash, entries, len(entries), runner.finished(_HASHING))
+            checkpoint = checkpoint.given(
+                json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries])
+            )
+            hashes = runner.map(_HASHING, _hash, entries, len(entries), checkpoint.of(_HASHING))
             return Snapshot.of(listing, [File(*file) for file in zip(entries, list(hashes), strict=True)])
         scratch = runner.scratch
         return Snapshot.of(listing, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))

@@ -11,15 +11,17 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
+from tabularmark.results.published import Outcome
 from tabularmark.validation.engine import evaluate
 from tabularmark.validation.extract import Extract
 from tabularmark.validation.frames import Schema
 from tabularmark.validation.suite import HAS_ROWS, Rule
-from tabularmark.validation.validator import Held, Outcome, Rows, Validator
+from tabularmark.validation.validator import Held, Rows, Validator
 from tabularmark_core.arrays import Bools
 from tabularmark_core.running.pieces import Pieces
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.copies.editing import apply_edits, typed_like
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
 from tabularmark_core.tables.source import Source
@@ -66,7 +68,22 @@ class Guard:
     rules: Sequence[Rule]
     marked: set[str]
     moves_rows: bool = False  # copies may lack rows, or have decoys
-    has_vetoed: bool = True  # the marks were chosen under these very rules
+    chose_the_marks: bool = True  # the marks were chosen under these very rules
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        types: Sequence[ColumnType],
+        rows: int,
+        rules: Sequence[Rule],
+        marked: Collection[str] = (),
+        moves_rows: bool = False,
+    ) -> "Guard":
+        return cls(Validator.of(source, types, rows), source, rules, set(marked), moves_rows)
+
+    def covers(self, marked: Collection[str], moves_rows: bool) -> bool:
+        return self.marked.issuperset(marked) and self.moves_rows >= moves_rows
 
     def _touched(self, rule: Rule) -> set[str]:
         return self.marked.intersection(rule.columns(self.source.names))
@@ -92,18 +109,16 @@ class Guard:
 
     @cached_property
     def _unsettled(self) -> list[Rule]:
-        """The rules that vetoing marks one by one does not settle."""
-        vetoing = self.rules if self.has_vetoed else ()
-        settled = [
-            r for r in vetoing if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1
-        ]
+        """The rules that checking marks one by one does not settle."""
+        kept = self.rules if self.chose_the_marks else ()
+        settled = [r for r in kept if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1]
         return [
             rule for rule in self.rules if (self._touched(rule) and rule not in settled) or self._goes_by_rows(rule)
         ]
 
     def _goes_by_rows(self, rule: Rule) -> bool:
         """Whether it may hold or not by which rows a copy has. Others are settled by checking the decoys."""
-        if not self.has_vetoed:
+        if not self.chose_the_marks:
             return self.moves_rows and rule.scope not in ("names", "count")
         return self.moves_rows and rule.scope in ("distinct", "whole") and not _for_single_rows(rule)
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.errors import ValidationError
+from tabularmark.results.published import Outcome
 from tabularmark.validation.engine import ExpectationTally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
@@ -40,16 +41,6 @@ class Held:
 
     def batches(self) -> Iterable[pa.Table]:
         return self.make()
-
-
-@dataclass(frozen=True)
-class Outcome:
-    expectation: str
-    passed: bool
-    detail: str = ""
-
-    def __str__(self) -> str:
-        return self.expectation + (f" ({self.detail})" if self.detail else "")
 
 
 def require_success(outcomes: Sequence[Outcome], file: str, suite: Path) -> None:

@@ -14,6 +14,7 @@ from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.schema import buyers
 from tabularmark_core import keyed
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.errors import TabularMarkError, suggestion
 
 
@@ -94,3 +95,6 @@ class Buyers:
         with self._database.read() as connection:
             rows = connection.execute(sa.select(buyers.c.name, buyers.c.secret).where(*conditions)).all()
         return {name: self._database.cipher.open("buyers", name, secret) for name, secret in rows}
+
+    def codewords(self, *conditions: sa.ColumnElement[bool]) -> dict[str, Codeword]:
+        return {name: Codeword(seed) for name, seed in self.seeds(*conditions).items()}

@@ -16,7 +16,7 @@ from tabularmark.vault.connection import transaction
 from tabularmark.vault.database import Database
 from tabularmark.vault.keys import KeySource, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
-from tabularmark_core.codebook.codebook import Record
+from tabularmark_core.codebook.loading import segments_needed
 from tabularmark_core.codebook.segments import unpack
 from tabularmark_core.errors import TabularMarkError
 
@@ -42,10 +42,8 @@ def _open_every_secret(connection: sa.Connection, cipher: Cipher) -> None:
             secret = _open(connection, cipher, table, name)
             if table is schema.segments:
                 unpack(secret)
-            elif table is schema.releases:
-                record = Record.from_bytes(secret)
-                if not segments.issuperset([*record.row_segments, *record.place_segments]):
-                    raise lost(schema.segments)
+            elif table is schema.releases and not segments.issuperset(segments_needed(secret)):
+                raise lost(schema.segments)
 
 
 def verify(vault: Vault) -> dict[str, int]:

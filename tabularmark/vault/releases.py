@@ -1,13 +1,14 @@
 """Datasets' keys, their releases, and the copies made of them."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 
 import sqlalchemy as sa
 from pydantic import BaseModel, field_validator
 
+from tabularmark.results.published import CopyRecord
 from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
@@ -30,7 +31,6 @@ class Details(BaseModel):
     """What it takes to make a further copy later, whatever the settings have become. None of it is secret."""
 
     rows: int
-    key_cells: int
     files: list[str]  # the name of each part in a copy
     is_folder: bool
     format: Format
@@ -39,9 +39,8 @@ class Details(BaseModel):
     manifest: str = MANIFEST
     partitions: list[str] = []  # columns that stand only in the parts' names
     suite: str | None = None  # a digest of the suite that its marks were chosen to keep
-    order: str | None = (
-        None  # of a query's rows, as a keyed digest. The same rows in another order are this release too
-    )
+    # Of a query's rows, as a keyed digest. The same rows in another order are this release too.
+    order: str | None = None
 
     @field_validator("read", mode="before")
     @classmethod
@@ -56,17 +55,6 @@ class ReleaseRecord:
     dataset: str
     created: float
     details: Details
-
-
-@dataclass(frozen=True)
-class CopyRecord:
-    release: str
-    buyer: str
-    uri: str | None = None
-    sha256: str | None = None
-    changed_cells: int | None = None
-    delivered: float | None = None
-    stamp: str | None = None
 
 
 def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
@@ -104,14 +92,13 @@ class Releases:
         self,
         dataset: str,
         source_digest: str,
-        pool: Codebook,
-        new: Sequence[str],
+        codebook: Codebook,
         details: Details,
         void_marks: Mapping[str, Hashes],
     ) -> ReleaseRecord:
-        """With the codebook's `new` segments, one at a time. Of two publishers with one source, the second adds nothing."""
+        """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing."""
         name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
-        sealed = self._database.cipher.seal("releases", name, pool.record.to_bytes())
+        sealed = self._database.cipher.seal("releases", name, codebook.index.packed())
         with self._database.write() as connection:
             digests = connection.scalars(sa.select(releases.c.source_digest).where(releases.c.dataset == dataset)).all()
             if source_digest not in digests:
@@ -119,8 +106,9 @@ class Releases:
                 connection.execute(
                     releases.insert().values(**row, created=time.time(), details=details.model_dump(), secret=sealed)
                 )
-                for segment in new:
-                    secret = self._database.cipher.seal("segments", segment, pool.read(segment))
+                held = set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)))
+                for segment in (own for own in codebook.index.names if own not in held):
+                    secret = self._database.cipher.seal("segments", segment, codebook.read(segment))
                     connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
                 self._overlaps.record(connection, name, void_marks)

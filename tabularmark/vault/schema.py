@@ -55,7 +55,7 @@ releases = Table(
     Column("source_digest", Text, nullable=False),  # keyed, so that it confirms no guess at the source
     Column("created", Double, nullable=False),
     Column("details", JSON, nullable=False),
-    Column("secret", LargeBinary, nullable=False),  # the record of its codebook
+    Column("secret", LargeBinary, nullable=False),  # the index of its codebook's segments
     UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
 )
 

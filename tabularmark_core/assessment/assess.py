@@ -18,7 +18,6 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.detectability import Detectability
 from tabularmark_core.embedding.proposing import propose
 from tabularmark_core.embedding.protection import (
-    Protection,
     how_to_lower_the_cost,
     more_marks,
     shortfall,
@@ -60,7 +59,7 @@ def _model_cost(trial: Trial, model: Model, target: str) -> ModelCost:
     def rows_of(buyer: str, rows: Bools) -> Floats:
         return trial.copy(buyer)[trial.with_decoys(rows)]
 
-    buyers = list(trial.seeds)[:_COPIES]
+    buyers = list(trial.codewords)[:_COPIES]
     source = [model.score(trial.source.__getitem__, seed) for seed in range(_COPIES)]
     copy = [model.score(partial(rows_of, buyer), seed) for seed, buyer in enumerate(buyers)]
     if None in source + copy:
@@ -85,8 +84,8 @@ def _columns_to_add(trial: Trial, plan: Plan) -> str:
 def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[str]:
     failing = {found.leak: found.fails_at for found in protection if found.fails_at}
     more = to_add = _columns_to_add(trial, plan) if plan.limits else f"{more_marks(plan)}."
-    if trial.in_whole_table(len(trial.pool.cell_ids)) >= 0.95 * wanted_cells(plan.colluders):
-        more = "Raise `colluders` or lower `trace_from`, which enlarges the pool."
+    if trial.in_whole_table(len(trial.kept.cells)) >= 0.95 * wanted_cells(plan.colluders):
+        more = "Raise `colluders` or lower `trace_from`, which gives more marks."
     weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
     weak_at |= {"small leak": lambda level: level >= plan.trace_from}
     weak_at |= {
@@ -101,13 +100,13 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
         yield f"Tracing fails under {failing['noise'].description}. " + (
             f"Allow more: {', '.join(larger)}." if larger else more
         )
-    if len(set(trial.pool.cell_columns.tolist())) == 1 and not plan.marks_rows:
+    if len(set(trial.kept.cells.columns.tolist())) == 1 and not plan.marks_rows:
         yield f"Dropping one column drops every mark. {to_add}"
     for column, limit in trial.limits.items():
-        if column not in trial.pool.cell_columns:
+        if column not in trial.kept.cells.columns:
             yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
     yield from Detectability(trial.profile).warnings(
-        [own for own in trial.markers if own.column in trial.pool.cell_columns]
+        [own for own in trial.markers if own.column in trial.kept.cells.columns]
     )
     if "repair" in failing:
         yield f"Tracing fails with {failing['repair'].description}. {to_add}"
@@ -115,14 +114,14 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
 
 def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str, int, int], None]) -> Measurements:
     model = None if target is None else Model(trial, target)
-    expected = Protection.of(trial.pool, len(trial.source), len(trial.seeds))
+    expected = trial.protection
     too_few = shortfall(trial.profile, plan, expected)
     kinds = [
         *kinds_of_leak(plan),
         small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source)),
     ]
     progress("Measuring the cost", 0, len(kinds) + 1)
-    whole = [trial.copy(buyer) for buyer in list(trial.seeds)[:_COPIES]]
+    whole = [trial.copy(buyer) for buyer in list(trial.codewords)[:_COPIES]]
     copies = [copy[trial.is_real] for copy in whole]
     changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
     model_cost = _model_cost(trial, model, target) if model and target else None
@@ -135,14 +134,14 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         rows=trial.profile.rows,
         rows_tried=len(trial.source),
         cells=trial.profile.rows * len(trial.names),
-        key_cells=trial.in_whole_table(len(trial.pool.cell_ids)),
-        buyers=len(trial.seeds),
+        key_cells=trial.in_whole_table(len(trial.kept.cells)),
+        buyers=len(trial.codewords),
         changed_cells=trial.in_whole_table(changed),
         withheld_rows=trial.in_whole_table(
             max(int((~is_there(copy) & is_there(trial.source)).sum()) for copy in copies)
         ),
         planted_rows=trial.in_whole_table(max(int(is_there(copy[~trial.is_real]).sum()) for copy in whole)),
-        saving=how_to_lower_the_cost(trial.profile, plan, trial.pool, len(trial.source)),
+        saving=how_to_lower_the_cost(trial.profile, plan, trial.kept, len(trial.source)),
         cost=tuple(measure_cost(trial, copies)),
         model=model_cost,
         smallest_leak=int(smallest.level) if smallest else None,

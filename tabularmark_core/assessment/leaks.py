@@ -8,12 +8,39 @@ from typing import Literal, get_args
 import numpy as np
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.assessment.repairs import Repairs
 from tabularmark_core.assessment.trial import Trial, is_there
+from tabularmark_core.constraints.formulas import Formula
+from tabularmark_core.constraints.learning import is_restated, learn_rules
 from tabularmark_core.constraints.plan import Limit
+from tabularmark_core.constraints.rules import Columns, Dependency, Sorted, by_name
+from tabularmark_core.constraints.wording import Rule
+from tabularmark_core.profiling.profile import Profile
 
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+
+
+class Repairs:
+    """What a buyer can put right by the table's rules. They learn those anew, so the settings hide none."""
+
+    def __init__(self, profile: Profile, changed: Sequence[str]) -> None:
+        self._profile, self._changed, known = profile, changed, list(profile.tallies)
+        self._rules = known + [rule for rule in learn_rules(profile.rule_sample()) if not is_restated(rule, known)]
+
+    def _repaired(self, rule: Rule, name: str, columns: Columns) -> Floats:
+        if isinstance(rule, Formula) and rule.can_solve_for(name):
+            fitted = rule.fit(by_name(self._profile.names, self._profile.sample), self._profile.domain_of)
+            return fitted.repaired(name, columns)
+        if isinstance(rule, Dependency | Sorted) and rule.column == name:
+            return rule.repaired(columns)
+        return columns[name]
+
+    def applied(self, cells: Floats) -> Floats:
+        columns = by_name(self._profile.names, cells)
+        for name in self._changed:
+            for rule in self._rules:
+                columns[name] = self._repaired(rule, name, columns)
+        return np.column_stack(list(columns.values()))
 
 
 @dataclass(frozen=True)
@@ -37,7 +64,7 @@ class Leaker:
         return Repairs(self.trial.profile, self.trial.plan.changed)
 
     def buyers(self, count: int) -> list[str]:
-        return [str(buyer) for buyer in self.random.choice(list(self.trial.seeds), count, replace=False)]
+        return [str(buyer) for buyer in self.random.choice(list(self.trial.codewords), count, replace=False)]
 
     def sample(self, cells: Floats, share: float) -> Floats:
         """Shuffled, too."""

@@ -1,71 +1,49 @@
-"""A release's record: which rows of the dataset's segments make up its codebook."""
+"""One release's kept rows and marks. They may be larger than memory, so they are read a segment at a time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Bools, Hashes, Ints, lookup
-from tabularmark_core.codebook import legacy
-from tabularmark_core.codebook.marks import KeptRows, Metadata, Placed, Pool, by_part
-from tabularmark_core.codebook.segments import pack, unpack, unpack_places, unpack_rows
+from tabularmark_core.arrays import Blocks, Hashes, Ints, lookup
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.codebook.segments import SegmentIndex, new_name, pack_places, unpack_places, unpack_rows
 from tabularmark_core.running.spill import SpillStore
 
+Read = Callable[[str], bytes]  # gives a segment by its name
 
-@dataclass(frozen=True, repr=False)
-class Record:
-    metadata: Metadata
-    row_segments: dict[str, int]  # how many rows each has
-    present: Bools  # of all their rows; the others were gone by this release
-    place_segments: list[str]
-    inline: Pool | None = None  # format 1 has no segments, and holds the codebook itself
 
-    def to_bytes(self) -> bytes:
-        header = {"outline": asdict(self.metadata), "rows": self.row_segments, "places": self.place_segments}
-        return pack(header, {"present": np.packbits(self.present)})
-
-    @classmethod
-    def from_bytes(cls, data: bytes) -> "Record":
-        header, arrays = unpack(data)
-        if header["format"] == 1:
-            return cls.around(legacy.read_pool(header, arrays))
-        present = np.unpackbits(arrays["present"], count=sum(header["rows"].values())).view(bool)
-        return cls(Metadata(**header["outline"]), header["rows"], present, header["places"])
-
-    @classmethod
-    def around(cls, pool: Pool) -> "Record":
-        return cls(pool.metadata, {}, np.ones(len(pool.rows), bool), [], pool)
+def with_segments(held: Mapping[str, bytes], read: Read) -> Read:
+    return lambda name: held[name] if name in held else read(name)
 
 
 class Codebook:
-    """Rows are numbered through the record's segments, without those that the release lacks."""
+    """Rows are numbered through the index's segments, without those that the release lacks."""
 
-    def __init__(self, record: Record, read: Callable[[str], bytes], spill_store: SpillStore | None = None) -> None:
-        """`read` gives a segment by its name. `spill store` is an empty one, for their rows' identities."""
-        self.record, self.read, self.metadata = record, read, record.metadata
+    def __init__(self, index: SegmentIndex, read: Read, spill_store: SpillStore | None = None) -> None:
+        """The `spill_store` is an empty one, for the rows' identities."""
+        self.index, self.read, self.metadata = index, read, index.metadata
         self._words: SpillStore = {} if spill_store is None else spill_store
-        sizes = list(record.row_segments.values()) if record.inline is None else [len(record.present)]
-        self._present = np.split(record.present, np.cumsum(sizes)[:-1])
+        self._present = np.split(index.present, np.cumsum(list(index.row_segments.values()))[:-1])
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
         self._segment = lru_cache(1)(self._read_segment)
-
-    @classmethod
-    def around(cls, pool: Pool) -> "Codebook":
-        return cls(Record.around(pool), dict[str, bytes]().__getitem__)
 
     @property
     def rows(self) -> int:
         return int(self._starts[-1])
 
     def _read_segment(self, at: int) -> KeptRows:
-        if self.record.inline is not None:
-            return self.record.inline
-        kept = unpack_rows(self.read(list(self.record.row_segments)[at]))
+        kept = unpack_rows(self.read(list(self.index.row_segments)[at]))
         return kept if self._present[at].all() else kept.take(np.flatnonzero(self._present[at]))
 
     def segments(self) -> Iterator[KeptRows]:
+        """All its rows, some at a time."""
         return map(self._segment, range(len(self._present)))
+
+    def whole(self) -> KeptRows:
+        return KeptRows.joined(list(self.segments()))
 
     def _take(self, numbers: Ints) -> KeptRows:
         """They ascend."""
@@ -79,23 +57,51 @@ class Codebook:
         return np.asarray(self._words[at])
 
     def rows_with(self, identities: Blocks) -> tuple[KeptRows, Ints]:
+        """Those of its rows that have any of these, and their numbers."""
         wanted, starts = np.sort(identities[:, 0]), enumerate(self._starts[:-1])
         found = [start + np.flatnonzero(lookup(wanted, self._words_in(at)) >= 0) for at, start in starts]
         return self._take(numbers := np.concatenate(found)), numbers
 
-    def _runs(self) -> Iterator[Placed]:
-        if self.record.inline is not None:
-            yield self.record.inline.placed
-        for name in self.record.place_segments:
-            places, rows = unpack_places(self.read(name))
-            numbers, rows = np.unique(rows, return_inverse=True)
-            yield Pool.of(self._take(numbers), self.metadata, places, rows).placed
+    def _places(self) -> Iterator[Ints]:
+        return (unpack_places(self.read(name)) for name in self.index.place_segments)
 
-    def by_part(self) -> Iterator[Placed]:
-        return by_part(self._runs(), self.metadata.part_rows)
+    def _placed(self, places: Ints, rows: Ints) -> tuple[KeptRows, MarkTable]:
+        numbers, rows = np.unique(rows, return_inverse=True)
+        return (kept := self._take(numbers)), kept.placed(places, rows)
 
-    def whole(self) -> Pool:
-        if self.record.inline is not None:
-            return self.record.inline
-        places = np.hstack([unpack_places(self.read(name)) for name in self.record.place_segments])
-        return Pool.of(KeptRows.joined(list(self.segments())), self.metadata, *places)
+    def at_the_top(self) -> tuple[KeptRows, MarkTable, float]:
+        """The source's first key rows, their marks in place, and the share of the source that they stand in."""
+        runs = self._places()
+        first, following = next(runs), next(runs, None)
+        return *self._placed(*first), 1.0 if following is None else max(following[0, 0], 1) / self.metadata.source_rows
+
+    def by_part(self) -> Iterator[MarkTable]:
+        """The marks in place, for each part of the source, whose rows are counted from its own start."""
+        starts, part, held = np.cumsum([0, *self.metadata.part_rows]), 0, list[MarkTable]()
+        for _, run in (self._placed(*places) for places in self._places()):
+            parts = np.searchsorted(starts, run.rows, "right") - 1
+            order = np.argsort(parts, kind="stable")
+            cuts = np.searchsorted(parts[order], np.arange(len(starts)))
+            held.append(run[order[cuts[part] : cuts[part + 1]]])
+            while cuts[part + 1] < len(run):
+                yield MarkTable.joined(held).moved(-starts[part])
+                part += 1
+                held = [run[order[cuts[part] : cuts[part + 1]]]]
+        yield MarkTable.joined(held).moved(-starts[part])
+        yield from (MarkTable.empty() for _ in self.metadata.part_rows[part + 1 :])
+
+    def reordered(self, identities: Iterable[Blocks]) -> "Codebook":
+        """For the same rows in another order, as a database may give them.
+
+        Decoys keep their places: where the rows are sorted, only those that tie can have moved.
+        """
+        kept, before = self.whole(), np.hstack(list(self._places()))
+        is_decoy = kept.is_decoy[before[1]]
+        marked, found, start = np.unique(before[1, ~is_decoy]), [], 0
+        for some in identities:
+            at = lookup(kept.identities[marked, 0], some[:, 0])
+            found.append([start + np.flatnonzero(at >= 0), marked[at[at >= 0]]])
+            start += len(some)
+        now = np.hstack([*found, before[:, is_decoy]])
+        held = {new_name(): pack_places(*now[:, np.argsort(now[0], kind="stable")])}
+        return Codebook(replace(self.index, place_segments=list(held)), with_segments(held, self.read))

@@ -1,74 +1,94 @@
 """A dataset's releases taken together: every version of every kept row, and which releases have it."""
 
-import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.arrays import Bools, Ints, spans
-from tabularmark_core.codebook.codebook import Record
-from tabularmark_core.codebook.marks import KeptRows
-from tabularmark_core.codebook.segments import unpack_rows
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.segments import Metadata, SegmentIndex, unpack_rows
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading, is_text
 
-_BYTES_FOR_A_THREAD = 1 << 20
+_BYTES_FOR_A_THREAD = 1 << 20  # threads cost more than they save on the small segments that a week's growth leaves
 
 
 class History:
-    """`records` run from the first release to the last."""
+    """Releases are numbered from the first. `rows_of` gives the kept rows that one has."""
 
-    def __init__(self, records: Sequence[Record], segments: Mapping[str, bytes]) -> None:
-        self._records, self.metadata = records, [record.metadata for record in records]
-        names = list({name: None for metadata in reversed(self.metadata) for name in metadata.names})
-        holders = {name: record for release, record in enumerate(records) for name in self._parts_of(release)}
-
-        def read(name: str) -> KeptRows:
-            return (holders[name].inline or unpack_rows(segments[name])).with_columns(names)
-
-        # Threads cost more than they save on the small segments that a week's growth leaves.
-        is_large = sum(map(len, segments.values())) > _BYTES_FOR_A_THREAD * len(holders)
-        parts = dict(zip(holders, in_order(read, holders) if is_large else map(read, holders), strict=True))
-        sizes = np.array([len(part.rows) for part in parts.values()])
-        self._starts = dict(zip(parts, (sizes.cumsum() - sizes).tolist(), strict=True))
-        self.kept = KeptRows.joined(list(parts.values()))
-        self._row_numbers = np.arange(len(self.kept.rows))
-        if len(parts) > 1 and any(record.inline for record in records):  # such codebooks repeat each other's rows
-            _, first, self._row_numbers = np.unique(self.kept.versions(), return_index=True, return_inverse=True)
-            self.kept = self.kept.take(first)
-
+    def __init__(self, metadata: Sequence[Metadata], kept: KeptRows, rows_of: Callable[[int], Ints]) -> None:
+        self.metadata, self.kept, self.rows_of = metadata, kept, rows_of
         # The first and the last release that have each row, and how many rows each release has.
-        self.first, self.last = np.full((2, len(self.kept.rows)), [[len(records)], [0]], np.int32)
-        self.sizes = np.zeros(len(records), np.int64)
-        for release in range(len(records)):
-            rows = self.rows_of(release)
+        self.first, self.last = np.full((2, len(kept.rows)), [[len(metadata)], [0]], np.int32)
+        self.sizes = np.zeros(len(metadata), np.int64)
+        for release in range(len(metadata)):
+            rows = rows_of(release)
             self.first[rows], self.last[rows] = np.minimum(self.first[rows], release), release
             self.sizes[release] = len(rows)
 
+    @classmethod
+    def from_segments(cls, indexes: Sequence[SegmentIndex], segments: Mapping[str, bytes]) -> "History":
+        names = list({name: None for index in reversed(indexes) for name in index.metadata.names})
+        sizes = {name: size for index in indexes for name, size in index.row_segments.items()}
+        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
+
+        def read(name: str) -> KeptRows:
+            return unpack_rows(segments[name]).with_columns(names)
+
+        def rows_of(release: int) -> Ints:
+            own = indexes[release].row_segments
+            return spans(np.array([starts[name] for name in own]), np.array([*own.values()]))[indexes[release].present]
+
+        is_large = sum(map(len, segments.values())) > _BYTES_FOR_A_THREAD * len(sizes)
+        kept = KeptRows.joined(list(in_order(read, sizes) if is_large else map(read, sizes)))
+        return cls([index.metadata for index in indexes], kept, rows_of)
+
+    @classmethod
+    def of(cls, codebooks: Sequence[Codebook]) -> "History":
+        holders = {name: codebook for codebook in codebooks for name in codebook.index.row_segments}
+        segments = {name: codebook.read(name) for name, codebook in holders.items()}
+        return cls.from_segments([codebook.index for codebook in codebooks], segments)
+
+    def without_repeats(self) -> "History":
+        """For releases that each have their own copy of the rows that they share."""
+        if len(self.metadata) == 1:
+            return self
+        _, first, numbers = np.unique(self.kept.versions(), return_index=True, return_inverse=True)
+        rows = [numbers[self.rows_of(release)] for release in range(len(self.metadata))]
+        return History(self.metadata, self.kept.take(first), rows.__getitem__)
+
     def caseless(self) -> "History":
         """With its text as `folded` gives it, in the releases that have it so."""
-        other, kept = copy.copy(self), self.kept
+        kept, marks = self.kept, self.kept.marks
         assert kept.caseless is not None
-        marked, is_category = kept.marked.copy(), is_text(kept.marked)
+        values, is_category = marks.values.copy(), is_text(marks.values)
         if is_category.any():
-            marked[is_category] = encode_column(folded(pa.chunked_array([kept.texts[is_category]])), Reading("text"))
-        other.kept = replace(kept, rows=np.asfortranarray(kept.caseless), marked=marked)
-        return other
-
-    def _parts_of(self, release: int) -> dict[str, int]:
-        record = self._records[release]
-        return record.row_segments if record.inline is None else {f"pool {release}": len(record.present)}
-
-    def rows_of(self, release: int) -> Ints:
-        parts = self._parts_of(release)
-        rows = spans(np.array([self._starts[name] for name in parts]), np.array(list(parts.values())))
-        return self._row_numbers[rows[self._records[release].present]]
+            values[is_category] = encode_column(folded(pa.chunked_array([marks.texts[is_category]])), Reading("text"))
+        kept = replace(kept, rows=np.asfortranarray(kept.caseless), marks=replace(marks, values=values))
+        return History(self.metadata, kept, self.rows_of)
 
     def holds(self, release: int) -> Bools:
         held = np.zeros(len(self.kept.rows), bool)
         held[self.rows_of(release)] = True
         return held
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ReleasedDataset:
+    """What a suspect is compared with. It knows how many buyers there are, and nothing else of them."""
+
+    name: str
+    releases: Sequence[str]  # oldest first
+    buyer_count: int
+    history: Callable[[], History]
+    some_rows: Callable[[], KeptRows]  # of the last release. They are far cheaper to fetch than the history
+
+    @classmethod
+    def in_memory(cls, history: History, buyer_count: int, name: str = "trial") -> "ReleasedDataset":
+        releases = [str(number) for number in range(len(history.metadata))]
+        return cls(name, releases, buyer_count, lambda: history, lambda: history.kept)

@@ -1,49 +1,82 @@
-"""Segments: pieces of bounded size that never change, and that all later releases of a dataset can share.
+"""How a codebook is stored: in segments of bounded size that never change, and that later releases can share.
 
-A segment of rows lists effects. An effect is what a copy that carries a mark shows in one row. Effects with the same
-mark id, in whichever segments, are one mark, so the layout holds each kind of mark:
-
-    cell      an effect for the cell, and one for each cell that follows from it
-    entity    the same, in each of the entity's rows
-    withheld  one effect without a column: the row is left out
-    planted   likewise: the row is a decoy. The effect's text holds its cells, and its value is the lot that places it
+A segment of rows has some kept rows and their table of marks. A segment of places says where key rows stand in one
+release's source. That release's index names the segments that make up its codebook.
 """
 
-import io
 import json
 import math
+import secrets
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from tabularmark_core.arrays import Ints
-from tabularmark_core.codebook.marks import KeptRows, MarkKind, RowMarks
+from tabularmark_core.arrays import Bools, Ints
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import PLANTED
 
+FORMAT = 2
 SEGMENT_CELLS = 1_000_000  # 8 MB before compression, so that no row of the vault and no one encryption is large
 _NO_COLUMN = -1
+_NEWER = "This release was made by a newer TabularMark. Upgrade to read it."
+
+Header = dict[str, Any]
+Arrays = dict[str, NDArray[Any]]
+
+
+def new_name() -> str:
+    return secrets.token_hex(12)
+
+
+def pack(header: Mapping[str, object], arrays: Arrays) -> bytes:
+    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    line = json.dumps({"format": FORMAT, "arrays": layout, **header}).encode()
+    # Spaces pad the line, so that the arrays can be used where they lie.
+    data = b"".join([line, b" " * (-(len(line) + 1) % 8), b"\n", *(array.tobytes() for array in arrays.values())])
+    return len(data).to_bytes(8, "big") + bytes(pa.compress(data, "zstd", asbytes=True))
+
+
+def header_and_body(packed: bytes) -> tuple[Header, memoryview]:
+    data = pa.decompress(memoryview(packed)[8:], int.from_bytes(packed[:8], "big"), "zstd", asbytes=True)
+    header = json.loads(data[: (end := data.index(b"\n") + 1)])
+    if header["format"] > FORMAT:
+        raise TabularMarkError(_NEWER)
+    return header, memoryview(data)[end:]
+
+
+def arrays_in(header: Header, body: memoryview) -> Arrays:
+    arrays, position = {}, 0
+    for name, (kind, shape) in header["arrays"].items():
+        arrays[name] = np.frombuffer(body, kind, math.prod(shape), position).reshape(shape)
+        position += arrays[name].nbytes
+    return arrays
+
+
+def unpack(packed: bytes) -> tuple[Header, Arrays]:
+    header, body = header_and_body(packed)
+    return header, arrays_in(header, body)
 
 
 def pack_rows(kept: KeptRows) -> bytes:
-    marks = kept.row_marks
-    texts = np.append(kept.texts, marks.decoys).tolist()
+    marks, texts = kept.marks, kept.marks.texts.tolist()
     numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     arrays = {
         "columns": kept.rows.T,  # column by column, which compresses best
         "identities": kept.identities,
-        "effect_marks": np.vstack([kept.cell_ids, marks.ids]),
-        "effect_biases": np.append(kept.biases, marks.biases),
-        "effect_rows": np.diff(np.append(kept.cell_rows, marks.rows), prepend=0),
-        "effect_columns": np.append(kept.cell_columns, np.full(len(marks), _NO_COLUMN)),
-        "effect_values": np.append(kept.marked, marks.lots),
+        "effect_marks": marks.ids,
+        "effect_biases": marks.biases,
+        "effect_rows": np.diff(marks.rows, prepend=0),
+        "effect_columns": np.maximum(marks.columns, _NO_COLUMN),
+        "effect_values": marks.values,
         "effect_texts": np.fromiter(map(numbers.__getitem__, texts), np.int64),
         **({} if kept.caseless is None else {"caseless_columns": kept.caseless.T}),
-        "effect_kinds": np.append(kept.kinds, np.where(marks.is_planted, MarkKind.PLANTED, MarkKind.WITHHELD)).astype(
-            np.uint8
-        ),
+        "effect_kinds": marks.kinds.astype(np.uint8),
     }
     return pack({"names": kept.names, "texts": list(numbers)}, arrays)
 
@@ -51,25 +84,18 @@ def pack_rows(kept: KeptRows) -> bytes:
 def unpack_rows(segment: bytes) -> KeptRows:
     header, arrays = unpack(segment)
     if ((kinds := arrays["effect_kinds"]) > max(MarkKind)).any():
-        raise TabularMarkError(NEWER)
-    rows, texts = arrays["effect_rows"].cumsum(), np.array(header["texts"], object)[arrays["effect_texts"]]
-    ids, biases, values = arrays["effect_marks"], arrays["effect_biases"], arrays["effect_values"]
-    count = int((kinds < MarkKind.WITHHELD).sum())
-    cells, others = slice(count), slice(count, None)
-    return KeptRows(
-        names=header["names"],
-        rows=arrays["columns"].T,
-        identities=arrays["identities"],
-        cell_rows=rows[cells],
-        cell_ids=ids[cells],
-        cell_columns=arrays["effect_columns"][cells],
-        marked=values[cells],
-        texts=texts[cells],
-        biases=biases[cells],
-        kinds=kinds[cells],
-        row_marks=RowMarks(rows[others], ids[others], biases[others], texts[others], values[others]),
-        caseless=arrays["caseless_columns"].T if "caseless_columns" in arrays else None,
+        raise TabularMarkError(_NEWER)
+    marks = MarkTable.of(
+        rows=arrays["effect_rows"].cumsum(),
+        ids=arrays["effect_marks"],
+        kinds=kinds,
+        columns=np.where(kinds == MarkKind.PLANTED, PLANTED, arrays["effect_columns"]),
+        values=arrays["effect_values"],
+        texts=np.array(header["texts"], object)[arrays["effect_texts"]],
+        biases=arrays["effect_biases"],
     )
+    caseless = arrays["caseless_columns"].T if "caseless_columns" in arrays else None
+    return KeptRows(header["names"], arrays["columns"].T, arrays["identities"], marks, caseless)
 
 
 def pack_places(places: Ints, rows: Ints) -> bytes:
@@ -84,31 +110,55 @@ def unpack_places(segment: bytes) -> Ints:
     return np.asarray(planes.transpose(0, 2, 1).copy().view("<i8")[:, :, 0].cumsum(axis=1))
 
 
-FORMAT = 2
-NEWER = "This release was made by a newer TabularMark. Upgrade to read it."
+class Entities(TypedDict):
+    """Of a column that is marked by entity."""
 
-Arrays = dict[str, NDArray[Any]]
-
-
-def pack(header: Mapping[str, object], arrays: Arrays) -> bytes:
-    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    line = json.dumps({"format": FORMAT, "arrays": layout, **header}).encode()
-    # Spaces pad the line, so that the arrays can be used where they lie.
-    data = b"".join([line, b" " * (-(len(line) + 1) % 8), b"\n", *(array.tobytes() for array in arrays.values())])
-    return len(data).to_bytes(8, "big") + bytes(pa.compress(data, "zstd", asbytes=True))
+    column: str
+    keys: list[str]
+    columns: list[str]  # the keys, and all that follows from them
+    count: int
+    share: float  # entities that rank under this are key entities
 
 
-def unpack(packed: bytes) -> tuple[dict[str, Any], Arrays]:
-    data = pa.decompress(memoryview(packed)[8:], int.from_bytes(packed[:8], "big"), "zstd", asbytes=True)
-    position = data.index(b"\n") + 1
-    header = json.loads(data[:position])
-    if header["format"] > FORMAT:
-        raise TabularMarkError(NEWER)
-    if header["format"] == 1:  # each array is a .npy file
-        stream = io.BytesIO(data[position:])
-        return header, {name: np.load(stream, allow_pickle=False) for name in header.pop("arrays")}
-    arrays = {}
-    for name, (kind, shape) in header.pop("arrays").items():
-        arrays[name] = np.frombuffer(data, kind, math.prod(shape), position).reshape(shape)
-        position += arrays[name].nbytes
-    return header, arrays
+@dataclass(frozen=True, repr=False)
+class Metadata:
+    """What a codebook knows of its source as a whole."""
+
+    names: list[str]
+    steps: list[float]  # each column's resolution
+    categorical: list[bool]  # columns that are marked by category
+    source_rows: int
+    part_rows: list[int]
+    row_id: str | None
+    plan: str
+    threshold: float  # rows that rank under this are key rows
+    horizon: float  # every row that ranks at or under this is kept ...
+    covered_rows: int  # ... and the source has this many of them, repeats included
+    entities: list[Entities] = field(default_factory=list)
+    repairable: list[str] | None = None  # columns whose marks break a rule. None: the rules were not known
+    withhold: float = 0  # the most of its rows that a copy may lack
+    withheld_share: float = 0  # rows whose mark's id ranks under this can be withheld
+    caseless: bool = False  # its kept rows are stored without their letter case too
+
+
+@dataclass(frozen=True, repr=False)
+class SegmentIndex:
+    """Which rows of a dataset's segments make up one release's codebook."""
+
+    metadata: Metadata
+    row_segments: dict[str, int]  # how many rows each has
+    present: Bools  # of all their rows; the others were gone by this release
+    place_segments: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.row_segments, *self.place_segments]
+
+    def packed(self) -> bytes:
+        header = {"outline": asdict(self.metadata), "rows": self.row_segments, "places": self.place_segments}
+        return pack(header, {"present": np.packbits(self.present)})
+
+    @classmethod
+    def unpacked(cls, header: Header, arrays: Arrays) -> "SegmentIndex":
+        present = np.unpackbits(arrays["present"], count=sum(header["rows"].values())).view(bool)
+        return cls(Metadata(**header["outline"]), header["rows"], present, header["places"])

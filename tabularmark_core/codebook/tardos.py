@@ -6,13 +6,14 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Floats, Ints
+from tabularmark_core.codebook.marks import MarkTable
 
 # The key cells wanted in `trace_from` rows. Among 20 buyers, 50 are traced 93 times in 100, and 70 all but always.
 # The rest is for slices that happen to hold fewer. More would only cost buyers changed cells.
 CELLS_IN_A_LEAK = 80
 # In a small leak a row mark tells only when its row is there, so it takes this many to tell what a key cell does.
 ROW_MARKS_FOR_A_CELL = 2
-SMALL_POOL = 400  # about the fewest with which a whole copy is still traced after noise
+SMALL_CODEBOOK = 400  # about the fewest with which a whole copy is still traced after noise
 # The most of a column's cells that become key cells. A changed category is a whole step from the truth, so few are.
 # The other half of a numeric column is needed to learn how a suspect's values were disturbed.
 CATEGORY_SHARE = 1 / 20
@@ -22,6 +23,8 @@ NUMBER_SHARE = 1 / 2
 _STEADY = 1.15
 _USUAL_CUTOFF = 0.07  # that of five colluders, with which CELLS_IN_A_LEAK was measured
 _BAD_LUCK = 2.5  # standard deviations by which a leak's evidence may fall short, as it does in under 1% of leaks
+_TESTS_FOR_A_BUYER = 14  # seven decoders, twice once there are several releases
+_FEWEST_BUYERS = 10
 
 
 def wanted_cells(colluders: int) -> int:
@@ -31,7 +34,7 @@ def wanted_cells(colluders: int) -> int:
 
 def floor_cells(colluders: int, markable_cells: int) -> int:
     """The least that a codebook should have, whatever its density."""
-    most = max(markable_cells // 10, min(SMALL_POOL, markable_cells * 2 // 5))
+    most = max(markable_cells // 10, min(SMALL_CODEBOOK, markable_cells * 2 // 5))
     return min(wanted_cells(colluders), most)
 
 
@@ -79,3 +82,22 @@ def rows_to_trace(biases: Floats, rows: int, tests: int, spans: Ints | None = No
         shares, (sizes, counts) = np.geomspace(1 / rows, 1, 200), np.unique(spans, return_counts=True)
         share = float(np.interp(cells, (1 - (1 - shares[:, None]) ** sizes) @ counts, shares))
     return int(float(f"{share * rows:.2g}"))
+
+
+def tests_among(buyers: int) -> int:
+    return _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
+
+
+def rows_to_name_a_buyer(marks: MarkTable, rows: int, tests: int) -> int:
+    """Of verbatim rows, if `rows` of them hold these marks. A mark counts once, in however many rows it stands."""
+    cells, of_rows = marks.cells, marks.row_marks.biases[::ROW_MARKS_FOR_A_CELL]
+    if cells.mark_numbers is None:
+        return rows_to_trace(np.append(cells.biases, of_rows), rows, tests)
+    _, first, spans = np.unique(cells.mark_numbers[cells.leads], return_index=True, return_counts=True)
+    spans = np.append(spans, np.ones(len(of_rows), np.int64))
+    return rows_to_trace(np.append(cells.biases[cells.leads][first], of_rows), rows, tests, spans)
+
+
+def marks_to_name_a_buyer(biases: Floats, buyers: int) -> int:
+    """Of marks with biases like these, in a whole copy, where row marks tell as much as cells do."""
+    return rows_to_trace(biases, len(biases), tests_among(buyers))

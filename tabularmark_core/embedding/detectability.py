@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Floats, evenly
-from tabularmark_core.constraints.feasibility import Constraints
 from tabularmark_core.constraints.formulas import Formula
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.rules import Dependency, Sorted
 from tabularmark_core.constraints.wording import Rule
+from tabularmark_core.embedding.feasibility import Constraints
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.profiling.profile import Profile
 
@@ -44,7 +44,7 @@ def _regression_errors(rows: Floats) -> Floats:
 
 class Detectability:
     def __init__(self, profile: Profile) -> None:
-        self._survey = profile
+        self._profile = profile
         self._rows = profile.sample[evenly(len(profile.sample), _ROWS)]
         ordinary = [domain.is_ordinary(column) for domain, column in zip(profile.domains, self._rows.T, strict=True)]
         self._numbers = np.where(np.column_stack(ordinary), self._rows, np.nan)
@@ -84,8 +84,8 @@ class Detectability:
         )
 
     def _follows_row_order(self, column: int, limit: Limit, margin: float) -> bool:
-        values = self._survey.head[:, column]
-        values = values[~np.isnan(values) if limit.categorical else self._survey.domains[column].is_ordinary(values)]
+        values = self._profile.head[:, column]
+        values = values[~np.isnan(values) if limit.categorical else self._profile.domains[column].is_ordinary(values)]
         if len(values) < 20:
             return False
         if limit.categorical:
@@ -101,7 +101,7 @@ class Detectability:
         if len(values) < 2 or (values[1:] != values[:-1]).mean() < 0.9:
             return None
         equal = np.flatnonzero((self._rows == values[:, None]).mean(axis=0) > 0.5)
-        return next((self._survey.names[other] for other in equal if other != column), None)
+        return next((self._profile.names[other] for other in equal if other != column), None)
 
     def warnings(self, markers: Sequence[Marker]) -> Iterator[str]:
         yield from breaking_warnings(markers)

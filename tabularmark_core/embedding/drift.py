@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Bools, Floats, evenly, lookup, row_hashes
-from tabularmark_core.codebook.marks import Earlier, MarkKind
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.profiling.profile import Profile
 
 _ENOUGH = 0.1
@@ -24,7 +25,7 @@ def _recognised(old: Floats, new: Floats) -> Bools:
     return found if by_chance < 0.02 else np.zeros(len(old), bool)
 
 
-def _controls(previous: Earlier, horizon: float) -> tuple[Floats, Blocks]:
+def _controls(previous: Codebook, horizon: float) -> tuple[Floats, Blocks]:
     """Some of the rows that rank under it, from all over the codebook."""
     share, rows, identities = _MOST_ROWS / max(horizon * previous.metadata.source_rows, 1), [], []
     for kept in previous.segments():
@@ -35,13 +36,13 @@ def _controls(previous: Earlier, horizon: float) -> tuple[Floats, Blocks]:
     return np.concatenate(rows), np.concatenate(identities)
 
 
-def identity_warning(previous: Earlier, pool: Earlier, profile: Profile) -> str | None:
+def identity_warning(previous: Codebook, codebook: Codebook, profile: Profile) -> str | None:
     """Of rows that were in the last release and have a new identity in this one."""
-    rows, identities = _controls(previous, min(previous.metadata.horizon, pool.metadata.horizon))
+    rows, identities = _controls(previous, min(previous.metadata.horizon, codebook.metadata.horizon))
     shared = [name for name in previous.metadata.names if name in profile.names]
     old = rows[:, [previous.metadata.names.index(name) for name in shared]]
     new = profile.sample[:, [profile.names.index(name) for name in shared]]
-    kept = np.isin(identities[:, 0], pool.rows_with(identities)[0].identities[:, 0])
+    kept = np.isin(identities[:, 0], codebook.rows_with(identities)[0].identities[:, 0])
     # Rows are recognised by all columns but one, by a half of them, or by one column that is not a mere row number.
     width, random = len(shared), np.random.default_rng(0)
     subsets = [np.arange(width) != j for j in range(min(width, _TRIES))]
@@ -61,17 +62,16 @@ def identity_warning(previous: Earlier, pool: Earlier, profile: Profile) -> str 
     )
 
 
-def density_warning(previous: Earlier, pool: Earlier) -> str | None:
-    """Of a threshold that has risen, as it does for a smaller `trace_from` and after a codebook of format 1."""
-    if pool.metadata.threshold <= previous.metadata.threshold:
+def density_warning(previous: Codebook, codebook: Codebook) -> str | None:
+    """Of a threshold that has risen, as it does for a smaller `trace_from`."""
+    if codebook.metadata.threshold <= previous.metadata.threshold:
         return None
     added = shared = 0
-    for kept in pool.segments():
+    for kept in codebook.segments():
         before = previous.rows_with(kept.identities)[0]
-        is_new = (
-            (kept.ranks[kept.cell_rows] >= previous.metadata.threshold) & kept.leads & (kept.kinds == MarkKind.CELL)
-        )
-        added += int((is_new & ~np.isin(kept.cell_ids[:, 0], before.cell_ids[:, 0])).sum())
+        cells = kept.cells.without(before.marks.ids[:, 0])
+        is_new = (kept.ranks[cells.rows] >= previous.metadata.threshold) & (cells.kinds == MarkKind.CELL)
+        added += int((is_new & cells.leads).sum())
         shared += len(before.rows)
     if not added or not shared:
         return None

@@ -1,4 +1,4 @@
-"""Which of a release's edits each buyer's copy has. It goes part by part, and holds only one part's marks."""
+"""Works out which of a codebook's marks each buyer's copy has. It holds only one part's marks at a time."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,29 +8,34 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.codeword import carried_edits, most_withheld, withheld_lots
-from tabularmark_core.codebook.marks import Placed
-from tabularmark_core.granting.filters import RowFilter
+from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.granting.portion import Portions
-from tabularmark_core.running.spill import Series
-from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits
-from tabularmark_core.tables.cells.typed import ColumnType
-from tabularmark_core.tables.source import Source
+from tabularmark_core.granting.marks import GrantedMarks
+from tabularmark_core.granting.rows import GrantedRows
+from tabularmark_core.running.spill import Series, SpillStore
+from tabularmark_core.tables.base import PLANTED, WITHHELD
 
 
-@dataclass(repr=False)
-class Allotment:
-    """One buyer's. The counts are known once it is `counted`."""
+@dataclass(frozen=True, repr=False)
+class Recipient:
+    """All that a copy's marks go by."""
 
-    seed: bytes
+    codeword: Codeword
     grant: Grant = field(default_factory=Grant)
     earlier: Collection[Grant] = ()  # that their other copies were made under
-    cutoff: np.uint64 | None = None  # of the rows that are withheld
-    changed_cells: int = 0  # in the granted columns
-    edits: int = 0
-    withheld: int = 0
-    planted: int = 0
+
+
+@dataclass(frozen=True, repr=False)
+class Encoding:
+    """One recipient's copy, counted."""
+
+    recipient: Recipient
+    cutoff: np.uint64 | None  # no row is withheld whose lot is this or more
+    edits: int
+    changed_cells: int  # in the granted columns
+    withheld: int
+    planted: int
 
     @property
     def added_rows(self) -> int:
@@ -38,51 +43,65 @@ class Allotment:
 
 
 class Encoder:
-    def __init__(
-        self, pool: Codebook, source: Source, types: Sequence[ColumnType], grants: Mapping[Grant, RowFilter]
-    ) -> None:
-        self.metadata, self.marks, columns = pool.metadata, Series[Placed](source.runner.spill_store()), set[int]()
-        for marks in pool.by_part():
+    """`granted` has the rows of every grant that is not of the whole table. The `spill_store` is an empty one."""
+
+    def __init__(self, codebook: Codebook, spill_store: SpillStore, granted: GrantedRows | None = None) -> None:
+        self.metadata, self.marks, columns = codebook.metadata, Series[MarkTable](spill_store), set[int]()
+        for marks in codebook.by_part():
             self.marks.append(marks)
-            columns.update(np.unique(marks.edits.columns).tolist())
+            columns.update(np.unique(marks.columns).tolist())
         self.marked = [self.metadata.names[column] for column in sorted(columns) if column >= 0]
         self.moves_rows = min(columns, default=0) < 0
-        parts = {grant: own for grant, own in grants.items() if not grant.is_whole}
-        self.portions = Portions(parts, source, types, self.metadata, self.marks)
+        self.granted = GrantedMarks(granted or GrantedRows(), self.metadata, self.marks)
 
     def part_rows(self, grant: Grant) -> Sequence[int]:
-        return self.metadata.part_rows if grant.is_whole else self.portions.counts[grant]
+        return self.metadata.part_rows if grant.is_whole else self.granted.rows.counts[grant]
 
-    def chosen(self, allotment: Allotment, part: int) -> Bools:
-        allowed = None if allotment.grant.is_whole else self.portions.allowed(allotment.grant, part)
-        for grant in allotment.earlier:
-            allowed = ~self.portions.held_back(grant, part) & (True if allowed is None else allowed)
-        left_out = self.portions.entities_left_out(allotment.grant, allotment.earlier)
-        return carried_edits(allotment.seed, self.marks[part], allowed, allotment.cutoff, left_out)
+    def _chosen(self, recipient: Recipient, cutoff: np.uint64 | None, part: int) -> Bools:
+        marks, codeword = self.marks[part], recipient.codeword
+        chosen = codeword.carries(marks.ids, marks.biases)
+        if not recipient.grant.is_whole:
+            chosen &= self.granted.allowed(recipient.grant, part)
+        for grant in recipient.earlier:
+            chosen &= ~self.granted.held_back(grant, part)
+        versions, ids, biases, wanted = marks.required
+        if len(versions):  # of a decoy, a copy has the one that is marked like the rest of it
+            left_out = self.granted.entities_left_out(recipient.grant, recipient.earlier)
+            chosen[versions[(codeword.carries(ids, biases) & ~np.isin(ids[:, 0], left_out)) != wanted]] = False
+        if cutoff is not None:
+            chosen &= (marks.columns != WITHHELD) | (marks.ids[:, 1] < cutoff)
+        return marks.edits.feasible(chosen) if marks.edits.moves_rows else chosen
 
-    def _count(self, allotments: Collection[Allotment]) -> None:
-        for own in allotments:
-            own.changed_cells = own.edits = own.withheld = own.planted = 0
-        for part in range(len(self.marks)) if allotments else ():
-            for own in allotments:
-                columns = self.marks[part].edits.columns[chosen := self.chosen(own, part)]
-                shown = columns[self.portions.shown(own.grant, part)[chosen]] if own.grant.columns else columns
-                own.edits += len(columns)
-                own.changed_cells += int((shown >= 0).sum())
-                own.withheld += int((columns == WITHHELD).sum())
-                own.planted += int((columns == PLANTED).sum())
+    def chosen(self, encoding: Encoding, part: int) -> Bools:
+        """Which of the part's `marks` the copy has."""
+        return self._chosen(encoding.recipient, encoding.cutoff, part)
 
-    def count(self, allotments: Collection[Allotment]) -> None:
-        """Also keeps each copy from lacking more rows than it may."""
-        self._count(allotments)
-        for own in allotments:
-            if own.withheld > (most := most_withheld(self.metadata, sum(self.part_rows(own.grant)))):
-                lots = [withheld_lots(marks, self.chosen(own, part)) for part, marks in enumerate(self.marks)]
-                own.cutoff = np.sort(np.concatenate(lots))[most]
-        self._count([own for own in allotments if own.cutoff is not None])
+    def _counted(self, cutoffs: Sequence[tuple[Recipient, np.uint64 | None]]) -> list[Encoding]:
+        counts = np.zeros((len(cutoffs), 4), np.int64)
+        for part, marks in enumerate(self.marks if cutoffs else ()):
+            for own, (recipient, cutoff) in zip(counts, cutoffs, strict=True):
+                columns, grant = marks.columns[chosen := self._chosen(recipient, cutoff, part)], recipient.grant
+                shown = columns[self.granted.shown(grant, part)[chosen]] if grant.columns else columns
+                own += len(columns), (shown >= 0).sum(), (columns == WITHHELD).sum(), (columns == PLANTED).sum()
+        return [Encoding(*terms, *own) for terms, own in zip(cutoffs, counts.tolist(), strict=True)]
 
-    def all_edits(self, allotment: Allotment) -> Edits:
-        """Of the whole source."""
-        starts = enumerate(accumulate(self.metadata.part_rows[:-1], initial=0))
-        parts = [self.marks[part][np.flatnonzero(self.chosen(allotment, part))].moved(start) for part, start in starts]
-        return Placed.joined(parts).edits
+    def _cutoff(self, encoding: Encoding) -> np.uint64 | None:
+        """Keeps a copy from lacking more rows than it may. That costs its buyer marks, and no other anything."""
+        if encoding.withheld <= (most := int(self.metadata.withhold * sum(self.part_rows(encoding.recipient.grant)))):
+            return None
+        lots = [own.ids[self.chosen(encoding, at) & (own.columns == WITHHELD), 1] for at, own in enumerate(self.marks)]
+        return np.uint64(np.sort(np.concatenate(lots))[most])
+
+    def encode(self, recipients: Mapping[str, Recipient]) -> dict[str, Encoding]:
+        """By buyer. All are done together, so that each part's marks are read once."""
+        found = dict(zip(recipients, self._counted([(own, None) for own in recipients.values()]), strict=True))
+        over = {
+            name: (own.recipient, cutoff) for name, own in found.items() if (cutoff := self._cutoff(own)) is not None
+        }
+        return found | dict(zip(over, self._counted(list(over.values())), strict=True))
+
+    def marks_of(self, encoding: Encoding | None = None) -> MarkTable:
+        """Those of one copy, or all, in the whole source."""
+        starts = accumulate(self.metadata.part_rows[:-1], initial=0)
+        own = (marks[self.chosen(encoding, part)] if encoding else marks for part, marks in enumerate(self.marks))
+        return MarkTable.joined([marks.moved(start) for marks, start in zip(own, starts, strict=True)])

@@ -8,11 +8,12 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, lookup, mix
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.marks import Earlier, Entities, MarkKind
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.segments import Entities
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.rules import Dependency, by_name, unbounded
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.offers import Offers
 from tabularmark_core.embedding.sampling import SampledRows
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Batch
@@ -33,14 +34,13 @@ def _distinct_share(profile: Profile, rule: Dependency, rows: int) -> float:
     return max(len(np.unique(mix(entities, (named // rows).astype(np.float64)))), 1) / len(profile.head)
 
 
-def _earlier_values(previous: Earlier | None, name: str) -> tuple[Hashes, Floats]:
+def _earlier_values(previous: Codebook | None, name: str) -> tuple[Hashes, Floats]:
     ids, values = [np.empty(0, np.uint64)], [np.empty(0)]
     for kept in previous.segments() if previous and name in previous.metadata.names else ():
-        own = np.flatnonzero(
-            (kept.cell_columns == kept.names.index(name)) & (kept.kinds == MarkKind.ENTITY) & kept.leads
-        )
-        own = own[np.unique(kept.cell_ids[own, 0], return_index=True)[1]]
-        ids, values = [*ids, kept.cell_ids[own, 0]], [*values, kept.marked[own]]
+        cells = kept.cells
+        own = cells[(cells.columns == kept.names.index(name)) & (cells.kinds == MarkKind.ENTITY) & cells.leads]
+        words, first = np.unique(own.ids[:, 0], return_index=True)
+        ids, values = [*ids, words], [*values, own.values[first]]
     return np.concatenate(ids), np.concatenate(values)
 
 
@@ -72,7 +72,7 @@ class EntityMarker:
     values: tuple[Hashes, Floats]  # ids and marked values: the last release's, until this one's are `settled`
 
     @classmethod
-    def of(cls, marker: Marker, plan: Plan, previous: Earlier | None, like_it: int) -> "EntityMarker":
+    def of(cls, marker: Marker, plan: Plan, previous: Codebook | None, like_it: int) -> "EntityMarker":
         """`like_it` is the number of columns that are marked by entity, and share the marks that are wanted."""
         profile, rule = marker.profile, marker.constraints.entity
         assert rule is not None
@@ -105,12 +105,12 @@ class EntityMarker:
             self, values=(self.values[0], np.where(np.isin(self.values[0], refused), np.nan, self.values[1]))
         )
 
-    def sighted(self, found: SampledRows) -> Sighted:
-        marker, rows = self.marker, np.flatnonzero(self._is_key(found.rows))
+    def sighted(self, sampled: SampledRows) -> Sighted:
+        marker, rows = self.marker, np.flatnonzero(self._is_key(sampled.rows))
         bounds = marker.constraints.bounds(
-            marker.name, by_name(marker.profile.names, found.rows[rows]), found.intervals_of(rows)
+            marker.name, by_name(marker.profile.names, sampled.rows[rows]), sampled.intervals_of(rows)
         )
-        return Sighted.each_once([Sighted(marker.entity_ids(found.rows[rows]), found.rows[rows], *bounds)])
+        return Sighted.each_once([Sighted(marker.entity_ids(sampled.rows[rows]), sampled.rows[rows], *bounds)])
 
     def settled(self, parts: Sequence[Sighted]) -> "EntityMarker":
         """With one marked value for each key entity, in whichever parts its rows are."""
@@ -121,12 +121,12 @@ class EntityMarker:
         marked[new] = marker.propose(seen.rows[new], seen.ids[new], {marker.name: (seen.low[new], seen.high[new])})[0]
         return replace(self, values=(seen.ids[:, 0], marked))
 
-    def offers(self, found: SampledRows) -> tuple[Offers, Hashes]:
-        """An offer for each row of each key entity whose mark suits all these rows. Then all that have a row here."""
-        marker, ids = self.marker, self.marker.entity_ids(found.rows)
+    def candidates(self, sampled: SampledRows) -> tuple[MarkTable, Hashes]:
+        """The marks of the key entities that suit all their rows here. Then all key entities with a row here."""
+        marker, ids = self.marker, self.marker.entity_ids(sampled.rows)
         rows = np.flatnonzero(~np.isnan(marked := self._value_of(ids)))
         ids, marked = ids[rows], marked[rows]
         suits = marker.constraints.allows(
-            by_name(marker.profile.names, found.rows[rows]), marked, found.intervals_of(rows)
+            by_name(marker.profile.names, sampled.rows[rows]), marked, sampled.intervals_of(rows)
         )
-        return Offers.of(marker, ids, rows, marked, np.zeros(len(rows))).without(ids[~suits, 0]), np.unique(ids[:, 0])
+        return marker.candidates(ids, rows, marked).without(ids[~suits, 0]), np.unique(ids[:, 0])

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, lookup
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup
 from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.domain import Domain
-from tabularmark_core.constraints.feasibility import Constraints, Intervals, Rulebook
 from tabularmark_core.constraints.plan import Limit, Plan, change_bounds, least_change
 from tabularmark_core.constraints.rules import Bounds, Columns, by_name
+from tabularmark_core.embedding.feasibility import Constraints, Intervals, Rulebook
 from tabularmark_core.embedding.values import (
     DRAW_LABELS,
     CandidateCells,
@@ -133,27 +134,27 @@ class Marker:
         if self.limit.categorical:
             return np.asarray(~np.isnan(values) & ~np.isin(values, self.domain.sentinels))
         ordinary = self.domain.is_ordinary(values) & bool(len(self.domain.values))
-        room = self.limit.allowed(np.where(ordinary, values, 0))
-        return np.asarray(ordinary & (room > 0) & (room >= self.domain.step * (1 - 1e-9)))
+        allowed = self.limit.allowed(np.where(ordinary, values, 0))
+        return np.asarray(ordinary & (allowed > 0) & (allowed >= self.domain.step * (1 - 1e-9)))
 
-    def _bounds(self, cells: Columns, room: Intervals) -> Bounds:
-        low, high = self.constraints.bounds(self.name, cells, room)
+    def _bounds(self, cells: Columns, intervals: Intervals) -> Bounds:
+        low, high = self.constraints.bounds(self.name, cells, intervals)
         periods = (self.ticks * seconds for seconds in _PERIODS)
         if period := next((period for period in periods if period >= 4 * (self.limit.size or 0)), 0):
             start = cells[self.name] // period * period
             return np.maximum(low, start), np.minimum(high, np.nextafter(start + period, 0))
         return low, high
 
-    def keeps_rules(self, rows: Floats, marked: Floats, room: Intervals) -> Floats:
+    def keeps_rules(self, rows: Floats, marked: Floats, intervals: Intervals) -> Floats:
         """NaN in place of the marks that do not."""
-        return np.where(self.constraints.allows(by_name(self.profile.names, rows), marked, room), marked, np.nan)
+        return np.where(self.constraints.allows(by_name(self.profile.names, rows), marked, intervals), marked, np.nan)
 
-    def propose(self, rows: Floats, ids: Blocks, room: Intervals) -> tuple[Floats, Floats]:
+    def propose(self, rows: Floats, ids: Blocks, intervals: Intervals) -> tuple[Floats, Floats]:
         """For each row, the marked value (NaN where there is none) and how well it blends in (1 is usual)."""
         if not len(rows):
             return np.empty(0), np.empty(0)
         neighbours, column, sampled = self._model
-        in_sample, (low, high) = lookup(sampled, ids[:, 0]), self._bounds(by_name(self.profile.names, rows), room)
+        in_sample, (low, high) = lookup(sampled, ids[:, 0]), self._bounds(by_name(self.profile.names, rows), intervals)
 
         def propose_some(some: Ints) -> tuple[Floats, Floats]:
             cells = rows[some]
@@ -166,10 +167,10 @@ class Marker:
 
         groups = np.array_split(np.arange(len(rows)), len(rows) // _CELLS_AT_ONCE + 1)
         marked, blending = zip(*in_order(propose_some, groups), strict=True)
-        return self.keeps_rules(rows, np.concatenate(marked), room), np.concatenate(blending)
+        return self.keeps_rules(rows, np.concatenate(marked), intervals), np.concatenate(blending)
 
     def carry_over(self, before: Floats, marked: Floats, now: Floats) -> Floats:
-        """Earlier marks, moved along with any values that were updated; NaN for those that are no longer allowed."""
+        """Codebook marks, moved along with any values that were updated; NaN for those that are no longer allowed."""
         if self.limit.categorical:
             return np.where(np.isin(marked, self._categories) & (marked != now) & ~np.isnan(now), marked, np.nan)
         moved, marked = before != now, marked.copy()
@@ -189,6 +190,9 @@ class Marker:
     def _least(self, near: Floats) -> Floats:
         return least_change(near, self.limit, self.domain) if self.constraints.kept else near
 
-    def texts(self, marked: Floats) -> Texts:
-        labels = self.profile.labels.get(self.column)
-        return np.array([labels[value] for value in marked.tolist()] if labels else [None] * len(marked), object)
+    def candidates(self, ids: Blocks, rows: Ints, marked: Floats) -> MarkTable:
+        """The marks of those rows that have a marked value."""
+        has_one, labels = ~np.isnan(marked), self.profile.labels.get(self.column)
+        texts = np.array([labels[value] for value in marked[has_one].tolist()], object) if labels else None
+        kind = MarkKind.ENTITY if self.constraints.entity else MarkKind.CELL
+        return MarkTable.of(rows[has_one], ids[has_one], kind, self.column, marked[has_one], texts)

@@ -24,15 +24,15 @@ Roll = np.ndarray[tuple[int], np.dtype[np.void]]
 @dataclass(frozen=True, repr=False)
 class Partition:
     span: range  # of the source's rows
-    found: SampledRows
+    sampled: SampledRows
     repeats: Ints  # how often each row stands in the whole source
     is_own: Bools  # the others stand in an earlier partition too, which chooses their marks and keeps them
 
 
-def _roll_of(found: SampledRows, piece: int) -> Roll:
-    roll = np.empty(len(found.rows), _LINE)
-    roll["word"], roll["hash"] = found.identities[:, 0], row_hashes(found.rows)
-    roll["repeats"], roll["piece"] = np.bincount(found.place_rows), piece
+def _roll_of(sampled: SampledRows, piece: int) -> Roll:
+    roll = np.empty(len(sampled.rows), _LINE)
+    roll["word"], roll["hash"] = sampled.identities[:, 0], row_hashes(sampled.rows)
+    roll["repeats"], roll["piece"] = np.bincount(sampled.place_rows), piece
     return roll
 
 
@@ -45,15 +45,15 @@ class Partitions:
         horizon: float,
         spill_store: SpillStore,
     ) -> None:
-        """Once the `pieces` have come, they are `kept` by their numbers. `spill store` is an empty one."""
-        self._kept, self._spans, self._found = kept, spans, lru_cache(1)(self._joined)
+        """Once the `pieces` have come, they are `kept` by their numbers. The `spill_store` is an empty one."""
+        self._kept, self._spans, self._sampled = kept, spans, lru_cache(1)(self._joined)
         self.clash, self.covered_rows, rolls, rows, sizes = False, 0, Series[Roll](spill_store), 0, []
-        for number, found in enumerate(pieces):
-            sizes.append(found.rows.size if found else 0)
-            if found:
-                self.covered_rows += int((keyed.fraction(found.identities)[found.place_rows] <= horizon).sum())
-                self.clash, rows = self.clash or found.clash, rows + len(found.rows)
-                rolls.append(_roll_of(found, number))
+        for number, sampled in enumerate(pieces):
+            sizes.append(sampled.rows.size if sampled else 0)
+            if sampled:
+                self.covered_rows += int((keyed.fraction(sampled.identities)[sampled.place_rows] <= horizon).sum())
+                self.clash, rows = self.clash or sampled.clash, rows + len(sampled.rows)
+                rolls.append(_roll_of(sampled, number))
         self._runs, rounds = runs_of(sizes, PARTITION_CELLS), rows // _COMPARED_AT_ONCE + 1
         shared = [np.empty(0, _LINE)]
         for remainder in range(rounds) if len(rolls) > 1 else ():
@@ -80,9 +80,9 @@ class Partitions:
     def each(self, orders: Mapping[Sorted, int]) -> Iterator[Partition]:
         """`orders` are the sorted columns that may change."""
         for number, run in enumerate(self._runs):
-            found, span = self._found(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
-            repeats, is_own = np.bincount(found.place_rows), np.ones(len(found.rows), bool)
-            at = lookup(self._shared["word"], found.identities[:, 0])
+            sampled, span = self._sampled(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
+            repeats, is_own = np.bincount(sampled.place_rows), np.ones(len(sampled.rows), bool)
+            at = lookup(self._shared["word"], sampled.identities[:, 0])
             shared = self._shared[at[at >= 0]]
             repeats[at >= 0], is_own[at >= 0] = shared["repeats"], shared["piece"] >= run.start
-            yield Partition(span, found.pinned(at >= 0, orders), repeats, is_own)
+            yield Partition(span, sampled.pinned(at >= 0, orders), repeats, is_own)

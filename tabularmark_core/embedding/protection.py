@@ -5,37 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.marks import KeptRows, MarkKind, Pool, RowMarks
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 
-_TESTS_FOR_A_BUYER = 14  # seven decoders, twice once there are several releases
-_FEWEST_BUYERS = 10
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
-
-
-def rows_to_name_a_buyer(kept: KeptRows, cells: Ints, row_marks: RowMarks, rows: int, tests: int) -> int:
-    """Of verbatim rows, if `rows` of them hold these marks. A mark counts once, in however many rows it stands."""
-    spans = None
-    if kept.marks is not None:
-        _, first, spans = np.unique(
-            kept.marks[cells := cells[kept.leads[cells]]], return_index=True, return_counts=True
-        )
-        cells = cells[first]
-    of_rows = row_marks.biases[:: tardos.ROW_MARKS_FOR_A_CELL]
-    spans = None if spans is None else np.append(spans, np.ones(len(of_rows), np.int64))
-    return tardos.rows_to_trace(np.append(kept.biases[cells], of_rows), rows, tests, spans)
-
-
-def tests_among(buyers: int) -> int:
-    return _TESTS_FOR_A_BUYER * max(buyers, _FEWEST_BUYERS)
-
-
-def marks_to_name_a_buyer(biases: Floats, buyers: int) -> int:
-    """Of marks with biases like these, in a whole copy, where row marks tell as much as cells do."""
-    return tardos.rows_to_trace(biases, len(biases), tests_among(buyers))
 
 
 @dataclass(frozen=True)
@@ -44,21 +21,18 @@ class Protection:
     colluders: int
 
     @classmethod
-    def of(cls, pool: Pool, rows_marked: int, buyers: int) -> "Protection":
-        """`codebook` is of `rows_marked` of its source's rows."""
-        tests = tests_among(buyers)
-        is_entity = pool.kinds == MarkKind.ENTITY
-        cells = ((pool.leads & ~is_entity).sum() + len(pool.row_marks)) * pool.metadata.source_rows / rows_marked
-        cells += len(np.unique(pool.cell_ids[is_entity, 0]))
+    def of(cls, codebook: Codebook, rows_marked: int, buyers: int) -> "Protection":
+        """The codebook is of `rows_marked` of its source's rows. All are marked as densely, so the first ones tell."""
+        (kept, placed, share), tests = codebook.at_the_top(), tardos.tests_among(buyers)
+        rows, is_entity = max(round(rows_marked * share), 1), kept.marks.kinds == MarkKind.ENTITY
+        marks = (kept.marks.leads & ~is_entity).sum() * codebook.metadata.source_rows / rows
+        marks += len(np.unique(kept.marks.ids[is_entity, 0]))
         # Evidence in nats: what an accusation takes, and as much again for bad luck.
-        colluders = int(math.sqrt(cells / (4 * math.log(tests * 1e6))))
-        if pool.marks is not None or len(pool.row_marks):
-            return cls(
-                rows_to_name_a_buyer(pool, np.arange(len(pool.cell_ids)), pool.row_marks, rows_marked, tests), colluders
-            )
+        colluders = int(math.sqrt(marks / (4 * math.log(tests * 1e6))))
         # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
-        biases = pool.biases[pool.edit_cells] if cells > 3 * tardos.CELLS_IN_A_LEAK else pool.biases
-        return cls(tardos.rows_to_trace(biases, rows_marked, tests), colluders)
+        if kept.cells.mark_numbers is None and not len(kept.row_marks) and marks > 3 * tardos.CELLS_IN_A_LEAK:
+            return cls(tardos.rows_to_trace(placed.biases, rows, tests), colluders)
+        return cls(tardos.rows_to_name_a_buyer(kept.marks, rows, tests), colluders)
 
 
 def more_marks(plan: Plan) -> str:
@@ -101,11 +75,11 @@ def unmarkable_warning(profile: Profile, plan: Plan) -> str | None:
     )
 
 
-def how_to_lower_the_cost(profile: Profile, plan: Plan, pool: Pool, rows_marked: int) -> str:
+def how_to_lower_the_cost(profile: Profile, plan: Plan, kept: KeptRows, rows_marked: int) -> str:
     """The larger of the two demands sets the codebook's size."""
     if not plan.limits:
         return ""
-    cells = pool.leads.sum() * profile.rows / rows_marked
+    cells = kept.cells.leads.sum() * profile.rows / rows_marked
     by_density = tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows
     if by_density > min(tardos.wanted_cells(plan.colluders), 0.9 * cells):
         return "A larger --trace-from changes fewer cells, and traces only larger leaks."

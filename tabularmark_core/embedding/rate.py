@@ -1,7 +1,7 @@
 """Sets the threshold under which a row's rank makes it a key row, from a trial on some of the sample's rows.
 
 A row of rank r gets its first key cell if r is under the threshold, its second if r + 1 is, and so on. So the threshold
-is the number of key cells in an average row, as far as rows have room for them.
+is the number of key cells in an average row, as far as rows have cells for them.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,11 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats, Ints, mix, row_hashes
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.marks import Earlier, MarkKind
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.offers import Offers, Veto
+from tabularmark_core.embedding.suite import SuiteCheck, breaks_suite
 from tabularmark_core.profiling.profile import Profile
 
 _TRIAL_ROWS = 3000
@@ -32,7 +33,7 @@ _CONTROL_ROWS = 2000
 class MarkingRate:
     threshold: float
     horizon: float
-    shares: Floats  # for each marked column, the most of its markable cells that may be offered
+    shares: Floats  # for each marked column, the most of its markable cells that may be candidates
     most_repeats: float  # a row that is repeated more often takes no mark, which would change all its repeats
 
 
@@ -41,20 +42,20 @@ def markable(markers: Sequence[Marker], rows: Floats, repeats: Ints, most_repeat
     return np.column_stack([marker.can_mark(rows) for marker in markers]) & (repeats <= most_repeats)[:, None]
 
 
-def _try_marks(profile: Profile, markers: Sequence[Marker], usable: Bools, veto: Veto | None) -> Bools:
+def _try_marks(profile: Profile, markers: Sequence[Marker], usable: Bools, check: SuiteCheck | None) -> Bools:
     """Which of the usable cells of the sample's first rows do get a mark."""
     parts = []
     for marker, cells in zip(markers, usable.T, strict=True):
         rows = np.flatnonzero(cells)
         ids = marker.ids(profile.identities[rows])
-        marked, blending = marker.propose(profile.sample[rows], ids, room={})
-        marked[keyed.fraction(ids) >= marker.constraints.feasible_share] = (
-            np.nan
-        )  # the sample does not show the rows above and below
-        parts.append(Offers.of(marker, ids, rows, marked, blending))
-    offers = Offers.joined(parts).allowed_by(veto)
+        marked = marker.propose(profile.sample[rows], ids, intervals={})[0]
+        # The sample does not show the rows above and below, which leave a sorted column only a share of its marks.
+        marked[keyed.fraction(ids) >= marker.constraints.feasible_share] = np.nan
+        parts.append(marker.candidates(ids, rows, marked))
+    candidates = MarkTable.joined(parts)
+    candidates = candidates[~breaks_suite(candidates, check)]
     took = np.zeros((len(usable), len(profile.names)), bool)
-    took[offers.rows, offers.columns] = True
+    took[candidates.rows, candidates.columns] = True
     return took[:, [marker.column for marker in markers]]
 
 
@@ -64,22 +65,22 @@ def _distinct_share(profile: Profile, rows: int) -> float:
     return len(np.unique(mix(row_hashes(profile.head), runs.astype(np.float64)))) / len(runs)
 
 
-def _cells_beyond_threshold(profile: Profile, previous: Earlier | None) -> float:
+def _cells_beyond_threshold(profile: Profile, previous: Codebook | None) -> float:
     """About how many key cells stay from releases with a higher threshold, or with none."""
     if previous is None:
         return 0
     sampled = 0
     for kept in previous.segments():
-        own = kept.cell_rows[kept.leads & (kept.kinds == MarkKind.CELL)]
+        own = kept.marks.rows[kept.marks.leads & (kept.marks.kinds == MarkKind.CELL)]
         beyond = own[kept.ranks[own] >= previous.metadata.threshold]
         sampled += np.isin(kept.identities[beyond, 0], profile.identities[:, 0]).sum()
     return float(sampled * profile.distinct_rows / len(profile.sample))
 
 
 def marking_rate_for(
-    profile: Profile, plan: Plan, markers: Sequence[Marker], previous: Earlier | None, veto: Veto | None
+    profile: Profile, plan: Plan, markers: Sequence[Marker], previous: Codebook | None, check: SuiteCheck | None
 ) -> MarkingRate:
-    """`veto` goes by the sample's rows."""
+    """`check` goes by the sample's rows."""
     most_repeats, rows = 2 * float(np.median(profile.repeats)) + 1, profile.distinct_rows
     if not markers:  # the marks are entities' or whole rows, so controls are all that go by rank
         controls = max(_CONTROL_SHARE * tardos.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / rows)
@@ -91,16 +92,16 @@ def marking_rate_for(
 
     # The trial is on rows that have anything to mark, however few they are.
     tried = usable[: np.searchsorted(usable.any(axis=1).cumsum(), _TRIAL_ROWS) + 1]
-    took = _try_marks(profile, markers, tried, veto)
+    took = _try_marks(profile, markers, tried, check)
     success = took.sum(axis=0) / np.maximum(tried.sum(axis=0), 1)
     shares = np.array([marker.most_share for marker in markers]) / np.maximum(success, 1e-9)
     shares = np.where(success > 0, np.minimum(shares, 1), 0)
-    room, lucky = tried @ shares, (took @ shares) / np.maximum(tried @ shares, 1e-9)
+    capacity, lucky = tried @ shares, (took @ shares) / np.maximum(tried @ shares, 1e-9)
     has_spare = tried[:, (shares > 0) & [not marker.limit.categorical for marker in markers]].sum(axis=1) > 1
     lucky = np.where(has_spare, 1 - (1 - lucky) ** 2, lucky)
 
-    levels = np.linspace(0, 1, 400) ** 2 * room.max()
-    rates = np.array([np.minimum(room, level) @ lucky for level in levels]) / len(tried)
+    levels = np.linspace(0, 1, 400) ** 2 * capacity.max()
+    rates = np.array([np.minimum(capacity, level) @ lucky for level in levels]) / len(tried)
 
     def level_for(rate: float) -> float:
         return float(np.interp(min(rate, 0.99 * rates[-1]), rates, levels))

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, row_hashes
-from tabularmark_core.codebook.marks import Earlier, MarkKind
-from tabularmark_core.constraints.feasibility import Intervals
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.rules import Bounds, Sorted, unbounded
+from tabularmark_core.embedding.feasibility import Intervals
 from tabularmark_core.profiling.sample import Batch, Identifier
 from tabularmark_core.tables.cells.caseless import without_case
 from tabularmark_core.tables.cells.values import Reading
@@ -27,8 +28,8 @@ class SampledRows:
     places: Ints  # every place where one stands ...
     place_rows: Ints  # ... and which
     clash: bool  # different rows share a row id
-    room: Intervals
-    texts: pa.Table | None = None  # of the rows, in the columns that a veto reads
+    intervals: Intervals
+    texts: pa.Table | None = None  # of the rows, in the columns that the suite reads
     caseless: Floats | None = None  # the rows without their letter case
 
     @cached_property
@@ -36,15 +37,15 @@ class SampledRows:
         return self.places[np.unique(self.place_rows, return_index=True)[1]]
 
     def intervals_of(self, rows: Ints) -> Intervals:
-        return {name: (low[rows], high[rows]) for name, (low, high) in self.room.items()}
+        return {name: (low[rows], high[rows]) for name, (low, high) in self.intervals.items()}
 
     def pinned(self, rows: Bools, orders: Mapping[Sorted, int]) -> "SampledRows":
-        """With no room in the sorted columns of these rows, whose neighbours are not all known."""
-        room = {}
+        """With no leeway in the sorted columns of these rows, whose neighbours are not all known."""
+        intervals = {}
         for rule, column in orders.items():
-            low, high = (np.where(rows, self.rows[:, column], bound) for bound in self.room[rule.column])
-            room[rule.column] = low, high
-        return replace(self, room=room)
+            low, high = (np.where(rows, self.rows[:, column], bound) for bound in self.intervals[rule.column])
+            intervals[rule.column] = low, high
+        return replace(self, intervals=intervals)
 
     def each_once(self) -> "SampledRows":
         """Of rows that may repeat each other. One that does must fit in every place."""
@@ -52,10 +53,10 @@ class SampledRows:
         if not len(repeats := np.flatnonzero(first[group] != np.arange(len(group)))):
             return self
         clash = bool((row_hashes(self.rows[repeats]) != row_hashes(self.rows[first[group[repeats]]])).any())
-        distinct, room = np.sort(first), {}
+        distinct, intervals = np.sort(first), {}
         numbers = np.searchsorted(distinct, first)[group]
-        for name, (lows, highs) in self.room.items():
-            low, high = room[name] = unbounded(len(distinct))
+        for name, (lows, highs) in self.intervals.items():
+            low, high = intervals[name] = unbounded(len(distinct))
             np.fmax.at(low, numbers, lows)
             np.fmin.at(high, numbers, highs)
         return SampledRows(
@@ -64,7 +65,7 @@ class SampledRows:
             self.places,
             numbers[self.place_rows],
             self.clash or clash,
-            room,
+            intervals,
             None if self.texts is None else self.texts.take(distinct),
             None if self.caseless is None else self.caseless[distinct],
         )
@@ -83,7 +84,7 @@ class SampledRows:
             np.concatenate([part.places for part in parts]),
             np.concatenate([part.place_rows + start for part, start in zip(parts, starts, strict=True)]),
             any(part.clash for part in parts),
-            {name: _joined_bounds([part.room[name] for part in parts]) for name in parts[0].room},
+            {name: _joined_bounds([part.intervals[name] for part in parts]) for name in parts[0].intervals},
             pa.concat_tables(texts) if texts else None,
             np.concatenate(caseless) if caseless else None,
         ).each_once()
@@ -112,67 +113,65 @@ class _Neighbours:
         self._last = places[-2], cells[-2]
 
 
-def sample_rows(
-    batches: Iterable[Batch],
-    horizon: float,
-    earlier: Hashes,
-    pickers: Sequence[Callable[[Batch], Bools]],
-    orders: Mapping[Sorted, int],
-) -> SampledRows:
-    """The rows that rank under `horizon`, whose identities start with an `earlier` word, or that a picker wants."""
-    columns, identities, places, known = [], [], [], pa.array(earlier)
-    neighbours = [_Neighbours(rule, column) for rule, column in orders.items()]
-    for batch, following in pairwise(chain(batches, [None])):
-        assert batch is not None
-        wanted = (keyed.fraction(batch.identities) <= horizon) | np.asarray(pc.is_in(batch.identities[:, 0], known))
-        at = np.flatnonzero(np.any([wanted, *(picks(batch) for picks in pickers)], axis=0))
-        columns.append(batch.rows.T.take(at, axis=1))
-        identities.append(batch.identities[at])
-        places.append(batch.places[at])
-        for column in neighbours:
-            column.add(batch, at, following)
-    rows = np.concatenate(columns, axis=1).T
-    columns.clear()
-    room = {column.rule.column: _joined_bounds(column.bounds) for column in neighbours}
-    return SampledRows(
-        rows, np.concatenate(identities), np.concatenate(places), np.arange(len(rows)), False, room
-    ).each_once()
-
-
-def marked_beyond(horizon: float, previous: Earlier | None) -> Hashes:
+def marked_beyond(horizon: float, previous: Codebook | None) -> Hashes:
     """The last release's key rows that rank over the horizon. They stay key rows."""
     words = [np.empty(0, np.uint64)]
     for kept in previous.segments() if previous else ():
-        rows = kept.cell_rows[kept.kinds == MarkKind.CELL]
+        rows = kept.marks.rows[kept.marks.kinds == MarkKind.CELL]
         words.append(kept.identities[rows[kept.ranks[rows] > horizon], 0])
     return np.concatenate(words)
 
 
 @dataclass(frozen=True, repr=False)
 class KeySampler:
+    """Takes the rows that rank under `horizon`, whose identities start with an `earlier` word, or that are picked."""
+
     identifier: Identifier
     source_rows: int
     horizon: float
     earlier: Hashes
     pickers: Sequence[Callable[[Batch], Bools]]
     orders: Mapping[Sorted, int]
-    text_columns: Collection[str]  # for a veto
+    text_columns: Collection[str]  # for the suite
     caseless: Sequence[Reading] | None  # how to read the columns, if rows are kept without their letter case too
+    only: Ints | None  # the places that it may take rows from, unless all
 
-    def among(self, batches: Iterable[Batch]) -> SampledRows:
-        return sample_rows(batches, self.horizon, self.earlier, self.pickers, self.orders)
+    def _wanted(self, batch: Batch, earlier: pa.Array) -> Ints:
+        ranked = (keyed.fraction(batch.identities) <= self.horizon) | np.asarray(
+            pc.is_in(batch.identities[:, 0], earlier)
+        )
+        at = np.flatnonzero(np.any([ranked, *(picks(batch) for picks in self.pickers)], axis=0))
+        return at if self.only is None else at[np.isin(batch.places[at], self.only)]
+
+    def _sampled(self, batches: Iterable[Batch]) -> SampledRows:
+        columns, identities, places, earlier = [], [], [], pa.array(self.earlier)
+        neighbours = [_Neighbours(rule, column) for rule, column in self.orders.items()]
+        for batch, following in pairwise(chain(batches, [None])):
+            assert batch is not None
+            columns.append(batch.rows.T.take(at := self._wanted(batch, earlier), axis=1))
+            identities.append(batch.identities[at])
+            places.append(batch.places[at])
+            for column in neighbours:
+                column.add(batch, at, following)
+        rows = np.concatenate(columns, axis=1).T
+        columns.clear()
+        intervals = {column.rule.column: _joined_bounds(column.bounds) for column in neighbours}
+        sampled = SampledRows(
+            rows, np.concatenate(identities), np.concatenate(places), np.arange(len(rows)), False, intervals
+        )
+        return sampled.each_once()
 
     def __call__(self, piece: Piece, span: range) -> SampledRows | None:
         """`span` is the piece's rows in the source. None if it has none."""
         if not span:
             return None
-        found = self.among(self.identifier.batches(piece, span.start))
+        sampled = self._sampled(self.identifier.batches(piece, span.start))
         borders = np.setdiff1d([span[0], span[-1]], [0, self.source_rows - 1])
-        at_a_border = found.place_rows[np.isin(found.places, borders)]
-        found = found.pinned(np.isin(np.arange(len(found.rows)), at_a_border), self.orders)
+        at_a_border = sampled.place_rows[np.isin(sampled.places, borders)]
+        sampled = sampled.pinned(np.isin(np.arange(len(sampled.rows)), at_a_border), self.orders)
         if self.caseless:
-            texts = piece.take(found.first_places - span.start)
-            found = replace(found, caseless=without_case(texts, self.caseless))
+            texts = piece.take(sampled.first_places - span.start)
+            sampled = replace(sampled, caseless=without_case(texts, self.caseless))
         if self.text_columns:
-            found = replace(found, texts=piece.take(found.first_places - span.start, self.text_columns))
-        return found
+            sampled = replace(sampled, texts=piece.take(sampled.first_places - span.start, self.text_columns))
+        return sampled

@@ -1,198 +1,154 @@
-"""One partition's share of a codebook, put together from its rows and their marks."""
+"""Selects a release's marks, a partition of the source at a time, and writes them as its codebook."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tabularmark_core.arrays import Hashes, Ints
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.marks import Earlier, KeptRows, Metadata, Pool, RowMarks
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.codebook.segments import Metadata
+from tabularmark_core.codebook.writer import CodebookWriter
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.cells import CellSelector, sorted_columns
-from tabularmark_core.embedding.decoys.planting import with_decoys, with_entity_marks
+from tabularmark_core.embedding.decoys.planting import as_kept_rows
 from tabularmark_core.embedding.decoys.screening import Decoys
 from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.offers import Offers
 from tabularmark_core.embedding.partitions import Partition, Partitions
 from tabularmark_core.embedding.rate import marking_rate_for
 from tabularmark_core.embedding.sampling import KeySampler, marked_beyond
-from tabularmark_core.embedding.suite import Suite, are_in_source, comes_again, veto_in_sample
+from tabularmark_core.embedding.suite import Suite, are_in_source, check_in_sample, comes_again
 from tabularmark_core.embedding.withholding import Withholding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.profiling.sample import Batch
-from tabularmark_core.running.runner import InMemory
-from tabularmark_core.running.spill import SpillStore
+from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint, SpillStore
 from tabularmark_core.tables.source import Source
 
-
-@dataclass(frozen=True, repr=False)
-class Chosen:
-    pool: Pool  # of the rows that first stand in the partition
-    rows: int  # of the source's
-    # Where rows of earlier partitions stand in it, and the first words of their identities.
-    places_again: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    words_again: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
-
-
-def assemble(
-    partition: Partition, cells: Offers, withheld: RowMarks, metadata: Metadata, key: bytes, colluders: int
-) -> Chosen:
-    found = partition.found
-    kept = KeptRows(
-        names=metadata.names,
-        rows=found.rows,
-        identities=found.identities,
-        cell_rows=cells.rows,
-        cell_ids=cells.ids,
-        cell_columns=cells.columns,
-        marked=cells.marked,
-        texts=cells.texts,
-        biases=tardos.biases(key, cells.ids, colluders),
-        kinds=cells.kinds,
-        row_marks=withheld,
-        caseless=found.caseless,
-    )
-    is_own = partition.is_own[found.place_rows]
-    edited = is_own & ((kept.cell_counts[found.place_rows] > 0) | np.isin(found.place_rows, withheld.rows))
-    pool = Pool.of(
-        kept if is_own.all() else kept.take(np.flatnonzero(partition.is_own)),
-        replace(metadata, caseless=found.caseless is not None),
-        found.places[edited],
-        partition.is_own.cumsum()[found.place_rows[edited]] - 1,
-    )
-    return Chosen(pool, len(partition.span), found.places[~is_own], found.identities[found.place_rows[~is_own], 0])
-
-
-FINDING, SELECTING = "Finding key rows", "Choosing key cells"
+SAMPLING, SELECTING = "Sampling key rows", "Selecting key cells"
 
 
 class Selector:
-    """A `suite` needs the `source`."""
+    """Marks of the `previous` release stay where they still can. None that would break the `suite` is selected."""
 
     def __init__(
         self,
+        source: Source,
         profile: Profile,
         plan: Plan,
         key: bytes,
-        source: Source | None = None,
         suite: Suite | None = None,
-        previous: Earlier | None = None,
+        previous: Codebook | None = None,
     ) -> None:
         plan = plan.in_terms_of(profile.names, profile.file)
-        self._survey, self._plan, self._key, self._source, self._suite = profile, plan, key, source, suite
-        self._previous, self._runner = previous, source.runner if source else InMemory()
-        self._spill_stores: list[SpillStore] = []
+        self._source, self._profile, self._plan, self._key = source, profile, plan, key
+        self._suite, self._previous, self._runner = suite, previous, source.runner
         self._refuse_clash(profile.clash)
         self._markers = Marker.all_of(profile, key, plan)
         by_cell = [marker for marker in self._markers if marker.constraints.entity is None]
-        like_it = len(self._markers) - len(by_cell)
-        self._by_entity = [
-            EntityMarker.of(own, plan, previous, like_it) for own in self._markers if own.constraints.entity
-        ]
-        veto = veto_in_sample(suite, profile, source) if suite and source else None
-        self._marking_rate = marking_rate_for(profile, plan, by_cell, previous, veto)
+        by_entity = [marker for marker in self._markers if marker.constraints.entity]
+        self._by_entity = [EntityMarker.of(marker, plan, previous, len(by_entity)) for marker in by_entity]
+        check = check_in_sample(suite, profile, source) if suite else None
+        self._rate = marking_rate_for(profile, plan, by_cell, previous, check)
         self._withholding = Withholding.of(profile, plan, key, previous)
         self._orders, self._readings = sorted_columns(self._markers), [kind.reading for kind in profile.types]
-        self._finder = KeySampler(
-            profile.identifier(key),
-            profile.rows,
-            self._marking_rate.horizon,
-            marked_beyond(self._marking_rate.horizon, previous),
-            [self._withholding.picks, *(own.picks for own in self._by_entity)],
-            self._orders,
-            suite.columns if suite else (),
-            self._readings if plan.marks_rows else None,
+
+    def select(
+        self, decoys: Decoys | None = None, checkpoint: Checkpoint = NO_CHECKPOINT, only: Ints | None = None
+    ) -> Codebook:
+        """With `only`, of just the rows in those places, marked as densely as all would be."""
+        sampled, selected = (checkpoint.of(stage) or self._runner.spill_store() for stage in (SAMPLING, SELECTING))
+        partitions = self._sample(sampled, only)
+        cells, by_entity = self._select_cells(partitions, selected)
+        writer, of_cells, of_rows = CodebookWriter(self._runner, self._previous), 0, 0
+        for partition, own in zip(partitions.each(self._orders), cells, strict=True):
+            kept, places, words = self._assemble(partition, own, decoys and decoys.within(partition.span), by_entity)
+            writer.add(kept, places, words)
+            of_cells, of_rows = of_cells + len(kept.cells), of_rows + len(kept.row_marks)
+        self._require_marks(of_cells, of_rows)
+        if checkpoint.store is None:
+            sampled.clear()
+            selected.clear()
+        return writer.finish(self._metadata(partitions.covered_rows))
+
+    def _sample(self, keep: SpillStore, only: Ints | None) -> Partitions:
+        """One pass over the source, for the rows that the codebook is to keep."""
+        sampler = KeySampler(
+            identifier=self._profile.identifier(self._key),
+            source_rows=self._profile.rows,
+            horizon=self._rate.horizon,
+            earlier=marked_beyond(self._rate.horizon, self._previous),
+            pickers=[self._withholding.picks, *(own.picks for own in self._by_entity)],
+            orders=self._orders,
+            text_columns=self._suite.columns if self._suite else (),
+            caseless=self._readings if self._plan.marks_rows else None,
+            only=only,
         )
-
-    def _spill_store_for(self, stage: str) -> SpillStore:
-        self._spill_stores.append(self._runner.finished(stage) or self._runner.spill_store())
-        return self._spill_stores[-1]
-
-    def clear(self) -> None:
-        """Removes the jobs' results, once the codebook is stored."""
-        for spill_store in self._spill_stores:
-            spill_store.clear()
-
-    def in_source(self, decoys: Decoys | None = None) -> Iterator[Chosen]:
-        assert self._source is not None
-        spans, kept = self._source.spans(self._survey.part_rows), self._spill_store_for(FINDING)
-        found = self._source.pieces.each(FINDING, self._finder, [(span,) for span in spans], kept)
-        return self._choose(
-            Partitions(found, kept, spans, self._marking_rate.horizon, self._runner.spill_store()), decoys
-        )
-
-    def among(self, batches: Iterable[Batch], decoys: Decoys | None = None) -> Pool:
-        """Of rows that are in memory, such as the sample's, to see what a release would be like."""
-        found, profile = self._finder.among(batches), self._survey
-        if self._source and (columns := self._finder.text_columns):
-            found = replace(found, texts=self._source.take(found.first_places, profile.part_rows, columns))
-        (chosen,) = self._choose(
-            Partitions([found], {0: found}, [range(profile.rows)], self._marking_rate.horizon, {}), decoys
-        )
-        return chosen.pool
-
-    def _choose(self, partitions: Partitions, decoys: Decoys | None) -> Iterator[Chosen]:
+        spans = self._source.spans(self._profile.part_rows)
+        pieces = self._source.pieces.each(SAMPLING, sampler, [(span,) for span in spans], keep)
+        partitions = Partitions(pieces, keep, spans, self._rate.horizon, self._runner.spill_store())
         self._refuse_clash(partitions.clash)
-        (effects, by_entity), metadata, cells, rows = (
-            self._effects(partitions),
-            self._outline(partitions.covered_rows),
-            0,
-            0,
-        )
-        for partition, own in zip(partitions.each(self._orders), effects, strict=True):
-            withheld = self._withholding.marks(partition.found, self._key, self._plan.colluders)
-            chosen = assemble(partition, own, withheld, metadata, self._key, self._plan.colluders)
-            if decoys and (here := decoys.within(partition.span)):
-                places, planted = (
-                    partition.found.first_places[partition.is_own],
-                    with_entity_marks(here, self._markers, by_entity),
-                )
-                chosen = replace(
-                    chosen, pool=with_decoys(chosen.pool, places, *planted, self._readings, self._plan, self._key)
-                )
-            cells, rows = cells + len(chosen.pool.cell_ids), rows + len(chosen.pool.row_marks)
-            yield chosen
-        self._require_marks(cells, rows)
+        return partitions
 
-    def _effects(self, partitions: Partitions) -> tuple[Iterator[Offers], list[EntityMarker]]:
+    def _select_cells(self, partitions: Partitions, keep: SpillStore) -> tuple[Iterator[MarkTable], list[EntityMarker]]:
         """Of each partition, and the entities' marks as they are in the end. A mark that any refuses is in none."""
         if not self._markers:
-            return (Offers.none() for _ in range(len(partitions))), []
+            return (MarkTable.empty() for _ in range(len(partitions))), []
         by_entity = [
-            own.settled([own.sighted(partition.found) for partition in partitions.each(self._orders)])
+            own.settled([own.sighted(partition.sampled) for partition in partitions.each(self._orders)])
             for own in self._by_entity
         ]
         last = self._previous and self._previous.metadata
-        asks_no_more = bool(last and last.plan == str(self._plan) and last.threshold >= self._marking_rate.threshold)
-        work = CellSelector(self._markers, by_entity, self._marking_rate, self._suite, asks_no_more)
-        jobs, kept = map(self._job, partitions.each(self._orders)), self._spill_store_for(SELECTING)
-        refused = [marks for _, marks in self._runner.map(SELECTING, work, jobs, len(partitions), kept)]
-        refused += self._repeated_values(kept[number][0] for number in range(len(partitions)))
+        asks_no_more = bool(last and last.plan == str(self._plan) and last.threshold >= self._rate.threshold)
+        work = CellSelector(self._markers, by_entity, self._rate, self._suite, asks_no_more)
+        jobs = map(self._job, partitions.each(self._orders))
+        refused = [marks for _, marks in self._runner.map(SELECTING, work, jobs, len(partitions), keep)]
+        refused += self._repeated_values(keep[number][0] for number in range(len(partitions)))
         marks = np.concatenate(refused)
-        effects = (kept[number][0].without(marks) for number in range(len(partitions)))
-        return effects, [own.without(marks) for own in by_entity]
+        cells = (keep[number][0].without(marks) for number in range(len(partitions)))
+        return cells, [own.without(marks) for own in by_entity]
 
     def _job(self, partition: Partition) -> tuple[Partition, KeptRows | None]:
-        partition = replace(partition, found=replace(partition.found, caseless=None))
-        before = self._previous and self._previous.rows_with(partition.found.identities)[0]
+        """With the last release's key cells in it, but not their biases, which a worker must not have."""
+        partition = replace(partition, sampled=replace(partition.sampled, caseless=None))
+        before = self._previous and self._previous.rows_with(partition.sampled.identities)[0]
         if not before or not len(before.rows):
             return partition, None
-        return partition, replace(before, biases=np.zeros(len(before.biases)), row_marks=RowMarks(), caseless=None)
+        cells = replace(before.cells, biases=np.full(len(before.cells), np.nan))
+        return partition, replace(before, marks=cells, caseless=None)
 
-    def _repeated_values(self, effects: Iterable[Offers]) -> Iterator[Hashes]:
+    def _repeated_values(self, cells: Iterable[MarkTable]) -> Iterator[Hashes]:
         """The marks that would give a unique column a value which another partition has, or another mark."""
-        if self._suite and self._source and (columns := self._suite.unique):
-            offers = Offers.joined([own[np.isin(own.columns, columns)] for own in effects])
+        if self._suite and (columns := self._suite.unique):
+            marks = MarkTable.joined([own[np.isin(own.columns, columns)] for own in cells])
             for column in columns:
-                own = offers[offers.columns == column]
-                is_taken = comes_again(own.marked) | are_in_source(own.marked, column, self._survey, self._source)
+                own = marks[marks.columns == column]
+                is_taken = comes_again(own.values) | are_in_source(own.values, column, self._profile, self._source)
                 yield own.ids[is_taken, 0]
 
-    def _outline(self, covered_rows: int) -> Metadata:
-        profile, plan = self._survey, self._plan
+    def _assemble(
+        self, partition: Partition, cells: MarkTable, decoys: Decoys | None, by_entity: Sequence[EntityMarker]
+    ) -> tuple[KeptRows, Ints, Hashes]:
+        """A partition's own rows with all their marks, and where which rows stand in it, as the writer takes them."""
+        sampled, is_own = partition.sampled, partition.is_own
+        marks = MarkTable.joined([cells, self._withholding.marks(sampled.identities)])
+        kept = KeptRows(self._profile.names, sampled.rows, sampled.identities, marks, sampled.caseless)
+        kept = kept if is_own.all() else kept.take(np.flatnonzero(is_own))
+        places, words = sampled.places, sampled.identities[sampled.place_rows, 0]
+        if decoys:
+            planted, below = as_kept_rows(decoys, self._markers, by_entity, self._readings, self._key)
+            # Kept rows stay in the order of a copy, from which tracing tells which stretch of it a suspect has.
+            order = np.argsort(np.append(sampled.first_places[is_own], below), kind="stable")
+            kept = KeptRows.joined([kept, planted]).take(order)
+            places, words = np.append(places, below), np.append(words, planted.identities[:, 0])
+        biases = tardos.biases(self._key, kept.marks.ids, self._plan.colluders)
+        return replace(kept, marks=replace(kept.marks, biases=biases)), places, words
+
+    def _metadata(self, covered_rows: int) -> Metadata:
+        profile, plan = self._profile, self._plan
         repairable = [
             name for marker in self._markers if marker.constraints.broken for name in marker.constraints.changed
         ]
@@ -204,24 +160,25 @@ class Selector:
             part_rows=profile.part_rows,
             row_id=plan.row_id,
             plan=str(plan),
-            threshold=self._marking_rate.threshold,
-            horizon=self._marking_rate.horizon,
+            threshold=self._rate.threshold,
+            horizon=self._rate.horizon,
             covered_rows=covered_rows,
             entities=[marker.entities for marker in self._by_entity],
             repairable=None if plan.rules is None else repairable,
             withhold=plan.withhold,
             withheld_share=self._withholding.share,
+            caseless=plan.marks_rows,
         )
 
     def _refuse_clash(self, clash: bool) -> None:
         if clash:
             raise TabularMarkError(
-                f'In {self._survey.file}, different rows share a value of "{self._plan.row_id}", so it cannot be the '
+                f'In {self._profile.file}, different rows share a value of "{self._plan.row_id}", so it cannot be the '
                 "row id. Name a column with a different value in every row, or leave `row_id` out."
             )
 
     def _require_marks(self, cells: int, rows: int) -> None:
-        file = self._survey.file
+        file = self._profile.file
         if not self._markers and not rows:
             raise TabularMarkError(f"{file} has too few rows to withhold any, and no decoy. Allow more, or plant some.")
         if self._markers and not cells:

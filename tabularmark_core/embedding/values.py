@@ -122,13 +122,13 @@ def mark_numbers(cells: CandidateCells, limit: Limit, domain: Domain, single: bo
     def is_inside(values: Floats) -> Bools:
         return np.asarray(domain.spans(values) & ((values < 0) == (old < 0)))
 
-    def room(side: Floats) -> Floats:
+    def reach(side: Floats) -> Floats:
         to_bound = np.minimum(far, np.where(side > 0, bounds[1][:, None] - old, old - bounds[0][:, None]))
         return np.where(is_inside(old + side * np.minimum(near, to_bound)), to_bound, 0)
 
     # Without room a mark goes the other way, or the extreme values would have half their share of marks.
-    side = np.where((room(side) >= near) | (room(side) > room(-side)), side, -side)
-    far = room(side)
+    side = np.where((reach(side) >= near) | (reach(side) > reach(-side)), side, -side)
+    far = reach(side)
     near = np.where(far >= near, near, np.maximum(least_change(near, limit, domain), far / 4))
     low, high = np.sort(np.hstack([old + side * near, old + side * far]), axis=1).T[:, :, None]
     first, last = np.searchsorted(domain.values, low), np.searchsorted(domain.values, high, "right")

@@ -11,11 +11,12 @@ import pyarrow as pa
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.marks import Earlier, RowMarks
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.plan import Plan
-from tabularmark_core.embedding.sampling import SampledRows
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Batch
+from tabularmark_core.tables.base import WITHHELD
 from tabularmark_core.tables.cells.values import as_text, numbers_only
 
 _DEVIATIONS = 3  # by which a usual copy stays under the limit
@@ -30,7 +31,7 @@ class Withholding:
     earlier: Hashes  # the last release's marks that rank over the share
 
     @classmethod
-    def of(cls, profile: Profile, plan: Plan, key: bytes, previous: Earlier | None) -> "Withholding":
+    def of(cls, profile: Profile, plan: Plan, key: bytes, previous: Codebook | None) -> "Withholding":
         # It solves `usual + _DEVIATIONS * sqrt(usual) = most`, unless fewer rows give all that the plan asks for.
         most, half = plan.withhold * profile.rows, _DEVIATIONS / 2
         usual = (math.sqrt(most + half**2) - half) ** 2
@@ -40,7 +41,7 @@ class Withholding:
         share, earlier = min(2 * usual / profile.rows, tardos.ROW_MARKS_FOR_A_CELL * wanted), np.empty(0, np.uint64)
         if previous and 0 < previous.metadata.withhold <= plan.withhold:
             share = tardos.steadied(share, previous.metadata.withheld_share)
-            ids = (kept.row_marks.ids[~kept.row_marks.is_planted] for kept in previous.segments())
+            ids = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in previous.segments())
             earlier = np.concatenate([own[keyed.fraction(own) >= share, 0] for own in ids])
         return cls(keyed.derive(key, "withheld"), share, earlier)
 
@@ -53,11 +54,10 @@ class Withholding:
     def picks(self, batch: Batch) -> Bools:
         return self._is_key(self._ids(batch.identities)) if self.share else np.zeros(len(batch.rows), bool)
 
-    def marks(self, found: SampledRows, key: bytes, colluders: int) -> RowMarks:
-        ids = self._ids(found.identities)
+    def marks(self, identities: Blocks) -> MarkTable:
+        ids = self._ids(identities)
         rows = np.flatnonzero(self._is_key(ids))
-        biases = tardos.biases(key, ids[rows], colluders)
-        return RowMarks(rows, ids[rows], biases, np.full(len(rows), None, object), np.full(len(rows), np.nan))
+        return MarkTable.of(rows, ids[rows], MarkKind.WITHHELD, WITHHELD)
 
 
 def _is_running(numbers: Floats, rows: int) -> bool:

@@ -1,4 +1,4 @@
-"""What either way of anchoring hands on."""
+"""Finds anchors: a few suspect rows that share rare values with kept rows, in whichever columns."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Anchors:
     rows: Ints  # kept rows ...
     theirs: Floats  # ... and the suspect rows that they seem to be
     columns: Sequence[MappedColumn]  # as far as they are known
-    probe: Grid  # suspect rows to try an mapping on
+    probe: Grid  # suspect rows to try a mapping on
     tried: int  # the rows that the probe stands for: more than it has, if it was picked from them for fitting well
 
 

@@ -1,4 +1,4 @@
-"""How hard a look-up tries."""
+"""Blocking: finds the pairs of a suspect row and a kept row that are worth comparing, without trying all pairs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -71,11 +71,11 @@ class ColumnMapping:
 
 def _in_marks(reference: Reference, source: int, noise: Noise) -> float:
     """The median error over the median mark."""
-    kept, own = reference.kept, reference.kept.cell_columns == source
+    kept, own = reference.kept, reference.kept.cells.columns == source
     if noise.column.nominal:
         return math.inf
-    original = kept.rows[kept.cell_rows[own], source]
-    return noise.size(0.5) / float(np.median(np.abs(kept.marked[own] - original) / noise.scale(original)))
+    original = kept.rows[kept.cells.rows[own], source]
+    return noise.size(0.5) / float(np.median(np.abs(kept.cells.values[own] - original) / noise.scale(original)))
 
 
 def layout(columns: Sequence[MappedColumn]) -> set[tuple[int, int, bool, bool]]:

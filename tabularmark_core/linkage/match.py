@@ -64,7 +64,7 @@ class Linkage:
         return self.calibration.reached_by(0.95)
 
     def beating_chance(self, information: float, times: float) -> Floats:
-        """For each contender, the nats by which it and the better ones beat so many `times` the probes' luck."""
+        """For each contender, the nats by which it and the better ones beat so many `times` the false-match rate."""
         others, scores = self.calibration.others, self.contenders.scores
         by_chance = np.sort(-others.scores[others.is_best][is_alone(self.reference, others)])
         found, hits = (np.searchsorted(ordered, -scores + 1e-6) for ordered in (-scores, by_chance))
@@ -79,7 +79,7 @@ class Linkage:
         return float(self.beating_chance(information, times)[plausible].max(initial=0))
 
     def true_matches(self, crowding: float) -> float:
-        """Their number, from their upper half, if the suspect's rows have `crowding` times the probes' luck."""
+        """Their number, from their upper half, if the suspect's rows have `crowding` times the false-match rate."""
         middle = self.calibration.reached_by(0.5)
         seen, share = int((self.best.scores >= middle).sum()), float((self.calibration.own >= middle).mean())
         rate = min(crowding * self.calibration.false_match_rate(middle), 0.99)

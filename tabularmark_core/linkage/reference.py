@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints, place_in_run, row_hashes
-from tabularmark_core.codebook.codebook import Record
+from tabularmark_core.arrays import Bools, Floats, Ints, lookup, place_in_run, row_hashes
 from tabularmark_core.codebook.history import History
-from tabularmark_core.codebook.marks import Entities, KeptRows, MarkKind, Pool
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkKind
+from tabularmark_core.codebook.segments import Entities, Metadata
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 
 _DESCRIBED_ROWS = 20_000
@@ -68,18 +69,21 @@ class Reference:
         """Each column with all its key cells marked."""
         columns = list(self.original.T)
         for column in np.flatnonzero(self.has_keys):
-            own = self.kept.cell_columns == column
+            own = self.kept.cells.columns == column
             columns[column] = columns[column].copy()
-            columns[column][self.kept.cell_rows[own]] = self.kept.marked[own]
+            columns[column][self.kept.cells.rows[own]] = self.kept.cells.values[own]
         return columns
 
     @cached_property
     def has_keys(self) -> Bools:
-        return np.bincount(self.kept.cell_columns, minlength=len(self.names)) > 0
+        return np.bincount(self.kept.cells.columns, minlength=len(self.names)) > 0
 
     @cached_property
     def is_by_entity(self) -> Bools:
-        return np.bincount(self.kept.cell_columns[self.kept.kinds == MarkKind.ENTITY], minlength=len(self.names)) > 0
+        return (
+            np.bincount(self.kept.cells.columns[self.kept.cells.kinds == MarkKind.ENTITY], minlength=len(self.names))
+            > 0
+        )
 
     def pick(self, most: int) -> Ints:
         """Row numbers at random, but the same each time."""
@@ -110,27 +114,20 @@ def is_key(original: Floats, marked: Floats) -> Bools:
     return np.asarray((original != marked) & ~np.isnan(marked))
 
 
-def _one_row_each(kept: KeptRows, rows: Ints, entities: Entities) -> KeptRows:
+def _one_row_each(kept: KeptRows, entities: Entities) -> KeptRows:
+    """Of the entities' own columns and marks."""
     columns = [kept.names.index(name) for name in entities["columns"]]
-    hashes, first = np.unique(row_hashes(kept.rows[rows][:, columns]), return_index=True)
-    some = kept.take(rows[first])
-    some = some.with_cells((some.kinds == MarkKind.ENTITY) & np.isin(some.cell_columns, columns))
-    places = np.zeros(len(kept.names), np.int64)
-    places[columns] = np.arange(len(columns))
-    return replace(
-        some,
-        names=entities["columns"],
-        rows=some.rows[:, columns],
-        identities=np.column_stack([hashes, hashes]),
-        cell_columns=places[some.cell_columns],
-    )
+    hashes, first = np.unique(row_hashes(kept.rows[:, columns]), return_index=True)
+    marks = kept.cells.in_rows(first)
+    marks = marks[(marks.kinds == MarkKind.ENTITY) & np.isin(marks.columns, columns)]
+    marks = replace(marks, columns=lookup(np.array(columns), marks.columns))
+    return KeptRows(entities["columns"], kept.rows[first][:, columns], np.column_stack([hashes, hashes]), marks)
 
 
-def _as_list(history: History, release: int, entities: Entities) -> Record:
-    metadata, listed = history.metadata[release], _one_row_each(history.kept, history.rows_of(release), entities)
+def _of_list(metadata: Metadata, listed: KeptRows, entities: Entities) -> Metadata:
     known = {name: at for at, name in enumerate(metadata.names)}
     count = next((own["count"] for own in metadata.entities if own["keys"] == entities["keys"]), entities["count"])
-    metadata = replace(
+    return replace(
         metadata,
         names=listed.names,
         steps=[metadata.steps[known[name]] if name in known else 0.0 for name in listed.names],
@@ -141,7 +138,14 @@ def _as_list(history: History, release: int, entities: Entities) -> Record:
         covered_rows=len(listed.rows),
         entities=[],
     )
-    return Record.around(Pool.of(listed, metadata, np.empty(0, np.int64), np.empty(0, np.int64)))
+
+
+def _as_list(history: History, entities: Entities) -> History:
+    """As if each release had been a table with one row for each entity."""
+    lists = [_one_row_each(history.kept.take(history.rows_of(at)), entities) for at in range(len(history.metadata))]
+    metadata = [_of_list(own, listed, entities) for own, listed in zip(history.metadata, lists, strict=True)]
+    starts = np.cumsum([0, *(len(listed.rows) for listed in lists)])
+    return History(metadata, KeptRows.joined(lists), lambda at: np.arange(starts[at], starts[at + 1])).without_repeats()
 
 
 def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
@@ -149,6 +153,5 @@ def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
     history = reference.history
     kinds = {tuple(entities["keys"]): entities for metadata in history.metadata for entities in metadata.entities}
     for entities in (entities for entities in kinds.values() if shown <= set(entities["columns"])):
-        records = [_as_list(history, release, entities) for release in range(len(history.metadata))]
-        if len((listed := History(records, segments={})).kept.cell_ids):
+        if len((listed := _as_list(history, entities)).kept.marks):
             yield Reference(listed)

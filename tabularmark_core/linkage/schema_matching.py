@@ -1,4 +1,9 @@
-"""Anchors from near values: guess how the columns line up, look rows up loosely, and take the best fits."""
+"""Schema matching: finds which of a suspect's columns are which of ours, and how they were converted and disturbed.
+
+It is duplicate-based. It starts from anchors, a few pairs of rows that seem to be the same, and then learns the columns
+from the matched rows and matches rows under those columns, in turns. Rare values give anchors at once. Where no exact
+value is left, each guess at the columns is tried, and its best fits serve instead.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,6 +37,20 @@ _SHAPED_ROWS = 20_000
 # A glance looks at enough rows to hold about this many kept ones, as far as it can.
 _GLANCE_KEPT_ROWS, _GLANCE_ROWS = 100, (500, 3000)
 _FEWEST_KEPT_ROWS = 30  # that a sample of a whole copy should hold, or else more rows are searched
+_MOST_ROUNDS = 6
+_ROUNDS_WITHOUT_FOOTHOLD = 2
+_ROUNDS_IN_A_CROWD, _MOST_ROWS_IN_A_CROWD = 4, 100_000
+_STILL_IMPROVING = 1.03  # times as many matches as in the round before
+_BLANKED = 0.05  # a column with more of its matched cells emptied shows that the leaker blanks cells
+# The nats that matches must share beyond what singles out a row, for the search to end. With columns left over, a
+# bolder guess may explain those too, so it goes on unless there is plenty.
+_MARGIN_WHEN_COMPLETE, _MARGIN = 1.0, 5.0
+# Under heavy noise, true matches may not outnumber chance ones and still name a buyer. With this margin they are
+# scored anyway. Lower, and time goes on strangers' tables; higher, and noise of four times the limit is missed.
+_MARGIN_TO_PERSIST = 3.0
+# A row mark shows in any column that names rows, though kept rows are too few to tell how rare its values are.
+_BEYOND_DOUBT = 4 * FOOTHOLD
+_LEGIBLE = 4.0  # noise, in sizes of a mark, that the marked columns may have for that
 
 
 def _probes(reference: Reference, suspect: Grid) -> Iterator[Grid]:
@@ -62,7 +81,7 @@ def _anchors(support: Support) -> Anchors:
     return Anchors(support.rows, support.theirs, linkage.mapping.columns, probe, linkage.tried)
 
 
-def by_near_values(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
+def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
     """For each guess. Those that show nothing at first come last, since misread columns may be what hides our rows."""
     guesses = Guesses(reference, suspect, _SHAPED_ROWS)
     for probe in _probes(reference, suspect):
@@ -91,31 +110,12 @@ def promise(reference: Reference, suspect: Grid) -> tuple[float, float]:
     return support.strength, support.information
 
 
-__all__ = ["Anchors", "anchor", "promise"]
-
-
-def anchor(reference: Reference, suspect: Grid, thorough: bool) -> Iterator[Anchors]:
+def _starting_points(reference: Reference, suspect: Grid, thorough: bool) -> Iterator[Anchors]:
     """The cheapest to find come first. Later ones are only sought if the caller asks on."""
     if found := by_rare_values(reference, suspect):
         yield found
     if thorough:
-        yield from by_near_values(reference, suspect)
-
-
-_MOST_ROUNDS = 6
-_ROUNDS_WITHOUT_FOOTHOLD = 2
-_ROUNDS_IN_A_CROWD, _MOST_ROWS_IN_A_CROWD = 4, 100_000
-_STILL_IMPROVING = 1.03  # times as many matches as in the round before
-_BLANKED = 0.05  # a column with more of its matched cells emptied shows that the leaker blanks cells
-# The nats that matches must share beyond what singles out a row, for the search to end. With columns left over, a
-# bolder guess may explain those too, so it goes on unless there is plenty.
-_MARGIN_WHEN_COMPLETE, _MARGIN = 1.0, 5.0
-# Under heavy noise, true matches may not outnumber chance ones and still name a buyer. With this margin they are
-# scored anyway. Lower, and time goes on strangers' tables; higher, and noise of four times the limit is missed.
-_MARGIN_TO_PERSIST = 3.0
-# A row mark shows in any column that names rows, though kept rows are too few to tell how rare its values are.
-_BEYOND_DOUBT = 4 * FOOTHOLD
-_LEGIBLE = 4.0  # noise, in sizes of a mark, that the marked columns may have for that
+        yield from _under_guesses(reference, suspect)
 
 
 def _learn(
@@ -218,11 +218,9 @@ def _best(reference: Reference, anchors: Iterable[Anchors], settle: bool) -> Sup
     return max(tried, key=lambda support: (support.strength > FOOTHOLD, support.information), default=None)
 
 
-def match_schemas(
-    reference: Reference, suspect: Grid, anchors: Iterable[Anchors], settle: bool
-) -> ColumnMapping | None:
-    """From the first anchors that are convincing. If none are and we must `settle`, from the most promising."""
-    if (support := _best(reference, anchors, settle)) is None:
+def match_schemas(reference: Reference, suspect: Grid, thorough: bool) -> ColumnMapping | None:
+    """From the first anchors that are convincing. If none are, a `thorough` search settles for the most promising."""
+    if (support := _best(reference, _starting_points(reference, suspect, thorough), settle=thorough)) is None:
         return None
     if _may_name_a_buyer(support) and not support.linkage.mapping.is_verbatim:
         return _refine_in_a_crowd(support, suspect)

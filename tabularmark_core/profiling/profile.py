@@ -104,7 +104,7 @@ def summarise(identifier: Identifier, piece: Piece, summary: Summary) -> Summary
     return summary
 
 
-PROFILING = "Surveying"
+PROFILING = "Profiling"
 _SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (20_000, 100_000)
 
 

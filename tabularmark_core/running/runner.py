@@ -73,22 +73,12 @@ class _Threads:
 class Runner:
     is_remote = False  # then a job cannot open the files in `scratch`
 
-    def __init__(self, scratch: Path, progress: Progress | None = None, journal: EncryptedStore | None = None) -> None:
-        """Results in the `journal` outlast this process."""
-        self.scratch, self.progress, self._journal = scratch, progress or (lambda *_: None), journal
-        self._inputs: str | None = None
+    def __init__(self, scratch: Path, progress: Progress | None = None) -> None:
+        self.scratch, self.progress = scratch, progress or (lambda *_: None)
 
     def spill_store(self) -> SpillStore:
         """An empty one."""
         return EncryptedStore(self.scratch / uuid.uuid4().hex, keyed.new_secret())
-
-    def resume(self, inputs: str | None) -> None:
-        """Names all that the next stages' results depend on. With None, they are not kept."""
-        self._inputs = inputs
-
-    def finished(self, stage: str) -> SpillStore | None:
-        """The stage's results from runs with the same inputs, if any are kept."""
-        return (self._journal / stage).only(self._inputs) if self._journal and self._inputs else None
 
     def _executor(self, stage: str, work: Work[Any, Any], threads: int) -> Executor:
         return _Threads(work, self.scratch, threads)
@@ -125,7 +115,8 @@ class Runner:
     ) -> Iterator[Result]:
         """For jobs that wait on a store, where a slow one must not hold up the rest. The caller reports progress."""
         with closing(self._executor(stage, work, threads)) as executor:
-            under_way: list[Any] = []
+            # Here, none waits for a thread, so that each job is made with all the failures so far in mind.
+            under_way, most = list[Any](), executor.size if self.is_remote else threads
 
             def collect() -> Any:
                 under_way.remove(future := executor.first_ended(under_way))
@@ -133,7 +124,7 @@ class Runner:
 
             for item in items:
                 under_way.append(executor.start(item))
-                while len(under_way) >= executor.size:
+                while len(under_way) >= most:
                     yield collect()
             while under_way:
                 yield collect()
@@ -158,13 +149,3 @@ class Runner:
         results = [work([spill_store[name] for name in names]) for names in by_group.values()]
         spill_store.clear()
         return results
-
-
-class InMemory(Runner):
-    """For trials on rows that are in memory already."""
-
-    def __init__(self) -> None:
-        super().__init__(Path(tempfile.gettempdir()))
-
-    def spill_store(self) -> SpillStore:
-        return {}

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import uuid
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -20,7 +21,7 @@ _NONCE_BYTES = 12
 
 
 class SpillStore(Protocol):
-    """A spool, or for a small table a dict."""
+    """An `EncryptedStore`, or for a small table a dict."""
 
     def __contains__(self, name: Any, /) -> bool: ...
 
@@ -47,7 +48,7 @@ class EncryptedStore:
         return EncryptedStore(self._path(name), keyed.derive(self._key, "spool", name))
 
     def only(self, name: str) -> "EncryptedStore":
-        """The spool of this name in it. Any others are removed."""
+        """The store of this name in it. Any others are removed."""
         for other in set(self._folder.glob("*")) - {self._path(name)}:
             shutil.rmtree(other, ignore_errors=True)
         return self / name
@@ -78,6 +79,30 @@ class EncryptedStore:
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
+
+
+@dataclass(frozen=True, repr=False)
+class Checkpoint:
+    """Jobs' results that outlast the process, so that an interrupted run goes on where it stopped."""
+
+    store: EncryptedStore | None = None  # None: nothing is kept
+    inputs: str = ""
+
+    def given(self, *inputs: str) -> "Checkpoint":
+        """For results that depend on these, and on nothing else."""
+        return Checkpoint(self.store, repr(inputs))
+
+    def of(self, stage: str) -> SpillStore | None:
+        """The stage's results from runs with the same inputs. Those from other inputs are removed."""
+        return self.store and (self.store / stage).only(self.inputs)
+
+    def clear(self, *stages: str) -> None:
+        for stage in stages:
+            if self.store:
+                (self.store / stage).clear()
+
+
+NO_CHECKPOINT = Checkpoint()
 
 
 class Series(Generic[Item]):

@@ -7,7 +7,8 @@ from itertools import chain
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints
-from tabularmark_core.codebook.marks import KeptRows, RowMarks
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.blocking import Pairs
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.presence import GONE, THERE, RowSightings
@@ -42,11 +43,11 @@ def _marks_nats(linkage: Linkage, sightings: Sightings) -> Floats:
     """For each share of marks that may be left and each sighted cell, the nats for that against no marks at all."""
     original, marked = (sightings.shown[:, outcome] + 1e-3 for outcome in (ORIGINAL, MARKED))
     ratio = (sightings.odds * marked + 1) / (sightings.odds * original + 1)
-    biases = linkage.reference.kept.biases[sightings.cells]
+    biases = linkage.reference.kept.cells.biases[sightings.cells]
     return np.asarray(np.log1p(_MARKS_LEFT[:, None] * biases * (ratio - 1)) * sightings.share)
 
 
-def _row_marks_nats(marks: RowMarks, sightings: RowSightings) -> Floats:
+def _row_marks_nats(marks: MarkTable, sightings: RowSightings) -> Floats:
     """The same for each row mark."""
     there, gone = sightings.likelihoods[:, THERE], sightings.likelihoods[:, GONE]
     return np.asarray(
@@ -90,21 +91,21 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     history, kept = linkage.reference.history, linkage.reference.kept
     found, marks = linkage.pairs[linkage.confidence > 0.5], kept.row_marks
     by_mark = np.hstack([_marks_nats(linkage, sightings), _row_marks_nats(marks, row_sightings)])
-    sighted_rows = np.append(kept.cell_rows[sightings.cells], marks.rows)
-    columns = np.append(kept.cell_columns[sightings.cells], np.full(len(marks), len(kept.names)))
+    sighted_rows = np.append(kept.cells.rows[sightings.cells], marks.rows)
+    columns = np.append(kept.cells.columns[sightings.cells], np.full(len(marks), len(kept.names)))
 
     def marks_nats(rows: Bools) -> float:
         return float((by_mark @ rows[sighted_rows]).max())
 
     releases, possible = _rank(linkage, found, marks_nats)
     rows, explained = history.holds(releases[0]), np.zeros(linkage.suspect.rows, bool)
-    parts = [np.flatnonzero(rows[kept.cell_rows])]
+    parts = [np.flatnonzero(rows[kept.cells.rows])]
     for held in map(history.holds, releases[1:]):
         # A further release counts if it has suspect rows that better ones lack, unless most of its marks are missing.
         explained[found.numbers[rows[found.rows]]] = True
         added = held & ~rows
         if not explained[found.numbers[held[found.rows]]].all() and by_mark[1] @ added[sighted_rows] > -_UNMARKED_NATS:
-            parts.append(np.flatnonzero(added[kept.cell_rows]))
+            parts.append(np.flatnonzero(added[kept.cells.rows]))
             rows |= held
 
     def by_column(held: Bools) -> list[Floats]:
@@ -113,7 +114,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
     row_marks = np.flatnonzero(rows[marks.rows])
     row_marks = row_marks[np.unique(marks.ids[row_marks, 0], return_index=True)[1]]
-    if kept.marks is None:
+    if kept.cells.mark_numbers is None:
         cells = all_cells = _each_once(linkage, sightings, parts)
     else:
         all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
@@ -122,7 +123,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
 
 
 def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:
-    return cells[np.sort(np.unique(kept.cell_ids[cells, 0], return_index=True)[1])]
+    return cells[np.sort(np.unique(kept.cells.ids[cells, 0], return_index=True)[1])]
 
 
 def _each_once(linkage: Linkage, sightings: Sightings, parts: list[Ints]) -> Ints:

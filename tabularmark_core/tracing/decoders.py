@@ -1,4 +1,4 @@
-"""How colluders may merge their copies, and what that makes of each mark's weight.
+"""Soft decoders: how colluders may merge their copies, and what that makes of each mark's weight.
 
 A strategy gives, for k holders of a mark among c colluders, the chance of each outcome.
 """
@@ -8,11 +8,11 @@ from math import comb
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints, evenly
-from tabularmark_core.codebook.marks import RowMarks
-from tabularmark_core.linkage.match import Linkage
-from tabularmark_core.tracing.attribution import attribution
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.tracing.attribution import Attribution
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.presence import sight_rows
+from tabularmark_core.tracing.presence import RowSightings
 from tabularmark_core.tracing.sightings import (
     ABSENT,
     MARKED,
@@ -22,7 +22,6 @@ from tabularmark_core.tracing.sightings import (
     Observations,
     Sightings,
     observe,
-    sight,
 )
 
 MIXING = (1, 4)  # coalition sizes taken to mix their copies at random, the hardest strategy to trace
@@ -30,6 +29,7 @@ LEARNT = (1, 2, 3, 5, 10)  # coalition sizes whose strategy is estimated from th
 DECODERS = len(MIXING) + len(LEARNT)
 DOUBT = 1e-3  # the chance of an outcome that a strategy rules out. Less, and one wrong match outweighs many right ones
 _BIASES = (np.arange(200) + 0.5) / 200  # weights go by the nearest of these, so that each is worked out once
+_MARKS_TO_LEARN_FROM = 5000  # a strategy has under 80 numbers; more marks only take longer
 
 
 def levels_of(biases: Floats) -> Ints:
@@ -63,9 +63,6 @@ def weights_under(strategy: Floats, levels: Ints, likelihoods: Floats) -> Floats
         for part in (strategy[1:], strategy[:-1])
     )
     return np.asarray(np.log(holding / not_holding))
-
-
-_MARKS_TO_LEARN_FROM = 5000  # a strategy has under 80 numbers; more marks only take longer
 
 
 def _mixing(size: int, presence: float) -> Floats:
@@ -115,7 +112,7 @@ def _mixing_rows(size: int) -> Floats:
     return np.column_stack([there, 1 - there])
 
 
-def _of_rows(marks: RowMarks, likelihoods: Floats) -> Floats:
+def _of_rows(marks: MarkTable, likelihoods: Floats) -> Floats:
     """Colluders cannot tell a decoy from a row that others lack, so both go by who has the row."""
     if not len(marks):
         return np.empty((DECODERS, 0))
@@ -129,14 +126,13 @@ def _of_rows(marks: RowMarks, likelihoods: Floats) -> Floats:
     return np.where(marks.is_planted, weights, -weights)
 
 
-def weigh(linkage: Linkage) -> Evidence:
-    sightings, row_sightings, kept = sight(linkage), sight_rows(linkage), linkage.reference.kept
-    releases = attribution(linkage, sightings, row_sightings)
-    cells, rows = releases.cells, releases.row_marks
-    of_rows = _of_rows(kept.row_marks[rows], row_sightings.likelihoods[rows])
-    weights = np.hstack([_of_cells(sightings, cells, kept.biases), of_rows])
-    if len(own := cells[: releases.own_cells]) < len(cells):
+def weigh(kept: KeptRows, sightings: Sightings, row_sightings: RowSightings, drawn_on: Attribution) -> Evidence:
+    """Of the marks that the suspect draws on: those in cells, and then the rows'."""
+    cells, rows, biases = drawn_on.cells, kept.row_marks[drawn_on.row_marks], kept.cells.biases
+    of_rows = _of_rows(rows, row_sightings.likelihoods[drawn_on.row_marks])
+    weights = np.hstack([_of_cells(sightings, cells, biases), of_rows])
+    if len(own := cells[: drawn_on.own_cells]) < len(cells):
         # Other releases add evidence if the suspect joins them, and only blur it if not, so both are tried.
-        alone = np.pad(_of_cells(sightings, own, kept.biases), ((0, 0), (0, len(cells) - len(own))))
+        alone = np.pad(_of_cells(sightings, own, biases), ((0, 0), (0, len(cells) - len(own))))
         weights = np.vstack([weights, np.hstack([alone, of_rows])])
-    return Evidence(linkage, sightings, row_sightings, releases, weights)
+    return Evidence(np.vstack([kept.cells.ids[cells], rows.ids]), np.append(biases[cells], rows.biases), weights)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.codebook.colours import green_side, is_green_category
-from tabularmark_core.codebook.marks import RowMarks
+from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.mapping import MappedColumn
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
@@ -50,7 +50,7 @@ def describe_columns(linkage: Linkage, cells: Ints) -> list[ColumnReport]:
     reference, mapping, suspect_names = linkage.reference, linkage.mapping, _safe_names(linkage)
     found = {mapped.source: mapped for mapped in mapping.columns}
     noises = {mapped.source: noise for mapped, noise in zip(mapping.used, mapping.noises, strict=True)}
-    is_marked = np.bincount(reference.kept.cell_columns[cells], minlength=len(reference.names)) > 0
+    is_marked = np.bincount(reference.kept.cells.columns[cells], minlength=len(reference.names)) > 0
     reports = []
     for index, (name, column) in enumerate(zip(reference.names, reference.columns, strict=True)):
         marked = bool(is_marked[index])
@@ -64,7 +64,7 @@ def describe_columns(linkage: Linkage, cells: Ints) -> list[ColumnReport]:
     return reports
 
 
-def describe_row_marks(marks: RowMarks, found: Bools) -> list[RowMarkReport]:
+def describe_row_marks(marks: MarkTable, found: Bools) -> list[RowMarkReport]:
     reports = [
         RowMarkReport("withheld", int((~marks.is_planted).sum()), int(found[~marks.is_planted].sum())),
         RowMarkReport("planted", int(marks.is_planted.sum()), int(found[marks.is_planted].sum())),
@@ -77,9 +77,9 @@ def paper_z(reference: Reference, sightings: Sightings, cells: Ints) -> float:
     kept, balance, count = reference.kept, 0, 0
     shown = np.isin(sightings.cells, cells) & ~np.isnan(sightings.seen)
     for source in np.flatnonzero(reference.has_keys):
-        own, column = shown & (kept.cell_columns[sightings.cells] == source), reference.columns[source]
-        ids, seen = kept.cell_ids[sightings.cells[own]], sightings.seen[own]
-        original = kept.rows[kept.cell_rows[sightings.cells[own]], source]
+        own, column = shown & (kept.cells.columns[sightings.cells] == source), reference.columns[source]
+        ids, seen = kept.cells.ids[sightings.cells[own]], sightings.seen[own]
+        original = kept.rows[kept.cells.rows[sightings.cells[own]], source]
         green = is_green_category(ids, seen) if column.nominal else np.sign(seen - original) == green_side(ids)
         green = green[column.differ(original, seen)]
         balance, count = balance + 2 * int(green.sum()) - len(green), count + len(green)

@@ -1,33 +1,17 @@
-"""All that tracing learns before it reads a seed."""
+"""All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from tabularmark_core.arrays import Blocks, Floats
-from tabularmark_core.codebook.marks import RowMarks
-from tabularmark_core.linkage.match import Linkage
-from tabularmark_core.tracing.attribution import Attribution
-from tabularmark_core.tracing.presence import RowSightings
-from tabularmark_core.tracing.sightings import Sightings
+from tabularmark_core.arrays import Blocks, Bools, Floats
 
 
 @dataclass(frozen=True, repr=False)
 class Evidence:
-    linkage: Linkage
-    sightings: Sightings
-    row_sightings: RowSightings
-    attribution: Attribution
-    weights: Floats  # a row for each decoder, a column for each mark that is drawn on: those in cells, then the rows
+    ids: Blocks  # of marks, each once
+    biases: Floats
+    # A row for each decoder and a column for each mark: how much likelier the suspect is, in nats, if its leaker
+    # carried that mark. Wrong weights cost power, and never accuse anyone.
+    weights: Floats
 
-    @property
-    def row_marks(self) -> RowMarks:
-        return self.linkage.reference.kept.row_marks[self.attribution.row_marks]
-
-    @property
-    def mark_ids(self) -> Blocks:
-        return np.vstack([self.linkage.reference.kept.cell_ids[self.attribution.cells], self.row_marks.ids])
-
-    @property
-    def biases(self) -> Floats:
-        return np.append(self.linkage.reference.kept.biases[self.attribution.cells], self.row_marks.biases)
+    def __getitem__(self, marks: Bools) -> "Evidence":
+        return self if marks.all() else Evidence(self.ids[marks], self.biases[marks], self.weights[:, marks])

@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import evenly, row_hashes
-from tabularmark_core.codebook.marks import KeptRows
+from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.linkage.schema_matching import promise
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tracing.dataset import TraceableDataset
 
 # A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
 # names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
@@ -24,7 +24,7 @@ _SEARCHED_THOROUGHLY = 3
 def _likeness(kept: KeptRows, table: Grid) -> float:
     """Shared rows if names agree, else shared values."""
     rows = table.pick(PROBE_ROWS)
-    columns = [column for column in same_names(kept.names, table.names) if column.source not in kept.cell_columns][:12]
+    columns = [column for column in same_names(kept.names, table.names) if column.source not in kept.cells.columns][:12]
     ours = row_hashes(kept.rows[:, [column.source for column in columns]])
     theirs = row_hashes(rows[:, [column.suspect for column in columns]])
     shared_rows = len(np.unique(ours[np.asarray(pc.is_in(ours, pa.array(theirs)))])) - 1
@@ -32,9 +32,7 @@ def _likeness(kept: KeptRows, table: Grid) -> float:
     return max(shared_rows, 0) + float(np.isin(some, rows[evenly(len(rows), 500)]).mean())
 
 
-def likeliest_first(
-    datasets: Sequence[TraceableDataset], tables: Sequence[Grid]
-) -> list[tuple[TraceableDataset, Grid]]:
+def likeliest_first(datasets: Sequence[ReleasedDataset], tables: Sequence[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
     """A quick measure that only orders the work, dataset by dataset. No pair is left out for it."""
     pairs = [(dataset, table) for dataset in datasets for table in tables]
     if len(pairs) < 2:
@@ -44,10 +42,10 @@ def likeliest_first(
     return [pairs[index] for index in np.lexsort((np.array(likeness), np.arange(len(pairs)) // len(tables), best))]
 
 
-def references(datasets: Sequence[TraceableDataset]) -> Iterator[Reference]:
+def references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
     """The first is usually the answer. After it, each is loaded while the one before is searched."""
 
-    def load(dataset: TraceableDataset) -> Reference:
+    def load(dataset: ReleasedDataset) -> Reference:
         reference = Reference(dataset.history())
         _ = reference.columns, reference.marked
         return reference
@@ -63,12 +61,12 @@ class Shortlist:
 
     def __init__(self, pairs: int) -> None:
         self._must_choose = pairs > _SEARCHED_THOROUGHLY
-        self._considered: list[tuple[tuple[float, float], TraceableDataset, Grid]] = []
+        self._considered: list[tuple[tuple[float, float], ReleasedDataset, Grid]] = []
 
-    def consider(self, dataset: TraceableDataset, reference: Reference, table: Grid) -> None:
+    def consider(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> None:
         """The glance is taken now, while the reference is in memory."""
         self._considered.append((promise(reference, table) if self._must_choose else (0, 0), dataset, table))
 
-    def best(self, without: Collection[Grid]) -> list[tuple[TraceableDataset, Grid]]:
+    def best(self, without: Collection[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
         best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
         return [(dataset, table) for _, dataset, table in best_first if table not in without][:_SEARCHED_THOROUGHLY]

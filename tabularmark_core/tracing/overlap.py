@@ -11,12 +11,14 @@ from functools import cache, partial
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Hashes
+from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.calibration import FOOTHOLD
 from tabularmark_core.linkage.joins import JoinKey, join_keys, rows_joined
 from tabularmark_core.linkage.mapping import ColumnMapping
-from tabularmark_core.linkage.match import match
+from tabularmark_core.linkage.match import Linkage, match
 from tabularmark_core.linkage.reference import Reference
-from tabularmark_core.linkage.schema_matching import anchor, match_schemas, promise
+from tabularmark_core.linkage.schema_matching import match_schemas, promise
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.cells.caseless import Caseless, without_case
 from tabularmark_core.tables.cells.encoder import encoded_batches
@@ -24,13 +26,8 @@ from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import Reading
 from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.spread import SpreadGrid
-from tabularmark_core.tracing.dataset import TraceableDataset
-from tabularmark_core.tracing.decide import rows_copied
-from tabularmark_core.tracing.decoders import weigh
-from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.provenance import is_ours
-from tabularmark_core.tracing.score import score_buyers
-from tabularmark_core.tracing.sightings import cells_as_marked
+from tabularmark_core.tracing.examination import Examination
+from tabularmark_core.tracing.score import BuyersOf, DatasetBuyers, score_buyers
 from tabularmark_core.tracing.trace import aligned, views
 
 LOOKING_UP = "Looking the source up"
@@ -86,30 +83,16 @@ def as_suspect(source: Source, profile: Profile, caseless: bool = False) -> Grid
     )
 
 
-def _shown(evidence: Evidence) -> tuple[np.typing.NDArray[np.uint64], Floats]:
-    """The ids and biases of the marked values and decoys that are there. Other rows around them do not dilute these."""
-    kept, cells = evidence.linkage.reference.kept, cells_as_marked(evidence.linkage)
-    decoys = kept.row_marks[kept.row_marks.is_planted & evidence.row_sightings.found]
-    ids, biases = np.vstack([kept.cell_ids[cells], decoys.ids]), np.append(kept.biases[cells], decoys.biases)
-    first = np.unique(ids[:, 0], return_index=True)[1]
-    return ids[first], biases[first]
-
-
-def _overlap(
-    dataset: TraceableDataset, reference: Reference, found: tuple[Reference, Grid, ColumnMapping], own: str
-) -> Overlap:
-    evidence = weigh(match(*found))
-    kept, (ids, biases), buyers = evidence.linkage.reference.kept, _shown(evidence), dataset.buyer_count
-    by_shown = score_buyers(-np.log(biases)[None], ids, biases, dataset, reference.kept, buyers)
-    by_all = score_buyers(
-        evidence.weights, evidence.mark_ids, evidence.biases, dataset, reference.kept, buyers * len(evidence.weights)
-    )
+def _overlap(dataset: ReleasedDataset, buyers: DatasetBuyers, kept: KeptRows, linkage: Linkage, own: str) -> Overlap:
+    examined = Examination(linkage)
+    shown, weighed = examined.marks_shown(), examined.evidence
+    by_shown = score_buyers(shown, buyers, kept, dataset.buyer_count)
+    by_all = score_buyers(weighed, buyers, kept, dataset.buyer_count * len(weighed.weights))
     named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
     is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
-    is_shared = bool(named) or (dataset.name != own and is_ours(evidence.linkage, searches=1))
-    # Which rows are missing cannot be pinned to a part of the source, so all row marks bear on it.
-    marks = np.union1d(kept.cell_ids[evidence.sightings.cells, 0], kept.row_marks.ids[:, 0])
-    return Overlap(dataset.name, rows_copied(evidence) * is_shared, named, marks, ids[: len(ids) * is_suspicious, 0])
+    is_shared = bool(named) or (dataset.name != own and examined.is_ours(searches=1))
+    rows, suspicious = examined.rows_copied() if is_shared else 0, shown.ids[: None if is_suspicious else 0, 0]
+    return Overlap(dataset.name, rows, named, examined.marks_touched(), suspicious)
 
 
 def _in_the_sample(reference: Reference, source: Grid) -> tuple[Reference, Grid, ColumnMapping] | None:
@@ -130,13 +113,17 @@ def _is_exact(mapping: ColumnMapping) -> bool:
 def _among(reference: Reference, source: Grid, probes: Sequence[Grid]) -> tuple[Reference, Grid, ColumnMapping] | None:
     """From the rows that each key has found. Keys of more columns find fewer by chance, so those go first."""
     for probe in sorted(probes, key=lambda probe: probe.rows):
-        if mapping := match_schemas(reference, probe, anchor(reference, probe, thorough=False), settle=False):
+        if mapping := match_schemas(reference, probe, thorough=False):
             return reference, source, mapping
     return None
 
 
 def find_overlaps(
-    source: Grid, datasets: Sequence[TraceableDataset], own: str, progress: Callable[[str], None] = lambda _: None
+    source: Grid,
+    datasets: Sequence[ReleasedDataset],
+    buyers_of: BuyersOf,
+    own: str,
+    progress: Callable[[str], None] = lambda _: None,
 ) -> list[Overlap]:
     """`own` is the dataset that the source is to be a release of.
 
@@ -145,11 +132,11 @@ def find_overlaps(
     every row to the kept ones.
     """
     found: dict[str, Overlap] = {}
-    to_join: list[tuple[TraceableDataset, Grid, list[JoinKey]]] = []
+    to_join: list[tuple[ReleasedDataset, Grid, list[JoinKey]]] = []
     for dataset in datasets:
         progress(LOOKING_UP)
         if linked := _in_the_sample(reference := Reference(dataset.history()), source):
-            found[dataset.name] = _overlap(dataset, reference, linked, own)
+            found[dataset.name] = _overlap(dataset, buyers_of(dataset.name), reference.kept, match(*linked), own)
         if not linked or not (_is_exact(linked[2]) or found[dataset.name].buyers):
             *_, (last, table) = views(reference, source)
             to_join.append((dataset, table, join_keys(last, table)))
@@ -160,5 +147,6 @@ def find_overlaps(
             if probes := list(filter(None, [next(joined) for _ in keys])):
                 *_, (last, _) = views(reference := Reference(dataset.history()), source)
                 if linked := _among(last, table, probes):
-                    found[dataset.name] = _overlap(dataset, reference, linked, own).joined(found.get(dataset.name))
+                    overlap = _overlap(dataset, buyers_of(dataset.name), reference.kept, match(*linked), own)
+                    found[dataset.name] = overlap.joined(found.get(dataset.name))
     return list(found.values())

@@ -1,6 +1,6 @@
-"""Step 5: scores buyers, with a p-value that is true whatever was done to the file.
+"""Scores buyers, with a p-value that is true whatever was done to the file.
 
-The weights were fixed without any seed. An innocent buyer carries each cell independently, with the chance q that
+The weights were fixed without any seed. An innocent buyer carries each mark independently, with the chance q that
 is its bias, so for every t > 0 Markov's inequality gives
 
     P(score >= s) <= exp(sum(log(1 - q + q * exp(t * w))) - t * s).
@@ -8,15 +8,17 @@ is its bias, so for every t > 0 Markov's inequality gives
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Floats, Ints
-from tabularmark_core.codebook.codeword import carried
-from tabularmark_core.codebook.marks import KeptRows
-from tabularmark_core.granting.reach import marks_within
-from tabularmark_core.tracing.dataset import TraceableDataset
+from tabularmark_core.arrays import Floats, Hashes, Ints
+from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.granting.grant import Grant
+from tabularmark_core.granting.marks import marks_within
+from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Score
 
 _TILTS = np.geomspace(0.02, 50, 48)
@@ -24,6 +26,20 @@ _MARKS_AT_ONCE = 2_000_000
 # Any weights are valid, so they are rounded to this many steps each side of zero. Equal ones are bounded together.
 _WEIGHT_STEPS = 255
 _BIAS_GROUPS = 64
+
+
+@dataclass(frozen=True, repr=False)
+class DatasetBuyers:
+    """Everyone who was given any release of one dataset. Nothing that searches or weighs a suspect is handed this."""
+
+    codewords: Mapping[str, Codeword]
+    grants: Mapping[str, frozenset[Grant]] = field(default_factory=dict)  # all, of those who ever had only a part
+    # Marks that have reached a source, and so accuse nobody; by the first words of their ids.
+    void_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
+    releases_of: Callable[[str], Collection[str]] = lambda buyer: ()
+
+
+BuyersOf = Callable[[str], DatasetBuyers]  # by dataset
 
 
 def _cumulant(exponents: Floats, biases: Floats, counts: Ints) -> float:
@@ -55,37 +71,34 @@ def log10_bound(weights: Floats, biases: Floats, scores: Floats) -> Floats:
     return np.asarray((cumulants - scores[:, None] * tilts).min(axis=1).clip(None, 0) / np.log(10))
 
 
-def score(weights: Floats, cell_ids: Blocks, biases: Floats, seeds: Sequence[bytes]) -> Floats:
-    """log10 p, before any correction, with a row for each row of weights and a column for each seed."""
-    if not np.diff(np.sort(cell_ids[:, 0])).all():
-        raise ValueError("a key cell counted twice would void the guarantee")
-    steps = np.abs(weights).max(axis=1, keepdims=True, initial=1e-9) / _WEIGHT_STEPS
-    weights = np.rint(weights / steps) * steps
+def score(evidence: Evidence, codewords: Sequence[Codeword]) -> Floats:
+    """log10 p, before any correction, with a row for each decoder and a column for each codeword."""
+    if not np.diff(np.sort(evidence.ids[:, 0])).all():
+        raise ValueError("a mark counted twice would void the guarantee")
+    steps = np.abs(evidence.weights).max(axis=1, keepdims=True, initial=1e-9) / _WEIGHT_STEPS
+    weights = np.rint(evidence.weights / steps) * steps
     telling = np.flatnonzero(weights.any(axis=0))
-    weights, cell_ids, biases = weights[:, telling], cell_ids[telling], biases[telling]
-    scores, at_once = np.empty((len(weights), len(seeds))), _MARKS_AT_ONCE // (len(telling) + 1) + 1
-    for start in range(0, len(seeds), at_once):
-        marks = np.array([carried(seed, cell_ids, biases) for seed in seeds[start : start + at_once]])
+    weights, ids, biases = weights[:, telling], evidence.ids[telling], evidence.biases[telling]
+    scores, at_once = np.empty((len(weights), len(codewords))), _MARKS_AT_ONCE // (len(telling) + 1) + 1
+    for start in range(0, len(codewords), at_once):
+        marks = np.array([codeword.carries(ids, biases) for codeword in codewords[start : start + at_once]])
         scores[:, start : start + at_once] = weights @ marks.T
     return np.array([log10_bound(row, biases, totals) for row, totals in zip(weights, scores, strict=True)])
 
 
-def score_buyers(
-    weights: Floats, ids: Blocks, biases: Floats, dataset: TraceableDataset, kept: KeptRows, tests: int
-) -> list[Score]:
-    """Each by their worst decoder, corrected for all `tests`, strongest first.
+def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
+    """Each by their worst decoder, corrected for all `tests` (Bonferroni), strongest first.
 
-    A buyer is scored on the marks that their grants let them have, but for any that have reached a source.
+    A buyer is scored on the marks that their grants of the `kept` rows let them have, but for the void ones.
     """
-    seeds, grants, alike = dataset.seeds(), dataset.grants(), defaultdict(list)
-    for buyer in seeds:
-        alike[grants.get(buyer)].append(buyer)
-    scores, is_valid = list[Score](), ~np.isin(ids[:, 0], dataset.void_marks())
-    if not is_valid.all():
-        weights, ids, biases = weights[:, is_valid], ids[is_valid], biases[is_valid]
-    for granted, buyers in alike.items():
-        own = np.isin(ids[:, 0], np.concatenate([marks_within(g, kept) for g in granted])) if granted else slice(None)
-        log10_p = score(weights[:, own], ids[own], biases[own], [seeds[name] for name in buyers]).min(axis=0)
+    alike, scores = defaultdict(list), list[Score]()
+    for buyer in buyers.codewords:
+        alike[buyers.grants.get(buyer)].append(buyer)
+    evidence = evidence[~np.isin(evidence.ids[:, 0], buyers.void_marks)]
+    for grants, names in alike.items():
+        reach = [marks_within(grant, kept) for grant in grants or ()]
+        own = evidence[np.isin(evidence.ids[:, 0], np.concatenate(reach))] if reach else evidence
+        log10_p = score(own, [buyers.codewords[name] for name in names]).min(axis=0)
         corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
-        scores += map(Score, buyers, corrected.tolist())
+        scores += map(Score, names, corrected.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, lookup
-from tabularmark_core.codebook.marks import KeptRows
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
 
@@ -49,7 +49,7 @@ def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Flo
     if not noise.column.nominal:
         change = marked - original
         along = (seen - original) / change
-        # Averages fall anywhere, so a third is as likely as its whole partition, or as its middle under the noise.
+        # Averages fall anywhere, so a third is as likely as its whole stretch, or as its middle under the noise.
         for third in range(3):
             inside = (along > max(third / 3, 1e-6)) & (along <= min((third + 1) / 3, 1 - 1e-6))
             blurred = noise.density(original + change * (third + 0.5) / 3, seen)
@@ -72,15 +72,15 @@ def _by_pair(linkage: Linkage) -> tuple[Ints, Floats, Floats, Floats]:
     """The key cells of each likely pair: which, the pair's chance, what its cell shows, and that cell's value."""
     kept, mapping = linkage.reference.kept, linkage.mapping
     likely = np.flatnonzero(linkage.confidence > _OVERLOOKED)
-    cells, claims = kept.cells_of(linkage.pairs.rows[likely])
+    cells, claims = kept.cells.find(linkage.pairs.rows[likely])
     numbers, chances = linkage.pairs.numbers[likely[claims]], np.minimum(linkage.confidence[likely[claims]], _SUREST)
     # A cell whose column is gone says nothing, but its row still may.
     shown, values = np.ones((len(cells), ABSENT)), np.full(len(cells), np.nan)
     for column, noise in zip(mapping.used, mapping.noises, strict=True):
-        if (own := np.flatnonzero(kept.cell_columns[cells] == column.source)).size:
+        if (own := np.flatnonzero(kept.cells.columns[cells] == column.source)).size:
             values[own] = column.convert(linkage.suspect.take(numbers[own], [column.suspect])[:, 0])
-            original = kept.rows[kept.cell_rows[cells[own]], column.source]
-            found = _value_likelihoods(noise, original, kept.marked[cells[own]], values[own])
+            original = kept.rows[kept.cells.rows[cells[own]], column.source]
+            found = _value_likelihoods(noise, original, kept.cells.values[cells[own]], values[own])
             shown[own] = _about_one(found)
     return cells, chances, shown, values
 
@@ -101,7 +101,7 @@ def sight(linkage: Linkage) -> Sightings:
     seen = np.full(len(sighted), np.nan)
     seen[group[chances > 0.5]] = values[chances > 0.5]
     sightings = Sightings(sighted, total, shown, seen, np.ones(len(sighted)))
-    return sightings if kept.marks is None else _by_mark(kept, kept.marks, sightings)
+    return sightings if kept.cells.mark_numbers is None else _by_mark(kept, kept.cells.mark_numbers, sightings)
 
 
 def _by_mark(kept: KeptRows, marks: Ints, own: Sightings) -> Sightings:
@@ -110,7 +110,7 @@ def _by_mark(kept: KeptRows, marks: Ints, own: Sightings) -> Sightings:
     sure = (own.odds / (1 + own.odds))[:, None]
     logs, odds = np.zeros((len(sighted), ABSENT)), np.zeros(len(sighted))
     np.add.at(logs, group, np.log(sure * own.shown + 1 - sure))
-    np.add.at(odds, group, own.odds * kept.leads[own.cells])
+    np.add.at(odds, group, own.odds * kept.cells.leads[own.cells])
     shown = _about_one(np.exp(logs - logs.max(axis=1, keepdims=True, initial=-np.inf)))
     cells = np.flatnonzero((at := lookup(sighted, marks)) >= 0)
     seen, at = np.append(own.seen, np.nan)[lookup(own.cells, cells)], at[cells]

@@ -1,23 +1,30 @@
-"""Traces a suspect against datasets."""
+"""Traces a suspect against datasets.
+
+1. `order` picks the datasets that are worth a search.
+2. `linkage` matches the suspect's columns to a dataset's, and links its rows to the kept ones.
+3. `examination` reads the marks in those rows, and `decoders` give each a weight. That is the `Evidence`.
+4. `score` is the first step to read a codeword. It bounds the chance that an innocent buyer would fit as well.
+5. `decide` accuses, or says why it cannot.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.linkage.mapping import ColumnMapping
 from tabularmark_core.linkage.match import match
 from tabularmark_core.linkage.reference import Reference, entity_lists
-from tabularmark_core.linkage.schema_matching import anchor, match_schemas
+from tabularmark_core.linkage.schema_matching import match_schemas
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.dataset import TraceableDataset
 from tabularmark_core.tracing.decide import decide
-from tabularmark_core.tracing.decoders import DECODERS, weigh
-from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.decoders import DECODERS
+from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
-from tabularmark_core.tracing.score import score_buyers
+from tabularmark_core.tracing.score import BuyersOf, score_buyers
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5
@@ -38,64 +45,57 @@ def views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]
 
 def aligned(reference: Reference, table: Grid, thorough: bool) -> tuple[Reference, Grid, ColumnMapping] | None:
     """With the kept rows or with a list of entities. No seed has a part in that, so it takes no more tests."""
-    mapping = match_schemas(reference, table, anchor(reference, table, thorough), settle=thorough)
+    mapping = match_schemas(reference, table, thorough)
     shown = {reference.names[column.source] for column in mapping.used} if mapping else set()
     for listed in entity_lists(reference, shown):
-        if as_list := match_schemas(listed, table, anchor(listed, table, thorough), settle=thorough):
+        if as_list := match_schemas(listed, table, thorough):
             return listed, table, as_list
     return (reference, table, mapping) if mapping else None
 
 
-def trace_table(
-    dataset: TraceableDataset,
-    reference: Reference,
-    table: Grid,
-    tests: int = 1,
-    searches: int = 1,
-    thorough: bool = True,
-) -> tuple[Evidence | None, FindingRecord | None]:
-    """The evidence, if the table shows any sign of the dataset, and the finding, if its rows are the dataset's.
-
-    `tests` and `searches` count what the whole trace may try: p-values, and pairs of a dataset and a table.
-    """
-    if (found := next(filter(None, (aligned(*view, thorough) for view in views(reference, table))), None)) is None:
-        return None, None
-    linkage = match(*found)
-    evidence = weigh(linkage)
-    # The first step to read a seed.
-    scores = score_buyers(evidence.weights, evidence.mark_ids, evidence.biases, dataset, reference.kept, tests)
-    return evidence, decide(dataset, evidence, scores, tests, searches)
+def examine(reference: Reference, table: Grid, thorough: bool = True) -> Examination | None:
+    """Matches the columns, links the rows and weighs the marks. None if the table shows no sign of the dataset."""
+    found = next(filter(None, (aligned(*view, thorough) for view in views(reference, table))), None)
+    return Examination(match(*found)) if found else None
 
 
-def count_tests(datasets: Sequence[TraceableDataset], tables: int) -> int:
+def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
     """Every p-value that tracing could compute, whether or not it gets that far."""
     return tables * DECODERS * sum(dataset.buyer_count * min(len(dataset.releases), 2) for dataset in datasets)
 
 
-def _explains_all(evidence: Evidence, finding: FindingRecord) -> bool:
+def _explains_all(examined: Examination, finding: FindingRecord) -> bool:
     """Whether all the table's rows are verbatim rows of one dataset, as nearly as its matches can tell."""
     leeway = min(3 / math.sqrt(finding.key_rows_matched + 1), 0.5)
-    return evidence.linkage.mapping.is_verbatim and (finding.rows_copied or 0) >= (1 - leeway) * finding.rows
+    return examined.is_verbatim and (finding.rows_copied or 0) >= (1 - leeway) * finding.rows
 
 
 def _findings(
-    suspect: Suspect, datasets: Sequence[TraceableDataset], progress: Callable[[str], None]
+    suspect: Suspect, datasets: Sequence[ReleasedDataset], buyers_of: BuyersOf, progress: Callable[[str], None]
 ) -> Iterator[FindingRecord]:
     """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
     tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
+
+    def judge(dataset: ReleasedDataset, reference: Reference, examined: Examination) -> FindingRecord | None:
+        """The weights are fixed by now, so codewords may be read."""
+        buyers = buyers_of(dataset.name)
+        scores = score_buyers(examined.evidence, buyers, reference.kept, tests)
+        return decide(dataset, buyers, examined, scores, tests, searches=len(pairs))
+
     shortlist, explained = Shortlist(len(pairs)), set[Grid]()
     for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
         progress(f"Comparing with {dataset.name}")
-        evidence, finding = trace_table(dataset, reference, table, tests, len(pairs), thorough=False)
-        if evidence is None and table not in explained:
+        examined = examine(reference, table, thorough=False)
+        if examined is None and table not in explained:
             shortlist.consider(dataset, reference, table)
-        elif evidence is not None and finding is not None:
+        elif examined and (finding := judge(dataset, reference, examined)):
             yield finding
-            if _explains_all(evidence, finding):
+            if _explains_all(examined, finding):
                 explained.add(table)  # one dataset's rows, as they are, are not another's in disguise
     for dataset, table in shortlist.best(without=explained):
         progress(f"Searching {dataset.name} for disguised rows")
-        if finding := trace_table(dataset, Reference(dataset.history()), table, tests, len(pairs))[1]:
+        examined = examine(reference := Reference(dataset.history()), table)
+        if examined and (finding := judge(dataset, reference, examined)):
             yield finding
 
 
@@ -107,11 +107,14 @@ def _says_most(findings: Sequence[FindingRecord]) -> FindingRecord:
 
 
 def trace(
-    suspect: Suspect, datasets: Sequence[TraceableDataset], progress: Callable[[str], None] = lambda _: None
+    suspect: Suspect,
+    datasets: Sequence[ReleasedDataset],
+    buyers_of: BuyersOf,
+    progress: Callable[[str], None] = lambda _: None,
 ) -> FindingRecord:
     """The finding for the first dataset that names a buyer; if none does, the one that says most."""
     findings = []
-    for finding in _findings(suspect, [dataset for dataset in datasets if dataset.releases], progress):
+    for finding in _findings(suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, progress):
         if finding.verdict == "traced":
             return replace(finding, skipped=list(suspect.notes))
         findings.append(finding)

@@ -16,9 +16,9 @@ import pytest
 import trustme
 
 from deployments.server import Server
-from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.drops import Drop
+from tabularmark.workspace import Workspace
 from tests.support.front import Front
 from tests.support.servers import BIN, FailingLink, free_port, running, wait_for
 

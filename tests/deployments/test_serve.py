@@ -112,7 +112,7 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
     assert len(receiver.alerts) == 5
 
     workspace = WorkspaceFolder.open()
-    pool = workspace.vault.pools.read(workspace.vault.releases.all("sales")[0].name).whole()
+    (marks,) = workspace.vault.codebooks.read(workspace.vault.releases.all("sales")[0].name).by_part()
     keys = [
         workspace.keys.read(),
         workspace.vault.releases.dataset_key("sales"),
@@ -123,9 +123,9 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
     ]
     secrets += [
         str(cell).encode()
-        for cell in (*PLANTED.values(), *sales(3000)["sale_id"][:200], json.dumps(pool.places[:4].tolist())[1:-1])
+        for cell in (*PLANTED.values(), *sales(3000)["sale_id"][:200], json.dumps(marks.rows[:4].tolist())[1:-1])
     ]
-    secrets += [pool.cell_ids[0].tobytes(), pool.places[:4].tobytes()]
+    secrets += [marks.ids[0].tobytes(), marks.rows[:4].tobytes()]
     written = everything_written(folder, log.read_text(), failed.stderr, *receiver.alerts)
     assert [secret for secret in secrets if secret in written] == []
 

@@ -11,22 +11,24 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tabularmark import Workspace, cluster
+from tabularmark import cluster
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing import committing
+from tabularmark.publishing import pipeline
 from tabularmark.validation.validator import Validator
+from tabularmark.workspace import Workspace
 from tabularmark_core import keyed
+from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import accused, orders
 
 ORDERS = orders(6000)
 KILLED_IN = [
     "hashing",
-    "surveying",
+    "profiling",
     "validating",
     "p2pshuffle",
-    "finding_key_rows",
-    "choosing_key_cells",
+    "sampling_key_rows",
+    "selecting_key_cells",
     "checking_copies",
     "writing_copies",
 ]
@@ -49,7 +51,7 @@ def scheduler(forks):
 def upload(s3_server, bucket, monkeypatch):
     """Puts a table on S3 as four parts, which are then worked on apart."""
     monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
-    monkeypatch.setattr("tabularmark_core.embedding.partitions.STRETCH_CELLS", 8000)
+    monkeypatch.setattr("tabularmark_core.embedding.partitions.PARTITION_CELLS", 8000)
     monkeypatch.setattr("tabularmark.investigating.suspects.LARGE_BYTES", 1)
     of = Validator.of
     monkeypatch.setattr(Validator, "of", lambda *given: replace(of(*given), chunk_bytes=500_000))
@@ -64,18 +66,21 @@ def upload(s3_server, bucket, monkeypatch):
 
 
 @pytest.fixture
-def sent(scheduler, monkeypatch):
-    """The name and the bytes of all that is handed to Dask."""
-    from distributed import Client
+def sent(scheduler):
+    """The name and the bytes of every task that the scheduler gets, in whichever way."""
+    import cloudpickle
+    from distributed.diagnostics.plugin import SchedulerPlugin
 
-    jobs, submit = [], Client.submit
+    jobs = []
 
-    def noting(client, function, *arguments, key):
-        jobs.append((key.partition("-")[0], b"".join(own for own in arguments if isinstance(own, bytes))))
-        return submit(client, function, *arguments, key=key)
+    class Noting(SchedulerPlugin):
+        def update_graph(self, scheduler, *, tasks, **_):
+            for task in filter(None, map(scheduler.tasks.get, tasks)):
+                jobs.append((task.prefix.name, cloudpickle.dumps(task.run_spec)))
 
-    monkeypatch.setattr(Client, "submit", noting)
-    return jobs
+    scheduler.scheduler.add_plugin(Noting(), name="noting")
+    yield jobs
+    scheduler.scheduler.remove_plugin("noting")
 
 
 def killing_a_worker_in(stages, local):
@@ -118,13 +123,13 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     published = cli("publish", "orders", "--json")
     assert not spared and len(local) == 3 * 4
     assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
-    pool = workspace.vault.codebooks.read(published.json["release"]).whole()
-    assert set(pool.kinds) == {0, 1} and set(pool.row_marks.is_planted) == {False, True} and not pool.leads.all()
+    marks = workspace.vault.codebooks.read(published.json["release"]).whole().marks
+    assert set(marks.kinds) == set(MarkKind) and not marks.leads.all()
 
-    assert all(f"{stage}..." in published.err for stage in ("Surveying", "Finding key rows", "Writing copies"))
+    assert all(f"{stage}..." in published.err for stage in ("Profiling", "Sampling key rows", "Writing copies"))
     wanted = {"artifacts": {"type": {"any_": ["progress"]}}}
     bars = {(bar["description"], bar["data"]) for bar in prefect.post("/artifacts/filter", json=wanted).json()}
-    assert bars >= {(stage, 100) for stage in ("Hashing", "Surveying", "Validating across parts", "Writing copies")}
+    assert bars >= {(stage, 100) for stage in ("Hashing", "Profiling", "Validating across parts", "Writing copies")}
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
@@ -132,8 +137,9 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     assert "that northern got" in cli("publish", "orders", published.json["copies"][1]["uri"], code=1).err
     assert "looking_the_source_up" in dict(sent)
 
-    secrets = [workspace.keys.read(), key, keyed.derive(key, "bias"), pool.biases[:1].tobytes(), b"Planted-Token"]
+    secrets = [workspace.keys.read(), key, keyed.derive(key, "bias"), marks.biases[:1].tobytes(), b"Planted-Token"]
     secrets += workspace.vault.buyers.seeds().values()
+    assert any(b"in/0.csv" in job for name, job in sent if "spreading" in name), "the shuffle's graph is not seen"
     assert [secret for secret in secrets if any(secret in job for _, job in sent)] == []
 
 
@@ -159,14 +165,14 @@ def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, 
 def test_a_part_that_changes_before_or_after_the_commit_is_never_delivered(
     workspace, s3_server, bucket, monkeypatch, when
 ):
-    commit = committing.commit_secrets
+    commit = pipeline.commit_secrets
 
     def with_a_change(*given):
         release = commit(*given) if when == "after" else None
         s3_server.client.put_object(Bucket=bucket, Key="in/2.csv", Body=orders(1500, seed=3).to_csv(index=False))
         return release or commit(*given)
 
-    monkeypatch.setattr(committing, "commit_secrets", with_a_change)
+    monkeypatch.setattr(pipeline, "commit_secrets", with_a_change)
     with pytest.raises(TabularMarkError, match=r"2\.csv has changed since it was first read"):
         workspace.publish("orders")
     assert {file.name for file in Path("deliveries").rglob("*.*") if file.is_file()} <= {"0.csv", "1.csv", "3.csv"}

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from tabularmark.errors import without_cells
-from tabularmark.publishing import preparing
+from tabularmark.publishing import pipeline
 from tabularmark.storage import local, snapshot
 from tests.support.interrupted import Interrupted, kill, meet
 from tests.support.servers import FailingLink
@@ -30,11 +30,11 @@ def traced_copies(shop):
 @pytest.mark.parametrize(
     ("module", "function", "nth", "files_out"),
     [
-        ("tabularmark.publishing.preparing", "validate", 1, 0),
+        ("tabularmark.publishing.pipeline", "validate", 1, 0),
         ("tabularmark.vault.audit", "Audit.append", 1, 0),  # inside the transaction that commits the secrets
         ("tabularmark.vault.releases", "Releases.promise", 1, 0),
         ("os", "fsync", 1, 0),  # with a copy written but not yet in place
-        ("tabularmark.publishing.shipment", "Shipment._complete", 1, 1),
+        ("tabularmark.publishing.delivery", "Delivery.finish", 1, 1),
         ("tabularmark.vault.releases", "Releases.record_delivery", 2, 4),
     ],
 )
@@ -100,7 +100,7 @@ def test_the_disk_fills(shop, monkeypatch, disk):
     assert len(traced_copies(shop)) == 6
 
 
-@pytest.mark.parametrize(("owner", "function", "seed"), [(snapshot, "fetch", 1), (preparing, "validate", 0)])
+@pytest.mark.parametrize(("owner", "function", "seed"), [(snapshot, "fetch", 1), (pipeline, "validate", 0)])
 def test_a_source_that_changes_meanwhile_makes_no_mixed_release(shop, source, monkeypatch, owner, function, seed):
     original, calls = getattr(owner, function), []
 

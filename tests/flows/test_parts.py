@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tabularmark import Workspace
-from tabularmark.publishing.jobs import Job
+from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.validator import Validator
+from tabularmark.workspace import Workspace
 from tabularmark_core.embedding.sampling import KeySampler
 from tabularmark_core.profiling import profile
 from tests.support.tables import accused, as_text, sales
@@ -24,7 +24,7 @@ def parts(tmp_path):
     return tmp_path / "parts"
 
 
-def test_parts_share_one_pool_and_a_folder_of_them_is_a_suspect(shop, parts):
+def test_parts_share_one_codebook_and_a_folder_of_them_is_a_suspect(shop, parts):
     shop("dataset", "add", "parts", parts, "--mark", "price=2%")
     copy = shop("publish", "parts", "--json").json["copies"][2]
     old, new = (pd.concat(map(as_text, sorted(folder.glob("*/part.csv")))) for folder in (parts, Path(copy["uri"])))
@@ -84,7 +84,7 @@ def test_an_interrupted_release_does_only_the_jobs_that_it_had_not_finished(shop
 
         return counted
 
-    for owner, name in [(profile, "summarise"), (Validator, "_by_row"), (KeySampler, "__call__"), (Job, "run")]:
+    for owner, name in [(profile, "summarise"), (Validator, "_by_row"), (KeySampler, "__call__"), (WriteJob, "run")]:
         monkeypatch.setattr(owner, name, interrupted_at_the_fourth(name, getattr(owner, name)))
     workspace = Workspace.open(".")
     for _ in range(4):

@@ -1,6 +1,7 @@
-"""Tables for tests, and releases of them without a vault."""
+"""Tables for tests, and releases of them that go through all but the vault and the stores."""
 
 import tempfile
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 
@@ -8,30 +9,32 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.publishing.rehearsal import DryRun
+from tabularmark.datasets.dry_run import DryRun
 from tabularmark.validation.validator import Held
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
-from tabularmark_core.assessment.trial import MemoryDataset, Trial
-from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.codeword import chosen_edits
-from tabularmark_core.codebook.writer import CodebookWriter
+from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.codebook.history import History, ReleasedDataset
+from tabularmark_core.codebook.loading import load_codebook
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.constraints.wording import parse_rule
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
-from tabularmark_core.embedding.selection import Chosen, Selector
+from tabularmark_core.embedding.encoder import Encoder, Recipient
+from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.running.pieces import Pieces
-from tabularmark_core.running.runner import InMemory, Runner
+from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.suspect import read_suspect
+from tabularmark_core.tracing.score import DatasetBuyers
 from tabularmark_core.tracing.trace import trace
 
 MARKS = {"price": "2%", "area_m2": "1", "energy_kwh": "2%"}
 KEY = keyed.derive(b"tests", "key")
-SEEDS = {f"buyer-{number}": keyed.derive(b"tests", "seed", str(number)) for number in range(12)}
+CODEWORDS = {f"buyer-{number}": Codeword(keyed.derive(b"tests", "seed", str(number))) for number in range(12)}
 
 
 def sales(rows, seed=0):
@@ -76,16 +79,14 @@ def plan_of(marks=MARKS, rules=(), **options):
 
 def learnt(frame, **options):
     """A table with its rules, as when it is added as a dataset."""
-    with tempfile.TemporaryDirectory() as scratch:
-        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
-        source, plan = Source.open(path, Path(scratch)), plan_of({}, **options)
+    with as_source(frame) as source:
+        plan = plan_of({}, **options)
         return DryRun(source, plan, KEY, profile_source(source, KEY, plan)).with_learnt_rules()
 
 
 def profile_of(frame, plan, key=KEY):
-    with tempfile.TemporaryDirectory() as scratch:
-        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
-        return profile_source(Source.open(path, Path(scratch)), key, plan)
+    with as_source(frame) as source:
+        return profile_source(source, key, plan)
 
 
 @cache
@@ -93,71 +94,93 @@ def large_trial():
     return trial_of(sales(15_000), {**MARKS, "district": "category"}, buyers=30)
 
 
-def pool_of(frame, marks=MARKS, previous=None, **options):
+class Stored:
+    """A codebook as it is read back from its stored form, with the marks that copies are made of."""
+
+    def __init__(self, codebook):
+        self.segments = {name: codebook.read(name) for name in codebook.index.names}
+        self.codebook = load_codebook(codebook.index.packed(), self.segments.__getitem__)
+        self.kept, self.encoder = self.codebook.whole(), Encoder(self.codebook, {})
+        self.cells, self.marks = self.kept.cells, self.encoder.marks_of()
+        self.edits, self.places = self.marks.edits, np.unique(self.marks.rows)
+
+    def chosen(self, buyer):
+        """Of the edits to a source of one part."""
+        return self.encoder.chosen(self.encoder.encode({buyer: Recipient(CODEWORDS[buyer])})[buyer], 0)
+
+    def bytes_added_to(self, previous):
+        return sum(len(segment) for name, segment in self.segments.items() if name not in previous.segments)
+
+
+def selected(source, profile, plan, previous=None, decoys=None, suite=None):
+    return Stored(Selector(source, profile, plan, KEY, suite, previous and previous.codebook).select(decoys))
+
+
+@contextmanager
+def as_source(frame):
     with tempfile.TemporaryDirectory() as scratch:
         frame.to_csv(path := Path(scratch, "table.csv"), index=False)
-        plan, source = plan_of(marks, **options), Source.open(path, Path(scratch))
-        return chosen_pool(profile_source(source, KEY, plan), plan, source, previous)
+        yield Source.open(path, Path(scratch))
 
 
-def chosen_pool(profile, plan, source, previous=None, decoys=None, suite=None):
-    (chosen,) = Selector(profile, plan, KEY, source, suite, previous and Codebook.around(previous)).in_source(decoys)
-    return chosen.pool
+def codebook_of(frame, marks=MARKS, previous=None, **options):
+    with as_source(frame) as source:
+        plan = plan_of(marks, **options)
+        return selected(source, profile_source(source, KEY, plan), plan, previous)
 
 
-def stored(pool, previous=None):
-    """The codebook as it is read back, and the segments that it adds."""
-    (writer := CodebookWriter(InMemory(), previous)).add(Chosen(pool, pool.metadata.source_rows))
-    read = writer.finish()
-    return read, {name: read.read(name) for name in writer.segments}
-
-
-def marks_of(pool):
-    return set(zip(pool.cell_ids[:, 0].tolist(), pool.marked.tolist(), pool.biases.tolist(), strict=True))
+def marks_of(cells):
+    return set(zip(cells.ids[:, 0].tolist(), cells.values.tolist(), cells.biases.tolist(), strict=True))
 
 
 def trial_of(frame, marks=MARKS, buyers=20, **options):
-    plan = plan_of(marks, **options)
-    return Trial(profile_of(frame, plan), plan, KEY, buyers)
+    with as_source(frame) as source:
+        plan = plan_of(marks, **options)
+        return Trial(source, profile_source(source, KEY, plan), plan, KEY, buyers)
+
+
+def innocents(count, *labels):
+    return [Codeword(keyed.derive(b"innocent", *labels, str(number))) for number in range(count)]
 
 
 class Released:
-    """A file with its codebook chosen, from which copies are made and against which suspects are traced."""
+    """A file with its codebook, from which copies are made and against which suspects are traced."""
 
     def __init__(self, path, marks=MARKS, options=None, previous=None, decoys=None, **plan):
         self.scratch = Path(tempfile.mkdtemp(dir=path.parent))
-        self.plan, previous = plan_of(marks, plant=decoys is not None, **plan), previous and previous.pool
+        self.plan, previous = plan_of(marks, plant=decoys is not None, **plan), previous and previous.stored
         self.source = Source.open(path, self.scratch, options)
         self.profile = profile_source(self.source, KEY, self.plan)
         if decoys is not None:
             supplied = pa.table({name: pa.array(cells, pa.string()) for name, cells in decoys.astype("string").items()})
-            self.candidates = ScreenedDecoys(supplied, self.source, self.profile, KEY)
-            decoys = self.candidates.placed(previous and Codebook.around(previous))
-        self.pool = chosen_pool(self.profile, self.plan, self.source, previous, decoys)
-        self.template = self.source.parts[0].template(self.pool.edits())
+            self.screened = ScreenedDecoys(supplied, self.source, self.profile, KEY)
+            decoys = self.screened.placed(previous and previous.codebook)
+        self.stored = selected(self.source, self.profile, self.plan, previous, decoys)
+        self.template = self.source.parts[0].template(self.stored.edits)
 
     def copy(self, buyer="buyer-3"):
-        return b"".join(self.template.render(chosen_edits(SEEDS[buyer], self.pool)))
+        return b"".join(self.template.render(self.stored.chosen(buyer)))
 
     def converted(self, target, buyer="buyer-3"):
         """A copy in another format, once it has passed its check."""
-        part, edits = self.source.parts[0], self.pool.edits()
+        part, edits = self.source.parts[0], self.stored.edits
         conversion = Conversion.of(self.source, self.profile.types)
         template = conversion.apply(part, target, self.scratch).template(edits := conversion.edits(edits, part.names))
         check_template(part, target, template, edits, self.scratch)
-        return b"".join(template.render(chosen_edits(SEEDS[buyer], self.pool)))
+        return b"".join(template.render(self.stored.chosen(buyer)))
 
     def check(self, template=None):
-        check_template(self.source.parts[0], None, template or self.template, self.pool.edits(), self.scratch)
+        check_template(self.source.parts[0], None, template or self.template, self.stored.edits, self.scratch)
 
     def unmarked(self):
-        return b"".join(self.template.render(np.zeros(len(self.pool.edits()), bool)))
+        return b"".join(self.template.render(np.zeros(len(self.stored.edits), bool)))
 
     def trace(self, suspect, earlier=()):
         path = Path(tempfile.mkdtemp(dir=self.scratch), "suspect")
         path.write_bytes(suspect if isinstance(suspect, bytes) else suspect.to_csv(index=False).encode())
-        dataset = MemoryDataset([release.pool for release in (*earlier, self)], SEEDS)
-        return trace(read_suspect([path], "suspect", self.scratch), [dataset])
+        history = History.of([release.stored.codebook for release in (*earlier, self)])
+        dataset = ReleasedDataset.in_memory(history, len(CODEWORDS))
+        return trace(read_suspect([path], "suspect", self.scratch), [dataset], lambda _: DatasetBuyers(CODEWORDS))
 
 
 def accused(finding):

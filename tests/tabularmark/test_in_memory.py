@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tabularmark import TabularMarkError, Workspace
+from tabularmark import TabularMarkError
+from tabularmark.workspace import Workspace
 from tests.support.tables import accused, sales
 
 ROWS = 3000

@@ -12,12 +12,11 @@ import pandas as pd
 import pytest
 
 import tabularmark
-from tabularmark import DeliveryError, TabularMarkError, ValidationError, Workspace, errors
-from tabularmark.publishing import preparing
+from tabularmark import DeliveryError, TabularMarkError, ValidationError
 from tabularmark.storage import LocalLocation
+from tabularmark.workspace import Workspace
 from tests.support.tables import MARKS, accused, sales
 
-MANUAL = Path(__file__).parents[2] / "docs" / "python.md"
 MARKUP = "<img src=x onerror=alert(1)>"
 
 
@@ -34,21 +33,6 @@ def python(code, folder):
     done = subprocess.run([sys.executable, "script.py"], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
-
-
-def test_the_examples_in_the_manual_run(tmp_path, prefect):
-    alone, in_a_flow = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    assert "traced. This file carries the marks of acme." in python(alone, tmp_path).stdout
-    python(in_a_flow, tmp_path)
-    assert len(list(tmp_path.glob("marketplace/deliveries/*/rents/*/rents.parquet"))) == 2
-    (run,) = prefect.post("/flow_runs/filter", json={"flows": {"name": {"any_": ["weekly-rents"]}}}).json()
-    assert run["state_type"] == "COMPLETED"
-
-
-def test_every_public_name_is_in_the_manual():
-    names = [*tabularmark.__all__, *(name for name in dir(Workspace) if not name.startswith("_"))]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", MANUAL.read_text())] == []
-    assert all(getattr(tabularmark, name).__doc__ for name in tabularmark.__all__)
 
 
 def test_it_makes_the_same_copies_and_records_as_the_command(shop, source):
@@ -97,7 +81,7 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_stops_only_its_buyer(works
         write(location, chunks)
 
     with monkeypatch.context() as patch:
-        patch.setattr(errors, "RETRY_DELAYS", [0, 0])
+        patch.setattr("tabularmark.retries.RETRY_DELAYS", [0, 0])
         patch.setattr(LocalLocation, "write", flaky)
         patch.setenv("TABULARMARK_UPLOADS", "1")
         with pytest.raises(DeliveryError, match=r"(?s)reached 1 of 2 buyers.*globex: The disk is away"):
@@ -135,7 +119,7 @@ def test_mistakes_are_errors_of_one_base_class_that_name_the_fix(workspace, call
 
 
 def test_another_librarys_error_does_not_bring_a_cell_along(workspace, monkeypatch):
-    monkeypatch.setattr(preparing, "survey", lambda *_: float("a secret cell"))
+    monkeypatch.setattr("tabularmark.publishing.intake.profile_source", lambda *_: float("a secret cell"))
     with pytest.raises(TabularMarkError, match="Unexpected ValueError") as raised:
         workspace.publish("sales", sales(3000))
     assert "secret" not in str(raised.value) and raised.value.__context__ is None

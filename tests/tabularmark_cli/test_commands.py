@@ -8,31 +8,9 @@ import pandas as pd
 import pytest
 import typer
 
-from tabularmark.settings import DatasetSettings, Settings
 from tabularmark_cli.main import app
+from tests.support.commands import commands
 from tests.support.tables import ORDER_RULES, orders, sales
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def commands(group, path=()):
-    for name, command in getattr(group, "commands", {}).items():
-        yield from (
-            commands(command, (*path, name)) if hasattr(command, "commands") else [(" ".join((*path, name)), command)]
-        )
-
-
-def test_every_command_option_and_setting_is_documented():
-    manual = (DOCS / "commands.md").read_text()
-    for name, command in commands(typer.main.get_command(app)):
-        assert f"tabularmark {name}" in manual
-        assert [
-            flag for option in command.params for flag in option.opts if flag[0] == "-" and flag not in manual
-        ] == []
-    settings = (DOCS / "settings.md").read_text()
-    assert [
-        name for name in [*Settings.model_fields, *DatasetSettings.model_fields] if f"`{name}" not in settings
-    ] == []
 
 
 def test_help_loads_no_heavy_library():
@@ -41,6 +19,12 @@ def test_help_loads_no_heavy_library():
     )
     assert "publish" in done.stdout
     assert not re.search(r"\| +(numpy|pandas|pyarrow|prefect|sqlalchemy|pydantic)$", done.stderr, re.MULTILINE)
+
+
+def test_help_groups_the_commands_and_shows_no_value_for_a_switch(cli):
+    assert re.search(r"Publishing.*publish.*Tracing.*investigate", cli("--help").out, re.DOTALL)
+    for name, _ in commands(typer.main.get_command(app)):
+        assert "bool" not in cli(*name.split(), "--help").out
 
 
 def test_a_folder_that_is_no_workspace_says_how_to_make_one(cli):

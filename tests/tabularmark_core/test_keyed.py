@@ -9,7 +9,7 @@ import pyarrow as pa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tabularmark_core import keyed
-from tabularmark_core.codebook.codeword import carried
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.colours import green_side
 from tabularmark_core.codebook.tardos import biases
 from tabularmark_core.profiling.sample import cell_ids
@@ -41,7 +41,7 @@ def test_secret_choices_are_pinned():
     chances = biases(KEY, ids, colluders=5)
     assert ids[0].tobytes().hex() == "5fc9cce8d2654230e5556020cfea361a"
     assert chances[:3].round(9).tolist() == [0.576983623, 0.07687524, 0.853155329]
-    assert carried(KEY[::-1], ids, chances).astype(int).tolist() == [0, 0, 1, 0, 1, 0, 1, 1]
+    assert Codeword(KEY[::-1]).carries(ids, chances).astype(int).tolist() == [0, 0, 1, 0, 1, 0, 1, 1]
     assert green_side(ids).astype(int).tolist() == [1, 1, 1, -1, -1, -1, 1, 1]
 
 

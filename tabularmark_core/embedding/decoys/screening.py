@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup, mix
-from tabularmark_core.codebook.marks import Earlier
-from tabularmark_core.constraints.feasibility import Rulebook
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.rules import AtMost, Band, Columns, Dependency, by_name
 from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.embedding.decoys.placing import PLACING, lots_of, place
 from tabularmark_core.embedding.decoys.spelling import conspicuous, like_the_source, listed, spellings_of
+from tabularmark_core.embedding.feasibility import Rulebook
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Identifier
 from tabularmark_core.tables.cells.caseless import folded
@@ -23,6 +23,9 @@ from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading, as_text, examples
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.source import Piece, Source
+
+_NEIGHBOURS = 20_000
+_FEWEST_TO_BE_UNIQUE = 100
 
 
 def _met(rule: Dependency, decoys: Columns, others: Columns) -> Bools:
@@ -68,10 +71,6 @@ def rules_broken(source: Source, profile: Profile, rows: Floats) -> Iterator[tup
     broken += [(rule, rule.gaps(decoys) < 0) for rule in profile.tallies if isinstance(rule, AtMost)]
     broken += [(rule, rule.fit(sample).is_broken(decoys)) for rule in profile.tallies if isinstance(rule, Band)]
     return ((rule, own) for rule, own in broken if own.any() and profile.tallies[rule].is_kept)
-
-
-_NEIGHBOURS = 20_000
-_FEWEST_TO_BE_UNIQUE = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,7 +128,7 @@ class ScreenedDecoys:
     """Supplied rows, spelled like the source's and compared with them."""
 
     def __init__(self, supplied: pa.Table, source: Source, profile: Profile, key: bytes) -> None:
-        self._source, self._survey, self._identifier = source, profile, profile.identifier(key)
+        self._source, self._profile, self._identifier = source, profile, profile.identifier(key)
         self._neighbours = source.take(
             profile.positions[:: len(profile.positions) // _NEIGHBOURS + 1], profile.part_rows
         )
@@ -147,7 +146,7 @@ class ScreenedDecoys:
             self._faults[f"The rule `{rule}` does not hold in {listed(np.flatnonzero(broken))}."] = broken
 
     def _clashes(self) -> Iterator[tuple[str, Bools]]:
-        ids, profile = self._identities[:, 0], self._survey
+        ids, profile = self._identities[:, 0], self._profile
         naming = _naming_columns(profile, self._neighbours)
         names = {at: as_text(folded(self.texts.column(at))).fill_null("") for at in naming}
         met = reduce(np.logical_or, self._source.pieces.each(PLACING, partial(_met_in, self._identifier, ids, names)))
@@ -162,15 +161,15 @@ class ScreenedDecoys:
     def warnings(self) -> Iterator[str]:
         return conspicuous(self.texts, self._neighbours)
 
-    def placed(self, previous: Earlier | None) -> Decoys:
+    def placed(self, previous: Codebook | None) -> Decoys:
         """Without those that clash or break a rule."""
         fit = np.flatnonzero(~np.any([np.zeros(len(self._rows), bool), *self._faults.values()], axis=0))
         texts, rows, identities = self.texts.take(fit), self._rows[fit], self._identities[fit]
         lots = lots_of(identities)
         if previous:
             kept = previous.rows_with(identities)[0]
-            planted = kept.row_marks[kept.row_marks.is_planted]
+            planted = kept.marks[kept.marks.is_planted]
             at = lookup(kept.identities[planted.rows, 0], identities[:, 0])
-            lots[at >= 0] = planted.lots[at[at >= 0]]
-        places, lots, order = place(self._source, self._survey, self._identifier, (texts, rows), lots)
+            lots[at >= 0] = planted.values[at[at >= 0]]
+        places, lots, order = place(self._source, self._profile, self._identifier, (texts, rows), lots)
         return Decoys(texts.take(order), rows[order], identities[order], places[order], lots[order], self._spellings)

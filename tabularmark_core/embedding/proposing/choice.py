@@ -46,13 +46,13 @@ def _in_turn(found: list[Option], options: Options, plan: Plan) -> list[tuple[Op
     return sorted(judged, key=lambda entry: (rank(entry[0]), not entry[1]))
 
 
-def _is_wanted(option: Option, is_ample: bool, chosen: int, room: float, profile: Profile, plan: Plan) -> bool:
-    """`room` is for how many marks the columns that were chosen have it."""
-    needed = max(tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows, tardos.SMALL_POOL)
+def _is_wanted(option: Option, is_ample: bool, chosen: int, capacity: float, profile: Profile, plan: Plan) -> bool:
+    """`capacity` is how many marks the columns that were chosen can take."""
+    needed = max(tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows, tardos.SMALL_CODEBOOK)
     if option.tier is Tier.FREE and is_ample:
         needed = max(needed, tardos.wanted_cells(plan.colluders))
     columns = _COLUMNS[option.tier if is_ample else max(option.tier, Tier.FOLLOWED)]
-    return chosen < columns or (room < needed and chosen < _MOST_COLUMNS)
+    return chosen < columns or (capacity < needed and chosen < _MOST_COLUMNS)
 
 
 def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> TabularMarkError:
@@ -75,15 +75,15 @@ def propose(profile: Profile, key: bytes, plan: Plan) -> Proposal:
             passed_over[name] = str(unfit)
 
     chosen: list[Option] = []
-    room = 0.0
+    capacity = 0.0
     for option, is_ample in _in_turn(found, options, plan):
-        if _is_wanted(option, is_ample, len(chosen), room, profile, plan):
+        if _is_wanted(option, is_ample, len(chosen), capacity, profile, plan):
             try:
                 taken, marks = options.tried(option, chosen)
             except Unfit as unfit:
                 passed_over[option.name] = str(unfit)
             else:
-                chosen, room = [*chosen, taken], room + marks
+                chosen, capacity = [*chosen, taken], capacity + marks
     if not chosen:
         raise _nothing_is_safe(profile, passed_over)
 

@@ -7,10 +7,10 @@ from enum import IntEnum
 import numpy as np
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.constraints.feasibility import Rulebook
 from tabularmark_core.constraints.formulas import Formula
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.detectability import Detectability
+from tabularmark_core.embedding.feasibility import Rulebook
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.proposing.meaning import (
     Allowance,
@@ -54,8 +54,8 @@ class Option:
 
 class Options:
     def __init__(self, profile: Profile, key: bytes, plan: Plan) -> None:
-        self._survey, self._key, self._plan = profile, key, plan
-        self._rulebook, self._giveaways = Rulebook(profile), Detectability(profile)
+        self._profile, self._key, self._plan = profile, key, plan
+        self._rulebook, self._detectability = Rulebook(profile), Detectability(profile)
         self._formulas = [rule for rule in self._rulebook.rules if isinstance(rule, Formula)]
 
     def _computed_from(self, name: str) -> tuple[str, ...]:
@@ -68,7 +68,7 @@ class Options:
         """Raises Unfit."""
         if name == self._plan.row_id:
             raise Unfit(Meaning.IDENTIFIER.value)
-        meaning, domain = meaning_of(self._survey, name), self._survey.domain_of[name]
+        meaning, domain = meaning_of(self._profile, name), self._profile.domain_of[name]
         allowance = allowance_for(meaning, domain)
         if name in (*self._plan.follow, *(formula.target for formula in self._formulas)):
             raise Unfit("computed from other columns")
@@ -79,7 +79,7 @@ class Options:
             raise Unfit(f"a mark would break `{constraints.broken[0]}`")
         follow = tuple(constraints.changed[1:])
         for other in follow:
-            if other not in self._plan.follow and meaning_of(self._survey, other) not in _CAN_FOLLOW:
+            if other not in self._plan.follow and meaning_of(self._profile, other) not in _CAN_FOLLOW:
                 raise Unfit(f"{other} would change with it")
         tiers = {
             Tier.TIME: meaning is Meaning.TIME,
@@ -88,35 +88,37 @@ class Options:
             Tier.FOLLOWED: follow,
         }
         tier = next((tier for tier, applies in tiers.items() if applies), Tier.FREE)
-        return Option(name, allowance, follow, tier, len(domain.values) / len(self._survey.sample))
+        return Option(name, allowance, follow, tier, len(domain.values) / len(self._profile.sample))
 
     def is_hard_to_guess(self, option: Option) -> bool:
-        return self._giveaways.reason(self._marker(option, ()), _AMPLE_MARGIN) is None
+        return self._detectability.reason(self._marker(option, ()), _AMPLE_MARGIN) is None
 
     def tried(self, option: Option, beside: Sequence[Option]) -> tuple[Option, float]:
         """The option as it can be taken, and about how many marks it has room for. Raises Unfit."""
         marker = self._marker(option, beside)
         if marker.constraints.broken:
             raise Unfit(f"`{marker.constraints.broken[0]}`, and those are too few to trace by")
-        if reason := self._giveaways.reason(marker, _MARGIN):
+        if reason := self._detectability.reason(marker, _MARGIN):
             smaller = ((own, self._marker(own, beside)) for own in self._smaller(option))
-            if not (hidden := next((pair for pair in smaller if not self._giveaways.reason(pair[1], _MARGIN)), None)):
+            if not (
+                hidden := next((pair for pair in smaller if not self._detectability.reason(pair[1], _MARGIN)), None)
+            ):
                 raise Unfit(f"marks would stand out, as {reason}")
             option, marker = hidden
         old, new = self._some_marks(marker)
-        if (room := float(np.isfinite(new).mean()) * marker.constraints.feasible_share) < _FEASIBLE_ENOUGH:
+        if (feasible := float(np.isfinite(new).mean()) * marker.constraints.feasible_share) < _FEASIBLE_ENOUGH:
             raise Unfit("too few of its cells have room for a small change")
         if not marker.constraints.entity and _rarity_tells(marker, old[np.isfinite(new)], new[np.isfinite(new)]):
             raise Unfit("marks would stand out among its round or listed values")
-        count = self._rulebook.entities(marker.constraints) or self._survey.distinct_rows * option.filled
-        return option, count * room * marker.most_share
+        count = self._rulebook.entities(marker.constraints) or self._profile.distinct_rows * option.filled
+        return option, count * feasible * marker.most_share
 
     def _marker(self, option: Option, beside: Sequence[Option]) -> Marker:
-        return Marker.all_of(self._survey, self._key, plan_with(replace(self._plan, follow=()), [option, *beside]))[0]
+        return Marker.all_of(self._profile, self._key, plan_with(replace(self._plan, follow=()), [option, *beside]))[0]
 
     def _smaller(self, option: Option) -> Iterator[Option]:
         """A value that a buyer can guess gives a large mark away, but not one as small as the error of the guess."""
-        limit, step = option.allowance.limit, self._survey.domain_of[option.name].step
+        limit, step = option.allowance.limit, self._profile.domain_of[option.name].step
         why = "other cells let a buyer guess it, so it moves by less than a guess is off"
         for _ in range(_HALVINGS):
             limit = replace(limit, size=round_down((limit.size or 0) / 2))
@@ -125,12 +127,12 @@ class Options:
 
     def _some_marks(self, marker: Marker) -> tuple[Floats, Floats]:
         """Filled cells, and their marks or NaN."""
-        profile = self._survey
+        profile = self._profile
         rows = np.flatnonzero(marker.domain.is_ordinary(profile.sample[:, marker.column]))[:_TRIED_ROWS]
         cells, new = profile.sample[rows], np.full(len(rows), np.nan)
         can = marker.can_mark(cells)
         ids = marker.entity_ids(cells) if marker.constraints.entity else marker.ids(profile.identities[rows])
-        new[can] = marker.propose(cells[can], ids[can], room={})[0]
+        new[can] = marker.propose(cells[can], ids[can], intervals={})[0]
         return cells[:, marker.column], new
 
 

@@ -7,15 +7,14 @@ from itertools import product
 import numpy as np
 import pytest
 
-from tabularmark_core import keyed
 from tabularmark_core.assessment.leaks import Leaker
-from tabularmark_core.assessment.trial import MemoryDataset
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
-from tabularmark_core.tracing.score import log10_bound, score
-from tests.support.tables import large_trial
+from tabularmark_core.tracing.score import DatasetBuyers, log10_bound, score
+from tests.support.tables import innocents, large_trial
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -45,9 +44,8 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     leaks = [copies[0], leaker.sample(copies[0], 0.02), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
     leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
     for number, cells in enumerate(leaks):
-        evidence, _ = tracing.trace_table(trial.dataset, Reference(trial.dataset.history()), trial.grid(cells))
-        seeds = [keyed.derive(b"innocent", str(number), str(buyer)) for buyer in range(3000)]
-        found.append(10 ** score(evidence.weights, evidence.mark_ids, evidence.biases, seeds))
+        evidence = tracing.examine(Reference(trial.dataset.history()), trial.grid(cells)).evidence
+        found.append(10 ** score(evidence, innocents(3000, str(number))))
     p = np.hstack(found)
     for level in (0.1, 0.01, 0.001):
         assert 0 < (p < level).mean(axis=1).max() <= level
@@ -55,18 +53,18 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
 
 def test_the_weights_are_the_same_whichever_buyers_exist(monkeypatch):
     trial, used = large_trial(), []
-    monkeypatch.setattr(scoring, "score", lambda weights, *rest: used.append(weights) or score(weights, *rest))
+    monkeypatch.setattr(scoring, "score", lambda evidence, own: used.append(evidence.weights) or score(evidence, own))
     suspect = Suspect([trial.grid(Leaker(trial, np.random.default_rng(0)).noise(trial.copy("buyer-1"), 1))])
-    findings = [
-        tracing.trace(suspect, [MemoryDataset([trial.pool], seeds)]) for seeds in (trial.seeds, {"x": bytes(32)})
-    ]
+    everyone = trial.buyers, DatasetBuyers({"x": Codeword(bytes(32))})
+    findings = [tracing.trace(suspect, [trial.dataset], {"trial": buyers}.__getitem__) for buyers in everyone]
     assert np.array_equal(*used)
     assert [finding.verdict for finding in findings] == ["traced", "inconclusive"]
 
 
 def test_the_correction_counts_every_dataset_even_those_never_reached():
     trial = large_trial()
-    suspect, dataset = Suspect([trial.grid(trial.copy("buyer-1"))]), MemoryDataset([trial.pool], trial.seeds)
-    one, ten = (tracing.trace(suspect, [replace(dataset, name=str(n)) for n in range(count)]) for count in (1, 10))
+    suspect = Suspect([trial.grid(trial.copy("buyer-1"))])
+    datasets = [replace(trial.dataset, name=str(number)) for number in range(10)]
+    one, ten = (tracing.trace(suspect, datasets[:count], lambda _: trial.buyers) for count in (1, 10))
     assert (one.tests, ten.tests) == (30 * 7, 10 * 30 * 7)
     assert ten.accused[0].log10_p == pytest.approx(one.accused[0].log10_p + math.log10(10), abs=0.02)

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.linkage import schema_matching
 from tabularmark_core.linkage.mapping import PROBE_ROWS
 from tabularmark_core.linkage.reference import Reference
-from tabularmark_core.linkage.schema_matching import near_values
 from tabularmark_core.tables import suspect
 from tabularmark_core.tables.cells import grid
-from tabularmark_core.tracing import match_schemas
 from tests.support.tables import Released, accused, large_trial, sales
 
 
@@ -21,9 +20,9 @@ def leaker():
 
 
 def test_a_probe_aligns_a_verbatim_copy_and_all_rows_still_count(leaker, monkeypatch):
-    sizes, match = [], match_schemas.match
+    sizes, match = [], schema_matching.match
     monkeypatch.setattr(
-        match_schemas, "match", lambda *given, **named: sizes.append(given[1].rows) or match(*given, **named)
+        schema_matching, "match", lambda *given, **named: sizes.append(given[1].rows) or match(*given, **named)
     )
     finding = leaker.trial.trace(leaker.sample(leaker.trial.copy("buyer-7"), 1))
     assert sizes == [PROBE_ROWS]
@@ -35,11 +34,11 @@ def test_a_sample_with_too_few_key_rows_gives_way_to_the_whole_file(leaker, monk
     cells[:, :2] = np.nan
     monkeypatch.setattr(grid, "_SAMPLE_CELLS", 0)
     monkeypatch.setattr(grid, "_FEWEST_SAMPLE_ROWS", 1)
-    monkeypatch.setattr(near_values, "PROBE_ROWS", 1)
+    monkeypatch.setattr(schema_matching, "PROBE_ROWS", 1)
     reference, suspect = Reference(leaker.trial.dataset.history()), leaker.trial.grid(cells)
-    assert [probe.rows for probe in near_values._probes(reference, suspect)] == [1, len(cells)]
-    monkeypatch.setattr(near_values, "_probes", lambda *_: [suspect])
-    monkeypatch.setattr(near_values, "PROBE_ROWS", 3000)
+    assert [probe.rows for probe in schema_matching._probes(reference, suspect)] == [1, len(cells)]
+    monkeypatch.setattr(schema_matching, "_probes", lambda *_: [suspect])
+    monkeypatch.setattr(schema_matching, "PROBE_ROWS", 3000)
     assert accused(leaker.trial.trace(cells)) == ["buyer-7"]
 
 

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tabularmark_core import keyed
-from tabularmark_core.assessment.trial import MemoryDataset
-from tabularmark_core.codebook.codebook import Codebook, Record
+from tabularmark_core.codebook.history import History
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import trace_table
-from tests.support.tables import SEEDS, Released, accused, as_text, contacts, stored
+from tabularmark_core.tracing.trace import examine
+from tests.support.tables import Released, accused, as_text, contacts, innocents
 
 PEOPLE, DECOYS = contacts(20_000).replace("Clerk", "Straßenwärter"), contacts(600, seed=1).replace("Clerk", "Owner")
 GUILTY = ["buyer-1", "buyer-2", "buyer-3"]
@@ -75,14 +73,12 @@ def test_the_source_is_unmarked_and_a_stranger_s_list_unrelated(release):
 
 
 def test_innocent_buyers_are_not_favoured_by_any_part_of_the_source(release, tmp_path):
-    dataset, found = MemoryDataset([release.pool], SEEDS), []
-    seeds = [keyed.derive(b"innocent", str(number)) for number in range(1500)]
+    reference, codewords, found = Reference(History.of([release.stored.codebook])), innocents(1500), []
     for part in PEOPLE, PEOPLE[PEOPLE["role"] == "Owner"], PEOPLE.sort_values("name").head(7000), PEOPLE.tail(9000):
         part.to_csv(tmp_path / "part.csv", index=False)
         table = read_suspect([tmp_path / "part.csv"], "part", tmp_path).tables[0]
-        evidence, finding = trace_table(dataset, Reference(dataset.history()), table)
-        assert accused(finding) == []
-        found.append(10 ** score(evidence.weights, evidence.mark_ids, evidence.biases, seeds))
+        assert accused(release.trace(part)) == []
+        found.append(10 ** score(examine(reference, table).evidence, codewords))
     assert all((np.hstack(found) < level).mean(axis=1).max() <= level for level in (0.1, 0.01, 0.001))
 
 
@@ -108,15 +104,10 @@ def test_row_marks_mix_with_cell_marks_and_join_an_older_release(tmp_path):
         assert accused(later.trace(leak, [first])) == GUILTY[:1]
 
 
-def test_a_pool_with_row_marks_is_stored_whole_and_shared_with_the_next_release(tmp_path):
+def test_a_codebook_with_row_marks_is_stored_whole_and_shared_with_the_next_release(tmp_path):
     first = released(tmp_path, PEOPLE.head(5000), withhold=0.02, decoys=DECOYS)
     later = released(tmp_path, PEOPLE.head(5050), name="later.csv", previous=first, withhold=0.02, decoys=DECOYS)
-    one, its_segments = stored(first.pool)
-    two, added = stored(later.pool, one)
-    read = Codebook(Record.from_bytes(two.record.to_bytes()), (its_segments | added).__getitem__).whole()
-    assert all(
-        np.array_equal(*parts)
-        for parts in zip(vars(read.edits()).values(), vars(later.pool.edits()).values(), strict=True)
-    )
-    assert np.array_equal(np.sort(read.caseless, axis=0), np.sort(later.pool.caseless, axis=0))
-    assert sum(map(len, added.values())) < sum(map(len, its_segments.values())) / 10
+    assert later.stored.kept.caseless.shape == later.stored.kept.rows.shape
+    assert later.stored.bytes_added_to(first.stored) < sum(map(len, first.stored.segments.values())) / 10
+    before, now = (set(copies(release)[0]["email"]) for release in (first, later))
+    assert now - set(PEOPLE["email"][5000:5050]) == before

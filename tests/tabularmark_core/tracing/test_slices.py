@@ -84,12 +84,12 @@ def test_columns_that_are_equal_in_a_slice_are_not_said_to_be_swapped():
     trial = trial_of(frame[["day", *frame.columns[:-1]]], {"price": "2%"})
     for names in (trial.names, trial.names[::-1]):
         cells = trial.copy("buyer-7")[:200, [trial.names.index(name) for name in names]]
-        finding = trace(Suspect([Grid.of(names, cells)]), [trial.dataset])
+        finding = trace(Suspect([Grid.of(names, cells)]), [trial.dataset], lambda _: trial.buyers)
         assert finding.dataset and finding.changes() == []
 
 
 def test_one_row_many_times_over_is_not_many_matches(leaker):
-    row = leaker.trial.copy("buyer-7")[leaker.trial.pool.places[:1]]
+    row = leaker.trial.copy("buyer-7")[leaker.trial.marks.rows[:1]]
     finding = leaker.trial.trace(np.repeat(row, 2000, axis=0))
     assert not finding.accused and finding.key_rows_matched <= 1
 
@@ -128,16 +128,18 @@ def test_among_many_datasets_a_disguised_copy_is_found_and_a_stranger_is_not():
     leaker = Leaker(trials[5], np.random.default_rng(0))
     disguised = leaker.noise(trials[5].copy("buyer-7"), 0.5)
     disguised[:, leaker.numeric] = disguised[:, leaker.numeric] * 1.8 + 32
-    finding = trace(Suspect([trials[5].grid(disguised, rename=True)]), datasets)
+    finding = trace(Suspect([trials[5].grid(disguised, rename=True)]), datasets, lambda _: trials[0].buyers)
     assert (accused(finding), finding.dataset) == (["buyer-7"], "5")
-    assert trace(Suspect([trials[8].grid(trials[8].source)]), datasets).verdict == "unrelated"
+    assert (
+        trace(Suspect([trials[8].grid(trials[8].source)]), datasets, lambda _: trials[0].buyers).verdict == "unrelated"
+    )
 
 
 def test_a_copy_is_traced_although_another_dataset_has_the_same_rows():
     first, second = trial_of(sales(3000), {"area_m2": "1"}), trial_of(sales(3000), {"price": "2%"})
     datasets = [replace(first.dataset, name="first"), replace(second.dataset, name="second")]
     for trial, name in ((first, "first"), (second, "second")):
-        finding = trace(Suspect([trial.grid(trial.copy("buyer-7"))]), datasets)
+        finding = trace(Suspect([trial.grid(trial.copy("buyer-7"))]), datasets, lambda _: first.buyers)
         assert (accused(finding), finding.dataset) == (["buyer-7"], name)
 
 
@@ -145,5 +147,5 @@ def test_a_slice_of_a_lightly_marked_dataset_is_not_unmarked_for_lacking_another
     dense = trial_of(sales(20_000), {"area_m2": "1"}, trace_from=200)
     light = trial_of(sales(20_000), {"price": "2%"}, trace_from=20_000, colluders=1)
     datasets = [replace(dense.dataset, name="dense"), replace(light.dataset, name="light")]
-    finding = trace(Suspect([light.grid(light.copy("buyer-7")[:500])]), datasets)
+    finding = trace(Suspect([light.grid(light.copy("buyer-7")[:500])]), datasets, lambda _: light.buyers)
     assert (finding.verdict, finding.dataset) == ("inconclusive", "light")

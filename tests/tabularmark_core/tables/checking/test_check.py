@@ -65,7 +65,7 @@ SAVE = {
 def test_a_true_copy_passes_and_a_spoiled_one_does_not(tmp_path, format, target):
     SAVE[format](sales(400).dropna(axis=1), path := tmp_path / f"a.{format}")
     release = Released(path, MARKS)
-    part, edits, template = release.source.parts[0], release.pool.edits(), release.template
+    part, edits, template = release.source.parts[0], release.stored.edits, release.template
     if target:
         template = Conversion.of(release.source, release.profile.types).apply(part, target, tmp_path).template(edits)
     check_template(part, target, Spoiled(template, target or format, dict), edits, tmp_path)

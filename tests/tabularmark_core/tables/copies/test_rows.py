@@ -19,7 +19,7 @@ from openpyxl.worksheet.table import Table
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import PLANTED, WITHHELD, Edits, ReadOptions
 from tabularmark_core.tables.source import Source
-from tests.support.tables import SEEDS, Released, accused, as_text, contacts
+from tests.support.tables import CODEWORDS, Released, accused, as_text, contacts
 
 
 def dressed(rows, seed):
@@ -173,7 +173,7 @@ def test_totals_counts_and_trailers_are_true_in_each_copy(tmp_path):
     ending = f"Total,2000,{total:.2f}\nAverage,,{total / 2000:.3f}\nTRL,00002004\n"
     (tmp_path / "a").write_text("Our 2000 members\n\n" + rows.to_csv(index=False, float_format="%.2f") + ending)
     release = released(tmp_path / "a", {"fee": "2%"})
-    for buyer in list(SEEDS)[:4]:
+    for buyer in list(CODEWORDS)[:4]:
         title, _, *lines, summed, mean, trailer = release.copy(buyer).decode().splitlines()
         fees = as_text(io.StringIO("\n".join(lines)))["fee"].map(Decimal)
         assert (title, trailer) == (f"Our {len(fees)} members", f"TRL,{len(fees) + 4:08}")

@@ -118,7 +118,7 @@ def test_a_comma_that_could_be_either_is_refused_until_a_setting_settles_it(tmp_
     (tmp_path / "a.csv").write_text("name;value\n" + "".join(f"n{row};{value:,}\n" for row, value in enumerate(values)))
     with pytest.raises(Exception, match=r"read\.decimal"):
         Released(tmp_path / "a.csv", {"value": "0.5"})
-    assert Released(tmp_path / "a.csv", {"value": "0.5"}, ReadOptions(decimal=",")).pool.originals.max() < 100
+    assert Released(tmp_path / "a.csv", {"value": "0.5"}, ReadOptions(decimal=",")).stored.kept.originals.max() < 100
 
 
 def test_a_last_quote_that_never_closes_is_text_and_so_never_marked(tmp_path):

@@ -107,7 +107,7 @@ FORMS = {
     "sqlite file": lambda f: database(f).serialize(),
     "html": lambda f: f"<html><body><h1>Stock</h1>{OTHER.to_html()}{f.to_html()}</body></html>",
     "html in pages": lambda f: "<br>".join(f[at : at + 40].to_html(index=False) for at in range(0, len(f), 40)),
-    "html with row spans": lambda f: f.sort_values("kind").set_index(["kind", "sale_id"]).to_html(),
+    "html with row spans": lambda f: f.set_index(["kind", "sale_id"]).to_html(),
     "html without end tags": lambda f: re.sub("</t[rdh]>", "", f.to_html(index=False)),
     "html in a layout table": lambda f: f"<table><tr><td>Menu</td><td>{f.to_html()}</td></tr></table>",
     "csv in a page": lambda f: "<html><pre>" + f.to_csv().replace("&", "&amp;").replace("<", "&lt;") + "</pre></html>",
@@ -143,15 +143,14 @@ def read(tmp_path, data):
 def columns(suspect):
     table = max(suspect.tables, key=lambda table: table.rows)
     cells = table.take(np.arange(table.rows))
-    return {name: np.sort(np.nan_to_num(cells[:, at], nan=-1)).tolist() for at, name in enumerate(table.names)}
+    return {name: np.nan_to_num(cells[:, at], nan=-1).tolist() for at, name in enumerate(table.names)}
 
 
 def assert_holds(tmp_path, data, frame, named=True):
+    """Every column is there, with its cells in the order of the rows."""
     wanted, suspect = columns(read(tmp_path, frame.to_csv(index=False))), read(tmp_path, data)
     found = columns(suspect)
-    assert [name for name in wanted if wanted[name] not in ([found.get(name)] if named else found.values())] == [], (
-        list(found)
-    )
+    assert [name for name in wanted if wanted[name] not in ([found.get(name)] if named else found.values())] == []
     assert suspect.unread < 0.05
 
 

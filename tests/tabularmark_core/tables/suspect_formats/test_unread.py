@@ -128,7 +128,7 @@ UNREAD = {
 def test_a_file_that_went_mostly_unread_fails_and_says_why(tmp_path, what):
     data, why = UNREAD[what]
     with pytest.raises(UnreadableError, match=f"% of it was passed over.*{why}"):
-        trace(read(tmp_path, data), [])
+        trace(read(tmp_path, data), [], {}.__getitem__)
 
 
 @pytest.mark.parametrize(
@@ -144,7 +144,7 @@ def test_a_file_that_went_mostly_unread_fails_and_says_why(tmp_path, what):
     ids=["archive", "addresses", "links", "like SQL", "like XML", "SQL in a cell"],
 )
 def test_a_stranger_s_table_that_was_read_is_unrelated(tmp_path, data):
-    finding = trace(read(tmp_path, data), [])
+    finding = trace(read(tmp_path, data), [], {}.__getitem__)
     assert (finding.verdict, finding.rows >= 99) == ("unrelated", True)
 
 

@@ -1,0 +1,165 @@
+"""Adds a dataset: profiles its source, settles what may change, and writes its settings and starter suite."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from tabularmark.datasets.dry_run import DryRun, dry_run
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.decoys import Planting, read_decoys, require_writable
+from tabularmark.publishing.sources import Given, reading_warnings
+from tabularmark.results.dataset import AddedDataset, MarkedColumn
+from tabularmark.settings import DatasetSettings, check_name, validated
+from tabularmark.settings.models import MANIFEST
+from tabularmark.settings.starter import dataset_file
+from tabularmark.validation.guard import Guard
+from tabularmark.validation.starter import starter_suite
+from tabularmark.validation.suite import load_suite
+from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.codebook.marks import MarkKind
+from tabularmark_core.constraints.plan import FOLLOWS
+from tabularmark_core.constraints.tally import lapsed
+from tabularmark_core.embedding.detectability import Detectability
+from tabularmark_core.embedding.proposing import Proposal, propose
+from tabularmark_core.embedding.protection import (
+    how_to_lower_the_cost,
+    more_marks,
+    shortfall,
+    unmarkable_warning,
+)
+from tabularmark_core.embedding.withholding import running_number_warnings
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import find_column
+from tabularmark_core.tables.convert import Conversion
+
+
+def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
+    profile, plan, protection, markers = tried.profile, tried.plan, trial.protection, trial.markers
+    marked = trial.kept.cells.columns
+    for idle in (marker.name for marker in markers if marker.column not in marked):
+        yield f'"{idle}" takes no marks: it is empty or constant, or {plan.limits[idle]} is below its precision.'
+    yield from lapsed(plan.rules or (), profile.tallies, profile.file)
+    yield from Detectability(profile).warnings([marker for marker in markers if marker.column in marked])
+    yield from filter(None, [shortfall(profile, plan, protection), unmarkable_warning(profile, plan)])
+    if protection.colluders < plan.colluders and protection.smallest_leak <= profile.rows:
+        yield (
+            f"The marks are too few for {plan.colluders} colluders: expect to trace "
+            f"{max(protection.colluders, 1)}. {more_marks(plan)}, or use a table with more rows."
+        )
+    is_trial_enough = 2 * min(protection.smallest_leak, profile.rows) <= len(trial.source)
+    if is_trial_enough and not trial.trace(trial.copy("buyer-0")).accused:
+        yield (
+            "A whole copy was tried and could not be traced, as its rows are too much alike to be told apart. "
+            "Add a column that tells them apart, such as an id."
+        )
+    if len(plan.changed) == 1 and not plan.marks_rows:
+        yield "Only one column is marked, so a buyer who drops it drops every mark."
+    yield from running_number_warnings(profile, plan, tried.source.opening.slice(0, len(profile.head)))
+    yield from reading_warnings(tried.snapshot, profile, plan) if tried.snapshot else ()
+
+
+def _manifest_warning(tried: DryRun, settings: DatasetSettings) -> Iterator[str]:
+    if (
+        tried.snapshot
+        and tried.snapshot.is_folder
+        and (settings.format or tried.source.header.format) == "parquet"
+        and settings.manifest == MANIFEST
+    ):
+        yield (
+            f"pandas and polars cannot open a copy's folder of Parquet with {MANIFEST} in it. Set `manifest: beside` "
+            "(--manifest) to put that next to the folder; for pandas, the name _manifest.json will do too."
+        )
+
+
+def _marked_column(trial: Trial, name: str, why: str) -> MarkedColumn:
+    column, entities = trial.names.index(name), trial.encoder.metadata.entities
+    key_cells = trial.in_whole_table((trial.kept.cells.columns == column).sum())
+    changed_cells = trial.in_whole_table(trial.marks.biases[trial.marks.columns == column].sum())
+    keys = next((own["keys"] for own in entities if own["column"] == name), [])
+    return MarkedColumn(name, str(trial.plan.limits.get(name, FOLLOWS)), key_cells, changed_cells, tuple(keys), why)
+
+
+def _summary(name: str, tried: DryRun, trial: Trial, proposal: Proposal | None) -> AddedDataset:
+    """The `trial` is of only the sample's rows, and shows what a release will look like."""
+    profile, plan, protection = tried.profile, tried.plan, trial.protection
+    reasons = proposal.reasons if proposal else {}
+    return AddedDataset(
+        name=name,
+        rows=profile.rows,
+        cells=profile.rows * len(profile.names),
+        proposed=proposal is not None,
+        columns=tuple(_marked_column(trial, name, reasons.get(name, "")) for name in plan.changed),
+        withheld_rows=trial.in_whole_table(trial.marks.biases[trial.marks.kinds == MarkKind.WITHHELD].sum()),
+        most_withheld=int(plan.withhold * profile.rows),
+        planted_rows=trial.in_whole_table(trial.kept.marks.biases[trial.kept.marks.is_planted].sum()),
+        passed_over=proposal.passed_over if proposal else {},
+        rules=tuple(map(str, plan.rules or ())),
+        smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows else None,
+        colluders=protection.colluders,
+        saving=how_to_lower_the_cost(profile, plan, trial.kept, len(trial.source)),
+        warnings=tuple(_warnings(tried, trial)),
+    )
+
+
+def _settings(table: Given, values: dict[str, Any], to_propose: bool) -> DatasetSettings:
+    """Where marks are yet to be proposed, they hold one for a column without a name."""
+    source, plant = table if isinstance(table, str) else None, values.get("plant")
+    marks = {"": "category"} if to_propose else values.get("marks") or {}
+    plant = plant if isinstance(plant, str) else plant is not None
+    return validated(DatasetSettings, {**values, "source": source, "marks": marks, "plant": plant}, "The options")
+
+
+def _planting(tried: DryRun, supplied: pa.Table, suite: Path) -> Planting:
+    screened = tried.screened(supplied)
+    if faults := screened.faults():
+        raise TabularMarkError(f"{' '.join(faults)} Take those out of the decoys, or change them.")
+    return Planting.of(screened, Guard.of(tried.source, tried.profile.types, tried.profile.rows, load_suite(suite)))
+
+
+def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
+    """`values` are the dataset's settings, but for its source. If they have no marks, some are proposed."""
+    name = check_name("dataset", name)
+    settings_file, suite_file = workspace.dataset_files(name)
+    if name.casefold() in map(str.casefold, workspace.dataset_names()):
+        raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
+    to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
+    dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
+    workspace.vault.buyers.named(settings.buyers or [])
+    for other in set(settings.copied_from) - {name}:
+        workspace.dataset(other)  # says so if there is none
+    plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
+    with workspace.scratch() as scratch:
+        tried, proposal = dry_run(workspace, dataset, table, plan, scratch), None
+        for column in (column for rule in plan.rules or () for column in rule.columns):
+            find_column(column, tried.profile.names, tried.profile.file)
+        tried = tried.with_learnt_rules()
+        if to_propose:
+            proposal = propose(tried.profile, tried.key, tried.plan)
+            tried = replace(tried, plan=proposal.plan)
+        profile, plan = tried.profile, tried.plan
+        if settings.format not in (None, tried.source.header.format):
+            Conversion.of(tried.source, profile.types)  # refuses one that is in doubt
+        (starter := scratch / "suite.json").write_text(starter_suite(name, profile, plan), encoding="utf-8")
+        suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
+        if plan.plant:
+            supplied = read_decoys(workspace, dataset, values["plant"], scratch)
+            planting = _planting(tried, supplied, suite)
+        buyers = max(len(workspace.vault.buyers.all()), 1)
+        trial = Trial(tried.source, profile, plan, tried.key, buyers, planting.decoys if planting else None)
+        require_writable(dataset, tried.source, trial.encoder)
+        added = _summary(name, tried, trial, proposal)
+
+        if supplied is not None:
+            workspace.vault.decoys.keep(name, supplied)
+        settings_file.parent.mkdir(exist_ok=True)
+        if suite is starter:
+            shutil.copyfile(starter, suite_file)
+    marks = {column: str(limit) for column, limit in plan.limits.items()}
+    settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
+    settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
+    warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
+    return replace(added, warnings=warnings)

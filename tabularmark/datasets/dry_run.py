@@ -1,0 +1,55 @@
+"""A source profiled under a throw-away key, to see what its releases would be like without reading any secret."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.sources import Given, open_source, snapshot_source
+from tabularmark.storage.snapshot import Snapshot
+from tabularmark_core import keyed
+from tabularmark_core.constraints.learning import is_restated, learn_rules
+from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.profiling.profile import Profile, profile_source
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.source import Source
+
+
+@dataclass(frozen=True, repr=False)
+class DryRun:
+    source: Source
+    plan: Plan
+    key: bytes
+    profile: Profile
+    snapshot: Snapshot | None = None
+
+    @classmethod
+    def of(cls, source: Source, plan: Plan) -> "DryRun":
+        plan, key = plan.in_terms_of(source.names, source.name), keyed.new_secret()
+        profile = profile_source(source, key, plan)
+        if not profile.rows:
+            raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")
+        return cls(source, plan, key, profile)
+
+    def screened(self, supplied: pa.Table) -> ScreenedDecoys:
+        return ScreenedDecoys(supplied, self.source, self.profile, self.key)
+
+    def with_learnt_rules(self) -> "DryRun":
+        """The plan's own rules, and those that the sample shows and all the rows confirm."""
+        given = list(self.plan.rules or ())
+        found = [rule for rule in learn_rules(self.profile.rule_sample()) if not is_restated(rule, given)]
+        profile = (
+            profile_source(self.source, self.key, replace(self.plan, rules=given + found)) if found else self.profile
+        )
+        rules = given + [rule for rule in found if profile.tallies[rule].confirms(rule)]
+        profile = replace(profile, tallies={rule: profile.tallies[rule] for rule in rules})
+        return replace(self, plan=replace(self.plan, rules=rules), profile=profile)
+
+
+def dry_run(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> DryRun:
+    taken = snapshot_source(workspace, dataset, table, runner := Runner(scratch))
+    tried = DryRun.of(open_source(taken, runner, dataset.settings.read.options()), plan)
+    return replace(tried, snapshot=taken)

@@ -1,0 +1,57 @@
+"""Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced."""
+
+from dataclasses import dataclass
+
+from tabularmark.datasets.dry_run import dry_run
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.decoys import supplied_decoys
+from tabularmark_core import keyed
+from tabularmark_core.assessment.traceability import require_traceable
+from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.codebook.history import History
+from tabularmark_core.embedding.encoder import Encoder, Recipient
+from tabularmark_core.embedding.selection import Selector
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.filters import RowFilters
+from tabularmark_core.granting.grant import Grant
+from tabularmark_core.granting.rows import GrantedRows
+
+
+@dataclass(frozen=True)
+class Tried:
+    """What a grant gives of the dataset's source as it is now."""
+
+    rows: int
+    warning: str | None
+
+
+def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
+    """Under throw-away secrets. Each release checks again, with its own marks."""
+    with workspace.scratch() as scratch:
+        tried = dry_run(workspace, dataset, None, dataset.settings.plan(), scratch)
+        source, profile, plan = tried.source, tried.profile, tried.plan
+        filters = {grant: RowFilters(source, profile.types, [grant]).of(grant)}
+        decoys = tried.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None
+        codebook = Selector(source, profile, plan, tried.key).select(decoys)
+        granted = GrantedRows.of(filters, source, profile.types, codebook.metadata.categorical)
+        encoder, buyers = Encoder(codebook, source.runner.spill_store(), granted), len(workspace.vault.buyers.all())
+        (encoding,) = encoder.encode({"": Recipient(Codeword(keyed.derive(tried.key, "trial seed")), grant)}).values()
+        require_traceable(source, History.of([codebook]), encoder, encoding, buyers)
+    return Tried(sum(granted.counts[grant]), granted.warning(grant))
+
+
+def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant) -> Tried | None:
+    """A dataset without a source of its own is tried when it is published."""
+    (buyer,), dataset = workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    if dataset.settings.buyers is not None and buyer.name not in dataset.settings.buyers:
+        raise TabularMarkError(
+            f'"{dataset.name}" goes only to its `buyers`. Add {buyer.name} to those in its settings.'
+        )
+    tried = _try(workspace, dataset, grant) if dataset.settings.source and not grant.is_whole else None
+    workspace.vault.grants.put(buyer.name, dataset.name, grant)
+    return tried
+
+
+def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
+    (buyer,) = workspace.vault.buyers.named([buyer_name])
+    workspace.vault.grants.put(buyer.name, workspace.dataset(name).name, None)

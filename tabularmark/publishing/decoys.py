@@ -1,0 +1,90 @@
+"""Takes in the decoys that a publisher supplies, and checks that a copy with any of them would be sound."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.sources import Given, open_source, snapshot_source
+from tabularmark.validation.guard import Guard
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.embedding.decoys.screening import Decoys, ScreenedDecoys
+from tabularmark_core.embedding.encoder import Encoder
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.base import Edits, ReadOptions
+from tabularmark_core.tables.cells.values import as_text
+from tabularmark_core.tables.source import PartFile, Source
+
+_MOST_DECOYS = 100_000
+
+
+def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scratch: Path) -> pa.Table:
+    """As text."""
+    if isinstance(given, str):
+        settings = dataset.settings.model_copy(update={"newest": False})
+        taken = snapshot_source(
+            workspace, Dataset(dataset.name, settings, dataset.suite), given, runner := Runner(scratch)
+        )
+        batches = open_source(taken, runner, ReadOptions(header=settings.read.header, totals=False)).whole().batches()
+    else:
+        batches = iter([given])
+    tables, rows = [], 0
+    for batch in batches:
+        if (rows := rows + batch.num_rows) > _MOST_DECOYS:
+            raise TabularMarkError(f"There are over {_MOST_DECOYS:,} decoys. Supply fewer.")
+        tables.append(pa.table(list(map(as_text, batch.columns)), names=batch.column_names))
+    if not rows:
+        raise TabularMarkError("The file of decoys has no rows. Give it a header and a row for each decoy.")
+    return pa.concat_tables(tables)
+
+
+def supplied_decoys(workspace: WorkspaceFolder, dataset: Dataset, scratch: Path) -> pa.Table:
+    """From their file for as long as it is there, and else from the vault."""
+    if isinstance(file := dataset.settings.plant, str) and workspace.locate(file).entry():
+        return read_decoys(workspace, dataset, file, scratch)
+    if (kept := workspace.vault.decoys.of(dataset.name)) is None:
+        raise TabularMarkError(f'"{dataset.name}" has no decoys yet. Set `plant` to a file of them that exists.')
+    return kept
+
+
+@dataclass(frozen=True, repr=False)
+class Planting:
+    decoys: Decoys
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, screened: ScreenedDecoys, guard: Guard, previous: Codebook | None = None) -> "Planting":
+        """Faulty decoys are left out: a real row may have come or changed since they were supplied."""
+        decoys = screened.placed(previous)
+        if failed := guard.check_decoys(decoys.texts):
+            raise TabularMarkError(f"The decoys would break {'; '.join(map(str, failed))}. Mend them, or the suite.")
+        faults = [f"{sentence} No copy gets those." for sentence in screened.faults()]
+        return cls(decoys, [*faults, *screened.warnings()])
+
+
+def _try_template(names: Sequence[str], edits: Edits, file: PartFile, scratch: Path) -> None:
+    part = file.open(scratch)
+    part.template(edits.in_order_of(part.names, names))
+
+
+def require_writable(dataset: Dataset, source: Source, encoder: Encoder) -> None:
+    """A codebook is final once it is committed, so what a format cannot do with its rows is found before.
+
+    One part stands for all: it is tried with its own edits to whole rows, and with every decoy.
+    """
+    if not encoder.moves_rows or dataset.settings.format not in (None, source.header.format):
+        return
+    at = int(np.flatnonzero(part_rows := encoder.metadata.part_rows)[0])
+    tried = [
+        own.row_marks if part == at else own[own.is_planted].moved(part_rows[at])
+        for part, own in enumerate(encoder.marks)
+    ]
+    if len(edits := MarkTable.joined(tried).edits):
+        edits = replace(edits, rows=np.minimum(edits.rows, part_rows[at] - 1))
+        source.runner.run("Trying the row marks", partial(_try_template, source.names, edits), source.parts[at])

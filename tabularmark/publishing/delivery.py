@@ -1,0 +1,79 @@
+"""What one buyer is to get of a release, where it goes, and whether it is there already."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tabularmark.publishing import manifest
+from tabularmark.publishing.intake import Intake
+from tabularmark.publishing.manifest import CopyFolder
+from tabularmark.publishing.sources import converted_name, without_partitions
+from tabularmark.publishing.write import Written
+from tabularmark.results.published import CopyRecord
+from tabularmark.retries import with_retries
+from tabularmark.storage import DeniedError
+from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, ReleaseRecord, Releases
+from tabularmark_core.granting.grant import Grant
+from tabularmark_core.tables.base import Format
+
+
+def folder_name(release: str, grant: Grant) -> str:
+    """Each grant's copy has a folder of its own, so no file of a wider one is ever left among a narrower one's."""
+    return release if grant.is_whole else f"{release}-{grant.label}"
+
+
+@dataclass(frozen=True)
+class Delivery:
+    buyer: Buyer
+    grant: Grant
+    folder: CopyFolder
+    format: Format | None  # None: the source's
+    names: Sequence[str]  # of each part
+    is_folder: bool
+
+    @classmethod
+    def of(cls, intake: Intake, release: ReleaseRecord, buyer: Buyer) -> "Delivery":
+        root, details = intake.workspace.destination(buyer.delivery), release.details
+        wanted = buyer.delivery.format or intake.dataset.settings.format
+        wanted = None if wanted == details.format else wanted
+        names = [converted_name(name, wanted) if wanted else name for name in details.files]
+        grant = intake.grants[buyer.name]
+        hidden = set(details.partitions).difference(grant.columns or details.partitions)
+        names = [without_partitions(name, number, hidden) for number, name in enumerate(names)]
+        name = folder_name(release.name, grant)
+        folder = CopyFolder(root / buyer.name / release.dataset, name, details.manifest)
+        return cls(buyer, grant, folder, wanted, names, details.is_folder)
+
+    @property
+    def uri(self) -> str:
+        return (self.folder.files if self.is_folder else self.folder.files / self.names[0]).uri
+
+    def check(self, copy: CopyRecord | None, releases: Releases) -> tuple[bool, str | None]:
+        """Whether the vault's `copy` is there, and any warning. Where the store cannot show it, that record stands."""
+        if copy is None or copy.uri != self.uri or copy.stamp == WANTED_AGAIN:
+            return False, None
+        if copy.stamp == COLLECTED or self.buyer.delivery.collects:
+            return True, None
+        try:
+            entries = self.folder.entries()
+        except DeniedError:
+            return True, None
+        names, wanted = {entry.name for entry in entries}, set(self.names)
+        has_files = names >= wanted if self.grant.is_whole else bool(names & wanted)
+        if self.folder.manifest_name not in names or not has_files:
+            return False, None
+        if (stamp := manifest.stamp_of(entries)) != copy.stamp:
+            if doubt := manifest.doubt_about(copy, self.folder, entries):
+                return False, f"The copy of {copy.buyer} {doubt}, so it is delivered again."
+            releases.record_stamp(copy.release, copy.buyer, stamp)
+        return True, None
+
+    def finish(self, release: ReleaseRecord, rows: int, changed_cells: int, files: Sequence[Written]) -> CopyRecord:
+        """Once all its `files` are in place, the manifest follows. That tells the buyer that the copy is whole."""
+        files = sorted(files, key=lambda file: file.name)
+        contents = manifest.contents(release, self.buyer.name, rows, files)
+        with_retries(lambda _: self.folder.manifest.write([contents]))
+        sha256 = hashlib.sha256(contents).hexdigest() if self.is_folder else files[0].sha256
+        stamp = manifest.confirm(self.folder, files)
+        return CopyRecord(release.name, self.buyer.name, self.uri, sha256, changed_cells, stamp=stamp)

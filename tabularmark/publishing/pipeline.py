@@ -1,0 +1,140 @@
+"""A release, step by step. The release flow and `Workspace.publish` both run it, each with its own `Host`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache, partial, reduce
+from typing import ParamSpec, TypeVar
+
+from tabularmark.alerts import messages
+from tabularmark.alerts.sending import raise_alert
+from tabularmark.cluster import runner_at
+from tabularmark.errors import DeliveryError, ValidationError
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.heartbeat import beating
+from tabularmark.overdue import release_began
+from tabularmark.publishing.checkpoint import checkpoint_of
+from tabularmark.publishing.commit import Committed, commit_secrets
+from tabularmark.publishing.deliver import Deliverer
+from tabularmark.publishing.intake import Intake, check_again, profile_and_check, take_source
+from tabularmark.publishing.reachability import in_turns
+from tabularmark.publishing.sources import Given, is_fetchable
+from tabularmark.results.published import Outcome, Published
+from tabularmark.retries import with_retries
+from tabularmark.vault.releases import ReleaseRecord
+from tabularmark.vault.upkeep import SILENCE_SECONDS
+from tabularmark_core.errors import TabularMarkError, explain
+from tabularmark_core.profiling.profile import Profile
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Host:
+    """Runs the steps and shows their results. This one runs them in this process, and shows nothing."""
+
+    def step(self, function: Callable[P, R], retry: bool = True) -> Callable[P, R]:
+        """With `retry`, a fault that may pass is tried again."""
+
+        def retried(*args: P.args, **kwargs: P.kwargs) -> R:
+            return with_retries(lambda _: function(*args, **kwargs))
+
+        return retried if retry else function
+
+    def show_validation(self, file: str, outcomes: Sequence[Outcome]) -> None:
+        pass
+
+    def show_warnings(self, warnings: Sequence[str]) -> None:
+        pass
+
+    def show_deliveries(self, published: Published) -> None:
+        pass
+
+
+def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: str | None, host: Host) -> Published:
+    """`table`, or else the dataset's own source. `dask` is where its jobs run, if not on this machine."""
+    with _alerting(workspace, name):
+        dataset = workspace.dataset(name)
+        with (
+            workspace.scratch() as scratch,
+            checkpoint_of(workspace, dataset.name) as checkpoint,
+            runner_at(dask if is_fetchable(dataset, table) else None, scratch) as runner,
+        ):
+            intake = host.step(take_source)(workspace, dataset, table, runner, checkpoint)
+            if intake.existing:
+                committed = Committed(intake.existing)
+            else:
+                profile = host.step(validate)(intake, host)
+                committed = host.step(commit_secrets)(intake, profile)
+                host.show_warnings(committed.warnings)
+            return host.step(deliver, retry=False)(intake, committed, host)
+
+
+@contextmanager
+def _showing_failure(intake: Intake, host: Host) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        host.show_validation(intake.snapshot.name, error.outcomes)
+        raise
+
+
+def validate(intake: Intake, host: Host) -> Profile:
+    with _showing_failure(intake, host):
+        profile, outcomes = profile_and_check(intake)
+    host.show_validation(intake.snapshot.name, outcomes)
+    return profile
+
+
+def validate_again(intake: Intake, release: ReleaseRecord, host: Host) -> None:
+    with _showing_failure(intake, host):
+        host.show_validation(intake.snapshot.name, check_again(intake, release))
+
+
+def deliver(intake: Intake, committed: Committed, host: Host) -> Published:
+    """Makes the copies that are missing. If any buyer is left without one, the error says who and why."""
+
+    @cache
+    def before_any_copy() -> None:
+        if intake.existing:
+            host.step(validate_again)(intake, intake.existing, host)
+
+    turns = in_turns(intake.workspace, intake.buyers)
+    published = reduce(Published.joined, (Deliverer(intake, committed, turn).run(before_any_copy) for turn in turns))
+    host.show_deliveries(published)
+    if published.failures:
+        reached = len(published.copies)
+        reasons = "".join(f"\n  - {buyer}: {why}" for buyer, why in sorted(published.failures.items()))
+        raise DeliveryError(
+            f"Release {published.release} reached {reached} of {reached + len(published.failures)} buyers. These have "
+            f"no copy:{reasons}\nPublish the same source again to make only the missing copies.",
+            published,
+        )
+    return published
+
+
+@contextmanager
+def _alerting(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
+    """A release that fails says so to the receivers of alerts. For one that is killed, the watcher does."""
+    try:
+        with _signs_of_life(workspace, dataset):
+            yield
+    except Exception as error:
+        raise_alert(workspace, messages.about_release(dataset, str(explain(error))))
+        raise
+
+
+@contextmanager
+def _signs_of_life(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
+    attempt = with_retries(lambda _: workspace.vault.attempts.begin(dataset))
+    attempts, terminated = workspace.vault.attempts, False
+    try:
+        workspace.vault.moments.note(release_began(dataset))
+        with beating(partial(attempts.renew, attempt), SILENCE_SECONDS / 6):
+            yield
+    except BaseException as error:
+        terminated = not isinstance(error, Exception | KeyboardInterrupt)  # by a signal, with no one there to see it
+        raise
+    finally:
+        if not terminated:
+            with suppress(TabularMarkError):
+                attempts.end(attempt)

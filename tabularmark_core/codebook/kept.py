@@ -1,0 +1,131 @@
+"""The rows that a codebook keeps of its source, with their marks."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, mix, row_hashes
+from tabularmark_core.codebook.marks import Choices, MarkTable
+
+
+@dataclass(frozen=True, repr=False)
+class KeptRows:
+    """Distinct rows as they are in the source: key rows, which have marks, and control rows, which no copy changes."""
+
+    names: list[str]
+    rows: Floats
+    identities: Blocks
+    marks: MarkTable  # its cells, and its row marks, each in the order of their rows
+    caseless: Floats | None = None  # the rows again, without the letter case of their text. Row marks need them
+
+    @cached_property
+    def cells(self) -> MarkTable:
+        return self.marks.cells
+
+    @cached_property
+    def row_marks(self) -> MarkTable:
+        """A row has one at most."""
+        return self.marks.row_marks
+
+    @property
+    def originals(self) -> Floats:
+        """Of the `cells`."""
+        return self.rows[self.cells.rows, self.cells.columns]
+
+    @cached_property
+    def ranks(self) -> Floats:
+        return keyed.fraction(self.identities)
+
+    @property
+    def is_decoy(self) -> Bools:
+        return np.bincount(self.marks.rows[self.marks.is_planted], minlength=len(self.rows)) > 0
+
+    def versions(self) -> Hashes:
+        """For each row, a hash of all that is kept of it."""
+        versions, cells, marks = row_hashes(self.rows) ^ self.identities[:, 0], self.cells, self.row_marks
+        np.add.at(versions, cells.rows, mix(mix(cells.ids[:, 0], cells.values), cells.biases))
+        if self.caseless is not None:
+            lots, spellings = np.nan_to_num(marks.values), np.array([hash(text) for text in marks.texts], np.float64)
+            versions = mix(versions, np.ones(len(versions)))
+            versions[marks.rows] += mix(mix(mix(marks.ids[:, 0], marks.biases), lots), spellings)
+        return versions
+
+    def take(self, rows: Ints) -> "KeptRows":
+        cells, caseless = self.rows.T.take(rows, axis=1).T, None if self.caseless is None else self.caseless[rows]
+        return KeptRows(self.names, cells, self.identities[rows], self.marks.in_rows(rows), caseless)
+
+    def with_columns(self, names: list[str]) -> "KeptRows":
+        """`names` include this one's, in any order. The others are empty."""
+        if names == self.names:
+            return self
+        places = np.array([names.index(name) for name in self.names])
+
+        def widened(cells: Floats) -> Floats:
+            rows = np.full((len(cells), len(names)), np.nan, order="F")
+            rows[:, places] = cells
+            return rows
+
+        marks = replace(self.marks, columns=np.append(places[self.cells.columns], self.row_marks.columns))
+        caseless = None if self.caseless is None else widened(self.caseless)
+        return KeptRows(names, widened(self.rows), self.identities, marks, caseless)
+
+    @staticmethod
+    def joined(parts: Sequence["KeptRows"]) -> "KeptRows":
+        """Of parts with the same columns."""
+        if len(parts) == 1:
+            return parts[0]
+        starts, caseless = np.cumsum([0, *(len(part.rows) for part in parts[:-1])]), None
+        if any(part.caseless is not None for part in parts):
+            caseless = np.concatenate([part.rows if part.caseless is None else part.caseless for part in parts])
+        return KeptRows(
+            parts[0].names,
+            np.concatenate([part.rows.T for part in parts], axis=1).T,
+            np.concatenate([part.identities for part in parts]),
+            MarkTable.joined([part.marks.moved(start) for part, start in zip(parts, starts, strict=True)]),
+            caseless,
+        )
+
+    def placed(self, places: Ints, rows: Ints) -> MarkTable:
+        """The marks as edits to a source that has these of the rows in these places.
+
+        A repeated row has its marks in every place. A decoy's place is that of the row above it, or -1 at the top.
+        """
+        marks = replace(self.marks, originals=np.append(self.originals, np.full(len(self.row_marks), np.nan)))
+        marks = marks.in_rows(rows)
+        if marks.is_planted.any():
+            marks = self._with_versions_of_decoys(marks, rows)
+        at = places[marks.rows]
+        return replace(
+            marks, rows=at.clip(0), values=np.where(marks.columns < 0, np.where(at < 0, -1, 1), marks.values)
+        )
+
+    def _with_versions_of_decoys(self, marks: MarkTable, rows: Ints) -> MarkTable:
+        """A decoy that names a key entity is planted as marked as the rest of its copy, so it has several versions."""
+        in_decoy = self.is_decoy[rows[marks.rows]] & (marks.columns >= 0)
+        own, marks = marks[in_decoy], marks[~in_decoy]
+        varies = marks.is_planted & np.isin(marks.rows, own.rows)
+        versions = [list(_versions(marks.texts[at], own[own.rows == marks.rows[at]])) for at in np.flatnonzero(varies)]
+        counts = np.ones(len(marks), np.int64)
+        counts[varies] = [len(some) for some in versions]
+        marks = marks[np.repeat(np.arange(len(marks)), counts)]
+        each = (version for some in versions for version in some)
+        for at, version in zip(np.flatnonzero(np.repeat(varies, counts)), each, strict=True):
+            marks.texts[at], marks.choices[at] = version
+        return marks
+
+
+def _versions(decoy: str, effects: MarkTable) -> Iterator[tuple[str, Choices]]:
+    """The decoy's cells under each choice among the marks that have `effects` in it."""
+    ids = [tuple(own) for own in effects.ids.tolist()]
+    biases = dict(zip(ids, effects.biases.tolist(), strict=True))
+    for choice in product((False, True), repeat=len(biases)):
+        cells, is_carried = json.loads(decoy), dict(zip(biases, choice, strict=True))
+        for mark, column, text in zip(ids, effects.columns, effects.texts, strict=True):
+            if is_carried[mark]:
+                cells[column] = text
+        yield json.dumps(cells, ensure_ascii=False), [(mark, biases[mark], is_carried[mark]) for mark in biases]

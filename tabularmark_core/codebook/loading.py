@@ -1,0 +1,81 @@
+"""Opens what a vault has stored of a release. Older formats are upgraded here, so no other module knows of them.
+
+Format 1 has no segments: a release holds its whole codebook, as .npy arrays, and its key rows follow no threshold.
+"""
+
+import io
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
+
+from tabularmark_core.codebook.codebook import Codebook, Read, with_segments
+from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.segments import (
+    Header,
+    Metadata,
+    SegmentIndex,
+    arrays_in,
+    header_and_body,
+    new_name,
+    pack_places,
+    pack_rows,
+)
+from tabularmark_core.running.spill import SpillStore
+
+Upgraded = dict[str, bytes]  # the segments that an upgrade has made, which no vault has
+
+
+def _from_format_1(header: Header, body: memoryview) -> tuple[SegmentIndex, Upgraded]:
+    stream = io.BytesIO(body)
+    arrays = {name: np.load(stream, allow_pickle=False) for name in header["arrays"]}
+    marks = MarkTable.of(
+        rows=arrays["cell_rows"],
+        ids=arrays["cell_ids"],
+        kinds=MarkKind.CELL,
+        columns=arrays["cell_columns"],
+        values=arrays["marked"],
+        texts=np.array(header["texts"], object),
+        biases=arrays["biases"],
+    )
+    kept = KeptRows(header["names"], arrays["rows"], arrays["identities"], marks[np.argsort(marks.rows, kind="stable")])
+    metadata = Metadata(
+        **{name: header[name] for name in ("names", "source_rows", "part_rows", "row_id", "horizon")},
+        steps=arrays["steps"].tolist(),
+        categorical=arrays["categorical"].tolist(),
+        plan="",
+        threshold=0.0,
+        covered_rows=round(header["horizon"] * header["source_rows"]),
+    )
+    places, first = np.unique(arrays["edit_rows"], return_index=True)
+    of_rows, of_places = new_name(), new_name()
+    index = SegmentIndex(metadata, {of_rows: len(kept.rows)}, np.ones(len(kept.rows), bool), [of_places])
+    return index, {of_rows: pack_rows(kept), of_places: pack_places(places, marks.rows[arrays["edit_cells"][first]])}
+
+
+def _index(stored: bytes) -> tuple[SegmentIndex, Upgraded]:
+    header, body = header_and_body(stored)
+    if header["format"] == 1:
+        return _from_format_1(header, body)
+    return SegmentIndex.unpacked(header, arrays_in(header, body)), {}
+
+
+def segments_needed(stored: bytes) -> list[str]:
+    """Those that the vault must have."""
+    index, upgraded = _index(stored)
+    return [name for name in index.names if name not in upgraded]
+
+
+def load_codebook(stored: bytes, read: Read, spill_store: SpillStore | None = None) -> Codebook:
+    index, upgraded = _index(stored)
+    return Codebook(index, with_segments(upgraded, read), spill_store)
+
+
+def load_history(stored: Sequence[bytes], fetch: Callable[[Collection[str]], Mapping[str, bytes]]) -> History:
+    """Of a dataset's releases, oldest first. `fetch` gives many segments at once."""
+    indexes, made = zip(*map(_index, stored), strict=True)
+    upgraded = {name: segment for segments in made for name, segment in segments.items()}
+    names = {name for index in indexes for name in index.row_segments}
+    history = History.from_segments(indexes, {**fetch(names - upgraded.keys()), **upgraded})
+    return history.without_repeats() if upgraded else history

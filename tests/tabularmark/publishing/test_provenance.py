@@ -1,0 +1,114 @@
+"""A buyer's copy must not become a source: whoever leaked that would get them named."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tabularmark
+from tabularmark.folder import WorkspaceFolder
+from tabularmark_core.errors import TabularMarkError
+from tests.support.tables import accused, contacts, sales
+
+TABLE = sales(6000)
+FROM_ACME = r'from the copy of "sales" that acme got.*`copied_from`'
+
+
+@pytest.fixture
+def workspace(folder):
+    made = tabularmark.Workspace.create(folder)
+    made.add_buyers("acme", "globex")
+    return made
+
+
+@pytest.fixture
+def copy(workspace):
+    workspace.add_dataset("sales", TABLE, {"price": "2%"})
+    return pd.read_parquet(workspace.publish("sales", TABLE).copies["acme"].uri)
+
+
+def others(rows):
+    return sales(rows, seed=1).assign(sale_id=lambda frame: "other " + frame["sale_id"])
+
+
+def disguised(frame):
+    frame = frame.assign(sale_id=np.arange(len(frame))[::-1]).iloc[:, ::-1]
+    return frame.rename(columns=lambda name: name if name == "area_m2" else f"x{len(name)}{name[::-1]}")
+
+
+SOURCES = {
+    "whole": lambda copy: copy,
+    "in another unit": lambda copy: disguised(copy.assign(price=copy["price"] / 1000)),
+    "a part among the unmarked rows": lambda copy: pd.concat([TABLE[:5000], copy[5000:]]),
+    "a part beside the same rows unmarked": lambda copy: pd.concat([TABLE, copy[:1000], TABLE]),
+    "a part among near twins": lambda copy: pd.concat([TABLE.assign(price=TABLE["price"] + 700)[800:], copy[:800]]),
+    "a part too small for the sample": lambda copy: pd.concat([others(60_000), copy[:800]]),
+    "such a part under other names and ids": lambda copy: disguised(pd.concat([copy[:800], others(60_000)])),
+}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_a_source_that_names_a_buyer_is_refused_before_anything_is_committed(workspace, copy, kind, monkeypatch):
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (500, 500))
+    workspace.add_dataset("resold", table := SOURCES[kind](copy), {"area_m2": 1})
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("resold", table)
+    assert [release.dataset for release in WorkspaceFolder.open().vault.releases.all()] == ["sales"]
+
+
+def test_a_dataset_s_own_copy_is_no_next_release(workspace, copy):
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("sales", pd.concat([TABLE[:5000], copy[5000:]]))
+
+
+@pytest.mark.parametrize("marks", [{"withhold": "5%"}, {"plant": contacts(200, seed=1)}])
+def test_row_marks_give_a_copy_away_in_any_letter_case(workspace, marks):
+    workspace.add_dataset("sales", people := contacts(4000), **marks)
+    copy = pd.read_parquet(workspace.publish("sales", people).copies["acme"].uri).map(str.upper)
+    workspace.add_dataset("resold", copy, withhold="5%")
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("resold", copy)
+
+
+def test_with_the_override_the_shared_marks_accuse_nobody_and_the_leaker_is_named(workspace, copy, cli, tmp_path):
+    workspace.add_dataset("resold", copy[:4000], {"area_m2": 1}, copied_from=["sales"])
+    release = workspace.publish("resold", copy[:4000])
+    assert "accuse nobody from now on" in " ".join(release.warnings)
+    cli("vault", "rotate-key")
+    cli("vault", "backup", tmp_path / "backup")
+    (workspace.folder / "vault.db").unlink()
+    cli("vault", "restore", tmp_path / "backup")
+
+    leak = pd.read_parquet(release.copies["globex"].uri)
+    assert accused(workspace.trace(leak)) == ["globex"]
+    without_its_own_marks = workspace.trace(leak.drop(columns="area_m2"))
+    assert without_its_own_marks.verdict == "inconclusive"
+    assert accused(workspace.trace(copy[4000:])) == ["acme"]
+    assert "marks accuse nobody, as a source" in " ".join(workspace.publish("sales", TABLE[:-1]).warnings)
+
+
+def test_a_part_too_small_to_name_its_buyer_loses_the_marks_that_it_shows(workspace, copy):
+    changed = np.flatnonzero(copy["price"] != TABLE["price"])
+    for count in range(4, 40, 2):
+        table = TABLE.assign(price=TABLE["price"].mask(TABLE.index.isin(changed[:count]), copy["price"]))
+        if warnings := [text for text in workspace.publish("sales", table).warnings if "may come from a copy" in text]:
+            break
+    assert warnings and len(WorkspaceFolder.open().vault.overlaps.void_marks("sales")) == count
+
+
+def test_datasets_that_share_rows_are_warned_of_and_others_are_not(workspace, copy):
+    def warnings(name, table):
+        workspace.add_dataset(name, table, {"area_m2": 1})
+        return [text for text in workspace.publish(name, table).warnings if "shares about" in text]
+
+    assert warnings("others", others(3000)) == []
+    (warning,) = warnings("flats", TABLE[TABLE["kind"] == "flat"])
+    assert 'rows with "sales". A buyer of both can undo' in warning
+    assert not len(WorkspaceFolder.open().vault.overlaps.void_marks("sales"))
+
+
+def test_values_that_move_onto_their_marks_by_chance_stop_no_release(workspace):
+    table = TABLE.assign(stock=np.random.default_rng(0).integers(100, 900, len(TABLE)))
+    workspace.add_dataset("stock", table, {"stock": 1}, row_id="sale_id")
+    for day in range(3):
+        table["stock"] += np.random.default_rng(day).integers(-1, 2, len(table))
+        assert workspace.publish("stock", table).made == 2
