@@ -4,10 +4,13 @@ PYTHON ?= python3
 DATA ?= data
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
+OLDEST := .venv/oldest
+TUNED := OMP_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0
+PYTEST := pytest -q -n 3 --dist worksteal
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test programs bytecode lint bench protection paper fuzz lock
+.PHONY: install demo test test-oldest programs bytecode lint bench protection paper fuzz lock
 
 install: .venv/run
 
@@ -16,7 +19,17 @@ demo: .venv/run
 
 test: .venv/dev
 	$(MAKE) --jobs 2 lint programs bytecode
-	OMP_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0 $(BIN)/pytest -q -n 3 --dist worksteal
+	$(TUNED) $(BIN)/$(PYTEST)
+
+# The test tools are the newest that go with those versions.
+test-oldest: $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --resolution lowest-direct --python $(OLDEST) \
+		--output-file $(OLDEST)/versions.txt
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(OLDEST) --requirements $(OLDEST)/versions.txt \
+		--editable . --group dev
+	.ci/install-programs "$(CURDIR)/$(OLDEST)"
+	$(TUNED) $(OLDEST)/bin/$(PYTEST)
 
 programs: .venv/dev
 	.ci/install-programs "$(CURDIR)/.venv"
@@ -35,7 +48,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
 
 protection: .venv/bench
-	for part in $(or $(ONLY),disguises slices rows strangers calibration stealth coalitions); do \
+	for part in $(or $(ONLY),disguises attacks slices rows strangers calibration stealth coalitions); do \
 		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
 	done
 
@@ -59,5 +72,5 @@ $(BIN)/uv:
 	touch $@
 
 .venv/dev .venv/bench .venv/fuzz: .venv/%: pyproject.toml constraints.txt | $(BIN)/uv
-	$(INSTALL) --editable '.[postgres,sftp,gcs,azure,dask,delta,ml]' --group $*
+	$(INSTALL) --editable '.[postgres,sftp,gcs,azure,dask,delta,pdf,ml]' --group $*
 	touch $@

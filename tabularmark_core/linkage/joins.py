@@ -38,7 +38,7 @@ class JoinKey:
     def rows_in(self, cells: Floats) -> Ints:
         """One for each kept row that they have."""
         hashes = row_hashes(cells[:, self.columns])
-        near = np.flatnonzero(self.slots.take(hashes >> np.uint64(64 - _SLOT_BITS)))
+        near = np.flatnonzero(self.slots.take((hashes >> np.uint64(64 - _SLOT_BITS)).view(np.int64)))
         wanted, first = np.unique(hashes[near], return_index=True)
         return np.asarray(near[first[self.hashes.take(np.searchsorted(self.hashes, wanted), mode="clip") == wanted]])
 

@@ -1,6 +1,5 @@
 """DataFrames and Arrow tables, as sources and as suspects."""
 
-import datetime
 from decimal import Decimal
 
 import numpy as np
@@ -41,7 +40,7 @@ def many_types():
         "in arrow": pd.array(random.integers(0, 999, ROWS), "int16[pyarrow]"),
         "flag": pd.array(random.random(ROWS) < 0.5, "boolean"),
         "oslo": times.tz_localize("UTC").tz_convert("Europe/Oslo"),
-        "offset": times.tz_localize(datetime.timezone(datetime.timedelta(hours=5, minutes=30))),
+        "offset": times.tz_localize(pa.lib.string_to_tzinfo("+05:30")),
         "nanoseconds": times.as_unit("ns") + pd.Timedelta(1, "ns"),
         "lasted": times - times[0],
         "month": times.to_period("M"),
@@ -101,7 +100,7 @@ INDEXES = {
 def test_a_meaningful_index_comes_back_unmarked(workspace, index):
     frame = INDEXES[index](sales(ROWS))
     copy = copy_of(workspace, frame, None)
-    pd.testing.assert_index_equal(copy.index, frame.index, exact=False, check_freq=False)
+    assert copy.index.equals(frame.index) and copy.index.names == frame.index.names
     assert copy.dtypes.equals(frame.dtypes) and not copy.equals(frame)
     assert accused(workspace.trace(copy.sample(frac=0.8, random_state=0))) == ["acme"]
 
