@@ -119,6 +119,7 @@ class Workspace:
         row_id: str | None = None,
         trace_from: int = 1000,
         colluders: int = 5,
+        survive_noise: str | None = None,
         copied_from: Sequence[str] = (),
         buyers: Sequence[str] | None = None,
         format: Literal["csv", "parquet"] | None = None,
@@ -138,6 +139,7 @@ class Workspace:
         values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
         values |= {
             "query": query,
+            "survive_noise": survive_noise,
             "copied_from": copied_from,
             "withhold": withhold,
             "plant": None if plant is None else _given(plant, source_table),

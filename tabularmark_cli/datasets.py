@@ -56,6 +56,9 @@ def add(
     colluders: Annotated[
         int, typer.Option(min=1, max=20, metavar="N", help="How many buyers may merge their copies.")
     ] = 5,
+    survive_noise: Annotated[
+        str | None, typer.Option(metavar="SHARE", help="Propose marks that outlast this much noise, such as 10%.")
+    ] = None,
     copied_from: Annotated[
         list[str] | None, typer.Option(metavar="DATASET", help="Allow sources that were made from copies of it.")
     ] = None,
@@ -114,6 +117,7 @@ def add(
             row_id=row_id,
             trace_from=trace_from,
             colluders=colluders,
+            survive_noise=survive_noise,
             copied_from=copied_from or (),
             buyers=buyer or None,
             format=format,

@@ -19,6 +19,7 @@ from tabularmark.settings.starter import dataset_file
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.starter import starter_suite
 from tabularmark.validation.suite import load_suite
+from tabularmark_core.assessment.noise import cost_of_noise, noise_warning
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.plan import FOLLOWS
@@ -29,6 +30,7 @@ from tabularmark_core.embedding.protection import (
     how_to_lower_the_cost,
     more_marks,
     shortfall,
+    single_column_warning,
     unmarkable_warning,
 )
 from tabularmark_core.embedding.withholding import running_number_warnings
@@ -56,8 +58,7 @@ def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
             "A whole copy was tried and could not be traced, as its rows are too much alike to be told apart. "
             "Add a column that tells them apart, such as an id."
         )
-    if len(plan.changed) == 1 and not plan.marks_rows:
-        yield "Only one column is marked, so a buyer who drops it drops every mark."
+    yield from filter(None, [single_column_warning(profile, plan), noise_warning(trial)])
     yield from running_number_warnings(profile, plan, tried.source.opening.slice(0, len(profile.head)))
     yield from reading_warnings(tried.snapshot, profile, plan) if tried.snapshot else ()
 
@@ -100,8 +101,8 @@ def _summary(name: str, tried: DryRun, trial: Trial, proposal: Proposal | None) 
         rules=tuple(map(str, plan.rules or ())),
         smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows else None,
         colluders=protection.colluders,
-        saving=how_to_lower_the_cost(profile, plan, trial.kept, len(trial.source)),
-        warnings=tuple(_warnings(tried, trial)),
+        saving=" ".join([*cost_of_noise(trial), how_to_lower_the_cost(profile, plan, trial.kept, len(trial.source))]),
+        warnings=(*(proposal.warnings if proposal else ()), *_warnings(tried, trial)),
     )
 
 
@@ -143,7 +144,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
         profile, plan = tried.profile, tried.plan
         if settings.format not in (None, tried.source.header.format):
             Conversion.of(tried.source, profile.types)  # refuses one that is in doubt
-        (starter := scratch / "suite.json").write_text(starter_suite(name, profile, plan), encoding="utf-8")
+        starter = scratch / "suite.json"
+        starter.write_text(starter_suite(name, tried.source, profile, plan), encoding="utf-8")
         suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
         if plan.plant:
             supplied = read_decoys(workspace, dataset, values["plant"], scratch)

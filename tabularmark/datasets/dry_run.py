@@ -39,8 +39,8 @@ class DryRun:
 
     def with_learnt_rules(self) -> "DryRun":
         """The plan's own rules, and those that the sample shows and all the rows confirm."""
-        given = list(self.plan.rules or ())
-        found = [rule for rule in learn_rules(self.profile.rule_sample()) if not is_restated(rule, given)]
+        given, sample = list(self.plan.rules or ()), self.profile.rule_sample(self.source.opening)
+        found = [rule for rule in learn_rules(sample) if not is_restated(rule, given)]
         profile = (
             profile_source(self.source, self.key, replace(self.plan, rules=given + found)) if found else self.profile
         )

@@ -18,12 +18,12 @@ def _height(log10_p: float) -> float:
 
 def _points(resistance: Resistance) -> list[tuple[float, float, str, bool]]:
     """Across and up, each from 0 to 1, with a label and whether it was traced."""
-    shares = resistance.leak in ("sampling", "alteration", "dropped columns", "repair")
+    shares = resistance.leak == "dropped columns" or "%" in resistance.steps[0].description
     return [
         (
             (i + 0.5) / len(resistance.steps),
             _height(s.log10_p),
-            f"{100 * s.level:g}%" if shares else f"{s.level:g}",
+            f"{100 * s.level:.3g}%" if shares else f"{s.level:g}",
             s.traced,
         )
         for i, s in enumerate(resistance.steps)

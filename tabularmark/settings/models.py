@@ -26,7 +26,7 @@ from tabularmark_core.tables.base import Quoting, ReadOptions
 CopyFormat = Literal["csv", "parquet"]
 MANIFEST = "manifest.json"
 BESIDE = "beside"  # in place of a name: the manifest stands beside its copy's folder, and not in it
-_MOST_WITHHELD = 20  # percent
+_MOST_PERCENT = 20  # percent
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
 
@@ -163,6 +163,7 @@ class DatasetSettings(_Section):
     row_id: str | None = None
     colluders: int = Field(5, ge=1, le=20)
     trace_from: int = Field(1000, ge=1)
+    survive_noise: str | None = None
     copied_from: list[str] = []  # datasets from whose copies its sources may be made
     buyers: list[str] | None = None
     format: CopyFormat | None = None
@@ -185,12 +186,12 @@ class DatasetSettings(_Section):
     def _are_rules(cls, rules: list[str] | None) -> list[str] | None:
         return rules and [str(parse_rule(rule)) for rule in rules]
 
-    @field_validator("withhold")
+    @field_validator("withhold", "survive_noise")
     @classmethod
-    def _is_a_share(cls, withhold: str | None) -> str | None:
-        found = re.fullmatch(r"(\d*\.?\d+) ?%", (withhold or "").strip())
-        if withhold is not None and not (found and 0 < float(found[1]) <= _MOST_WITHHELD):
-            raise TabularMarkError(f"give a percentage of the rows, such as 1%, and at most {_MOST_WITHHELD}%.")
+    def _is_a_share(cls, share: str | None) -> str | None:
+        found = re.fullmatch(r"(\d*\.?\d+) ?%", (share or "").strip())
+        if share is not None and not (found and 0 < float(found[1]) <= _MOST_PERCENT):
+            raise TabularMarkError(f"give a percentage, such as 1%, and at most {_MOST_PERCENT}%.")
         return f"{found[1]}%" if found else None
 
     @model_validator(mode="after")
@@ -208,7 +209,7 @@ class DatasetSettings(_Section):
     def plan(self) -> Plan:
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
         rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
-        withhold = float((self.withhold or "0").removesuffix("%")) / 100
+        withhold, noise = (float((own or "0").removesuffix("%")) / 100 for own in (self.withhold, self.survive_noise))
         return Plan(
-            limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant)
+            limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant), noise
         )

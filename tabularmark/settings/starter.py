@@ -76,6 +76,9 @@ trace_from: {settings.trace_from}
 # How many buyers may merge their copies and still be traced. More takes more marks.
 colluders: {settings.colluders}
 
+# The noise that `dataset add` sized its proposed marks for. `assess` warns if they no longer outlast it.
+{_line("survive_noise", settings.survive_noise, "10%")}
+
 # Datasets from whose buyers' copies its sources may be made. Their marks in the shared rows then accuse nobody.
 {_line("copied_from", settings.copied_from, ["sales"])}
 

@@ -4,20 +4,23 @@ import json
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark.validation.suite import HAS_ROWS, Rule
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import find_column
+from tabularmark_core.tables.source import Source
 
+_TEXT = (pa.string(), pa.large_string())
 _NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
 
 
-def _for_marked_column(profile: Profile, column: int, categorical: bool) -> Iterator[Rule]:
+def _for_marked_column(profile: Profile, column: int, as_text: bool) -> Iterator[Rule]:
     name, kind, domain = profile.names[column], profile.types[column], profile.domains[column]
     if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5:
         yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": round(float(filled) * 0.7, 2)})
-    if categorical or not kind.numeric or kind.reading.padded or not len(domain.values):
+    if as_text or not kind.numeric or kind.reading.padded or not len(domain.values):
         return
     yield Rule("expect_column_values_to_be_in_type_list", {"column": name, "type_list": _NUMERIC})
     values = np.append(domain.values, domain.sentinels)
@@ -29,12 +32,15 @@ def _for_marked_column(profile: Profile, column: int, categorical: bool) -> Iter
     yield Rule("expect_column_values_to_be_between", {"column": name, **bounds})
 
 
-def starter_suite(name: str, profile: Profile, plan: Plan) -> str:
+def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
     rules = [HAS_ROWS, Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
     if plan.row_id:
         row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]
         rules += [Rule(f"expect_column_values_to_{kind}", {"column": row_id}) for kind in ("not_be_null", "be_unique")]
     for column, limit in plan.limits.items():
-        rules += _for_marked_column(profile, find_column(column, profile.names, profile.file), limit.categorical)
+        at = find_column(column, profile.names, profile.file)
+        # Expectations see Parquet's own types, so numbers that it stores as text are text to them.
+        is_text = source.header.format == "parquet" and source.opening.schema[at].type in _TEXT
+        rules += _for_marked_column(profile, at, limit.categorical or is_text)
     lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
     return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'

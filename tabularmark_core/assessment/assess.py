@@ -11,6 +11,7 @@ from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
+from tabularmark_core.assessment.noise import noise_warning
 from tabularmark_core.assessment.protection import Resistance, kinds_of_leak, measure_resistance, small_leaks
 from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.codebook.tardos import wanted_cells
@@ -21,6 +22,7 @@ from tabularmark_core.embedding.protection import (
     how_to_lower_the_cost,
     more_marks,
     shortfall,
+    single_column_warning,
     unmarkable_warning,
 )
 from tabularmark_core.errors import TabularMarkError
@@ -87,10 +89,7 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
     if trial.in_whole_table(len(trial.kept.cells)) >= 0.95 * wanted_cells(plan.colluders):
         more = "Raise `colluders` or lower `trace_from`, which gives more marks."
     weak_at = {"sampling": lambda level: level >= 0.1, "alteration": lambda level: level <= 0.7}
-    weak_at |= {"small leak": lambda level: level >= plan.trace_from}
-    weak_at |= {
-        "insertion": lambda level: level <= 1,
-    }
+    weak_at |= {"small leak": lambda level: level >= plan.trace_from, "insertion": lambda level: level <= 1}
     weak_at |= dict.fromkeys(("collusion", "pooled rows", "shared rows"), lambda level: level <= plan.colluders)
     if weak := [step.description for leak, step in failing.items() if leak in weak_at and weak_at[leak](step.level)]:
         yield f"Tracing already fails with {'; '.join(weak)}. {more}"
@@ -100,8 +99,9 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
         yield f"Tracing fails under {failing['noise'].description}. " + (
             f"Allow more: {', '.join(larger)}." if larger else more
         )
-    if len(set(trial.kept.cells.columns.tolist())) == 1 and not plan.marks_rows:
-        yield f"Dropping one column drops every mark. {to_add}"
+    if "dropped columns" in failing and round(failing["dropped columns"].level * len(trial.names)) == 1:
+        yield f"{single_column_warning(trial.profile, plan) or 'Dropping one column ends tracing.'} {to_add}"
+    yield from filter(None, [noise_warning(trial)])
     for column, limit in trial.limits.items():
         if column not in trial.kept.cells.columns:
             yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
@@ -117,7 +117,7 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     expected = trial.protection
     too_few = shortfall(trial.profile, plan, expected)
     kinds = [
-        *kinds_of_leak(plan),
+        *kinds_of_leak(trial.plan, len(trial.names)),
         small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source)),
     ]
     progress("Measuring the cost", 0, len(kinds) + 1)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.trial import Trial
+from tabularmark_core.constraints.domain import plain_number
 from tabularmark_core.constraints.plan import FOLLOWS, Limit
 from tabularmark_core.tables.cells.values import numbers_only
 
@@ -57,7 +58,7 @@ def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
             costs.append(ColumnCost(*known, share_drift=float((shares - shares.iloc[0]).abs().to_numpy().max())))
         elif changed.any():
             scale = np.abs(np.broadcast_to(old, new.shape)[changed]) / 100 if limit.percent else 1
-            largest = f"{(np.abs(new - old)[changed] / scale).max():.3g}" + "%" * limit.percent
+            largest = plain_number((np.abs(new - old)[changed] / scale).max(), 3) + "%" * limit.percent
             costs.append(
                 ColumnCost(*known, largest, *np.max([_drifts(source, n, column) for n in numbers], axis=0).tolist())
             )

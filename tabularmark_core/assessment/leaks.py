@@ -1,6 +1,6 @@
 """What leakers do to a copy. They know which columns are marked and by how much, but not which cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, get_args
@@ -9,23 +9,27 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.trial import Trial, is_there
+from tabularmark_core.constraints.derived import AcrossRows, Repeated
 from tabularmark_core.constraints.formulas import Formula
 from tabularmark_core.constraints.learning import is_restated, learn_rules
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.rules import Columns, Dependency, Sorted, by_name
 from tabularmark_core.constraints.wording import Rule
-from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.tables.cells.values import numbers_only
 
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+_MOST_CATEGORIES = 20  # a number with no more values is attacked as a category
 
 
 class Repairs:
     """What a buyer can put right by the table's rules. They learn those anew, so the settings hide none."""
 
-    def __init__(self, profile: Profile, changed: Sequence[str]) -> None:
-        self._profile, self._changed, known = profile, changed, list(profile.tallies)
-        self._rules = known + [rule for rule in learn_rules(profile.rule_sample()) if not is_restated(rule, known)]
+    def __init__(self, trial: Trial) -> None:
+        self._trial, self._profile, known = trial, trial.profile, list(trial.profile.tallies)
+        self._rules = known + [
+            rule for rule in learn_rules(trial.profile.rule_sample(trial.opening)) if not is_restated(rule, known)
+        ]
 
     def _repaired(self, rule: Rule, name: str, columns: Columns) -> Floats:
         if isinstance(rule, Formula) and rule.can_solve_for(name):
@@ -33,11 +37,20 @@ class Repairs:
             return fitted.repaired(name, columns)
         if isinstance(rule, Dependency | Sorted) and rule.column == name:
             return rule.repaired(columns)
+        if (
+            isinstance(rule, AcrossRows | Repeated)
+            and name in rule.columns
+            and len(columns[name]) == len(self._trial.is_real)
+        ):
+            # These give the true value back. A trial lacks the texts, and may lack the rows between, to work it out.
+            true = columns[name].copy()
+            true[self._trial.is_real] = self._trial.source[:, self._profile.names.index(name)]
+            return np.where(np.isnan(columns[name]), np.nan, true)
         return columns[name]
 
     def applied(self, cells: Floats) -> Floats:
         columns = by_name(self._profile.names, cells)
-        for name in self._changed:
+        for name in self._trial.plan.changed:
             for rule in self._rules:
                 columns[name] = self._repaired(rule, name, columns)
         return np.column_stack(list(columns.values()))
@@ -61,7 +74,7 @@ class Leaker:
 
     @cached_property
     def _repairs(self) -> Repairs:
-        return Repairs(self.trial.profile, self.trial.plan.changed)
+        return Repairs(self.trial)
 
     def buyers(self, count: int) -> list[str]:
         return [str(buyer) for buyer in self.random.choice(list(self.trial.codewords), count, replace=False)]
@@ -97,11 +110,7 @@ class Leaker:
 
     def alter(self, cells: Floats, share: float) -> Floats:
         """A share of each marked column is overwritten with other rows' values."""
-        cells = cells.copy()
-        for column in self.trial.changed:
-            hit = (self.random.random(len(cells)) < share) & is_there(cells)
-            cells[hit, column] = self.random.choice(cells[:, column], hit.sum())
-        return cells
+        return self._replace(cells, share, self.trial.changed)
 
     def repair(self, cells: Floats, share: float) -> Floats:
         """In a share of the rows, each cell that breaks a rule of the table is put right."""
@@ -118,6 +127,69 @@ class Leaker:
         for columns in (marked, [column for column in range(cells.shape[1]) if column not in marked]):
             cells[:, self.random.permutation(columns)[: int(share * len(columns) + 1e-9)].astype(int)] = np.nan
         return cells
+
+    def drop_worst_columns(self, cells: Floats, share: float) -> Floats:
+        """That share of all columns: those with most marks."""
+        marks = np.bincount(self.trial.kept.cells.columns, minlength=cells.shape[1])
+        worst = np.argsort(-marks, kind="stable")[: round(share * len(marks))]
+        return np.where(np.isin(np.arange(len(marks)), worst), np.nan, cells)
+
+    # The attacks by which the field's papers compare (TAB-DRW, arXiv 2511.21600), besides shuffling and sampling.
+
+    @cached_property
+    def _measured(self) -> list[int]:
+        return [at for at in self.numeric if len(np.unique(self.trial.profile.domains[at].values)) > _MOST_CATEGORIES]
+
+    def _each_number(self, cells: Floats, change: Callable[[Floats], Floats]) -> Floats:
+        cells = cells.copy()
+        for column in self._measured:
+            if (known := np.isfinite(numbers_only(cells[:, column]))).any():
+                cells[known, column] = change(cells[known, column])
+        return cells
+
+    def _replace(self, cells: Floats, share: float, columns: Iterable[int]) -> Floats:
+        cells = cells.copy()
+        for column in columns:
+            hit = (self.random.random(len(cells)) < share) & is_there(cells)
+            cells[hit, column] = self.random.choice(cells[:, column], hit.sum())
+        return cells
+
+    def noise_by_spread(self, cells: Floats, share: float) -> Floats:
+        return self._each_number(cells, lambda own: own + self.random.normal(0, share * own.std(), len(own)))
+
+    def noise_by_value(self, cells: Floats, share: float) -> Floats:
+        return self._each_number(cells, lambda own: own * self.random.normal(1, share, len(own)))
+
+    def quantise(self, cells: Floats, levels: float) -> Floats:
+        """Each number becomes the nearest of so many quantiles of its column."""
+
+        def quantised(values: Floats) -> Floats:
+            ordered = np.sort(values)
+            ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / 2 / len(values)
+            quantiles: Floats = np.quantile(ordered, np.linspace(0, 1, int(levels)))
+            return quantiles.take(np.rint(ranks * (levels - 1)).astype(int))
+
+        return self._each_number(cells, quantised)
+
+    def cut_decimals(self, cells: Floats, decimals: float) -> Floats:
+        return self._each_number(cells, lambda own: np.trunc(own * 10**decimals) / 10**decimals)
+
+    def replace_cells(self, cells: Floats, share: float) -> Floats:
+        return self._replace(cells, share, range(cells.shape[1]))
+
+    def replace_categories(self, cells: Floats, share: float) -> Floats:
+        return self._replace(cells, share, (column for column in range(cells.shape[1]) if column not in self._measured))
+
+    def replace_columns(self, cells: Floats, count: float) -> Floats:
+        return self._replace(cells, 1, self.random.permutation(cells.shape[1])[: int(count)].tolist())
+
+    def balance(self, cells: Floats, share: float) -> Floats:
+        """Resamples that share of the rows, so that the column with the fewest values has each equally often."""
+        cells = cells[is_there(cells)]
+        groups = (np.unique(column, return_inverse=True)[1] for column in cells.T)
+        classes = min(groups, key=lambda own: own.max() or len(own))
+        chances = 1 / np.bincount(classes)[classes]
+        return cells[self.random.choice(len(cells), round(share * len(cells)), p=chances / chances.sum())]
 
     def collude(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
         """Of rows that only some have, "average" keeps all, and "drop" and "blank" none."""

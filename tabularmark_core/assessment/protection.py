@@ -29,18 +29,36 @@ _KINDS = (
     Attack("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
     Attack("alteration", (0.2, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99), "{:.0%} of marked columns overwritten", Leaker.alter),
     Attack("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
-    Attack("dropped columns", (0.25, 0.5, 0.75, 1), "{:.0%} of the columns dropped", Leaker.drop_columns),
     Attack("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
     Attack("collusion", _COLLUDERS, "{:g} buyers mixing their copies"),
     Attack("pooled rows", _COLLUDERS, "{:g} buyers pooling their rows", strategy="average"),
     Attack("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
 )
+_SHARES = (0.05, 0.1, 0.2)
+# With shuffling and sampling, these are the ten by which the field's papers compare. Each is tried once at a level.
+FIELD_ATTACKS = (
+    Attack("resampling", (1,), "classes balanced by resampling", Leaker.balance, 1),
+    Attack("replaced columns", (1, 2, 3), "{:g} column(s) replaced", Leaker.replace_columns, 1),
+    Attack("replaced cells", _SHARES, "{:.0%} of all cells replaced", Leaker.replace_cells, 1),
+    Attack("replaced categories", _SHARES, "{:.0%} of the categories replaced", Leaker.replace_categories, 1),
+    Attack("cut decimals", (3, 2, 1), "numbers cut to {:g} decimal(s)", Leaker.cut_decimals, 1),
+    Attack("noise by value", _SHARES, "noise of {:.0%} of each value", Leaker.noise_by_value, 1),
+    Attack("noise by spread", _SHARES, "noise of {:.0%} of each column's spread", Leaker.noise_by_spread, 1),
+    Attack("quantising", (20, 10, 5), "numbers in {:g} bins", Leaker.quantise, 1),
+)
 
 
-def kinds_of_leak(plan: Plan) -> list[Attack]:
+def _dropped_columns(marked: int, columns: int) -> Attack:
+    counts = sorted({1, 2, marked // 2, marked - 1, marked}.intersection(range(1, marked + 1)))
+    wording = "the {count:g} worst of {columns} columns dropped"
+    return Attack("dropped columns", [count / columns for count in counts], wording, Leaker.drop_worst_columns)
+
+
+def kinds_of_leak(plan: Plan, columns: int) -> list[Attack]:
     """Those that bear on its marks."""
     idle = (*(() if plan.limits else _AGAINST_CELLS), *(() if plan.marks_rows else _AGAINST_ROWS))
-    return [kind for kind in _KINDS if kind.name not in idle]
+    of_columns = [_dropped_columns(len(plan.changed), columns), *FIELD_ATTACKS] if plan.limits else []
+    return [*(kind for kind in _KINDS if kind.name not in idle), *of_columns]
 
 
 def small_leaks(expected: int, most: int) -> Attack:
@@ -79,7 +97,9 @@ def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     finding = leaker.trial.trace(cells)
     accused = {entry.buyer for entry in finding.accused}
     strongest = min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0.0)
-    return Step(level, kind.wording.format(level), bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
+    columns = len(leaker.trial.names)
+    description = kind.wording.format(level, count=round(level * columns), columns=columns)
+    return Step(level, description, bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
 
 
 def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Resistance:
@@ -92,7 +112,7 @@ def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Res
     for index in reversed(range(len(steps))):
         if steps[index].traced:
             again = [_try(leaker, kind, steps[index].level) for _ in range(kind.tries - 1)]
-            steps[index] = max(steps[index], *again, key=lambda step: (step.innocents_accused, step.log10_p))
+            steps[index] = max([steps[index], *again], key=lambda step: (step.innocents_accused, step.log10_p))
             if steps[index].traced:
                 break
     traced = next((step for step in reversed(steps) if step.traced), None)

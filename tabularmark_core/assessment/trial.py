@@ -45,7 +45,7 @@ class Trial:
         suite: Suite | None = None,
         whole: bool = False,
     ) -> None:
-        self.profile, self.names = profile, profile.names
+        self.profile, self.names, self.opening = profile, profile.names, source.opening
         self.key, self.plan = key, plan.in_terms_of(self.names, profile.file)
         self.limits: dict[int, Limit] = {self.names.index(name): limit for name, limit in self.plan.limits.items()}
         self.changed = [self.names.index(name) for name in self.plan.changed]

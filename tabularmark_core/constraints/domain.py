@@ -19,6 +19,11 @@ def decimals_of(values: Floats) -> Ints:
     return places
 
 
+def plain_number(value: float, digits: int = 12) -> str:
+    """As people write it, without an exponent."""
+    return np.format_float_positional(float(f"{value:.{digits}g}"), trim="-")
+
+
 def is_clock(values: Floats) -> bool:
     """As 1730 for half past five. Other numbers end in 60 to 99 too, so twenty of them are not taken for one."""
     values = values[np.isfinite(values)]

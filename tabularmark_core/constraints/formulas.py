@@ -1,6 +1,8 @@
 """Columns that are computed from others in their row: the arithmetic, and its rounding."""
 
 import ast
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -9,13 +11,15 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.constraints.domain import Domain
-from tabularmark_core.constraints.rules import NEARLY_ALL, Columns, amounts, spelled
+from tabularmark_core.constraints.rules import NEARLY_ALL, PREVIOUS, Columns, amounts, spelled
 
-# A column's name, a number, or an operator with its two sides. "clock" turns its left side from 1730 into minutes.
+# A column's name, a number, or an operator with its two sides. "clock" turns its left side from 1730 into minutes, and
+# "log" has its base on the right.
 Tree: TypeAlias = str | float | tuple[str, "Tree", "Tree"]
 
-_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
-_APPLY: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+BASES = {"log": math.e, "log10": 10.0, "log2": 2.0}
+_APPLY: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _UNDO = {"+": "-", "-": "+", "*": "/", "/": "*"}
 MINUTES_A_DAY = 1440
 
@@ -38,6 +42,10 @@ def _tree(node: ast.expr) -> Tree:
             return "-", 0.0, _tree(inner)
         case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
             return _SIGNS[type(sign)], _tree(left), _tree(right)
+        case ast.Call(ast.Name(name), [inner], []) if name in BASES:
+            return "log", _tree(inner), BASES[name]
+        case ast.Call(ast.Name("previous"), [ast.Name(name) | ast.Constant(str() as name)], []):
+            return PREVIOUS + name
     raise ValueError
 
 
@@ -52,6 +60,8 @@ def value_of(tree: Tree, columns: Columns) -> Floats:
         return columns[tree] if isinstance(tree, str) else np.asarray(tree)
     sign, left, right = tree[0], value_of(tree[1], columns), value_of(tree[2], columns)
     with np.errstate(all="ignore"):
+        if sign == "log":
+            return np.asarray(np.log(left) / np.log(right))
         return np.asarray(left // 100 * 60 + left % 100 if sign == "clock" else _APPLY[sign](left, right))
 
 
@@ -66,7 +76,12 @@ def solve(tree: Tree, name: str, result: Floats, columns: Columns) -> Floats:
     is_left = name in names_in(left)
     other = value_of(right if is_left else left, columns)
     with np.errstate(all="ignore"):
-        inner = _APPLY[_UNDO[sign]](result, other) if is_left or sign in "+*" else _APPLY[sign](other, result)
+        if sign == "log":
+            inner = other**result
+        elif sign == "**":
+            inner = result ** (1 / other) if is_left else np.log(result) / np.log(other)
+        else:
+            inner = _APPLY[_UNDO[sign]](result, other) if is_left or sign in "+*" else _APPLY[sign](other, result)
     return solve(left if is_left else right, name, inner, columns)
 
 
@@ -74,6 +89,7 @@ def solve(tree: Tree, name: str, result: Floats, columns: Columns) -> Floats:
 Rounding = Literal["nearest", "down", "up", "loosely"]
 _ROUNDINGS: tuple[Rounding, ...] = ("nearest", "down", "up", "loosely")
 _FLOAT_ERROR = 1e-12
+_UNROUNDED = 6  # decimals. Statistics packages compute logarithms and powers as float32, and print all their digits
 _SINGLE_ERROR = 3e-7  # numbers with about seven digits were, as a rule, computed as float32
 
 
@@ -137,6 +153,8 @@ class FittedFormula:
                 with np.errstate(invalid="ignore"):
                     nudged = value_of(tree, {**columns, name: columns[name] + error})
                     leeway = leeway + np.abs(nudged - value_of(tree, columns))
+        if self.domains[self.rule.target].decimals > _UNROUNDED and re.search(r"log\d*\(|\*\*", self.rule.words):
+            leeway = leeway + _SINGLE_ERROR * np.maximum(np.abs(target), 1)
         return leeway + _FLOAT_ERROR * sum(np.abs(columns[name]) for name in (self.rule.target, *self._added))
 
     @property

@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.constraints.domain import Domain
+from tabularmark_core.constraints.domain import Domain, plain_number
 from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import find_column
@@ -53,13 +53,16 @@ class Limit:
         assert self.size is not None
         return np.abs(values) * self.size / 100 if self.percent else np.full(len(values), self.size)
 
-    def __str__(self) -> str:
+    def written(self, number: Callable[[float], str]) -> str:
         if self.size is None:
             return "category"
         if self.is_time:
             unit = next((unit for unit, seconds in _SECONDS_IN.items() if self.size % seconds == 0), "s")
-            return f"{self.size / _SECONDS_IN[unit]:.12g}{unit}"
-        return f"{self.size:.12g}" + "%" * self.percent
+            return number(self.size / _SECONDS_IN[unit]) + unit
+        return number(self.size) + "%" * self.percent
+
+    def __str__(self) -> str:
+        return self.written(plain_number)
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Plan:
     rules: Sequence[Rule] | None = None  # None: they were never looked for
     withhold: float = 0  # the most of the source's rows that a copy may lack
     plant: bool = False
+    survive_noise: float = 0  # of a column's spread or value. Proposed limits are sized for it
 
     @property
     def marks_rows(self) -> bool:
@@ -93,8 +97,8 @@ class Plan:
         return replace(self, limits=limits, row_id=row_id, follow=follow)
 
     def __str__(self) -> str:
-        """Equal for plans that ask for the same marks in cells."""
-        limits = sorted(f"{column}={limit}" for column, limit in self.limits.items())
+        """Equal for plans that ask for the same marks in cells. Codebooks hold it, so it must not change."""
+        limits = sorted(f"{column}={limit.written('{:.12g}'.format)}" for column, limit in self.limits.items())
         limits += sorted(f"{column} follows" for column in self.follow)
         return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"
 

@@ -1,4 +1,4 @@
-"""A table's integrity constraints: functional dependencies, orders and bands. `formulas` has the computed columns."""
+"""Integrity constraints: functional dependencies, orders and bands. `formulas` and `derived` have the rest."""
 
 import json
 import keyword
@@ -21,6 +21,7 @@ Bounds = tuple[Floats, Floats]  # the least and the greatest value that each cel
 NEARLY_ALL = 0.97
 REPEATED = 0.2  # of a table's rows must repeat an entity. With fewer, they are rows that were entered twice
 _WORDS = {"a", "at", "band", "clock", "days", "follows", "hours", "minutes", "never", "of", "seconds", "to"}
+PREVIOUS = "\n"  # before a column's name, it stands for that column in the row before. No name has a line break
 
 
 def by_name(names: Sequence[str], rows: Floats) -> dict[str, Floats]:
@@ -29,6 +30,8 @@ def by_name(names: Sequence[str], rows: Floats) -> dict[str, Floats]:
 
 def spelled(name: str) -> str:
     """A column's name as it stands in a rule: in double quotes, unless it is one plain word."""
+    if name.startswith(PREVIOUS):
+        return f"previous({spelled(name.removeprefix(PREVIOUS))})"
     is_plain = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and not keyword.iskeyword(name) and name not in _WORDS
     return name if is_plain else json.dumps(name, ensure_ascii=False)
 

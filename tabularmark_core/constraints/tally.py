@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark_core.arrays import evenly
+from tabularmark_core.constraints.derived import AcrossRows, Repeated, Stepped, numbers_inside
 from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.formulas import FittedFormula, Formula
 from tabularmark_core.constraints.rules import (
@@ -21,6 +23,7 @@ from tabularmark_core.constraints.rules import (
 from tabularmark_core.constraints.wording import Rule
 
 _ROWS_TO_FIT = 5000
+_TEXTS_IN_A_BATCH = 500  # searching a text is slow, so these stand for the others
 _STILL_KEPT = NEARLY_ALL - 0.02  # so that a rule near the line is not reported broken one week and kept the next
 
 
@@ -50,14 +53,19 @@ class Tallies:
         self._entities = {rule: EntityCount(rule) for rule in rules if isinstance(rule, Dependency)}
         self._fitted: dict[Formula, FittedFormula] = {}
 
-    def add(self, columns: Columns) -> None:
-        """The next rows, in the source's order."""
+    def add(self, columns: Columns, texts: pa.Table) -> None:
+        """The next rows, in the source's order, and the same as they are written."""
         for rule in self._rules:
             if isinstance(rule, Dependency):
                 self._entities[rule].add(columns)
             elif isinstance(rule, Formula):
-                fitted = self._fit(rule, columns)
-                self._counts[rule] += fitted.holds(columns).sum(), fitted.applies(columns).sum()
+                self._counts[rule] += self._of_formula(rule, columns)
+            elif isinstance(rule, AcrossRows):
+                self._counts[rule] += self._of_formula(rule.formula, rule.terms(columns))
+            elif isinstance(rule, Repeated):
+                some = evenly(texts.num_rows, _TEXTS_IN_A_BATCH)
+                inside = numbers_inside(texts.column(list(columns).index(rule.text)).take(some))
+                self._counts[rule] += np.array(rule.tally(columns[rule.column][some], inside)) * len(texts) // len(some)
             elif isinstance(rule, AtMost | Sorted):
                 gaps = rule.gaps(columns)
                 self._counts[rule] += (gaps >= 0).sum(), (~np.isnan(gaps)).sum()
@@ -72,27 +80,31 @@ class Tallies:
         for rule, count in other._entities.items():
             self._entities[rule].merge(count)
 
-    def _fit(self, rule: Formula, columns: Columns) -> FittedFormula:
+    def _of_formula(self, rule: Formula, columns: Columns) -> tuple[int, int]:
         if rule not in self._fitted:
             some = {name: columns[name][evenly(len(columns[name]), _ROWS_TO_FIT)] for name in rule.columns}
             self._fitted[rule] = rule.fit(some, {name: Domain.of(cells) for name, cells in some.items()})
-        return self._fitted[rule]
+        return self._fitted[rule].holds(columns).sum(), self._fitted[rule].applies(columns).sum()
 
     def result(self, sample: Columns) -> dict[Rule, Tally]:
-        """A band's borders move with the data, so it is judged on the sample from which they are taken."""
+        """Bands and steps move with the data, so they are judged on the sample from which they are taken."""
 
         def tally(rule: Rule) -> Tally:
-            if isinstance(rule, Band):
-                return _of_band(rule, sample)
+            if isinstance(rule, Band | Stepped):
+                return _on_halves(rule, sample)
             return Tally(*self._entities[rule].tally() if isinstance(rule, Dependency) else self._counts[rule].tolist())
 
         return {rule: tally(rule) for rule in self._rules}
 
 
-def _of_band(rule: Band, sample: Columns) -> Tally:
-    """Half of the rows give the borders, and the others try them."""
+def _on_halves(rule: Band | Stepped, sample: Columns) -> Tally:
+    """Half of the rows give the borders or the steps, and the others try them."""
     halves = [{name: sample[name][start::2] for name in rule.columns} for start in (0, 1)]
-    return Tally(*rule.fit(halves[0]).tally(halves[1]))
+    if isinstance(rule, Band):
+        return Tally(*rule.fit(halves[0]).tally(halves[1]))
+    steps = rule.fit(halves[0], Domain.of(sample[rule.column]))
+    applies = steps.applies(halves[1])
+    return Tally(int((applies & steps.holds(halves[1])).sum()), int(applies.sum()))
 
 
 def lapsed(rules: Sequence[Rule], tallies: Mapping[Rule, Tally], file: str) -> list[str]:

@@ -3,15 +3,17 @@
 import json
 import re
 
+from tabularmark_core.constraints.derived import AcrossRows, Repeated, Stepped
 from tabularmark_core.constraints.formulas import Formula, Tree, names_in, parse_tree
-from tabularmark_core.constraints.rules import AtMost, Band, Dependency, Sorted
+from tabularmark_core.constraints.rules import PREVIOUS, AtMost, Band, Dependency, Sorted
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import tidy_name
 
-Rule = Formula | Dependency | AtMost | Sorted | Band
+Rule = Formula | Dependency | AtMost | Sorted | Band | AcrossRows | Repeated | Stepped
 
 SECONDS_IN = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0}
-_NAME = r'(\w+|"(?:[^"\\]|\\.)*")'
+_WORD = r'(?:\w+|"(?:[^"\\]|\\.)*")'
+_NAME, _TERM = f"({_WORD})", rf"(previous\({_WORD}\)|{_WORD})"
 _LONGEST = 4000
 _FORMS = (
     "`total = quantity * price`, `wait = minutes from start to end`, `limit follows from customer`, "
@@ -20,11 +22,13 @@ _FORMS = (
 
 
 def _name(word: str) -> str:
+    if word.startswith("previous("):
+        return PREVIOUS + _name(word.removeprefix("previous(")[:-1])
     return tidy_name(json.loads(word) if word.startswith('"') else word)
 
 
-def _formula(target: str, words: str) -> Formula:
-    if not (between := re.fullmatch(rf"({'|'.join(SECONDS_IN)}) from {_NAME} to {_NAME}( on the clock)?", words)):
+def parse_formula(target: str, words: str) -> Formula:
+    if not (between := re.fullmatch(rf"({'|'.join(SECONDS_IN)}) from {_TERM} to {_TERM}( on the clock)?", words)):
         if not names_in(tree := parse_tree(words)):
             raise ValueError
         return Formula(target, tree, words)
@@ -38,8 +42,14 @@ def _formula(target: str, words: str) -> Formula:
 
 
 def _parse(text: str) -> Rule:
-    if found := re.fullmatch(rf"{_NAME} ?= ?(.+)", text):
-        return _formula(_name(found[1]), found[2])
+    if found := re.fullmatch(rf"{_NAME} ?= ?(.+?)(?: for each {_NAME})?", text):
+        formula = parse_formula(_name(found[1]), found[2])
+        if any(name.startswith(PREVIOUS) for name in formula.columns):
+            return AcrossRows(formula, found[3] and _name(found[3]))
+        if not found[3]:
+            return formula
+    if found := re.fullmatch(rf"{_NAME} (stands in|has a step for each) {_NAME}", text):
+        return (Repeated if found[2] == "stands in" else Stepped)(_name(found[1]), _name(found[3]))
     if found := re.fullmatch(rf"{_NAME} follows from ({_NAME}(?: and {_NAME})*)", text):
         return Dependency(_name(found[1]), tuple(map(_name, re.findall(rf"{_NAME}(?: and |$)", found[2]))))
     if found := re.fullmatch(rf"{_NAME} is (at most|a band of) {_NAME}", text):

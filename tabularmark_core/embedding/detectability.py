@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tabularmark_core.arrays import Floats, evenly
+from tabularmark_core.constraints.derived import AcrossRows, Repeated, Stepped
 from tabularmark_core.constraints.formulas import Formula
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.rules import Dependency, Sorted
@@ -120,7 +121,11 @@ def _way_out(constraints: Constraints, rule: Rule) -> str:
         return "Shuffle the source's rows, allow a smaller change, or mark another column."
     if isinstance(rule, Dependency) and rule.column == constraints.name and constraints.entity is None:
         return "Mark another column as well; then this one changes in all the rows of an entity or in none."
-    return "Mark another column." if isinstance(rule, Dependency) else "Allow a smaller change, or mark another column."
+    if isinstance(rule, Stepped):
+        return "Allow a change of at least one step, or mark another column."
+    if isinstance(rule, Dependency | AcrossRows | Repeated):
+        return "Mark another column, or rows (--withhold)."
+    return "Allow a smaller change, or mark another column."
 
 
 def breaking_warnings(markers: Sequence[Marker]) -> Iterator[str]:

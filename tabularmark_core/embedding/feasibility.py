@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, evenly
+from tabularmark_core.constraints.derived import AcrossRows, FittedSteps, Repeated, Stepped
 from tabularmark_core.constraints.formulas import FittedFormula, Formula
 from tabularmark_core.constraints.plan import Limit, Plan, change_bounds, least_change
 from tabularmark_core.constraints.rules import (
@@ -23,10 +24,9 @@ from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
-Intervals = Mapping[
-    str, Bounds
-]  # by column, what other rows leave to each cell: those above and below, or its entity's
-Check = FittedFormula | AtMost | FittedBand | Sorted
+# By column, what other rows leave to each cell: those above and below, or its entity's.
+Intervals = Mapping[str, Bounds]
+Check = FittedFormula | AtMost | FittedBand | FittedSteps | Sorted
 
 _TRIED_ROWS = 3000
 # A rule is kept if this share of the cells can still take a mark. Under it, the codebook could not reach its density.
@@ -61,6 +61,13 @@ class Constraints:
             low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
         return low, high
 
+    def snapped(self, old: Columns, marked: Floats) -> Floats:
+        """On the step of each row's group, where the column has one."""
+        for check in self.kept:
+            if isinstance(check, FittedSteps) and check.rule.column == self.name:
+                marked = check.snapped(old, marked)
+        return marked
+
     def applied(self, old: Columns, marked: Floats) -> dict[str, Floats]:
         """The rows with these marks, and with all that follows from them."""
         new = {**old, self.name: marked}
@@ -78,7 +85,7 @@ class Constraints:
             low, high = self.bounds(name, old, intervals)
             allowed &= ~((new[name] < low) | (new[name] > high))
         for check in self.kept:
-            if isinstance(check, FittedFormula):
+            if isinstance(check, FittedFormula | FittedSteps):
                 allowed &= check.holds(new) | ~check.holds(old)
             elif isinstance(check, AtMost):
                 allowed &= ~((check.gaps(new) < 0) & (check.gaps(old) >= 0))
@@ -146,8 +153,12 @@ class Rulebook:
             if isinstance(rule, Dependency):
                 broken += [] if self._keeps_dependency(constraints, rule) else [rule]
                 continue
+            if isinstance(rule, AcrossRows | Repeated):  # a mark changes no other row, and no text
+                broken.append(rule)
+                continue
             check = self._fitted(rule)
-            is_relabelled = limit.categorical or (isinstance(rule, Band) and rule.label in constraints.changed)
+            label = rule.label if isinstance(rule, Band) else rule.group if isinstance(rule, Stepped) else None
+            is_relabelled = limit.categorical or label in constraints.changed
             share = 0.0 if is_relabelled else self._feasible_share(constraints, limit, check)
             if share < _FEASIBLE_ENOUGH:
                 broken.append(rule)
@@ -158,7 +169,9 @@ class Rulebook:
         reach = {column for rule in tied if isinstance(rule, Formula | AtMost) for column in rule.columns}
         return replace(constraints, kept=kept, broken=broken, feasible_share=feasible_share, reach=frozenset(reach))
 
-    def _fitted(self, rule: Formula | AtMost | Band | Sorted) -> Check:
+    def _fitted(self, rule: Formula | AtMost | Band | Stepped | Sorted) -> Check:
+        if isinstance(rule, Stepped):
+            return rule.fit(self._sample, self._profile.domain_of[rule.column])
         if isinstance(rule, Formula):
             return next(formula for formula in self.formulas if formula.rule == rule)
         return rule.fit(self._sample) if isinstance(rule, Band) else rule
@@ -185,12 +198,11 @@ class Rulebook:
         if isinstance(check, Sorted):
             cells = np.pad(table[:, profile.names.index(check.column)], 1, constant_values=np.nan)
             intervals[check.column] = check.bounds(cells[rows], cells[rows + 1], cells[rows + 2])
-        near = change_bounds(old[name], limit, domain, single=False)[0]
+        near, far = change_bounds(old[name], limit, domain, single=False)
         can_shrink = not isinstance(check, FittedFormula) and not (isinstance(check, Sorted) and check.column != name)
         move = least_change(near, limit, domain) if can_shrink else near
         move = np.ceil(move / domain.step) * domain.step if domain.step else move
-        alone = replace(constraints, kept=[check])
-        allowed = np.any(
-            [alone.allows(old, domain.snap(old[name] + side * move), intervals) for side in (1, -1)], axis=0
-        )
+        move, alone = far if isinstance(check, FittedSteps) else move, replace(constraints, kept=[check])
+        marks = (alone.snapped(old, domain.snap(old[name] + side * move)) for side in (1, -1))
+        allowed = np.any([alone.allows(old, marked, intervals) for marked in marks], axis=0)
         return float(allowed[move > 0].mean()) if (move > 0).any() else 1.0

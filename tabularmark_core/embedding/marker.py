@@ -167,7 +167,8 @@ class Marker:
 
         groups = np.array_split(np.arange(len(rows)), len(rows) // _CELLS_AT_ONCE + 1)
         marked, blending = zip(*in_order(propose_some, groups), strict=True)
-        return self.keeps_rules(rows, np.concatenate(marked), intervals), np.concatenate(blending)
+        snapped = self.constraints.snapped(by_name(self.profile.names, rows), np.concatenate(marked))
+        return self.keeps_rules(rows, snapped, intervals), np.concatenate(blending)
 
     def carry_over(self, before: Floats, marked: Floats, now: Floats) -> Floats:
         """Codebook marks, moved along with any values that were updated; NaN for those that are no longer allowed."""

@@ -13,6 +13,8 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
+_ROWS_TO_WITHHOLD = 125  # a copy lacks nearly so many, which names its buyer with a wide margin
+_WITHHELD_PERCENTS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,18 @@ def unmarkable_warning(profile: Profile, plan: Plan) -> str | None:
         f"About {float(f'{share * profile.rows:.2g}'):,.0f} rows have no value in any marked column, so a leak of only "
         "those cannot be traced. Mark a column that they have."
     )
+
+
+def single_column_warning(profile: Profile, plan: Plan) -> str | None:
+    if len(plan.changed) != 1 or plan.marks_rows:
+        return None
+    share = next(
+        (share for share in _WITHHELD_PERCENTS if share / 100 * profile.distinct_rows >= _ROWS_TO_WITHHOLD), None
+    )
+    cover = (
+        f"--withhold {share:g}% would still trace a whole copy without it" if share else "Decoys (--plant) cover that"
+    )
+    return f"Only one column is marked, so a buyer who drops it drops every mark. {cover}."
 
 
 def how_to_lower_the_cost(profile: Profile, plan: Plan, kept: KeptRows, rows_marked: int) -> str:

@@ -72,7 +72,7 @@ class Summary:
         self._has_gaps |= np.isnan(rows).any(axis=0)
         for column in self.labels:
             self._label(column, _labels(texts.column(column), rows[:, column]))
-        self.tallies.add(by_name(self._names, rows))
+        self.tallies.add(by_name(self._names, rows), texts)
 
     def merge(self, later: "Summary") -> None:
         self.sampler.merge(later.sampler, sum(self.part_rows))
@@ -148,10 +148,11 @@ class Profile:
     def domain_of(self) -> dict[str, Domain]:
         return dict(zip(self.names, self.domains, strict=True))
 
-    def rule_sample(self) -> RuleSample:
+    def rule_sample(self, opening: pa.Table | None = None) -> RuleSample:
+        """`opening` is the first rows as they are written."""
         times = [name for name, kind in zip(self.names, self.types, strict=True) if kind.reading.kind == "date"]
-        sample = np.asfortranarray(self.sample)
-        return RuleSample(self.names, sample, self.domains, times, self.head, len(self.sample) / self.distinct_rows)
+        sample, share = np.asfortranarray(self.sample), len(self.sample) / self.distinct_rows
+        return RuleSample(self.names, sample, self.domains, times, self.head, share, opening)
 
     def sampled(self) -> Iterator[Batch]:
         """The sample's rows as they stand in the source."""

@@ -57,6 +57,17 @@ def orders(rows, customers=1500, seed=0):
     return pd.DataFrame(columns | {"unit_price": cents / 100, "total": cents * quantity / 100})
 
 
+TICKS = pd.Series({"ES": 0.25, "GC": 0.1, "CL": 0.01, "YM": 1.0})
+
+
+def trades(rows):
+    random = np.random.default_rng(0)
+    symbol = random.choice(TICKS.index, rows)
+    return pd.DataFrame(
+        {"symbol": symbol, "price": (random.integers(8000, 24_000, rows) * TICKS[symbol].array).round(2)}
+    )
+
+
 def contacts(rows, seed=0):
     """Text alone. Any first rows are the same for a seed."""
     draws = np.random.default_rng(seed).integers(26, size=(rows, 19))

@@ -1,7 +1,10 @@
 """Finds a table's rules in a bounded sample of it. A profile then confirms them on all its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from tabularmark_core.constraints.derived import AcrossRows, Stepped
+from tabularmark_core.constraints.formulas import Formula
+from tabularmark_core.constraints.learning.derived import learn_across_rows, learn_repeats, learn_steps
 from tabularmark_core.constraints.learning.formulas import learn_formulas
 from tabularmark_core.constraints.learning.sample import RuleSample
 from tabularmark_core.constraints.learning.structure import (
@@ -14,15 +17,31 @@ from tabularmark_core.constraints.wording import Rule
 
 __all__ = ["RuleSample", "is_restated", "learn_rules"]
 
+_LEARNERS: Sequence[Callable[[RuleSample], Iterable[Rule]]] = (
+    learn_formulas,
+    learn_repeats,
+    learn_across_rows,
+    learn_bands,
+    learn_dependencies,
+    learn_steps,
+    learn_order_between,
+    learn_order_down,
+)
+
 
 def is_restated(rule: Rule, known: Sequence[Rule]) -> bool:
     """Whether a known rule already ties these columns together."""
-    return rule in known or (len(rule.columns) > 1 and any(set(rule.columns) <= set(k.columns) for k in known))
+    if isinstance(rule, AcrossRows):  # it says what no rule within one row does
+        return rule in known
+    if isinstance(rule, Stepped):  # a product has the steps of its factors
+        known = [own for own in known if own == rule or isinstance(own, Formula)]
+    within = (set(own.columns) for own in known if not isinstance(own, AcrossRows | Stepped))
+    return rule in known or (len(rule.columns) > 1 and any(set(rule.columns) <= columns for columns in within))
 
 
 def learn_rules(rule_sample: RuleSample) -> list[Rule]:
     """From the kind that says most to the kind that says least."""
     rules: list[Rule] = []
-    for learn in (learn_formulas, learn_bands, learn_dependencies, learn_order_between, learn_order_down):
+    for learn in _LEARNERS:
         rules += [rule for rule in learn(rule_sample) if not is_restated(rule, rules)]
     return rules

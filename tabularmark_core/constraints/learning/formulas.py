@@ -1,17 +1,18 @@
-"""Learns sums, differences, products, ratios and differences of times."""
+"""Learns sums, differences, products, ratios, logarithms, powers and differences of times."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, permutations
+from itertools import chain, islice, permutations
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.constraints.domain import is_clock
-from tabularmark_core.constraints.formulas import MINUTES_A_DAY, FittedFormula, Formula, parse_tree, value_of
+from tabularmark_core.constraints.domain import is_clock, plain_number
+from tabularmark_core.constraints.formulas import BASES, MINUTES_A_DAY, FittedFormula, Formula, parse_tree, value_of
 from tabularmark_core.constraints.learning import relations
 from tabularmark_core.constraints.learning.sample import RuleSample
-from tabularmark_core.constraints.rules import NEARLY_ALL, spelled
-from tabularmark_core.constraints.wording import SECONDS_IN, parse_rule
+from tabularmark_core.constraints.rules import NEARLY_ALL, PREVIOUS, spelled
+from tabularmark_core.constraints.wording import SECONDS_IN, parse_formula
 
 Terms = Mapping[str, float]  # how each term is written, and its coefficient or power
 
@@ -21,17 +22,15 @@ _MOST_TIMES = 20
 _MOST_RELATIONS = 1000
 _COARSEST = 0.2  # rounding that may move the target by this share of its spread would explain anything
 _MOST_LOOSE_FACTORS = 2
+_MOST_WITH_GAINS = 60  # columns. Each that may be a gain is a further term, and the search grows with their cube
+_PROPORTIONAL = 0.05  # a power this near to 1 is left to the search for products
 _DIGITS = (1, 2, 3, 4, 5, 6, 8)  # a constant is written with the fewest that will do
-
-
-def _number(value: float, digits: int) -> str:
-    return np.format_float_positional(float(f"{value:.{digits}g}"), trim="-")
 
 
 def _as_sum(terms: Terms, digits: int) -> str:
     words = ""
     for term, weight in sorted(terms.items(), key=lambda item: item[1] < 0):
-        size = _number(abs(weight), digits)
+        size = plain_number(abs(weight), digits)
         words += f" {'-' if weight < 0 else '+'} {term if size == '1' else f'{size} * {term}'}"
     return words.removeprefix(" + ").strip()
 
@@ -41,6 +40,17 @@ def _as_product(terms: Terms) -> str | None:
         return None
     over, under = ([t for t, power in terms.items() for _ in range(round(power) * side)] for side in (1, -1))
     return " / ".join([" * ".join(over) or "1", *under])
+
+
+def _as_logarithm(inner: str, slope: float) -> Terms:
+    """In the base that gives the roundest factor."""
+    factors = {f"{name}({inner})": slope * math.log(base) for name, base in BASES.items()}
+    term = min(factors, key=lambda term: round(abs(factors[term] / float(plain_number(factors[term], 1)) - 1), 3))
+    return {term: factors[term]}
+
+
+def _power(slope: float) -> str:
+    return "(1 / 3)" if abs(3 * slope - 1) < 0.01 else plain_number(slope, 2)
 
 
 class _Search:
@@ -88,16 +98,19 @@ class _Search:
             if not np.isfinite(rest).any() or not (constant := float(np.median(rest[np.isfinite(rest)]))):
                 continue
             if not is_product:
-                ways = [f"{words} {'-' if constant < 0 else '+'} {_number(abs(constant), max(digits, 3))}"]
+                ways = [f"{words} {'-' if constant < 0 else '+'} {plain_number(abs(constant), max(digits, 3))}"]
             else:
-                ways = [f"{words} * {_number(constant, digits)}", f"{words} / {_number(1 / constant, digits)}"]
+                ways = [
+                    f"{words} * {plain_number(constant, digits)}",
+                    f"{words} / {plain_number(1 / constant, digits)}",
+                ]
             yield from (Formula(target, parse_tree(way), way) for way in ways[:: 1 if abs(constant) >= 1 else -1])
 
     def best(self, relation: Terms, is_product: bool) -> Formula | None:
         """Each column is tried as the one that is computed. Later columns and plainer forms win a tie."""
         found = []
         for place, target in enumerate(self.numbers):
-            if own := relation.get(spelled(target)):
+            if (own := relation.get(spelled(target))) and not target.startswith(PREVIOUS):
                 terms = {term: -weight / own for term, weight in relation.items() if term != spelled(target)}
                 ways = (way for way in self.with_constants(target, terms, is_product) if way.can_solve_for(target))
                 if scored := next(((share, way) for way in ways if (share := self.share(way))), None):
@@ -106,7 +119,7 @@ class _Search:
         return max(found, key=lambda entry: entry[:3])[3] if found else None
 
     def factors(self) -> dict[str, Floats]:
-        """The logarithms of the columns, and of what is left after a discount or added by a tax."""
+        """The logarithms of the columns, and of what is left after a discount, a tax, or a gain or loss."""
         factors = {spelled(name): values for name, values in self.numbers.items() if name not in self.rule_sample.times}
         for term, values in list(factors.items()):
             if np.nanmin(values, initial=0) >= 0 and (top := np.nanmax(values, initial=0)) < 100 and _is_rate(values):
@@ -114,6 +127,9 @@ class _Search:
                 factors |= {
                     f"(1 {sign} {term}{whole})": 1 + int(f"{sign}1") * values / (100 if whole else 1) for sign in "-+"
                 }
+            elif len(self.numbers) <= _MOST_WITH_GAINS and np.nanmin(values, initial=0) < 0 < np.nanmax(values) < 100:
+                whole = "" if np.nanmedian(np.abs(values)) < 0.1 else " / 100"
+                factors[f"(1 + {term}{whole})"] = 1 + values / (100 if whole else 1)
         return {term: np.log(np.abs(np.where(values == 0, np.nan, values))) for term, values in factors.items()}
 
     def among(self, terms: dict[str, Floats], is_product: bool) -> Iterator[Formula]:
@@ -127,16 +143,38 @@ class _Search:
                 if rule := self.best({names[at]: weight for at, weight in sorted(relation.items())}, is_product):
                     yield rule
 
+    def curves(self) -> Iterator[Formula]:
+        """Each column that is a logarithm or a power of one other. The one that fits best comes first."""
+        names = [name for name in self.numbers if name not in self.rule_sample.times]
+        if len(names) < 2:
+            return
+        values = np.column_stack([self.numbers[name][:_ROWS_AT_A_GLANCE] for name in names])
+        found: list[tuple[float, Formula]] = []
+        logs, shifted = (np.log(np.where(own > 0, own, np.nan)) for own in (np.abs(values), values + 1))
+        for at, name in enumerate(map(spelled, names)):
+            ways = [
+                (names[other], self.with_constants(names[other], _as_logarithm(inner, slope), is_product=False))
+                for inner, own in ((name, logs), (f"1 + {name}", shifted))
+                for other, slope in relations.lines(own[:, at], values)
+            ]
+            ways += [
+                (names[other], self.with_constants(names[other], {f"{name} ** {_power(slope)}": 1}, is_product=True))
+                for other, slope in relations.lines(logs[:, at], logs)
+                if abs(abs(slope) - 1) > _PROPORTIONAL
+            ]
+            for own in (own for target, own in ways if target != names[at]):
+                found += islice(((share, way) for way in own if (share := self.share(way))), 1)
+        yield from (way for _, way in sorted(found, key=lambda entry: (-round(entry[0], 2), "." in entry[1].words)))
+
     def between_times(self, times: list[str], units: Mapping[str, float], on_the_clock: bool) -> Iterator[Formula]:
-        others = [name for name in self.numbers if name not in self.rule_sample.times]
+        others = [name for name in self.numbers if name not in self.rule_sample.times and not name.startswith(PREVIOUS)]
         if not others:
             return
         targets = np.column_stack([self.numbers[name][:200] for name in others])
         for start, end in permutations(times[:_MOST_TIMES], 2):
             for unit in units:
                 words = f"{unit} from {spelled(start)} to {spelled(end)}" + (" on the clock" if on_the_clock else "")
-                rule = parse_rule(f"x = {words}")
-                assert isinstance(rule, Formula)
+                rule = parse_formula("", words)
                 off = value_of(rule.tree, self.numbers)[:200, None] - targets
                 off = (off + MINUTES_A_DAY / 2) % MINUTES_A_DAY - MINUTES_A_DAY / 2 if on_the_clock else off
                 near = (np.abs(off) <= 1).sum(axis=0) > 0.8 * np.isfinite(off).sum(axis=0)
@@ -159,11 +197,12 @@ def _independent(rules: Iterable[Formula]) -> Iterator[Formula]:
             yield rule
 
 
-def learn_formulas(rule_sample: RuleSample) -> Iterator[Formula]:
+def learn_formulas(rule_sample: RuleSample, with_curves: bool = True) -> Iterator[Formula]:
     search = _Search(rule_sample)
     times = [name for name in search.numbers if name in rule_sample.times]
     clocks = [name for name, values in search.numbers.items() if is_clock(values)]
     found = [*search.between_times(times, SECONDS_IN, False), *search.between_times(clocks, {"minutes": 1}, True)]
     found += search.among({spelled(name): values for name, values in search.numbers.items()}, is_product=False)
+    found += search.curves() if with_curves else ()
     found += search.among(search.factors(), is_product=True)
     return _independent(found)

@@ -38,6 +38,20 @@ def of_three(values: Floats) -> Iterator[Relation]:
                 yield {a: 1.0, int(a + 1 + b): 1.0, int(c): -1.0}
 
 
+def lines(x: Floats, values: Floats) -> Iterator[tuple[int, float]]:
+    """The columns that lie on a line against `x`, each with its slope, by Theil's pairs of rows."""
+    order = np.argsort(x)[: np.isfinite(x).sum()]
+    low, high = order[: len(order) // 2], order[len(order) - len(order) // 2 :]
+    apart = x[high] > x[low]
+    if apart.sum() < _PROBE_ROWS // 2:
+        return
+    slopes = np.sort((values[high] - values[low])[apart] / (x[high] - x[low])[apart, None], axis=0)
+    counts, columns = np.isfinite(slopes).sum(axis=0), np.arange(values.shape[1])
+    lower, middle, upper = (slopes[counts * quarter // 4, columns] for quarter in (1, 2, 3))
+    for column in np.flatnonzero((upper - lower < _EXACT * np.abs(middle)) & (counts >= _PROBE_ROWS // 2)):
+        yield int(column), float(middle[column])
+
+
 def _complete(values: Floats) -> tuple[list[int], Floats]:
     """As many columns as still have enough rows without a gap."""
     filled, columns = np.isfinite(values), list[int]()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.constraints.domain import Domain
@@ -22,6 +23,7 @@ class RuleSample:
     times: Collection[str]
     head: Floats  # the first rows, in the source's order
     share: float  # of the table's distinct rows that the sample has
+    opening: pa.Table | None = None  # the first rows as they are written
 
     @cached_property
     def columns(self) -> dict[str, Floats]:
@@ -44,6 +46,11 @@ class RuleSample:
         """A few rows of the columns of numbers and times that vary."""
         names = [name for name in self.names if name not in self.texts and self.distinct[name] > 1]
         return {name: amounts(self.columns[name][:_FEW_ROWS], self.domain_of[name]) for name in names}
+
+    def is_label(self, name: str) -> bool:
+        """Whether its values could name things."""
+        domain = self.domain_of[name]
+        return name in self.texts or not (domain.decimals or name in self.times or domain.is_like_epochs)
 
     def is_counter(self, name: str) -> bool:
         """A running number. Whatever the table is sorted by goes with it, which says nothing of the data."""

@@ -31,11 +31,6 @@ def _differing(values: Floats, others: Floats) -> Floats:
     return np.asarray(np.where(pairs >= _FEWEST_REPEATS / 2, differing, np.inf) / np.maximum(pairs, 1))
 
 
-def _is_label(rule_sample: RuleSample, name: str) -> bool:
-    domain = rule_sample.domain_of[name]
-    return name in rule_sample.texts or not (domain.decimals or name in rule_sample.times or domain.is_like_epochs)
-
-
 def _follow_from(rule_sample: RuleSample, keys: tuple[str, ...], by_chance: Floats) -> Iterator[tuple[Dependency, int]]:
     """Each with its number of entities."""
     sample = rule_sample.sample[: _ROWS_FOR_PAIRS if len(keys) > 1 else None]
@@ -44,7 +39,7 @@ def _follow_from(rule_sample: RuleSample, keys: tuple[str, ...], by_chance: Floa
     order = np.argsort(entities := row_hashes(cells[rows]))
     repeats = np.flatnonzero(entities[order][1:] == entities[order][:-1])
     # A number that is seldom repeated is a measurement. The rows that share one are alike for other reasons.
-    is_label = len(keys) == 1 and _is_label(rule_sample, keys[0])
+    is_label = len(keys) == 1 and rule_sample.is_label(keys[0])
     if len(repeats) < max(_FEWEST_REPEATS, len(rows) * (REPEATED * rule_sample.share if is_label else 0.5)):
         return
     some = repeats[evenly(len(repeats), _TRIED_PAIRS)]

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup, mix
 from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.constraints.derived import Stepped
 from tabularmark_core.constraints.rules import AtMost, Band, Columns, Dependency, by_name
 from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.embedding.decoys.placing import PLACING, lots_of, place
@@ -70,6 +71,9 @@ def rules_broken(source: Source, profile: Profile, rows: Floats) -> Iterator[tup
     ]
     broken += [(rule, rule.gaps(decoys) < 0) for rule in profile.tallies if isinstance(rule, AtMost)]
     broken += [(rule, rule.fit(sample).is_broken(decoys)) for rule in profile.tallies if isinstance(rule, Band)]
+    for rule in (rule for rule in profile.tallies if isinstance(rule, Stepped)):
+        steps = rule.fit(sample, profile.domain_of[rule.column])
+        broken.append((rule, steps.applies(decoys) & ~steps.holds(decoys)))
     return ((rule, own) for rule, own in broken if own.any() and profile.tallies[rule].is_kept)
 
 

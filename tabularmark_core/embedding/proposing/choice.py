@@ -1,18 +1,21 @@
-"""Takes the least harmful options until the table has enough marks."""
+"""Takes every harmless option, and dearer ones until the table has enough marks."""
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tabularmark_core.codebook import tardos
 from tabularmark_core.constraints.plan import Plan
-from tabularmark_core.embedding.proposing.meaning import Unfit
+from tabularmark_core.embedding.proposing.limits import Unfit
+from tabularmark_core.embedding.proposing.meaning import Meaning
 from tabularmark_core.embedding.proposing.options import Option, Options, Tier, plan_with
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
-# The columns to have, so that dropping some leaves others. Tiers that cost more are taken only for lack of marks.
-_COLUMNS = {Tier.FREE: 4, Tier.FOLLOWED: 2, Tier.ENTITY: 1, Tier.COARSE: 1, Tier.TIME: 1}
-_MOST_COLUMNS = 8
+# Marks are spread over every column that costs a buyer no more than another. Dearer ones are taken only for lack of
+# marks, or so that dropping one column does not drop them all.
+_SPREAD_OVER = (Tier.FREE, Tier.FOLLOWED)
+_FEWEST_COLUMNS = 2
 _MOST_TRIED = 40  # each takes a moment, and a wide table has hundreds
 _NAMES_SHOWN = 8
 _NOT_NEEDED = "not needed"
@@ -23,6 +26,7 @@ class Proposal:
     plan: Plan
     reasons: Mapping[str, str]  # for each column that changes
     passed_over: Mapping[str, str]  # for each other
+    warnings: Sequence[str]
 
 
 def by_reason(passed_over: Mapping[str, str]) -> list[str]:
@@ -35,24 +39,28 @@ def by_reason(passed_over: Mapping[str, str]) -> list[str]:
     return lines
 
 
-def _in_turn(found: list[Option], options: Options, plan: Plan) -> list[tuple[Option, bool]]:
-    """The best first, each with whether it is hard to guess. Those that a named follower needs come before all."""
+def _in_turn(found: list[Option], options: Options, plan: Plan) -> list[Option]:
+    """The best first: by tier, then those that are hard to guess. Any that a named follower needs lead."""
 
     def rank(option: Option) -> tuple[bool, Tier]:
         return not set(option.follow) & set(plan.follow), option.tier
 
     found = sorted(found, key=lambda option: (rank(option), -round(option.filled, 1), option.allowance.cost))
-    judged = [(option, options.is_hard_to_guess(option)) for option in found[:_MOST_TRIED]]
-    return sorted(judged, key=lambda entry: (rank(entry[0]), not entry[1]))
+    return sorted(found[:_MOST_TRIED], key=lambda option: (rank(option), not options.is_hard_to_guess(option)))
 
 
-def _is_wanted(option: Option, is_ample: bool, chosen: int, capacity: float, profile: Profile, plan: Plan) -> bool:
-    """`capacity` is how many marks the columns that were chosen can take."""
+def _is_wanted(option: Option, chosen: Sequence[Option], capacity: float, profile: Profile, plan: Plan) -> bool:
+    """`capacity` is how many marks the `chosen` columns can take."""
+    if option.tier is Tier.DOUBTFUL:
+        return not chosen
     needed = max(tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows, tardos.SMALL_CODEBOOK)
-    if option.tier is Tier.FREE and is_ample:
-        needed = max(needed, tardos.wanted_cells(plan.colluders))
-    columns = _COLUMNS[option.tier if is_ample else max(option.tier, Tier.FOLLOWED)]
-    return chosen < columns or (capacity < needed and chosen < _MOST_COLUMNS)
+    is_dear = option.tier in (Tier.ENTITY, Tier.TIME)  # these change many rows, or what tables are joined by
+    return option.tier in _SPREAD_OVER or capacity < needed or (len(chosen) < _FEWEST_COLUMNS and not is_dear)
+
+
+def _flag(option: Option) -> str:
+    flags = [("--mark", f"{option.name}={option.allowance.limit}"), *(("--follow", name) for name in option.follow)]
+    return shlex.join(word for flag in flags for word in flag)
 
 
 def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> TabularMarkError:
@@ -70,14 +78,16 @@ def propose(profile: Profile, key: bytes, plan: Plan) -> Proposal:
     options, found, passed_over = Options(profile, key, plan), [], dict.fromkeys(profile.names, _NOT_NEEDED)
     for name in profile.names:
         try:
-            found.append(options.of(name))
+            found.append(option := options.of(name))
+            if option.tier is Tier.DOUBTFUL:
+                passed_over[name] = f"{Meaning.DOUBTFUL.value}. If they are amounts, add {_flag(option)}"
         except Unfit as unfit:
             passed_over[name] = str(unfit)
 
     chosen: list[Option] = []
     capacity = 0.0
-    for option, is_ample in _in_turn(found, options, plan):
-        if _is_wanted(option, is_ample, len(chosen), capacity, profile, plan):
+    for option in _in_turn(found, options, plan):
+        if _is_wanted(option, chosen, capacity, profile, plan):
             try:
                 taken, marks = options.tried(option, chosen)
             except Unfit as unfit:
@@ -90,4 +100,11 @@ def propose(profile: Profile, key: bytes, plan: Plan) -> Proposal:
     chosen.sort(key=lambda option: profile.names.index(option.name))
     reasons = {option.name: option.allowance.why for option in chosen}
     reasons |= {name: "computed again, so that its rule holds" for option in chosen for name in option.follow}
-    return Proposal(plan_with(plan, chosen), reasons, {n: why for n, why in passed_over.items() if n not in reasons})
+    warnings = [
+        f'"{option.name}" is marked only because no other column can be, and nothing shows that it holds amounts. '
+        "If it holds codes, ids or ages, take it out of `marks` and set `withhold` instead."
+        for option in chosen
+        if option.tier is Tier.DOUBTFUL
+    ]
+    passed_over = {name: why for name, why in passed_over.items() if name not in reasons}
+    return Proposal(plan_with(plan, chosen), reasons, passed_over, warnings)

@@ -12,14 +12,8 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.detectability import Detectability
 from tabularmark_core.embedding.feasibility import Rulebook
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.proposing.meaning import (
-    Allowance,
-    Meaning,
-    Unfit,
-    allowance_for,
-    meaning_of,
-    round_down,
-)
+from tabularmark_core.embedding.proposing.limits import Allowance, Unfit, allowance_for, round_down
+from tabularmark_core.embedding.proposing.meaning import Meaning, meaning_of
 from tabularmark_core.profiling.profile import Profile
 
 _TRIED_ROWS = 1500
@@ -30,7 +24,7 @@ _TELLING = 0.62  # the AUC with which the rarity of its value alone may tell a m
 _AMPLE_MARGIN, _MARGIN = 2.5, 0.8
 _HALVINGS = 4
 _COARSE = 0.1  # of the spread
-_CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT)
+_CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT, Meaning.DOUBTFUL)  # to be computed is evidence of an amount
 
 
 class Tier(IntEnum):
@@ -41,6 +35,7 @@ class Tier(IntEnum):
     ENTITY = 2  # many rows change for each mark
     COARSE = 3  # a mark is small against its value, but not against the column's spread
     TIME = 4
+    DOUBTFUL = 5  # it may not be an amount at all
 
 
 @dataclass(frozen=True)
@@ -69,7 +64,7 @@ class Options:
         if name == self._plan.row_id:
             raise Unfit(Meaning.IDENTIFIER.value)
         meaning, domain = meaning_of(self._profile, name), self._profile.domain_of[name]
-        allowance = allowance_for(meaning, domain)
+        allowance = allowance_for(meaning, domain, self._plan.survive_noise)
         if name in (*self._plan.follow, *(formula.target for formula in self._formulas)):
             raise Unfit("computed from other columns")
         constraints = self._rulebook.constraints_of(name, allowance.limit)
@@ -82,6 +77,7 @@ class Options:
             if other not in self._plan.follow and meaning_of(self._profile, other) not in _CAN_FOLLOW:
                 raise Unfit(f"{other} would change with it")
         tiers = {
+            Tier.DOUBTFUL: meaning is Meaning.DOUBTFUL,
             Tier.TIME: meaning is Meaning.TIME,
             Tier.COARSE: allowance.cost > _COARSE,
             Tier.ENTITY: constraints.entity,
@@ -98,7 +94,8 @@ class Options:
         marker = self._marker(option, beside)
         if marker.constraints.broken:
             raise Unfit(f"`{marker.constraints.broken[0]}`, and those are too few to trace by")
-        if reason := self._detectability.reason(marker, _MARGIN):
+        must_hide = not self._plan.survive_noise  # marks that outlast noise are too large for that
+        if must_hide and (reason := self._detectability.reason(marker, _MARGIN)):
             smaller = ((own, self._marker(own, beside)) for own in self._smaller(option))
             if not (
                 hidden := next((pair for pair in smaller if not self._detectability.reason(pair[1], _MARGIN)), None)
@@ -108,7 +105,11 @@ class Options:
         old, new = self._some_marks(marker)
         if (feasible := float(np.isfinite(new).mean()) * marker.constraints.feasible_share) < _FEASIBLE_ENOUGH:
             raise Unfit("too few of its cells have room for a small change")
-        if not marker.constraints.entity and _rarity_tells(marker, old[np.isfinite(new)], new[np.isfinite(new)]):
+        if (
+            must_hide
+            and not marker.constraints.entity
+            and _rarity_tells(marker, old[np.isfinite(new)], new[np.isfinite(new)])
+        ):
             raise Unfit("marks would stand out among its round or listed values")
         count = self._rulebook.entities(marker.constraints) or self._profile.distinct_rows * option.filled
         return option, count * feasible * marker.most_share

@@ -73,10 +73,12 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert 0.05 <= limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
     assert limits["sampling"]["score_when_failing"] < found["model"]["source"]
     assert found["smallest_leak"] == limits["small leak"]["traced_up_to"]["level"] <= 1000
+    assert limits["dropped columns"]["fails_at"]["description"] == "the 1 worst of 10 columns dropped"
+    assert limits["resampling"]["traced_up_to"] and limits["noise by spread"]["fails_at"]
     assert any("Also mark" in line for line in found["advice"])
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == 8 and MARKUP in page.inner_text("body")
+    assert page.locator("svg").count() == 16 and MARKUP in page.inner_text("body")
 
 
 def test_artifacts_keep_a_suspects_name_as_text():

@@ -118,13 +118,13 @@ def test_a_copy_that_could_have_been_repaired_is_never_unmarked(tmp_path, rules)
     copy = copy_of(release)
     finding = release.trace(copy.assign(unit_price=(copy["total"] / copy["quantity"]).round(2)))
     assert finding.verdict == "inconclusive"
-    assert "a copy that a buyer has repaired" in finding.explanation
+    assert 'those in "unit_price" break a rule' in finding.explanation
 
 
 @pytest.mark.parametrize(("rules", "follow"), [(ORDER_RULES, ["total"]), (ORDER_RULES, []), ([], [])])
 def test_an_assessment_repairs_marks_unless_the_total_follows_even_by_a_rule_that_was_left_out(rules, follow):
     trial = trial_of(orders(2000), {"unit_price": "2%"}, rules=rules, follow=follow)
-    [repair] = [kind for kind in kinds_of_leak(trial.plan) if kind.name == "repair"]
+    [repair] = [kind for kind in kinds_of_leak(trial.plan, len(trial.names)) if kind.name == "repair"]
     assert (measure_resistance(Leaker(trial, random), repair, None).fails_at is None) == bool(follow)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from tabularmark_core.embedding.proposing import propose
 from tabularmark_core.errors import TabularMarkError
-from tests.support.tables import learnt, orders, sales
+from tests.support.tables import TICKS, codebook_of, learnt, orders, sales, trades
 
 ROWS = 4000
 random = np.random.default_rng(0)
@@ -28,12 +28,12 @@ def whole(low, high):
 def test_limits_follow_from_meaning_and_precision():
     frame = {"pickupLat": random.uniform(-60, 60, ROWS).round(6), "height_cm": random.normal(170, 9, ROWS).round(1)}
     frame |= {"price": random.lognormal(4, 1, ROWS).round(2), "Easting": whole(400_000, 600_000)}
-    assert limits(proposal_for(frame)) == {"pickupLat": "5e-05", "height_cm": "0.1", "price": "1%", "Easting": "2"}
+    assert limits(proposal_for(frame)) == {"pickupLat": "0.00005", "height_cm": "0.1", "price": "1%", "Easting": "2"}
 
 
 def test_coordinates_are_known_without_their_names():
     frame = {"u": random.uniform(40, 55, ROWS).round(6), "v": random.uniform(5, 15, ROWS).round(6)}
-    assert limits(proposal_for(frame)) == {"u": "5e-05", "v": "5e-05"}
+    assert limits(proposal_for(frame)) == {"u": "0.00005", "v": "0.00005"}
 
 
 def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
@@ -58,12 +58,11 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
     assert all(option in str(refusal.value) for option in ("--mark COLUMN=0.5", "--withhold 1%", "--plant FILE"))
 
 
-def test_free_columns_come_first_and_every_column_gets_a_reason():
+def test_marks_are_spread_over_all_safe_columns_and_every_column_gets_a_reason():
     frame = orders(ROWS).assign(kg=random.lognormal(3, 1, ROWS).round(2), km=random.lognormal(5, 1, ROWS).round(1))
     proposal = proposal_for(frame.assign(litres=random.lognormal(3, 1, ROWS).round(2)))
-    assert set(limits(proposal)) == set(proposal.reasons) == {"kg", "km", "litres"}
+    assert set(limits(proposal)) == {"kg", "km", "litres", "unit_price"}
     assert {*proposal.reasons, *proposal.passed_over} == {*frame.columns, "litres"}
-    assert proposal.passed_over["total"] == "computed from other columns"
 
 
 def test_a_tied_column_is_proposed_with_what_follows_from_it():
@@ -85,3 +84,40 @@ def test_a_price_list_is_passed_over_as_a_new_price_would_stand_out():
 def test_a_smooth_series_moves_by_less_than_its_jitter():
     level = 330 + np.arange(5000) / 20 + random.normal(0, 0.3, 5000)
     assert limits(proposal_for({"day": np.arange(5000), "level": level.round(2)})) == {"level": "0.2"}
+
+
+def test_whole_numbers_are_marked_only_on_evidence_that_they_are_amounts():
+    firms = np.random.default_rng(1).lognormal(12, 1, 300).astype(int)
+    frame = {
+        "cik": firms[whole(0, 300)],
+        "顧客番号": whole(1000, 9000),
+        "PLZ": whole(10_000, 99_999) // 7 * 7 + whole(0, 2),
+    }
+    frame |= {"agea": random.normal(60, 9, ROWS).round(), "q9": random.permutation(40_000)[:ROWS] + 1}
+    frame |= {"x3": random.gamma(9, 300, ROWS).round(), "Betrag": whole(1000, 9000)}
+    proposal = proposal_for(frame)
+    assert (set(limits(proposal)), proposal.warnings) == ({"x3", "Betrag"}, [])
+    assert proposal.passed_over["cik"].endswith("If they are amounts, add --mark cik=1%")
+
+
+def test_a_doubtful_column_is_the_last_resort_and_brings_a_warning():
+    proposal = proposal_for({"q": whole(1000, 9000), "r": whole(2000, 7000), "kind": random.choice(list("ab"), ROWS)})
+    assert len(limits(proposal)) == 1 and "nothing shows that it holds amounts" in proposal.warnings[0]
+
+
+def test_a_column_is_passed_over_if_a_text_or_another_row_repeats_it_and_a_logarithm_follows():
+    close, kg, lat = (random.lognormal(3, 0.3, ROWS).round(decimals) for decimals in (2, 2, 6))
+    frame = {"close": close, "last": pd.Series(close).shift(), "lat": lat, "at": [f"({x}, 5.1)" for x in lat]}
+    proposal = proposal_for(frame | {"kg": kg, "ln": np.log(kg).round(5)})
+    assert (list(limits(proposal)), proposal.plan.follow) == (["kg"], ["ln"])
+    assert proposal.passed_over["lat"] == 'a mark would break `lat stands in "at"`'
+    assert proposal.passed_over["close"] == "a mark would break `last = previous(close)`"
+
+
+def test_marks_stay_on_the_step_of_their_group():
+    frame = trades(ROWS)
+    marks = codebook_of(frame, {"price": "1%"}, rules=["price has a step for each symbol"]).marks
+    symbols = frame["symbol"].to_numpy()[marks.rows]
+    ticks = marks.values / TICKS[symbols].to_numpy()
+    assert set(symbols) == set(TICKS.index) and np.allclose(ticks, ticks.round(), rtol=0, atol=1e-6)
+    assert (np.abs(marks.values / marks.originals - 1) <= 0.01 + 1e-9).all()
