@@ -7,13 +7,13 @@ import numpy as np
 from benchmarks.common import MARKS, data_file, print_table, trial_of
 from tabularmark_core.assessment.leaks import STRATEGIES, Leaker
 
-_POOLS, _RINGS = 10, 10
+_CODEBOOKS, _RINGS = 10, 10
 
 
 def main() -> None:
     named: dict[str, list[int]] = {strategy: [] for strategy in STRATEGIES}
     innocents = dict.fromkeys(STRATEGIES, 0)
-    for _ in range(_POOLS):
+    for _ in range(_CODEBOOKS):
         trial = trial_of(data_file("diamonds.csv"), MARKS["diamonds"], buyers=1000, colluders=10)
         leaker = Leaker(trial, np.random.default_rng())
         for _ in range(_RINGS):

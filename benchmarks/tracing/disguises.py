@@ -1,6 +1,6 @@
 """Traces each kind of leak on four real tables, with fresh secrets each time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from statistics import median
 
 import numpy as np
@@ -35,6 +35,19 @@ def _rounded(leaker: Leaker, cells: Floats) -> Floats:
     return cells
 
 
+def _standardised(leaker: Leaker, cells: Floats) -> Floats:
+    cells, numbers = cells.copy(), cells[:, leaker.numeric]
+    cells[:, leaker.numeric] = ((numbers - numbers.mean(axis=0)) / np.maximum(numbers.std(axis=0), 1e-9)).round(5)
+    return cells
+
+
+def _reworked(leaker: Leaker, cells: Floats, rework: Callable[[Floats], Floats]) -> Floats:
+    cells = cells.copy()
+    for column in set(leaker.numeric) & set(leaker.trial.limits):
+        cells[:, column] = rework(cells[:, column]).round(4)
+    return cells
+
+
 def leaks(leaker: Leaker, table: str) -> Iterator[tuple[str, list[str], Floats, bool]]:
     """What was done, by whom, the cells that came of it, and whether the columns lost their names and order."""
     trial, (share, colluders) = leaker.trial, _DEMANDS[table]
@@ -59,6 +72,20 @@ def leaks(leaker: Leaker, table: str) -> Iterator[tuple[str, list[str], Floats, 
     yield "exactly the marked rows dropped", one, copies[0][unmarked_rows], False
     yield "filtered, noised, renamed", one, leaker.noise(top, 0.5), True
     yield "filtered, recoded, other units, renamed", one, rescaled(leaker, recoded(leaker, top), leaker.numeric), True
+    yield "filtered and standardised", one, _standardised(leaker, top), False
+    yield "marked numbers as logarithms", one, _reworked(leaker, copy, lambda own: np.log(own + 1)), False
+    yield (
+        "marked numbers over another column",
+        one,
+        _reworked(leaker, copy, lambda own: own / (np.abs(by) + 1e-9)),
+        False,
+    )
+    yield (
+        "a tenth of the rows in a row, noised",
+        one,
+        leaker.noise(copies[0][len(copy) // 2 :][: len(copy) // 10], 1),
+        False,
+    )
     for strategy in STRATEGIES:
         yield f"colluders: {strategy}", ring, leaker.collude(copies, strategy), False
     yield "the source", [], trial.source, False

@@ -16,7 +16,7 @@ from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import examine
 
 _ROWS, _DECOYS = 40_000, 400
-_POOLS, _TRIES = 4, 5
+_CODEBOOKS, _TRIES = 4, 5
 _INNOCENTS = 5000
 _LEVELS = (0.1, 0.01, 0.001, 0.0001)
 _NAME, _EMAIL, _ROLE = range(3)
@@ -72,7 +72,7 @@ def _innocent_p_values(leaker: Leaker) -> Iterator[Floats]:
 def main() -> None:
     random, innocents, p_values = np.random.default_rng(), 0, list[Floats]()
     outcomes: dict[str, tuple[list[float], list[float]]] = {}
-    for planted in (False, True) * _POOLS:
+    for planted in (False, True) * _CODEBOOKS:
         decoys = _contacts(_DECOYS, random) if planted else None
         leaker = Leaker(trial_of(_contacts(_ROWS, random), {}, withhold=0 if planted else 0.01, decoys=decoys), random)
         p_values += _innocent_p_values(leaker)

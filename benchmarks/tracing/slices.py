@@ -13,7 +13,7 @@ from benchmarks.tracing.disguises import recoded, rescaled
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import Leaker
 
-_POOLS = 2
+_CODEBOOKS = 2
 _SIZES, _TRIES_OF_A_SIZE, _TRIES = (500, 700, 1000), 50, 5
 
 Slice = Callable[[Floats], Floats]
@@ -55,14 +55,15 @@ def _slices(leaker: Leaker) -> dict[str, tuple[Slice, int, int]]:
         "3,000 in a row, noise on every number": (run(3000, noised), 3000, _TRIES),
         "5,000 at random, noise on every number": (teaser(5000, noised), 5000, _TRIES),
         "5,000 among 45,000 invented": (teaser(5000, lambda cells: leaker.insert(cells, 9)), 5000, _TRIES),
+        "1,000 among 9,000 invented": (teaser(1000, lambda cells: leaker.insert(cells, 9)), 1000, 4 * _TRIES),
         "100 at random": (teaser(100), 100, _TRIES_OF_A_SIZE),
     }
 
 
 def main() -> None:
-    outcomes: dict[str, list[tuple[bool, float, bool, float]]] = {}
+    outcomes: dict[str, list[tuple[bool, float, bool, float, bool]]] = {}
     innocents = 0
-    for _ in range(_POOLS):
+    for _ in range(_CODEBOOKS):
         with tempfile.TemporaryDirectory() as scratch:
             flights().to_csv(path := Path(scratch, "flights.csv"), index=False)
             leaker = Leaker(trial_of(path, {"air_time": "2"}), np.random.default_rng())
@@ -72,15 +73,17 @@ def main() -> None:
                 accused = {entry.buyer for entry in finding.accused}
                 innocents += len(accused - {buyer})
                 log10_p = next((entry.log10_p for entry in finding.scores if entry.buyer == buyer), 0)
-                outcome = buyer in accused, log10_p, finding.dataset is not None, (finding.rows_copied or 0) / rows
+                (least, most), share = finding.rows_copied_range or (0, 0), (finding.rows_copied or 0) / rows
+                outcome = buyer in accused, log10_p, finding.dataset is not None, share, least <= rows <= most
                 outcomes.setdefault(what, []).append(outcome)
 
     def summary(what: str) -> list[str]:
-        traced, log10_p, known, copied = zip(*outcomes[what], strict=True)
-        counts = [f"{sum(tries)}/{len(tries)}" for tries in (known, traced)]
-        return [what, *counts, f"{median(log10_p):.0f}", f"{min(copied):.0%} to {max(copied):.0%}"]
+        traced, log10_p, known, copied, covered = zip(*outcomes[what], strict=True)
+        counts = [f"{sum(tries)}/{len(tries)}" for tries in (known, traced, covered)]
+        return [what, *counts[:2], f"{median(log10_p):.0f}", f"{min(copied):.0%} to {max(copied):.0%}", counts[2]]
 
-    print_table(["rows", "known as ours", "traced", "median `log10_p`", "`rows_copied`"], map(summary, outcomes))
+    header = ["rows", "known as ours", "traced", "median `log10_p`", "`rows_copied`", "in its range"]
+    print_table(header, map(summary, outcomes))
     print(f"\n{innocents} innocent buyers were accused in {sum(map(len, outcomes.values()))} traces.")
     raise SystemExit(innocents > 0)
 

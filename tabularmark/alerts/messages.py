@@ -15,7 +15,7 @@ def about_investigation(result: Investigation) -> Alert:
             f"TabularMark: a suspect could not be investigated, {file}",
             f"The investigation failed.\nFile: {result.file}\n{result.error}",
         )
-    names = [entry.buyer for entry in finding.accused]
+    names = list(dict.fromkeys(entry.buyer for entry in finding.accused))
     if len(names) > _NAMES_IN_A_TITLE:
         names[_NAMES_IN_A_TITLE:] = [f"and {len(names) - _NAMES_IN_A_TITLE} more"]
     verdict = f"traced to {', '.join(names)}" if names else finding.verdict

@@ -41,7 +41,9 @@ def write_report(workspace: WorkspaceFolder, result: Investigation) -> str:
     finding = result.finding
     assert finding is not None
     releases = workspace.vault.releases
-    copies = [c for entry in finding.accused for c in releases.copies(buyer=entry.buyer, dataset=finding.dataset)]
+    copies = [
+        c for own in finding.accused for c in releases.copies(buyer=own.buyer, dataset=own.dataset or finding.dataset)
+    ]
     plot = ScorePlot.of(finding.scores) if finding.scores else None
     page = render("finding.html", result=result, finding=finding, copies=copies, plot=plot)
     # The suspect's own name comes from outside, so it has no part in the path.

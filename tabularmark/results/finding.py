@@ -25,6 +25,7 @@ class Finding(Readable):
     release: str | None
     rows: int
     rows_copied: int  # about how many of the rows came from the dataset
+    rows_copied_range: tuple[int, int]  # it holds the true number 19 times in 20
     key_rows: int
     key_rows_matched: int
     z: float | None  # the paper's z on the key cells that deviate
@@ -38,7 +39,8 @@ class Finding(Readable):
             lines.append(
                 f"{self.dataset}, release {self.release}; {matched}" + ("" if self.z is None else f"; z = {self.z}")
             )
-            lines.append(traced.rows_copied_sentence(self.rows_copied, self.rows, self.dataset))
+            copied = self.rows_copied, self.rows_copied_range, self.rows
+            lines.append(traced.rows_copied_sentence(*copied, self.dataset, self.accused))
         yield Points(f"{self.verdict}. {self.explanation}", [*lines, *self.changes[:_CHANGES_SHOWN], *self.skipped])
 
 
@@ -51,6 +53,7 @@ def finding_of(found: traced.FindingRecord) -> Finding:
         release=found.release,
         rows=found.rows,
         rows_copied=found.rows_copied or 0,
+        rows_copied_range=found.rows_copied_range or (0, 0),
         key_rows=found.key_rows,
         key_rows_matched=found.key_rows_matched,
         z=found.z,

@@ -17,7 +17,9 @@ def _buyers_of(vault: Vault, as_of: float, dataset: str) -> DatasetBuyers:
         codewords=vault.buyers.codewords(was_given.exists(), buyers.c.added <= as_of),
         grants=vault.grants.used(dataset),
         void_marks=vault.overlaps.void_marks(dataset),
-        releases_of=lambda buyer: {copy.release for copy in vault.releases.copies(buyer=buyer, dataset=dataset)},
+        delivered_to=lambda buyer: {
+            own.release for own in vault.releases.copies(buyer=buyer, dataset=dataset) if own.delivered
+        },
     )
 
 

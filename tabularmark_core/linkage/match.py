@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.arrays import Floats, Ints, evenly
 from tabularmark_core.linkage.blocking import FINAL, BlockingIndex, Effort, Pairs, leading
 from tabularmark_core.linkage.calibration import Calibration, chance_rate, is_alone, rivalry, surprise
 from tabularmark_core.linkage.mapping import PROBE_ROWS, ColumnMapping
@@ -20,6 +20,8 @@ _BANDS = np.array([0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 # keeps a roughly learnt noise from casting doubt on plain matches. Lower, and a crowded slice gets false matches.
 _CROWDING = 20.0
 _JUMBLED_ROWS = 2000
+_ALIKE = 1.15  # releases whose shares of kept rows are within this factor are not worth telling apart
+_MOST_MATCHES = 0.8  # of what the best release has, for a suspect to be possibly from another
 _CROWDED = 0.3  # chance matches for each true one
 
 
@@ -46,9 +48,19 @@ class Linkage:
         found = leading(self.index.compare(columns, *self.index.candidates(columns), self.calibration.floor))
         return replace(self.calibration, count=count, others=found)
 
+    @cached_property
+    def share(self) -> float:
+        """Of the rows of the releases that it could be from, the most that are kept. A small one keeps nearly all."""
+        reference = self.reference
+        if reference.shares.max() < _ALIKE * reference.share:
+            return float(reference.shares.max())
+        rows = self.contenders.rows[self.contenders.scores >= self.calibration.reached_by(0.5)]
+        held = np.array([reference.history.holds(release)[rows].sum() for release in range(len(reference.shares))])
+        return float(reference.shares[held >= _MOST_MATCHES * held.max()].max())
+
     def expected(self, deviations: float = 0) -> float:
         """How many true matches there are if all the suspect's rows are ours, give or take some `deviations`."""
-        mean = min(self.tried * self.reference.share, len(self.reference))
+        mean = min(self.tried * self.share, len(self.reference))
         return mean + deviations * math.sqrt(mean)
 
     @cached_property
@@ -57,6 +69,17 @@ class Linkage:
         alone = self.best[is_alone(self.reference, self.pairs)]
         alone = alone[np.argsort(-alone.scores, kind="stable")]
         return alone[np.sort(np.unique(alone.rows, return_index=True)[1])]
+
+    @cached_property
+    def is_untouched(self) -> bool:
+        """Whether it has as many kept rows, cell for cell, as a copy would. Its other matches are then by chance."""
+        best = self.best[evenly(len(self.best), PROBE_ROWS)]
+        theirs, is_exact = self.suspect.take(best.numbers), np.ones(len(best), bool)
+        for column, noise in zip(self.mapping.used, self.mapping.noises, strict=True):
+            (original, marked), seen = self.reference.cells(best.rows, column.source), column.read(theirs)
+            differs = noise.column.differ(original, seen) & noise.column.differ(marked, seen) | np.isnan(seen)
+            is_exact &= ~differs | np.isnan(original)
+        return bool(is_exact.sum() * len(self.best) >= max(self.expected(-2.5), 1) * max(len(best), 1))
 
     @property
     def _plausible(self) -> float:
@@ -88,9 +111,7 @@ class Linkage:
     @cached_property
     def is_crowded(self) -> bool:
         """Whether rows are so alike under this noise that many which are not kept match as well as those that are."""
-        return bool(
-            self.calibration.false_match_rate(self.calibration.reached_by(0.9)) > _CROWDED * self.reference.share
-        )
+        return bool(self.calibration.false_match_rate(self.calibration.reached_by(0.9)) > _CROWDED * self.share)
 
     @cached_property
     def row_confidence(self) -> Floats:

@@ -16,6 +16,7 @@ _GROWTH = 2**0.25  # from one bin of errors to the next
 _DOUBT = 0.2
 # With fewer control cells than this, key cells are learnt from too. They are a poorer guide: colluders disturb them.
 _FEW_CONTROLS = 60
+_HEAVY = 0.08  # the median error of heavy noise, as a share of the spread
 _ODD_KEY_CELL = 0.003  # how well a key cell fits that shows neither of its values, nor anything between
 
 
@@ -48,6 +49,15 @@ class Noise:
         shares *= 0.6 / shares.sum()
         shares[0] += 0.4
         return cls(column, False, edges, _falling(shares, edges), blank)
+
+    @classmethod
+    def heavy(cls, column: Column, blank: float) -> "Noise":
+        """Before any row is matched, where no small error has shown any: as after strong noise or coarse bins."""
+        if column.nominal:
+            return cls.unknown(column, blank)
+        edges = _edges(column, relative=False)
+        below = np.arctan(edges / (_HEAVY * column.spread))  # Cauchy's law, as the outer bins may be far off
+        return cls(column, False, edges, np.diff(below, prepend=0) / below[-1], blank)
 
     @classmethod
     def fit(cls, column: Column, original: Floats, marked: Floats, seen: Floats, trust: Floats) -> "Noise":

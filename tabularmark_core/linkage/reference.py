@@ -55,9 +55,10 @@ class Reference:
         self.history, self.kept, self.names = history, history.kept, history.kept.names
         self.original = self.kept.rows
         self.source_rows = max(metadata.source_rows for metadata in history.metadata)
-        # The most of a source's rows that any release keeps, and so the most of a copy's rows that can be matched.
-        self.share = max(size / o.source_rows for size, o in zip(history.sizes, history.metadata, strict=True))
-        self.share *= 1 - self.kept.row_marks.is_planted.sum() / len(self)
+        # The share of its source's rows that each release keeps, and so of a copy's rows that can be matched.
+        self.shares = history.sizes / [metadata.source_rows for metadata in history.metadata]
+        self.shares *= 1 - self.kept.row_marks.is_planted.sum() / len(self)
+        self.share = float(self.shares.min())
         # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
         self.generations = len(self) / float(history.sizes.max())
 

@@ -6,7 +6,7 @@ value is left, each guess at the columns is tried, and its best fits serve inste
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +27,7 @@ from tabularmark_core.linkage.mapping import (
 )
 from tabularmark_core.linkage.match import match
 from tabularmark_core.linkage.noise import Noise
-from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.reference import Column, Reference
 from tabularmark_core.linkage.support import Support
 from tabularmark_core.tables.cells.grid import Grid
 
@@ -67,9 +67,14 @@ def _probes(reference: Reference, suspect: Grid) -> Iterator[Grid]:
         yield suspect
 
 
-def _loose_mapping(reference: Reference, suspect: Grid, columns: Sequence[MappedColumn]) -> ColumnMapping:
+def _loose_mapping(
+    reference: Reference,
+    suspect: Grid,
+    columns: Sequence[MappedColumn],
+    noise: Callable[[Column, float], Noise] = Noise.unknown,
+) -> ColumnMapping:
     used = most_telling(reference, columns)
-    noises = [Noise.unknown(reference.columns[c.source], max(share_emptied(reference, suspect, c), 0.02)) for c in used]
+    noises = [noise(reference.columns[c.source], max(share_emptied(reference, suspect, c), 0.02)) for c in used]
     return ColumnMapping(columns, used, noises)
 
 
@@ -96,6 +101,9 @@ def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
                 yield _anchors(support)
             elif support.information > np.log(len(reference)):
                 weak.append(support)
+        if (mapping := _loose_mapping(reference, suspect, guesses.likeliest(), Noise.heavy)).used:
+            support = Support.of_best_fits(match(reference, probe, mapping, EXPLORE))
+            yield from [_anchors(support)] if support.strength > FOOTHOLD else ()
         yield from map(_anchors, sorted(weak, key=lambda support: support.information, reverse=True))
 
 

@@ -23,12 +23,14 @@ from tabularmark_core.tables.confined import limit_memory
 from tabularmark_core.tables.delta import superseded
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.suspect_formats.legibility import Legible
-from tabularmark_core.tables.suspect_formats.reading import read_delimited, tables_in
+from tabularmark_core.tables.suspect_formats.reading import lines_in, read_delimited, tables_in
 from tabularmark_core.tables.suspect_formats.spool import Embedded, Found, too_many_tables
+from tabularmark_core.tables.suspect_formats.tokens import tokens_of_cells, tokens_of_lines
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import Member, Unpacker
 
 _MOST_NOTES = 20
+_STRAY_LINES = 0.01  # of a file. Titles and footers take less, and are not worth a second reading
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Suspect:
     notes: Sequence[str] = ()  # what was passed over and why, the largest first
     unread: float = 0  # its share of the whole, once unpacked
     name: str = "the suspect"
+    is_plain: bool = True  # nothing was passed over, and each cell is a single value
+    as_tokens: Callable[[], "Suspect | None"] = lambda: None  # reads it again, unless it is plain
 
     def with_caseless(self, read: Callable[[], "Suspect"]) -> "Suspect":
         """`read` gives the same tables without the letter case of their text."""
@@ -63,9 +67,9 @@ def _shown(name: str) -> str:
 
 
 class _Decoder:
-    def __init__(self, name: str, scratch: Path, size: int, memory: int, caseless: bool) -> None:
+    def __init__(self, name: str, scratch: Path, size: int, memory: int, caseless: bool, tokens: bool) -> None:
         self.name, self.scratch, self.unpacker, self.memory_left = name, scratch, Unpacker(scratch, size), memory
-        self.caseless = caseless
+        self.caseless, self.tokens, self.has_compound_cells = caseless, tokens, False
         self.cells_left = min(limits.CELLS, max(limits.FREE_CELLS, size * limits.CELLS_PER_BYTE))
         # Tables with the same columns, such as the parts of one export, count as one.
         self.pieces: dict[tuple[str, ...], list[Floats | Path]] = defaultdict(list)
@@ -102,6 +106,8 @@ class _Decoder:
             return
         with self._passing_over_faults(member):
             if (members := self.unpacker.members(member, depth)) is None:
+                if self.tokens:
+                    self._add_found(member, depth, tokens_of_lines(lines_in(member.path, self.scratch)), {})
                 self._add_tables(member, depth)
                 return
             for inner in self._live(member, members):
@@ -125,6 +131,11 @@ class _Decoder:
             found = read_delimited(member.path, self.scratch, embedded.options)
         else:
             found = tables_in(member.path, self.scratch, notes)
+        if self.tokens:
+            found = (own for item in found for own in ([item] if isinstance(item, Embedded) else tokens_of_cells(item)))
+        self._add_found(member, depth, found, notes)
+
+    def _add_found(self, member: Member, depth: int, found: Found, notes: Notes) -> None:
         sizes: list[tuple[int, Notes]] = []
         for item in found:
             if not isinstance(item, Embedded):
@@ -141,7 +152,9 @@ class _Decoder:
 
     def _add_table(self, table: Table) -> tuple[int, Notes]:
         """Its size in bytes, and its notes."""
-        table, size = Caseless(Legible(table)) if self.caseless else Legible(table), 0
+        legible, size = Legible(table), 0
+        table = Caseless(legible) if self.caseless else legible
+        self.has_compound_cells |= legible.has_compound_cells
         names = tuple(table.names)
         for batch, _, cells in encoded_batches(table):
             self.rows[names] += len(cells)
@@ -161,9 +174,11 @@ class _Decoder:
         return path
 
 
-def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, caseless: bool = False) -> Suspect:
-    """Cells past `memory` bytes are kept in `scratch`."""
-    decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory, caseless)
+def decode(
+    paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, caseless: bool = False, tokens: bool = False
+) -> Suspect:
+    """Cells past `memory` bytes are kept in `scratch`. With `tokens`, its lines and cells are taken apart."""
+    decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory, caseless, tokens)
     for path in paths:
         decoder.add_file(Member(path))
     notes = first_notes(decoder.unread)
@@ -175,7 +190,8 @@ def decode(paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, cas
             else UnreadableError(f"Cannot read {name}: {empty}. Check that it was written in full.")
         )
     tables = [Grid(names, rows, decoder.pieces[names]) for names, rows in decoder.rows.items()]
-    return Suspect(tables, notes, min(sum(decoder.unread.values()) / decoder.size, 1), name)
+    unread = min(sum(decoder.unread.values()) / decoder.size, 1)
+    return Suspect(tables, notes, unread, name, is_plain=unread < _STRAY_LINES and not decoder.has_compound_cells)
 
 
 def _main() -> None:
@@ -184,7 +200,7 @@ def _main() -> None:
     request = json.load(sys.stdin)
     try:
         paths, scratch = [Path(path) for path in request["paths"]], Path(request["scratch"])
-        suspect = decode(paths, request["name"], scratch, caseless=request["caseless"])
+        suspect = decode(paths, request["name"], scratch, 0, request["caseless"], request["tokens"])
         print(json.dumps(asdict(suspect), default=str))
     except UnreadableError as error:
         print(json.dumps({"error": str(error), "limit": isinstance(error, LimitError)}))

@@ -1,7 +1,9 @@
 """Reads a suspect: any file, from anywhere."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -9,7 +11,7 @@ from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.confined import run_confined
-from tabularmark_core.tables.decode import Suspect, decode
+from tabularmark_core.tables.decode import Suspect, decode, reason_of
 from tabularmark_core.tables.formats.sniff import container_of, reading
 from tabularmark_core.tables.suspect_formats.text_kinds import head_of, text_kind
 
@@ -25,12 +27,24 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path, caseless: bool
         harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
 
     @cache
-    def read(caseless: bool) -> Suspect:
+    def read(tokens: bool, caseless: bool) -> Suspect:
         if harmless:
-            return decode(paths, name, scratch, _IN_MEMORY, caseless)
-        return _decode_confined(paths, name, scratch, size, caseless)
+            return decode(paths, name, scratch, _IN_MEMORY, caseless, tokens)
+        return _decode_confined(paths, name, scratch, size, {"caseless": caseless, "tokens": tokens})
 
-    return read(caseless).with_caseless(partial(read, True))
+    @cache
+    def as_tokens() -> Suspect | None:
+        with suppress(UnreadableError):
+            return read(True, caseless).with_caseless(partial(read, True, True))
+        return None
+
+    try:
+        suspect = read(False, caseless).with_caseless(partial(read, False, True))
+    except UnreadableError as error:
+        if isinstance(error, LimitError) or not (tokens := as_tokens()):
+            raise
+        return replace(tokens, notes=[f"only its tokens were read, as {reason_of(error, name)}"], unread=1)
+    return suspect if suspect.is_plain else replace(suspect, as_tokens=as_tokens)
 
 
 def _is_plain_delimited(path: Path) -> bool:
@@ -38,9 +52,9 @@ def _is_plain_delimited(path: Path) -> bool:
     return container_of(path) == "text" and text_kind(head_of(path)) == "delimited"
 
 
-def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, caseless: bool) -> Suspect:
+def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, how: Mapping[str, bool]) -> Suspect:
     seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
-    request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch), "caseless": caseless}
+    request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch), **how}
     with reading(name):
         if (answer := run_confined("tabularmark_core.tables.decode", request, seconds)) is None:
             raise LimitError(
@@ -52,4 +66,4 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int,
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
     tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
-    return Suspect(tables, answer["notes"], answer["unread"], name)
+    return Suspect(tables, answer["notes"], answer["unread"], name, answer["is_plain"])

@@ -10,6 +10,7 @@ from tabularmark_core.errors import LimitError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.decompress import DECOMPRESS, FAULTS, blocks_of
 from tabularmark_core.tables.formats.sniff import container_of
+from tabularmark_core.tables.pdf import text_of_pdf
 from tabularmark_core.tables.text import scratch_file
 
 _LARGEST_CLUTTER = 16 << 10  # a larger file is read, whatever it is called
@@ -50,6 +51,8 @@ class Unpacker:
         if container in ("xlsx", "workbook") and zipfile.is_zipfile(archive.path):
             with zipfile.ZipFile(archive.path) as workbook:
                 self._check(sum(entry.file_size for entry in workbook.infolist()), 0)
+        if container == "pdf":
+            return iter([Member(self._extract(text_of_pdf(archive.path))[0], archive.name)])
         if container not in (*DECOMPRESS, "zip", "tar"):
             return None
         if depth >= limits.NESTING:

@@ -31,12 +31,13 @@ class Attribution:
     own_cells: int  # how many are the best one's
     all_cells: Ints  # with the other cells of those marks
     row_marks: Ints  # of the kept rows' own, one for each mark in `rows`
-    # For each release that it could be from, each share of marks that may be left, and each column, then the rows.
+    # For each release that it could be from, each share of marks that may be left, and each column. Withheld
+    # rows and decoys come last, as two more.
     marks_nats: Floats
 
     def lacks_marks(self, columns: Bools) -> bool:
-        """Whether these columns and the rows have no marks and would show them, whichever release it is from."""
-        return bool((self.marks_nats @ np.append(columns, True)).max() < -_UNMARKED_NATS)
+        """Whether these of its columns have no marks and would show them, whichever release it is from."""
+        return bool((self.marks_nats @ columns).max() < -_UNMARKED_NATS)
 
 
 def _marks_nats(linkage: Linkage, sightings: Sightings) -> Floats:
@@ -92,7 +93,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     found, marks = linkage.pairs[linkage.confidence > 0.5], kept.row_marks
     by_mark = np.hstack([_marks_nats(linkage, sightings), _row_marks_nats(marks, row_sightings)])
     sighted_rows = np.append(kept.cells.rows[sightings.cells], marks.rows)
-    columns = np.append(kept.cells.columns[sightings.cells], np.full(len(marks), len(kept.names)))
+    columns = np.append(kept.cells.columns[sightings.cells], len(kept.names) + marks.is_planted)
 
     def marks_nats(rows: Bools) -> float:
         return float((by_mark @ rows[sighted_rows]).max())
@@ -109,7 +110,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
             rows |= held
 
     def by_column(held: Bools) -> list[Floats]:
-        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names) + 1).astype(float) for nats in by_mark]
+        return [np.bincount(columns, nats * held[sighted_rows], len(kept.names) + 2).astype(float) for nats in by_mark]
 
     nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
     row_marks = np.flatnonzero(rows[marks.rows])

@@ -1,5 +1,6 @@
 """Accuses the buyers under the threshold, or says how much was seen and what was missing."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,17 @@ import numpy as np
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
-from tabularmark_core.tracing.score import DatasetBuyers
+from tabularmark_core.tracing.score import DatasetBuyers, rows_of_buyer
 
 _DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
+_WAYS_SHOWN = 4
+WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
+
+
+def accusation(accused: Sequence[Score]) -> str:
+    if len({entry.dataset for entry in accused}) == 1:
+        return f"This file carries the marks of {', '.join(entry.buyer for entry in accused)}."
+    return f"This file carries the marks of {', '.join(f'{entry.buyer} in {entry.dataset}' for entry in accused)}."
 
 
 def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
@@ -41,19 +50,29 @@ def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: Find
 
 
 def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
-    undone = examined.may_be_undone(frozenset().union(*buyers.grants.values()))
-    if examined.lacks_marks(apart_from=undone):
-        explanation = (
-            "These are our rows without any buyer's marks, and a buyer's copy would have shown them. "
-            "Look at who can reach the source."
-        )
-        return replace(finding, verdict="unmarked", explanation=explanation)
-    names = ", ".join(f'"{name}"' for name in undone)
+    repairs = examined.repairs(frozenset().union(*buyers.grants.values()))
+    if not examined.lacks_marks(apart_from=repairs):
+        ways = [f'those in "{name}" {way}' for name, way in repairs.columns.items()][:_WAYS_SHOWN]
+        kinds = {report.kind for report in finding.row_marks}
+        ways += ["a join with a true list drops decoys"] * ("planted" in kinds)
+        ways += ["other releases had the withheld rows"] * ("withheld" in kinds and repairs.withheld)
+        explanation = f"{WITHOUT_MARKS} A buyer could have brought that about: {'; '.join(ways)}."
+        return replace(finding, verdict="inconclusive", explanation=explanation)
+    if examined.has_stray_marks():
+        explanation = "These are our rows. Most have no marks, and the few that do are too few to name a buyer."
+        return replace(finding, verdict="inconclusive", explanation=explanation)
     explanation = (
-        f"These are our rows without their marks. Those in {names} break a rule of the table or meet the border of a "
-        "grant, so this may be the source, a granted part, or a copy that a buyer has repaired."
+        "These are our rows without any buyer's marks, and a buyer's copy would have shown them. Look at who can reach "
+        "the source, though a buyer may have repaired their copy in a way that we do not know."
     )
-    return replace(finding, verdict="inconclusive", explanation=explanation)
+    return replace(finding, verdict="unmarked", explanation=explanation)
+
+
+def _release(dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examination, accused: list[Score]) -> str:
+    """The one that fits best, of those that reached the accused, or else anyone."""
+    fitting = [dataset.releases[release] for release in examined.releases]
+    delivered = buyers.delivered_to(accused[0].buyer if accused else None)
+    return next((release for release in fitting if release in delivered), fitting[0])
 
 
 def decide(
@@ -68,13 +87,15 @@ def decide(
     accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
     if not accused and not examined.is_ours(searches):
         return None
-    fitting = [dataset.releases[release] for release in examined.releases]
-    given = buyers.releases_of(accused[0].buyer) if accused else ()
-    release = next((release for release in fitting if release in given), fitting[0])
+    release = _release(dataset, buyers, examined, accused)
     finding = replace(examined.report(), dataset=dataset.name, release=release, tests=tests, scores=scores)
     if accused:
-        explanation = f"This file carries the marks of {', '.join(entry.buyer for entry in accused)}."
-        return replace(finding, verdict="traced", explanation=explanation, accused=accused)
+        seen, rows = examined.cells_seen(), examined.extent.rows
+        accused = [
+            replace(entry, dataset=dataset.name, rows=rows_of_buyer(seen, buyers.codewords[entry.buyer], rows))
+            for entry in accused
+        ]
+        return replace(finding, verdict="traced", explanation=accusation(accused), accused=accused)
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)
     return _with_too_little(examined, buyers, finding)

@@ -8,10 +8,12 @@ import numpy as np
 from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.codebook.colours import green_side, is_green_category
 from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.constraints.domain import plain_number
 from tabularmark_core.linkage.mapping import MappedColumn
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
 from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.rework import CellReader
 from tabularmark_core.tracing.finding import ColumnReport, RowMarkReport
 from tabularmark_core.tracing.sightings import Sightings
 
@@ -32,7 +34,7 @@ def _reading(mapped: MappedColumn, spread: float) -> str:
 def _disturbance(noise: Noise) -> tuple[float, str | None, float]:
     changed = noise.changed
     size = noise.size(noise.exact + 0.9 * (1 - noise.exact))
-    spelled = f"{100 * size:.2g}%" if noise.relative else f"{size:.2g}"
+    spelled = f"{plain_number(100 * size, 2)}%" if noise.relative else plain_number(size, 2)
     return round(changed, 3), None if noise.column.nominal or changed < 0.02 else spelled, round(noise.blank, 3)
 
 
@@ -45,17 +47,22 @@ def _safe_names(linkage: Linkage) -> Sequence[str]:
     return [name if name in reference.names else f"column_{position}" for position, name in enumerate(names, 1)]
 
 
-def describe_columns(linkage: Linkage, cells: Ints) -> list[ColumnReport]:
+def describe_columns(
+    linkage: Linkage, readers: Sequence[CellReader], cells: Ints, is_untouched: bool
+) -> list[ColumnReport]:
     """`cells` are the key cells of the releases that the suspect draws on."""
     reference, mapping, suspect_names = linkage.reference, linkage.mapping, _safe_names(linkage)
     found = {mapped.source: mapped for mapped in mapping.columns}
     noises = {mapped.source: noise for mapped, noise in zip(mapping.used, mapping.noises, strict=True)}
     is_marked = np.bincount(reference.kept.cells.columns[cells], minlength=len(reference.names)) > 0
-    reports = []
+    reworked, reports = {reader.source: reader for reader in readers}, []
     for index, (name, column) in enumerate(zip(reference.names, reference.columns, strict=True)):
         marked = bool(is_marked[index])
-        if mapped := found.get(index):
+        if (reader := reworked.get(index)) and reader.rework:
+            reports.append(ColumnReport(name, suspect_names[reader.suspect], marked, reader.rework))
+        elif mapped := found.get(index):
             seen = _disturbance(noises[index]) if index in noises else (None, None, None)
+            seen = (0.0, None, 0.0) if is_untouched and index in noises else seen
             reading = _reading(mapped, column.spread)
             reports.append(ColumnReport(name, suspect_names[mapped.suspect], marked, reading, *seen))
         elif column.collision < 1:

@@ -1,7 +1,7 @@
 """What a suspect's linked rows show: the evidence to score, and the counts that a finding reports. It reads no seed."""
 
-import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -10,23 +10,29 @@ from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.rework import cell_readers
 from tabularmark_core.tracing.attribution import attribution
 from tabularmark_core.tracing.decoders import weigh
 from tabularmark_core.tracing.describe import describe_columns, describe_row_marks, paper_z
 from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.extent import Extent, extent
 from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.presence import sight_rows
 from tabularmark_core.tracing.provenance import is_ours
-from tabularmark_core.tracing.repairs import narrowed, repairable
-from tabularmark_core.tracing.sightings import cells_as_marked, sight
+from tabularmark_core.tracing.repairs import Repairs, possible_repairs
+from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, cells_as_marked, sight
 
-_MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs; higher, and a noised source is only `inconclusive`
+_MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
+_DISTURBED = 0.5  # the share of a column's cells past which another reading of the suspect may show more
+_ALTERED = 0.03  # the share of a column's cells that may differ from the source, since a few links are always wrong
+_STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen to be as marked
 
 
 class Examination:
     def __init__(self, linkage: Linkage) -> None:
         self._linkage, self._reference, self._kept = linkage, linkage.reference, linkage.reference.kept
-        self._sightings, self._row_sightings = sight(linkage), sight_rows(linkage)
+        self._readers = cell_readers(linkage)
+        self._sightings, self._row_sightings = sight(linkage, self._readers), sight_rows(linkage)
         self._drawn_on = attribution(linkage, self._sightings, self._row_sightings)
         self._row_marks = self._kept.row_marks[self._drawn_on.row_marks]
         self.evidence = weigh(self._kept, self._sightings, self._row_sightings, self._drawn_on)
@@ -34,30 +40,40 @@ class Examination:
         self.releases = self._drawn_on.releases  # all that have any of the suspect's rows, best fit first
         self._metadata = self._reference.history.metadata[self.releases[0]]
         self.source_rows, self.marks = self._metadata.source_rows, self._drawn_on.own_cells + len(self._row_marks)
-        self.is_verbatim = linkage.mapping.is_verbatim
+
+    @cached_property
+    def _is_untouched(self) -> bool:
+        """Wrong links teach a mapping a little noise, so then the rows themselves are asked."""
+        return (
+            any(noise.changed or noise.blank > 0.01 for noise in self._linkage.mapping.noises)
+            and self._linkage.is_untouched
+        )
+
+    @property
+    def is_verbatim(self) -> bool:
+        return self._linkage.mapping.is_verbatim or self._is_untouched
 
     def is_ours(self, searches: int) -> bool:
         """`searches` is how many datasets and tables could be tried."""
         return is_ours(self._linkage, searches)
 
-    def rows_copied(self) -> int:
-        """Rows under a release's horizon are a random sample of its source, so their matches scale up to all rows."""
-        linkage, pairs, metadata = self._linkage, self._linkage.pairs, self._metadata
-        ranks, confidence = self._kept.ranks[pairs.rows], linkage.confidence * self._drawn_on.rows[pairs.rows]
-        # Padding can match by chance, so only matches beyond the false-match rate count.
-        caution = linkage.true_matches(1) / max(linkage.true_matches(0), 1e-9)
+    @cached_property
+    def extent(self) -> Extent:
+        return extent(self._linkage, self.releases[0], self.is_verbatim)
 
-        def matches(lowest: float) -> float:
-            inside = confidence * ((ranks >= lowest) & (ranks <= metadata.horizon))
-            return float(caution * np.bincount(pairs.group, inside).clip(None, 1).sum())
+    @property
+    def power(self) -> float:
+        """How much its evidence can tell, of whichever buyer. It grows with the marks that are there to be read."""
+        weights, biases = self.evidence.weights[0].clip(-1, 1), self.evidence.biases
+        return float(weights**2 @ (biases * (1 - biases)))
 
-        estimate = matches(0) * metadata.source_rows / max(metadata.covered_rows, 1)
-        # A leaker who drops the rows in which copies differ thins out the key rows, but not the control rows.
-        controls, share = matches(metadata.threshold), metadata.horizon - metadata.threshold
-        if controls - 3 * math.sqrt(controls) > estimate * share > 0:
-            estimate = controls / share
-        seen = int(np.count_nonzero(np.bincount(pairs.group[confidence > 0.5])))
-        return min(max(round(estimate), seen), linkage.suspect.rows)
+    @property
+    def reads_marks(self) -> bool:
+        return any(reader.rework or reader.noise.changed < _DISTURBED for reader in self._readers)
+
+    @property
+    def reads_all_columns(self) -> bool:
+        return len(self._linkage.mapping.columns) == len(self._linkage.suspect.names)
 
     def report(self) -> FindingRecord:
         """What was seen, without a verdict."""
@@ -69,10 +85,11 @@ class Examination:
             verdict="inconclusive",
             explanation="",
             rows=linkage.suspect.rows,
-            rows_copied=self.rows_copied(),
+            rows_copied=self.extent.rows,
+            rows_copied_range=(self.extent.least, self.extent.most),
             key_rows=int(is_key.sum()),
             key_rows_matched=int(np.count_nonzero(np.bincount(found.rows[found.is_best]))),
-            columns=describe_columns(linkage, self._drawn_on.all_cells),
+            columns=describe_columns(linkage, self._readers, self._drawn_on.all_cells, self._is_untouched),
             row_marks=describe_row_marks(self._row_marks, self._row_sightings.found[self._drawn_on.row_marks]),
             z=paper_z(self._reference, self._sightings, cells) if len(cells) else None,
         )
@@ -83,22 +100,44 @@ class Examination:
         own = cells[self._reference.history.holds(self.releases[0])[cells.rows]]
         return tardos.rows_to_name_a_buyer(MarkTable.joined([own, self._row_marks]), self.source_rows, tests)
 
-    def lacks_marks(self, apart_from: Collection[str] = ()) -> bool:
-        """Whether it has no marks where a copy would show them, without counting those of some columns."""
-        counted, confidence = ~np.isin(self._reference.names, list(apart_from)), self._linkage.confidence
+    def lacks_marks(self, apart_from: Repairs | None = None) -> bool:
+        """Whether it has no marks where a copy would show them, without counting those that a buyer could undo."""
+        counted, confidence = np.ones(len(self._reference.names) + 2, bool), self._linkage.confidence
+        if apart_from:
+            counted = ~np.append(np.isin(self._reference.names, list(apart_from.columns)), [apart_from.withheld, True])
         # Rows that only resemble ours carry no marks either, so this needs matches that are mostly true.
         return self._drawn_on.lacks_marks(counted) and bool(confidence @ confidence > _MOSTLY_TRUE * confidence.sum())
 
-    def may_be_undone(self, grants: Iterable[Grant]) -> list[str]:
-        """The marked columns whose marks a buyer's copy could lack."""
-        reference = self._reference
-        undone = (repairable(reference) | narrowed(reference, grants)) & reference.has_keys
-        return [name for name, is_undone in zip(reference.names, undone, strict=True) if is_undone]
+    def has_stray_marks(self) -> bool:
+        """Whether more of its cells are just as marked than wrong links or noise would explain."""
+        by_chance = max((reader.noise.changed for reader in self._readers), default=0) * len(self._sightings.cells)
+        return len(cells_as_marked(self._linkage, self._readers)) > _STRAY_MARKS + by_chance
+
+    def repairs(self, grants: Iterable[Grant]) -> Repairs:
+        altered = [
+            own.source for own in self._readers if own.rework or (own.noise.changed > _ALTERED and not self.is_verbatim)
+        ]
+        # A number that was read through a recoding may have come from any column that determines it.
+        recoded = (own.source for own in self._linkage.mapping.columns if own.recoding is not None)
+        altered += [source for source in recoded if not self._reference.columns[source].nominal]
+        return possible_repairs(self._reference, self.releases[0], altered, grants)
+
+    def cells_seen(self) -> Evidence:
+        """For each mark that it surely has a plain cell of, the nats for the marked value against the original."""
+        sightings, cells = self._sightings, self._kept.cells
+        is_plain = np.isin(
+            cells.columns[sightings.cells], [own.source for own in self._readers if own.noise.changed < _DISTURBED]
+        )
+        seen = np.flatnonzero(is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells))
+        marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
+        return Evidence(
+            cells.ids[sightings.cells[seen]], cells.biases[sightings.cells[seen]], np.log(marked / original)[None]
+        )
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""
         decoys = self._kept.row_marks[self._kept.row_marks.is_planted & self._row_sightings.found]
-        marks = MarkTable.joined([self._kept.cells[cells_as_marked(self._linkage)], decoys])
+        marks = MarkTable.joined([self._kept.cells[cells_as_marked(self._linkage, self._readers)], decoys])
         marks = marks[np.unique(marks.ids[:, 0], return_index=True)[1]]
         return Evidence(marks.ids, marks.biases, -np.log(marks.biases)[None])
 

@@ -1,17 +1,24 @@
 """What tracing concludes. A finding holds counts, shares and column names, and never a cell or a secret."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
 
+Span = tuple[int, int]
+
 LOG10_THRESHOLD = -6.0
+_MOST = 0.8  # of the copied rows. A buyer whose marks are in more is not said to have only a part
+_BUYERS_SHOWN = 5
 
 
 @dataclass(frozen=True)
 class Score:
     buyer: str
     log10_p: float  # after correction for all the tests that the vault allows
+    dataset: str | None = None  # of an accused buyer: the one whose marks name them ...
+    rows: int | None = None  # ... and about how many of the suspect's rows bear those, where cells tell
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,11 @@ class RowMarkReport:
         return f"it has {self.found:,} of the {self.marks:,} {what}"
 
 
-def rows_copied_sentence(copied: int, rows: int, dataset: str) -> str:
-    return f"About {copied:,} of its {rows:,} rows came from {dataset}."
+def rows_copied_sentence(copied: int, span: Span | None, rows: int, dataset: str, accused: Sequence[Score]) -> str:
+    between = f" (between {span[0]:,} and {span[1]:,})" if span and span[0] < span[1] else ""
+    parts = [own for own in accused if own.dataset == dataset and own.rows is not None and own.rows < _MOST * copied]
+    bearing = "".join(f" About {own.rows:,} of those bear the marks of {own.buyer}." for own in parts[:_BUYERS_SHOWN])
+    return f"About {copied:,} of its {rows:,} rows came from {dataset}{between}.{bearing}"
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class FindingRecord:
     accused: list[Score] = field(default_factory=list)
     rows: int = 0  # in the suspect
     rows_copied: int | None = None  # about how many of them came from the dataset; None in findings that predate it
+    rows_copied_range: Span | None = None  # it holds the true number 19 times in 20
     key_rows: int = 0
     key_rows_matched: int = 0
     columns: list[ColumnReport] = field(default_factory=list)
@@ -72,13 +83,14 @@ class FindingRecord:
         scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
         row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
         columns = [ColumnReport(**entry) for entry in data["columns"]]
-        return cls(**{**data, **scores, "columns": columns, "row_marks": row_marks})
+        span = tuple(span) if (span := data.get("rows_copied_range")) else None
+        return cls(**{**data, **scores, "columns": columns, "row_marks": row_marks, "rows_copied_range": span})
 
     def copied(self) -> str | None:
         """`rows_copied` as a sentence."""
         if not self.dataset or self.rows_copied is None:
             return None
-        return rows_copied_sentence(self.rows_copied, self.rows, self.dataset)
+        return rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

@@ -91,7 +91,7 @@ def _overlap(dataset: ReleasedDataset, buyers: DatasetBuyers, kept: KeptRows, li
     named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
     is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
     is_shared = bool(named) or (dataset.name != own and examined.is_ours(searches=1))
-    rows, suspicious = examined.rows_copied() if is_shared else 0, shown.ids[: None if is_suspicious else 0, 0]
+    rows, suspicious = examined.extent.rows if is_shared else 0, shown.ids[: None if is_suspicious else 0, 0]
     return Overlap(dataset.name, rows, named, examined.marks_touched(), suspicious)
 
 

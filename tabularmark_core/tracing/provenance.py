@@ -19,6 +19,10 @@ _CLEARLY_MORE = 1.5
 # takes more, and in undisturbed columns, when no marked column is there to be read.
 _MARGIN, _MARGIN_WITHOUT_MARKS = 1.0, 6.0
 _READABLE = 3.0  # noise, in sizes of a mark. With more, another source's readings of the same things pass for ours
+# Nats that measurements must share, besides the most telling column, for heavily noised rows to be ours. Another
+# source's readings at the same times share under 2.
+_IN_MEASUREMENTS, _FEWEST_MEASUREMENTS = 5.0, 3
+_COMMON = 0.05  # the chance that two rows agree in a column
 _STRANGER_ROWS = 6000
 _FEWEST_IN_A_LIST = 20  # matches
 
@@ -28,7 +32,7 @@ def _as_strangers(linkage: Linkage) -> Iterator[Linkage]:
 
     Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says.
     """
-    reference, used = linkage.reference, linkage.mapping.used
+    reference, used, noises = linkage.reference, linkage.mapping.used, linkage.mapping.noises
     rows = np.sort(reference.pick(_STRANGER_ROWS))
     plain: list[Floats] = [reference.original[rows, column.source] for column in used]
     named = {column.suspect: column.source for column in same_names(reference.names, linkage.suspect.names)}
@@ -36,6 +40,12 @@ def _as_strangers(linkage: Linkage) -> Iterator[Linkage]:
         column.convert(reference.original[rows, named[column.suspect]]) if column.suspect in named else cells
         for column, cells in zip(used, plain, strict=True)
     ]
+    # Had a stranger's rows no noise, they would often equal ours in a column that has few values.
+    if any(noise.column.collision > _COMMON and 1 - noise.changed < noise.column.collision / 4 for noise in noises):
+        random = np.random.default_rng(4)
+        plain, by_name = (
+            [noise.disturb(own, random) for noise, own in zip(noises, cells, strict=True)] for cells in (plain, by_name)
+        )
     yield linkage
     yield replace(linkage, calibration=linkage.jumbled)
     for columns in (plain, by_name):
@@ -63,9 +73,13 @@ def is_ours(linkage: Linkage, searches: int) -> bool:
     if not all(map(beats, _as_strangers(linkage))):
         return False
     nats = own_information(reference, mapping, support.rows, support.theirs)
-    spare = float(nats.sum()) - _MARGIN
+    is_intact, single_row = np.array([noise.changed < 0.5 for noise in mapping.noises]), math.log(reference.source_rows)
+    spare = float(nats.sum()) - _MARGIN - single_row
     if not mapping.shows_marks(reference, _READABLE):
-        spare = float(nats @ [noise.changed < 0.5 for noise in mapping.noises]) - _MARGIN_WITHOUT_MARKS
-    spare -= math.log(reference.source_rows)
+        spare = float(nats @ is_intact) - _MARGIN_WITHOUT_MARKS - single_row
+    # Where the intact columns could be anyone's key to the same things, only the disturbed ones tell.
+    measured = nats[~is_intact] if nats @ is_intact > single_row + 2 * _MARGIN else nats
+    if (~is_intact).sum() >= _FEWEST_MEASUREMENTS:
+        spare = max(spare, float(measured.sum() - measured.max()) - _IN_MEASUREMENTS)
     # Conversions were fitted to these very rows, so what they share must also pay for those.
     return bool(spare > 0 and spare * support.total > sum(column.freedom for column in mapping.used))

@@ -3,7 +3,8 @@
 That those are missing does not show that a file is the source.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from tabularmark_core.granting.grant import Grant
 from tabularmark_core.linkage.reference import Reference
 
 _ROWS = 10_000
+_REPLACED = 0.3  # of each of two releases' rows. With fewer, most marks stay put, and comparing the two leaves those
+
+
+@dataclass(frozen=True)
+class Repairs:
+    columns: Mapping[str, str]  # how each marked column could have lost its marks, to follow "Those in it"
+    withheld: bool  # whether withheld rows could have come back. Decoys can always be dropped, by a join
 
 
 def _tied_columns(reference: Reference) -> set[str]:
@@ -26,7 +34,7 @@ def _tied_columns(reference: Reference) -> set[str]:
     return labels.union(*(rule.columns for rule in rules if not isinstance(rule, AtMost | Band)))
 
 
-def repairable(reference: Reference) -> Bools:
+def _repairable(reference: Reference) -> Bools:
     """For each column, in any release."""
     if not reference.has_keys.any():
         return reference.has_keys
@@ -35,8 +43,55 @@ def repairable(reference: Reference) -> Bools:
     return np.array([name in names for name in reference.names])
 
 
-def narrowed(reference: Reference, grants: Iterable[Grant]) -> Bools:
+def _narrowed(reference: Reference, grants: Iterable[Grant]) -> Bools:
     """Columns with a border that marks do not cross, or with categories that some granted rows may lack."""
     bordered = {condition.column for grant in grants for condition in grant.conditions}
     columns = zip(reference.names, reference.columns, strict=True)
     return np.array([name in bordered or (column.nominal and bool(bordered)) for name, column in columns])
+
+
+def _has_moving_marks(reference: Reference, release: int) -> bool:
+    """Without a row id, rows that were replaced may be the same rows with one cell updated, and so with other marks."""
+    history = reference.history
+    if len(history.metadata) == 1 or all(
+        own.row_id == history.metadata[release].row_id is not None for own in history.metadata
+    ):
+        return False
+    for other, metadata in enumerate(history.metadata):
+        comparable = reference.kept.ranks <= min(metadata.horizon, history.metadata[release].horizon)
+        ours, theirs = history.holds(release) & comparable, history.holds(other) & comparable
+        if (ours & ~theirs).sum() > _REPLACED * ours.sum() and (theirs & ~ours).sum() > _REPLACED * ours.sum():
+            return True
+    return False
+
+
+def _once_unmarked(reference: Reference, release: int) -> Bools:
+    """Columns that had no marks in another release, which held many of the same rows."""
+    history, cells, found = reference.history, reference.kept.cells, np.zeros(len(reference.names), bool)
+    own = reference.kept.identities[history.rows_of(release), 0]
+    for other in (other for other in range(len(history.metadata)) if other != release):
+        has_marks = np.bincount(cells.columns[history.holds(other)[cells.rows]], minlength=len(found)) > 0
+        if (reference.has_keys > has_marks).any() and np.isin(
+            own, reference.kept.identities[history.rows_of(other), 0]
+        ).mean() > _REPLACED:
+            found |= ~has_marks
+    return found
+
+
+def possible_repairs(reference: Reference, release: int, altered: Sequence[int], grants: Iterable[Grant]) -> Repairs:
+    """For a suspect that fits this release, and whose `altered` columns differ from the source in control cells too."""
+    have_moved = _has_moving_marks(reference, release)
+    ways = {
+        "break a rule of the table": _repairable(reference),
+        "meet the border of a grant": _narrowed(reference, grants),
+        "differ from release to release": _once_unmarked(reference, release) | have_moved,
+        "would be lost in an estimate, and its values are not the source's": np.isin(
+            np.arange(len(reference.names)), altered
+        ),
+    }
+    columns = {
+        name: next(way for way, applies in ways.items() if applies[at])
+        for at, name in enumerate(reference.names)
+        if reference.has_keys[at] and any(applies[at] for applies in ways.values())
+    }
+    return Repairs(columns, have_moved)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Hashes, Ints
+from tabularmark_core.arrays import Floats, Hashes, Ints, evenly
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.granting.grant import Grant
@@ -26,6 +26,8 @@ _MARKS_AT_ONCE = 2_000_000
 # Any weights are valid, so they are rounded to this many steps each side of zero. Equal ones are bounded together.
 _WEIGHT_STEPS = 255
 _BIAS_GROUPS = 64
+_SHARES = np.append(0, np.geomspace(1e-4, 1, 400))
+_TELLING_CELLS = 10  # with fewer, a buyer's share of the rows is a guess
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +38,7 @@ class DatasetBuyers:
     grants: Mapping[str, frozenset[Grant]] = field(default_factory=dict)  # all, of those who ever had only a part
     # Marks that have reached a source, and so accuse nobody; by the first words of their ids.
     void_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
-    releases_of: Callable[[str], Collection[str]] = lambda buyer: ()
+    delivered_to: Callable[[str | None], Collection[str]] = lambda buyer: ()  # releases; None is any buyer
 
 
 BuyersOf = Callable[[str], DatasetBuyers]  # by dataset
@@ -102,3 +104,19 @@ def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, test
         corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
         scores += map(Score, names, corrected.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))
+
+
+def rows_of_buyer(seen: Evidence, codeword: Codeword, rows: int) -> int | None:
+    """About how many of these rows of ours came from one copy, by maximum likelihood. None if too few cells tell.
+
+    That is the share of the buyer's marks that show, less the share of other marks that do, which colluders bring.
+    """
+
+    def share_shown(nats: Floats) -> float:
+        some = np.exp(nats[evenly(len(nats), 5000)])
+        return float(_SHARES[np.log1p(_SHARES[:, None] * (some - 1)).sum(axis=1).argmax()])
+
+    nats, carried = seen.weights[0], codeword.carries(seen.ids, seen.biases)
+    if (np.abs(nats[carried]) > 0.5).sum() < _TELLING_CELLS:
+        return None
+    return round(rows * max(share_shown(nats[carried]) - share_shown(nats[~carried]), 0))

@@ -1,5 +1,6 @@
 """What the suspect shows in each key cell, as a likelihood for each thing that a leaker could have left there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from tabularmark_core.arrays import Bools, Floats, Ints, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
+from tabularmark_core.linkage.rework import CellReader
 
 # The outcomes. Between the original and the marked value lie three thirds, where averages fall.
 ORIGINAL, MARKED, OTHER, ABSENT = 0, 4, 5, 6
@@ -68,32 +70,34 @@ def _about_one(likelihoods: Floats) -> Floats:
     return np.asarray(likelihoods / usual[:, None])
 
 
-def _by_pair(linkage: Linkage) -> tuple[Ints, Floats, Floats, Floats]:
+def _by_pair(linkage: Linkage, readers: Sequence[CellReader]) -> tuple[Ints, Floats, Floats, Floats]:
     """The key cells of each likely pair: which, the pair's chance, what its cell shows, and that cell's value."""
-    kept, mapping = linkage.reference.kept, linkage.mapping
+    kept = linkage.reference.kept
     likely = np.flatnonzero(linkage.confidence > _OVERLOOKED)
     cells, claims = kept.cells.find(linkage.pairs.rows[likely])
     numbers, chances = linkage.pairs.numbers[likely[claims]], np.minimum(linkage.confidence[likely[claims]], _SUREST)
     # A cell whose column is gone says nothing, but its row still may.
     shown, values = np.ones((len(cells), ABSENT)), np.full(len(cells), np.nan)
-    for column, noise in zip(mapping.used, mapping.noises, strict=True):
-        if (own := np.flatnonzero(kept.cells.columns[cells] == column.source)).size:
-            values[own] = column.convert(linkage.suspect.take(numbers[own], [column.suspect])[:, 0])
-            original = kept.rows[kept.cells.rows[cells[own]], column.source]
-            found = _value_likelihoods(noise, original, kept.cells.values[cells[own]], values[own])
-            shown[own] = _about_one(found)
+    for reader in readers:
+        if (own := np.flatnonzero(kept.cells.columns[cells] == reader.source)).size:
+            rows, theirs = kept.cells.rows[cells[own]], linkage.suspect.take(numbers[own], [reader.suspect])[:, 0]
+            values[own] = reader.undo(theirs, kept.rows[rows if reader.rework else rows[:0]])
+            if reader.rework:  # a cell that cannot be read back was not emptied, so it says nothing
+                own, rows = own[known := ~np.isnan(values[own])], rows[known]
+            original, marked = kept.rows[rows, reader.source], kept.cells.values[cells[own]]
+            shown[own] = _about_one(_value_likelihoods(reader.noise, original, marked, values[own]))
     return cells, chances, shown, values
 
 
-def cells_as_marked(linkage: Linkage) -> Ints:
+def cells_as_marked(linkage: Linkage, readers: Sequence[CellReader]) -> Ints:
     """The key cells that any suspect row shows as marked, even if others show them as they were."""
-    cells, chances, shown, _ = _by_pair(linkage)
+    cells, chances, shown, _ = _by_pair(linkage, readers)
     return np.unique(cells[(chances > _PLAUSIBLE) & (shown[:, MARKED] > np.maximum(2 * shown[:, ORIGINAL], 1))])
 
 
-def sight(linkage: Linkage) -> Sightings:
+def sight(linkage: Linkage, readers: Sequence[CellReader]) -> Sightings:
     """Each suspect row speaks for a kept row as far as it is likely to be that row."""
-    kept, (cells, chances, shown, values) = linkage.reference.kept, _by_pair(linkage)
+    kept, (cells, chances, shown, values) = linkage.reference.kept, _by_pair(linkage, readers)
     sighted, group = np.unique(cells, return_inverse=True)
     odds = chances / (1 - chances)
     total = np.bincount(group, odds, len(sighted)).astype(np.float64)

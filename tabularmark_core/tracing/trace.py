@@ -1,13 +1,12 @@
 """Traces a suspect against datasets.
 
-1. `order` picks the datasets that are worth a search.
+1. `order` picks the datasets that are worth a search, and `readings` the shapes in which the suspect is tried.
 2. `linkage` matches the suspect's columns to a dataset's, and links its rows to the kept ones.
 3. `examination` reads the marks in those rows, and `decoders` give each a weight. That is the `Evidence`.
 4. `score` is the first step to read a codeword. It bounds the chance that an innocent buyer would fit as well.
 5. `decide` accuses, or says why it cannot.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -19,15 +18,19 @@ from tabularmark_core.linkage.reference import Reference, entity_lists
 from tabularmark_core.linkage.schema_matching import match_schemas
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.decide import decide
+from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide
 from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.examination import Examination
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import FindingRecord, Score
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
+from tabularmark_core.tracing.readings import Readings, TableReading
 from tabularmark_core.tracing.score import BuyersOf, score_buyers
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5
+_AS_IT_IS = 1.2  # another reading must tell this many times as much as the plain one
+_NEARLY_ALL = 0.8  # of disturbed rows, of which some always escape matching
+_TOO_FEW_TO_TRACE = 50  # rows
 _UNRELATED = (
     "None of this file's rows could be matched to a published table. "
     "A few dozen rows, totals, or rows generated from a model cannot be recognised."
@@ -59,15 +62,19 @@ def examine(reference: Reference, table: Grid, thorough: bool = True) -> Examina
     return Examination(match(*found)) if found else None
 
 
+def _best_reading(reference: Reference, table: Grid, readings: Readings) -> tuple[Examination, TableReading] | None:
+    """By exact values. Other readings are tried where the plain one leaves marks or columns unread."""
+    plain = examine(reference, table, thorough=False)
+    others = list(readings.reshaped(reference)) if not (plain and plain.reads_marks and plain.reads_all_columns) else []
+    others += readings.as_tokens() if not (plain and plain.reads_marks) or readings.went_unread else ()
+    found = [(plain, TableReading(table)), *((examine(reference, own.table, thorough=False), own) for own in others)]
+    examined = [(own, reading) for own, reading in found if own]
+    return max(examined, key=lambda pair: pair[0].power * (_AS_IT_IS if pair[0] is plain else 1), default=None)
+
+
 def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
     """Every p-value that tracing could compute, whether or not it gets that far."""
     return tables * DECODERS * sum(dataset.buyer_count * min(len(dataset.releases), 2) for dataset in datasets)
-
-
-def _explains_all(examined: Examination, finding: FindingRecord) -> bool:
-    """Whether all the table's rows are verbatim rows of one dataset, as nearly as its matches can tell."""
-    leeway = min(3 / math.sqrt(finding.key_rows_matched + 1), 0.5)
-    return examined.is_verbatim and (finding.rows_copied or 0) >= (1 - leeway) * finding.rows
 
 
 def _findings(
@@ -75,35 +82,64 @@ def _findings(
 ) -> Iterator[FindingRecord]:
     """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
     tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
+    readings = {table: Readings(suspect, table) for table in suspect.tables}
+    shortlist, explained, closed = Shortlist(len(pairs)), set[Grid](), set[Grid]()
 
-    def judge(dataset: ReleasedDataset, reference: Reference, examined: Examination) -> FindingRecord | None:
+    def judge(
+        dataset: ReleasedDataset, reference: Reference, table: Grid, examined: Examination
+    ) -> FindingRecord | None:
         """The weights are fixed by now, so codewords may be read."""
         buyers = buyers_of(dataset.name)
         scores = score_buyers(examined.evidence, buyers, reference.kept, tests)
-        return decide(dataset, buyers, examined, scores, tests, searches=len(pairs))
+        finding, extent = decide(dataset, buyers, examined, scores, tests, searches=len(pairs)), examined.extent
+        if finding and (
+            extent.most >= finding.rows
+            if examined.is_verbatim
+            else finding.accused and extent.rows > _NEARLY_ALL * finding.rows
+        ):
+            explained.add(table)  # one dataset's rows are not another's in disguise
+            if finding.accused and examined.reads_all_columns and extent.least >= finding.rows - _TOO_FEW_TO_TRACE:
+                closed.add(table)  # and there is no room for a second leak
+        return finding
 
-    shortlist, explained = Shortlist(len(pairs)), set[Grid]()
     for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
-        progress(f"Comparing with {dataset.name}")
-        examined = examine(reference, table, thorough=False)
-        if examined is None and table not in explained:
-            shortlist.consider(dataset, reference, table)
-        elif examined and (finding := judge(dataset, reference, examined)):
-            yield finding
-            if _explains_all(examined, finding):
-                explained.add(table)  # one dataset's rows, as they are, are not another's in disguise
+        if table not in closed:
+            progress(f"Comparing with {dataset.name}")
+            best = _best_reading(reference, table, readings[table])
+            if best is None and table not in explained:
+                shortlist.consider(dataset, reference, table)
+            elif best and (finding := judge(dataset, reference, table, best[0])):
+                yield replace(finding, skipped=list(best[1].notes))
+        if len(closed) == len(readings):
+            return
     for dataset, table in shortlist.best(without=explained):
-        progress(f"Searching {dataset.name} for disguised rows")
-        examined = examine(reference := Reference(dataset.history()), table)
-        if examined and (finding := judge(dataset, reference, examined)):
-            yield finding
+        if table not in explained:
+            progress(f"Searching {dataset.name} for disguised rows")
+            examined = examine(reference := Reference(dataset.history()), table)
+            if examined and (finding := judge(dataset, reference, table, examined)):
+                yield finding
+
+
+def _with_all_accused(traced: Sequence[FindingRecord]) -> FindingRecord:
+    """The strongest finding, with each buyer that any dataset names."""
+    strongest: dict[tuple[str, str | None], Score] = {}
+    for entry in sorted((entry for finding in traced for entry in finding.accused), key=lambda entry: entry.log10_p):
+        strongest.setdefault((entry.buyer, entry.dataset), entry)
+    accused, best = list(strongest.values()), min(traced, key=lambda finding: finding.accused[0].log10_p)
+    return replace(best, accused=accused, explanation=accusation(accused))
 
 
 def _says_most(findings: Sequence[FindingRecord]) -> FindingRecord:
     """Of findings that name nobody. Rows that lack one dataset's marks may still be a copy of another that has them."""
     most = max(finding.rows_copied or 0 for finding in findings)
     rivals = [finding for finding in findings if (finding.rows_copied or 0) >= most / 2]
-    return max(rivals, key=lambda finding: (finding.verdict == "inconclusive", finding.rows_copied))
+    best = max(rivals, key=lambda finding: (finding.verdict == "inconclusive", finding.rows_copied))
+    buyers = {entry.buyer for entry in best.scores}
+    for other in (own for own in rivals if own.dataset != best.dataset and best.verdict == "unmarked"):
+        if buyers.intersection(entry.buyer for entry in other.scores):
+            how = f"A buyer of both {best.dataset} and {other.dataset} could have undone them by joining the two."
+            return replace(best, verdict="inconclusive", explanation=f"{WITHOUT_MARKS} {how}")
+    return best
 
 
 def trace(
@@ -112,16 +148,16 @@ def trace(
     buyers_of: BuyersOf,
     progress: Callable[[str], None] = lambda _: None,
 ) -> FindingRecord:
-    """The finding for the first dataset that names a buyer; if none does, the one that says most."""
-    findings = []
-    for finding in _findings(suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, progress):
-        if finding.verdict == "traced":
-            return replace(finding, skipped=list(suspect.notes))
-        findings.append(finding)
-    if not findings and suspect.unread > _MOSTLY:
+    findings = list(_findings(suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, progress))
+    if traced := [finding for finding in findings if finding.accused]:
+        finding = _with_all_accused(traced)
+    elif findings:
+        finding = _says_most(findings)
+    elif suspect.unread > _MOSTLY:
         raise UnreadableError(
             f"Cannot read {suspect.name}: {suspect.unread:.0%} of it was passed over, and the rest shows nothing of "
             f"ours ({'; '.join(suspect.notes[:_NOTES_IN_AN_ERROR])}). Save its tables as CSV, and trace those."
         )
-    unrelated = FindingRecord("unrelated", _UNRELATED, rows=sum(table.rows for table in suspect.tables), rows_copied=0)
-    return replace(_says_most(findings) if findings else unrelated, skipped=list(suspect.notes))
+    else:
+        finding = FindingRecord("unrelated", _UNRELATED, rows=sum(own.rows for own in suspect.tables), rows_copied=0)
+    return replace(finding, skipped=[*finding.skipped, *suspect.notes])

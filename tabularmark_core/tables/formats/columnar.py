@@ -6,6 +6,9 @@ from pathlib import Path
 import pyarrow as pa
 
 _BATCH_CELLS = 2_000_000
+SHORT_LIST = (
+    32  # items. In a suspect, a list of no more is taken for the cells of one row, and a longer one for a column
+)
 
 
 def batch_rows(columns: int) -> int:

@@ -1,7 +1,9 @@
 """JSON Lines, as a source or a suspect, and whole JSON documents as suspects."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import chain, compress, islice
+from operator import or_
 from typing import Any
 
 import pyarrow as pa
@@ -21,6 +23,7 @@ from tabularmark_core.tables.copies.json_lines import (
 from tabularmark_core.tables.copies.lines import lines_needed
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text
+from tabularmark_core.tables.formats.columnar import SHORT_LIST
 from tabularmark_core.tables.text import TextFile
 
 _BATCH_ROWS = 50_000
@@ -32,11 +35,24 @@ def _as_record(value: object) -> dict[str, Any] | None:
     return value if isinstance(value, dict) else None
 
 
-def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+def _unnested(record: dict[str, Any], prefix: str = "") -> list[dict[str, Any]]:
+    """Flat rows. A short list gives a column for each item. A list of records, or a long one, gives a row for each."""
+    flat: dict[str, Any] = {}
+    lists: list[list[dict[str, Any]]] = []
     for key, value in record.items():
-        flat.update(_flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value})
-    return flat
+        if isinstance(value, dict):
+            lists.append(_unnested(value, f"{prefix}{key}."))
+        elif not isinstance(value, list) or not value:
+            flat[prefix + key] = value
+        elif len(value) > SHORT_LIST or isinstance(value[0], dict):
+            lists.append([row for item in value for row in _unnested({key: item}, prefix)])
+        else:
+            flat[prefix + key] = value  # the source may have had it as one cell
+            lists.append(_unnested({f"{key}.{place}": item for place, item in enumerate(value, 1)}, prefix))
+    flat |= {name: cell for own in lists if len(own) == 1 for name, cell in own[0].items()}
+    longest = max(map(len, lists), default=1)
+    side_by_side = zip(*(own for own in lists if len(own) == longest > 1), strict=True)
+    return [reduce(or_, cells, flat) for cells in side_by_side] or [flat]
 
 
 def _to_table(records: list[dict[str, Any]], keys: list[str], names: list[str]) -> pa.Table:
@@ -70,11 +86,11 @@ class JsonLines:
                 try:
                     value = DECODER.decode(text)
                     record = _as_record(value) if not self._strict or isinstance(value, dict) else None
-                    record = _flatten(record) if record and not self._strict else record
+                    rows = None if record is None else [record] if self._strict else _unnested(record)
                 except (ValueError, RecursionError):
-                    record = None
-                if record is not None:
-                    yield offset, text, record
+                    rows = None
+                if rows is not None:
+                    yield from ((offset, text, row) for row in rows)
                 elif text.strip() and self._strict:
                     raise UnreadableError(f"line {number:,} is not a JSON object. Mend or remove the line.")
                 elif text.strip():
@@ -121,7 +137,7 @@ def _with_nested_as_written(record: dict[str, Any], line: str) -> dict[str, Any]
 
 
 class JsonDocument:
-    """An array of records, alone or inside an object, or one of the column layouts that pandas writes."""
+    """Records in an array, inside an object or one after the other, or one of the column layouts that pandas writes."""
 
     decimal: str | None = "."
 
@@ -129,7 +145,7 @@ class JsonDocument:
         self.notes: Notes = {}
         document = text.utf8.read_bytes()[text.start :].decode().strip()
         try:
-            self._rows = [_flatten(record) for record in _find_records(self._decode(document))]
+            self._rows = [row for record in _find_records(self._decode(document)) for row in _unnested(record)]
         except RecursionError:
             raise LimitError("its JSON is nested too deeply to be a table.") from None
         # A list takes about as many characters in the document as here, less its white space.
@@ -141,20 +157,27 @@ class JsonDocument:
 
     def _decode(self, document: str) -> object:
         try:
-            return DECODER.decode(document)
+            first, position = DECODER.raw_decode(document)
+            if position == len(document):
+                return first
+            items = [first]
         except ValueError:
             items, position = [], document.find("[") + 1
         try:
-            while position:
+            while 0 < position < len(document):
                 item, position = DECODER.raw_decode(document, skip_between(document, position))
                 items.append(item)
         except ValueError:
             self.notes[f"the JSON breaks off after {len(items):,} row(s)"] = 1 - position / len(document)
-        return items
+        return [row for item in items for row in (item if _is_array_of_records(item) else [item])]
 
     def batches(self) -> Iterator[pa.Table]:
         for start in range(0, len(self._rows), _BATCH_ROWS):
             yield _to_table(self._rows[start : start + _BATCH_ROWS], self._keys, self.names)
+
+
+def _is_array_of_records(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(item, dict) for item in value)
 
 
 def _find_records(value: object) -> list[dict[str, Any]]:

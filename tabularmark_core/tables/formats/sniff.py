@@ -25,6 +25,7 @@ Container = Literal[
     "avro",
     "stata",
     "sqlite",
+    "pdf",
     "text",
 ]
 
@@ -44,6 +45,7 @@ _MAGIC: dict[bytes, Container] = {
     rb"Obj\x01": "avro",
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00": "stata",
     rb"SQLite format 3\x00": "sqlite",
+    rb"%PDF-": "pdf",
     rb".{257}ustar(\x00|  \x00)": "tar",
 }
 
@@ -60,8 +62,8 @@ def _is_hadoop_snappy(head: bytes) -> bool:
 
 def container_of(path: Path) -> Container:
     head = next(read_blocks(path, size=512), b"")
-    if re.match(rb"\x80[\x02-\x05]|%PDF-", head):
-        raise UnreadableError("it is a pickle or a PDF, which are never opened. Save its table as CSV or Parquet.")
+    if re.match(rb"\x80[\x02-\x05]", head):
+        raise UnreadableError("it is a pickle, which is never opened. Save its table as CSV or Parquet.")
     if head.startswith(b"PGDMP"):
         raise UnreadableError("it is in pg_dump's own format. Turn it into SQL with `pg_restore -f dump.sql FILE`.")
     container: Container = next((kind for magic, kind in _MAGIC.items() if re.match(magic, head, re.DOTALL)), "text")

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import evenly
 from tabularmark_core.tables.base import Notes, Table, column_names
+from tabularmark_core.tables.suspect_formats.tokens import is_compound
 
 _JUDGED_ROWS = 100
 _FORMULA = r'(?s)^="(.*)"$'
@@ -60,6 +61,7 @@ class Legible:
         names = [re.sub(_FORMULA, r"\1", name) for name in table.names]
         self.names = column_names([*names, *(f"{names[at]} as written" for at in self._wrapped)])
         self.notes: Notes = {}
+        self.has_compound_cells = any(map(is_compound, opening))
 
     def batches(self) -> Iterator[pa.Table]:
         size = hidden = 0.0

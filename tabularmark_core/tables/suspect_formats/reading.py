@@ -1,5 +1,6 @@
 """Picks the reader for a file, by its content."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from tabularmark_core.tables.base import Notes, ReadOptions
@@ -41,6 +42,11 @@ def _read_text(path: Path, scratch: Path, notes: Notes) -> Found:
         yield JsonLines(text, strict=False) if is_json_lines(text) else JsonDocument(text)
     else:
         yield Delimited(text, ReadOptions(), scratch, strict=False)
+
+
+def lines_in(path: Path, scratch: Path) -> Iterable[str]:
+    """None of a file that is no text."""
+    return TextFile.open(path, scratch, None, strict=False).lines() if container_of(path) == "text" else ()
 
 
 def tables_in(path: Path, scratch: Path, notes: Notes) -> Found:

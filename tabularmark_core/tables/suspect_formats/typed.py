@@ -4,14 +4,18 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from tabularmark_core.arrays import Ints, place_in_run
 from tabularmark_core.tables.base import Notes, column_names, passed_over
 from tabularmark_core.tables.cells.values import as_text, as_true_text
-from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, plain_column
+from tabularmark_core.tables.formats.columnar import SHORT_LIST, arrow_file, batch_rows, plain_column
 from tabularmark_core.tables.formats.parquet.files import open_parquet
 from tabularmark_core.tables.suspect_formats.spool import Found
 
@@ -56,6 +60,10 @@ def _plain(column: pa.Array) -> pa.Array:
     return as_true_text(column)
 
 
+def _is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
 def _with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
     """A struct may be one cell of ours, or hold our columns."""
     yield name, column
@@ -64,24 +72,63 @@ def _with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
             yield from _with_fields(f"{name}.{field.name}", child)
 
 
+def _items(lists: pa.Array, rows: Ints, places: Ints) -> pa.Array:
+    """Of these rows' lists, the items in these places. Null where a list is too short."""
+    lengths = np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
+    at = (lengths.cumsum() - lengths)[rows] + places
+    return lists.flatten().take(pa.array(at, mask=places >= lengths[rows]))
+
+
+def _unnested(columns: dict[str, pa.Array], widths: dict[str, int]) -> dict[str, pa.Array]:
+    """A short list gives a column for each item. A list of records, or a long one, gives a row for each.
+
+    `widths` has the columns that each list gives, or 0 for rows. The first batch settles those.
+    """
+    lists = {name: column for name, column in columns.items() if _is_list(column.type)}
+    lengths = {name: np.asarray(pc.list_value_length(own).fill_null(0), np.int64) for name, own in lists.items()}
+    for name in lists.keys() - widths.keys():
+        longest = int(lengths[name].max(initial=1))
+        widths[name] = 0 if longest > SHORT_LIST or pa.types.is_struct(lists[name].type.value_type) else longest
+    counts = np.max(
+        [np.ones(len(next(iter(columns.values()))), np.int64), *(lengths[n] for n in lists if not widths[n])], axis=0
+    )
+    rows = np.repeat(np.arange(len(counts)), counts)
+    found = {
+        name: own.take(rows) if len(rows) > len(counts) else own
+        for name, own in columns.items()
+        if len(rows) == len(counts) or not pa.types.is_nested(own.type)
+    }
+    for name, own in lists.items():
+        if not widths[name]:
+            found.pop(name, None)
+            found |= _with_fields(f"{name}.item", _items(own, rows, place_in_run(rows)))
+        for place in range(widths[name]):
+            found[f"{name}.{place + 1}"] = _items(own, rows, np.full(len(rows), place))
+    return found
+
+
 class _TypedTable:
     decimal: str | None = "."
 
     def __init__(self, schema: pa.Schema, chunks: Iterable[_Chunk]) -> None:
-        self._schema, self._chunks = schema, chunks
-        empty = [pa.nulls(0, kind) for kind in schema.types]
-        self.names = column_names(name for name, _ in self._columns(empty))
+        self._schema = schema
         self.notes: Notes = {}
+        self._widths: dict[str, int] = {}
+        self._batches = (self._flat(columns) for chunk in chunks for columns in self._read(chunk) if len(columns[0]))
+        first = list(islice(self._batches, 1))
+        self._first = first[0] if first else self._flat([pa.nulls(0, kind) for kind in schema.types])
+        self.names = column_names(self._first)
 
-    def _columns(self, columns: Sequence[pa.Array]) -> Iterator[tuple[str, pa.Array]]:
-        for name, column in zip(self._schema.names, columns, strict=True):
-            yield from _with_fields(name, column)
+    def _flat(self, columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
+        named = zip(column_names(self._schema.names), columns, strict=True)
+        flat = {name: own for parent, column in named for name, own in _with_fields(parent, column)}
+        return _unnested(flat, self._widths) if any(_is_list(own.type) for own in flat.values()) else flat
 
     def batches(self) -> Iterator[pa.Table]:
-        for chunk in self._chunks:
-            for columns in self._read(chunk):
-                named = zip(self.names, self._columns(columns), strict=True)
-                yield pa.table([self._convert(name, column) for name, (_, column) in named], self.names)
+        for flat in chain([self._first], self._batches):
+            nothing = pa.nulls(max(map(len, flat.values()), default=0), pa.string())
+            columns = (flat.get(name, nothing) for name in self._first)
+            yield pa.table(list(map(self._convert, self.names, columns)), self.names)
 
     def _convert(self, name: str, column: pa.Array) -> pa.Array:
         try:

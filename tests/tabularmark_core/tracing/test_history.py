@@ -58,4 +58,13 @@ def test_rows_that_change_in_every_release_do_not_hide_each_other(tmp_path):
     finding = made[-1].trace(leak, made[:-1])
     assert (accused(finding), finding.release, finding.rows_copied) == (["buyer-3"], "2", pytest.approx(3000, rel=0.1))
     assert finding.key_rows_matched <= finding.key_rows < 1000
-    assert made[-1].trace(frame, made[:-1]).verdict == "unmarked"
+    assert made[-1].trace(frame, made[:-1]).verdict == "inconclusive"  # a buyer's medians would be the same
+
+
+def test_a_small_release_between_two_whole_ones_changes_no_finding(tmp_path):
+    frame = sales(20_000)
+    made = releases(tmp_path, [frame[:19_000], frame[:600], frame])
+    for start in (5000, 12_000):
+        finding = made[-1].trace(frame_of(made[0])[start : start + 150], made[:-1])
+        least, most = finding.rows_copied_range
+        assert (finding.dataset, finding.changes()) == ("trial", []) and 60 < least <= 150 == most

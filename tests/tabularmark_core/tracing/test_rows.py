@@ -62,9 +62,10 @@ def test_a_missing_row_counts_only_where_the_rows_around_it_are_there(release):
     assert by_filter.log10_p < 1.4 * by_lot.log10_p
 
 
-def test_the_source_is_unmarked_and_a_stranger_s_list_unrelated(release):
+def test_the_source_accuses_nobody_and_a_stranger_s_list_unrelated(release):
     finding = release.trace(PEOPLE)
-    assert (finding.verdict, finding.z) == ("unmarked", None)
+    # A buyer can drop decoys with a join, but cannot make up the rows that they lack.
+    assert (finding.verdict, finding.z) == ("unmarked" if release.plan.withhold else "inconclusive", None)
     assert [marks.found for marks in finding.row_marks] == [
         m.marks if m.kind == "withheld" else 0 for m in finding.row_marks
     ]

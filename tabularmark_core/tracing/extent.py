@@ -1,0 +1,70 @@
+"""How many of a suspect's rows are ours. Kept rows are a secret random sample of the source, so matches scale up."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tabularmark_core.arrays import Floats
+from tabularmark_core.linkage.match import Linkage
+
+_DEVIATIONS = 2.2  # 1.96 would do for sampling alone, but how many rows escape matching is an estimate too
+_LEAST_RECALL = (
+    0.25  # of disturbed rows. The noise is learnt from those that were matched, so it tells nothing of the rest
+)
+
+
+@dataclass(frozen=True)
+class Extent:
+    rows: int
+    least: int
+    most: int
+
+
+def _rows_stood_for(linkage: Linkage, release: int) -> Floats:
+    """For each pair, the inverse of the chance that its row is kept (Horvitz and Thompson), or 0 if it was not by lot.
+
+    A row of the best `release` goes by that one's horizon. Another is known to be none of its rows only under it too.
+    """
+    history, rows = linkage.reference.history, linkage.pairs.rows
+    ranks, own, horizons = linkage.reference.kept.ranks[rows], history.metadata[release], np.zeros(len(rows))
+    if (is_own := history.holds(release)[rows]).all():
+        return np.asarray((ranks <= own.horizon) * own.source_rows / max(own.covered_rows, 1))
+    for other, metadata in enumerate(history.metadata):
+        horizons = np.maximum(horizons, history.holds(other)[rows] * min(metadata.horizon, own.horizon))
+    weights = np.where(is_own, own.source_rows / max(own.covered_rows, 1), 1 / np.maximum(horizons, 1e-12))
+    has_own = np.bincount(linkage.pairs.group, is_own * linkage.confidence)[linkage.pairs.group] > 0.5
+    return np.asarray(weights * (ranks <= horizons) * (is_own | ~has_own))
+
+
+def extent(linkage: Linkage, release: int, is_verbatim: bool) -> Extent:
+    pairs, confidence, metadata = linkage.pairs, linkage.confidence, linkage.reference.history.metadata[release]
+    weights, ranks = _rows_stood_for(linkage, release), linkage.reference.kept.ranks[pairs.rows]
+    # A suspect row may fit several versions of a kept row, and counts once.
+    chances = (
+        confidence * (weights > 0) / np.maximum(np.bincount(pairs.group, confidence * (weights > 0)), 1)[pairs.group]
+    )
+    # Padding can match by chance, so only matches beyond the false-match rate count.
+    caution = linkage.true_matches(1) / max(linkage.true_matches(0), 1e-9)
+    estimate = caution * float(chances @ weights)
+    weight = metadata.source_rows / max(metadata.covered_rows, 1)
+    # A leaker who drops the rows in which copies differ thins out the key rows, but not the control rows.
+    controls, share = caution * float(chances @ (ranks >= metadata.threshold)), metadata.horizon - metadata.threshold
+    if is_thinned := controls - 3 * math.sqrt(controls) > estimate * share > 0:
+        estimate, weight = controls / share, 1 / share
+
+    # A row that the suspect repeats is kept or not with all its repeats.
+    repeats = np.bincount(pairs.rows, chances)
+    spread = (weight - 1) * float(repeats @ repeats) / max(float(repeats.sum()), 1e-9)
+    if is_verbatim and len(linkage.reference.history.metadata) == 1 and not is_thinned:
+        spread *= max(1 - np.count_nonzero(repeats > 0.5) / max(metadata.covered_rows, 1), 0)
+
+    def bound(rows: float, side: int) -> float:
+        """Wilson's score interval, for a count."""
+        half = _DEVIATIONS**2 * spread / 2
+        return rows + half + side * math.sqrt(half**2 + 2 * half * rows)
+
+    recall = max(len(linkage.calibration.own) / linkage.calibration.count, 0.05) if is_verbatim else _LEAST_RECALL
+    seen, rows = int(np.count_nonzero(np.bincount(pairs.group[confidence > 0.5]))), linkage.suspect.rows
+    figures = estimate, bound(estimate, -1), bound(max(estimate, float(chances @ weights)) / recall, +1)
+    return Extent(*(min(max(round(figure), round(caution * seen)), rows) for figure in figures))

@@ -1,0 +1,129 @@
+"""Ordinary rework of a copy does not hide it."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from tabularmark_core.errors import UnreadableError
+from tests.support.tables import Released, accused, contacts
+
+ROWS = 2500
+
+
+def trips():
+    random = np.random.default_rng(0)
+    route = random.integers(12, size=ROWS)
+    return pd.DataFrame(
+        {
+            "email": contacts(ROWS)["email"],
+            "route": np.array(list("ABCDEFGHIJKL"))[route],
+            "km": random.lognormal(5, 0.4, ROWS).round(1),
+            "minutes": random.integers(60, 120, ROWS) + 20 * route,
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    trips().to_csv(path := tmp_path_factory.mktemp("trips") / "trips.csv", index=False)
+    return Released(path, {"minutes": "3"})
+
+
+@pytest.fixture(scope="module")
+def copy(release):
+    return pd.read_csv(io.BytesIO(release.copy()))
+
+
+def by_route(frame):
+    return frame.groupby("route")["minutes"]
+
+
+REWORKS = {
+    "a ratio": (lambda f: (f["km"] / f["minutes"] * 60).round(2), 'combined with "km"'),
+    "a curve": (lambda f: np.log(f["minutes"]).round(4) + 1e-4 * (f.index % 3), "curve"),
+    "hours and minutes": (lambda f: [f"{m // 60}:{m % 60:02}" for m in f["minutes"]], "re"),
+    "an offset by group": (lambda f: (f["minutes"] - by_route(f).transform("mean")).round(2), 'shifted by "route"'),
+}
+
+
+@pytest.mark.parametrize("how", REWORKS)
+def test_a_reworked_column_is_read_back_and_the_source_s_accuses_nobody(release, copy, how):
+    rework, words = REWORKS[how]
+    finding = release.trace(copy.assign(minutes=rework(copy)).rename(columns={"minutes": "x"}))
+    assert accused(finding) == ["buyer-3"]
+    assert words in next(column.reading for column in finding.columns if column.marked)
+    assert release.trace(trips().assign(minutes=rework(trips()))).verdict == "inconclusive"
+
+
+def test_medians_over_groups_do_not_point_at_the_source(release, copy):
+    groups = copy.groupby(["route", copy["minutes"] // 5])["minutes"]
+    assert release.trace(copy.assign(minutes=groups.transform("median"))).verdict in ("traced", "inconclusive")
+    assert release.trace(trips().assign(minutes=trips()["minutes"] // 2 * 2)).verdict == "inconclusive"
+    assert "repaired" in (source := release.trace(trips())).explanation and source.verdict == "unmarked"
+
+
+def test_a_melted_copy_is_counted_in_its_own_rows(release, copy):
+    finding = release.trace(copy[:2000].melt("email").sample(frac=1))
+    least, most = finding.rows_copied_range
+    assert accused(finding) == ["buyer-3"] and 1800 < least <= 2000 == most
+
+
+def test_a_long_table_is_traced_when_it_was_made_wide(tmp_path):
+    random = np.random.default_rng(0)
+    long = pd.MultiIndex.from_product([[f"S{n}" for n in range(400)], range(2015, 2023)], names=["site", "year"])
+    long.to_frame().assign(load=random.lognormal(6, 1, len(long)).round(1)).to_csv(tmp_path / "a.csv", index=False)
+    release = Released(tmp_path / "a.csv", {"load": "2%"})
+    wide = pd.read_csv(io.BytesIO(release.copy())).pivot(index="site", columns="year", values="load")
+    assert accused(release.trace(wide.reset_index())) == ["buyer-3"]
+
+
+def test_a_buyer_s_rows_are_counted_among_the_source_s(release, copy):
+    finding = release.trace(pd.concat([copy[:900], trips()[900:]]))
+    assert accused(finding) == ["buyer-3"] and 650 < finding.accused[0].rows < 1150
+    assert "bear the marks of buyer-3" in finding.copied()
+    assert "bear the marks" not in release.trace(copy).copied()
+
+
+def lines(write):
+    return lambda frame: "".join(write(row) + "\n" for row in frame.itertuples()).encode()
+
+
+def parquet(columns):
+    pq.write_table(pa.table(columns), file := io.BytesIO())
+    return file.getvalue()
+
+
+def records(frame):
+    return frame.to_dict("records")
+
+
+FORMS = {
+    "an unknown dialect of SQL": lines(lambda r: f"INSERT [t] VALUES (N'{r.email}', CAST({r.minutes} AS Int))\nGO"),
+    "colons": lines(lambda r: f"{r.email}:{r.km}:{r.minutes}"),
+    "sentences": lines(lambda r: f"{'Dear ' * (r.Index % 3)}<{r.email}> drove {r.km}km, in {r.minutes} minutes."),
+    "a compound cell": lambda f: parquet({"note": f["email"] + " (" + f["minutes"].astype(str) + " min)"}),
+    "JSON with lists": lines(lambda r: json.dumps({"fields": {"email": [r.email], "sizes": [r.km, r.minutes]}})),
+    "JSON by group": lambda f: json.dumps([{"of": at, "all": records(own)} for at, own in f.groupby("route")]).encode(),
+    "JSON objects in a row": lambda f: "".join(json.dumps(row, indent=1) for row in records(f)).encode(),
+    "Parquet with lists": lambda f: parquet({"email": f["email"], "sizes": f[["km", "minutes"]].to_numpy().tolist()}),
+    "Parquet by group": lambda f: parquet({"all": [records(own) for _, own in f.groupby("route")]}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_form_that_no_reader_knows_is_taken_apart(release, copy, form):
+    assert accused(release.trace(FORMS[form](copy))) == ["buyer-3"]
+
+
+def test_a_pdf_is_traced_by_its_text(release, copy, browser):
+    page = browser.new_page()
+    page.set_content(copy[:800].to_html(index=False))
+    assert accused(release.trace(page.pdf())) == ["buyer-3"]
+    page.set_content("<div style='height: 9cm; border: solid'></div>")
+    with pytest.raises(UnreadableError, match="OCR"):
+        release.trace(page.pdf())
