@@ -28,7 +28,7 @@ from tabularmark_core.tracing.score import BuyersOf, score_buyers
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5
-_AS_IT_IS = 1.2  # another reading must tell this many times as much as the plain one
+_PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one
 _NEARLY_ALL = 0.8  # of disturbed rows, of which some always escape matching
 _TOO_FEW_TO_TRACE = 50  # rows
 _UNRELATED = (
@@ -69,7 +69,11 @@ def _best_reading(reference: Reference, table: Grid, readings: Readings) -> tupl
     others += readings.as_tokens() if not (plain and plain.reads_marks) or readings.went_unread else ()
     found = [(plain, TableReading(table)), *((examine(reference, own.table, thorough=False), own) for own in others)]
     examined = [(own, reading) for own, reading in found if own]
-    return max(examined, key=lambda pair: pair[0].power * (_AS_IT_IS if pair[0] is plain else 1), default=None)
+
+    def worth(own: Examination) -> float:
+        return own.power * _PREFERRED ** (2 * own.is_verbatim + (own is plain))
+
+    return max(examined, key=lambda pair: worth(pair[0]), default=None)
 
 
 def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:

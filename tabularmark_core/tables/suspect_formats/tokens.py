@@ -73,14 +73,14 @@ def _taken_apart(texts: Sequence[str], prefix: str = "") -> dict[str, pa.Array]:
 
 
 def is_compound(column: pa.ChunkedArray) -> bool:
-    """Whether most of its cells hold a number or a code among other things."""
+    """Whether many of its cells hold a number or a code among other things."""
     if column.type not in (pa.string(), pa.large_string()):
         return False
     texts = examples(column, _JUDGED // 10)
     values = [parse_numbers(texts, "."), parse_numbers(texts, ","), parse_dates(texts, True), parse_dates(texts, False)]
     cells = texts.filter(np.isnan(values).all(axis=0)).to_pylist()
     found = ((cell, _pattern(_notation(cells)).findall(cell[:_LONGEST_LINE])) for cell in cells)
-    return sum(any(any(own[:-1]) and cell not in own for own in tokens) for cell, tokens in found) > len(texts) / 2
+    return sum(any(any(own[:-1]) and cell not in own for own in tokens) for cell, tokens in found) > len(texts) / 5
 
 
 @dataclass

@@ -106,6 +106,7 @@ FORMS = {
     "an unknown dialect of SQL": lines(lambda r: f"INSERT [t] VALUES (N'{r.email}', CAST({r.minutes} AS Int))\nGO"),
     "colons": lines(lambda r: f"{r.email}:{r.km}:{r.minutes}"),
     "sentences": lines(lambda r: f"{'Dear ' * (r.Index % 3)}<{r.email}> drove {r.km}km, in {r.minutes} minutes."),
+    "cards": lines(lambda r: f"BEGIN:CARD\nMAIL;TYPE=work:{r.email}\nX-MINUTES:{r.minutes}\nEND:CARD"),
     "a compound cell": lambda f: parquet({"note": f["email"] + " (" + f["minutes"].astype(str) + " min)"}),
     "JSON with lists": lines(lambda r: json.dumps({"fields": {"email": [r.email], "sizes": [r.km, r.minutes]}})),
     "JSON by group": lambda f: json.dumps([{"of": at, "all": records(own)} for at, own in f.groupby("route")]).encode(),
