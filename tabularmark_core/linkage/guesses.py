@@ -177,6 +177,7 @@ class Guesses:
     def _by_names_and_shapes(self) -> list[MappedColumn]:
         return [self._best_way(column.source, column.suspect)[1] for column in self._named]
 
+    @cached_property
     def _by_shapes(self) -> list[MappedColumn]:
         sources, suspects = map(range, self._distances.shape)
         if len(sources) * len(suspects) > _MOST_PAIRS_OF_COLUMNS:
@@ -194,8 +195,9 @@ class Guesses:
         """From the cheapest to the boldest."""
         yield from self.plain()
         yield self._by_names_and_shapes()
-        yield self._by_shapes()
+        yield self._by_shapes
 
+    @property
     def likeliest(self) -> list[MappedColumn]:
         is_named = len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
-        return self._by_names_and_shapes() if is_named else self._by_shapes()
+        return self._by_names_and_shapes() if is_named else self._by_shapes

@@ -86,11 +86,16 @@ def _anchors(support: Support) -> Anchors:
     return Anchors(support.rows, support.theirs, linkage.mapping.columns, probe, linkage.tried)
 
 
+def _glance(reference: Reference, suspect: Grid, mapping: ColumnMapping) -> Support:
+    rows = int(np.clip(_GLANCE_KEPT_ROWS / reference.share, *_GLANCE_ROWS))
+    return Support.of_best_fits(match(reference, Grid.of(suspect.names, suspect.pick(rows)), mapping, GLANCE))
+
+
 def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
     """For each guess. Those that show nothing at first come last, since misread columns may be what hides our rows."""
     guesses = Guesses(reference, suspect, _SHAPED_ROWS)
     for probe in _probes(reference, suspect):
-        tried, weak = [], []
+        tried, weak, has_shown = [], [], False
         for columns in guesses.all():
             mapping = _loose_mapping(reference, suspect, columns)
             if layout(columns) in tried or not mapping.used:
@@ -98,23 +103,22 @@ def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
             tried.append(layout(columns))
             support = Support.of_best_fits(match(reference, probe, mapping, EXPLORE))
             if support.strength > FOOTHOLD / 2:
+                has_shown = True
                 yield _anchors(support)
             elif support.information > np.log(len(reference)):
                 weak.append(support)
-        if (mapping := _loose_mapping(reference, suspect, guesses.likeliest(), Noise.heavy)).used:
-            support = Support.of_best_fits(match(reference, probe, mapping, EXPLORE))
-            yield from [_anchors(support)] if support.strength > FOOTHOLD else ()
+        heavy = _loose_mapping(reference, suspect, guesses.likeliest, Noise.heavy)
+        if not has_shown and heavy.used and _glance(reference, suspect, heavy).strength > FOOTHOLD / 2:
+            yield _anchors(Support.of_best_fits(match(reference, probe, heavy, EXPLORE)))
         yield from map(_anchors, sorted(weak, key=lambda support: support.information, reverse=True))
 
 
 def promise(reference: Reference, suspect: Grid) -> tuple[float, float]:
     """From one glance with the likeliest guess. It is too rough to rule a dataset out, but it ranks datasets."""
-    rows = int(np.clip(_GLANCE_KEPT_ROWS / reference.share, *_GLANCE_ROWS))
-    mapping = _loose_mapping(reference, suspect, Guesses(reference, suspect, _GLANCE_ROWS[1]).likeliest())
+    mapping = _loose_mapping(reference, suspect, Guesses(reference, suspect, _GLANCE_ROWS[1]).likeliest)
     if not mapping.used:
         return 0, 0
-    linkage = match(reference, Grid.of(suspect.names, suspect.pick(rows)), mapping, GLANCE)
-    support = Support.of_best_fits(linkage)
+    support = _glance(reference, suspect, mapping)
     return support.strength, support.information
 
 

@@ -25,12 +25,11 @@ from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.suspect_formats.legibility import Legible
 from tabularmark_core.tables.suspect_formats.reading import lines_in, read_delimited, tables_in
 from tabularmark_core.tables.suspect_formats.spool import Embedded, Found, too_many_tables
-from tabularmark_core.tables.suspect_formats.tokens import tokens_of_cells, tokens_of_lines
+from tabularmark_core.tables.suspect_formats.tokens import Tokens, tokens_of_cells, tokens_of_lines
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import Member, Unpacker
 
 _MOST_NOTES = 20
-_STRAY_LINES = 0.01  # of a file. Titles and footers take less, and are not worth a second reading
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,8 @@ class Suspect:
     notes: Sequence[str] = ()  # what was passed over and why, the largest first
     unread: float = 0  # its share of the whole, once unpacked
     name: str = "the suspect"
-    is_plain: bool = True  # nothing was passed over, and each cell is a single value
-    as_tokens: Callable[[], "Suspect | None"] = lambda: None  # reads it again, unless it is plain
+    has_compound_cells: bool = False
+    as_tokens: Callable[[], "Suspect | None"] = lambda: None  # reads it again, if that could show more
 
     def with_caseless(self, read: Callable[[], "Suspect"]) -> "Suspect":
         """`read` gives the same tables without the letter case of their text."""
@@ -67,7 +66,7 @@ def _shown(name: str) -> str:
 
 
 class _Decoder:
-    def __init__(self, name: str, scratch: Path, size: int, memory: int, caseless: bool, tokens: bool) -> None:
+    def __init__(self, name: str, scratch: Path, size: int, memory: int, caseless: bool, tokens: Tokens | None) -> None:
         self.name, self.scratch, self.unpacker, self.memory_left = name, scratch, Unpacker(scratch, size), memory
         self.caseless, self.tokens, self.has_compound_cells = caseless, tokens, False
         self.cells_left = min(limits.CELLS, max(limits.FREE_CELLS, size * limits.CELLS_PER_BYTE))
@@ -106,7 +105,7 @@ class _Decoder:
             return
         with self._passing_over_faults(member):
             if (members := self.unpacker.members(member, depth)) is None:
-                if self.tokens:
+                if self.tokens == "lines and cells":
                     self._add_found(member, depth, tokens_of_lines(lines_in(member.path, self.scratch)), {})
                 self._add_tables(member, depth)
                 return
@@ -175,9 +174,14 @@ class _Decoder:
 
 
 def decode(
-    paths: Sequence[Path], name: str, scratch: Path, memory: int = 0, caseless: bool = False, tokens: bool = False
+    paths: Sequence[Path],
+    name: str,
+    scratch: Path,
+    memory: int = 0,
+    caseless: bool = False,
+    tokens: Tokens | None = None,
 ) -> Suspect:
-    """Cells past `memory` bytes are kept in `scratch`. With `tokens`, its lines and cells are taken apart."""
+    """Cells past `memory` bytes are kept in `scratch`."""
     decoder = _Decoder(name, scratch, sum(path.stat().st_size for path in paths), memory, caseless, tokens)
     for path in paths:
         decoder.add_file(Member(path))
@@ -191,7 +195,7 @@ def decode(
         )
     tables = [Grid(names, rows, decoder.pieces[names]) for names, rows in decoder.rows.items()]
     unread = min(sum(decoder.unread.values()) / decoder.size, 1)
-    return Suspect(tables, notes, unread, name, is_plain=unread < _STRAY_LINES and not decoder.has_compound_cells)
+    return Suspect(tables, notes, unread, name, decoder.has_compound_cells)
 
 
 def _main() -> None:

@@ -14,8 +14,11 @@ from tabularmark_core.tables.confined import run_confined
 from tabularmark_core.tables.decode import Suspect, decode, reason_of
 from tabularmark_core.tables.formats.sniff import container_of, reading
 from tabularmark_core.tables.suspect_formats.text_kinds import head_of, text_kind
+from tabularmark_core.tables.suspect_formats.tokens import Tokens
 
 _IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
+_STRAY_LINES = 0.01  # of a file. Titles and footers take less, and are not worth a second reading
+_FEW_COLUMNS = 3  # with no more, a separator may be chance, and a line no row
 
 
 def read_suspect(paths: Sequence[Path], name: str, scratch: Path, caseless: bool = False) -> Suspect:
@@ -27,24 +30,27 @@ def read_suspect(paths: Sequence[Path], name: str, scratch: Path, caseless: bool
         harmless = len(paths) == 1 and _is_plain_delimited(paths[0])
 
     @cache
-    def read(tokens: bool, caseless: bool) -> Suspect:
+    def read(tokens: Tokens | None, caseless: bool) -> Suspect:
         if harmless:
             return decode(paths, name, scratch, _IN_MEMORY, caseless, tokens)
         return _decode_confined(paths, name, scratch, size, {"caseless": caseless, "tokens": tokens})
 
     @cache
-    def as_tokens() -> Suspect | None:
+    def as_tokens(tokens: Tokens) -> Suspect | None:
         with suppress(UnreadableError):
-            return read(True, caseless).with_caseless(partial(read, True, True))
+            return read(tokens, caseless).with_caseless(partial(read, tokens, True))
         return None
 
     try:
-        suspect = read(False, caseless).with_caseless(partial(read, False, True))
+        suspect = read(None, caseless).with_caseless(partial(read, None, True))
     except UnreadableError as error:
-        if isinstance(error, LimitError) or not (tokens := as_tokens()):
+        if isinstance(error, LimitError) or not (found := as_tokens("lines and cells")):
             raise
-        return replace(tokens, notes=[f"only its tokens were read, as {reason_of(error, name)}"], unread=1)
-    return suspect if suspect.is_plain else replace(suspect, as_tokens=as_tokens)
+        return replace(found, notes=[f"only its tokens were read, as {reason_of(error, name)}"], unread=1)
+    is_sure = suspect.unread < _STRAY_LINES and all(len(table.names) > _FEW_COLUMNS for table in suspect.tables)
+    if suspect.has_compound_cells or suspect.unread >= _STRAY_LINES:
+        return replace(suspect, as_tokens=partial(as_tokens, "cells" if is_sure else "lines and cells"))
+    return suspect
 
 
 def _is_plain_delimited(path: Path) -> bool:
@@ -52,7 +58,7 @@ def _is_plain_delimited(path: Path) -> bool:
     return container_of(path) == "text" and text_kind(head_of(path)) == "delimited"
 
 
-def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, how: Mapping[str, bool]) -> Suspect:
+def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int, how: Mapping[str, object]) -> Suspect:
     seconds = limits.SECONDS + limits.SECONDS_PER_MEGABYTE * size / 1e6
     request = {"paths": [str(path) for path in paths], "name": name, "scratch": str(scratch), **how}
     with reading(name):
@@ -66,4 +72,4 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int,
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
     tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
-    return Suspect(tables, answer["notes"], answer["unread"], name, answer["is_plain"])
+    return Suspect(tables, answer["notes"], answer["unread"], name, answer["has_compound_cells"])

@@ -57,10 +57,11 @@ def _has_moving_marks(reference: Reference, release: int) -> bool:
         own.row_id == history.metadata[release].row_id is not None for own in history.metadata
     ):
         return False
+    identities, ranks = reference.kept.identities[:, 0], reference.kept.ranks
     for other, metadata in enumerate(history.metadata):
-        comparable = reference.kept.ranks <= min(metadata.horizon, history.metadata[release].horizon)
-        ours, theirs = history.holds(release) & comparable, history.holds(other) & comparable
-        if (ours & ~theirs).sum() > _REPLACED * ours.sum() and (theirs & ~ours).sum() > _REPLACED * ours.sum():
+        comparable = ranks <= min(metadata.horizon, history.metadata[release].horizon)
+        ours, theirs = (identities[history.holds(own) & comparable] for own in (release, other))
+        if min(len(ours), len(theirs)) - np.isin(ours, theirs).sum() > _REPLACED * len(ours):
             return True
     return False
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice, pairwise
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,8 @@ from tabularmark_core.tables.base import Notes, Table, column_names
 from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import parse_numbers
 from tabularmark_core.tables.cells.values import examples
+
+Tokens = Literal["cells", "lines and cells"]  # what is taken apart
 
 MOST_ROWS = 100_000  # of a longer file, evenly spaced ones are taken. Each takes some tens of microseconds
 _LONGEST_LINE = 4000
@@ -57,7 +60,8 @@ def _taken_apart(texts: Sequence[str], prefix: str = "") -> dict[str, pa.Array]:
     """A column for each place among the tokens of a kind. Where their number varies, also counted from the end."""
     notation, columns = _notation(texts[:_JUDGED]), {}
     by_kind: list[list[list[str]]] = [[] for _ in _KINDS]
-    for text in texts:
+    encoded = pa.array(texts, pa.string()).dictionary_encode()
+    for text in encoded.dictionary.to_pylist():
         found = _pattern(notation).findall(text[:_LONGEST_LINE])
         for at, rows in enumerate(by_kind):
             rows.append([token[at] for token in found if token[at]])
@@ -68,7 +72,7 @@ def _taken_apart(texts: Sequence[str], prefix: str = "") -> dict[str, pa.Array]:
             cells = [row[place] if -len(row) <= place < len(row) else None for row in rows]
             if len(set(cells[:_JUDGED]) | set(cells[-_JUDGED:])) > 1:
                 name = f"{kind} {place + 1}" if place >= 0 else f"{kind} {-place} from the end"
-                columns[prefix + name] = pa.array(cells, pa.string())
+                columns[prefix + name] = pa.array(cells, pa.string()).take(encoded.indices)
     return columns
 
 
