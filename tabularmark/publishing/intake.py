@@ -88,10 +88,8 @@ def take_source(
 ) -> Intake:
     report_progress("Reading the source")
     vault, (buyers, grants) = workspace.vault, active_buyers(workspace, dataset)
-    taken, key = (
-        snapshot_source(workspace, dataset, table, runner, checkpoint),
-        vault.releases.dataset_key(dataset.name),
-    )
+    taken = snapshot_source(workspace, dataset, table, runner, checkpoint)
+    key = vault.releases.dataset_key(dataset.name)
     if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
         runner = Runner(runner.scratch, runner.progress)
     digest, options = _digest(vault, dataset, key, taken.sha256), dataset.settings.read.options()

@@ -80,13 +80,11 @@ def unmarkable_warning(profile: Profile, plan: Plan) -> str | None:
 def single_column_warning(profile: Profile, plan: Plan) -> str | None:
     if len(plan.changed) != 1 or plan.marks_rows:
         return None
-    share = next(
-        (share for share in _WITHHELD_PERCENTS if share / 100 * profile.distinct_rows >= _ROWS_TO_WITHHOLD), None
+    enough = [own for own in _WITHHELD_PERCENTS if own / 100 * profile.distinct_rows >= _ROWS_TO_WITHHOLD]
+    cover = f"--withhold {enough[0]:g}%" if enough else "Some hundred decoys (--plant)"
+    return (
+        f"Only one column is marked, so a buyer who drops it drops every mark. {cover} would still trace a whole copy."
     )
-    cover = (
-        f"--withhold {share:g}% would still trace a whole copy without it" if share else "Decoys (--plant) cover that"
-    )
-    return f"Only one column is marked, so a buyer who drops it drops every mark. {cover}."
 
 
 def how_to_lower_the_cost(profile: Profile, plan: Plan, kept: KeptRows, rows_marked: int) -> str:

@@ -4,7 +4,7 @@ The rows are linked already, so control cells show what was done: there the susp
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
 
@@ -21,17 +21,16 @@ Undo = Callable[[Floats, Floats], Floats]  # from a suspect's cells and their ke
 Fit = Callable[[Floats, Floats, Floats], Undo]  # from the source's values, the suspect's cells and their kept rows
 
 _FEWEST_CONTROLS, _CONTROLS_TO_TRY, _MOST_CONTROLS = 16, 1200, 20_000
-_MOST_CANDIDATES, _MOST_OTHERS, _MOST_IN_PAIRS = (
-    12,
-    40,
-    5,
-)  # suspect columns; source columns beside; and in groups of two
+_MOST_CANDIDATES = 12  # of the suspect's columns
+_MOST_OTHERS, _MOST_IN_PAIRS = 40, 5  # of ours, that it may be combined with, or grouped by two at a time
+_MOST_GROUPS = 500
 _PLENTY = 1000  # key cells that can be read as they are. With so many, no other column is worth the search
 _DISTURBED = 0.3  # of a column's cells
 _CLEARLY_BETTER = 0.5  # times the error of the column as it is mapped
 _LEGIBLE = 4.0  # the most error, in sizes of a mark
 # Standard errors by which key cells must lean to their marked side. What only predicts the source's value does not.
 _SHOWS_MARKS = 3.0
+_LEAST_LEAN = 0.1  # of a mark, on average. A copy has half of them
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +42,14 @@ class CellReader:
     noise: Noise
     undo: Undo
     rework: str | None = None  # None: it is read as it is mapped
+
+    def read(self, cells: Floats, kept: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return _finite(self.undo(cells, kept))
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _as_mapped(column: MappedColumn, cells: Floats, kept: Floats) -> Floats:
@@ -112,10 +119,8 @@ def _reworks(linkage: Linkage, source: int) -> Iterator[tuple[str, Fit]]:
     for other in (other for other in others if not reference.columns[other].nominal):
         for is_log in (False, True):
             yield f'combined with "{reference.names[other]}"', partial(_fit_line, (is_log, is_log), other)
-    coarse = sorted(
-        (at for at in others if reference.columns[at].collision > 1 / 500),
-        key=lambda at: not reference.columns[at].nominal,
-    )
+    coarse = [at for at in others if reference.columns[at].collision > 1 / _MOST_GROUPS]
+    coarse.sort(key=lambda at: not reference.columns[at].nominal)
     for by in (*([at] for at in coarse), *map(list, combinations(coarse[:_MOST_IN_PAIRS], 2))):
         names = " and ".join(f'"{reference.names[at]}"' for at in by)
         yield f"shifted by {names}", partial(_fit_groups, by, False)
@@ -133,6 +138,11 @@ def _cross_fitted(fit: Fit, ours: Floats, theirs: Floats, kept: Floats) -> Float
 
 def _error(ours: Floats, read: Floats) -> float:
     return float(np.median(np.fmin(np.abs(read - ours), np.inf)))
+
+
+def _shows_marks(read: Floats, original: Floats, marked: Floats) -> bool:
+    lean = np.nan_to_num((read - original) / (marked - original)).clip(-1, 1)
+    return bool(lean.sum() > _SHOWS_MARKS * np.linalg.norm(lean) and lean.mean() > _LEAST_LEAN)
 
 
 def _recovered(
@@ -155,25 +165,11 @@ def _recovered(
             if _error(original[some], _cross_fitted(fit, original[some], theirs[some], kept[some])) >= bar:
                 continue
             known = original[controls], theirs[controls], kept[controls]
-            lean = np.nan_to_num(
-                ((undo := fit(*known))(theirs[keys], kept[keys]) - original[keys]) / (marked - original)[keys]
-            ).clip(-1, 1)
-            if lean.sum() > _SHOWS_MARKS * np.linalg.norm(lean) and lean.mean() > 0.1:
-                read = _cross_fitted(fit, *known)
-                noise = Noise.fit(
-                    reference.columns[source],
-                    known[0],
-                    known[0],
-                    np.where(np.isfinite(read), read, np.nan),
-                    np.ones(len(read)),
-                )
-                bar, best = _CLEARLY_BETTER * _error(known[0], read), CellReader(source, suspect, noise, undo, rework)
+            if _shows_marks((undo := fit(*known))(theirs[keys], kept[keys]), original[keys], marked[keys]):
+                ours, read = original[controls], _finite(_cross_fitted(fit, *known))
+                noise = Noise.fit(reference.columns[source], ours, ours, read, np.ones(len(read)))
+                bar, best = _CLEARLY_BETTER * _error(ours, read), CellReader(source, suspect, noise, undo, rework)
     return best
-
-
-def _finite(undo: Undo, cells: Floats, kept: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        return np.where(np.isfinite(values := undo(cells, kept)), values, np.nan)
 
 
 def cell_readers(linkage: Linkage) -> list[CellReader]:
@@ -185,9 +181,8 @@ def cell_readers(linkage: Linkage) -> list[CellReader]:
     ]
     readers = {reader.source: reader for reader in mapped if reference.has_keys[reader.source]}
     intact = [reader.source for reader in mapped if reader.noise.changed < _DISTURBED]
-    wanted = [
-        int(at) for at in np.flatnonzero(reference.has_keys) if at not in intact and not reference.columns[at].nominal
-    ]
+    wanted = [at for at in np.flatnonzero(reference.has_keys).tolist() if at not in intact]
+    wanted = [at for at in wanted if not reference.columns[at].nominal]
     if not wanted:
         return list(readers.values())
     pairs = linkage.pairs[linkage.confidence > 0.9]
@@ -198,11 +193,9 @@ def cell_readers(linkage: Linkage) -> list[CellReader]:
     spare = sorted(set(range(len(linkage.suspect.names))) - {column.suspect for column in mapping.columns})
     for source in wanted:
         own = readers.get(source)
-        columns = list(dict.fromkeys([*([own.suspect] if own else []), *spare, *([] if own else doubtful)]))[
-            :_MOST_CANDIDATES
-        ]
+        columns = ([own.suspect, *spare] if own else [*spare, *doubtful])[:_MOST_CANDIDATES]
         cells = dict(zip(columns, linkage.suspect.take(pairs.numbers, columns).T, strict=True))
         with np.errstate(all="ignore"):
             if found := _recovered(linkage, source, pairs.rows, cells, own):
-                readers[source] = replace(found, undo=partial(_finite, found.undo))
+                readers[source] = found
     return list(readers.values())

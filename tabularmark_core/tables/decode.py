@@ -129,7 +129,7 @@ class _Decoder:
         if embedded and embedded.options:
             found = read_delimited(member.path, self.scratch, embedded.options)
         else:
-            found = tables_in(member.path, self.scratch, notes)
+            found = tables_in(member.path, self.scratch, notes, with_lists=bool(self.tokens))
         if self.tokens:
             found = (own for item in found for own in ([item] if isinstance(item, Embedded) else tokens_of_cells(item)))
         self._add_found(member, depth, found, notes)

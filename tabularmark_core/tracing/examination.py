@@ -19,7 +19,7 @@ from tabularmark_core.tracing.extent import Extent, extent
 from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.presence import sight_rows
 from tabularmark_core.tracing.provenance import is_ours
-from tabularmark_core.tracing.repairs import Repairs, possible_repairs
+from tabularmark_core.tracing.repairs import Undoable, possible_repairs
 from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, cells_as_marked, sight
 
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
@@ -44,10 +44,8 @@ class Examination:
     @cached_property
     def _is_untouched(self) -> bool:
         """Wrong links teach a mapping a little noise, so then the rows themselves are asked."""
-        return (
-            any(noise.changed or noise.blank > 0.01 for noise in self._linkage.mapping.noises)
-            and self._linkage.is_untouched
-        )
+        has_noise = any(noise.changed or noise.blank > _ALTERED / 3 for noise in self._linkage.mapping.noises)
+        return has_noise and self._linkage.is_untouched
 
     @property
     def is_verbatim(self) -> bool:
@@ -100,7 +98,7 @@ class Examination:
         own = cells[self._reference.history.holds(self.releases[0])[cells.rows]]
         return tardos.rows_to_name_a_buyer(MarkTable.joined([own, self._row_marks]), self.source_rows, tests)
 
-    def lacks_marks(self, apart_from: Repairs | None = None) -> bool:
+    def lacks_marks(self, apart_from: Undoable | None = None) -> bool:
         """Whether it has no marks where a copy would show them, without counting those that a buyer could undo."""
         counted, confidence = np.ones(len(self._reference.names) + 2, bool), self._linkage.confidence
         if apart_from:
@@ -113,7 +111,7 @@ class Examination:
         by_chance = max((reader.noise.changed for reader in self._readers), default=0) * len(self._sightings.cells)
         return len(cells_as_marked(self._linkage, self._readers)) > _STRAY_MARKS + by_chance
 
-    def repairs(self, grants: Iterable[Grant]) -> Repairs:
+    def repairs(self, grants: Iterable[Grant]) -> Undoable:
         altered = [
             own.source for own in self._readers if own.rework or (own.noise.changed > _ALTERED and not self.is_verbatim)
         ]
@@ -124,15 +122,11 @@ class Examination:
 
     def cells_seen(self) -> Evidence:
         """For each mark that it surely has a plain cell of, the nats for the marked value against the original."""
-        sightings, cells = self._sightings, self._kept.cells
-        is_plain = np.isin(
-            cells.columns[sightings.cells], [own.source for own in self._readers if own.noise.changed < _DISTURBED]
-        )
-        seen = np.flatnonzero(is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells))
+        sightings, cells = self._sightings, self._kept.cells[self._sightings.cells]
+        is_plain = np.isin(cells.columns, [own.source for own in self._readers if own.noise.changed < _DISTURBED])
+        seen = is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
         marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
-        return Evidence(
-            cells.ids[sightings.cells[seen]], cells.biases[sightings.cells[seen]], np.log(marked / original)[None]
-        )
+        return Evidence(cells.ids[seen], cells.biases[seen], np.log(marked / original)[None])
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""

@@ -9,9 +9,8 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.linkage.match import Linkage
 
 _DEVIATIONS = 2.2  # 1.96 would do for sampling alone, but how many rows escape matching is an estimate too
-_LEAST_RECALL = (
-    0.25  # of disturbed rows. The noise is learnt from those that were matched, so it tells nothing of the rest
-)
+# Of disturbed rows. The noise is learnt from those that were matched, so it tells nothing of the rest.
+_LEAST_RECALL = 0.25
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ def _rows_stood_for(linkage: Linkage, release: int) -> Floats:
     history, rows = linkage.reference.history, linkage.pairs.rows
     ranks, own, horizons = linkage.reference.kept.ranks[rows], history.metadata[release], np.zeros(len(rows))
     if (is_own := history.holds(release)[rows]).all():
-        return np.asarray((ranks <= own.horizon) * own.source_rows / max(own.covered_rows, 1))
+        return np.asarray((ranks <= own.horizon) * (own.source_rows / max(own.covered_rows, 1)))
     for other, metadata in enumerate(history.metadata):
         horizons = np.maximum(horizons, history.holds(other)[rows] * min(metadata.horizon, own.horizon))
     weights = np.where(is_own, own.source_rows / max(own.covered_rows, 1), 1 / np.maximum(horizons, 1e-12))
@@ -41,9 +40,8 @@ def extent(linkage: Linkage, release: int, is_verbatim: bool) -> Extent:
     pairs, confidence, metadata = linkage.pairs, linkage.confidence, linkage.reference.history.metadata[release]
     weights, ranks = _rows_stood_for(linkage, release), linkage.reference.kept.ranks[pairs.rows]
     # A suspect row may fit several versions of a kept row, and counts once.
-    chances = (
-        confidence * (weights > 0) / np.maximum(np.bincount(pairs.group, confidence * (weights > 0)), 1)[pairs.group]
-    )
+    chances = confidence * (weights > 0)
+    chances /= np.maximum(np.bincount(pairs.group, chances), 1)[pairs.group]
     # Padding can match by chance, so only matches beyond the false-match rate count.
     caution = linkage.true_matches(1) / max(linkage.true_matches(0), 1e-9)
     estimate = caution * float(chances @ weights)
@@ -56,8 +54,10 @@ def extent(linkage: Linkage, release: int, is_verbatim: bool) -> Extent:
     # A row that the suspect repeats is kept or not with all its repeats.
     repeats = np.bincount(pairs.rows, chances)
     spread = (weight - 1) * float(repeats @ repeats) / max(float(repeats.sum()), 1e-9)
-    if is_verbatim and len(linkage.reference.history.metadata) == 1 and not is_thinned:
-        spread *= max(1 - np.count_nonzero(repeats > 0.5) / max(metadata.covered_rows, 1), 0)
+    if is_verbatim and not is_thinned and (weights[chances > 0.5] == weight).all():
+        # The more of the release it has, the less is left to chance: a whole copy is counted exactly.
+        kept = linkage.reference.history.holds(release) & (linkage.reference.kept.ranks <= metadata.horizon)
+        spread *= max(1 - np.count_nonzero(repeats > 0.5) / max(kept.sum(), 1), 0)
 
     def bound(rows: float, side: int) -> float:
         """Wilson's score interval, for a count."""

@@ -31,23 +31,19 @@ class Readings:
 
     def reshaped(self, reference: Reference) -> Iterator[TableReading]:
         if wide := self._wide:
-            yield TableReading(
-                wide, (f"its {self._table.rows:,} rows of one value each were pivoted into {wide.rows:,}",)
-            )
+            note = f"its {self._table.rows:,} rows of one value each were pivoted into {wide.rows:,}"
+            yield TableReading(wide, (note,))
         # A table was made wide if its names are the values of one of our columns.
         names = names_as_cells(self._table)
-        is_value = max(
-            (column.share_near(names, 0) * len(column.values) > 1 for column in reference.columns), key=np.sum
-        )
+        is_value = max((own.share_near(names, 0) * len(own.values) > 1 for own in reference.columns), key=np.sum)
         if 1 < is_value.sum() < len(names):
             long = melted(self._table, is_value)
             yield TableReading(long, (f"{is_value.sum():,} of its columns were melted into {long.rows:,} rows",))
 
     def as_tokens(self) -> Iterator[TableReading]:
         """They are of the whole suspect, so they stand in for its largest table alone."""
-        if self._table is max(self._suspect.tables, key=lambda table: table.rows) and (
-            tokens := self._suspect.as_tokens()
-        ):
+        is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)
+        if is_largest and (tokens := self._suspect.as_tokens()):
             thinned = [note for note in tokens.notes if "tokens" in note]
             for table in sorted(tokens.tables, key=lambda table: -table.rows)[:_MOST_TOKEN_TABLES]:
                 yield TableReading(table, ("it was read as bare tokens, whatever stood between them", *thinned))

@@ -20,7 +20,7 @@ _REPLACED = 0.3  # of each of two releases' rows. With fewer, most marks stay pu
 
 
 @dataclass(frozen=True)
-class Repairs:
+class Undoable:
     columns: Mapping[str, str]  # how each marked column could have lost its marks, to follow "Those in it"
     withheld: bool  # whether withheld rows could have come back. Decoys can always be dropped, by a join
 
@@ -53,9 +53,8 @@ def _narrowed(reference: Reference, grants: Iterable[Grant]) -> Bools:
 def _has_moving_marks(reference: Reference, release: int) -> bool:
     """Without a row id, rows that were replaced may be the same rows with one cell updated, and so with other marks."""
     history = reference.history
-    if len(history.metadata) == 1 or all(
-        own.row_id == history.metadata[release].row_id is not None for own in history.metadata
-    ):
+    row_ids = {metadata.row_id for metadata in history.metadata}
+    if len(history.metadata) == 1 or (len(row_ids) == 1 and None not in row_ids):
         return False
     identities, ranks = reference.kept.identities[:, 0], reference.kept.ranks
     for other, metadata in enumerate(history.metadata):
@@ -72,14 +71,13 @@ def _once_unmarked(reference: Reference, release: int) -> Bools:
     own = reference.kept.identities[history.rows_of(release), 0]
     for other in (other for other in range(len(history.metadata)) if other != release):
         has_marks = np.bincount(cells.columns[history.holds(other)[cells.rows]], minlength=len(found)) > 0
-        if (reference.has_keys > has_marks).any() and np.isin(
-            own, reference.kept.identities[history.rows_of(other), 0]
-        ).mean() > _REPLACED:
+        theirs = reference.kept.identities[history.rows_of(other), 0]
+        if (reference.has_keys > has_marks).any() and np.isin(own, theirs).mean() > _REPLACED:
             found |= ~has_marks
     return found
 
 
-def possible_repairs(reference: Reference, release: int, altered: Sequence[int], grants: Iterable[Grant]) -> Repairs:
+def possible_repairs(reference: Reference, release: int, altered: Sequence[int], grants: Iterable[Grant]) -> Undoable:
     """For a suspect that fits this release, and whose `altered` columns differ from the source in control cells too."""
     have_moved = _has_moving_marks(reference, release)
     ways = {
@@ -95,4 +93,4 @@ def possible_repairs(reference: Reference, release: int, altered: Sequence[int],
         for at, name in enumerate(reference.names)
         if reference.has_keys[at] and any(applies[at] for applies in ways.values())
     }
-    return Repairs(columns, have_moved)
+    return Undoable(columns, have_moved)

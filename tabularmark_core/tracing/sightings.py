@@ -81,7 +81,7 @@ def _by_pair(linkage: Linkage, readers: Sequence[CellReader]) -> tuple[Ints, Flo
     for reader in readers:
         if (own := np.flatnonzero(kept.cells.columns[cells] == reader.source)).size:
             rows, theirs = kept.cells.rows[cells[own]], linkage.suspect.take(numbers[own], [reader.suspect])[:, 0]
-            values[own] = reader.undo(theirs, kept.rows[rows if reader.rework else rows[:0]])
+            values[own] = reader.read(theirs, kept.rows[rows])
             if reader.rework:  # a cell that cannot be read back was not emptied, so it says nothing
                 own, rows = own[known := ~np.isnan(values[own])], rows[known]
             original, marked = kept.rows[rows, reader.source], kept.cells.values[cells[own]]

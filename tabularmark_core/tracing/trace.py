@@ -81,6 +81,19 @@ def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
     return tables * DECODERS * sum(dataset.buyer_count * min(len(dataset.releases), 2) for dataset in datasets)
 
 
+def _explains_all(examined: Examination, finding: FindingRecord) -> bool:
+    """Whether the table could be this dataset's rows alone. Then it is not another's in disguise."""
+    if examined.is_verbatim:
+        return examined.extent.most >= finding.rows
+    return bool(finding.accused) and examined.extent.rows > _NEARLY_ALL * finding.rows
+
+
+def _leaves_no_room(examined: Examination, finding: FindingRecord) -> bool:
+    """Whether it is traced, and surely has no other rows or columns that could be a second leak."""
+    is_whole = examined.reads_all_columns and examined.extent.least >= finding.rows - _TOO_FEW_TO_TRACE
+    return bool(finding.accused) and is_whole
+
+
 def _findings(
     suspect: Suspect, datasets: Sequence[ReleasedDataset], buyers_of: BuyersOf, progress: Callable[[str], None]
 ) -> Iterator[FindingRecord]:
@@ -95,15 +108,9 @@ def _findings(
         """The weights are fixed by now, so codewords may be read."""
         buyers = buyers_of(dataset.name)
         scores = score_buyers(examined.evidence, buyers, reference.kept, tests)
-        finding, extent = decide(dataset, buyers, examined, scores, tests, searches=len(pairs)), examined.extent
-        if finding and (
-            extent.most >= finding.rows
-            if examined.is_verbatim
-            else finding.accused and extent.rows > _NEARLY_ALL * finding.rows
-        ):
-            explained.add(table)  # one dataset's rows are not another's in disguise
-            if finding.accused and examined.reads_all_columns and extent.least >= finding.rows - _TOO_FEW_TO_TRACE:
-                closed.add(table)  # and there is no room for a second leak
+        if finding := decide(dataset, buyers, examined, scores, tests, searches=len(pairs)):
+            explained.update([table] if _explains_all(examined, finding) else [])
+            closed.update([table] if _leaves_no_room(examined, finding) else [])
         return finding
 
     for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):

@@ -81,10 +81,12 @@ def _in_group(rule_sample: RuleSample, names: Sequence[str], values: Floats, gro
     times = [name for name in both if name.removeprefix(PREVIOUS) in rule_sample.times]
     cells = np.random.default_rng(0).permutation(np.hstack([rows, before[:, varying]]))
     for formula in learn_formulas(RuleSample(both, cells, domains, times, cells[:0], 1), with_curves=False):
-        is_across = (
-            any(name.startswith(PREVIOUS) for name in formula.columns) and names.index(formula.target) in varying
-        )
-        if is_across and len(AcrossRows(formula).columns) > 1 and _needs_order(AcrossRows(formula, group), rule_sample):
+        is_across = any(name.startswith(PREVIOUS) for name in formula.columns) and len(AcrossRows(formula).columns) > 1
+        if (
+            is_across
+            and names.index(formula.target) in varying
+            and _needs_order(AcrossRows(formula, group), rule_sample)
+        ):
             yield AcrossRows(formula, group)
 
 

@@ -35,20 +35,19 @@ def _as_record(value: object) -> dict[str, Any] | None:
     return value if isinstance(value, dict) else None
 
 
-def _unnested(record: dict[str, Any], prefix: str = "") -> list[dict[str, Any]]:
-    """Flat rows. A short list gives a column for each item. A list of records, or a long one, gives a row for each."""
+def _unnested(record: dict[str, Any], with_lists: bool, prefix: str = "") -> list[dict[str, Any]]:
+    """Flat rows. `with_lists`, a short list gives a column for each item, and a long one or one of records a row."""
     flat: dict[str, Any] = {}
     lists: list[list[dict[str, Any]]] = []
     for key, value in record.items():
         if isinstance(value, dict):
-            lists.append(_unnested(value, f"{prefix}{key}."))
-        elif not isinstance(value, list) or not value:
+            lists.append(_unnested(value, with_lists, f"{prefix}{key}."))
+        elif not (with_lists and isinstance(value, list) and value):
             flat[prefix + key] = value
         elif len(value) > SHORT_LIST or isinstance(value[0], dict):
-            lists.append([row for item in value for row in _unnested({key: item}, prefix)])
+            lists.append([row for item in value for row in _unnested({key: item}, with_lists, prefix)])
         else:
-            flat[prefix + key] = value  # the source may have had it as one cell
-            lists.append(_unnested({f"{key}.{place}": item for place, item in enumerate(value, 1)}, prefix))
+            lists.append(_unnested({f"{key}.{place}": item for place, item in enumerate(value, 1)}, with_lists, prefix))
     flat |= {name: cell for own in lists if len(own) == 1 for name, cell in own[0].items()}
     longest = max(map(len, lists), default=1)
     side_by_side = zip(*(own for own in lists if len(own) == longest > 1), strict=True)
@@ -63,8 +62,8 @@ class JsonLines:
     format: Format = "jsonl"
     decimal: str | None = "."
 
-    def __init__(self, text: TextFile, strict: bool) -> None:
-        self.text, self._strict = text, strict
+    def __init__(self, text: TextFile, strict: bool, with_lists: bool = False) -> None:
+        self.text, self._strict, self._with_lists = text, strict, with_lists
         self.notes: Notes = {}
         self.margins: list[list[str]] = []
         keys: dict[str, Any] = {}
@@ -86,7 +85,7 @@ class JsonLines:
                 try:
                     value = DECODER.decode(text)
                     record = _as_record(value) if not self._strict or isinstance(value, dict) else None
-                    rows = None if record is None else [record] if self._strict else _unnested(record)
+                    rows = None if record is None else [record] if self._strict else _unnested(record, self._with_lists)
                 except (ValueError, RecursionError):
                     rows = None
                 if rows is not None:
@@ -141,11 +140,13 @@ class JsonDocument:
 
     decimal: str | None = "."
 
-    def __init__(self, text: TextFile) -> None:
+    def __init__(self, text: TextFile, with_lists: bool = False) -> None:
         self.notes: Notes = {}
         document = text.utf8.read_bytes()[text.start :].decode().strip()
         try:
-            self._rows = [row for record in _find_records(self._decode(document)) for row in _unnested(record)]
+            self._rows = [
+                row for record in _find_records(self._decode(document)) for row in _unnested(record, with_lists)
+            ]
         except RecursionError:
             raise LimitError("its JSON is nested too deeply to be a table.") from None
         # A list takes about as many characters in the document as here, less its white space.

@@ -28,7 +28,7 @@ def read_delimited(path: Path, scratch: Path, options: ReadOptions | None = None
     yield Delimited(TextFile.open(path, scratch, options.encoding, strict=False), options, scratch, strict=False)
 
 
-def _read_text(path: Path, scratch: Path, notes: Notes) -> Found:
+def _read_text(path: Path, scratch: Path, notes: Notes, with_lists: bool) -> Found:
     head = head_of(path)
     kind = text_kind(head)
     is_mixed = kind in ("sql", "xml") and has_binary_cells(head)
@@ -39,7 +39,7 @@ def _read_text(path: Path, scratch: Path, notes: Notes) -> Found:
         if sum(notes.values()) > 0.5:  # then it may be delimited text under a heading that looks like something else
             yield Delimited(text, ReadOptions(), scratch, strict=False)
     elif is_json(text):
-        yield JsonLines(text, strict=False) if is_json_lines(text) else JsonDocument(text)
+        yield JsonLines(text, False, with_lists) if is_json_lines(text) else JsonDocument(text, with_lists)
     else:
         yield Delimited(text, ReadOptions(), scratch, strict=False)
 
@@ -49,21 +49,24 @@ def lines_in(path: Path, scratch: Path) -> Iterable[str]:
     return TextFile.open(path, scratch, None, strict=False).lines() if container_of(path) == "text" else ()
 
 
-def tables_in(path: Path, scratch: Path, notes: Notes) -> Found:
-    """Of a file that is no archive. `notes` takes what is passed over outside any table."""
+def tables_in(path: Path, scratch: Path, notes: Notes, with_lists: bool = False) -> Found:
+    """Of a file that is no archive. `notes` takes what is passed over outside any table.
+
+    `with_lists` takes lists apart, which may give more rows than the file has.
+    """
     match container_of(path):
         case "xlsx" | "workbook":
             return read_sheets(path, scratch, ReadOptions())
         case "parquet":
-            return typed.read_parquet(path)
+            return typed.read_parquet(path, with_lists)
         case "arrow" | "arrows" as container:
-            return typed.read_arrow(path, stream=container == "arrows")
+            return typed.read_arrow(path, container == "arrows", with_lists)
         case "orc":
-            return typed.read_orc(path)
+            return typed.read_orc(path, with_lists)
         case "stata":
             return typed.read_stata(path)
         case "avro":
             return avro.read_avro(path, scratch, notes)
         case "sqlite":
             return sqlite.read_sqlite(path, notes)
-    return _read_text(path, scratch, notes)
+    return _read_text(path, scratch, notes, with_lists)

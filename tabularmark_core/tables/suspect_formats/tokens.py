@@ -129,11 +129,9 @@ def tokens_of_lines(lines: Iterable[str]) -> Iterator[TokenTable]:
 
 
 def tokens_of_cells(table: Table) -> Iterator[TokenTable]:
-    """The table with its compound columns taken apart, if it has any."""
+    """The table with its compound columns taken apart."""
     kept, stride = list[pa.Table](), 1
     for batch in table.batches():
-        if not kept and not any(map(is_compound, batch.columns)):
-            return
         kept.append(batch[::stride])
         while sum(map(len, kept)) > MOST_ROWS:
             kept, stride = [own[::2] for own in kept], 2 * stride

@@ -8,15 +8,13 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Ints, place_in_run
 from tabularmark_core.tables.base import Notes, column_names, passed_over
 from tabularmark_core.tables.cells.values import as_text, as_true_text
-from tabularmark_core.tables.formats.columnar import SHORT_LIST, arrow_file, batch_rows, plain_column
+from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, plain_column
 from tabularmark_core.tables.formats.parquet.files import open_parquet
+from tabularmark_core.tables.suspect_formats.nested import unnested, with_fields
 from tabularmark_core.tables.suspect_formats.spool import Found
 
 if TYPE_CHECKING:
@@ -60,58 +58,11 @@ def _plain(column: pa.Array) -> pa.Array:
     return as_true_text(column)
 
 
-def _is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
-
-
-def _with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-    """A struct may be one cell of ours, or hold our columns."""
-    yield name, column
-    if pa.types.is_struct(column.type):
-        for field, child in zip(column.type, column.flatten(), strict=True):
-            yield from _with_fields(f"{name}.{field.name}", child)
-
-
-def _items(lists: pa.Array, rows: Ints, places: Ints) -> pa.Array:
-    """Of these rows' lists, the items in these places. Null where a list is too short."""
-    lengths = np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
-    at = (lengths.cumsum() - lengths)[rows] + places
-    return lists.flatten().take(pa.array(at, mask=places >= lengths[rows]))
-
-
-def _unnested(columns: dict[str, pa.Array], widths: dict[str, int]) -> dict[str, pa.Array]:
-    """A short list gives a column for each item. A list of records, or a long one, gives a row for each.
-
-    `widths` has the columns that each list gives, or 0 for rows. The first batch settles those.
-    """
-    lists = {name: column for name, column in columns.items() if _is_list(column.type)}
-    lengths = {name: np.asarray(pc.list_value_length(own).fill_null(0), np.int64) for name, own in lists.items()}
-    for name in lists.keys() - widths.keys():
-        longest = int(lengths[name].max(initial=1))
-        widths[name] = 0 if longest > SHORT_LIST or pa.types.is_struct(lists[name].type.value_type) else longest
-    counts = np.max(
-        [np.ones(len(next(iter(columns.values()))), np.int64), *(lengths[n] for n in lists if not widths[n])], axis=0
-    )
-    rows = np.repeat(np.arange(len(counts)), counts)
-    found = {
-        name: own.take(rows) if len(rows) > len(counts) else own
-        for name, own in columns.items()
-        if len(rows) == len(counts) or not pa.types.is_nested(own.type)
-    }
-    for name, own in lists.items():
-        if not widths[name]:
-            found.pop(name, None)
-            found |= _with_fields(f"{name}.item", _items(own, rows, place_in_run(rows)))
-        for place in range(widths[name]):
-            found[f"{name}.{place + 1}"] = _items(own, rows, np.full(len(rows), place))
-    return found
-
-
 class _TypedTable:
     decimal: str | None = "."
 
-    def __init__(self, schema: pa.Schema, chunks: Iterable[_Chunk]) -> None:
-        self._schema = schema
+    def __init__(self, schema: pa.Schema, chunks: Iterable[_Chunk], with_lists: bool = False) -> None:
+        self._schema, self._with_lists = schema, with_lists
         self.notes: Notes = {}
         self._widths: dict[str, int] = {}
         self._batches = (self._flat(columns) for chunk in chunks for columns in self._read(chunk) if len(columns[0]))
@@ -121,8 +72,8 @@ class _TypedTable:
 
     def _flat(self, columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
         named = zip(column_names(self._schema.names), columns, strict=True)
-        flat = {name: own for parent, column in named for name, own in _with_fields(parent, column)}
-        return _unnested(flat, self._widths) if any(_is_list(own.type) for own in flat.values()) else flat
+        flat = {name: own for parent, column in named for name, own in with_fields(parent, column)}
+        return unnested(flat, self._widths) if self._with_lists else flat
 
     def batches(self) -> Iterator[pa.Table]:
         for flat in chain([self._first], self._batches):
@@ -173,22 +124,22 @@ def _slices(batch: pa.RecordBatch, columns: list[str] | None) -> Iterator[pa.Rec
     return (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
 
 
-def read_parquet(path: Path) -> Found:
+def read_parquet(path: Path, with_lists: bool) -> Found:
     with open_parquet(path) as file:
         rows, total = batch_rows(len(file.schema_arrow)), max(file.metadata.num_rows, 1)
         shares = [file.metadata.row_group(index).num_rows / total for index in range(file.num_row_groups)]
         chunks = (_Chunk(share, partial(file.iter_batches, rows, [index])) for index, share in enumerate(shares))
-        yield _TypedTable(file.schema_arrow, chunks)
+        yield _TypedTable(file.schema_arrow, chunks, with_lists)
 
 
-def read_arrow(path: Path, stream: bool) -> Found:
+def read_arrow(path: Path, stream: bool, with_lists: bool) -> Found:
     with arrow_file(path) as file:
         reader = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file)
         batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
-        yield _TypedTable(reader.schema, (_Chunk(0, partial(_slices, batch)) for batch in batches))
+        yield _TypedTable(reader.schema, (_Chunk(0, partial(_slices, batch)) for batch in batches), with_lists)
 
 
-def read_orc(path: Path) -> Found:
+def read_orc(path: Path, with_lists: bool) -> Found:
     from pyarrow.orc import ORCFile
 
     with arrow_file(path) as stored:
@@ -197,7 +148,9 @@ def read_orc(path: Path) -> Found:
         def read(stripe: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
             return _slices(file.read_stripe(stripe, columns), None)
 
-        yield _TypedTable(file.schema, (_Chunk(1 / file.nstripes, partial(read, n)) for n in range(file.nstripes)))
+        yield _TypedTable(
+            file.schema, (_Chunk(1 / file.nstripes, partial(read, n)) for n in range(file.nstripes)), with_lists
+        )
 
 
 def _stata_text(column: "pd.Series[Any]") -> pa.Array:

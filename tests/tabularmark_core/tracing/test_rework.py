@@ -128,3 +128,8 @@ def test_a_pdf_is_traced_by_its_text(release, copy, browser):
     page.set_content("<div style='height: 9cm; border: solid'></div>")
     with pytest.raises(UnreadableError, match="OCR"):
         release.trace(page.pdf())
+
+
+def test_a_copy_with_a_list_of_records_beside_it_keeps_its_count_of_rows(release, copy):
+    finding = release.trace(parquet({**copy.to_dict("list"), "stops": [[{"at": 1}, {"at": 2}]] * ROWS}))
+    assert (accused(finding), finding.rows, finding.rows_copied) == (["buyer-3"], ROWS, ROWS)
