@@ -80,12 +80,8 @@ def leaks(leaker: Leaker, table: str) -> Iterator[tuple[str, list[str], Floats, 
         _reworked(leaker, copy, lambda own: own / (np.abs(by) + 1e-9)),
         False,
     )
-    yield (
-        "a tenth of the rows in a row, noised",
-        one,
-        leaker.noise(copies[0][len(copy) // 2 :][: len(copy) // 10], 1),
-        False,
-    )
+    run = copies[0][leaker.random.integers(len(copy) * 9 // 10) :][: len(copy) // 10]
+    yield "a tenth of the rows in a row, noised", one, leaker.noise(run, 1), False
     for strategy in STRATEGIES:
         yield f"colluders: {strategy}", ring, leaker.collude(copies, strategy), False
     yield "the source", [], trial.source, False

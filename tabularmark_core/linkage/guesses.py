@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats
+from tabularmark_core.linkage.filters import under_best_filter
 from tabularmark_core.linkage.lattice import Lattice
 from tabularmark_core.linkage.mapping import MappedColumn, same_names
 from tabularmark_core.linkage.reference import Reference
@@ -33,6 +34,7 @@ _SAME_GAP, _SAME_LATTICE, _OTHER_LATTICE = (
 )  # gaps this near count as equal; the factors if so, and if not
 # What a freer reading costs. Lower, and columns that are as they were get converted; higher, and converted ones do not.
 _CONVERSION_COST, _RECODING_COST = 0.03, 0.05
+_OTHER_UNIT = 0.4  # two columns that are more unlike do not hold the same values, even after a filter
 _NO_SHIFT = 0.05  # most units only scale, so a shift under this share of the middle is taken for sampling error
 _SCALES_AGREE = 0.15
 _FEW_VALUES = 0.8  # only a column whose commonest values fill this share can be recoded by their order
@@ -198,6 +200,19 @@ class Guesses:
         yield self._by_shapes
 
     @property
+    def _is_named(self) -> bool:
+        return len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
+
+    @property
     def likeliest(self) -> list[MappedColumn]:
-        is_named = len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
-        return self._by_names_and_shapes() if is_named else self._by_shapes
+        return self._by_names_and_shapes() if self._is_named else self._by_shapes
+
+    @cached_property
+    def filtered(self) -> list[MappedColumn]:
+        """For columns that have kept their names, and mostly not their units. Otherwise there are none."""
+        if not self._is_named:
+            return []
+        numeric = [own for own in self._named if not self._reference.columns[own.source].nominal]
+        if sum(self._distances[own.source, own.suspect] > _OTHER_UNIT for own in numeric) <= len(numeric) / 2:
+            return []
+        return under_best_filter(self._reference, self._table.pick(self._rows), self._named)

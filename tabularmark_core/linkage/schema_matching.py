@@ -107,6 +107,8 @@ def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
                 yield _anchors(support)
             elif support.information > np.log(len(reference)):
                 weak.append(support)
+        if (filtered := _loose_mapping(reference, suspect, guesses.filtered, Noise.heavy)).used:
+            yield _anchors(Support.of_best_fits(match(reference, probe, filtered, EXPLORE)))
         heavy = _loose_mapping(reference, suspect, guesses.likeliest, Noise.heavy)
         if not has_shown and heavy.used and _glance(reference, suspect, heavy).strength > FOOTHOLD / 2:
             yield _anchors(Support.of_best_fits(match(reference, probe, heavy, EXPLORE)))

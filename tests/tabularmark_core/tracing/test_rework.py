@@ -133,3 +133,13 @@ def test_a_pdf_is_traced_by_its_text(release, copy, browser):
 def test_a_copy_with_a_list_of_records_beside_it_keeps_its_count_of_rows(release, copy):
     finding = release.trace(parquet({**copy.to_dict("list"), "stops": [[{"at": 1}, {"at": 2}]] * ROWS}))
     assert (accused(finding), finding.rows, finding.rows_copied) == (["buyer-3"], ROWS, ROWS)
+
+
+@pytest.mark.parametrize("decimals", [1, 5], ids=["on a lattice", "continuous"])
+def test_filtered_and_standardised_rows_are_traced(tmp_path, decimals):
+    random = np.random.default_rng(0)
+    sizes = random.lognormal(3, 0.5, (ROWS, 1)) * random.lognormal(0, 0.3, (ROWS, 6))
+    pd.DataFrame(sizes.round(decimals), columns=list("abcdef")).to_csv(tmp_path / "a.csv", index=False)
+    release = Released(tmp_path / "a.csv", {"b": "2%"})
+    rows = pd.read_csv(io.BytesIO(release.copy())).query("a > 24")
+    assert accused(release.trace(((rows - rows.mean()) / rows.std()).round(5))) == ["buyer-3"]
