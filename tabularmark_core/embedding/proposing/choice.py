@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tabularmark_core.codebook import tardos
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.proposing.limits import Unfit
-from tabularmark_core.embedding.proposing.meaning import Meaning
+from tabularmark_core.embedding.proposing.meaning import SMALL, Meaning
 from tabularmark_core.embedding.proposing.options import Option, Options, Tier, plan_with
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
@@ -52,7 +52,7 @@ def _in_turn(found: list[Option], options: Options, plan: Plan) -> list[Option]:
 def _is_wanted(option: Option, chosen: Sequence[Option], capacity: float, profile: Profile, plan: Plan) -> bool:
     """`capacity` is how many marks the `chosen` columns can take."""
     if option.tier is Tier.DOUBTFUL:
-        return not chosen
+        return not chosen and profile.domain_of[option.name].values[-1] >= SMALL
     needed = max(tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows, tardos.SMALL_CODEBOOK)
     is_dear = option.tier in (Tier.ENTITY, Tier.TIME)  # these change many rows, or what tables are joined by
     return option.tier in _SPREAD_OVER or capacity < needed or (len(chosen) < _FEWEST_COLUMNS and not is_dear)

@@ -86,7 +86,7 @@ _ZONE = _any_of("tz timezone utc gmt")
 _YEARS, _DATES_AS_DIGITS = (1800, 2100), ((190001, 210012), (19000101, 21001231), (19000101e6, 21001232e6))
 _FEWEST_VALUES = 12
 # Ages, scores, percentages and most lists of codes stay under this, and their values look like any amount's.
-_SMALL = 130
+SMALL = 130
 _BINS, _RAGGED, _TAPER = 24, 0.12, 0.25
 _DECIMALS_OF_DEGREES = range(5, 9)
 
@@ -130,7 +130,7 @@ def _looks_measured(values: Floats) -> bool:
     Codes are handed out evenly or in blocks, and the code of a customer or a place comes again and again.
     """
     low, high = np.quantile(values, [0.005, 0.995])
-    if high < _SMALL or len(distinct := np.unique(values)) < 4 * _BINS:
+    if high < SMALL or len(distinct := np.unique(values)) < 4 * _BINS:
         return False
     counts = np.diff(np.searchsorted(values, np.append(distinct, np.inf)))
     if len(distinct) < len(values) / 2 and np.median(np.diff(distinct)) > 2 * np.diff(distinct).min():

@@ -103,6 +103,8 @@ def test_whole_numbers_are_marked_only_on_evidence_that_they_are_amounts():
 def test_a_doubtful_column_is_the_last_resort_and_brings_a_warning():
     proposal = proposal_for({"q": whole(1000, 9000), "r": whole(2000, 7000), "kind": random.choice(list("ab"), ROWS)})
     assert len(limits(proposal)) == 1 and "nothing shows that it holds amounts" in proposal.warnings[0]
+    with pytest.raises(TabularMarkError, match="add --mark life=1"):
+        proposal_for({"life": random.normal(70, 9, ROWS).round().clip(0, 110), "id": np.arange(ROWS)})
 
 
 def test_a_column_is_passed_over_if_a_text_or_another_row_repeats_it_and_a_logarithm_follows():
