@@ -8,8 +8,9 @@ import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.linkage.calibration import FOOTHOLD
-from tabularmark_core.linkage.mapping import same_names
+from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
 from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.reference import Column
 from tabularmark_core.linkage.support import Support, own_information
 
 # A slice can lie where rows are more alike than usual, so its matches must be this many times a stranger's.
@@ -23,14 +24,26 @@ _READABLE = 3.0  # noise, in sizes of a mark. With more, another source's readin
 # source's readings at the same times share under 2.
 _IN_MEASUREMENTS, _FEWEST_MEASUREMENTS = 5.0, 3
 _COMMON = 0.05  # the chance that two rows agree in a column
+_SCATTERED = 20  # times less often. A slice of another period or place differs from ours by less
 _STRANGER_ROWS = 6000
 _FEWEST_IN_A_LIST = 20  # matches
+
+
+def _is_plainly_noised(linkage: Linkage) -> bool:
+    """Whether its values scatter where ours are often equal, as those of no real table of our kind would."""
+    mapping = linkage.mapping
+    for noise, theirs in zip(mapping.noises, mapping.read(linkage.suspect.pick(PROBE_ROWS)), strict=True):
+        is_tried = noise.column.collision > _COMMON and not noise.column.nominal and not np.isnan(theirs).all()
+        if is_tried and Column.of(theirs, 0, categorical=True).collision < noise.column.collision / _SCATTERED:
+            return True
+    return False
 
 
 def _as_strangers(linkage: Linkage) -> Iterator[Linkage]:
     """The matching, set against each way in which the suspect could be someone else's.
 
-    Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says.
+    Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says. Only a
+    suspect that is plainly noised is set against noised ones.
     """
     reference, used, noises = linkage.reference, linkage.mapping.used, linkage.mapping.noises
     rows = np.sort(reference.pick(_STRANGER_ROWS))
@@ -40,8 +53,7 @@ def _as_strangers(linkage: Linkage) -> Iterator[Linkage]:
         column.convert(reference.original[rows, named[column.suspect]]) if column.suspect in named else cells
         for column, cells in zip(used, plain, strict=True)
     ]
-    # Had a stranger's rows no noise, they would often equal ours in a column that has few values.
-    if any(noise.column.collision > _COMMON and 1 - noise.changed < noise.column.collision / 4 for noise in noises):
+    if _is_plainly_noised(linkage):
         random = np.random.default_rng(4)
         plain, by_name = (
             [noise.disturb(own, random) for noise, own in zip(noises, cells, strict=True)] for cells in (plain, by_name)
