@@ -27,6 +27,7 @@ _IN_MEASUREMENTS, _FEWEST_MEASUREMENTS = 5.0, 3
 _COMMON = 0.05  # the chance that two rows agree in a column
 _FAR_FEWER = 10  # times. A slice of another period or place differs from ours by less
 _FEWEST_TO_TELL = 200  # cells
+_WITH_NOTHING_EXACT = 4.0  # times a stranger's matches, where no value agrees and none shows noise
 _IN_ANY_CROWD = 20.0  # times a stranger's matches, which even a slice of the most crowded rows does not reach
 _STRANGER_ROWS = 6000
 _FEWEST_IN_A_LIST = 20  # matches
@@ -105,6 +106,8 @@ def is_ours(linkage: Linkage, searches: int) -> bool:
         nulls.append(null)
     nats = own_information(reference, mapping, support.rows, support.theirs)
     is_intact, single_row = np.array([noise.changed < 0.5 for noise in mapping.noises]), math.log(reference.source_rows)
+    if not is_disturbed and nats @ is_intact < _MARGIN and not all(beats(own, _WITH_NOTHING_EXACT) for own in nulls):
+        return False
     spare = float(nats.sum()) - _MARGIN - single_row
     if not mapping.shows_marks(reference, _READABLE):
         spare = float(nats @ is_intact) - _MARGIN_WITHOUT_MARKS - single_row
