@@ -5,6 +5,7 @@ same filter have the suspect's outlines again.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,14 +51,10 @@ def under_best_filter(reference: Reference, theirs: Floats, columns: Sequence[Ma
         values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
         filters += [cells == value for value in values[np.argsort(-counts)[:_MOST_CATEGORIES]]]
     middles, widths, _ = _outlines(ours[min(filters, key=misfit)])
-    scales = widths / np.maximum(their_widths, 1e-300)
-    fitted = {
-        own.source: MappedColumn(own.source, own.suspect, float(scale), float(shift))
-        for own, scale, shift, varies in zip(
-            numeric, scales, middles - scales * their_middles, widths * their_widths > 0, strict=True
-        )
-        if varies
-    }
+    varies = widths * their_widths > 0
+    scales = widths / np.where(varies, their_widths, 1)
+    lines = zip(numeric, scales.tolist(), (middles - scales * their_middles).tolist(), varies, strict=True)
+    fitted = {own.source: replace(own, scale=scale, shift=shift) for own, scale, shift, is_fit in lines if is_fit}
     return [
         fitted.get(own.source, own) for own in columns if own.source in fitted or reference.columns[own.source].nominal
     ]

@@ -39,7 +39,7 @@ class Suspect:
     unread: float = 0  # its share of the whole, once unpacked
     name: str = "the suspect"
     has_compound_cells: bool = False
-    as_tokens: Callable[[], "Suspect | None"] = lambda: None  # reads it again, if that could show more
+    as_tokens: Callable[[], "Suspect | None"] | None = None  # reads it again, if that could show more
 
     def with_caseless(self, read: Callable[[], "Suspect"]) -> "Suspect":
         """`read` gives the same tables without the letter case of their text."""

@@ -55,7 +55,7 @@ def _glance(suspect: Suspect | UnreadableError, share: float) -> Suspect | Unrea
         count = min(math.ceil(_SPARE * share * most_sample_rows(len(table.names))), table.rows)
         return Grid(table.names, table.rows, [table.take(np.random.default_rng(0).choice(table.rows, count, False))])
 
-    return replace(suspect, tables=list(map(sample, suspect.tables)))
+    return replace(suspect, tables=list(map(sample, suspect.tables)), as_tokens=None)
 
 
 def _chunks(names: Names, suspect: Suspect) -> Iterator[tuple[int, Floats]]:

@@ -43,7 +43,7 @@ class Readings:
     def as_tokens(self) -> Iterator[TableReading]:
         """They are of the whole suspect, so they stand in for its largest table alone."""
         is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)
-        if is_largest and (tokens := self._suspect.as_tokens()):
+        if is_largest and self._suspect.as_tokens and (tokens := self._suspect.as_tokens()):
             thinned = [note for note in tokens.notes if "tokens" in note]
             for table in sorted(tokens.tables, key=lambda table: -table.rows)[:_MOST_TOKEN_TABLES]:
                 yield TableReading(table, ("it was read as bare tokens, whatever stood between them", *thinned))

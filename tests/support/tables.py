@@ -64,7 +64,7 @@ def trades(rows):
     random = np.random.default_rng(0)
     symbol = random.choice(TICKS.index, rows)
     return pd.DataFrame(
-        {"symbol": symbol, "price": (random.integers(8000, 24_000, rows) * TICKS[symbol].array).round(2)}
+        {"symbol": symbol, "price": (random.integers(8000, 24_000, rows) * TICKS[symbol].to_numpy()).round(2)}
     )
 
 
