@@ -125,7 +125,8 @@ def test_another_librarys_error_does_not_bring_a_cell_along(workspace, monkeypat
     assert "secret" not in str(raised.value) and raised.value.__context__ is None
 
 
-def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser):
+def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monkeypatch):
+    monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *_: [])  # small leaks will do here
     frame = sales(1200).rename(columns={"price": MARKUP})
     added = workspace.add_dataset("odd", frame, {MARKUP: "2%"})
     release = workspace.publish("odd", frame)

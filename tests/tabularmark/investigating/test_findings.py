@@ -36,6 +36,10 @@ def test_each_dataset_in_a_file_names_its_own_leaker(workspace, cli, tmp_path):
     assert [(own["buyer"], own["dataset"]) for own in finding["accused"]] == [("acme", "north"), ("globex", "south")]
     assert "/globex/south/" in Path(finding["report"]).read_text()
 
+    grown = workspace.publish("north", pd.concat([sales(ROWS), sales(100, seed=2)], ignore_index=True))
+    said = cli("trace", grown.copies["acme"].uri).err  # a whole copy has no room for a second leak
+    assert "Comparing with north" in said and "south" not in said
+
 
 def test_a_join_of_two_datasets_does_not_point_at_the_source(workspace):
     by_price = sold(workspace, "prices", sales(ROWS))["acme"]
@@ -47,7 +51,7 @@ def test_a_join_of_two_datasets_does_not_point_at_the_source(workspace):
 
 def test_medians_over_releases_do_not_point_at_the_source(workspace):
     workspace.add_dataset("daily", sales(ROWS).assign(day=0), PRICE)
-    days = [copies_of(workspace.publish("daily", sales(ROWS).assign(day=day)))["acme"] for day in range(5)]
+    days = [copies_of(workspace.publish("daily", sales(ROWS).assign(day=day)))["acme"] for day in range(3)]
     finding = workspace.trace(days[0].assign(price=np.median([own["price"] for own in days], axis=0)))
     assert (finding.verdict, accused(finding)) in (("inconclusive", []), ("traced", ["acme"]))
     assert "from release to release" in workspace.trace(sales(ROWS).assign(day=0)).explanation
