@@ -20,8 +20,10 @@ from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
 from tabularmark.vault.buyers import Destination
 from tabularmark.vault.database import Database
+from tabularmark.vault.grants import GrantRecord
 from tabularmark.vault.keys import KeySource
 from tabularmark_core.errors import TabularMarkError, suggestion
+from tabularmark_core.granting.grant import Grant
 
 SETTINGS_FILE = "tabularmark.yaml"
 
@@ -138,6 +140,16 @@ class WorkspaceFolder:
             )
         settings, suite = self.dataset_files(name)
         return Dataset(name, load(DatasetSettings, settings), suite)
+
+    def grants(self, dataset: Dataset) -> dict[str, Grant]:
+        """Who gets the dataset today, and what of it. To stand among its `buyers` counts as a grant of all of it."""
+        listed, records = dataset.settings.buyers, self.vault.grants.all()
+        found = {}
+        for buyer in self.vault.buyers.all() if listed is None else self.vault.buyers.named(listed):
+            default = GrantRecord(None if buyer.needs_grant and listed is None else Grant())
+            if buyer.retired is None and (grant := records.get((buyer.name, dataset.name), default).in_force):
+                found[buyer.name] = grant
+        return found
 
     def schedules(self) -> tuple[dict[str, Schedule], dict[str, str]]:
         """By dataset: the schedules, and why the settings of others do not load."""

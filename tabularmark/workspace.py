@@ -3,27 +3,28 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
-from typing import Literal, Protocol, runtime_checkable
+from typing import Literal, Protocol, Unpack, runtime_checkable
 
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.buyers import editing, importing
+from tabularmark.buyers.options import BuyerOptions
 from tabularmark.cluster import runner_at
-from tabularmark.datasets import add, assess, grant
+from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import suspects
-from tabularmark.publishing import pipeline
+from tabularmark.publishing import links, pipeline
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
 from tabularmark.results.release import Release, release_of
-from tabularmark.settings import validated
 from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, absolute
-from tabularmark.vault.buyers import Destination
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 
@@ -88,21 +89,29 @@ class Workspace:
         return tuple(self._unlock().dataset_names())
 
     @without_cells
-    def add_buyers(
-        self,
-        *names: str,
-        to: Place | None = None,
-        format: Literal["csv", "parquet"] | None = None,
-        collects: bool = False,
-    ) -> None:
-        """Adds all of them or none. `to` and `format` say where and how they get their copies.
+    def add_buyers(self, *names: str, **options: Unpack[BuyerOptions]) -> None:
+        """Adds all of them or none. The options are those of `buyer add`, such as `to`, `format` and `display_name`."""
+        editing.add_buyers(self._unlock(), names, options)
 
-        `collects` says that they take files away, so that a copy which is gone is not delivered again.
-        """
-        delivery = validated(
-            Destination, {"to": to and _address(to), "format": format, "collects": collects}, "The options"
-        )
-        self._unlock().vault.buyers.add(names, delivery)
+    @without_cells
+    def change_buyer(self, name: str, *, reset: bool = False, **options: Unpack[BuyerOptions]) -> None:
+        """Other options stay as they are, unless `reset`. A `to` in another store drops the login to the last one."""
+        editing.change_buyer(self._unlock(), name, options, reset)
+
+    @without_cells
+    def import_buyers(self, table: Table) -> tuple[str, ...]:
+        """Adds or changes the buyers and grants in a table, all of them or none. Returns any warnings."""
+        return tuple(importing.import_buyers(self._unlock(), _given(table, source_table))[1])
+
+    @without_cells
+    def retire_buyers(self, *names: str) -> None:
+        """They get no more copies. Those that they have stay traceable."""
+        self._unlock().vault.buyers.retire(names)
+
+    @without_cells
+    def restore_buyers(self, *names: str) -> None:
+        """Brings retired buyers back, with the marks and the grants that they had."""
+        self._unlock().vault.buyers.restore(names)
 
     @without_cells
     def add_dataset(
@@ -148,13 +157,27 @@ class Workspace:
         return add.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
 
     @without_cells
-    def grant(self, buyer: str, dataset: str, *, where: Sequence[str] = (), columns: Sequence[str] = ()) -> None:
+    def remove_dataset(self, name: str) -> None:
+        """Stops its deliveries, and moves its settings under `datasets/removed`. Its copies stay traceable."""
+        remove.remove_dataset(self._unlock(), name)
+
+    @without_cells
+    def grant(
+        self,
+        buyer: str,
+        dataset: str,
+        *,
+        where: Sequence[str] = (),
+        columns: Sequence[str] = (),
+        until: date | str | None = None,
+    ) -> None:
         """From the next `publish` on, the buyer gets only these columns of the rows that meet every condition.
 
-        A condition is written as "region=north,west" or "year>=2024". The grant replaces any that the buyer had.
+        A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. The
+        grant replaces any that the buyer had.
         """
         where, columns = ([texts] if isinstance(texts, str) else texts for texts in (where, columns))
-        grant.give(self._unlock(), buyer, dataset, Grant.parse(where, columns))
+        grant.give(self._unlock(), buyer, dataset, Grant.parse(where, columns), grant.last_day(until))
 
     @without_cells
     def revoke(self, buyer: str, dataset: str) -> None:
@@ -186,6 +209,11 @@ class Workspace:
         """
         workspace, given = self._unlock(), None if table is None else _given(table, source_table)
         return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
+
+    @without_cells
+    def link(self, dataset: str, buyer: str, *, release: str | None = None, hours: float = 24) -> tuple[str, ...]:
+        """An expiring download link for each file of the buyer's newest copy on S3. The audit trail records it."""
+        return tuple(links.download_links(self._unlock(), dataset, buyer, release, hours))
 
     @without_cells
     def trace(self, table: Table) -> Finding:

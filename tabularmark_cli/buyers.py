@@ -1,15 +1,12 @@
 """`tabularmark buyer`."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
 
-if TYPE_CHECKING:
-    from tabularmark.vault.buyers import Destination
-
-app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them parts of datasets, and retire them.")
+app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them datasets or parts of them, and retire them.")
 
 Names = Annotated[list[str], typer.Argument(metavar="NAME")]
 To = Annotated[
@@ -27,25 +24,27 @@ ExternalId = Annotated[str | None, typer.Option(help="The external id that their
 Credentials = Annotated[str | None, typer.Option(metavar="VARIABLE", help="The variable with the key to their store.")]
 HostKey = Annotated[str | None, typer.Option(metavar="SHA256:...", help="The fingerprint of their SFTP server's key.")]
 Acl = Annotated[Literal["bucket-owner-full-control"] | None, typer.Option(help="The ACL that their bucket asks for.")]
-Collects = Annotated[bool, typer.Option("--collects", help="They take files away, so those are not delivered again.")]
+Collects = Annotated[bool | None, typer.Option(help="They take files away, so those are not delivered again.")]
+DisplayName = Annotated[str | None, typer.Option(metavar="TEXT", help='For reports and alerts, such as "Acme, Inc.".')]
 
 
-def _delivery(
-    to: str | None, format: str | None, credentials: str | None, host_key: str | None, collects: bool, **s3: str | None
-) -> "Destination":
-    from tabularmark.settings import validated
-    from tabularmark.vault.buyers import Destination
+def _options(context: typer.Context) -> dict[str, object]:
+    from tabularmark.buyers.options import OPTIONS
 
-    access = {"credentials": credentials, "host_key": host_key}
-    if to and to.startswith(("gs://", "az://")):
-        access["endpoint"] = s3.pop("endpoint")
-    values = {"to": to and absolute(to), "format": format, "s3": s3, "access": access, "collects": collects}
-    return validated(Destination, values, "The options")
+    return {name: context.params[name] for name in OPTIONS}
+
+
+def _say_what_they_get(names: list[str]) -> None:
+    from tabularmark.buyers.editing import what_they_get
+
+    say("\n".join(what_they_get(open_workspace(), names)))
 
 
 @app.command()
 def add(
+    context: typer.Context,
     names: Names,
+    display_name: DisplayName = None,
     to: To = None,
     format: Format = None,
     endpoint: Endpoint = None,
@@ -57,18 +56,21 @@ def add(
     credentials: Credentials = None,
     host_key: HostKey = None,
     acl: Acl = None,
-    collects: Collects = False,
+    collects: Collects = None,
 ) -> None:
     """Add buyers, each with a secret seed of their own."""
-    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key, "acl": acl}
-    delivery = _delivery(to, format, credentials, host_key, collects, role=role, external_id=external_id, **s3)
-    open_workspace().vault.buyers.add(names, delivery)
-    say(f"Added {len(names):,} buyer(s). They get their copies at the next `tabularmark publish`.")
+    from tabularmark.buyers.editing import add_buyers
+
+    add_buyers(open_workspace(), names, _options(context))
+    say(f"Added {len(names):,} buyer(s).")
+    _say_what_they_get(names)
 
 
 @app.command()
 def change(
+    context: typer.Context,
     name: str,
+    display_name: DisplayName = None,
     to: To = None,
     format: Format = None,
     endpoint: Endpoint = None,
@@ -80,13 +82,36 @@ def change(
     credentials: Credentials = None,
     host_key: HostKey = None,
     acl: Acl = None,
-    collects: Collects = False,
+    collects: Collects = None,
+    reset: Annotated[
+        bool, typer.Option("--reset", help="Options that are left out go back to their defaults.")
+    ] = False,
 ) -> None:
-    """Set where and how a buyer gets their copies. Options that are left out go back to their defaults."""
-    s3 = {"endpoint": endpoint, "region": region, "profile": profile, "kms_key": kms_key, "acl": acl}
-    delivery = _delivery(to, format, credentials, host_key, collects, role=role, external_id=external_id, **s3)
-    open_workspace().vault.buyers.change(name, delivery)
-    say(f"Changed the delivery to {name}.")
+    """Change some of a buyer's options. The others stay as they are; without any option, all are reset."""
+    from tabularmark.buyers.editing import change_buyer
+    from tabularmark.buyers.options import given, options_of
+
+    workspace, options = open_workspace(), given(_options(context))
+    dropped = change_buyer(workspace, name, options, reset or not options)
+    (buyer,) = workspace.vault.buyers.named([name])
+    now = ", ".join(f"{option}={value}" for option, value in options_of(buyer.delivery).items())
+    say(f"{buyer.title} now has {now or 'the default delivery'}.")
+    if dropped:
+        warn(f"These went back to their defaults: {', '.join('--' + own.replace('_', '-') for own in dropped)}.")
+
+
+@app.command("import")
+def import_(file: Annotated[str, typer.Argument(help="A table with a row for each buyer, or for each grant.")]) -> None:
+    """Add or change the buyers and grants in a CSV or a workbook, all of them or none."""
+    from tabularmark.buyers.importing import import_buyers
+    from tabularmark.errors import without_cells
+
+    with progress("Trying the grants"):
+        names, warnings = without_cells(import_buyers)(open_workspace(), absolute(file))
+    say(f"Imported {len(names):,} buyer(s).")
+    _say_what_they_get(names)
+    for warning in warnings:
+        warn(warning)
 
 
 @app.command("list")
@@ -101,6 +126,7 @@ def list_(json: AsJson = False) -> None:
             "added": timestamp(buyer.added),
             "to": buyer.delivery.to,
             "format": buyer.delivery.format,
+            "display_name": buyer.display_name,
         }
         for buyer in open_workspace().vault.buyers.all()
     ]
@@ -109,9 +135,8 @@ def list_(json: AsJson = False) -> None:
             emit(row)
     else:
         cells = [[value or "" for value in row.values()] for row in rows]
-        table(
-            ["Buyer", "State", "Added", "To", "Format"], cells, "No buyers yet. Add some with `tabularmark buyer add`."
-        )
+        header = ["Buyer", "State", "Added", "To", "Format", "Display name"]
+        table(header, cells, "No buyers yet. Add some with `tabularmark buyer add`.")
 
 
 @app.command()
@@ -122,6 +147,13 @@ def retire(names: Names) -> None:
 
 
 @app.command()
+def restore(names: Names) -> None:
+    """Bring retired buyers back, with the marks and the grants that they had."""
+    open_workspace().vault.buyers.restore(names)
+    _say_what_they_get(names)
+
+
+@app.command()
 def grant(
     name: str,
     dataset: str,
@@ -129,17 +161,19 @@ def grant(
         list[str] | None, typer.Option(metavar="CONDITION", help="COLUMN=A,B or 'COLUMN>=X'. A row must meet them all.")
     ] = None,
     column: Annotated[list[str] | None, typer.Option(help="A column that they get. Without any, they get all.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The grant's last day, in UTC.")] = None,
 ) -> None:
     """Give a buyer only some rows and columns of a dataset. It replaces the grant that they had."""
-    from tabularmark.datasets.grant import give
+    from tabularmark.datasets.grant import give, last_day
     from tabularmark.errors import without_cells
+    from tabularmark.vault.grants import GrantRecord
     from tabularmark_core.granting.grant import Grant
 
-    terms = Grant.parse(where or [], column or [])
+    terms, end = Grant.parse(where or [], column or []), last_day(until)
     with progress("Trying the grant"):
-        tried = without_cells(give)(open_workspace(), name, dataset, terms)
+        tried = without_cells(give)(open_workspace(), name, dataset, terms, end)
     today = f" That is {tried.rows:,} rows today." if tried else ""
-    say(f"From the next `tabularmark publish {dataset}`, {name} gets {terms}.{today}")
+    say(f"From the next `tabularmark publish {dataset}`, {name} gets {GrantRecord(terms, end)}.{today}")
     if tried and tried.warning:
         warn(tried.warning)
 
@@ -164,11 +198,12 @@ def resend(name: str, dataset: str) -> None:
 
 @app.command()
 def grants(json: AsJson = False) -> None:
-    """List grants. A buyer who has none for a dataset gets all of it."""
+    """List grants. A buyer who has none for a dataset gets all of it, unless they were added to get nothing."""
     found = open_workspace().vault.grants.all()
     if not json:
-        rows = [(*names, str(terms or "nothing: revoked")) for names, terms in found.items()]
-        table(["Buyer", "Dataset", "Gets"], rows, "No grants. Every buyer gets the whole of each dataset.")
+        rows = [(*names, str(record)) for names, record in found.items()]
+        table(["Buyer", "Dataset", "Gets"], rows, "No grants. Make one with `tabularmark buyer grant`.")
         return
-    for (buyer, dataset), terms in found.items():
-        emit({"buyer": buyer, "dataset": dataset, "revoked": terms is None, **(terms.to_dict() if terms else {})})
+    for (buyer, dataset), record in found.items():
+        terms, until = record.in_force, {"until": str(record.until)} if record.until else {}
+        emit({"buyer": buyer, "dataset": dataset, "revoked": not terms, **(terms.to_dict() if terms else {}), **until})

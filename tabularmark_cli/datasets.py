@@ -8,7 +8,7 @@ import typer
 from tabularmark_cli.shared import AsJson, emit, open_workspace, progress, say, say_with_warnings, table
 from tabularmark_core.errors import TabularMarkError
 
-app = typer.Typer(no_args_is_help=True, help="Add and list datasets.")
+app = typer.Typer(no_args_is_help=True, help="Add, list and remove datasets.")
 
 _Reading = partial(typer.Option, rich_help_panel="How the file is read, where that is in doubt")
 
@@ -130,6 +130,16 @@ def add(
     settings, suite = workspace.dataset_files(added.name)
     say(f"\nSettings: {settings}\nSuite:    {suite}")
     say(f"Next, measure it with `tabularmark assess {name}`, or deliver it with `tabularmark publish {name}`.")
+
+
+@app.command()
+def remove(name: str) -> None:
+    """Stop delivering a dataset. The copies that buyers have stay traceable."""
+    from tabularmark.datasets.remove import remove_dataset
+
+    kept = remove_dataset(open_workspace(), name)
+    say(f"{name} is no longer delivered, and its copies stay traceable. To undo this, move the files in {kept} back.")
+    say("`serve` drops its schedules by itself. On a work pool, run `tabularmark deploy` again.")
 
 
 @app.command("list")

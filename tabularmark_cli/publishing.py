@@ -89,7 +89,7 @@ def link(
     """Print an expiring download link for a buyer's copy on S3."""
     from tabularmark.publishing.links import download_links, expiry_warning
 
-    addresses = download_links(open_workspace(), name, buyer, release, round(hours * 3600))
+    addresses = download_links(open_workspace(), name, buyer, release, hours)
     for address in addresses:
         say(address)
     if warning := expiry_warning(addresses[0]):

@@ -76,6 +76,14 @@ def _manifest_warning(tried: DryRun, settings: DatasetSettings) -> Iterator[str]
         )
 
 
+def _history_warning(workspace: WorkspaceFolder, name: str) -> Iterator[str]:
+    if workspace.vault.releases.all(name) or any(dataset == name for _, dataset in workspace.vault.grants.all()):
+        yield (
+            f'There was a dataset "{name}" before. This one goes on from its releases and marks, and its grants hold '
+            "again; see `buyer grants`. For a fresh start, remove it and choose another name."
+        )
+
+
 def _marked_column(trial: Trial, name: str, why: str) -> MarkedColumn:
     column, entities = trial.names.index(name), trial.encoder.metadata.entities
     key_cells = trial.in_whole_table((trial.kept.cells.columns == column).sum())
@@ -131,7 +139,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
     workspace.vault.buyers.named(settings.buyers or [])
     for other in set(settings.copied_from) - {name}:
-        workspace.dataset(other)  # says so if there is none
+        if not workspace.vault.releases.all(other):  # one that was removed still has its releases
+            workspace.dataset(other)  # says so if there is none
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
         tried, proposal = dry_run(workspace, dataset, table, plan, scratch), None
@@ -164,4 +173,4 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
     warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
-    return replace(added, warnings=warnings)
+    return replace(added, warnings=(*warnings, *_history_warning(workspace, name)))

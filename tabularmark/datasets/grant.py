@@ -1,10 +1,14 @@
 """Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced."""
 
 from dataclasses import dataclass
+from datetime import date
 
 from tabularmark.datasets.dry_run import dry_run
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
+from tabularmark.settings import printable
+from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.grants import GrantRecord, today
 from tabularmark_core import keyed
 from tabularmark_core.assessment.traceability import require_traceable
 from tabularmark_core.codebook.codeword import Codeword
@@ -40,18 +44,44 @@ def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
     return Tried(sum(granted.counts[grant]), granted.warning(grant))
 
 
-def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant) -> Tried | None:
+def last_day(until: date | str | None) -> date | None:
+    """Only as YYYY-MM-DD, since 01/04/2027 could be either of two days."""
+    if until is None:
+        return None
+    try:
+        day = date.fromisoformat(str(until).strip().removesuffix(" 00:00:00"))  # as a workbook has a date
+    except ValueError:
+        raise TabularMarkError(f'"{printable(str(until))}" is not a last day. Write it as YYYY-MM-DD.') from None
+    if day < today():
+        raise TabularMarkError(f"{day} has passed. Give a later day, or end the grant now with `buyer revoke`.")
+    return day
+
+
+def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried | None:
     """A dataset without a source of its own is tried when it is published."""
-    (buyer,), dataset = workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    return _try(workspace, dataset, grant) if dataset.settings.source and not grant.is_whole else None
+
+
+def require_eligible(buyer: Buyer, dataset: Dataset) -> None:
+    """Or the grant would deliver nothing."""
+    if buyer.retired is not None:
+        raise TabularMarkError(
+            f"{buyer.name} is retired, so a grant would deliver nothing. Bring them back with `buyer restore` first."
+        )
     if dataset.settings.buyers is not None and buyer.name not in dataset.settings.buyers:
         raise TabularMarkError(
             f'"{dataset.name}" goes only to its `buyers`. Add {buyer.name} to those in its settings.'
         )
-    tried = _try(workspace, dataset, grant) if dataset.settings.source and not grant.is_whole else None
-    workspace.vault.grants.put(buyer.name, dataset.name, grant)
+
+
+def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant, until: date | None) -> Tried | None:
+    (buyer,), dataset = workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    require_eligible(buyer, dataset)
+    tried = check(workspace, dataset, grant)
+    workspace.vault.grants.put(buyer.name, dataset.name, GrantRecord(grant, until))
     return tried
 
 
 def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
     (buyer,) = workspace.vault.buyers.named([buyer_name])
-    workspace.vault.grants.put(buyer.name, workspace.dataset(name).name, None)
+    workspace.vault.grants.put(buyer.name, workspace.dataset(name).name, GrantRecord(None))

@@ -9,16 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import Given, open_source, snapshot_source
+from tabularmark.publishing.sources import Given, read_texts
 from tabularmark.validation.guard import Guard
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.embedding.decoys.screening import Decoys, ScreenedDecoys
 from tabularmark_core.embedding.encoder import Encoder
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import Edits, ReadOptions
-from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import PartFile, Source
 
 _MOST_DECOYS = 100_000
@@ -26,22 +24,8 @@ _MOST_DECOYS = 100_000
 
 def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scratch: Path) -> pa.Table:
     """As text."""
-    if isinstance(given, str):
-        settings = dataset.settings.model_copy(update={"newest": False})
-        taken = snapshot_source(
-            workspace, Dataset(dataset.name, settings, dataset.suite), given, runner := Runner(scratch)
-        )
-        batches = open_source(taken, runner, ReadOptions(header=settings.read.header, totals=False)).whole().batches()
-    else:
-        batches = iter([given])
-    tables, rows = [], 0
-    for batch in batches:
-        if (rows := rows + batch.num_rows) > _MOST_DECOYS:
-            raise TabularMarkError(f"There are over {_MOST_DECOYS:,} decoys. Supply fewer.")
-        tables.append(pa.table(list(map(as_text, batch.columns)), names=batch.column_names))
-    if not rows:
-        raise TabularMarkError("The file of decoys has no rows. Give it a header and a row for each decoy.")
-    return pa.concat_tables(tables)
+    options = ReadOptions(header=dataset.settings.read.header, totals=False)
+    return read_texts(workspace, given, options, scratch, _MOST_DECOYS)
 
 
 def supplied_decoys(workspace: WorkspaceFolder, dataset: Dataset, scratch: Path) -> pa.Table:

@@ -64,11 +64,11 @@ class Intake:
 
 def active_buyers(workspace: WorkspaceFolder, dataset: Dataset) -> tuple[list[Buyer], dict[str, Grant]]:
     """With their grants."""
-    known, names = workspace.vault.buyers, dataset.settings.buyers
-    buyers = [buyer for buyer in (known.all() if names is None else known.named(names)) if buyer.retired is None]
-    if not (grants := workspace.vault.grants.of(dataset.name, [buyer.name for buyer in buyers])):
-        raise TabularMarkError(f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add NAME`.')
-    return [buyer for buyer in buyers if buyer.name in grants], grants
+    if not (grants := workspace.grants(dataset)):
+        raise TabularMarkError(
+            f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add`, or `buyer grant` it to one.'
+        )
+    return workspace.vault.buyers.named(list(grants)), grants
 
 
 def _digest(vault: Vault, dataset: Dataset, key: bytes, sha256: str) -> str:

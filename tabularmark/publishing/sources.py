@@ -29,6 +29,7 @@ from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables import delta
 from tabularmark_core.tables.base import Format, ReadOptions
+from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.part import Part
@@ -134,6 +135,23 @@ class _Unopened:
 
 def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source:
     return Source(taken.name, [_Unopened(file, options) for file in taken.files], runner, options.day_first)
+
+
+def read_texts(workspace: WorkspaceFolder, table: Given, options: ReadOptions, scratch: Path, most: int) -> pa.Table:
+    """A small table that is no dataset's source, of up to `most` rows, with every cell as text."""
+    if isinstance(table, str):
+        taken = snapshot(list_source(workspace.locate(table), scratch, workspace.locate), runner := Runner(scratch))
+        name, batches = taken.name, open_source(taken, runner, options).whole().batches()
+    else:
+        name, batches = "The table", iter([table])
+    tables, rows = [], 0
+    for batch in batches:
+        if (rows := rows + batch.num_rows) > most:
+            raise TabularMarkError(f"{name} has over {most:,} rows. Give fewer.")
+        tables.append(pa.table(list(map(as_text, batch.columns)), names=batch.column_names))
+    if not rows:
+        raise TabularMarkError(f"{name} has no rows under its header.")
+    return pa.concat_tables(tables)
 
 
 def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[str]:

@@ -97,6 +97,7 @@ class Settings(BaseSettings):
     uploads: int = Field(4, ge=1, le=64)
     parallel_runs: int = Field(2, ge=1)
     dask: str | None = None
+    new_buyers_get: Literal["everything", "nothing"] = "everything"
 
     @property
     def scheduler(self) -> str | None:

@@ -20,6 +20,8 @@ reports: reports
 #   region: eu-north-1
 #   encryption: AES256
 
+# new_buyers_get: nothing   # until a dataset is granted to them; without this they get every dataset
+
 # alerts: []            # Apprise URLs; TABULARMARK_ALERTS takes them separated by spaces
 # uploads: 4            # copies written at once
 # parallel_runs: 2      # flow runs that `serve` starts at once

@@ -30,6 +30,11 @@ class Audit:
         # The head is sealed anew, so that cutting entries off the end shows too.
         connection.execute(keyring.update().values(audit_head=self._seal(seal)))
 
+    def note(self, event: str, **facts: object) -> None:
+        """Of something that changes nothing else in the vault."""
+        with self._database.write() as connection:
+            self.append(connection, event, **facts)
+
     def entries(self) -> list[dict[str, Any]]:
         with self._database.read() as connection:
             return [json.loads(entry) for entry in connection.scalars(sa.select(audit.c.entry).order_by(audit.c.id))]

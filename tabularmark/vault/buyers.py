@@ -36,17 +36,29 @@ class Buyer:
     added: float
     retired: float | None
     delivery: Destination
+    display_name: str | None = None
+    needs_grant: bool = False  # without one they get nothing of a dataset, and not all of it
+
+    @property
+    def title(self) -> str:
+        """For people. It has the name too, as display names need not differ."""
+        return f"{self.display_name} ({self.name})" if self.display_name else self.name
+
+
+def _buyer(row: sa.Row[tuple[object, ...]]) -> Buyer:
+    return Buyer(row.name, row.added, row.retired, Destination(**row.delivery), row.display_name, bool(row.needs_grant))
 
 
 class Buyers:
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
-    def add(self, names: Sequence[str], delivery: Destination | None = None) -> None:
+    def add(self, names: Sequence[str], delivery: Destination | None = None, needs_grant: bool = False) -> None:
         """All of them or none."""
         if not (names := [check_name("buyer", name) for name in names]):
             return
-        common = {"added": time.time(), "delivery": (delivery or Destination()).model_dump(exclude_defaults=True)}
+        wishes = (delivery or Destination()).model_dump(exclude_defaults=True)
+        common = {"added": time.time(), "delivery": wishes, "needs_grant": needs_grant}
         with self._database.write() as connection:
             # Names that differ only in case would share a folder on some disks.
             taken = {name.casefold(): name for name in connection.scalars(sa.select(buyers.c.name))}
@@ -64,9 +76,10 @@ class Buyers:
     def all(self) -> list[Buyer]:
         with self._database.read() as connection:
             rows = connection.execute(sa.select(buyers)).all()
-        return sorted(
-            (Buyer(r.name, r.added, r.retired, Destination(**r.delivery)) for r in rows), key=lambda b: b.name
-        )
+        return sorted(map(_buyer, rows), key=lambda buyer: buyer.name)
+
+    def titles(self) -> dict[str, str]:
+        return {buyer.name: buyer.title for buyer in self.all()}
 
     def named(self, names: Sequence[str]) -> list[Buyer]:
         known = {buyer.name: buyer for buyer in self.all()}
@@ -81,6 +94,13 @@ class Buyers:
     def retire(self, names: Sequence[str]) -> None:
         """The seed stays, so that copies which were delivered can still be traced."""
         self._update(names, "buyers retired", retired=time.time())
+
+    def restore(self, names: Sequence[str]) -> None:
+        """With the seed and the grants that they had."""
+        self._update(names, "buyers restored", retired=None)
+
+    def call(self, name: str, display_name: str | None) -> None:
+        self._update([name], "display name changed", display_name=display_name)
 
     def change(self, name: str, delivery: Destination) -> None:
         self._update([name], "delivery changed", delivery=delivery.model_dump(exclude_defaults=True))

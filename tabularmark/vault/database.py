@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import sqlalchemy as sa
 
@@ -13,6 +14,8 @@ from tabularmark.vault.keys import KeySource, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
+
+_writing: ContextVar[tuple["Database", sa.Connection] | None] = ContextVar("writing", default=None)
 
 
 class Database:
@@ -60,16 +63,26 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
+        if (outer := _writing.get()) and outer[0] is self:
+            yield outer[1]
+            return
         with transaction(self.url) as connection:
             yield connection
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        """One writer at a time, and none with a key that has been rotated out."""
-        with transaction(self.url) as connection:
+        """One writer at a time, and none with a key that has been rotated out.
+
+        Reads and writes inside it are part of its transaction, so that several changes are made together or not at all.
+        """
+        with self.read() as connection:
             connection.execute(schema.keyring.update().values(name=schema.keyring.c.name))
             self._prove_key(connection)
-            yield connection
+            token = _writing.set((self, connection))
+            try:
+                yield connection
+            finally:
+                _writing.reset(token)
 
 
 def next_id(connection: sa.Connection, table: sa.Table) -> int:

@@ -1,7 +1,10 @@
 """What each buyer may have of each dataset, and what they have had."""
 
+import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -17,30 +20,43 @@ def grants_in(recorded: Sequence[Mapping[str, Any]] | None) -> list[Grant]:
     return [Grant()] if recorded is None else list(map(Grant.from_dict, recorded))
 
 
+def today() -> date:
+    return datetime.fromtimestamp(time.time(), UTC).date()
+
+
+@dataclass(frozen=True)
+class GrantRecord:
+    grant: Grant | None  # None: all of the dataset was revoked
+    until: date | None = None  # its last day
+
+    @property
+    def in_force(self) -> Grant | None:
+        return self.grant if self.until is None or today() <= self.until else None
+
+    def __str__(self) -> str:
+        if self.in_force is None:
+            return f"nothing: it ended on {self.until}" if self.grant else "nothing: revoked"
+        return str(self.grant) + (f", until {self.until}" if self.until else "")
+
+
 class Grants:
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
-    def put(self, buyer: str, dataset: str, grant: Grant | None) -> None:
-        """It replaces the last one. None revokes all of the dataset."""
-        terms = grant and grant.to_dict()
+    def put(self, buyer: str, dataset: str, record: GrantRecord) -> None:
+        """It replaces the last one."""
+        terms, until = record.grant and record.grant.to_dict(), record.until
         with self._database.write() as connection:
             connection.execute(grants.delete().where(grants.c.buyer == buyer, grants.c.dataset == dataset))
-            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=terms))
-            self._audit.append(
-                connection, "granted" if grant else "revoked", buyer=buyer, dataset=dataset, **terms or {}
-            )
+            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=terms, until=until))
+            facts = {**(terms or {}), **({"until": str(until)} if until else {})}
+            self._audit.append(connection, "granted" if terms else "revoked", buyer=buyer, dataset=dataset, **facts)
 
-    def all(self) -> dict[tuple[str, str], Grant | None]:
+    def all(self) -> dict[tuple[str, str], GrantRecord]:
         """By buyer and dataset."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(grants).order_by(grants.c.buyer, grants.c.dataset)).all()
-        return {(row.buyer, row.dataset): row.terms and Grant.from_dict(row.terms) for row in rows}
-
-    def of(self, dataset: str, buyers: Sequence[str]) -> dict[str, Grant]:
-        """Without the buyers from whom it was revoked."""
-        known = self.all()
-        return {buyer: grant for buyer in buyers if (grant := known.get((buyer, dataset), Grant()))}
+        return {(r.buyer, r.dataset): GrantRecord(r.terms and Grant.from_dict(r.terms), r.until) for r in rows}
 
     def used(self, dataset: str) -> dict[str, frozenset[Grant]]:
         """For each buyer who had any part, all that their copies were made under."""

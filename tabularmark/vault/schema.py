@@ -5,6 +5,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Date,
     Double,
     ForeignKey,
     Integer,
@@ -15,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0005"
+REVISION = "0006"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -37,6 +38,8 @@ buyers = Table(
     Column("added", Double, nullable=False),
     Column("retired", Double),
     Column("delivery", JSON, nullable=False),
+    Column("display_name", Text),
+    Column("needs_grant", Boolean),
 )
 
 datasets = Table(
@@ -154,13 +157,14 @@ decoys = Table(
     Column("secret", LargeBinary, nullable=False),
 )
 
-# A buyer without a row here gets the whole dataset.
+# A buyer without a row here gets the whole dataset, or with `needs_grant` none of it.
 grants = Table(
     "tabularmark_grants",
     metadata,
     Column("buyer", Text, ForeignKey("buyers.name"), primary_key=True),
     Column("dataset", Text, primary_key=True),
     Column("terms", JSON(none_as_null=True)),  # none once it is revoked
+    Column("until", Date),  # its last day, in UTC
 )
 
 # Marks of `dataset` that the source of `release` had from a buyer's copy.

@@ -1,0 +1,1 @@
+"""Adding and changing buyers, one at a time or from a list."""
