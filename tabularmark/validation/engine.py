@@ -1,5 +1,6 @@
 """Has Great Expectations evaluate rules on one DataFrame."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,19 +8,28 @@ from typing import Any
 import pandas as pd
 
 from tabularmark.validation.context import own_context
-from tabularmark.validation.suite import Rule
+from tabularmark.validation.suite import Rule, figure
 from tabularmark_core.errors import TabularMarkError
+
+# What these observe is a count or a type. A minimum, a median or a set of values is made of cells.
+_OBSERVES_NO_CELL = (
+    r"expect_(table_(row|column)_count_\w+|column_(unique_value_count|proportion_of_\w+|stdev)_to_be_between"
+    r"|column_values_to_be_(of_type|in_type_list)|column_kl_divergence_\w+)"
+)
+_OBSERVES_A_BLEND = r"expect_column_(mean|sum)_to_be_between"
+_FEWEST_BLENDED = 3  # distinct values. The mean of one, or its sum with zeros, is a cell
 
 
 @dataclass(frozen=True)
 class ExpectationTally:
-    """One expectation on one chunk. Observed values may be cells, so only counts are kept."""
+    """One expectation on one chunk. An observed value may be a cell, and is kept only where it cannot."""
 
     success: bool
     broken: bool = False  # it raised, as a comparison of text with a number does
     unexpected: int | None = None
     considered: int = 0
     rows: Sequence[int] = field(default=(), repr=False)
+    observed: str | None = None
 
 
 def _expectation(rule: Rule, number: int) -> Any:
@@ -43,13 +53,22 @@ def require_valid(rules: Sequence[Rule]) -> None:
             _expectation(rule, number)
 
 
-def _tally(result: Any) -> ExpectationTally:
+def _observed(rule: Rule, value: object, frame: pd.DataFrame) -> str | None:
+    if re.fullmatch(_OBSERVES_A_BLEND, rule.type):
+        is_safe = not rule.kwargs.get("row_condition") and frame[rule.subjects[0]].nunique() >= _FEWEST_BLENDED
+    else:
+        is_safe = bool(re.fullmatch(_OBSERVES_NO_CELL, rule.type))
+    return figure(value) if is_safe and value is not None else None
+
+
+def _tally(rule: Rule, result: Any, frame: pd.DataFrame) -> ExpectationTally:
     counts = result.result
     if not result.success and not counts and result.exception_info.get("raised_exception") is not False:
         return ExpectationTally(False, broken=True)
     considered = counts.get("element_count", 0) - (counts.get("missing_count") or 0)
     rows = counts.get("unexpected_index_list") or ()
-    return ExpectationTally(bool(result.success), False, counts.get("unexpected_count"), considered, rows)
+    observed = None if result.success else _observed(rule, counts.get("observed_value"), frame)
+    return ExpectationTally(bool(result.success), False, counts.get("unexpected_count"), considered, rows, observed)
 
 
 def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False) -> list[ExpectationTally]:
@@ -62,5 +81,5 @@ def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False
         suite = ExpectationSuite("suite", expectations=[_expectation(rule, n) for n, rule in enumerate(rules)])
         detail = {"result_format": "COMPLETE" if with_rows else "BASIC", "partial_unexpected_count": 0}
         results = batch.validate(suite, result_format=detail).results
-    tallies = {result.expectation_config.meta["n"]: _tally(result) for result in results}
-    return [tallies[number] for number in range(len(rules))]
+    by_number = {result.expectation_config.meta["n"]: result for result in results}
+    return [_tally(rule, by_number[number], frame) for number, rule in enumerate(rules)]

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -37,6 +38,12 @@ def _texts_in(value: object) -> Iterator[str]:
             yield from _texts_in(inner)
 
 
+def figure(value: object) -> str:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return f"{value:,}" if isinstance(value, Integral) else f"{float(value):,.10g}"
+    return str(value)[:100]
+
+
 @dataclass(frozen=True, eq=False)
 class Rule:
     """An expectation as it is written in a suite."""
@@ -62,6 +69,24 @@ class Rule:
             return []
         condition = "\n".join(_texts_in(self.kwargs.get("row_condition")))
         return [name for name in names if name in self.subjects or name in condition or not self.subjects]
+
+    @property
+    def wanted(self) -> str:
+        """Its bounds, in words. Of a set of values only their number is told, as they are cells."""
+        given = {name: value for name, value in self.kwargs.items() if value is not None}
+        low, high = (
+            ("over" if given.get("strict_min") else "at least"),
+            ("under" if given.get("strict_max") else "at most"),
+        )
+        leads = {"min_value": f"{low} ", "max_value": f"{high} ", "threshold": "under ", "value": "", "sum_total": ""}
+        leads |= {"type_": "the type ", "regex": "the pattern ", "strftime_format": "the format "}
+        parts = [lead + figure(given[name]) for name, lead in leads.items() if name in given]
+        if isinstance(types := given.get("type_list"), list):
+            parts.append(f"the type {' or '.join(map(str, types))}")
+        if isinstance(values := given.get("value_set"), list):
+            parts.append(f"{'none' if '_not_' in self.type else 'values'} of a set of {len(values):,}")
+        share = [f"in {100 * given['mostly']:g}% of the rows"] if given.get("mostly", 1) != 1 else []
+        return " ".join(filter(None, [" and ".join(parts), *share]))
 
     def __str__(self) -> str:
         return self.type + (" on " + ", ".join(f'"{name}"' for name in self.subjects) if self.subjects else "")

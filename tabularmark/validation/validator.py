@@ -52,6 +52,11 @@ def require_success(outcomes: Sequence[Outcome], file: str, suite: Path) -> None
         )
 
 
+def _told(rule: Rule, passed: bool, found: str) -> Outcome:
+    wanted = f"wanted {rule.wanted}" if not passed and rule.wanted else ""
+    return Outcome(str(rule), passed, "; ".join(filter(None, [found, wanted])))
+
+
 def _outcome(rule: Rule, tallies: Sequence[ExpectationTally]) -> Outcome:
     if any(tally.broken for tally in tallies):
         return Outcome(str(rule), False, "it cannot be evaluated: a column is missing or has another type")
@@ -60,7 +65,11 @@ def _outcome(rule: Rule, tallies: Sequence[ExpectationTally]) -> Outcome:
     passed = all(tally.success for tally in tallies)
     if len(tallies) > 1 and len(counted) == len(tallies) and considered:  # `mostly` is a share of the whole table
         passed = (considered - unexpected) / considered >= rule.kwargs.get("mostly", 1)
-    return Outcome(str(rule), passed, f"{unexpected:,} of {considered:,} rows are unexpected" if unexpected else "")
+    if unexpected and not considered:
+        return _told(rule, passed, f"{unexpected:,} values are unexpected")
+    if unexpected:
+        return _told(rule, passed, f"{unexpected:,} of {considered:,} rows are unexpected")
+    return _told(rule, passed, next((f"found {tally.observed}" for tally in tallies if tally.observed), ""))
 
 
 def check_names(rules: Sequence[Rule], names: Sequence[str]) -> list[Outcome]:
@@ -69,7 +78,7 @@ def check_names(rules: Sequence[Rule], names: Sequence[str]) -> list[Outcome]:
     for rule, tally in zip(rules, evaluate(pd.DataFrame(columns=list(names)), rules), strict=True):
         wanted = rule.kwargs.get("column_set") or rule.kwargs.get("column_list") or []
         missing = ", ".join(f'"{name}"' for name in wanted if name not in names)
-        outcomes.append(Outcome(str(rule), tally.success, f"missing: {missing[:300]}" if missing else ""))
+        outcomes.append(_told(rule, tally.success, f"missing: {missing[:300]}") if missing else _outcome(rule, [tally]))
     return outcomes
 
 
@@ -91,7 +100,7 @@ class Validator:
         outcomes = []
         for rule in (rule for rule in rules if rule.scope == "count"):
             passed = evaluate(pd.DataFrame(index=pd.RangeIndex(self.rows)), [rule])[0].success
-            outcomes.append(Outcome(str(rule), passed, f"it has {self.rows:,} rows" if self.rows else "it has no rows"))
+            outcomes.append(_told(rule, passed, f"it has {self.rows:,} rows" if self.rows else "it has no rows"))
         rules = [rule for rule in rules if rule.scope not in ("names", "count") and self.rows]
         absent = [rule for rule in rules if not set(rule.subjects) <= set(self.schema.names)]
         outcomes += [Outcome(str(rule), False, "there is no such column") for rule in absent]

@@ -158,3 +158,26 @@ def test_each_copy_is_checked_against_what_only_many_marks_can_break(tmp_path, f
     guard = Guard(validator(release), release.source, rules, set(release.plan.limits))
     assert guard.check_copy(0, lambda: release.stored.edits.where(chosen)) == []
     assert len(guard.check_copy(0, lambda: release.stored.edits.where(~chosen))) == 2
+
+
+@pytest.mark.parametrize(
+    ("expectation", "detail"),
+    [
+        (rule("column_mean_to_be_between", column="saw", max_value=9), "found 249.5; wanted at most 9"),
+        (rule("column_max_to_be_between", column="saw", max_value=9, strict_max=True), "wanted under 9"),
+        (rule("column_median_to_be_between", column="saw", min_value=1000), "wanted at least 1,000"),
+        (rule("table_row_count_to_equal", value=5), "it has 2,000 rows; wanted 5"),
+        (rule("column_distinct_values_to_be_in_set", column="saw", value_set=[7, 8]), "498 values are unexpected; wanted values of a set of 2"),
+        (
+            rule("column_values_to_be_between", column="saw", min_value=0, max_value=99, mostly=0.9),
+            "1,600 of 2,000 rows are unexpected; wanted at least 0 and at most 99 in 90% of the rows",
+        ),
+    ],
+)
+def test_a_failure_tells_its_bounds_and_what_was_found_unless_that_is_a_cell(release, expectation, detail):
+    assert validator(release).check([expectation], release.source.pieces)[0].detail == detail
+
+
+def test_the_mean_of_one_value_is_a_cell():
+    (tally,) = evaluate(pd.DataFrame({"a": [7, 7]}), [rule("column_mean_to_be_between", column="a", max_value=1)])
+    assert not tally.success and tally.observed is None
