@@ -7,6 +7,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from tabularmark.vault.audit import timestamp
 
 
+def readable_time(seconds: float) -> str:
+    return timestamp(seconds).replace("T", " ").replace("Z", " UTC")
+
+
 @cache
 def _environment() -> Environment:
     loader = PackageLoader("tabularmark.reports")
@@ -15,7 +19,7 @@ def _environment() -> Environment:
     )
     environment.filters["thousands"] = "{:,}".format
     environment.filters["percent"] = "{:.0%}".format
-    environment.filters["time"] = lambda seconds: timestamp(seconds).replace("T", " ").replace("Z", " UTC")
+    environment.filters["time"] = readable_time
     return environment
 
 

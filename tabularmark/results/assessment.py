@@ -46,9 +46,9 @@ class Assessment(Readable, assess.Measurements):
             yield f'A model of "{model.target}": {model.metric} {scores}; seeds vary by {model.seed_spread:.4f}.'
 
     def _parts(self) -> Iterator[Part]:
+        yield f"Will buyers notice? {self.will_buyers_notice}"
+        yield f"What will be traced? {self.what_will_be_traced}"
         yield from self._costs()
-        if self.smallest_leak:
-            yield f"The smallest leak that was traced has {self.smallest_leak:,} rows."
         levels = [
             (r.leak, self._level(r.traced_up_to, r.score_when_traced), self._level(r.fails_at, r.score_when_failing))
             for r in self.protection

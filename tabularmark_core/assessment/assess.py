@@ -8,6 +8,7 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.assessment.answers import what_will_be_traced, will_buyers_notice
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
@@ -41,6 +42,8 @@ class ModelCost:
 
 @dataclass(frozen=True)
 class Measurements:
+    will_buyers_notice: str
+    what_will_be_traced: str
     rows: int
     rows_tried: int  # fewer for a large table, whose drift is then overstated and its protection understated
     cells: int
@@ -83,7 +86,7 @@ def _columns_to_add(trial: Trial, plan: Plan) -> str:
     )
 
 
-def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[str]:
+def _advice(trial: Trial, plan: Plan, protection: list[Resistance], giveaways: list[str]) -> Iterator[str]:
     failing = {found.leak: found.fails_at for found in protection if found.fails_at}
     more = to_add = _columns_to_add(trial, plan) if plan.limits else f"{more_marks(plan)}."
     if trial.in_whole_table(len(trial.kept.cells)) >= 0.95 * wanted_cells(plan.colluders):
@@ -105,9 +108,7 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance]) -> Iterator[
     for column, limit in trial.limits.items():
         if column not in trial.kept.cells.columns:
             yield f'"{trial.names[column]}" takes no marks. Raise its limit of {limit}, or loosen its expectations.'
-    yield from Detectability(trial.profile).warnings(
-        [own for own in trial.markers if own.column in trial.kept.cells.columns]
-    )
+    yield from giveaways
     if "repair" in failing:
         yield f"Tracing fails with {failing['repair'].description}. {to_add}"
 
@@ -130,7 +131,11 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         progress(f"Trying {kind.name}", done, len(kinds) + 1)
         protection.append(measure_resistance(leaker, kind, model))
     smallest = protection[-1].traced_up_to
+    marking = [own for own in trial.markers if own.column in trial.kept.cells.columns]
+    cost, giveaways = measure_cost(trial, copies), list(Detectability(trial.profile).warnings(marking))
     return Measurements(
+        will_buyers_notice=will_buyers_notice(cost, giveaways, plan.marks_rows),
+        what_will_be_traced=what_will_be_traced(protection),
         rows=trial.profile.rows,
         rows_tried=len(trial.source),
         cells=trial.profile.rows * len(trial.names),
@@ -142,9 +147,12 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         ),
         planted_rows=trial.in_whole_table(max(int(is_there(copy[~trial.is_real]).sum()) for copy in whole)),
         saving=how_to_lower_the_cost(trial.profile, plan, trial.kept, len(trial.source)),
-        cost=tuple(measure_cost(trial, copies)),
+        cost=tuple(cost),
         model=model_cost,
         smallest_leak=int(smallest.level) if smallest else None,
         protection=tuple(protection),
-        advice=(*filter(None, [too_few, unmarkable_warning(trial.profile, plan)]), *_advice(trial, plan, protection)),
+        advice=(
+            *filter(None, [too_few, unmarkable_warning(trial.profile, plan)]),
+            *_advice(trial, plan, protection, giveaways),
+        ),
     )

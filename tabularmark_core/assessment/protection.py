@@ -31,7 +31,7 @@ _KINDS = (
     Attack("insertion", (0.5, 1, 4, 10), "{:g} invented rows for each real one", Leaker.insert),
     Attack("repair", (0.5, 1), "{:.0%} of the rows repaired by the table's rules", Leaker.repair),
     Attack("collusion", _COLLUDERS, "{:g} buyers mixing their copies"),
-    Attack("pooled rows", _COLLUDERS, "{:g} buyers pooling their rows", strategy="average"),
+    Attack("pooled rows", _COLLUDERS, "{:g} buyers putting all their rows together", strategy="average"),
     Attack("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
 )
 _SHARES = (0.05, 0.1, 0.2)
