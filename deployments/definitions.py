@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
 from prefect import Flow
-from prefect.client.orchestration import get_client
+from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
 from prefect.client.schemas.responses import DeploymentResponse
+from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
 from prefect.deployments.runner import DeploymentApplyError, RunnerDeployment
 from prefect.events import DeploymentEventTrigger
 from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
-from prefect.schedules import Cron, Interval
 from prefect.types.entrypoint import EntrypointType
 
+from deployments.schedules import Timing, keep_in_step
 from flows.investigation import investigate
 from flows.release import release
 from flows.watcher import watch
@@ -51,7 +53,17 @@ def _deployment(
         **options,
     )
     made.entrypoint = f"{_ENTRY_POINTS}.{flow.name}"
+    made.model_fields_set.discard("schedules")  # so the server keeps those that it has
     return made
+
+
+def _is_paused(client: SyncPrefectClient, deployment: RunnerDeployment) -> bool:
+    """By a person. The first version, which had other entry points, paused its deployments whenever it stopped."""
+    try:
+        found = client.read_deployment_by_name(deployment.full_name)
+    except ObjectNotFound:
+        return False
+    return found.paused and found.entrypoint == deployment.entrypoint
 
 
 def _trigger(workspace: WorkspaceFolder) -> DeploymentEventTrigger:
@@ -65,14 +77,14 @@ def _trigger(workspace: WorkspaceFolder) -> DeploymentEventTrigger:
 
 def _remove_others(workspace: WorkspaceFolder) -> None:
     """Deletes the deployments of datasets that are gone, whose schedules would otherwise go on."""
-    names = {release_deployment(workspace, dataset) for dataset in workspace.dataset_names()}
+    known = workspace.dataset_names()
     ours = DeploymentFilter(tags=DeploymentFilterTags(all_=[workspace.settings.name]))
     with get_client(sync_client=True) as client:
         found: list[DeploymentResponse] = []
         while page := client.read_deployments(deployment_filter=ours, offset=len(found)):
             found += page
         for deployment in found:
-            if deployment.entrypoint in _RELEASE_ENTRY_POINTS and deployment.name not in names:
+            if deployment.entrypoint in _RELEASE_ENTRY_POINTS and deployment.parameters.get("dataset") not in known:
                 client.delete_deployment(deployment.id)
 
 
@@ -84,14 +96,20 @@ def _is_refusal(error: Exception) -> bool:
 
 
 def apply_deployments(
-    workspace: WorkspaceFolder, folder: str, pool: str | None, register: Callable[[RunnerDeployment], object]
+    workspace: WorkspaceFolder, folder: str, pool: str | None, register: Callable[[RunnerDeployment], Any]
 ) -> Applied:
-    """`folder` is where the processes that run them find the workspace. One bad dataset does not stop the others."""
+    """`folder` is where the processes that run them find the workspace, and `register` returns a deployment's id.
+
+    One bad dataset does not stop the others.
+    """
     applied, name = Applied([], {}), workspace.settings.name
 
-    def apply(flow: Flow[..., Any], title: str, **options: Any) -> None:
+    def apply(flow: Flow[..., Any], title: str, timing: Timing | None = None, **options: Any) -> None:
+        deployment = _deployment(workspace, folder, pool, flow, title, **options)
         try:
-            register(_deployment(workspace, folder, pool, flow, title, **options))
+            with get_client(sync_client=True) as client:
+                deployment.paused = _is_paused(client, deployment)
+                keep_in_step(client, register(deployment), timing)
         except DeploymentApplyError as error:
             raise error.__cause__ or error from None
         applied.names.append(f"{flow.name}/{title}")
@@ -100,8 +118,8 @@ def apply_deployments(
     for dataset in workspace.dataset_names():
         try:
             when = workspace.dataset(dataset).settings.schedule
-            schedules = [Cron(when.cron, timezone=when.timezone)] if when else []
-            apply(release, release_deployment(workspace, dataset), parameters={"dataset": dataset}, schedules=schedules)
+            timing = CronSchedule(cron=when.cron, timezone=when.timezone) if when else None
+            apply(release, release_deployment(workspace, dataset), timing, parameters={"dataset": dataset})
         except TabularMarkError as error:
             applied.faults[dataset] = str(error)
         except Exception as error:
@@ -109,7 +127,7 @@ def apply_deployments(
                 raise
             applied.faults[dataset] = f"Prefect refuses the name or the schedule of {dataset}. Change it."
     if pool is not None:
-        apply(watch, name, schedules=[Interval(_WATCH_SECONDS)])
+        apply(watch, name, IntervalSchedule(interval=timedelta(seconds=_WATCH_SECONDS)))
     _remove_others(workspace)
     return applied
 

@@ -14,6 +14,8 @@ from functools import partial
 from pathlib import Path
 
 import httpx
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.objects import StateType
 from prefect.runner import Runner
 
 from deployments.definitions import apply_deployments
@@ -26,13 +28,15 @@ from tabularmark.overdue import report_overdue
 from tabularmark.storage import LocalLocation
 from tabularmark.vault.outbox import Alert
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
-from tasks.runs import drop_backlog
+from tasks.runs import drop_backlog, runs_in, settle_runs
+from tasks.status import show_status
 from tasks.watching import announce
 
 _ROUND_SECONDS = 0.5
 _S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request
 _OVERDUE_SECONDS = 10.0
 _POLL_SECONDS = 15  # to answer which runs are due
+_READY_SECONDS = 20  # between polls while no run is due. After 60 without one, a deployment shows as not ready
 _BLIP_SECONDS = 5  # a fault that passes sooner is not worth a word
 _REMINDER_SECONDS = 3600
 
@@ -68,7 +72,7 @@ class _Service:
         name, limit = workspace.settings.name, workspace.settings.parallel_runs
         self._runner = Runner(name, prefetch_seconds=0, limit=limit, pause_on_shutdown=False)
         self._applied: object = None
-        self._next_check = 0.0
+        self._next_check = self._next_settling = self._next_poll = 0.0
 
     def _apply_changed_settings(self) -> None:
         workspace = self._workspace
@@ -82,18 +86,32 @@ class _Service:
         drop_backlog(workspace)
         self._applied = state
 
-    def _ask_for_runs(self) -> None:
+    def _settle(self) -> None:
+        if time.monotonic() >= self._next_settling:
+            settle_runs(self._workspace)
+            show_status(self._workspace)
+            self._next_settling = time.monotonic() + _OVERDUE_SECONDS
+
+    def _has_runs_to_start(self) -> bool:
+        """The runner's own poll writes to the server's database, which would hold up the UI. This only reads."""
         with without_retries():
             self._apply_changed_settings()
             with contextlib.suppress(TabularMarkError):  # a fault of the vault, which `_keep_up` tells
                 announce(self._workspace)
+                self._settle()
+            if not self._runner.has_slots_available():
+                return False
+            with get_client(sync_client=True) as client:
+                flows, ours = ["release", "investigate"], self._workspace.settings.name
+                return bool(runs_in(client, [StateType.SCHEDULED], flows, ours))
 
     async def _start_runs(self) -> None:
         try:
-            await asyncio.to_thread(self._ask_for_runs)
-            # `Runner.start` would poll for us, but it kills every run and exits when the server has been away.
-            async with asyncio.timeout(_POLL_SECONDS):
-                await self._runner._get_and_submit_flow_runs()  # type: ignore[no-untyped-call]
+            if await asyncio.to_thread(self._has_runs_to_start) or time.monotonic() >= self._next_poll:
+                # `Runner.start` would poll for us, but it kills every run and exits when the server has been away.
+                async with asyncio.timeout(_POLL_SECONDS):
+                    await self._runner._get_and_submit_flow_runs()  # type: ignore[no-untyped-call]
+                self._next_poll = time.monotonic() + _READY_SECONDS
         except (httpx.HTTPError, TimeoutError) as error:
             self._applied = None  # the server may come back empty, or with a backlog
             if isinstance(error, TimeoutError):
@@ -126,6 +144,7 @@ class _Service:
 
     async def run(self, ready: Callable[[], None]) -> None:
         await asyncio.to_thread(self._apply_changed_settings)
+        await asyncio.to_thread(self._settle)  # before a run that was cancelled can be taken for dead
         stop = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop.set)

@@ -1,5 +1,6 @@
 """A Prefect server on its parent's socket. It stops when its standard input closes, so it cannot be orphaned."""
 
+import asyncio
 import gc
 import os
 import socket
@@ -7,9 +8,16 @@ import subprocess
 import sys
 import threading
 import time
-from typing import IO
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import IO, Any
 
 _RESTART_SECONDS = 2
+_BUSY = 503
+_BUSY_WAITS = [0.02 * 1.5**step for step in range(14)]  # seconds; about 12 in all
+
+_Message = MutableMapping[str, Any]
+_Receive = Callable[[], Awaitable[_Message]]
+_Send = Callable[[_Message], Awaitable[None]]
 
 
 class Child:
@@ -56,6 +64,53 @@ class Child:
             self._stop()
 
 
+class Patient:
+    """An ASGI application that tries a request again when `app` answers that it is busy.
+
+    On SQLite, a transaction of Prefect's that reads and then writes is rolled back if another has written in between,
+    and the answer is 503. Prefect's client then tries again, but its UI does not.
+    """
+
+    def __init__(self, app: Callable[[_Message, _Receive, _Send], Awaitable[None]]) -> None:
+        self._app = app
+
+    async def __call__(self, scope: _Message, receive: _Receive, send: _Send) -> None:
+        request: list[_Message] = []
+        for seconds in _BUSY_WAITS if scope["type"] == "http" else ():
+            if await self._answers(dict(scope), self._replayed(request, receive), send):
+                return
+            await asyncio.sleep(seconds)
+        await self._app(scope, self._replayed(request, receive) if request else receive, send)
+
+    @staticmethod
+    def _replayed(request: list[_Message], receive: _Receive) -> _Receive:
+        """What earlier tries have read of the request, and then the rest. So a body is held only if `app` reads it."""
+        earlier = iter(list(request))
+
+        async def replay() -> _Message:
+            if (message := next(earlier, None)) is None:
+                request.append(message := await receive())
+            return message
+
+        return replay
+
+    async def _answers(self, scope: _Message, receive: _Receive, send: _Send) -> bool:
+        is_busy = False
+
+        async def send_unless_busy(message: _Message) -> None:
+            nonlocal is_busy
+            is_busy = is_busy or message.get("status") == _BUSY
+            if not is_busy:
+                await send(message)
+
+        try:
+            await self._app(scope, receive, send_unless_busy)
+        except Exception:  # the cause is raised again after the answer
+            if not is_busy:
+                raise
+        return not is_busy
+
+
 def main(descriptor: int, full: bool) -> None:
     server = None
 
@@ -71,7 +126,7 @@ def main(descriptor: int, full: bool) -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=not full, final=True)
+    app = Patient(create_app(ephemeral=not full, final=True))
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=1))
     server.run([socket.socket(fileno=descriptor)])
     os._exit(0)

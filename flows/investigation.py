@@ -7,15 +7,20 @@ from tabularmark.cluster import runner_at
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops
+from tabularmark.overdue import signs_of_life
 from tabularmark.vault.drops import Drop, label_of
 from tabularmark.vault.findings import Investigation
+from tabularmark.vault.upkeep import NO_DATASET
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
+from tasks import this_run
 from tasks.progress import shown_in_prefect
+from tasks.status import kept_current
 
 
-def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
-    taken = result = None
+def _examine(workspace: WorkspaceFolder, drop: Drop) -> tuple[Investigation, bool]:
+    """With whether it is new, and not the result that the same content had before."""
+    taken = None
     with (
         workspace.scratch() as scratch,
         drops.leased(workspace, drop),
@@ -23,11 +28,13 @@ def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
         shown_in_prefect(),
     ):
         try:
-            if taken := drops.take_if_new(workspace, drop, runner):
-                result = steps.trace_suspect(workspace, drop, taken, runner)
+            taken = drops.take(workspace, drop, runner)
+            if earlier := drops.earlier_result(workspace, drop, taken):
+                return earlier, False
+            result = steps.trace_suspect(workspace, drop, taken, runner)
         except TabularMarkError as error:
             result = drops.failure(workspace, drop, taken, error)
-        return result and steps.record(workspace, drop, result)
+        return steps.record(workspace, drop, result), True
 
 
 @flow(
@@ -37,12 +44,16 @@ def _examine(workspace: WorkspaceFolder, drop: Drop) -> Investigation | None:
 )
 @without_cells
 def investigate(suspect: str, folder: str | None = None) -> list[Investigation]:
-    """Traces `suspect`, an s3:// address or a file under `suspects`, against every release in the vault.
+    """Traces `suspect`, the name of a file under `suspects` or an s3:// address, against every release in the vault.
 
+    Content that was investigated before shows that finding, and raises no second alert. Retry traces it anew.
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    results = [result for drop in drops.claim_drops(workspace, suspect) if (result := _examine(workspace, drop))]
-    if errors := [result.error for result in results if result.error]:
-        raise TabularMarkError("\n".join(errors))
-    return results
+    with kept_current(workspace), signs_of_life(workspace, this_run.run_id(), NO_DATASET):
+        drop = drops.claim(workspace, suspect, this_run.was_started_by_event(), again=this_run.is_retry())
+        result, is_new = _examine(workspace, drop)
+        steps.show(workspace, drop, result, is_new)
+    if result.error:
+        raise TabularMarkError(result.error)
+    return [result] if is_new else []

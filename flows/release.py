@@ -8,6 +8,7 @@ from tabularmark.publishing.pipeline import publish
 from tabularmark.results.published import Published
 from tasks.progress import shown_in_prefect
 from tasks.release import PrefectHost
+from tasks.status import kept_current
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)
@@ -18,5 +19,5 @@ def release(dataset: str, file: str | None = None, folder: str | None = None) ->
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    with shown_in_prefect():
+    with kept_current(workspace), shown_in_prefect():
         return publish(workspace, dataset, file, workspace.settings.dask, PrefectHost())

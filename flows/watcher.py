@@ -9,7 +9,8 @@ from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import look_for_drops
 from tabularmark.overdue import report_overdue
-from tasks.runs import drop_backlog
+from tasks.runs import drop_backlog, settle_runs
+from tasks.status import show_status
 from tasks.watching import announce
 
 
@@ -22,5 +23,5 @@ def watch(folder: str | None = None) -> None:
     """
     workspace = WorkspaceFolder.open(folder)
     with ExitStack() as steps:  # each is taken, last one first, even if another fails
-        for step in (drop_backlog, send_pending, announce, report_overdue, look_for_drops):
+        for step in (show_status, drop_backlog, send_pending, announce, report_overdue, settle_runs, look_for_drops):
             steps.callback(step, workspace)

@@ -1,10 +1,17 @@
 """Notices work that should have happened and has not. It asks the vault and not Prefect, which may be the cause."""
 
 import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
 
 from tabularmark.alerts import messages
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.heartbeat import beating
+from tabularmark.retries import with_retries
 from tabularmark.settings import Schedule
+from tabularmark.vault.upkeep import SILENCE_SECONDS
+from tabularmark_core.errors import TabularMarkError
 
 # How long work may wait to start. Less, and a queue behind two long releases raises alerts; more, and a stop is
 # noticed later.
@@ -14,14 +21,42 @@ _WATCH_NOTE_SECONDS = 30
 _CLOCK_SKEW_SECONDS = 20  # a worker whose clock is behind starts a run before it is due
 
 
+@contextmanager
+def signs_of_life(workspace: WorkspaceFolder, attempt: str, dataset: str) -> Iterator[None]:
+    """They stop without an end on record if the process is killed."""
+    with_retries(lambda _: workspace.vault.attempts.begin(attempt, dataset))
+    attempts, terminated = workspace.vault.attempts, False
+    try:
+        with beating(partial(attempts.renew, attempt), SILENCE_SECONDS / 6):
+            yield
+    except BaseException as error:
+        terminated = not isinstance(error, Exception | KeyboardInterrupt)  # by a signal, with no one there to see it
+        raise
+    finally:
+        if not terminated:
+            with suppress(TabularMarkError):
+                attempts.end(attempt)
+
+
 def release_began(dataset: str) -> str:
     """The name of that moment."""
     return f"release of {dataset}"
 
 
+def release_unfinished(dataset: str) -> str:
+    """The moment at which a release began that has not succeeded since."""
+    return f"unfinished release of {dataset}"
+
+
 def _watched_since(dataset: str, schedule: Schedule) -> str:
-    """The moment from which this schedule's runs are expected: when it was first seen, or last reported late."""
+    """The moment at which this schedule was first seen. Its runs are expected from then on."""
     return f"schedule of {dataset}: {schedule.cron} {schedule.timezone}"
+
+
+def next_due(dataset: str, schedule: Schedule, moments: Mapping[str, float], after: float = 0) -> float:
+    """When the first scheduled release that has not begun is due, or was."""
+    since = moments.get(_watched_since(dataset, schedule), time.time())
+    return schedule.next_after(max(since, after, moments.get(release_began(dataset), 0) + _CLOCK_SKEW_SECONDS))
 
 
 def _report_late_releases(workspace: WorkspaceFolder, moments: dict[str, float]) -> None:
@@ -30,12 +65,12 @@ def _report_late_releases(workspace: WorkspaceFolder, moments: dict[str, float])
     for dataset, fault in faults.items():
         vault.outbox.add(messages.about_dataset(dataset, fault))
     for dataset, schedule in schedules.items():
-        if (since := moments.get(watched := _watched_since(dataset, schedule))) is not None:
-            due = schedule.next_after(max(since, moments.get(release_began(dataset), 0) + _CLOCK_SKEW_SECONDS))
-            if time.time() < due + PATIENCE_SECONDS:
-                continue
+        if (watched := _watched_since(dataset, schedule)) not in moments:
+            vault.moments.note(watched)
+        due = next_due(dataset, schedule, moments, moments.get(reported := f"late release of {dataset}", 0))
+        if time.time() >= due + PATIENCE_SECONDS:
             vault.outbox.add(messages.about_late_release(dataset, due))
-        vault.moments.note(watched)
+            vault.moments.note(reported)
     current = {_watched_since(*each) for each in schedules.items()}
     if ended := [name for name in moments if name.startswith("schedule of ") and name not in current]:
         vault.moments.forget(ended)

@@ -1,4 +1,4 @@
-"""Shows each stage of a run as a progress bar in the Prefect UI."""
+"""Shows each stage of a run in the Prefect UI: as a line in its log, and as a progress bar."""
 
 import time
 from collections.abc import Iterator
@@ -9,16 +9,21 @@ from uuid import UUID
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 
 from tabularmark.progress import listening
+from tasks import this_run
 
 _SECONDS_BETWEEN_UPDATES = 10
 
 
 @contextmanager
 def shown_in_prefect() -> Iterator[None]:
-    """Of the stages with more than one job."""
+    """Only stages with more than one job get a bar."""
+    logged: set[str] = set()
     bars: dict[str, tuple[UUID, float]] = {}
 
     def show(stage: str, done: int, total: int | None) -> None:
+        if stage not in logged:
+            logged.add(stage)
+            this_run.log(f"{stage}...")
         if total is None or total < 2:
             return
         with suppress(Exception):  # a bar is not worth a release

@@ -1,48 +1,86 @@
-"""The runs that wait on the Prefect server."""
+"""The runs on the Prefect server: those that wait, and those whose process is gone."""
 
-from datetime import UTC, datetime, timedelta
+import time
+from collections.abc import Collection
+from datetime import UTC, datetime
+from uuid import UUID
 
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas import filters
 from prefect.client.schemas.objects import FlowRun, StateType
 from prefect.client.schemas.sorting import FlowRunSort
+from prefect.states import Cancelled, Crashed
 
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.vault.upkeep import SILENCE_SECONDS
 
 _PAGE = 200  # the most that the server returns
+UNDER_WAY = (StateType.PENDING, StateType.RUNNING, StateType.CANCELLING)
+_DIED = (
+    "Its process is gone: it was killed, or its machine went down. A suspect is taken up by another run. "
+    "For a release, Retry makes the copies that are missing."
+)
 
 
-def due_runs(
-    client: SyncPrefectClient,
-    deployments: filters.DeploymentFilter,
-    flow: str,
-    within: timedelta | None = None,
-    skip: int = 0,
+def runs_in(
+    client: SyncPrefectClient, states: Collection[StateType], flows: Collection[str], tag: str | None = None
 ) -> list[FlowRun]:
-    """Those that are due and have not started, newest first. `within` leaves out any that fell due longer ago."""
-    now = datetime.now(UTC)
-    due = filters.FlowRunFilterExpectedStartTime(before_=now, after_=now - within if within else None)
-    scheduled = filters.FlowRunFilterState(type=filters.FlowRunFilterStateType(any_=[StateType.SCHEDULED]))
-    return client.read_flow_runs(
-        flow_filter=filters.FlowFilter(name=filters.FlowFilterName(any_=[flow])),
-        deployment_filter=deployments,
-        flow_run_filter=filters.FlowRunFilter(state=scheduled, expected_start_time=due),
-        sort=FlowRunSort.EXPECTED_START_TIME_DESC,
-        limit=_PAGE,
-        offset=skip,
+    """Newest first, without those that are not due yet. `tag` keeps to the deployments of one workspace."""
+    wanted = filters.FlowRunFilter(
+        state=filters.FlowRunFilterState(type=filters.FlowRunFilterStateType(any_=list(states))),
+        expected_start_time=filters.FlowRunFilterExpectedStartTime(before_=datetime.now(UTC)),
     )
+    found: list[FlowRun] = []
+    while len(found) % _PAGE == 0 and (
+        page := client.read_flow_runs(
+            flow_filter=filters.FlowFilter(name=filters.FlowFilterName(any_=list(flows))),
+            deployment_filter=filters.DeploymentFilter(tags=filters.DeploymentFilterTags(all_=[tag])) if tag else None,
+            flow_run_filter=wanted,
+            sort=FlowRunSort.EXPECTED_START_TIME_DESC,
+            limit=_PAGE,
+            offset=len(found),
+        )
+    ):
+        found += page
+    return found
 
 
 def drop_backlog(workspace: WorkspaceFolder) -> None:
     """Of the runs that a schedule piled up while no one started them, keeps the newest. They would all do the same."""
-    ours = filters.DeploymentFilter(tags=filters.DeploymentFilterTags(all_=[workspace.settings.name]))
     with get_client(sync_client=True) as client:
-        for flow in ("release", "watch"):
-            runs: list[FlowRun] = []
-            while page := due_runs(client, ours, flow, skip=len(runs)):
-                runs += page
-            kept = set()
-            for run in (run for run in runs if run.auto_scheduled):
-                if run.deployment_id in kept:
-                    client.delete_flow_run(run.id)
-                kept.add(run.deployment_id)
+        kept = []
+        for run in runs_in(client, [StateType.SCHEDULED], ["release", "watch"], workspace.settings.name):
+            if not run.auto_scheduled:
+                continue
+            if (work := (run.deployment_id, run.parameters)) in kept:
+                client.delete_flow_run(run.id)
+            else:
+                kept.append(work)
+
+
+def _was_cancelled(client: SyncPrefectClient, attempt: str) -> bool:
+    """By someone who asked for it. A runner that shuts down cancels its runs too, but skips Cancelling."""
+    last = sorted(client.read_flow_run_states(UUID(attempt)), key=lambda state: state.timestamp)[-2:]
+    return [state.type for state in last] == [StateType.CANCELLING, StateType.CANCELLED]
+
+
+def _may_be_dead(workspace: WorkspaceFolder, run: FlowRun) -> bool:
+    """A run has time to give its first sign of life. On a work pool, finding a machine for it may take any time."""
+    is_ours = workspace.settings.name in run.tags or run.parameters.get("folder") == str(workspace.root)
+    if not is_ours or run.state is None or (run.state.is_pending() and run.work_pool_id):
+        return False
+    return time.time() - run.state.timestamp.timestamp() > SILENCE_SECONDS
+
+
+def settle_runs(workspace: WorkspaceFolder) -> None:
+    """Makes Prefect and the vault agree: a run that is silent has ended, and one that was cancelled has not died."""
+    with get_client(sync_client=True) as client:
+        attempts = workspace.vault.attempts.all()
+        for run in runs_in(client, UNDER_WAY, ["release", "investigate"]):
+            _, is_alive = attempts.get(str(run.id), (None, False))
+            if not is_alive and _may_be_dead(workspace, run):
+                is_cancelling = run.state_type == StateType.CANCELLING
+                client.set_flow_run_state(run.id, Cancelled() if is_cancelling else Crashed(message=_DIED))
+        for attempt in attempts:
+            if _was_cancelled(client, attempt):
+                workspace.vault.attempts.end(attempt)

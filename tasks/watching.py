@@ -1,29 +1,21 @@
 """The events that start investigations."""
 
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
-from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.client.schemas import filters
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.objects import StateType
 from prefect.events import Event, Resource
 
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.overdue import PATIENCE_SECONDS
 from tabularmark.vault.drops import Drop
-from tasks.runs import due_runs
+from tasks.runs import runs_in
 
 EVENT = "tabularmark.suspect.dropped"
-
-# A run that has waited longer may never be started, so it no longer counts. Less, and idle runs pile up behind a
-# long release; more, and a stranded run holds drops back for longer.
-_STARTS_WITHIN = timedelta(minutes=1)
 
 
 def resource_prefix(workspace: WorkspaceFolder) -> str:
     return f"{workspace.settings.name}.suspect."
-
-
-def _runs_on_their_way(client: SyncPrefectClient, workspace: WorkspaceFolder) -> int:
-    deployment = filters.DeploymentFilter(name=filters.DeploymentFilterName(any_=[workspace.settings.name]))
-    return len(due_runs(client, deployment, "investigate", within=_STARTS_WITHIN))
 
 
 def _event(workspace: WorkspaceFolder, drop: Drop) -> Event:
@@ -32,13 +24,14 @@ def _event(workspace: WorkspaceFolder, drop: Drop) -> Event:
 
 
 def announce(workspace: WorkspaceFolder) -> None:
-    """Raises an event for the drops that are next in line, unless runs are already on their way to them."""
+    """Raises an event for each drop that is next in line, unless a run is already on its way to it."""
     if not (waiting := workspace.vault.drops.waiting(workspace.settings.parallel_runs)):
         return
     with get_client(sync_client=True) as client:
-        if waiting := waiting[_runs_on_their_way(client, workspace) :]:
+        coming = runs_in(client, [StateType.SCHEDULED, StateType.PENDING], ["investigate"], workspace.settings.name)
+        since = datetime.now(UTC) - timedelta(seconds=PATIENCE_SECONDS)  # an older run may be stranded
+        named = [run.parameters.get("suspect") for run in coming if (run.expected_start_time or since) > since]
+        if events := [_event(workspace, drop) for drop in waiting if drop.reference not in named]:
             # Unlike `emit_event`, this fails when the server is down.
-            client.request(
-                "POST", "/events", json=[_event(workspace, drop).model_dump(mode="json") for drop in waiting]
-            )
-            workspace.vault.drops.mark_announced(waiting)
+            client.request("POST", "/events", json=[event.model_dump(mode="json") for event in events])
+    workspace.vault.drops.mark_announced(waiting)

@@ -1,24 +1,22 @@
 """The text of alerts. What matters most comes first, since a receiver may take only the start."""
 
+from collections.abc import Mapping
+
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation
 from tabularmark.vault.outbox import Alert
 
-_NAMES_IN_A_TITLE = 3
 _SEE_DOCTOR = "`tabularmark doctor` shows what is wrong."
 
 
-def about_investigation(result: Investigation) -> Alert:
+def about_investigation(result: Investigation, titles: Mapping[str, str] | None = None) -> Alert:
+    """`titles` are what buyers are called."""
     finding, file = result.finding, result.file.rpartition("/")[2]
     if finding is None:
         return Alert(
             f"TabularMark: a suspect could not be investigated, {file}",
             f"The investigation failed.\nFile: {result.file}\n{result.error}",
         )
-    names = list(dict.fromkeys(entry.buyer for entry in finding.accused))
-    if len(names) > _NAMES_IN_A_TITLE:
-        names[_NAMES_IN_A_TITLE:] = [f"and {len(names) - _NAMES_IN_A_TITLE} more"]
-    verdict = f"traced to {', '.join(names)}" if names else finding.verdict
     lines = [
         f"Verdict: {finding.verdict}. {finding.explanation}",
         f"File: {result.file}",
@@ -27,8 +25,9 @@ def about_investigation(result: Investigation) -> Alert:
     if finding.dataset:
         lines.append(f"Dataset {finding.dataset}, release {finding.release}.")
     lines += filter(None, [finding.copied(), f"SHA-256: {result.sha256}"])
-    lines += [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}." for entry in finding.accused]
-    return Alert(f"TabularMark: {verdict}, in {file}" if names else f"TabularMark: {verdict}, {file}", "\n".join(lines))
+    for entry in finding.accused:
+        lines.append(f"{(titles or {}).get(entry.buyer, entry.buyer)}: the chance of error is under {entry.chance}.")
+    return Alert(f"TabularMark: {result.outcome}, {'in ' * bool(finding.accused)}{file}", "\n".join(lines))
 
 
 def about_release(dataset: str, message: str) -> Alert:
@@ -38,8 +37,8 @@ def about_release(dataset: str, message: str) -> Alert:
 def about_dead_release(dataset: str, began: float) -> Alert:
     return about_release(
         dataset,
-        f"It began at {timestamp(began)} and stopped without finishing: it was killed, or its machine went down.\n"
-        "Publish the same source again to make the copies that are missing.",
+        f"It began at {timestamp(began)} and stopped without finishing: it was killed, `serve` was stopped, or "
+        "its machine went down.\nPublish the same source again to make the copies that are missing.",
     )
 
 

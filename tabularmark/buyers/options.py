@@ -13,7 +13,7 @@ from tabularmark_core.errors import TabularMarkError, suggestion
 
 
 class BuyerOptions(TypedDict, total=False):
-    """docs/how-to/buyers.md explains them."""
+    """docs/how-to/deliver.md explains them."""
 
     display_name: str | None
     to: str | os.PathLike[str] | None

@@ -2,7 +2,6 @@
 
 import time
 import uuid
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 
@@ -13,7 +12,7 @@ from tabularmark.heartbeat import beating
 from tabularmark.investigating import suspects
 from tabularmark.reports.finding import write_report
 from tabularmark.settings import printable
-from tabularmark.storage import LocalLocation, S3Location
+from tabularmark.storage import LocalLocation, Location, S3Location
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.drops import LEASE_SECONDS, Drop
 from tabularmark.vault.findings import Investigation
@@ -21,45 +20,63 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
 
 _MOST_ATTEMPTS = 5
-_SHIFT_SECONDS = 60
+_WAIT_SECONDS = 1  # between looks at what another run holds
+
+
+def _enter(workspace: WorkspaceFolder, uri: str, again: bool) -> Drop:
+    """For a run that is about to claim it."""
+    workspace.vault.drops.add([drop := Drop.of(uri, uuid.uuid4().hex, again)], held=True)
+    return drop
 
 
 def request_investigation(workspace: WorkspaceFolder, uri: str) -> Drop:
-    """One that is asked for by hand goes ahead even if the same content was investigated before."""
-    drop = Drop.of(uri, uuid.uuid4().hex, again=True)
-    workspace.vault.drops.add([drop], held=True)
-    return drop
+    """One that is asked for with the command goes ahead even if the same content was investigated before."""
+    return _enter(workspace, uri, again=True)
 
 
-def admit(workspace: WorkspaceFolder, uri: str) -> Drop:
-    """A file that an outside event names. Its sender must not read any local file, or pick a host for our keys."""
-    location, suspects = workspace.locate(uri), workspace.suspects
-    if isinstance(location, LocalLocation):
-        is_under = isinstance(suspects, LocalLocation) and location.path.resolve().is_relative_to(
-            suspects.path.resolve()
-        )
-    else:
-        is_under = location.uri.startswith(suspects.uri.rstrip("/") + "/") and ".." not in location.uri.split("/")
-    if not is_under and not isinstance(location, S3Location):
-        raise TabularMarkError(f"An event named {printable(uri)}, which is neither on S3 nor under `suspects`.")
-    drop = Drop.of(location.uri, uuid.uuid4().hex)
-    workspace.vault.drops.add([drop])
-    return drop
+def _named_location(workspace: WorkspaceFolder, uri: str) -> Location:
+    """Whoever names it must not read any local file, or pick a host for our keys."""
+    suspects = workspace.suspects
+
+    def is_under(location: Location) -> bool:
+        if isinstance(location, LocalLocation) and isinstance(suspects, LocalLocation):
+            return location.path.resolve().is_relative_to(suspects.path.resolve())
+        return location.uri.startswith(suspects.uri.rstrip("/") + "/") and ".." not in location.uri.split("/")
+
+    location = workspace.locate(uri)
+    if isinstance(location, S3Location) or is_under(location):
+        return location
+    is_a_name = "://" not in uri and not uri.startswith(("/", "~")) and ".." not in uri.split("/")
+    if is_a_name and is_under(suspects / uri):
+        return suspects / uri
+    raise TabularMarkError(f"{printable(uri)} is neither on S3 nor under `suspects`. Put it there, and give its name.")
 
 
-def claim_drops(workspace: WorkspaceFolder, suspect: str) -> Iterator[Drop]:
-    """The suspect that was asked for. Starting a run costs seconds, so one that an event began takes on others too."""
-    drops, end = workspace.vault.drops, time.monotonic() + _SHIFT_SECONDS
+def admit(workspace: WorkspaceFolder, uri: str, by_event: bool, again: bool = False) -> Drop:
+    """A file that an event or a person names. A person sees a slip in the name at once, so that raises no alert."""
     try:
-        wanted = Drop.id_in(suspect) or admit(workspace, suspect).id
-    except TabularMarkError as error:  # whoever sent the event will not see its run fail
-        refused = Investigation(printable(suspect), None, time.time(), error=str(error))
-        sending.raise_alert(workspace, messages.about_investigation(refused))
+        location = _named_location(workspace, uri)
+    except TabularMarkError as error:
+        if by_event:
+            refused = Investigation(printable(uri), None, time.time(), error=str(error))
+            sending.raise_alert(workspace, messages.about_investigation(refused))
         raise
-    if drop := drops.claim(wanted):
-        yield drop
-    while not (drop and drop.again) and time.monotonic() < end and (drop := drops.claim(None)):
-        yield drop
+    if not by_event and not (location.entry() or location.entries()):
+        raise TabularMarkError(f"There is no {printable(location.uri)}. Check the name.")
+    return _enter(workspace, location.uri, again)
+
+
+def claim(workspace: WorkspaceFolder, suspect: str, by_event: bool, again: bool) -> Drop:
+    """The one drop of a run. It waits for another run that holds it, and enters one that has been closed anew."""
+    drops, wanted = workspace.vault.drops, Drop.id_in(suspect) or admit(workspace, suspect, by_event, again).id
+    while not (drop := drops.claim(wanted)):
+        if (found := drops.named(wanted)) is None:
+            raise TabularMarkError(f"This vault has no {printable(suspect)}. Give the name of a file under `suspects`.")
+        if found[1]:
+            time.sleep(_WAIT_SECONDS)
+        else:
+            wanted = _enter(workspace, found[0].uri, again).id
+    return drop
 
 
 def leased(workspace: WorkspaceFolder, drop: Drop) -> AbstractContextManager[None]:
@@ -68,12 +85,21 @@ def leased(workspace: WorkspaceFolder, drop: Drop) -> AbstractContextManager[Non
 
 
 @without_cells
-def take_if_new(workspace: WorkspaceFolder, drop: Drop, runner: Runner) -> Snapshot | None:
-    """None for content that was investigated before. That is no task, so a flood of repeats costs little."""
+def take(workspace: WorkspaceFolder, drop: Drop, runner: Runner) -> Snapshot:
     if drop.attempts > _MOST_ATTEMPTS:
         raise TabularMarkError(f"It stopped {_MOST_ATTEMPTS} times without an answer. Try `tabularmark trace` on it.")
-    taken = suspects.take_suspect(workspace.locate(drop.uri), runner)
-    return taken if workspace.vault.drops.claim_content(drop, taken.sha256) else None
+    return suspects.take_suspect(workspace.locate(drop.uri), runner)
+
+
+def earlier_result(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot) -> Investigation | None:
+    """Of the same content, which then closes the drop. Of two such drops at once, the second waits for the first."""
+    vault = workspace.vault
+    while not vault.drops.claim_content(drop, taken.sha256):
+        time.sleep(_WAIT_SECONDS)
+    if drop.again or not (earlier := vault.findings.of_content(taken.sha256)):
+        return None
+    vault.drops.close(drop)
+    return earlier
 
 
 def examine(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, runner: Runner) -> Investigation:
@@ -81,14 +107,12 @@ def examine(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, runner: Run
     return Investigation(printable(drop.uri), taken.sha256, time.time(), finding)
 
 
-def failure(
-    workspace: WorkspaceFolder, drop: Drop, taken: Snapshot | None, error: TabularMarkError
-) -> Investigation | None:
-    """None when the fault may pass, and the drop is put back to be tried again."""
+def failure(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot | None, error: TabularMarkError) -> Investigation:
+    """A fault that may pass is raised instead, and the drop is put back for another run."""
     passing = isinstance(error, RetryableError)
     if passing and not drop.again and drop.attempts < _MOST_ATTEMPTS:
-        workspace.vault.drops.postpone(drop, 5 * 3**drop.attempts)
-        return None
+        workspace.vault.drops.postpone(drop, seconds := 5 * 3**drop.attempts)
+        raise RetryableError(f"{error} Another run tries again in {seconds} s.")
     return Investigation(
         printable(drop.uri), taken.sha256 if taken and not passing else None, time.time(), error=str(error)
     )
@@ -99,6 +123,6 @@ def close(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Inve
     if result.finding is not None:
         with suppress(TabularMarkError):  # the finding matters more, and its alert says that the report is missing
             result = replace(result, report=write_report(workspace, result))
-    workspace.vault.findings.record(drop, result, messages.about_investigation(result))
+    workspace.vault.findings.record(drop, result, messages.about_investigation(result, workspace.vault.buyers.titles()))
     sending.send_pending(workspace)
     return result

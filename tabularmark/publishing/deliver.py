@@ -12,7 +12,7 @@ from tabularmark.publishing.copies import Copies
 from tabularmark.publishing.delivery import Delivery
 from tabularmark.publishing.intake import Intake
 from tabularmark.publishing.write import CopyFile, WriteJob, Written
-from tabularmark.results.published import Published
+from tabularmark.results.published import CopyRecord, Published
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import COLLECTED
 from tabularmark_core.errors import TabularMarkError, UnreadableError
@@ -27,7 +27,10 @@ _BUYERS_IN_A_JOB = 16  # on a cluster, so that a source of few parts still keeps
 class Deliverer:
     """For some of a release's buyers. A failure ends one buyer's delivery, and does not stop the others."""
 
-    def __init__(self, intake: Intake, committed: Committed, buyers: Sequence[Buyer]) -> None:
+    def __init__(
+        self, intake: Intake, committed: Committed, buyers: Sequence[Buyer], arrived: Callable[[CopyRecord], None]
+    ) -> None:
+        self._arrived = arrived
         self._intake, self._release, self._guard = intake, committed.release, committed.guard
         self._source, self._releases, self._buyers = intake.source, intake.workspace.vault.releases, buyers
         self._checkpoint = intake.checkpoint.given(self._release.name, intake.order or "")
@@ -176,6 +179,7 @@ class Deliverer:
             self._fail([buyer], str(error))
             return
         self._made += 1
+        self._arrived(copy)
         if copy.stamp == COLLECTED and not delivery.buyer.delivery.collects:
             self._warnings.append(
                 f"The copy of {buyer} was gone as soon as it was written, so it counts as collected. "

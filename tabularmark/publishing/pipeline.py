@@ -1,8 +1,9 @@
 """A release, step by step. The release flow and `Workspace.publish` both run it, each with its own `Host`."""
 
+import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from functools import cache, partial, reduce
+from contextlib import contextmanager
+from functools import cache, reduce
 from typing import ParamSpec, TypeVar
 
 from tabularmark.alerts import messages
@@ -10,19 +11,17 @@ from tabularmark.alerts.sending import raise_alert
 from tabularmark.cluster import runner_at
 from tabularmark.errors import DeliveryError, ValidationError
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.heartbeat import beating
-from tabularmark.overdue import release_began
+from tabularmark.overdue import release_began, release_unfinished, signs_of_life
 from tabularmark.publishing.checkpoint import checkpoint_of
 from tabularmark.publishing.commit import Committed, commit_secrets
 from tabularmark.publishing.deliver import Deliverer
 from tabularmark.publishing.intake import Intake, check_again, profile_and_check, take_source
 from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.sources import Given, is_fetchable
-from tabularmark.results.published import Outcome, Published
+from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
 from tabularmark.vault.releases import ReleaseRecord
-from tabularmark.vault.upkeep import SILENCE_SECONDS
-from tabularmark_core.errors import TabularMarkError, explain
+from tabularmark_core.errors import explain
 from tabularmark_core.profiling.profile import Profile
 
 P = ParamSpec("P")
@@ -31,6 +30,9 @@ R = TypeVar("R")
 
 class Host:
     """Runs the steps and shows their results. This one runs them in this process, and shows nothing."""
+
+    def run_id(self) -> str:
+        return uuid.uuid4().hex
 
     def step(self, function: Callable[P, R], retry: bool = True) -> Callable[P, R]:
         """With `retry`, a fault that may pass is tried again."""
@@ -46,13 +48,16 @@ class Host:
     def show_warnings(self, warnings: Sequence[str]) -> None:
         pass
 
+    def show_copy(self, copy: CopyRecord) -> None:
+        """As soon as it has arrived."""
+
     def show_deliveries(self, published: Published) -> None:
         pass
 
 
 def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: str | None, host: Host) -> Published:
     """`table`, or else the dataset's own source. `dask` is where its jobs run, if not on this machine."""
-    with _alerting(workspace, name):
+    with _alerting(workspace, name, host.run_id()):
         dataset = workspace.dataset(name)
         with (
             workspace.scratch() as scratch,
@@ -99,7 +104,8 @@ def deliver(intake: Intake, committed: Committed, host: Host) -> Published:
             host.step(validate_again)(intake, intake.existing, host)
 
     turns = in_turns(intake.workspace, intake.buyers)
-    published = reduce(Published.joined, (Deliverer(intake, committed, turn).run(before_any_copy) for turn in turns))
+    deliverers = (Deliverer(intake, committed, turn, host.show_copy) for turn in turns)
+    published = reduce(Published.joined, (deliverer.run(before_any_copy) for deliverer in deliverers))
     host.show_deliveries(published)
     if published.failures:
         reached = len(published.copies)
@@ -113,28 +119,14 @@ def deliver(intake: Intake, committed: Committed, host: Host) -> Published:
 
 
 @contextmanager
-def _alerting(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
+def _alerting(workspace: WorkspaceFolder, dataset: str, attempt: str) -> Iterator[None]:
     """A release that fails says so to the receivers of alerts. For one that is killed, the watcher does."""
     try:
-        with _signs_of_life(workspace, dataset):
+        with signs_of_life(workspace, attempt, dataset):
+            workspace.vault.moments.note(release_began(dataset))
+            workspace.vault.moments.note(release_unfinished(dataset))
             yield
+            workspace.vault.moments.forget([release_unfinished(dataset)])
     except Exception as error:
         raise_alert(workspace, messages.about_release(dataset, str(explain(error))))
         raise
-
-
-@contextmanager
-def _signs_of_life(workspace: WorkspaceFolder, dataset: str) -> Iterator[None]:
-    attempt = with_retries(lambda _: workspace.vault.attempts.begin(dataset))
-    attempts, terminated = workspace.vault.attempts, False
-    try:
-        workspace.vault.moments.note(release_began(dataset))
-        with beating(partial(attempts.renew, attempt), SILENCE_SECONDS / 6):
-            yield
-    except BaseException as error:
-        terminated = not isinstance(error, Exception | KeyboardInterrupt)  # by a signal, with no one there to see it
-        raise
-    finally:
-        if not terminated:
-            with suppress(TabularMarkError):
-                attempts.end(attempt)

@@ -33,7 +33,7 @@ class Finding(Readable):
     skipped: tuple[str, ...]  # what could not be read
 
     def _parts(self) -> Iterator[Part]:
-        lines = [f"{entry.buyer}: the chance of error is under 10^{entry.log10_p:.1f}" for entry in self.accused]
+        lines = [f"{entry.buyer}: the chance of error is under {entry.chance}" for entry in self.accused]
         if self.dataset:
             matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
             lines.append(

@@ -37,6 +37,11 @@ class Published:
     failures: dict[str, str]  # why, by buyer
     warnings: list[str]
 
+    @property
+    def summary(self) -> str:
+        failed = f", {len(self.failures):,} failed" if self.failures else ""
+        return f"{self.release}, {self.made:,} new {'copy' if self.made == 1 else 'copies'}{failed}"
+
     def joined(self, other: "Published") -> "Published":
         """With the outcome for other buyers."""
         copies = sorted(self.copies + other.copies, key=lambda copy: copy.buyer)

@@ -86,14 +86,18 @@ class Drops:
             ids = [drop.id for drop in announced]
             connection.execute(drops.update().where(drops.c.id.in_(ids)).values(announced=time.time()))
 
-    def claim(self, drop_id: str | None) -> Drop | None:
-        """This drop, or the one that has waited longest. It falls due again unless its lease is renewed."""
+    def named(self, drop_id: str) -> tuple[Drop, bool] | None:
+        """With whether it is still open."""
+        with self._database.read() as connection:
+            row = connection.execute(sa.select(drops).where(drops.c.id == drop_id)).first()
+        return (_drop(row, row.attempts), row.closed is None) if row else None
+
+    def claim(self, drop_id: str) -> Drop | None:
+        """None if it is closed, or another run holds it. It falls due again unless its lease is renewed."""
         free = sa.or_(drops.c.attempts == 0, drops.c.due <= time.time())
-        query = (
-            sa.select(drops).where(drops.c.id == drop_id, drops.c.closed.is_(None), free) if drop_id else self._due()
-        )
+        query = sa.select(drops).where(drops.c.id == drop_id, drops.c.closed.is_(None), free)
         with self._database.write() as connection:
-            if (row := connection.execute(query.limit(1)).first()) is None:
+            if (row := connection.execute(query).first()) is None:
                 return None
             values = {"due": time.time() + LEASE_SECONDS, "attempts": row.attempts + 1}
             connection.execute(drops.update().where(drops.c.id == row.id).values(**values))
@@ -104,10 +108,15 @@ class Drops:
             connection.execute(drops.update().where(drops.c.id == drop.id).values(due=time.time() + seconds))
 
     def claim_content(self, drop: Drop, sha256: str) -> bool:
-        """False, and the drop is closed, when another has this content."""
+        """False while another run is at work on the same content."""
+        held = drops.c.sha256 == sha256, drops.c.id != drop.id, drops.c.closed.is_(None), drops.c.due > time.time()
         with self._database.write() as connection:
-            other = connection.scalar(sa.select(drops.c.id).where(drops.c.sha256 == sha256, drops.c.id != drop.id))
-            repeat = other is not None and not drop.again
-            values = {"closed": time.time()} if repeat else {"sha256": sha256}
-            connection.execute(drops.update().where(drops.c.id == drop.id).values(**values))
-        return not repeat
+            if connection.scalar(sa.select(drops.c.id).where(*held)):
+                return False
+            connection.execute(drops.update().where(drops.c.id == drop.id).values(sha256=sha256))
+        return True
+
+    def close(self, drop: Drop) -> None:
+        """Without a finding of its own."""
+        with self._database.write() as connection:
+            connection.execute(drops.update().where(drops.c.id == drop.id).values(closed=time.time()))

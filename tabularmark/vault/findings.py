@@ -13,6 +13,8 @@ from tabularmark.vault.outbox import Alert, enqueue
 from tabularmark.vault.schema import drops, findings
 from tabularmark_core.tracing.finding import FindingRecord
 
+_NAMES_SHOWN = 3
+
 
 @dataclass(frozen=True)
 class Investigation:
@@ -28,6 +30,14 @@ class Investigation:
     @property
     def verdict(self) -> str:
         return self.finding.verdict if self.finding else "failed"
+
+    @property
+    def outcome(self) -> str:
+        """The verdict, with the first few of the accused."""
+        names = list(dict.fromkeys(entry.buyer for entry in self.finding.accused)) if self.finding else []
+        if len(names) > _NAMES_SHOWN:
+            names[_NAMES_SHOWN:] = [f"and {len(names) - _NAMES_SHOWN} more"]
+        return f"traced to {', '.join(names)}" if names else self.verdict
 
     def to_json(self) -> dict[str, Any]:
         found = self.finding.to_dict() if self.finding else {"dataset": None, "release": None, "accused": []}
@@ -54,8 +64,19 @@ class Findings:
             self._audit.append(connection, "finding", **{name: facts[name] for name in kept})
 
     def all(self) -> list[Investigation]:
+        """Oldest first."""
+        return self._select(sa.true())
+
+    def of_content(self, sha256: str) -> Investigation | None:
+        """The last one."""
+        return next(reversed(self._select(findings.c.sha256 == sha256)), None)
+
+    def traced(self) -> list[Investigation]:
+        return self._select(findings.c.finding["verdict"].as_string() == "traced")
+
+    def _select(self, condition: sa.ColumnElement[bool]) -> list[Investigation]:
         with self._database.read() as connection:
-            rows = connection.execute(sa.select(findings).order_by(findings.c.id)).all()
+            rows = connection.execute(sa.select(findings).where(condition).order_by(findings.c.id)).all()
         return [
             Investigation(
                 r.file, r.sha256, r.created, r.finding and FindingRecord.from_dict(r.finding), r.error, r.report

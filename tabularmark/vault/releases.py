@@ -1,6 +1,7 @@
 """Datasets' keys, their releases, and the copies made of them."""
 
 import time
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
@@ -84,6 +85,28 @@ class Releases:
     def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
         """Oldest first."""
         return self._select(sa.true() if dataset is None else releases.c.dataset == dataset)
+
+    def current_names(self) -> dict[str, str]:
+        """By dataset, its newest release."""
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number))
+            return {row.dataset: row.name for row in rows}
+
+    def last_delivered(self) -> dict[str, dict[str, str]]:
+        """By dataset and buyer, the newest release that has reached them."""
+        last = (
+            sa.select(releases.c.dataset, copies.c.buyer, sa.func.max(releases.c.number).label("number"))
+            .join(copies)
+            .where(copies.c.delivered.is_not(None))
+            .group_by(releases.c.dataset, copies.c.buyer)
+            .subquery()
+        )
+        is_it = sa.and_(releases.c.dataset == last.c.dataset, releases.c.number == last.c.number)
+        found = defaultdict[str, dict[str, str]](dict)
+        with self._database.read() as connection:
+            for row in connection.execute(sa.select(last, releases.c.name).join_from(last, releases, is_it)):
+                found[row.dataset][row.buyer] = row.name
+        return dict(found)
 
     def of_source(self, dataset: str, source_digest: str) -> ReleaseRecord | None:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)

@@ -1,7 +1,6 @@
-"""Signs of life: releases that are under way, and when recurring work was last seen."""
+"""Signs of life: runs that are under way, and when recurring work was last seen."""
 
 import time
-import uuid
 from collections.abc import Callable, Collection
 
 import sqlalchemy as sa
@@ -10,21 +9,29 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.outbox import Alert, enqueue
 from tabularmark.vault.schema import attempts, moments
 
-# A release that is silent for this long has died. Less, and a busy machine raises false alerts.
+# A run that is silent for this long has died. Less, and a busy machine raises false alerts.
 SILENCE_SECONDS = 120
+NO_DATASET = ""  # an investigation's. It raises no alert when it dies, as its drop falls due again
 
 
 class Attempts:
-    """A row for each release that is under way. One that is left behind is a release that died."""
+    """A row for each release or investigation that is under way. One that is left behind has died."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def begin(self, dataset: str) -> str:
-        row = {"id": uuid.uuid4().hex, "dataset": dataset, "began": time.time(), "alive": time.time()}
+    def begin(self, attempt: str, dataset: str) -> None:
         with self._database.write() as connection:
-            connection.execute(attempts.insert().values(**row))
-        return str(row["id"])
+            self.end(attempt)  # a run that is retried has its id again
+            connection.execute(
+                attempts.insert().values(id=attempt, dataset=dataset, began=time.time(), alive=time.time())
+            )
+
+    def all(self) -> dict[str, tuple[str, bool]]:
+        """By id: its dataset, and whether it is alive."""
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(attempts)).all()
+        return {row.id: (row.dataset, row.alive >= time.time() - SILENCE_SECONDS) for row in rows}
 
     def renew(self, attempt: str) -> None:
         with self._database.write() as connection:
@@ -35,14 +42,15 @@ class Attempts:
             connection.execute(attempts.delete().where(attempts.c.id == attempt))
 
     def report_dead(self, alert: Callable[[str, float], Alert]) -> None:
-        """Each becomes an alert, from its dataset and the time it began."""
+        """Each release becomes an alert, from its dataset and the time it began."""
         dead = sa.select(attempts).where(attempts.c.alive < time.time() - SILENCE_SECONDS)
         with self._database.read() as connection:
             if not connection.execute(dead).first():
                 return
         with self._database.write() as connection:
             for row in connection.execute(dead).all():
-                enqueue(connection, alert(row.dataset, row.began))
+                if row.dataset != NO_DATASET:
+                    enqueue(connection, alert(row.dataset, row.began))
                 connection.execute(attempts.delete().where(attempts.c.id == row.id))
 
 

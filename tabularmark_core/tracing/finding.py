@@ -20,6 +20,15 @@ class Score:
     dataset: str | None = None  # of an accused buyer: the one whose marks name them ...
     rows: int | None = None  # ... and about how many of the suspect's rows bear those, where cells tell
 
+    @property
+    def orders(self) -> int:
+        """The power of ten that people are shown. It is rounded down, so that the bound still holds."""
+        return int(-self.log10_p)
+
+    @property
+    def chance(self) -> str:
+        return f"1 in 10^{self.orders}"
+
 
 @dataclass(frozen=True)
 class ColumnReport:

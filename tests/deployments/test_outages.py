@@ -20,6 +20,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.drops import Drop
 from tabularmark.workspace import Workspace
 from tests.support.front import Front
+from tests.support.interrupted import Interrupted, kill
 from tests.support.servers import BIN, FailingLink, free_port, running, wait_for
 
 
@@ -47,11 +48,11 @@ def deployment(prefect, name):
     return ask(prefect, "GET", f"/deployments/name/{name}").json()
 
 
-def schedule_run(prefect, name, minutes):
+def schedule_run(prefect, name, minutes, suspect):
     when = (datetime.now(UTC) + timedelta(minutes=minutes)).isoformat()
     state = {"type": "SCHEDULED", "state_details": {"scheduled_time": when}}
     path = f"/deployments/{deployment(prefect, name)['id']}/create_flow_run"
-    ask(prefect, "POST", path, state=state, parameters={"suspect": "suspects/none.csv"})
+    ask(prefect, "POST", path, state=state, parameters={"suspect": suspect})
 
 
 def apply_unserved():
@@ -64,16 +65,61 @@ def apply_unserved():
     )
 
 
-@pytest.mark.parametrize(("minutes", "announced"), [(60, True), (-60, True), (0, False)])
-def test_only_runs_that_are_about_to_start_hold_an_event_back(shop, prefect, name, minutes, announced):
-    from tasks.watching import announce
+def test_only_a_run_that_is_on_its_way_to_a_drop_holds_its_event_back(shop, prefect, name, monkeypatch):
+    from tasks import watching
 
     apply_unserved()
+    monkeypatch.setenv("TABULARMARK_PARALLEL_RUNS", "4")
+    drops = {minutes: Drop.of(f"{minutes}.csv", "1") for minutes in (60, -60, -1, None)}
+    for minutes in (60, -60, -1):
+        schedule_run(prefect, f"investigate/{name}", minutes, drops[minutes].reference)
+    (workspace := WorkspaceFolder.open()).vault.drops.add(drops.values())
+    announced, event = [], watching._event
+    monkeypatch.setattr(watching, "_event", lambda *both: announced.append(both[1].uri) or event(*both))
+    watching.announce(workspace)
+    assert sorted(announced) == ["-60.csv", "60.csv", "None.csv"]
+
+
+def test_what_people_schedule_or_pause_in_prefect_stays(shop, prefect, name):
+    def schedules(cron):
+        settings.write_text(original + (f"schedule: {{cron: '{cron}'}}" if cron else ""))
+        apply_unserved()
+        found = deployment(prefect, f"release/{name}-sales")["schedules"]
+        return {entry["schedule"]["cron"][0]: entry for entry in found}
+
+    original = (settings := Path("datasets/sales.yaml")).read_text()
+    assert schedules(None) == {}
+    path = f"/deployments/{deployment(prefect, f'release/{name}-sales')['id']}"
+    theirs, as_it_was_released = ({"schedule": {"cron": f"{n} 6 1 1 *", "timezone": "UTC"}} for n in (1, 2))
+    wait_for(lambda: prefect.post(f"{path}/schedules", json=[theirs, as_it_was_released]).is_success)
+    ours = schedules("2 6 1 1 *")["2"]
+    ask(prefect, "PATCH", f"{path}/schedules/{ours['id']}", active=False)
+    ask(prefect, "POST", f"{path}/pause_deployment")
+    assert {minute: entry["active"] for minute, entry in schedules("2 6 1 1 *").items()} == {"1": True, "2": False}
+    assert deployment(prefect, f"release/{name}-sales")["paused"]
+
+    ours = schedules("3 6 1 1 *")["3"]
+    ask(prefect, "PATCH", f"{path}/schedules/{ours['id']}", schedule={"cron": "4 6 1 1 *"})
+    assert sorted(schedules("3 6 1 1 *")) == ["1", "3", "4"]
+    assert sorted(schedules(None)) == ["1", "4"]
+
+
+def test_a_killed_run_ends_as_crashed_and_a_cancelled_one_raises_no_alert(shop, prefect, name, forks, later):
+    from tabularmark.overdue import report_overdue
+    from tasks.runs import settle_runs
+
+    def states():
+        settle_runs(workspace)
+        report_overdue(workspace)
+        return [ask(prefect, "GET", f"/flow_runs/{run}").json()["state_type"] for run in (killed, cancelled)]
+
     for _ in range(2):
-        schedule_run(prefect, f"investigate/{name}", minutes)
-    (workspace := WorkspaceFolder.open()).vault.drops.add([Drop.of("a.csv", "1")])
-    announce(workspace)
-    assert (workspace.vault.drops.waiting(1) == []) == announced
+        Interrupted(forks, kill, "tabularmark.publishing.pipeline", "take_source", 1, "publish", "sales").wait()
+    killed, cancelled = (workspace := WorkspaceFolder.open()).vault.attempts.all()
+    ask(prefect, "POST", f"/flow_runs/{cancelled}/set_state", state={"type": "CANCELLING"})
+    assert states() == ["RUNNING", "CANCELLING"]
+    later(121)
+    assert states() == ["CRASHED", "CANCELLED"] and len(workspace.vault.outbox.pending()) == 1
 
 
 def test_a_schedule_that_is_removed_stops_and_a_bad_dataset_keeps_its_deployment(shop, prefect, name, source):

@@ -20,6 +20,7 @@ from tests.support.servers import free_port, running, wait_for
 from tests.support.tables import accused, as_text, sales
 
 COMMAND = [Path(sys.executable).with_name("tabularmark")]
+STATUS = "/artifacts/tabularmark-status/latest"
 PLANTED = {"district": "Xanadu-Planted-Cell", "price": 1_234_567_891}
 
 
@@ -92,16 +93,33 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         assert "already being served" in second.stderr
 
         runs = {run["name"]: run for run in api.post("/flow_runs/filter", json={}).json()}
-        assert {"release hourly", "release sales", "investigate slow.csv"} <= runs.keys()
+        assert sorted(name for name in runs if name.startswith("investigate")) == [
+            "investigate broken.zip: failed",
+            "investigate by event _ co.part: traced to initech",
+            "investigate dropped while down __ x __.csv: traced to acme",
+            "investigate slow.csv: traced to globex",
+        ]
         assert (
             api.get("/health", headers={"Origin": "http://evil.test"}).headers.get("access-control-allow-origin")
             is None
         )
         page = browser.new_page()
-        findings = api.post("/artifacts/filter", json={"artifacts": {"key": {"any_": ["findings"]}}}).json()
-        artifact = next(finding for finding in findings if "Verdict: traced" in finding["data"])
-        page.goto(f"http://127.0.0.1:{port}/artifacts/artifact/{artifact['id']}")
-        page.get_by_text("Verdict: traced").first.wait_for()
+        runs_page = f"http://127.0.0.1:{port}/v2/runs/flow-run"
+        page.goto(f"{runs_page}/{next(run['id'] for name, run in runs.items() if '3 new copies' in name)}")
+        page.get_by_text("Delivered to initech").wait_for()
+        page.goto(f"{runs_page}/{runs['investigate slow.csv: traced to globex']['id']}")
+        page.get_by_role("tab", name="Artifacts").click()
+        page.get_by_text("The report on slow.csv: traced to globex").click()
+        page.get_by_role("heading", name="This file comes from the copy given to globex").wait_for()
+        page.goto(f"http://127.0.0.1:{port}/v2/artifacts/artifact/{api.get(STATUS).json()['id']}")
+        page.get_by_role("row", name="globex sales slow.csv").wait_for()
+
+        broken = runs["investigate broken.zip: failed"]["id"]
+        page.goto(f"{runs_page}/{broken}")
+        page.get_by_role("button", name="Retry").click()
+        page.get_by_role("dialog").or_(page.get_by_role("alertdialog")).get_by_role("button", name="Retry").click()
+        assert found(5)[4]["verdict"] == "failed"
+        wait_for(lambda: api.get(f"/flow_runs/{broken}").json()["state_type"] == "FAILED")
         page.close()
 
         serve.send_signal(signal.SIGINT)
@@ -109,7 +127,8 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         with pytest.raises(httpx.ConnectError):
             api.get("/health")
     assert log.read_text().endswith("Stopped.\n") and "Traceback" not in log.read_text()
-    assert len(receiver.alerts) == 5
+    # A run of "hourly" may fall due just as it is removed, and a busy machine may hold the server up.
+    assert len([alert for alert in receiver.alerts if "hourly" not in alert and "held up" not in alert]) == 6
 
     workspace = WorkspaceFolder.open()
     (marks,) = workspace.vault.codebooks.read(workspace.vault.releases.all("sales")[0].name).by_part()

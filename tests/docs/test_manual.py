@@ -62,8 +62,9 @@ def test_the_python_examples_run(tmp_path, prefect):
 
 @pytest.mark.parametrize(("name", "command"), dict(commands(typer.main.get_command(app))).items())
 def test_every_option_stands_under_its_command(name, command):
-    name = "buyer add" if name == "buyer change" else name
-    (line,) = re.findall(rf"^\| `tabularmark {name}[ `].*", (DOCS / "commands.md").read_text(), re.MULTILINE)
+    name = "buyer (?:add|change)" if name == "buyer change" else name
+    line = " ".join(re.findall(rf"^\| `tabularmark {name}[ `].*", (DOCS / "commands.md").read_text(), re.MULTILINE))
+    assert line
     flags = {flag for option in command.params for flag in option.opts if flag[0] == "-"} - {"--json"}
     assert flags - set(re.findall(r"--[\w-]+", line)) == set()
 

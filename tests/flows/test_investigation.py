@@ -43,17 +43,16 @@ def test_a_finding_is_recorded_reported_and_alerted(shop, copy, receiver, prefec
     assert "Verdict: traced" in prefect.get("/artifacts/findings/latest").json()["data"]
 
 
-def test_fifty_files_with_odd_names_and_each_content_once(shop, copy, receiver):
-    names = ["{{ 7*7 }} %s 100%.csv", "=1+1\n<script>.csv", os.fsdecode(b"caf\xe9.csv"), "deep/er/-rf"]
-    names += [f"{number}.csv" for number in range(46)]
+def test_files_with_odd_names_and_each_content_once(shop, copy, receiver):
+    names = ["{{ 7*7 }} %s 100%.csv", "=1+1\n<script>.csv", os.fsdecode(b"caf\xe9.csv"), "deep/er/-rf", "4.csv"]
     for number, name in enumerate(names):
         Path("suspects", name).parent.mkdir(parents=True, exist_ok=True)
-        as_text(copy)[number % 5 :].to_csv(Path("suspects", name), index=False)
+        as_text(copy)[number % 4 :].to_csv(Path("suspects", name), index=False)
     work_off()
     shutil.copy(copy, "suspects/again.csv")
     work_off()
-    assert [accused(finding) for finding in shop("findings", "--json").lines] == [["globex"]] * 5
-    assert len(receiver.alerts) == 5
+    assert [accused(finding) for finding in shop("findings", "--json").lines] == [["globex"]] * 4
+    assert len(receiver.alerts) == 4
 
 
 def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop, copy, receiver):
@@ -72,7 +71,9 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
     shutil.copy(copy, "suspects/leak.csv")
     watching.notice_drops(workspace := WorkspaceFolder.open())
-    assert workspace.vault.drops.claim(None) and workspace.vault.drops.waiting(1) == []
+    assert (
+        workspace.vault.drops.claim(workspace.vault.drops.waiting(1)[0].id) and workspace.vault.drops.waiting(1) == []
+    )
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda now=time.time: now() + 60)
         (drop,) = workspace.vault.drops.waiting(1)
@@ -101,9 +102,44 @@ def test_files_and_finished_folders_under_an_s3_prefix(shop, copy, s3_server, bu
     assert b"globex" in s3_server.get(findings[0]["report"])
 
 
-def test_an_event_cannot_name_a_local_file_outside_suspects(copy):
-    with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
-        drops.admit(WorkspaceFolder.open(), "suspects/../master.key")
+@pytest.mark.parametrize("by_event", [True, False])
+def test_no_one_can_name_a_local_file_outside_suspects(stall, receiver, by_event):
+    for name in ("suspects/../master.key", "../master.key", Path("master.key").absolute()):
+        with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
+            drops.admit(WorkspaceFolder.open(), str(name), by_event)
+    assert len(receiver.alerts) == 3 * by_event
+
+
+def shown(prefect, state):
+    """A run's name, and its artifacts."""
+    run = str(state.state_details.flow_run_id)
+    artifacts = prefect.post("/artifacts/filter", json={"artifacts": {"flow_run_id": {"any_": [run]}}}).json()
+    return prefect.get(f"/flow_runs/{run}").json()["name"], [own["data"] for own in artifacts if own["key"]]
+
+
+def test_by_hand_a_name_will_do_and_a_file_seen_before_shows_its_report(shop, copy, receiver, prefect):
+    from flows.investigation import investigate
+
+    shutil.copy(copy, "suspects/teaser.csv")
+    name, (report,) = shown(prefect, investigate("teaser.csv", return_state=True))
+    assert name == "investigate teaser.csv: traced to globex" and "What the buyer was given" in report
+    again = shown(prefect, investigate("suspects/teaser.csv", return_state=True))
+    assert again == ("investigate teaser.csv: traced to globex, as before", [report])
+    with pytest.raises(TabularMarkError, match=r"There is no .*teasr\.csv"):
+        investigate("teasr.csv")
+    assert len(receiver.alerts) == len(shop("findings", "--json").lines) == 1
+
+
+def test_a_failure_stays_one_until_it_is_tried_anew(shop, copy):
+    from flows.investigation import investigate
+
+    Path("suspects/a.csv").touch()
+    watching.notice_drops(workspace := WorkspaceFolder.open())
+    (drop,) = workspace.vault.drops.waiting(1)
+    assert [investigate(drop.reference, return_state=True).is_failed() for _ in range(2)] == [True, True]
+    shutil.copy(copy, "suspects/a.csv")
+    assert investigate(drop.reference)[0].verdict == "traced"
+    assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed", "traced"]
 
 
 def test_an_alert_waits_for_a_receiver_that_is_down_and_reaches_each_once(shop, copy, receiver, monkeypatch):

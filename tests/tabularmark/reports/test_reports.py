@@ -12,19 +12,44 @@ from tests.support.tables import as_text, sales
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
 
 
+A4_WIDTH = 673  # in pixels, within the margins
+# What sticks out of the page or of its cell, is too small to read, or is a figure on two lines.
+FLAWS = r"""() => {
+  const flaws = [], walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), range = new Range();
+  for (let node; node = walker.nextNode();) {
+    const parent = node.parentElement, box = (parent.closest("td, th, svg") ?? document.documentElement);
+    range.selectNodeContents(node);
+    if (!node.data.trim() || !range.getClientRects().length) continue;
+    if (range.getBoundingClientRect().right > box.getBoundingClientRect().right + 1) flaws.push(`wide: ${node.data}`);
+    const scale = parent.getScreenCTM ? Math.hypot(parent.getScreenCTM().a, parent.getScreenCTM().b) : 1;
+    if (parseFloat(getComputedStyle(parent).fontSize) * scale < 9) flaws.push(`small: ${node.data}`);
+    for (const figure of node.data.matchAll(/(?<![\w/-])\d[\d.,]*\d%?(?![\w/-])/g)) {
+      range.setStart(node, figure.index);
+      range.setEnd(node, figure.index + figure[0].length);
+      if (range.getClientRects().length > 1) flaws.push(`broken: ${figure[0]}`);
+    }
+  }
+  return document.documentElement.scrollWidth > innerWidth ? ["the page scrolls", ...flaws] : flaws;
+}"""
+
+
 def opened(browser, path):
-    page, activity = browser.new_page(viewport={"width": 900, "height": 900}), []
+    page, activity = browser.new_page(), []
     page.on("request", lambda request: activity.append(request.url))
     page.on("console", lambda message: activity.append(message.text))
     page.goto(Path(path).as_uri())
     assert activity == [Path(path).as_uri()]
     assert page.locator("script, img").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth") <= 900
+    for media, width in (("print", A4_WIDTH), ("screen", 390), ("screen", 1280)):
+        page.emulate_media(media=media)
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(FLAWS) == [], width
     return page
 
 
-def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser, tmp_path):
-    shop("buyer", "add", *(f"other-{number}" for number in range(27)))
+def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser, receiver, tmp_path):
+    shop("buyer", "add", *(f"other_{'w' * 50}{number}" for number in range(17)))
+    shop("buyer", "change", "globex", "--display-name", "Globex & <b>Sons</b>, Inc.")
     copy = shop("publish", "sales", "--json").json["copies"][1]
     leak = tmp_path / "<img src=y>.csv"
     as_text(copy["uri"]).sample(frac=0.6).rename(columns={"price": MARKUP}).drop(columns="kind").to_csv(
@@ -33,7 +58,7 @@ def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser
     finding = shop("investigate", leak, "--json").json
     page = opened(browser, finding["report"])
     text = page.inner_text("body")
-    assert page.inner_text("h1") == "This file comes from the copy given to globex"
+    assert page.inner_text("h1") == "This file comes from the copy given to Globex & <b>Sons</b>, Inc. (globex)"
     for words in (
         finding["sha256"],
         copy["sha256"],
@@ -42,12 +67,13 @@ def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser
         'Not found: "kind"',
         f"About {finding['rows_copied']:,} of its 1,800 rows came from sales",
         "one in a million",
-        "6 others",
+        "8 others",
     ):
         assert words in text
-    threshold = page.locator("#threshold").bounding_box()["x"]
-    ends = [(box := bar.bounding_box())["x"] + box["width"] for bar in page.locator("svg rect").all()]
-    assert [end > threshold for end in ends] == [True] + [False] * 24
+    assert f"Inc. (globex): the chance of error is under 1 in 10^{page.inner_text('.lead sup')}." in receiver.alerts[0]
+    threshold = page.locator(".threshold").first.bounding_box()["x"]
+    ends = [(box := bar.bounding_box())["x"] + box["width"] for bar in page.locator(".bar").all()]
+    assert [end > threshold for end in ends] == [True] + [False] * 12
 
 
 def test_the_other_verdicts_have_reports_too(shop, browser, source, tmp_path):
@@ -79,10 +105,13 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
     assert page.locator("svg").count() == 16 and MARKUP in page.inner_text("body")
+    assert page.locator("svg .axis").count() == 32
+    assert page.locator(".lead h2").all_inner_texts() == ["Will buyers notice?", "What will be traced?"]
+    assert f"as few as {found['smallest_leak']:,} verbatim rows" in page.inner_text(".lead")
 
 
 def test_artifacts_keep_a_suspects_name_as_text():
     name = "[a](http://x.test) <b>|*c* www.x.test\n# s3://bucket/my_file.csv"
-    artifact = markdown.finding(Investigation(name, None, 0, error="unreadable"))
+    artifact = markdown.failure(Investigation(name, None, 0, error="unreadable"))
     page = MarkdownIt("commonmark").enable("table").render(artifact)
     assert f"<td>{html.escape(' '.join(name.split()))}</td>" in page

@@ -58,7 +58,7 @@ def test_a_store_serves_as_a_source_and_as_the_folder_of_suspects(stall, store, 
     (workspace.suspects / "leak.csv").write(workspace.locate(copy).read())
     later(30)
     notice_drops(workspace)
-    assert accused(stall("trace", workspace.vault.drops.claim(None).uri, "--json").json) == ["acme"]
+    assert accused(stall("trace", workspace.vault.drops.waiting(1)[0].uri, "--json").json) == ["acme"]
     with pytest.raises(TabularMarkError, match="neither on S3 nor under `suspects`"):
         admit(workspace, f"{uri}/sales.csv")
 

@@ -104,12 +104,12 @@ def test_the_audit_trail_refuses_changes_and_shows_forced_ones(cli, change, word
 
 def test_concurrent_workers_keep_one_key_one_claim_and_a_whole_trail(cli):
     cli("init")
-    WorkspaceFolder.open().vault.drops.add([Drop.of(f"file-{number}", "") for number in range(12)])
+    WorkspaceFolder.open().vault.drops.add(drops := [Drop.of(f"file-{number}", "") for number in range(12)])
 
     def work(number):
         vault = WorkspaceFolder.open().vault
         vault.buyers.add([f"buyer-{number}"])
-        return vault.releases.dataset_key("sales"), vault.drops.claim(None).id
+        return vault.releases.dataset_key("sales"), next(drop.id for drop in drops if vault.drops.claim(drop.id))
 
     with ThreadPoolExecutor(6) as pool:
         keys, claims = zip(*pool.map(work, range(12)), strict=True)
