@@ -68,7 +68,7 @@ class Patient:
     """An ASGI application that tries a request again when `app` answers that it is busy.
 
     On SQLite, a transaction of Prefect's that reads and then writes is rolled back if another has written in between,
-    and the answer is 503. Prefect's client then tries again, but its UI does not.
+    and the answer is 503. Prefect's client then tries again after seconds, and its UI does not.
     """
 
     def __init__(self, app: Callable[[_Message, _Receive, _Send], Awaitable[None]]) -> None:
@@ -126,7 +126,8 @@ def main(descriptor: int, full: bool) -> None:
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = Patient(create_app(ephemeral=not full, final=True))
+    app = create_app(ephemeral=not full, final=True)
+    app.add_middleware(Patient)  # its automations call this same object, and not the socket
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=1))
     server.run([socket.socket(fileno=descriptor)])
     os._exit(0)

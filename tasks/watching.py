@@ -1,21 +1,33 @@
 """The events that start investigations."""
 
-from datetime import UTC, datetime, timedelta
+import time
 
 from prefect.client.orchestration import get_client
-from prefect.client.schemas.objects import StateType
+from prefect.client.schemas.objects import FlowRun, StateType
 from prefect.events import Event, Resource
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import PATIENCE_SECONDS
-from tabularmark.vault.drops import Drop
+from tabularmark.vault.drops import LEASE_SECONDS, Drop
 from tasks.runs import runs_in
 
 EVENT = "tabularmark.suspect.dropped"
+# By a run's state, how long it may take to claim its drop. After that it may be stranded, and another is asked for.
+_SECONDS_TO_CLAIM = {
+    StateType.SCHEDULED: PATIENCE_SECONDS,
+    StateType.PENDING: PATIENCE_SECONDS,
+    StateType.RUNNING: LEASE_SECONDS,
+}
 
 
 def resource_prefix(workspace: WorkspaceFolder) -> str:
     return f"{workspace.settings.name}.suspect."
+
+
+def _may_yet_claim(run: FlowRun) -> bool:
+    assert run.state is not None
+    since = run.expected_start_time if run.state.is_scheduled() and run.expected_start_time else run.state.timestamp
+    return time.time() - since.timestamp() < _SECONDS_TO_CLAIM[run.state.type]
 
 
 def _event(workspace: WorkspaceFolder, drop: Drop) -> Event:
@@ -28,9 +40,8 @@ def announce(workspace: WorkspaceFolder) -> None:
     if not (waiting := workspace.vault.drops.waiting(workspace.settings.parallel_runs)):
         return
     with get_client(sync_client=True) as client:
-        coming = runs_in(client, [StateType.SCHEDULED, StateType.PENDING], ["investigate"], workspace.settings.name)
-        since = datetime.now(UTC) - timedelta(seconds=PATIENCE_SECONDS)  # an older run may be stranded
-        named = [run.parameters.get("suspect") for run in coming if (run.expected_start_time or since) > since]
+        coming = runs_in(client, _SECONDS_TO_CLAIM, ["investigate"], workspace.settings.name)
+        named = [run.parameters.get("suspect") for run in coming if _may_yet_claim(run)]
         if events := [_event(workspace, drop) for drop in waiting if drop.reference not in named]:
             # Unlike `emit_event`, this fails when the server is down.
             client.request("POST", "/events", json=[event.model_dump(mode="json") for event in events])
