@@ -25,6 +25,7 @@ from tabularmark.alerts.sending import raise_alert, send_pending
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import notice_drops
 from tabularmark.overdue import report_overdue
+from tabularmark.publishing.removing import remove_all_expired
 from tabularmark.storage import LocalLocation
 from tabularmark.vault.outbox import Alert
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
@@ -35,6 +36,7 @@ from tasks.watching import announce
 _ROUND_SECONDS = 0.5
 _S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request
 _OVERDUE_SECONDS = 10.0
+_SWEEP_SECONDS = 600  # between looks at whether old copies are due to be removed
 _POLL_SECONDS = 15  # to answer which runs are due
 _READY_SECONDS = 20  # between polls while no run is due. After 60 without one, a deployment shows as not ready
 _BLIP_SECONDS = 5  # a fault that passes sooner is not worth a word
@@ -123,6 +125,10 @@ class _Service:
             await asyncio.sleep(_S3_SECONDS)
         await asyncio.to_thread(notice_drops, self._workspace)
 
+    async def _remove_old_copies(self) -> None:
+        await asyncio.sleep(_SWEEP_SECONDS)
+        await asyncio.to_thread(remove_all_expired, self._workspace)
+
     def _keep_up(self) -> None:
         try:
             self._workspace = WorkspaceFolder.unlock(self._workspace.root)  # its settings or its key may have changed
@@ -153,6 +159,7 @@ class _Service:
                 self._repeat(self._start_runs, "Starting runs", messages.about_outage),
                 self._repeat(self._notice_drops, "Watching for suspects", messages.about_watching),
                 self._repeat(partial(asyncio.to_thread, self._keep_up), "Upkeep", messages.about_service),
+                self._repeat(self._remove_old_copies, "Removing old copies", messages.about_service),
             ]
             running = [group.create_task(part) for part in parts]
             ready()

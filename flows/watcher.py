@@ -9,6 +9,7 @@ from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import look_for_drops
 from tabularmark.overdue import report_overdue
+from tabularmark.publishing.removing import remove_all_expired
 from tasks.runs import drop_backlog, settle_runs
 from tasks.status import show_status
 from tasks.watching import announce
@@ -23,5 +24,14 @@ def watch(folder: str | None = None) -> None:
     """
     workspace = WorkspaceFolder.open(folder)
     with ExitStack() as steps:  # each is taken, last one first, even if another fails
-        for step in (show_status, drop_backlog, send_pending, announce, report_overdue, settle_runs, look_for_drops):
+        for step in (
+            remove_all_expired,
+            show_status,
+            drop_backlog,
+            send_pending,
+            announce,
+            report_overdue,
+            settle_runs,
+            look_for_drops,
+        ):
             steps.callback(step, workspace)

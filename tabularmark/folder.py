@@ -18,7 +18,7 @@ from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.storage.s3_client import has_bucket
 from tabularmark.vault import Vault
 from tabularmark.vault.address import vault_url
-from tabularmark.vault.buyers import Destination
+from tabularmark.vault.buyers import Buyer, Destination
 from tabularmark.vault.database import Database
 from tabularmark.vault.grants import GrantRecord
 from tabularmark.vault.keys import KeySource
@@ -117,6 +117,10 @@ class WorkspaceFolder:
     def destination(self, delivery: Destination) -> Location:
         """Where the folder of a buyer with these wishes goes."""
         return self.locate(delivery.to or self.settings.deliveries, delivery)
+
+    def home(self, buyer: Buyer, dataset: str) -> Location:
+        """The folder of all their deliveries of a dataset."""
+        return self.destination(buyer.delivery) / buyer.name / dataset
 
     @property
     def suspects(self) -> Location:

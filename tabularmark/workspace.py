@@ -14,15 +14,19 @@ from tabularmark.buyers import editing, importing
 from tabularmark.buyers.options import BuyerOptions
 from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
+from tabularmark.datasets import forget as forgetting
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import suspects
 from tabularmark.publishing import links, pipeline
+from tabularmark.publishing import recall as recalling
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
+from tabularmark.results.recalled import Forgetting, Recall
 from tabularmark.results.release import Release, release_of
+from tabularmark.settings import day_of
 from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, absolute
 from tabularmark_core.errors import TabularMarkError
@@ -126,6 +130,7 @@ class Workspace:
         withhold: str | None = None,
         plant: Table | None = None,
         row_id: str | None = None,
+        append: bool = False,
         trace_from: int = 1000,
         colluders: int = 5,
         survive_noise: str | None = None,
@@ -133,6 +138,8 @@ class Workspace:
         buyers: Sequence[str] | None = None,
         format: Literal["csv", "parquet"] | None = None,
         manifest: str = MANIFEST,
+        if_shrunk: Literal["warn", "refuse"] = "warn",
+        keep_days: int | None = None,
         newest: bool | Literal["file", "folder"] = False,
         schedule: Mapping[str, str] | None = None,
         read: Mapping[str, object] | None = None,
@@ -148,6 +155,9 @@ class Workspace:
         values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
         values |= {
             "query": query,
+            "append": append,
+            "if_shrunk": if_shrunk,
+            "keep_days": keep_days,
             "survive_noise": survive_noise,
             "copied_from": copied_from,
             "withhold": withhold,
@@ -186,11 +196,8 @@ class Workspace:
 
     @without_cells
     def resend(self, buyer: str, dataset: str) -> None:
-        """The next `publish` delivers the buyer's copy again, though it is on record as delivered."""
-        workspace = self._unlock()
-        workspace.vault.releases.want_again(
-            workspace.dataset(dataset).name, workspace.vault.buyers.named([buyer])[0].name
-        )
+        """The next `publish` delivers the buyer a whole copy again; of a feed, every day so far."""
+        grant.resend(self._unlock(), buyer, dataset)
 
     @without_cells
     def assess(self, dataset: str, table: Table | None = None, *, target: str | None = None) -> Assessment:
@@ -209,6 +216,21 @@ class Workspace:
         """
         workspace, given = self._unlock(), None if table is None else _given(table, source_table)
         return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
+
+    @without_cells
+    def recall(self, dataset: str, release: str) -> Recall:
+        """Takes a wrong release back: the one before is current again, and its copies are removed where they may be."""
+        return recalling.recall(self._unlock(), dataset, release)
+
+    @without_cells
+    def undo_recall(self, dataset: str, release: str) -> None:
+        """Lets the source of a recalled release be published again."""
+        recalling.undo_recall(self._unlock(), dataset, release)
+
+    @without_cells
+    def forget(self, dataset: str, before: date | str, *, confirm: bool = False) -> Forgetting:
+        """Says what could no longer be traced without the releases before that day. With `confirm`, erases them."""
+        return forgetting.forget(self._unlock(), dataset, day_of(before), confirm)
 
     @without_cells
     def link(self, dataset: str, buyer: str, *, release: str | None = None, hours: float = 24) -> tuple[str, ...]:

@@ -12,7 +12,9 @@ Names = Annotated[list[str], typer.Argument(metavar="NAME")]
 To = Annotated[
     str | None, typer.Option(help="A folder, or an s3://, gs://, az:// or sftp:// address, for their copies.")
 ]
-Format = Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of their copies.")]
+Format = Annotated[Literal["csv", "parquet", "delta"] | None, typer.Option(help="The format of their copies.")]
+Changes = Annotated[bool | None, typer.Option(help="They get only inserts, updates and deletes.")]
+Notify = Annotated[str | None, typer.Option(metavar="URL", help="An Apprise URL, told of each delivery and recall.")]
 Endpoint = Annotated[
     str | None, typer.Option(help="Their S3, Google Cloud Storage or Azure server, if not the usual one.")
 ]
@@ -40,6 +42,13 @@ def _say_what_they_get(names: list[str]) -> None:
     say("\n".join(what_they_get(open_workspace(), names)))
 
 
+def _warn_of_row_ids(names: list[str]) -> None:
+    from tabularmark.buyers.editing import lacking_row_ids
+
+    for warning in lacking_row_ids(open_workspace(), names):
+        warn(warning)
+
+
 @app.command()
 def add(
     context: typer.Context,
@@ -47,6 +56,8 @@ def add(
     display_name: DisplayName = None,
     to: To = None,
     format: Format = None,
+    changes: Changes = None,
+    notify: Notify = None,
     endpoint: Endpoint = None,
     region: Region = None,
     profile: Profile = None,
@@ -64,6 +75,7 @@ def add(
     add_buyers(open_workspace(), names, _options(context))
     say(f"Added {len(names):,} buyer(s).")
     _say_what_they_get(names)
+    _warn_of_row_ids(names)
 
 
 @app.command()
@@ -73,6 +85,8 @@ def change(
     display_name: DisplayName = None,
     to: To = None,
     format: Format = None,
+    changes: Changes = None,
+    notify: Notify = None,
     endpoint: Endpoint = None,
     region: Region = None,
     profile: Profile = None,
@@ -96,6 +110,7 @@ def change(
     (buyer,) = workspace.vault.buyers.named([name])
     now = ", ".join(f"{option}={value}" for option, value in options_of(buyer.delivery).items())
     say(f"{buyer.title} now has {now or 'the default delivery'}.")
+    _warn_of_row_ids([name])
     if dropped:
         warn(f"These went back to their defaults: {', '.join('--' + own.replace('_', '-') for own in dropped)}.")
 
@@ -127,6 +142,7 @@ def list_(json: AsJson = False) -> None:
             "to": buyer.delivery.to,
             "format": buyer.delivery.format,
             "display_name": buyer.display_name,
+            "gets": buyer.delivery.kind,
         }
         for buyer in open_workspace().vault.buyers.all()
     ]
@@ -135,7 +151,7 @@ def list_(json: AsJson = False) -> None:
             emit(row)
     else:
         cells = [[value or "" for value in row.values()] for row in rows]
-        header = ["Buyer", "State", "Added", "To", "Format", "Display name"]
+        header = ["Buyer", "State", "Added", "To", "Format", "Display name", "Gets"]
         table(header, cells, "No buyers yet. Add some with `tabularmark buyer add`.")
 
 
@@ -176,6 +192,10 @@ def grant(
     say(f"From the next `tabularmark publish {dataset}`, {name} gets {GrantRecord(terms, end)}.{today}")
     if tried and tried.warning:
         warn(tried.warning)
+    if not terms.is_whole and open_workspace().vault.buyers.named([name])[0].delivery.kind == "delta":
+        from tabularmark.publishing.changes.deliver import history_warning
+
+        warn(history_warning(name))
 
 
 @app.command()
@@ -189,7 +209,7 @@ def revoke(name: str, dataset: str) -> None:
 
 @app.command()
 def resend(name: str, dataset: str) -> None:
-    """Have the next `publish` deliver a buyer's copy again, though it is on record as delivered."""
+    """Have the next `publish` deliver a buyer a whole copy again; of a feed, every day so far."""
     from tabularmark import Workspace
 
     Workspace(open_workspace().root).resend(name, dataset)

@@ -50,6 +50,7 @@ def add(
     ] = None,
     plant: Annotated[str | None, typer.Option(metavar="FILE", help="Decoy rows, some of which each copy gets.")] = None,
     row_id: Annotated[str | None, typer.Option(metavar="COLUMN", help="A column that names each row for good.")] = None,
+    append: Annotated[bool, typer.Option("--append", help="Each source is a further part of one table.")] = False,
     trace_from: Annotated[
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
     ] = 1000,
@@ -67,6 +68,12 @@ def add(
     manifest: Annotated[
         str, typer.Option(metavar="NAME", help="The name of each copy's manifest, or `beside` its folder.")
     ] = "manifest.json",
+    if_shrunk: Annotated[
+        Literal["warn", "refuse"], typer.Option(help="What to do with a source that has lost over a third of its rows.")
+    ] = "warn",
+    keep_days: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Remove delivered copies after this many days.")
+    ] = None,
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
     newest: Annotated[
@@ -115,6 +122,9 @@ def add(
             withhold=withhold,
             plant=plant,
             row_id=row_id,
+            append=append,
+            if_shrunk=if_shrunk,
+            keep_days=keep_days,
             trace_from=trace_from,
             colluders=colluders,
             survive_noise=survive_noise,

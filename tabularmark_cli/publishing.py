@@ -1,5 +1,6 @@
-"""`tabularmark publish`, `releases` and `link`."""
+"""`tabularmark publish`, `releases`, `link`, `recall` and `forget`."""
 
+from dataclasses import asdict
 from importlib import import_module
 from typing import Annotated
 
@@ -68,15 +69,17 @@ def releases(
     found = workspace.vault.releases.all(name)
     if name and not found:
         workspace.dataset(name)  # says so if there is no such dataset
+    current = workspace.vault.releases.current_names().values()
     for release in found:
-        copies = workspace.vault.releases.copies(release.name)
+        copies = workspace.vault.copies.all(release.name)
         delivered, pending = [c for c in copies if c.delivered], [c.buyer for c in copies if not c.delivered]
         facts = {"dataset": release.dataset, "release": release.name, "created": timestamp(release.created)}
+        facts["state"] = "recalled" if release.recalled else "current" if release.name in current else "earlier"
         if json:
             emit({**facts, "rows": release.details.rows, "copies": list(map(_as_json, delivered)), "pending": pending})
         rows.append((*facts.values(), release.details.rows, len(delivered), ", ".join(pending)))
     if not json:
-        header = ["Dataset", "Release", "Created", "Rows", "Copies", "Not delivered"]
+        header = ["Dataset", "Release", "Created", "State", "Rows", "Copies", "Not delivered"]
         table(header, rows, "No releases yet. Make one with `tabularmark publish`.")
 
 
@@ -94,3 +97,42 @@ def link(
         say(address)
     if warning := expiry_warning(addresses[0]):
         warn(warning)
+
+
+def recall(
+    name: str,
+    release: str,
+    undo: Annotated[bool, typer.Option("--undo", help="Let its source be published again.")] = False,
+    json: AsJson = False,
+) -> None:
+    """Take a wrong release back: make the one before it current, remove its copies, and say who had it."""
+    from tabularmark import Workspace
+
+    workspace = Workspace(open_workspace().root)
+    if undo:
+        workspace.undo_recall(name, release)
+        say(f"Release {release} stands again. Publish its source to make its copies anew.")
+        return
+    recalled = workspace.recall(name, release)
+    if json:
+        emit(asdict(recalled))
+    else:
+        say_with_warnings(recalled)
+
+
+def forget(
+    name: str,
+    before: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The first day whose releases stay, in UTC.")],
+    yes: Annotated[
+        bool, typer.Option("--yes", help="Erase them. Without this, it only says what would be lost.")
+    ] = False,
+) -> None:
+    """Erase old releases from the vault, with the rows that only they had. Those can then no longer be traced."""
+    from tabularmark import Workspace
+
+    workspace = Workspace(open_workspace().root)
+    say(str(lost := workspace.forget(name, before)))
+    if lost.releases and yes:
+        say(f"\nErased {len(workspace.forget(name, before, confirm=True).releases):,} release(s).")
+    elif lost.releases:
+        say("\nNothing was erased. Add --yes to go ahead; it cannot be undone.")

@@ -28,7 +28,7 @@ def add_buyers(folder: Path, total: int) -> None:
     vault = WorkspaceFolder.open(folder).vault
     names = [f"further-{number}" for number in range(total - len(vault.buyers.all()))]
     vault.buyers.add(names)
-    vault.releases.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
+    vault.copies.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
 
 
 def _selected(table: pd.DataFrame, key: bytes, previous: Codebook | None, scratch: Path) -> Codebook:
@@ -62,7 +62,7 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
             whole = _selected(table, vault.releases.dataset_key(dataset), previous, Path(scratch))
             for codebook in _as_it_grew(whole, sizes, previous, Path(scratch)):
                 release = vault.releases.commit(dataset, keyed.new_secret().hex(), codebook, first.details, {})
-                vault.releases.promise(release.name, dict.fromkeys(buyers, Grant()))
+                vault.copies.promise(release.name, dict.fromkeys(buyers, Grant()))
 
     grow(first.dataset, flights.head(sizes[-1]), sizes[1:], vault.codebooks.read(first.name))
     for number in range(1, datasets):

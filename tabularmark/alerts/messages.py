@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation
+from tabularmark.vault.ledger import DeliveryKind, LedgerEntry
 from tabularmark.vault.outbox import Alert
+from tabularmark.vault.releases import ReleaseRecord
 
 _SEE_DOCTOR = "`tabularmark doctor` shows what is wrong."
 
@@ -48,6 +50,24 @@ def about_late_release(dataset: str, due: float) -> Alert:
         f"It was due at {timestamp(due)}. It may still run late; `tabularmark releases` shows whether it did.\n"
         + _SEE_DOCTOR,
     )
+
+
+def notice_of_delivery(entry: LedgerEntry) -> Alert:
+    what = {"copy": "Your copy", "changes": "Your changes", "delta": "Your Delta table"}[entry.kind]
+    return Alert(
+        f"{entry.dataset}: release {entry.release} is ready",
+        f"{what}: {entry.home}/{entry.folder}\nSequence: {entry.sequence}",
+        entry.buyer,
+    )
+
+
+def notice_of_recall(buyer: str, release: ReleaseRecord, kind: DeliveryKind) -> Alert:
+    advice = "Stop using your copy of it." if kind == "copy" else "Your next delivery puts your table right."
+    return Alert(f"{release.dataset}: release {release.name} is recalled", advice, buyer)
+
+
+def about_removal(dataset: str, message: str) -> Alert:
+    return Alert(f"TabularMark: old copies of {dataset} cannot be removed", message)
 
 
 def about_dataset(dataset: str, message: str) -> Alert:

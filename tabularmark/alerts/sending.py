@@ -1,6 +1,7 @@
 """Sends what is in the outbox. A receiver that has an alert does not get it again when another is retried."""
 
 from collections import Counter
+from functools import cache
 
 from tabularmark.alerts.receivers import BRIEF, is_receiver, notify
 from tabularmark.folder import WorkspaceFolder
@@ -35,20 +36,25 @@ def _offer(url: str, pending: Pending) -> bool:
     return may_be_too_long and notify(url, pending.alert, BRIEF)
 
 
-def send_pending(workspace: WorkspaceFolder, due_only: bool = True) -> int:
-    """Returns how many alerts were delivered. With no receiver set, they all wait."""
+def send_pending(workspace: WorkspaceFolder, due_only: bool = True, notices_only: bool = False) -> int:
+    """Returns how many were delivered. With no receiver set, alerts wait, and a buyer's notices are dropped."""
     vault, last, sent, refusals = workspace.vault, 0, 0, Counter[str]()
-    receivers = {keyed.derive(vault.database.audit_key, "receiver", url).hex()[:16]: url for url in _urls(workspace)}
-    while (up := [name for name in receivers if refusals[name] < _MOST_REFUSALS]) and (
-        pending := vault.outbox.claim(last, due_only)
+    ours, addresses = _urls(workspace), cache(vault.buyers.addresses)
+    while pending := vault.outbox.claim(
+        last, due_only, notices_only or all(refusals[url] >= _MOST_REFUSALS for url in ours)
     ):
+        buyer = pending.alert.buyer
+        urls = ours if buyer is None else list(filter(None, [addresses().get(buyer)]))
+        receivers = {keyed.derive(vault.database.audit_key, "receiver", url).hex()[:16]: url for url in urls}
         reached, last = list(pending.reached), pending.id
-        for name in (name for name in up if name not in pending.reached):
-            if _offer(receivers[name], pending):
+        for name, url in receivers.items():
+            if name in pending.reached or refusals[url] >= _MOST_REFUSALS:
+                continue
+            if _offer(url, pending):
                 reached.append(name)
-                refusals[name] = 0
+                refusals[url] = 0
             else:
-                refusals[name] += 1
+                refusals[url] += 1
         delivered = receivers.keys() <= set(reached)
         vault.outbox.settle(pending, reached, delivered)
         sent += delivered

@@ -1,46 +1,73 @@
 """Adds and changes buyers, and says what they are to get."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
+from tabularmark.alerts.receivers import is_receiver
 from tabularmark.buyers.options import Options, changed, display_name, given, options_of
-from tabularmark.folder import WorkspaceFolder
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.storage.delta import require_possible
 from tabularmark.vault.buyers import Destination
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.grant import Grant
+
+
+def _delivery(workspace: WorkspaceFolder, before: Destination, options: Options) -> Destination:
+    if (delivery := changed(before, options)).kind == "delta":
+        require_possible(workspace.destination(delivery))
+    return delivery
+
+
+def _on_sale(workspace: WorkspaceFolder) -> Iterator[tuple[Dataset, dict[str, Grant]]]:
+    """Each with its grants. One whose settings are wrong is not published."""
+    for name in workspace.dataset_names():
+        with suppress(TabularMarkError):
+            yield (dataset := workspace.dataset(name)), workspace.grants(dataset)
 
 
 def add_buyers(workspace: WorkspaceFolder, names: Sequence[str], options: Options) -> None:
     """All of them or none."""
-    buyers, options = workspace.vault.buyers, given(options)
-    if (title := display_name(options.get("display_name", ""))) and len(names) != 1:
-        raise TabularMarkError("A display name is one buyer's. Add them one at a time, or with `buyer import`.")
+    options = given(options)
+    if len(names) != 1 and (options.get("display_name") or options.get("notify")):
+        raise TabularMarkError(
+            "A display name or an address for notices is one buyer's. Add them one at a time, or with `buyer import`."
+        )
     with workspace.vault.database.write():
-        buyers.add(names, changed(Destination(), options), workspace.settings.new_buyers_get == "nothing")
-        if title:
-            buyers.call(names[0], title)
+        delivery = _delivery(workspace, Destination(), options)
+        workspace.vault.buyers.add(names, delivery, workspace.settings.new_buyers_get == "nothing")
+        if len(names) == 1:
+            change_buyer(workspace, names[0], options)
 
 
 def change_buyer(workspace: WorkspaceFolder, name: str, options: Options, reset: bool = False) -> list[str]:
     """With `reset`, the options of delivery that are not given go back to their defaults. Returns those that did."""
     buyers, options = workspace.vault.buyers, given(options)
+    if options.get("notify") and not is_receiver(options["notify"]):
+        raise TabularMarkError("`notify` is not an Apprise URL. A webhook is jsons://host/path.")
     with workspace.vault.database.write():
         (buyer,) = buyers.named([name])
-        delivery = changed(Destination() if reset else buyer.delivery, options)
+        delivery = _delivery(workspace, Destination() if reset else buyer.delivery, options)
         if delivery != buyer.delivery:
             buyers.change(buyer.name, delivery)
         if "display_name" in options and (title := display_name(options["display_name"])) != buyer.display_name:
             buyers.call(buyer.name, title)
+        if "notify" in options and options["notify"] != buyers.addresses().get(buyer.name, ""):
+            buyers.notify_at(buyer.name, options["notify"])
     return [option for option in options_of(buyer.delivery) if option not in {*options_of(delivery), *options}]
+
+
+def lacking_row_ids(workspace: WorkspaceFolder, names: Sequence[str]) -> Iterator[str]:
+    """A warning for each dataset that these buyers are to get as changes, and cannot."""
+    wanting = {buyer.name for buyer in workspace.vault.buyers.named(names) if buyer.delivery.kind == "changes"}
+    for dataset, grants in _on_sale(workspace):
+        if not dataset.settings.row_id and (own := sorted(wanting & grants.keys())):
+            yield f'"{dataset.name}" has no `row_id`, which changes need: its delivery to {", ".join(own)} will fail.'
 
 
 def what_they_get(workspace: WorkspaceFolder, names: Sequence[str]) -> list[str]:
     """A sentence for each group of these buyers who get the same."""
-    grants, groups = {}, defaultdict[str, list[str]](list)
-    for dataset in workspace.dataset_names():
-        try:
-            grants[dataset] = workspace.grants(workspace.dataset(dataset))
-        except TabularMarkError:  # its settings are wrong, so it is not published
-            continue
+    grants, groups = {dataset.name: own for dataset, own in _on_sale(workspace)}, defaultdict[str, list[str]](list)
     for buyer in workspace.vault.buyers.named(names):
         own = {dataset: given[buyer.name] for dataset, given in grants.items() if buyer.name in given}
         parts = [f"all of {name}" if grant.is_whole else f"of {name}, {grant}" for name, grant in own.items()]

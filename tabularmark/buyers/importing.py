@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 
-from tabularmark.buyers.editing import add_buyers, change_buyer
+from tabularmark.buyers.editing import add_buyers, change_buyer, lacking_row_ids
 from tabularmark.buyers.options import OPTIONS
 from tabularmark.datasets import grant as granting
 from tabularmark.folder import WorkspaceFolder
@@ -99,4 +99,4 @@ def import_buyers(workspace: WorkspaceFolder, table: Given) -> tuple[list[str], 
                     if records.get((name, dataset)) != (record := GrantRecord(*terms)):
                         granting.require_eligible(vault.buyers.named([name])[0], workspace.dataset(dataset))
                         vault.grants.put(name, dataset, record)
-    return list(listed), warnings
+    return list(listed), [*warnings, *lacking_row_ids(workspace, list(listed))]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from tabularmark.settings import printable, validated
-from tabularmark.settings.models import CopyFormat
+from tabularmark.settings.models import BuyerFormat
 from tabularmark.storage import absolute
 from tabularmark.vault.buyers import Destination
 from tabularmark_core.errors import TabularMarkError, suggestion
@@ -17,7 +17,9 @@ class BuyerOptions(TypedDict, total=False):
 
     display_name: str | None
     to: str | os.PathLike[str] | None
-    format: CopyFormat | None
+    format: BuyerFormat | None
+    changes: bool
+    notify: str | None
     collects: bool
     endpoint: str | None
     region: str | None
@@ -33,7 +35,7 @@ class BuyerOptions(TypedDict, total=False):
 OPTIONS = tuple(BuyerOptions.__annotations__)
 _OF_S3 = ("endpoint", "region", "profile", "kms_key", "role", "external_id", "acl")
 _OF_OTHER_STORES = ("credentials", "host_key")
-_OF_COPIES = ("to", "format", "collects")
+_OF_COPIES = ("to", "format", "changes", "collects")
 _LONGEST_DISPLAY_NAME = 200
 
 Options = Mapping[str, Any]

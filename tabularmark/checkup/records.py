@@ -72,7 +72,7 @@ def _alerts(workspace: WorkspaceFolder) -> str:
 
 def _backup(workspace: WorkspaceFolder) -> str:
     last, fix = workspace.vault.moments.all().get(LAST_BACKUP), "Run `tabularmark vault backup FILE`."
-    delivered = max((copy.delivered or 0 for copy in workspace.vault.releases.copies()), default=0)
+    delivered = max((copy.delivered or 0 for copy in workspace.vault.copies.all()), default=0)
     if last is None and delivered:
         raise Caution(f"None is on record, and without the vault no copy can be traced. {fix}")
     if last is None:

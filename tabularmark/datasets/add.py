@@ -47,7 +47,7 @@ def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
     yield from lapsed(plan.rules or (), profile.tallies, profile.file)
     yield from Detectability(profile).warnings([marker for marker in markers if marker.column in marked])
     yield from filter(None, [shortfall(profile, plan, protection), unmarkable_warning(profile, plan)])
-    if protection.colluders < plan.colluders and protection.smallest_leak <= profile.rows:
+    if not plan.append and protection.colluders < plan.colluders and protection.smallest_leak <= profile.rows:
         yield (
             f"The marks are too few for {plan.colluders} colluders: expect to trace "
             f"{max(protection.colluders, 1)}. {more_marks(plan)}, or use a table with more rows."
@@ -84,6 +84,12 @@ def _history_warning(workspace: WorkspaceFolder, name: str) -> Iterator[str]:
         )
 
 
+def _row_id_warning(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
+    buyers = workspace.vault.buyers.named(list(workspace.grants(dataset)))
+    if not dataset.settings.row_id and (names := [own.name for own in buyers if own.delivery.kind == "changes"]):
+        yield f"{', '.join(names)} want changes, which need a `row_id` (--row-id). Without one their delivery fails."
+
+
 def _marked_column(trial: Trial, name: str, why: str) -> MarkedColumn:
     column, entities = trial.names.index(name), trial.encoder.metadata.entities
     key_cells = trial.in_whole_table((trial.kept.cells.columns == column).sum())
@@ -107,8 +113,8 @@ def _summary(name: str, tried: DryRun, trial: Trial, proposal: Proposal | None) 
         planted_rows=trial.in_whole_table(trial.kept.marks.biases[trial.kept.marks.is_planted].sum()),
         passed_over=proposal.passed_over if proposal else {},
         rules=tuple(map(str, plan.rules or ())),
-        smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows else None,
-        colluders=protection.colluders,
+        smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows or plan.append else None,
+        colluders=1 if plan.append else protection.colluders,  # a feed withstands more with each day
         saving=" ".join([*cost_of_noise(trial), how_to_lower_the_cost(profile, plan, trial.kept, len(trial.source))]),
         warnings=(*(proposal.warnings if proposal else ()), *_warnings(tried, trial)),
     )
@@ -173,4 +179,5 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
     settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
     warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
-    return replace(added, warnings=(*warnings, *_history_warning(workspace, name)))
+    lacking = _row_id_warning(workspace, dataset)
+    return replace(added, warnings=(*warnings, *_history_warning(workspace, name), *lacking))

@@ -6,7 +6,7 @@ from datetime import date
 from tabularmark.datasets.dry_run import dry_run
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
-from tabularmark.settings import printable
+from tabularmark.settings import day_of
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.grants import GrantRecord, today
 from tabularmark_core import keyed
@@ -36,22 +36,18 @@ def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
         source, profile, plan = tried.source, tried.profile, tried.plan
         filters = {grant: RowFilters(source, profile.types, [grant]).of(grant)}
         decoys = tried.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None
-        codebook = Selector(source, profile, plan, tried.key).select(decoys)
+        codebook = Selector(source, profile, plan, tried.key, needs_marks=not plan.append).select(decoys)
         granted = GrantedRows.of(filters, source, profile.types, codebook.metadata.categorical)
         encoder, buyers = Encoder(codebook, source.runner.spill_store(), granted), len(workspace.vault.buyers.all())
         (encoding,) = encoder.encode({"": Recipient(Codeword(keyed.derive(tried.key, "trial seed")), grant)}).values()
-        require_traceable(source, History.of([codebook]), encoder, encoding, buyers)
+        require_traceable(source, plan, lambda: History.of([codebook]), encoder, encoding, buyers)
     return Tried(sum(granted.counts[grant]), granted.warning(grant))
 
 
 def last_day(until: date | str | None) -> date | None:
-    """Only as YYYY-MM-DD, since 01/04/2027 could be either of two days."""
     if until is None:
         return None
-    try:
-        day = date.fromisoformat(str(until).strip().removesuffix(" 00:00:00"))  # as a workbook has a date
-    except ValueError:
-        raise TabularMarkError(f'"{printable(str(until))}" is not a last day. Write it as YYYY-MM-DD.') from None
+    day = day_of(until)
     if day < today():
         raise TabularMarkError(f"{day} has passed. Give a later day, or end the grant now with `buyer revoke`.")
     return day
@@ -85,3 +81,15 @@ def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant, u
 def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
     (buyer,) = workspace.vault.buyers.named([buyer_name])
     workspace.vault.grants.put(buyer.name, workspace.dataset(name).name, GrantRecord(None))
+
+
+def resend(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
+    """A buyer of changes starts afresh. Of a feed they are owed every day so far, also those from before they came."""
+    vault, (buyer,), dataset = workspace.vault, workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    grant = workspace.grants(dataset).get(buyer.name)
+    with vault.database.turn(dataset.name), vault.database.write():
+        for release in vault.releases.all(dataset.name):
+            if grant and release.details.append and not release.recalled:
+                vault.copies.promise(release.name, {buyer.name: grant})
+        vault.copies.want_again(dataset.name, buyer.name)
+        vault.holdings.drop(dataset.name, buyer.name)

@@ -1,14 +1,17 @@
 """From a validated source to a release whose secrets are in the vault."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tabularmark.errors import ValidationError
 from tabularmark.progress import report_progress
 from tabularmark.publishing.copies import flaw_in_copy
 from tabularmark.publishing.decoys import Planting, require_writable, supplied_decoys
-from tabularmark.publishing.intake import Intake
+from tabularmark.publishing.intake import Intake, content_digest
+from tabularmark.publishing.owed import keep_source
 from tabularmark.publishing.provenance import Provenance, check_provenance
 from tabularmark.publishing.sources import copy_names, reading_warnings
 from tabularmark.validation.guard import Guard
@@ -16,6 +19,7 @@ from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.tally import lapsed
+from tabularmark_core.embedding.appending import days_so_far, with_earlier_days, without_rows
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
 from tabularmark_core.embedding.drift import density_warning, identity_warning
@@ -27,6 +31,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
 _FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
+_MOST_LOST = 1 / 3  # of a table's rows, from one release to the next. An export that loses more was probably cut off
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +44,9 @@ class Committed:
 def _planting(intake: Intake, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
     supplied = supplied_decoys(intake.workspace, intake.dataset, intake.source.runner.scratch)
     planting = Planting.of(ScreenedDecoys(supplied, intake.source, profile, intake.key), guard, previous)
+    if previous and intake.dataset.settings.append:  # a real row does not come again each day
+        earlier = previous.rows_with(planting.decoys.identities)[0].identities[:, 0]
+        planting = replace(planting, decoys=planting.decoys.where(~np.isin(planting.decoys.identities[:, 0], earlier)))
     intake.workspace.vault.decoys.keep(intake.dataset.name, supplied)
     return planting
 
@@ -47,7 +55,7 @@ def _require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
     """Once committed a codebook is final, so one that cannot serve even the first buyer is refused while it can be."""
     encoder, first = Encoder(codebook, intake.source.runner.spill_store()), intake.buyers[0].name
     require_writable(intake.dataset, intake.source, encoder)
-    if flaw := flaw_in_copy(guard, encoder, encoder.encode({first: Recipient(intake.codewords[first])})[first]):
+    if flaw := flaw_in_copy(intake, guard, encoder, encoder.encode({first: Recipient(intake.codewords[first])})[first]):
         raise TabularMarkError(f"No copy of {intake.source.name} can be made. {flaw}")
 
 
@@ -66,18 +74,20 @@ def _void_warning(intake: Intake, codebook: Codebook, provenance: Provenance) ->
 def _warnings(
     intake: Intake, profile: Profile, plan: Plan, codebook: Codebook, previous: Codebook | None, provenance: Provenance
 ) -> Iterator[str]:
-    yield from filter(None, [shortfall(profile, plan, Protection.of(codebook, profile.rows, len(intake.codewords)))])
+    if not intake.may_lack_marks(profile.rows):
+        protection = Protection.of(codebook, profile.rows, len(intake.codewords))
+        yield from filter(None, [shortfall(profile, plan, protection)])
     yield from provenance.warnings
     yield from _void_warning(intake, codebook, provenance)
     yield from reading_warnings(intake.snapshot, profile, plan)
-    if previous:
+    if previous and not plan.append:
         yield from filter(None, [identity_warning(previous, codebook, profile), density_warning(previous, codebook)])
     yield from lapsed(plan.rules or (), profile.tallies, profile.file)
     yield from breaking_warnings(Marker.all_of(profile, intake.key, plan))
 
 
 def _details(intake: Intake, profile: Profile) -> Details:
-    source = intake.source
+    source, append = intake.source, intake.dataset.settings.append
     return Details(
         rows=profile.rows,
         files=copy_names(intake.dataset, intake.snapshot, source),
@@ -89,28 +99,68 @@ def _details(intake: Intake, profile: Profile) -> Details:
         order=intake.order,
         partitions=source.partitions,
         suite=intake.suite_digest,
+        append=append,
+        source=intake.snapshot.uri if append else None,
+        content=content_digest(intake.key, intake.snapshot) if append else None,
     )
 
 
+def _shrinkage(intake: Intake, profile: Profile, current: ReleaseRecord | None) -> list[str]:
+    settings = intake.dataset.settings
+    if current is None or settings.append or profile.rows >= (1 - _MOST_LOST) * current.details.rows:
+        return []
+    lost = f"{profile.file} has {profile.rows:,} rows, and release {current.name} had {current.details.rows:,}."
+    if settings.if_shrunk == "refuse":
+        raise ValidationError(f"{lost} If it was not cut off, publish it with `if_shrunk: warn` in the settings.")
+    return [f"{lost} If it was cut off, take it back with `tabularmark recall`. `if_shrunk: refuse` would stop it."]
+
+
+def _previous(intake: Intake, current: ReleaseRecord | None) -> Codebook | None:
+    """Whose marks are to stay. A release that was recalled has no part in it."""
+    codebooks = intake.workspace.vault.codebooks
+    if intake.dataset.settings.append:
+        return days_so_far(history) if (history := codebooks.standing(intake.dataset.name)) else None
+    if current is None or not (codebook := codebooks.read(current.name, intake.source.runner.spill_store())).rows:
+        return None
+    return codebook
+
+
+def _record(intake: Intake, profile: Profile, codebook: Codebook, provenance: Provenance) -> ReleaseRecord:
+    """No later source makes up for a feed's day, so from this moment it is owed to its buyers, and kept for them."""
+    vault, name, details = intake.workspace.vault, intake.dataset.name, _details(intake, profile)
+    with vault.database.turn(name) if details.append else nullcontext(), vault.database.write():
+        release = vault.releases.commit(name, intake.digest, codebook, details, provenance.void_marks)
+        if details.append:
+            keep_source(intake, release)
+            vault.copies.promise(release.name, intake.grants)
+    return release
+
+
 def commit_secrets(intake: Intake, profile: Profile) -> Committed:
-    vault, name, source = intake.workspace.vault, intake.dataset.name, intake.source
+    source, current = intake.source, intake.workspace.vault.releases.current(intake.dataset.name)
     plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
+    shrinkage, previous = _shrinkage(intake, profile, current), _previous(intake, current)
+    if plan.append and previous:
+        profile = with_earlier_days(profile, previous)
+    if not profile.rows:
+        return Committed(_record(intake, profile, without_rows(profile, plan), Provenance()))
     provenance = check_provenance(intake, profile)
-    last = next((release.name for release in reversed(vault.releases.all(name))), "")
-    previous = vault.codebooks.read(last, source.runner.spill_store()) if last else None
     guard = Guard.of(source, profile.types, profile.rows, intake.rules, plan.changed, plan.marks_rows)
     planting = _planting(intake, profile, guard, previous) if plan.plant else None
 
-    checkpoint = intake.checkpoint.given(intake.terms, last)
-    selector = Selector(source, profile, plan, intake.key, guard.suite, previous)
+    checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "")
+    selector = Selector(
+        source, profile, plan, intake.key, guard.suite, previous, not intake.may_lack_marks(profile.rows)
+    )
     codebook = selector.select(planting.decoys if planting else None, checkpoint)
 
     report_progress("Committing the secrets")
     _require_usable(intake, codebook, guard)
     warnings = [
+        *shrinkage,
         *(planting.warnings if planting else ()),
         *_warnings(intake, profile, plan, codebook, previous, provenance),
     ]
-    release = vault.releases.commit(name, intake.digest, codebook, _details(intake, profile), provenance.void_marks)
+    release = _record(intake, profile, codebook, provenance)
     checkpoint.clear(SAMPLING, SELECTING)
     return Committed(release, warnings, guard)

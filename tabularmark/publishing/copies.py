@@ -21,8 +21,10 @@ from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.profiling.sample import Identifier
 
 
-def flaw_in_copy(guard: Guard, encoder: Encoder, encoding: Encoding) -> str | None:
+def flaw_in_copy(intake: Intake, guard: Guard, encoder: Encoder, encoding: Encoding) -> str | None:
     """Why a copy with these marks must not leave."""
+    if not encoding.edits and intake.may_lack_marks(sum(encoder.part_rows(encoding.recipient.grant))):
+        return None
     if not encoding.edits:
         return "It would carry no marks, as the release has too few. Mark more columns, or more rows."
     if failed := guard.check_copy(encoding.added_rows, lambda: encoder.marks_of(encoding).edits):
@@ -38,7 +40,7 @@ def _read_back(intake: Intake, release: ReleaseRecord) -> Codebook:
             "An earlier version misread this source's header, so its marks would land in the wrong rows. "
             "Set `read.totals: true`, which makes it a new release."
         )
-    if details.order == intake.order:
+    if details.order == intake.order or not codebook.index.place_segments:
         return codebook
     identifier = Identifier(intake.key, names, [kind.reading for kind in details.types], codebook.metadata.row_id)
     return codebook.reordered(batch.identities for batch in identifier.batches(intake.source.whole()))
@@ -59,6 +61,7 @@ class Copies:
     encodings: Mapping[str, Encoding]  # by buyer
     refused: Mapping[str, str]  # why the other buyers get none
     warnings: Sequence[str]
+    is_one_file: bool
 
     @classmethod
     def of(cls, intake: Intake, release: ReleaseRecord, buyers: Collection[str], guard: Guard | None) -> "Copies":
@@ -80,19 +83,26 @@ class Copies:
         for buyer, encoding in encodings.items():
             try:
                 if not (grant := encoding.recipient.grant).is_whole and grant not in traceable:
-                    require_traceable(source, history(), encoder, encoding, len(intake.codewords))
+                    require_traceable(
+                        source, intake.dataset.settings.plan(), history, encoder, encoding, len(intake.codewords)
+                    )
                     traceable.append(grant)
-                if flaw := flaw_in_copy(guard, encoder, encoding):
+                if flaw := flaw_in_copy(intake, guard, encoder, encoding):
                     refused[buyer] = flaw
             except TabularMarkError as error:
                 refused[buyer] = str(error)
         sound = {buyer: encoding for buyer, encoding in encodings.items() if buyer not in refused}
-        return cls(encoder, sound, refused, list(filter(None, map(granted.warning, traceable))))
+        return cls(
+            encoder, sound, refused, list(filter(None, map(granted.warning, traceable))), not release.details.is_folder
+        )
 
     def has_part(self, buyer: str, part: int) -> bool:
-        """Not if it has no row for them. Even its name may tell of rows that are not theirs."""
+        """Not if it has no row for them. Even its name may tell of rows that are not theirs.
+
+        A single file does stand for a feed's day without any.
+        """
         grant = self.encodings[buyer].recipient.grant
-        return grant.is_whole or self.encoder.part_rows(grant)[part] > 0
+        return grant.is_whole or self.encoder.part_rows(grant)[part] > 0 or self.is_one_file
 
     def rows(self, buyer: str) -> int:
         encoding = self.encodings[buyer]

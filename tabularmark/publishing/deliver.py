@@ -1,7 +1,7 @@
-"""The last step of a release: has the missing copies written, a part at a time, and records those that arrive."""
+"""Delivers whole copies: has the missing ones written, a part at a time, and records those that arrive."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -11,11 +11,13 @@ from tabularmark.publishing.commit import Committed
 from tabularmark.publishing.copies import Copies
 from tabularmark.publishing.delivery import Delivery
 from tabularmark.publishing.intake import Intake
+from tabularmark.publishing.serving import Serving
 from tabularmark.publishing.write import CopyFile, WriteJob, Written
-from tabularmark.results.published import CopyRecord, Published
+from tabularmark.results.published import CopyRecord
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import COLLECTED
-from tabularmark_core.errors import TabularMarkError, UnreadableError
+from tabularmark.vault.copies import COLLECTED
+from tabularmark.vault.ledger import LedgerEntry, next_sequence
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
 from tabularmark_core.tables.convert import Conversion
@@ -24,71 +26,47 @@ CHECKING, WRITING = "Checking copies", "Writing copies"
 _BUYERS_IN_A_JOB = 16  # on a cluster, so that a source of few parts still keeps many workers busy
 
 
-class Deliverer:
-    """For some of a release's buyers. A failure ends one buyer's delivery, and does not stop the others."""
-
+class Deliverer(Serving[Delivery]):
     def __init__(
         self, intake: Intake, committed: Committed, buyers: Sequence[Buyer], arrived: Callable[[CopyRecord], None]
     ) -> None:
-        self._arrived = arrived
-        self._intake, self._release, self._guard = intake, committed.release, committed.guard
-        self._source, self._releases, self._buyers = intake.source, intake.workspace.vault.releases, buyers
+        super().__init__(intake, committed, buyers, arrived)
         self._checkpoint = intake.checkpoint.given(self._release.name, intake.order or "")
-        self._on_record = {copy.buyer: copy for copy in self._releases.copies(self._release.name)}
-        self._due: dict[str, Delivery] = {}  # until it is complete or has failed
-        self._written = defaultdict[str, list[Written]](list)
-        self._failures: dict[str, str] = {}
-        self._warnings, self._made, self._files_done = list(committed.warnings), 0, 0
+        self._written, self._files_done = defaultdict[str, list[Written]](list), 0
+        releases, name = self._vault.releases, self._release.dataset
+        entered = reversed(self._vault.ledger.of_release(name, self._release.name))
+        self._sequences = {(entry.buyer, entry.home, entry.folder): entry.sequence for entry in entered}
+        self._is_current = (current := releases.current(name)) is not None and current.name == self._release.name
+        self._day_before = releases.current(name, before=self._release)
 
-    def run(self, before_any_copy: Callable[[], object]) -> Published:
-        release = self._release
-        self._find_missing()
-        if self._due:
-            before_any_copy()
-            try:
-                self._make_copies()
-            except TabularMarkError as error:  # it is no one buyer's, so it stops all who are still waiting
-                self._fail(list(self._due), str(error))
-        served = {buyer.name for buyer in self._buyers} - self._failures.keys()
-        copies = [copy for copy in self._releases.copies(release.name) if copy.buyer in served]
-        return Published(release.dataset, release.name, copies, self._made, self._failures, self._warnings)
+    def _due_to(self, buyer: Buyer) -> Delivery | None:
+        delivery = Delivery.of(self._intake, self._release, buyer)
+        is_there, warning = delivery.check(self._on_record.get(buyer.name), self._vault.copies)
+        self._warnings += filter(None, [warning])
+        if is_there:
+            self._enter(delivery)
+        return None if is_there else delivery
 
-    def _fail(self, buyers: Iterable[str], why: str) -> None:
-        for buyer in buyers:
-            self._due.pop(buyer, None)
-            self._failures.setdefault(buyer, why)
+    def _sequence(self, delivery: Delivery) -> int:
+        """A copy that is made again has the same manifest."""
+        buyer, folder = delivery.buyer.name, delivery.folder
+        return self._sequences.get((buyer, folder.parent.uri, folder.name)) or next_sequence(self._last.get(buyer))
 
-    def _find_missing(self) -> None:
-        for buyer in self._buyers:
-            try:
-                delivery = Delivery.of(self._intake, self._release, buyer)
-                is_there, warning = delivery.check(self._on_record.get(buyer.name), self._releases)
-            except TabularMarkError as error:
-                self._fail([buyer.name], str(error))
-                continue
-            self._warnings += filter(None, [warning])
-            if not is_there:
-                self._due[buyer.name] = delivery
+    def _enter(self, delivery: Delivery) -> None:
+        """In the ledger, if it is new to it, or is the current release again after another."""
+        buyer, home, folder = delivery.buyer.name, delivery.folder.parent.uri, delivery.folder.name
+        last, release = self._last.get(buyer), self._release
+        is_last = last is not None and (last.home, last.folder) == (home, folder) and last.state != "removed"
+        if (buyer, home, folder) not in self._sequences or (self._is_current and not is_last):
+            sequence, grant = next_sequence(last), delivery.grant.label
+            self._vault.ledger.add(
+                LedgerEntry(release.dataset, buyer, sequence, release.name, "copy", home, folder, grant)
+            )
 
-    def _make_copies(self) -> None:
-        copies = Copies.of(self._intake, self._release, list(self._due), self._guard)
-        self._warnings += copies.warnings
-        for buyer, why in copies.refused.items():
-            self._fail([buyer], why)
-        # A buyer is scored only if they are on record, so that comes before the first byte of their copy.
-        self._releases.promise(self._release.name, {buyer: own.grant for buyer, own in self._due.items()})
-        conversion = self._conversion()
+    def _make(self, copies: Copies) -> None:
+        conversion = self._conversion([buyer for buyer, own in self._due.items() if own.format])
         self._check_parts(copies, conversion)
         self._write_parts(copies, conversion)
-
-    def _conversion(self) -> Conversion | None:
-        """None if no one wants another format, or if the source cannot be converted, which fails those who do."""
-        wanting = [buyer for buyer, own in self._due.items() if own.format]
-        try:
-            return Conversion.of(self._source, self._release.details.types) if wanting else None
-        except UnreadableError as error:
-            self._fail(wanting, str(error))
-            return None
 
     def _waiting(self, copies: Copies, part: int, target: Format | None) -> list[str]:
         return [buyer for buyer, own in self._due.items() if own.format == target and copies.has_part(buyer, part)]
@@ -97,12 +75,6 @@ class Deliverer:
         """Each part, in each format that someone waits for."""
         targets, parts = dict.fromkeys(own.format for own in self._due.values()), range(len(self._source.parts))
         return [(part, target) for part in parts for target in targets if self._waiting(copies, part, target)]
-
-    def _job(self, copies: Copies, conversion: Conversion | None, part: int, target: Format | None) -> WriteJob:
-        types = zip(self._source.names, self._release.details.types, strict=True)
-        day_first = {name: kind.reading.day_first for name, kind in types}
-        converted = (target, conversion) if target and conversion else None
-        return WriteJob(self._source.parts[part], converted, copies.encoder.marks[part].edits, day_first)
 
     def _check_parts(self, copies: Copies, conversion: Conversion | None) -> None:
         """All of them, before any is written."""
@@ -120,6 +92,8 @@ class Deliverer:
         runner, receipts, parts = self._source.runner, self._checkpoint.of(WRITING), range(len(self._source.parts))
         counts = {buyer: sum(copies.has_part(buyer, part) for part in parts) for buyer in self._due}
         sizes = cache(self._sizes_in_folder)
+        for buyer in (buyer for buyer, count in counts.items() if not count):  # a feed's day has no row for them
+            self._complete(copies, buyer)
 
         def accept(result: Written) -> None:
             self._files_done += 1
@@ -171,15 +145,19 @@ class Deliverer:
 
     def _complete(self, copies: Copies, buyer: str) -> None:
         """When a buyer's last file is in place, their manifest follows, and then the vault's record."""
-        delivery, changed_cells = self._due.pop(buyer), copies.encodings[buyer].changed_cells
+        delivery, changed_cells = self._due[buyer], copies.encodings[buyer].changed_cells
+        more: dict[str, object] = {"sequence": self._sequence(delivery)}
+        if self._release.details.append:
+            more["applies_to"] = self._day_before and self._day_before.name
         try:
-            copy = delivery.finish(self._release, copies.rows(buyer), changed_cells, self._written[buyer])
-            self._releases.record_delivery(copy)
+            copy = delivery.finish(self._release, copies.rows(buyer), changed_cells, self._written[buyer], **more)
+            with self._vault.database.write():
+                self._vault.copies.record_delivery(copy)
+                self._enter(delivery)
         except TabularMarkError as error:
             self._fail([buyer], str(error))
             return
-        self._made += 1
-        self._arrived(copy)
+        self._succeed(copy)
         if copy.stamp == COLLECTED and not delivery.buyer.delivery.collects:
             self._warnings.append(
                 f"The copy of {buyer} was gone as soon as it was written, so it counts as collected. "

@@ -13,7 +13,8 @@ from tabularmark.results.published import CopyRecord
 from tabularmark.retries import with_retries
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.releases import COLLECTED, WANTED_AGAIN, ReleaseRecord, Releases
+from tabularmark.vault.copies import COLLECTED, FORGONE, REMOVED, WANTED_AGAIN, CopyRecords
+from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.base import Format
 
@@ -34,24 +35,24 @@ class Delivery:
 
     @classmethod
     def of(cls, intake: Intake, release: ReleaseRecord, buyer: Buyer) -> "Delivery":
-        root, details = intake.workspace.destination(buyer.delivery), release.details
-        wanted = buyer.delivery.format or intake.dataset.settings.format
+        assert buyer.delivery.format != "delta"
+        wanted, details = buyer.delivery.format or intake.dataset.settings.format, release.details
         wanted = None if wanted == details.format else wanted
         names = [converted_name(name, wanted) if wanted else name for name in details.files]
         grant = intake.grants[buyer.name]
         hidden = set(details.partitions).difference(grant.columns or details.partitions)
         names = [without_partitions(name, number, hidden) for number, name in enumerate(names)]
         name = folder_name(release.name, grant)
-        folder = CopyFolder(root / buyer.name / release.dataset, name, details.manifest)
+        folder = CopyFolder(intake.workspace.home(buyer, release.dataset), name, details.manifest)
         return cls(buyer, grant, folder, wanted, names, details.is_folder)
 
     @property
     def uri(self) -> str:
         return (self.folder.files if self.is_folder else self.folder.files / self.names[0]).uri
 
-    def check(self, copy: CopyRecord | None, releases: Releases) -> tuple[bool, str | None]:
+    def check(self, copy: CopyRecord | None, records: CopyRecords) -> tuple[bool, str | None]:
         """Whether the vault's `copy` is there, and any warning. Where the store cannot show it, that record stands."""
-        if copy is None or copy.uri != self.uri or copy.stamp == WANTED_AGAIN:
+        if copy is None or copy.uri != self.uri or copy.stamp in (WANTED_AGAIN, REMOVED, FORGONE):
             return False, None
         if copy.stamp == COLLECTED or self.buyer.delivery.collects:
             return True, None
@@ -60,19 +61,21 @@ class Delivery:
         except DeniedError:
             return True, None
         names, wanted = {entry.name for entry in entries}, set(self.names)
-        has_files = names >= wanted if self.grant.is_whole else bool(names & wanted)
+        has_files = names >= wanted if self.grant.is_whole else bool(names & wanted) or self.is_folder
         if self.folder.manifest_name not in names or not has_files:
             return False, None
         if (stamp := manifest.stamp_of(entries)) != copy.stamp:
             if doubt := manifest.doubt_about(copy, self.folder, entries):
                 return False, f"The copy of {copy.buyer} {doubt}, so it is delivered again."
-            releases.record_stamp(copy.release, copy.buyer, stamp)
+            records.record_stamp(copy.release, copy.buyer, stamp)
         return True, None
 
-    def finish(self, release: ReleaseRecord, rows: int, changed_cells: int, files: Sequence[Written]) -> CopyRecord:
+    def finish(
+        self, release: ReleaseRecord, rows: int, changed_cells: int, files: Sequence[Written], **more: object
+    ) -> CopyRecord:
         """Once all its `files` are in place, the manifest follows. That tells the buyer that the copy is whole."""
         files = sorted(files, key=lambda file: file.name)
-        contents = manifest.contents(release, self.buyer.name, rows, files)
+        contents = manifest.contents(manifest.facts_of(release, self.buyer.name, rows, files, **more))
         with_retries(lambda _: self.folder.manifest.write([contents]))
         sha256 = hashlib.sha256(contents).hexdigest() if self.is_folder else files[0].sha256
         stamp = manifest.confirm(self.folder, files)

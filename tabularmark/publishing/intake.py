@@ -22,6 +22,7 @@ from tabularmark_core.granting.grant import Grant
 from tabularmark_core.profiling.profile import PROFILING, Profile, profile_source
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
+from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
@@ -57,6 +58,10 @@ class Intake:
         """A digest of the order of a query's rows."""
         return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
 
+    def may_lack_marks(self, rows: int) -> bool:
+        """So many rows of a feed's day may, by chance. The days add up."""
+        return self.dataset.settings.append and rows < self.dataset.settings.trace_from
+
     @property
     def suite_digest(self) -> str:
         return keyed.derive(self.key, "suite", repr(list(map(vars, self.rules)))).hex()
@@ -83,6 +88,24 @@ def _digest(vault: Vault, dataset: Dataset, key: bytes, sha256: str) -> str:
     return digest if settled == before else keyed.derive(key, "source", sha256, json.dumps(settled)).hex()
 
 
+def require_standing(release: ReleaseRecord) -> None:
+    if release.recalled:
+        raise TabularMarkError(
+            f"This source is release {release.name}, which was recalled. Mend the source, or if it was right after "
+            f"all, run `tabularmark recall {release.dataset} {release.name} --undo`."
+        )
+
+
+def options_of(release: ReleaseRecord, dataset: Dataset) -> ReadOptions:
+    """Its source is read as it was the first time, since its marks go by the rows that were seen then."""
+    return replace(first := release.details.read, separator=first.separator or dataset.settings.read.separator)
+
+
+def content_digest(key: bytes, taken: Snapshot) -> str:
+    """Of its files, however they came about."""
+    return keyed.derive(key, "content", replace(taken, of_rows=None).sha256).hex()
+
+
 def take_source(
     workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, runner: Runner, checkpoint: Checkpoint
 ) -> Intake:
@@ -94,11 +117,12 @@ def take_source(
         runner = Runner(runner.scratch, runner.progress)
     digest, options = _digest(vault, dataset, key, taken.sha256), dataset.settings.read.options()
     if existing := vault.releases.of_source(dataset.name, digest):
-        options = replace(first := existing.details.read, separator=first.separator or options.separator)
+        require_standing(existing)
+        options = options_of(existing, dataset)
     return Intake(
         workspace=workspace,
         dataset=dataset,
-        rules=load_suite(dataset.suite),
+        rules=load_suite(dataset.suite, may_be_empty=dataset.settings.append),
         key=key,
         buyers=buyers,
         grants=grants,

@@ -5,9 +5,13 @@ from urllib.parse import parse_qs, urlsplit
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
+from tabularmark.publishing.changes.standing import copy_record
 from tabularmark.publishing.delivery import folder_name
+from tabularmark.results.published import CopyRecord
 from tabularmark.vault.audit import timestamp
+from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.grant import Grant
 
 _MOST_HOURS = 168  # that S3 signs a link for
 
@@ -23,6 +27,40 @@ def expiry_warning(link: str) -> str | None:
     )
 
 
+def _none(buyer: Buyer, dataset: str) -> TabularMarkError:
+    return TabularMarkError(f'{buyer.name} has no such copy of "{dataset}". See `tabularmark releases`.')
+
+
+def _under_another_grant(buyer: Buyer) -> TabularMarkError:
+    return TabularMarkError(f"That copy was made under another grant than {buyer.name} has. Publish it again.")
+
+
+def _whole_copy(
+    workspace: WorkspaceFolder, dataset: str, buyer: Buyer, release: str | None, grant: Grant
+) -> tuple[CopyRecord, str]:
+    """With the name of its folder."""
+    release = release or workspace.vault.copies.last_delivered().get(dataset, {}).get(buyer.name)
+    copies = [copy for copy in workspace.vault.copies.all(release, buyer.name, dataset) if copy.uri]
+    if not release or not copies:
+        raise _none(buyer, dataset)
+    if (name := folder_name(release, grant)) not in str(copies[0].uri).split("/")[-2:]:
+        raise _under_another_grant(buyer)
+    return copies[0], name
+
+
+def _changes(
+    workspace: WorkspaceFolder, dataset: str, buyer: Buyer, release: str | None, grant: Grant
+) -> tuple[CopyRecord, str]:
+    if buyer.delivery.kind == "delta":
+        raise TabularMarkError(f"{buyer.name} has a Delta table, which has no link. Let them read its folder.")
+    entries = [own for own in workspace.vault.ledger.of_buyer(dataset, buyer.name) if release in (None, own.release)]
+    if not entries or entries[-1].kind != "changes":
+        raise _none(buyer, dataset)
+    if entries[-1].grant != grant.label:
+        raise _under_another_grant(buyer)
+    return copy_record(entries[-1]), entries[-1].folder
+
+
 def download_links(
     workspace: WorkspaceFolder, dataset: str, buyer_name: str, release: str | None, hours: float
 ) -> list[str]:
@@ -34,19 +72,16 @@ def download_links(
     (buyer,) = workspace.vault.buyers.named([buyer_name])
     if buyer.retired is not None:
         raise TabularMarkError(f"{buyer.name} is retired, and gets no more data.")
-    copies = [copy for copy in workspace.vault.releases.copies(release, buyer.name, dataset) if copy.uri]
-    if not copies:
-        raise TabularMarkError(f'{buyer.name} has no such copy of "{dataset}". See `tabularmark releases`.')
-    copy, uri = copies[-1], str(copies[-1].uri)
     if (grant := workspace.grants(workspace.dataset(dataset)).get(buyer.name)) is None:
         raise TabularMarkError(
             f'"{dataset}" was revoked from {buyer.name}, or their grant has ended. See `buyer grants`.'
         )
-    if (name := folder_name(copy.release, grant)) not in uri.split("/")[-2:]:
-        raise TabularMarkError(f"That copy was made under another grant than {buyer.name} has. Publish it again.")
-    is_folder = uri.endswith(f"/{name}")
+    if release and workspace.vault.releases.named(release).recalled:
+        raise TabularMarkError(f"Release {release} was recalled. Leave --release out for the current one.")
+    copy, name = (_whole_copy if buyer.delivery.kind == "copy" else _changes)(workspace, dataset, buyer, release, grant)
+    is_folder = (uri := str(copy.uri)).endswith(f"/{name}")
     parent = workspace.locate(uri.rsplit("/", 1 if is_folder else 2)[0], buyer.delivery)
-    folder = manifest.CopyFolder(parent, name, workspace.vault.releases.named(copy.release).details.manifest)
+    folder = manifest.CopyFolder(parent, name, workspace.vault.releases.manifest_names([copy.release])[copy.release])
     entries = folder.entries()
     if not (files := [entry for entry in entries if is_folder or entry.location.uri == uri]):
         raise TabularMarkError(f"{uri} is gone. Make it again with `tabularmark publish`.")

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from tabularmark.publishing.write import Written
 from tabularmark.results.published import CopyRecord
@@ -11,7 +12,8 @@ from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.releases import COLLECTED, ReleaseRecord
+from tabularmark.vault.copies import COLLECTED
+from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.errors import RetryableError
 
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse
@@ -34,22 +36,32 @@ class CopyFolder:
         is_beside = self.manifest_name == BESIDE
         return self.parent / f"{self.name}.{MANIFEST}" if is_beside else self.files / self.manifest_name
 
+    def remove(self) -> None:
+        """The manifest goes first, so that no one takes what is left for whole."""
+        self.manifest.remove()
+        for entry in self.files.entries():
+            entry.location.remove()
+
     def entries(self) -> list[Entry]:
         """The manifest is listed under `manifest_name`, wherever it stands."""
         beside = self.manifest.entry() if self.manifest_name == BESIDE else None
         return self.files.entries() + ([replace(beside, name=BESIDE)] if beside else [])
 
 
-def contents(release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written]) -> bytes:
+def facts_of(release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written], **more: object) -> dict[str, Any]:
     """`rows` are the copy's own. It says nothing of marks, not even how many there are."""
-    facts = {
+    return {
         "dataset": release.dataset,
         "release": release.name,
         "buyer": buyer,
         "created": timestamp(release.created),
         "rows": rows,
         "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
+        **more,
     }
+
+
+def contents(facts: Mapping[str, Any]) -> bytes:
     return json.dumps(facts, indent=2).encode() + b"\n"
 
 

@@ -47,7 +47,7 @@ class Written:
 
 
 @dataclass(frozen=True, repr=False)
-class _Opened:
+class OpenedPart:
     part: Part  # in the copies' format
     edits: Edits
     template: Template
@@ -71,9 +71,9 @@ class WriteJob:
     edits: Edits  # all that any copy may have
     day_first: Mapping[str, bool]  # by column, in the order in which the edits number them
     files: Sequence[CopyFile] = ()
-    _opened: _Opened | None = None
+    _opened: OpenedPart | None = None
 
-    def _open(self, scratch: Path, check: bool = False) -> _Opened:
+    def open(self, scratch: Path, check: bool = False) -> OpenedPart:
         part = made_from = self.part.open(scratch)
         target, edits = None, self.edits.in_order_of(part.names, list(self.day_first))
         if self.converted:
@@ -82,16 +82,16 @@ class WriteJob:
         template = made_from.template(edits, [self.day_first[name] for name in part.names])
         if check:
             check_template(part, target, template, edits, scratch)
-        return _Opened(made_from, edits, template)
+        return OpenedPart(made_from, edits, template)
 
     def opened(self, scratch: Path) -> "WriteJob":
         """For several jobs on this machine, which then share one reading of the part."""
-        return replace(self, _opened=self._open(scratch))
+        return replace(self, _opened=self.open(scratch))
 
     def fault(self, scratch: Path) -> str | None:
         """Writes nothing, but compares a copy that has every mark with its source."""
         try:
-            with_retries(lambda _: self._open(scratch, check=True))
+            with_retries(lambda _: self.open(scratch, check=True))
         except Exception as error:
             return str(explain(error))
         return None
@@ -102,7 +102,7 @@ class WriteJob:
 
         def attempt(last_try: bool) -> None:
             """Tries every file that is left. Until the last try, a fault that may pass leaves its file for the next."""
-            opened, passing = self._opened or self._open(scratch), None
+            opened, passing = self._opened or self.open(scratch), None
             for file in (file for file in self.files if file.buyer not in done):
                 try:
                     file.target.write(chunks := Hashed(opened.chunks(file, scratch)))

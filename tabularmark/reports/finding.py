@@ -40,7 +40,7 @@ def _given(workspace: WorkspaceFolder, finding: FindingRecord) -> tuple[list[Cop
     """The last copies of the accused, and how many others they had."""
     shown, count = [], 0
     for own in finding.accused:
-        copies = workspace.vault.releases.copies(buyer=own.buyer, dataset=own.dataset or finding.dataset)
+        copies = workspace.vault.copies.all(buyer=own.buyer, dataset=own.dataset or finding.dataset)
         earlier = [copy for copy in copies[:-_RELEASES_SHOWN] if copy.release == finding.release]
         shown += [*earlier, *copies[-_RELEASES_SHOWN:]]
         count += len(copies)

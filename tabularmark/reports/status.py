@@ -50,8 +50,8 @@ def _late(workspace: WorkspaceFolder) -> Iterator[str]:
 
 def _holdings(workspace: WorkspaceFolder, titles: Mapping[str, str]) -> Iterator[Sequence[str]]:
     """A line for the buyers of a dataset who stand alike."""
-    releases, on_sale = workspace.vault.releases, workspace.dataset_names()
-    current, held = releases.current_names(), releases.last_delivered()
+    vault, on_sale = workspace.vault, workspace.dataset_names()
+    current, held = vault.releases.current_names(), vault.copies.last_delivered()
     for name in sorted({*on_sale, *current}):
         try:
             due = set(workspace.grants(workspace.dataset(name))) if name in on_sale else set()

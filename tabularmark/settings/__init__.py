@@ -1,7 +1,7 @@
 """The settings of a workspace and of its datasets."""
 
 from tabularmark.settings.models import Access, DatasetSettings, S3Settings, Settings
-from tabularmark.settings.names import check_name, printable, without_secret
+from tabularmark.settings.names import check_name, day_of, printable, without_secret
 from tabularmark.settings.reading import load, read_text, validated
 from tabularmark.settings.schedule import Schedule
 
@@ -12,6 +12,7 @@ __all__ = [
     "Schedule",
     "Settings",
     "check_name",
+    "day_of",
     "load",
     "printable",
     "read_text",

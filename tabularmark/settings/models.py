@@ -24,6 +24,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
+BuyerFormat = Literal["csv", "parquet", "delta"]
 MANIFEST = "manifest.json"
 BESIDE = "beside"  # in place of a name: the manifest stands beside its copy's folder, and not in it
 _MOST_PERCENT = 20  # percent
@@ -162,6 +163,7 @@ class DatasetSettings(_Section):
     withhold: str | None = None
     plant: bool | str = False  # a file of decoys, or true for those that are in the vault
     row_id: str | None = None
+    append: bool = False  # each source is a further part of one table
     colluders: int = Field(5, ge=1, le=20)
     trace_from: int = Field(1000, ge=1)
     survive_noise: str | None = None
@@ -169,6 +171,8 @@ class DatasetSettings(_Section):
     buyers: list[str] | None = None
     format: CopyFormat | None = None
     manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
+    if_shrunk: Literal["warn", "refuse"] = "warn"
+    keep_days: int | None = Field(None, ge=1)
     schedule: Schedule | None = None
     read: ReadSettings = ReadSettings()
 
@@ -211,6 +215,5 @@ class DatasetSettings(_Section):
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
         rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
         withhold, noise = (float((own or "0").removesuffix("%")) / 100 for own in (self.withhold, self.survive_noise))
-        return Plan(
-            limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant), noise
-        )
+        marks = limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant)
+        return Plan(*marks, survive_noise=noise, append=self.append)

@@ -1,7 +1,8 @@
-"""Names that users choose, and names that arrive from outside."""
+"""Names and days that users give, and names that arrive from outside."""
 
 import re
 import unicodedata
+from datetime import date
 
 from tabularmark_core.errors import TabularMarkError
 
@@ -47,3 +48,11 @@ def without_secret(uri: str) -> str:
             "'postgresql://user:${DB_PASSWORD}@host/db', or for a store in `credentials`."
         )
     return uri
+
+
+def day_of(given: date | str) -> date:
+    """Only as YYYY-MM-DD, since 01/04/2027 could be either of two days."""
+    try:
+        return date.fromisoformat(str(given).strip().removesuffix(" 00:00:00"))  # as a workbook has a date
+    except ValueError:
+        raise TabularMarkError(f'"{printable(str(given))}" is not a day. Write it as YYYY-MM-DD.') from None

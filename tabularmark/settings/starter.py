@@ -72,6 +72,9 @@ marks:{marks}
 # A column that names each row for good. With it, marks stay put when a row's values are updated.
 {_line("row_id", settings.row_id, "id")}
 
+# Whether each source is a further part of one table, such as a day's new rows, and not the whole table anew.
+{_line("append", settings.append, True)}
+
 # The rows of the smallest verbatim leak that must be traced. Twice as many takes half the marks.
 trace_from: {settings.trace_from}
 
@@ -92,6 +95,12 @@ colluders: {settings.colluders}
 
 # The name of each copy's manifest. With `beside` it is not in the copy's folder, which pandas and polars can then open.
 {_line("manifest", settings.manifest != MANIFEST and settings.manifest, "beside")}
+
+# What `publish` does with a source that has lost over a third of its rows. Without this, it warns.
+{_line("if_shrunk", settings.if_shrunk != "warn" and settings.if_shrunk, "refuse")}
+
+# Delivered copies are removed after this many days, but for each buyer's last.
+{_line("keep_days", settings.keep_days, 30)}
 
 # When `tabularmark serve` publishes. Unchanged data makes no new release.
 {_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}

@@ -3,7 +3,7 @@
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -109,6 +109,13 @@ class AzureLocation:
                 blocks.append(uuid.uuid4().hex)
                 blob.stage_block(blocks[-1], piece, validate_content=True)
             blob.commit_block_list(blocks)
+
+    def remove(self) -> None:
+        with self._calling("remove") as container:
+            from azure.core.exceptions import ResourceNotFoundError
+
+            with suppress(ResourceNotFoundError):
+                container.delete_blob(self.key, delete_snapshots="include")
 
     def try_writing(self) -> None:
         """A block that is never committed takes the same rights, never shows as a file, and goes in a week."""

@@ -42,6 +42,9 @@ class Location(Protocol):
     def write(self, chunks: Iterable[bytes]) -> None:
         """The file appears whole or not at all."""
 
+    def remove(self) -> None:
+        """Of a file. One that is not there is no fault."""
+
     def try_writing(self) -> None:
         """Fails as a write under this folder would, and leaves nothing there."""
 

@@ -138,6 +138,10 @@ class GcsLocation:
             if status := _upload(session, objects.buffered(chunks)):
                 raise objects.refusal(f"write {self.uri}", _STORE, status)
 
+    def remove(self) -> None:
+        with self._calling("remove") as bucket:
+            bucket.delete_blobs([self.key], on_error=lambda missing: None, **_patience())
+
     def try_writing(self) -> None:
         """An upload that is only begun takes the same rights, and never shows as a file."""
         with self._calling("write under") as bucket:

@@ -103,6 +103,17 @@ class LocalLocation:
             with suppress(OSError):
                 unfinished.unlink()
 
+    def remove(self) -> None:
+        """With the folders that this leaves empty."""
+        try:
+            self.path.unlink(missing_ok=True)
+        except OSError as error:
+            raise DeniedError(f"Cannot remove {self.uri}: {error.strerror}.") from None
+        with suppress(OSError):
+            for folder in self.path.parents:
+                if self.root in folder.parents:
+                    folder.rmdir()
+
     def try_writing(self) -> None:
         """Folders are made as they are needed, so the nearest one that exists decides."""
         try:

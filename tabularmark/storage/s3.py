@@ -110,6 +110,10 @@ class S3Location:
             if (stored := self._object()) and stored.size != stream.size:
                 raise RetryableError(f"Cannot write {self.uri}: S3 does not hold the {stream.size:,} bytes sent to it.")
 
+    def remove(self) -> None:
+        with self._calling("remove") as client:
+            client.delete_object(Bucket=self.bucket, Key=self.key)
+
     def try_writing(self) -> None:
         """An upload that is begun and given up takes the same rights, and never shows as a file."""
         where: dict[str, Any] = {"Bucket": self.bucket, "Key": (self / f".check-{uuid.uuid4().hex}").key}

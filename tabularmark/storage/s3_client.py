@@ -55,9 +55,15 @@ def _in_role(session: "Session", settings: S3Settings) -> "Session":
     return boto3.Session(botocore_session=assuming, region_name=session.region_name, profile_name=settings.profile)
 
 
+def session_for(settings: S3Settings) -> "Session":
+    import boto3
+
+    session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
+    return _in_role(session, settings) if settings.role else session
+
+
 @cache
 def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = None) -> "S3Client":
-    import boto3
     from botocore.config import Config
 
     config = Config(
@@ -71,9 +77,7 @@ def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = Non
         s3={"addressing_style": addressing} if addressing else None,
     )
     with _creating:
-        session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
-        session = _in_role(session, settings) if settings.role else session
-        client = session.client("s3", endpoint_url=settings.endpoint, config=config)
+        client = session_for(settings).client("s3", endpoint_url=settings.endpoint, config=config)
     for operation in ("PutObject", "UploadPart"):
         client.meta.events.register(f"before-call.s3.{operation}", _add_md5)
     return client

@@ -149,6 +149,13 @@ class SftpLocation:
             _make_folders(sftp, posixpath.dirname(self.path))
             _move(sftp, unfinished, self.path)
 
+    def remove(self) -> None:
+        with self.server.session(f"remove {self.uri}") as sftp:
+            with suppress(FileNotFoundError):
+                sftp.remove(self.path)
+            with suppress(OSError):  # unless it is empty now
+                sftp.rmdir(posixpath.dirname(self.path))
+
     def try_writing(self) -> None:
         with self._unfinished("write under", self.root or self.path) as (sftp, unfinished):
             _put(sftp, unfinished, objects.buffered([b"x"]))

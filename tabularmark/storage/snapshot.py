@@ -70,11 +70,12 @@ class Snapshot:
     is_folder: bool
     of_rows: str | None = None  # for a query, a digest of its rows that does not go by their order
     notes: Sequence[str] = ()  # on files that were passed over
+    uri: str | None = None  # where it can be read again. The rows of a query or of a table in memory cannot
 
     @classmethod
     def of(cls, listing: Listing, files: list[File]) -> "Snapshot":
         is_folder = files[0].entry.location.uri != listing.location.uri
-        return cls(printable(listing.location.name), files, is_folder, notes=listing.notes)
+        return cls(printable(listing.location.name), files, is_folder, notes=listing.notes, uri=listing.location.uri)
 
     @property
     def sha256(self) -> str:

@@ -16,9 +16,9 @@ _TEXT = (pa.string(), pa.large_string())
 _NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
 
 
-def _for_marked_column(profile: Profile, column: int, as_text: bool) -> Iterator[Rule]:
+def _for_marked_column(profile: Profile, column: int, as_text: bool, is_feed: bool) -> Iterator[Rule]:
     name, kind, domain = profile.names[column], profile.types[column], profile.domains[column]
-    if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5:
+    if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5 and not is_feed:  # a day may have one row
         yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": round(float(filled) * 0.7, 2)})
     if as_text or not kind.numeric or kind.reading.padded or not len(domain.values):
         return
@@ -33,7 +33,8 @@ def _for_marked_column(profile: Profile, column: int, as_text: bool) -> Iterator
 
 
 def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
-    rules = [HAS_ROWS, Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
+    rules = [] if plan.append else [HAS_ROWS]
+    rules += [Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
     if plan.row_id:
         row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]
         rules += [Rule(f"expect_column_values_to_{kind}", {"column": row_id}) for kind in ("not_be_null", "be_unique")]
@@ -41,6 +42,6 @@ def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> st
         at = find_column(column, profile.names, profile.file)
         # Expectations see Parquet's own types, so numbers that it stores as text are text to them.
         is_text = source.header.format == "parquet" and source.opening.schema[at].type in _TEXT
-        rules += _for_marked_column(profile, at, limit.categorical or is_text)
+        rules += _for_marked_column(profile, at, limit.categorical or is_text, plan.append)
     lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
     return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'

@@ -113,7 +113,7 @@ def _with_values(rule: Rule, parameters: dict[str, Any], path: Path) -> Rule:
             ) from None
 
 
-def load_suite(path: Path) -> list[Rule]:
+def load_suite(path: Path, may_be_empty: bool = False) -> list[Rule]:
     """A suite as Great Expectations writes it. Row-level expectations pass on an empty table, so one is added."""
     if not path.is_file():
         raise TabularMarkError(f'The suite {path} is missing. Put it back; an empty one is {{"expectations": []}}.')
@@ -130,5 +130,5 @@ def load_suite(path: Path) -> list[Rule]:
         raise TabularMarkError(
             f'{path} must hold "expectations", a list of objects with "type" and "kwargs".'
         ) from None
-    distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in [HAS_ROWS, *rules]}
+    distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in [*[HAS_ROWS] * (not may_be_empty), *rules]}
     return [_with_values(rule, parameters, path) for rule in distinct.values()]

@@ -3,11 +3,14 @@
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.buyers import Buyers
 from tabularmark.vault.codebooks import Codebooks
+from tabularmark.vault.copies import CopyRecords
 from tabularmark.vault.database import Database
 from tabularmark.vault.decoys import StoredDecoys
 from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
 from tabularmark.vault.grants import Grants
+from tabularmark.vault.holdings import Holdings
+from tabularmark.vault.ledger import Ledger
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.releases import Releases
@@ -23,9 +26,12 @@ class Vault:
         self.buyers = Buyers(database, self.audit)
         self.overlaps = Overlaps(database, self.audit)
         self.releases = Releases(database, self.audit, self.overlaps)
+        self.copies = CopyRecords(database, self.audit)
         self.codebooks = Codebooks(database)
         self.decoys = StoredDecoys(database, self.audit)
         self.grants = Grants(database, self.audit)
+        self.ledger = Ledger(database)
+        self.holdings = Holdings(database)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.outbox = Outbox(database)

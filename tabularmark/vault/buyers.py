@@ -9,10 +9,11 @@ import sqlalchemy as sa
 from pydantic import BaseModel, ConfigDict
 
 from tabularmark.settings import Access, S3Settings, check_name
-from tabularmark.settings.models import CopyFormat
+from tabularmark.settings.models import BuyerFormat
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
-from tabularmark.vault.schema import buyers
+from tabularmark.vault.ledger import DeliveryKind
+from tabularmark.vault.schema import addresses, buyers
 from tabularmark_core import keyed
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.errors import TabularMarkError, suggestion
@@ -24,10 +25,15 @@ class Destination(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     to: str | None = None
-    format: CopyFormat | None = None
+    format: BuyerFormat | None = None
+    changes: bool = False  # they get only the rows that differ from what they have
     s3: S3Settings = S3Settings()
     access: Access = Access()  # to any other kind of store. The workspace's own is never sent there
     collects: bool = False  # they take files away, so a copy that is gone is not missing
+
+    @property
+    def kind(self) -> DeliveryKind:
+        return "delta" if self.format == "delta" else "changes" if self.changes else "copy"
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,20 @@ class Buyers:
 
     def call(self, name: str, display_name: str | None) -> None:
         self._update([name], "display name changed", display_name=display_name)
+
+    def notify_at(self, name: str, address: str | None) -> None:
+        with self._database.write() as connection:
+            connection.execute(addresses.delete().where(addresses.c.name == name))
+            if address:
+                secret = self._database.cipher.seal(addresses.name, name, address.encode())
+                connection.execute(addresses.insert().values(name=name, secret=secret))
+            self._audit.append(connection, "address for notices changed", buyers=[name])
+
+    def addresses(self) -> dict[str, str]:
+        """By buyer, of those who get notices."""
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(addresses)).all()
+        return {name: self._database.cipher.open(addresses.name, name, secret).decode() for name, secret in rows}
 
     def change(self, name: str, delivery: Destination) -> None:
         self._update([name], "delivery changed", delivery=delivery.model_dump(exclude_defaults=True))

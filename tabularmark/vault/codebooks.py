@@ -6,6 +6,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from tabularmark.vault.database import Database
+from tabularmark.vault.releases import HAS_KEPT_ROWS, STANDS
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History
@@ -43,16 +44,23 @@ class Codebooks:
         opened = self._open(releases, names)
         return [opened[name] for name in names]
 
-    def _segment(self, name: str) -> bytes:
+    def segment(self, name: str) -> bytes:
         return self._open(segments, [name])[name]
 
     def read(self, release: str, spill_store: SpillStore | None = None) -> Codebook:
         """Its segments are fetched as they are needed."""
-        return load_codebook(self._releases([release])[0], self._segment, spill_store)
+        return load_codebook(self._releases([release])[0], self.segment, spill_store)
 
     def history(self, names: Sequence[str]) -> History:
         """Of these releases of one dataset, oldest first."""
         return load_history(self._releases(names), partial(self._open, segments))
+
+    def standing(self, dataset: str) -> History | None:
+        """Of all that were not recalled, if any has kept rows."""
+        query = sa.select(releases.c.name).where(releases.c.dataset == dataset, STANDS, HAS_KEPT_ROWS)
+        with self._database.read() as connection:
+            names = connection.scalars(query.order_by(releases.c.number)).all()
+        return self.history(names) if names else None
 
     def some_rows(self, release: str) -> KeptRows:
         """Those of its largest segment."""

@@ -1,10 +1,13 @@
 """An open vault: at the newest revision, with its master key proven."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 import sqlalchemy as sa
+from filelock import FileLock
 
 from tabularmark.vault import schema
 from tabularmark.vault.address import describe
@@ -83,6 +86,19 @@ class Database:
                 yield connection
             finally:
                 _writing.reset(token)
+
+    @contextmanager
+    def turn(self, name: str) -> Iterator[None]:
+        """Waits until no other process is in the turn of this name. One that dies lets go of it at once."""
+        digest = hashlib.sha256(name.encode()).digest()
+        if self.url.drivername == "sqlite":
+            with FileLock(Path(f"{self.url.database}.turns", digest.hex()[:16])):
+                yield
+            return
+        with transaction(self.url) as connection:
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(int.from_bytes(digest[:8], signed=True))))
+            yield
 
 
 def next_id(connection: sa.Connection, table: sa.Table) -> int:

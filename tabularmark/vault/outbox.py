@@ -1,4 +1,4 @@
-"""Alerts, kept until every receiver has them."""
+"""Alerts and buyers' notices, kept until every receiver has them."""
 
 import time
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ _REPEAT_SECONDS = 3600
 class Alert:
     title: str
     body: str
+    buyer: str | None = None  # makes it a notice to them. Alerts go to the workspace's receivers
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ def enqueue(connection: sa.Connection, alert: Alert) -> None:
 
 def _pending(connection: sa.Connection, *conditions: sa.ColumnElement[bool], most: int | None = None) -> list[Pending]:
     query = sa.select(alerts).where(alerts.c.delivered.is_(None), *conditions).order_by(alerts.c.id).limit(most)
-    return [Pending(r.id, Alert(r.title, r.body), r.created, r.reached, r.attempts) for r in connection.execute(query)]
+    return [
+        Pending(r.id, Alert(r.title, r.body, r.buyer), r.created, r.reached, r.attempts)
+        for r in connection.execute(query)
+    ]
 
 
 class Outbox:
@@ -54,13 +58,19 @@ class Outbox:
             if not connection.scalar(sa.select(alerts.c.id).where(*same)):
                 enqueue(connection, alert)
 
+    def notify(self, notices: Sequence[Alert]) -> None:
+        with self._database.write() as connection:
+            for notice in notices:
+                enqueue(connection, notice)
+
     def pending(self) -> list[Pending]:
         with self._database.read() as connection:
             return _pending(connection)
 
-    def claim(self, after: int, due_only: bool) -> Pending | None:
+    def claim(self, after: int, due_only: bool, notices_only: bool = False) -> Pending | None:
         """The next alert to send, which other senders then leave alone."""
-        wanted = (alerts.c.id > after, alerts.c.due <= time.time() if due_only else sa.true())
+        wanted = [alerts.c.id > after, alerts.c.due <= time.time() if due_only else sa.true()]
+        wanted += [alerts.c.buyer.is_not(None)] * notices_only
         with self._database.read() as connection:
             if not _pending(connection, *wanted, most=1):
                 return None

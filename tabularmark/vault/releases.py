@@ -1,31 +1,29 @@
-"""Datasets' keys, their releases, and the copies made of them."""
+"""Datasets' keys, and their releases."""
 
 import time
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import sqlalchemy as sa
 from pydantic import BaseModel, field_validator
 
-from tabularmark.results.published import CopyRecord
+from tabularmark.settings import printable
 from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
-from tabularmark.vault.grants import grants_in
 from tabularmark.vault.overlaps import Overlaps
-from tabularmark.vault.schema import copies, datasets, releases, segments
+from tabularmark.vault.schema import datasets, releases, segments
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.granting.grant import Grant
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 
-# In place of a copy's stamp.
-COLLECTED = "collected"  # its owner took it as soon as it was written
-WANTED_AGAIN = "wanted again"
+STANDS = sa.and_(releases.c.recalled.is_(None), releases.c.forgotten.is_(None))
+HAS_KEPT_ROWS = releases.c.kept_rows.is_distinct_from(0)
+IN_ORDER = sa.func.coalesce(releases.c.published, 0), releases.c.number  # the last that stands is the current one
 
 
 class Details(BaseModel):
@@ -42,6 +40,10 @@ class Details(BaseModel):
     suite: str | None = None  # a digest of the suite that its marks were chosen to keep
     # Of a query's rows, as a keyed digest. The same rows in another order are this release too.
     order: str | None = None
+    # Of a feed's day, which may have to be read again: where it was, and a keyed digest of its files.
+    append: bool = False
+    source: str | None = None
+    content: str | None = None
 
     @field_validator("read", mode="before")
     @classmethod
@@ -56,10 +58,8 @@ class ReleaseRecord:
     dataset: str
     created: float
     details: Details
-
-
-def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
-    return sa.and_(copies.c.release == release, copies.c.buyer == buyer)
+    number: int  # among its dataset's, in the order in which they were made
+    recalled: float | None
 
 
 class Releases:
@@ -76,37 +76,50 @@ class Releases:
             connection.execute(datasets.insert().values(name=dataset, secret=sealed))
             return key
 
-    def _select(self, *conditions: sa.ColumnElement[bool]) -> list[ReleaseRecord]:
-        query = sa.select(*releases.c["name", "dataset", "created", "details"]).where(*conditions)
+    def _select(self, *conditions: sa.ColumnElement[bool], current: bool = False) -> list[ReleaseRecord]:
+        query = sa.select(*releases.c["name", "dataset", "created", "details", "number", "recalled"])
+        query = query.where(releases.c.forgotten.is_(None), *conditions)
+        if current:
+            query = query.where(STANDS).order_by(*(own.desc() for own in IN_ORDER)).limit(1)
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.dataset, releases.c.number)).all()
-        return [ReleaseRecord(row.name, row.dataset, row.created, Details(**row.details)) for row in rows]
+        return [ReleaseRecord(**{**row._asdict(), "details": Details(**row.details)}) for row in rows]
 
     def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
-        """Oldest first."""
+        """Oldest first, without those that were forgotten."""
         return self._select(sa.true() if dataset is None else releases.c.dataset == dataset)
 
-    def current_names(self) -> dict[str, str]:
-        """By dataset, its newest release."""
-        with self._database.read() as connection:
-            rows = connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number))
-            return {row.dataset: row.name for row in rows}
+    def current(self, dataset: str, before: ReleaseRecord | None = None) -> ReleaseRecord | None:
+        """The last to be published that was not recalled. With `before`, of those that were made earlier than it."""
+        is_earlier = releases.c.number < before.number if before else sa.true()
+        return next(iter(self._select(releases.c.dataset == dataset, is_earlier, current=True)), None)
 
-    def last_delivered(self) -> dict[str, dict[str, str]]:
-        """By dataset and buyer, the newest release that has reached them."""
-        last = (
-            sa.select(releases.c.dataset, copies.c.buyer, sa.func.max(releases.c.number).label("number"))
-            .join(copies)
-            .where(copies.c.delivered.is_not(None))
-            .group_by(releases.c.dataset, copies.c.buyer)
-            .subquery()
-        )
-        is_it = sa.and_(releases.c.dataset == last.c.dataset, releases.c.number == last.c.number)
-        found = defaultdict[str, dict[str, str]](dict)
+    def current_names(self) -> dict[str, str]:
+        """By dataset."""
+        query = sa.select(*releases.c["dataset", "name"]).where(STANDS).order_by(*IN_ORDER)
         with self._database.read() as connection:
-            for row in connection.execute(sa.select(last, releases.c.name).join_from(last, releases, is_it)):
-                found[row.dataset][row.buyer] = row.name
-        return dict(found)
+            return {row.dataset: row.name for row in connection.execute(query)}
+
+    def make_current(self, release: ReleaseRecord) -> None:
+        with self._database.write() as connection:
+            connection.execute(releases.update().where(releases.c.name == release.name).values(published=time.time()))
+            self._audit.append(connection, "published again", dataset=release.dataset, release=release.name)
+
+    def recall(self, release: ReleaseRecord, undo: bool = False) -> None:
+        with self._database.write() as connection:
+            its_row = releases.update().where(releases.c.name == release.name)
+            connection.execute(its_row.values(recalled=None if undo else time.time()))
+            event = "recall undone" if undo else "recall"
+            self._audit.append(connection, event, dataset=release.dataset, release=release.name)
+
+    def recalled(self, dataset: str) -> list[ReleaseRecord]:
+        return self._select(releases.c.dataset == dataset, releases.c.recalled.is_not(None))
+
+    def manifest_names(self, names: Collection[str]) -> dict[str, str]:
+        """By release. The copies of one that was forgotten are still where they were."""
+        with self._database.read() as connection:
+            rows = connection.execute(sa.select(*releases.c["name", "details"]).where(releases.c.name.in_(names)))
+            return {row.name: Details(**row.details).manifest for row in rows}
 
     def of_source(self, dataset: str, source_digest: str) -> ReleaseRecord | None:
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
@@ -120,15 +133,20 @@ class Releases:
         void_marks: Mapping[str, Hashes],
     ) -> ReleaseRecord:
         """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing."""
-        name = f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}"
-        sealed = self._database.cipher.seal("releases", name, codebook.index.packed())
         with self._database.write() as connection:
-            digests = connection.scalars(sa.select(releases.c.source_digest).where(releases.c.dataset == dataset)).all()
-            if source_digest not in digests:
+            known = connection.execute(
+                sa.select(*releases.c["name", "source_digest"]).where(releases.c.dataset == dataset)
+            )
+            digests, name = (
+                {row.name: row.source_digest for row in known},
+                f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}",
+            )
+            if source_digest not in digests.values():
+                name += f"-{len(digests) + 1}" * (name in digests)  # that one was forgotten on the day it was made
                 row = {"name": name, "dataset": dataset, "number": len(digests) + 1, "source_digest": source_digest}
-                connection.execute(
-                    releases.insert().values(**row, created=time.time(), details=details.model_dump(), secret=sealed)
-                )
+                row |= {"created": time.time(), "published": time.time(), "kept_rows": codebook.rows}
+                sealed = self._database.cipher.seal("releases", name, codebook.index.packed())
+                connection.execute(releases.insert().values(**row, details=details.model_dump(), secret=sealed))
                 held = set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)))
                 for segment in (own for own in codebook.index.names if own not in held):
                     secret = self._database.cipher.seal("segments", segment, codebook.read(segment))
@@ -139,54 +157,7 @@ class Releases:
         assert release is not None
         return release
 
-    def promise(self, release: str, grants: Mapping[str, Grant]) -> None:
-        """Notes who is about to get a copy, and under which grant."""
-        with self._database.write() as connection:
-            rows = connection.execute(sa.select(copies.c.buyer, copies.c.grants).where(copies.c.release == release))
-            known, new = {buyer: grants_in(recorded) for buyer, recorded in rows}, []
-            for buyer, grant in grants.items():
-                if buyer not in known:
-                    new.append(
-                        {"release": release, "buyer": buyer, "grants": None if grant.is_whole else [grant.to_dict()]}
-                    )
-                elif grant not in known[buyer]:
-                    recorded = [own.to_dict() for own in (*known[buyer], grant)]
-                    connection.execute(copies.update().where(_copy_of(release, buyer)).values(grants=recorded))
-            if new:
-                connection.execute(copies.insert(), new)
-
-    def record_delivery(self, copy: CopyRecord) -> None:
-        here = _copy_of(copy.release, copy.buyer)
-        with self._database.write() as connection:
-            before = connection.execute(sa.select(copies).where(here)).one()
-            if (before.uri, before.sha256) == (copy.uri, copy.sha256):
-                connection.execute(copies.update().where(here).values(stamp=copy.stamp))
-                return
-            connection.execute(copies.update().where(here).values({**vars(copy), "delivered": time.time()}))
-            facts = {"release": copy.release, "buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256}
-            self._audit.append(connection, "delivery", **facts)
-
-    def record_stamp(self, release: str, buyer: str, stamp: str | None) -> None:
-        with self._database.write() as connection:
-            connection.execute(copies.update().where(_copy_of(release, buyer)).values(stamp=stamp))
-
-    def want_again(self, dataset: str, buyer: str) -> None:
-        """Each of their copies is delivered anew when its source is next published."""
-        own = copies.c.release.in_(sa.select(releases.c.name).where(releases.c.dataset == dataset))
-        with self._database.write() as connection:
-            connection.execute(copies.update().where(own, copies.c.buyer == buyer).values(stamp=WANTED_AGAIN))
-            self._audit.append(connection, "wanted again", dataset=dataset, buyer=buyer)
-
     def named(self, name: str) -> ReleaseRecord:
-        (release,) = self._select(releases.c.name == name)
-        return release
-
-    def copies(
-        self, release: str | None = None, buyer: str | None = None, dataset: str | None = None
-    ) -> list[CopyRecord]:
-        wanted = ((copies.c.release, release), (copies.c.buyer, buyer), (releases.c.dataset, dataset))
-        columns = copies.c[tuple(field.name for field in fields(CopyRecord))]
-        query = sa.select(*columns).join(releases).where(*(column == value for column, value in wanted if value))
-        with self._database.read() as connection:
-            rows = connection.execute(query.order_by(releases.c.number, copies.c.buyer)).all()
-        return [CopyRecord(**row._asdict()) for row in rows]
+        if not (found := self._select(releases.c.name == name)):
+            raise TabularMarkError(f'There is no release "{printable(name)}". See `tabularmark releases`.')
+        return found[0]

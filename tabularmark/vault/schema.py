@@ -16,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0006"
+REVISION = "0007"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -59,6 +59,10 @@ releases = Table(
     Column("created", Double, nullable=False),
     Column("details", JSON, nullable=False),
     Column("secret", LargeBinary, nullable=False),  # the index of its codebook's segments
+    Column("published", Double),  # when it last became the current one
+    Column("recalled", Double),
+    Column("forgotten", Double),  # then it has no codebook. The row stays for those that refer to it
+    Column("kept_rows", BigInteger),  # 0 leaves tracing nothing to compare with
     UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
 )
 
@@ -122,6 +126,7 @@ alerts = Table(
     Column("attempts", Integer, nullable=False),
     Column("due", Double, nullable=False),
     Column("delivered", Double),
+    Column("buyer", Text),  # makes it a notice to that buyer, and to no one else
 )
 
 audit = Table(
@@ -177,4 +182,47 @@ overlaps = Table(
     Column("secret", LargeBinary, nullable=False),
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps)
+# Each delivery to a buyer, numbered from 1 for each dataset.
+ledger = Table(
+    "tabularmark_ledger",
+    metadata,
+    Column("dataset", Text, primary_key=True),
+    Column("buyer", Text, ForeignKey("buyers.name"), primary_key=True),
+    Column("sequence", Integer, primary_key=True, autoincrement=False),
+    Column("release", Text, ForeignKey("releases.name"), nullable=False),
+    Column("state", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("facts", JSON, nullable=False),
+)
+
+# What a buyer of changes has after the delivery with that sequence. Only their last is kept.
+holdings = Table(
+    "tabularmark_holdings",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, nullable=False),
+    Column("buyer", Text, ForeignKey("buyers.name"), nullable=False),
+    Column("sequence", Integer, nullable=False),
+    Column("roster", Text),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+# Segments of rosters. A roster stays for as long as a holding stands on it.
+rosters = Table(
+    "tabularmark_rosters",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, nullable=False),
+    Column("roster", Text, nullable=False),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+# By buyer, the Apprise URL for their notices. It may hold a token.
+addresses = Table(
+    "tabularmark_addresses",
+    metadata,
+    Column("name", Text, ForeignKey("buyers.name"), primary_key=True),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps, holdings, rosters, addresses)

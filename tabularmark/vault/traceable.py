@@ -6,6 +6,7 @@ from functools import cache, partial
 import sqlalchemy as sa
 
 from tabularmark.vault import Vault
+from tabularmark.vault.releases import HAS_KEPT_ROWS
 from tabularmark.vault.schema import buyers, copies, releases
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.tracing.score import BuyersOf, DatasetBuyers
@@ -18,7 +19,7 @@ def _buyers_of(vault: Vault, as_of: float, dataset: str) -> DatasetBuyers:
         grants=vault.grants.used(dataset),
         void_marks=vault.overlaps.void_marks(dataset),
         delivered_to=lambda buyer: {
-            own.release for own in vault.releases.copies(buyer=buyer, dataset=dataset) if own.delivered
+            own.release for own in vault.copies.all(buyer=buyer, dataset=dataset) if own.delivered
         },
     )
 
@@ -27,7 +28,8 @@ def datasets_and_buyers(vault: Vault) -> tuple[list[ReleasedDataset], BuyersOf]:
     """The correction counts every buyer in the vault, so any that are added from now on are not scored."""
     names, codebooks = defaultdict(list), vault.codebooks
     with vault.database.read() as connection:
-        for row in connection.execute(sa.select(*releases.c["dataset", "name"]).order_by(releases.c.number)):
+        query = sa.select(*releases.c["dataset", "name"]).where(HAS_KEPT_ROWS).order_by(releases.c.number)
+        for row in connection.execute(query):
             names[row.dataset].append(row.name)
         count, as_of = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
     datasets = [

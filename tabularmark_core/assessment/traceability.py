@@ -1,15 +1,18 @@
 """Traces a sample of a granted copy before any leaves. Marks are of no use in rows that cannot be told apart."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tabularmark_core.arrays import Ints, evenly
 from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.marks import MarkTable
-from tabularmark_core.codebook.tardos import tests_among
+from tabularmark_core.codebook.tardos import CELLS_IN_A_LEAK, tests_among
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.encoder import Encoder, Encoding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.linkage.reference import Reference
-from tabularmark_core.tables.base import Edits
+from tabularmark_core.tables.base import Edits, tidy_name
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import infer_readings
@@ -21,6 +24,7 @@ from tabularmark_core.tracing.trace import examine
 # The first sample is quick and nearly always enough. The second is for rows that are much alike.
 _EDITS_IN_A_SAMPLE = (1000, 20_000)
 _MOST_CELLS = 4_000_000
+_MARKS_TO_TRY_A_DAY = 3 * CELLS_IN_A_LEAK  # with fewer, a trial may fail by chance
 
 
 def _first_rows(encoder: Encoder, encoding: Encoding, most_edits: int, most_rows: int) -> tuple[Ints, Edits, bool]:
@@ -58,9 +62,16 @@ def _as_a_suspect(source: Source, encoder: Encoder, columns: list[int], rows: In
     return Grid.of(names, np.insert(cells, slots, planted, axis=0)[is_there])
 
 
-def require_traceable(source: Source, history: History, encoder: Encoder, encoding: Encoding, buyers: int) -> None:
-    """`history` is of the encoder's codebook alone."""
-    grant, reference = encoding.recipient.grant, Reference(history)
+def require_traceable(
+    source: Source, plan: Plan, history: Callable[[], History], encoder: Encoder, encoding: Encoding, buyers: int
+) -> None:
+    """`history` is of the encoder's codebook alone. A feed's days add up, so a small one need not trace by itself."""
+    grant = encoding.recipient.grant
+    if encoder.metadata.append and encoder.granted.count(grant) < _MARKS_TO_TRY_A_DAY:
+        if grant.columns and not plan.marks_rows and set(grant.columns).isdisjoint(map(tidy_name, plan.changed)):
+            raise TabularMarkError(f"This grant has no marked column. Grant one of {', '.join(plan.changed)}.")
+        return
+    reference = Reference(history())
     encoder.granted.require_enough_marks(grant, buyers)
     buyer = DatasetBuyers({"buyer": encoding.recipient.codeword}, {"buyer": frozenset([grant])})
     columns = grant.column_numbers(source.names)

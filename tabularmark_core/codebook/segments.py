@@ -139,6 +139,7 @@ class Metadata:
     withhold: float = 0  # the most of its rows that a copy may lack
     withheld_share: float = 0  # rows whose mark's id ranks under this can be withheld
     caseless: bool = False  # its kept rows are stored without their letter case too
+    append: bool = False  # it is of one day of a feed
 
 
 @dataclass(frozen=True, repr=False)

@@ -76,6 +76,7 @@ class Plan:
     withhold: float = 0  # the most of the source's rows that a copy may lack
     plant: bool = False
     survive_noise: float = 0  # of a column's spread or value. Proposed limits are sized for it
+    append: bool = False  # each source is a further part of one table, so its own size asks for no marks
 
     @property
     def marks_rows(self) -> bool:

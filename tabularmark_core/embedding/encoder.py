@@ -86,8 +86,12 @@ class Encoder:
         return [Encoding(*terms, *own) for terms, own in zip(cutoffs, counts.tolist(), strict=True)]
 
     def _cutoff(self, encoding: Encoding) -> np.uint64 | None:
-        """Keeps a copy from lacking more rows than it may. That costs its buyer marks, and no other anything."""
-        if encoding.withheld <= (most := int(self.metadata.withhold * sum(self.part_rows(encoding.recipient.grant)))):
+        """Keeps a copy from lacking more rows than it may. That costs its buyer marks, and no other anything.
+
+        A feed has none: a row that one day had to let through would be withheld when another corrects it.
+        """
+        most = int(self.metadata.withhold * sum(self.part_rows(encoding.recipient.grant)))
+        if encoding.withheld <= most or self.metadata.append:
             return None
         lots = [own.ids[self.chosen(encoding, at) & (own.columns == WITHHELD), 1] for at, own in enumerate(self.marks)]
         return np.uint64(np.sort(np.concatenate(lots))[most])

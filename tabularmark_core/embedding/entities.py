@@ -78,10 +78,11 @@ class EntityMarker:
         assert rule is not None
         count = max(profile.tallies[rule].entities, 1)
         dense = tardos.density(plan.trace_from, plan.colluders) / _distinct_share(profile, rule, plan.trace_from)
-        share = min(max(dense, tardos.floor_cells(plan.colluders, count) / count) / like_it, marker.most_share)
+        floor = 0 if plan.append else tardos.floor_cells(plan.colluders, count) / count
+        share = min(max(dense, floor) / like_it, marker.most_share)
         same_plan = previous.metadata.entities if previous and previous.metadata.plan == str(plan) else []
         for last in (entities["share"] for entities in same_plan if entities["column"] == marker.name):
-            share = tardos.steadied(share, last)
+            share = last if plan.append else tardos.steadied(share, last)
         columns = _attributes(profile, rule.keys)
         entities = Entities(column=marker.name, keys=list(rule.keys), columns=columns, count=count, share=share)
         return cls(marker, entities, _earlier_values(previous, marker.name))

@@ -106,7 +106,7 @@ class Marker:
     @cached_property
     def _model(self) -> tuple[Neighbours, Floats, Hashes]:
         """Of the sample's cells, or of one for each entity: their neighbours, their values in order, and their ids."""
-        sample, ids = self.profile.sample, self.ids(self.profile.identities)[:, 0]
+        sample, ids = self.profile.examples, self.ids(self.profile.identities)[:, 0]
         if self.constraints.entity:
             ids, first = np.unique(self.entity_ids(sample)[:, 0], return_index=True)
             sample = sample[first]
@@ -117,7 +117,7 @@ class Marker:
         """The sample of a large table lacks its extreme values, which must get their marks too."""
         marker = copy.copy(self)  # with its model
         if not self.limit.categorical and len(self.profile.positions) < self.profile.rows:
-            marker.domain = Domain.of(np.append(self.profile.sample[:, self.column], rows[:, self.column]))
+            marker.domain = Domain.of(np.append(self.profile.examples[:, self.column], rows[:, self.column]))
         return marker
 
     def ids(self, identities: Blocks) -> Blocks:

@@ -13,7 +13,9 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
+_LEEWAY_OF_A_DAY = 2  # a feed's day has few marks, and their number varies more
 _ROWS_TO_WITHHOLD = 125  # a copy lacks nearly so many, which names its buyer with a wide margin
+_LARGER_TRACE_FROM = "A larger --trace-from changes fewer cells, and traces only larger leaks."
 _WITHHELD_PERCENTS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20)
 
 
@@ -46,9 +48,13 @@ def more_marks(plan: Plan) -> str:
 def shortfall(profile: Profile, plan: Plan, protection: Protection) -> str | None:
     """Says so if the table cannot give what `trace_from` asks."""
     marks = "key cells" if plan.limits else "decoys" if not plan.withhold else "marks"
-    if protection.smallest_leak > profile.rows:
+    if protection.smallest_leak > profile.rows and not plan.append:
         return f"The {marks} are too few to trace even a whole copy for sure. {more_marks(plan)}."
-    if protection.smallest_leak <= _LEEWAY * plan.trace_from:
+    is_too_small_to_tell = plan.append and profile.rows < plan.trace_from
+    if (
+        is_too_small_to_tell
+        or protection.smallest_leak <= (_LEEWAY_OF_A_DAY if plan.append else _LEEWAY) * plan.trace_from
+    ):
         return None
     reason = "too few of its cells can take a mark, for this many buyers"
     if not plan.limits:
@@ -92,9 +98,11 @@ def how_to_lower_the_cost(profile: Profile, plan: Plan, kept: KeptRows, rows_mar
     if not plan.limits:
         return ""
     cells = kept.cells.leads.sum() * profile.rows / rows_marked
+    if plan.append:
+        return _LARGER_TRACE_FROM
     by_density = tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows
     if by_density > min(tardos.wanted_cells(plan.colluders), 0.9 * cells):
-        return "A larger --trace-from changes fewer cells, and traces only larger leaks."
+        return _LARGER_TRACE_FROM
     if cells > 1.1 * tardos.wanted_cells(1):
         return "A smaller --colluders changes fewer cells; --trace-from asks for fewer than these."
     return "That is the least for a table of this size, whatever --trace-from and --colluders ask."

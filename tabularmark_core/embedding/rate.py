@@ -27,6 +27,7 @@ _MOST_RAISE = 4.0
 # slice has some, and at least the fixed number.
 _CONTROL_SHARE = 0.25
 _CONTROL_ROWS = 2000
+_FEWEST_TO_TRY = 1000  # rows. In a smaller day of a feed a trial would be mostly chance, so the last rate stands
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,11 +83,21 @@ def marking_rate_for(
 ) -> MarkingRate:
     """`check` goes by the sample's rows."""
     most_repeats, rows = 2 * float(np.median(profile.repeats)) + 1, profile.distinct_rows
+    all_rows = rows + (previous.metadata.source_rows if plan.append and previous else 0)
+    last = previous.metadata.threshold if previous and previous.metadata.plan == str(plan) else None
+
+    def with_controls(threshold: float, shares: Floats) -> MarkingRate:
+        horizon = min(threshold + max(_CONTROL_SHARE * threshold, _CONTROL_ROWS / all_rows), 1.0)
+        return MarkingRate(threshold, horizon, shares, most_repeats)
+
     if not markers:  # the marks are entities' or whole rows, so controls are all that go by rank
-        controls = max(_CONTROL_SHARE * tardos.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / rows)
+        controls = max(_CONTROL_SHARE * tardos.density(plan.trace_from, plan.colluders), _CONTROL_ROWS / all_rows)
         return MarkingRate(0.0, min(controls, 1.0), np.empty(0), most_repeats)
+    most_shares = np.array([marker.most_share for marker in markers])
+    if plan.append and rows < _FEWEST_TO_TRY:
+        return with_controls(last or tardos.density(plan.trace_from, plan.colluders), most_shares)
     usable = markable(markers, profile.sample, profile.repeats, most_repeats)
-    floor = tardos.floor_cells(plan.colluders, int(usable.sum()) * rows // len(usable))
+    floor = 0 if plan.append else tardos.floor_cells(plan.colluders, int(usable.sum()) * rows // len(usable))
     floor_rate = (floor - _cells_beyond_threshold(profile, previous)) / rows
     dense_rate = tardos.density(plan.trace_from, plan.colluders) / _distinct_share(profile, plan.trace_from)
 
@@ -94,7 +105,7 @@ def marking_rate_for(
     tried = usable[: np.searchsorted(usable.any(axis=1).cumsum(), _TRIAL_ROWS) + 1]
     took = _try_marks(profile, markers, tried, check)
     success = took.sum(axis=0) / np.maximum(tried.sum(axis=0), 1)
-    shares = np.array([marker.most_share for marker in markers]) / np.maximum(success, 1e-9)
+    shares = most_shares / np.maximum(success, 1e-9)
     shares = np.where(success > 0, np.minimum(shares, 1), 0)
     capacity, lucky = tried @ shares, (took @ shares) / np.maximum(tried @ shares, 1e-9)
     has_spare = tried[:, (shares > 0) & [not marker.limit.categorical for marker in markers]].sum(axis=1) > 1
@@ -107,7 +118,4 @@ def marking_rate_for(
         return float(np.interp(min(rate, 0.99 * rates[-1]), rates, levels))
 
     threshold = max(level_for(floor_rate), min(level_for(dense_rate), _MOST_RAISE * dense_rate))
-    if previous and previous.metadata.plan == str(plan):
-        threshold = tardos.steadied(threshold, previous.metadata.threshold)
-    horizon = min(threshold + max(_CONTROL_SHARE * threshold, _CONTROL_ROWS / rows), 1.0)
-    return MarkingRate(threshold, horizon, shares, most_repeats)
+    return with_controls(threshold if last is None else tardos.steadied(threshold, last), shares)

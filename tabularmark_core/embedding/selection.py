@@ -42,7 +42,9 @@ class Selector:
         key: bytes,
         suite: Suite | None = None,
         previous: Codebook | None = None,
+        needs_marks: bool = True,
     ) -> None:
+        self._needs_marks = needs_marks
         plan = plan.in_terms_of(profile.names, profile.file)
         self._source, self._profile, self._plan, self._key = source, profile, plan, key
         self._suite, self._previous, self._runner = suite, previous, source.runner
@@ -63,12 +65,14 @@ class Selector:
         sampled, selected = (checkpoint.of(stage) or self._runner.spill_store() for stage in (SAMPLING, SELECTING))
         partitions = self._sample(sampled, only)
         cells, by_entity = self._select_cells(partitions, selected)
-        writer, of_cells, of_rows = CodebookWriter(self._runner, self._previous), 0, 0
+        # The days of a feed share no segment, so each can be forgotten by itself.
+        writer, of_cells, of_rows = CodebookWriter(self._runner, None if self._plan.append else self._previous), 0, 0
         for partition, own in zip(partitions.each(self._orders), cells, strict=True):
             kept, places, words = self._assemble(partition, own, decoys and decoys.within(partition.span), by_entity)
             writer.add(kept, places, words)
             of_cells, of_rows = of_cells + len(kept.cells), of_rows + len(kept.row_marks)
-        self._require_marks(of_cells, of_rows)
+        if self._needs_marks:
+            self._require_marks(of_cells, of_rows)
         if checkpoint.store is None:
             sampled.clear()
             selected.clear()
@@ -168,6 +172,7 @@ class Selector:
             withhold=plan.withhold,
             withheld_share=self._withholding.share,
             caseless=plan.marks_rows,
+            append=plan.append,
         )
 
     def _refuse_clash(self, clash: bool) -> None:

@@ -24,6 +24,17 @@ _MOSTLY = 0.9
 _FEWEST_ROWS = 20
 
 
+def _share(profile: Profile, plan: Plan) -> float:
+    density = tardos.density(plan.trace_from, plan.colluders)
+    if plan.append:  # the same on every day, so a copy of the feed lacks about half of what it may
+        return min(plan.withhold, tardos.ROW_MARKS_FOR_A_CELL * density)
+    # It solves `usual + _DEVIATIONS * sqrt(usual) = most`, unless fewer rows give all that the plan asks for.
+    most, half = plan.withhold * profile.rows, _DEVIATIONS / 2
+    usual = (math.sqrt(most + half**2) - half) ** 2
+    wanted = max(density, tardos.wanted_cells(plan.colluders) / profile.rows)
+    return min(2 * usual / profile.rows, tardos.ROW_MARKS_FOR_A_CELL * wanted)
+
+
 @dataclass(frozen=True, repr=False)
 class Withholding:
     key: bytes  # of the marks' ids alone, so a worker may have it
@@ -32,13 +43,7 @@ class Withholding:
 
     @classmethod
     def of(cls, profile: Profile, plan: Plan, key: bytes, previous: Codebook | None) -> "Withholding":
-        # It solves `usual + _DEVIATIONS * sqrt(usual) = most`, unless fewer rows give all that the plan asks for.
-        most, half = plan.withhold * profile.rows, _DEVIATIONS / 2
-        usual = (math.sqrt(most + half**2) - half) ** 2
-        wanted = max(
-            tardos.density(plan.trace_from, plan.colluders), tardos.wanted_cells(plan.colluders) / profile.rows
-        )
-        share, earlier = min(2 * usual / profile.rows, tardos.ROW_MARKS_FOR_A_CELL * wanted), np.empty(0, np.uint64)
+        share, earlier = _share(profile, plan), np.empty(0, np.uint64)
         if previous and 0 < previous.metadata.withhold <= plan.withhold:
             share = tardos.steadied(share, previous.metadata.withheld_share)
             ids = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in previous.segments())

@@ -101,6 +101,11 @@ class GrantedMarks:
         columns = self._marks[part].columns
         return (columns < 0) | np.isin(columns, grant.column_numbers(self._names))
 
+    def count(self, grant: Grant) -> int:
+        """Of the marks that its copies can show. An entity's counts once in each part."""
+        own = (marks.ids[self.allowed(grant, at) & self.shown(grant, at), 0] for at, marks in enumerate(self._marks))
+        return sum(len(np.unique(words)) for words in own)
+
     def require_enough_marks(self, grant: Grant, buyers: int) -> None:
         if not (rows := sum(self.rows.counts[grant])):
             raise TabularMarkError("No row meets this grant. Check its values, whose letter case and zeros count.")

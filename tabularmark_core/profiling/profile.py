@@ -129,6 +129,7 @@ class Profile:
     notes: list[str]  # what reading passed over
     totals: int  # rows that are totals, and not among `rows`
     unexplained: set[str]  # columns with a total that does not follow from the rows
+    earlier: Floats | None = None  # of a feed: some rows of its earlier days
 
     @property
     def distinct_rows(self) -> int:
@@ -136,8 +137,13 @@ class Profile:
         return self.rows * len(self.sample) // max(len(self.positions), 1)
 
     @cached_property
+    def examples(self) -> Floats:
+        """The rows that show what values look like. A feed's day may be too small for that by itself."""
+        return self.sample if self.earlier is None else np.concatenate([self.sample, self.earlier])
+
+    @cached_property
     def domains(self) -> list[Domain]:
-        return [Domain.of(column) for column in self.sample.T]
+        return [Domain.of(column) for column in self.examples.T]
 
     @cached_property
     def repeats(self) -> Ints:

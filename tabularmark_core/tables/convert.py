@@ -108,7 +108,7 @@ class Conversion:
         by_name = {source.names[at]: kind for at, kind in numbers.items()}
         return cls(by_name, None if seen.has_nulls or source.header.format == "jsonl" else word)
 
-    def _column(self, name: str, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    def column(self, name: str, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
         if name in self.numbers:
             return self.numbers[name].convert(column, native=False)
         return column if self.null is None else pc.if_else(pc.equal(column, self.null), None, column)
@@ -118,7 +118,7 @@ class Conversion:
         if not len(edits.planted_before):
             return edits
         columns, texts = edits.planted(names).columns, edits.texts.copy()
-        converted = list(map(as_text, map(self._column, names, columns)))
+        converted = list(map(as_text, map(self.column, names, columns)))
         texts[edits.columns == PLANTED] = as_planted(pa.table(converted, names=list(names)))
         return replace(edits, texts=texts)
 
@@ -126,7 +126,7 @@ class Conversion:
         """The same rows as CSV or Parquet, to be marked like any source."""
         path, writer, batches = scratch_file(scratch), None, part.exact_batches()
         for batch in chain([next(batches, text_table([], part.names))], batches):
-            columns = list(map(self._column, part.names, batch.columns))
+            columns = list(map(self.column, part.names, batch.columns))
             table = pa.table(list(map(_for_csv, columns)) if target == "csv" else columns, names=part.names)
             writer = writer or (pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter)(path, table.schema)
             writer.write_table(table)

@@ -21,7 +21,7 @@ from tabularmark_core.tables.copies.splice import gzipped
 from tabularmark_core.tables.formats.columnar import without_views
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines
-from tabularmark_core.tables.formats.parquet.files import batches_of, int96_columns, open_parquet
+from tabularmark_core.tables.formats.parquet.files import batches_of, int96_unit, open_parquet
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
@@ -29,16 +29,6 @@ from tabularmark_core.tables.part import Part
 
 _GROUP_BYTES = 64 << 20
 _TIME_FORMATS = {datetime: "yyyy-mm-dd hh:mm:ss", date: "yyyy-mm-dd", time: "hh:mm:ss", timedelta: "[h]:mm:ss"}
-
-
-def _int96_unit(path: Path) -> str:
-    """Microseconds reach every year. Nanoseconds are taken only if a time has them."""
-    with open_parquet(path, "us") as coarse, open_parquet(path, "ns") as fine:
-        for name in (coarse.schema_arrow.names[at] for at in int96_columns(coarse)):
-            for micro, nano in zip(coarse.iter_batches(columns=[name]), fine.iter_batches(columns=[name]), strict=True):
-                if not pc.multiply(micro[0].cast(pa.int64()), np.int64(1000)).equals(nano[0].cast(pa.int64())):
-                    return "ns"
-    return "us"
 
 
 def _has_categories(kind: pa.DataType) -> bool:
@@ -63,7 +53,7 @@ def _without_unused_categories(column: pa.Array) -> pa.Array:
 
 
 def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
-    with open_parquet(path, _int96_unit(path)) as file:
+    with open_parquet(path, int96_unit(path)) as file:
         schema = pa.schema([without_views(file.schema_arrow).field(at).remove_metadata() for at in columns])
         sink, first, held = io.BytesIO(), 0, list[pa.RecordBatch]()
         compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")

@@ -14,6 +14,7 @@ from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Sour
 from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
+from tabularmark_core.tables.formats.parquet.files import int96_unit
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
 from tabularmark_core.tables.formats.workbook import Sheet, source_sheet
@@ -110,8 +111,17 @@ class Part:
 
     def exact_batches(self) -> Iterator[pa.Table]:
         """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
-        file = self.file
-        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
+        return self.without_totals(self.file_batches())
+
+    def file_batches(self, typed: bool = False) -> Iterator[pa.Table]:
+        """The same, with any totals. If they must stay `typed`, times are not given as text."""
+        with reading(self.name):
+            if isinstance(self.file, Parquet) and typed:
+                yield from self.file.batches(int96_unit(self.file.path))
+            elif isinstance(self.file, Parquet | JsonLines):
+                yield from self.file.exact_batches()
+            else:
+                yield from self._all_rows.batches()
 
     def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         """Of batches with all the file's rows."""

@@ -33,6 +33,13 @@ def partition_of(part: str) -> dict[str, str | None]:
     return {tidy_name(unquote(name)): None if value == _NO_PARTITION else unquote(value) for name, _, value in pairs}
 
 
+def with_partitions(rows: pa.Table, part: str, partitions: Sequence[str]) -> pa.Table:
+    """With those as columns of text, for where the rows leave their part."""
+    for name in partitions:
+        rows = rows.append_column(name, pa.repeat(pa.scalar(partition_of(part).get(name), pa.string()), rows.num_rows))
+    return rows
+
+
 class PartFile(Protocol):
     """A part that is open already, or one for a worker to fetch."""
 

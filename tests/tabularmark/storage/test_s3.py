@@ -78,7 +78,7 @@ def test_an_upload_that_the_store_cuts_off_is_never_recorded(publish, front, buc
         return
     with pytest.raises(DeliveryError, match=r"acme: .*does not hold"):
         publish()
-    assert [copy.buyer for copy in WorkspaceFolder.open().vault.releases.copies() if not copy.delivered] == ["acme"]
+    assert [copy.buyer for copy in WorkspaceFolder.open().vault.copies.all() if not copy.delivered] == ["acme"]
 
 
 @pytest.mark.parametrize("may_read", [True, False])

@@ -167,7 +167,10 @@ def test_each_copy_is_checked_against_what_only_many_marks_can_break(tmp_path, f
         (rule("column_max_to_be_between", column="saw", max_value=9, strict_max=True), "wanted under 9"),
         (rule("column_median_to_be_between", column="saw", min_value=1000), "wanted at least 1,000"),
         (rule("table_row_count_to_equal", value=5), "it has 2,000 rows; wanted 5"),
-        (rule("column_distinct_values_to_be_in_set", column="saw", value_set=[7, 8]), "498 values are unexpected; wanted values of a set of 2"),
+        (
+            rule("column_distinct_values_to_be_in_set", column="saw", value_set=[7, 8]),
+            "498 values are unexpected; wanted values of a set of 2",
+        ),
         (
             rule("column_values_to_be_between", column="saw", min_value=0, max_value=99, mostly=0.9),
             "1,600 of 2,000 rows are unexpected; wanted at least 0 and at most 99 in 90% of the rows",

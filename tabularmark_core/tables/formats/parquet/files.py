@@ -5,7 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, without_views
@@ -40,3 +42,13 @@ def batches_of(file: pq.ParquetFile, **options: Any) -> Iterator[pa.RecordBatch]
         without_views(file.schema_arrow),
     )
     return iter(batches) if schema == file.schema_arrow else (batch.cast(schema) for batch in batches)
+
+
+def int96_unit(path: Path) -> str:
+    """Microseconds reach every year. Nanoseconds are taken only if a time has them."""
+    with open_parquet(path, "us") as coarse, open_parquet(path, "ns") as fine:
+        for name in (coarse.schema_arrow.names[at] for at in int96_columns(coarse)):
+            for micro, nano in zip(coarse.iter_batches(columns=[name]), fine.iter_batches(columns=[name]), strict=True):
+                if not pc.multiply(micro[0].cast(pa.int64()), np.int64(1000)).equals(nano[0].cast(pa.int64())):
+                    return "ns"
+    return "us"

@@ -56,8 +56,8 @@ class Parquet:
                     break
         return empty
 
-    def batches(self) -> Iterator[pa.Table]:
-        with open_parquet(self.path) as file:
+    def batches(self, int96: str = "us") -> Iterator[pa.Table]:
+        with open_parquet(self.path, int96) as file:
             for batch in file.iter_batches(batch_rows(len(self.names))):
                 yield plain_table(batch, self.names)
 

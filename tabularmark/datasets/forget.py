@@ -1,0 +1,27 @@
+"""Forgets a dataset's old releases, for a seller who must erase people."""
+
+import unicodedata
+from datetime import UTC, date, datetime
+
+from tabularmark.folder import WorkspaceFolder
+from tabularmark.results.recalled import Forgetting
+from tabularmark.vault.forgetting import erase
+
+
+def forget(workspace: WorkspaceFolder, name: str, before: date, confirmed: bool) -> Forgetting:
+    """Those made before that day began in UTC. Unless `confirmed`, it only says what would be lost.
+
+    The current release of a table that is on sale stays, since the next one takes its marks from it.
+    """
+    vault, name = workspace.vault, unicodedata.normalize("NFC", name)
+    with vault.database.turn(name):
+        if not (releases := vault.releases.all(name)):
+            workspace.dataset(name)  # says so if there is none
+        current = vault.releases.current(name) if name in workspace.dataset_names() else None
+        gone = [own for own in releases if datetime.fromtimestamp(own.created, UTC).date() < before]
+        gone = [own for own in gone if own != current or own.details.append]
+        copies = [copy for own in gone for copy in vault.copies.all(own.name)]
+        if gone and confirmed:
+            erase(vault, name, gone)
+    buyers, append = sorted({copy.buyer for copy in copies}), any(own.details.append for own in gone)
+    return Forgetting(name, tuple(own.name for own in gone), tuple(buyers), len(copies), append, confirmed)

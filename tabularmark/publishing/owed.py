@@ -1,0 +1,70 @@
+"""The days of a feed that some buyer is still to get, and reading their sources again."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from tabularmark.publishing.intake import Intake, content_digest, options_of
+from tabularmark.publishing.sources import open_source
+from tabularmark.storage import DeniedError
+from tabularmark.storage.listing import list_source
+from tabularmark.storage.snapshot import Snapshot, snapshot
+from tabularmark.vault.releases import ReleaseRecord
+from tabularmark_core import keyed
+from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spill import NO_CHECKPOINT
+
+
+def _kept_folder(intake: Intake) -> Path:
+    return intake.workspace.scratch_folder / f"owed-{keyed.derive(intake.key, 'owed').hex()[:16]}"
+
+
+def keep_source(intake: Intake, release: ReleaseRecord) -> None:
+    """Tomorrow's export may be written over today's before all buyers have it. On Dask there is no copy to keep."""
+    place = _kept_folder(intake) / release.name
+    for file in (file for file in intake.snapshot.files if file.copy):
+        path = place / file.entry.name if intake.snapshot.is_folder else place
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
+        try:
+            os.link(str(file.copy), path)
+        except OSError:
+            shutil.copyfile(str(file.copy), path)
+
+
+def owed(intake: Intake) -> dict[str, list[str]]:
+    """By release, oldest first, those of today's buyers who are still to get it."""
+    found = intake.workspace.vault.copies.owed(intake.dataset.name).items()
+    return {release: own for release, buyers in found if (own := [name for name in buyers if name in intake.grants])}
+
+
+def drop_kept_sources(intake: Intake) -> None:
+    """Those that no one waits for."""
+    wanted = owed(intake)
+    for path in (path for path in _kept_folder(intake).glob("*") if path.name not in wanted):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    with suppress(OSError):
+        _kept_folder(intake).rmdir()
+
+
+def _snapshots(intake: Intake, release: ReleaseRecord, runner: Runner) -> Iterator[Snapshot]:
+    for uri in filter(None, [str(_kept_folder(intake) / release.name), release.details.source]):
+        try:
+            yield snapshot(list_source(intake.workspace.locate(uri), runner.scratch, intake.workspace.locate), runner)
+        except (RetryableError, DeniedError):  # it may well be there
+            raise
+        except TabularMarkError:
+            continue
+
+
+def taken_again(intake: Intake, release: ReleaseRecord, runner: Runner) -> Intake | None:
+    """As if that day's source were published now. None if it is gone, or is no longer the same."""
+    for taken in _snapshots(intake, release, runner):
+        if content_digest(intake.key, taken) == release.details.content:
+            source = open_source(taken, runner, options_of(release, intake.dataset))
+            return replace(intake, snapshot=taken, source=source, existing=release, checkpoint=NO_CHECKPOINT)
+    return None

@@ -1,0 +1,86 @@
+"""Takes delivered copies away again: those of a release that is recalled, and those that are old enough."""
+
+import time
+from collections.abc import Iterator
+
+from tabularmark.alerts import messages
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.delivery import folder_name
+from tabularmark.publishing.manifest import CopyFolder
+from tabularmark.results.published import CopyRecord
+from tabularmark.storage import Location
+from tabularmark.storage.delta import BuyersTable
+from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.copies import REMOVED
+from tabularmark_core.errors import TabularMarkError
+
+_DAY_SECONDS = 86_400
+_REASONS_SHOWN = 3
+_LAST_SWEEP = "removal of old copies"
+
+
+def _home(workspace: WorkspaceFolder, buyer: Buyer, dataset: str, uri: str | None) -> Location:
+    """That has what was delivered to `uri`. We have no login to a store that the buyer has left, unless it is ours."""
+    for home in (workspace.home(buyer, dataset), workspace.deliveries / buyer.name / dataset):
+        if uri is None or f"{uri}/".startswith(f"{home.uri}/"):
+            return home
+    raise TabularMarkError(f"{uri} is at an address that {buyer.name} no longer has. Remove it by hand.")
+
+
+def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> None:
+    """A whole copy, under each grant that it was made for."""
+    vault, home = workspace.vault, _home(workspace, buyer, dataset, copy.uri)
+    manifest_name = vault.releases.manifest_names([copy.release])[copy.release]
+    for grant in vault.copies.grants_of(copy):
+        CopyFolder(home, folder_name(copy.release, grant), manifest_name).remove()
+    entries = [own for own in vault.ledger.of_release(dataset, copy.release) if own.buyer == buyer.name]
+    with vault.database.write():
+        vault.copies.record_stamp(copy.release, buyer.name, REMOVED)
+        vault.ledger.move([entry for entry in entries if entry.kind == "copy"], "removed")
+        vault.audit.note("copy removed", release=copy.release, buyer=buyer.name, uri=copy.uri)
+
+
+def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days: int) -> None:
+    vault, before = workspace.vault, time.time() - days * _DAY_SECONDS
+    entries, copies = vault.ledger.of_buyer(dataset, buyer.name), vault.copies.all(buyer=buyer.name, dataset=dataset)
+    copies = [copy for copy in copies if copy.delivered]
+    last = entries[-1].release if entries else copies[-1].release if copies else None
+    as_changes = {f"{entry.home}/{entry.folder}" for entry in entries if entry.kind != "copy"}
+    for copy in copies:
+        is_whole_copy = as_changes.isdisjoint([copy.uri, str(copy.uri).rpartition("/")[0]])
+        if is_whole_copy and copy.release != last and copy.stamp != REMOVED and (copy.delivered or 0) < before:
+            remove_copy(workspace, dataset, buyer, copy)
+    for entry in (own for own in entries[:-1] if own.kind == "changes" and own.state == "announced"):
+        if entry.created < before:
+            manifest_name = vault.releases.manifest_names([entry.release])[entry.release]
+            CopyFolder(_home(workspace, buyer, dataset, entry.home), entry.folder, manifest_name).remove()
+            with vault.database.write():
+                vault.ledger.move([entry], "removed")
+                vault.audit.note("changes removed", release=entry.release, buyer=buyer.name, sequence=entry.sequence)
+    if entries and entries[-1].kind == "delta" and entries[0].created < before:
+        BuyersTable(_home(workspace, buyer, dataset, entries[-1].home) / entries[-1].folder).vacuum(days)
+
+
+def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
+    """In the dataset's turn. Each buyer's last delivery stays. It yields a warning if some could not be removed."""
+    reasons = []
+    for buyer in workspace.vault.buyers.all() if dataset.settings.keep_days else ():
+        try:
+            _remove_expired(workspace, dataset.name, buyer, dataset.settings.keep_days or 0)
+        except TabularMarkError as error:
+            reasons.append(str(error))
+    if reasons:
+        yield f"{len(reasons):,} buyer(s) keep copies that are past `keep_days`. {' '.join(reasons[:_REASONS_SHOWN])}"
+
+
+def remove_all_expired(workspace: WorkspaceFolder) -> None:
+    """For the watcher, as a dataset may be published seldom."""
+    moments = workspace.vault.moments
+    if time.time() - moments.all().get(_LAST_SWEEP, 0) < _DAY_SECONDS:
+        return
+    moments.note(_LAST_SWEEP)
+    for name in set(workspace.dataset_names()) - workspace.schedules()[1].keys():
+        if (dataset := workspace.dataset(name)).settings.keep_days:
+            with workspace.vault.database.turn(name):
+                for warning in remove_expired(workspace, dataset):
+                    workspace.vault.outbox.add(messages.about_removal(name, warning))

@@ -1,0 +1,157 @@
+"""A buyer's Delta table, in a folder or on S3. Each delivery is one commit, which bears its sequence."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark.storage.base import Location
+from tabularmark.storage.local import LocalLocation
+from tabularmark.storage.objects import require_extra
+from tabularmark.storage.s3 import S3Location
+from tabularmark.storage.s3_client import calling, region_of, session_for, upload_options
+from tabularmark_core.changes.delta_types import cast_to, widened
+from tabularmark_core.changes.files import CHANGE_TYPE, DELETE
+from tabularmark_core.errors import RetryableError, TabularMarkError
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
+
+Changes = Callable[[], Iterable[pa.Table]]  # with `_change_type`. They are read more than once
+
+_APPLICATION = "tabularmark"
+_IS_DELETE = "__tabularmark_delete"  # the change feed keeps the name `_change_type` for itself
+_SPILL_BYTES = 512 << 20
+
+
+def require_possible(location: Location) -> None:
+    require_extra("deltalake", "delta", "A Delta table")
+    if not isinstance(location, LocalLocation | S3Location):
+        raise TabularMarkError(f"A Delta table can stand in a folder or on S3, and not at {location.uri}.")
+    if isinstance(location, S3Location) and location.settings.acl:
+        raise TabularMarkError(
+            "A Delta table cannot be written with an ACL. Have the bucket enforce its owner instead."
+        )
+
+
+def _s3_options(location: S3Location) -> dict[str, str]:
+    """The login that boto3 has found, so that there is one way to it."""
+    with calling(location.settings, f"reach {location.uri}") as client:
+        region, endpoint = region_of(client, location.bucket) or client.meta.region_name, client.meta.endpoint_url
+        credentials = session_for(location.settings).get_credentials()
+        login = credentials.get_frozen_credentials() if credentials else None
+    encryption = upload_options(location.settings)
+    options = {
+        "aws_access_key_id": login and login.access_key,
+        "aws_secret_access_key": login and login.secret_key,
+        "aws_session_token": login and login.token,
+        "aws_region": region,
+        "aws_endpoint_url": None if endpoint.endswith(".amazonaws.com") else endpoint,
+        "aws_allow_http": "true" if endpoint.startswith("http://") else None,
+        "aws_server_side_encryption": encryption.get("ServerSideEncryption"),
+        "aws_sse_kms_key_id": encryption.get("SSEKMSKeyId"),
+    }
+    return {name: str(value) for name, value in options.items() if value}
+
+
+def _stream(schema: pa.Schema, tables: Iterable[pa.Table]) -> pa.RecordBatchReader:
+    batches = (batch for table in tables for batch in cast_to(table, schema).to_batches())
+    return pa.RecordBatchReader.from_batches(schema, batches)
+
+
+def _upserts(changes: Changes) -> Iterator[pa.Table]:
+    return (table.filter(pc.not_equal(table[CHANGE_TYPE], DELETE)) for table in changes())
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+class BuyersTable:
+    def __init__(self, location: Location) -> None:
+        require_possible(location)
+        self._uri = location.uri
+        self._options = _s3_options(location) if isinstance(location, S3Location) else None
+
+    @contextmanager
+    def _opened(self, action: str) -> Iterator["DeltaTable | None"]:
+        """The library's messages may quote a cell, so only their kind is told."""
+        from deltalake import DeltaTable
+        from deltalake.exceptions import DeltaError, TableNotFoundError
+
+        try:
+            try:
+                table = DeltaTable(self._uri, storage_options=self._options)
+            except TableNotFoundError:
+                table = None
+            yield table
+        except (OSError, DeltaError) as error:
+            raise RetryableError(
+                f"Cannot {action} the Delta table {self._uri} ({type(error).__name__}). Check the rights to it, and "
+                "that no two columns differ only in letter case."
+            ) from None
+
+    def sequence(self) -> int | None:
+        """Of the last delivery that it has."""
+        with self._opened("read") as table:
+            return table.transaction_version(_APPLICATION) if table else None
+
+    def commit(
+        self, changes: Changes, schema: pa.Schema, row_id: str | None, manifest: dict[str, Any], append: bool
+    ) -> None:
+        """Trying it again does no harm. In a feed that is `append`ed to, a column that is gone stays."""
+        from deltalake import CommitProperties, Transaction, write_deltalake
+
+        note = {"release": manifest["release"], "sequence": str(manifest["sequence"])}
+        done = CommitProperties(note, app_transactions=[Transaction(_APPLICATION, manifest["sequence"])])
+        schema = schema.remove(schema.get_field_index(CHANGE_TYPE))
+        with self._opened("write") as table:
+            if table and table.transaction_version(_APPLICATION) == manifest["sequence"]:
+                return
+            before = pa.schema(table.schema().to_arrow()) if table else pa.schema([])
+            now = widened(before, schema, changes, keep_all=append)
+            rows: Iterable[pa.Table] = _upserts(changes)
+            options: dict[str, Any] = {"mode": "overwrite", "schema_mode": "overwrite"}
+            if table is None:
+                options = {"storage_options": self._options, "configuration": {"delta.enableChangeDataFeed": "true"}}
+            elif now != before and not manifest["whole"]:  # a merge cannot drop a column or change its type
+                rows = chain(self._untouched(table, changes, now, row_id), rows)
+            elif not manifest["whole"] and row_id and any(some.num_rows for some in changes()):
+                if self._merge(table, changes, now, row_id, done):
+                    return
+                rows, options = (), {"mode": "append"}
+            elif not manifest["whole"]:
+                options = {"mode": "append"}
+            write_deltalake(table or self._uri, _stream(now, rows), commit_properties=done, **options)
+
+    @staticmethod
+    def _untouched(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str | None) -> Iterator[pa.Table]:
+        """The rows that it has and no change names, with the marks that they have."""
+        only_id = pa.schema([schema.field(row_id)] if row_id else [])
+        ids = pa.concat_tables([only_id.empty_table(), *(cast_to(some, only_id) for some in changes() if row_id)])
+        for batch in table.to_pyarrow_dataset().to_batches():
+            rows = cast_to(pa.table(batch), schema)
+            yield rows.filter(pc.invert(pc.is_in(rows[row_id], ids[row_id].combine_chunks()))) if row_id else rows
+
+    @staticmethod
+    def _merge(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str, done: Any) -> bool:
+        """Whether it made a commit. It makes none if no row is touched."""
+        flagged = (some.append_column(_IS_DELETE, pc.equal(some[CHANGE_TYPE], DELETE)) for some in changes())
+        source, version = _stream(schema.append(pa.field(_IS_DELETE, pa.bool_())), flagged), table.version()
+        same_row, cells = (
+            f"s.{_quoted(row_id)} = t.{_quoted(row_id)}",
+            {_quoted(n): f"s.{_quoted(n)}" for n in schema.names},
+        )
+        merge = table.merge(source, same_row, "s", "t", max_spill_size=_SPILL_BYTES, commit_properties=done)
+        merge = merge.when_matched_delete(f"s.{_IS_DELETE}").when_matched_update(cells)
+        merge.when_not_matched_insert(cells, f"NOT s.{_IS_DELETE}").execute()
+        return table.version() > version
+
+    def vacuum(self, days: int) -> None:
+        """Removes the files that only versions from longer ago need."""
+        with self._opened("vacuum") as table:
+            if table:
+                table.vacuum(24 * days, dry_run=False, enforce_retention_duration=False, full=True)

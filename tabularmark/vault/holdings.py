@@ -1,0 +1,69 @@
+"""What each buyer of changes holds, and the rosters that this is counted in."""
+
+import uuid
+from collections.abc import Iterator
+
+import sqlalchemy as sa
+
+from tabularmark.vault.codebooks import lost
+from tabularmark.vault.database import Database
+from tabularmark.vault.ledger import LedgerEntry
+from tabularmark.vault.schema import holdings, rosters
+from tabularmark_core.changes.roster import Holding, Roster
+
+
+def _name(entry: LedgerEntry) -> str:
+    return f"{entry.dataset}/{entry.buyer}/{entry.sequence}"
+
+
+class Holdings:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def after(self, entry: LedgerEntry) -> tuple[Holding, str | None] | None:
+        """With the name of its roster, which only a dataset without `row_id` lacks."""
+        with self._database.read() as connection:
+            row = connection.execute(sa.select(holdings).where(holdings.c.name == _name(entry))).first()
+        return row and (Holding.unpacked(self._database.cipher.open(holdings.name, row.name, row.secret)), row.roster)
+
+    def put(self, entry: LedgerEntry, holding: bytes, roster: str | None) -> None:
+        """`holding` is packed."""
+        row = {"name": _name(entry), "dataset": entry.dataset, "buyer": entry.buyer, "sequence": entry.sequence}
+        secret = self._database.cipher.seal(holdings.name, _name(entry), holding)
+        with self._database.write() as connection:
+            connection.execute(holdings.delete().where(holdings.c.name == _name(entry)))
+            connection.execute(holdings.insert().values(**row, roster=roster, secret=secret))
+
+    def drop(self, dataset: str, buyer: str, but: int | None = None) -> None:
+        """All of a buyer's, but for that of one sequence. Without any, they are sent the whole table."""
+        theirs = holdings.c.dataset == dataset, holdings.c.buyer == buyer, holdings.c.sequence != (but or 0)
+        with self._database.write() as connection:
+            connection.execute(holdings.delete().where(*theirs))
+
+    def _segments(self, roster: str) -> Iterator[bytes]:
+        with self._database.read() as connection:
+            names = sorted(connection.scalars(sa.select(rosters.c.name).where(rosters.c.roster == roster)))
+        if not names or names[-1] != f"{roster}/{len(names) - 1:06}":
+            raise lost(rosters)
+        for name in names:
+            with self._database.read() as connection:
+                sealed = connection.execute(sa.select(rosters.c.secret).where(rosters.c.name == name)).scalar_one()
+            yield self._database.cipher.open(rosters.name, name, sealed)
+
+    def roster(self, name: str) -> Roster:
+        return Roster.from_segments(lambda: self._segments(name))
+
+    def put_roster(self, dataset: str, roster: Roster) -> str:
+        """Returns its name."""
+        own = uuid.uuid4().hex
+        with self._database.write() as connection:
+            for number, segment in enumerate(roster.segments()):
+                secret = self._database.cipher.seal(rosters.name, name := f"{own}/{number:06}", segment)
+                connection.execute(rosters.insert().values(name=name, dataset=dataset, roster=own, secret=secret))
+        return own
+
+    def drop_unused_rosters(self, dataset: str) -> None:
+        """Only in the dataset's turn, as a roster is stored before the holdings that stand on it."""
+        used = sa.select(holdings.c.roster).where(holdings.c.dataset == dataset, holdings.c.roster.is_not(None))
+        with self._database.write() as connection:
+            connection.execute(rosters.delete().where(rosters.c.dataset == dataset, rosters.c.roster.not_in(used)))

@@ -1,0 +1,85 @@
+"""Each buyer's deliveries, in sequence. One stands here before its buyer is told of it."""
+
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from tabularmark.vault.database import Database
+from tabularmark.vault.schema import ledger
+
+DeliveryKind = Literal["copy", "changes", "delta"]
+# pending: a commit to a Delta table is about to be made, and only the table can tell whether it was.
+# made: its rows are in place. announced: so are its manifest and latest.json. removed: its files were taken away.
+DeliveryState = Literal["pending", "made", "announced", "removed"]
+_OWN_COLUMNS = ("dataset", "buyer", "sequence", "release", "state", "created")
+
+
+@dataclass(frozen=True)
+class LedgerEntry:
+    dataset: str
+    buyer: str
+    sequence: int
+    release: str
+    kind: DeliveryKind
+    home: str  # the address of the buyer's folder for the dataset
+    folder: str  # the name of the delivery's folder in that
+    grant: str  # its label
+    changed_cells: int = 0
+    manifest: dict[str, Any] | None = None  # of changes, which is written only once this entry stands
+    state: DeliveryState = "made"
+    created: float = field(default_factory=lambda: time.time())
+
+
+def next_sequence(last: LedgerEntry | None) -> int:
+    return last.sequence + 1 if last else 1
+
+
+def _is(entry: LedgerEntry) -> sa.ColumnElement[bool]:
+    return sa.and_(
+        ledger.c.dataset == entry.dataset, ledger.c.buyer == entry.buyer, ledger.c.sequence == entry.sequence
+    )
+
+
+class Ledger:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def _select(self, dataset: str, *conditions: sa.ColumnElement[bool]) -> list[LedgerEntry]:
+        query = sa.select(ledger).where(ledger.c.dataset == dataset, *conditions)
+        with self._database.read() as connection:
+            rows = connection.execute(query.order_by(ledger.c.buyer, ledger.c.sequence)).mappings().all()
+        return [LedgerEntry(**{name: row[name] for name in _OWN_COLUMNS}, **row["facts"]) for row in rows]
+
+    def last(self, dataset: str) -> dict[str, LedgerEntry]:
+        """By buyer."""
+        highest = sa.select(ledger.c.buyer, sa.func.max(ledger.c.sequence)).where(ledger.c.dataset == dataset)
+        is_last = sa.tuple_(ledger.c.buyer, ledger.c.sequence).in_(highest.group_by(ledger.c.buyer).correlate(None))
+        return {entry.buyer: entry for entry in self._select(dataset, is_last)}
+
+    def of_release(self, dataset: str, release: str) -> list[LedgerEntry]:
+        return self._select(dataset, ledger.c.release == release)
+
+    def of_buyer(self, dataset: str, buyer: str) -> list[LedgerEntry]:
+        return self._select(dataset, ledger.c.buyer == buyer)
+
+    def in_state(self, dataset: str, state: DeliveryState, before: float = float("inf")) -> list[LedgerEntry]:
+        return self._select(dataset, ledger.c.state == state, ledger.c.created < before)
+
+    def add(self, entry: LedgerEntry) -> None:
+        facts = dict(vars(entry))
+        own = {name: facts.pop(name) for name in _OWN_COLUMNS}
+        with self._database.write() as connection:
+            connection.execute(ledger.insert().values(**own, facts=facts))
+
+    def move(self, entries: Collection[LedgerEntry], state: DeliveryState) -> None:
+        with self._database.write() as connection:
+            for entry in entries:
+                connection.execute(ledger.update().where(_is(entry)).values(state=state))
+
+    def drop(self, entry: LedgerEntry) -> None:
+        """One that was pending, and never came about."""
+        with self._database.write() as connection:
+            connection.execute(ledger.delete().where(_is(entry)))

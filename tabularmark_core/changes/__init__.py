@@ -1,0 +1,1 @@
+"""What differs between the rows that a buyer holds and their copy of a new release."""

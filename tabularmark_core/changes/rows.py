@@ -1,0 +1,107 @@
+"""The rows that any buyer is to be sent, each with its marked and its unmarked cells, and one buyer's pick of them.
+
+The marked cells are read back from a copy that has every mark, so they are spelled just as in a whole copy.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Bits, Bools, Ints
+from tabularmark_core.changes.files import CHANGE_TYPE, INSERT, UPDATE, as_fields
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables.base import PLANTED, Edits, Template
+from tabularmark_core.tables.copies.splice import write_chunks
+from tabularmark_core.tables.excerpt import rows_in_copy
+from tabularmark_core.tables.part import Part
+from tabularmark_core.tables.source import with_partitions
+from tabularmark_core.tables.text import scratch_file
+
+# No column of a source has a line break in its name.
+_ROW, _DECOY, _UNMARKED, _EDIT = "\nrow", "\ndecoy", "\nunmarked ", "\nedit "
+
+
+@dataclass(frozen=True, repr=False)
+class Wanted:
+    """Of one part. Rows are numbered as in `Fingerprints`."""
+
+    rows: Bits
+    first_row: int
+    decoys: Ints  # the number of the row that each planted edit adds
+    partitions: Sequence[str]
+    as_csv: bool  # then cells are given as the fields of a CSV file
+
+
+def _picked(tables: Iterator[pa.Table], rows: Bools, name: str) -> Iterator[pa.Table]:
+    start = 0
+    for table in tables:
+        if start + table.num_rows <= len(rows) and (own := rows[start : start + table.num_rows]).any():
+            yield table.filter(own)
+        start += table.num_rows
+    if start != len(rows):
+        raise TabularMarkError(f"A copy of {name} reads differently, so it cannot be cut. Settle it with `read`.")
+
+
+def _edit_numbers(edits: Edits, column: int, rows: Ints) -> Ints:
+    """For each of these rows, which ascend, and for one more: the edit to its cell in this column, or -1."""
+    numbers, own = np.full(len(rows) + 1, -1), np.flatnonzero((edits.columns == column) & np.isin(edits.rows, rows))
+    numbers[np.searchsorted(rows, edits.rows[own])] = own
+    return numbers
+
+
+def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scratch: Path) -> Iterator[pa.Table]:
+    """The wanted rows and all the part's decoys, in the order of a copy. Without any, one empty table."""
+    is_wanted = wanted.rows.unpacked()
+    rows, planted = np.flatnonzero(is_wanted), np.flatnonzero(edits.columns == PLANTED)
+    chosen = (edits.columns == PLANTED) | ((edits.columns >= 0) & np.isin(edits.rows, rows))
+    copy = part.copy_at(write_chunks(template.render(chosen), scratch_file(scratch)), scratch) if chosen.any() else part
+    marked = {part.names[at]: _edit_numbers(edits, at, rows) for at in np.unique(edits.where(chosen).of_cells.columns)}
+    in_source = rows_in_copy(part, is_wanted, edits.where(np.zeros(len(edits), bool)))
+    unmarked = marked and pa.concat_tables(
+        _picked((own.select(list(marked)) for own in part.file_batches(not wanted.as_csv)), in_source, part.name)
+    )
+
+    # For each row of the copy that is taken, its place among the `rows`; for a decoy, the place after them all.
+    slots = np.searchsorted(rows, edits.planted_before)
+    places = np.insert(np.arange(len(rows)), slots, len(rows))
+    numbers = np.insert(wanted.first_row + rows, slots, wanted.decoys)
+    decoys = np.insert(np.full(len(rows), -1), slots, planted)
+
+    def finished(table: pa.Table) -> pa.Table:
+        table = with_partitions(table, part.name, wanted.partitions)
+        return as_fields(table, has_nulls=part.format in ("parquet", "jsonl")) if wanted.as_csv else table
+
+    start, in_copy = 0, rows_in_copy(part, is_wanted, edits.where(chosen))
+    for table in _picked(copy.file_batches(not wanted.as_csv), in_copy, part.name):
+        own = slice(start, start := start + table.num_rows)
+        for name in marked:
+            cells = unmarked[name].take(pa.array(places[own], mask=decoys[own] >= 0))
+            table = table.append_column(_UNMARKED + name, pc.if_else(decoys[own] >= 0, table[name], cells))
+        table = finished(table).append_column(_ROW, [numbers[own]]).append_column(_DECOY, [decoys[own]])
+        for name, edit_numbers in marked.items():
+            table = table.append_column(_EDIT + name, [edit_numbers[places[own]]])
+        yield table
+    if not start:
+        nothing = pa.array([], pa.int64())
+        yield finished(part.schema.empty_table()).append_column(_ROW, nothing).append_column(_DECOY, nothing)
+
+
+def pick(table: pa.Table, columns: Sequence[str], chosen: Bools, sent: Bools, updated: Bools) -> tuple[pa.Table, int]:
+    """One buyer's inserts and updates, of a table of `both_ways`, and how many of their cells are marked.
+
+    `chosen` is of the part's edits, with one more at its end that is false.
+    """
+    rows, decoys = table[_ROW].to_numpy(), table[_DECOY].to_numpy()
+    is_theirs = sent[rows] & ((decoys < 0) | chosen[decoys])
+    table, cells, changed = table if is_theirs.all() else table.filter(is_theirs), {}, 0
+    for name in columns:
+        cells[name] = table[name]
+        if _EDIT + name in table.column_names:
+            has_mark = chosen[table[_EDIT + name].to_numpy()]
+            cells[name] = pc.if_else(has_mark, table[name], table[_UNMARKED + name])
+            changed += int(has_mark.sum())
+    return pa.table({**cells, CHANGE_TYPE: pc.if_else(updated[rows[is_theirs]], UPDATE, INSERT)}), changed
