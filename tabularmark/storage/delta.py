@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -16,6 +17,7 @@ from tabularmark.storage.s3_client import calling, region_of, session_for, uploa
 from tabularmark_core.changes.delta_types import cast_to, widened
 from tabularmark_core.changes.files import CHANGE_TYPE, DELETE
 from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.tables.text import scratch_file
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -100,7 +102,13 @@ class BuyersTable:
             return table.transaction_version(_APPLICATION) if table else None
 
     def commit(
-        self, changes: Changes, schema: pa.Schema, row_id: str | None, manifest: dict[str, Any], append: bool
+        self,
+        changes: Changes,
+        schema: pa.Schema,
+        row_id: str | None,
+        manifest: dict[str, Any],
+        append: bool,
+        scratch: Path,
     ) -> None:
         """Trying it again does no harm. In a feed that is `append`ed to, a column that is gone stays."""
         from deltalake import CommitProperties, Transaction, write_deltalake
@@ -118,7 +126,7 @@ class BuyersTable:
             if table is None:
                 options = {"storage_options": self._options, "configuration": {"delta.enableChangeDataFeed": "true"}}
             elif now != before and not manifest["whole"]:  # a merge cannot drop a column or change its type
-                rows = chain(self._untouched(table, changes, now, row_id), rows)
+                rows = chain(self._untouched(table, changes, now, row_id, scratch), rows)
             elif not manifest["whole"] and row_id and any(some.num_rows for some in changes()):
                 if self._merge(table, changes, now, row_id, done):
                     return
@@ -128,13 +136,19 @@ class BuyersTable:
             write_deltalake(table or self._uri, _stream(now, rows), commit_properties=done, **options)
 
     @staticmethod
-    def _untouched(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str | None) -> Iterator[pa.Table]:
-        """The rows that it has and no change names, with the marks that they have."""
+    def _untouched(
+        table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str | None, scratch: Path
+    ) -> Iterator[pa.Table]:
+        """The rows that no change names, with the marks that they have. The library cannot read while it writes."""
         only_id = pa.schema([schema.field(row_id)] if row_id else [])
         ids = pa.concat_tables([only_id.empty_table(), *(cast_to(some, only_id) for some in changes() if row_id)])
-        for batch in table.to_pyarrow_dataset().to_batches():
-            rows = cast_to(pa.table(batch), schema)
-            yield rows.filter(pc.invert(pc.is_in(rows[row_id], ids[row_id].combine_chunks()))) if row_id else rows
+        with pa.ipc.new_stream(str(path := scratch_file(scratch)), schema) as writer:
+            for batch in table.to_pyarrow_dataset().to_batches():
+                rows = cast_to(pa.table(batch), schema)
+                if row_id:
+                    rows = rows.filter(pc.invert(pc.is_in(rows[row_id], ids[row_id].combine_chunks())))
+                writer.write_table(rows)
+        return map(pa.table, pa.ipc.open_stream(pa.OSFile(str(path))))
 
     @staticmethod
     def _merge(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str, done: Any) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tabularmark_core.changes.texts import texts_of
 from tabularmark_core.tables.cells.values import as_text, is_empty
 
 _CANNOT = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError)
@@ -42,7 +43,7 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedAr
     if column.type == kind:
         return column
     if kind == pa.string():
-        return as_text(column)
+        return texts_of(column)
     if column.type == pa.string():  # a small day's column of numbers may have nothing but "NA"
         column = pc.if_else(is_empty(pc.utf8_trim_whitespace(as_text(column).fill_null(""))), None, column)
     if column.null_count == len(column):

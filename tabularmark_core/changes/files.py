@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from tabularmark_core.changes.texts import texts_of
 from tabularmark_core.tables.cells.values import as_text
 
 CHANGE_TYPE = "_change_type"
@@ -16,7 +17,7 @@ _GROUP_BYTES = 32 << 20
 
 
 def _fields(column: pa.Array | pa.ChunkedArray, has_nulls: bool) -> pa.Array:
-    texts = as_text(column)
+    texts = texts_of(column)
     needs_quotes = pc.match_substring_regex(texts, r'[",\r\n]|^$' if has_nulls or texts.null_count else r'[",\r\n]')
     if pc.any(needs_quotes).as_py():
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
@@ -30,8 +31,8 @@ def as_fields(table: pa.Table, has_nulls: bool) -> pa.Table:
 
 
 def deletes(ids: pa.Array, row_id: str, schema: pa.Schema) -> pa.Table:
-    """They have only the id. They are sorted by it, as their order in the source would show where decoys were."""
-    known = {row_id: ids.sort(), CHANGE_TYPE: pa.repeat(DELETE, len(ids))}
+    """They have only the id."""
+    known = {row_id: ids, CHANGE_TYPE: pa.repeat(DELETE, len(ids))}
     return pa.table([known.get(field.name, pa.nulls(len(ids), field.type)) for field in schema], schema=schema)
 
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
+from tabularmark_core.changes.texts import texts_of
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import Series
-from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import Piece, Source, with_partitions
 
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row
@@ -35,7 +35,7 @@ class _Hasher:
     def of_rows(self, part: str, rows: pa.Table) -> tuple[pa.Array, Hashes]:
         """The ids. Then a line of keys, and a line of contents for each set of columns."""
         rows = with_partitions(rows, part, self.partitions)
-        texts = {name: as_text(rows[name]) for name in {self.row_id}.union(*self.column_sets)}
+        texts = {name: texts_of(rows[name]) for name in {self.row_id}.union(*self.column_sets)}
         lines = (
             pc.binary_join_element_wise(*map(texts.get, own), "\x1f", null_handling="replace", null_replacement="\0")
             for own in self.column_sets
@@ -44,7 +44,9 @@ class _Hasher:
         return ids, np.array([self._hashes(ids), *map(self._hashes, lines)])
 
     def of_piece(self, piece: Piece) -> list[tuple[pa.Array, Hashes]]:
-        return [self.of_rows(part.name, batch) for part in piece.parts for batch in part.exact_batches()]
+        return [
+            self.of_rows(part.name, own) for part in piece.parts for own in part.without_totals(part.file_batches())
+        ]
 
 
 @dataclass(frozen=True, repr=False)

@@ -62,7 +62,7 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
     marked = {part.names[at]: _edit_numbers(edits, at, rows) for at in np.unique(edits.where(chosen).of_cells.columns)}
     in_source = rows_in_copy(part, is_wanted, edits.where(np.zeros(len(edits), bool)))
     unmarked = marked and pa.concat_tables(
-        _picked((own.select(list(marked)) for own in part.file_batches(not wanted.as_csv)), in_source, part.name)
+        _picked((own.select(list(marked)) for own in part.file_batches()), in_source, part.name)
     )
 
     # For each row of the copy that is taken, its place among the `rows`; for a decoy, the place after them all.
@@ -76,7 +76,7 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
         return as_fields(table, has_nulls=part.format in ("parquet", "jsonl")) if wanted.as_csv else table
 
     start, in_copy = 0, rows_in_copy(part, is_wanted, edits.where(chosen))
-    for table in _picked(copy.file_batches(not wanted.as_csv), in_copy, part.name):
+    for table in _picked(copy.file_batches(), in_copy, part.name):
         own = slice(start, start := start + table.num_rows)
         for name in marked:
             cells = unmarked[name].take(pa.array(places[own], mask=decoys[own] >= 0))

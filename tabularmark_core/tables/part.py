@@ -111,17 +111,16 @@ class Part:
 
     def exact_batches(self) -> Iterator[pa.Table]:
         """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
-        return self.without_totals(self.file_batches())
+        file = self.file
+        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
 
-    def file_batches(self, typed: bool = False) -> Iterator[pa.Table]:
-        """The same, with any totals. If they must stay `typed`, times are not given as text."""
+    def file_batches(self) -> Iterator[pa.Table]:
+        """The same, with any totals, and with times that keep their type."""
         with reading(self.name):
-            if isinstance(self.file, Parquet) and typed:
+            if isinstance(self.file, Parquet):
                 yield from self.file.batches(int96_unit(self.file.path))
-            elif isinstance(self.file, Parquet | JsonLines):
-                yield from self.file.exact_batches()
             else:
-                yield from self._all_rows.batches()
+                yield from self.file.exact_batches() if isinstance(self.file, JsonLines) else self._all_rows.batches()
 
     def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         """Of batches with all the file's rows."""

@@ -20,7 +20,6 @@ from tests.support.servers import free_port, running, wait_for
 from tests.support.tables import accused, as_text, sales
 
 COMMAND = [Path(sys.executable).with_name("tabularmark")]
-STATUS = "/artifacts/tabularmark-status/latest"
 PLANTED = {"district": "Xanadu-Planted-Cell", "price": 1_234_567_891}
 
 
@@ -111,7 +110,7 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("The report on slow.csv: traced to globex").click()
         page.get_by_role("heading", name="This file comes from the copy given to globex").wait_for()
-        page.goto(f"http://127.0.0.1:{port}/v2/artifacts/artifact/{api.get(STATUS).json()['id']}")
+        page.goto(f"http://127.0.0.1:{port}/v2/artifacts/key/tabularmark-status")
         page.get_by_role("row", name="globex sales slow.csv").wait_for()
 
         broken = runs["investigate broken.zip: failed"]["id"]

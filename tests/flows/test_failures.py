@@ -18,6 +18,7 @@ from tests.support.tables import accused, as_text, sales
 def traced_copies(shop):
     """Every file that a buyer can see, after checking that each copy is whole and names its buyer."""
     files = {path: path.read_bytes() for path in Path("deliveries").glob("[!.]*/**/*") if path.is_file()}
+    files = {path: text for path, text in files.items() if path.name != "latest.json"}
     for path in files:
         if path.name == "manifest.json":
             assert path.with_name(json.loads(files[path])["files"][0]["name"]) in files

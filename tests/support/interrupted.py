@@ -10,6 +10,7 @@ from functools import reduce
 from importlib import import_module
 from pathlib import Path
 
+from tabularmark import Workspace
 from tabularmark_cli.main import main
 
 
@@ -26,7 +27,7 @@ def meet():
         time.sleep(0.005)
 
 
-def _run(interrupt, module, name, nth, arguments, environment):
+def _run(interrupt, module, name, nth, arguments, environment, through_python):
     os.environ.clear()
     os.environ.update(environment)
     *owners, attribute = name.split(".")
@@ -39,16 +40,23 @@ def _run(interrupt, module, name, nth, arguments, environment):
         return original(*args, **kwargs)
 
     setattr(owner, attribute, interrupted)
+    if through_python:
+        Workspace.open().publish(*arguments)
+        return
     sys.argv[1:] = arguments
     with Path(f"output-{os.getpid()}").open("w") as output, redirect_stdout(output):
         main()
 
 
 class Interrupted:
-    """`interrupt` is called before the `nth` call of `name` in `module`. `forks` is the fixture."""
+    """`interrupt` is called before the `nth` call of `name` in `module`. `forks` is the fixture.
 
-    def __init__(self, forks, interrupt, module, name, nth, *arguments):
-        self._process = forks.Process(target=_run, args=(interrupt, module, name, nth, arguments, dict(os.environ)))
+    `through_python` needs no Prefect server: then the arguments are those of `Workspace.publish`.
+    """
+
+    def __init__(self, forks, interrupt, module, name, nth, *arguments, through_python=False):
+        given = interrupt, module, name, nth, arguments, dict(os.environ), through_python
+        self._process = forks.Process(target=_run, args=given)
         self._process.start()
 
     def wait(self):

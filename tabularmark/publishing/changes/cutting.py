@@ -13,6 +13,7 @@ from tabularmark.retries import with_retries
 from tabularmark_core.arrays import Bits
 from tabularmark_core.changes.files import as_fields, deletes
 from tabularmark_core.changes.rows import Wanted, both_ways, pick
+from tabularmark_core.changes.texts import from_texts, texts_of
 from tabularmark_core.errors import TabularMarkError, UnreadableError
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.copies.splice import write_chunks
@@ -82,15 +83,14 @@ class BuyersChanges:
         self.schema = pa.unify_schemas(schemas, promote_options="permissive")
 
     def _deleted(self, row_id: str) -> pa.Array:
-        """As the other ids are written."""
-        ids = pa.table({row_id: self._share.deleted})
+        """Written like the other ids, and sorted: their order in the source would show where decoys stood."""
+        ids = pa.table({row_id: self._share.deleted.sort()})
         if self._as_csv:
             return as_fields(ids, has_nulls=False)[row_id].combine_chunks()
-        try:
-            typed = self._conversion.column(row_id, ids[row_id]) if self._conversion else ids[row_id]
-            typed = pa.chunked_array(typed).cast(self.schema.field(row_id).type).combine_chunks()
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            typed = None
+        if self._conversion:
+            typed = pa.chunked_array(self._conversion.column(row_id, ids[row_id])).combine_chunks()
+        else:
+            typed = from_texts(ids[row_id].combine_chunks(), self.schema.field(row_id).type)
         if typed is None or typed.null_count:
             raise TabularMarkError(
                 f'The rows to delete have a "{row_id}" that its type cannot hold. Start afresh with `buyer resend`.'
@@ -108,7 +108,7 @@ class BuyersChanges:
                 yield (own := own.cast(self.schema))
                 rows, changed_cells = rows + own.num_rows, changed_cells + changed
                 if gone:  # an id that was 7.0 and is 7 may now be one and the same
-                    gone = gone.filter(pc.invert(pc.is_in(gone, own[row_id].combine_chunks())))
+                    gone = gone.filter(pc.invert(pc.is_in(texts_of(gone), texts_of(own[row_id]))))
         if row_id and gone:
             yield deletes(gone, row_id, self.schema)
         self.rows, self.changed_cells = rows + len(gone or ()), changed_cells

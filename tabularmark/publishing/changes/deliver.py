@@ -192,6 +192,10 @@ class ChangeDeliverer(Serving[Standing]):
         entry, terms = self._entry(standing, changes, TABLE, []), standing.terms
         self._enter(entry, compared)
         table, facts = BuyersTable(standing.home / TABLE), entry.manifest or {}
-        with_retries(lambda _: table.commit(changes.tables, changes.schema, terms.row_id, facts, terms.append))
+        with_retries(
+            lambda _: table.commit(
+                changes.tables, changes.schema, terms.row_id, facts, terms.append, self._source.runner.scratch
+            )
+        )
         confirm(self._vault, entry)
         return entry
