@@ -156,9 +156,17 @@ def receiver(monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def browser():
+def chromium():
     with servers.chromium() as browser:
         yield browser
+
+
+@pytest.fixture
+def browser(chromium):
+    """A page that stayed open would keep a core busy for the rest of the run."""
+    yield chromium
+    for context in chromium.contexts:
+        context.close()
 
 
 @dataclass

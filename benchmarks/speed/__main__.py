@@ -22,6 +22,7 @@ from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
 from benchmarks.speed.cluster import cluster
 from benchmarks.speed.dumps import WRITERS, write_dump
+from benchmarks.speed.feeds import appending, changes, large_changes
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
 from tabularmark.datasets.dry_run import DryRun
@@ -240,6 +241,7 @@ def database(folder: Path) -> Iterator[Line]:
 
 def main() -> None:
     parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
+    parts += [changes, large_changes, appending]
     missed = []
 
     def lines() -> Iterator[Line]:

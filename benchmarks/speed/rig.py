@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -63,11 +63,11 @@ class Run:
 class Bench:
     """A fresh workspace, driven by the `code` in this checkout or another."""
 
-    def __init__(self, folder: Path, buyers: int, code: Path = _CHECKOUT) -> None:
+    def __init__(self, folder: Path, buyers: int, code: Path = _CHECKOUT, *, options: Sequence[str] = ()) -> None:
         self.folder, self.code = folder, code
         folder.mkdir()
         self.run("init")
-        self.run("buyer", "add", *(f"buyer-{number:02}" for number in range(buyers)))
+        self.run("buyer", "add", *(f"buyer-{number:02}" for number in range(buyers)), *options)
 
     @property
     def vault_bytes(self) -> int:

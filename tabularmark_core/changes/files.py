@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from tabularmark_core.changes.texts import texts_of
+from tabularmark_core.tables.cells.texts import texts_of
 from tabularmark_core.tables.cells.values import as_text
 
 CHANGE_TYPE = "_change_type"

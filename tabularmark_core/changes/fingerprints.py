@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
-from tabularmark_core.changes.texts import texts_of
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import Series
+from tabularmark_core.tables.cells.texts import texts_of
 from tabularmark_core.tables.source import Piece, Source, with_partitions
 
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row

@@ -102,7 +102,7 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
             api.get("/health", headers={"Origin": "http://evil.test"}).headers.get("access-control-allow-origin")
             is None
         )
-        page = browser.new_page()
+        page = browser.new_page(viewport={"width": 1000, "height": 2400})  # the log draws only the lines in view
         runs_page = f"http://127.0.0.1:{port}/v2/runs/flow-run"
         page.goto(f"{runs_page}/{next(run['id'] for name, run in runs.items() if '3 new copies' in name)}")
         page.get_by_text("Delivered to initech").wait_for()
@@ -111,11 +111,13 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         page.get_by_text("The report on slow.csv: traced to globex").click()
         page.get_by_role("heading", name="This file comes from the copy given to globex").wait_for()
         page.goto(f"http://127.0.0.1:{port}/v2/artifacts/key/tabularmark-status")
+        page.locator("a[href*='/artifacts/artifact/']").click()
         page.get_by_role("row", name="globex sales slow.csv").wait_for()
 
         broken = runs["investigate broken.zip: failed"]["id"]
         page.goto(f"{runs_page}/{broken}")
-        page.get_by_role("button", name="Retry").click()
+        page.get_by_role("main").locator("button[aria-haspopup=menu]").first.click()
+        page.get_by_role("menuitem", name="Retry").click()
         page.get_by_role("dialog").or_(page.get_by_role("alertdialog")).get_by_role("button", name="Retry").click()
         assert found(5)[4]["verdict"] == "failed"
         wait_for(lambda: api.get(f"/flow_runs/{broken}").json()["state_type"] == "FAILED")

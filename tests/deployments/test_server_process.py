@@ -1,4 +1,5 @@
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
@@ -27,4 +28,6 @@ def test_a_request_that_finds_the_database_busy_is_tried_again(monkeypatch, busy
         async with httpx.AsyncClient(transport=transport) as client:
             return await client.post("http://127.0.0.1/", content=pieces())
 
-    assert asyncio.run(post()).status_code == status and bodies == [b"in two"] * min(busy + 1, 3)
+    with ThreadPoolExecutor(1) as thread:  # a browser may have an event loop running in this one
+        answer = thread.submit(asyncio.run, post()).result()
+    assert answer.status_code == status and bodies == [b"in two"] * min(busy + 1, 3)

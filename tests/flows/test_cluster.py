@@ -19,7 +19,7 @@ from tabularmark.workspace import Workspace
 from tabularmark_core import keyed
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.errors import TabularMarkError
-from tests.support.tables import accused, orders
+from tests.support.tables import accused, as_text, orders
 
 ORDERS = orders(6000)
 KILLED_IN = [
@@ -113,7 +113,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     key = workspace.vault.releases.dataset_key("orders")
     twin = shutil.copytree(".", tmp_path / "twin")
     Workspace.open(twin).publish("orders")
-    files = [file for file in (twin / "deliveries").rglob("*.*") if file.is_file() and file.name != "manifest.json"]
+    files = [file for file in (twin / "deliveries").rglob("*.*") if file.is_file() and file.suffix != ".json"]
     local = {str(file.relative_to(twin / "deliveries")): file.read_bytes() for file in files}
 
     monkeypatch.setenv("TABULARMARK_ALERTS", "json://127.0.0.1/Planted-Token")
@@ -149,6 +149,26 @@ def workspace(folder, upload, scheduler, monkeypatch):
     workspace.add_dataset("orders", upload(ORDERS), {"unit_price": "1%"}, follow=["total"], row_id="order")
     monkeypatch.setenv("TABULARMARK_DASK", scheduler.scheduler_address)
     return workspace
+
+
+def test_workers_compare_the_parts_and_cut_out_the_changes(workspace, upload, sent):
+    workspace.change_buyer("acme", changes=True)
+    workspace.grant("acme", "orders", where="region=N,E")
+    first = as_text(workspace.publish("orders").copies["acme"].uri, index_col="order")
+    theirs = ORDERS[ORDERS["region"].isin(["N", "E"])]
+    gone, moved, new = (
+        theirs.index[::100],
+        theirs.index[1::100],
+        theirs[2::100].assign(order=lambda own: own["order"] + "x"),
+    )
+    today = pd.concat([ORDERS.drop(gone), new])
+    today.loc[moved, "region"] = today.loc[moved, "region"].map({"N": "E", "E": "N"})
+    upload(today)
+    changes = as_text(workspace.publish("orders").copies["acme"].uri, index_col="order")["_change_type"]
+    expected = dict.fromkeys(ORDERS.loc[gone, "order"], "delete") | dict.fromkeys(new["order"], "insert")
+    assert changes.to_dict() == expected | dict.fromkeys(ORDERS.loc[moved, "order"], "update_postimage")
+    assert list(first.index) == list(theirs["order"]) and accused(workspace.trace(first.reset_index())) == ["acme"]
+    assert [name for name, _ in sent].count("cutting_out_the_changed_rows") == 2 * 4
 
 
 def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, upload):

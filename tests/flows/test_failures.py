@@ -57,7 +57,7 @@ def test_two_publishers_that_race_make_one_release(shop, forks, request, monkeyp
         shop("vault", "backup", "backup.db")
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
         shop("vault", "restore", "backup.db")
-    commit = "tabularmark.vault.releases", "Releases.commit", 1
+    commit = "tabularmark.publishing.commit", "_record", 1
     racers = [Interrupted(forks, meet, *commit, "publish", "sales", "--json") for _ in range(2)]
     first, second = (racer.output() for racer in racers)
     assert json.loads(first) == json.loads(second)

@@ -29,7 +29,7 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(shop, source, prefe
         assert set(changed.columns[changed.any()]) == set(MARKS) and changed.sum().sum() == copy["changed_cells"]
         manifest = json.loads((path.parent / "manifest.json").read_text())
         assert manifest["files"][0]["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest() == copy["sha256"]
-        assert set(manifest) == {"dataset", "release", "buyer", "created", "rows", "files"}
+        assert set(manifest) == {"dataset", "release", "buyer", "created", "rows", "files", "sequence"}
         finding = shop("trace", path, "--json").json
         assert (accused(finding), finding["dataset"], finding["release"]) == (
             [copy["buyer"]],
@@ -39,7 +39,7 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(shop, source, prefe
     artifact = prefect.get("/artifacts/deliveries/latest").json()
     assert published["release"] in artifact["data"]
     run = prefect.get(f"/flow_runs/{artifact['flow_run_id']}").json()
-    assert (run["name"], run["state_type"]) == ("release sales", "COMPLETED")
+    assert (run["name"], run["state_type"]) == (f"release sales: {manifest['release']}, 3 new copies", "COMPLETED")
 
 
 def test_the_same_bytes_are_the_same_release_and_only_missing_copies_are_made(shop, source, tmp_path):
@@ -67,7 +67,7 @@ def test_next_weeks_data_passes_the_starter_suite_and_is_a_new_release(shop, sou
 @pytest.mark.parametrize(
     ("damage", "named"),
     [
-        (lambda rows: rows[:0], "expect_table_row_count_to_be_between (it has no rows)"),
+        (lambda rows: rows[:0], "expect_table_row_count_to_be_between (it has no rows; wanted"),
         (lambda rows: rows.drop(columns="price"), 'expect_table_columns_to_match_set (missing: "price")'),
         (
             lambda rows: rows.assign(price=-rows["price"]),
@@ -129,7 +129,7 @@ def test_sources_copies_links_and_suspects_on_s3(shop, source, s3_server, bucket
     published = shop("publish", "sales", f"s3://{bucket}/in/week 1.csv", "--json").json
     uri = published["copies"][1]["uri"]
     assert uri == f"s3://{bucket}-own/inbox/globex/sales/{published['release']}/sales.csv"
-    assert len(s3_server.keys(f"{bucket}-own")) == 2
+    assert len(s3_server.keys(f"{bucket}-own")) == 3
     leak = as_text(io.BytesIO(s3_server.get(uri))).sample(frac=0.3).to_csv(index=False)
     s3_server.client.put_object(Bucket=bucket, Key="found.csv", Body=leak.encode())
     assert accused(shop("trace", f"s3://{bucket}/found.csv", "--json").json) == ["globex"]

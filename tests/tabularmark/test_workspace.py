@@ -15,6 +15,7 @@ import tabularmark
 from tabularmark import DeliveryError, TabularMarkError, ValidationError
 from tabularmark.storage import LocalLocation
 from tabularmark.workspace import Workspace
+from tabularmark_core.assessment.protection import kinds_of_leak
 from tests.support.tables import MARKS, accused, sales
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -126,7 +127,7 @@ def test_another_librarys_error_does_not_bring_a_cell_along(workspace, monkeypat
 
 
 def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monkeypatch):
-    monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *_: [])  # small leaks will do here
+    monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *given: kinds_of_leak(*given)[:1])
     frame = sales(1200).rename(columns={"price": MARKUP})
     added = workspace.add_dataset("odd", frame, {MARKUP: "2%"})
     release = workspace.publish("odd", frame)
@@ -135,7 +136,7 @@ def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monk
         added: [MARKUP, "Warning: Only one column is marked"],
         release: [release.id, release.copies["globex"].uri],
         finding: ["acme: the chance of error is under", f'"{MARKUP}" is called "cost"'],
-        workspace.assess("odd", frame): [MARKUP, "The smallest leak that was traced", "assessment-odd.html"],
+        workspace.assess("odd", frame): [MARKUP, "What will be traced?", "assessment-odd.html"],
     }
     page = browser.new_page()
     for result, phrases in results.items():

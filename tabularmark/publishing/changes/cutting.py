@@ -13,8 +13,8 @@ from tabularmark.retries import with_retries
 from tabularmark_core.arrays import Bits
 from tabularmark_core.changes.files import as_fields, deletes
 from tabularmark_core.changes.rows import Wanted, both_ways, pick
-from tabularmark_core.changes.texts import from_texts, texts_of
 from tabularmark_core.errors import TabularMarkError, UnreadableError
+from tabularmark_core.tables.cells.texts import from_texts, texts_of
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file

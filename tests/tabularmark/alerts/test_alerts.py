@@ -14,6 +14,7 @@ from tabularmark.vault.drops import Drop
 from tabularmark.vault.findings import Investigation
 from tabularmark.vault.outbox import Alert
 from tabularmark.workspace import Workspace
+from tabularmark_core.tracing.finding import Score
 from tests.support.interrupted import Interrupted, kill
 
 NAMES = [f"acme europe {number}" for number in range(100, 400)]
@@ -26,7 +27,7 @@ def workspace(cli, receiver):
 
 
 def about_colluders():
-    accused = [SimpleNamespace(buyer=name, log10_p=-20) for name in NAMES]
+    accused = [Score(name, -20) for name in NAMES]
     explanation = f"This file carries the marks of {', '.join(NAMES)}."
     finding = SimpleNamespace(
         verdict="traced", accused=accused, explanation=explanation, dataset="d", release="r", copied=lambda: ""

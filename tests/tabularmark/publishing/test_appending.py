@@ -46,7 +46,8 @@ def test_days_of_any_size_add_up_and_a_correction_keeps_its_marks(folder):
 
     workspace.recall("parcels", workspace.publish("parcels", saved(parcels(40, 800_000))).id)
     workspace.publish("parcels", saved(mended := parcels(40, 800_000)[:25]))
-    assert is_copy(loaded("lean"), feed := pd.concat([feed, mended])) and is_copy(lake(), feed)
+    feed = pd.concat([feed, mended])
+    assert is_copy(loaded("lean"), feed) and is_copy(lake(), feed)
 
 
 def test_a_day_that_was_missed_comes_first_although_its_file_was_written_over(folder, forks):
@@ -55,7 +56,7 @@ def test_a_day_that_was_missed_comes_first_although_its_file_was_written_over(fo
     Interrupted(forks, kill, "tabularmark.publishing.pipeline", "deliver", 1, "parcels", through_python=True).wait()
     Path("deliveries/whole").touch()
     for day in days[1:3]:
-        with pytest.raises(DeliveryError, match="whole: Release .* has to come first"):
+        with pytest.raises(DeliveryError, match=r"whole: Release .* has to come first"):
             workspace.publish("parcels", saved(day))
     Path("deliveries/whole").unlink()
     workspace.publish("parcels", saved(days[3]))

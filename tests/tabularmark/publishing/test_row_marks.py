@@ -38,7 +38,7 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
     decoys.unlink()
     cli("vault", "rotate-key")
     said += [cli("publish", "people", "--json"), cli("assess", "people")]
-    assert "buyers pooling their rows" in said[-1].out and "noise" not in said[-1].out
+    assert "buyers putting all their rows together" in said[-1].out and "noise" not in said[-1].out
 
     folder = Path(said[1].json["copies"][0]["uri"])
     copy = pd.concat(map(as_text, sorted(folder.glob("*.csv"))))

@@ -192,9 +192,9 @@ def test_a_copy_that_is_collected_at_once_is_delivered_once_unless_asked_for(pub
 
     collected, front.after = [], collect
     assert "The copy of acme was gone" in publish().warnings[0]
-    assert publish().made == 0 and collected == ["sales.csv", "manifest.json"]
+    assert publish().made == 0 and collected == ["sales.csv", "manifest.json", "latest.json"]
     stall("buyer", "resend", "acme", "sales")
-    assert publish().made == 1 and publish().made == 0 and len(collected) == 4
+    assert publish().made == 1 and publish().made == 0 and len(collected) == 5
 
 
 def test_a_buyer_who_collects_later_gets_no_second_copy(stall):
@@ -213,7 +213,7 @@ def test_a_buyer_s_bucket_takes_neither_our_kms_key_nor_our_role(stall, front, b
     stall("buyer", "change", "acme", "--to", f"s3://{bucket}/in", "--acl", "bucket-owner-full-control")
     Workspace.open().publish("sales")
     puts = [request.headers for request in front.requests if request.method == "PUT"]
-    assert [headers["x-amz-acl"] for headers in puts] == ["bucket-owner-full-control"] * 2
+    assert [headers["x-amz-acl"] for headers in puts] == ["bucket-owner-full-control"] * 3
     assert not any("encryption" in name or "security-token" in name for headers in puts for name in headers)
 
 

@@ -32,7 +32,8 @@ def test_each_buyer_gets_a_whole_copy_in_their_own_store_and_no_secret_is_kept(s
         stall("buyer", "add", kind, "--to", uri, *flags(access))
     release, workspace = tabularmark.Workspace.open().publish("sales"), WorkspaceFolder.open()
     for buyer in workspace.vault.buyers.named(KINDS):
-        copy, manifest = sorted(workspace.destination(buyer.delivery).entries(), key=lambda entry: -entry.size)
+        manifest, copy, latest = sorted(workspace.destination(buyer.delivery).entries(), key=lambda entry: entry.name)
+        assert json.loads(b"".join(latest.location.read()))["release"] == release.id
         assert copy.location.uri == release.copies[buyer.name].uri and copy.modified <= manifest.modified
         assert json.loads(b"".join(manifest.location.read()))["files"][0]["bytes"] == copy.size
         (folder.parent / "leak.csv").write_bytes(b"".join(copy.location.read()))
@@ -60,7 +61,7 @@ def test_a_store_serves_as_a_source_and_as_the_folder_of_suspects(stall, store, 
     notice_drops(workspace)
     assert accused(stall("trace", workspace.vault.drops.waiting(1)[0].uri, "--json").json) == ["acme"]
     with pytest.raises(TabularMarkError, match="neither on S3 nor under `suspects`"):
-        admit(workspace, f"{uri}/sales.csv")
+        admit(workspace, f"{uri}/sales.csv", by_event=True)
 
 
 def test_sftp_sends_nothing_to_a_host_whose_key_is_not_on_record(sftp_server, tmp_path, monkeypatch):
@@ -92,7 +93,7 @@ def test_a_store_that_never_answers_holds_up_nobody(stall, store, monkeypatch):
         monkeypatch.setattr("tabularmark.storage.SftpLocation.write", lambda *a: tried.append(a[0].uri) or write(*a))
         with pytest.raises(tabularmark.DeliveryError, match=r"reached 2 of 3.*\n.*acme: .*cannot be reached"):
             tabularmark.Workspace.open().publish("sales")
-    assert ["/acme/" in uri for uri in tried] == [False, False, True, True, True]
+    assert ["/acme/" in uri for uri in tried] == [False] * 3 + [True] * 3
 
 
 def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
@@ -115,7 +116,7 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
             "--external-id=a-42",
         )
         tabularmark.Workspace.open().publish("sales")
-        assert owner.list_objects_v2(Bucket="theirs")["KeyCount"] == 2
+        assert owner.list_objects_v2(Bucket="theirs")["KeyCount"] == 3
         assert "temporary credentials" in stall("link", "sales", "acme").err
     ours = [own for own in sts_backends["111122223333"]["aws"].assumed_roles if own.session_name == "tabularmark"]
     assert len(ours) > 1 and {(own.role_arn, own.external_id) for own in ours} == {(role, "a-42")}

@@ -184,6 +184,19 @@ def test_a_stored_vault_with_an_overlap_still_names_only_the_leaker(cli, folder,
     assert accused(cli("trace", "with_acme_s_marks.csv", "--json").json) == ["acme"]  # which the record prevents
 
 
+def test_a_stored_vault_goes_on_with_its_changes_and_traces_a_recalled_release(cli, folder, monkeypatch):
+    shutil.copytree(TESTS / "stored" / "revision-0007", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    cli("vault", "restore", "backup.sqlite")
+    assert accused(cli("trace", "copy.csv", "--json").json) == ["globex"]
+    assert [own["state"] for own in cli("releases", "--json").lines] == ["current", "recalled"]
+    vault = WorkspaceFolder.open().vault
+    holding, roster = vault.holdings.after(vault.ledger.last("parcels")["globex"])
+    (ids,) = vault.holdings.roster(roster).ids_of(holding.held)
+    assert len(ids) == 630 and set(ids.to_pylist()) > set(as_text("copy.csv")["id"][-10:])
+    assert list(vault.buyers.addresses()) == ["initech"] and "Globex, Inc." in vault.buyers.titles()["globex"]
+
+
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
     shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)

@@ -11,6 +11,8 @@ def _is_binary(kind: pa.DataType) -> bool:
 
 def texts_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Bytes are given in hexadecimal."""
+    if column.type == pa.uuid():  # a cast would take its bytes for text wherever they happen to be UTF-8
+        return pa.array([cell and str(cell) for cell in column.to_pylist()], pa.string())
     if _is_binary(column.type):
         return pa.array([None if cell is None else cell.hex() for cell in column.to_pylist()], pa.string())
     return as_text(column)

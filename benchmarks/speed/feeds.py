@@ -1,0 +1,106 @@
+"""Changes, and a feed that only grows."""
+
+import json
+import os
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, flights, write_flights
+from tabularmark import Workspace
+
+_MILLION = 1_000_000
+_CHANGED_EVERY = 100  # rows
+_FEW, _MANY = 2, 50  # buyers
+
+
+def _write_days(folder: Path, rows: int) -> tuple[Path, Path, int]:
+    """Two days of flights with an id, and the bytes of the rows that differ."""
+    days, changed = (folder / "monday.csv", folder / "tuesday.csv"), 0
+    plain = write_flights(folder / "plain.csv", rows)
+    with plain.open() as lines, days[0].open("w") as first, days[1].open("w") as second:
+        for number, line in enumerate(lines):
+            first.write(line := f"{number or 'id'},{line}")
+            if number and not number % _CHANGED_EVERY:
+                changed += len(line := line.replace(":00:00Z", ":30:00Z"))
+            second.write(line)
+    plain.unlink()
+    return *days, changed
+
+
+def _on_a_duplicate(bench: Bench, *arguments: object) -> Run:
+    """In the workspace's own place, since a buyer of changes whose address moves starts afresh."""
+    kept = bench.duplicate(bench.folder.with_name("kept"))
+    os.sync()
+    run = bench.run(*arguments)
+    shutil.rmtree(bench.folder)
+    kept.folder.rename(bench.folder)
+    return run
+
+
+def _second_day(folder: Path, days: tuple[Path, Path], buyers: int, *flags: str) -> tuple[float, int]:
+    """Seconds for its release, and the bytes of one buyer's file."""
+    bench = Bench(folder / "workspace", buyers, options=flags)
+    bench.publish(days[0], FLIGHT_MARKS, "--row-id=id")
+    for file in bench.folder.glob("deliveries/*/*/*/*.csv"):
+        file.unlink()
+    seconds = [_on_a_duplicate(bench, "publish", "table", days[1]).seconds for _ in range(2)]
+    os.sync()
+    last = bench.run("publish", "table", days[1], "--json")
+    size = Path(json.loads(last.output)["copies"][0]["uri"]).stat().st_size
+    shutil.rmtree(bench.folder)
+    return median([*seconds, last.seconds]), size
+
+
+def changes(folder: Path) -> Iterator[Line]:
+    monday, tuesday, changed = _write_days(folder, _MILLION)
+    (few, size), (many, _) = (_second_day(folder, (monday, tuesday), count, "--changes") for count in (_FEW, _MANY))
+    few_whole, many_whole = (_second_day(folder, (monday, tuesday), count)[0] for count in (_FEW, _MANY))
+    each, each_whole = ((more - fewer) / (_MANY - _FEW) for more, fewer in ((many, few), (many_whole, few_whole)))
+    yield at_most("each further buyer of changes, 1% of 1M rows", each, each_whole, "a whole copy", 0.2)
+    yield stated("the whole `publish`, to 50 buyers", f"{many:.0f} s; whole copies {many_whole:.0f} s")
+    figures = f"{size / 1e6:.2f} MB", f"{changed / 1e6:.2f} MB, the changed rows", f"{size / changed:.3g}x"
+    yield "a buyer's file of changes", *figures, "at most 1.2x", verdict(size <= 1.2 * changed)
+
+
+def large_changes(folder: Path) -> Iterator[Line]:
+    monday, tuesday, _ = _write_days(folder, 10 * _MILLION)
+    bench = Bench(folder / "workspace", 5, options=["--changes"])
+    first = bench.publish(monday, FLIGHT_MARKS, "--row-id=id")[0]
+    yield memory("10M rows, memory of the first `publish` of changes", first.peak_bytes)
+    yield memory("the same, of the second", (second := bench.run("publish", "table", tuesday)).peak_bytes)
+    yield stated(
+        "their times, and the vault", f"{first.seconds:.0f} s, {second.seconds:.0f} s, {bench.vault_bytes / 1e6:.0f} MB"
+    )
+
+
+def appending(folder: Path) -> Iterator[Line]:
+    """The flights of 2013, a day at a time, to a buyer of each day's file and a buyer of changes."""
+    days = []
+    for number, (_, day) in enumerate(flights().rename_axis("id").groupby(["month", "day"], sort=False)):
+        day.to_csv(path := folder / f"day-{number:03}.csv")
+        days.append(path)
+    bench = Bench(folder / "workspace", 1)
+    bench.run("buyer", "add", "lean", "--changes")
+    bench.publish(days[0], FLIGHT_MARKS, "--row-id=id", "--append")
+    (bench.folder / "datasets" / "table.suite.json").write_text('{"expectations": []}')  # one day's ranges are narrow
+
+    def command(day: Path) -> tuple[float, int]:
+        runs = [_on_a_duplicate(bench, "publish", "table", day) for _ in range(3)]
+        return median(run.seconds for run in runs), max(run.peak_bytes for run in runs)
+
+    def call(day: Path) -> float:
+        start = time.perf_counter()
+        Workspace.open(bench.folder).publish("table", day)
+        return time.perf_counter() - start
+
+    second = command(days[1])
+    calls = [call(day) for day in days[1:-1]]
+    last = command(days[-1])
+    yield at_most("`publish` of a feed's 365th day", last[0], second[0], "its second", 1.5)
+    figures = f"{last[1] / 1e9:.2f} GB", f"{second[1] / 1e9:.2f} GB, its second", f"{last[1] / second[1]:.3g}x"
+    yield "its memory", *figures, "at most 1.5x", verdict(last[1] <= 1.5 * second[1])
+    yield at_most("the last week's days, without start-up", median(calls[-7:]), median(calls[:7]), "the first's", 1.5)
