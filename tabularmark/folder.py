@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from sqlalchemy import URL
 
-from tabularmark.settings import Access, DatasetSettings, S3Settings, Schedule, Settings, load, starter
+from tabularmark.settings import Access, DatasetSettings, S3Settings, Schedule, Settings, load, of_product, starter
 from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.storage.s3_client import has_bucket
 from tabularmark.vault import Vault
@@ -33,6 +33,19 @@ class Dataset:
     name: str
     settings: DatasetSettings
     suite: Path
+
+    @property
+    def suites(self) -> Path:
+        """The folder in which a product has one for each table."""
+        return self.suite.with_name(f"{self.name}.suites")
+
+    @property
+    def tables(self) -> dict[str, "Dataset"]:
+        """Those of a product, each as a dataset."""
+        return {
+            name: Dataset(of_product(self.name, name), self.settings.of_table(name), self.suites / f"{name}.json")
+            for name in self.settings.tables
+        }
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from tabularmark.buyers.options import BuyerOptions
 from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.datasets import forget as forgetting
+from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
@@ -24,6 +25,7 @@ from tabularmark.publishing import recall as recalling
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
+from tabularmark.results.product import AddedProduct
 from tabularmark.results.recalled import Forgetting, Recall
 from tabularmark.results.release import Release, release_of
 from tabularmark.settings import day_of
@@ -31,6 +33,7 @@ from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, absolute
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
+from tabularmark_core.tables.text import scratch_file
 
 
 @runtime_checkable
@@ -167,6 +170,31 @@ class Workspace:
         return add.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
 
     @without_cells
+    def add_product(
+        self,
+        name: str,
+        source: Place,
+        marks: Mapping[str, str | float] | None = None,
+        *,
+        follow: Sequence[str] = (),
+        keys: Sequence[str] = (),
+        row_ids: Sequence[str] = (),
+        withhold: Mapping[str, str] | None = None,
+        plant: Mapping[str, Table] | None = None,
+        read: Mapping[str, Mapping[str, object]] | None = None,
+        **settings: object,
+    ) -> AddedProduct:
+        """Adds the tables of a folder, a zip, a workbook or a database, to be sold and traced as one.
+
+        Columns are written "TABLE.COLUMN", and keys "lines.order=orders.id". `withhold`, `plant` and `read` are by
+        table. `settings` hold for all tables: `trace_from`, `buyers`, `format`, `schedule` and so on. From then on its
+        name goes wherever a dataset's does.
+        """
+        decoys = {table: _given(own, source_table) for table, own in (plant or {}).items()}
+        options = ProductOptions(marks or {}, follow, keys, row_ids, withhold or {}, decoys, read or {})
+        return add_product(self._unlock(), name, _address(source), options, settings)
+
+    @without_cells
     def remove_dataset(self, name: str) -> None:
         """Stops its deliveries, and moves its settings under `datasets/removed`. Its copies stay traceable."""
         remove.remove_dataset(self._unlock(), name)
@@ -238,12 +266,17 @@ class Workspace:
         return tuple(links.download_links(self._unlock(), dataset, buyer, release, hours))
 
     @without_cells
-    def trace(self, table: Table) -> Finding:
-        """Says whose copy a suspect was. Like `tabularmark trace`, it records nothing and sends no alert."""
-        workspace, given = self._unlock(), _given(table, suspect_table)
+    def trace(self, table: Table, *more: Table) -> Finding:
+        """Says whose copy a suspect was. Like `tabularmark trace`, it records nothing and sends no alert.
+
+        Several tables are one suspect, and their evidence adds up.
+        """
+        workspace, tables = self._unlock(), [_given(own, suspect_table) for own in (table, *more)]
         with workspace.scratch() as scratch, runner_at(workspace.settings.scheduler, scratch) as runner:
-            if isinstance(given, str):
-                location = workspace.locate(given)
-            else:
-                location = LocalLocation(save_suspect(given, scratch / "the table"))
-            return finding_of(suspects.trace_in_place(workspace, location, runner)[0])
+            places = [
+                workspace.locate(own)
+                if isinstance(own, str)
+                else LocalLocation(save_suspect(own, scratch_file(scratch).with_name("the table")))
+                for own in tables
+            ]
+            return finding_of(suspects.trace_together(workspace, places, runner)[0])

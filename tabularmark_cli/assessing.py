@@ -21,6 +21,7 @@ def assess(
     with progress("Reading the source"):
         assessment = workspace.assess(name, file or None, target=target)
     if json:
-        emit(asdict(assessment))
+        for table in (assessment, *assessment.others):
+            emit({name: value for name, value in asdict(table).items() if name != "others"})
     else:
         say(str(assessment))

@@ -176,7 +176,12 @@ def grant(
     where: Annotated[
         list[str] | None, typer.Option(metavar="CONDITION", help="COLUMN=A,B or 'COLUMN>=X'. A row must meet them all.")
     ] = None,
-    column: Annotated[list[str] | None, typer.Option(help="A column that they get. Without any, they get all.")] = None,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column", "--table", help="A column that they get, or a product's table. Without any, they get all."
+        ),
+    ] = None,
     until: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The grant's last day, in UTC.")] = None,
 ) -> None:
     """Give a buyer only some rows and columns of a dataset. It replaces the grant that they had."""

@@ -162,6 +162,7 @@ def list_(json: AsJson = False) -> None:
             emit({"name": dataset.name, "releases": releases, **settings.model_dump()})
         of_rows = {f"withhold {settings.withhold}": settings.withhold, "decoys": settings.plant}
         marks = ", ".join([*map("=".join, settings.marks.items()), *(kind for kind in of_rows if of_rows[kind])])
+        marks = f"{len(settings.tables)} tables" if settings.tables else marks
         schedule = f"{settings.schedule.cron} {settings.schedule.timezone}" if settings.schedule else ""
         rows.append((dataset.name, releases, marks, schedule, settings.source or ""))
     if not json:

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tabularmark_cli import assessing, buyers, datasets, doctor, operating, publishing, shared, tracing, vault
+from tabularmark_cli import assessing, buyers, datasets, doctor, operating, products, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -27,6 +27,7 @@ for task, commands in _BY_TASK.items():
         app.command(rich_help_panel=task)(command)
 app.add_typer(buyers.app, name="buyer", rich_help_panel="Setting up")
 app.add_typer(datasets.app, name="dataset", rich_help_panel="Setting up")
+app.add_typer(products.app, name="product", rich_help_panel="Setting up")
 app.add_typer(vault.app, name="vault", rich_help_panel="Running unattended")
 
 

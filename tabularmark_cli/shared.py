@@ -15,6 +15,7 @@ from tabularmark.results.readable import PrintedTable, plain
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
+    from tabularmark.results.product import AddedProduct
     from tabularmark.results.recalled import Recall
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
@@ -61,7 +62,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
     say(str(PrintedTable(header, lines)) if (lines := list(rows)) else empty)
 
 
-def say_with_warnings(result: "AddedDataset | Release | Recall") -> None:
+def say_with_warnings(result: "AddedDataset | AddedProduct | Release | Recall") -> None:
     say(str(replace(result, warnings=())))
     for warning in result.warnings:
         warn(warning)

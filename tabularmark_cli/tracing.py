@@ -30,14 +30,15 @@ def trace(
     files: Files,
     json: AsJson = False,
     report: Annotated[bool, typer.Option("--report", help="Also write each file's HTML report.")] = False,
+    together: Annotated[bool, typer.Option("--together", help="Add up the files' evidence, as one suspect.")] = False,
 ) -> None:
     """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
     from tabularmark.investigating.suspects import quick_look
 
     workspace, failed = open_workspace(), False
-    for file in files:
-        with progress(f"Reading {file}"):
-            result = quick_look(workspace, file, workspace.locate(absolute(file)))
+    for suspect in [files] if together else [[file] for file in files]:
+        with progress(f"Reading {(name := ', '.join(suspect))}"):
+            result = quick_look(workspace, name, [workspace.locate(absolute(file)) for file in suspect])
         if report and result.finding:
             from tabularmark.reports.finding import write_report
 

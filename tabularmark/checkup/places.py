@@ -7,9 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from tabularmark.checkup.check import Caution, Check, tried
-from tabularmark.databases import try_query
+from tabularmark.databases import read_tables, try_query
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.intake import active_buyers
+from tabularmark.publishing.products.intake import suite_of
+from tabularmark.publishing.products.sources import is_database
 from tabularmark.publishing.sources import source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
 from tabularmark.validation.engine import require_valid
@@ -31,7 +33,8 @@ def _scratch(workspace: WorkspaceFolder) -> str:
 
 def _dataset(workspace: WorkspaceFolder, name: str) -> str:
     dataset = workspace.dataset(name)
-    require_valid(rules := load_suite(dataset.suite))
+    tables = dataset.tables.values()
+    require_valid(rules := [rule for own in tables for rule in suite_of(own)] if tables else load_suite(dataset.suite))
     return f"{len(rules)} expectations, {len(active_buyers(workspace, dataset)[0]):,} buyer(s)"
 
 
@@ -40,9 +43,18 @@ def _source(workspace: WorkspaceFolder, name: str) -> str:
         return "none; each release is given its table"
     if settings.query:
         return try_query(settings.source, settings.query, workspace.root)
+    if is_database(settings.source) and settings.tables:
+        names = list[str]()
+        read_tables(settings.source, workspace.root, lambda name, _: names.append(name))
+        return f"a database of {len(names):,} table(s)"
     location = workspace.locate(settings.source)
-    with workspace.scratch() as folder:
-        files = source_files(workspace, workspace.dataset(name), settings.source, folder).entries
+    if settings.tables and not location.entry() and not settings.newest:
+        files = location.entries()
+    else:
+        with workspace.scratch() as folder:
+            files = source_files(workspace, workspace.dataset(name), settings.source, folder).entries
+    if not files:
+        raise TabularMarkError(f"There is no file at {location.uri}. Check the path.")
     _try_reading(files[0])
     if not (size := sum(file.size for file in files)):
         raise TabularMarkError(f"{location.uri} is empty. Check what writes it.")

@@ -8,9 +8,10 @@ import pyarrow as pa
 
 from tabularmark.databases import others, postgresql
 from tabularmark.databases.address import Address
+from tabularmark.databases.catalog import Catalog, SaveTable
 from tabularmark.databases.spool import save_rows
 
-__all__ = ["save_query", "try_query"]
+__all__ = ["read_tables", "save_query", "try_query"]
 
 
 def _batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
@@ -28,3 +29,9 @@ def try_query(url: str, query: str, base: Path) -> str:
     address = Address.parse(url, base)
     with closing(_batches(address, query, only_some=True)) as batches:
         return f"{address}: the query gives {next(batches).num_columns:,} columns"
+
+
+def read_tables(url: str, base: Path, save: SaveTable) -> Catalog:
+    """All the tables, as they stand at one moment. Views are not among them."""
+    address = Address.parse(url, base)
+    return postgresql.read_tables(address, save) if address.is_postgresql else others.read_tables(address, save)

@@ -1,7 +1,8 @@
 """Reads SQLite, and any other database for which SQLAlchemy has a driver, row by row."""
 
 import re
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -10,7 +11,9 @@ import pyarrow as pa
 import sqlalchemy as sa
 
 from tabularmark.databases.address import Address, require_distinct
+from tabularmark.databases.catalog import Catalog, SaveTable
 from tabularmark.databases.spool import several_types
+from tabularmark_core.constraints.relations import ForeignKey
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 _BATCH_CELLS = 500_000
@@ -55,23 +58,18 @@ def _column(name: str, values: Sequence[Any]) -> pa.Array:
     return column.cast(pa.timestamp("us", "UTC")) if pa.types.is_timestamp(column.type) and column.type.tz else column
 
 
-def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
-    """Nothing is ever committed, and only what starts like a query is run."""
-    if not _QUERY.match(query):
-        raise TabularMarkError("The query must be one SELECT.")
+@contextmanager
+def _transaction(address: Address) -> Iterator[sa.Connection]:
+    """Nothing is ever committed."""
     engine, is_connected = _engine(address), False
     try:
         with engine.connect() as connection:
             is_connected = True
             if statement := _READ_ONLY.get(engine.name):
                 connection.exec_driver_sql(statement)
-            result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
-            if not result.returns_rows:
-                raise TabularMarkError("The query gives no table. It must be one SELECT.")
-            require_distinct(names := list(result.keys()))
-            yield pa.table([pa.nulls(0)] * len(names), names=names)
-            for rows in result.partitions(_BATCH_CELLS // len(names) + 1):
-                yield pa.table(list(map(_column, names, zip(*rows, strict=True))), names=names)
+            if engine.name == "sqlite":  # whose driver begins one only before a write
+                connection.exec_driver_sql("BEGIN")
+            yield connection
     except sa.exc.DBAPIError as error:
         why = address.censored(error.orig)
         if error.connection_invalidated or not is_connected or why == "database is locked":
@@ -80,3 +78,41 @@ def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
         is_about_query = isinstance(error, sa.exc.ProgrammingError) or (engine.name == "sqlite" and "decode" not in why)
         why = why if is_about_query else type(error.orig).__name__
         raise TabularMarkError(f"The query fails on {address}: {why}. Mend it; it must be one SELECT.") from None
+
+
+def _read(connection: sa.Connection, query: str) -> Iterator[pa.Table]:
+    result = connection.execution_options(stream_results=True, no_parameters=True).exec_driver_sql(query)
+    if not result.returns_rows:
+        raise TabularMarkError("The query gives no table. It must be one SELECT.")
+    require_distinct(names := list(result.keys()))
+    yield pa.table([pa.nulls(0)] * len(names), names=names)
+    for rows in result.partitions(_BATCH_CELLS // len(names) + 1):
+        yield pa.table(list(map(_column, names, zip(*rows, strict=True))), names=names)
+
+
+def batches(address: Address, query: str) -> Generator[pa.Table, None, None]:
+    """Only what starts like a query is run."""
+    if not _QUERY.match(query):
+        raise TabularMarkError("The query must be one SELECT.")
+    with _transaction(address) as connection:
+        yield from _read(connection, query)
+
+
+def read_tables(address: Address, save: SaveTable) -> Catalog:
+    """Those of the default schema."""
+    with _transaction(address) as connection:
+        inspector, quoted = sa.inspect(connection), connection.dialect.identifier_preparer.quote_identifier
+        for name in (names := sorted(inspector.get_table_names())):
+            save(name, _read(connection, f"SELECT * FROM {quoted(name)}"))
+        primary = {name: tuple(inspector.get_pk_constraint(name)["constrained_columns"]) for name in names}
+        spelled = {name.casefold(): name for name in names} | {name: name for name in names}
+        keys = [
+            ForeignKey(
+                name, tuple(own["constrained_columns"]), parent, tuple(own["referred_columns"]) or primary[parent]
+            )
+            for name in names
+            for own in inspector.get_foreign_keys(name)
+            if (parent := spelled.get(own["referred_table"]) or spelled.get(own["referred_table"].casefold()))
+            and not own["referred_schema"]
+        ]
+    return Catalog(primary, keys)

@@ -10,6 +10,7 @@ Columns whose text would go by those are asked for in a form that does not.
 import re
 import struct
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from tabularmark.databases.address import Address, require_distinct
+from tabularmark.databases.catalog import Catalog, SaveTable
 from tabularmark.databases.spool import DECIMAL_TEXT
 from tabularmark.storage.objects import require_extra
+from tabularmark_core.constraints.relations import ForeignKey
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 if TYPE_CHECKING:
@@ -46,6 +49,17 @@ _QUOTES_NO_CELL = (
     "3F",
     "42",
 )  # classes of error whose text is only about the query or the login
+_TABLES = """
+SELECT relname, oid::regclass::text FROM pg_class
+WHERE relnamespace = quote_ident(current_schema())::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition
+ORDER BY 1"""
+_COLUMNS = """ARRAY(SELECT attname::text FROM unnest({}) WITH ORDINALITY AS k(number, place)
+JOIN pg_attribute ON attrelid = {} AND attnum = number ORDER BY place)"""
+_KEYS = f"""
+SELECT own.relname, {_COLUMNS.format("conkey", "conrelid")}, parent.relname, {_COLUMNS.format("confkey", "confrelid")}
+FROM pg_constraint JOIN pg_class own ON own.oid = conrelid LEFT JOIN pg_class parent ON parent.oid = confrelid
+WHERE contype IN ('p', 'f') AND own.relnamespace = quote_ident(current_schema())::regnamespace
+AND (parent.oid IS NULL OR parent.relnamespace = own.relnamespace) ORDER BY 1, 2"""
 
 
 def _field(column: "psycopg.Column") -> pa.Field:
@@ -135,7 +149,8 @@ def _read(connection: "psycopg.Connection[Any]", query: str, only_some: bool) ->
         yield _parse(block, schema, kinds) if block else schema.empty_table()
 
 
-def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
+@contextmanager
+def _transaction(address: Address) -> Iterator["psycopg.Connection[Any]"]:
     require_extra("psycopg", "postgres", str(address))
     import psycopg
 
@@ -145,9 +160,26 @@ def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table
     try:
         with psycopg.connect(**options) as connection:
             connection.read_only, connection.isolation_level = True, psycopg.IsolationLevel.REPEATABLE_READ
-            yield from _read(connection, query, only_some)
+            yield connection
     except psycopg.OperationalError as error:
         raise RetryableError(f"Cannot read {address}: {address.censored(error)}.") from None
     except psycopg.Error as error:
         why = address.censored(error) if (error.sqlstate or "").startswith(_QUOTES_NO_CELL) else type(error).__name__
         raise TabularMarkError(f"The query fails on {address}: {why}. Mend it; it must be one SELECT.") from None
+
+
+def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
+    with _transaction(address) as connection:
+        yield from _read(connection, query, only_some)
+
+
+def read_tables(address: Address, save: SaveTable) -> Catalog:
+    """Those of the first schema in the search path. A partitioned table is one."""
+    with _transaction(address) as connection:
+        for name, quoted in connection.execute(_TABLES).fetchall():
+            save(name, _read(connection, f"SELECT * FROM {quoted}", only_some=False))
+        keys = connection.execute(_KEYS).fetchall()
+    primary = {table: tuple(own) for table, own, parent, _ in keys if parent is None}
+    return Catalog(
+        primary, [ForeignKey(table, tuple(own), parent, tuple(theirs)) for table, own, parent, theirs in keys if parent]
+    )

@@ -37,6 +37,7 @@ from tabularmark_core.embedding.withholding import running_number_warnings
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import Conversion
+from tabularmark_core.tables.text import scratch_file
 
 
 def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
@@ -76,7 +77,7 @@ def _manifest_warning(tried: DryRun, settings: DatasetSettings) -> Iterator[str]
         )
 
 
-def _history_warning(workspace: WorkspaceFolder, name: str) -> Iterator[str]:
+def history_warning(workspace: WorkspaceFolder, name: str) -> Iterator[str]:
     if workspace.vault.releases.all(name) or any(dataset == name for _, dataset in workspace.vault.grants.all()):
         yield (
             f'There was a dataset "{name}" before. This one goes on from its releases and marks, and its grants hold '
@@ -135,18 +136,63 @@ def _planting(tried: DryRun, supplied: pa.Table, suite: Path) -> Planting:
     return Planting.of(screened, Guard.of(tried.source, tried.profile.types, tried.profile.rows, load_suite(suite)))
 
 
-def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
-    """`values` are the dataset's settings, but for its source. If they have no marks, some are proposed."""
-    name = check_name("dataset", name)
-    settings_file, suite_file = workspace.dataset_files(name)
-    if name.casefold() in map(str.casefold, workspace.dataset_names()):
-        raise TabularMarkError(f'There is already a dataset "{name}". Edit {settings_file}, or choose another name.')
-    to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
-    dataset = Dataset(name, settings := _settings(table, values, to_propose), suite_file)
-    workspace.vault.buyers.named(settings.buyers or [])
-    for other in set(settings.copied_from) - {name}:
+def new_name(workspace: WorkspaceFolder, name: str) -> str:
+    if (name := check_name("dataset", name)).casefold() in map(str.casefold, workspace.dataset_names()):
+        file = workspace.dataset_files(name)[0]
+        raise TabularMarkError(f'There is already a dataset "{name}". Edit {file}, or choose another name.')
+    return name
+
+
+def require_known_names(workspace: WorkspaceFolder, dataset: Dataset) -> None:
+    workspace.vault.buyers.named(dataset.settings.buyers or [])
+    for other in set(dataset.settings.copied_from) - {dataset.name}:
         if not workspace.vault.releases.all(other):  # one that was removed still has its releases
             workspace.dataset(other)  # says so if there is none
+
+
+class NewTable:
+    """A table that is about to be added, with its plan settled. Nothing is kept of it until it is `saved`."""
+
+    def __init__(self, workspace: WorkspaceFolder, dataset: Dataset, tried: DryRun, plant: Given | None) -> None:
+        self._workspace, self._dataset, self._tried, scratch = workspace, dataset, tried, tried.source.runner.scratch
+        if dataset.settings.format not in (None, tried.source.header.format):
+            Conversion.of(tried.source, tried.profile.types)  # refuses one that is in doubt
+        self.suite = dataset.suite if dataset.suite.exists() else scratch_file(scratch)
+        if not self.suite.exists():
+            self.suite.write_text(
+                starter_suite(dataset.name, tried.source, tried.profile, tried.plan), encoding="utf-8"
+            )
+        self._supplied = None if plant is None else read_decoys(workspace, dataset, plant, scratch)
+        planting = None if self._supplied is None else _planting(tried, self._supplied, self.suite)
+        self.decoys = planting.decoys if planting else None
+        self._warnings = planting.warnings if planting else []
+
+    def summary(self, proposal: Proposal | None) -> AddedDataset:
+        tried, buyers = self._tried, max(len(self._workspace.vault.buyers.all()), 1)
+        trial = Trial(tried.source, tried.profile, tried.plan, tried.key, buyers, self.decoys)
+        require_writable(self._dataset, tried.source, trial.encoder)
+        added = _summary(self._dataset.name, tried, trial, proposal)
+        return replace(added, warnings=(*added.warnings, *self._warnings))
+
+    def saved(self) -> dict[str, Any]:
+        """Keeps its suite and its decoys, and returns the settings that the plan has settled."""
+        plan = self._tried.plan
+        if self._supplied is not None:
+            self._workspace.vault.decoys.keep(self._dataset.name, self._supplied)
+        self._dataset.suite.parent.mkdir(parents=True, exist_ok=True)
+        if self.suite != self._dataset.suite:
+            shutil.copyfile(self.suite, self._dataset.suite)
+        marks, rules = {column: str(limit) for column, limit in plan.limits.items()}, list(map(str, plan.rules or ()))
+        return {"marks": marks, "follow": list(plan.follow), "rules": rules, "row_id": plan.row_id}
+
+
+def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
+    """`values` are the dataset's settings, but for its source. If they have no marks, some are proposed."""
+    settings_file, suite_file = workspace.dataset_files(name := new_name(workspace, name))
+    to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
+    require_known_names(
+        workspace, dataset := Dataset(name, settings := _settings(table, values, to_propose), suite_file)
+    )
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
         tried, proposal = dry_run(workspace, dataset, table, plan, scratch), None
@@ -156,28 +202,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
         if to_propose:
             proposal = propose(tried.profile, tried.key, tried.plan)
             tried = replace(tried, plan=proposal.plan)
-        profile, plan = tried.profile, tried.plan
-        if settings.format not in (None, tried.source.header.format):
-            Conversion.of(tried.source, profile.types)  # refuses one that is in doubt
-        starter = scratch / "suite.json"
-        starter.write_text(starter_suite(name, tried.source, profile, plan), encoding="utf-8")
-        suite, supplied, planting = suite_file if suite_file.exists() else starter, None, None
-        if plan.plant:
-            supplied = read_decoys(workspace, dataset, values["plant"], scratch)
-            planting = _planting(tried, supplied, suite)
-        buyers = max(len(workspace.vault.buyers.all()), 1)
-        trial = Trial(tried.source, profile, plan, tried.key, buyers, planting.decoys if planting else None)
-        require_writable(dataset, tried.source, trial.encoder)
-        added = _summary(name, tried, trial, proposal)
-
-        if supplied is not None:
-            workspace.vault.decoys.keep(name, supplied)
-        settings_file.parent.mkdir(exist_ok=True)
-        if suite is starter:
-            shutil.copyfile(starter, suite_file)
-    marks = {column: str(limit) for column, limit in plan.limits.items()}
-    settled = {"marks": marks, "follow": plan.follow, "rules": added.rules, "row_id": plan.row_id}
-    settings_file.write_text(dataset_file(settings.model_copy(update=settled)), encoding="utf-8")
-    warnings = (*added.warnings, *(planting.warnings if planting else ()), *_manifest_warning(tried, settings))
-    lacking = _row_id_warning(workspace, dataset)
-    return replace(added, warnings=(*warnings, *_history_warning(workspace, name), *lacking))
+        added = (new := NewTable(workspace, dataset, tried, values.get("plant"))).summary(proposal)
+        settings_file.write_text(dataset_file(settings.model_copy(update=new.saved())), encoding="utf-8")
+    more = *_manifest_warning(tried, settings), *history_warning(workspace, name), *_row_id_warning(workspace, dataset)
+    return replace(added, warnings=(*added.warnings, *more))

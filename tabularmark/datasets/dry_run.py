@@ -9,9 +9,13 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark_core import keyed
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.learning import is_restated, learn_rules
 from tabularmark_core.constraints.plan import Plan
-from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
+from tabularmark_core.embedding.decoys.screening import Decoys, ScreenedDecoys
+from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
+from tabularmark_core.embedding.selection import Selector
+from tabularmark_core.embedding.suite import Suite
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile, profile_source
 from tabularmark_core.running.runner import Runner
@@ -27,15 +31,20 @@ class DryRun:
     snapshot: Snapshot | None = None
 
     @classmethod
-    def of(cls, source: Source, plan: Plan) -> "DryRun":
+    def of(cls, source: Source, plan: Plan, may_be_empty: bool = False) -> "DryRun":
         plan, key = plan.in_terms_of(source.names, source.name), keyed.new_secret()
         profile = profile_source(source, key, plan)
-        if not profile.rows:
+        if not profile.rows and not may_be_empty:
             raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")
         return cls(source, plan, key, profile)
 
     def screened(self, supplied: pa.Table) -> ScreenedDecoys:
         return ScreenedDecoys(supplied, self.source, self.profile, self.key)
+
+    def selected(self, decoys: Decoys | None, suite: Suite | None = None, echoes: Echoes = NO_ECHOES) -> Codebook:
+        return Selector(self.source, self.profile, self.plan, self.key, suite, needs_marks=False).select(
+            decoys, echoes=echoes
+        )
 
     def with_learnt_rules(self) -> "DryRun":
         """The plan's own rules, and those that the sample shows and all the rows confirm."""

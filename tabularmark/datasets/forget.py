@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.results.recalled import Forgetting
+from tabularmark.settings import product_of
 from tabularmark.vault.forgetting import erase
 
 
@@ -20,8 +21,10 @@ def forget(workspace: WorkspaceFolder, name: str, before: date, confirmed: bool)
         current = vault.releases.current(name) if name in workspace.dataset_names() else None
         gone = [own for own in releases if datetime.fromtimestamp(own.created, UTC).date() < before]
         gone = [own for own in gone if own != current or own.details.append]
-        copies = [copy for own in gone for copy in vault.copies.all(own.name)]
+        names, copies = {own.name for own in gone}, [copy for own in gone for copy in vault.copies.all(own.name)]
         if gone and confirmed:
-            erase(vault, name, gone)
+            with vault.database.write():
+                for own in (name, *vault.releases.table_names(name)):
+                    erase(vault, own, [its for its in vault.releases.all(own) if product_of(its.name) in names])
     buyers, append = sorted({copy.buyer for copy in copies}), any(own.details.append for own in gone)
     return Forgetting(name, tuple(own.name for own in gone), tuple(buyers), len(copies), append, confirmed)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from tabularmark.datasets.dry_run import dry_run
+from tabularmark.datasets.product_trial import select_for_trial, tried_tables
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.settings import day_of
@@ -19,6 +20,10 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.rows import GrantedRows
+from tabularmark_core.products.encoder import ProductEncoder
+from tabularmark_core.products.grants import gives, of_table, require_known_tables
+from tabularmark_core.products.joins import Join
+from tabularmark_core.running.runner import Runner
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,23 @@ def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
     return Tried(sum(granted.counts[grant]), granted.warning(grant))
 
 
+def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) -> Tried:
+    with workspace.scratch() as scratch:
+        tables, relations = tried_tables(workspace, product, None, Runner(scratch)), product.settings.relations()
+        joins = [Join.of(key, {name: own.run.source for name, own in tables.items()}) for key in relations.keys]
+        buyers, codeword = len(workspace.vault.buyers.all()), Codeword(keyed.new_secret())
+        encoder = ProductEncoder(*select_for_trial(tables, joins, relations, buyers)[:2], [grant])
+        if grant in encoder.refused:
+            raise TabularMarkError(encoder.refused[grant])
+        encoder.require_traceable(codeword, grant, buyers)
+        rows = (
+            sum(own.part_rows(of_table(grant, name, relations)))
+            for name, own in encoder.encoders.items()
+            if gives(grant, name)
+        )
+        return Tried(sum(rows), " ".join(encoder.warnings(grant)) or None)
+
+
 def last_day(until: date | str | None) -> date | None:
     if until is None:
         return None
@@ -55,7 +77,11 @@ def last_day(until: date | str | None) -> date | None:
 
 def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried | None:
     """A dataset without a source of its own is tried when it is published."""
-    return _try(workspace, dataset, grant) if dataset.settings.source and not grant.is_whole else None
+    if dataset.tables:
+        require_known_tables(grant, dataset.tables)
+    if not dataset.settings.source or grant.is_whole:
+        return None
+    return (_try_on_product if dataset.tables else _try)(workspace, dataset, grant)
 
 
 def require_eligible(buyer: Buyer, dataset: Dataset) -> None:
@@ -92,4 +118,5 @@ def resend(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
             if grant and release.details.append and not release.recalled:
                 vault.copies.promise(release.name, {buyer.name: grant})
         vault.copies.want_again(dataset.name, buyer.name)
-        vault.holdings.drop(dataset.name, buyer.name)
+        for own in (dataset.name, *vault.releases.table_names(dataset.name)):
+            vault.holdings.drop(own, buyer.name)

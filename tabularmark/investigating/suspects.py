@@ -9,7 +9,7 @@ from pathlib import Path
 from tabularmark.cluster import runner_at
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.settings import printable
+from tabularmark.settings import printable, product_of, table_of
 from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import Listing, list_suspect
 from tabularmark.storage.snapshot import Snapshot, read_in_place, snapshot
@@ -21,7 +21,8 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.large_suspect import read_large_suspect
 from tabularmark_core.tables.suspect import read_suspect
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.decide import accusation
+from tabularmark_core.tracing.finding import FindingRecord, Score
 from tabularmark_core.tracing.trace import trace
 
 LARGE_BYTES = 256 << 20  # this machine traces less in about the time that a cluster takes to get going
@@ -53,9 +54,22 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
     return _take(list_suspect(location, runner.scratch), runner)
 
 
+def _of_products(finding: FindingRecord) -> FindingRecord:
+    """Tracing goes by tables, and a finding names what was sold."""
+    strongest: dict[tuple[str, str], Score] = {}
+    for entry in finding.accused:
+        strongest.setdefault((entry.buyer, own := product_of(entry.dataset or "")), replace(entry, dataset=own))
+    if accused := list(strongest.values()):
+        finding = replace(finding, accused=accused, explanation=accusation(accused))
+    if not finding.dataset or not finding.release:
+        return finding
+    table = table_of(finding.dataset) or None
+    return replace(finding, dataset=product_of(finding.dataset), release=product_of(finding.release), table=table)
+
+
 def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> FindingRecord:
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
-    return trace(suspect, *datasets_and_buyers(workspace.vault), report_progress)
+    return _of_products(trace(suspect, *datasets_and_buyers(workspace.vault), report_progress))
 
 
 def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> FindingRecord:
@@ -75,11 +89,21 @@ def trace_in_place(workspace: WorkspaceFolder, location: Location, runner: Runne
     return trace_snapshot(workspace, taken, runner), taken.sha256
 
 
-def quick_look(workspace: WorkspaceFolder, file: str, location: Location) -> Investigation:
+def trace_together(workspace: WorkspaceFolder, places: Sequence[Location], runner: Runner) -> tuple[FindingRecord, str]:
+    """As one suspect, like the files of a folder."""
+    if len(places) == 1:
+        return trace_in_place(workspace, places[0], runner)
+    each = [take_suspect(place, Runner(runner.scratch)) for place in places]
+    files, notes = [file for own in each for file in own.files], [note for own in each for note in own.notes]
+    taken = Snapshot(", ".join(own.name for own in each), files, is_folder=True, notes=notes)
+    return trace_snapshot(workspace, taken, runner), taken.sha256
+
+
+def quick_look(workspace: WorkspaceFolder, file: str, places: Sequence[Location]) -> Investigation:
     """Records nothing. A suspect that cannot be read is a result too."""
     with workspace.scratch() as scratch, runner_at(workspace.settings.dask, scratch) as runner:
         try:
-            finding, sha256 = trace_in_place(workspace, location, runner)
+            finding, sha256 = trace_together(workspace, places, runner)
         except TabularMarkError as error:
             return Investigation(printable(file), None, time.time(), error=str(error))
     return Investigation(printable(file), sha256, time.time(), finding)

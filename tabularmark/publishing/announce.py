@@ -10,6 +10,7 @@ from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.manifest import CopyFolder, contents
 from tabularmark.retries import with_retries
+from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
@@ -65,7 +66,8 @@ def announce(workspace: WorkspaceFolder, dataset: str, buyers: Sequence[Buyer]) 
             done += made[name]
         except TabularMarkError as error:
             failures[name] = str(error)
-    addresses, recalled = vault.buyers.addresses(), {own.name for own in vault.releases.recalled(dataset)}
+    addresses = {} if table_of(dataset) else vault.buyers.addresses()  # the product has one notice for all its tables
+    recalled = {own.name for own in vault.releases.recalled(dataset)}
     notices = [
         messages.notice_of_delivery(own) for own in done if own.buyer in addresses and own.release not in recalled
     ]

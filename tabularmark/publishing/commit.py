@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,10 +20,11 @@ from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.tally import lapsed
-from tabularmark_core.embedding.appending import days_so_far, with_earlier_days, without_rows
+from tabularmark_core.embedding.appending import days_so_far, with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
 from tabularmark_core.embedding.drift import density_warning, identity_warning
+from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.protection import Protection, shortfall
@@ -39,6 +41,7 @@ class Committed:
     release: ReleaseRecord
     warnings: Sequence[str] = ()
     guard: Guard | None = None  # the one that its marks were selected with, which keeps what it has read of the source
+    profiles: Sequence[Profile] = ()  # of a product's tables, if they are at hand
 
 
 def _planting(intake: Intake, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
@@ -51,7 +54,7 @@ def _planting(intake: Intake, profile: Profile, guard: Guard, previous: Codebook
     return planting
 
 
-def _require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
+def require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
     """Once committed a codebook is final, so one that cannot serve even the first buyer is refused while it can be."""
     encoder, first = Encoder(codebook, intake.source.runner.spill_store()), intake.buyers[0].name
     require_writable(intake.dataset, intake.source, encoder)
@@ -86,7 +89,7 @@ def _warnings(
     yield from breaking_warnings(Marker.all_of(profile, intake.key, plan))
 
 
-def _details(intake: Intake, profile: Profile) -> Details:
+def details_of(intake: Intake, profile: Profile) -> Details:
     source, append = intake.source, intake.dataset.settings.append
     return Details(
         rows=profile.rows,
@@ -127,7 +130,7 @@ def _previous(intake: Intake, current: ReleaseRecord | None) -> Codebook | None:
 
 def _record(intake: Intake, profile: Profile, codebook: Codebook, provenance: Provenance) -> ReleaseRecord:
     """No later source makes up for a feed's day, so from this moment it is owed to its buyers, and kept for them."""
-    vault, name, details = intake.workspace.vault, intake.dataset.name, _details(intake, profile)
+    vault, name, details = intake.workspace.vault, intake.dataset.name, details_of(intake, profile)
     with vault.database.turn(name) if details.append else nullcontext(), vault.database.write():
         release = vault.releases.commit(name, intake.digest, codebook, details, provenance.void_marks)
         if details.append:
@@ -136,31 +139,51 @@ def _record(intake: Intake, profile: Profile, codebook: Codebook, provenance: Pr
     return release
 
 
+class Selection:
+    """Of one table's marks, with all that it goes by."""
+
+    def __init__(self, intake: Intake, profile: Profile) -> None:
+        source, current = intake.source, intake.workspace.vault.releases.current(intake.dataset.name)
+        self._intake, self._plan = (
+            intake,
+            (plan := intake.dataset.settings.plan().in_terms_of(source.names, source.name)),
+        )
+        self._shrinkage, self._previous = _shrinkage(intake, profile, current), _previous(intake, current)
+        self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
+        self.checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "")
+        self.provenance = check_provenance(intake, self.profile) if profile.rows else Provenance()
+        self.guard = Guard.of(source, self.profile.types, profile.rows, intake.rules, plan.changed, plan.marks_rows)
+        is_planted = plan.plant and profile.rows
+        self._planting = _planting(intake, self.profile, self.guard, self._previous) if is_planted else None
+
+    @cached_property
+    def _selector(self) -> Selector:
+        intake, needs_marks = self._intake, not self._intake.may_lack_marks(self.profile.rows)
+        return Selector(
+            intake.source, self.profile, self._plan, intake.key, self.guard.suite, self._previous, needs_marks
+        )
+
+    def select(self, echoes: Echoes = NO_ECHOES) -> Codebook:
+        if not self.profile.rows:
+            return Codebook.empty(self.profile.names, self.profile.part_rows, self._plan.append)
+        return self._selector.select(self._planting.decoys if self._planting else None, self.checkpoint, echoes=echoes)
+
+    def warnings(self, codebook: Codebook) -> list[str]:
+        if not codebook.rows or not self._intake.dataset.settings.is_marked:
+            return [*self._shrinkage, *self.provenance.warnings]
+        return [
+            *self._shrinkage,
+            *(self._planting.warnings if self._planting else ()),
+            *_warnings(self._intake, self.profile, self._plan, codebook, self._previous, self.provenance),
+        ]
+
+
 def commit_secrets(intake: Intake, profile: Profile) -> Committed:
-    source, current = intake.source, intake.workspace.vault.releases.current(intake.dataset.name)
-    plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
-    shrinkage, previous = _shrinkage(intake, profile, current), _previous(intake, current)
-    if plan.append and previous:
-        profile = with_earlier_days(profile, previous)
-    if not profile.rows:
-        return Committed(_record(intake, profile, without_rows(profile, plan), Provenance()))
-    provenance = check_provenance(intake, profile)
-    guard = Guard.of(source, profile.types, profile.rows, intake.rules, plan.changed, plan.marks_rows)
-    planting = _planting(intake, profile, guard, previous) if plan.plant else None
-
-    checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "")
-    selector = Selector(
-        source, profile, plan, intake.key, guard.suite, previous, not intake.may_lack_marks(profile.rows)
-    )
-    codebook = selector.select(planting.decoys if planting else None, checkpoint)
-
+    codebook = (selection := Selection(intake, profile)).select()
     report_progress("Committing the secrets")
-    _require_usable(intake, codebook, guard)
-    warnings = [
-        *shrinkage,
-        *(planting.warnings if planting else ()),
-        *_warnings(intake, profile, plan, codebook, previous, provenance),
-    ]
-    release = _record(intake, profile, codebook, provenance)
-    checkpoint.clear(SAMPLING, SELECTING)
-    return Committed(release, warnings, guard)
+    if profile.rows:
+        require_usable(intake, codebook, selection.guard)
+    warnings = selection.warnings(codebook)
+    release = _record(intake, selection.profile, codebook, selection.provenance)
+    selection.checkpoint.clear(SAMPLING, SELECTING)
+    return Committed(release, warnings, selection.guard)

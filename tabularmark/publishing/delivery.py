@@ -1,11 +1,11 @@
 """What one buyer is to get of a release, where it goes, and whether it is there already."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tabularmark.publishing import manifest
-from tabularmark.publishing.intake import Intake
+from tabularmark.publishing.intake import Intake, Sale
 from tabularmark.publishing.manifest import CopyFolder
 from tabularmark.publishing.sources import converted_name, without_partitions
 from tabularmark.publishing.write import Written
@@ -14,7 +14,7 @@ from tabularmark.retries import with_retries
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.copies import COLLECTED, FORGONE, REMOVED, WANTED_AGAIN, CopyRecords
-from tabularmark.vault.releases import ReleaseRecord
+from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.base import Format
 
@@ -25,26 +25,44 @@ def folder_name(release: str, grant: Grant) -> str:
 
 
 @dataclass(frozen=True)
+class TableFiles:
+    format: Format | None  # None: the source's
+    names: Sequence[str]  # of each part
+
+    @classmethod
+    def of(cls, intake: Intake, details: Details, buyer: Buyer) -> "TableFiles":
+        assert buyer.delivery.format != "delta"
+        wanted = buyer.delivery.format or intake.dataset.settings.format
+        wanted = None if wanted == details.format else wanted
+        names = [converted_name(name, wanted) if wanted else name for name in details.files]
+        hidden = set(details.partitions).difference(intake.grants[buyer.name].columns or details.partitions)
+        return cls(wanted, [without_partitions(name, number, hidden) for number, name in enumerate(names)])
+
+
+@dataclass(frozen=True)
 class Delivery:
     buyer: Buyer
     grant: Grant
     folder: CopyFolder
-    format: Format | None  # None: the source's
-    names: Sequence[str]  # of each part
+    tables: Mapping[str, TableFiles]  # by dataset
     is_folder: bool
 
     @classmethod
-    def of(cls, intake: Intake, release: ReleaseRecord, buyer: Buyer) -> "Delivery":
-        assert buyer.delivery.format != "delta"
-        wanted, details = buyer.delivery.format or intake.dataset.settings.format, release.details
-        wanted = None if wanted == details.format else wanted
-        names = [converted_name(name, wanted) if wanted else name for name in details.files]
-        grant = intake.grants[buyer.name]
-        hidden = set(details.partitions).difference(grant.columns or details.partitions)
-        names = [without_partitions(name, number, hidden) for number, name in enumerate(names)]
-        name = folder_name(release.name, grant)
-        folder = CopyFolder(intake.workspace.home(buyer, release.dataset), name, details.manifest)
-        return cls(buyer, grant, folder, wanted, names, details.is_folder)
+    def of(
+        cls, sale: Sale, release: ReleaseRecord, tables: Sequence[tuple[Intake, ReleaseRecord]], buyer: Buyer
+    ) -> "Delivery":
+        grant, home = sale.grants[buyer.name], sale.workspace.home(buyer, release.dataset)
+        files = {
+            own.dataset: TableFiles.of(intake, own.details, buyer)
+            for intake, own in tables
+            if buyer.name in intake.grants
+        }
+        folder = CopyFolder(home, folder_name(release.name, grant), release.details.manifest)
+        return cls(buyer, grant, folder, files, release.details.is_folder)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for own in self.tables.values() for name in own.names]
 
     @property
     def uri(self) -> str:

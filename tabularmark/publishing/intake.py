@@ -1,7 +1,8 @@
 """The first steps of a release: takes a source in, and checks it against its suite."""
 
 import json
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -9,6 +10,7 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.sources import Given, open_source, snapshot_source
 from tabularmark.results.published import Outcome
+from tabularmark.settings import of_product, table_of
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.validation.validator import VALIDATING, Validator, check_names, require_success
@@ -32,21 +34,56 @@ _MEANING = ("decimal", "quoting", "totals", "header_lines", "day_first")
 
 
 @dataclass(frozen=True, repr=False)
-class Intake:
-    """One source, with all that its release goes by, as it stood when the source was taken in."""
+class Sale(ABC):
+    """All that a release goes by, as it stood when its source was taken in."""
 
     workspace: WorkspaceFolder
     dataset: Dataset
-    rules: Sequence[Rule]  # its suite
     key: bytes
     buyers: Sequence[Buyer]  # who are to get a copy
     grants: Mapping[str, Grant]  # of each of them
     codewords: Mapping[str, Codeword]  # of every buyer in the vault
-    snapshot: Snapshot
-    source: Source
     digest: str  # the same digest is the same release
     existing: ReleaseRecord | None  # that release, if it is in the vault already
     checkpoint: Checkpoint
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Of its source."""
+
+    @property
+    @abstractmethod
+    def intakes(self) -> Sequence["Intake"]:
+        """One for each table."""
+
+    def check_keys(self) -> list[Outcome]:
+        return []
+
+    def with_releases(self, release: ReleaseRecord) -> list[tuple["Intake", ReleaseRecord]]:
+        """Each table with its own part of this release."""
+        tables, named = [table_of(own.dataset.name) for own in self.intakes], self.workspace.vault.releases.named
+        return [
+            (own, named(of_product(release.name, name)) if name else release)
+            for own, name in zip(self.intakes, tables, strict=True)
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Intake(Sale):
+    """Of one table: a dataset, or one of a product's."""
+
+    rules: Sequence[Rule]  # its suite
+    snapshot: Snapshot
+    source: Source
+
+    @property
+    def name(self) -> str:
+        return self.snapshot.name
+
+    @property
+    def intakes(self) -> Sequence["Intake"]:
+        return [self]
 
     @property
     def terms(self) -> str:
@@ -58,8 +95,13 @@ class Intake:
         """A digest of the order of a query's rows."""
         return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
 
+    def only_for(self, names: Collection[str]) -> "Intake":
+        return replace(self, buyers=[buyer for buyer in self.buyers if buyer.name in names])
+
     def may_lack_marks(self, rows: int) -> bool:
-        """So many rows of a feed's day may, by chance. The days add up."""
+        """So many rows of a feed's day may, by chance, and so may a product's table. Days add up, and so do tables."""
+        if table_of(self.dataset.name):
+            return True
         return self.dataset.settings.append and rows < self.dataset.settings.trace_from
 
     @property
@@ -113,8 +155,6 @@ def take_source(
     vault, (buyers, grants) = workspace.vault, active_buyers(workspace, dataset)
     taken = snapshot_source(workspace, dataset, table, runner, checkpoint)
     key = vault.releases.dataset_key(dataset.name)
-    if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
-        runner = Runner(runner.scratch, runner.progress)
     digest, options = _digest(vault, dataset, key, taken.sha256), dataset.settings.read.options()
     if existing := vault.releases.of_source(dataset.name, digest):
         require_standing(existing)
@@ -161,6 +201,7 @@ def profile_and_check(intake: Intake) -> tuple[Profile, list[Outcome]]:
     return profile, outcomes
 
 
-def check_again(intake: Intake, release: ReleaseRecord) -> list[Outcome]:
+def check_again(intake: Intake) -> list[Outcome]:
     """A source that was released once must pass today's suite before any further copy leaves."""
-    return _rows_checked(intake, release.details.types, release.details.rows, _names_checked(intake))
+    assert intake.existing
+    return _rows_checked(intake, intake.existing.details.types, intake.existing.details.rows, _names_checked(intake))

@@ -8,10 +8,12 @@ from tabularmark.publishing import manifest
 from tabularmark.publishing.changes.standing import copy_record
 from tabularmark.publishing.delivery import folder_name
 from tabularmark.results.published import CopyRecord
+from tabularmark.settings import of_product
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
+from tabularmark_core.products.grants import gives, of_table
 
 _MOST_HOURS = 168  # that S3 signs a link for
 
@@ -72,13 +74,35 @@ def download_links(
     (buyer,) = workspace.vault.buyers.named([buyer_name])
     if buyer.retired is not None:
         raise TabularMarkError(f"{buyer.name} is retired, and gets no more data.")
-    if (grant := workspace.grants(workspace.dataset(dataset)).get(buyer.name)) is None:
+    if (grant := workspace.grants(sold := workspace.dataset(dataset)).get(buyer.name)) is None:
         raise TabularMarkError(
             f'"{dataset}" was revoked from {buyer.name}, or their grant has ended. See `buyer grants`.'
         )
     if release and workspace.vault.releases.named(release).recalled:
         raise TabularMarkError(f"Release {release} was recalled. Leave --release out for the current one.")
-    copy, name = (_whole_copy if buyer.delivery.kind == "copy" else _changes)(workspace, dataset, buyer, release, grant)
+    if buyer.delivery.kind == "copy":
+        found = [_whole_copy(workspace, sold.name, buyer, release, grant)]
+    elif sold.tables:
+        relations, tables = sold.settings.relations(), [name for name in sold.tables if gives(grant, name)]
+        release = _changes(workspace, sold.name, buyer, release, grant)[0].release
+        found = [
+            _changes(
+                workspace,
+                of_product(sold.name, name),
+                buyer,
+                of_product(release, name),
+                of_table(grant, name, relations),
+            )
+            for name in tables
+        ]
+    else:
+        found = [_changes(workspace, sold.name, buyer, release, grant)]
+    return [link for copy, name in found for link in _links(workspace, sold.name, buyer, copy, name, seconds)]
+
+
+def _links(
+    workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord, name: str, seconds: int
+) -> list[str]:
     is_folder = (uri := str(copy.uri)).endswith(f"/{name}")
     parent = workspace.locate(uri.rsplit("/", 1 if is_folder else 2)[0], buyer.delivery)
     folder = manifest.CopyFolder(parent, name, workspace.vault.releases.manifest_names([copy.release])[copy.release])

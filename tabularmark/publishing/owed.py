@@ -2,16 +2,20 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from tabularmark.errors import ValidationError
+from tabularmark.progress import report_progress
 from tabularmark.publishing.intake import Intake, content_digest, options_of
 from tabularmark.publishing.sources import open_source
+from tabularmark.results.published import Published
 from tabularmark.storage import DeniedError
 from tabularmark.storage.listing import list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot
+from tabularmark.vault.copies import FORGONE
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core import keyed
 from tabularmark_core.errors import RetryableError, TabularMarkError
@@ -61,10 +65,42 @@ def _snapshots(intake: Intake, release: ReleaseRecord, runner: Runner) -> Iterat
             continue
 
 
-def taken_again(intake: Intake, release: ReleaseRecord, runner: Runner) -> Intake | None:
+def _taken_again(intake: Intake, release: ReleaseRecord, runner: Runner) -> Intake | None:
     """As if that day's source were published now. None if it is gone, or is no longer the same."""
     for taken in _snapshots(intake, release, runner):
         if content_digest(intake.key, taken) == release.details.content:
             source = open_source(taken, runner, options_of(release, intake.dataset))
             return replace(intake, snapshot=taken, source=source, existing=release, checkpoint=NO_CHECKPOINT)
     return None
+
+
+def catch_up(intake: Intake, today: ReleaseRecord, serve: Callable[[Intake], Published]) -> Published:
+    """Delivers the earlier days that are owed, oldest first. A buyer whose day fails gets no later one."""
+    vault, failures, warnings, forgone = intake.workspace.vault, dict[str, str](), list[str](), list[str]()
+    for name, buyers in owed(intake).items():
+        release, buyers = vault.releases.named(name), [buyer for buyer in buyers if buyer not in failures]
+        if not buyers or not release.details.append or release.number >= today.number:
+            continue
+        with intake.workspace.scratch() as scratch:
+            try:
+                if again := _taken_again(intake.only_for(buyers), release, Runner(scratch, report_progress)):
+                    served = serve(again)
+                    failures |= {
+                        own: f"Release {name} has to come first. {why}" for own, why in served.failures.items()
+                    }
+                    warnings += served.warnings
+                    continue
+            except ValidationError:  # today's suite lets no further copy of it leave
+                pass
+            except TabularMarkError as error:
+                failures |= dict.fromkeys(buyers, f"Release {name} has to come first. {error}")
+                continue
+        for buyer in buyers:
+            vault.copies.record_stamp(name, buyer, FORGONE)
+        forgone.append(f"{name} for {', '.join(buyers)}")
+    if forgone:
+        warnings.append(
+            f"The sources of these releases are gone, have changed, or fail today's suite: {'; '.join(forgone)}. "
+            "To deliver one after all, publish its source again."
+        )
+    return Published(today.dataset, today.name, [], 0, failures, warnings)

@@ -1,35 +1,41 @@
 """A release, step by step. The release flow and `Workspace.publish` both run it, each with its own `Host`."""
 
 import uuid
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial, reduce
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import raise_alert
 from tabularmark.cluster import runner_at
 from tabularmark.errors import DeliveryError, ValidationError
-from tabularmark.folder import WorkspaceFolder
+from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.overdue import release_began, release_unfinished, signs_of_life
-from tabularmark.progress import report_progress
 from tabularmark.publishing.changes.deliver import ChangeDeliverer
 from tabularmark.publishing.checkpoint import checkpoint_of
 from tabularmark.publishing.commit import Committed, commit_secrets
+from tabularmark.publishing.copies import encode_dataset
 from tabularmark.publishing.deliver import Deliverer
-from tabularmark.publishing.intake import Intake, check_again, profile_and_check, require_standing, take_source
-from tabularmark.publishing.owed import drop_kept_sources, owed, taken_again
+from tabularmark.publishing.intake import Intake, Sale, check_again, profile_and_check, require_standing, take_source
+from tabularmark.publishing.owed import catch_up, drop_kept_sources
+from tabularmark.publishing.products.commit import commit_product
+from tabularmark.publishing.products.copies import encode_product
+from tabularmark.publishing.products.deliver import ProductChanges, ProductDeliverer
+from tabularmark.publishing.products.intake import ProductIntake, take_product
 from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.removing import remove_expired
+from tabularmark.publishing.serving import Serving
 from tabularmark.publishing.sources import Given, is_fetchable
 from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
-from tabularmark.vault.copies import FORGONE
-from tabularmark.vault.releases import ReleaseRecord
-from tabularmark_core.errors import TabularMarkError, explain
+from tabularmark.settings import table_of
+from tabularmark.vault.buyers import Buyer
+from tabularmark_core.errors import explain
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spill import Checkpoint
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -71,109 +77,116 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             checkpoint_of(workspace, dataset.name) as checkpoint,
             runner_at(dask if is_fetchable(dataset, table) else None, scratch) as runner,
         ):
-            intake = host.step(take_source)(workspace, dataset, table, runner, checkpoint)
-            if intake.existing:
-                committed = Committed(intake.existing)
+            sale = host.step(take_in)(workspace, dataset, table, runner, checkpoint)
+            if sale.existing:
+                committed = Committed(sale.existing)
             else:
-                profile = host.step(validate)(intake, host)
-                committed = host.step(commit_secrets)(intake, profile)
+                committed = host.step(commit)(sale, host.step(validate)(sale, host))
                 host.show_warnings(committed.warnings)
-            return host.step(deliver, retry=False)(intake, committed, host)
+            return host.step(deliver, retry=False)(sale, committed, host)
 
 
-@contextmanager
-def _showing_failure(intake: Intake, host: Host) -> Iterator[None]:
+def take_in(
+    workspace: WorkspaceFolder, dataset: Dataset, given: Given | None, runner: Runner, checkpoint: Checkpoint
+) -> Sale:
+    if dataset.settings.tables:
+        return take_product(workspace, dataset, given, runner)
+    return take_source(workspace, dataset, given, runner, checkpoint)
+
+
+def _of_table(intake: Intake, outcomes: Sequence[Outcome]) -> list[Outcome]:
+    table = table_of(intake.dataset.name)
+    return [replace(own, expectation=f"{table}: {own.expectation}") if table else own for own in outcomes]
+
+
+def _validated(sale: Sale, check: Callable[[Intake], Sequence[Outcome]], host: Host) -> None:
+    """Each table against its suite, and then the keys between them. The first failure stops all."""
+    outcomes = list[Outcome]()
     try:
-        yield
+        for intake in sale.intakes:
+            try:
+                outcomes += _of_table(intake, check(intake))
+            except ValidationError as error:
+                error.outcomes = _of_table(intake, error.outcomes)
+                raise
+        outcomes += sale.check_keys()
     except ValidationError as error:
-        host.show_validation(intake.snapshot.name, error.outcomes)
+        host.show_validation(sale.name, [*outcomes, *error.outcomes])
         raise
+    host.show_validation(sale.name, outcomes)
 
 
-def validate(intake: Intake, host: Host) -> Profile:
-    with _showing_failure(intake, host):
+def validate(sale: Sale, host: Host) -> list[Profile]:
+    """Of each table."""
+    profiles = []
+
+    def check(intake: Intake) -> list[Outcome]:
         profile, outcomes = profile_and_check(intake)
-    host.show_validation(intake.snapshot.name, outcomes)
-    return profile
+        profiles.append(profile)
+        return outcomes
+
+    _validated(sale, check, host)
+    return profiles
 
 
-def validate_again(intake: Intake, release: ReleaseRecord, host: Host) -> None:
-    with _showing_failure(intake, host):
-        host.show_validation(intake.snapshot.name, check_again(intake, release))
+def validate_again(sale: Sale, host: Host) -> None:
+    _validated(sale, check_again, host)
 
 
-def _serve(intake: Intake, committed: Committed, host: Host, before_any_copy: Callable[[], None]) -> Published:
-    """Whole copies and changes, each to its own buyers."""
+def commit(sale: Sale, profiles: Sequence[Profile]) -> Committed:
+    if isinstance(sale, ProductIntake):
+        return commit_product(sale, profiles)
+    return commit_secrets(sale.intakes[0], profiles[0])
+
+
+def _serving(sale: Sale, committed: Committed, buyers: Sequence[Buyer], host: Host) -> Serving[Any] | ProductChanges:
+    """For buyers who all take whole copies, or all changes."""
+    takes_copies = buyers[0].delivery.kind == "copy"
+    if isinstance(sale, ProductIntake):
+        of_product = ProductDeliverer if takes_copies else ProductChanges
+        return of_product(sale, committed, buyers, partial(encode_product, sale, committed), host.show_copy)
+    encode = partial(encode_dataset, sale.intakes[0], committed.release, committed.guard)
+    return (Deliverer if takes_copies else ChangeDeliverer)(sale, committed, buyers, encode, host.show_copy)
+
+
+def _serve(sale: Sale, committed: Committed, host: Host, before_any_copy: Callable[[], None]) -> Published:
     served = [Published(committed.release.dataset, committed.release.name, [], 0, {}, list(committed.warnings))]
-    for turn in in_turns(intake.workspace, intake.buyers):
-        for kind, takes_copies in ((Deliverer, True), (ChangeDeliverer, False)):
+    for turn in in_turns(sale.workspace, sale.buyers):
+        for takes_copies in (True, False):
             if buyers := [buyer for buyer in turn if (buyer.delivery.kind == "copy") == takes_copies]:
-                served.append(kind(intake, committed, buyers, host.show_copy).run(before_any_copy))
+                served.append(_serving(sale, committed, buyers, host).run(before_any_copy))
     return reduce(Published.joined, served)
 
 
-def _for(intake: Intake, names: Collection[str]) -> Intake:
-    return replace(intake, buyers=[buyer for buyer in intake.buyers if buyer.name in names])
+def _serve_a_day(intake: Intake, host: Host) -> Published:
+    assert intake.existing
+    return _serve(intake, Committed(intake.existing), host, cache(partial(validate_again, intake, host)))
 
 
-def catch_up(intake: Intake, today: ReleaseRecord, host: Host) -> Published:
-    """Delivers the earlier days of a feed that are owed, oldest first. A buyer whose day fails gets no later one."""
-    vault, failures, warnings, forgone = intake.workspace.vault, dict[str, str](), list[str](), list[str]()
-    for name, buyers in owed(intake).items():
-        release, buyers = vault.releases.named(name), [buyer for buyer in buyers if buyer not in failures]
-        if not buyers or not release.details.append or release.number >= today.number:
-            continue
-        with intake.workspace.scratch() as scratch:
-            try:
-                if again := taken_again(_for(intake, buyers), release, Runner(scratch, report_progress)):
-                    served = _serve(
-                        again, Committed(release), host, cache(partial(validate_again, again, release, host))
-                    )
-                    failures |= {
-                        buyer: f"Release {name} has to come first. {why}" for buyer, why in served.failures.items()
-                    }
-                    warnings += served.warnings
-                    continue
-            except ValidationError:  # today's suite lets no further copy of it leave
-                pass
-            except TabularMarkError as error:
-                failures |= dict.fromkeys(buyers, f"Release {name} has to come first. {error}")
-                continue
-        for buyer in buyers:
-            vault.copies.record_stamp(name, buyer, FORGONE)
-        forgone.append(f"{name} for {', '.join(buyers)}")
-    if forgone:
-        warnings.append(
-            f"The sources of these releases are gone, have changed, or fail today's suite: {'; '.join(forgone)}. "
-            "To deliver one after all, publish its source again."
-        )
-    return Published(today.dataset, today.name, [], 0, failures, warnings)
-
-
-def deliver(intake: Intake, committed: Committed, host: Host) -> Published:
+def deliver(sale: Sale, committed: Committed, host: Host) -> Published:
     """Makes the copies that are missing. If any buyer is left without one, the error says who and why."""
-    vault, release = intake.workspace.vault, committed.release
+    vault, release = sale.workspace.vault, committed.release
 
     @cache
     def before_any_copy() -> None:
-        if intake.existing:
-            host.step(validate_again)(intake, intake.existing, host)
+        if sale.existing:
+            host.step(validate_again)(sale, host)
 
     with vault.database.turn(release.dataset):  # deliveries are numbered, so one publisher makes them at a time
         require_standing(vault.releases.named(release.name))
         if release.details.append:
-            earlier = catch_up(intake, release, host)
-            published = _serve(_for(intake, intake.grants.keys() - earlier.failures), committed, host, before_any_copy)
+            earlier = catch_up(intake := sale.intakes[0], release, partial(_serve_a_day, host=host))
+            published = _serve(
+                intake.only_for(intake.grants.keys() - earlier.failures), committed, host, before_any_copy
+            )
             published = published.joined(earlier)
             drop_kept_sources(intake)
         else:
             if (current := vault.releases.current(release.dataset)) and current.name != release.name:
                 before_any_copy()
                 vault.releases.make_current(release)
-            published = _serve(intake, committed, host, before_any_copy)
-        published = replace(
-            published, warnings=[*published.warnings, *remove_expired(intake.workspace, intake.dataset)]
-        )
+            published = _serve(sale, committed, host, before_any_copy)
+        published = replace(published, warnings=[*published.warnings, *remove_expired(sale.workspace, sale.dataset)])
     host.show_deliveries(published)
     if published.failures:
         reached = len(published.copies)

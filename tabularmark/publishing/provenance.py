@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from tabularmark.progress import report_progress
 from tabularmark.publishing.intake import Intake
+from tabularmark.settings import product_of
 from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.errors import TabularMarkError
@@ -21,8 +22,8 @@ def _refusal(file: str, overlap: Overlap) -> TabularMarkError:
     return TabularMarkError(
         f'{file} was made, in whole or part, from the copy of "{overlap.dataset}" that {" and ".join(overlap.buyers)} '
         "got. Anyone who leaked it would get them named. Use the unmarked rows. If there are none, add "
-        f'"{overlap.dataset}" to `copied_from` (--copied-from), after which its {len(overlap.marks):,} marks in the '
-        "rows that the two share accuse nobody."
+        f'"{product_of(overlap.dataset)}" to `copied_from` (--copied-from), after which its '
+        f"{len(overlap.marks):,} marks in the rows that the two share accuse nobody."
     )
 
 
@@ -31,7 +32,7 @@ def check_provenance(intake: Intake, profile: Profile) -> Provenance:
     suspect, (datasets, buyers_of) = as_suspect(intake.source, profile), datasets_and_buyers(intake.workspace.vault)
     for overlap in find_overlaps(suspect, datasets, buyers_of, own.name, report_progress):
         other = overlap.dataset
-        if overlap.buyers and other not in own.settings.copied_from:
+        if overlap.buyers and product_of(other) not in own.settings.copied_from:
             raise _refusal(file, overlap)
         if len(marks := overlap.marks if overlap.buyers else overlap.suspicious):
             found.void_marks[other] = marks
@@ -39,7 +40,7 @@ def check_provenance(intake: Intake, profile: Profile) -> Provenance:
                 f'{file} has rows that {"come" if overlap.buyers else "may come"} from a copy of "{other}", so '
                 f"{len(marks):,} of that dataset's marks accuse nobody from now on."
             )
-        if overlap.rows and other != own.name:
+        if overlap.rows and product_of(other) != product_of(own.name):
             found.warnings.append(
                 f'{file} shares about {overlap.rows:,} rows with "{other}". A buyer of both can undo the marks of each '
                 "by comparing them. Sell them to different buyers, or as grants of one dataset."

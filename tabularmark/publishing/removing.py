@@ -63,10 +63,11 @@ def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days
 
 def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
     """In the dataset's turn. Each buyer's last delivery stays. It yields a warning if some could not be removed."""
-    reasons = []
+    reasons, names = [], [dataset.name, *workspace.vault.releases.table_names(dataset.name)]
     for buyer in workspace.vault.buyers.all() if dataset.settings.keep_days else ():
         try:
-            _remove_expired(workspace, dataset.name, buyer, dataset.settings.keep_days or 0)
+            for name in names:
+                _remove_expired(workspace, name, buyer, dataset.settings.keep_days or 0)
         except TabularMarkError as error:
             reasons.append(str(error))
     if reasons:

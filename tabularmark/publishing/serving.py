@@ -6,26 +6,26 @@ from typing import Generic, TypeVar
 
 from tabularmark.publishing.announce import announce
 from tabularmark.publishing.commit import Committed
-from tabularmark.publishing.copies import Copies
-from tabularmark.publishing.intake import Intake
-from tabularmark.publishing.write import WriteJob
+from tabularmark.publishing.copies import Copies, Encode
+from tabularmark.publishing.intake import Sale
 from tabularmark.results.published import CopyRecord, Published
 from tabularmark.vault.buyers import Buyer
-from tabularmark_core.errors import TabularMarkError, UnreadableError
-from tabularmark_core.tables.base import Format
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.convert import Conversion
 
 Due = TypeVar("Due")
+Arrived = Callable[[CopyRecord], None]
 
 
 class Serving(ABC, Generic[Due]):
     """Some of a release's buyers. A failure ends one buyer's delivery, and does not stop the others."""
 
     def __init__(
-        self, intake: Intake, committed: Committed, buyers: Sequence[Buyer], arrived: Callable[[CopyRecord], None]
+        self, sale: Sale, committed: Committed, buyers: Sequence[Buyer], encode: Encode, arrived: Arrived
     ) -> None:
-        self._intake, self._release, self._guard = intake, committed.release, committed.guard
-        self._source, self._vault, self._buyers, self._arrived = intake.source, intake.workspace.vault, buyers, arrived
+        self._sale, self._release, self._vault = sale, committed.release, sale.workspace.vault
+        self._buyers, self._encode, self._arrived = buyers, encode, arrived
+        self._conversions: dict[str, Conversion] = {}  # by dataset
         self._on_record = {copy.buyer: copy for copy in self._vault.copies.all(self._release.name)}
         self._last = self._vault.ledger.last(self._release.dataset)
         self._due: dict[str, Due] = {}  # until it is complete or has failed
@@ -37,7 +37,7 @@ class Serving(ABC, Generic[Due]):
         """None if they have it."""
 
     @abstractmethod
-    def _make(self, copies: Copies) -> None:
+    def _make(self, all_copies: Sequence[Copies]) -> None:
         """All that are due."""
 
     def run(self, before_any_copy: Callable[[], object]) -> Published:
@@ -54,7 +54,7 @@ class Serving(ABC, Generic[Due]):
                 self._make(self._encoded())
             except TabularMarkError as error:  # it is no one buyer's, so it stops all who are still waiting
                 self._fail(list(self._due), str(error))
-        failures, warnings = announce(self._intake.workspace, release.dataset, self._buyers)
+        failures, warnings = announce(self._sale.workspace, release.dataset, self._buyers)
         self._failures, self._warnings = failures | self._failures, self._warnings + warnings
         served = {buyer.name for buyer in self._buyers} - self._failures.keys()
         copies = [copy for copy in self._vault.copies.all(release.name) if copy.buyer in served]
@@ -70,25 +70,24 @@ class Serving(ABC, Generic[Due]):
         self._made += 1
         self._arrived(copy)
 
-    def _encoded(self) -> Copies:
-        copies = Copies.of(self._intake, self._release, list(self._due), self._guard)
-        self._warnings += copies.warnings
-        for buyer, why in copies.refused.items():
-            self._fail([buyer], why)
+    def _encoded(self) -> Sequence[Copies]:
+        encoded = self._encode(list(self._due))
+        self._warnings += encoded.warnings
+        for buyer in encoded.refused.keys() & self._due.keys():
+            self._fail([buyer], encoded.refused[buyer])
         # A buyer is scored only if they are on record, so that comes before the first byte of their copy.
-        self._vault.copies.promise(self._release.name, {buyer: self._intake.grants[buyer] for buyer in self._due})
-        return copies
+        with self._vault.database.write():
+            self._vault.copies.promise(self._release.name, {buyer: self._sale.grants[buyer] for buyer in self._due})
+            for own in (own for own in encoded.copies if own.release != self._release):
+                self._vault.copies.promise(
+                    own.release.name, {name: own.intake.grants[name] for name in self._waiting(own)}
+                )
+        return encoded.copies
 
-    def _conversion(self, wanting: Sequence[str]) -> Conversion | None:
-        """None if no one wants another format, or if the source cannot be converted, which fails those who do."""
-        try:
-            return Conversion.of(self._source, self._release.details.types) if wanting else None
-        except UnreadableError as error:
-            self._fail(wanting, str(error))
-            return None
+    def _waiting(self, copies: Copies) -> list[str]:
+        return [buyer for buyer in copies.encodings if buyer in self._due]
 
-    def _job(self, copies: Copies, conversion: Conversion | None, part: int, target: Format | None) -> WriteJob:
-        types = zip(self._source.names, self._release.details.types, strict=True)
-        day_first = {name: kind.reading.day_first for name, kind in types}
-        converted = (target, conversion) if target and conversion else None
-        return WriteJob(self._source.parts[part], converted, copies.encoder.marks[part].edits, day_first)
+    def _conversion(self, copies: Copies) -> Conversion:
+        if (name := copies.release.dataset) not in self._conversions:
+            self._conversions[name] = Conversion.of(copies.intake.source, copies.release.details.types)
+        return self._conversions[name]

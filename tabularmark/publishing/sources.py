@@ -16,7 +16,7 @@ from tabularmark.databases import save_query
 from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.in_memory import save_source
-from tabularmark.settings import printable
+from tabularmark.settings import printable, table_of
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.newest import newest
@@ -39,7 +39,7 @@ from tabularmark_core.tables.text import scratch_file
 Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
 
 _DELTA = "Reading the Delta table"
-_SUFFIXES = {
+SUFFIXES = {
     "csv": r"\.(csv|tsv|tab|txt|psv|dat)",
     "jsonl": r"\.(jsonl|ndjson|json)",
     "parquet": r"\.(parquet|parq|pq)",
@@ -47,7 +47,7 @@ _SUFFIXES = {
 }
 
 
-def _of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
+def of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
     with path.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     entry = LocalLocation(path).entry(name)
@@ -78,7 +78,7 @@ def _of_delta_rows(listing: Listing, name: str, scratch: Path) -> Snapshot:
             (path := Path(folder, entry.name)).parent.mkdir(parents=True, exist_ok=True)
             write_chunks(entry.location.read(), path)
         digest = save_rows(delta.rows_of(Path(folder)), path := scratch_file(scratch))
-    return _of_own_file(path, name, digest)
+    return of_own_file(path, name, digest)
 
 
 def source_files(workspace: WorkspaceFolder, dataset: Dataset, uri: str, scratch: Path) -> Listing:
@@ -95,21 +95,24 @@ def snapshot_source(
 ) -> Snapshot:
     """`table`, or else the dataset's own source."""
     if isinstance(table, pa.Table):
-        return _of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
+        return of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
     if not (uri := table or dataset.settings.source):
         raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
     if (query := dataset.settings.query) and _is_query(dataset, table):
-        return _of_own_file(
+        return of_own_file(
             path := scratch_file(runner.scratch), dataset.name, save_query(uri, query, workspace.root, path)
         )
-    listing = source_files(workspace, dataset, uri, runner.scratch)
+    return snapshot_files(source_files(workspace, dataset, uri, runner.scratch), dataset.name, runner, checkpoint)
+
+
+def snapshot_files(listing: Listing, name: str, runner: Runner, checkpoint: Checkpoint = NO_CHECKPOINT) -> Snapshot:
     if listing.table and not listing.table.is_plain:
-        return _of_delta_rows(listing, dataset.name, runner.scratch)
+        return _of_delta_rows(listing, name, runner.scratch)
     taken = snapshot(listing, runner, checkpoint=checkpoint)
     if listing.table and not all(
         runner.map(_DELTA, partial(_has_columns, listing.table.columns), taken.files, len(taken.files))
     ):
-        return _of_delta_rows(listing, dataset.name, runner.scratch)
+        return _of_delta_rows(listing, name, runner.scratch)
     paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
     if paths and paths & files_being_written():
         raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
@@ -134,6 +137,8 @@ class _Unopened:
 
 
 def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source:
+    if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
+        runner = Runner(runner.scratch, runner.progress)
     return Source(taken.name, [_Unopened(file, options) for file in taken.files], runner, options.day_first)
 
 
@@ -172,15 +177,16 @@ def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[
 
 def copy_names(dataset: Dataset, taken: Snapshot, source: Source) -> list[str]:
     """A single file is named after its dataset. Parts keep their names, in which folders may hold partition values."""
+    table = table_of(dataset.name)
     if taken.is_folder:
-        names = [file.entry.name for file in taken.files]
+        names = [f"{table}/" * bool(table) + file.entry.name for file in taken.files]
         for name in names:
             if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == dataset.settings.manifest:
                 raise TabularMarkError(f'The part "{printable(name)}" cannot keep that name in a copy. Rename it.')
         return names
     part = source.header
-    suffix = re.search(_SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
-    return [dataset.name + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
+    suffix = re.search(SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
+    return [(table or dataset.name) + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
 
 
 def without_partitions(name: str, number: int, hidden: Collection[str]) -> str:

@@ -18,6 +18,7 @@ class Assessment(Readable, assess.Measurements):
 
     dataset: str
     report: str  # where its page was written
+    others: tuple["Assessment", ...] = ()  # of a product's further tables
 
     def _level(self, step: Step | None, score: float | None) -> str:
         if step is None:
@@ -46,6 +47,7 @@ class Assessment(Readable, assess.Measurements):
             yield f'A model of "{model.target}": {model.metric} {scores}; seeds vary by {model.seed_spread:.4f}.'
 
     def _parts(self) -> Iterator[Part]:
+        yield f"{self.dataset}, by itself:" if "/" in self.dataset else ""
         yield f"Will buyers notice? {self.will_buyers_notice}"
         yield f"What will be traced? {self.what_will_be_traced}"
         yield from self._costs()
@@ -56,3 +58,5 @@ class Assessment(Readable, assess.Measurements):
         yield PrintedTable(["Leak", "Still traced with", "Fails with"], levels)
         yield "\n".join(self.advice) or "No weakness was found."
         yield f"Report: {self.report}"
+        for other in self.others:
+            yield from other._parts()

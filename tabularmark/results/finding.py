@@ -31,6 +31,7 @@ class Finding(Readable):
     z: float | None  # the paper's z on the key cells that deviate
     changes: tuple[str, ...]  # what was done to the rows, a phrase each
     skipped: tuple[str, ...]  # what could not be read
+    basis: tuple[str, ...] = ()  # where there are several tables: which the evidence and the counts are of
 
     def _parts(self) -> Iterator[Part]:
         lines = [f"{entry.buyer}: the chance of error is under {entry.chance}" for entry in self.accused]
@@ -41,7 +42,9 @@ class Finding(Readable):
             )
             copied = self.rows_copied, self.rows_copied_range, self.rows
             lines.append(traced.rows_copied_sentence(*copied, self.dataset, self.accused))
-        yield Points(f"{self.verdict}. {self.explanation}", [*lines, *self.changes[:_CHANGES_SHOWN], *self.skipped])
+        yield Points(
+            f"{self.verdict}. {self.explanation}", [*lines, *self.basis, *self.changes[:_CHANGES_SHOWN], *self.skipped]
+        )
 
 
 def finding_of(found: traced.FindingRecord) -> Finding:
@@ -59,4 +62,5 @@ def finding_of(found: traced.FindingRecord) -> Finding:
         z=found.z,
         changes=(*map(str, found.row_marks), *found.changes()),
         skipped=tuple(found.skipped),
+        basis=tuple(found.basis()),
     )

@@ -1,7 +1,7 @@
 """The settings of a workspace and of its datasets."""
 
 from tabularmark.settings.models import Access, DatasetSettings, S3Settings, Settings
-from tabularmark.settings.names import check_name, day_of, printable, without_secret
+from tabularmark.settings.names import check_name, day_of, of_product, printable, product_of, table_of, without_secret
 from tabularmark.settings.reading import load, read_text, validated
 from tabularmark.settings.schedule import Schedule
 
@@ -14,8 +14,11 @@ __all__ = [
     "check_name",
     "day_of",
     "load",
+    "of_product",
     "printable",
+    "product_of",
     "read_text",
+    "table_of",
     "validated",
     "without_secret",
 ]

@@ -16,18 +16,21 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, PydanticBaseSettingsSource, SettingsConfigDict
 
-from tabularmark.settings.names import without_secret
+from tabularmark.settings.names import table_name, without_secret
 from tabularmark.settings.schedule import Schedule
 from tabularmark_core.constraints.plan import Limit, Plan
+from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn, parse_relation
 from tabularmark_core.constraints.wording import parse_rule
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.tables.base import Quoting, ReadOptions
 
 CopyFormat = Literal["csv", "parquet"]
 BuyerFormat = Literal["csv", "parquet", "delta"]
 MANIFEST = "manifest.json"
 BESIDE = "beside"  # in place of a name: the manifest stands beside its copy's folder, and not in it
+PACKAGE = "datapackage.json"
 _MOST_PERCENT = 20  # percent
+_NOT_OF_A_PRODUCT = ("marks", "rules", "withhold", "plant", "row_id", "read", "query", "append")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
 
@@ -151,35 +154,28 @@ class ReadSettings(_Section):
         return ReadOptions(**self.model_dump())
 
 
-class DatasetSettings(_Section):
+def _is_a_share(share: str) -> str:
+    found = re.fullmatch(r"(\d*\.?\d+) ?%", share.strip())
+    if not (found and 0 < float(found[1]) <= _MOST_PERCENT):
+        raise TabularMarkError(f"give a percentage, such as 1%, and at most {_MOST_PERCENT}%.")
+    return f"{found[1]}%"
+
+
+Share = Annotated[str, AfterValidator(_is_a_share)]
+
+
+class TableSettings(_Section):
+    """Of a dataset, or of one of a product's tables."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)  # from Python, a limit or a column's label may be a number
 
-    source: str | None = None  # None: each release is given its table
-    query: str | None = None  # then `source` is a database
-    newest: bool | Literal["file", "folder"] = False
     marks: dict[str, str] = {}
     follow: list[str] = []
     rules: list[str] | None = None  # None: they were never looked for
-    withhold: str | None = None
+    withhold: Share | None = None
     plant: bool | str = False  # a file of decoys, or true for those that are in the vault
     row_id: str | None = None
-    append: bool = False  # each source is a further part of one table
-    colluders: int = Field(5, ge=1, le=20)
-    trace_from: int = Field(1000, ge=1)
-    survive_noise: str | None = None
-    copied_from: list[str] = []  # datasets from whose copies its sources may be made
-    buyers: list[str] | None = None
-    format: CopyFormat | None = None
-    manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
-    if_shrunk: Literal["warn", "refuse"] = "warn"
-    keep_days: int | None = Field(None, ge=1)
-    schedule: Schedule | None = None
     read: ReadSettings = ReadSettings()
-
-    @field_validator("source")
-    @classmethod
-    def _has_no_secret(cls, source: str | None) -> str | None:
-        return source and without_secret(source)
 
     @field_validator("marks")
     @classmethod
@@ -191,18 +187,73 @@ class DatasetSettings(_Section):
     def _are_rules(cls, rules: list[str] | None) -> list[str] | None:
         return rules and [str(parse_rule(rule)) for rule in rules]
 
-    @field_validator("withhold", "survive_noise")
+    @property
+    def is_marked(self) -> bool:
+        return bool(self.marks or self.withhold or self.plant)
+
+
+class KeySettings(_Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    orphans: str = Field("0", pattern=r"^(\d+|\d*\.?\d+%)$")  # the most rows that may refer to no row, or their share
+    rules: list[str] = []
+
+    def most_orphans(self, rows: int) -> int:
+        return int(rows * float(self.orphans[:-1]) / 100) if self.orphans.endswith("%") else int(self.orphans)
+
+
+class DatasetSettings(TableSettings):
+    """With `tables` they are a product's, whose `follow` names columns as TABLE.COLUMN."""
+
+    source: str | None = None  # None: each release is given its table
+    query: str | None = None  # then `source` is a database
+    newest: bool | Literal["file", "folder"] = False
+    tables: dict[str, TableSettings] = {}
+    keys: dict[str, KeySettings] = {}
+    append: bool = False  # each source is a further part of one table
+    colluders: int = Field(5, ge=1, le=20)
+    trace_from: int = Field(1000, ge=1)
+    survive_noise: Share | None = None
+    copied_from: list[str] = []  # datasets from whose copies its sources may be made
+    buyers: list[str] | None = None
+    format: CopyFormat | None = None
+    manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
+    if_shrunk: Literal["warn", "refuse"] = "warn"
+    keep_days: int | None = Field(None, ge=1)
+    schedule: Schedule | None = None
+
+    @field_validator("source")
     @classmethod
-    def _is_a_share(cls, share: str | None) -> str | None:
-        found = re.fullmatch(r"(\d*\.?\d+) ?%", (share or "").strip())
-        if share is not None and not (found and 0 < float(found[1]) <= _MOST_PERCENT):
-            raise TabularMarkError(f"give a percentage, such as 1%, and at most {_MOST_PERCENT}%.")
-        return f"{found[1]}%" if found else None
+    def _has_no_secret(cls, source: str | None) -> str | None:
+        return source and without_secret(source)
+
+    @field_validator("keys")
+    @classmethod
+    def _are_keys(cls, keys: dict[str, KeySettings]) -> dict[str, KeySettings]:
+        return {str(ForeignKey.parse(key)): own for key, own in keys.items()}
 
     @model_validator(mode="after")
     def _has_marks(self) -> "DatasetSettings":
-        if not (self.marks or self.withhold or self.plant):
+        if not any(own.is_marked for own in self.tables.values() or [self]):
             raise TabularMarkError("copies must differ in something. Set `marks`, `withhold` or `plant`.")
+        return self
+
+    @model_validator(mode="after")
+    def _is_a_product_or_a_table(self) -> "DatasetSettings":
+        for name in (name for name in _NOT_OF_A_PRODUCT if self.tables and name in self.model_fields_set):
+            if getattr(self, name) != DatasetSettings.model_fields[name].default:
+                fix = "Set it under one of its `tables`" if name in TableSettings.model_fields else "Take it out"
+                raise TabularMarkError(f"a product has no `{name}`. {fix}.")
+        for name in (name for name in self.tables if name != table_name(name)):
+            raise TabularMarkError(f'"{name}" cannot name a table. Write "{table_name(name)}".')
+        if self.tables and self.manifest == PACKAGE:
+            raise TabularMarkError(f"a product's copies have a {PACKAGE} of their own. Name the `manifest` otherwise.")
+        relations = self.relations()
+        for table in {own.table for own in relations.key_columns | relations.follow} - self.tables.keys():
+            raise TabularMarkError(f'there is no table "{table}" under `tables`{suggestion(table, self.tables)}')
+        for table, name in relations.key_columns:
+            if name in (*self.tables[table].marks, *self.tables[table].follow) or (table, name) in relations.follow:
+                raise TabularMarkError(f"{table}.{name} is a key, so it must not change. Mark another column.")
         return self
 
     @model_validator(mode="after")
@@ -210,6 +261,15 @@ class DatasetSettings(_Section):
         if self.schedule and not self.source:
             raise TabularMarkError("a `schedule` needs a `source` to publish.")
         return self
+
+    def relations(self) -> Relations:
+        keys = {ForeignKey.parse(key): own for key, own in self.keys.items()}
+        rules = [parse_relation(key, rule) for key, own in keys.items() for rule in own.rules]
+        return Relations(list(keys), rules, frozenset(map(TableColumn.parse, self.follow if self.tables else ())))
+
+    def of_table(self, name: str) -> "DatasetSettings":
+        """A product's table, as a dataset."""
+        return self.model_copy(update={**dict(self.tables[name]), "source": None, "tables": {}, "keys": {}})
 
     def plan(self) -> Plan:
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}

@@ -56,3 +56,23 @@ def day_of(given: date | str) -> date:
         return date.fromisoformat(str(given).strip().removesuffix(" 00:00:00"))  # as a workbook has a date
     except ValueError:
         raise TabularMarkError(f'"{printable(str(given))}" is not a day. Write it as YYYY-MM-DD.') from None
+
+
+def table_name(text: str) -> str:
+    """Of a product's table, from that of a file, a sheet or a database's table. It has no dot, and names a file."""
+    return re.sub(r"[^\w -]", "_", " ".join(unicodedata.normalize("NFC", text).split()))[:64].strip(" -") or "table"
+
+
+def of_product(product: str, table: str) -> str:
+    """A product's table is a dataset of this name, and its releases are named alike. No other name has a slash."""
+    return f"{product}/{table}"
+
+
+def product_of(name: str) -> str:
+    """Any other name is its own."""
+    return name.partition("/")[0]
+
+
+def table_of(name: str) -> str:
+    """Empty for any name but that of a product's table."""
+    return name.partition("/")[2]

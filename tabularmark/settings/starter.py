@@ -1,6 +1,7 @@
 """The commented settings files that `init` and `dataset add` write."""
 
 import json
+from collections.abc import Mapping
 
 from tabularmark.settings.models import MANIFEST, DatasetSettings
 
@@ -75,6 +76,15 @@ marks:{marks}
 # Whether each source is a further part of one table, such as a day's new rows, and not the whole table anew.
 {_line("append", settings.append, True)}
 
+{_terms_of_sale(settings)}
+# How the file is read: encoding, separator, quoting, decimal, day_first, header, header_lines, skip_lines,
+# sheet, ragged, totals.
+{_line("read", settings.read.model_dump(exclude_defaults=True), {"separator": ";", "decimal": ","})}
+"""
+
+
+def _terms_of_sale(settings: DatasetSettings) -> str:
+    return f"""\
 # The rows of the smallest verbatim leak that must be traced. Twice as many takes half the marks.
 trace_from: {settings.trace_from}
 
@@ -104,8 +114,38 @@ colluders: {settings.colluders}
 
 # When `tabularmark serve` publishes. Unchanged data makes no new release.
 {_line("schedule", settings.schedule and settings.schedule.model_dump(), {"cron": "0 6 * * MON", "timezone": "UTC"})}
-
-# How the file is read: encoding, separator, quoting, decimal, day_first, header, header_lines, skip_lines,
-# sheet, ragged, totals.
-{_line("read", settings.read.model_dump(exclude_defaults=True), {"separator": ";", "decimal": ","})}
 """
+
+
+def _section(name: str, values: Mapping[str, object]) -> str:
+    """A line for each value that is set, and for each item of a list or mapping."""
+    lines, indent = [], "\n    "
+    for setting, value in ((setting, value) for setting, value in values.items() if value):
+        if isinstance(value, dict):
+            lines.append(f"{setting}:" + "".join(f"{indent}  {_yaml(k)}: {_yaml(v)}" for k, v in value.items()))
+        elif isinstance(value, list):
+            lines.append(f"{setting}:" + "".join(f"{indent}  - {_rule(item)}" for item in value))
+        else:
+            lines.append(f"{setting}: {_yaml(value)}")
+    return f"\n  {_rule(name)}:" + ("".join(indent + line for line in lines) or " {}")
+
+
+def product_file(settings: DatasetSettings) -> str:
+    tables = (_section(name, own.model_dump(exclude_defaults=True)) for name, own in settings.tables.items())
+    keys = (_section(name, own.model_dump()) for name, own in settings.keys.items())
+    return f"""\
+# A folder, a zip, a workbook or a database. With `newest`, the newest file or folder there is the source.
+{_line("source", settings.source, "shop/")}
+{_line("newest", settings.newest, True)}
+
+# Only these are delivered. Each can have `marks`, `follow`, `rules`, `withhold`, `plant`, `row_id` and `read`.
+tables:{"".join(tables)}
+
+# Foreign keys, as CHILD.COLUMN = PARENT.COLUMN. Each has the most `orphans` that a source may have, as a number or a
+# percentage, and the `rules` that copies keep across it.
+keys:{"".join(keys) or " {}"}
+
+# Columns that change with the marks in another table. A mark that would need any other to change is not made.
+{_line("follow", settings.follow, ["orders.total"])}
+
+{_terms_of_sale(settings)}"""

@@ -33,7 +33,7 @@ def _for_marked_column(profile: Profile, column: int, as_text: bool, is_feed: bo
 
 
 def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
-    rules = [] if plan.append else [HAS_ROWS]
+    rules = [] if plan.append or not profile.rows else [HAS_ROWS]
     rules += [Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
     if plan.row_id:
         row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]

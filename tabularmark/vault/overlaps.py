@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import sqlalchemy as sa
 
+from tabularmark.settings import product_of
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.schema import overlaps
@@ -20,12 +21,16 @@ class Overlaps:
         """In the transaction that commits `release`. `marks` are by the dataset whose marks they are."""
         for dataset, own in marks.items():
             secret = self._database.cipher.seal(overlaps.name, name := uuid.uuid4().hex, own.astype("<u8").tobytes())
-            connection.execute(overlaps.insert().values(name=name, dataset=dataset, release=release, secret=secret))
+            connection.execute(
+                overlaps.insert().values(name=name, dataset=product_of(dataset), release=release, secret=secret)
+            )
             self._audit.append(connection, "overlap", dataset=dataset, release=release, marks=len(own))
 
     def void_marks(self, dataset: str) -> Hashes:
-        """The first words of their ids."""
+        """The first words of their ids. A product's tables share them, as one mark may show in several."""
         with self._database.read() as connection:
-            rows = connection.execute(sa.select(*overlaps.c["name", "secret"]).where(overlaps.c.dataset == dataset))
+            rows = connection.execute(
+                sa.select(*overlaps.c["name", "secret"]).where(overlaps.c.dataset == product_of(dataset))
+            )
             opened = [self._database.cipher.open(overlaps.name, name, secret) for name, secret in rows]
         return np.frombuffer(b"".join(opened), "<u8")

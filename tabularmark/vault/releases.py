@@ -4,11 +4,12 @@ import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 import sqlalchemy as sa
 from pydantic import BaseModel, field_validator
 
-from tabularmark.settings import printable
+from tabularmark.settings import of_product, printable, table_of
 from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
@@ -24,6 +25,10 @@ from tabularmark_core.tables.cells.typed import ColumnType
 STANDS = sa.and_(releases.c.recalled.is_(None), releases.c.forgotten.is_(None))
 HAS_KEPT_ROWS = releases.c.kept_rows.is_distinct_from(0)
 IN_ORDER = sa.func.coalesce(releases.c.published, 0), releases.c.number  # the last that stands is the current one
+
+
+def _with_its_tables(column: sa.Column[str], name: str) -> sa.ColumnElement[bool]:
+    return sa.or_(column == name, sa.func.substr(column, 1, len(name) + 1) == of_product(name, ""))
 
 
 class Details(BaseModel):
@@ -44,6 +49,8 @@ class Details(BaseModel):
     append: bool = False
     source: str | None = None
     content: str | None = None
+    # Of a product, whose tables each have a release of their own: the settings that tie those together.
+    product: dict[str, Any] | None = None
 
     @field_validator("read", mode="before")
     @classmethod
@@ -86,8 +93,16 @@ class Releases:
         return [ReleaseRecord(**{**row._asdict(), "details": Details(**row.details)}) for row in rows]
 
     def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
-        """Oldest first, without those that were forgotten."""
-        return self._select(sa.true() if dataset is None else releases.c.dataset == dataset)
+        """Oldest first, without those that were forgotten. Those of a product's table only if it is named."""
+        if dataset is None:
+            return [own for own in self._select() if not table_of(own.dataset)]
+        return self._select(releases.c.dataset == dataset)
+
+    def table_names(self, product: str) -> list[str]:
+        """As datasets: all the tables that it has had."""
+        query = sa.select(releases.c.dataset).distinct().where(_with_its_tables(releases.c.dataset, product))
+        with self._database.read() as connection:
+            return sorted(filter(table_of, connection.scalars(query)))
 
     def current(self, dataset: str, before: ReleaseRecord | None = None) -> ReleaseRecord | None:
         """The last to be published that was not recalled. With `before`, of those that were made earlier than it."""
@@ -98,16 +113,18 @@ class Releases:
         """By dataset."""
         query = sa.select(*releases.c["dataset", "name"]).where(STANDS).order_by(*IN_ORDER)
         with self._database.read() as connection:
-            return {row.dataset: row.name for row in connection.execute(query)}
+            return {row.dataset: row.name for row in connection.execute(query) if not table_of(row.dataset)}
 
     def make_current(self, release: ReleaseRecord) -> None:
         with self._database.write() as connection:
-            connection.execute(releases.update().where(releases.c.name == release.name).values(published=time.time()))
+            connection.execute(
+                releases.update().where(_with_its_tables(releases.c.name, release.name)).values(published=time.time())
+            )
             self._audit.append(connection, "published again", dataset=release.dataset, release=release.name)
 
     def recall(self, release: ReleaseRecord, undo: bool = False) -> None:
         with self._database.write() as connection:
-            its_row = releases.update().where(releases.c.name == release.name)
+            its_row = releases.update().where(_with_its_tables(releases.c.name, release.name))
             connection.execute(its_row.values(recalled=None if undo else time.time()))
             event = "recall undone" if undo else "recall"
             self._audit.append(connection, event, dataset=release.dataset, release=release.name)
@@ -131,6 +148,7 @@ class Releases:
         codebook: Codebook,
         details: Details,
         void_marks: Mapping[str, Hashes],
+        name: str | None = None,
     ) -> ReleaseRecord:
         """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing."""
         with self._database.write() as connection:
@@ -139,7 +157,7 @@ class Releases:
             )
             digests, name = (
                 {row.name: row.source_digest for row in known},
-                f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}",
+                name or f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}",
             )
             if source_digest not in digests.values():
                 name += f"-{len(digests) + 1}" * (name in digests)  # that one was forgotten on the day it was made

@@ -1,6 +1,6 @@
 """One release's kept rows and marks. They may be larger than memory, so they are read a segment at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -9,7 +9,7 @@ import numpy as np
 from tabularmark_core.arrays import Blocks, Hashes, Ints, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
-from tabularmark_core.codebook.segments import SegmentIndex, new_name, pack_places, unpack_places, unpack_rows
+from tabularmark_core.codebook.segments import Metadata, SegmentIndex, new_name, pack_places, unpack_places, unpack_rows
 from tabularmark_core.running.spill import SpillStore
 
 Read = Callable[[str], bytes]  # gives a segment by its name
@@ -30,6 +30,13 @@ class Codebook:
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
         self._segment = lru_cache(1)(self._read_segment)
 
+    @classmethod
+    def empty(cls, names: Sequence[str], part_rows: Sequence[int], append: bool = False) -> "Codebook":
+        """It keeps no row, so nothing is traced to it."""
+        columns = list(names), [0.0] * len(names), [False] * len(names)
+        metadata = Metadata(*columns, sum(part_rows), list(part_rows), None, "", 0.0, 0.0, 0, append=append)
+        return cls(SegmentIndex(metadata, {}, np.zeros(0, bool), []), dict[str, bytes]().__getitem__)
+
     @property
     def rows(self) -> int:
         return int(self._starts[-1])
@@ -40,7 +47,7 @@ class Codebook:
 
     def segments(self) -> Iterator[KeptRows]:
         """All its rows, some at a time."""
-        return map(self._segment, range(len(self._present)))
+        return map(self._segment, range(len(self.index.row_segments)))
 
     def whole(self) -> KeptRows:
         return KeptRows.joined(list(self.segments()))

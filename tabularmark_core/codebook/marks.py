@@ -19,6 +19,7 @@ class MarkKind(IntEnum):
     ENTITY = 1  # the same, in each of the entity's rows
     WITHHELD = 2  # one effect: the row is left out
     PLANTED = 3  # one effect: the row is a decoy
+    ECHO = 4  # what a mark in a related table does to this one. Only tracing goes by these
 
 
 Choices = list[tuple[tuple[int, ...], float, bool]]  # marks, each as its id, its bias and whether it is carried
@@ -92,6 +93,10 @@ class MarkTable:
         """Without any effect of the marks whose ids start with these words."""
         return self[~np.isin(self.ids[:, 0], marks)] if len(marks) else self
 
+    def in_order(self) -> "MarkTable":
+        """Of their rows. A decoy stands above or below its row, as its value says."""
+        return self[np.lexsort((np.where(self.is_planted, self.values, 0), self.rows, self.columns < 0))]
+
     def moved(self, rows: int) -> "MarkTable":
         return replace(self, rows=self.rows + rows)
 
@@ -133,7 +138,7 @@ class MarkTable:
     @cached_property
     def mark_numbers(self) -> Ints | None:
         """For each effect, a number that it shares with the others of its mark. None if each is a mark by itself."""
-        if not (is_entity := self.kinds == MarkKind.ENTITY).any() and self.leads.all():
+        if not (is_entity := np.isin(self.kinds, (MarkKind.ENTITY, MarkKind.ECHO))).any() and self.leads.all():
             return None
         marks = self.leads.cumsum() - 1
         marks[is_entity] = len(marks) + np.unique(self.ids[is_entity, 0], return_inverse=True)[1]

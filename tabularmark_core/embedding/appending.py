@@ -8,8 +8,7 @@ from tabularmark_core.arrays import evenly
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.segments import Metadata, SegmentIndex, new_name, pack_rows
-from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.codebook.segments import SegmentIndex, new_name, pack_rows
 from tabularmark_core.profiling.profile import Profile
 
 _EXAMPLES = 3000  # rows. Fewer show a column's range and precision less well, and more only take longer
@@ -46,21 +45,3 @@ def with_earlier_days(profile: Profile, earlier: Codebook) -> Profile:
         ],
         labels={at: _category_texts(kept, profile.names[at]) | own for at, own in profile.labels.items()},
     )
-
-
-def without_rows(profile: Profile, plan: Plan) -> Codebook:
-    """That of an empty day."""
-    metadata = Metadata(
-        names=profile.names,
-        steps=[0.0] * len(profile.names),
-        categorical=[False] * len(profile.names),
-        source_rows=0,
-        part_rows=profile.part_rows,
-        row_id=plan.row_id,
-        plan=str(plan),
-        threshold=0.0,
-        horizon=0.0,
-        covered_rows=0,
-        append=True,
-    )
-    return Codebook(SegmentIndex(metadata, {}, np.zeros(0, bool), []), dict[str, bytes]().__getitem__)

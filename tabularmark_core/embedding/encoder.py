@@ -1,6 +1,6 @@
 """Works out which of a codebook's marks each buyer's copy has. It holds only one part's marks at a time."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -9,7 +9,8 @@ import numpy as np
 from tabularmark_core.arrays import Bools
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.segments import Metadata
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.marks import GrantedMarks
 from tabularmark_core.granting.rows import GrantedRows
@@ -46,8 +47,13 @@ class Encoder:
     """`granted` has the rows of every grant that is not of the whole table. The `spill_store` is an empty one."""
 
     def __init__(self, codebook: Codebook, spill_store: SpillStore, granted: GrantedRows | None = None) -> None:
-        self.metadata, self.marks, columns = codebook.metadata, Series[MarkTable](spill_store), set[int]()
-        for marks in codebook.by_part():
+        self._hold(codebook.metadata, codebook.by_part(), spill_store, granted)
+
+    def _hold(
+        self, metadata: Metadata, by_part: Iterable[MarkTable], spill_store: SpillStore, granted: GrantedRows | None
+    ) -> None:
+        self.metadata, self.marks, columns = metadata, Series[MarkTable](spill_store), set[int]()
+        for marks in by_part:
             self.marks.append(marks)
             columns.update(np.unique(marks.columns).tolist())
         self.marked = [self.metadata.names[column] for column in sorted(columns) if column >= 0]
@@ -59,7 +65,7 @@ class Encoder:
 
     def _chosen(self, recipient: Recipient, cutoff: np.uint64 | None, part: int) -> Bools:
         marks, codeword = self.marks[part], recipient.codeword
-        chosen = codeword.carries(marks.ids, marks.biases)
+        chosen = codeword.carries(marks.ids, marks.biases) & ~((marks.kinds == MarkKind.ECHO) & (marks.columns < 0))
         if not recipient.grant.is_whole:
             chosen &= self.granted.allowed(recipient.grant, part)
         for grant in recipient.earlier:

@@ -92,7 +92,7 @@ class Constraints:
         return allowed
 
 
-def _follows(
+def followers(
     name: str, follow: Sequence[str], formulas: Sequence[FittedFormula]
 ) -> Iterator[tuple[FittedFormula, str]]:
     """In the order in which they can be computed: a tax before the total that includes it."""
@@ -146,7 +146,7 @@ class Rulebook:
         own = [rule for rule in self.rules if isinstance(rule, Dependency) and rule.column == name and by_entity]
         entity = min(own, key=lambda rule: self._profile.tallies[rule].entities, default=None)
         constraints = Constraints(
-            name, entity, [] if limit.categorical else list(_follows(name, follow, self.formulas))
+            name, entity, [] if limit.categorical else list(followers(name, follow, self.formulas))
         )
         kept, broken, feasible_share = list[Check](), list[Rule](), 1.0
         for rule in (rule for rule in self.rules if set(constraints.changed).intersection(rule.columns)):
@@ -168,6 +168,23 @@ class Rulebook:
         tied = (own.rule if isinstance(own, FittedFormula) else own for own in kept)
         reach = {column for rule in tied if isinstance(rule, Formula | AtMost) for column in rule.columns}
         return replace(constraints, kept=kept, broken=broken, feasible_share=feasible_share, reach=frozenset(reach))
+
+    def breaks(self, name: str, old: Columns, new: Columns) -> Bools:
+        """Of all the table's rows, those in which a rule on this column held and no longer does."""
+        broken = np.zeros(len(old[name]), bool)
+        for rule in self.rules:
+            if name not in rule.columns or isinstance(rule, Dependency):
+                continue
+            if isinstance(rule, AcrossRows | Repeated):
+                broken |= old[name] != new[name]
+            elif isinstance(check := self._fitted(rule), FittedBand):
+                broken |= check.is_broken(new) & ~check.is_broken(old)
+            elif isinstance(check, AtMost | Sorted):
+                passes = (check.gaps(new) < 0) & (check.gaps(old) >= 0)
+                broken |= passes if isinstance(check, AtMost) else np.append(passes, False) | np.append(False, passes)
+            else:
+                broken |= check.holds(old) & ~check.holds(new)
+        return broken
 
     def _fitted(self, rule: Formula | AtMost | Band | Stepped | Sorted) -> Check:
         if isinstance(rule, Stepped):

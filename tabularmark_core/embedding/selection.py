@@ -9,13 +9,14 @@ from tabularmark_core.arrays import Hashes, Ints
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.codebook.segments import Metadata
 from tabularmark_core.codebook.writer import CodebookWriter
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.cells import CellSelector, sorted_columns
 from tabularmark_core.embedding.decoys.planting import as_kept_rows
 from tabularmark_core.embedding.decoys.screening import Decoys
+from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.partitions import Partition, Partitions
@@ -59,16 +60,22 @@ class Selector:
         self._orders, self._readings = sorted_columns(self._markers), [kind.reading for kind in profile.types]
 
     def select(
-        self, decoys: Decoys | None = None, checkpoint: Checkpoint = NO_CHECKPOINT, only: Ints | None = None
+        self,
+        decoys: Decoys | None = None,
+        checkpoint: Checkpoint = NO_CHECKPOINT,
+        only: Ints | None = None,
+        echoes: Echoes = NO_ECHOES,
     ) -> Codebook:
         """With `only`, of just the rows in those places, marked as densely as all would be."""
         sampled, selected = (checkpoint.of(stage) or self._runner.spill_store() for stage in (SAMPLING, SELECTING))
-        partitions = self._sample(sampled, only)
+        partitions = self._sample(sampled, only, echoes)
         cells, by_entity = self._select_cells(partitions, selected)
         # The days of a feed share no segment, so each can be forgotten by itself.
         writer, of_cells, of_rows = CodebookWriter(self._runner, None if self._plan.append else self._previous), 0, 0
         for partition, own in zip(partitions.each(self._orders), cells, strict=True):
-            kept, places, words = self._assemble(partition, own, decoys and decoys.within(partition.span), by_entity)
+            kept, places, words = self._assemble(
+                partition, own, decoys and decoys.within(partition.span), by_entity, echoes
+            )
             writer.add(kept, places, words)
             of_cells, of_rows = of_cells + len(kept.cells), of_rows + len(kept.row_marks)
         if self._needs_marks:
@@ -76,19 +83,19 @@ class Selector:
         if checkpoint.store is None:
             sampled.clear()
             selected.clear()
-        return writer.finish(self._metadata(partitions.covered_rows))
+        return writer.finish(self._metadata(partitions.covered_rows, echoes))
 
-    def _sample(self, keep: SpillStore, only: Ints | None) -> Partitions:
+    def _sample(self, keep: SpillStore, only: Ints | None, echoes: Echoes) -> Partitions:
         """One pass over the source, for the rows that the codebook is to keep."""
         sampler = KeySampler(
             identifier=self._profile.identifier(self._key),
             source_rows=self._profile.rows,
             horizon=self._rate.horizon,
             earlier=marked_beyond(self._rate.horizon, self._previous),
-            pickers=[self._withholding.picks, *(own.picks for own in self._by_entity)],
+            pickers=[self._withholding.picks, *echoes.pickers, *(own.picks for own in self._by_entity)],
             orders=self._orders,
             text_columns=self._suite.columns if self._suite else (),
-            caseless=self._readings if self._plan.marks_rows else None,
+            caseless=self._readings if self._plan.marks_rows or echoes.moves_rows else None,
             only=only,
         )
         spans = self._source.spans(self._profile.part_rows)
@@ -134,11 +141,16 @@ class Selector:
                 yield own.ids[is_taken, 0]
 
     def _assemble(
-        self, partition: Partition, cells: MarkTable, decoys: Decoys | None, by_entity: Sequence[EntityMarker]
+        self,
+        partition: Partition,
+        cells: MarkTable,
+        decoys: Decoys | None,
+        by_entity: Sequence[EntityMarker],
+        echoes: Echoes,
     ) -> tuple[KeptRows, Ints, Hashes]:
         """A partition's own rows with all their marks, and where which rows stand in it, as the writer takes them."""
         sampled, is_own = partition.sampled, partition.is_own
-        marks = MarkTable.joined([cells, self._withholding.marks(sampled.identities)])
+        marks = echoes.among(sampled, MarkTable.joined([cells, self._withholding.marks(sampled.identities)]))
         kept = KeptRows(self._profile.names, sampled.rows, sampled.identities, marks, sampled.caseless)
         kept = kept if is_own.all() else kept.take(np.flatnonzero(is_own))
         places, words = sampled.places, sampled.identities[sampled.place_rows, 0]
@@ -149,9 +161,10 @@ class Selector:
             kept = KeptRows.joined([kept, planted]).take(order)
             places, words = np.append(places, below), np.append(words, planted.identities[:, 0])
         biases = tardos.biases(self._key, kept.marks.ids, self._plan.colluders)
+        biases = np.where(kept.marks.kinds == MarkKind.ECHO, kept.marks.biases, biases)
         return replace(kept, marks=replace(kept.marks, biases=biases)), places, words
 
-    def _metadata(self, covered_rows: int) -> Metadata:
+    def _metadata(self, covered_rows: int, echoes: Echoes) -> Metadata:
         profile, plan = self._profile, self._plan
         repairable = [
             name for marker in self._markers if marker.constraints.broken for name in marker.constraints.changed
@@ -171,7 +184,7 @@ class Selector:
             repairable=None if plan.rules is None else repairable,
             withhold=plan.withhold,
             withheld_share=self._withholding.share,
-            caseless=plan.marks_rows,
+            caseless=plan.marks_rows or echoes.moves_rows,
             append=plan.append,
         )
 

@@ -6,7 +6,7 @@ import json
 import operator
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +76,7 @@ class Grant:
 
     conditions: tuple[Condition, ...] = ()
     columns: tuple[str, ...] = ()
+    through: tuple[str, ...] = ()  # of a product's table: the conditions on the tables that its rows refer to
 
     @classmethod
     def parse(cls, where: Sequence[str], columns: Sequence[str]) -> "Grant":
@@ -84,15 +85,16 @@ class Grant:
         return cls(tuple(conditions), tuple(sorted(set(map(tidy_name, columns)))))
 
     def to_dict(self) -> dict[str, list[str]]:
-        return {"where": list(map(str, self.conditions)), "columns": list(self.columns)}
+        through = {"through": list(self.through)} if self.through else {}
+        return {"where": list(map(str, self.conditions)), "columns": list(self.columns), **through}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Grant":
-        return cls.parse(data["where"], data["columns"])
+        return replace(cls.parse(data["where"], data["columns"]), through=tuple(data.get("through", ())))
 
     @property
     def is_whole(self) -> bool:
-        return not self.conditions and not self.columns
+        return not (self.conditions or self.columns or self.through)
 
     @property
     def label(self) -> str:

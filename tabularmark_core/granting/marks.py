@@ -61,7 +61,7 @@ class GrantedMarks:
         elsewhere, words = self._of_entities(fault, grant), self._marks[part].ids[:, 0]
         return np.isin(words, np.append(words[fault(grant, part)], elsewhere))
 
-    def _inside(self, grant: Grant, part: int) -> Bools:
+    def inside(self, grant: Grant, part: int) -> Bools:
         edits = self._marks[part].edits
         # Even the name of a part may tell of rows that are not theirs, so one without any gets no decoy.
         inside: Bools = self.rows.in_part(grant, part).unpacked()[edits.rows]
@@ -76,11 +76,11 @@ class GrantedMarks:
         is_foreign = self.rows.filters[grant].refuses(edits, self._names)
         for column, known in self.rows.categories[grant].items():
             is_foreign |= (edits.columns == column) & ~np.isin(edits.numbers, known)
-        return is_foreign & self._inside(grant, part)
+        return is_foreign & self.inside(grant, part)
 
     def _allowed(self, grant: Grant, part: int) -> Bools:
         """The part's edits that a copy under this grant may have."""
-        return ~self._whole_marks(self._shows_foreign_value, grant, part) & self._inside(grant, part)
+        return ~self._whole_marks(self._shows_foreign_value, grant, part) & self.inside(grant, part)
 
     def _leaves(self, grant: Grant, part: int) -> Bools:
         marks = self._marks[part]

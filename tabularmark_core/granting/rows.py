@@ -1,13 +1,14 @@
 """The rows that grants give of one source, found in a single pass over it."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
-from tabularmark_core.arrays import Bits, Floats
+from tabularmark_core.arrays import Bits, Bools, Floats
 from tabularmark_core.granting.filters import RowFilter
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.running.spill import Series
@@ -28,15 +29,22 @@ class _Granted:
 
 
 def _granted_in(
-    filters: Sequence[RowFilter], types: Sequence[ColumnType], labelled: Sequence[int], piece: Piece
+    filters: Sequence[RowFilter],
+    types: Sequence[ColumnType],
+    labelled: Sequence[int],
+    piece: Piece,
+    limits: Sequence[Bits | None],
 ) -> list[_Granted]:
     found = [_Granted({at: np.empty(0) for at in labelled}) for _ in filters]
-    for own, row_filter in zip(found, filters, strict=True):
+    for own, row_filter, limit in zip(found, filters, limits, strict=True):
+        start, within = 0, limit.unpacked() if limit else None
         for part in piece.parts:
             rows = [np.zeros(0, bool)]
             for batch in piece.batches_of(part):
                 rows.append(row_filter.admits(batch, part.name))
                 own.near_misses += int(row_filter.admits(batch, part.name, by_value=True).sum() - rows[-1].sum())
+                if within is not None:
+                    rows[-1] &= within[start : (start := start + batch.num_rows)]
                 for at, known in own.categories.items():
                     cells = encode_column(batch.column(at).filter(rows[-1]), types[at].reading)
                     own.categories[at] = np.union1d(known, cells)
@@ -60,8 +68,12 @@ class GrantedRows:
         source: Source,
         types: Sequence[ColumnType],
         categorical: Sequence[bool],
+        limits: Iterable[Mapping[Grant, Bits]] | None = None,
     ) -> "GrantedRows":
-        """`categorical` says of each column whether it is marked by category."""
+        """`categorical` says of each column whether it is marked by category.
+
+        `limits` has, for each piece, the rows to which some grants are held by other tables.
+        """
         filters, labelled = (
             {g: own for g, own in filters.items() if not g.is_whole},
             np.flatnonzero(categorical).tolist(),
@@ -70,7 +82,8 @@ class GrantedRows:
         counts = {grant: list[int]() for grant in filters}
         categories = {grant: {at: np.empty(0) for at in labelled} for grant in filters}
         work = partial(_granted_in, list(filters.values()), types, labelled)
-        for found in source.pieces.each("Applying grants", work) if filters else ():
+        by_piece = (([own.get(grant) for grant in filters],) for own in (repeat({}) if limits is None else limits))
+        for found in source.pieces.each("Applying grants", work, by_piece) if filters else ():
             for grant, granted in zip(filters, found, strict=True):
                 counts[grant] += [int(own.unpacked().sum()) for own in granted.rows]
                 near_misses[grant] += granted.near_misses
@@ -80,6 +93,9 @@ class GrantedRows:
             for in_part in zip(*(granted.rows for granted in found), strict=True):
                 by_part.append(dict(zip(filters, in_part, strict=True)))
         return cls(filters, [part.name for part in source.parts], by_part, counts, categories, near_misses)
+
+    def whole(self, grant: Grant) -> Bools:
+        return np.concatenate([own[grant].unpacked() for own in self.by_part])
 
     def in_part(self, grant: Grant, part: int) -> Bits:
         return self.by_part[part][grant]

@@ -22,7 +22,7 @@ from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.text import scratch_file
 
-_AS_WRITTEN = ReadOptions("utf-8", ",", ".", header=True, skip_lines=0, quoting="double", totals=False)
+AS_WRITTEN = ReadOptions("utf-8", ",", ".", header=True, skip_lines=0, quoting="double", totals=False)
 _SAFE_LENGTH = 15  # a double holds any number of this many digits
 _NULL_WORDS = ("NULL", "null")
 
@@ -132,7 +132,7 @@ class Conversion:
             writer.write_table(table)
         assert writer is not None
         writer.close()
-        return Part(path, part.name, scratch, _AS_WRITTEN)
+        return Part(path, part.name, scratch, AS_WRITTEN)
 
 
 def _for_csv(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

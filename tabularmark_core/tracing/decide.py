@@ -76,17 +76,10 @@ def _release(dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examinat
 
 
 def decide(
-    dataset: ReleasedDataset,
-    buyers: DatasetBuyers,
-    examined: Examination,
-    scores: list[Score],
-    tests: int,
-    searches: int,
-) -> FindingRecord | None:
-    """None if the suspect's rows are not this dataset's. `searches` is how many datasets and tables could be tried."""
+    dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examination, scores: list[Score], tests: int
+) -> FindingRecord:
+    """Of rows that are this dataset's."""
     accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    if not accused and not examined.is_ours(searches):
-        return None
     release = _release(dataset, buyers, examined, accused)
     finding = replace(examined.report(), dataset=dataset.name, release=release, tests=tests, scores=scores)
     if accused:

@@ -1,6 +1,9 @@
 """All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from tabularmark_core.arrays import Blocks, Bools, Floats
 
@@ -12,6 +15,17 @@ class Evidence:
     # A row for each decoder and a column for each mark: how much likelier the suspect is, in nats, if its leaker
     # carried that mark. Wrong weights cost power, and never accuse anyone.
     weights: Floats
+
+    @classmethod
+    def added_up(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        """Under the decoders that all have. A mark that several show counts once, where it tells most."""
+        if len(parts) == 1:
+            return parts[0]
+        decoders = min(len(part.weights) for part in parts)
+        ids, weights = np.vstack([own.ids for own in parts]), np.hstack([own.weights[:decoders] for own in parts])
+        most_telling = np.argsort(-np.abs(weights[0]), kind="stable")
+        once = most_telling[np.unique(ids[most_telling, 0], return_index=True)[1]]
+        return cls(ids[once], np.concatenate([own.biases for own in parts])[once], weights[:, once])
 
     def __getitem__(self, marks: Bools) -> "Evidence":
         return self if marks.all() else Evidence(self.ids[marks], self.biases[marks], self.weights[:, marks])

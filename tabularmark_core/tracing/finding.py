@@ -83,6 +83,8 @@ class FindingRecord:
     tests: int = 0
     scores: list[Score] = field(default_factory=list)  # of every buyer of the dataset, strongest first
     skipped: list[str] = field(default_factory=list)
+    table: str | None = None  # of a product: the one that the counts and columns are of
+    added_up: list[str] = field(default_factory=list)  # the datasets, where several tables' evidence was added
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -100,6 +102,11 @@ class FindingRecord:
         if not self.dataset or self.rows_copied is None:
             return None
         return rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
+
+    def basis(self) -> list[str]:
+        """Sentences on what the figures are of, where there is more than one table."""
+        added = [f"The evidence is added up over several tables, of {', '.join(self.added_up)}."] * bool(self.added_up)
+        return added + [f"The counts and columns are of the table {self.table}."] * bool(self.table)
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

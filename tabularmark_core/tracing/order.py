@@ -19,6 +19,7 @@ from tabularmark_core.tables.cells.grid import Grid
 # A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
 # names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
 _SEARCHED_THOROUGHLY = 3
+_MOST_SEARCHED = 10  # each further table of a suspect adds one
 
 
 def _likeness(kept: KeptRows, table: Grid) -> float:
@@ -59,8 +60,9 @@ def references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
 class Shortlist:
     """Of the pairs that showed no exact value, those worth a thorough search."""
 
-    def __init__(self, pairs: int) -> None:
-        self._must_choose = pairs > _SEARCHED_THOROUGHLY
+    def __init__(self, pairs: int, tables: int) -> None:
+        self._most = min(_SEARCHED_THOROUGHLY + tables - 1, _MOST_SEARCHED)
+        self._must_choose = pairs > self._most
         self._considered: list[tuple[tuple[float, float], ReleasedDataset, Grid]] = []
 
     def consider(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> None:
@@ -69,4 +71,4 @@ class Shortlist:
 
     def best(self, without: Collection[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
         best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
-        return [(dataset, table) for _, dataset, table in best_first if table not in without][:_SEARCHED_THOROUGHLY]
+        return [(dataset, table) for _, dataset, table in best_first if table not in without][: self._most]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Hashes, Ints, evenly
+from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, evenly
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.granting.grant import Grant
@@ -88,22 +88,45 @@ def score(evidence: Evidence, codewords: Sequence[Codeword]) -> Floats:
     return np.array([log10_bound(row, biases, totals) for row, totals in zip(weights, scores, strict=True)])
 
 
-def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
-    """Each by their worst decoder, corrected for all `tests` (Bonferroni), strongest first.
+@dataclass(frozen=True, repr=False)
+class DatasetEvidence:
+    """What one table of a suspect shows of one dataset, without the void marks."""
 
-    A buyer is scored on the marks that their grants of the `kept` rows let them have, but for the void ones.
+    evidence: Evidence
+    buyers: DatasetBuyers
+    within: Mapping[frozenset[Grant], Bools]  # the marks that a buyer with these grants can have had
+
+    @classmethod
+    def of(cls, evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows) -> "DatasetEvidence":
+        evidence = evidence[evidence.weights.any(axis=0) & ~np.isin(evidence.ids[:, 0], buyers.void_marks)]
+        reach = {own: [marks_within(grant, kept) for grant in own] for own in set(buyers.grants.values())}
+        return cls(evidence, buyers, {own: np.isin(evidence.ids[:, 0], np.concatenate(reach[own])) for own in reach})
+
+    def against(self, buyer: str) -> Evidence:
+        grants = self.buyers.grants.get(buyer)
+        return self.evidence[self.within[grants]] if grants else self.evidence
+
+
+def score_together(parts: Sequence[DatasetEvidence], tests: int) -> list[Score]:
+    """Each buyer by their worst decoder, corrected for all `tests` (Bonferroni), strongest first.
+
+    A buyer is scored on the datasets that they were given, and in those on the marks that their grants let them have.
     """
+    codewords = {buyer: codeword for part in parts for buyer, codeword in part.buyers.codewords.items()}
     alike, scores = defaultdict(list), list[Score]()
-    for buyer in buyers.codewords:
-        alike[buyers.grants.get(buyer)].append(buyer)
-    evidence = evidence[~np.isin(evidence.ids[:, 0], buyers.void_marks)]
-    for grants, names in alike.items():
-        reach = [marks_within(grant, kept) for grant in grants or ()]
-        own = evidence[np.isin(evidence.ids[:, 0], np.concatenate(reach))] if reach else evidence
-        log10_p = score(own, [buyers.codewords[name] for name in names]).min(axis=0)
+    for buyer in codewords:
+        alike[tuple(buyer in part.buyers.codewords and part.buyers.grants.get(buyer) for part in parts)].append(buyer)
+    for names in alike.values():
+        own = Evidence.added_up([part.against(names[0]) for part in parts if names[0] in part.buyers.codewords])
+        log10_p = score(own, [codewords[name] for name in names]).min(axis=0)
         corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
         scores += map(Score, names, corrected.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))
+
+
+def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
+    """On one table's evidence, of the `kept` rows."""
+    return score_together([DatasetEvidence.of(evidence, buyers, kept)], tests)
 
 
 def rows_of_buyer(seen: Evidence, codeword: Codeword, rows: int) -> int | None:

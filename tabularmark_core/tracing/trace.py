@@ -5,6 +5,7 @@
 3. `examination` reads the marks in those rows, and `decoders` give each a weight. That is the `Evidence`.
 4. `score` is the first step to read a codeword. It bounds the chance that an innocent buyer would fit as well.
 5. `decide` accuses, or says why it cannot.
+6. `together` scores the sum of the evidence of several tables.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,16 +22,18 @@ from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide
 from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.examination import Examination
-from tabularmark_core.tracing.finding import FindingRecord, Score
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.readings import Readings, TableReading
-from tabularmark_core.tracing.score import BuyersOf, score_buyers
+from tabularmark_core.tracing.score import BuyersOf, DatasetEvidence, score_together
+from tabularmark_core.tracing.together import Addend, added_up
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5
 _PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one
 _NEARLY_ALL = 0.8  # of disturbed rows, of which some always escape matching
 _TOO_FEW_TO_TRACE = 50  # rows
+_SOME_POWER = 0.1  # about one mark that can be read
 _UNRELATED = (
     "None of this file's rows could be matched to a published table. "
     "A few dozen rows, totals, or rows generated from a model cannot be recognised."
@@ -78,7 +81,9 @@ def _best_reading(reference: Reference, table: Grid, readings: Readings) -> tupl
 
 def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
     """Every p-value that tracing could compute, whether or not it gets that far."""
-    return tables * DECODERS * sum(dataset.buyer_count * min(len(dataset.releases), 2) for dataset in datasets)
+    of_each = [dataset.buyer_count * min(len(dataset.releases), 2) for dataset in datasets]
+    of_the_sum = max(of_each) if tables * len(datasets) > 1 else 0
+    return DECODERS * (tables * sum(of_each) + of_the_sum)
 
 
 def _explains_all(examined: Examination, finding: FindingRecord) -> bool:
@@ -100,18 +105,25 @@ def _findings(
     """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
     tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
     readings = {table: Readings(suspect, table) for table in suspect.tables}
-    shortlist, explained, closed = Shortlist(len(pairs)), set[Grid](), set[Grid]()
+    shortlist, explained, closed = Shortlist(len(pairs), len(readings)), set[Grid](), set[Grid]()
+    addends = list[Addend]()
 
     def judge(
         dataset: ReleasedDataset, reference: Reference, table: Grid, examined: Examination
     ) -> FindingRecord | None:
         """The weights are fixed by now, so codewords may be read."""
         buyers = buyers_of(dataset.name)
-        scores = score_buyers(examined.evidence, buyers, reference.kept, tests)
-        if finding := decide(dataset, buyers, examined, scores, tests, searches=len(pairs)):
+        evidence = DatasetEvidence.of(examined.evidence, buyers, reference.kept)
+        scores = score_together([evidence], tests)
+        is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(len(pairs))
+        is_added = len(pairs) > 1 and examined.power >= _SOME_POWER and not examined.lacks_marks()
+        finding = decide(dataset, buyers, examined, scores, tests) if is_ours or is_added else None
+        if finding and is_added:
+            addends.append(Addend(evidence, finding, examined.power))
+        if finding and is_ours:
             explained.update([table] if _explains_all(examined, finding) else [])
             closed.update([table] if _leaves_no_room(examined, finding) else [])
-        return finding
+        return finding if is_ours else None
 
     for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
         if table not in closed:
@@ -122,13 +134,14 @@ def _findings(
             elif best and (finding := judge(dataset, reference, table, best[0])):
                 yield replace(finding, skipped=list(best[1].notes))
         if len(closed) == len(readings):
-            return
-    for dataset, table in shortlist.best(without=explained):
+            break
+    for dataset, table in shortlist.best(without=explained | closed):
         if table not in explained:
             progress(f"Searching {dataset.name} for disguised rows")
             examined = examine(reference := Reference(dataset.history()), table)
             if examined and (finding := judge(dataset, reference, table, examined)):
                 yield finding
+    yield from filter(None, [added_up(addends, tests)])
 
 
 def _with_all_accused(traced: Sequence[FindingRecord]) -> FindingRecord:

@@ -5,7 +5,7 @@ them with before that, so a publisher that is killed leaves neither a gap nor a 
 """
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from tabularmark.publishing.changes.comparing import Compared, compare
 from tabularmark.publishing.changes.cutting import BuyersChanges, CutJob, kept_in
 from tabularmark.publishing.changes.standing import TABLE, Standing, confirm, copy_record, folder_of, standing_of
 from tabularmark.publishing.copies import Copies
+from tabularmark.publishing.intake import Intake
 from tabularmark.publishing.serving import Serving
 from tabularmark.publishing.write import Written
 from tabularmark.retries import with_retries
@@ -34,6 +35,7 @@ from tabularmark_core.running.runner import Runner, Work
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
 from tabularmark_core.tables.convert import Conversion
+from tabularmark_core.tables.source import Source
 
 WRITING_CHANGES = "Writing changes"
 
@@ -46,6 +48,16 @@ def history_warning(buyer: str) -> str:
 
 
 class ChangeDeliverer(Serving[Standing]):
+    """Of one table."""
+
+    @property
+    def _intake(self) -> Intake:
+        return self._sale.intakes[0]
+
+    @property
+    def _source(self) -> Source:
+        return self._intake.source
+
     def _due_to(self, buyer: Buyer) -> Standing | None:
         standing = standing_of(self._intake, self._release, buyer, self._last.get(buyer.name))
         last, name = standing.last, self._release.name
@@ -63,26 +75,29 @@ class ChangeDeliverer(Serving[Standing]):
             self._warnings += [history_warning(buyer.name)] * (not standing.grant.is_whole)
         return standing
 
-    def _make(self, copies: Copies) -> None:
-        if not self._due:
-            return
+    def _make(self, all_copies: Sequence[Copies]) -> None:
+        for copies in all_copies:
+            if due := {buyer: self._due[buyer] for buyer in self._waiting(copies)}:
+                self._make_for(copies, due)
+        self._vault.holdings.drop_unused_rosters(self._release.dataset)
+
+    def _make_for(self, copies: Copies, due: Mapping[str, Standing]) -> None:
         layout, compared = RowLayout(copies.encoder), self._source.runner.spill_store()
-        wanted = {as_csv: np.zeros(layout.rows, bool) for as_csv in map(self._takes_csv, self._due)}
-        for buyer, own in compare(self._intake, self._release, layout, copies, dict(self._due)):
+        wanted = {as_csv: np.zeros(layout.rows, bool) for as_csv in map(self._takes_csv, due)}
+        for buyer, own in compare(self._intake, self._release, layout, copies, due):
             compared[buyer] = own
             wanted[self._takes_csv(buyer)] |= own.share.sent.unpacked()
         for as_csv, rows in wanted.items():
-            buyers = [buyer for buyer in self._due if self._takes_csv(buyer) == as_csv]
+            buyers = [buyer for buyer in self._waiting(copies) if self._takes_csv(buyer) == as_csv]
             try:
                 is_converted = not as_csv and self._release.details.format != "parquet"
-                conversion = Conversion.of(self._source, self._release.details.types) if is_converted else None
+                conversion = self._conversion(copies) if is_converted else None
                 cut = dict(self._cut(copies, layout, rows, as_csv, conversion))
             except TabularMarkError as error:
                 self._fail(buyers, str(error))
                 continue
             jobs = ((self._due[buyer], compared[buyer]) for buyer in buyers)
             self._send_all(partial(self._send, cut, conversion), jobs, len(buyers))
-        self._vault.holdings.drop_unused_rosters(self._release.dataset)
 
     def _takes_csv(self, buyer: str) -> bool:
         return self._due[buyer].terms.format == "csv"
@@ -104,7 +119,7 @@ class ChangeDeliverer(Serving[Standing]):
                 needs_check(self._release.details.format, target),
             )
             return CutJob(
-                self._job(copies, conversion, part, target), check, wanted, None if runner.is_remote else runner.scratch
+                copies.job(conversion, part, target), check, wanted, None if runner.is_remote else runner.scratch
             )
 
         found = runner.map("Cutting out the changed rows", CutJob.run, map(job, parts), len(parts))

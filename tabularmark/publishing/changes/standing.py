@@ -10,6 +10,7 @@ from tabularmark.publishing import manifest
 from tabularmark.publishing.intake import Intake
 from tabularmark.publishing.manifest import CopyFolder
 from tabularmark.results.published import CopyRecord
+from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
 from tabularmark.storage.delta import BuyersTable
 from tabularmark.vault import Vault
@@ -85,7 +86,7 @@ def _settled(vault: Vault, last: LedgerEntry | None, table_has: int | None) -> L
 def _terms(intake: Intake, buyer: Buyer, home: Location, columns: list[str]) -> Terms:
     settings, source, wishes = intake.dataset.settings, intake.source, buyer.delivery
     row_id = settings.row_id and source.names[find_column(settings.row_id, source.names, source.name)]
-    if not row_id and wishes.kind == "changes":
+    if not row_id and wishes.kind == "changes" and not table_of(intake.dataset.name):
         raise TabularMarkError(
             f'They want changes, and "{intake.dataset.name}" has no `row_id` by which to name a row. Set one in its '
             "settings, or give them whole copies with `buyer change --no-changes`."

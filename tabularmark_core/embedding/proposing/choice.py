@@ -1,7 +1,7 @@
 """Takes every harmless option, and dearer ones until the table has enough marks."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from tabularmark_core.codebook import tardos
@@ -19,6 +19,8 @@ _FEWEST_COLUMNS = 2
 _MOST_TRIED = 40  # each takes a moment, and a wide table has hundreds
 _NAMES_SHOWN = 8
 _NOT_NEEDED = "not needed"
+
+Objection = Callable[[Sequence[str]], str | None]  # why other tables do not let these columns change
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,14 @@ def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> Tabula
     )
 
 
-def propose(profile: Profile, key: bytes, plan: Plan) -> Proposal:
+def propose(profile: Profile, key: bytes, plan: Plan, objection: Objection = lambda _: None) -> Proposal:
     """`profile` has tallied the plan's rules. The plan's own limits are set aside."""
     options, found, passed_over = Options(profile, key, plan), [], dict.fromkeys(profile.names, _NOT_NEEDED)
     for name in profile.names:
         try:
-            found.append(option := options.of(name))
+            if why := objection([name]) or objection((option := options.of(name)).follow):
+                raise Unfit(why)
+            found.append(option)
             if option.tier is Tier.DOUBTFUL:
                 passed_over[name] = f"{Meaning.DOUBTFUL.value}. If they are amounts, add {_flag(option)}"
         except Unfit as unfit:

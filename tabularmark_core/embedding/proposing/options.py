@@ -24,7 +24,7 @@ _TELLING = 0.62  # the AUC with which the rarity of its value alone may tell a m
 _AMPLE_MARGIN, _MARGIN = 2.5, 0.8
 _HALVINGS = 4
 _COARSE = 0.1  # of the spread
-_CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT, Meaning.DOUBTFUL)  # to be computed is evidence of an amount
+CAN_FOLLOW = (Meaning.MONEY, Meaning.MEASUREMENT, Meaning.DOUBTFUL)  # to be computed is evidence of an amount
 
 
 class Tier(IntEnum):
@@ -74,7 +74,7 @@ class Options:
             raise Unfit(f"a mark would break `{constraints.broken[0]}`")
         follow = tuple(constraints.changed[1:])
         for other in follow:
-            if other not in self._plan.follow and meaning_of(self._profile, other) not in _CAN_FOLLOW:
+            if other not in self._plan.follow and meaning_of(self._profile, other) not in CAN_FOLLOW:
                 raise Unfit(f"{other} would change with it")
         tiers = {
             Tier.DOUBTFUL: meaning is Meaning.DOUBTFUL,

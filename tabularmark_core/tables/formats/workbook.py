@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from python_calamine import CalamineWorkbook, SheetTypeEnum
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from tabularmark_core.errors import LimitError, UnreadableError, suggestion
 from tabularmark_core.tables import limits
@@ -135,6 +135,14 @@ def read_sheets(path: Path, scratch: Path, options: ReadOptions) -> Iterator[She
             rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
             if rows:
                 yield Sheet(path, scratch, title, rows, options)
+
+
+def sheet_titles(path: Path) -> list[str]:
+    """Of the visible sheets that have cells."""
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
+        sheets = (own for own in workbook.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet)
+        titles = (own.name for own in sheets if own.visible == SheetVisibleEnum.Visible)
+        return [title for title in titles if workbook.get_sheet_by_name(title).end is not None]
 
 
 def source_sheet(path: Path, scratch: Path, options: ReadOptions) -> Sheet:

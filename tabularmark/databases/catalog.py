@@ -1,0 +1,16 @@
+"""What a database declares of its tables."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from tabularmark_core.constraints.relations import ForeignKey
+
+SaveTable = Callable[[str, Iterable[pa.Table]], None]  # given a table's name and its rows, which it need not read
+
+
+@dataclass(frozen=True)
+class Catalog:
+    primary_keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    foreign_keys: Sequence[ForeignKey] = ()

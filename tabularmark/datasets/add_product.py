@@ -1,0 +1,222 @@
+"""Adds a product: finds its tables and what ties them together, settles what may change, and writes its settings."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tabularmark.datasets.add import NewTable, history_warning, new_name, require_known_names
+from tabularmark.datasets.dry_run import DryRun
+from tabularmark.datasets.product_trial import TriedTable, select_for_trial
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.products.sources import FoundTables, find_tables
+from tabularmark.publishing.sources import Given
+from tabularmark.results.product import AddedProduct, FoundKey
+from tabularmark.settings import DatasetSettings, validated
+from tabularmark.settings.models import KeySettings, TableSettings
+from tabularmark.settings.starter import product_file
+from tabularmark.validation.suite import load_suite
+from tabularmark_core import keyed
+from tabularmark_core.constraints.plan import Limit
+from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn
+from tabularmark_core.errors import TabularMarkError, suggestion
+from tabularmark_core.products.discovery import find_keys
+from tabularmark_core.products.joins import Join, values_of
+from tabularmark_core.products.learning import learn_relations
+from tabularmark_core.products.planning import Planner, ProductPlan
+from tabularmark_core.products.table import RelatedTable
+from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.base import find_column
+
+
+@dataclass(frozen=True)
+class ProductOptions:
+    """What is said of its tables. Columns are written TABLE.COLUMN."""
+
+    marks: Mapping[str, str | float] = field(default_factory=dict)
+    follow: Sequence[str] = ()
+    keys: Sequence[str] = ()
+    row_ids: Sequence[str] = ()
+    withhold: Mapping[str, str] = field(default_factory=dict)  # these three are by table
+    plant: Mapping[str, Given] = field(default_factory=dict)
+    read: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[TableColumn]:
+        keys = (column for key in map(ForeignKey.parse, self.keys) for end in key.ends for column in end)
+        return [*map(TableColumn.parse, [*self.marks, *self.follow, *self.row_ids]), *keys]
+
+    def by_table(self) -> dict[str, TableSettings]:
+        """Without marks, which are settled for all the tables together."""
+        values = defaultdict[str, dict[str, object]](dict)
+        plant = {table: given if isinstance(given, str) else True for table, given in self.plant.items()}
+        row_ids = dict(map(TableColumn.parse, self.row_ids))
+        for setting, given in (("withhold", self.withhold), ("plant", plant), ("read", self.read), ("row_id", row_ids)):
+            for table, value in given.items():
+                values[table][setting] = value
+        return {table: validated(TableSettings, own, f"The options for {table}") for table, own in values.items()}
+
+
+def _related(runs: Mapping[str, DryRun]) -> dict[str, RelatedTable]:
+    return {name: RelatedTable(name, run.source, run.profile) for name, run in runs.items()}
+
+
+def _joins(found: FoundTables, runs: Mapping[str, DryRun], named: Sequence[str]) -> list[Join]:
+    """A database that declares foreign keys is taken at its word."""
+    sources, declared = {name: run.source for name, run in runs.items()}, found.catalog.foreign_keys
+    spelled = {name: {own.casefold(): own for own in source.names} for name, source in sources.items()}
+
+    def as_written(table: str, columns: Sequence[str]) -> tuple[str, ...]:
+        return tuple(own if own in sources[table].names else spelled[table].get(own.casefold(), own) for own in columns)
+
+    keys = [
+        replace(
+            key, columns=as_written(key.child, key.columns), parent_columns=as_written(key.parent, key.parent_columns)
+        )
+        for key in declared
+        if {key.child, key.parent} <= sources.keys()
+    ]
+    joins = [Join.of(key, sources) for key in dict.fromkeys([*map(ForeignKey.parse, named), *keys])]
+    for join in (join for join in joins if join.repeats):
+        raise TabularMarkError(
+            f"`{join.key}` is no key, as {join.repeats:,} rows of {join.key.parent} repeat its values. "
+            "Name the table that has each once on the right."
+        )
+    return joins if keys else find_keys(_related(runs), joins)
+
+
+def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -> str | None:
+    """A primary key of one column, or the column that other tables refer to, if every row has it."""
+    keys = [
+        found.catalog.primary_keys.get(name, ()),
+        *(own.key.parent_columns for own in joins if own.key.parent == name),
+    ]
+    for column in (own[0] for own in keys if len(own) == 1 and own[0] in run.profile.names):
+        values = values_of(run.source, column)  # a row id goes by value, in which 007 is 7 and NA is empty
+        if not np.isnan(values).any() and len(np.unique(values)) == len(values):
+            return column
+    return None
+
+
+def _as_they_are(plan: ProductPlan, reached: Sequence[str]) -> dict[str, str]:
+    """Why, by table."""
+    unmarked = (
+        name for name, own in plan.plans.items() if not own.limits and not own.marks_rows and name not in reached
+    )
+    return {name: plan.unmarked.get(name, "no mark was named for it") for name in unmarked}
+
+
+def _row_id_warning(workspace: WorkspaceFolder, product: Dataset) -> Iterator[str]:
+    buyers = workspace.vault.buyers.named(list(workspace.grants(product)))
+    lacking = [name for name, table in product.settings.tables.items() if not table.row_id]
+    if lacking and any(buyer.delivery.kind != "copy" for buyer in buyers):
+        yield f"Buyers of changes get all of {', '.join(lacking)} with each release, for lack of a `row_id` (--row-id)."
+
+
+class _NewProduct:
+    def __init__(self, workspace: WorkspaceFolder, product: Dataset, options: ProductOptions, runner: Runner) -> None:
+        self._workspace, self._options, given = workspace, options, options.by_table()
+        self._found = find_tables(workspace, product, None, runner, {n: own.read.options() for n, own in given.items()})
+        names = sorted(self._found.snapshots)
+        for table in {*given, *(column.table for column in options.columns)}.difference(names):
+            raise TabularMarkError(f'{self._found.name} has no table "{table}"{suggestion(table, names)}')
+        tables = {name: given.get(name, TableSettings()) for name in names}
+        self.product = replace(product, settings=product.settings.model_copy(update={"tables": tables}))
+        self._runs = {name: self._dry_run(name, table, runner) for name, table in self.product.tables.items()}
+        for table, name in options.columns:
+            find_column(name, [*self._runs[table].source.names, *self._runs[table].source.partitions], table)
+        self._joins = _joins(self._found, self._runs, options.keys)
+        self._rules = {join.key: learn_relations(join, _related(self._runs)) for join in self._joins}
+
+    def _dry_run(self, name: str, table: Dataset, runner: Runner) -> DryRun:
+        source = self._found.open(name, runner, table.settings.read.options())
+        run = DryRun.of(source, table.settings.plan(), may_be_empty=not table.settings.is_marked)
+        return replace(run.with_learnt_rules() if run.profile.rows else run, snapshot=self._found.snapshots[name])
+
+    def _relations(self, follow: frozenset[TableColumn]) -> Relations:
+        return Relations(list(self._rules), [rule for own in self._rules.values() for rule in own], follow)
+
+    def plan(self) -> ProductPlan:
+        options, plans = self._options, {}
+        for name, run in self._runs.items():
+            plans[name] = replace(run.plan, row_id=run.plan.row_id or _row_id(name, run, self._found, self._joins))
+        planner = Planner(
+            _related(self._runs), plans, self._relations(frozenset(map(TableColumn.parse, options.follow)))
+        )
+        if options.marks or options.withhold or options.plant:
+            plan = planner.named(
+                {TableColumn.parse(own): Limit.parse(str(limit)) for own, limit in options.marks.items()}
+            )
+        else:
+            plan = planner.proposed(keyed.new_secret())
+        if not any(own.limits or own.marks_rows for own in plan.plans.values()):
+            reasons = "".join(f"\n  {why}" for why in (*plan.warnings, *map(": ".join, plan.unmarked.items())))
+            raise TabularMarkError(
+                f"No table of {self._found.name} can take a mark, so all copies would be alike.{reasons}\n"
+                "Name a change that your buyers can bear (--mark TABLE.COLUMN=2%), or --withhold TABLE=1%."
+            )
+        return plan
+
+    def _under(self, plan: ProductPlan, name: str) -> DryRun:
+        """Its rows are known by the row id, and the profile has the labels of a marked category."""
+        run, own = self._runs[name], plan.plans[name]
+        if own.row_id == run.plan.row_id and not any(limit.categorical for limit in own.limits.values()):
+            return replace(run, plan=own)
+        return replace(DryRun.of(run.source, own, may_be_empty=True), snapshot=run.snapshot)
+
+    def save(self, plan: ProductPlan) -> AddedProduct:
+        workspace, settings, datasets = self._workspace, self.product.settings, self.product.tables
+        runs = {name: self._under(plan, name) for name in datasets}
+        new = {
+            name: NewTable(workspace, datasets[name], run, self._options.plant.get(name)) for name, run in runs.items()
+        }
+        tried = {name: TriedTable(runs[name], load_suite(own.suite, True), own.decoys) for name, own in new.items()}
+        relations, buyers = self._relations(plan.follow), len(workspace.vault.buyers.all())
+        product, codebooks, warnings = select_for_trial(tried, self._joins, relations, buyers)
+        marked = [name for name, own in plan.plans.items() if own.limits or own.marks_rows]
+        summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
+        cascade = product.cascade(codebooks)
+
+        tables = {name: settings.tables[name].model_copy(update=own.saved()) for name, own in new.items()}
+        keys = {
+            str(j.key): KeySettings(orphans=str(j.orphans), rules=list(map(str, self._rules[j.key])))
+            for j in self._joins
+        }
+        settings = settings.model_copy(update={"tables": tables, "keys": keys, "follow": sorted(map(str, plan.follow))})
+        workspace.dataset_files(self.product.name)[0].write_text(product_file(settings), encoding="utf-8")
+        more = (
+            history_warning(workspace, self.product.name),
+            _row_id_warning(workspace, replace(self.product, settings=settings)),
+        )
+        return AddedProduct(
+            name=self.product.name,
+            rows={name: run.profile.rows for name, run in runs.items()},
+            keys=tuple(FoundKey(key, int(own.orphans), tuple(own.rules)) for key, own in keys.items()),
+            marked=tuple(summaries),
+            following=tuple(map(str, cascade.followers)),
+            losing_rows=tuple(filter(cascade.takes_rows_of, runs)),
+            as_they_are=_as_they_are(plan, list(filter(cascade.reaches, runs))),
+            passed_over=tuple(self._found.passed_over),
+            warnings=(
+                *plan.warnings,
+                *warnings,
+                *(f"{own.name}: {why}" for own in summaries for why in own.warnings),
+                *more[0],
+                *more[1],
+            ),
+        )
+
+
+def add_product(
+    workspace: WorkspaceFolder, name: str, source: str, options: ProductOptions, values: dict[str, Any]
+) -> AddedProduct:
+    """`values` are the settings that hold for all its tables. Without marks of any kind, some are proposed."""
+    name, unsettled = new_name(workspace, name), {"marks": {"": "category"}}
+    settings = validated(DatasetSettings, {**values, "source": source, **unsettled}, "The options")
+    product = Dataset(name, settings.model_copy(update={"marks": {}}), workspace.dataset_files(name)[1])
+    require_known_names(workspace, product)
+    with workspace.scratch() as scratch:
+        new = _NewProduct(workspace, product, options, Runner(scratch))
+        return new.save(new.plan())

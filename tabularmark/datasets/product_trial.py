@@ -1,0 +1,59 @@
+"""A product's marks under throw-away keys, to see what its releases would be like without reading any secret."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from tabularmark.datasets.dry_run import DryRun
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.decoys import supplied_decoys
+from tabularmark.publishing.products.intake import find_own_tables, related, suite_of
+from tabularmark.publishing.sources import Given
+from tabularmark.validation.guard import Guard
+from tabularmark.validation.suite import Rule
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.constraints.relations import Relations
+from tabularmark_core.embedding.decoys.screening import Decoys
+from tabularmark_core.products.joins import Join
+from tabularmark_core.products.selection import Product, select_product
+from tabularmark_core.running.runner import Runner
+
+
+@dataclass(frozen=True, repr=False)
+class TriedTable:
+    run: DryRun
+    suite: Sequence[Rule]
+    decoys: Decoys | None
+
+    @property
+    def guard(self) -> Guard:
+        return Guard.of(
+            self.run.source, self.run.profile.types, self.run.profile.rows, self.suite, self.run.plan.changed
+        )
+
+
+def tried_tables(
+    workspace: WorkspaceFolder, product: Dataset, given: Given | None, runner: Runner
+) -> dict[str, TriedTable]:
+    """As its settings stand."""
+    found, tables = find_own_tables(workspace, product, given, runner), {}
+    for name, table in product.tables.items():
+        source = found.open(name, runner, table.settings.read.options())
+        run = DryRun.of(source, table.settings.plan(), may_be_empty=not table.settings.is_marked)
+        supplied = supplied_decoys(workspace, table, runner.scratch) if run.plan.plant else None
+        tables[name] = TriedTable(
+            run, suite_of(table), None if supplied is None else run.screened(supplied).placed(None)
+        )
+    return tables
+
+
+def select_for_trial(
+    tables: Mapping[str, TriedTable], joins: Sequence[Join], relations: Relations, buyers: int
+) -> tuple[Product, dict[str, Codebook], list[str]]:
+    own = {name: related(name, t.run.source, t.run.profile, t.suite, relations) for name, t in tables.items()}
+    selectors = {
+        name: partial(t.run.selected, t.decoys, t.guard.suite if t.run.plan.limits else None)
+        for name, t in tables.items()
+    }
+    marked = [name for name, table in tables.items() if table.run.plan.limits or table.run.plan.marks_rows]
+    return (product := Product(own, joins, relations)), *select_product(product, selectors, marked, buyers)

@@ -1,0 +1,1 @@
+"""What a release of several related tables adds to the steps of one."""

@@ -1,0 +1,82 @@
+"""Selects the marks of all a product's tables: each table's own, and then what they do to one another."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.tardos import SMALL_CODEBOOK, marks_to_name_a_buyer
+from tabularmark_core.constraints.relations import Relations
+from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
+from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.products.cascade import Cascade
+from tabularmark_core.products.joins import Join
+from tabularmark_core.products.table import RelatedTable
+
+_MANY_REFUSED = 0.25  # of a table's marks. The default density has about as many to spare
+
+Select = Callable[[Echoes], Codebook]
+
+
+@dataclass(frozen=True, repr=False)
+class Product:
+    tables: Mapping[str, RelatedTable]
+    joins: Sequence[Join]
+    relations: Relations
+
+    def cascade(self, codebooks: Mapping[str, Codebook]) -> Cascade:
+        """Tables that no key touches have no part in it."""
+        related = {table for join in self.joins for table in (join.key.child, join.key.parent)}
+        tables = {name: table for name, table in self.tables.items() if name in related}
+        return Cascade(tables, self.joins, self.relations, {name: own_marks(codebooks[name]) for name in tables})
+
+
+def own_marks(codebook: Codebook) -> MarkTable:
+    starts = accumulate(codebook.metadata.part_rows[:-1], initial=0)
+    marks = MarkTable.joined([own.moved(start) for own, start in zip(codebook.by_part(), starts, strict=True)])
+    return marks[marks.kinds != MarkKind.ECHO]
+
+
+def _too_few(codebooks: Mapping[str, Codebook], buyers: int, reasons: Sequence[str]) -> Iterator[str]:
+    biases = np.empty(0)
+    for kept in (kept for codebook in codebooks.values() for kept in codebook.segments()):
+        marks = kept.marks[kept.marks.kinds != MarkKind.ECHO]
+        if (
+            len(biases := np.append(biases, marks.biases[np.unique(marks.ids[:, 0], return_index=True)[1]]))
+            > SMALL_CODEBOOK
+        ):
+            return
+    fix = "Mark more columns, raise a limit, or withhold rows."
+    if not len(biases):
+        raise TabularMarkError(" ".join(["No table can take a mark, so all copies would be alike.", *reasons, fix]))
+    if len(biases) < (needed := marks_to_name_a_buyer(biases, buyers)):
+        yield f"The product has {len(biases):,} marks, and tracing a whole copy takes about {needed:,}. {fix}"
+
+
+def select_product(
+    product: Product, selectors: Mapping[str, Select], marked: Sequence[str], buyers: int
+) -> tuple[dict[str, Codebook], list[str]]:
+    """By table, with any warnings. `marked` are the tables that have marks of their own."""
+    codebooks, warnings = dict[str, Codebook](), list[str]()
+    for name, table in product.tables.items():
+        empty = Codebook.empty(table.profile.names, table.profile.part_rows)
+        codebooks[name] = selectors[name](NO_ECHOES) if name in marked and table.profile.rows else empty
+    echoes, refused = (cascade := product.cascade(codebooks)).echoes()
+    for name, marks in cascade.marks.items():
+        words = np.unique(marks.ids[:, 0])
+        lost = int(np.isin(words, refused).sum())
+        if lost > _MANY_REFUSED * len(words):
+            kept = "".join(f" To let {column} change, add it to `follow` (--follow)." for column in cascade.kept)
+            warnings.append(
+                f"{lost:,} of the {len(words):,} marks in {name} are left out, as a join would show them.{kept}"
+            )
+        if lost or len(echoes.get(name, ())):
+            codebooks[name] = selectors[name](Echoes(echoes.get(name, MarkTable.empty()), refused))
+    for name, count in cascade.unfit_decoys().items():
+        warnings += [
+            f"No copy gets {count:,} decoy(s) of {name}: they refer to no row, or break a rule of its keys."
+        ] * bool(count)
+    return codebooks, [*warnings, *_too_few(codebooks, buyers, warnings)]
