@@ -1,6 +1,7 @@
 """The demo: a throw-away workspace in which the real flows publish a table and trace its leaks."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.datasets.add import add_dataset
+from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import request_investigation
-from tabularmark.publishing.sources import open_source, snapshot_source
+from tabularmark.publishing.sources import open_source, snapshot_files
+from tabularmark.results.dataset import AddedDataset
+from tabularmark.results.product import AddedProduct
+from tabularmark.storage.listing import list_source
 from tabularmark.vault.findings import Investigation
 from tabularmark_core import keyed
-from tabularmark_core.assessment.example import property_sales
+from tabularmark_core.assessment.example import property_sales, web_shop
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions
@@ -42,11 +47,14 @@ class Demo:
         self._random = np.random.default_rng(list(keyed.new_secret()))
         self.workspace, self.leaker = WorkspaceFolder.create(folder), str(self._random.choice(_BUYERS))
         self.workspace.vault.buyers.add(_BUYERS)
-        if file is None:
-            property_sales(50_000).to_csv(file := str(folder / "property-sales.csv"), index=False)
-        self.added = add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
-        self._source = file
         self._accused: set[str] = set()
+        self.added = self._add(file)
+
+    def _add(self, file: str | None) -> AddedDataset | AddedProduct:
+        if file is None:
+            property_sales(50_000).to_csv(file := str(self.workspace.root / "property-sales.csv"), index=False)
+        self._source, self._table = file, add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
+        return self._table
 
     def publish(self) -> "Published":
         from flows.release import release
@@ -55,7 +63,8 @@ class Demo:
 
     def _read(self, uri: str) -> pd.DataFrame:
         with self.workspace.scratch() as scratch:
-            taken = snapshot_source(self.workspace, self.workspace.dataset("demo"), uri, runner := Runner(scratch))
+            listing = list_source(self.workspace.locate(uri), scratch, self.workspace.locate)
+            taken = snapshot_files(listing, "demo", runner := Runner(scratch))
             source = open_source(taken, runner, ReadOptions())
             batches: list[pa.Table] = []
             for batch in source.whole().batches():
@@ -68,13 +77,13 @@ class Demo:
     def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
         """What happened, and the file that came of it."""
         copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
-        enough = round(1.15 * (self.added.smallest_leak or len(copy)))  # for a table that cannot give a teaser
+        enough = round(1.15 * (self._table.smallest_leak or len(copy)))  # for a table that cannot give a teaser
         rows = min(max(_TEASER_ROWS, enough), len(copy))
         disguised = copy.sample(rows, random_state=self._random).sample(frac=1, axis=1, random_state=self._random)
         disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
         stories = {
             "leak.csv": (
-                f"{self.leaker} leaks a teaser of {rows:,} of {self.added.rows:,} rows, with the columns renamed.",
+                f"{self.leaker} leaks a teaser of {rows:,} of {self._table.rows:,} rows, with the columns renamed.",
                 disguised,
             ),
             "source.csv": ("Someone leaks the unmarked source.", self._read(self._source)),
@@ -97,3 +106,33 @@ class Demo:
             raise TabularMarkError(
                 f"The demo leaked {self.leaker}'s copy, but tracing named {named}. Try a larger table."
             )
+
+
+class ProductDemo(Demo):
+    """Of related tables. One of the seller's own is leaked whole."""
+
+    def _add(self, file: str | None) -> AddedProduct:
+        self._is_generated = file is None
+        if file is None:
+            (folder := self.workspace.root / "web-shop").mkdir()
+            for name, table in web_shop(12_000).items():
+                table.to_csv(folder / f"{name}.csv", index=False)
+        return add_product(self.workspace, "demo", file or str(folder), ProductOptions(), {})
+
+    def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
+        copy = next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker)
+        suspects = self.workspace.root / "suspects"
+        if not self._is_generated:
+            yield (
+                f"{self.leaker} leaks all their tables.",
+                Path(shutil.make_archive(str(suspects / "leak"), "zip", copy)),
+            )
+            return
+        lines, orders, customers = (self._read(f"{copy}/{name}.csv") for name in ("lines", "orders", "customers"))
+        stories = {
+            "joined.csv": ("lines, joined with their orders and customers", lines.merge(orders).merge(customers)),
+            "orders.csv": ("orders, whose totals follow the marks in other tables", orders),
+        }
+        for name, (what, table) in stories.items():
+            table.sample(_TEASER_ROWS, random_state=self._random).to_csv(suspects / name, index=False)
+            yield f"{self.leaker} leaks {_TEASER_ROWS:,} {what}.", suspects / name

@@ -92,14 +92,15 @@ def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them n
 def demo(
     file: Annotated[str | None, typer.Argument(help="A table of your own, instead of a generated one.")] = None,
     keep: Annotated[Path | None, typer.Option(help="A new folder to keep the demo's workspace in.")] = None,
+    product: Annotated[bool, typer.Option("--product", help="Show related tables that are sold as one.")] = False,
 ) -> None:
     """Publish a table to several buyers in a throw-away workspace, leak a copy, and trace it."""
-    from deployments.demo import Demo
+    from deployments.demo import Demo, ProductDemo
     from deployments.server import connected
 
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="tabularmark-demo-") as folder:
         with progress("Profiling the source"):
-            story = Demo(Path(folder).absolute(), file and absolute(file))
+            story = (ProductDemo if product else Demo)(Path(folder).absolute(), file and absolute(file))
         say_with_warnings(story.added)
         with connected(story.workspace.root, meanwhile=load_release_flow):
             with progress("Publishing"):

@@ -24,6 +24,7 @@ from benchmarks.speed.cluster import cluster
 from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.feeds import appending, changes, large_changes
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
+from benchmarks.speed.products import products, related_tables
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark_core.assessment.example import property_sales
@@ -241,7 +242,7 @@ def database(folder: Path) -> Iterator[Line]:
 
 def main() -> None:
     parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
-    parts += [changes, large_changes, appending]
+    parts += [changes, large_changes, appending, products, related_tables]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, flights, write_flights
@@ -80,8 +81,8 @@ def large_changes(folder: Path) -> Iterator[Line]:
 def appending(folder: Path) -> Iterator[Line]:
     """The flights of 2013, a day at a time, to a buyer of each day's file and a buyer of changes."""
     days = []
-    for number, (_, day) in enumerate(flights().rename_axis("id").groupby(["month", "day"], sort=False)):
-        day.to_csv(path := folder / f"day-{number:03}.csv")
+    for number, (_, rows) in enumerate(flights().rename_axis("id").groupby(["month", "day"], sort=False)):
+        rows.to_csv(path := folder / f"day-{number:03}.csv")
         days.append(path)
     bench = Bench(folder / "workspace", 1)
     bench.run("buyer", "add", "lean", "--changes")
@@ -98,9 +99,15 @@ def appending(folder: Path) -> Iterator[Line]:
         return time.perf_counter() - start
 
     second = command(days[1])
-    calls = [call(day) for day in days[1:-1]]
+    first_week = [call(day) for day in days[1:8]]
+    with mock.patch(
+        "tabularmark.publishing.provenance.find_overlaps", return_value=[]
+    ):  # it leaves nothing in the vault
+        for day in days[8:-8]:
+            call(day)
+    last_week = [call(day) for day in days[-8:-1]]
     last = command(days[-1])
     yield at_most("`publish` of a feed's 365th day", last[0], second[0], "its second", 1.5)
     figures = f"{last[1] / 1e9:.2f} GB", f"{second[1] / 1e9:.2f} GB, its second", f"{last[1] / second[1]:.3g}x"
     yield "its memory", *figures, "at most 1.5x", verdict(last[1] <= 1.5 * second[1])
-    yield at_most("the last week's days, without start-up", median(calls[-7:]), median(calls[:7]), "the first's", 1.5)
+    yield at_most("the last week's days, without start-up", median(last_week), median(first_week), "the first's", 1.5)

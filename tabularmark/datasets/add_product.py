@@ -19,10 +19,13 @@ from tabularmark.settings.models import KeySettings, TableSettings
 from tabularmark.settings.starter import product_file
 from tabularmark.validation.suite import load_suite
 from tabularmark_core import keyed
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn
 from tabularmark_core.errors import TabularMarkError, suggestion
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.products.discovery import find_keys
+from tabularmark_core.products.encoder import ProductEncoder
 from tabularmark_core.products.joins import Join, values_of
 from tabularmark_core.products.learning import learn_relations
 from tabularmark_core.products.planning import Planner, ProductPlan
@@ -128,7 +131,7 @@ class _NewProduct:
         for table, name in options.columns:
             find_column(name, [*self._runs[table].source.names, *self._runs[table].source.partitions], table)
         self._joins = _joins(self._found, self._runs, options.keys)
-        self._rules = {join.key: learn_relations(join, _related(self._runs)) for join in self._joins}
+        self._rules = learn_relations(self._joins, _related(self._runs))
 
     def _dry_run(self, name: str, table: Dataset, runner: Runner) -> DryRun:
         source = self._found.open(name, runner, table.settings.read.options())
@@ -136,7 +139,7 @@ class _NewProduct:
         return replace(run.with_learnt_rules() if run.profile.rows else run, snapshot=self._found.snapshots[name])
 
     def _relations(self, follow: frozenset[TableColumn]) -> Relations:
-        return Relations(list(self._rules), [rule for own in self._rules.values() for rule in own], follow)
+        return Relations([join.key for join in self._joins], self._rules, follow)
 
     def plan(self) -> ProductPlan:
         options, plans = self._options, {}
@@ -177,11 +180,15 @@ class _NewProduct:
         product, codebooks, warnings = select_for_trial(tried, self._joins, relations, buyers)
         marked = [name for name, own in plan.plans.items() if own.limits or own.marks_rows]
         summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
-        cascade = product.cascade(codebooks)
+        encoder = ProductEncoder(product, codebooks, [Grant()])
+        cascade, trial = (
+            encoder.cascade,
+            [own for _, own in encoder.encode(Codeword(keyed.new_secret()), Grant(), {}).values()],
+        )
 
         tables = {name: settings.tables[name].model_copy(update=own.saved()) for name, own in new.items()}
         keys = {
-            str(j.key): KeySettings(orphans=str(j.orphans), rules=list(map(str, self._rules[j.key])))
+            str(j.key): KeySettings(orphans=str(j.orphans), rules=[str(own) for own in self._rules if own.key == j.key])
             for j in self._joins
         }
         settings = settings.model_copy(update={"tables": tables, "keys": keys, "follow": sorted(map(str, plan.follow))})
@@ -197,6 +204,8 @@ class _NewProduct:
             marked=tuple(summaries),
             following=tuple(map(str, cascade.followers)),
             losing_rows=tuple(filter(cascade.takes_rows_of, runs)),
+            changed_cells=sum(own.changed_cells for own in trial),
+            withheld_rows=sum(own.withheld for own in trial),
             as_they_are=_as_they_are(plan, list(filter(cascade.reaches, runs))),
             passed_over=tuple(self._found.passed_over),
             warnings=(

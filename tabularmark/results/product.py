@@ -24,6 +24,8 @@ class AddedProduct(Readable):
     marked: tuple[AddedDataset, ...]  # the tables that have marks of their own
     following: tuple[str, ...]  # columns that change with the marks in another table
     losing_rows: tuple[str, ...]  # tables whose rows go with the withheld rows that they refer to
+    changed_cells: int  # these two are of a trial copy of all the tables
+    withheld_rows: int
     as_they_are: Mapping[str, str] = field(hash=False)  # the other tables, each with why it has no marks
     passed_over: tuple[str, ...]  # files that are no tables
     warnings: tuple[str, ...]
@@ -48,6 +50,9 @@ class AddedProduct(Readable):
             yield f"These change with the marks in other tables: {', '.join(self.following)}."
         if self.losing_rows:
             yield f"A withheld row takes the rows that refer to it along, in {', '.join(self.losing_rows)}."
+        if self.following or self.losing_rows:
+            lacked = f", and lacked {self.withheld_rows:,} rows" if self.withheld_rows else ""
+            yield f"In all, a trial copy differed in {self.changed_cells:,} cells{lacked}."
         if self.as_they_are:
             yield Points(
                 "Delivered as they are, and not traceable alone:", list(map(": ".join, self.as_they_are.items()))

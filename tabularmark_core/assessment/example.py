@@ -36,3 +36,27 @@ def property_sales(rows: int, seed: int = 0) -> pd.DataFrame:
             "price": price.round(-2).astype(int),
         }
     )
+
+
+def web_shop(orders: int, seed: int = 0) -> dict[str, pd.DataFrame]:
+    """Five related tables. A line repeats its article's price, and an order totals and counts its lines."""
+    random, kinds = np.random.default_rng(seed), orders // 3
+
+    def codes(prefix: str, count: int) -> pd.Index:
+        return prefix + pd.Index(random.choice(1_000_000, count, replace=False)).astype(str).str.zfill(6)
+
+    regions = pd.DataFrame({"region": ["north", "south", "west"], "office": ["Tromsø", "Kristiansand", "Bergen"]})
+    customers = pd.DataFrame(
+        {"customer": codes("C", orders // 4), "region": random.choice(regions["region"], orders // 4)}
+    )
+    articles = pd.DataFrame({"article": codes("A", kinds), "price": random.lognormal(4.5, 0.7, kinds).round(2)})
+    heads = pd.DataFrame({"order": codes("SO", orders), "customer": random.choice(customers["customer"], orders)})
+    of_order = np.repeat(np.arange(orders), counts := random.integers(1, 6, orders))
+    bought = articles.iloc[random.integers(kinds, size=len(of_order))].reset_index(drop=True)
+    lines = pd.DataFrame({"line": codes("L", len(of_order)), "order": heads["order"].to_numpy()[of_order], **bought})
+    lines["quantity"] = random.integers(1, 9, len(lines))
+    lines["amount"] = (lines["quantity"] * lines["price"]).round(2)
+    lines["weight_kg"] = random.lognormal(2, 0.6, len(lines)).round(3)
+    heads["lines"], heads["total"] = counts, np.bincount(of_order, lines["amount"]).round(2)
+    heads["vat"] = (heads["total"] * 0.25 + 1e-6).round(2)
+    return {"regions": regions, "customers": customers, "articles": articles, "orders": heads, "lines": lines}

@@ -40,7 +40,7 @@ class _Hasher:
             pc.binary_join_element_wise(*map(texts.get, own), "\x1f", null_handling="replace", null_replacement="\0")
             for own in self.column_sets
         )
-        ids = texts[self.row_id].fill_null("")
+        ids = pa.concat_arrays([texts[self.row_id].fill_null("")])  # a copy, or they would hold on to all the rows
         return ids, np.array([self._hashes(ids), *map(self._hashes, lines)])
 
     def of_piece(self, piece: Piece) -> list[tuple[pa.Array, Hashes]]:

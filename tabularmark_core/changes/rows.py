@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from tabularmark_core.arrays import Bits, Bools, Ints
 from tabularmark_core.changes.files import CHANGE_TYPE, INSERT, UPDATE, as_fields
@@ -46,9 +47,12 @@ def _picked(tables: Iterator[pa.Table], rows: Bools, name: str) -> Iterator[pa.T
         raise TabularMarkError(f"A copy of {name} reads differently, so it cannot be cut. Settle it with `read`.")
 
 
-def _edit_numbers(edits: Edits, column: int, rows: Ints) -> Ints:
+def _edit_numbers(edits: Edits, column: int, rows: Ints) -> NDArray[np.int32]:
     """For each of these rows, which ascend, and for one more: the edit to its cell in this column, or -1."""
-    numbers, own = np.full(len(rows) + 1, -1), np.flatnonzero((edits.columns == column) & np.isin(edits.rows, rows))
+    numbers, own = (
+        np.full(len(rows) + 1, -1, np.int32),
+        np.flatnonzero((edits.columns == column) & np.isin(edits.rows, rows)),
+    )
     numbers[np.searchsorted(rows, edits.rows[own])] = own
     return numbers
 
@@ -67,9 +71,9 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
 
     # For each row of the copy that is taken, its place among the `rows`; for a decoy, the place after them all.
     slots = np.searchsorted(rows, edits.planted_before)
-    places = np.insert(np.arange(len(rows)), slots, len(rows))
+    places = np.insert(np.arange(len(rows), dtype=np.int32), slots, len(rows))
     numbers = np.insert(wanted.first_row + rows, slots, wanted.decoys)
-    decoys = np.insert(np.full(len(rows), -1), slots, planted)
+    decoys = np.insert(np.full(len(rows), -1, np.int32), slots, planted)
 
     def finished(table: pa.Table) -> pa.Table:
         table = with_partitions(table, part.name, wanted.partitions)
@@ -86,8 +90,7 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
             table = table.append_column(_EDIT + name, [edit_numbers[places[own]]])
         yield table
     if not start:
-        nothing = pa.array([], pa.int64())
-        yield finished(part.schema.empty_table()).append_column(_ROW, nothing).append_column(_DECOY, nothing)
+        yield finished(part.schema.empty_table()).append_column(_ROW, [numbers[:0]]).append_column(_DECOY, [decoys[:0]])
 
 
 def pick(table: pa.Table, columns: Sequence[str], chosen: Bools, sent: Bools, updated: Bools) -> tuple[pa.Table, int]:

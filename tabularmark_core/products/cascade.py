@@ -140,7 +140,9 @@ class Cascade:
                 yield parent.decoys_in(is_left_alone)
 
     def _offenders(self, new: Cells, granted: Granted) -> Hashes:
+        """Among them are the decoys that a withheld row has taken along."""
         found = [words for join in self._joins.values() for words in self._giveaways(join, new, granted)]
+        found += [rows.decoys_in(new[presence(table)] == 0) for table, rows in self._rows.items()]
         for column, is_wrong in self._faults(new, granted):
             rows, is_wrong = self._rows[column.table], is_wrong & (new[presence(column.table)] > 0)
             found += [self._causes[column].behind(is_wrong & ~rows.is_decoy), rows.decoys_in(is_wrong)]

@@ -1,6 +1,7 @@
 """Learns the rules across a key from some parents with all their children."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, evenly
 from tabularmark_core.constraints.relations import STATISTICS, GroupTotal, Relation, SharedValue, TableColumn
+from tabularmark_core.constraints.rules import NEARLY_ALL
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.joins import Join
-from tabularmark_core.products.steps import presence, total_of
+from tabularmark_core.products.steps import inputs_of, presence, steps_from, total_of
 from tabularmark_core.products.table import RelatedTable
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import numbers_only
@@ -52,7 +55,7 @@ def _totals(join: Join, target: TableColumn, own: list[TableColumn], theirs: lis
     )
 
 
-def learn_relations(join: Join, tables: Mapping[str, RelatedTable]) -> list[Relation]:
+def _across(join: Join, tables: Mapping[str, RelatedTable]) -> list[Relation]:
     key, counts = join.key, np.bincount(join.parents[join.parents >= 0], minlength=join.parent_rows)
     if key.child == key.parent or not len(parents := np.flatnonzero(counts)):
         return []
@@ -84,8 +87,24 @@ def learn_relations(join: Join, tables: Mapping[str, RelatedTable]) -> list[Rela
         is_same = rule.statistic != "sum" and any(
             name in shared and (below[name] == values[groups]).all() for name in rule.factors
         )
-        return agrees.mean() > _OFTEN and not is_same and _holds(agrees, values, counts[parents] > 1)
+        is_extreme = rule.statistic in ("min", "max")  # which some child's cell often equals by chance
+        return (
+            agrees.mean() > (NEARLY_ALL if is_extreme else _OFTEN)
+            and not is_same
+            and _holds(agrees, values, counts[parents] > 1)
+        )
 
     totals = [rule for target in own if (rule := next(filter(is_true, _totals(join, target, own, theirs)), None))]
     summed = {(rule.target, factor) for rule in totals for factor in rule.factors}
     return [*(rule for rule in shared.values() if (rule.origin, rule.target) not in summed), *totals]
+
+
+def learn_relations(joins: Sequence[Join], tables: Mapping[str, RelatedTable]) -> list[Relation]:
+    """Of rules that would compute each other in a circle, the shared values stay."""
+    kept = list[Relation]()
+    found = (rule for join in joins for rule in _across(join, tables))
+    for rule in sorted(found, key=lambda rule: isinstance(rule, GroupTotal)):
+        with suppress(TabularMarkError):
+            steps_from(inputs_of(rule), [*kept, rule], tables, None)
+            kept.append(rule)
+    return kept

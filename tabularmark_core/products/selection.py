@@ -6,15 +6,17 @@ from itertools import accumulate
 
 import numpy as np
 
+from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.codebook.tardos import SMALL_CODEBOOK, marks_to_name_a_buyer
-from tabularmark_core.constraints.relations import Relations
+from tabularmark_core.constraints.relations import Relations, TableColumn
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.cascade import Cascade
 from tabularmark_core.products.joins import Join
 from tabularmark_core.products.table import RelatedTable
+from tabularmark_core.tables.base import WITHHELD
 
 _MANY_REFUSED = 0.25  # of a table's marks. The default density has about as many to spare
 
@@ -38,6 +40,14 @@ def own_marks(codebook: Codebook) -> MarkTable:
     starts = accumulate(codebook.metadata.part_rows[:-1], initial=0)
     marks = MarkTable.joined([own.moved(start) for own, start in zip(codebook.by_part(), starts, strict=True)])
     return marks[marks.kinds != MarkKind.ECHO]
+
+
+def _left_out(table: str, marks: MarkTable, refused: Hashes, kept: Sequence[TableColumn]) -> Iterator[str]:
+    fix = f" To let them be made, add {', '.join(map(str, kept))} to `follow` (--follow)." if kept else ""
+    for what, own in (("marked cells", marks.cells), ("withheld rows", marks[marks.columns == WITHHELD])):
+        words = np.unique(own.ids[:, 0])
+        if (lost := np.isin(words, refused).sum()) > _MANY_REFUSED * len(words):
+            yield f"{lost:,} of the {len(words):,} {what} of {table} are left out, as a join would show them.{fix}"
 
 
 def _too_few(codebooks: Mapping[str, Codebook], buyers: int, reasons: Sequence[str]) -> Iterator[str]:
@@ -66,13 +76,8 @@ def select_product(
         codebooks[name] = selectors[name](NO_ECHOES) if name in marked and table.profile.rows else empty
     echoes, refused = (cascade := product.cascade(codebooks)).echoes()
     for name, marks in cascade.marks.items():
-        words = np.unique(marks.ids[:, 0])
-        lost = int(np.isin(words, refused).sum())
-        if lost > _MANY_REFUSED * len(words):
-            kept = "".join(f" To let {column} change, add it to `follow` (--follow)." for column in cascade.kept)
-            warnings.append(
-                f"{lost:,} of the {len(words):,} marks in {name} are left out, as a join would show them.{kept}"
-            )
+        lost = np.isin(marks.ids[:, 0], refused).any()
+        warnings += _left_out(name, marks, refused, cascade.kept)
         if lost or len(echoes.get(name, ())):
             codebooks[name] = selectors[name](Echoes(echoes.get(name, MarkTable.empty()), refused))
     for name, count in cascade.unfit_decoys().items():

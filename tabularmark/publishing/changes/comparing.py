@@ -17,6 +17,7 @@ from tabularmark_core.changes.difference import Comparison, Day, compared_by
 from tabularmark_core.changes.fingerprints import ColumnSet, Fingerprints
 from tabularmark_core.changes.layout import RowLayout
 from tabularmark_core.changes.roster import Holding, Roster
+from tabularmark_core.running.memory import release_memory
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +56,7 @@ def compare(
     day = (
         Day(release.number, [own.number for own in vault.releases.recalled(release.dataset)]) if terms.append else None
     )
+    release_memory()
     rosters: dict[object, str] = {}
     for (name, by, columns), buyers in alike.items():
         comparison = Comparison(vault.holdings.roster(name) if name else Roster.empty(), today, by, day)

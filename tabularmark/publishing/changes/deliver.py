@@ -31,6 +31,7 @@ from tabularmark_core.changes.files import csv_chunks, parquet_chunks
 from tabularmark_core.changes.layout import RowLayout
 from tabularmark_core.changes.rows import Wanted
 from tabularmark_core.errors import TabularMarkError, explain
+from tabularmark_core.running.memory import release_memory
 from tabularmark_core.running.runner import Runner, Work
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
@@ -82,12 +83,14 @@ class ChangeDeliverer(Serving[Standing]):
         self._vault.holdings.drop_unused_rosters(self._release.dataset)
 
     def _make_for(self, copies: Copies, due: Mapping[str, Standing]) -> None:
+        release_memory()
         layout, compared = RowLayout(copies.encoder), self._source.runner.spill_store()
         wanted = {as_csv: np.zeros(layout.rows, bool) for as_csv in map(self._takes_csv, due)}
         for buyer, own in compare(self._intake, self._release, layout, copies, due):
             compared[buyer] = own
             wanted[self._takes_csv(buyer)] |= own.share.sent.unpacked()
         for as_csv, rows in wanted.items():
+            release_memory()
             buyers = [buyer for buyer in self._waiting(copies) if self._takes_csv(buyer) == as_csv]
             try:
                 is_converted = not as_csv and self._release.details.format != "parquet"

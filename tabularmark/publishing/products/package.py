@@ -78,8 +78,10 @@ def package_of(
         schema = _schema(name, tables, slugs, joins, is_whole)
         for number, file in enumerate(table.files, 1):
             facts = {"name": slugs[name] + f".part-{number}" * (len(table.files) > 1), "title": name, "type": "table"}
-            facts |= {"path": file.name, "format": table.format, "hash": f"sha256:{file.sha256}"}
-            resources.append({**facts, "bytes": file.size, **table.dialect, "schema": schema})
+            facts |= {"path": file.name, "format": table.format, "sha256": file.sha256}
+            # Frictionless cannot measure Parquet, and takes that for a mismatch.
+            measured = {} if table.format == "parquet" else {"hash": f"sha256:{file.sha256}", "bytes": file.size}
+            resources.append({**facts, **measured, **table.dialect, "schema": schema})
     return {
         "name": next(_slugs([release.dataset])),
         "title": release.dataset,

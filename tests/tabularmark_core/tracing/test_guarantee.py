@@ -66,5 +66,5 @@ def test_the_correction_counts_every_dataset_even_those_never_reached():
     suspect = Suspect([trial.grid(trial.copy("buyer-1"))])
     datasets = [replace(trial.dataset, name=str(number)) for number in range(10)]
     one, ten = (tracing.trace(suspect, datasets[:count], lambda _: trial.buyers) for count in (1, 10))
-    assert (one.tests, ten.tests) == (30 * 7, 10 * 30 * 7)
-    assert ten.accused[0].log10_p == pytest.approx(one.accused[0].log10_p + math.log10(10), abs=0.02)
+    assert (one.tests, ten.tests) == (30 * 7, (10 + 1) * 30 * 7)
+    assert ten.accused[0].log10_p == pytest.approx(one.accused[0].log10_p + math.log10(10 + 1), abs=0.02)

@@ -1,0 +1,102 @@
+"""Whatever takes a dataset takes a product."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+
+from deltalake import DeltaTable
+
+from tabularmark.checkup.places import check_places
+from tabularmark.folder import WorkspaceFolder
+from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.protection import Attack, kinds_of_leak
+from tests.support.feeds import LOADER
+from tests.support.products import PRICES, SHOP, TOTALS, flaws, market, named, saved, tables_of
+from tests.support.tables import accused
+
+
+def without_orders(count):
+    orders = SHOP["orders"][count:]
+    return SHOP | {"orders": orders, "lines": SHOP["lines"][SHOP["lines"]["order"].isin(orders["order"])]}
+
+
+def latest(buyer):
+    return json.loads(Path("deliveries", buyer, "shop", "latest.json").read_text())
+
+
+def replayed(buyer):
+    tables = {name: LOADER["load_with_pandas"](Path("deliveries", buyer, "shop", name))[0] for name in SHOP}
+    return {name: table.reset_index().astype(SHOP[name].dtypes) for name, table in tables.items()}
+
+
+def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
+    buyers = {"whole": {}, "lean": {"changes": True}, "lake": {"format": "delta"}}
+    options = PRICES | {"withhold": {"orders": "4%"}, "row_ids": ["lines.line"]}
+    workspace, _ = market(saved(without_orders(40)), buyers, **options)
+    workspace.grant("lean", "shop", where="customers.region=north,south")
+    first = workspace.publish("shop")
+    cut_off = workspace.publish("shop", saved(without_orders(1000)))
+    assert "If it was cut off" in str(cut_off) and flaws(replayed("lean")) == {}
+    assert workspace.recall("shop", cut_off.id).current == first.id == latest("whole")["release"]
+    assert not Path(cut_off.copies["whole"].uri).exists()
+
+    workspace.publish("shop", saved(without_orders(40)))
+    last = workspace.publish("shop", saved(SHOP))
+    manifest = json.loads(Path("deliveries/lean/shop", latest("lean")["manifest"]).read_text())
+    assert (manifest["release"], manifest["sequence"]) == (last.id, 4) and 0 < manifest["rows"] < 200
+    assert manifest["tables"]["lines"] == {"sequence": 4, "folder": "lines/changes-00000004"}
+    lake = {name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_table().to_pandas() for name in SHOP}
+    for buyer, tables in {"whole": tables_of(last.copies["whole"]), "lean": replayed("lean"), "lake": lake}.items():
+        assert flaws(tables) == {} and named(workspace, tables["lines"]) == [buyer]
+    assert workspace.publish("shop").made == 0
+    assert [own["state"] for own in cli("releases", "--json").lines] == ["earlier", "recalled", "current"]
+
+    assert workspace.forget("shop", "2999-01-01", confirm=True).releases == (first.id, cut_off.id)
+    workspace.remove_dataset("shop")
+    assert named(workspace, last.copies["whole"].uri) == ["whole"] and cli("vault", "verify")
+
+
+def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_server, bucket, monkeypatch):
+    cli("init")
+    cli("buyer", "add", "acme", "globex")
+    flags = [f"--follow={column}" for column in TOTALS]
+    said = cli(
+        "product",
+        "add",
+        "shop",
+        saved(SHOP),
+        "--mark=articles.price=2%",
+        "--mark=lines.weight_kg=1%",
+        *flags,
+        "--cron=0 6 * * *",
+    )
+    assert "lines.order = orders.order" in said.out and "regions: no mark was named" in said.out
+    assert "rows today" in cli("buyer", "grant", "globex", "shop", "--table=lines", "--table=orders").out
+    monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
+    release = cli("publish", "shop", "--json").json
+    names = [link.partition("?")[0].rpartition("/")[2] for link in cli("link", "shop", "globex").out.split()]
+    assert sorted(names) == ["datapackage.json", "lines.csv", "manifest.json", "orders.csv"]
+    artifacts = {
+        own["key"] or own["description"]: own["data"] for own in prefect.post("/artifacts/filter", json={}).json()
+    }
+    assert any("key lines.order" in str(own) and "articles: expect" in str(own) for own in artifacts.values())
+    assert f"| shop | {release['release']} | current | acme; globex |" in artifacts["tabularmark-status"].replace(
+        "\\", ""
+    )
+    finding = cli("investigate", release["copies"][1]["uri"], "--json").json
+    assert accused(finding) == ["globex"] and release["copies"][1]["uri"] in Path(finding["report"]).read_text()
+    assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok", "ok"]
+
+    monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *given: kinds_of_leak(*given)[:1])
+    monkeypatch.setattr(
+        "tabularmark_core.assessment.assess.small_leaks",
+        lambda *_: Attack("small leak", [400], "{}", Leaker.excerpt, 1),
+    )
+    assert [own["dataset"] for own in cli("assess", "shop", "--json").lines] == ["shop/lines", "shop/articles"]
+
+
+def test_the_demo_shows_a_product(cli, prefect, monkeypatch):
+    monkeypatch.setattr("deployments.server.connected", lambda *_, **__: nullcontext())  # it would start its own server
+    monkeypatch.setattr("deployments.demo.web_shop", lambda _: SHOP)
+    said = cli("demo", "--product").out
+    assert "orders.total = sum(lines.amount)" in said and said.count("This file carries the marks of") == 2

@@ -1,0 +1,149 @@
+"""A product's tables and keys are found in any kind of source."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import sqlalchemy as sa
+
+from tabularmark import TabularMarkError, ValidationError
+from tabularmark_core.constraints.relations import ForeignKey, parse_relation
+from tests.support.products import PRICES, SHOP, flaws, market, named, saved, tables_of
+from tests.tabularmark.publishing.products.test_consistency import errors_in
+
+KEYS = {"lines": ["order", "article"], "orders": ["customer"], "customers": ["region"]}
+
+
+def as_zip(request):
+    Path(saved(SHOP), "README.txt").write_text("Our shop.")
+    return shutil.make_archive("export", "zip", base_dir="shop")
+
+
+def as_workbook(request):
+    with pd.ExcelWriter("shop.xlsx", engine="xlsxwriter") as book:
+        for name, table in SHOP.items():
+            table.to_excel(book, sheet_name=name, index=False)
+    return "shop.xlsx"
+
+
+def as_database(url):
+    metadata, engine = sa.MetaData(), sa.create_engine(url, poolclass=sa.NullPool)
+    for name, table in SHOP.items():
+        kinds = {
+            column: {"i": sa.Integer, "f": sa.Double}.get(own.kind, sa.Text) for column, own in table.dtypes.items()
+        }
+        columns = [sa.Column(column, kind, primary_key=column == table.columns[0]) for column, kind in kinds.items()]
+        keys = [sa.ForeignKeyConstraint([own], [f"{own}s.{own}"]) for own in KEYS.get(name, ())]
+        sa.Table(name, metadata, *columns, *keys).create(engine)
+        table.to_sql(name, engine, if_exists="append", index=False)
+    return url
+
+
+def as_sqlite(request):
+    return as_database("sqlite:///shop.db").removeprefix("sqlite:///")
+
+
+def as_postgresql(request):
+    url = request.getfixturevalue("postgres_server")()
+    as_database(url.replace("postgresql://", "postgresql+psycopg://"))
+    return url
+
+
+@pytest.mark.parametrize("write", [as_zip, as_workbook, as_sqlite, as_postgresql])
+def test_each_kind_of_source_gives_the_same_product(folder, request, write):
+    workspace, added = market(write(request), {"acme": {}})
+    assert added.rows == {name: len(table) for name, table in SHOP.items()} and len(added.keys) == 4
+    assert {own.name for own in added.marked} == {"shop/articles", "shop/lines"} and "regions" in added.as_they_are
+    release = workspace.publish("shop")
+    tables = tables_of(release.copies["acme"])
+    assert flaws(tables) == {} and errors_in(release.copies["acme"]) == []
+    assert named(workspace, tables["lines"]) == ["acme"] and workspace.publish("shop").id == release.id
+
+
+def test_a_database_is_read_as_it_stood_at_one_moment(folder, monkeypatch):
+    from tabularmark.publishing.products import sources
+
+    workspace, _ = market(as_sqlite(None), **PRICES)
+    save_rows = sources.save_rows
+    with closing(sqlite3.connect("shop.db", isolation_level=None)) as database:
+        database.execute("PRAGMA journal_mode = WAL")
+        monkeypatch.setattr(
+            sources, "save_rows", lambda *given: (save_rows(*given), database.execute("DELETE FROM lines"))[0]
+        )
+        assert flaws(tables_of(workspace.publish("shop").copies["acme"])) == {}
+
+
+def test_one_failure_stops_the_whole_release(folder, cli):
+    workspace, _ = market(saved(SHOP | {"customers": SHOP["customers"][1:]}), **PRICES)
+    orphans = int((SHOP["orders"]["customer"] == SHOP["customers"]["customer"][0]).sum())
+    for tables, why in (
+        ({"customers": SHOP["customers"][9:]}, rf"orders.customer = customers.customer .*`orphans` allows {orphans}"),
+        ({"customers": SHOP["customers"], "articles": SHOP["articles"].assign(price="n/a")}, "articles.csv fails"),
+    ):
+        saved(tables)
+        with pytest.raises(ValidationError, match=why):
+            workspace.publish("shop")
+    Path("shop/regions.csv").unlink()
+    with pytest.raises(TabularMarkError, match='has no table "regions"'):
+        workspace.publish("shop")
+    assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
+
+    saved(SHOP | {"customers": SHOP["customers"][1:], "salaries": SHOP["articles"]})
+    release = workspace.publish("shop")
+    assert "no copy has them: salaries.csv" in str(release) and errors_in(release.copies["acme"]) == []
+    assert set(tables_of(release.copies["acme"])) == set(SHOP)
+
+
+@pytest.mark.parametrize(
+    ("options", "why"),
+    [
+        ({"marks": {"lines.order": "category"}}, "lines.order is a key"),
+        ({"marks": {"price": "2%"}}, "does not say which table"),
+        ({"marks": {"line.price": "2%"}}, 'did you mean "lines"'),
+        ({"keys": ["orders.order=lines.order"]}, "is no key, as .* rows of lines repeat"),
+        ({"marks": {"lines.weight_kg": "1%"}, "follow": ["customers.region"]}, "cannot follow"),
+    ],
+)
+def test_what_cannot_be_is_refused(folder, options, why):
+    with pytest.raises(TabularMarkError, match=why):
+        market(saved(SHOP), **options)
+
+
+def test_keys_are_found_by_name_or_by_rare_values_and_not_by_chance(folder):
+    days = pd.DataFrame(
+        [(f"S{site}z", day, site * day % 17 + 0.5) for site in range(5) for day in range(40)],
+        columns=["site", "day", "rain"],
+    )
+    rows = range(len(SHOP["lines"]))
+    visits = SHOP["lines"][["amount"]].assign(site=[f"S{at % 5}z" for at in rows], day=[at % 37 for at in rows])
+    visits = visits.assign(
+        guide_id=[at % 30 + 1.0 if at % 9 else None for at in rows], party=[at % 7 + 1 for at in rows]
+    )
+    visits["home"] = [["NA", "007", "7", "NO"][at % 4] for at in rows]
+    guides = pd.DataFrame({"id": range(1, 31), "party": [at % 4 + 11 for at in range(30)]})
+    lands = pd.DataFrame({"code": ["NA", "007", "NO", "7"], "size": [1, 2, 2, 3]})
+    tables = {"visits": visits, "weather": days, "guides": guides, "lands": lands}
+    workspace, added = market(saved(tables), marks={"visits.amount": "2%"}, keys=["visits.home=lands.code"])
+    assert {own.key: own.orphans for own in added.keys} == {
+        "visits.guide_id = guides.id": 0,
+        "visits.home = lands.code": 0,
+        "visits.site, visits.day = weather.site, weather.day": 0,
+    }
+    workspace.grant("acme", "shop", where="lands.size<=2")
+    copy = pd.read_csv(
+        Path(workspace.publish("shop").copies["acme"].uri, "visits.csv"), dtype=str, keep_default_na=False
+    )
+    assert set(copy["home"]) == {"NA", "007", "NO"}
+
+
+def test_keys_and_rules_keep_any_name():
+    key = ForeignKey("order lines", ('a, "b" = c.d', "x-y"), "orders", ("(id)", "z"))
+    assert ForeignKey.parse(str(key)) == key
+    for rule in (
+        'orders."sum-up" = sum(order lines.a.b * order lines."c*") - orders.off',
+        "orders.n = count(order lines)",
+    ):
+        assert str(parse_relation(key, rule)) == rule
