@@ -9,7 +9,7 @@ import numpy as np
 
 from tabularmark.datasets.add import NewTable, history_warning, new_name, require_known_names
 from tabularmark.datasets.dry_run import DryRun
-from tabularmark.datasets.product_trial import TriedTable, select_for_trial
+from tabularmark.datasets.product_trial import TriedTable, select_for_trial, untied_repeats
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.products.sources import FoundTables, find_tables
 from tabularmark.publishing.sources import Given
@@ -181,10 +181,8 @@ class _NewProduct:
         marked = [name for name, own in plan.plans.items() if own.limits or own.marks_rows]
         summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
         encoder = ProductEncoder(product, codebooks, [Grant()])
-        cascade, trial = (
-            encoder.cascade,
-            [own for _, own in encoder.encode(Codeword(keyed.new_secret()), Grant(), {}).values()],
-        )
+        trial = [own for _, own in encoder.encode(Codeword(keyed.new_secret()), Grant(), {}).values()]
+        cascade = encoder.cascade
 
         tables = {name: settings.tables[name].model_copy(update=own.saved()) for name, own in new.items()}
         keys = {
@@ -193,10 +191,10 @@ class _NewProduct:
         }
         settings = settings.model_copy(update={"tables": tables, "keys": keys, "follow": sorted(map(str, plan.follow))})
         workspace.dataset_files(self.product.name)[0].write_text(product_file(settings), encoding="utf-8")
-        more = (
-            history_warning(workspace, self.product.name),
-            _row_id_warning(workspace, replace(self.product, settings=settings)),
-        )
+        warnings += untied_repeats(runs, codebooks, cascade.followers)
+        warnings += (f"{own.name}: {why}" for own in summaries for why in own.warnings)
+        warnings += history_warning(workspace, self.product.name)
+        warnings += _row_id_warning(workspace, replace(self.product, settings=settings))
         return AddedProduct(
             name=self.product.name,
             rows={name: run.profile.rows for name, run in runs.items()},
@@ -208,13 +206,7 @@ class _NewProduct:
             withheld_rows=sum(own.withheld for own in trial),
             as_they_are=_as_they_are(plan, list(filter(cascade.reaches, runs))),
             passed_over=tuple(self._found.passed_over),
-            warnings=(
-                *plan.warnings,
-                *warnings,
-                *(f"{own.name}: {why}" for own in summaries for why in own.warnings),
-                *more[0],
-                *more[1],
-            ),
+            warnings=(*plan.warnings, *warnings),
         )
 
 

@@ -1,6 +1,6 @@
 """A product's marks under throw-away keys, to see what its releases would be like without reading any secret."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,11 +12,15 @@ from tabularmark.publishing.sources import Given
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.constraints.relations import Relations
+from tabularmark_core.codebook.history import History
+from tabularmark_core.constraints.relations import Relations, TableColumn
 from tabularmark_core.embedding.decoys.screening import Decoys
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import match_schemas
 from tabularmark_core.products.joins import Join
 from tabularmark_core.products.selection import Product, select_product
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.tracing.overlap import as_suspect
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,3 +61,23 @@ def select_for_trial(
     }
     marked = [name for name, table in tables.items() if table.run.plan.limits or table.run.plan.marks_rows]
     return (product := Product(own, joins, relations)), *select_product(product, selectors, marked, buyers)
+
+
+def untied_repeats(
+    runs: Mapping[str, DryRun], codebooks: Mapping[str, Codebook], followers: Collection[TableColumn]
+) -> Iterator[str]:
+    """Warns of each table that has another's rows, and whose cells do not follow the marks in those."""
+    grids = {name: as_suspect(run.source, run.profile) for name, run in runs.items() if run.profile.rows}
+    for name in (name for name, run in runs.items() if run.plan.limits and codebooks[name].rows):
+        reference = Reference(History.of([codebooks[name]]))
+        for other in (other for other in grids if other != name):
+            mapping = match_schemas(reference, grids[other], thorough=False)
+            for column in mapping.columns if mapping else ():
+                own = TableColumn(name, reference.names[column.source])
+                theirs = TableColumn(other, grids[other].names[column.suspect])
+                if own.name in runs[name].plan.limits and theirs not in followers:
+                    yield (
+                        f"{theirs} repeats values of {own}, and no key ties them, so a buyer who joins the two sees "
+                        "the marks. Add the key (--key), or take one table out of `tables`."
+                    )
+                    break

@@ -29,10 +29,13 @@ def _stem(name: str) -> str:
     return re.sub(r"ies$", "y", plain).removesuffix("s")
 
 
-def _names_agree(column: str, parent: str, parent_column: str) -> bool:
+def _names_agree(child: RelatedTable, column: str, parent: str, parent_column: str) -> bool:
+    """Any table may have an id of its own. One that repeats is another table's."""
     own, table, theirs = map(_stem, (column, parent, parent_column))
+    if own == theirs:
+        return own not in _GENERIC or (own == "id" and not _seems_unique(child, [column]))
     is_named_after = any(own.endswith(table + ending) for ending in ("", theirs, "id", "key", "code"))
-    return (own == theirs and theirs not in _GENERIC) or (is_named_after and (theirs in _GENERIC or table in theirs))
+    return is_named_after and (theirs in _GENERIC or table in theirs)
 
 
 def _could_be_keys(table: RelatedTable) -> list[str]:
@@ -64,7 +67,7 @@ def _to_one_column(parent: RelatedTable, others: Sequence[RelatedTable]) -> Iter
         for child, name in ((table, name) for table in others for name in _could_be_keys(table)):
             cells = (cells := _sampled(child, [name])[:, 0])[~np.isnan(cells)]
             if (known[np.searchsorted(known, cells).clip(0, len(known) - 1)] == cells).mean() >= _INCLUDED:
-                is_named = _names_agree(name, parent.name, theirs)
+                is_named = _names_agree(child, name, parent.name, theirs)
                 if is_named or (not is_time and _values_speak(cells, known)):
                     yield is_named, ForeignKey(child.name, (name,), parent.name, (theirs,))
 

@@ -124,7 +124,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     assert not spared and len(local) == 3 * 4
     assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
     marks = workspace.vault.codebooks.read(published.json["release"]).whole().marks
-    assert set(marks.kinds) == set(MarkKind) and not marks.leads.all()
+    assert set(marks.kinds) == set(MarkKind) - {MarkKind.ECHO} and not marks.leads.all()
 
     assert all(f"{stage}..." in published.err for stage in ("Profiling", "Sampling key rows", "Writing copies"))
     wanted = {"artifacts": {"type": {"any_": ["progress"]}}}

@@ -136,7 +136,7 @@ def s3(folder):
     (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
     ports = {part: free_port() for part in ("master", "volume", "filer", "s3")}
     flags = "-s3 -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -s3.port.iceberg=0"
-    flags += " -master.volumeSizeLimitMB=64 -volume.max=500 -volume.preStopSeconds=0"
+    flags += " -master.volumeSizeLimitMB=64 -volume.max=500 -volume.preStopSeconds=0 -master.peers=none"
     command = [program("weed"), "server", f"-dir={folder}", f"-s3.config={folder / 's3.json'}", *flags.split()]
     command += [f"-{part}.port={port}" for part, port in ports.items()]
     variables = {**os.environ, "WEED_S3_SSE_KEY": "a key for tests"}

@@ -53,11 +53,17 @@ def _can_be_checked(join: Join, tables: Mapping[str, Resource], is_whole: bool) 
     return not join.orphans and len(tables[key.parent].files) == 1 and is_complete and next(kinds) == next(kinds)
 
 
+def _field(name: str, kind: str, format: Format) -> dict[str, Any]:
+    """Frictionless reads Parquet through pandas, and then knows a null only by how pandas prints it."""
+    has_nulls = format == "parquet" and kind != "string"
+    return {"name": name, "type": kind} | ({"missingValues": ["nan", "NaT", "<NA>"]} if has_nulls else {})
+
+
 def _schema(
     name: str, tables: Mapping[str, Resource], slugs: Mapping[str, str], joins: Sequence[Join], is_whole: bool
 ) -> dict[str, Any]:
     table = tables[name]
-    schema: dict[str, Any] = {"fields": [{"name": own, "type": kind} for own, kind in table.types.items()]}
+    schema: dict[str, Any] = {"fields": [_field(own, kind, table.format) for own, kind in table.types.items()]}
     schema["missingValues"] = list(table.gaps)
     if table.row_id in table.types:
         schema["primaryKey"] = [table.row_id]

@@ -197,6 +197,14 @@ def test_a_stored_vault_goes_on_with_its_changes_and_traces_a_recalled_release(c
     assert list(vault.buyers.addresses()) == ["initech"] and "Globex, Inc." in vault.buyers.titles()["globex"]
 
 
+def test_a_stored_product_traces_by_the_echoes_of_its_marks(cli, folder, monkeypatch):
+    shutil.copytree(TESTS / "stored" / "product", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    cli("vault", "restore", "backup.sqlite")
+    findings = cli("trace", "copy", "copy/orders.csv", "--json").lines
+    assert [(accused(own), own["dataset"]) for own in findings] == [(["globex"], "shop")] * 2
+
+
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
     shutil.copytree(TESTS / "stored" / "format-1", folder, dirs_exist_ok=True)
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)

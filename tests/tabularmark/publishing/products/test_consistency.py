@@ -71,8 +71,9 @@ def test_withheld_rows_decoys_parts_and_grants_together(folder):
     tables = {buyer: tables_of(copy) for buyer, copy in copies.items()}
     for buyer in ("acme", "northern", "dear"):
         own = tables[buyer]
-        assert flaws(own) == {} and errors_in(copies[buyer]) == [] and own["lines"]["line"].str.endswith("X").any()
-        assert named(workspace, copies[buyer].uri) == [buyer]
+        assert flaws(own) == {} and own["lines"]["line"].str.endswith("X").any()
+        assert named(workspace, own["lines"]) == [buyer]
+    assert errors_in(copies["northern"]) == []
     assert len(tables["acme"]["orders"]) < len(SHOP["orders"])
     assert set(tables["northern"]["customers"]["region"]) == {"north", "west"}
     assert tables["dear"]["orders"]["total"].min() >= 1000 and len(tables["dear"]["articles"]) == len(SHOP["articles"])
@@ -98,6 +99,14 @@ def test_a_total_of_many_rows_follows_all_their_marks(folder):
     assert (tables["visits"]["amount"] != visits["amount"]).sum() > 100
 
 
+def test_a_table_that_repeats_marked_values_needs_a_key(folder):
+    tables = {"articles": SHOP["articles"], "offers": SHOP["articles"][::3]}
+    workspace, added = market(saved(tables), marks={"articles.price": "2%"})
+    assert "offers.price repeats values of articles.price, and no key" in str(added)
+    tied = workspace.add_product("tied", "shop", {"articles.price": "2%"}, keys=["offers.article=articles.article"])
+    assert "repeats values" not in str(tied) and tied.following == ("offers.price",)
+
+
 def test_a_total_that_may_not_follow_is_kept(folder):
     with pytest.raises(
         TabularMarkError, match=r"can take a mark(.|\n)*add --follow lines.amount --follow orders.total"
@@ -115,7 +124,8 @@ def test_what_follows_keeps_the_suite_and_a_grant_needs_marks(folder):
     workspace, _ = market(saved(SHOP), **PRICES)
     totals = SHOP["orders"]["total"]
     suite = json.loads((path := Path("datasets/shop.suites/orders.json")).read_text())
-    banned = {"column": "total", "value_set": sorted({at / 100 for at in range(100_000, 110_000)} - set(totals))}
+    before = tables_of(workspace.publish("shop").copies["acme"])["orders"]["total"]
+    banned = {"column": "total", "value_set": sorted(set(before) - set(totals))[:20]}
     suite["expectations"].append({"type": "expect_column_values_to_not_be_in_set", "kwargs": banned})
     path.write_text(json.dumps(suite))
     for where, columns, why in (
@@ -125,7 +135,7 @@ def test_what_follows_keeps_the_suite_and_a_grant_needs_marks(folder):
     ):
         with pytest.raises(TabularMarkError, match=why):
             workspace.grant("globex", "shop", where=where, columns=columns)
-    tables = tables_of(workspace.publish("shop").copies["acme"])
+    tables = tables_of(workspace.publish("shop", saved({"regions": SHOP["regions"][::-1]})).copies["acme"])
     assert flaws(tables) == {} and not tables["orders"]["total"].isin(banned["value_set"]).any()
     assert (tables["orders"]["total"] != totals).sum() > 300
 

@@ -45,7 +45,10 @@ def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
     manifest = json.loads(Path("deliveries/lean/shop", latest("lean")["manifest"]).read_text())
     assert (manifest["release"], manifest["sequence"]) == (last.id, 4) and 0 < manifest["rows"] < 200
     assert manifest["tables"]["lines"] == {"sequence": 4, "folder": "lines/changes-00000004"}
-    lake = {name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_table().to_pandas() for name in SHOP}
+    lake = {
+        name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_dataset().to_table().to_pandas()
+        for name in SHOP
+    }
     for buyer, tables in {"whole": tables_of(last.copies["whole"]), "lean": replayed("lean"), "lake": lake}.items():
         assert flaws(tables) == {} and named(workspace, tables["lines"]) == [buyer]
     assert workspace.publish("shop").made == 0

@@ -6,6 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import sqlalchemy as sa
 
@@ -125,10 +127,13 @@ def test_keys_are_found_by_name_or_by_rare_values_and_not_by_chance(folder):
     visits["home"] = [["NA", "007", "7", "NO"][at % 4] for at in rows]
     guides = pd.DataFrame({"id": range(1, 31), "party": [at % 4 + 11 for at in range(30)]})
     lands = pd.DataFrame({"code": ["NA", "007", "NO", "7"], "size": [1, 2, 2, 3]})
-    tables = {"visits": visits, "weather": days, "guides": guides, "lands": lands}
+    courses = pd.DataFrame({"id": [at % 20 + 1 for at in range(60)], "course": range(101, 161)})
+    rooms = pd.DataFrame({"id": range(1, 11), "floor": "first"})
+    tables = {"visits": visits, "weather": days, "guides": guides, "lands": lands, "courses": courses, "rooms": rooms}
     workspace, added = market(saved(tables), marks={"visits.amount": "2%"}, keys=["visits.home=lands.code"])
     assert {own.key: own.orphans for own in added.keys} == {
         "visits.guide_id = guides.id": 0,
+        "courses.id = guides.id": 0,
         "visits.home = lands.code": 0,
         "visits.site, visits.day = weather.site, weather.day": 0,
     }
@@ -137,6 +142,18 @@ def test_keys_are_found_by_name_or_by_rare_values_and_not_by_chance(folder):
         Path(workspace.publish("shop").copies["acme"].uri, "visits.csv"), dtype=str, keep_default_na=False
     )
     assert set(copy["home"]) == {"NA", "007", "NO"}
+
+
+def test_a_package_of_parquet_with_nulls_of_every_type_is_valid(folder):
+    kinds = {"whole": 1, "number": 0.5, "flag": True, "text": "a", "at": pd.Timestamp(0), "day": pd.Timestamp(0).date()}
+    source = Path(saved({"articles": SHOP["articles"]}))
+    pq.write_table(
+        pa.table({"kind": ["x", "y"]} | {name: [value, None] for name, value in kinds.items()}),
+        source / "kinds.parquet",
+    )
+    pq.write_table(pa.table({"whole": [1, None], "line": [1, 2]}), source / "numbers.parquet")
+    workspace, _ = market(source, {"acme": {}}, marks={"articles.price": "2%"})
+    assert errors_in(workspace.publish("shop").copies["acme"]) == []
 
 
 def test_keys_and_rules_keep_any_name():
