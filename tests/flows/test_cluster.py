@@ -19,6 +19,7 @@ from tabularmark.workspace import Workspace
 from tabularmark_core import keyed
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.errors import TabularMarkError
+from tests.support.products import PRICES, SHOP, flaws, named, tables_of
 from tests.support.tables import accused, as_text, orders
 
 ORDERS = orders(6000)
@@ -169,6 +170,17 @@ def test_workers_compare_the_parts_and_cut_out_the_changes(workspace, upload, se
     assert changes.to_dict() == expected | dict.fromkeys(ORDERS.loc[moved, "order"], "update_postimage")
     assert list(first.index) == list(theirs["order"]) and accused(workspace.trace(first.reset_index())) == ["acme"]
     assert [name for name, _ in sent].count("cutting_out_the_changed_rows") == 2 * 4
+
+
+def test_workers_write_a_product_whose_tables_agree(workspace, upload, sent, s3_server, bucket):
+    upload(SHOP["lines"], "shop/lines")
+    for name in SHOP.keys() - {"lines"}:
+        s3_server.client.put_object(Bucket=bucket, Key=f"shop/{name}.csv", Body=SHOP[name].to_csv(index=False))
+    workspace.add_product("shop", f"s3://{bucket}/shop", **PRICES, withhold={"customers": "5%"})
+    workspace.grant("acme", "shop", where="customers.region=north,south")
+    tables = tables_of(workspace.publish("shop").copies["acme"])
+    assert flaws(tables) == {} and named(workspace, tables["lines"]) == ["acme"]
+    assert "writing_copies" in dict(sent)
 
 
 def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, upload):
