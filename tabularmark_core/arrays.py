@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -11,6 +12,8 @@ Bools = NDArray[np.bool_]
 Hashes = NDArray[np.uint64]
 Blocks = NDArray[np.uint64]  # shape (n, 2): n values of 128 bits
 Texts = NDArray[np.object_]  # each a str or None
+
+STRING_TYPES = (pa.string(), pa.large_string())
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tabularmark_core.arrays import STRING_TYPES
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import is_empty
 from tabularmark_core.tables.source import Piece, Source
@@ -80,7 +81,7 @@ class Schema:
         return pa.table([self._typed_column(batch.column(name), name) for name in names], names=list(names))
 
     def _series(self, column: pa.ChunkedArray, name: str) -> "pd.Series[Any]":
-        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        if column.type in STRING_TYPES:
             # Equal texts share one object, which is much faster and smaller.
             coded = column.combine_chunks().dictionary_encode()
             texts = pa.concat_arrays([coded.dictionary, pa.nulls(1, column.type)]).to_numpy(zero_copy_only=False)

@@ -4,15 +4,14 @@ import json
 from collections.abc import Iterator
 
 import numpy as np
-import pyarrow as pa
 
 from tabularmark.validation.suite import HAS_ROWS, Rule
+from tabularmark_core.arrays import STRING_TYPES
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.source import Source
 
-_TEXT = (pa.string(), pa.large_string())
 _NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
 
 
@@ -41,7 +40,7 @@ def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> st
     for column, limit in plan.limits.items():
         at = find_column(column, profile.names, profile.file)
         # Expectations see Parquet's own types, so numbers that it stores as text are text to them.
-        is_text = source.header.format == "parquet" and source.opening.schema[at].type in _TEXT
+        is_text = source.header.format == "parquet" and source.opening.schema[at].type in STRING_TYPES
         rules += _for_marked_column(profile, at, limit.categorical or is_text, plan.append)
     lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
     return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'

@@ -9,6 +9,8 @@ from tabularmark_core.assessment.trial import Trial
 
 
 def cost_of_noise(trial: Trial) -> Iterator[str]:
+    if not trial.plan.survive_noise:
+        return
     cells, domains = trial.kept.cells, trial.profile.domains
     moves = np.abs(cells.values - trial.kept.originals)
     spreads = [
@@ -16,7 +18,7 @@ def cost_of_noise(trial: Trial) -> Iterator[str]:
         for at in np.unique(cells.columns)
         if at not in trial.profile.labels
     ]
-    if trial.plan.survive_noise and spreads:
+    if spreads:
         yield (
             f"To outlast noise of {100 * trial.plan.survive_noise:g}%, a changed cell moves by about "
             f"{np.mean(spreads):.0%} of its column's spread, which buyers may notice."

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import STRING_TYPES, Bools
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.tables.base import Edits, find_column
@@ -135,9 +135,7 @@ def _columns(source: Source, types: Sequence[ColumnType], names: Collection[str]
     by_piece, columns = list(source.pieces.each("Reading the grants' columns", work)) if kinds else [], {}
     for name, kind in kinds.items():
         stored = source.header.schema.field(name).type
-        is_declared = source.header.format == "parquet" and (
-            pa.types.is_string(stored) or pa.types.is_large_string(stored)
-        )
+        is_declared = source.header.format == "parquet" and stored in STRING_TYPES
         notation = reduce(Notation.joined, (own[name] for own in by_piece))
         columns[name] = _Column(kind.reading, notation, kind.numeric, is_declared, source.day_first is not None)
     for name in set(names).intersection(source.partitions):

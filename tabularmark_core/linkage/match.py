@@ -18,7 +18,7 @@ from tabularmark_core.tables.cells.grid import Found, Grid
 _BANDS = np.array([0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 # How many times as often as the probes a slice's rows may match by chance. Where the probes never do, this
 # keeps a roughly learnt noise from casting doubt on plain matches. Lower, and a crowded slice gets false matches.
-_CROWDING = 20.0
+CROWDING = 20.0
 _JUMBLED_ROWS = 2000
 _ALIKE = 1.15  # releases whose shares of kept rows are within this factor are not worth telling apart
 _MOST_MATCHES = 0.8  # of what the best release has, for a suspect to be possibly from another
@@ -126,9 +126,9 @@ class Linkage:
             return np.bincount(np.searchsorted(edges, scores), minlength=len(edges) + 1)
 
         # A suspect has more than its share of kept rows only if it was made by comparing copies.
-        total = max(min(self.true_matches(0), self.expected(+1)), self.true_matches(_CROWDING))
+        total = max(min(self.true_matches(0), self.expected(+1)), self.true_matches(CROWDING))
         true, seen = total * (in_bands(own) + 0.1) / len(own), in_bands(self.best.scores)
-        by_chance = _CROWDING * (in_bands(others.scores[others.is_best]) + 0.01) * self.tried / self.calibration.count
+        by_chance = CROWDING * (in_bands(others.scores[others.is_best]) + 0.01) * self.tried / self.calibration.count
         chances = (true + 1e-9) / (true + np.clip(seen - true, 0, by_chance) + 1e-9)
         return np.asarray(isotonic_regression(chances, weights=seen + 1e-3).x[np.searchsorted(edges, self.best.scores)])
 

@@ -10,7 +10,7 @@ from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
 from tabularmark_core.tracing.score import DatasetBuyers, rows_of_buyer
 
-_DISTURBED = 0.3  # the share of a marked column's cells that is worth naming as a reason
+_WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
 _WAYS_SHOWN = 4
 WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
 
@@ -25,7 +25,7 @@ def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
     marked, reasons = [column for column in finding.columns if column.marked], []
     if lost := [f'"{column.source}"' for column in marked if column.suspect is None]:
         reasons.append(f"the marked column(s) {', '.join(lost)} were not found")
-    if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _DISTURBED]:
+    if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _WORTH_NAMING]:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
     if (needed := examined.rows_needed(finding.tests)) > examined.source_rows:
         reasons.append(f"the release has only {examined.marks:,} marks")

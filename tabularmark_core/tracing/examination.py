@@ -23,7 +23,7 @@ from tabularmark_core.tracing.repairs import Undoable, possible_repairs
 from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, cells_as_marked, sight
 
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
-_DISTURBED = 0.5  # the share of a column's cells past which another reading of the suspect may show more
+_UNREADABLE = 0.5  # the share of a column's cells past which another reading of the suspect may show more
 _ALTERED = 0.03  # the share of a column's cells that may differ from the source, since a few links are always wrong
 _STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen to be as marked
 
@@ -67,7 +67,7 @@ class Examination:
 
     @property
     def reads_marks(self) -> bool:
-        return any(reader.rework or reader.noise.changed < _DISTURBED for reader in self._readers)
+        return any(reader.rework or reader.noise.changed < _UNREADABLE for reader in self._readers)
 
     @property
     def reads_all_columns(self) -> bool:
@@ -123,7 +123,7 @@ class Examination:
     def cells_seen(self) -> Evidence:
         """For each mark that it surely has a plain cell of, the nats for the marked value against the original."""
         sightings, cells = self._sightings, self._kept.cells[self._sightings.cells]
-        is_plain = np.isin(cells.columns, [own.source for own in self._readers if own.noise.changed < _DISTURBED])
+        is_plain = np.isin(cells.columns, [own.source for own in self._readers if own.noise.changed < _UNREADABLE])
         seen = is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
         marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
         return Evidence(cells.ids[seen], cells.biases[seen], np.log(marked / original)[None])

@@ -9,7 +9,7 @@ import numpy as np
 from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.linkage.calibration import FOOTHOLD
 from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
-from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.linkage.match import CROWDING, Linkage
 from tabularmark_core.linkage.reference import Column
 from tabularmark_core.linkage.support import Support, own_information
 from tabularmark_core.tables.cells.values import numbers_only
@@ -28,7 +28,6 @@ _COMMON = 0.05  # the chance that two rows agree in a column
 _FAR_FEWER = 10  # times. A slice of another period or place differs from ours by less
 _FEWEST_TO_TELL = 200  # cells
 _WITH_NOTHING_EXACT = 4.0  # times a stranger's matches, where no value agrees and none shows noise
-_IN_ANY_CROWD = 20.0  # times a stranger's matches, which even a slice of the most crowded rows does not reach
 _STRANGER_ROWS = 6000
 _FEWEST_IN_A_LIST = 20  # matches
 
@@ -113,7 +112,7 @@ def is_ours(linkage: Linkage, searches: int) -> bool:
         spare = float(nats @ is_intact) - _MARGIN_WITHOUT_MARKS - single_row
     # Where the intact columns could be anyone's key to the same things, only the disturbed ones tell.
     measured = nats[~is_intact] if nats @ is_intact > single_row + 2 * _MARGIN else nats
-    if (~is_intact).sum() >= _FEWEST_MEASUREMENTS and (is_disturbed or all(beats(own, _IN_ANY_CROWD) for own in nulls)):
+    if (~is_intact).sum() >= _FEWEST_MEASUREMENTS and (is_disturbed or all(beats(own, CROWDING) for own in nulls)):
         spare = max(spare, float(measured.sum() - measured.max()) - _IN_MEASUREMENTS)
     # Conversions were fitted to these very rows, so what they share must also pay for those.
     return bool(spare > 0 and spare * support.total > sum(column.freedom for column in mapping.used))

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import STRING_TYPES, Floats
 from tabularmark_core.tables.base import Notes, Table
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading
@@ -14,7 +14,7 @@ from tabularmark_core.tables.cells.values import Reading
 
 def folded(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """Vaults hold codes of the result, so it must not change. It is the same for Straße and STRASSE."""
-    if column.type not in (pa.string(), pa.large_string()):
+    if column.type not in STRING_TYPES:
         return column
     if pc.all(pc.string_is_ascii(column), min_count=0).as_py():
         return pc.ascii_lower(column)

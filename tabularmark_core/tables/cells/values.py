@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools, Floats, evenly
+from tabularmark_core.arrays import STRING_TYPES, Bools, Floats, evenly
 from tabularmark_core.tables.cells.dates import day_comes_first, parse_dates
 from tabularmark_core.tables.cells.numbers import decimal_mark, parse_numbers
 
@@ -102,7 +102,7 @@ def infer_readings(batch: pa.Table, decimal: str | None) -> list[Reading]:
     usual = max(".,", key=proven.count) if proven else decimal
     readings = []
     for field, sample, mark in zip(batch.schema, samples, marks, strict=True):
-        written = pa.types.is_string(field.type) or pa.types.is_large_string(field.type)
+        written = field.type in STRING_TYPES
         own = "." if not written else mark if mark in (".", ",") else usual or "."
         numbers = np.isfinite(parse_numbers(sample, own)).sum()
         day_first = bool(numbers < len(sample)) and day_comes_first(sample)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import evenly
+from tabularmark_core.arrays import STRING_TYPES, evenly
 from tabularmark_core.tables.base import Notes, Table, column_names
 from tabularmark_core.tables.suspect_formats.tokens import is_compound
 
@@ -25,7 +25,7 @@ _MOST_WORDS = 8  # in a table of one column; longer lines are prose, or rows in 
 
 
 def _is_text(column: pa.ChunkedArray) -> bool:
-    return column.type in (pa.string(), pa.large_string())
+    return column.type in STRING_TYPES
 
 
 def _is_value(cell: str, alone: bool) -> bool:

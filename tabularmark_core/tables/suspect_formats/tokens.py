@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
+from tabularmark_core.arrays import STRING_TYPES
 from tabularmark_core.tables.base import Notes, Table, column_names
 from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import parse_numbers
@@ -78,7 +79,7 @@ def _taken_apart(texts: Sequence[str], prefix: str = "") -> dict[str, pa.Array]:
 
 def is_compound(column: pa.ChunkedArray) -> bool:
     """Whether many of its cells hold a number or a code among other things."""
-    if column.type not in (pa.string(), pa.large_string()):
+    if column.type not in STRING_TYPES:
         return False
     texts = examples(column, _JUDGED // 10)
     values = [parse_numbers(texts, "."), parse_numbers(texts, ","), parse_dates(texts, True), parse_dates(texts, False)]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from tabularmark_core.arrays import STRING_TYPES
 from tabularmark_core.tables.base import Notes, column_names, passed_over
 from tabularmark_core.tables.cells.values import as_text, as_true_text
 from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, plain_column
@@ -48,7 +49,7 @@ def _plain(column: pa.Array) -> pa.Array:
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         column.validate(full=True)
         return column
-    if column.type in (pa.string(), pa.large_string()) and _fails(partial(column.validate, full=True)):
+    if column.type in STRING_TYPES and _fails(partial(column.validate, full=True)):
         column = column.cast(pa.large_binary())
         column.validate(full=True)
         return pa.array(

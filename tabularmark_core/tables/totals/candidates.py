@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import STRING_TYPES, Bools
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import as_text, infer_readings, numbers_only
@@ -50,7 +50,7 @@ def _cells(rows: pa.Table) -> list[list[str]]:
 def _labelled(rows: pa.Table) -> Bools:
     labelled = np.zeros(rows.num_rows, bool)
     for column in rows.columns:
-        if column.type in (pa.string(), pa.large_string()):
+        if column.type in STRING_TYPES:
             labelled |= np.asarray(pc.match_substring_regex(column, _LABEL).fill_null(False))
     return labelled
 
