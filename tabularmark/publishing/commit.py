@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -144,10 +143,8 @@ class Selection:
 
     def __init__(self, intake: Intake, profile: Profile) -> None:
         source, current = intake.source, intake.workspace.vault.releases.current(intake.dataset.name)
-        self._intake, self._plan = (
-            intake,
-            (plan := intake.dataset.settings.plan().in_terms_of(source.names, source.name)),
-        )
+        plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
+        self._intake, self._plan = intake, plan
         self._shrinkage, self._previous = _shrinkage(intake, profile, current), _previous(intake, current)
         self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
         self.checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "")
@@ -156,17 +153,15 @@ class Selection:
         is_planted = plan.plant and profile.rows
         self._planting = _planting(intake, self.profile, self.guard, self._previous) if is_planted else None
 
-    @cached_property
-    def _selector(self) -> Selector:
-        intake, needs_marks = self._intake, not self._intake.may_lack_marks(self.profile.rows)
-        return Selector(
-            intake.source, self.profile, self._plan, intake.key, self.guard.suite, self._previous, needs_marks
-        )
-
     def select(self, echoes: Echoes = NO_ECHOES) -> Codebook:
-        if not self.profile.rows:
-            return Codebook.empty(self.profile.names, self.profile.part_rows, self._plan.append)
-        return self._selector.select(self._planting.decoys if self._planting else None, self.checkpoint, echoes=echoes)
+        intake, profile = self._intake, self.profile
+        if not profile.rows:
+            return Codebook.empty(profile.names, profile.part_rows, self._plan.append)
+        needs_marks = not intake.may_lack_marks(profile.rows)
+        selector = Selector(
+            intake.source, profile, self._plan, intake.key, self.guard.suite, self._previous, needs_marks
+        )
+        return selector.select(self._planting.decoys if self._planting else None, self.checkpoint, echoes=echoes)
 
     def warnings(self, codebook: Codebook) -> list[str]:
         if not codebook.rows or not self._intake.dataset.settings.is_marked:

@@ -36,6 +36,7 @@ from tabularmark_core.errors import explain
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import Checkpoint
+from tabularmark_core.running.threads import each_table
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -99,38 +100,37 @@ def _of_table(intake: Intake, outcomes: Sequence[Outcome]) -> list[Outcome]:
     return [replace(own, expectation=f"{table}: {own.expectation}") if table else own for own in outcomes]
 
 
-def _validated(sale: Sale, check: Callable[[Intake], Sequence[Outcome]], host: Host) -> None:
+def _validated(sale: Sale, check: Callable[[Intake], tuple[R, Sequence[Outcome]]], host: Host) -> list[R]:
     """Each table against its suite, and then the keys between them. The first failure stops all."""
-    outcomes = list[Outcome]()
+
+    def checked(intake: Intake) -> tuple[R, list[Outcome]]:
+        try:
+            result, own = check(intake)
+        except ValidationError as error:
+            error.outcomes = _of_table(intake, error.outcomes)
+            raise
+        return result, _of_table(intake, own)
+
+    results, outcomes = list[R](), list[Outcome]()
     try:
-        for intake in sale.intakes:
-            try:
-                outcomes += _of_table(intake, check(intake))
-            except ValidationError as error:
-                error.outcomes = _of_table(intake, error.outcomes)
-                raise
+        for result, own in each_table(checked, sale.intakes):
+            results.append(result)
+            outcomes += own
         outcomes += sale.check_keys()
     except ValidationError as error:
         host.show_validation(sale.name, [*outcomes, *error.outcomes])
         raise
     host.show_validation(sale.name, outcomes)
+    return results
 
 
 def validate(sale: Sale, host: Host) -> list[Profile]:
     """Of each table."""
-    profiles = []
-
-    def check(intake: Intake) -> list[Outcome]:
-        profile, outcomes = profile_and_check(intake)
-        profiles.append(profile)
-        return outcomes
-
-    _validated(sale, check, host)
-    return profiles
+    return _validated(sale, profile_and_check, host)
 
 
 def validate_again(sale: Sale, host: Host) -> None:
-    _validated(sale, check_again, host)
+    _validated(sale, lambda intake: (None, check_again(intake)), host)
 
 
 def commit(sale: Sale, profiles: Sequence[Profile]) -> Committed:

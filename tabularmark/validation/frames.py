@@ -14,6 +14,7 @@ from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import is_empty
 from tabularmark_core.tables.source import Piece, Source
 
+_FEW_ROWS = 100
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
 
 
@@ -47,7 +48,8 @@ def _long_number_columns(source: Source, types: Sequence[ColumnType]) -> frozens
     names = [name for name, kind in zip(source.names, types, strict=True) if not kind.numeric]
     if source.header.format == "parquet":
         return frozenset(name for name in names if pa.types.is_integer(source.opening[name].type))
-    filled = _whole_numbers_in(names, [source.opening])  # as a rule, this leaves none
+    # As a rule the first rows leave none. A cast that fails is slow, so a few go first.
+    filled = _whole_numbers_in(names, [source.opening.slice(0, _FEW_ROWS), source.opening])
     for own in source.pieces.each("Typing columns", partial(_whole_numbers_of, list(filled))) if filled else ():
         filled = {name: has_any or own[name] for name, has_any in filled.items() if name in own}
     return frozenset(name for name, has_any in filled.items() if has_any)

@@ -18,6 +18,7 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.suite import SuiteCheck, breaks_suite
 from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.running.threads import in_order
 
 _TRIAL_ROWS = 3000
 # Where few rows can be marked, the density is kept by taking more of those. The vault holds every row under the
@@ -45,15 +46,16 @@ def markable(markers: Sequence[Marker], rows: Floats, repeats: Ints, most_repeat
 
 def _try_marks(profile: Profile, markers: Sequence[Marker], usable: Bools, check: SuiteCheck | None) -> Bools:
     """Which of the usable cells of the sample's first rows do get a mark."""
-    parts = []
-    for marker, cells in zip(markers, usable.T, strict=True):
-        rows = np.flatnonzero(cells)
+
+    def tried(at: int) -> MarkTable:
+        marker, rows = markers[at], np.flatnonzero(usable[:, at])
         ids = marker.ids(profile.identities[rows])
         marked = marker.propose(profile.sample[rows], ids, intervals={})[0]
         # The sample does not show the rows above and below, which leave a sorted column only a share of its marks.
         marked[keyed.fraction(ids) >= marker.constraints.feasible_share] = np.nan
-        parts.append(marker.candidates(ids, rows, marked))
-    candidates = MarkTable.joined(parts)
+        return marker.candidates(ids, rows, marked)
+
+    candidates = MarkTable.joined(list(in_order(tried, range(len(markers)))))
     candidates = candidates[~breaks_suite(candidates, check)]
     took = np.zeros((len(usable), len(profile.names)), bool)
     took[candidates.rows, candidates.columns] = True

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 from scipy.spatial import KDTree
 
 from tabularmark_core import keyed
@@ -33,9 +34,13 @@ class _Axis:
         )
 
     def place(self, column: Floats) -> Floats:
-        filled = np.fmax(column, -np.inf)
+        """Most values come again and again, so each is placed once."""
+        coded = pa.array(np.fmax(column, -np.inf)).dictionary_encode()
+        return self._points(np.asarray(coded.dictionary)).take(np.asarray(coded.indices), axis=0)
+
+    def _points(self, filled: Floats) -> Floats:
         if self.ordered is None:
-            angle = (mix(np.zeros(len(column), np.uint64), filled) >> np.uint64(40)) * (2 * np.pi / 2**24)
+            angle = (mix(np.zeros(len(filled), np.uint64), filled) >> np.uint64(40)) * (2 * np.pi / 2**24)
             return np.column_stack([np.cos(angle), np.sin(angle)])
         ranks = np.searchsorted(self.ordered, filled) + np.searchsorted(self.ordered, filled, "right")
         return ranks[:, None] / (2 * len(self.ordered))

@@ -16,6 +16,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.cascade import Cascade
 from tabularmark_core.products.joins import Join
 from tabularmark_core.products.table import RelatedTable
+from tabularmark_core.running.threads import each_table
 from tabularmark_core.tables.base import WITHHELD
 
 _MANY_REFUSED = 0.25  # of a table's marks. The default density has about as many to spare
@@ -70,10 +71,15 @@ def select_product(
     product: Product, selectors: Mapping[str, Select], marked: Sequence[str], buyers: int
 ) -> tuple[dict[str, Codebook], list[str]]:
     """By table, with any warnings. `marked` are the tables that have marks of their own."""
-    codebooks, warnings = dict[str, Codebook](), list[str]()
-    for name, table in product.tables.items():
-        empty = Codebook.empty(table.profile.names, table.profile.part_rows)
-        codebooks[name] = selectors[name](NO_ECHOES) if name in marked and table.profile.rows else empty
+
+    def by_itself(name: str) -> Codebook:
+        profile = product.tables[name].profile
+        if name in marked and profile.rows:
+            return selectors[name](NO_ECHOES)
+        return Codebook.empty(profile.names, profile.part_rows)
+
+    codebooks = dict(zip(product.tables, each_table(by_itself, product.tables), strict=True))
+    warnings = list[str]()
     echoes, refused = (cascade := product.cascade(codebooks)).echoes()
     for name, marks in cascade.marks.items():
         lost = np.isin(marks.ids[:, 0], refused).any()

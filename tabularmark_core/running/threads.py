@@ -2,14 +2,16 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 THREADS = min(os.cpu_count() or 1, 6)  # each holds a block of the file, so this also bounds memory
+_TABLES_AT_ONCE = 2  # of a product. One leaves cores idle between its stages, and each further one takes as much memory
 
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS) -> Iterator[Result]:
@@ -24,12 +26,17 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
             yield pending.popleft().result()
 
 
+def each_table(work: Callable[[Item], Result], tables: Collection[Item]) -> Iterator[Result]:
+    """A single one is worked on by the caller, so that Ctrl-C stops it at once."""
+    return in_order(work, tables, _TABLES_AT_ONCE) if len(tables) > 1 else map(work, tables)
+
+
 def _submitted(
     pool: ThreadPoolExecutor, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Future[Result]]:
     try:
         for item in items:
-            yield pool.submit(work, item)
+            yield pool.submit(copy_context().run, work, item)
     except Exception as error:
         failed: Future[Result] = Future()
         failed.set_exception(error)
