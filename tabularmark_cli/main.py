@@ -13,6 +13,7 @@ import typer
 
 from tabularmark_cli import assessing, buyers, datasets, doctor, operating, products, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
+from tabularmark_core.running.memory import share_one_heap
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -72,6 +73,7 @@ def _tune_process() -> None:
     # Large arrays are filled once and soon dropped, so huge pages cost NumPy and pyarrow more than they save.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     os.environ.setdefault("MIMALLOC_ALLOW_THP", "0")
+    share_one_heap()
     # Imports make a million objects that live to the end. Looking for garbage among them takes seconds.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -1,17 +1,19 @@
 """Changes, and a feed that only grows."""
 
-import json
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
+from typing import Any
 from unittest import mock
 
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, flights, write_flights
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, flights, write_flights
 from tabularmark import Workspace
+from tabularmark.publishing import pipeline
 
 _MILLION = 1_000_000
 _CHANGED_EVERY = 100  # rows
@@ -32,28 +34,33 @@ def _write_days(folder: Path, rows: int) -> tuple[Path, Path, int]:
     return *days, changed
 
 
-def _on_a_duplicate(bench: Bench, *arguments: object) -> Run:
-    """In the workspace's own place, since a buyer of changes whose address moves starts afresh."""
+@contextmanager
+def _undone(bench: Bench) -> Iterator[None]:
+    """The workspace is put back afterwards. A buyer of changes whose address moved would start afresh."""
     kept = bench.duplicate(bench.folder.with_name("kept"))
     os.sync()
-    run = bench.run(*arguments)
+    yield
     shutil.rmtree(bench.folder)
     kept.folder.rename(bench.folder)
-    return run
 
 
 def _second_day(folder: Path, days: tuple[Path, Path], buyers: int, *flags: str) -> tuple[float, int]:
-    """Seconds for its release, and the bytes of one buyer's file."""
-    bench = Bench(folder / "workspace", buyers, options=flags)
+    """Seconds for its deliveries, and the bytes of one buyer's file. The steps before them vary by more than that."""
+    bench, seconds = Bench(folder / "workspace", buyers, options=flags), []
     bench.publish(days[0], FLIGHT_MARKS, "--row-id=id")
     for file in bench.folder.glob("deliveries/*/*/*/*.csv"):
         file.unlink()
-    seconds = [_on_a_duplicate(bench, "publish", "table", days[1]).seconds for _ in range(2)]
-    os.sync()
-    last = bench.run("publish", "table", days[1], "--json")
-    size = Path(json.loads(last.output)["copies"][0]["uri"]).stat().st_size
+
+    def timed(*given: Any, deliver: Callable[..., object] = pipeline.deliver) -> object:
+        start, published = time.perf_counter(), deliver(*given)
+        seconds.append(time.perf_counter() - start)
+        return published
+
+    for _ in range(3):
+        with _undone(bench), mock.patch.object(pipeline, "deliver", timed):
+            size = Path(Workspace.open(bench.folder).publish("table", days[1]).copies["buyer-00"].uri).stat().st_size
     shutil.rmtree(bench.folder)
-    return median([*seconds, last.seconds]), size
+    return median(seconds), size
 
 
 def changes(folder: Path) -> Iterator[Line]:
@@ -62,7 +69,7 @@ def changes(folder: Path) -> Iterator[Line]:
     few_whole, many_whole = (_second_day(folder, (monday, tuesday), count)[0] for count in (_FEW, _MANY))
     each, each_whole = ((more - fewer) / (_MANY - _FEW) for more, fewer in ((many, few), (many_whole, few_whole)))
     yield at_most("each further buyer of changes, 1% of 1M rows", each, each_whole, "a whole copy", 0.2)
-    yield stated("the whole `publish`, to 50 buyers", f"{many:.0f} s; whole copies {many_whole:.0f} s")
+    yield stated("delivering to all 50", f"{many:.1f} s; whole copies {many_whole:.1f} s")
     figures = f"{size / 1e6:.2f} MB", f"{changed / 1e6:.2f} MB, the changed rows", f"{size / changed:.3g}x"
     yield "a buyer's file of changes", *figures, "at most 1.2x", verdict(size <= 1.2 * changed)
 
@@ -90,7 +97,10 @@ def appending(folder: Path) -> Iterator[Line]:
     (bench.folder / "datasets" / "table.suite.json").write_text('{"expectations": []}')  # one day's ranges are narrow
 
     def command(day: Path) -> tuple[float, int]:
-        runs = [_on_a_duplicate(bench, "publish", "table", day) for _ in range(3)]
+        runs = []
+        for _ in range(3):
+            with _undone(bench):
+                runs.append(bench.run("publish", "table", day))
         return median(run.seconds for run in runs), max(run.peak_bytes for run in runs)
 
     def call(day: Path) -> float:
@@ -100,9 +110,8 @@ def appending(folder: Path) -> Iterator[Line]:
 
     second = command(days[1])
     first_week = [call(day) for day in days[1:8]]
-    with mock.patch(
-        "tabularmark.publishing.provenance.find_overlaps", return_value=[]
-    ):  # it leaves nothing in the vault
+    # The look-up leaves nothing in the vault, so the days that are not timed do without it.
+    with mock.patch("tabularmark.publishing.provenance.find_overlaps", return_value=[]):
         for day in days[8:-8]:
             call(day)
     last_week = [call(day) for day in days[-8:-1]]

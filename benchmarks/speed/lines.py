@@ -9,7 +9,7 @@ def verdict(met: bool) -> str:
 
 def at_most(work: str, seconds: float, baseline: float, what: str, target: float) -> Line:
     figures = f"{seconds:.2f} s", f"{baseline:.2f} s, {what}", f"{seconds / baseline:.3g}x"
-    return work, *figures, f"at most {target:g}x", verdict(seconds / baseline <= target)
+    return work, *figures, f"at most {target:g}x", verdict(0 < seconds / baseline <= target)
 
 
 def memory(work: str, peak_bytes: int) -> Line:

@@ -7,6 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
 
+from tabularmark_core.running.memory import release_memory
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -28,7 +30,13 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
 
 def each_table(work: Callable[[Item], Result], tables: Collection[Item]) -> Iterator[Result]:
     """A single one is worked on by the caller, so that Ctrl-C stops it at once."""
-    return in_order(work, tables, _TABLES_AT_ONCE) if len(tables) > 1 else map(work, tables)
+
+    def tidily(table: Item) -> Result:
+        result = work(table)
+        release_memory()
+        return result
+
+    return in_order(tidily, tables, _TABLES_AT_ONCE) if len(tables) > 1 else map(work, tables)
 
 
 def _submitted(
