@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from tabularmark_core.arrays import Bits, Bools, Ints
 from tabularmark_core.changes.files import CHANGE_TYPE, INSERT, UPDATE, as_fields
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.running.memory import release_memory
 from tabularmark_core.tables.base import PLANTED, Edits, Template
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.excerpt import rows_in_copy
@@ -47,23 +48,23 @@ def _picked(tables: Iterator[pa.Table], rows: Bools, name: str) -> Iterator[pa.T
         raise TabularMarkError(f"A copy of {name} reads differently, so it cannot be cut. Settle it with `read`.")
 
 
-def _edit_numbers(edits: Edits, column: int, rows: Ints) -> NDArray[np.int32]:
-    """For each of these rows, which ascend, and for one more: the edit to its cell in this column, or -1."""
-    numbers, own = (
-        np.full(len(rows) + 1, -1, np.int32),
-        np.flatnonzero((edits.columns == column) & np.isin(edits.rows, rows)),
-    )
-    numbers[np.searchsorted(rows, edits.rows[own])] = own
+def _edit_numbers(edits: Edits, own: Bools, rows: Ints) -> NDArray[np.int32]:
+    """For each of these rows, which ascend, and for one more: which of its `own` edits is to that row, or -1."""
+    numbers = np.full(len(rows) + 1, -1, np.int32)
+    numbers[np.searchsorted(rows, edits.rows[own])] = np.flatnonzero(own)
     return numbers
 
 
 def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scratch: Path) -> Iterator[pa.Table]:
     """The wanted rows and all the part's decoys, in the order of a copy. Without any, one empty table."""
+    release_memory()  # what making the template took
     is_wanted = wanted.rows.unpacked()
     rows, planted = np.flatnonzero(is_wanted), np.flatnonzero(edits.columns == PLANTED)
-    chosen = (edits.columns == PLANTED) | ((edits.columns >= 0) & np.isin(edits.rows, rows))
+    chosen = edits.columns == PLANTED
+    chosen[edits.columns >= 0] = is_wanted[edits.rows[edits.columns >= 0]]
     copy = part.copy_at(write_chunks(template.render(chosen), scratch_file(scratch)), scratch) if chosen.any() else part
-    marked = {part.names[at]: _edit_numbers(edits, at, rows) for at in np.unique(edits.where(chosen).of_cells.columns)}
+    columns = np.unique(edits.where(chosen).of_cells.columns)
+    marked = {part.names[at]: _edit_numbers(edits, chosen & (edits.columns == at), rows) for at in columns}
     in_source = rows_in_copy(part, is_wanted, edits.where(np.zeros(len(edits), bool)))
     unmarked = marked and pa.concat_tables(
         _picked((own.select(list(marked)) for own in part.file_batches()), in_source, part.name)
@@ -79,6 +80,8 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
         table = with_partitions(table, part.name, wanted.partitions)
         return as_fields(table, has_nulls=part.format in ("parquet", "jsonl")) if wanted.as_csv else table
 
+    del rows  # the first delivery wants every row, and each of these arrays is large
+    release_memory()
     start, in_copy = 0, rows_in_copy(part, is_wanted, edits.where(chosen))
     for table in _picked(copy.file_batches(), in_copy, part.name):
         own = slice(start, start := start + table.num_rows)
