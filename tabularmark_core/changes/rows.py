@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from tabularmark_core.arrays import Bits, Bools, Ints
 from tabularmark_core.changes.files import CHANGE_TYPE, INSERT, UPDATE, as_fields
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.running.memory import release_memory
 from tabularmark_core.tables.base import PLANTED, Edits, Template
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.excerpt import rows_in_copy
@@ -57,7 +56,6 @@ def _edit_numbers(edits: Edits, own: Bools, rows: Ints) -> NDArray[np.int32]:
 
 def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scratch: Path) -> Iterator[pa.Table]:
     """The wanted rows and all the part's decoys, in the order of a copy. Without any, one empty table."""
-    release_memory()  # what making the template took
     is_wanted = wanted.rows.unpacked()
     rows, planted = np.flatnonzero(is_wanted), np.flatnonzero(edits.columns == PLANTED)
     chosen = edits.columns == PLANTED
@@ -80,8 +78,6 @@ def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scra
         table = with_partitions(table, part.name, wanted.partitions)
         return as_fields(table, has_nulls=part.format in ("parquet", "jsonl")) if wanted.as_csv else table
 
-    del rows  # the first delivery wants every row, and each of these arrays is large
-    release_memory()
     start, in_copy = 0, rows_in_copy(part, is_wanted, edits.where(chosen))
     for table in _picked(copy.file_batches(), in_copy, part.name):
         own = slice(start, start := start + table.num_rows)
