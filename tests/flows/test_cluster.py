@@ -86,14 +86,22 @@ def sent(scheduler):
 
 def killing_a_worker_in(stages, local):
     """The first worker that is given a job of each. The stages that have had theirs are taken off the list."""
+    from distributed.core import Status
     from distributed.diagnostics.plugin import SchedulerPlugin
+
+    def kill(nanny):
+        """A nanny gives up for good if its worker dies before it has heard that it started."""
+        if nanny.process.status == Status.running:
+            os.kill(nanny.pid, signal.SIGKILL)
+        else:
+            local.scheduler.loop.call_later(0.02, kill, nanny)
 
     class Killer(SchedulerPlugin):
         def transition(self, key, start, finish, *_, **__):
             task = local.scheduler.tasks.get(key)
             if finish == "processing" and (stage := task.prefix.name) in stages:
                 stages.remove(stage)
-                os.kill(local.workers[task.processing_on.name].pid, signal.SIGKILL)
+                kill(local.workers[task.processing_on.name])
 
     local.scheduler.add_plugin(Killer(), name="killer")
     return stages

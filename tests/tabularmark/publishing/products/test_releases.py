@@ -1,8 +1,10 @@
 """Whatever takes a dataset takes a product."""
 
 import json
+import os
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 from deltalake import DeltaTable
 
@@ -101,5 +103,6 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
 def test_the_demo_shows_a_product(cli, prefect, monkeypatch):
     monkeypatch.setattr("deployments.server.connected", lambda *_, **__: nullcontext())  # it would start its own server
     monkeypatch.setattr("deployments.demo.web_shop", lambda _: SHOP)
-    said = cli("demo", "--product").out
+    with mock.patch.dict(os.environ):  # it takes Prefect's variables out, which later tests need
+        said = cli("demo", "--product").out
     assert "orders.total = sum(lines.amount)" in said and said.count("This file carries the marks of") == 2
