@@ -105,9 +105,7 @@ def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -
 
 def _as_they_are(plan: ProductPlan, reached: Sequence[str]) -> dict[str, str]:
     """Why, by table."""
-    unmarked = (
-        name for name, own in plan.plans.items() if not own.limits and not own.marks_rows and name not in reached
-    )
+    unmarked = (name for name, own in plan.plans.items() if not own.is_marked and name not in reached)
     return {name: plan.unmarked.get(name, "no mark was named for it") for name in unmarked}
 
 
@@ -154,7 +152,7 @@ class _NewProduct:
             )
         else:
             plan = planner.proposed(keyed.new_secret())
-        if not any(own.limits or own.marks_rows for own in plan.plans.values()):
+        if not any(own.is_marked for own in plan.plans.values()):
             reasons = "".join(f"\n  {why}" for why in (*plan.warnings, *map(": ".join, plan.unmarked.items())))
             raise TabularMarkError(
                 f"No table of {self._found.name} can take a mark, so all copies would be alike.{reasons}\n"
@@ -178,7 +176,7 @@ class _NewProduct:
         tried = {name: TriedTable(runs[name], load_suite(own.suite, True), own.decoys) for name, own in new.items()}
         relations, buyers = self._relations(plan.follow), len(workspace.vault.buyers.all())
         product, codebooks, warnings = select_for_trial(tried, self._joins, relations, buyers)
-        marked = [name for name, own in plan.plans.items() if own.limits or own.marks_rows]
+        marked = [name for name, own in plan.plans.items() if own.is_marked]
         summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
         encoder = ProductEncoder(product, codebooks, [Grant()])
         trial = [own for _, own in encoder.encode(Codeword(keyed.new_secret()), Grant(), {}).values()]

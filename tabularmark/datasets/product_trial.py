@@ -59,7 +59,7 @@ def select_for_trial(
         name: partial(t.run.selected, t.decoys, t.guard.suite if t.run.plan.limits else None)
         for name, t in tables.items()
     }
-    marked = [name for name, table in tables.items() if table.run.plan.limits or table.run.plan.marks_rows]
+    marked = [name for name, table in tables.items() if table.run.plan.is_marked]
     return (product := Product(own, joins, relations)), *select_product(product, selectors, marked, buyers)
 
 

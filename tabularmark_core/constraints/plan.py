@@ -79,6 +79,10 @@ class Plan:
     append: bool = False  # each source is a further part of one table, so its own size asks for no marks
 
     @property
+    def is_marked(self) -> bool:
+        return bool(self.limits) or self.marks_rows
+
+    @property
     def marks_rows(self) -> bool:
         return bool(self.withhold) or self.plant
 
