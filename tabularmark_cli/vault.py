@@ -6,7 +6,7 @@ import typer
 
 from tabularmark_cli.shared import emit, open_workspace, options, say
 
-app = typer.Typer(no_args_is_help=True, help="Back up, restore and verify the vault, and rotate its key.")
+app = typer.Typer(no_args_is_help=True, help="Back up, restore, verify and upgrade the vault, and rotate its key.")
 
 
 @app.command()
@@ -36,6 +36,14 @@ def verify() -> None:
 
     counts = maintenance.verify(open_workspace().vault)
     say(f"The vault is sound: {', '.join(f'{count:,} in {table}' for table, count in counts.items())}.")
+
+
+@app.command()
+def upgrade() -> None:
+    """Add the synopses that speed up tracing to large datasets which lack them. The vault stays in use meanwhile."""
+    vault = open_workspace().vault
+    added = sum(map(vault.codebooks.add_synopses, vault.releases.dataset_names()))
+    say(f"The vault is up to date. {added:,} segments got a synopsis.")
 
 
 @app.command("rotate-key")

@@ -36,6 +36,11 @@ def evenly(count: int, most: int) -> Ints:
     return np.arange(count) if count <= most else np.arange(most) * count // most
 
 
+def at_random(count: int, most: int) -> Ints:
+    """Up to `most` indexes of range(count), the same each time."""
+    return np.random.default_rng(0).choice(count, min(most, count), replace=False)
+
+
 def place_in_run(ordered: NDArray[np.generic]) -> Ints:
     """For each item of a sorted array, how many equal items come before it."""
     index = np.arange(len(ordered))

@@ -13,7 +13,7 @@ from tabularmark.vault.grants import GrantRecord, today
 from tabularmark_core import keyed
 from tabularmark_core.assessment.traceability import require_traceable
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.errors import TabularMarkError
@@ -45,7 +45,7 @@ def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
         granted = GrantedRows.of(filters, source, profile.types, codebook.metadata.categorical)
         encoder, buyers = Encoder(codebook, source.runner.spill_store(), granted), len(workspace.vault.buyers.all())
         (encoding,) = encoder.encode({"": Recipient(Codeword(keyed.derive(tried.key, "trial seed")), grant)}).values()
-        require_traceable(source, plan, lambda: History.of([codebook]), encoder, encoding, buyers)
+        require_traceable(source, plan, StoredHistory.of([codebook]).history, encoder, encoding, buyers)
     return Tried(sum(granted.counts[grant]), granted.warning(grant))
 
 

@@ -12,7 +12,7 @@ from tabularmark.publishing.sources import Given
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.constraints.relations import Relations, TableColumn
 from tabularmark_core.embedding.decoys.screening import Decoys
 from tabularmark_core.linkage.reference import Reference
@@ -69,10 +69,10 @@ def untied_repeats(
     """Warns of each table that has another's rows, and whose cells do not follow the marks in those."""
     grids = {name: as_suspect(run.source, run.profile) for name, run in runs.items() if run.profile.rows}
     for name in (name for name, run in runs.items() if run.plan.limits and codebooks[name].rows):
-        reference = Reference(History.of([codebooks[name]]))
+        reference = Reference(StoredHistory.of([codebooks[name]]).history())
         for other in (other for other in grids if other != name):
-            mapping = match_schemas(reference, grids[other], thorough=False)
-            for column in mapping.columns if mapping else ():
+            found = match_schemas(reference, grids[other], thorough=False)
+            for column in found.mapping.columns if found else ():
                 own = TableColumn(name, reference.names[column.source])
                 theirs = TableColumn(other, grids[other].names[column.suspect])
                 if own.name in runs[name].plan.limits and theirs not in followers:

@@ -19,7 +19,7 @@ from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.tally import lapsed
-from tabularmark_core.embedding.appending import days_so_far, with_earlier_days
+from tabularmark_core.embedding.appending import DaysSoFar, with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
 from tabularmark_core.embedding.drift import density_warning, identity_warning
@@ -121,7 +121,8 @@ def _previous(intake: Intake, current: ReleaseRecord | None) -> Codebook | None:
     """Whose marks are to stay. A release that was recalled has no part in it."""
     codebooks = intake.workspace.vault.codebooks
     if intake.dataset.settings.append:
-        return days_so_far(history) if (history := codebooks.standing(intake.dataset.name)) else None
+        days = codebooks.standing(intake.dataset.name)
+        return DaysSoFar(days, intake.source.runner.spill_store()) if days else None
     if current is None or not (codebook := codebooks.read(current.name, intake.source.runner.spill_store())).rows:
         return None
     return codebook

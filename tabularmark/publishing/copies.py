@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 from tabularmark.publishing.delivery import Delivery
 from tabularmark.publishing.intake import Intake
@@ -12,7 +12,7 @@ from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Bits
 from tabularmark_core.assessment.traceability import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Encoding, Recipient
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
@@ -119,7 +119,7 @@ def encode_dataset(intake: Intake, release: ReleaseRecord, guard: Guard | None, 
     granted = GrantedRows.of(filters, source, types, codebook.metadata.categorical)
     encoder = Encoder(codebook, source.runner.spill_store(), granted)
     guard, encodings = guard_for(intake, release, encoder.marked, encoder.moves_rows, guard), encoder.encode(recipients)
-    traceable, history = list[Grant](), cache(partial(History.of, [codebook]))
+    traceable, history = list[Grant](), cache(StoredHistory.of([codebook]).history)
     for buyer, encoding in encodings.items():
         try:
             if not (grant := encoding.recipient.grant).is_whole and grant not in traceable:

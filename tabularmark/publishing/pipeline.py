@@ -84,6 +84,7 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             else:
                 committed = host.step(commit)(sale, host.step(validate)(sale, host))
                 host.show_warnings(committed.warnings)
+            with_retries(lambda _: [workspace.vault.codebooks.add_synopses(own.dataset.name) for own in sale.intakes])
             return host.step(deliver, retry=False)(sale, committed, host)
 
 

@@ -22,8 +22,8 @@ def _refusal(file: str, overlap: Overlap) -> TabularMarkError:
     return TabularMarkError(
         f'{file} was made, in whole or part, from the copy of "{overlap.dataset}" that {" and ".join(overlap.buyers)} '
         "got. Anyone who leaked it would get them named. Use the unmarked rows. If there are none, add "
-        f'"{product_of(overlap.dataset)}" to `copied_from` (--copied-from), after which its '
-        f"{len(overlap.marks):,} marks in the rows that the two share accuse nobody."
+        f'"{product_of(overlap.dataset)}" to `copied_from` (--copied-from), after which its marks in the rows that '
+        "the two share accuse nobody."
     )
 
 
@@ -34,7 +34,7 @@ def check_provenance(intake: Intake, profile: Profile) -> Provenance:
         other = overlap.dataset
         if overlap.buyers and product_of(other) not in own.settings.copied_from:
             raise _refusal(file, overlap)
-        if len(marks := overlap.marks if overlap.buyers else overlap.suspicious):
+        if len(marks := overlap.marks() if overlap.buyers else overlap.suspicious):
             found.void_marks[other] = marks
             found.warnings.append(
                 f'{file} has rows that {"come" if overlap.buyers else "may come"} from a copy of "{other}", so '

@@ -11,10 +11,13 @@ from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.loading import load_codebook, load_history
+from tabularmark_core.codebook.loading import load_codebook, load_history, load_stored
 from tabularmark_core.codebook.segments import unpack_rows
+from tabularmark_core.codebook.stored import StoredHistory
+from tabularmark_core.codebook.synopsis import SYNOPSIS, companions, segment_of
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import SpillStore
+from tabularmark_core.running.threads import in_order
 
 _NAMES_IN_A_QUERY = 500
 
@@ -36,7 +39,7 @@ class Codebooks:
                 some = table.c.name.in_(wanted[start : start + _NAMES_IN_A_QUERY])
                 for name, sealed in connection.execute(sa.select(*table.c["name", "secret"]).where(some)):
                     opened[name] = self._database.cipher.open(table.name, name, sealed)
-        if len(opened) < len(wanted):
+        if any(name not in opened and (table is releases or segment_of(name) == name) for name in wanted):
             raise lost(table)
         return opened
 
@@ -55,12 +58,40 @@ class Codebooks:
         """Of these releases of one dataset, oldest first."""
         return load_history(self._releases(names), partial(self._open, segments))
 
-    def standing(self, dataset: str) -> History | None:
-        """Of all that were not recalled, if any has kept rows."""
-        query = sa.select(releases.c.name).where(releases.c.dataset == dataset, STANDS, HAS_KEPT_ROWS)
+    def _stored(self, dataset: str, *conditions: sa.ColumnElement[bool]) -> StoredHistory | None:
+        query = sa.select(releases.c.name).where(releases.c.dataset == dataset, HAS_KEPT_ROWS, *conditions)
         with self._database.read() as connection:
             names = connection.scalars(query.order_by(releases.c.number)).all()
-        return self.history(names) if names else None
+        return load_stored(self._releases(names), partial(self._open, segments))[0] if names else None
+
+    def standing(self, dataset: str) -> StoredHistory | None:
+        """Of all that were not recalled, if any has kept rows."""
+        return self._stored(dataset, STANDS)
+
+    def without_synopsis(self, dataset: str) -> list[str]:
+        """The segments that should have one. A dataset that is small enough to be read whole needs none."""
+        if (stored := self._stored(dataset)) is None or not stored.is_large:
+            return []
+        with self._database.read() as connection:
+            held = set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)))
+        return [name for name in stored.segment_names if name in held and name + SYNOPSIS not in held]
+
+    def add_synopses(self, dataset: str) -> int:
+        """To those that lack one, each in a transaction of its own, so that tracing and publishing go on meanwhile."""
+
+        def made(name: str) -> tuple[str, dict[str, bytes]]:
+            return name, companions(name, self.segment(name))
+
+        for name, own in in_order(made, wanted := self.without_synopsis(dataset)):
+            with self._database.write() as connection:
+                # Meanwhile another process may have added them, or forgotten the segment.
+                if list(connection.scalars(sa.select(segments.c.name).where(segments.c.name.in_([name, *own])))) == [
+                    name
+                ]:
+                    for companion, secret in own.items():
+                        sealed = self._database.cipher.seal("segments", companion, secret)
+                        connection.execute(segments.insert().values(name=companion, dataset=dataset, secret=sealed))
+        return len(wanted)
 
     def some_rows(self, release: str) -> KeptRows:
         """Those of its largest segment."""

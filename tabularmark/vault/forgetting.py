@@ -11,6 +11,7 @@ from tabularmark.vault import Vault
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.pruning import Pruning
+from tabularmark_core.codebook.synopsis import segment_of
 
 
 def _prune_segments(vault: Vault, connection: sa.Connection, dataset: str) -> None:
@@ -26,8 +27,9 @@ def _prune_segments(vault: Vault, connection: sa.Connection, dataset: str) -> No
         if index is not codebook.index:
             secret = seal("releases", name, index.packed())
             connection.execute(releases.update().where(releases.c.name == name).values(secret=secret))
-    for name in set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset))) - needed:
-        connection.execute(segments.delete().where(segments.c.name == name))
+    for name in connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)).all():
+        if segment_of(name) not in needed:
+            connection.execute(segments.delete().where(segments.c.name == name))
 
 
 def _prune_holdings(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord]) -> None:
@@ -61,3 +63,4 @@ def erase(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord]) -> None:
         _prune_segments(vault, connection, dataset)
         _prune_holdings(vault, dataset, gone)
         vault.audit.note("forgotten", dataset=dataset, releases=[release.name for release in gone])
+    vault.codebooks.add_synopses(dataset)

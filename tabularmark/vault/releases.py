@@ -98,6 +98,11 @@ class Releases:
             return [own for own in self._select() if not table_of(own.dataset)]
         return self._select(releases.c.dataset == dataset)
 
+    def dataset_names(self) -> list[str]:
+        """All that have had a release, and each table of a product."""
+        with self._database.read() as connection:
+            return sorted(connection.scalars(sa.select(releases.c.dataset).distinct()))
+
     def table_names(self, product: str) -> list[str]:
         """As datasets: all the tables that it has had."""
         query = sa.select(releases.c.dataset).distinct().where(_with_its_tables(releases.c.dataset, product))

@@ -78,7 +78,7 @@ def require_traceable(
     for most_edits in _EDITS_IN_A_SAMPLE if columns else ():
         rows, edits, is_all = _first_rows(encoder, encoding, most_edits, _MOST_CELLS // len(source.names))
         if examined := examine(reference, _as_a_suspect(source, encoder, columns, rows, edits)):
-            (score,) = score_buyers(examined.evidence, buyer, reference.kept, tests_among(buyers))
+            (score,) = score_buyers(examined.evidence, buyer, examined.kept, tests_among(buyers))
             if score.log10_p < LOG10_THRESHOLD:
                 return
         if is_all:

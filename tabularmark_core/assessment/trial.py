@@ -9,6 +9,7 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.history import History, ReleasedDataset
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.embedding.decoys.screening import Decoys
 from tabularmark_core.embedding.encoder import Encoder, Recipient
@@ -56,7 +57,7 @@ class Trial:
         decoys = decoys and decoys.thinned(len(self.source) / profile.rows)
         codebook = Selector(source, profile, plan, key, suite).select(decoys, only=self._places)
         self.protection = Protection.of(codebook, len(self.source), buyers)
-        self.encoder, history = Encoder(codebook, {}), History.of([codebook])
+        self.encoder, history = Encoder(codebook, {}), StoredHistory.of([codebook]).whole()
         self.kept, self.marks = history.kept, self.encoder.marks_of()
         history = History([replace(codebook.metadata, source_rows=len(self.source))], self.kept, history.rows_of)
         self.codewords = {f"buyer-{n}": Codeword(keyed.derive(key, "trial seed", str(n))) for n in range(buyers)}

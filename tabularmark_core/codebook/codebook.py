@@ -26,7 +26,7 @@ class Codebook:
         """The `spill_store` is an empty one, for the rows' identities."""
         self.index, self.read, self.metadata = index, read, index.metadata
         self._words: SpillStore = {} if spill_store is None else spill_store
-        self._present = np.split(index.present, np.cumsum(list(index.row_segments.values()))[:-1])
+        self._present = list(index.by_segment().values())
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
         self._segment = lru_cache(1)(self._read_segment)
 

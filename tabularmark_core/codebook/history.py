@@ -1,58 +1,78 @@
 """A dataset's releases taken together: every version of every kept row, and which releases have it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
-from tabularmark_core.arrays import Bools, Ints, spans
-from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.arrays import Bools, Floats, Ints
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.segments import Metadata, SegmentIndex, unpack_rows
-from tabularmark_core.running.threads import in_order
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.values import Reading, is_text
+from tabularmark_core.codebook.segments import Metadata
 
-_BYTES_FOR_A_THREAD = 1 << 20  # threads cost more than they save on the small segments that a week's growth leaves
+
+@dataclass(frozen=True, repr=False)
+class Lifetimes:
+    """Some kept rows, with the first and the last release that have each."""
+
+    rows: Ints
+    first: Ints
+    last: Ints
+
+    def __getitem__(self, at: Ints | Bools) -> "Lifetimes":
+        return Lifetimes(self.rows[at], self.first[at], self.last[at])
+
+    def are_rivals(self, others: "Lifetimes") -> Bools:
+        """Whether two rows stood in one release. If not, they may be versions of one row."""
+        return np.asarray((self.rows != others.rows) & (others.first <= self.last) & (others.last >= self.first))
 
 
 class History:
-    """Releases are numbered from the first. `rows_of` gives the kept rows that one has."""
+    """All in memory. Releases are numbered from the first, and `rows_of` gives the kept rows that one has."""
+
+    searched = 1.0  # the share of the kept rows, drawn by lot, among which a suspect's rows are looked up
 
     def __init__(self, metadata: Sequence[Metadata], kept: KeptRows, rows_of: Callable[[int], Ints]) -> None:
         self.metadata, self.kept, self.rows_of = metadata, kept, rows_of
-        # The first and the last release that have each row, and how many rows each release has.
-        self.first, self.last = np.full((2, len(kept.rows)), [[len(metadata)], [0]], np.int32)
-        self.sizes = np.zeros(len(metadata), np.int64)
-        for release in range(len(metadata)):
-            rows = rows_of(release)
-            self.first[rows], self.last[rows] = np.minimum(self.first[rows], release), release
-            self.sizes[release] = len(rows)
 
-    @classmethod
-    def from_segments(cls, indexes: Sequence[SegmentIndex], segments: Mapping[str, bytes]) -> "History":
-        names = list({name: None for index in reversed(indexes) for name in index.metadata.names})
-        sizes = {name: size for index in indexes for name, size in index.row_segments.items()}
-        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
+    @cached_property
+    def lifetimes(self) -> Lifetimes:
+        releases, count = range(len(self.metadata)), len(self.kept.rows)
+        first, last = np.full(count, len(releases)), np.zeros(count, np.int64)
+        for release in releases:
+            rows = self.rows_of(release)
+            first[rows], last[rows] = np.minimum(first[rows], release), release
+        return Lifetimes(np.arange(count), first, last)
 
-        def read(name: str) -> KeptRows:
-            return unpack_rows(segments[name]).with_columns(names)
+    @cached_property
+    def sizes(self) -> Floats:
+        """How many of each release's rows are searched."""
+        return np.array([len(self.rows_of(release)) for release in range(len(self.metadata))], float)
 
-        def rows_of(release: int) -> Ints:
-            own = indexes[release].row_segments
-            return spans(np.array([starts[name] for name in own]), np.array([*own.values()]))[indexes[release].present]
+    @property
+    def size(self) -> int:
+        """The same, of all releases together."""
+        return len(self.kept.rows)
 
-        is_large = sum(map(len, segments.values())) > _BYTES_FOR_A_THREAD * len(sizes)
-        kept = KeptRows.joined(list(in_order(read, sizes) if is_large else map(read, sizes)))
-        return cls([index.metadata for index in indexes], kept, rows_of)
+    @cached_property
+    def sample(self) -> Ints:
+        """Those of its rows that are a uniform sample of all."""
+        return np.arange(len(self.kept.rows))
 
-    @classmethod
-    def of(cls, codebooks: Sequence[Codebook]) -> "History":
-        holders = {name: codebook for codebook in codebooks for name in codebook.index.row_segments}
-        segments = {name: codebook.read(name) for name, codebook in holders.items()}
-        return cls.from_segments([codebook.index for codebook in codebooks], segments)
+    @cached_property
+    def stands_for(self) -> Floats:
+        """How many searched rows each of its rows stands for. 0 for one that is here only because it was matched."""
+        return np.ones(len(self.kept.rows))
+
+    def holds(self, release: int) -> Bools:
+        held = np.zeros(len(self.kept.rows), bool)
+        held[self.rows_of(release)] = True
+        return held
+
+    def count(self, rows: Bools, release: int) -> float:
+        """How many of a release's searched rows are like these."""
+        own = rows[self.rows_of(release)]
+        return np.count_nonzero(own) * float(self.sizes[release] / max(len(own), 1))
 
     def without_repeats(self) -> "History":
         """For releases that each have their own copy of the rows that they share."""
@@ -63,19 +83,7 @@ class History:
         return History(self.metadata, self.kept.take(first), rows.__getitem__)
 
     def caseless(self) -> "History":
-        """With its text as `folded` gives it, in the releases that have it so."""
-        kept, marks = self.kept, self.kept.marks
-        assert kept.caseless is not None
-        values, is_category = marks.values.copy(), is_text(marks.values)
-        if is_category.any():
-            values[is_category] = encode_column(folded(pa.chunked_array([marks.texts[is_category]])), Reading("text"))
-        kept = replace(kept, rows=np.asfortranarray(kept.caseless), marks=replace(marks, values=values))
-        return History(self.metadata, kept, self.rows_of)
-
-    def holds(self, release: int) -> Bools:
-        held = np.zeros(len(self.kept.rows), bool)
-        held[self.rows_of(release)] = True
-        return held
+        return History(self.metadata, self.kept.without_case(), self.rows_of)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

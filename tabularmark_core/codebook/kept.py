@@ -7,10 +7,14 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, mix, row_hashes
 from tabularmark_core.codebook.marks import Choices, MarkTable
+from tabularmark_core.tables.cells.caseless import folded
+from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.values import Reading, is_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +46,26 @@ class KeptRows:
         return keyed.fraction(self.identities)
 
     @property
+    def lots(self) -> Floats:
+        """By which samples of kept rows are drawn. They owe nothing to the ranks, and a row's versions share one."""
+        return keyed.fraction(self.identities[:, ::-1])
+
+    @cached_property
+    def has_keys(self) -> Bools:
+        """For each column."""
+        return np.bincount(self.cells.columns, minlength=len(self.names)) > 0
+
+    @cached_property
+    def marked(self) -> list[Floats]:
+        """Each column with all its key cells marked."""
+        columns = list(self.rows.T)
+        for column in np.flatnonzero(self.has_keys):
+            own = self.cells.columns == column
+            columns[column] = columns[column].copy()
+            columns[column][self.cells.rows[own]] = self.cells.values[own]
+        return columns
+
+    @property
     def is_decoy(self) -> Bools:
         return np.bincount(self.marks.rows[self.marks.is_planted], minlength=len(self.rows)) > 0
 
@@ -58,6 +82,16 @@ class KeptRows:
     def take(self, rows: Ints) -> "KeptRows":
         cells, caseless = self.rows.T.take(rows, axis=1).T, None if self.caseless is None else self.caseless[rows]
         return KeptRows(self.names, cells, self.identities[rows], self.marks.in_rows(rows), caseless)
+
+    def without_case(self) -> "KeptRows":
+        """With its text as `folded` gives it, if it is stored so too."""
+        if self.caseless is None:
+            return self
+        marks = self.marks
+        values, is_category = marks.values.copy(), is_text(marks.values)
+        if is_category.any():
+            values[is_category] = encode_column(folded(pa.chunked_array([marks.texts[is_category]])), Reading("text"))
+        return replace(self, rows=np.asfortranarray(self.caseless), marks=replace(marks, values=values))
 
     def with_columns(self, names: list[str]) -> "KeptRows":
         """`names` include this one's, in any order. The others are empty."""

@@ -4,7 +4,7 @@ Format 1 has no segments: a release holds its whole codebook, as .npy arrays, an
 """
 
 import io
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from tabularmark_core.codebook.segments import (
     pack_places,
     pack_rows,
 )
+from tabularmark_core.codebook.stored import Fetch, StoredHistory
 from tabularmark_core.running.spill import SpillStore
 
 Upgraded = dict[str, bytes]  # the segments that an upgrade has made, which no vault has
@@ -72,10 +73,28 @@ def load_codebook(stored: bytes, read: Read, spill_store: SpillStore | None = No
     return Codebook(index, with_segments(upgraded, read), spill_store)
 
 
-def load_history(stored: Sequence[bytes], fetch: Callable[[Collection[str]], Mapping[str, bytes]]) -> History:
-    """Of a dataset's releases, oldest first. `fetch` gives many segments at once."""
-    indexes, made = zip(*map(_index, stored), strict=True)
-    upgraded = {name: segment for segments in made for name, segment in segments.items()}
-    names = {name for index in indexes for name in index.row_segments}
-    history = History.from_segments(indexes, {**fetch(names - upgraded.keys()), **upgraded})
-    return history.without_repeats() if upgraded else history
+def load_stored(stored: Iterable[bytes], fetch: Fetch) -> tuple[StoredHistory, Upgraded]:
+    """Of a dataset's releases, oldest first."""
+    upgraded: Upgraded = {}
+
+    def indexes() -> Iterator[SegmentIndex]:
+        for index, made in map(_index, stored):
+            upgraded.update(made)
+            yield index
+
+    def with_upgraded(names: Collection[str]) -> Mapping[str, bytes]:
+        held = {name: upgraded[name] for name in names if name in upgraded}
+        return {**fetch([name for name in names if name not in held]), **held}
+
+    return StoredHistory(indexes(), with_upgraded), upgraded
+
+
+def load_history(stored: Iterable[bytes], fetch: Fetch) -> History:
+    """Releases in format 1 each have their own copy of the rows that they share, and are in memory in any case."""
+    history, upgraded = load_stored(stored, fetch)
+    if (
+        upgraded
+        and history.segment_rows[[name not in upgraded for name in history.segment_names]].sum() <= history.most_rows
+    ):
+        return history.whole().without_repeats()
+    return history.history()

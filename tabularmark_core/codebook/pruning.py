@@ -10,17 +10,12 @@ from tabularmark_core.codebook.codebook import Read
 from tabularmark_core.codebook.segments import SegmentIndex, new_name, pack_rows, unpack_rows
 
 
-def _by_segment(index: SegmentIndex) -> Iterator[tuple[str, Bools]]:
-    ends = np.cumsum(list(index.row_segments.values()), dtype=np.int64)
-    return zip(index.row_segments, np.split(index.present, ends), strict=False)
-
-
 class Pruning:
     """Given the indexes that stay. Places count only the rows that a release has, so they stay as they are."""
 
     def __init__(self, indexes: Sequence[SegmentIndex]) -> None:
         needed: dict[str, Bools] = {}
-        for name, present in (own for index in indexes for own in _by_segment(index)):
+        for name, present in (own for index in indexes for own in index.by_segment().items()):
             needed[name] = present | needed.get(name, False)
         self._cut: Mapping[str, tuple[str, Bools]] = {
             name: (new_name(), rows) for name, rows in needed.items() if not rows.all()
@@ -36,7 +31,7 @@ class Pruning:
         if self._cut.keys().isdisjoint(index.row_segments):
             return index
         pruned = {}
-        for name, present in _by_segment(index):
+        for name, present in index.by_segment().items():
             new, rows = self._cut.get(name, (name, np.ones(len(present), bool)))
             pruned[new] = present[rows]
         sizes = {name: len(present) for name, present in pruned.items()}

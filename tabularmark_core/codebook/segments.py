@@ -7,8 +7,9 @@ release's source. That release's index names the segments that make up its codeb
 import json
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import accumulate
 from typing import Any, TypedDict
 
 import numpy as np
@@ -63,10 +64,11 @@ def unpack(packed: bytes) -> tuple[Header, Arrays]:
     return header, arrays_in(header, body)
 
 
-def pack_rows(kept: KeptRows) -> bytes:
+def pack_rows(kept: KeptRows, **more: NDArray[Any]) -> bytes:
     marks, texts = kept.marks, kept.marks.texts.tolist()
     numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     arrays = {
+        **more,
         "columns": kept.rows.T,  # column by column, which compresses best
         "identities": kept.identities,
         "effect_marks": marks.ids,
@@ -81,21 +83,36 @@ def pack_rows(kept: KeptRows) -> bytes:
     return pack({"names": kept.names, "texts": list(numbers)}, arrays)
 
 
-def unpack_rows(segment: bytes) -> KeptRows:
-    header, arrays = unpack(segment)
-    if ((kinds := arrays["effect_kinds"]) > max(MarkKind)).any():
+def rows_in(segments: Sequence[tuple[Header, Arrays]]) -> KeptRows:
+    """Of unpacked segments that have the same arrays and columns. Joining those first saves time on small ones."""
+
+    def joined(parts: list[NDArray[Any]], axis: int = 0) -> NDArray[Any]:
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+    def array(name: str, axis: int = 0) -> NDArray[Any]:
+        return joined([arrays[name] for _, arrays in segments], axis)
+
+    if ((kinds := array("effect_kinds")) > max(MarkKind)).any():
         raise TabularMarkError(_NEWER)
+    starts = accumulate((len(arrays["identities"]) for _, arrays in segments), initial=0)
     marks = MarkTable.of(
-        rows=arrays["effect_rows"].cumsum(),
-        ids=arrays["effect_marks"],
+        rows=joined([own["effect_rows"].cumsum() + start for (_, own), start in zip(segments, starts, strict=False)]),
+        ids=array("effect_marks"),
         kinds=kinds,
-        columns=np.where(kinds == MarkKind.PLANTED, PLANTED, arrays["effect_columns"]),
-        values=arrays["effect_values"],
-        texts=np.array(header["texts"], object)[arrays["effect_texts"]],
-        biases=arrays["effect_biases"],
+        columns=np.where(kinds == MarkKind.PLANTED, PLANTED, array("effect_columns")),
+        values=array("effect_values"),
+        texts=joined([np.array(header["texts"], object)[arrays["effect_texts"]] for header, arrays in segments]),
+        biases=array("effect_biases"),
     )
-    caseless = arrays["caseless_columns"].T if "caseless_columns" in arrays else None
-    return KeptRows(header["names"], arrays["columns"].T, arrays["identities"], marks, caseless)
+    if len(segments) > 1 and (of_rows := marks.columns < 0).any():
+        marks = marks[np.argsort(of_rows, kind="stable")]
+    header, first = segments[0]
+    caseless = array("caseless_columns", 1).T if "caseless_columns" in first else None
+    return KeptRows(header["names"], array("columns", 1).T, array("identities"), marks, caseless)
+
+
+def unpack_rows(segment: bytes) -> KeptRows:
+    return rows_in([unpack(segment)])
 
 
 def pack_places(places: Ints, rows: Ints) -> bytes:
@@ -154,6 +171,11 @@ class SegmentIndex:
     @property
     def names(self) -> list[str]:
         return [*self.row_segments, *self.place_segments]
+
+    def by_segment(self) -> dict[str, Bools]:
+        """Which of each one's rows the release has."""
+        ends = np.cumsum(list(self.row_segments.values()), dtype=np.int64)
+        return dict(zip(self.row_segments, np.split(self.present, ends), strict=False))
 
     def packed(self) -> bytes:
         header = {"outline": asdict(self.metadata), "rows": self.row_segments, "places": self.place_segments}

@@ -16,6 +16,7 @@ import pyarrow as pa
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import tidy_name
+from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading, numbers_only
 
@@ -61,6 +62,10 @@ class Condition:
         """A value that is compared as text, such as 1,5 or 01/04/2025, is encoded in the way of its column."""
         readings = (Reading(decimal=mark, day_first=order) for mark in ".," for order in (True, False))
         return np.concatenate([encode_column(pa.chunked_array([self.values]), reading) for reading in readings])
+
+    def in_any_case(self) -> "Condition":
+        """It holds of the same cells once their letter case is gone, too."""
+        return replace(self, values=(*self.values, *folded(pa.chunked_array([self.values])).to_pylist()))
 
     def holds(self, cells: Floats, any_reading: bool = False) -> Bools:
         """Of encoded cells, in which 007 is 7 and NA is empty. A `RowFilter` tells those apart."""

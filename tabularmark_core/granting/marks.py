@@ -1,6 +1,7 @@
 """The marks that a grant lets a copy have. A copy is made with those alone, and its buyer is scored on those alone."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -30,7 +31,11 @@ def _crosses(grant: Grant, names: Sequence[str], columns: Ints, marked: Floats) 
 
 
 def marks_within(grant: Grant, kept: KeptRows) -> Hashes:
-    """Of all that tracing has, those that the grant can show, by the first words of their ids."""
+    """Of all that tracing has, those that the grant can show, by the first words of their ids.
+
+    The rows may have been compared without their letter case.
+    """
+    grant = replace(grant, conditions=tuple(condition.in_any_case() for condition in grant.conditions))
     rows = np.ones(len(kept.rows), bool)
     for condition in (condition for condition in grant.conditions if condition.column in kept.names):
         rows &= condition.holds(kept.rows[:, kept.names.index(condition.column)], any_reading=True)

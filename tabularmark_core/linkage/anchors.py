@@ -1,5 +1,6 @@
 """Finds anchors: a few suspect rows that share rare values with kept rows, in whichever columns."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -10,15 +11,20 @@ import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
 from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, place_in_run, spans
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.stored import PartialHistory, Slab
 from tabularmark_core.linkage.calibration import FOOTHOLD, chance_rate, surprise
 from tabularmark_core.linkage.mapping import PROBE_ROWS, MappedColumn, most_telling, same_names
 from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.skipping import by_shared_values
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import TEXT
 
 
 @dataclass(frozen=True, repr=False)
 class Anchors:
+    reference: Reference
     rows: Ints  # kept rows ...
     theirs: Floats  # ... and the suspect rows that they seem to be
     columns: Sequence[MappedColumn]  # as far as they are known
@@ -28,49 +34,52 @@ class Anchors:
 
 _LOOKED_UP_ROWS, _LOOKED_UP_CELLS = 3000, 100_000
 _VOTES = 200_000  # the rarest values are followed until they have led to this many kept rows
-_COMPARED_CELLS = 600_000  # the pairs with most votes are compared cell by cell, up to this many comparisons
+_VOTES_IN_A_SLAB = 50_000  # of a large codebook, which has many
+_COMPARED_FOR_A_VOTE = 3  # the pairs with most votes are compared cell by cell, up to this many comparisons
 _SURE_PAIRS = (8, 100)  # how many of the best pairs to go by: few for a padded file, many for one with gaps
 _AGREEING = 0.2  # the share of those pairs in which two columns must be equal; blanks and marks take their toll
 _SAME_NAME = 1.1  # decides between columns that are equal in a slice, as month and day are on the first of January
 _MOST_IN_KEY = 12
 _MOST_TWINS = 0.1  # for each true pair. With more, the anchors would teach the mapping a noise that is not there
 _ENOUGH_ANCHORS, _MOST_ANCHORS = 100, 1200
+_ENOUGH_IN_SLABS = 16  # no further slab is opened for more. With fewer, too many columns would stay unknown
 
 
-def _voted_pairs(reference: Reference, sources: Sequence[int], theirs: Floats, most: int) -> tuple[Ints, Ints]:
+def _voted_pairs(kept: KeptRows, sources: Sequence[int], theirs: Floats, votes: int) -> tuple[Ints, Ints]:
     """Rows of `theirs` and kept rows, in the pairs whose shared rare values add up to most."""
+    most = max(_COMPARED_FOR_A_VOTE * votes // (len(sources) * theirs.shape[1]), 100)
     cells = pc.dictionary_encode(pa.array(theirs.ravel() + 0.0, from_pandas=True))
     values, count = cells.dictionary, len(cells.dictionary)
     their_values = np.asarray(cells.indices.fill_null(count))
-    ours = pa.chunked_array([reference.original[:, source] for source in sources])
+    ours = pa.chunked_array([kept.rows[:, source] for source in sources])
     our_values = np.asarray(pc.index_in(ours, values).fill_null(count))
     holders = np.bincount(our_values, minlength=count + 1)
     holders[count] = 0
     # Following a value costs a vote for each pair of a suspect cell and a kept cell that have it.
     costs, by_rarity = holders * np.bincount(their_values, minlength=count + 1), np.argsort(holders)
-    holders[by_rarity[costs[by_rarity].cumsum() > _VOTES]] = 0
+    holders[by_rarity[costs[by_rarity].cumsum() > votes]] = 0
 
     entries = np.flatnonzero(holders[our_values])
-    entries = np.sort(our_values[entries].astype(np.int64) << 32 | entries % len(reference)) & 0xFFFFFFFF
+    entries = np.sort(our_values[entries].astype(np.int64) << 32 | entries % len(kept.rows)) & 0xFFFFFFFF
     voters = np.flatnonzero(holders[their_values])
     counts = holders[their_values[voters]]
     rows = entries[spans((holders.cumsum() - holders)[their_values[voters]], counts)]
     # A vote is one number, so that one sort groups them: 24 bits of suspect row, 32 of kept row and 8 of weight.
-    weights = np.rint(8 * np.log(len(reference) / counts).clip(1, 30)).astype(np.int64)
-    votes = np.sort(np.repeat(voters // theirs.shape[1] << 40 | weights, counts) | rows << 8)
-    starts = np.flatnonzero(np.diff(votes >> 8, prepend=-1))
+    weights = np.rint(8 * np.log(len(kept.rows) / counts).clip(1, 30)).astype(np.int64)
+    cast = np.sort(np.repeat(voters // theirs.shape[1] << 40 | weights, counts) | rows << 8)
+    starts = np.flatnonzero(np.diff(cast >> 8, prepend=-1))
     if len(starts) > most:
-        starts = starts[np.argpartition(-np.add.reduceat(votes & 0xFF, starts), most)[:most]]
-    return votes[starts] >> 40, votes[starts] >> 8 & 0xFFFFFFFF
+        starts = starts[np.argpartition(-np.add.reduceat(cast & 0xFF, starts), most)[:most]]
+    return cast[starts] >> 40, cast[starts] >> 8 & 0xFFFFFFFF
 
 
-def _shared_nats(reference: Reference, sources: Sequence[int], rows: Ints, theirs: Floats) -> Floats:
+def _shared_nats(reference: Reference, kept: KeptRows, sources: Sequence[int], rows: Ints, theirs: Floats) -> Floats:
     """For each source column, pair and suspect column: the rarity of the value where the two cells are equal."""
     shared = np.zeros((len(sources), *theirs.shape))
     for index, source in enumerate(sources):
-        ours, marked = reference.original[rows, source], reference.marked[source][rows]
+        ours, marked = kept.rows[rows, source], kept.marked[source][rows]
         equal = theirs == ours[:, None]
-        pairs, columns = np.nonzero(equal | (theirs == marked[:, None]) if reference.has_keys[source] else equal)
+        pairs, columns = np.nonzero(equal | (theirs == marked[:, None]) if kept.has_keys[source] else equal)
         shared[index, pairs, columns] = -np.log(reference.columns[source].share_near(ours[pairs], 0))
     return shared
 
@@ -88,10 +97,11 @@ def _columns_shown(sources: Sequence[int], shared: Floats, named: Sequence[Mappe
 
 def _rate_of_twins(reference: Reference, hashes: Hashes, nats: float) -> float:
     """How often a row that is not ours would equal a kept row, going by how often one release's rows equal another."""
-    one_release = np.sort(hashes[reference.history.last == reference.history.last.max()])
-    twins = 2 * int((place_in_run(one_release) > 0).sum())
-    rate = chance_rate(twins, len(one_release), len(reference), nats)
-    return float(rate) * len(reference) / len(one_release)
+    one_release = np.sort(hashes[reference.latest])
+    twins, tries = 2 * int((place_in_run(one_release) > 0).sum()), len(one_release)
+    unseen = float(chance_rate(0, tries * reference.size / len(reference.history.sample), reference.size, nats))
+    seen = (twins + 2 * math.sqrt(twins)) / tries * reference.size / tries
+    return seen + unseen * len(reference.history.sample) / tries
 
 
 def _join(reference: Reference, columns: Sequence[MappedColumn], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
@@ -115,18 +125,63 @@ def _join(reference: Reference, columns: Sequence[MappedColumn], theirs: Floats)
             return
 
 
-def by_rare_values(reference: Reference, suspect: Grid) -> Anchors | None:
+def _nats_of(shared: Floats) -> Floats:
+    """For each pair."""
+    return np.asarray(shared.max(axis=2).sum(axis=0))
+
+
+def _ever_nearer(
+    reference: Reference, history: PartialHistory, sources: Sequence[int], theirs: Floats, thorough: bool
+) -> Iterator[Reference]:
+    """With the rows that share most with the suspect's, from ever more of a large codebook's slabs.
+
+    Only a `thorough` search opens those whose synopses have none of its values, in case it lacks their rare columns.
+    """
+    stored = history.stored
+    segments, likely = by_shared_values(stored, theirs)
+    runs = stored.runs(segments if thorough else segments[:likely])
+
+    def nearest(run: Ints) -> tuple[Slab, Ints, Floats]:
+        slab = stored.read(run)
+        numbers, rows = _voted_pairs(slab.kept, sources, theirs, _VOTES_IN_A_SLAB)
+        nats = _nats_of(_shared_nats(reference, slab.kept, sources, rows, theirs[numbers]))
+        return slab.only(slab.numbers[rows]), slab.numbers[rows], nats
+
+    slabs, numbers, nats, due = list[Slab](), np.empty(0, np.int64), np.empty(0), 1
+    for done, (slab, own, own_nats) in enumerate(in_order(nearest, runs), 1):
+        numbers, nats = np.append(numbers, own), np.append(nats, own_nats)
+        best = np.argsort(-nats, kind="stable")[:_MOST_ANCHORS]
+        numbers, nats = numbers[best], nats[best]
+        slabs = [Slab.union([*slabs, slab]).only(numbers)]
+        if done in (due, len(runs)):
+            due = 2 * due
+            yield reference.with_rows(PartialHistory(stored, history.uniform, slabs[0]))
+
+
+def by_rare_values(reference: Reference, suspect: Grid, thorough: bool) -> Anchors | None:
     everything = [MappedColumn(source, 0) for source in range(len(reference.names))]
     sources, width = [column.source for column in most_telling(reference, everything)], len(suspect.names)
     if not sources:
         return None
     theirs = suspect.pick(min(_LOOKED_UP_ROWS, max(_LOOKED_UP_CELLS // width, 500)))
-    numbers, rows = _voted_pairs(reference, sources, theirs, max(_COMPARED_CELLS // (len(sources) * width), 100))
+    if not isinstance(history := reference.history, PartialHistory):
+        return _in_memory(reference, suspect, sources, theirs)
+    found = None
+    for nearer in _ever_nearer(reference, history, sources, theirs, thorough):
+        found = _in_memory(nearer, suspect, sources, theirs) or found
+        if found and len(found.rows) >= _ENOUGH_IN_SLABS:
+            break
+    return found
+
+
+def _in_memory(reference: Reference, suspect: Grid, sources: Sequence[int], theirs: Floats) -> Anchors | None:
+    numbers, rows = _voted_pairs(reference.kept, sources, theirs, _VOTES)
     if not len(rows):
         return None
-    shared = _shared_nats(reference, sources, rows, theirs[numbers])
-    by_nats = np.argsort(-shared.max(axis=2).sum(axis=0), kind="stable")
+    shared = _shared_nats(reference, reference.kept, sources, rows, theirs[numbers])
+    by_nats = np.argsort(-_nats_of(shared), kind="stable")
     named = same_names(reference.names, suspect.names)
+    enough = _ENOUGH_ANCHORS if len(reference) == reference.size else _ENOUGH_IN_SLABS
 
     # A probe may hold too few of our rows to tell from chance, when they are a small part of the suspect.
     for size in sorted({min(PROBE_ROWS, suspect.sample_rows), suspect.sample_rows}):
@@ -136,10 +191,12 @@ def by_rare_values(reference: Reference, suspect: Grid) -> Anchors | None:
             if not (joins := list(islice(_join(reference, columns, probe), 2))):
                 continue
             rows, numbers = joins[-1]
-            if len(rows) >= _ENOUGH_ANCHORS or size == suspect.sample_rows:
+            if len(rows) >= enough or size == suspect.sample_rows:
                 some = evenly(len(rows), _MOST_ANCHORS)
                 columns = _with_named(columns, named)
-                return Anchors(rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size)
+                return Anchors(
+                    reference, rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size
+                )
     return None
 
 

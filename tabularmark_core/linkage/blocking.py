@@ -1,11 +1,12 @@
 """Blocking: finds the pairs of a suspect row and a kept row that are worth comparing, without trying all pairs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, mix, place_in_run, spans
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.mapping import ColumnMapping
 from tabularmark_core.linkage.noise import Noise
 from tabularmark_core.linkage.reference import Reference
@@ -25,7 +26,6 @@ FINAL = Effort(40, 6000, doubts_mapping=False)
 
 _BUCKET = 24  # the most rows of one release that a bucket yields; fuller ones hold rows that cannot be told apart
 _MISSED = 0.01  # the share of true pairs that may escape all hashes
-_MOST_ENTRIES = 16_000_000  # in all hashes together, at about 30 bytes each; a larger codebook gets fewer hashes
 # Chance pairs that one hash may yield. More means fewer columns in a hash, and so fewer true pairs lost to noise.
 _CHANCE_PAIRS, _CHANCE_PAIRS_FOR_A_ROW = 30_000, (0.03, 3.0)
 _PLANNING_ROWS = 2500
@@ -47,6 +47,10 @@ class Pairs:
 
     def __getitem__(self, index: Ints | Bools) -> "Pairs":
         return Pairs(self.numbers[index], self.rows[index], self.scores[index])
+
+    @staticmethod
+    def joined(parts: Iterable["Pairs"]) -> "Pairs":
+        return Pairs(*map(np.concatenate, zip(*((own.numbers, own.rows, own.scores) for own in parts), strict=True)))
 
     @property
     def is_best(self) -> Bools:
@@ -161,29 +165,32 @@ class _Table:
         return np.asarray(np.repeat(near, counts) << 32 | self._rows[spans(self._starts[at].astype(np.int64), counts)])
 
 
-class BlockingIndex:
-    """The reference under hashes that are chosen for looking this many `rows` up."""
+class Blocking:
+    """The hashes that are chosen for looking this many `rows` up among so many of the reference's `kept` ones."""
 
-    def __init__(self, reference: Reference, mapping: ColumnMapping, rows: int, effort: Effort) -> None:
-        self._noises, sources = mapping.noises, [column.source for column in mapping.used]
-        self.marked = [reference.marked[source] for source in sources]
-        self.original = [
-            reference.original[:, source] if reference.has_keys[source] else marked
-            for source, marked in zip(sources, self.marked, strict=True)
-        ]
-        some = reference.pick(_PLANNING_ROWS)
-        rare = float(np.clip(_CHANCE_PAIRS / rows, *_CHANCE_PAIRS_FOR_A_ROW)) / len(reference)
-        most = min(effort.hashes, max(_MOST_ENTRIES // len(reference), 4))
-        plans = _plan(
-            self._noises,
-            [column[some] for column in self.original],
-            reference.has_keys[sources],
-            rare,
-            most,
+    def __init__(self, reference: Reference, mapping: ColumnMapping, rows: int, kept: int, effort: Effort) -> None:
+        self.noises, self.sources = mapping.noises, [column.source for column in mapping.used]
+        self.bucket, some = round(_BUCKET * reference.generations), reference.pick(_PLANNING_ROWS)
+        self.plans = _plan(
+            self.noises,
+            [reference.original[some, source] for source in self.sources],
+            reference.has_keys[self.sources],
+            float(np.clip(_CHANCE_PAIRS / rows, *_CHANCE_PAIRS_FOR_A_ROW)) / kept,
+            effort.hashes,
             effort.doubts_mapping,
         )
-        bucket = round(_BUCKET * reference.generations)
-        self._tables = [_Table(keys, self.original, self.marked, bucket) for keys in plans]
+
+
+class BlockingIndex:
+    """Some kept rows under those hashes."""
+
+    def __init__(self, blocking: Blocking, kept: KeptRows) -> None:
+        self._noises, self.marked = blocking.noises, [kept.marked[source] for source in blocking.sources]
+        self.original = [
+            kept.rows[:, source] if kept.has_keys[source] else marked
+            for source, marked in zip(blocking.sources, self.marked, strict=True)
+        ]
+        self._tables = [_Table(keys, self.original, self.marked, blocking.bucket) for keys in blocking.plans]
 
     def compare(self, columns: Columns, numbers: Ints, rows: Ints, floor: float = -np.inf) -> Pairs:
         """Scores these pairs, and drops each as soon as it falls under `floor`."""

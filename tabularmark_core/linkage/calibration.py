@@ -5,34 +5,36 @@ a true match looks like. Against the other kept rows it shows what any row of th
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints
-from tabularmark_core.linkage.blocking import BlockingIndex, Effort, Pairs, leading
+from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.codebook.history import Lifetimes
+from tabularmark_core.linkage.blocking import Effort, Pairs
 from tabularmark_core.linkage.mapping import ColumnMapping
-from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.search import Probes, Search
 
 # Nats by which matches must beat chance to be believed. Lower, and time goes on datasets that passed by luck;
 # higher, and 100 rows of a large table are not recognised.
 FOOTHOLD = 12.0
-_ALONE = 1.01  # where rows crowd, a match has rivals; counting only those without makes chance ones far fewer
+ALONE = 1.01  # where rows crowd, a match has rivals; counting only those without makes chance ones far fewer
 _FLOOR_NATS = 8.0  # under nearly all true matches; a pair that fits this much worse still is not kept
 
 
 @dataclass(frozen=True, repr=False)
 class Calibration:
-    count: int
-    own: Floats  # the scores of those that found themselves
-    others: Pairs  # what each found besides
+    own: Floats  # the scores of the probes that found themselves
+    recall: float  # their share
     floor: float
+    count: int = 0  # of the probes that were looked up among other rows
+    best: Floats = field(default_factory=lambda: np.empty(0))  # the score of each that found any ...
+    alone: Floats = field(default_factory=lambda: np.empty(0))  # ... and of those whose match has no rival
 
     @classmethod
-    def of(cls, reference: Reference, mapping: ColumnMapping, index: BlockingIndex, effort: Effort) -> "Calibration":
-        random = np.random.default_rng(2)
-        rows = np.sort(reference.pick(effort.calibration))
+    def of(cls, search: Search, mapping: ColumnMapping, effort: Effort) -> tuple["Calibration", Probes]:
+        """Without what the probes find by chance."""
+        random, index, (rows, origins) = np.random.default_rng(2), search.index, search.pick(effort.calibration)
         carried = random.random(len(rows)) < 0.5
         cells = zip(mapping.noises, index.original, index.marked, strict=True)
         columns = [noise.disturb(np.where(carried, new[rows], old[rows]), random) for noise, old, new in cells]
@@ -40,8 +42,13 @@ class Calibration:
         itself = found == rows[numbers]
         own = np.sort(index.compare(columns, numbers[itself], found[itself]).scores) if itself.any() else np.zeros(1)
         floor = -np.inf if effort.doubts_mapping else float(own[len(own) // 200]) - _FLOOR_NATS
-        rival = reference.are_rivals(rows[numbers], found)
-        return cls(len(rows), own, leading(index.compare(columns, numbers[rival], found[rival], floor)), floor)
+        return cls(own, len(own) / max(len(rows), 1), floor), Probes(columns, origins)
+
+    def against(self, search: Search, probes: Probes, found: Pairs) -> "Calibration":
+        """With what these probes found."""
+        best = found.scores[found.is_best]
+        alone = best[rivalry(search.scope.lifetimes(found.rows), found) < ALONE]
+        return replace(self, count=max(len(probes.columns[0]), 1), best=best, alone=alone)
 
     def reached_by(self, share: float) -> float:
         """The score that this share of true matches reach, less a hair for rounding."""
@@ -49,27 +56,16 @@ class Calibration:
 
     def false_match_rate(self, score: float) -> float:
         """The share of probes that found another row which fits this well."""
-        return float((self.others.scores[self.others.is_best] >= score).sum() / self.count)
-
-    def replaced_by(
-        self, reference: Reference, index: BlockingIndex, rows: Ints, columns: Sequence[Floats]
-    ) -> "Calibration":
-        """With what these kept rows find besides themselves, when they show as these columns."""
-        numbers, found = index.candidates(columns)
-        rival = reference.are_rivals(rows[numbers], found)
-        others = leading(index.compare(columns, numbers[rival], found[rival], self.floor))
-        return replace(self, count=len(rows), others=others)
+        return float((self.best >= score).sum() / self.count)
 
 
-def is_alone(reference: Reference, pairs: Pairs) -> Bools:
-    """For each looked-up row that has pairs, whether its best one has no rival that comes near."""
-    return np.asarray(rivalry(reference, pairs) < _ALONE)
+def rivalry(rows: Lifetimes, pairs: Pairs) -> Floats:
+    """For each looked-up row that has pairs, the likelihood of its best one and all its rivals, over the best's.
 
-
-def rivalry(reference: Reference, pairs: Pairs) -> Floats:
-    """For each looked-up row that has pairs, the likelihood of its best one and all its rivals, over the best's."""
-    best, group = pairs[pairs.is_best], pairs.group
-    rivals = np.exp(pairs.scores - best.scores[group]) * reference.are_rivals(best.rows[group], pairs.rows)
+    `rows` are those of the pairs.
+    """
+    best, group = np.flatnonzero(pairs.is_best), pairs.group
+    rivals = np.exp(pairs.scores - pairs.scores[best[group]]) * rows[best[group]].are_rivals(rows)
     return np.asarray(1 + np.bincount(group, rivals, len(best)))
 
 

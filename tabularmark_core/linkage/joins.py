@@ -8,9 +8,12 @@ from itertools import cycle, islice
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, evenly, mix, row_hashes
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.stored import PartialHistory
 from tabularmark_core.linkage.guesses import Guesses
-from tabularmark_core.linkage.mapping import PROBE_ROWS, MappedColumn, most_telling
+from tabularmark_core.linkage.mapping import PROBE_ROWS, ColumnMapping, MappedColumn, most_telling
 from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Found, Grid
 
 _KEYS_FOR_A_GUESS = 3  # they share no unmarked column, so ids that were given anew do not hide the rows
@@ -23,17 +26,15 @@ _FEWEST_ROWS = 5  # fewer kept rows hold too few marks to say anything of a buye
 @dataclass(frozen=True, repr=False)
 class JoinKey:
     columns: tuple[int, ...]  # of the table
-    hashes: Hashes  # of the kept rows in those columns, as they are and as marked; sorted
+    hashes: Hashes  # of the kept rows in those columns; sorted
     slots: Bools  # which leading bits any of them has. That rules most rows out at one look
 
     @classmethod
-    def of(cls, reference: Reference, pairs: Sequence[tuple[int, int]]) -> "JoinKey":
-        """`pairs` are a column of ours and one of the table."""
-        sources, columns = zip(*pairs, strict=True)
-        versions = reference.original[:, sources], np.array([reference.marked[at] for at in sources]).T
-        hashes, slots = np.sort(np.concatenate(list(map(row_hashes, versions)))), np.zeros(1 << _SLOT_BITS, bool)
+    def of(cls, columns: Sequence[int], hashes: Hashes) -> "JoinKey":
+        hashes.sort()
+        slots = np.zeros(1 << _SLOT_BITS, bool)
         slots[hashes >> np.uint64(64 - _SLOT_BITS)] = True
-        return cls(columns, hashes[np.append(True, hashes[1:] != hashes[:-1])], slots)
+        return cls(tuple(columns), hashes, slots)
 
     def rows_in(self, cells: Floats) -> Ints:
         """One for each kept row that they have."""
@@ -45,29 +46,46 @@ class JoinKey:
 
 def _keys_under(reference: Reference, guess: Sequence[MappedColumn]) -> Iterator[list[MappedColumn]]:
     """Each has a marked column, and as many of the most telling ones that are left as it takes to single a row out."""
-    some, columns = (
-        reference.original[reference.history.last == reference.history.last.max()],
-        most_telling(reference, guess),
-    )
+    some, columns = reference.original[reference.latest], most_telling(reference, guess)
     marked = [[column] for column in columns if reference.has_keys[column.source]] or [[]]
     others = (column for column in columns if not reference.has_keys[column.source])
+    most_twins = _MOST_TWINS * len(some) * len(reference.history.sample) / reference.size
 
     for key in map(list, islice(cycle(marked), _KEYS_FOR_A_GUESS)):
         hashes = row_hashes(some[:, [column.source for column in key]])
         for column in others:
             key, hashes = [*key, column], mix(hashes, np.fmin(some[:, column.source], np.inf))
-            if (np.diff(np.sort(hashes)) == 0).sum() <= _MOST_TWINS * len(some):
+            if (np.diff(np.sort(hashes)) == 0).sum() <= most_twins:
                 yield key
                 break
     if len(columns) > 1:
         yield columns
 
 
-def join_keys(reference: Reference, table: Grid) -> list[JoinKey]:
-    """Under the guess by names, and the guess by the values in each column."""
-    keys = (key for guess in Guesses(reference, table, PROBE_ROWS).plain() for key in _keys_under(reference, guess))
+def _hashes(kept: KeptRows, sources: Sequence[int], only_marks: bool) -> Hashes:
+    original, marked = row_hashes(kept.rows[:, sources]), row_hashes(np.array([kept.marked[at] for at in sources]).T)
+    return np.append(original[kept.is_decoy] if only_marks else original, marked[marked != original])
+
+
+def join_keys(reference: Reference, table: Grid, known: ColumnMapping | None = None) -> list[JoinKey]:
+    """Under a mapping that is `known`, or else the guess by names, and the guess by the values in each column.
+
+    They find kept rows as they are and as marked. Of a large codebook they find only those that show a mark.
+    """
+    guessed = (key for guess in Guesses(reference, table, PROBE_ROWS).plain() for key in _keys_under(reference, guess))
+    keys = [known.used] if known else guessed
     pairs = dict.fromkeys(tuple(sorted((column.source, column.suspect) for column in key)) for key in keys)
-    return [JoinKey.of(reference, own) for own in pairs]
+    sides = [tuple(zip(*own, strict=True)) for own in pairs]
+    if not isinstance(history := reference.history, PartialHistory):
+        return [JoinKey.of(theirs, _hashes(reference.kept, ours, only_marks=False)) for ours, theirs in sides]
+
+    def in_slab(run: Ints) -> list[Hashes]:
+        kept = history.stored.read(run).kept
+        return [_hashes(kept, ours, only_marks=True) for ours, _ in sides]
+
+    by_key = zip(*in_order(in_slab, history.stored.runs(history.stored.segments) if sides else ()), strict=True)
+    joined = (JoinKey.of(theirs, np.concatenate(own)) for (_, theirs), own in zip(sides, by_key, strict=True))
+    return [key for key in joined if len(key.hashes)]
 
 
 def _join(keys: Sequence[JoinKey], cells: Floats) -> Found:
@@ -82,4 +100,8 @@ def rows_joined(table: Grid, keys: Sequence[JoinKey]) -> Iterator[Grid | None]:
     if keys:
         numbers, by_key, _ = map(np.concatenate, zip(*table.search(partial(_join, keys)), strict=True))
         for own in (numbers[by_key == at] for at in range(len(keys))):
-            yield Grid.of(table.names, table.take(own)) if len(own) >= _FEWEST_ROWS else None
+            yield (
+                Grid.of(table.names, table.take(own[evenly(len(own), table.sample_rows)]))
+                if len(own) >= _FEWEST_ROWS
+                else None
+            )

@@ -95,8 +95,7 @@ def most_telling(reference: Reference, columns: Sequence[MappedColumn]) -> list[
 
 def share_emptied(reference: Reference, suspect: Grid, column: MappedColumn) -> float:
     """How much more often its cells are empty in the suspect than in the source."""
-    theirs, ours = suspect.pick(PROBE_ROWS)[:, column.suspect], reference.original[:, column.source]
-    return float(np.isnan(theirs).mean() - np.isnan(ours).mean())
+    return float(np.isnan(suspect.pick(PROBE_ROWS)[:, column.suspect]).mean() - reference.empty_shares[column.source])
 
 
 def _plain(name: str) -> str:

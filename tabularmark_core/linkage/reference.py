@@ -1,16 +1,13 @@
 """The kept rows among which a suspect's rows are looked up, and what their columns are like."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints, lookup, place_in_run, row_hashes
+from tabularmark_core.arrays import Bools, Floats, Ints, at_random, place_in_run
 from tabularmark_core.codebook.history import History
-from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
-from tabularmark_core.codebook.segments import Entities, Metadata
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 
 _DESCRIBED_ROWS = 20_000
@@ -51,33 +48,41 @@ class Column:
 
 
 class Reference:
+    """`len` counts the rows that are in memory, and `size` all that are searched. They differ for a large codebook."""
+
     def __init__(self, history: History) -> None:
-        self.history, self.kept, self.names = history, history.kept, history.kept.names
-        self.original = self.kept.rows
+        self.history, self.kept, self.names, self.size = history, history.kept, history.kept.names, history.size
+        self.original, self.has_keys = self.kept.rows, self.kept.has_keys
         self.source_rows = max(metadata.source_rows for metadata in history.metadata)
         # The share of its source's rows that each release keeps, and so of a copy's rows that can be matched.
         self.shares = history.sizes / [metadata.source_rows for metadata in history.metadata]
-        self.shares *= 1 - self.kept.row_marks.is_planted.sum() / len(self)
+        self.shares *= 1 - self.kept.is_decoy[history.sample].mean()
         self.share = float(self.shares.min())
         # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
-        self.generations = len(self) / float(history.sizes.max())
+        self.generations = self.size / float(history.sizes.max())
 
     def __len__(self) -> int:
         return len(self.original)
 
-    @cached_property
+    def with_rows(self, history: History) -> "Reference":
+        """Of a history with the same sample."""
+        (other := Reference(history)).columns = self.columns
+        return other
+
+    @property
     def marked(self) -> list[Floats]:
-        """Each column with all its key cells marked."""
-        columns = list(self.original.T)
-        for column in np.flatnonzero(self.has_keys):
-            own = self.kept.cells.columns == column
-            columns[column] = columns[column].copy()
-            columns[column][self.kept.cells.rows[own]] = self.kept.cells.values[own]
-        return columns
+        return self.kept.marked
 
     @cached_property
-    def has_keys(self) -> Bools:
-        return np.bincount(self.kept.cells.columns, minlength=len(self.names)) > 0
+    def latest(self) -> Ints:
+        """The sample's rows that the last release has. No two of them are versions of one row."""
+        sample, last = self.history.sample, self.history.lifetimes.last[self.history.sample]
+        return np.asarray(sample[last == last.max()])
+
+    @cached_property
+    def empty_shares(self) -> Floats:
+        """Of each column's cells."""
+        return np.asarray(np.isnan(self.original).T.take(self.history.sample, axis=1).mean(axis=1))
 
     @cached_property
     def is_by_entity(self) -> Bools:
@@ -88,7 +93,7 @@ class Reference:
 
     def pick(self, most: int) -> Ints:
         """Row numbers at random, but the same each time."""
-        return np.random.default_rng(0).choice(len(self), min(most, len(self)), replace=False)
+        return self.history.sample[at_random(len(self.history.sample), most)]
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -105,54 +110,6 @@ class Reference:
         original, marked = self.original[rows, column], self.marked[column][rows]
         return (original, marked) if self.columns[column].nominal else (numbers_only(original), numbers_only(marked))
 
-    def are_rivals(self, rows: Ints, others: Ints) -> Bools:
-        """Whether two rows stood in one release. If not, they may be versions of one row."""
-        first, last = self.history.first, self.history.last
-        return np.asarray((rows != others) & (first[others] <= last[rows]) & (last[others] >= last[rows]))
-
 
 def is_key(original: Floats, marked: Floats) -> Bools:
     return np.asarray((original != marked) & ~np.isnan(marked))
-
-
-def _one_row_each(kept: KeptRows, entities: Entities) -> KeptRows:
-    """Of the entities' own columns and marks."""
-    columns = [kept.names.index(name) for name in entities["columns"]]
-    hashes, first = np.unique(row_hashes(kept.rows[:, columns]), return_index=True)
-    marks = kept.cells.in_rows(first)
-    marks = marks[(marks.kinds == MarkKind.ENTITY) & np.isin(marks.columns, columns)]
-    marks = replace(marks, columns=lookup(np.array(columns), marks.columns))
-    return KeptRows(entities["columns"], kept.rows[first][:, columns], np.column_stack([hashes, hashes]), marks)
-
-
-def _of_list(metadata: Metadata, listed: KeptRows, entities: Entities) -> Metadata:
-    known = {name: at for at, name in enumerate(metadata.names)}
-    count = next((own["count"] for own in metadata.entities if own["keys"] == entities["keys"]), entities["count"])
-    return replace(
-        metadata,
-        names=listed.names,
-        steps=[metadata.steps[known[name]] if name in known else 0.0 for name in listed.names],
-        categorical=[name in known and metadata.categorical[known[name]] for name in listed.names],
-        source_rows=max(count, len(listed.rows)),
-        threshold=1.0,
-        horizon=1.0,
-        covered_rows=len(listed.rows),
-        entities=[],
-    )
-
-
-def _as_list(history: History, entities: Entities) -> History:
-    """As if each release had been a table with one row for each entity."""
-    lists = [_one_row_each(history.kept.take(history.rows_of(at)), entities) for at in range(len(history.metadata))]
-    metadata = [_of_list(own, listed, entities) for own, listed in zip(history.metadata, lists, strict=True)]
-    starts = np.cumsum([0, *(len(listed.rows) for listed in lists)])
-    return History(metadata, KeptRows.joined(lists), lambda at: np.arange(starts[at], starts[at + 1])).without_repeats()
-
-
-def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
-    """One for each kind of entity that has marks, and has all the `shown` columns."""
-    history = reference.history
-    kinds = {tuple(entities["keys"]): entities for metadata in history.metadata for entities in metadata.entities}
-    for entities in (entities for entities in kinds.values() if shown <= set(entities["columns"])):
-        if len((listed := _as_list(history, entities)).kept.marks):
-            yield Reference(listed)

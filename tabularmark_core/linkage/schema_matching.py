@@ -7,13 +7,13 @@ value is left, each guess at the columns is tried, and its best fits serve inste
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.linkage.anchors import Anchors, by_rare_values
-from tabularmark_core.linkage.blocking import EXPLORE, GLANCE
+from tabularmark_core.linkage.blocking import EXPLORE, FINAL, GLANCE
 from tabularmark_core.linkage.calibration import FOOTHOLD
 from tabularmark_core.linkage.conversions import fit_columns
 from tabularmark_core.linkage.guesses import Guesses
@@ -25,7 +25,7 @@ from tabularmark_core.linkage.mapping import (
     most_telling,
     share_emptied,
 )
-from tabularmark_core.linkage.match import match
+from tabularmark_core.linkage.match import Linkage, match
 from tabularmark_core.linkage.noise import Noise
 from tabularmark_core.linkage.reference import Column, Reference
 from tabularmark_core.linkage.support import Support
@@ -62,7 +62,7 @@ def _probes(reference: Reference, suspect: Grid) -> Iterator[Grid]:
         yield (probe := Grid.of(suspect.names, suspect.pick(suspect.sample_rows)))
     if (
         probe.rows < suspect.rows
-        and probe.rows * min(reference.share, len(reference) / suspect.rows) < _FEWEST_KEPT_ROWS
+        and probe.rows * min(reference.share, reference.size / suspect.rows) < _FEWEST_KEPT_ROWS
     ):
         yield suspect
 
@@ -83,7 +83,7 @@ def _anchors(support: Support) -> Anchors:
     if probe.rows > PROBE_ROWS:
         fitting = linkage.best.numbers[np.argsort(-linkage.best.scores, kind="stable")[:PROBE_ROWS]]
         probe = Grid.of(probe.names, probe.take(np.sort(fitting)))
-    return Anchors(support.rows, support.theirs, linkage.mapping.columns, probe, linkage.tried)
+    return Anchors(linkage.reference, support.rows, support.theirs, linkage.mapping.columns, probe, linkage.tried)
 
 
 def _glance(reference: Reference, suspect: Grid, mapping: ColumnMapping) -> Support:
@@ -105,7 +105,7 @@ def _under_guesses(reference: Reference, suspect: Grid) -> Iterator[Anchors]:
             if support.strength > FOOTHOLD / 2:
                 has_shown = True
                 yield _anchors(support)
-            elif support.information > np.log(len(reference)):
+            elif support.information > np.log(reference.size):
                 weak.append(support)
         if (filtered := _loose_mapping(reference, suspect, guesses.filtered, Noise.heavy)).used:
             yield _anchors(Support.of_best_fits(match(reference, probe, filtered, EXPLORE)))
@@ -126,7 +126,7 @@ def promise(reference: Reference, suspect: Grid) -> tuple[float, float]:
 
 def _starting_points(reference: Reference, suspect: Grid, thorough: bool) -> Iterator[Anchors]:
     """The cheapest to find come first. Later ones are only sought if the caller asks on."""
-    if found := by_rare_values(reference, suspect):
+    if found := by_rare_values(reference, suspect, thorough):
         yield found
     if thorough:
         yield from _under_guesses(reference, suspect)
@@ -172,9 +172,9 @@ def _refine(reference: Reference, anchors: Anchors, mapping: ColumnMapping) -> S
     return support
 
 
-def _refine_in_a_crowd(support: Support, suspect: Grid) -> ColumnMapping:
+def _refine_in_a_crowd(reference: Reference, support: Support, suspect: Grid) -> ColumnMapping:
     """In a small probe, a kept row's best match is mostly a neighbour. Among all rows it is mostly the row itself."""
-    reference, mapping = support.linkage.reference, support.linkage.mapping
+    mapping = support.linkage.mapping
     sample = Grid.of(suspect.names, suspect.pick(min(suspect.sample_rows, _MOST_ROWS_IN_A_CROWD)))
     # Where true matches cannot be counted against chance, only a suspect without padding can be traced at all.
     all_ours = support.strength <= FOOTHOLD
@@ -188,7 +188,7 @@ def _refine_in_a_crowd(support: Support, suspect: Grid) -> ColumnMapping:
 
 def _from_anchors(reference: Reference, anchors: Anchors) -> Support | None:
     trust = np.ones(len(anchors.rows))
-    mapping = _learn(reference, anchors.probe, (anchors.rows, anchors.theirs, trust), anchors.columns)
+    mapping = _learn(anchors.reference, anchors.probe, (anchors.rows, anchors.theirs, trust), anchors.columns)
     if not mapping.used:
         return None
     if not mapping.is_verbatim:
@@ -232,10 +232,24 @@ def _best(reference: Reference, anchors: Iterable[Anchors], settle: bool) -> Sup
     return max(tried, key=lambda support: (support.strength > FOOTHOLD, support.information), default=None)
 
 
-def match_schemas(reference: Reference, suspect: Grid, thorough: bool) -> ColumnMapping | None:
+@dataclass(frozen=True, repr=False)
+class Alignment:
+    reference: Reference
+    mapping: ColumnMapping
+    of_all_rows: Linkage | None = None  # where the search has made it already
+
+    def link(self, suspect: Grid) -> Linkage:
+        """The suspect that it was found for, or one that this was drawn from."""
+        known = self.of_all_rows
+        return known if known and known.suspect.rows == suspect.rows else match(self.reference, suspect, self.mapping)
+
+
+def match_schemas(reference: Reference, suspect: Grid, thorough: bool) -> Alignment | None:
     """From the first anchors that are convincing. If none are, a `thorough` search settles for the most promising."""
     if (support := _best(reference, _starting_points(reference, suspect, thorough), settle=thorough)) is None:
         return None
-    if _may_name_a_buyer(support) and not support.linkage.mapping.is_verbatim:
-        return _refine_in_a_crowd(support, suspect)
-    return support.linkage.mapping
+    linkage = support.linkage
+    if _may_name_a_buyer(support) and not linkage.mapping.is_verbatim:
+        return Alignment(reference, _refine_in_a_crowd(reference, support, suspect))
+    is_final = linkage.search.effort is FINAL and linkage.suspect.rows == suspect.rows
+    return Alignment(reference, linkage.mapping, linkage if is_final else None)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints, evenly
-from tabularmark_core.linkage.calibration import FOOTHOLD, rivalry
+from tabularmark_core.linkage.calibration import FOOTHOLD
 from tabularmark_core.linkage.mapping import ColumnMapping
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
@@ -116,7 +116,7 @@ class Support:
 def _shared_out(linkage: Linkage, total: float) -> Floats:
     """Each best pair's likelihood against its rivals on both sides, and against a background that leaves `total`."""
     pairs, likelihoods = linkage.best, np.exp(np.maximum(linkage.best.scores, -200))
-    rivals = likelihoods * (rivalry(linkage.reference, linkage.pairs) - 1)
+    rivals = likelihoods * (linkage.rivalry - 1)
     rivals += np.bincount(pairs.rows, likelihoods)[pairs.rows]
     low, high = -200.0, 20.0
     for _ in range(16):
@@ -128,8 +128,8 @@ def _shared_out(linkage: Linkage, total: float) -> Floats:
 def _beyond_chance(linkage: Linkage) -> float:
     """By how many the pairs down to some score outnumber chance ones, at the score where that is most."""
     ordered, rates = np.sort(-linkage.best.scores), []
-    for null in (linkage.calibration, linkage.jumbled):
-        hits = np.searchsorted(np.sort(-null.others.scores[null.others.is_best]), ordered + 1e-6)
+    for null in (linkage.calibration, linkage.jumbled()):
+        hits = np.searchsorted(np.sort(-null.best), ordered + 1e-6)
         rates.append((hits + np.sqrt(hits + 1)) / null.count)
     excess = np.searchsorted(ordered, ordered + 1e-6) - np.maximum(*rates) * linkage.tried
     # In a crowded slice chance matches are more than the probes', so this stops once nearly all are accounted for.

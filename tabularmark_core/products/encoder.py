@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -11,8 +10,8 @@ from tabularmark_core.arrays import Bools
 from tabularmark_core.assessment.traceability import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.codebook.tardos import marks_to_name_a_buyer
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.encoder import Encoder, Encoding, Recipient
@@ -111,7 +110,7 @@ class ProductEncoder:
             encoder, source = self.encoders[name], self._product.tables[name].source
             try:
                 if not own[name].recipient.grant.is_whole:
-                    history = partial(History.of, [self._codebooks[name]])
+                    history = StoredHistory.of([self._codebooks[name]]).history
                     return require_traceable(source, Plan({}), history, encoder, own[name], buyers)
                 biases = (marks := encoder.marks_of()).biases[np.unique(marks.ids[:, 0], return_index=True)[1]]
                 if len(biases) and len(biases) >= marks_to_name_a_buyer(biases, buyers):

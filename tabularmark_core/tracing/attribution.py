@@ -1,6 +1,6 @@
 """Which of a dataset's releases a suspect draws on, and so which key cells are weighed."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -27,6 +27,7 @@ _COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release
 class Attribution:
     releases: list[int]  # all that have any of the suspect's rows, best fit first
     rows: Bools  # the kept rows of the best, and of others that the suspect joins to it
+    row_counts: Floats  # how many searched rows each kept row stands for. One that was matched stands for itself
     cells: Ints  # a key cell for each of their marks, the best one's first
     own_cells: int  # how many are the best one's
     all_cells: Ints  # with the other cells of those marks
@@ -56,7 +57,7 @@ def _row_marks_nats(marks: MarkTable, sightings: RowSightings) -> Floats:
     )
 
 
-def _sample_nats(count: int, found: int, anywhere: int) -> float:
+def _sample_nats(count: float, found: int, anywhere: int) -> float:
     """The log-likelihood that a suspect is a sample of `count` rows, `found` of its `anywhere` rows being there."""
     share = np.clip(found / max(count, 1), 1e-6, 1 - 1e-6)
     return float(
@@ -64,10 +65,10 @@ def _sample_nats(count: int, found: int, anywhere: int) -> float:
     )
 
 
-def _rank(linkage: Linkage, found: Pairs, marks_nats: Callable[[Bools], float]) -> tuple[list[int], list[int]]:
-    """The releases, best fit first, and those that could be the suspect's."""
+def _rank(linkage: Linkage, found: Pairs, nats: Floats) -> tuple[list[int], list[int]]:
+    """The releases, best fit first, and those that could be the suspect's. `nats` are for each row's marks."""
     history, kept = linkage.reference.history, linkage.reference.kept
-    ranks = kept.ranks[found.rows]
+    ranks, is_found = kept.ranks[found.rows], np.bincount(found.rows, minlength=len(kept.rows)) > 0
 
     def count(pairs: Bools) -> int:
         """Of suspect rows. One may fit several versions of a row."""
@@ -75,39 +76,57 @@ def _rank(linkage: Linkage, found: Pairs, marks_nats: Callable[[Bools], float]) 
 
     # Under the lowest horizon every release keeps all its rows, so a row that only some have tells them apart.
     horizon = min(metadata.horizon for metadata in history.metadata)
-    comparable, anywhere = kept.ranks <= horizon, count(ranks <= horizon)
+    comparable, anywhere, lowest = kept.ranks <= horizon, count(ranks <= horizon), ranks.min(initial=np.inf)
     fits, possible = {}, []
     for release, metadata in enumerate(history.metadata):
-        held = history.holds(release)
-        has, nats = held[found.rows], marks_nats(held)
-        fit = _sample_nats(int((held & comparable).sum()), count(has & (ranks <= horizon)), anywhere)
-        if has.any() or not len(found):
-            fits[release] = fit + nats + _SAME_SIZE_NATS * (metadata.source_rows == linkage.suspect.rows)
+        rows = history.rows_of(release)
+        if not (has_any := is_found[rows].any() or not len(found)) and lowest <= metadata.horizon:
+            continue
+        has = history.holds(release)[found.rows]
+        if has_any:
+            fit = _sample_nats(history.count(comparable, release), count(has & (ranks <= horizon)), anywhere)
+            fit += nats.take(rows, axis=1).sum(axis=1).max()
+            fits[release] = fit + _SAME_SIZE_NATS * (metadata.source_rows == linkage.suspect.rows)
         if count(has & (ranks <= metadata.horizon)) >= _COULD_BE_ITS_RELEASE * count(ranks <= metadata.horizon):
             possible.append(release)
     return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), possible
 
 
+def _drawn_on(linkage: Linkage, found: Pairs, releases: Sequence[int], nats: Floats) -> list[Ints]:
+    """The kept rows of the best release, and those that each further one adds.
+
+    One counts if it has suspect rows that better ones lack, unless by the rows' `nats` most of its marks are missing.
+    """
+    history = linkage.reference.history
+    rows, explained = history.holds(releases[0]), np.zeros(linkage.suspect.rows, bool)
+    parts = [np.flatnonzero(rows)]
+    for release in releases[1:]:
+        explained[found.numbers[rows[found.rows]]] = True
+        added = np.sort((own := history.rows_of(release))[~rows[own]])
+        if (
+            not explained[found.numbers[history.holds(release)[found.rows]]].all()
+            and nats[added].sum() > -_UNMARKED_NATS
+        ):
+            parts.append(added)
+            rows[added] = True
+    return parts
+
+
 def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSightings) -> Attribution:
     history, kept = linkage.reference.history, linkage.reference.kept
-    found, marks = linkage.pairs[linkage.confidence > 0.5], kept.row_marks
-    by_mark = np.hstack([_marks_nats(linkage, sightings), _row_marks_nats(marks, row_sightings)])
+    found, marks, row_counts = linkage.pairs[linkage.confidence > 0.5], kept.row_marks, history.stands_for.copy()
+    row_counts[found.rows] = 1
+    of_rows = _row_marks_nats(marks, row_sightings) * row_counts[marks.rows]
+    by_mark = np.hstack([_marks_nats(linkage, sightings), of_rows])
     sighted_rows = np.append(kept.cells.rows[sightings.cells], marks.rows)
     columns = np.append(kept.cells.columns[sightings.cells], len(kept.names) + marks.is_planted)
 
-    def marks_nats(rows: Bools) -> float:
-        return float((by_mark @ rows[sighted_rows]).max())
-
-    releases, possible = _rank(linkage, found, marks_nats)
-    rows, explained = history.holds(releases[0]), np.zeros(linkage.suspect.rows, bool)
-    parts = [np.flatnonzero(rows[kept.cells.rows])]
-    for held in map(history.holds, releases[1:]):
-        # A further release counts if it has suspect rows that better ones lack, unless most of its marks are missing.
-        explained[found.numbers[rows[found.rows]]] = True
-        added = held & ~rows
-        if not explained[found.numbers[held[found.rows]]].all() and by_mark[1] @ added[sighted_rows] > -_UNMARKED_NATS:
-            parts.append(np.flatnonzero(added[kept.cells.rows]))
-            rows |= held
+    by_row = np.array([np.bincount(sighted_rows, nats, len(kept.rows)) for nats in by_mark], float)
+    releases, possible = _rank(linkage, found, by_row)
+    added = _drawn_on(linkage, found, releases, by_row[1])
+    part_of = np.full(len(kept.rows), -1)
+    part_of[np.concatenate(added)] = np.repeat(np.arange(len(added)), list(map(len, added)))
+    rows, parts = part_of >= 0, part_of[kept.cells.rows]
 
     def by_column(held: Bools) -> list[Floats]:
         return [np.bincount(columns, nats * held[sighted_rows], len(kept.names) + 2).astype(float) for nats in by_mark]
@@ -115,22 +134,22 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     nats = np.array([by_column(held) for held in chain([rows], map(history.holds, possible))])
     row_marks = np.flatnonzero(rows[marks.rows])
     row_marks = row_marks[np.unique(marks.ids[row_marks, 0], return_index=True)[1]]
+    own, others = np.flatnonzero(parts == 0), np.flatnonzero(parts > 0)
+    others = others[np.argsort(parts[others], kind="stable")]
     if kept.cells.mark_numbers is None:
-        cells = all_cells = _each_once(linkage, sightings, parts)
+        cells = all_cells = _each_once(kept, sightings, own, others)
     else:
-        all_cells, parts[0] = np.concatenate(parts), _first_of_each(kept, parts[0])
-        cells = _each_once(linkage, sightings, parts)
-    return Attribution(releases, rows, cells, len(parts[0]), all_cells, row_marks, nats)
+        all_cells, own = np.append(own, others), _first_of_each(kept, own)
+        cells = _each_once(kept, sightings, own, others)
+    return Attribution(releases, rows, row_counts, cells, len(own), all_cells, row_marks, nats)
 
 
 def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:
     return cells[np.sort(np.unique(kept.cells.ids[cells, 0], return_index=True)[1])]
 
 
-def _each_once(linkage: Linkage, sightings: Sightings, parts: list[Ints]) -> Ints:
-    """Of the versions of a key cell, the best release's; else one that was sighted, if any was."""
-    if len(parts) == 1:
-        return parts[0]
-    others = np.concatenate(parts[1:])
-    cells = np.append(parts[0], others[np.argsort(~np.isin(others, sightings.cells), kind="stable")])
-    return _first_of_each(linkage.reference.kept, cells)
+def _each_once(kept: KeptRows, sightings: Sightings, own: Ints, others: Ints) -> Ints:
+    """Of the versions of a key cell, the best release's `own`; else one that was sighted, if any was."""
+    if not len(others):
+        return own
+    return _first_of_each(kept, np.append(own, others[np.argsort(~np.isin(others, sightings.cells), kind="stable")]))

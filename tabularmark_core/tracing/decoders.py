@@ -82,7 +82,8 @@ def _summary(levels: Ints, observations: Observations) -> tuple[Ints, Floats, Fl
     """A few cells that can stand for all: their bias levels, their likelihoods, and how many each stands for."""
     sighted, unseen = np.flatnonzero(observations.sighted), np.flatnonzero(~observations.sighted)
     some = sighted[evenly(len(sighted), _MARKS_TO_LEARN_FROM)]
-    _, first, alike = np.unique(levels[unseen], return_index=True, return_counts=True)
+    _, first, group = np.unique(levels[unseen], return_index=True, return_inverse=True)
+    alike = np.bincount(group, observations.counts[unseen])
     cells = np.append(some, unseen[first])
     counts = np.append(np.full(len(some), len(sighted) / max(len(some), 1)), alike)
     return levels[cells], observations.likelihoods[cells], counts
@@ -95,11 +96,12 @@ def _first_guess(size: int, presence: float) -> Floats:
     return np.asarray(start / start.sum(axis=1, keepdims=True))
 
 
-def _of_cells(sightings: Sightings, cells: Ints, biases: Floats) -> Floats:
+def _of_cells(kept: KeptRows, sightings: Sightings, cells: Ints, row_counts: Floats) -> Floats:
     """A row of weights for each decoder."""
     if not len(cells):
         return np.empty((DECODERS, 0))
-    observations, levels = observe(sightings, cells), levels_of(biases[cells])
+    observations = observe(sightings, cells, row_counts[kept.cells.rows[cells]])
+    levels = levels_of(kept.cells.biases[cells])
     summary, presence = _summary(levels, observations), observations.presence
     strategies = [_mixing(size, presence) for size in MIXING]
     strategies += [learn(_first_guess(size, presence), *summary, precision=presence) for size in LEARNT]
@@ -112,7 +114,7 @@ def _mixing_rows(size: int) -> Floats:
     return np.column_stack([there, 1 - there])
 
 
-def _of_rows(marks: MarkTable, likelihoods: Floats) -> Floats:
+def _of_rows(marks: MarkTable, likelihoods: Floats, counts: Floats) -> Floats:
     """Colluders cannot tell a decoy from a row that others lack, so both go by who has the row."""
     if not len(marks):
         return np.empty((DECODERS, 0))
@@ -121,7 +123,7 @@ def _of_rows(marks: MarkTable, likelihoods: Floats) -> Floats:
         evenly(len(marks), 4 * _MARKS_TO_LEARN_FROM),
     )
     strategies = [_mixing_rows(size) for size in MIXING]
-    strategies += [learn(_mixing_rows(size), levels[some], likelihoods[some], np.ones(len(some)), 1) for size in LEARNT]
+    strategies += [learn(_mixing_rows(size), levels[some], likelihoods[some], counts[some], 1) for size in LEARNT]
     weights = np.array([weights_under(strategy, levels, likelihoods) for strategy in strategies])
     return np.where(marks.is_planted, weights, -weights)
 
@@ -129,10 +131,10 @@ def _of_rows(marks: MarkTable, likelihoods: Floats) -> Floats:
 def weigh(kept: KeptRows, sightings: Sightings, row_sightings: RowSightings, drawn_on: Attribution) -> Evidence:
     """Of the marks that the suspect draws on: those in cells, and then the rows'."""
     cells, rows, biases = drawn_on.cells, kept.row_marks[drawn_on.row_marks], kept.cells.biases
-    of_rows = _of_rows(rows, row_sightings.likelihoods[drawn_on.row_marks])
-    weights = np.hstack([_of_cells(sightings, cells, biases), of_rows])
+    of_rows = _of_rows(rows, row_sightings.likelihoods[drawn_on.row_marks], drawn_on.row_counts[rows.rows])
+    weights = np.hstack([_of_cells(kept, sightings, cells, drawn_on.row_counts), of_rows])
     if len(own := cells[: drawn_on.own_cells]) < len(cells):
         # Other releases add evidence if the suspect joins them, and only blur it if not, so both are tried.
-        alone = np.pad(_of_cells(sightings, own, biases), ((0, 0), (0, len(cells) - len(own))))
+        alone = np.pad(_of_cells(kept, sightings, own, drawn_on.row_counts), ((0, 0), (0, len(cells) - len(own))))
         weights = np.vstack([weights, np.hstack([alone, of_rows])])
     return Evidence(np.vstack([kept.cells.ids[cells], rows.ids]), np.append(biases[cells], rows.biases), weights)

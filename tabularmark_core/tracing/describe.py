@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Ints
+from tabularmark_core.arrays import Bools, Floats, Ints
 from tabularmark_core.codebook.colours import green_side, is_green_category
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.constraints.domain import plain_number
@@ -71,10 +71,11 @@ def describe_columns(
     return reports
 
 
-def describe_row_marks(marks: MarkTable, found: Bools) -> list[RowMarkReport]:
+def describe_row_marks(marks: MarkTable, found: Bools, row_counts: Floats) -> list[RowMarkReport]:
+    counts, planted = row_counts[marks.rows], marks.is_planted
     reports = [
-        RowMarkReport("withheld", int((~marks.is_planted).sum()), int(found[~marks.is_planted].sum())),
-        RowMarkReport("planted", int(marks.is_planted.sum()), int(found[marks.is_planted].sum())),
+        RowMarkReport("withheld", round(counts[~planted].sum()), int(found[~planted].sum())),
+        RowMarkReport("planted", round(counts[planted].sum()), int(found[planted].sum())),
     ]
     return [report for report in reports if report.marks]
 

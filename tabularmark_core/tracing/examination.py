@@ -30,16 +30,23 @@ _STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen
 
 class Examination:
     def __init__(self, linkage: Linkage) -> None:
-        self._linkage, self._reference, self._kept = linkage, linkage.reference, linkage.reference.kept
+        self._linkage, self._reference, self.kept = linkage, linkage.reference, linkage.reference.kept
         self._readers = cell_readers(linkage)
         self._sightings, self._row_sightings = sight(linkage, self._readers), sight_rows(linkage)
         self._drawn_on = attribution(linkage, self._sightings, self._row_sightings)
-        self._row_marks = self._kept.row_marks[self._drawn_on.row_marks]
-        self.evidence = weigh(self._kept, self._sightings, self._row_sightings, self._drawn_on)
+        self._row_marks = self.kept.row_marks[self._drawn_on.row_marks]
+        self.evidence = weigh(self.kept, self._sightings, self._row_sightings, self._drawn_on)
 
         self.releases = self._drawn_on.releases  # all that have any of the suspect's rows, best fit first
         self._metadata = self._reference.history.metadata[self.releases[0]]
-        self.source_rows, self.marks = self._metadata.source_rows, self._drawn_on.own_cells + len(self._row_marks)
+        self.source_rows = self._metadata.source_rows
+        self.marks = round((self._drawn_on.own_cells + len(self._row_marks)) / self._share_held)
+
+    @property
+    def _share_held(self) -> float:
+        """Of its likeliest release's kept rows, the share that is in memory."""
+        history, release = self._reference.history, self.releases[0]
+        return max(len(history.rows_of(release)), 1) * history.searched / float(history.sizes[release])
 
     @cached_property
     def _is_untouched(self) -> bool:
@@ -77,7 +84,7 @@ class Examination:
         """What was seen, without a verdict."""
         linkage, cells = self._linkage, self._drawn_on.cells
         is_key = np.zeros(len(self._reference), bool)
-        is_key[self._kept.cells.rows[self._drawn_on.all_cells]] = is_key[self._row_marks.rows] = True
+        is_key[self.kept.cells.rows[self._drawn_on.all_cells]] = is_key[self._row_marks.rows] = True
         found = linkage.pairs[(linkage.confidence > 0.5) & is_key[linkage.pairs.rows]]
         return FindingRecord(
             verdict="inconclusive",
@@ -85,18 +92,21 @@ class Examination:
             rows=linkage.suspect.rows,
             rows_copied=self.extent.rows,
             rows_copied_range=(self.extent.least, self.extent.most),
-            key_rows=int(is_key.sum()),
+            key_rows=round(self._drawn_on.row_counts[is_key].sum()),
             key_rows_matched=int(np.count_nonzero(np.bincount(found.rows[found.is_best]))),
             columns=describe_columns(linkage, self._readers, self._drawn_on.all_cells, self._is_untouched),
-            row_marks=describe_row_marks(self._row_marks, self._row_sightings.found[self._drawn_on.row_marks]),
+            row_marks=describe_row_marks(
+                self._row_marks, self._row_sightings.found[self._drawn_on.row_marks], self._drawn_on.row_counts
+            ),
             z=paper_z(self._reference, self._sightings, cells) if len(cells) else None,
         )
 
     def rows_needed(self, tests: int) -> int:
         """The verbatim rows of its likeliest release that would name a buyer."""
-        cells = self._kept.cells
+        cells = self.kept.cells
         own = cells[self._reference.history.holds(self.releases[0])[cells.rows]]
-        return tardos.rows_to_name_a_buyer(MarkTable.joined([own, self._row_marks]), self.source_rows, tests)
+        marks, rows = MarkTable.joined([own, self._row_marks]), round(self.source_rows * self._share_held)
+        return tardos.rows_to_name_a_buyer(marks if len(marks) else self.kept.marks, max(rows, 1), tests)
 
     def lacks_marks(self, apart_from: Undoable | None = None) -> bool:
         """Whether it has no marks where a copy would show them, without counting those that a buyer could undo."""
@@ -122,7 +132,7 @@ class Examination:
 
     def cells_seen(self) -> Evidence:
         """For each mark that it surely has a plain cell of, the nats for the marked value against the original."""
-        sightings, cells = self._sightings, self._kept.cells[self._sightings.cells]
+        sightings, cells = self._sightings, self.kept.cells[self._sightings.cells]
         is_plain = np.isin(cells.columns, [own.source for own in self._readers if own.noise.changed < _UNREADABLE])
         seen = is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
         marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
@@ -130,11 +140,11 @@ class Examination:
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""
-        decoys = self._kept.row_marks[self._kept.row_marks.is_planted & self._row_sightings.found]
-        marks = MarkTable.joined([self._kept.cells[cells_as_marked(self._linkage, self._readers)], decoys])
+        decoys = self.kept.row_marks[self.kept.row_marks.is_planted & self._row_sightings.found]
+        marks = MarkTable.joined([self.kept.cells[cells_as_marked(self._linkage, self._readers)], decoys])
         marks = marks[np.unique(marks.ids[:, 0], return_index=True)[1]]
         return Evidence(marks.ids, marks.biases, -np.log(marks.biases)[None])
 
     def marks_touched(self) -> Hashes:
         """All that may bear on its rows. Missing rows cannot be pinned to a part of it, so all row marks do."""
-        return np.union1d(self._kept.cells.ids[self._sightings.cells, 0], self._kept.row_marks.ids[:, 0])
+        return np.union1d(self.kept.cells.ids[self._sightings.cells, 0], self.kept.row_marks.ids[:, 0])

@@ -26,18 +26,22 @@ def _rows_stood_for(linkage: Linkage, release: int) -> Floats:
     A row of the best `release` goes by that one's horizon. Another is known to be none of its rows only under it too.
     """
     history, rows = linkage.reference.history, linkage.pairs.rows
-    ranks, own, horizons = linkage.reference.kept.ranks[rows], history.metadata[release], np.zeros(len(rows))
+    ranks, own = linkage.reference.kept.ranks[rows], history.metadata[release]
     if (is_own := history.holds(release)[rows]).all():
         return np.asarray((ranks <= own.horizon) * (own.source_rows / max(own.covered_rows, 1)))
+    by_row = np.zeros(len(linkage.reference))
     for other, metadata in enumerate(history.metadata):
-        horizons = np.maximum(horizons, history.holds(other)[rows] * min(metadata.horizon, own.horizon))
+        held = history.rows_of(other)
+        by_row[held] = np.maximum(by_row[held], min(metadata.horizon, own.horizon))
+    horizons = by_row[rows]
     weights = np.where(is_own, own.source_rows / max(own.covered_rows, 1), 1 / np.maximum(horizons, 1e-12))
     has_own = np.bincount(linkage.pairs.group, is_own * linkage.confidence)[linkage.pairs.group] > 0.5
     return np.asarray(weights * (ranks <= horizons) * (is_own | ~has_own))
 
 
 def extent(linkage: Linkage, release: int, is_verbatim: bool) -> Extent:
-    pairs, confidence, metadata = linkage.pairs, linkage.confidence, linkage.reference.history.metadata[release]
+    pairs, confidence, history = linkage.pairs, linkage.confidence, linkage.reference.history
+    metadata, rows = history.metadata[release], linkage.suspect.rows
     weights, ranks = _rows_stood_for(linkage, release), linkage.reference.kept.ranks[pairs.rows]
     # A suspect row may fit several versions of a kept row, and counts once.
     chances = confidence * (weights > 0)
@@ -52,19 +56,26 @@ def extent(linkage: Linkage, release: int, is_verbatim: bool) -> Extent:
         estimate, weight = controls / share, 1 / share
 
     # A row that the suspect repeats is kept or not with all its repeats.
-    repeats = np.bincount(pairs.rows, chances)
-    spread = (weight - 1) * float(repeats @ repeats) / max(float(repeats.sum()), 1e-9)
+    repeats = np.bincount(pairs.rows, chances, len(linkage.reference))
+    unknown = weight - 1
     if is_verbatim and not is_thinned and (weights[chances > 0.5] == weight).all():
         # The more of the release it has, the less is left to chance: a whole copy is counted exactly.
-        kept = linkage.reference.history.holds(release) & (linkage.reference.kept.ranks <= metadata.horizon)
-        spread *= max(1 - np.count_nonzero(repeats > 0.5) / max(kept.sum(), 1), 0)
+        kept = history.holds(release) & (linkage.reference.kept.ranks <= metadata.horizon)
+        missing = float(history.stands_for @ (kept & (repeats <= 0.5)))
+        if history.searched < 1 and not missing and rows == metadata.source_rows:
+            return Extent(rows, rows, rows)
+        missing += history.stands_for.max() - 1  # so many could hide from a sample
+        unknown *= missing / max(missing + np.count_nonzero(repeats > 0.5), 1)
+    unknown += weight * (1 / history.searched - 1)
+    spread = unknown * float(repeats @ repeats) / max(float(repeats.sum()), 1e-9)
+    estimate, if_all_true = estimate / history.searched, float(chances @ weights) / history.searched
 
     def bound(rows: float, side: int) -> float:
         """Wilson's score interval, for a count."""
         half = _DEVIATIONS**2 * spread / 2
         return rows + half + side * math.sqrt(half**2 + 2 * half * rows)
 
-    recall = max(len(linkage.calibration.own) / linkage.calibration.count, 0.05) if is_verbatim else _LEAST_RECALL
-    seen, rows = int(np.count_nonzero(np.bincount(pairs.group[confidence > 0.5]))), linkage.suspect.rows
-    figures = estimate, bound(estimate, -1), bound(max(estimate, float(chances @ weights)) / recall, +1)
+    recall = max(linkage.calibration.recall, 0.05) if is_verbatim else _LEAST_RECALL
+    seen = int(np.count_nonzero(np.bincount(pairs.group[confidence > 0.5])))
+    figures = estimate, bound(estimate, -1), bound(max(estimate, if_all_true) / recall, +1)
     return Extent(*(min(max(round(figure), round(caution * seen)), rows) for figure in figures))

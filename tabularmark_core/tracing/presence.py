@@ -53,7 +53,7 @@ def _groupings(reference: Reference, rows: Ints) -> list[Ints]:
     return [
         *by_value,
         ranges(rows.astype(np.float64)),
-        history.first[rows] * len(history.metadata) + history.last[rows],
+        history.lifetimes.first[rows] * len(history.metadata) + history.lifetimes.last[rows],
     ]
 
 
@@ -85,12 +85,13 @@ def sight_rows(linkage: Linkage) -> RowSightings:
     if not len(marks):
         return RowSightings(np.empty(0, bool), np.empty(0))
     is_found = np.bincount(linkage.pairs.rows, linkage.confidence, len(reference)) > 0.5
-    controls = np.delete(np.arange(len(reference)), marks.rows)
+    controls = np.setdiff1d(np.flatnonzero(stands_for := reference.history.stands_for), marks.rows)
     controls = controls[evenly(len(controls), _MOST_CONTROLS)]
     presence = _presence(_groupings(reference, np.append(controls, marks.rows)), is_found[controls])[len(controls) :]
     # A row that was updated is kept once for each version, and is there if any is.
     found, planted = np.isin(marks.ids[:, 0], marks.ids[is_found[marks.rows], 0]), marks.is_planted
-    expected = presence[planted].sum()
+    counts = np.where(found, 1, stands_for[marks.rows])[planted]
+    expected = presence[planted] @ counts
     if found[planted].sum() > expected + 3 * np.sqrt(expected) + 1:  # as in a list of the addresses that got mail
-        presence[planted] = np.maximum(presence[planted], min(2 * found[planted].mean(), 0.9))
+        presence[planted] = np.maximum(presence[planted], min(2 * found[planted].sum() / counts.sum(), 0.9))
     return RowSightings(found, presence.clip(1e-6, _SUREST))

@@ -11,6 +11,7 @@ from tabularmark_core.linkage.calibration import FOOTHOLD
 from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
 from tabularmark_core.linkage.match import CROWDING, Linkage
 from tabularmark_core.linkage.reference import Column
+from tabularmark_core.linkage.search import Probes
 from tabularmark_core.linkage.support import Support, own_information
 from tabularmark_core.tables.cells.values import numbers_only
 
@@ -61,12 +62,12 @@ def _as_strangers(linkage: Linkage, is_disturbed: bool) -> Iterator[Linkage]:
     Real rows of our kind are not noised, which brings them nearer to ours, and their header means what it says. Only a
     suspect that plainly `is_disturbed` is set against noised ones.
     """
-    reference, used, noises = linkage.reference, linkage.mapping.used, linkage.mapping.noises
-    rows = np.sort(reference.pick(_STRANGER_ROWS))
-    plain: list[Floats] = [reference.original[rows, column.source] for column in used]
-    named = {column.suspect: column.source for column in same_names(reference.names, linkage.suspect.names)}
+    search, used, noises = linkage.search, linkage.mapping.used, linkage.mapping.noises
+    (rows, origins), kept = search.pick(_STRANGER_ROWS), search.scope.near.kept
+    plain: list[Floats] = [kept.rows[rows, column.source] for column in used]
+    named = {column.suspect: column.source for column in same_names(kept.names, linkage.suspect.names)}
     by_name = [
-        column.convert(reference.original[rows, named[column.suspect]]) if column.suspect in named else cells
+        column.convert(kept.rows[rows, named[column.suspect]]) if column.suspect in named else cells
         for column, cells in zip(used, plain, strict=True)
     ]
     if is_disturbed:
@@ -75,9 +76,10 @@ def _as_strangers(linkage: Linkage, is_disturbed: bool) -> Iterator[Linkage]:
             [noise.disturb(own, random) for noise, own in zip(noises, cells, strict=True)] for cells in (plain, by_name)
         )
     yield linkage
-    yield replace(linkage, calibration=linkage.jumbled)
-    for columns in (plain, by_name):
-        yield replace(linkage, calibration=linkage.calibration.replaced_by(reference, linkage.index, rows, columns))
+    yield replace(linkage, calibration=linkage.jumbled())
+    probes = [Probes(columns, origins) for columns in (plain, by_name)]
+    for own, found in zip(probes, search.by_chance(probes, linkage.calibration.floor), strict=True):
+        yield replace(linkage, calibration=linkage.calibration.against(search, own, found))
 
 
 def _is_our_list(linkage: Linkage) -> bool:

@@ -18,7 +18,7 @@ OUTCOMES = 7
 _SUREST = 0.999  # a wrong match is never ruled out ...
 _UNEXPLAINED = 1e-4  # ... and nor is any outcome, so no single cell can clear or damn a buyer
 _PLAUSIBLE = 0.2  # under a half, as a row may fit a few versions of a kept row equally
-_OVERLOOKED = 1e-3  # the chance that a row is there and was not matched
+OVERLOOKED = 1e-3  # the chance that a row is there and was not matched
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +38,7 @@ class Observations:
 
     likelihoods: Floats  # a row for each key cell, a column for each outcome
     sighted: Bools
+    counts: Floats  # how many of the searched key cells each stands for
     presence: float  # the share of key rows that the suspect holds
 
 
@@ -73,7 +74,7 @@ def _about_one(likelihoods: Floats) -> Floats:
 def _by_pair(linkage: Linkage, readers: Sequence[CellReader]) -> tuple[Ints, Floats, Floats, Floats]:
     """The key cells of each likely pair: which, the pair's chance, what its cell shows, and that cell's value."""
     kept = linkage.reference.kept
-    likely = np.flatnonzero(linkage.confidence > _OVERLOOKED)
+    likely = np.flatnonzero(linkage.confidence > OVERLOOKED)
     cells, claims = kept.cells.find(linkage.pairs.rows[likely])
     numbers, chances = linkage.pairs.numbers[likely[claims]], np.minimum(linkage.confidence[likely[claims]], _SUREST)
     # A cell whose column is gone says nothing, but its row still may.
@@ -121,15 +122,16 @@ def _by_mark(kept: KeptRows, marks: Ints, own: Sightings) -> Sightings:
     return Sightings(cells, np.minimum(odds[at], _SUREST / (1 - _SUREST)), shown[at], seen, 1 / np.bincount(at)[at])
 
 
-def observe(sightings: Sightings, cells: Ints) -> Observations:
+def observe(sightings: Sightings, cells: Ints, counts: Floats) -> Observations:
     at = lookup(sightings.cells, cells)
     sighted = at >= 0
+    counts = np.where(sighted, 1, counts)
     odds = sightings.odds[at[sighted]]
     # The more of the rows are there, the likelier it is that a doubtful match is one of them.
     presence = 0.0
     for _ in range(10):
-        presence = float(np.clip((odds / (odds + 1 - presence)).sum() / len(cells), 1e-6, _SUREST))
-    likelihoods = np.full((len(cells), OUTCOMES), _OVERLOOKED)
+        presence = float(np.clip((odds / (odds + 1 - presence)).sum() / max(counts.sum(), 1), 1e-6, _SUREST))
+    likelihoods = np.full((len(cells), OUTCOMES), OVERLOOKED)
     likelihoods[sighted, :ABSENT] += (sightings.shown[at[sighted]] + _UNEXPLAINED) * odds[:, None] / presence
     likelihoods[:, ABSENT] = 1
-    return Observations(likelihoods, sighted, presence)
+    return Observations(likelihoods, sighted, counts, presence)

@@ -13,10 +13,9 @@ from dataclasses import replace
 
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.linkage.mapping import ColumnMapping
-from tabularmark_core.linkage.match import match
-from tabularmark_core.linkage.reference import Reference, entity_lists
-from tabularmark_core.linkage.schema_matching import match_schemas
+from tabularmark_core.linkage.entity_lists import entity_lists
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import Alignment, match_schemas
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide
@@ -49,20 +48,22 @@ def views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]
         yield Reference(reference.history.caseless()), table.caseless()
 
 
-def aligned(reference: Reference, table: Grid, thorough: bool) -> tuple[Reference, Grid, ColumnMapping] | None:
+def aligned(reference: Reference, table: Grid, thorough: bool) -> Alignment | None:
     """With the kept rows or with a list of entities. No seed has a part in that, so it takes no more tests."""
-    mapping = match_schemas(reference, table, thorough)
-    shown = {reference.names[column.source] for column in mapping.used} if mapping else set()
+    found = match_schemas(reference, table, thorough)
+    shown = {reference.names[column.source] for column in found.mapping.used} if found else set()
     for listed in entity_lists(reference, shown):
         if as_list := match_schemas(listed, table, thorough):
-            return listed, table, as_list
-    return (reference, table, mapping) if mapping else None
+            return as_list
+    return found
 
 
 def examine(reference: Reference, table: Grid, thorough: bool = True) -> Examination | None:
     """Matches the columns, links the rows and weighs the marks. None if the table shows no sign of the dataset."""
-    found = next(filter(None, (aligned(*view, thorough) for view in views(reference, table))), None)
-    return Examination(match(*found)) if found else None
+    for ours, theirs in views(reference, table):
+        if found := aligned(ours, theirs, thorough):
+            return Examination(found.link(theirs))
+    return None
 
 
 def _best_reading(reference: Reference, table: Grid, readings: Readings) -> tuple[Examination, TableReading] | None:
@@ -108,12 +109,10 @@ def _findings(
     shortlist, explained, closed = Shortlist(len(pairs), len(readings)), set[Grid](), set[Grid]()
     addends = list[Addend]()
 
-    def judge(
-        dataset: ReleasedDataset, reference: Reference, table: Grid, examined: Examination
-    ) -> FindingRecord | None:
+    def judge(dataset: ReleasedDataset, table: Grid, examined: Examination) -> FindingRecord | None:
         """The weights are fixed by now, so codewords may be read."""
         buyers = buyers_of(dataset.name)
-        evidence = DatasetEvidence.of(examined.evidence, buyers, reference.kept)
+        evidence = DatasetEvidence.of(examined.evidence, buyers, examined.kept)
         scores = score_together([evidence], tests)
         is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(len(pairs))
         is_added = len(pairs) > 1 and examined.power >= _SOME_POWER and not examined.lacks_marks()
@@ -131,15 +130,15 @@ def _findings(
             best = _best_reading(reference, table, readings[table])
             if best is None and table not in explained:
                 shortlist.consider(dataset, reference, table)
-            elif best and (finding := judge(dataset, reference, table, best[0])):
+            elif best and (finding := judge(dataset, table, best[0])):
                 yield replace(finding, skipped=list(best[1].notes))
         if len(closed) == len(readings):
             break
     for dataset, table in shortlist.best(without=explained | closed):
         if table not in explained:
             progress(f"Searching {dataset.name} for disguised rows")
-            examined = examine(reference := Reference(dataset.history()), table)
-            if examined and (finding := judge(dataset, reference, table, examined)):
+            examined = examine(Reference(dataset.history()), table)
+            if examined and (finding := judge(dataset, table, examined)):
                 yield finding
     yield from filter(None, [added_up(addends, tests)])
 

@@ -15,8 +15,9 @@ from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.history import History, ReleasedDataset
+from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.codebook.loading import load_codebook
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.constraints.wording import parse_rule
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
@@ -189,7 +190,7 @@ class Released:
     def trace(self, suspect, earlier=()):
         path = Path(tempfile.mkdtemp(dir=self.scratch), "suspect")
         path.write_bytes(suspect if isinstance(suspect, bytes) else suspect.to_csv(index=False).encode())
-        history = History.of([release.stored.codebook for release in (*earlier, self)])
+        history = StoredHistory.of([release.stored.codebook for release in (*earlier, self)]).history()
         dataset = ReleasedDataset.in_memory(history, len(CODEWORDS))
         return trace(read_suspect([path], "suspect", self.scratch), [dataset], lambda _: DatasetBuyers(CODEWORDS))
 

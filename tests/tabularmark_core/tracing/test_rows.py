@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tabularmark_core.codebook.history import History
+from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.score import score
@@ -74,7 +74,7 @@ def test_the_source_accuses_nobody_and_a_stranger_s_list_unrelated(release):
 
 
 def test_innocent_buyers_are_not_favoured_by_any_part_of_the_source(release, tmp_path):
-    reference, codewords, found = Reference(History.of([release.stored.codebook])), innocents(1500), []
+    reference, codewords, found = Reference(StoredHistory.of([release.stored.codebook]).history()), innocents(1500), []
     for part in PEOPLE, PEOPLE[PEOPLE["role"] == "Owner"], PEOPLE.sort_values("name").head(7000), PEOPLE.tail(9000):
         part.to_csv(tmp_path / "part.csv", index=False)
         table = read_suspect([tmp_path / "part.csv"], "part", tmp_path).tables[0]
