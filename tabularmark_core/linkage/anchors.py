@@ -35,19 +35,20 @@ class Anchors:
 _LOOKED_UP_ROWS, _LOOKED_UP_CELLS = 3000, 100_000
 _VOTES = 200_000  # the rarest values are followed until they have led to this many kept rows
 _VOTES_IN_A_SLAB = 50_000  # of a large codebook, which has many
+_VOTING_IN_A_SLAB = 4  # of its rarest columns, unless the search is thorough
 _COMPARED_FOR_A_VOTE = 3  # the pairs with most votes are compared cell by cell, up to this many comparisons
 _SURE_PAIRS = (8, 100)  # how many of the best pairs to go by: few for a padded file, many for one with gaps
 _AGREEING = 0.2  # the share of those pairs in which two columns must be equal; blanks and marks take their toll
 _SAME_NAME = 1.1  # decides between columns that are equal in a slice, as month and day are on the first of January
 _MOST_IN_KEY = 12
+_PARTING = 0.98  # a column parts twins if it leaves no more than this share of them
 _MOST_TWINS = 0.1  # for each true pair. With more, the anchors would teach the mapping a noise that is not there
 _ENOUGH_ANCHORS, _MOST_ANCHORS = 100, 1200
 _ENOUGH_IN_SLABS = 16  # no further slab is opened for more. With fewer, too many columns would stay unknown
 
 
-def _voted_pairs(kept: KeptRows, sources: Sequence[int], theirs: Floats, votes: int) -> tuple[Ints, Ints]:
+def _voted_pairs(kept: KeptRows, sources: Sequence[int], theirs: Floats, votes: int, most: int) -> tuple[Ints, Ints]:
     """Rows of `theirs` and kept rows, in the pairs whose shared rare values add up to most."""
-    most = max(_COMPARED_FOR_A_VOTE * votes // (len(sources) * theirs.shape[1]), 100)
     cells = pc.dictionary_encode(pa.array(theirs.ravel() + 0.0, from_pandas=True))
     values, count = cells.dictionary, len(cells.dictionary)
     their_values = np.asarray(cells.indices.fill_null(count))
@@ -73,6 +74,10 @@ def _voted_pairs(kept: KeptRows, sources: Sequence[int], theirs: Floats, votes: 
     return cast[starts] >> 40, cast[starts] >> 8 & 0xFFFFFFFF
 
 
+def _pairs_to_compare(votes: int, sources: Sequence[int], theirs: Floats) -> int:
+    return max(_COMPARED_FOR_A_VOTE * votes // (len(sources) * theirs.shape[1]), 100)
+
+
 def _shared_nats(reference: Reference, kept: KeptRows, sources: Sequence[int], rows: Ints, theirs: Floats) -> Floats:
     """For each source column, pair and suspect column: the rarity of the value where the two cells are equal."""
     shared = np.zeros((len(sources), *theirs.shape))
@@ -95,32 +100,54 @@ def _columns_shown(sources: Sequence[int], shared: Floats, named: Sequence[Mappe
     return [MappedColumn(sources[ours[at]], int(theirs[at])) for at in order]
 
 
-def _rate_of_twins(reference: Reference, hashes: Hashes, nats: float) -> float:
-    """How often a row that is not ours would equal a kept row, going by how often one release's rows equal another."""
-    one_release = np.sort(hashes[reference.latest])
-    twins, tries = 2 * int((place_in_run(one_release) > 0).sum()), len(one_release)
-    unseen = float(chance_rate(0, tries * reference.size / len(reference.history.sample), reference.size, nats))
-    seen = (twins + 2 * math.sqrt(twins)) / tries * reference.size / tries
-    return seen + unseen * len(reference.history.sample) / tries
+def _rate_of_twins(reference: Reference, twins: int, nats: float) -> float:
+    """How often a row that is not ours would equal a kept row, if so many of the latest rows equal an earlier one."""
+    tries, sampled = len(reference.latest), len(reference.history.sample)
+    seen = (2 * twins + 2 * math.sqrt(2 * twins)) / tries * reference.size / tries
+    return seen + float(chance_rate(0, tries * reference.size / sampled, reference.size, nats)) * sampled / tries
+
+
+def _mixed(hashes: Hashes, cells: Floats) -> Hashes:
+    """An empty cell of ours hashes as its place, so that it agrees with nothing."""
+    empty = np.flatnonzero(np.isnan(cells := cells.copy()))
+    cells[empty] = -TEXT * (empty + 1)
+    return mix(hashes, cells)
+
+
+def _keys(reference: Reference, columns: Sequence[MappedColumn]) -> Iterator[tuple[list[MappedColumn], float]]:
+    """Ever more of these columns, once they single rows out, each time with their rate of twins.
+
+    While rows still have twins, a column that parts none of them is passed over. It would only lose disturbed rows.
+    """
+    key, nats, rows = list[MappedColumn](), 0.0, reference.latest
+    hashes, twins, most = np.zeros(len(rows), np.uint64), len(rows), _MOST_TWINS * reference.share
+    for column in columns:
+        own = _mixed(hashes, reference.original[rows, column.source])
+        is_twin = np.flatnonzero(np.diff(ordered := np.sort(own)) == 0)
+        if len(is_twin) > _PARTING * twins and _rate_of_twins(reference, twins, np.inf) > most:
+            continue
+        key, twins, hashes = [*key, column], len(is_twin), own
+        if twins < len(rows) / 8:  # only rows that have a twin now can have one later
+            is_left = np.asarray(pc.is_in(own, pa.array(ordered[is_twin])))
+            rows, hashes = rows[is_left], own[is_left]
+        nats -= np.log(reference.columns[column.source].collision)
+        if (rate := _rate_of_twins(reference, twins, nats)) <= most:
+            yield key, rate
+        if len(key) == _MOST_IN_KEY:
+            return
 
 
 def _join(reference: Reference, columns: Sequence[MappedColumn], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Kept rows and rows of `theirs` that are equal on the first few columns, where those are too many for chance."""
-    ours, others = np.zeros(len(reference), np.uint64), np.zeros(len(theirs), np.uint64)
-    nats = 0.0
-    for column in columns[:_MOST_IN_KEY]:
-        cells = reference.original[:, column.source]
-        # An empty cell of ours hashes as its row's number, so that it agrees with nothing.
-        ours = mix(ours, np.where(np.isnan(cells), -TEXT * np.arange(1, len(cells) + 1), cells))
-        others = mix(others, np.fmin(column.read(theirs), np.inf))
-        nats -= np.log(reference.columns[column.source].collision)
-        if (rate := _rate_of_twins(reference, ours, nats)) > _MOST_TWINS * reference.share:
-            continue
-        found = np.asarray(pc.index_in(others, pa.array(ours)).fill_null(-1), np.int64)
-        numbers = np.flatnonzero(found >= 0)
-        rows, first = np.unique(found[numbers], return_index=True)
+    """Kept rows and rows of `theirs` that are equal on a few columns, where those are too many for chance."""
+    ours, others, used = np.zeros(len(reference), np.uint64), np.zeros(len(theirs), np.uint64), 0
+    for key, rate in _keys(reference, columns):
+        for column in key[used:]:
+            ours = _mixed(ours, reference.original[:, column.source])
+            others = mix(others, np.fmin(column.read(theirs), np.inf))
+        rows, used = np.flatnonzero(np.asarray(pc.is_in(ours, pa.array(others)))), len(key)
+        rows = rows[np.sort(np.unique(ours[rows], return_index=True)[1])]
         if surprise(len(rows), 2 * rate * len(theirs)) > FOOTHOLD / 2:
-            yield rows, numbers[first]
+            yield rows, np.asarray(pc.index_in(ours[rows], pa.array(others)), np.int64)
         elif len(rows) < 2:
             return
 
@@ -141,9 +168,12 @@ def _ever_nearer(
     segments, likely = by_shared_values(stored, theirs)
     runs = stored.runs(segments if thorough else segments[:likely])
 
+    voting = sources if thorough else sources[:_VOTING_IN_A_SLAB]
+    most = _pairs_to_compare(_VOTES_IN_A_SLAB, sources, theirs)
+
     def nearest(run: Ints) -> tuple[Slab, Ints, Floats]:
         slab = stored.read(run)
-        numbers, rows = _voted_pairs(slab.kept, sources, theirs, _VOTES_IN_A_SLAB)
+        numbers, rows = _voted_pairs(slab.kept, voting, theirs, _VOTES_IN_A_SLAB, most)
         nats = _nats_of(_shared_nats(reference, slab.kept, sources, rows, theirs[numbers]))
         return slab.only(slab.numbers[rows]), slab.numbers[rows], nats
 
@@ -175,7 +205,7 @@ def by_rare_values(reference: Reference, suspect: Grid, thorough: bool) -> Ancho
 
 
 def _in_memory(reference: Reference, suspect: Grid, sources: Sequence[int], theirs: Floats) -> Anchors | None:
-    numbers, rows = _voted_pairs(reference.kept, sources, theirs, _VOTES)
+    numbers, rows = _voted_pairs(reference.kept, sources, theirs, _VOTES, _pairs_to_compare(_VOTES, sources, theirs))
     if not len(rows):
         return None
     shared = _shared_nats(reference, reference.kept, sources, rows, theirs[numbers])

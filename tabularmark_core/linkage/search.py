@@ -15,6 +15,9 @@ from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.running.threads import THREADS, in_order
 from tabularmark_core.tables.cells.grid import Found, Grid
 
+# As few as suffice in memory. A large codebook gives too few anchors to be sure of that, and each hash costs it more.
+_VERBATIM_HASHES = 2
+
 
 @dataclass(frozen=True, repr=False)
 class Scope:
@@ -79,6 +82,8 @@ class Search:
         self, reference: Reference, mapping: ColumnMapping, rows: int, effort: Effort, scope: Scope, share: float = 1.0
     ) -> None:
         self.scope, self.effort, self._mapping = scope, effort, mapping
+        if scope.slabs and mapping.is_verbatim and not effort.doubts_mapping:
+            effort = replace(effort, hashes=_VERBATIM_HASHES)
         self._blocking = Blocking(reference, mapping, rows, round(reference.size * share), effort)
         self.index = BlockingIndex(self._blocking, scope.near.kept)
 

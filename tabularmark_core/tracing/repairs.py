@@ -59,8 +59,9 @@ def _has_moving_marks(reference: Reference, release: int) -> bool:
     identities, ranks = reference.kept.identities[:, 0], reference.kept.ranks
     for other, metadata in enumerate(history.metadata):
         comparable = ranks <= min(metadata.horizon, history.metadata[release].horizon)
-        ours, theirs = (identities[history.holds(own) & comparable] for own in (release, other))
-        if min(len(ours), len(theirs)) - np.isin(ours, theirs).sum() > _REPLACED * len(ours):
+        ours, theirs = (history.holds(own) & comparable for own in (release, other))
+        only_ours, only_theirs = identities[ours & ~theirs], identities[theirs & ~ours]
+        if min(len(only_ours), len(only_theirs)) - np.isin(only_ours, only_theirs).sum() > _REPLACED * ours.sum():
             return True
     return False
 
@@ -71,9 +72,9 @@ def _once_unmarked(reference: Reference, release: int) -> Bools:
     own = reference.kept.identities[history.rows_of(release), 0]
     for other in (other for other in range(len(history.metadata)) if other != release):
         has_marks = np.bincount(cells.columns[history.holds(other)[cells.rows]], minlength=len(found)) > 0
-        theirs = reference.kept.identities[history.rows_of(other), 0]
-        if (reference.has_keys > has_marks).any() and np.isin(own, theirs).mean() > _REPLACED:
-            found |= ~has_marks
+        if (reference.has_keys & ~has_marks & ~found).any():
+            is_shared = np.isin(own, reference.kept.identities[history.rows_of(other), 0])
+            found |= ~has_marks & (is_shared.mean() > _REPLACED)
     return found
 
 

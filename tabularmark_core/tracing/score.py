@@ -136,8 +136,8 @@ def rows_of_buyer(seen: Evidence, codeword: Codeword, rows: int) -> int | None:
     """
 
     def share_shown(nats: Floats) -> float:
-        some = np.exp(nats[evenly(len(nats), 5000)])
-        return float(_SHARES[np.log1p(_SHARES[:, None] * (some - 1)).sum(axis=1).argmax()])
+        some, counts = np.unique(nats[evenly(len(nats), 5000)].round(2), return_counts=True)
+        return float(_SHARES[(np.log1p(_SHARES[:, None] * np.expm1(some)) @ counts).argmax()])
 
     nats, carried = seen.weights[0], codeword.carries(seen.ids, seen.biases)
     if (np.abs(nats[carried]) > 0.5).sum() < _TELLING_CELLS:

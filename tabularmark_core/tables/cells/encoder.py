@@ -60,22 +60,23 @@ class _ColumnEncoder:
     """Remembers texts from batch to batch, since most come again and parsing them is what takes the time."""
 
     def __init__(self, reading: Reading) -> None:
-        self._reading = reading
+        self._reading, self._repeats = reading, False  # once nearly all texts are known, a cast is not worth trying
         self._known = pa.array([], pa.string()), np.empty(0)  # only ever replaced whole, as threads share it
 
     def encode(self, column: pa.ChunkedArray) -> Floats:
         # float32 and decimals go through their shortest text, which is how other formats would spell them.
         exact = pa.types.is_integer(column.type) or column.type in (pa.float64(), pa.string())
-        if exact and (values := _plain_numbers(column, self._reading)) is not None:
+        if exact and not self._repeats and (values := _plain_numbers(column, self._reading)) is not None:
             return values
         texts, (known_texts, known_values) = as_text(column), self._known
         at = np.asarray(pc.index_in(texts, known_texts).fill_null(-1))
         values = np.append(known_values, np.nan).take(at)
         if (new := np.flatnonzero(at < 0)).size:
-            distinct = pc.dictionary_encode(texts.take(new))
+            distinct = pc.dictionary_encode(texts if len(new) == len(texts) else texts.take(new))
             values[new] = np.append(self._learn(distinct.dictionary), np.nan)[
                 np.asarray(distinct.indices.fill_null(-1))
             ]
+        self._repeats = len(new) < len(texts) / 20
         return values
 
     def _learn(self, texts: pa.Array) -> Floats:

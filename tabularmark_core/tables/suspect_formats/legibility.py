@@ -43,7 +43,8 @@ def _share_of_non_values(batch: pa.Table) -> float:
 
 def _bytes_in_long_cells(batch: pa.Table) -> int:
     # A column of short cells is passed over by its size alone, so that ordinary tables cost nothing.
-    wide = [column for column in batch.columns if _is_text(column) and column.nbytes > batch.nbytes / 4]
+    least = batch.nbytes / 4
+    wide = [column for column in batch.columns if _is_text(column) and column.nbytes > least]
     lengths = [np.asarray(pc.binary_length(column).fill_null(0)) for column in wide]
     return sum(int(own[own > _LONGEST_VALUE].sum()) for own in lengths)
 
