@@ -1,9 +1,9 @@
 """Finds anchors: a few suspect rows that share rare values with kept rows, in whichever columns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, tee
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +41,7 @@ _SURE_PAIRS = (8, 100)  # how many of the best pairs to go by: few for a padded 
 _AGREEING = 0.2  # the share of those pairs in which two columns must be equal; blanks and marks take their toll
 _SAME_NAME = 1.1  # decides between columns that are equal in a slice, as month and day are on the first of January
 _MOST_IN_KEY = 12
+_SLOT_BITS = 18
 _PARTING = 0.98  # a column parts twins if it leaves no more than this share of them
 _MOST_TWINS = 0.1  # for each true pair. With more, the anchors would teach the mapping a noise that is not there
 _ENOUGH_ANCHORS, _MOST_ANCHORS = 100, 1200
@@ -137,17 +138,28 @@ def _keys(reference: Reference, columns: Sequence[MappedColumn]) -> Iterator[tup
             return
 
 
-def _join(reference: Reference, columns: Sequence[MappedColumn], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
+def _equal(ours: Hashes, others: Hashes) -> tuple[Ints, Ints]:
+    """For each hash that both have, its first place on either side. Leading bits rule most out at one look."""
+    slots, theirs = np.zeros(1 << _SLOT_BITS, bool), others >> np.uint64(64 - _SLOT_BITS)
+    slots[ours >> np.uint64(64 - _SLOT_BITS)] = True
+    near = np.flatnonzero(slots[theirs])
+    at = np.asarray(pc.index_in(ours, pa.array(others[near])).fill_null(-1))
+    rows = np.flatnonzero(at >= 0)
+    rows = rows[np.sort(np.unique(at[rows], return_index=True)[1])]
+    return rows, near[at[rows]]
+
+
+def _join(reference: Reference, keys: Iterable[tuple[list[MappedColumn], float]], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
     """Kept rows and rows of `theirs` that are equal on a few columns, where those are too many for chance."""
     ours, others, used = np.zeros(len(reference), np.uint64), np.zeros(len(theirs), np.uint64), 0
-    for key, rate in _keys(reference, columns):
+    for key, rate in keys:
         for column in key[used:]:
             ours = _mixed(ours, reference.original[:, column.source])
             others = mix(others, np.fmin(column.read(theirs), np.inf))
-        rows, used = np.flatnonzero(np.asarray(pc.is_in(ours, pa.array(others)))), len(key)
-        rows = rows[np.sort(np.unique(ours[rows], return_index=True)[1])]
+        rows, numbers = _equal(ours, others)
+        used = len(key)
         if surprise(len(rows), 2 * rate * len(theirs)) > FOOTHOLD / 2:
-            yield rows, np.asarray(pc.index_in(ours[rows], pa.array(others)), np.int64)
+            yield rows, numbers
         elif len(rows) < 2:
             return
 
@@ -214,11 +226,13 @@ def _in_memory(reference: Reference, suspect: Grid, sources: Sequence[int], thei
     enough = _ENOUGH_ANCHORS if len(reference) == reference.size else _ENOUGH_IN_SLABS
 
     # A probe may hold too few of our rows to tell from chance, when they are a small part of the suspect.
-    for size in sorted({min(PROBE_ROWS, suspect.sample_rows), suspect.sample_rows}):
-        for count in _SURE_PAIRS:
-            columns, probe = _columns_shown(sources, shared[:, by_nats[:count]], named), suspect.pick(size)
+    shown = [_columns_shown(sources, shared[:, by_nats[:count]], named) for count in _SURE_PAIRS]
+    keys = [tee(_keys(reference, columns)) for columns in shown]  # they are worked out once, for both sizes
+    for turn, size in enumerate(sorted({min(PROBE_ROWS, suspect.sample_rows), suspect.sample_rows})):
+        for columns, its_keys in zip(shown, keys, strict=True):
+            probe = suspect.pick(size)
             # Rows that were made up from a copy's cells share one column with ours, such as an id, but seldom more.
-            if not (joins := list(islice(_join(reference, columns, probe), 2))):
+            if not (joins := list(islice(_join(reference, its_keys[turn], probe), 2))):
                 continue
             rows, numbers = joins[-1]
             if len(rows) >= enough or size == suspect.sample_rows:

@@ -211,5 +211,8 @@ class BlockingIndex:
 
 def leading(pairs: Pairs) -> Pairs:
     """Each looked-up row's best pair and its rivals, in order."""
-    pairs = pairs[np.lexsort((-pairs.scores, pairs.numbers))]
-    return pairs[pairs.scores >= pairs.scores[pairs.is_best][pairs.group] - RIVAL_NATS]
+    best = np.full(pairs.numbers.max(initial=0) + 1, -np.inf)
+    np.maximum.at(best, pairs.numbers, pairs.scores)
+    pairs = pairs[np.flatnonzero(pairs.scores >= best[pairs.numbers] - RIVAL_NATS)]
+    is_in_order = (np.diff(pairs.numbers) > 0).all()
+    return pairs if is_in_order else pairs[np.lexsort((-pairs.scores, pairs.numbers))]

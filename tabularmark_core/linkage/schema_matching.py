@@ -244,9 +244,10 @@ class Alignment:
         return known if known and known.suspect.rows == suspect.rows else match(self.reference, suspect, self.mapping)
 
 
-def match_schemas(reference: Reference, suspect: Grid, thorough: bool) -> Alignment | None:
+def match_schemas(reference: Reference, suspect: Grid, thorough: bool, fewest_anchors: int = 0) -> Alignment | None:
     """From the first anchors that are convincing. If none are, a `thorough` search settles for the most promising."""
-    if (support := _best(reference, _starting_points(reference, suspect, thorough), settle=thorough)) is None:
+    anchors = (own for own in _starting_points(reference, suspect, thorough) if len(own.rows) >= fewest_anchors)
+    if (support := _best(reference, anchors, settle=thorough)) is None:
         return None
     linkage = support.linkage
     if _may_name_a_buyer(support) and not linkage.mapping.is_verbatim:

@@ -12,6 +12,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, evenly
 from tabularmark_core.codebook.codeword import Codeword
@@ -55,8 +57,9 @@ def _grouped(weights: Floats, biases: Floats) -> tuple[Floats, Floats, Ints]:
 
     log(1 - q + q * exp(x)) is concave in q, so the mean bias can only raise the bound.
     """
-    distinct = np.unique(weights)
-    groups = np.searchsorted(distinct, weights) * _BIAS_GROUPS + (biases * _BIAS_GROUPS).astype(np.int64)
+    encoded = pc.dictionary_encode(pa.array(weights))
+    distinct, groups = np.asarray(encoded.dictionary), np.asarray(encoded.indices, np.int64)
+    groups = groups * _BIAS_GROUPS + (biases * _BIAS_GROUPS).astype(np.int64)
     counts = np.bincount(groups)
     used = np.flatnonzero(counts)
     return distinct[used // _BIAS_GROUPS], np.bincount(groups, biases)[used] / counts[used], counts[used]

@@ -10,6 +10,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import UnreadableError
@@ -32,6 +33,7 @@ _NOTES_IN_AN_ERROR = 5
 _PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one
 _NEARLY_ALL = 0.8  # of disturbed rows, of which some always escape matching
 _TOO_FEW_TO_TRACE = 50  # rows
+_TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
 _SOME_POWER = 0.1  # about one mark that can be read
 _UNRELATED = (
     "None of this file's rows could be matched to a published table. "
@@ -48,30 +50,31 @@ def views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]
         yield Reference(reference.history.caseless()), table.caseless()
 
 
-def aligned(reference: Reference, table: Grid, thorough: bool) -> Alignment | None:
+def aligned(reference: Reference, table: Grid, thorough: bool, fewest_anchors: int = 0) -> Alignment | None:
     """With the kept rows or with a list of entities. No seed has a part in that, so it takes no more tests."""
-    found = match_schemas(reference, table, thorough)
+    found = match_schemas(reference, table, thorough, fewest_anchors)
     shown = {reference.names[column.source] for column in found.mapping.used} if found else set()
     for listed in entity_lists(reference, shown):
-        if as_list := match_schemas(listed, table, thorough):
+        if as_list := match_schemas(listed, table, thorough, fewest_anchors):
             return as_list
     return found
 
 
-def examine(reference: Reference, table: Grid, thorough: bool = True) -> Examination | None:
+def examine(reference: Reference, table: Grid, thorough: bool = True, fewest_anchors: int = 0) -> Examination | None:
     """Matches the columns, links the rows and weighs the marks. None if the table shows no sign of the dataset."""
     for ours, theirs in views(reference, table):
-        if found := aligned(ours, theirs, thorough):
+        if found := aligned(ours, theirs, thorough, fewest_anchors):
             return Examination(found.link(theirs))
     return None
 
 
-def _best_reading(reference: Reference, table: Grid, readings: Readings) -> tuple[Examination, TableReading] | None:
+def _best_reading(reference: Reference, table: Grid, readings: Readings, is_explained: bool) -> tuple[Examination, TableReading] | None:
     """By exact values. Other readings are tried where the plain one leaves marks or columns unread."""
-    plain = examine(reference, table, thorough=False)
+    quickly = partial(examine, reference, thorough=False, fewest_anchors=_TO_MATTER_TOO * is_explained)
+    plain = quickly(table)
     others = list(readings.reshaped(reference)) if not (plain and plain.reads_marks and plain.reads_all_columns) else []
     others += readings.as_tokens() if not (plain and plain.reads_marks) or readings.went_unread else ()
-    found = [(plain, TableReading(table)), *((examine(reference, own.table, thorough=False), own) for own in others)]
+    found = [(plain, TableReading(table)), *((quickly(own.table), own) for own in others)]
     examined = [(own, reading) for own, reading in found if own]
 
     def worth(own: Examination) -> float:
@@ -127,7 +130,7 @@ def _findings(
     for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
         if table not in closed:
             progress(f"Comparing with {dataset.name}")
-            best = _best_reading(reference, table, readings[table])
+            best = _best_reading(reference, table, readings[table], table in explained)
             if best is None and table not in explained:
                 shortlist.consider(dataset, reference, table)
             elif best and (finding := judge(dataset, table, best[0])):
