@@ -20,9 +20,10 @@ from pyarrow.csv import read_csv
 
 from benchmarks.common import MARKS, print_table
 from benchmarks.speed import large_vaults
-from benchmarks.speed.cluster import cluster
+from benchmarks.speed.cluster import cluster, narrow_rows
 from benchmarks.speed.dumps import WRITERS, write_dump
 from benchmarks.speed.feeds import appending, changes, large_changes
+from benchmarks.speed.large_tables import hundred_million, noised, thousand_days
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.products import products, related_tables
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
@@ -130,14 +131,29 @@ def tracing(folder: Path) -> Iterator[Line]:
     rounds = [(bench.trace(teaser, 1).seconds, _start_up(empty)) for _ in range(_ROUNDS)]
     whole, start_up = map(median, zip(*rounds, strict=True))
     yield at_most("whole `trace` of a teaser, 1,200 rows against 1M", whole, start_up, "start-up", 3)
-    for what, target in (("shuffled", 5), ("noised and renamed", 20)):
-        copy.to_csv(suspect := folder / "suspect.csv", index=False)
-        seconds, read = _beyond_start_up(bench, empty, suspect)
+    copy.to_csv(shuffled := folder / "shuffled.csv", index=False)
+    copy = noised(copy, random).sample(frac=1, axis=1).set_axis([f"field_{n}" for n in range(copy.shape[1])], axis=1)
+    copy.to_csv(disguised := folder / "disguised.csv", index=False)
+    alike, source = Bench(folder / "alike", 2), write_flights(folder / "flights.csv", _MILLION, dated=False)
+    copy = pd.read_csv(alike.publish(source, {"air_time": "2", "arr_delay": "2"})[1]).convert_dtypes().sample(frac=1)
+    copy.to_csv(of_alike := folder / "alike.csv", index=False)
+    for what, own, suspect, target in (
+        ("shuffled", bench, shuffled, 4),
+        ("of three years that differ only in `year`", alike, of_alike, 4),
+        ("noised and renamed", bench, disguised, 20),
+    ):
+        seconds, read = _beyond_start_up(own, empty, suspect)
         yield at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
-        for name in copy.select_dtypes("number"):
-            size = 1.2 if name in FLIGHT_MARKS else 0.02 * copy[name].std()
-            copy[name] += random.normal(0, size, len(copy)).round().astype(int)
-        copy = copy.sample(frac=1, axis=1).set_axis([f"field_{n}" for n in range(copy.shape[1])], axis=1)
+
+
+def wide_stranger(folder: Path) -> Iterator[Line]:
+    bench, random, seconds = Bench(folder / "workspace", 2), np.random.default_rng(0), []
+    bench.publish(write_flights(folder / "flights.csv", 54_000))
+    for columns in (5000, 500):
+        table = pd.DataFrame(random.normal(100, 30, (100, columns)).round(1)).add_prefix("reading_")
+        table.to_csv(suspect := folder / "wide.csv", index=False)
+        seconds.append(median(bench.run("trace", suspect).seconds for _ in range(3)))
+    yield at_most("a stranger's file of 100 rows and 5,000 columns", seconds[0], seconds[1], "500 columns", 12)
 
 
 def diamonds(folder: Path) -> Iterator[Line]:
@@ -193,7 +209,7 @@ def vaults(folder: Path) -> Iterator[Line]:
             [each.run("trace", folder / f"{file}.csv").seconds for each in (bench, many_releases)] for _ in range(3)
         ]
         small, large = map(median, zip(*rounds, strict=True))
-        yield at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 5)
+        yield at_most(f"the same, for a file that names nobody: {what}", large, small, "one release", 2.5)
 
 
 def dumps(folder: Path) -> Iterator[Line]:
@@ -243,6 +259,7 @@ def database(folder: Path) -> Iterator[Line]:
 def main() -> None:
     parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
     parts += [changes, large_changes, appending, products, related_tables]
+    parts += [wide_stranger, narrow_rows, thousand_days, hundred_million]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -5,28 +5,33 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
 from distributed import LocalCluster
 
 from benchmarks.speed.lines import Line, memory, stated, verdict
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, write_flights
+from benchmarks.speed.rig import FLIGHT_MARKS, Bench, write_parts
 from tabularmark.cluster import ON_LOOPBACK
 
 _PART_ROWS = 200_000
-_SECONDS_BETWEEN_LOOKS = 0.5
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
-def _write_parts(folder: Path, parts: int) -> Path:
+def _write_narrow_parts(folder: Path, parts: int) -> Path:
     folder.mkdir()
-    whole = write_flights(folder / "whole", parts * _PART_ROWS)
-    with whole.open("rb") as lines:
-        header = next(lines)
-        for number in range(parts):
-            (folder / f"{number:03}.csv").write_bytes(header + b"".join(islice(lines, _PART_ROWS)))
-    whole.unlink()
+    random, rows = np.random.default_rng(0), _PART_ROWS
+    for number in range(parts):
+        columns = {
+            "id": np.arange(rows) + number * rows,
+            "day": np.datetime64("2024-01-01") + random.integers(365, size=rows),
+            "store": random.integers(1, 500, rows),
+            "quantity": random.integers(1, 30, rows),
+            "price": random.lognormal(3, 1, rows).round(2),
+        }
+        pd.DataFrame(columns).to_csv(folder / f"{number:03}.csv", index=False)
     return folder
 
 
@@ -92,8 +97,17 @@ def _workers_time(bench: Bench, source: Path, local: LocalCluster) -> Iterator[L
 
 
 def cluster(folder: Path) -> Iterator[Line]:
-    few, many = (_write_parts(folder / f"{parts} parts", parts) for parts in (16, 160))
+    few, many = (write_parts(folder / f"{parts} parts", parts, _PART_ROWS) for parts in (16, 160))
     with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **ON_LOOPBACK) as local:
         yield from _publishers_share(_dataset(folder, few, 10, 1000), few, local, has_target=False)
         yield from _publishers_share(_dataset(folder, many, 10, 1000), many, local, has_target=True)
         yield from _workers_time(_dataset(folder, few, 16, 1_000_000), few, local)
+
+
+def narrow_rows(folder: Path) -> Iterator[Line]:
+    """Their secrets are large beside them."""
+    source, bench = _write_narrow_parts(folder / "8 parts of five columns", 8), Bench(folder / "workspace", 2)
+    bench.run("dataset", "add", "table", min(source.iterdir()), "--mark=price=2%", "--row-id=id")
+    (bench.folder / "datasets" / "table.suite.json").write_text('{"expectations": []}')  # one part's ids are its own
+    with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=folder, **ON_LOOPBACK) as local:
+        yield from _publishers_share(bench, source, local, has_target=False)

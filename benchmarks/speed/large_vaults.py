@@ -43,7 +43,8 @@ def _as_it_grew(whole: Codebook, sizes: Sequence[int], previous: Codebook | None
     places, rows = np.hstack([unpack_places(whole.read(name)) for name in whole.index.place_segments])
     for size in sizes:
         count, writer = int(rows[places < size].max()) + 1, CodebookWriter(Runner(scratch), previous)
-        writer.add(kept.take(np.arange(count)), places[rows < count], kept.identities[rows[rows < count], 0])
+        words = kept.identities[rows[rows < count], 0]
+        writer.add(kept.take(np.arange(count)), places[rows < count], words, shared=words[:0])
         covered = int((kept.ranks[:count] <= metadata.horizon).sum())
         yield (previous := writer.finish(replace(metadata, source_rows=size, part_rows=[size], covered_rows=covered)))
 

@@ -12,9 +12,9 @@ def at_most(work: str, seconds: float, baseline: float, what: str, target: float
     return work, *figures, f"at most {target:g}x", verdict(0 < seconds / baseline <= target)
 
 
-def memory(work: str, peak_bytes: int) -> Line:
+def memory(work: str, peak_bytes: int, target: int = 2) -> Line:
     peak = peak_bytes / 1e9
-    return work, f"{peak:.2f} GB", "", "", "under 2 GB", verdict(peak < 2)
+    return work, f"{peak:.2f} GB", "", "", f"under {target} GB", verdict(peak < target)
 
 
 def stated(work: str, measured: str) -> Line:

@@ -7,9 +7,10 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import count, islice
 from pathlib import Path
 
 import pandas as pd
@@ -25,14 +26,28 @@ def flights(file: str = "flights.csv.zip") -> pd.DataFrame:
     return pd.read_csv(Path(spec.origin).parent / "data" / file, dtype=str, keep_default_na=False)
 
 
-def write_flights(path: Path, rows: int) -> Path:
-    """The flights again and again, each time in another year."""
-    lines = flights().to_csv(index=False).splitlines(keepends=True)
-    with path.open("w") as file:
-        file.write(lines[0])
-        for year, first in enumerate(range(0, rows, len(lines) - 1), 2013):
-            file.writelines(f"{year}{line[4:]}".replace(",2013-", f",{year}-") for line in lines[1 : 1 + rows - first])
+def _flight_lines(dated: bool) -> Iterator[bytes]:
+    """The header, and then the flights again and again, each time in another year."""
+    header, _, year_2013 = flights().to_csv(index=False).encode().partition(b"\n")
+    yield header + b"\n"
+    for year in count(2013):
+        lines = (b"\n" + year_2013).replace(b"\n2013,", b"\n%d," % year)[1:]
+        yield from (lines.replace(b",2013-", b",%d-" % year) if dated else lines).splitlines(keepends=True)
+
+
+def write_flights(path: Path, rows: int, dated: bool = True) -> Path:
+    """Unless they are `dated`, `time_hour` stays in 2013, and only `year` tells a flight from its repeats."""
+    with path.open("wb") as file:
+        file.writelines(islice(_flight_lines(dated), rows + 1))
     return path
+
+
+def write_parts(folder: Path, parts: int, rows_in_each: int) -> Path:
+    folder.mkdir()
+    header = next(lines := _flight_lines(dated=True))
+    for number in range(parts):
+        (folder / f"{number:03}.csv").write_bytes(header + b"".join(islice(lines, rows_in_each)))
+    return folder
 
 
 def released_code(folder: Path) -> Path:

@@ -31,6 +31,7 @@ from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
+_SPILL_FORMAT = "lean"  # a checkpoint in any other is not read
 _FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
 _MOST_LOST = 1 / 3  # of a table's rows, from one release to the next. An export that loses more was probably cut off
 
@@ -59,6 +60,7 @@ def require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
     require_writable(intake.dataset, intake.source, encoder)
     if flaw := flaw_in_copy(intake, guard, encoder, encoder.encode({first: Recipient(intake.codewords[first])})[first]):
         raise TabularMarkError(f"No copy of {intake.source.name} can be made. {flaw}")
+    encoder.marks.clear()
 
 
 def _void_warning(intake: Intake, codebook: Codebook, provenance: Provenance) -> Iterator[str]:
@@ -148,7 +150,7 @@ class Selection:
         self._intake, self._plan = intake, plan
         self._shrinkage, self._previous = _shrinkage(intake, profile, current), _previous(intake, current)
         self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
-        self.checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "")
+        self.checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "", _SPILL_FORMAT)
         self.provenance = check_provenance(intake, self.profile) if profile.rows else Provenance()
         self.guard = Guard.of(source, self.profile.types, profile.rows, intake.rules, plan.changed, plan.marks_rows)
         is_planted = plan.plant and profile.rows

@@ -7,7 +7,7 @@ from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import SEGMENT_CELLS, Metadata, SegmentIndex, new_name, pack_places, pack_rows
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.running.spill import Series
+from tabularmark_core.running.spill import Series, SpillStore
 
 _PLACES_IN_A_SEGMENT = SEGMENT_CELLS // 2
 
@@ -18,26 +18,23 @@ class CodebookWriter:
     Until it is finished, rows are numbered as in the last release, and new ones after all of those.
     """
 
-    def __init__(self, runner: Runner, previous: Codebook | None = None) -> None:
-        self._runner, self._previous, self._segments = runner, previous, runner.spill_store()
+    def __init__(self, runner: Runner, previous: Codebook | None = None, for_rows: SpillStore | None = None) -> None:
+        self._runner, self._previous, self._of_places = runner, previous, runner.spill_store()
+        self._of_rows = runner.spill_store() if for_rows is None else for_rows
         self._still_there = np.zeros(previous.rows if previous else 0, bool)
         self._sizes: dict[str, int] = {}  # of the new segments of rows
         self._places = Series[tuple[Ints, Ints]](runner.spill_store())  # of each partition: where which rows stand
-        self._marked = Series[tuple[Hashes, Ints]](runner.spill_store())  # and its marked rows' words and numbers
-
-    def _write(self, segment: bytes) -> str:
-        self._segments[name := new_name()] = segment
-        return name
+        self._marked = Series[tuple[Hashes, Ints]](runner.spill_store())  # and the marked rows that others have too
 
     def _read(self, name: str) -> bytes:
         if self._previous and name in self._previous.index.row_segments:
             return self._previous.read(name)
-        return bytes(self._segments[name])
+        return bytes((self._of_rows if name in self._sizes else self._of_places)[name])
 
-    def add(self, kept: KeptRows, places: Ints, words: Hashes) -> None:
+    def add(self, kept: KeptRows, places: Ints, words: Hashes, shared: Hashes) -> None:
         """The rows that first stand in a partition, and where rows stand in it, by the first words of their identities.
 
-        Those may be rows of earlier partitions too. A place whose row has no mark is passed over.
+        The `shared` ones stand in other partitions too. A place whose row has no mark is passed over.
         """
         marked = np.unique(kept.marks.rows)
         own = kept.identities[marked, 0], self._numbers(kept)[marked]
@@ -49,7 +46,8 @@ class CodebookWriter:
         order = np.argsort(places, kind="stable")  # a decoy stays below the row of its place
         order = order[numbers[order] >= 0]
         self._places.append((places[order], numbers[order]))
-        self._marked.append(own)
+        is_shared = np.isin(own[0], shared)
+        self._marked.append((own[0][is_shared], own[1][is_shared]))
 
     def _numbers(self, kept: KeptRows) -> Ints:
         """Writes the rows that the last release does not have with the same values and marks."""
@@ -61,7 +59,8 @@ class CodebookWriter:
         new, most = np.flatnonzero(numbers < 0), max(SEGMENT_CELLS // len(kept.names), 1)
         numbers[new] = len(self._still_there) + sum(self._sizes.values()) + np.arange(len(new))
         for rows in (new[start : start + most] for start in range(0, len(new), most)):
-            self._sizes[self._write(pack_rows(kept.take(rows)))] = len(rows)
+            self._of_rows[name := new_name()] = pack_rows(kept.take(rows))
+            self._sizes[name] = len(rows)
         return numbers
 
     def finish(self, metadata: Metadata) -> Codebook:
@@ -71,7 +70,9 @@ class CodebookWriter:
             numbers = numbers - np.searchsorted(gone, numbers)
             for start in range(0, len(places), _PLACES_IN_A_SEGMENT):
                 some = slice(start, start + _PLACES_IN_A_SEGMENT)
-                place_segments.append(self._write(pack_places(places[some], numbers[some])))
+                self._of_places[name := new_name()] = pack_places(places[some], numbers[some])
+                place_segments.append(name)
+        self._places.clear()
         shared, present = _still_used(self._previous.index, self._still_there) if self._previous else ({}, [])
         present = np.append(np.asarray(present, bool), np.ones(sum(self._sizes.values()), bool))
         index = SegmentIndex(metadata, shared | self._sizes, present, place_segments)

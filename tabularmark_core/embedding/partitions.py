@@ -26,6 +26,7 @@ class Partition:
     span: range  # of the source's rows
     sampled: SampledRows
     repeats: Ints  # how often each row stands in the whole source
+    is_shared: Bools  # it stands in several partitions
     is_own: Bools  # the others stand in an earlier partition too, which chooses their marks and keeps them
 
 
@@ -46,7 +47,7 @@ class Partitions:
         spill_store: SpillStore,
     ) -> None:
         """Once the `pieces` have come, they are `kept` by their numbers. The `spill_store` is an empty one."""
-        self._kept, self._spans, self._sampled = kept, spans, lru_cache(1)(self._joined)
+        self._kept, self._spans, self.sampled = kept, spans, lru_cache(1)(self._joined)
         self.clash, self.covered_rows, rolls, rows, sizes = False, 0, Series[Roll](spill_store), 0, []
         for number, sampled in enumerate(pieces):
             sizes.append(sampled.rows.size if sampled else 0)
@@ -80,9 +81,9 @@ class Partitions:
     def each(self, orders: Mapping[Sorted, int]) -> Iterator[Partition]:
         """`orders` are the sorted columns that may change."""
         for number, run in enumerate(self._runs):
-            sampled, span = self._sampled(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
+            sampled, span = self.sampled(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
             repeats, is_own = np.bincount(sampled.place_rows), np.ones(len(sampled.rows), bool)
             at = lookup(self._shared["word"], sampled.identities[:, 0])
             shared = self._shared[at[at >= 0]]
             repeats[at >= 0], is_own[at >= 0] = shared["repeats"], shared["piece"] >= run.start
-            yield Partition(span, sampled.pinned(at >= 0, orders), repeats, is_own)
+            yield Partition(span, sampled.pinned(at >= 0, orders), repeats, at >= 0, is_own)

@@ -18,6 +18,7 @@ from tabularmark_core.embedding.decoys.planting import as_kept_rows
 from tabularmark_core.embedding.decoys.screening import Decoys
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.entities import EntityMarker
+from tabularmark_core.embedding.lean import Lean
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.partitions import Partition, Partitions
 from tabularmark_core.embedding.rate import marking_rate_for
@@ -68,15 +69,19 @@ class Selector:
     ) -> Codebook:
         """With `only`, of just the rows in those places, marked as densely as all would be."""
         sampled, selected = (checkpoint.of(stage) or self._runner.spill_store() for stage in (SAMPLING, SELECTING))
-        partitions = self._sample(sampled, only, echoes)
-        cells, by_entity = self._select_cells(partitions, selected)
+        lean = Lean(self._key, self._profile.identifier(self._key), self._profile.names, self._plan.colluders)
+        partitions = self._sample(lean.of_rows(sampled), only, echoes)
+        cells, by_entity = self._select_cells(partitions, lean.of_marks(selected, partitions.sampled))
+        # Lean segments take longer to read. That is worth it only where the scratch folder does not hold the source.
+        for_rows = lean.of_segments(self._runner.spill_store()) if self._runner.is_remote else None
         # The days of a feed share no segment, so each can be forgotten by itself.
-        writer, of_cells, of_rows = CodebookWriter(self._runner, None if self._plan.append else self._previous), 0, 0
+        writer = CodebookWriter(self._runner, None if self._plan.append else self._previous, for_rows)
+        of_cells = of_rows = 0
         for partition, own in zip(partitions.each(self._orders), cells, strict=True):
             kept, places, words = self._assemble(
                 partition, own, decoys and decoys.within(partition.span), by_entity, echoes
             )
-            writer.add(kept, places, words)
+            writer.add(kept, places, words, partition.sampled.identities[partition.is_shared, 0])
             of_cells, of_rows = of_cells + len(kept.cells), of_rows + len(kept.row_marks)
         if self._needs_marks:
             self._require_marks(of_cells, of_rows)

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, place_in_run, spans
+from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, spans
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.stored import PartialHistory, Slab
 from tabularmark_core.linkage.calibration import FOOTHOLD, chance_rate, surprise
@@ -149,7 +149,9 @@ def _equal(ours: Hashes, others: Hashes) -> tuple[Ints, Ints]:
     return rows, near[at[rows]]
 
 
-def _join(reference: Reference, keys: Iterable[tuple[list[MappedColumn], float]], theirs: Floats) -> Iterator[tuple[Ints, Ints]]:
+def _join(
+    reference: Reference, keys: Iterable[tuple[list[MappedColumn], float]], theirs: Floats
+) -> Iterator[tuple[Ints, Ints]]:
     """Kept rows and rows of `theirs` that are equal on a few columns, where those are too many for chance."""
     ours, others, used = np.zeros(len(reference), np.uint64), np.zeros(len(theirs), np.uint64), 0
     for key, rate in keys:

@@ -4,7 +4,7 @@ import os
 import pickle
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
@@ -82,6 +82,27 @@ class EncryptedStore:
 
 
 @dataclass(frozen=True, repr=False)
+class Recoded:
+    """A spill store whose values are changed on their way in, and back on their way out. Both are given the name."""
+
+    store: SpillStore
+    encode: Callable[[Any, Any], Any]
+    decode: Callable[[Any, Any], Any]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.store
+
+    def __getitem__(self, name: object) -> Any:
+        return self.decode(name, self.store[name])
+
+    def __setitem__(self, name: object, value: object) -> None:
+        self.store[name] = self.encode(name, value)
+
+    def clear(self) -> None:
+        self.store.clear()
+
+
+@dataclass(frozen=True, repr=False)
 class Checkpoint:
     """Jobs' results that outlast the process, so that an interrupted run goes on where it stopped."""
 
@@ -123,6 +144,10 @@ class Series(Generic[Item]):
         if number not in self._at_hand:
             self._at_hand = {number: self._spill_store[number]}
         return self._at_hand[number]
+
+    def clear(self) -> None:
+        self._spill_store.clear()
+        self._count, self._at_hand = 0, {}
 
     def __iter__(self) -> Iterator[Item]:
         return map(self.__getitem__, range(self._count))

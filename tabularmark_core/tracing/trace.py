@@ -68,7 +68,9 @@ def examine(reference: Reference, table: Grid, thorough: bool = True, fewest_anc
     return None
 
 
-def _best_reading(reference: Reference, table: Grid, readings: Readings, is_explained: bool) -> tuple[Examination, TableReading] | None:
+def _best_reading(
+    reference: Reference, table: Grid, readings: Readings, is_explained: bool
+) -> tuple[Examination, TableReading] | None:
     """By exact values. Other readings are tried where the plain one leaves marks or columns unread."""
     quickly = partial(examine, reference, thorough=False, fewest_anchors=_TO_MATTER_TOO * is_explained)
     plain = quickly(table)

@@ -25,7 +25,7 @@ def test_a_probe_aligns_a_verbatim_copy_and_all_rows_still_count(leaker, monkeyp
         schema_matching, "match", lambda *given, **named: sizes.append(given[1].rows) or match(*given, **named)
     )
     finding = leaker.trial.trace(leaker.sample(leaker.trial.copy("buyer-7"), 1))
-    assert sizes == [PROBE_ROWS]
+    assert sizes == [PROBE_ROWS, finding.rows]
     assert (accused(finding), finding.key_rows_matched) == (["buyer-7"], finding.key_rows)
 
 
