@@ -19,7 +19,8 @@ from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
-from tabularmark.investigating import suspects
+from tabularmark.investigating import probing, suspects
+from tabularmark.investigating.beyond_rows import SummaryOptions
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
 from tabularmark.results.assessment import Assessment
@@ -28,9 +29,10 @@ from tabularmark.results.finding import Finding, finding_of
 from tabularmark.results.product import AddedProduct
 from tabularmark.results.recalled import Forgetting, Recall
 from tabularmark.results.release import Release, release_of
+from tabularmark.results.sheet import LookUpSheet
 from tabularmark.settings import day_of
 from tabularmark.settings.models import MANIFEST
-from tabularmark.storage import LocalLocation, absolute
+from tabularmark.storage import LocalLocation, Location, absolute
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.text import scratch_file
@@ -56,6 +58,14 @@ def _given(table: Table, convert: Callable[[object], pa.Table]) -> str | pa.Tabl
         return convert(table)
     what = "an empty text" if isinstance(table, str) else f"a {type(table).__name__}"
     raise TabularMarkError(f"A table is a path, an address, a DataFrame or an Arrow table, and not {what}.")
+
+
+def _source(table: Table | None) -> str | pa.Table | None:
+    return None if table is None else _given(table, source_table)
+
+
+def _listed(texts: Sequence[str]) -> Sequence[str]:
+    return [texts] if isinstance(texts, str) else texts
 
 
 @dataclass(frozen=True)
@@ -164,7 +174,7 @@ class Workspace:
             "survive_noise": survive_noise,
             "copied_from": copied_from,
             "withhold": withhold,
-            "plant": None if plant is None else _given(plant, source_table),
+            "plant": _source(plant),
         }
         sections = {"marks": marks, "schedule": schedule, "read": read or {}}
         return add.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
@@ -214,8 +224,7 @@ class Workspace:
         A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. The
         grant replaces any that the buyer had.
         """
-        where, columns = ([texts] if isinstance(texts, str) else texts for texts in (where, columns))
-        grant.give(self._unlock(), buyer, dataset, Grant.parse(where, columns), grant.last_day(until))
+        grant.give(self._unlock(), buyer, dataset, Grant.parse(_listed(where), _listed(columns)), grant.last_day(until))
 
     @without_cells
     def revoke(self, buyer: str, dataset: str) -> None:
@@ -233,8 +242,7 @@ class Workspace:
 
         With `target`, also how well a model learns that column from a copy. Nothing is delivered.
         """
-        given = None if table is None else _given(table, source_table)
-        return assess.assess_dataset(self._unlock(), dataset, given, target)
+        return assess.assess_dataset(self._unlock(), dataset, _source(table), target)
 
     @without_cells
     def publish(self, dataset: str, table: Table | None = None) -> Release:
@@ -242,7 +250,7 @@ class Workspace:
 
         The same table again is the same release, and only missing copies are made.
         """
-        workspace, given = self._unlock(), None if table is None else _given(table, source_table)
+        workspace, given = self._unlock(), _source(table)
         return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
 
     @without_cells
@@ -265,18 +273,42 @@ class Workspace:
         """An expiring download link for each file of the buyer's newest copy on S3. The audit trail records it."""
         return tuple(links.download_links(self._unlock(), dataset, buyer, release, hours))
 
+    def _places(self, workspace: WorkspaceFolder, tables: Sequence[Table], scratch: Path) -> list[Location]:
+        return [
+            workspace.locate(own)
+            if isinstance(own, str)
+            else LocalLocation(save_suspect(own, scratch_file(scratch).with_name("the table")))
+            for own in (_given(table, suspect_table) for table in tables)
+        ]
+
     @without_cells
-    def trace(self, table: Table, *more: Table) -> Finding:
+    def trace(
+        self, table: Table, *more: Table, source: Table | None = None, where: Sequence[str] = (), by: Sequence[str] = ()
+    ) -> Finding:
         """Says whose copy a suspect was. Like `tabularmark trace`, it records nothing and sends no alert.
 
-        Several tables are one suspect, and their evidence adds up.
+        Several tables are one suspect, and their evidence adds up. The options help with a summary: the `source` that
+        was published, the conditions that its rows met, and the columns that they were grouped by.
         """
-        workspace, tables = self._unlock(), [_given(own, suspect_table) for own in (table, *more)]
+        workspace, options = self._unlock(), SummaryOptions(_source(source), _listed(where), _listed(by))
         with workspace.scratch() as scratch, runner_at(workspace.settings.scheduler, scratch) as runner:
-            places = [
-                workspace.locate(own)
-                if isinstance(own, str)
-                else LocalLocation(save_suspect(own, scratch_file(scratch).with_name("the table")))
-                for own in tables
-            ]
-            return finding_of(suspects.trace_together(workspace, places, runner)[0])
+            places = self._places(workspace, (table, *more), scratch)
+            return finding_of(suspects.trace_together(workspace, places, runner, options)[0])
+
+    @without_cells
+    def probe(
+        self,
+        dataset: str,
+        out: Place,
+        *,
+        where: Sequence[str] = (),
+        by: Sequence[str] = (),
+        colluders: int = 1,
+        source: Table | None = None,
+    ) -> LookUpSheet:
+        """Writes the rows that are most worth looking up in someone's product to a new CSV file or workbook.
+
+        `where` keeps to the rows that the product covers, and `by` to the columns that it can be searched by.
+        """
+        file = Path(out).expanduser().absolute()
+        return probing.probe(self._unlock(), dataset, file, _listed(where), _listed(by), colluders, _source(source))

@@ -20,7 +20,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _BY_TASK: dict[str, list[Callable[..., None]]] = {
     "Setting up": [operating.demo, operating.init, assessing.assess],
     "Publishing": [publishing.publish, publishing.releases, publishing.link, publishing.recall, publishing.forget],
-    "Tracing": [tracing.trace, tracing.investigate, tracing.findings],
+    "Tracing": [tracing.trace, tracing.probe, tracing.investigate, tracing.findings],
     "Running unattended": [operating.serve, operating.deploy, doctor.doctor, operating.alerts],
 }
 for task, commands in _BY_TASK.items():

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tabularmark.folder import WorkspaceFolder
     from tabularmark.results.product import AddedProduct
     from tabularmark.results.recalled import Recall
+    from tabularmark.results.sheet import LookUpSheet
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
 
@@ -62,7 +63,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
     say(str(PrintedTable(header, lines)) if (lines := list(rows)) else empty)
 
 
-def say_with_warnings(result: "AddedDataset | AddedProduct | Release | Recall") -> None:
+def say_with_warnings(result: "AddedDataset | AddedProduct | Release | Recall | LookUpSheet") -> None:
     say(str(replace(result, warnings=())))
     for warning in result.warnings:
         warn(warning)

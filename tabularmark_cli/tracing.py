@@ -1,18 +1,32 @@
-"""`tabularmark trace`, `investigate` and `findings`."""
+"""`tabularmark trace`, `probe`, `investigate` and `findings`."""
 
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, complain, emit, open_workspace, progress, say, table
+from tabularmark_cli.shared import (
+    AsJson,
+    absolute,
+    complain,
+    emit,
+    open_workspace,
+    progress,
+    say,
+    say_with_warnings,
+    table,
+)
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
     from tabularmark.vault.findings import Investigation
 
 Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Files, folders of parts, or addresses in a store.")]
+Source = Annotated[
+    str | None, typer.Option(metavar="FILE", help="The table that was published, if it and its copies are gone.")
+]
 
 
 def show(result: "Investigation", json: bool = False) -> None:
@@ -31,14 +45,19 @@ def trace(
     json: AsJson = False,
     report: Annotated[bool, typer.Option("--report", help="Also write each file's HTML report.")] = False,
     together: Annotated[bool, typer.Option("--together", help="Add up the files' evidence, as one suspect.")] = False,
+    source: Source = None,
+    where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows a summary is of.")] = None,
+    by: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What a summary is grouped by.")] = None,
 ) -> None:
     """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
+    from tabularmark.investigating.beyond_rows import SummaryOptions
     from tabularmark.investigating.suspects import quick_look
 
     workspace, failed = open_workspace(), False
+    options = SummaryOptions(source and absolute(source), where or (), by or ())
     for suspect in [files] if together else [[file] for file in files]:
         with progress(f"Reading {(name := ', '.join(suspect))}"):
-            result = quick_look(workspace, name, [workspace.locate(absolute(file)) for file in suspect])
+            result = quick_look(workspace, name, [workspace.locate(absolute(file)) for file in suspect], options)
         if report and result.finding:
             from tabularmark.reports.finding import write_report
 
@@ -46,6 +65,23 @@ def trace(
         show(result, json)
         failed |= result.finding is None
     raise typer.Exit(int(failed))
+
+
+def probe(
+    name: Annotated[str, typer.Argument(help="A dataset, a product, or PRODUCT/TABLE.")],
+    out: Annotated[Path, typer.Option(metavar="SHEET", help="A new file that ends in .csv or .xlsx.")],
+    where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows their product has.")] = None,
+    by: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What it can be searched by.")] = None,
+    colluders: Annotated[int, typer.Option(help="How many buyers may have merged their copies.")] = 1,
+    source: Source = None,
+) -> None:
+    """Write the rows that are most worth looking up in someone's product. Once it is filled in, trace the sheet."""
+    from tabularmark.investigating import probing
+
+    with progress("Choosing the rows"):
+        given = source and absolute(source)
+        sheet = probing.probe(open_workspace(), name, out.absolute(), where or (), by or (), colluders, given)
+    say_with_warnings(sheet)
 
 
 def investigate(files: Files, json: AsJson = False) -> None:

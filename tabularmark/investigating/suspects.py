@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tabularmark.cluster import runner_at
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating.beyond_rows import NO_OPTIONS, SummaryOptions, beyond_rows
 from tabularmark.progress import report_progress
 from tabularmark.settings import printable, product_of, table_of
 from tabularmark.storage import Entry, LocalLocation, Location
@@ -67,43 +68,65 @@ def _of_products(finding: FindingRecord) -> FindingRecord:
     return replace(finding, dataset=product_of(finding.dataset), release=product_of(finding.release), table=table)
 
 
-def _trace(workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str]) -> FindingRecord:
-    suspect = replace(suspect, notes=[*notes, *suspect.notes])
-    return _of_products(trace(suspect, *datasets_and_buyers(workspace.vault), report_progress))
+def _trace(
+    workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str], scratch: Path, options: SummaryOptions
+) -> FindingRecord:
+    suspect, (datasets, buyers_of) = (
+        replace(suspect, notes=[*notes, *suspect.notes]),
+        datasets_and_buyers(workspace.vault),
+    )
+    beyond = beyond_rows(workspace, datasets, options, scratch)
+    return _of_products(trace(suspect, datasets, buyers_of, report_progress, beyond))
 
 
-def trace_snapshot(workspace: WorkspaceFolder, taken: Snapshot, runner: Runner) -> FindingRecord:
+def trace_snapshot(
+    workspace: WorkspaceFolder, taken: Snapshot, runner: Runner, options: SummaryOptions = NO_OPTIONS
+) -> FindingRecord:
     if copies := [file.copy for file in taken.files if file.copy]:
-        return _trace(workspace, read_suspect(copies, taken.name, runner.scratch), taken.notes)
-    return _trace(workspace, read_large_suspect(taken.files, taken.name, runner), taken.notes)
+        suspect = read_suspect(copies, taken.name, runner.scratch)
+    else:
+        suspect = read_large_suspect(taken.files, taken.name, runner)
+    return _trace(workspace, suspect, taken.notes, runner.scratch, options)
 
 
-def trace_in_place(workspace: WorkspaceFolder, location: Location, runner: Runner) -> tuple[FindingRecord, str]:
-    """The finding and the suspect's SHA-256. A suspect on this machine needs no private copy."""
+def _trace_in_place(
+    workspace: WorkspaceFolder, location: Location, runner: Runner, options: SummaryOptions
+) -> tuple[FindingRecord, str]:
+    """A suspect on this machine needs no private copy."""
     listing = list_suspect(location, runner.scratch)
     if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):
         read = partial(read_suspect, name=printable(location.name), scratch=runner.scratch)
         suspect, sha256 = read_in_place(listing, read, limits.FILE_BYTES)
-        return _trace(workspace, suspect, listing.notes), sha256
+        return _trace(workspace, suspect, listing.notes, runner.scratch, options), sha256
     taken = _take(listing, runner)
-    return trace_snapshot(workspace, taken, runner), taken.sha256
+    return trace_snapshot(workspace, taken, runner, options), taken.sha256
 
 
-def trace_together(workspace: WorkspaceFolder, places: Sequence[Location], runner: Runner) -> tuple[FindingRecord, str]:
+def take_together(places: Sequence[Location], scratch: Path) -> Snapshot:
     """As one suspect, like the files of a folder."""
-    if len(places) == 1:
-        return trace_in_place(workspace, places[0], runner)
-    each = [take_suspect(place, Runner(runner.scratch)) for place in places]
+    if len(each := [take_suspect(place, Runner(scratch)) for place in places]) == 1:
+        return each[0]
     files, notes = [file for own in each for file in own.files], [note for own in each for note in own.notes]
-    taken = Snapshot(", ".join(own.name for own in each), files, is_folder=True, notes=notes)
-    return trace_snapshot(workspace, taken, runner), taken.sha256
+    return Snapshot(", ".join(own.name for own in each), files, is_folder=True, notes=notes)
 
 
-def quick_look(workspace: WorkspaceFolder, file: str, places: Sequence[Location]) -> Investigation:
+def trace_together(
+    workspace: WorkspaceFolder, places: Sequence[Location], runner: Runner, options: SummaryOptions = NO_OPTIONS
+) -> tuple[FindingRecord, str]:
+    """The finding and the suspect's SHA-256."""
+    if len(places) == 1:
+        return _trace_in_place(workspace, places[0], runner, options)
+    taken = take_together(places, runner.scratch)
+    return trace_snapshot(workspace, taken, runner, options), taken.sha256
+
+
+def quick_look(
+    workspace: WorkspaceFolder, file: str, places: Sequence[Location], options: SummaryOptions = NO_OPTIONS
+) -> Investigation:
     """Records nothing. A suspect that cannot be read is a result too."""
     with workspace.scratch() as scratch, runner_at(workspace.settings.dask, scratch) as runner:
         try:
-            finding, sha256 = trace_together(workspace, places, runner)
+            finding, sha256 = trace_together(workspace, places, runner, options)
         except TabularMarkError as error:
             return Investigation(printable(file), None, time.time(), error=str(error))
     return Investigation(printable(file), sha256, time.time(), finding)

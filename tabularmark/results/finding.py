@@ -31,11 +31,13 @@ class Finding(Readable):
     z: float | None  # the paper's z on the key cells that deviate
     changes: tuple[str, ...]  # what was done to the rows, a phrase each
     skipped: tuple[str, ...]  # what could not be read
-    basis: tuple[str, ...] = ()  # where there are several tables: which the evidence and the counts are of
+    basis: tuple[str, ...] = ()  # the query that gives a summary, or which of several tables the counts are of
 
     def _parts(self) -> Iterator[Part]:
         lines = [f"{entry.buyer}: the chance of error is under {entry.chance}" for entry in self.accused]
-        if self.dataset:
+        if self.dataset and not self.key_rows:
+            lines.append(f"{self.dataset}, release {self.release}")
+        elif self.dataset:
             matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
             lines.append(
                 f"{self.dataset}, release {self.release}; {matched}" + ("" if self.z is None else f"; z = {self.z}")

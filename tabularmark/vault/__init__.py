@@ -14,6 +14,7 @@ from tabularmark.vault.ledger import Ledger
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.releases import Releases
+from tabularmark.vault.sheets import Sheets
 from tabularmark.vault.upkeep import Attempts, Moments
 
 __all__ = ["Vault"]
@@ -34,6 +35,7 @@ class Vault:
         self.holdings = Holdings(database)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
+        self.sheets = Sheets(database, self.audit)
         self.outbox = Outbox(database)
         self.attempts = Attempts(database)
         self.moments = Moments(database)

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from tabularmark.vault import Vault
 from tabularmark.vault.releases import ReleaseRecord
-from tabularmark.vault.schema import releases, segments
+from tabularmark.vault.schema import releases, segments, sheets
 from tabularmark_core.codebook.pruning import Pruning
 from tabularmark_core.codebook.synopsis import segment_of
 
@@ -60,6 +60,7 @@ def erase(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord]) -> None:
                 "secret": vault.database.cipher.seal("releases", release.name, b""),
             }
             connection.execute(releases.update().where(releases.c.name == release.name).values(**values))
+            connection.execute(sheets.delete().where(sheets.c.release == release.name))
         _prune_segments(vault, connection, dataset)
         _prune_holdings(vault, dataset, gone)
         vault.audit.note("forgotten", dataset=dataset, releases=[release.name for release in gone])

@@ -16,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0007"
+REVISION = "0008"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -225,4 +225,15 @@ addresses = Table(
     Column("secret", LargeBinary, nullable=False),
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps, holdings, rosters, addresses)
+# The key rows of one release that a sheet of look-ups asks for.
+sheets = Table(
+    "tabularmark_sheets",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, nullable=False),
+    Column("release", Text, ForeignKey("releases.name"), nullable=False),
+    Column("facts", JSON, nullable=False),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps, holdings, rosters, addresses, sheets)

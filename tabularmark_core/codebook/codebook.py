@@ -72,6 +72,12 @@ class Codebook:
     def _places(self) -> Iterator[Ints]:
         return (unpack_places(self.read(name)) for name in self.index.place_segments)
 
+    def repeats(self) -> Ints:
+        """In how many of the source's places each key row stands. 0 for a control row."""
+        return sum(
+            (np.bincount(rows, minlength=self.rows) for _, rows in self._places()), np.zeros(self.rows, np.int64)
+        )
+
     def _placed(self, places: Ints, rows: Ints) -> tuple[KeptRows, MarkTable]:
         numbers, rows = np.unique(rows, return_inverse=True)
         return (kept := self._take(numbers)), kept.placed(places, rows)

@@ -11,13 +11,13 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.blocking import Pairs
 from tabularmark_core.linkage.match import Linkage
+from tabularmark_core.tracing.finding import UNMARKED_NATS
 from tabularmark_core.tracing.presence import GONE, THERE, RowSightings
 from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings
 
 # The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
 # unmarked; without it, a copy whose marks were mostly undone would be.
 _MARKS_LEFT = np.array([0.15, 0.4, 1.0])
-_UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
 _STRAY = 1 / 300  # the chance that a suspect has a row that its release lacks
 _SAME_SIZE_NATS = 3.0  # for a release with just as many rows as the suspect
 _COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release has, of those that it would keep
@@ -38,7 +38,7 @@ class Attribution:
 
     def lacks_marks(self, columns: Bools) -> bool:
         """Whether these of its columns have no marks and would show them, whichever release it is from."""
-        return bool((self.marks_nats @ columns).max() < -_UNMARKED_NATS)
+        return bool((self.marks_nats @ columns).max() < -UNMARKED_NATS)
 
 
 def _marks_nats(linkage: Linkage, sightings: Sightings) -> Floats:
@@ -105,7 +105,7 @@ def _drawn_on(linkage: Linkage, found: Pairs, releases: Sequence[int], nats: Flo
         added = np.sort((own := history.rows_of(release))[~rows[own]])
         if (
             not explained[found.numbers[history.holds(release)[found.rows]]].all()
-            and nats[added].sum() > -_UNMARKED_NATS
+            and nats[added].sum() > -UNMARKED_NATS
         ):
             parts.append(added)
             rows[added] = True

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
 from tabularmark_core.tracing.score import DatasetBuyers, rows_of_buyer
@@ -68,9 +69,8 @@ def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Findin
     return replace(finding, verdict="unmarked", explanation=explanation)
 
 
-def _release(dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examination, accused: list[Score]) -> str:
+def _release(fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]) -> str:
     """The one that fits best, of those that reached the accused, or else anyone."""
-    fitting = [dataset.releases[release] for release in examined.releases]
     delivered = buyers.delivered_to(accused[0].buyer if accused else None)
     return next((release for release in fitting if release in delivered), fitting[0])
 
@@ -80,7 +80,7 @@ def decide(
 ) -> FindingRecord:
     """Of rows that are this dataset's."""
     accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    release = _release(dataset, buyers, examined, accused)
+    release = _release([dataset.releases[at] for at in examined.releases], buyers, accused)
     finding = replace(examined.report(), dataset=dataset.name, release=release, tests=tests, scores=scores)
     if accused:
         seen, rows = examined.cells_seen(), examined.extent.rows
@@ -92,3 +92,26 @@ def decide(
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)
     return _with_too_little(examined, buyers, finding)
+
+
+def decide_derived(
+    name: str, buyers: DatasetBuyers, derived: Derived, scores: list[Score], tests: int
+) -> FindingRecord:
+    """Of a summary or of answers to look-ups."""
+    accused = [replace(entry, dataset=name) for entry in scores if entry.log10_p < LOG10_THRESHOLD]
+    release, reports = _release(derived.releases, buyers, accused), list(derived.reports)
+    finding = FindingRecord(
+        "inconclusive", "", name, release, accused, derived.rows, 0, tests=tests, scores=scores, derived=reports
+    )
+    if accused:
+        return replace(finding, verdict="traced", explanation=accusation(accused))
+    if all(own.kind == "look-ups" and 2 * own.fitting < own.figures for own in reports):
+        return replace(finding, verdict="unrelated", explanation="Most of these answers are not near our values.")
+    if derived.lacks_marks:
+        explanation = (
+            "These figures follow from our rows without any buyer's marks, and a buyer's copy would have shown them. "
+            "Look at who can reach the source, or has the true values from elsewhere."
+        )
+        return replace(finding, verdict="unmarked", explanation=explanation)
+    missing = derived.what_would_do(tests)
+    return replace(finding, explanation=f"There is too little evidence in these figures to name a buyer: {missing}.")

@@ -96,7 +96,7 @@ def _first_guess(size: int, presence: float) -> Floats:
     return np.asarray(start / start.sum(axis=1, keepdims=True))
 
 
-def _of_cells(kept: KeptRows, sightings: Sightings, cells: Ints, row_counts: Floats) -> Floats:
+def weigh_cells(kept: KeptRows, sightings: Sightings, cells: Ints, row_counts: Floats) -> Floats:
     """A row of weights for each decoder."""
     if not len(cells):
         return np.empty((DECODERS, 0))
@@ -132,9 +132,9 @@ def weigh(kept: KeptRows, sightings: Sightings, row_sightings: RowSightings, dra
     """Of the marks that the suspect draws on: those in cells, and then the rows'."""
     cells, rows, biases = drawn_on.cells, kept.row_marks[drawn_on.row_marks], kept.cells.biases
     of_rows = _of_rows(rows, row_sightings.likelihoods[drawn_on.row_marks], drawn_on.row_counts[rows.rows])
-    weights = np.hstack([_of_cells(kept, sightings, cells, drawn_on.row_counts), of_rows])
+    weights = np.hstack([weigh_cells(kept, sightings, cells, drawn_on.row_counts), of_rows])
     if len(own := cells[: drawn_on.own_cells]) < len(cells):
         # Other releases add evidence if the suspect joins them, and only blur it if not, so both are tried.
-        alone = np.pad(_of_cells(kept, sightings, own, drawn_on.row_counts), ((0, 0), (0, len(cells) - len(own))))
+        alone = np.pad(weigh_cells(kept, sightings, own, drawn_on.row_counts), ((0, 0), (0, len(cells) - len(own))))
         weights = np.vstack([weights, np.hstack([alone, of_rows])])
     return Evidence(np.vstack([kept.cells.ids[cells], rows.ids]), np.append(biases[cells], rows.biases), weights)

@@ -27,5 +27,10 @@ class Evidence:
         once = most_telling[np.unique(ids[most_telling, 0], return_index=True)[1]]
         return cls(ids[once], np.concatenate([own.biases for own in parts])[once], weights[:, once])
 
+    @property
+    def power(self) -> float:
+        """How much it can tell, of whichever buyer. It grows with the marks that are there to be read."""
+        return float(self.weights[0].clip(-1, 1) ** 2 @ (self.biases * (1 - self.biases)))
+
     def __getitem__(self, marks: Bools) -> "Evidence":
         return self if marks.all() else Evidence(self.ids[marks], self.biases[marks], self.weights[:, marks])

@@ -67,12 +67,6 @@ class Examination:
         return extent(self._linkage, self.releases[0], self.is_verbatim)
 
     @property
-    def power(self) -> float:
-        """How much its evidence can tell, of whichever buyer. It grows with the marks that are there to be read."""
-        weights, biases = self.evidence.weights[0].clip(-1, 1), self.evidence.biases
-        return float(weights**2 @ (biases * (1 - biases)))
-
-    @property
     def reads_marks(self) -> bool:
         return any(reader.rework or reader.noise.changed < _UNREADABLE for reader in self._readers)
 

@@ -9,6 +9,7 @@ Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
 Span = tuple[int, int]
 
 LOG10_THRESHOLD = -6.0
+UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
 _MOST = 0.8  # of the copied rows. A buyer whose marks are in more is not said to have only a part
 _BUYERS_SHOWN = 5
 
@@ -52,6 +53,22 @@ class RowMarkReport:
         return f"it has {self.found:,} of the {self.marks:,} {what}"
 
 
+@dataclass(frozen=True)
+class DerivedReport:
+    """How a suspect without any of our rows follows from them."""
+
+    kind: Literal["summary", "look-ups"]
+    query: str  # it may quote the value that a filter goes by
+    figures: int  # that the suspect has
+    fitting: int
+    within: str | None  # the most that nine in ten of those differ from the source's
+
+    def __str__(self) -> str:
+        within = f", nine in ten of them to within {self.within}" if self.within else ""
+        what = "It is a summary" if self.kind == "summary" else "It answers a sheet of look-ups"
+        return f"{what}: {self.query}. That gives {self.fitting:,} of its {self.figures:,} figures{within}."
+
+
 def rows_copied_sentence(copied: int, span: Span | None, rows: int, dataset: str, accused: Sequence[Score]) -> str:
     between = f" (between {span[0]:,} and {span[1]:,})" if span and span[0] < span[1] else ""
     parts = [own for own in accused if own.dataset == dataset and own.rows is not None and own.rows < _MOST * copied]
@@ -85,6 +102,7 @@ class FindingRecord:
     skipped: list[str] = field(default_factory=list)
     table: str | None = None  # of a product: the one that the counts and columns are of
     added_up: list[str] = field(default_factory=list)  # the datasets, where several tables' evidence was added
+    derived: list[DerivedReport] = field(default_factory=list)  # then it has no rows of ours to count
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -95,18 +113,25 @@ class FindingRecord:
         row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
         columns = [ColumnReport(**entry) for entry in data["columns"]]
         span = tuple(span) if (span := data.get("rows_copied_range")) else None
-        return cls(**{**data, **scores, "columns": columns, "row_marks": row_marks, "rows_copied_range": span})
+        reports = {
+            "columns": columns,
+            "row_marks": row_marks,
+            "derived": [DerivedReport(**own) for own in data.get("derived", ())],
+        }
+        return cls(**{**data, **scores, **reports, "rows_copied_range": span})
 
     def copied(self) -> str | None:
         """`rows_copied` as a sentence."""
-        if not self.dataset or self.rows_copied is None:
+        if not self.dataset or self.rows_copied is None or self.derived:
             return None
         return rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
 
     def basis(self) -> list[str]:
-        """Sentences on what the figures are of, where there is more than one table."""
+        """Sentences on what the figures are of, where that is not the rows of one table."""
         added = [f"The evidence is added up over several tables, of {', '.join(self.added_up)}."] * bool(self.added_up)
-        return added + [f"The counts and columns are of the table {self.table}."] * bool(self.table)
+        return [*map(str, self.derived), *added] + [f"The counts and columns are of the table {self.table}."] * bool(
+            self.table
+        )
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

@@ -1,7 +1,7 @@
 """Which datasets are tried first, and which are worth a thorough search."""
 
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain, groupby
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -51,10 +51,7 @@ def references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
         _ = reference.columns, reference.marked
         return reference
 
-    runs = [list(run) for _, run in groupby(datasets, key=id)]  # the tables of a dump share one reading
-    firsts = [run[0] for run in runs]
-    for run, reference in zip(runs, chain(map(load, firsts[:1]), in_order(load, firsts[1:], threads=1)), strict=True):
-        yield from [reference] * len(run)
+    return chain(map(load, datasets[:1]), in_order(load, datasets[1:], threads=1))
 
 
 class Shortlist:

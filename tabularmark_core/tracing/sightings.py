@@ -42,7 +42,7 @@ class Observations:
     presence: float  # the share of key rows that the suspect holds
 
 
-def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Floats) -> Floats:
+def value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Floats) -> Floats:
     """Of `seen`, under each outcome but ABSENT."""
     empty = np.isnan(seen)
     seen = np.where(empty, original, seen)
@@ -63,7 +63,7 @@ def _value_likelihoods(noise: Noise, original: Floats, marked: Floats, seen: Flo
         )
     likelihoods[empty] = noise.blank
     likelihoods[empty, OTHER] = 0.5
-    return likelihoods
+    return _about_one(likelihoods)
 
 
 def _about_one(likelihoods: Floats) -> Floats:
@@ -86,7 +86,7 @@ def _by_pair(linkage: Linkage, readers: Sequence[CellReader]) -> tuple[Ints, Flo
             if reader.rework:  # a cell that cannot be read back was not emptied, so it says nothing
                 own, rows = own[known := ~np.isnan(values[own])], rows[known]
             original, marked = kept.rows[rows, reader.source], kept.cells.values[cells[own]]
-            shown[own] = _about_one(_value_likelihoods(reader.noise, original, marked, values[own]))
+            shown[own] = value_likelihoods(reader.noise, original, marked, values[own])
     return cells, chances, shown, values
 
 

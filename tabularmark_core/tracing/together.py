@@ -15,7 +15,6 @@ from tabularmark_core.tracing.score import DatasetEvidence, score_together
 class Addend:
     evidence: DatasetEvidence
     finding: FindingRecord  # of it alone
-    power: float
 
     def log10_p(self, buyer: str) -> float:
         return next((entry.log10_p for entry in self.finding.scores if entry.buyer == buyer), 1.0)
@@ -27,7 +26,7 @@ def added_up(addends: Sequence[Addend], tests: int) -> FindingRecord | None:
         return None
     scores, accused, best = score_together([own.evidence for own in addends], tests), [], []
     for entry in (entry for entry in scores if entry.log10_p < LOG10_THRESHOLD):
-        strongest = min(addends, key=lambda own: (own.log10_p(entry.buyer), -own.power))
+        strongest = min(addends, key=lambda own: (own.log10_p(entry.buyer), -own.evidence.evidence.power))
         if entry.log10_p < strongest.log10_p(entry.buyer):
             rows = next((own.rows for own in strongest.finding.accused if own.buyer == entry.buyer), None)
             accused.append(replace(entry, dataset=strongest.finding.dataset, rows=rows))

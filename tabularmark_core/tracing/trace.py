@@ -3,14 +3,16 @@
 1. `order` picks the datasets that are worth a search, and `readings` the shapes in which the suspect is tried.
 2. `linkage` matches the suspect's columns to a dataset's, and links its rows to the kept ones.
 3. `examination` reads the marks in those rows, and `decoders` give each a weight. That is the `Evidence`.
+   For a suspect without any of our rows, `summaries` or `look_ups` give it instead.
 4. `score` is the first step to read a codeword. It bounds the chance that an innocent buyer would fit as well.
 5. `decide` accuses, or says why it cannot.
 6. `together` scores the sum of the evidence of several tables.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import UnreadableError
@@ -19,13 +21,16 @@ from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.linkage.schema_matching import Alignment, match_schemas
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide
+from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide, decide_derived
 from tabularmark_core.tracing.decoders import DECODERS
+from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
+from tabularmark_core.tracing.look_ups import LookUps, read_answers
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.readings import Readings, TableReading
 from tabularmark_core.tracing.score import BuyersOf, DatasetEvidence, score_together
+from tabularmark_core.tracing.summaries.search import SummarySearch, Unmarked
 from tabularmark_core.tracing.together import Addend, added_up
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
@@ -36,8 +41,8 @@ _TOO_FEW_TO_TRACE = 50  # rows
 _TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
 _SOME_POWER = 0.1  # about one mark that can be read
 _UNRELATED = (
-    "None of this file's rows could be matched to a published table. "
-    "A few dozen rows, totals, or rows generated from a model cannot be recognised."
+    "None of this file's rows could be matched to a published table, nor is it a summary of one. "
+    "A few dozen rows, or rows generated from a model, cannot be recognised."
 )
 
 
@@ -80,7 +85,7 @@ def _best_reading(
     examined = [(own, reading) for own, reading in found if own]
 
     def worth(own: Examination) -> float:
-        return own.power * _PREFERRED ** (2 * own.is_verbatim + (own is plain))
+        return own.evidence.power * _PREFERRED ** (2 * own.is_verbatim + (own is plain))
 
     return max(examined, key=lambda pair: worth(pair[0]), default=None)
 
@@ -105,47 +110,87 @@ def _leaves_no_room(examined: Examination, finding: FindingRecord) -> bool:
     return bool(finding.accused) and is_whole
 
 
-def _findings(
-    suspect: Suspect, datasets: Sequence[ReleasedDataset], buyers_of: BuyersOf, progress: Callable[[str], None]
-) -> Iterator[FindingRecord]:
-    """Every dataset is searched for exact values before any is searched thoroughly. Each is scored once at most."""
-    tests, pairs = count_tests(datasets, len(suspect.tables)), likeliest_first(datasets, suspect.tables)
-    readings = {table: Readings(suspect, table) for table in suspect.tables}
-    shortlist, explained, closed = Shortlist(len(pairs), len(readings)), set[Grid](), set[Grid]()
-    addends = list[Addend]()
+@dataclass(frozen=True, repr=False)
+class BeyondRows:
+    """By dataset, what it takes to trace a suspect that holds none of its rows."""
 
-    def judge(dataset: ReleasedDataset, table: Grid, examined: Examination) -> FindingRecord | None:
+    sheets: Callable[[str], Sequence[LookUps]] = lambda _: ()
+    unmarked: Callable[[str], Unmarked] = lambda _: Unmarked()
+
+
+class _Tracing:
+    """Of one suspect. Each table is scored once at most against each dataset: as rows, as answers or as a summary."""
+
+    def __init__(
+        self, suspect: Suspect, datasets: Sequence[ReleasedDataset], buyers_of: BuyersOf, beyond: BeyondRows
+    ) -> None:
+        self._buyers_of, self._beyond, self._tests = buyers_of, beyond, count_tests(datasets, len(suspect.tables))
+        self._pairs = likeliest_first(datasets, suspect.tables)
+        self._readings = {table: Readings(suspect, table) for table in suspect.tables}
+        self._shortlist, self._addends = Shortlist(len(self._pairs), len(self._readings)), list[Addend]()
+        self._explained, self._closed = set[Grid](), set[Grid]()
+        self.questions = list[str]()
+
+    def _of_rows(self, dataset: ReleasedDataset, table: Grid, examined: Examination) -> FindingRecord | None:
         """The weights are fixed by now, so codewords may be read."""
-        buyers = buyers_of(dataset.name)
+        buyers = self._buyers_of(dataset.name)
         evidence = DatasetEvidence.of(examined.evidence, buyers, examined.kept)
-        scores = score_together([evidence], tests)
-        is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(len(pairs))
-        is_added = len(pairs) > 1 and examined.power >= _SOME_POWER and not examined.lacks_marks()
-        finding = decide(dataset, buyers, examined, scores, tests) if is_ours or is_added else None
+        scores = score_together([evidence], self._tests)
+        is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(len(self._pairs))
+        is_added = len(self._pairs) > 1 and examined.evidence.power >= _SOME_POWER and not examined.lacks_marks()
+        finding = decide(dataset, buyers, examined, scores, self._tests) if is_ours or is_added else None
         if finding and is_added:
-            addends.append(Addend(evidence, finding, examined.power))
+            self._addends.append(Addend(evidence, finding))
         if finding and is_ours:
-            explained.update([table] if _explains_all(examined, finding) else [])
-            closed.update([table] if _leaves_no_room(examined, finding) else [])
+            self._explained.update([table] if _explains_all(examined, finding) else [])
+            self._closed.update([table] if _leaves_no_room(examined, finding) else [])
         return finding if is_ours else None
 
-    for (dataset, table), reference in zip(pairs, references([dataset for dataset, _ in pairs]), strict=True):
-        if table not in closed:
+    def _of_derived(self, dataset: ReleasedDataset, derived: Derived) -> FindingRecord:
+        evidence = DatasetEvidence.of(derived.evidence, buyers := self._buyers_of(dataset.name), derived.kept)
+        finding = decide_derived(dataset.name, buyers, derived, score_together([evidence], self._tests), self._tests)
+        if not derived.lacks_marks:
+            self._addends.append(Addend(evidence, finding))
+        return finding
+
+    def _by_exact_values(
+        self, dataset: ReleasedDataset, reference: Reference, table: Grid, summaries: SummarySearch
+    ) -> FindingRecord | None:
+        if answers := read_answers(self._beyond.sheets(dataset.name), table):
+            self._explained.add(table)
+            return self._of_derived(dataset, answers)
+        is_explained = table in self._explained
+        best = _best_reading(reference, table, self._readings[table], is_explained)
+        if not (best and best[0].reads_marks) and summaries.is_summary(reference, table):
+            self._explained.add(table)
+        elif best and (finding := self._of_rows(dataset, table, best[0])):
+            return replace(finding, skipped=list(best[1].notes))
+        elif best is None and not is_explained:
+            self._shortlist.consider(dataset, reference, table)
+        return None
+
+    def findings(self, progress: Callable[[str], None]) -> Iterator[FindingRecord | None]:
+        """Every dataset is searched for exact values before any is searched thoroughly."""
+        by_dataset = {
+            dataset: [table for _, table in own] for dataset, own in groupby(self._pairs, lambda pair: pair[0])
+        }
+        for (dataset, tables), reference in zip(by_dataset.items(), references(list(by_dataset)), strict=True):
             progress(f"Comparing with {dataset.name}")
-            best = _best_reading(reference, table, readings[table], table in explained)
-            if best is None and table not in explained:
-                shortlist.consider(dataset, reference, table)
-            elif best and (finding := judge(dataset, table, best[0])):
-                yield replace(finding, skipped=list(best[1].notes))
-        if len(closed) == len(readings):
-            break
-    for dataset, table in shortlist.best(without=explained | closed):
-        if table not in explained:
-            progress(f"Searching {dataset.name} for disguised rows")
-            examined = examine(Reference(dataset.history()), table)
-            if examined and (finding := judge(dataset, table, examined)):
-                yield finding
-    yield from filter(None, [added_up(addends, tests)])
+            summaries = SummarySearch(self._beyond.unmarked(dataset.name))
+            yield from (
+                self._by_exact_values(dataset, reference, own, summaries) for own in tables if own not in self._closed
+            )
+            if derived := summaries.weighed():
+                yield self._of_derived(dataset, derived)
+            self.questions += filter(None, [summaries.question])
+            if len(self._closed) == len(self._readings):
+                break
+        for dataset, table in self._shortlist.best(without=self._explained | self._closed):
+            if table not in self._explained:
+                progress(f"Searching {dataset.name} for disguised rows")
+                if examined := examine(Reference(dataset.history()), table):
+                    yield self._of_rows(dataset, table, examined)
+        yield added_up(self._addends, self._tests)
 
 
 def _with_all_accused(traced: Sequence[FindingRecord]) -> FindingRecord:
@@ -175,17 +220,23 @@ def trace(
     datasets: Sequence[ReleasedDataset],
     buyers_of: BuyersOf,
     progress: Callable[[str], None] = lambda _: None,
+    beyond: BeyondRows | None = None,
 ) -> FindingRecord:
-    findings = list(_findings(suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, progress))
+    tracing = _Tracing(
+        suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, beyond or BeyondRows()
+    )
+    findings, rows = list(filter(None, tracing.findings(progress))), sum(own.rows for own in suspect.tables)
     if traced := [finding for finding in findings if finding.accused]:
         finding = _with_all_accused(traced)
     elif findings:
         finding = _says_most(findings)
+    elif tracing.questions:
+        finding = FindingRecord("inconclusive", tracing.questions[0], rows=rows, rows_copied=0)
     elif suspect.unread > _MOSTLY:
         raise UnreadableError(
             f"Cannot read {suspect.name}: {suspect.unread:.0%} of it was passed over, and the rest shows nothing of "
             f"ours ({'; '.join(suspect.notes[:_NOTES_IN_AN_ERROR])}). Save its tables as CSV, and trace those."
         )
     else:
-        finding = FindingRecord("unrelated", _UNRELATED, rows=sum(own.rows for own in suspect.tables), rows_copied=0)
+        finding = FindingRecord("unrelated", _UNRELATED, rows=rows, rows_copied=0)
     return replace(finding, skipped=[*finding.skipped, *suspect.notes])

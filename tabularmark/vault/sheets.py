@@ -1,0 +1,44 @@
+"""The sheets of look-ups that were written, each recorded before it could have any answer."""
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from tabularmark.vault.audit import Audit
+from tabularmark.vault.database import Database
+from tabularmark.vault.schema import sheets
+from tabularmark_core.codebook.segments import pack_rows, unpack_rows
+from tabularmark_core.tracing.look_ups import LookUps
+
+
+class Sheets:
+    def __init__(self, database: Database, audit: Audit) -> None:
+        self._database, self._audit = database, audit
+
+    def add(self, dataset: str, asked: Sequence[LookUps], sha256: str) -> None:
+        """Of one sheet, whose file has this checksum."""
+        with self._database.write() as connection:
+            for own in asked:
+                secret = self._database.cipher.seal(sheets.name, name := uuid.uuid4().hex, pack_rows(own.kept))
+                facts = {"keys": own.keys, "step": None if math.isnan(own.step) else own.step}
+                row = {"name": name, "dataset": dataset, "release": own.release, "facts": facts, "secret": secret}
+                connection.execute(sheets.insert().values(**row))
+            rows = sum(len(own.kept.rows) for own in asked)
+            self._audit.append(connection, "sheet of look-ups", dataset=dataset, rows=rows, sha256=sha256)
+
+    def all(self) -> dict[str, list[LookUps]]:
+        """By dataset."""
+        found = defaultdict[str, list[LookUps]](list)
+        with self._database.read() as connection:
+            for row in connection.execute(sa.select(sheets).order_by(sheets.c.release, sheets.c.name)):
+                kept, step = (
+                    unpack_rows(self._database.cipher.open(sheets.name, row.name, row.secret)),
+                    row.facts["step"],
+                )
+                found[row.dataset].append(
+                    LookUps(row.release, tuple(row.facts["keys"]), kept, math.nan if step is None else step)
+                )
+        return found

@@ -1,0 +1,137 @@
+"""Tells from the kept rows alone whether a table may be a summary, and of which groups. Most tables end here."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from tabularmark_core.arrays import Bools, Floats, place_in_run, row_hashes
+from tabularmark_core.granting.grant import Condition
+from tabularmark_core.linkage.mapping import same_names
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.values import is_text
+from tabularmark_core.tables.reshape import melted, names_as_cells
+from tabularmark_core.tracing.summaries.dimensions import Dimension, dimensions_of
+
+FEWEST_GROUPS, _MOST_GROUPS = 5, 500_000
+_WIDEST = 12  # columns of a summary that is not pivoted
+_MOST_KEYS = 4  # three columns, and a part of a time
+_MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 3, 10  # of the suspect's; dimensions for each; and in all
+# The share of a column's cells that must be among our labels. Text is not there by chance, and the kept rows lack some.
+_OF_NUMBERS, _OF_TEXT = 0.6, 0.2
+_MOST_REPEATED = 0.02  # of its groups
+_SAMPLE_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the publisher knows of a summary, where the search fails."""
+
+    where: tuple[Condition, ...] = ()
+    by: tuple[str, ...] = ()  # columns, or parts of times as a finding writes them
+
+
+@dataclass(frozen=True, repr=False)
+class Grouping:
+    dimensions: Sequence[Dimension]
+    keys: Floats  # a row for each group, and a column for each dimension
+    values: Floats  # the same rows, in each other column of numbers
+
+
+class Labels:
+    """Of each dimension, in a sample of the kept rows."""
+
+    def __init__(self, reference: Reference, by: Sequence[str]) -> None:
+        self._reference, self._by, self.rows = (
+            reference,
+            by,
+            sum(own.source_rows for own in reference.history.metadata if own.append) or reference.source_rows,
+        )
+
+    @cached_property
+    def sampled(self) -> dict[Dimension, Floats]:
+        sample = self._reference.original.T.take(self._reference.pick(_SAMPLE_ROWS), axis=1)
+        return {
+            own: own.labels(cells)
+            for name, cells in zip(self._reference.names, sample, strict=True)
+            for own in dimensions_of(name, cells[:1000])
+            if not self._by or name in self._by or str(own) in self._by
+        }
+
+    @cached_property
+    def distinct(self) -> dict[Dimension, Floats]:
+        return {own: np.unique(labels[~np.isnan(labels)]) for own, labels in self.sampled.items()}
+
+    def among(self, dimension: Dimension, cells: Floats) -> Bools:
+        known = self.distinct[dimension]
+        return np.asarray(
+            known.take(np.searchsorted(known, cells), mode="clip") == cells if len(known) else cells > cells
+        )
+
+    def likeness(self, name: str, cells: Floats) -> dict[Dimension, float]:
+        """The few dimensions that a suspect's column could be, each with how alike their sets of labels are."""
+        theirs, found = np.unique(cells[~np.isnan(cells)]), {}
+        for own, known in self.distinct.items() if len(theirs) else ():
+            shared = theirs[self.among(own, theirs)]
+            if len(shared) >= (_OF_TEXT if is_text(shared).any() else _OF_NUMBERS) * len(theirs):
+                is_named = bool(same_names([own.part or own.column], [name]))
+                found[own] = (
+                    len(shared) / (len(theirs) + len(known) - len(shared)) * (1 - 0.1 * bool(own.part)) + is_named
+                )
+        return {own: found[own] for own in sorted(found, key=found.__getitem__, reverse=True)[:_FOR_EACH]}
+
+    def coverage(self, dimensions: Sequence[Dimension], keys: Floats) -> float:
+        """The share of these groups that the sample has. 0 unless the table's rows share such groups."""
+        ours = np.column_stack([self.sampled[own] for own in dimensions])
+        hashes = np.sort(row_hashes(ours[~np.isnan(ours).any(axis=1)]))
+        others_in_its_group = 2 * place_in_run(hashes).sum() / max(len(hashes), 1) ** 2 * self.rows
+        return float(np.isin(row_hashes(keys), hashes).mean()) if others_in_its_group >= 1 or self._by else 0.0
+
+
+def _is_numbers(cells: Floats) -> Bools:
+    """For each column."""
+    return np.asarray(is_text(cells).sum(axis=0) < np.isfinite(cells).sum(axis=0) / 2)
+
+
+def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
+    """A pivot has labels for its column names, and numbers under them."""
+    some = table.pick(100)
+    if len(table.names) > 2 and (~_is_numbers(some) & np.isfinite(some).any(axis=0)).sum() < _MOST_KEYS:
+        names = names_as_cells(table)
+        is_label = max((labels.among(own, names) for own in labels.distinct), key=np.sum, default=names > names)
+        if max(1, len(names) - _WIDEST / 2) < is_label.sum() < len(names):
+            yield melted(table, is_label)
+    if len(table.names) <= _WIDEST:
+        yield table
+
+
+def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
+    cells = table.pick(table.rows)
+    cells = cells[np.sort(np.unique(row_hashes(cells), return_index=True)[1])]
+    alike = {at: own for at, name in enumerate(table.names) if (own := labels.likeness(name, cells[:, at]))}
+    columns, is_numbers = sorted(alike, key=lambda at: -max(alike[at].values()))[:_MOST_KEY_COLUMNS], _is_numbers(cells)
+    texts = [at for at in columns if not is_numbers[at]]
+    for keys in (own for size in range(1, _MOST_KEYS + 1) for own in combinations(columns, size)):
+        others = [at for at in np.flatnonzero(is_numbers) if at not in keys]
+        # Margins have a label of their own, such as "Total", or none.
+        rows = cells[~(np.isnan(cells[:, keys]) | (is_text(cells[:, keys]) & is_numbers[list(keys)])).any(axis=1)]
+        first = np.sort(np.unique(row_hashes(rows[:, keys]), return_index=True)[1])
+        is_a_key = len(first) >= max((1 - _MOST_REPEATED) * len(rows), FEWEST_GROUPS)
+        if not is_a_key or not others or not set(keys).issuperset(texts[:_MOST_KEYS]):
+            continue
+        for dimensions in product(*(alike[at] for at in keys)):
+            if len(set(dimensions)) == len(keys) and (coverage := labels.coverage(dimensions, rows[first][:, keys])):
+                likeness = np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)])
+                grouping = Grouping(dimensions, rows[first][:, keys], rows[first][:, others])
+                yield coverage * (0.1 + likeness) * 1.05 ** len(keys), grouping
+
+
+def groupings(labels: Labels, table: Grid) -> list[Grouping]:
+    """The likeliest first."""
+    if table.rows > min(_MOST_GROUPS, labels.rows) or not table.pieces:
+        return []
+    found = [own for long in _long_forms(labels, table) for own in _of_long(labels, long)]
+    return [grouping for _, grouping in sorted(found, key=lambda own: -own[0])[:_MOST_GROUPINGS]]

@@ -1,0 +1,57 @@
+"""Searches one dataset for the summaries among a suspect's tables."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import tee
+
+from tabularmark_core.granting.grant import Condition
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tracing.derived import Derived
+from tabularmark_core.tracing.summaries.groupings import Hints, Labels, groupings
+from tabularmark_core.tracing.summaries.queries import Reproduced, reproduce
+from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
+from tabularmark_core.tracing.summaries.weighing import weigh_summaries
+
+
+@dataclass(frozen=True, repr=False)
+class Unmarked:
+    """What it takes to trace summaries of a dataset. None of it is in the vault."""
+
+    tables: Iterable[UnmarkedTable] = ()  # of the releases that are worth a try, read only when they are asked for
+    if_none: Callable[[], str] | None = None  # what the publisher can do then
+    granted: Callable[[], Sequence[Sequence[Condition]]] = list  # the rows that some buyers had
+    hints: Hints = field(default_factory=Hints)
+
+
+class SummarySearch:
+    def __init__(self, unmarked: Unmarked) -> None:
+        self._unmarked, self._tables = unmarked, iter(unmarked.tables)
+        self._found, self._sources, self._rows = list[Reproduced](), list[UnmarkedTable](), 0
+        self.question: str | None = None  # to the publisher, if a table may be a summary and could not be tried
+
+    def is_summary(self, reference: Reference, table: Grid) -> bool:
+        hints = self._unmarked.hints
+        if not (tried := groupings(Labels(reference, hints.by), table)):
+            return False
+        (tables, self._tables), best = tee(self._tables), list[tuple[list[Reproduced], UnmarkedTable]]()
+        filters = [hints.where] if hints.where else [(), *self._unmarked.granted()]
+        for own in tables:
+            best.append((found := reproduce(own, tried, filters), own))
+            if any(column.fit.is_exact for column in found):
+                break
+        if not best:
+            by = ", ".join(map(str, tried[0].dimensions))
+            self.question = (
+                f"This may be a summary by {by}. {self._unmarked.if_none()}" if self._unmarked.if_none else None
+            )
+            return False
+        found, source = max(best, key=lambda own: sum(column.fit.nats for column in own[0]))
+        if found:
+            self._found, self._rows = self._found + found, self._rows + table.rows
+            self._sources += [source] * (source not in self._sources)
+        return bool(found)
+
+    def weighed(self) -> Derived | None:
+        """All that were found, together."""
+        return weigh_summaries(self._found, self._sources, self._rows) if self._found else None

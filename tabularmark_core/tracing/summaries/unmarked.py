@@ -1,0 +1,157 @@
+"""A release's unmarked table, restored from its source or from any whole copy without reading a seed."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, lookup, place_in_run, row_hashes
+from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
+from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.text import scratch_file
+
+MOST_CELLS = 400_000_000  # of a table whose summaries are traced: 20 million flights, which take about 3 GB
+_IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
+_MOST_MARKS_IN_A_ROW = 6
+
+Spelling = Callable[[str, float], str | None]  # a column's name and an encoded cell, to that cell's text
+
+
+@dataclass(frozen=True, repr=False)
+class Shifts:
+    """What marks do to a table: each puts some rows in, and takes some out."""
+
+    marks: MarkTable  # for their ids and biases. One mark may come many times
+    rows: Ints
+    counts: Ints  # how often the row is put in. Less than zero takes it out
+
+    @staticmethod
+    def joined(parts: Sequence["Shifts"], starts: Iterable[int]) -> "Shifts":
+        rows = np.concatenate([own.rows + start for own, start in zip(parts, starts, strict=False)])
+        marks = [replace(own.marks, columns=np.zeros(len(own.marks), np.int64)) for own in parts]  # to keep their order
+        return Shifts(MarkTable.joined(marks), rows, np.concatenate([own.counts for own in parts]))
+
+
+def _as_marked(kept: KeptRows, rows: Ints, effects: MarkTable, places: Ints) -> Floats:
+    """These rows, with each effect made in the one that stands in its place."""
+    cells = kept.rows.T.take(rows, axis=1).T
+    cells[places, effects.columns] = effects.values
+    return cells
+
+
+def _versions(kept: KeptRows) -> Iterator[Hashes]:
+    """Of the key rows, under each choice among their marks."""
+    cells, leads = kept.cells, np.flatnonzero(kept.cells.leads)
+    turn = place_in_run(cells.rows[leads])[cells.leads.cumsum() - 1]  # of each effect's mark, among its row's
+    for choice in range(1, 1 << min(turn.max(initial=0) + 1, _MOST_MARKS_IN_A_ROW)):
+        rows = np.unique(cells.rows[turn == choice.bit_length() - 1])
+        effects = cells[((choice >> turn.clip(0, 62)) & 1 == 1) & np.isin(cells.rows, rows)]
+        yield row_hashes(_as_marked(kept, rows, effects, np.searchsorted(rows, effects.rows)))
+
+
+def _shifts(kept: KeptRows, repeats: Ints) -> tuple[Floats, Shifts]:
+    """The rows that marks put in. They are numbered on from the kept rows."""
+    cells, of_rows = kept.cells[~kept.is_decoy[kept.cells.rows]], kept.row_marks
+    leads, sign = cells[cells.leads], np.where(of_rows.is_planted, 1, -1)
+    marked = _as_marked(kept, leads.rows, cells, cells.leads.cumsum() - 1)
+    parts = [
+        Shifts(leads, leads.rows, -repeats[leads.rows]),
+        Shifts(leads, len(kept.rows) + np.arange(len(leads)), repeats[leads.rows]),
+        Shifts(of_rows, of_rows.rows, sign * repeats[of_rows.rows]),
+    ]
+    return marked, Shifts.joined(parts, [0, 0, 0])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class UnmarkedTable:
+    """Its cells have the source's rows, and all others that a mark can bring. `counts` tells them apart."""
+
+    releases: Sequence[str]  # one, or a feed's days
+    cells: Grid
+    counts: Ints  # how often the source has each row
+    shifts: Shifts
+    kept: KeptRows  # the key rows
+    spelling: Spelling
+    is_repairable: bool  # by a rule that its marks break
+
+    @classmethod
+    def restored(
+        cls, release: str, codebook: Codebook, chunks: Iterable[Floats], spelling: Spelling, scratch: Path | None = None
+    ) -> "UnmarkedTable | None":
+        """Every version of a key row is dropped, and the vault's is added. None if that does not give the release."""
+        kept, repeats = codebook.whole(), codebook.repeats()
+        is_key, hashes = np.bincount(kept.marks.rows, minlength=len(kept.rows)) > 0, row_hashes(kept.rows)
+        kept, repeats = kept.take(np.flatnonzero(is_key)), repeats[is_key]
+        pieces, seen, room = list[Floats | Path](), [np.empty(0, np.uint64)], _IN_MEMORY
+        for cells in chunks:
+            seen.append(row_hashes(cells))
+            if (room := room - cells.nbytes) < 0 and scratch:
+                np.save(path := scratch_file(scratch).with_suffix(".npy"), cells, allow_pickle=False)
+            pieces.append(path if room < 0 and scratch else cells)
+        known = pa.array(np.concatenate([hashes[~is_key], hashes[is_key], *_versions(kept)]))
+        at, controls = np.asarray(pc.index_in(np.concatenate(seen), known).fill_null(-1)), np.count_nonzero(~is_key)
+        counts: Ints = np.concatenate([at < controls, repeats * ~kept.is_decoy], dtype=np.int64)
+        if counts.sum() != codebook.metadata.source_rows or len(np.unique(at[(at >= 0) & (at < controls)])) < len(
+            np.unique(hashes[~is_key])
+        ):
+            return None
+        marked, shifts = _shifts(kept, repeats)
+        grid = Grid(kept.names, len(counts) + len(marked), [*pieces, kept.rows, marked])
+        counts, is_repairable = np.append(counts, np.zeros(len(marked), np.int64)), codebook.metadata.repairable != []
+        return cls([release], grid, counts, Shifts.joined([shifts], [len(at)]), kept, spelling, is_repairable)
+
+    @classmethod
+    def of_days(cls, days: Sequence["UnmarkedTable"], row_id: str | None) -> "UnmarkedTable":
+        """A feed's table, oldest day first, with the last one's columns. A later row replaces one with its id."""
+        names, starts = list(days[-1].cells.names), np.cumsum([0, *(day.cells.rows for day in days)])
+        everything = list(dict.fromkeys([*names, *(name for day in days for name in day.cells.names)]))
+
+        def pieces(day: "UnmarkedTable") -> Sequence[Floats | Path]:
+            if (own := list(day.cells.names)) == names:
+                return day.cells.pieces
+            at = [own.index(name) if name in own else -1 for name in names]
+            return [np.column_stack([cells, np.full(len(cells), np.nan)])[:, at] for _, cells in day.cells.chunks()]
+
+        def spelling(name: str, value: float) -> str | None:
+            return next(filter(None, (day.spelling(name, value) for day in reversed(days))), None)
+
+        table = cls(
+            releases=[name for day in days for name in day.releases],
+            cells=Grid(names, int(starts[-1]), [piece for day in days for piece in pieces(day)]),
+            counts=np.concatenate([day.counts for day in days]),
+            shifts=Shifts.joined([day.shifts for day in days], starts),
+            kept=KeptRows.joined([day.kept.with_columns(everything) for day in days]),
+            spelling=spelling,
+            is_repairable=any(day.is_repairable for day in days),
+        )
+        if row_id not in names:
+            return table
+        ids, day_of = table.column(names.index(row_id))[::-1], np.repeat(np.arange(len(days)), np.diff(starts))[::-1]
+        stays: Bools = (day_of[lookup(ids, ids)] == day_of)[::-1]
+        shifts = replace(table.shifts, counts=table.shifts.counts * stays[table.shifts.rows])
+        return replace(table, counts=table.counts * stays, shifts=shifts)
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.cells.names
+
+    def column(self, at: int) -> Floats:
+        return np.concatenate([cells[:, at] for _, cells in self.cells.chunks()])
+
+    def coded(self, at: int) -> tuple[Floats, np.typing.NDArray[np.unsignedinteger]]:
+        """A column's distinct values, and which of them each row has."""
+        if at not in self._coded:
+            encoded = pc.dictionary_encode(pa.array(self.column(at) + 0.0))
+            codes = np.asarray(encoded.indices).astype(np.min_scalar_type(len(encoded.dictionary)))
+            self._coded[at] = np.asarray(encoded.dictionary), codes
+        return self._coded[at]
+
+    @cached_property
+    def _coded(self) -> dict[int, tuple[Floats, np.typing.NDArray[np.unsignedinteger]]]:
+        return {}
