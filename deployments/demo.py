@@ -11,13 +11,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from tabularmark.cases.building import make_case
+from tabularmark.cases.verifying import verify
 from tabularmark.datasets.add import add_dataset
 from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.investigating.beyond_rows import NO_OPTIONS
 from tabularmark.investigating.drops import request_investigation
 from tabularmark.publishing.sources import open_source, snapshot_files
+from tabularmark.results.case import Verification
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.product import AddedProduct
+from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import list_source
 from tabularmark.vault.findings import Investigation
 from tabularmark_core import keyed
@@ -48,6 +53,7 @@ class Demo:
         self.workspace, self.leaker = WorkspaceFolder.create(folder), str(self._random.choice(_BUYERS))
         self.workspace.vault.buyers.add(_BUYERS)
         self._accused: set[str] = set()
+        self._leak: Path | None = None  # the first that was traced
         self.added = self._add(file)
 
     def _add(self, file: str | None) -> AddedDataset | AddedProduct:
@@ -97,6 +103,7 @@ class Demo:
         from flows.investigation import investigate
 
         (result,) = investigate(request_investigation(self.workspace, str(path)).reference, str(self.workspace.root))
+        self._leak = self._leak or (path if result.finding and result.finding.accused else None)
         self._accused |= {entry.buyer for entry in result.finding.accused} if result.finding else set()
         return replace(result, file=path.name, report=result.report if with_report else None)
 
@@ -106,6 +113,15 @@ class Demo:
             raise TabularMarkError(
                 f"The demo leaked {self.leaker}'s copy, but tracing named {named}. Try a larger table."
             )
+
+    def verify_its_case(self) -> Verification:
+        """As the leaker's expert would: with the public key, and the manifest that came with their copy."""
+        assert self._leak
+        root, vault = self.workspace.root, self.workspace.vault
+        with self.workspace.scratch() as scratch:
+            make_case(self.workspace, [LocalLocation(self._leak)], self.leaker, root / "case.zip", NO_OPTIONS, scratch)
+        (key := root / "public-key.pem").write_text(vault.commitments.signer.public_key)
+        return verify(root / "case.zip", key, list(root.glob(f"deliveries/{self.leaker}/demo/*/manifest.json")))
 
 
 class ProductDemo(Demo):

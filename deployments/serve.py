@@ -26,6 +26,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import notice_drops
 from tabularmark.overdue import report_overdue
 from tabularmark.publishing.removing import remove_all_expired
+from tabularmark.stamps import stamp_commitments
 from tabularmark.storage import LocalLocation
 from tabularmark.vault.outbox import Alert
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
@@ -125,8 +126,9 @@ class _Service:
             await asyncio.sleep(_S3_SECONDS)
         await asyncio.to_thread(notice_drops, self._workspace)
 
-    async def _remove_old_copies(self) -> None:
+    async def _sweep(self) -> None:
         await asyncio.sleep(_SWEEP_SECONDS)
+        await asyncio.to_thread(stamp_commitments, self._workspace)
         await asyncio.to_thread(remove_all_expired, self._workspace)
 
     def _keep_up(self) -> None:
@@ -159,7 +161,7 @@ class _Service:
                 self._repeat(self._start_runs, "Starting runs", messages.about_outage),
                 self._repeat(self._notice_drops, "Watching for suspects", messages.about_watching),
                 self._repeat(partial(asyncio.to_thread, self._keep_up), "Upkeep", messages.about_service),
-                self._repeat(self._remove_old_copies, "Removing old copies", messages.about_service),
+                self._repeat(self._sweep, "Removing old copies", messages.about_service),
             ]
             running = [group.create_task(part) for part in parts]
             ready()

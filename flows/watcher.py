@@ -10,6 +10,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.watching import look_for_drops
 from tabularmark.overdue import report_overdue
 from tabularmark.publishing.removing import remove_all_expired
+from tabularmark.stamps import stamp_commitments
 from tasks.runs import drop_backlog, settle_runs
 from tasks.status import show_status
 from tasks.watching import announce
@@ -26,6 +27,7 @@ def watch(folder: str | None = None) -> None:
     with ExitStack() as steps:  # each is taken, last one first, even if another fails
         for step in (
             remove_all_expired,
+            stamp_commitments,
             show_status,
             drop_backlog,
             send_pending,

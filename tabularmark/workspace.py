@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from tabularmark.buyers import editing, importing
 from tabularmark.buyers.options import BuyerOptions
+from tabularmark.cases import verifying
+from tabularmark.cases.building import make_case
 from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.datasets import forget as forgetting
@@ -24,6 +26,7 @@ from tabularmark.investigating.beyond_rows import SummaryOptions
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
 from tabularmark.results.assessment import Assessment
+from tabularmark.results.case import Case, Verification
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
 from tabularmark.results.product import AddedProduct
@@ -60,6 +63,10 @@ def _given(table: Table, convert: Callable[[object], pa.Table]) -> str | pa.Tabl
     raise TabularMarkError(f"A table is a path, an address, a DataFrame or an Arrow table, and not {what}.")
 
 
+def _path(place: Place) -> Path:
+    return Path(place).expanduser().absolute()
+
+
 def _source(table: Table | None) -> str | pa.Table | None:
     return None if table is None else _given(table, source_table)
 
@@ -83,7 +90,7 @@ class Workspace:
     @without_cells
     def create(cls, folder: Place) -> "Workspace":
         """Makes the settings, the vault and the master key, as far as they are missing. It replaces nothing."""
-        return cls(WorkspaceFolder.create(Path(folder).expanduser().absolute()).root)
+        return cls(WorkspaceFolder.create(_path(folder)).root)
 
     @classmethod
     @without_cells
@@ -310,5 +317,39 @@ class Workspace:
 
         `where` keeps to the rows that the product covers, and `by` to the columns that it can be searched by.
         """
-        file = Path(out).expanduser().absolute()
-        return probing.probe(self._unlock(), dataset, file, _listed(where), _listed(by), colluders, _source(source))
+        return probing.probe(
+            self._unlock(), dataset, _path(out), _listed(where), _listed(by), colluders, _source(source)
+        )
+
+    @without_cells
+    def evidence(
+        self,
+        table: Table,
+        *more: Table,
+        buyer: str,
+        out: Place,
+        source: Table | None = None,
+        where: Sequence[str] = (),
+        by: Sequence[str] = (),
+    ) -> Case:
+        """Writes the case against a buyer whom the suspect names, as a new zip file. The options are as in `trace`."""
+        workspace, options = self._unlock(), SummaryOptions(_source(source), _listed(where), _listed(by))
+        with workspace.scratch() as scratch:
+            places = self._places(workspace, (table, *more), scratch)
+            return make_case(workspace, places, buyer, _path(out), options, scratch)
+
+    @property
+    @without_cells
+    def public_key(self) -> str:
+        """In PEM. Buyers verify their downloads with it."""
+        return self._unlock().vault.commitments.signer.public_key
+
+    @staticmethod
+    @without_cells
+    def verify(
+        path: Place, key: Place, *, manifests: Sequence[Place] = (), authority: Place | None = None
+    ) -> Verification:
+        """Checks a download's folder or a case under the seller's public key, and raises unless it holds."""
+        return verifying.verify(
+            _path(path), _path(key), list(map(_path, manifests)), _path(authority) if authority else None
+        )

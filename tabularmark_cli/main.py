@@ -11,7 +11,19 @@ from typing import Annotated, Any
 
 import typer
 
-from tabularmark_cli import assessing, buyers, datasets, doctor, operating, products, publishing, shared, tracing, vault
+from tabularmark_cli import (
+    assessing,
+    buyers,
+    datasets,
+    doctor,
+    evidence,
+    operating,
+    products,
+    publishing,
+    shared,
+    tracing,
+    vault,
+)
 from tabularmark_core.errors import explain
 from tabularmark_core.running.memory import share_one_heap
 
@@ -20,7 +32,14 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _BY_TASK: dict[str, list[Callable[..., None]]] = {
     "Setting up": [operating.demo, operating.init, assessing.assess],
     "Publishing": [publishing.publish, publishing.releases, publishing.link, publishing.recall, publishing.forget],
-    "Tracing": [tracing.trace, tracing.probe, tracing.investigate, tracing.findings],
+    "Tracing": [
+        tracing.trace,
+        tracing.probe,
+        tracing.investigate,
+        tracing.findings,
+        evidence.evidence,
+        evidence.verify,
+    ],
     "Running unattended": [operating.serve, operating.deploy, doctor.doctor, operating.alerts],
 }
 for task, commands in _BY_TASK.items():

@@ -94,7 +94,7 @@ def demo(
     keep: Annotated[Path | None, typer.Option(help="A new folder to keep the demo's workspace in.")] = None,
     product: Annotated[bool, typer.Option("--product", help="Show related tables that are sold as one.")] = False,
 ) -> None:
-    """Publish a table to several buyers in a throw-away workspace, leak a copy, and trace it."""
+    """Publish a table to several buyers in a throw-away workspace, leak a copy, trace it, and check the case."""
     from deployments.demo import Demo, ProductDemo
     from deployments.server import connected
 
@@ -111,3 +111,5 @@ def demo(
                 show(story.investigate(path, with_report=keep is not None))
         story.check()
         say(f"\nThe demo leaked {story.leaker}'s copy, and tracing named {story.leaker} and no one else.")
+        say(f"\nThe seller writes a case, and an expert checks it against the manifest that {story.leaker} got.")
+        say_with_warnings(story.verify_its_case())

@@ -15,6 +15,7 @@ from tabularmark.results.readable import PrintedTable, plain
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
+    from tabularmark.results.case import Case, Verification
     from tabularmark.results.product import AddedProduct
     from tabularmark.results.recalled import Recall
     from tabularmark.results.sheet import LookUpSheet
@@ -63,7 +64,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
     say(str(PrintedTable(header, lines)) if (lines := list(rows)) else empty)
 
 
-def say_with_warnings(result: "AddedDataset | AddedProduct | Release | Recall | LookUpSheet") -> None:
+def say_with_warnings(
+    result: "AddedDataset | AddedProduct | Release | Recall | LookUpSheet | Case | Verification",
+) -> None:
     say(str(replace(result, warnings=())))
     for warning in result.warnings:
         warn(warning)

@@ -21,12 +21,21 @@ from tabularmark_cli.shared import (
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
+    from tabularmark.investigating.beyond_rows import SummaryOptions
     from tabularmark.vault.findings import Investigation
 
 Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Files, folders of parts, or addresses in a store.")]
 Source = Annotated[
     str | None, typer.Option(metavar="FILE", help="The table that was published, if it and its copies are gone.")
 ]
+Where = Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows a summary is of.")]
+By = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What a summary is grouped by.")]
+
+
+def summary_options(source: str | None, where: list[str] | None, by: list[str] | None) -> "SummaryOptions":
+    from tabularmark.investigating.beyond_rows import SummaryOptions
+
+    return SummaryOptions(source and absolute(source), where or (), by or ())
 
 
 def show(result: "Investigation", json: bool = False) -> None:
@@ -46,15 +55,14 @@ def trace(
     report: Annotated[bool, typer.Option("--report", help="Also write each file's HTML report.")] = False,
     together: Annotated[bool, typer.Option("--together", help="Add up the files' evidence, as one suspect.")] = False,
     source: Source = None,
-    where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows a summary is of.")] = None,
-    by: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What a summary is grouped by.")] = None,
+    where: Where = None,
+    by: By = None,
 ) -> None:
     """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
-    from tabularmark.investigating.beyond_rows import SummaryOptions
     from tabularmark.investigating.suspects import quick_look
 
     workspace, failed = open_workspace(), False
-    options = SummaryOptions(source and absolute(source), where or (), by or ())
+    options = summary_options(source, where, by)
     for suspect in [files] if together else [[file] for file in files]:
         with progress(f"Reading {(name := ', '.join(suspect))}"):
             result = quick_look(workspace, name, [workspace.locate(absolute(file)) for file in suspect], options)

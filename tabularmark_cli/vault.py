@@ -38,6 +38,12 @@ def verify() -> None:
     say(f"The vault is sound: {', '.join(f'{count:,} in {table}' for table, count in counts.items())}.")
 
 
+@app.command("public-key")
+def public_key() -> None:
+    """Print the key with which buyers verify their downloads. It is no secret, and never changes."""
+    say(open_workspace().vault.commitments.signer.public_key.rstrip())
+
+
 @app.command()
 def upgrade() -> None:
     """Add the synopses that speed up tracing to large datasets which lack them. The vault stays in use meanwhile."""

@@ -20,6 +20,7 @@ from tabularmark.storage.snapshot import Snapshot, snapshot
 from tabularmark.vault.copies import REMOVED
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Floats
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions
@@ -42,6 +43,22 @@ class Original:
     release: ReleaseRecord
     names: Sequence[str]  # the release's
 
+    @classmethod
+    def opened(cls, release: ReleaseRecord, taken: Snapshot, names: Sequence[str], runner: Runner) -> "Original | None":
+        """As the release was read, unless it was converted. None if it lacks any of the release's columns."""
+        for options in (release.details.read, ReadOptions()):
+            with suppress(TabularMarkError):
+                if set((source := open_source(taken, runner, options)).names).issuperset(names):
+                    return cls(taken, source, release, names)
+        return None
+
+    def unmarked(self, codebook: Codebook, scratch: Path) -> UnmarkedTable | None:
+        """None unless it is that release."""
+        with suppress(TabularMarkError):
+            chunks = (cells for _, cells in self.batches(self.names))
+            return UnmarkedTable.restored(self.release.name, codebook, chunks, self.spelling, scratch)
+        return None
+
     def batches(self, names: Sequence[str]) -> Iterator[tuple[pa.Table, Floats]]:
         """These columns, as they are written and as they are encoded."""
         own = dict(zip(self.names, (kind.reading for kind in self.release.details.types), strict=True))
@@ -61,7 +78,11 @@ class Original:
 class Originals:
     """Of one dataset, or one of a product's tables. A source that the publisher has `given` comes first."""
 
-    def __init__(self, workspace: WorkspaceFolder, dataset: str, given: Given | None, scratch: Path) -> None:
+    def __init__(
+        self, workspace: WorkspaceFolder, dataset: str, given: Given | None, scratch: Path, only_for: str | None = None
+    ) -> None:
+        """`only_for` a buyer's case: then only what a commitment or their own manifest vouches for is read."""
+        self._only_for, self.used = only_for, dict[str, Snapshot]()  # what each release's rows were read from
         self._workspace, self._vault, self._dataset = workspace, workspace.vault, dataset
         self._given, self._runner = given, Runner(scratch)
 
@@ -98,7 +119,7 @@ class Originals:
             for name in release.details.files
             for own in (name, *(converted_name(name, to) for to in ("csv", "parquet")))
         }
-        for copy in self._vault.copies.all(product_of(release.name)):
+        for copy in self._vault.copies.all(product_of(release.name), self._only_for):
             (buyer,) = self._vault.buyers.named([copy.buyer])
             of_table = replace(copy, release=release.name)
             if (
@@ -114,39 +135,34 @@ class Originals:
                     if found := list(filter(None, entries)):
                         yield Listing(place, found)
 
-    def _snapshots(self, release: ReleaseRecord) -> Iterator[Snapshot | None]:
+    def _sources(self, release: ReleaseRecord) -> Iterator[Snapshot | None]:
         yield self._named
         if release.details.source:
             with suppress(TabularMarkError):
                 yield self._files(release.details.source)
         elif release == self.releases[-1] and not release.details.append:
             yield self._own_source
+
+    def _snapshots(self, release: ReleaseRecord) -> Iterator[Snapshot]:
+        commitment = self._vault.commitments.of_release(release.name) if self._only_for else None
+        for taken in filter(None, self._sources(release)):
+            if not commitment or [file.sha256 for file in taken.files] == commitment.opening["source"]:
+                yield taken
         for listing in islice(self._copies(release), _COPIES_TRIED):
             with suppress(TabularMarkError):
                 yield snapshot(listing, self._runner)
 
-    def _opened(self, release: ReleaseRecord, taken: Snapshot, names: Sequence[str]) -> Original | None:
-        """As the release was read, unless it was converted. None if it lacks any of the release's columns."""
-        for options in (release.details.read, ReadOptions()):
-            with suppress(TabularMarkError):
-                if set((source := open_source(taken, self._runner, options)).names).issuperset(names):
-                    return Original(taken, source, release, names)
-        return None
-
     def of(self, release: ReleaseRecord, names: Sequence[str]) -> Iterator[Original]:
         """Whoever reads one has to check that it is that release."""
-        return filter(None, (self._opened(release, own, names) for own in self._snapshots(release) if own))
+        return filter(None, (Original.opened(release, own, names, self._runner) for own in self._snapshots(release)))
 
     def _unmarked(self, release: ReleaseRecord) -> UnmarkedTable | None:
         codebook = self._vault.codebooks.read(release.name)
-        for original in self.of(release, names := codebook.metadata.names):
+        for original in self.of(release, codebook.metadata.names):
             report_progress(f"Reading the rows of {self._dataset}")
-            chunks = (cells for _, cells in original.batches(names))
-            with suppress(TabularMarkError):
-                if table := UnmarkedTable.restored(
-                    release.name, codebook, chunks, original.spelling, self._runner.scratch
-                ):
-                    return table
+            if table := original.unmarked(codebook, self._runner.scratch):
+                self.used[release.name] = original.taken
+                return table
         return None
 
     @property

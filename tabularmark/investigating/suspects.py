@@ -55,7 +55,7 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
     return _take(list_suspect(location, runner.scratch), runner)
 
 
-def _of_products(finding: FindingRecord) -> FindingRecord:
+def of_products(finding: FindingRecord) -> FindingRecord:
     """Tracing goes by tables, and a finding names what was sold."""
     strongest: dict[tuple[str, str], Score] = {}
     for entry in finding.accused:
@@ -76,7 +76,7 @@ def _trace(
         datasets_and_buyers(workspace.vault),
     )
     beyond = beyond_rows(workspace, datasets, options, scratch)
-    return _of_products(trace(suspect, datasets, buyers_of, report_progress, beyond))
+    return of_products(trace(suspect, datasets, buyers_of, report_progress, beyond))
 
 
 def trace_snapshot(

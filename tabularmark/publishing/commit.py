@@ -15,6 +15,7 @@ from tabularmark.publishing.owed import keep_source
 from tabularmark.publishing.provenance import Provenance, check_provenance
 from tabularmark.publishing.sources import copy_names, reading_warnings
 from tabularmark.validation.guard import Guard
+from tabularmark.vault.commitments import terms_of
 from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.plan import Plan
@@ -30,6 +31,7 @@ from tabularmark_core.embedding.protection import Protection, shortfall
 from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.signing import Document
 
 _SPILL_FORMAT = "lean"  # a checkpoint in any other is not read
 _FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
@@ -130,11 +132,16 @@ def _previous(intake: Intake, current: ReleaseRecord | None) -> Codebook | None:
     return codebook
 
 
+def terms_for(intake: Intake, codebook: Codebook) -> Document:
+    return terms_of(codebook, [file.sha256 for file in intake.snapshot.files])
+
+
 def _record(intake: Intake, profile: Profile, codebook: Codebook, provenance: Provenance) -> ReleaseRecord:
     """No later source makes up for a feed's day, so from this moment it is owed to its buyers, and kept for them."""
     vault, name, details = intake.workspace.vault, intake.dataset.name, details_of(intake, profile)
+    terms = terms_for(intake, codebook)
     with vault.database.turn(name) if details.append else nullcontext(), vault.database.write():
-        release = vault.releases.commit(name, intake.digest, codebook, details, provenance.void_marks)
+        release = vault.releases.commit(name, intake.digest, codebook, details, provenance.void_marks, terms)
         if details.append:
             keep_source(intake, release)
             vault.copies.promise(release.name, intake.grants)

@@ -6,12 +6,14 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
+from typing import Any
 
 from tabularmark.progress import report_progress
 from tabularmark.publishing.commit import Committed
 from tabularmark.publishing.copies import Copies, Encode
 from tabularmark.publishing.delivery import Delivery
 from tabularmark.publishing.intake import Sale
+from tabularmark.publishing.manifest import facts_of
 from tabularmark.publishing.serving import Arrived, Serving
 from tabularmark.publishing.write import CopyFile, WriteJob, Written
 from tabularmark.vault.buyers import Buyer
@@ -63,7 +65,7 @@ class Deliverer(Serving[Delivery]):
         buyer, folder = delivery.buyer.name, delivery.folder
         return self._sequences.get((buyer, folder.parent.uri, folder.name)) or next_sequence(self._last.get(buyer))
 
-    def _enter(self, delivery: Delivery) -> None:
+    def _enter(self, delivery: Delivery, facts: dict[str, Any] | None = None) -> None:
         """In the ledger, if it is new to it, or is the current release again after another."""
         buyer, home, folder = delivery.buyer.name, delivery.folder.parent.uri, delivery.folder.name
         last, release = self._last.get(buyer), self._release
@@ -71,7 +73,7 @@ class Deliverer(Serving[Delivery]):
         if (buyer, home, folder) not in self._sequences or (self._is_current and not is_last):
             sequence, grant = next_sequence(last), delivery.grant.label
             self._vault.ledger.add(
-                LedgerEntry(release.dataset, buyer, sequence, release.name, "copy", home, folder, grant)
+                LedgerEntry(release.dataset, buyer, sequence, release.name, "copy", home, folder, grant, manifest=facts)
             )
 
     def _make(self, all_copies: Sequence[Copies]) -> None:
@@ -175,11 +177,12 @@ class Deliverer(Serving[Delivery]):
         if self._release.details.append:
             more["applies_to"] = self._day_before and self._day_before.name
         try:
-            files = [*files, *self._describe(delivery, tables, files)]
-            copy = delivery.finish(self._release, rows, changed_cells, files, **more)
+            files = sorted([*files, *self._describe(delivery, tables, files)], key=lambda file: file.name)
+            facts = facts_of(self._vault, self._release, buyer, rows, files, **more)
+            copy = delivery.finish(facts, changed_cells, files)
             with self._vault.database.write():
                 self._vault.copies.record_delivery(copy)
-                self._enter(delivery)
+                self._enter(delivery, facts)
         except TabularMarkError as error:
             self._fail([buyer], str(error))
             return

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from tabularmark.publishing import manifest
 from tabularmark.publishing.intake import Intake, Sale
@@ -88,13 +89,10 @@ class Delivery:
             records.record_stamp(copy.release, copy.buyer, stamp)
         return True, None
 
-    def finish(
-        self, release: ReleaseRecord, rows: int, changed_cells: int, files: Sequence[Written], **more: object
-    ) -> CopyRecord:
+    def finish(self, facts: Mapping[str, Any], changed_cells: int, files: Sequence[Written]) -> CopyRecord:
         """Once all its `files` are in place, the manifest follows. That tells the buyer that the copy is whole."""
-        files = sorted(files, key=lambda file: file.name)
-        contents = manifest.contents(manifest.facts_of(release, self.buyer.name, rows, files, **more))
+        contents = manifest.contents(facts)
         with_retries(lambda _: self.folder.manifest.write([contents]))
         sha256 = hashlib.sha256(contents).hexdigest() if self.is_folder else files[0].sha256
         stamp = manifest.confirm(self.folder, files)
-        return CopyRecord(release.name, self.buyer.name, self.uri, sha256, changed_cells, stamp=stamp)
+        return CopyRecord(facts["release"], self.buyer.name, self.uri, sha256, changed_cells, stamp=stamp)

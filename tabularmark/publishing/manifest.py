@@ -11,6 +11,7 @@ from tabularmark.results.published import CopyRecord
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
+from tabularmark.vault import Vault
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.copies import COLLECTED
 from tabularmark.vault.releases import ReleaseRecord
@@ -48,9 +49,11 @@ class CopyFolder:
         return self.files.entries() + ([replace(beside, name=BESIDE)] if beside else [])
 
 
-def facts_of(release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written], **more: object) -> dict[str, Any]:
-    """`rows` are the copy's own. It says nothing of marks, not even how many there are."""
-    return {
+def facts_of(
+    vault: Vault, release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written], **more: object
+) -> dict[str, Any]:
+    """Signed. `rows` are the copy's own. It says nothing of marks, not even how many there are."""
+    facts = {
         "dataset": release.dataset,
         "release": release.name,
         "buyer": buyer,
@@ -59,6 +62,7 @@ def facts_of(release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Writ
         "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
         **more,
     }
+    return vault.commitments.signed(facts)
 
 
 def contents(facts: Mapping[str, Any]) -> bytes:

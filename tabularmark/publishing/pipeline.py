@@ -31,6 +31,7 @@ from tabularmark.publishing.sources import Given, is_fetchable
 from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
 from tabularmark.settings import table_of
+from tabularmark.stamps import stamp_commitments
 from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import explain
 from tabularmark_core.profiling.profile import Profile
@@ -84,8 +85,10 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             else:
                 committed = host.step(commit)(sale, host.step(validate)(sale, host))
                 host.show_warnings(committed.warnings)
-            with_retries(lambda _: [workspace.vault.codebooks.add_synopses(own.dataset.name) for own in sale.intakes])
-            return host.step(deliver, retry=False)(sale, committed, host)
+            host.show_warnings(warnings := with_retries(lambda _: _finish_the_record(sale)))
+            return host.step(deliver, retry=False)(
+                sale, replace(committed, warnings=[*committed.warnings, *warnings]), host
+            )
 
 
 def take_in(
@@ -138,6 +141,15 @@ def commit(sale: Sale, profiles: Sequence[Profile]) -> Committed:
     if isinstance(sale, ProductIntake):
         return commit_product(sale, profiles)
     return commit_secrets(sale.intakes[0], profiles[0])
+
+
+def _finish_the_record(sale: Sale) -> list[str]:
+    """What goes with a release before any copy leaves, also if an earlier run committed it. Returns any warning."""
+    vault = sale.workspace.vault
+    vault.commitments.commit_to_seeds(sale.grants)
+    for intake in sale.intakes:
+        vault.codebooks.add_synopses(intake.dataset.name)
+    return list(filter(None, [stamp_commitments(sale.workspace)]))
 
 
 def _serving(sale: Sale, committed: Committed, buyers: Sequence[Buyer], host: Host) -> Serving[Any] | ProductChanges:

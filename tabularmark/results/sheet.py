@@ -18,7 +18,7 @@ class LookUpSheet(Readable):
 
     def _parts(self) -> Iterator[Part]:
         yield (
-            f'Wrote {self.rows:,} rows to {self.file}. Look each up by {", ".join(self.keys)}, enter the '
+            f"Wrote {self.rows:,} rows to {self.file}. Look each up by {', '.join(self.keys)}, enter the "
             f'"{self.column}" that is shown, and trace the sheet. Leave empty what you do not find.'
         )
         yield "Whoever watches the look-ups learns that these rows have marks, so mix them with others."

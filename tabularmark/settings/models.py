@@ -94,6 +94,7 @@ class Settings(BaseSettings):
     reports: str = "reports"
     scratch: str = ".scratch"
     alerts: Annotated[list[SecretStr], NoDecode, BeforeValidator(_words)] = []
+    timestamps: SecretStr | None = None  # the URL of an RFC 3161 authority, which may hold a login
     s3: S3Settings = S3Settings()
     sftp: Access = Access()
     gcs: Access = Access()

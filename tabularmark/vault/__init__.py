@@ -3,6 +3,7 @@
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.buyers import Buyers
 from tabularmark.vault.codebooks import Codebooks
+from tabularmark.vault.commitments import Commitments
 from tabularmark.vault.copies import CopyRecords
 from tabularmark.vault.database import Database
 from tabularmark.vault.decoys import StoredDecoys
@@ -26,7 +27,8 @@ class Vault:
         self.audit = Audit(database)
         self.buyers = Buyers(database, self.audit)
         self.overlaps = Overlaps(database, self.audit)
-        self.releases = Releases(database, self.audit, self.overlaps)
+        self.commitments = Commitments(database, self.buyers)
+        self.releases = Releases(database, self.audit, self.overlaps, self.commitments)
         self.copies = CopyRecords(database, self.audit)
         self.codebooks = Codebooks(database)
         self.decoys = StoredDecoys(database, self.audit)

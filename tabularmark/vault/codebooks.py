@@ -43,7 +43,8 @@ class Codebooks:
             raise lost(table)
         return opened
 
-    def _releases(self, names: Sequence[str]) -> list[bytes]:
+    def indexes(self, names: Sequence[str]) -> list[bytes]:
+        """Of these releases, as they are stored."""
         opened = self._open(releases, names)
         return [opened[name] for name in names]
 
@@ -52,17 +53,17 @@ class Codebooks:
 
     def read(self, release: str, spill_store: SpillStore | None = None) -> Codebook:
         """Its segments are fetched as they are needed."""
-        return load_codebook(self._releases([release])[0], self.segment, spill_store)
+        return load_codebook(self.indexes([release])[0], self.segment, spill_store)
 
     def history(self, names: Sequence[str]) -> History:
         """Of these releases of one dataset, oldest first."""
-        return load_history(self._releases(names), partial(self._open, segments))
+        return load_history(self.indexes(names), partial(self._open, segments))
 
     def _stored(self, dataset: str, *conditions: sa.ColumnElement[bool]) -> StoredHistory | None:
         query = sa.select(releases.c.name).where(releases.c.dataset == dataset, HAS_KEPT_ROWS, *conditions)
         with self._database.read() as connection:
             names = connection.scalars(query.order_by(releases.c.number)).all()
-        return load_stored(self._releases(names), partial(self._open, segments))[0] if names else None
+        return load_stored(self.indexes(names), partial(self._open, segments))[0] if names else None
 
     def standing(self, dataset: str) -> StoredHistory | None:
         """Of all that were not recalled, if any has kept rows."""

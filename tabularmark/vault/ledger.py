@@ -28,7 +28,7 @@ class LedgerEntry:
     folder: str  # the name of the delivery's folder in that
     grant: str  # its label
     changed_cells: int = 0
-    manifest: dict[str, Any] | None = None  # of changes, which is written only once this entry stands
+    manifest: dict[str, Any] | None = None  # that of changes is written only once this entry stands
     state: DeliveryState = "made"
     created: float = field(default_factory=lambda: time.time())
 

@@ -12,6 +12,7 @@ from pydantic import BaseModel, field_validator
 from tabularmark.settings import of_product, printable, table_of
 from tabularmark.settings.models import MANIFEST
 from tabularmark.vault.audit import Audit
+from tabularmark.vault.commitments import Commitments
 from tabularmark.vault.database import Database
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.schema import datasets, releases, segments
@@ -19,6 +20,7 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.signing import Document
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 
@@ -70,8 +72,8 @@ class ReleaseRecord:
 
 
 class Releases:
-    def __init__(self, database: Database, audit: Audit, overlaps: Overlaps) -> None:
-        self._database, self._audit, self._overlaps = database, audit, overlaps
+    def __init__(self, database: Database, audit: Audit, overlaps: Overlaps, commitments: Commitments) -> None:
+        self._database, self._audit, self._overlaps, self._commitments = database, audit, overlaps, commitments
 
     def dataset_key(self, dataset: str) -> bytes:
         """Made on first use. It ranks rows, so it stays for as long as the dataset does."""
@@ -153,9 +155,13 @@ class Releases:
         codebook: Codebook,
         details: Details,
         void_marks: Mapping[str, Hashes],
+        terms: Document | None = None,
         name: str | None = None,
     ) -> ReleaseRecord:
-        """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing."""
+        """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing.
+
+        `terms` are what its commitment is to say.
+        """
         with self._database.write() as connection:
             known = connection.execute(
                 sa.select(*releases.c["name", "source_digest"]).where(releases.c.dataset == dataset)
@@ -176,6 +182,8 @@ class Releases:
                     connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
                 self._overlaps.record(connection, name, void_marks)
+                if terms:
+                    self._commitments.commit_to_release(dataset, name, terms)
         release = self.of_source(dataset, source_digest)
         assert release is not None
         return release

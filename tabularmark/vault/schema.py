@@ -236,4 +236,28 @@ sheets = Table(
     Column("secret", LargeBinary, nullable=False),
 )
 
-ENCRYPTED = (keyring, buyers, datasets, releases, segments, decoys, overlaps, holdings, rosters, addresses, sheets)
+# One for each release and each buyer's seed, named "release NAME" or "seed NAME".
+commitments = Table(
+    "tabularmark_commitments",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("digest", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("stamp", LargeBinary),  # an authority's answer, by RFC 3161
+    Column("secret", LargeBinary, nullable=False),  # a release's opening. That of a seed is the seed itself
+)
+
+ENCRYPTED = (
+    keyring,
+    buyers,
+    datasets,
+    releases,
+    segments,
+    decoys,
+    overlaps,
+    holdings,
+    rosters,
+    addresses,
+    sheets,
+    commitments,
+)

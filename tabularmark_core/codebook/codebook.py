@@ -69,14 +69,13 @@ class Codebook:
         found = [start + np.flatnonzero(lookup(wanted, self._words_in(at)) >= 0) for at, start in starts]
         return self._take(numbers := np.concatenate(found)), numbers
 
-    def _places(self) -> Iterator[Ints]:
+    def places(self) -> Iterator[Ints]:
+        """Some at a time: places in the source, and under each the key row that stands there."""
         return (unpack_places(self.read(name)) for name in self.index.place_segments)
 
     def repeats(self) -> Ints:
         """In how many of the source's places each key row stands. 0 for a control row."""
-        return sum(
-            (np.bincount(rows, minlength=self.rows) for _, rows in self._places()), np.zeros(self.rows, np.int64)
-        )
+        return sum((np.bincount(rows, minlength=self.rows) for _, rows in self.places()), np.zeros(self.rows, np.int64))
 
     def _placed(self, places: Ints, rows: Ints) -> tuple[KeptRows, MarkTable]:
         numbers, rows = np.unique(rows, return_inverse=True)
@@ -84,14 +83,14 @@ class Codebook:
 
     def at_the_top(self) -> tuple[KeptRows, MarkTable, float]:
         """The source's first key rows, their marks in place, and the share of the source that they stand in."""
-        runs = self._places()
+        runs = self.places()
         first, following = next(runs), next(runs, None)
         return *self._placed(*first), 1.0 if following is None else max(following[0, 0], 1) / self.metadata.source_rows
 
     def by_part(self) -> Iterator[MarkTable]:
         """The marks in place, for each part of the source, whose rows are counted from its own start."""
         starts, part, held = np.cumsum([0, *self.metadata.part_rows]), 0, list[MarkTable]()
-        for _, run in (self._placed(*places) for places in self._places()):
+        for _, run in (self._placed(*places) for places in self.places()):
             parts = np.searchsorted(starts, run.rows, "right") - 1
             order = np.argsort(parts, kind="stable")
             cuts = np.searchsorted(parts[order], np.arange(len(starts)))
@@ -108,7 +107,7 @@ class Codebook:
 
         Decoys keep their places: where the rows are sorted, only those that tie can have moved.
         """
-        kept, before = self.whole(), np.hstack(list(self._places()))
+        kept, before = self.whole(), np.hstack(list(self.places()))
         is_decoy = kept.is_decoy[before[1]]
         marked, found, start = np.unique(before[1, ~is_decoy]), [], 0
         for some in identities:

@@ -20,6 +20,7 @@ from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import PLANTED
 
 FORMAT = 2
@@ -44,7 +45,9 @@ def pack(header: Mapping[str, object], arrays: Arrays) -> bytes:
 
 
 def header_and_body(packed: bytes) -> tuple[Header, memoryview]:
-    data = pa.decompress(memoryview(packed)[8:], int.from_bytes(packed[:8], "big"), "zstd", asbytes=True)
+    if (size := int.from_bytes(packed[:8], "big")) > limits.MEMORY_BYTES // 2:
+        raise TabularMarkError("A part of a codebook is damaged: it is larger than any that is written.")
+    data = pa.decompress(memoryview(packed)[8:], size, "zstd", asbytes=True)
     header = json.loads(data[: (end := data.index(b"\n") + 1)])
     if header["format"] > FORMAT:
         raise TabularMarkError(_NEWER)
@@ -183,5 +186,7 @@ class SegmentIndex:
 
     @classmethod
     def unpacked(cls, header: Header, arrays: Arrays) -> "SegmentIndex":
+        if sum(header["rows"].values()) > 8 * len(arrays["present"]):
+            raise TabularMarkError("A codebook's index is damaged.")
         present = np.unpackbits(arrays["present"], count=sum(header["rows"].values())).view(bool)
         return cls(Metadata(**header["outline"]), header["rows"], present, header["places"])

@@ -20,6 +20,7 @@ from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.presence import sight_rows
 from tabularmark_core.tracing.provenance import is_ours
 from tabularmark_core.tracing.repairs import Undoable, possible_repairs
+from tabularmark_core.tracing.seen import SeenMarks, seen_in_rows
 from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, cells_as_marked, sight
 
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
@@ -131,6 +132,9 @@ class Examination:
         seen = is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
         marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
         return Evidence(cells.ids[seen], cells.biases[seen], np.log(marked / original)[None])
+
+    def seen(self) -> SeenMarks:
+        return seen_in_rows(self._linkage, self._sightings, self._row_sightings, self.evidence)
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""

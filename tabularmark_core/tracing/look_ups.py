@@ -88,7 +88,6 @@ def _in_our_unit(original: Floats, marked: Floats, answers: Floats) -> tuple[Flo
 @dataclass(frozen=True, repr=False)
 class _Answers:
     kept: KeptRows  # the rows that have one
-    given: Floats
     seen: Floats  # in our unit
     factor: float
     gaps: Floats
@@ -101,10 +100,10 @@ class _Answers:
         kept, given = asked.take(rows[answered]), cells[answered]
         original, marked = kept.originals, kept.cells.values
         if is_category:
-            return cls(kept, given, given, 1.0, np.where((given == original) | (given == marked), 0, np.inf))
+            return cls(kept, given, 1.0, np.where((given == original) | (given == marked), 0, np.inf))
         with np.errstate(all="ignore"):
             seen, factor = _in_our_unit(original, marked, given) if len(given) >= _FEWEST_ROWS else (given, 1.0)
-        return cls(kept, given, seen, factor, _gaps(original, marked, seen))
+        return cls(kept, seen, factor, _gaps(original, marked, seen))
 
     @property
     def near(self) -> int:
@@ -171,6 +170,6 @@ def read_answers(sheets: Sequence[LookUps], table: Grid) -> Derived | None:
             reports=[DerivedReport("look-ups", text, len(answers.seen), answers.near, within)],
             lacks_marks=lacks_marks,
             what_would_do=partial(_what_would_do, answers, count),
-            seen=answers.given,
+            seen=answers.seen,
         )
     return None

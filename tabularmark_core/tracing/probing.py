@@ -34,6 +34,11 @@ def rows_to_ask(colluders: int) -> int:
     return _ROWS_FOR_ONE_LEAKER * colluders**2
 
 
+def _step(metadata: Metadata, column: str) -> float:
+    at = metadata.names.index(column)
+    return np.nan if metadata.categorical[at] else metadata.steps[at]
+
+
 def _best_first(kept: KeptRows) -> Ints:
     """Of rows with one mark each."""
     sizes = np.where(is_text(kept.cells.values), 0, np.abs(kept.cells.values - kept.originals))
@@ -96,9 +101,7 @@ class Candidates:
             raise TabularMarkError(
                 f'"{marked[0]}" has marks, so it differs from copy to copy. Search by other columns.'
             )
-        column = sample.names[
-            at := int(np.bincount(own.columns[np.unique(own.ids[:, 0], return_index=True)[1]]).argmax())
-        ]
+        column = sample.names[int(np.bincount(own.columns[np.unique(own.ids[:, 0], return_index=True)[1]]).argmax())]
         rows = sum(codebook.metadata.source_rows for codebook in codebooks.values())
         if not (keys := by or _keys(sample, sample.has_keys, metadata, rows, column)):
             raise TabularMarkError("Every column of this dataset has marks, so none can single a row out.")
@@ -115,9 +118,7 @@ class Candidates:
                 )
                 best, releases = best.take(order := _best_first(best)[: _SPARE * count]), releases[order]
         is_by_entity = any(own["column"] == column and set(own["keys"]) <= set(keys) for own in metadata.entities)
-        return cls(
-            best, releases, tuple(keys), is_by_entity, np.nan if metadata.categorical[at] else metadata.steps[at]
-        )
+        return cls(best, releases, tuple(keys), is_by_entity, _step(metadata, column))
 
     @cached_property
     def key_hashes(self) -> Hashes:
@@ -141,3 +142,13 @@ class Candidates:
             LookUps(str(name), self.keys, self.kept.take(rows[self.releases[rows] == name]), self.step)
             for name in np.unique(self.releases[rows])
         ]
+
+
+def rows_asked(release: str, codebook: Codebook, keys: Sequence[str], column: str, marks: Hashes) -> LookUps:
+    """A sheet again, from the first words of its marks' ids."""
+    metadata, found = codebook.metadata, list[KeptRows]()
+    for kept in codebook.segments():
+        own = _one_for_each_mark(kept, column, (), np.setdiff1d(kept.cells.ids[:, 0], marks))
+        found.append(own)
+        marks = np.setdiff1d(marks, own.cells.ids[:, 0])
+    return LookUps(release, tuple(keys), KeptRows.joined(found), _step(metadata, column))

@@ -30,6 +30,7 @@ from tabularmark_core.tracing.look_ups import LookUps, read_answers
 from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
 from tabularmark_core.tracing.readings import Readings, TableReading
 from tabularmark_core.tracing.score import BuyersOf, DatasetEvidence, score_together
+from tabularmark_core.tracing.seen import SeenMarks, seen_in_derived
 from tabularmark_core.tracing.summaries.search import SummarySearch, Unmarked
 from tabularmark_core.tracing.together import Addend, added_up
 
@@ -118,12 +119,21 @@ class BeyondRows:
     unmarked: Callable[[str], Unmarked] = lambda _: Unmarked()
 
 
+Witness = Callable[[str, SeenMarks], None]  # is told of each dataset's marks that are scored
+
+
 class _Tracing:
     """Of one suspect. Each table is scored once at most against each dataset: as rows, as answers or as a summary."""
 
     def __init__(
-        self, suspect: Suspect, datasets: Sequence[ReleasedDataset], buyers_of: BuyersOf, beyond: BeyondRows
+        self,
+        suspect: Suspect,
+        datasets: Sequence[ReleasedDataset],
+        buyers_of: BuyersOf,
+        beyond: BeyondRows,
+        witness: Witness | None,
     ) -> None:
+        self._witness = witness
         self._buyers_of, self._beyond, self._tests = buyers_of, beyond, count_tests(datasets, len(suspect.tables))
         self._pairs = likeliest_first(datasets, suspect.tables)
         self._readings = {table: Readings(suspect, table) for table in suspect.tables}
@@ -139,6 +149,8 @@ class _Tracing:
         is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(len(self._pairs))
         is_added = len(self._pairs) > 1 and examined.evidence.power >= _SOME_POWER and not examined.lacks_marks()
         finding = decide(dataset, buyers, examined, scores, self._tests) if is_ours or is_added else None
+        if finding and self._witness:
+            self._witness(dataset.name, examined.seen())
         if finding and is_added:
             self._addends.append(Addend(evidence, finding))
         if finding and is_ours:
@@ -149,6 +161,8 @@ class _Tracing:
     def _of_derived(self, dataset: ReleasedDataset, derived: Derived) -> FindingRecord:
         evidence = DatasetEvidence.of(derived.evidence, buyers := self._buyers_of(dataset.name), derived.kept)
         finding = decide_derived(dataset.name, buyers, derived, score_together([evidence], self._tests), self._tests)
+        if self._witness:
+            self._witness(dataset.name, seen_in_derived(derived))
         if not derived.lacks_marks:
             self._addends.append(Addend(evidence, finding))
         return finding
@@ -221,9 +235,10 @@ def trace(
     buyers_of: BuyersOf,
     progress: Callable[[str], None] = lambda _: None,
     beyond: BeyondRows | None = None,
+    witness: Witness | None = None,
 ) -> FindingRecord:
     tracing = _Tracing(
-        suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, beyond or BeyondRows()
+        suspect, [dataset for dataset in datasets if dataset.releases], buyers_of, beyond or BeyondRows(), witness
     )
     findings, rows = list(filter(None, tracing.findings(progress))), sum(own.rows for own in suspect.tables)
     if traced := [finding for finding in findings if finding.accused]:

@@ -163,6 +163,7 @@ class ChangeDeliverer(Serving[Standing]):
     def _entry(self, standing: Standing, changes: BuyersChanges, folder: str, files: list[Written]) -> LedgerEntry:
         release, buyer, before = self._release, standing.buyer, standing.before.columns
         facts = manifest.facts_of(
+            self._vault,
             release,
             buyer.name,
             changes.rows,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from tabularmark.progress import report_progress
-from tabularmark.publishing.commit import Committed, Selection, details_of, require_usable
+from tabularmark.publishing.commit import Committed, Selection, details_of, require_usable, terms_for
 from tabularmark.publishing.products.intake import OF_A_RELEASE, ProductIntake
 from tabularmark.settings import of_product
 from tabularmark.vault.releases import Details
@@ -44,10 +44,15 @@ def commit_product(sale: ProductIntake, profiles: Sequence[Profile]) -> Committe
         manifest=settings.manifest,
         product=settings.model_dump(include=OF_A_RELEASE),
     )
+    terms = {name: terms_for(own, codebooks[name]) for name, own in sale.tables.items()}
     with vault.database.write():
         release = vault.releases.commit(sale.dataset.name, sale.digest, Codebook.empty([], []), details, {})
         for name, selection in selections.items():
             own, void_marks = sale.tables[name], selection.provenance.void_marks
-            stored = codebooks[name], details_of(own, selection.profile), void_marks
+            stored = codebooks[name], details_of(own, selection.profile), void_marks, terms[name]
             vault.releases.commit(own.dataset.name, sale.digest, *stored, name=of_product(release.name, name))
+        tables = [vault.commitments.of_release(of_product(release.name, name)) for name in selections]
+        vault.commitments.commit_to_release(
+            release.dataset, release.name, {"tables": [own.digest for own in tables if own]}
+        )
     return Committed(release, warnings, profiles=profiles)

@@ -95,7 +95,7 @@ class ProductChanges:
         ):
             return False
         sequence, rows = next_sequence(last), sum((own.manifest or {})["rows"] for own in tables.values())
-        facts = manifest.facts_of(release, buyer.name, rows, [], sequence=sequence, tables=standing)
+        facts = manifest.facts_of(self._vault, release, buyer.name, rows, [], sequence=sequence, tables=standing)
         where = home.uri, folder_of(sequence), self._sale.grants[buyer.name].label
         changed_cells = sum(own.changed_cells for own in tables.values())
         entry = LedgerEntry(

@@ -84,6 +84,10 @@ def are_times(values: Floats) -> bool:
     return bool(np.median(np.abs(values)) > 1000 * DAY)
 
 
+def spelled_time(seconds: float) -> str:
+    return str(np.datetime64(round(seconds), "s")).removesuffix("T00:00:00")
+
+
 @dataclass(frozen=True)
 class Dimension:
     column: str

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints
 from tabularmark_core.tables.cells.values import is_text, numbers_only
-from tabularmark_core.tracing.summaries.dimensions import DAY, Dimension, are_times
+from tabularmark_core.tracing.summaries.dimensions import DAY, Dimension, are_times, spelled_time
 from tabularmark_core.tracing.summaries.unmarked import Spelling
 
 _MOST_BORDERS = 1500  # of a column with more distinct values, only round ones are tried
@@ -34,7 +33,7 @@ class HiddenFilter:
             else f"{self.border:.12g}"
         )
         if are_times(border):
-            text = datetime.fromtimestamp(self.border, UTC).isoformat().removesuffix("+00:00").removesuffix("T00:00:00")
+            text = spelled_time(self.border)
         return f"{self.dimension} {_SIGNS[self.sign]} {text}"
 
 

@@ -110,7 +110,7 @@ class _Grouped:
         values = numbers_only(self.table.column(measure))
         weights, values = self.table.counts * ~np.isnan(values), np.nan_to_num(values, copy=False)
 
-        def total(own: Floats) -> Floats:
+        def total(own: Floats | Ints) -> Floats:
             return np.asarray(np.bincount(self.groups + 1, own, len(self.query.grouping.keys) + 1)[1:], np.float64)
 
         counts, sums = total(weights), total(weights * values)

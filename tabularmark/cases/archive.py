@@ -1,0 +1,74 @@
+"""A case's zip file. Its signed index has the SHA-256 of every other member, and nothing else in it is believed."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from tabularmark.cases.downloads import sha256_of
+from tabularmark.storage.snapshot import Hashed
+from tabularmark_core.errors import LimitError
+from tabularmark_core.signing import Document, PublicKey, Signer, VerificationError, canonical, parsed
+from tabularmark_core.tables import limits
+from tabularmark_core.tables.copies.splice import write_chunks
+from tabularmark_core.tables.text import scratch_file
+
+INDEX, FORMAT = "case.json", 1
+_MOST_INDEX_BYTES, _BLOCK = 64 << 20, 1 << 20
+_MOST_MEMBERS = 200_000  # a feed has several for each day
+_PACKED = ("codebooks/", "segments/")  # they are compressed already
+
+Members = dict[str, Path]  # by name. No name ever becomes part of a path
+
+
+def member_of(contents: bytes, scratch: Path) -> Path:
+    return write_chunks([contents], scratch_file(scratch))
+
+
+def write_archive(out: Path, facts: Document, members: Mapping[str, Path], signer: Signer) -> None:
+    index = {**facts, "format": FORMAT, "files": {name: sha256_of(path) for name, path in members.items()}}
+    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+        archive.writestr(INDEX, canonical(signer.signed("case", index)))
+        for name, path in members.items():
+            archive.write(path, name, zipfile.ZIP_STORED if name.startswith(_PACKED) else None)
+
+
+def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
+    with archive.open(name) as file:  # it gives no more than the size that the member states
+        while block := file.read(_BLOCK):
+            yield block
+
+
+def _require_within_limits(archive: zipfile.ZipFile, packed: int) -> None:
+    entries = archive.infolist()
+    most = min(max(limits.UNPACKED_FREE_BYTES, limits.UNPACKED_RATIO * packed), limits.UNPACKED_BYTES)
+    if len(entries) > _MOST_MEMBERS or sum(own.file_size for own in entries) > most:
+        raise LimitError("This case expands to far more than a real one of its size.")
+    if archive.getinfo(INDEX).file_size > _MOST_INDEX_BYTES:
+        raise LimitError(f"The {INDEX} of this case is over {_MOST_INDEX_BYTES >> 20} MiB.")
+
+
+def _read(archive: zipfile.ZipFile, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
+    index = parsed(text := archive.read(INDEX), INDEX)
+    key.require_signed("case", index, "The case")
+    if index["format"] != FORMAT:
+        raise VerificationError("This case was made by a newer TabularMark. Upgrade to check it.")
+    names = sorted(own.filename for own in archive.infolist() if not own.is_dir())
+    if text != canonical(index) or names != sorted([INDEX, *index["files"]]):
+        raise VerificationError("The case was changed: it has other files than its index lists.")
+    members = {}
+    for name, sha256 in index["files"].items():
+        members[name] = write_chunks(chunks := Hashed(_blocks(archive, name)), scratch_file(scratch))
+        if chunks.sha256 != sha256:
+            raise VerificationError(f'The case was changed: "{name}" is not the file that its index lists.')
+    return index, members
+
+
+def read_archive(path: Path, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
+    """Nothing is unpacked before the index's signature has been checked."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _require_within_limits(archive, path.stat().st_size)
+            return _read(archive, key, scratch)
+    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError, RuntimeError):
+        raise VerificationError(f"{path.name} is not a case, or is damaged. Give the zip file as you got it.") from None
