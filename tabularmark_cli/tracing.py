@@ -77,7 +77,7 @@ def trace(
 
 def probe(
     name: Annotated[str, typer.Argument(help="A dataset, a product, or PRODUCT/TABLE.")],
-    out: Annotated[Path, typer.Option(metavar="SHEET", help="A new file that ends in .csv or .xlsx.")],
+    out: Annotated[Path, typer.Option(metavar="SHEET", help="A file that ends in .csv or .xlsx.")],
     where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows their product has.")] = None,
     by: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What it can be searched by.")] = None,
     colluders: Annotated[int, typer.Option(help="How many buyers may have merged their copies.")] = 1,

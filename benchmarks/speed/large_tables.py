@@ -6,14 +6,13 @@ from io import BytesIO
 from itertools import islice
 from pathlib import Path
 from statistics import median
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.speed.large_vaults import add_days
 from benchmarks.speed.lines import Line, at_most, memory, stated
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, Run, write_flights, write_parts
-from tabularmark import Workspace
 
 _PART_ROWS = 1_000_000
 _TEASER_ROWS, _NOISED_ROWS = 1200, 5000
@@ -87,21 +86,15 @@ def hundred_million(folder: Path) -> Iterator[Line]:
 
 def thousand_days(folder: Path) -> Iterator[Line]:
     table = pd.read_csv(write_flights(folder / "flights.csv", _PART_ROWS), dtype=str, keep_default_na=False)
-    days = table.rename_axis("id").groupby(["year", "month", "day"], sort=False)
-    bench, benches, file = Bench(folder / "workspace", 1), [], folder / "day.csv"
-    for number, (_, rows) in enumerate(islice(days, 1000), 1):
-        rows.to_csv(file)
-        if number == 1:
-            bench.publish(file, FLIGHT_MARKS, "--row-id=id", "--append")
-            (bench.folder / "datasets" / "table.suite.json").write_text('{"expectations": []}')
-            continue
-        with mock.patch("tabularmark.publishing.provenance.find_overlaps", return_value=[]):  # it stores nothing
-            Workspace.open(bench.folder).publish("table", file)
-        if number in (10, 1000):
-            benches.append(own := bench.duplicate(folder / f"{number} days"))
-            files = sorted(own.folder.glob("deliveries/buyer-00/table/*/*.csv"))
-            _drawn(files, _TEASER_ROWS).to_csv(own.folder / "scattered.csv", index=False)
-            _drawn(files[-2:], _TEASER_ROWS).to_csv(own.folder / "two days.csv", index=False)
-    for name in ("scattered", "two days"):
+    days = (rows for _, rows in table.rename_axis("id").groupby(["year", "month", "day"], sort=False))
+    bench, benches = Bench(folder / "workspace", 1), []
+    next(days).to_csv(folder / "day.csv")
+    copies = [bench.publish(folder / "day.csv", FLIGHT_MARKS, "--row-id=id", "--append")[1]]
+    for count in (10, 1000):
+        copies += add_days(bench.folder, islice(days, count - len(copies)), folder)
+        benches.append(own := bench.duplicate(folder / f"{count} days"))
+        _drawn(copies, _TEASER_ROWS).to_csv(own.folder / "scattered.csv", index=False)
+        _drawn(copies[-3:], _TEASER_ROWS).to_csv(own.folder / "three days.csv", index=False)
+    for name in ("scattered", "three days"):
         (baseline, seconds), _ = _in_turns(benches, name)
         yield at_most(f"a teaser against a feed of 1,000 days, {name}", seconds, baseline, "10 days", 2)

@@ -1,7 +1,7 @@
 """Fills vaults with many buyers or releases. Only their secrets matter to tracing, so no copies are written."""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,10 +15,12 @@ from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.segments import unpack_places
 from tabularmark_core.codebook.writer import CodebookWriter
 from tabularmark_core.constraints.plan import Limit, Plan
+from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.source import Source
 
 _PLAN = Plan({column: Limit.parse(limit) for column, limit in FLIGHT_MARKS.items()})
@@ -68,3 +70,25 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
     grow(first.dataset, flights.head(sizes[-1]), sizes[1:], vault.codebooks.read(first.name))
     for number in range(1, datasets):
         grow(f"other-{number}", flights.iloc[2 * rows : -rows].sample(sizes[-1]), sizes, None)
+
+
+def add_days(folder: Path, days: Iterable[pd.DataFrame], scratch: Path) -> Iterator[Path]:
+    """To the workspace's feed, without validating or delivering them. It gives the first buyer's copy of each."""
+    vault = (workspace := WorkspaceFolder.open(folder)).vault
+    first, (buyer, codeword) = vault.releases.all()[0], min(vault.buyers.codewords().items())
+    key, plan = vault.releases.dataset_key(first.dataset), workspace.dataset(first.dataset).settings.plan()
+    last, rows = (
+        vault.codebooks.read(vault.releases.all()[-1].name),
+        sum(own.details.rows for own in vault.releases.all()),
+    )
+    for day in days:
+        day.to_csv(path := scratch / f"day-from-{day.index[0]}.csv")
+        source = Source.open(path, scratch)
+        so_far = Codebook(replace(last.index, metadata=replace(last.metadata, source_rows=rows)), last.read)
+        codebook = Selector(source, profile_source(source, key, plan), plan, key, previous=so_far).select()
+        release = vault.releases.commit(first.dataset, keyed.new_secret().hex(), codebook, first.details, {})
+        vault.copies.promise(release.name, {buyer: Grant()})
+        encoder, last, rows = Encoder(codebook, {}), vault.codebooks.read(release.name), rows + len(day)
+        chosen = encoder.chosen(encoder.encode({buyer: Recipient(codeword)})[buyer], 0)
+        template = source.whole().parts[0].template(encoder.marks[0].edits)
+        yield write_chunks(template.render(chosen), path.with_suffix(".copy.csv"))

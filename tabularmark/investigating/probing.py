@@ -14,7 +14,9 @@ from tabularmark.results.sheet import LookUpSheet
 from tabularmark.settings import printable
 from tabularmark.spreadsheets import as_csv, as_workbook
 from tabularmark.storage import LocalLocation
+from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault.releases import ReleaseRecord
+from tabularmark.vault.sheets import WRITTEN
 from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Grant
@@ -59,6 +61,11 @@ def _seen(
     return counts, texts
 
 
+def _is_a_blank_sheet(workspace: WorkspaceFolder, file: Path) -> bool:
+    written = {entry.get("sha256") for entry in workspace.vault.audit.entries() if entry["event"] == WRITTEN}
+    return (entry := LocalLocation(file).entry()) is not None and sha256_of(entry) in written
+
+
 def probe(
     workspace: WorkspaceFolder,
     name: str,
@@ -68,8 +75,10 @@ def probe(
     colluders: int = 1,
     source: Given | None = None,
 ) -> LookUpSheet:
-    if out.suffix.lower() not in _WRITERS or out.exists():
-        raise TabularMarkError(f"Name a new file that ends in .csv or .xlsx, and not {printable(str(out))}.")
+    if out.suffix.lower() not in _WRITERS:
+        raise TabularMarkError(f"Name a file that ends in .csv or .xlsx, and not {printable(str(out))}.")
+    if out.exists() and not _is_a_blank_sheet(workspace, out):
+        raise TabularMarkError(f"{printable(str(out))} already exists, and may hold answers. Name a new file.")
     if not 1 <= colluders <= _MOST_COLLUDERS:
         raise TabularMarkError(f"A sheet is for 1 to {_MOST_COLLUDERS} colluders.")
     vault, dataset, count = workspace.vault, _dataset_with_marks(workspace, name), rows_to_ask(colluders)

@@ -13,6 +13,8 @@ from tabularmark.vault.schema import sheets
 from tabularmark_core.codebook.segments import pack_rows, unpack_rows
 from tabularmark_core.tracing.look_ups import LookUps
 
+WRITTEN = "sheet of look-ups"  # the audit trail's event
+
 
 class Sheets:
     def __init__(self, database: Database, audit: Audit) -> None:
@@ -27,7 +29,7 @@ class Sheets:
                 row = {"name": name, "dataset": dataset, "release": own.release, "facts": facts, "secret": secret}
                 connection.execute(sheets.insert().values(**row))
             rows = sum(len(own.kept.rows) for own in asked)
-            self._audit.append(connection, "sheet of look-ups", dataset=dataset, rows=rows, sha256=sha256)
+            self._audit.append(connection, WRITTEN, dataset=dataset, rows=rows, sha256=sha256)
 
     def all(self) -> dict[str, list[LookUps]]:
         """By dataset."""
