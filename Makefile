@@ -48,7 +48,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
 
 protection: .venv/bench
-	for part in $(or $(ONLY),disguises attacks slices rows strangers calibration stealth coalitions); do \
+	for part in $(or $(ONLY),disguises attacks slices rows derived strangers calibration stealth coalitions); do \
 		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
 	done
 

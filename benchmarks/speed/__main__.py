@@ -7,7 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -26,7 +25,17 @@ from benchmarks.speed.feeds import appending, changes, large_changes
 from benchmarks.speed.large_tables import hundred_million, noised, thousand_days
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.products import products, related_tables
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, fastest, flights, released_code, write_flights
+from benchmarks.speed.rig import (
+    FLIGHT_MARKS,
+    Bench,
+    beyond_start_up,
+    fastest,
+    flights,
+    released_code,
+    start_up_of,
+    write_flights,
+)
+from benchmarks.speed.summaries import large_summaries, signing, summaries
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.constraints.plan import Plan
@@ -109,26 +118,12 @@ def look_up(folder: Path) -> Iterator[Line]:
         yield at_most(f"whole `publish`, 1M rows looked up in {what}", whole, without, "without the look-up", 1.15)
 
 
-def _start_up(empty: Bench) -> float:
-    (tiny := empty.folder / "tiny.csv").write_text("a,b\n1,2\n")
-    return empty.run("trace", tiny).seconds
-
-
-def _beyond_start_up(bench: Bench, empty: Bench, suspect: Path) -> tuple[float, float]:
-    """Seconds to trace the suspect, and for pyarrow to read it. They take turns, so that both meet the same machine."""
-    rounds = [
-        (_start_up(empty), bench.trace(suspect, 1).seconds, fastest(partial(read_csv, suspect))) for _ in range(_ROUNDS)
-    ]
-    start_up, whole, read = map(median, zip(*rounds, strict=True))
-    return whole - start_up, read
-
-
 def tracing(folder: Path) -> Iterator[Line]:
     bench, empty, random = Bench(folder / "workspace", 2), Bench(folder / "empty", 2), np.random.default_rng(0)
     published = bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]
     copy = pd.read_csv(published).convert_dtypes().sample(frac=1)
     copy.head(1200).to_csv(teaser := folder / "teaser.csv", index=False)
-    rounds = [(bench.trace(teaser, 1).seconds, _start_up(empty)) for _ in range(_ROUNDS)]
+    rounds = [(bench.trace(teaser, 1).seconds, start_up_of(empty)) for _ in range(_ROUNDS)]
     whole, start_up = map(median, zip(*rounds, strict=True))
     yield at_most("whole `trace` of a teaser, 1,200 rows against 1M", whole, start_up, "start-up", 3)
     copy.to_csv(shuffled := folder / "shuffled.csv", index=False)
@@ -142,7 +137,7 @@ def tracing(folder: Path) -> Iterator[Line]:
         ("of three years that differ only in `year`", alike, of_alike, 4),
         ("noised and renamed", bench, disguised, 20),
     ):
-        seconds, read = _beyond_start_up(own, empty, suspect)
+        seconds, read = beyond_start_up(own, empty, suspect, suspect, _ROUNDS)
         yield at_most(f"tracing 1M rows, {what}, beyond start-up", seconds, read, "pyarrow's read", target)
 
 
@@ -259,7 +254,7 @@ def database(folder: Path) -> Iterator[Line]:
 def main() -> None:
     parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
     parts += [changes, large_changes, appending, products, related_tables]
-    parts += [wide_stranger, narrow_rows, thousand_days, hundred_million]
+    parts += [wide_stranger, narrow_rows, thousand_days, hundred_million, summaries, large_summaries, signing]
     missed = []
 
     def lines() -> Iterator[Line]:

@@ -12,8 +12,10 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import count, islice
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
+from pyarrow.csv import read_csv
 
 _CHECKOUT, _RELEASED = Path(__file__).parents[2], "443b384"
 FLIGHT_MARKS = {"air_time": "2", "dep_delay": "2", "arr_delay": "2"}
@@ -114,3 +116,17 @@ class Bench:
             if [entry["buyer"] for entry in json.loads(run.output)["accused"]] != ["buyer-00"]:
                 raise SystemExit(f"{suspect.name} was not traced: {run.output[:300]}")
         return min(runs, key=lambda run: run.seconds)
+
+
+def start_up_of(empty: Bench) -> float:
+    (tiny := empty.folder / "tiny.csv").write_text("a,b\n1,2\n")
+    return empty.run("trace", tiny).seconds
+
+
+def beyond_start_up(bench: Bench, empty: Bench, suspect: Path, rows: Path, rounds: int) -> tuple[float, float]:
+    """Seconds to trace the suspect, and for pyarrow to read the rows. They take turns, to meet the same machine."""
+    runs = [
+        (start_up_of(empty), bench.trace(suspect, 1).seconds, fastest(lambda: read_csv(rows))) for _ in range(rounds)
+    ]
+    start_up, whole, read = map(median, zip(*runs, strict=True))
+    return whole - start_up, read

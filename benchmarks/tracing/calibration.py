@@ -1,7 +1,9 @@
 """Scores innocent buyers against every kind of leak, and counts how often their p-values are small."""
 
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -9,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import MARKS, data_file, print_table, trial_of
+from benchmarks.tracing.derived import attempts, flights_trial, look_ups, summaries
 from benchmarks.tracing.disguises import leaks
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core import keyed
+from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.codebook.codeword import Codeword
@@ -65,9 +69,18 @@ def _of_joins() -> Iterator[Evidence]:
             yield Evidence.added_up([examined.evidence for examined in found])
 
 
+def _of_derived() -> Iterator[Evidence]:
+    leaker, seen = Leaker(flights_trial(), np.random.default_rng()), list[Evidence]()
+    derived = DerivedLeaks(leaker.trial, leaker.random, lambda _, own: seen.append(own.evidence))
+    for leak in (*summaries(derived), *look_ups(derived)):
+        next(attempts(leaker, leak, 1))
+    # A summary has one weight for each mark, which it gives to every decoder.
+    return (replace(own, weights=own.weights[:1]) if (own.weights == own.weights[0]).all() else own for own in seen)
+
+
 def _is_calibrated(what: str, all_evidence: Iterable[Evidence], innocents: int) -> bool:
     found = [10 ** score(own, [Codeword(keyed.new_secret()) for _ in range(innocents)]) for own in all_evidence]
-    p = np.hstack(found)
+    p = np.hstack([np.broadcast_to(own, (max(map(len, found)), innocents)) for own in found])
     worst = [float((p < level).mean(axis=1).max()) for level in _LEVELS]
     print(f"\n{p.shape[1]:,} innocent buyers on {len(found)} {what}, each scored by {len(p)} decoders.")
     print_table(
@@ -77,7 +90,13 @@ def _is_calibrated(what: str, all_evidence: Iterable[Evidence], innocents: int) 
 
 
 def main() -> None:
-    results = _is_calibrated("leaks", _of_disguises(), 12_000), _is_calibrated("joins", _of_joins(), 90_000)
+    kinds = {
+        "leaks": (_of_disguises, 12_000),
+        "joins": (_of_joins, 90_000),
+        "summaries and sheets": (_of_derived, 50_000),
+    }
+    wanted = [what for what in kinds if not sys.argv[2:] or what.split()[0] in sys.argv[2:]]
+    results = [_is_calibrated(what, kinds[what][0](), kinds[what][1]) for what in wanted]
     raise SystemExit(not all(results))
 
 

@@ -10,10 +10,17 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.answers import what_will_be_traced, will_buyers_notice
 from tabularmark_core.assessment.cost import ColumnCost, measure_cost
+from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.model import Model
 from tabularmark_core.assessment.noise import noise_warning
-from tabularmark_core.assessment.protection import Resistance, kinds_of_leak, measure_resistance, small_leaks
+from tabularmark_core.assessment.protection import (
+    Resistance,
+    kinds_of_leak,
+    leaks_without_rows,
+    measure_resistance,
+    small_leaks,
+)
 from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.codebook.tardos import wanted_cells
 from tabularmark_core.constraints.plan import Plan
@@ -117,8 +124,10 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     model = None if target is None else Model(trial, target)
     expected = trial.protection
     too_few = shortfall(trial.profile, plan, expected)
+    leaker = Leaker(trial, np.random.default_rng(list(keyed.derive(trial.key, "leaks"))))
     kinds = [
         *kinds_of_leak(trial.plan, len(trial.names)),
+        *leaks_without_rows(DerivedLeaks(trial, np.random.default_rng(list(keyed.derive(trial.key, "derived leaks"))))),
         small_leaks(expected.smallest_leak if too_few else plan.trace_from, len(trial.source)),
     ]
     progress("Measuring the cost", 0, len(kinds) + 1)
@@ -126,7 +135,7 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     copies = [copy[trial.is_real] for copy in whole]
     changed = max(int(((copy != trial.source) & ~np.isnan(copy)).sum()) for copy in copies)
     model_cost = _model_cost(trial, model, target) if model and target else None
-    leaker, protection = Leaker(trial, np.random.default_rng(list(keyed.derive(trial.key, "leaks")))), []
+    protection = []
     for done, kind in enumerate(kinds, 1):
         progress(f"Trying {kind.name}", done, len(kinds) + 1)
         protection.append(measure_resistance(leaker, kind, model))

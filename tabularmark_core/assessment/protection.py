@@ -1,12 +1,15 @@
 """How far each kind of leak can go before tracing fails."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.leaks import Leaker, Strategy
 from tabularmark_core.assessment.model import Model
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.tracing.finding import FindingRecord
 
 _EVERY_ROW = slice(None)
 
@@ -19,6 +22,7 @@ class Attack:
     apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
     tries: int = 3  # in a row, for a level to count as traced
     strategy: Strategy = "mix"  # of colluders
+    trace: Callable[[Floats, float], FindingRecord] | None = None  # makes a leak without rows of them, and traces that
 
 
 _COLLUDERS = (2, 3, 5, 7, 10, 14, 20)
@@ -61,6 +65,55 @@ def kinds_of_leak(plan: Plan, columns: int) -> list[Attack]:
     return [*(kind for kind in _KINDS if kind.name not in idle), *of_columns]
 
 
+def _as_it_is(leaker: Leaker, cells: Floats, level: float) -> Floats:
+    return cells
+
+
+def leaks_without_rows(leaks: DerivedLeaks) -> Iterator[Attack]:
+    """Those that the table lends itself to."""
+    alone = partial(Attack, apply=_as_it_is, tries=2)
+    if leaks.measure is not None and leaks.by:
+        of_all = "means by " + leaks.grouping.replace("{", "{{").replace("}", "}}")
+        yield alone(
+            "few groups",
+            (200, 100, 50),
+            of_all + ", in at most {:g} groups",
+            trace=lambda cells, level: leaks.means(cells, groups=int(level)),
+        )
+        yield alone(
+            "rounded means",
+            (3, 2, 1, 0),
+            of_all + ", to {:g} more digit(s) than a cell",
+            trace=lambda cells, level: leaks.means(cells, digits=int(level)),
+        )
+        yield alone(
+            "means of a part",
+            (0.001, 0.01),
+            of_all + ", without {:.1%} of the rows",
+            trace=lambda cells, level: leaks.means(cells, lost=level),
+        )
+        yield Attack(
+            "merged means",
+            (2, 3, 5),
+            of_all + ", averaged by {:g} buyers",
+            None,
+            2,
+            "average",
+            lambda cells, _: leaks.means(cells),
+        )
+    if leaks.sheet():
+        yield alone("look-ups", (0.05, 0.2, 0.4), "look-ups, {:.0%} of them wrong or missing", trace=leaks.answers)
+        wording = "look-ups where {:g} buyers mixed their copies"
+        yield Attack(
+            "merged look-ups",
+            (2, 3),
+            wording,
+            None,
+            2,
+            trace=lambda cells, level: leaks.answers(cells, colluders=int(level)),
+        )
+
+
 def small_leaks(expected: int, most: int) -> Attack:
     """Ever fewer rows, around the `expected` smallest leak that is traced. Luck counts for much in so few."""
     sizes = {min(max(round(expected * times), 1), most) for times in (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25)}
@@ -94,7 +147,7 @@ def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVE
 
 def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     guilty, cells = _leak(leaker, kind, level)
-    finding = leaker.trial.trace(cells)
+    finding = kind.trace(cells, level) if kind.trace else leaker.trial.trace(cells)
     accused = {entry.buyer for entry in finding.accused}
     strongest = min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0.0)
     columns = len(leaker.trial.names)
@@ -119,7 +172,7 @@ def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Res
     failing = next((step for step in steps if not step.traced), None)
 
     def score(step: Step | None) -> float | None:
-        if model is None or step is None:
+        if model is None or step is None or kind.trace:
             return None
         return model.score(lambda rows: _leak(leaker, kind, step.level, leaker.trial.with_decoys(rows))[1], seed=0)
 

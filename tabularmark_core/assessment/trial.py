@@ -7,8 +7,9 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.history import History, ReleasedDataset
+from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.embedding.decoys.screening import Decoys
@@ -57,9 +58,10 @@ class Trial:
         decoys = decoys and decoys.thinned(len(self.source) / profile.rows)
         codebook = Selector(source, profile, plan, key, suite).select(decoys, only=self._places)
         self.protection = Protection.of(codebook, len(self.source), buyers)
-        self.encoder, history = Encoder(codebook, {}), StoredHistory.of([codebook]).whole()
+        index = replace(codebook.index, metadata=replace(codebook.metadata, source_rows=len(self.source)))
+        self.codebook = Codebook(index, {name: codebook.read(name) for name in index.names}.__getitem__)
+        self.encoder, history = Encoder(codebook, {}), StoredHistory.of([self.codebook]).whole()
         self.kept, self.marks = history.kept, self.encoder.marks_of()
-        history = History([replace(codebook.metadata, source_rows=len(self.source))], self.kept, history.rows_of)
         self.codewords = {f"buyer-{n}": Codeword(keyed.derive(key, "trial seed", str(n))) for n in range(buyers)}
         self.dataset, self.buyers = ReleasedDataset.in_memory(history, buyers), DatasetBuyers(self.codewords)
         self._chosen = cache(self._chosen_for)

@@ -75,18 +75,18 @@ def names_as_cells(table: Grid, caseless: bool = False) -> Floats:
     return encode_column(folded(names) if caseless else names, Reading())
 
 
-def melted(table: Grid, columns: Bools, is_caseless: bool = False) -> Grid:
-    """With a row for each filled cell of these columns, which has its column's name as a cell."""
+def melted(table: Grid, columns: Bools, is_caseless: bool = False, names: Floats | None = None) -> Grid:
+    """With a row for each filled cell of these columns, which has its column's name, or that of `names`."""
     wide = table.pick(min(table.sample_rows, _MOST_CELLS // int(columns.sum() * (2 + (~columns).sum()))))
     rows, variables = np.nonzero(~np.isnan(wide[:, columns]))
-    labels = names_as_cells(table, is_caseless)[columns]
-    names = [
+    labels = (names_as_cells(table, is_caseless) if names is None else names)[columns]
+    header = [
         *(name for name, is_melted in zip(table.names, columns, strict=True) if not is_melted),
         "variable",
         "value",
     ]
     long = Grid.of(
-        names, np.column_stack([wide[rows][:, ~columns], labels[variables], wide[:, columns][rows, variables]])
+        header, np.column_stack([wide[rows][:, ~columns], labels[variables], wide[:, columns][rows, variables]])
     )
     caseless = table.caseless
-    return Grid(names, long.rows, long.pieces, caseless and cache(lambda: melted(caseless(), columns, True)))
+    return Grid(header, long.rows, long.pieces, caseless and cache(lambda: melted(caseless(), columns, True)))

@@ -20,6 +20,7 @@ _MISSED = 0.5  # a row that is gone counts as seen where rows like it are there 
 class SeenMarks:
     """Each once."""
 
+    evidence: Evidence  # all that was scored
     names: list[str]
     marks: MarkTable  # an effect of each, with its original value
     values: Floats  # the suspect's, in our unit; for a row mark, whether the row is there; for a summary, its figure
@@ -43,7 +44,7 @@ def seen_in_rows(linkage: Linkage, cells: Sightings, rows: RowSightings, evidenc
     once = np.sort(np.unique(marks.ids[:, 0], return_index=True)[1])
     once = once[np.isin(marks.ids[once, 0], evidence.ids[:, 0])]
     numbers = np.append(found.numbers, -1)[lookup(found.rows, marks.rows[once])]
-    return SeenMarks(kept.names, marks[once], values[once], as_marked[once], numbers)
+    return SeenMarks(evidence, kept.names, marks[once], values[once], as_marked[once], numbers)
 
 
 def seen_in_derived(derived: Derived) -> SeenMarks:
@@ -51,5 +52,11 @@ def seen_in_derived(derived: Derived) -> SeenMarks:
     telling, is_summary = np.flatnonzero(weights), derived.reports[0].kind == "summary"
     at = lookup(marks.ids[:, 0], derived.evidence.ids[telling, 0])
     return SeenMarks(
-        derived.kept.names, marks[at], derived.seen[telling], weights[telling] > 0, np.full(len(at), -1), is_summary
+        derived.evidence,
+        derived.kept.names,
+        marks[at],
+        derived.seen[telling],
+        weights[telling] > 0,
+        np.full(len(at), -1),
+        is_summary,
     )

@@ -29,7 +29,17 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(shop, source, prefe
         assert set(changed.columns[changed.any()]) == set(MARKS) and changed.sum().sum() == copy["changed_cells"]
         manifest = json.loads((path.parent / "manifest.json").read_text())
         assert manifest["files"][0]["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest() == copy["sha256"]
-        assert set(manifest) == {"dataset", "release", "buyer", "created", "rows", "files", "sequence"}
+        assert set(manifest) == {
+            "commitments",
+            "signature",
+            "dataset",
+            "release",
+            "buyer",
+            "created",
+            "rows",
+            "files",
+            "sequence",
+        }
         finding = shop("trace", path, "--json").json
         assert (accused(finding), finding["dataset"], finding["release"]) == (
             [copy["buyer"]],

@@ -248,3 +248,55 @@ def chromium():
         browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program, args=flags)
         stack.callback(browser.close)
         yield browser
+
+
+class Authority:
+    """OpenSSL's time-stamping authority, behind HTTP."""
+
+    _CONFIG = """
+[tsa]
+default_tsa = own
+[own]
+serial = serial
+signer_cert = tsa.pem
+signer_key = tsa.key
+signer_digest = sha256
+default_policy = 1.2.3.4
+digests = sha256
+ess_cert_id_alg = sha256
+"""
+
+    def __init__(self, folder):
+        folder.mkdir()
+        self._folder, self.root, self.is_up = folder, folder / "root.pem", True
+        (folder / "tsa.cnf").write_text(self._CONFIG)
+        new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+        self._openssl(f"{new} -subj /CN=Root -keyout root.key -out root.pem")
+        usage = "-addext extendedKeyUsage=critical,timeStamping -addext basicConstraints=critical,CA:FALSE"
+        self._openssl(f"{new} -subj /CN=Stamps -keyout tsa.key -out tsa.pem -CA root.pem -CAkey root.key {usage}")
+        authority = self
+
+        class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                (folder / "query").write_bytes(self.rfile.read(int(self.headers["Content-Length"])))
+                answer = authority._openssl("ts -reply -config tsa.cnf -queryfile query")
+                self.send_response(200 if authority.is_up else 503)
+                self.end_headers()
+                self.wfile.write(answer)
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}/"
+
+    def _openssl(self, words):
+        return subprocess.run(["openssl", *words.split()], cwd=self._folder, check=True, capture_output=True).stdout
+
+    def __enter__(self):
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self._server.shutdown()
+        self._server.server_close()

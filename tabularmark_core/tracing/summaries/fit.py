@@ -30,16 +30,21 @@ def rounding_steps(values: Floats) -> Floats:
     return np.maximum(coarsest(np.full(len(values), sizes.max())), coarsest(sizes))
 
 
-def misfit(ours: Floats, errors: Floats, theirs: Floats) -> Floats:
-    """For each column of `ours`, the median gap to `theirs` in sampling errors, under the best of three units."""
+def misfit(ours: Floats, theirs: Floats, unfiltered: Floats, errors: Floats) -> Floats:
+    """For each column of `ours`, the median gap to `theirs`, under the best of three units.
+
+    It is in the sampling `errors` of the `unfiltered` statistic, so that no filter gains by flattening the groups.
+    """
     known, theirs = np.isfinite(ours), theirs[:, None]
     with np.errstate(all="ignore"):
+        errors = errors[:, None] * np.nansum(np.abs(theirs)) / np.nansum(np.abs(unfiltered))
         ratios = np.sort(theirs / ours, axis=0)
         scale = np.take_along_axis(ratios, known.sum(axis=0, keepdims=True) // 2 % len(ours), axis=0)
+        known &= np.isfinite(theirs)
         x, y = (np.where(known, own, 0) for own in (ours, theirs))
         x, y = ((own - own.sum(axis=0) / known.sum(axis=0)) * known for own in (x, y))
         slope = (x * y).sum(axis=0) / (x * x).sum(axis=0)
-        gaps = [theirs - ours, theirs / scale - ours, np.where(known & (slope > 0), y / slope - x, np.nan)]
+        gaps = [theirs - ours, theirs - ours * scale, np.where(known, y - x * slope, np.nan)]
         return np.asarray(np.median(np.fmin(np.abs(gaps) / errors, np.inf), axis=1).min(axis=0))
 
 

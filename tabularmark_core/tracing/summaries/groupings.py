@@ -11,6 +11,7 @@ from tabularmark_core.arrays import Bools, Floats, place_in_run, row_hashes
 from tabularmark_core.granting.grant import Condition
 from tabularmark_core.linkage.mapping import same_names
 from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.tables.base import column_names
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import is_text
 from tabularmark_core.tables.reshape import melted, names_as_cells
@@ -99,11 +100,18 @@ def _is_numbers(cells: Floats) -> Bools:
 def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
     """A pivot has labels for its column names, and numbers under them."""
     some = table.pick(100)
-    if len(table.names) > 2 and (~_is_numbers(some) & np.isfinite(some).any(axis=0)).sum() < _MOST_KEYS:
-        names = names_as_cells(table)
+    if (
+        len(table.names) > 2
+        and table.rows > 1
+        and (~_is_numbers(some) & np.isfinite(some).any(axis=0)).sum() < _MOST_KEYS
+    ):
+        # A header of numbers or dates is read as a row.
+        has_header = list(table.names) != column_names([""] * len(table.names))
+        names = names_as_cells(table) if has_header else table.take(np.zeros(1, np.int64))[0]
         is_label = max((labels.among(own, names) for own in labels.distinct), key=np.sum, default=names > names)
         if max(1, len(names) - _WIDEST / 2) < is_label.sum() < len(names):
-            yield melted(table, is_label)
+            rows = table if has_header else Grid.of(table.names, table.take(np.arange(1, table.rows)))
+            yield melted(rows, is_label, names=names)
     if len(table.names) <= _WIDEST:
         yield table
 
@@ -126,7 +134,7 @@ def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
             if len(set(dimensions)) == len(keys) and (coverage := labels.coverage(dimensions, rows[first][:, keys])):
                 likeness = np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)])
                 grouping = Grouping(dimensions, rows[first][:, keys], rows[first][:, others])
-                yield coverage * (0.1 + likeness) * 1.05 ** len(keys), grouping
+                yield coverage * (0.1 + likeness) * 1.05 ** len(keys) * len(first), grouping
 
 
 def groupings(labels: Labels, table: Grid) -> list[Grouping]:

@@ -130,7 +130,7 @@ class _Grouped:
             if (both := np.isfinite(theirs + ours)).sum() >= max(
                 FEWEST_GROUPS, np.isfinite(theirs).sum() / 4
             ) and np.ptp(theirs[both]):
-                gap = misfit(ours[both, None], totals.error(statistic)[both, None], theirs[both])
+                gap = misfit(ours[both, None], theirs[both], ours[both], totals.error(statistic)[both])
                 found.append((float(gap[0]), column, measure, statistic))
         return sorted(found)
 
@@ -212,10 +212,14 @@ def _likeliest_filters(grouped: _Grouped) -> list[HiddenFilter]:
             counts, sums = (
                 filters.totals(groups, len(some), table.counts[rows] * x) for x in (~np.isnan(own), np.nan_to_num(own))
             )
-            # Errors are those without a filter, or one that leaves few rows would make any gap look small.
             whole, filtered = grouped.totals[measure], _Totals(counts, sums, counts)
             for _, column, _, statistic in (pair for pair in tried if pair[2] == measure and counts.size):
-                gaps = misfit(filtered.value(statistic), whole.error(statistic)[some, None], theirs[some, column])
+                gaps = misfit(
+                    filtered.value(statistic),
+                    theirs[some, column],
+                    whole.value(statistic)[some],
+                    whole.error(statistic)[some],
+                )
                 found.append((float(gaps.min()), filters[int(gaps.argmin())]))
     return [own for gap, own in sorted(found, key=lambda own: own[0])[:_FILTERS_FITTED] if gap < _HOPELESS]
 

@@ -1,0 +1,123 @@
+"""Sums and means of a copy name its buyer."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tabularmark
+from tabularmark_core.errors import TabularMarkError
+from tests.support.derived import copies_of, means, named, rides, sold
+
+TABLE = rides(20_000)
+
+
+@pytest.fixture(scope="module")
+def market(tmp_path_factory):
+    workspace = sold(tmp_path_factory.mktemp("market"), TABLE)
+    return workspace, copies_of(workspace.publish("rides"))
+
+
+SUMMARIES = {
+    "mean(fare) by day(start)": lambda copy: means(copy, "day"),
+    "sum(fare) by zone, times 0.01": lambda copy: (
+        copy.groupby("zone")["fare"].agg(n="size", x="sum") / [1, 100]
+    ).reset_index(),
+    "mean(fare) by zone, times 1.8, plus": lambda copy: means(copy.assign(fare=copy["fare"] * 1.8 + 32), "zone"),
+    "month(start), zone": lambda copy: copy.pivot_table(
+        "fare", "zone", copy["start"].dt.month, margins=True
+    ).reset_index(),
+    "week(start)": lambda copy: means(
+        copy.assign(week=copy["start"].dt.to_period("W").dt.start_time), "week", "payment"
+    ),
+    "where payment = cash": lambda copy: means(copy[copy["payment"] == "cash"], "day"),
+    "where miles": lambda copy: means(copy[copy["miles"] > 2], "day"),
+    "where start >= 2025-04-01": lambda copy: means(copy[copy["start"] >= "2025-04-01"], "zone"),
+    "by day": lambda copy: (own := means(copy, "day")).assign(fare=np.where(own.index % 5, own["fare"], 20))[:250],
+}
+
+
+@pytest.mark.parametrize("query", SUMMARIES)
+def test_a_summary_names_its_buyer_and_its_query(market, query, tmp_path):
+    workspace, copies = market
+    SUMMARIES[query](copies["globex"]).to_csv(tmp_path / "found.csv", index=False)
+    finding = workspace.trace(tmp_path / "found.csv")
+    assert named(finding) == ["globex"] and query in finding.basis[0]
+
+
+def test_what_names_nobody_says_why(market):
+    workspace, copies = market
+    assert workspace.trace(means(TABLE, "day")).verdict == "unmarked"
+    assert workspace.trace(means(rides(20_000, seed=1), "day")).verdict == "unrelated"
+    for words, summary in {
+        "groups with marks, and about": means(copies["acme"], "zone")[:20],
+        "more digit(s)": means(copies["acme"], "zone", places=1),
+    }.items():
+        finding = workspace.trace(summary)
+        assert (finding.verdict, finding.dataset) == ("inconclusive", "rides") and words in finding.explanation
+
+
+def test_summaries_add_up_and_one_that_repeats_another_adds_nothing(market):
+    workspace, copies = market
+    by_zone, by_day = means(copies["acme"], "zone"), means(copies["acme"], "day")
+    assert not workspace.trace(by_zone[:28]).accused and named(workspace.trace(by_zone[:28], by_day[:70])) == ["acme"]
+    alone, twice = workspace.trace(by_zone), workspace.trace(by_zone, by_zone.rename(columns={"fare": "again"}))
+    assert twice.accused[0].log10_p == pytest.approx(alone.accused[0].log10_p, abs=1.5)
+
+
+def test_hints_find_what_the_search_does_not(market):
+    workspace, copies = market
+    copy = copies["acme"]
+    summary = means(copy[(copy["payment"] == "app") & (copy["miles"] >= 4)], "day")
+    assert not workspace.trace(summary).accused
+    assert named(workspace.trace(summary, where=["payment=app", "miles>=4"], by="day(start)")) == ["acme"]
+    with pytest.raises(TabularMarkError, match='did you mean "miles"'):
+        workspace.trace(summary, where="mile>=4")
+
+
+def test_the_rows_come_from_the_source_else_from_a_copy_else_from_the_publisher(tmp_path):
+    workspace = sold(tmp_path, TABLE, format="parquet")
+    copy = pd.read_parquet(workspace.publish("rides").copies["initech"].uri).astype({"start": "datetime64[s]"})
+    expected = workspace.trace(summary := means(copy, "day")).accused
+    rides(20_000, seed=1).to_csv(tmp_path / "rides.csv", index=False)
+    assert workspace.trace(summary).accused == expected and expected[0].buyer == "initech"
+    shutil.rmtree(tmp_path / "deliveries")
+    finding = workspace.trace(summary)
+    assert finding.verdict == "inconclusive" and "--source" in finding.explanation
+    assert workspace.trace(summary, source=TABLE).accused == expected
+
+
+def test_row_marks_grants_and_parts(tmp_path):
+    (parts := tmp_path / "parts").mkdir()
+    for number in range(2):
+        TABLE[10_000 * number :][:10_000].to_csv(parts / f"{number}.csv", index=False)
+    workspace = tabularmark.Workspace.create(tmp_path / "workspace")
+    workspace.add_buyers("acme", "north")
+    workspace.add_dataset("rides", parts, withhold="2%", plant=rides(300, seed=2))
+    workspace.grant("north", "rides", where=["payment=card,app", "miles>=1"])
+    folders = {buyer: copy.uri for buyer, copy in workspace.publish("rides").copies.items()}
+    shutil.rmtree(parts)
+    for buyer, folder in folders.items():
+        copy = pd.concat([pd.read_csv(f"{folder}/{number}.csv", parse_dates=["start"]) for number in range(2)])
+        assert named(workspace.trace(copy.groupby(copy["start"].dt.date)["miles"].sum().reset_index())) == [buyer]
+
+
+def test_a_feed_s_days_are_one_table_in_which_a_correction_replaces_its_row(tmp_path):
+    workspace = sold(tmp_path, TABLE[:8000], append=True, row_id="ride")
+    days = [TABLE[:8000], TABLE[8000:16_000], TABLE[7000:9000].assign(fare=lambda rows: rows["fare"] + 5)]
+    copies = []
+    for day in days:
+        day.to_csv(tmp_path / "rides.csv", index=False)
+        copies.append(copies_of(workspace.publish("rides"))["acme"])
+    assert named(workspace.trace(means(pd.concat(copies).drop_duplicates("ride", keep="last"), "zone"))) == ["acme"]
+
+
+def test_the_flow_records_and_reports_a_summary(market, cli, prefect, tmp_path):
+    workspace, copies = market
+    means(copies["acme"], "day").to_csv(tmp_path / "found.csv", index=False)
+    found = cli("--workspace", workspace.folder, "investigate", tmp_path / "found.csv", "--json").json
+    assert found["derived"][0]["query"] == "mean(fare) by day(start)" and found["accused"][0]["buyer"] == "acme"
+    assert cli("--workspace", workspace.folder, "findings", "--json").json["derived"] == found["derived"]
+    page = (workspace.folder / found["report"]).read_text()
+    assert "mean(fare) by day(start)" in page and "Key rows" not in page
