@@ -169,7 +169,9 @@ def verify_case(
     try:
         check = CaseCheck(Contents(**index), members, key, scratch)
         retraced = check.run(theirs, roots)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, pa.ArrowException) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OSError, pa.ArrowException) as error:
+        if isinstance(error, OSError) and error.errno:  # without one, it is Arrow's word on data that is damaged
+            raise
         raise VerificationError(
             f"The case is signed, but is not made as a case must be ({type(error).__name__})."
         ) from None

@@ -107,6 +107,11 @@ def decide_derived(
         return replace(finding, verdict="traced", explanation=accusation(accused))
     if all(own.kind == "look-ups" and 2 * own.fitting < own.figures for own in reports):
         return replace(finding, verdict="unrelated", explanation="Most of these answers are not near our values.")
+    if derived.lacks_marks and derived.is_repairable:
+        explanation = (
+            "These figures follow from our rows without their marks, which a buyer could have undone by a rule."
+        )
+        return replace(finding, explanation=explanation)
     if derived.lacks_marks:
         explanation = (
             "These figures follow from our rows without any buyer's marks, and a buyer's copy would have shown them. "

@@ -18,6 +18,7 @@ class Derived:
     releases: Sequence[str]  # best fit first
     rows: int  # of the suspect
     reports: Sequence[DerivedReport]
-    lacks_marks: bool  # and a buyer could not have brought that about in any known way
+    lacks_marks: bool
     what_would_do: Callable[[int], str]  # for so many tests
     seen: Floats  # for each mark of the evidence, the suspect's figure that bears most on it
+    is_repairable: bool = False  # its marks break a rule of the table, by which a buyer could have undone them

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, lookup, place_in_run, row_hashes
+from tabularmark_core.arrays import Floats, Hashes, Ints, lookup, place_in_run, row_hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
@@ -20,13 +20,15 @@ from tabularmark_core.granting.grant import Condition
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.values import as_text, is_text
 from tabularmark_core.tracing.look_ups import LookUps
+from tabularmark_core.tracing.summaries.dimensions import are_times
 
 _ROWS_FOR_ONE_LEAKER = 60  # 28 right answers name one of 20 buyers; the rest allow for mistakes
 FEWEST_LOOK_UPS = 30
 _SPARE = 50  # candidates for each row, as the columns that can be searched by may single few of them out
 _EVEN = 0.04  # a bias this near a half tells all but as much as any
 _MOST_KEYS = 6
-_RARELY = 0.05  # the other rows that a row may expect to share its keys with
+_MOST_CODES = 100
+_MOST_TWINS = 0.5  # the other rows that a row may expect to share its keys with
 
 
 def rows_to_ask(colluders: int) -> int:
@@ -56,23 +58,32 @@ def _one_for_each_mark(kept: KeptRows, column: str, where: Sequence[Condition], 
     return replace(kept.take(cells.rows), marks=replace(cells, rows=np.arange(len(cells))), caseless=None)
 
 
-def _keys(sample: KeptRows, changed: Bools, metadata: Metadata, rows: int, column: str) -> list[str]:
-    """The fewest unmarked columns that single a row out. Texts and whole numbers are what people search by."""
+def _keys(sample: KeptRows, metadata: Metadata, rows: int, column: str) -> list[str]:
+    """The fewest unmarked columns that single a row out. Labels come first, as people search by those."""
     if entities := next((own for own in metadata.entities if own["column"] == column), None):
         return entities["keys"]
     if metadata.row_id:
         return [metadata.row_id]
-    is_plain = (np.nan_to_num(sample.rows) % 1 == 0).all(axis=0) & (np.isnan(sample.rows).mean(axis=0) < 0.1)
+
+    def is_label(cells: Floats) -> bool:
+        """Text, a time, a code or a running number, unlike a measurement."""
+        values = np.unique(cells := cells[~np.isnan(cells)])
+        is_counted = len(values) <= _MOST_CODES or (len(values) == len(cells) and np.ptp(values) <= 2 * rows)
+        is_code = is_counted and not (values % 1).any()
+        return len(cells) > 0.9 * len(sample.rows) and bool(is_text(values).any() or are_times(values) or is_code)
 
     def twins(columns: list[int]) -> float:
         return float(
             2 * place_in_run(np.sort(row_hashes(sample.rows[:, columns]))).sum() * rows / len(sample.rows) ** 2
         )
 
-    keys, left = list[int](), np.flatnonzero(~changed).tolist()
-    while left and len(keys) < _MOST_KEYS and (not keys or twins(keys) > _RARELY):
-        keys.append(best := min(left, key=lambda at: (twins([*keys, at]) + _RARELY) * (1 if is_plain[at] else 5)))
-        left.remove(best)
+    keys, unmarked = list[int](), np.flatnonzero(~sample.has_keys).tolist()
+    for columns in ([at for at in unmarked if is_label(sample.rows[:, at])], unmarked):
+        while columns and len(keys) < _MOST_KEYS and (not keys or twins(keys) > _MOST_TWINS):
+            best = min(columns, key=lambda at: twins([*keys, at]))
+            if keys and twins([*keys, best]) > 0.9 * twins(keys):
+                break
+            keys.append(best)
     return [sample.names[at] for at in sorted(keys)]
 
 
@@ -103,7 +114,7 @@ class Candidates:
             )
         column = sample.names[int(np.bincount(own.columns[np.unique(own.ids[:, 0], return_index=True)[1]]).argmax())]
         rows = sum(codebook.metadata.source_rows for codebook in codebooks.values())
-        if not (keys := by or _keys(sample, sample.has_keys, metadata, rows, column)):
+        if not (keys := by or _keys(sample, metadata, rows, column)):
             raise TabularMarkError("Every column of this dataset has marks, so none can single a row out.")
         best, releases = sample.take(np.empty(0, np.int64)), np.empty(0, str)
         for release, codebook in ((name, own) for name, own in codebooks.items() if own.metadata.names == sample.names):

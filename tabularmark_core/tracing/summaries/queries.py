@@ -15,6 +15,7 @@ from tabularmark_core.arrays import Floats, Ints, evenly, lookup
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Condition
 from tabularmark_core.tables.cells.values import is_text, numbers_only
+from tabularmark_core.tracing.finding import UNMARKED_NATS
 from tabularmark_core.tracing.summaries.dimensions import Dimension, are_times
 from tabularmark_core.tracing.summaries.filters import Filters, HiddenFilter
 from tabularmark_core.tracing.summaries.fit import Expectation, Fit, misfit
@@ -54,6 +55,7 @@ class Reproduced:
     marks: MarkTable  # each once
     steps: sparse.csr_array  # by how much each mark moves each group
     unmarked: Floats  # what is left in each group if it has no mark at all
+    lacks_marks: bool
 
 
 @dataclass(frozen=True, repr=False)
@@ -158,7 +160,15 @@ class _Grouped:
         steps = steps[both]
         variances, usual = steps.power(2) @ (marks.biases * (1 - marks.biases)), steps @ marks.biases
         errors = np.maximum(totals.error(statistic)[both], 3 * np.sqrt(variances))
-        fit = Expectation(ours[both] + usual, variances, errors).fit(theirs[both], may_shift=statistic == "mean")
+        fit, plain = (
+            own.fit(theirs[both], may_shift=statistic == "mean")
+            for own in (
+                Expectation(ours[both] + usual, variances, errors),
+                Expectation(ours[both], variances * 0, errors),
+            )
+        )
+        if lacks_marks := plain.is_exact and plain.nats > fit.nats + UNMARKED_NATS:
+            fit = replace(plain, residuals=plain.residuals - usual)
         if not fit.nats > _OURS + _FOR_A_FILTER * bool(self.query.hidden):
             return None
         keys, text, groups = (
@@ -166,7 +176,7 @@ class _Grouped:
             self._text(measure, statistic),
             int(np.isfinite(theirs).sum()),
         )
-        return Reproduced(text, groups, keys, theirs[both], fit, marks, steps, fit.residuals + usual)
+        return Reproduced(text, groups, keys, theirs[both], fit, marks, steps, fit.residuals + usual, lacks_marks)
 
     @cached_property
     def reproduced(self) -> list[Reproduced]:
@@ -204,7 +214,7 @@ def _likeliest_filters(grouped: _Grouped) -> list[HiddenFilter]:
     count = np.clip(_ROWS_FOR_FILTERS / sizes[by_size].mean(), _GROUPS_FOR_FILTERS / 3, _GROUPS_FOR_FILTERS)
     some, places = by_size[evenly(len(by_size), int(count))], np.full(len(theirs) + 1, -1)
     places[some] = np.arange(len(some))
-    rows = np.flatnonzero((places[grouped.groups] >= 0) & (table.counts > 0))
+    rows = np.flatnonzero((places[grouped.groups] >= 0) & (table.counts != 0))
     groups, found = places[grouped.groups[rows]], list[tuple[float, HiddenFilter]]()
     values = {measure: numbers_only(table.cells.take(rows, [measure])[:, 0]) for _, _, measure, _ in tried}
     for filters in _filters_on(table, rows):

@@ -19,6 +19,7 @@ from tabularmark_core.tables.text import scratch_file
 MOST_CELLS = 400_000_000  # of a table whose summaries are traced: 20 million flights, which take about 3 GB
 _IN_MEMORY = 256 << 20  # bytes of cells; the rest wait on disk
 _MOST_MARKS_IN_A_ROW = 6
+_LONGEST_CHAIN = 50  # of key rows that each, as marked, equal the next
 
 Spelling = Callable[[str, float], str | None]  # a column's name and an encoded cell, to that cell's text
 
@@ -45,14 +46,46 @@ def _as_marked(kept: KeptRows, rows: Ints, effects: MarkTable, places: Ints) -> 
     return cells
 
 
-def _versions(kept: KeptRows) -> Iterator[Hashes]:
-    """Of the key rows, under each choice among their marks."""
+def _versions(kept: KeptRows) -> Iterator[tuple[Ints, Hashes]]:
+    """Key rows, and their hashes under each choice among their marks."""
+    yield np.empty(0, np.int64), np.empty(0, np.uint64)
     cells, leads = kept.cells, np.flatnonzero(kept.cells.leads)
     turn = place_in_run(cells.rows[leads])[cells.leads.cumsum() - 1]  # of each effect's mark, among its row's
     for choice in range(1, 1 << min(turn.max(initial=0) + 1, _MOST_MARKS_IN_A_ROW)):
         rows = np.unique(cells.rows[turn == choice.bit_length() - 1])
         effects = cells[((choice >> turn.clip(0, 62)) & 1 == 1) & np.isin(cells.rows, rows)]
-        yield row_hashes(_as_marked(kept, rows, effects, np.searchsorted(rows, effects.rows)))
+        yield rows, row_hashes(_as_marked(kept, rows, effects, np.searchsorted(rows, effects.rows)))
+
+
+def _counts(seen: Hashes, kept: KeptRows, repeats: Ints, controls: Hashes) -> Ints | None:
+    """How often each row of a copy counts, once its key rows are taken out. None if that is in doubt, or it is no copy.
+
+    A key row that is not there as it was has moved to one of its versions, which other rows may happen to equal.
+    """
+    (owners, versions), originals = map(np.concatenate, zip(*_versions(kept), strict=True)), row_hashes(kept.rows)
+    known = pc.dictionary_encode(pa.array(np.concatenate([originals, versions.view(np.uint64), controls])))
+    at, size = np.asarray(pc.index_in(seen, known.dictionary).fill_null(-1), np.int64), len(known.dictionary)
+    of_originals, of_versions, of_controls = np.split(
+        np.asarray(known.indices), np.cumsum([len(originals), len(versions)])
+    )
+    there, moved_in = np.bincount(at + 1, minlength=size + 1)[1:], np.zeros(size, np.int64)
+    for _ in range(_LONGEST_CHAIN):
+        has_moved = ((there - moved_in)[of_originals] < repeats)[owners] & (there[of_versions] > 0)
+        before, moved_in = moved_in, np.bincount(of_versions, has_moved * repeats[owners], size).astype(np.int64)
+        if (moved_in == before).all():
+            break
+    if (
+        np.bincount(owners[has_moved]).max(initial=0) > 1
+        or (moved_in > there).any()
+        or not (there > moved_in)[of_controls].all()
+    ):
+        return None
+    is_original = np.zeros(size + 1, bool)
+    is_original[of_originals] = True
+    counts, rows = (~is_original[at]).astype(np.int64), np.flatnonzero(np.append(moved_in, 0)[at] * ~is_original[at])
+    rows = rows[np.unique(at[rows], return_index=True)[1]]
+    counts[rows] -= moved_in[at[rows]]
+    return counts
 
 
 def _shifts(kept: KeptRows, repeats: Ints) -> tuple[Floats, Shifts]:
@@ -84,7 +117,7 @@ class UnmarkedTable:
     def restored(
         cls, release: str, codebook: Codebook, chunks: Iterable[Floats], spelling: Spelling, scratch: Path | None = None
     ) -> "UnmarkedTable | None":
-        """Every version of a key row is dropped, and the vault's is added. None if that does not give the release."""
+        """Key rows are dropped, in whichever version, for the vault's. None if that does not give the release."""
         kept, repeats = codebook.whole(), codebook.repeats()
         is_key, hashes = np.bincount(kept.marks.rows, minlength=len(kept.rows)) > 0, row_hashes(kept.rows)
         kept, repeats = kept.take(np.flatnonzero(is_key)), repeats[is_key]
@@ -94,17 +127,14 @@ class UnmarkedTable:
             if (room := room - cells.nbytes) < 0 and scratch:
                 np.save(path := scratch_file(scratch).with_suffix(".npy"), cells, allow_pickle=False)
             pieces.append(path if room < 0 and scratch else cells)
-        known = pa.array(np.concatenate([hashes[~is_key], hashes[is_key], *_versions(kept)]))
-        at, controls = np.asarray(pc.index_in(np.concatenate(seen), known).fill_null(-1)), np.count_nonzero(~is_key)
-        counts: Ints = np.concatenate([at < controls, repeats * ~kept.is_decoy], dtype=np.int64)
-        if counts.sum() != codebook.metadata.source_rows or len(np.unique(at[(at >= 0) & (at < controls)])) < len(
-            np.unique(hashes[~is_key])
-        ):
+        if (of_others := _counts(all_seen := np.concatenate(seen), kept, repeats, hashes[~is_key])) is None:
+            return None
+        if (counts := np.append(of_others, repeats * ~kept.is_decoy)).sum() != codebook.metadata.source_rows:
             return None
         marked, shifts = _shifts(kept, repeats)
         grid = Grid(kept.names, len(counts) + len(marked), [*pieces, kept.rows, marked])
         counts, is_repairable = np.append(counts, np.zeros(len(marked), np.int64)), codebook.metadata.repairable != []
-        return cls([release], grid, counts, Shifts.joined([shifts], [len(at)]), kept, spelling, is_repairable)
+        return cls([release], grid, counts, Shifts.joined([shifts], [len(all_seen)]), kept, spelling, is_repairable)
 
     @classmethod
     def of_days(cls, days: Sequence["UnmarkedTable"], row_id: str | None) -> "UnmarkedTable":

@@ -17,11 +17,12 @@ from tabularmark_core.constraints.domain import plain_number
 from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.finding import UNMARKED_NATS, DerivedReport
+from tabularmark_core.tracing.finding import DerivedReport
 from tabularmark_core.tracing.summaries.queries import Reproduced
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
 _DOUBT = 0.02  # of the marks' variance, as further noise. It keeps summaries that repeat each other solvable
+_EQUAL = 1e-9  # of a figure. Sums in another order differ by less
 _GROUPS_FOR_A_NAT = 3.0  # each gives half a nat on average, and this allows for bad luck
 
 
@@ -34,16 +35,10 @@ def _report(own: Reproduced) -> DerivedReport:
         own.fit,
         f", times {own.fit.scale:.4g}" * (own.fit.scale != 1) + f", plus {own.fit.shift:.4g}" * bool(own.fit.shift),
     )
-    gaps = np.abs(own.unmarked * fit.scale)[fit.fits]
+    gaps = np.abs(own.unmarked * fit.scale)
+    gaps = np.where(gaps > _EQUAL * np.abs(own.seen), gaps, 0)[fit.fits]
     within = plain_number(float(np.quantile(gaps, 0.9)), 2) if len(gaps) else "0"
     return DerivedReport("summary", own.text + unit, own.groups, int(fit.fits.sum()), within)
-
-
-def _lacks_marks(own: Reproduced) -> bool:
-    fit = own.fit
-    without, marked = fit.noise, fit.noise + _variances(own)
-    nats = (fit.residuals**2 / marked - own.unmarked**2 / without + np.log(marked / without)) / 2
-    return bool(nats[fit.fits].clip(-UNMARKED_NATS).sum() > UNMARKED_NATS)
 
 
 def _what_would_do(found: Sequence[Reproduced], tests: int) -> str:
@@ -99,7 +94,8 @@ def weigh_summaries(found: Sequence[Reproduced], tables: Sequence[UnmarkedTable]
         releases=[release for table in tables for release in reversed(table.releases)],
         rows=rows,
         reports=list(map(_report, found)),
-        lacks_marks=all(map(_lacks_marks, found)) and not any(table.is_repairable for table in tables),
+        lacks_marks=all(own.lacks_marks for own in found),
+        is_repairable=any(table.is_repairable for table in tables),
         what_would_do=lambda tests: _what_would_do(found, tests),
         seen=np.concatenate([own.seen[own.fit.fits] for own in found])[_strongest(telling)],
     )

@@ -229,10 +229,11 @@ def test_a_feed_with_row_marks_time_stamps_and_a_new_master_key(tmp_path, monkey
     result, exhibit = checked(workspace, releases[2], suspect, tmp_path, authority=authority.root)
     assert "4 of the 4 commitments have a time stamp" in " ".join(result.checked)
     assert set(exhibit["this buyer has"]) == {"the row", "no such row"}
+    (case,), key = tmp_path.glob("*.zip"), key_of(workspace)
     with pytest.raises(VerificationError, match="not signed under that authority"):
-        checked(workspace, releases[2], suspect, tmp_path, authority=servers.Authority(tmp_path / "other").root)
+        Workspace.verify(case, key, authority=servers.Authority(tmp_path / "other").root)
     with pytest.raises(VerificationError, match="give the buyer's newest manifest"):
-        checked(workspace, releases[0], suspect, tmp_path)
+        Workspace.verify(case, key, manifests=[manifest_of(releases[0])])
 
 
 def test_a_commitment_outlasts_the_forgetting_of_the_release_before(tmp_path, later):

@@ -24,16 +24,16 @@ SUMMARIES = {
     "sum(fare) by zone, times 0.01": lambda copy: (
         copy.groupby("zone")["fare"].agg(n="size", x="sum") / [1, 100]
     ).reset_index(),
-    "mean(fare) by zone, times 1.8, plus": lambda copy: means(copy.assign(fare=copy["fare"] * 1.8 + 32), "zone"),
-    "month(start), zone": lambda copy: copy.pivot_table(
-        "fare", "zone", copy["start"].dt.month, margins=True
-    ).reset_index(),
+    "mean(fare) by zone, times 1.8": lambda copy: means(copy.assign(fare=copy["fare"] * 1.8 + 32), "zone"),
+    "month(start)": lambda copy: (
+        copy.assign(month=copy["start"].dt.month).pivot_table("fare", "zone", "month", margins=True).reset_index()
+    ),
     "week(start)": lambda copy: means(
         copy.assign(week=copy["start"].dt.to_period("W").dt.start_time), "week", "payment"
     ),
     "where payment = cash": lambda copy: means(copy[copy["payment"] == "cash"], "day"),
     "where miles": lambda copy: means(copy[copy["miles"] > 2], "day"),
-    "where start >= 2025-04-01": lambda copy: means(copy[copy["start"] >= "2025-04-01"], "zone"),
+    ">= 2025-04-01": lambda copy: means(copy[copy["start"] >= "2025-04-01"], "zone"),
     "by day": lambda copy: (own := means(copy, "day")).assign(fare=np.where(own.index % 5, own["fare"], 20))[:250],
 }
 
@@ -61,7 +61,10 @@ def test_what_names_nobody_says_why(market):
 def test_summaries_add_up_and_one_that_repeats_another_adds_nothing(market):
     workspace, copies = market
     by_zone, by_day = means(copies["acme"], "zone"), means(copies["acme"], "day")
-    assert not workspace.trace(by_zone[:28]).accused and named(workspace.trace(by_zone[:28], by_day[:70])) == ["acme"]
+    parts = by_zone, by_day
+    assert (
+        workspace.trace(*parts).accused[0].log10_p < min(workspace.trace(own).accused[0].log10_p for own in parts) - 5
+    )
     alone, twice = workspace.trace(by_zone), workspace.trace(by_zone, by_zone.rename(columns={"fare": "again"}))
     assert twice.accused[0].log10_p == pytest.approx(alone.accused[0].log10_p, abs=1.5)
 
@@ -121,3 +124,12 @@ def test_the_flow_records_and_reports_a_summary(market, cli, prefect, tmp_path):
     assert cli("--workspace", workspace.folder, "findings", "--json").json["derived"] == found["derived"]
     page = (workspace.folder / found["report"]).read_text()
     assert "mean(fare) by day(start)" in page and "Key rows" not in page
+
+
+def test_rows_that_equal_the_marked_versions_of_others_are_restored_from_a_copy(tmp_path):
+    table = TABLE[["zone", "payment"]].assign(fare=TABLE["fare"].round())
+    workspace = sold(tmp_path, table, {"fare": "1"})
+    copy = pd.read_csv(workspace.publish("rides").copies["globex"].uri)
+    expected = workspace.trace(summary := copy.groupby("zone")["fare"].sum().reset_index()).accused
+    (tmp_path / "rides.csv").unlink()
+    assert workspace.trace(summary).accused == expected and expected[0].buyer == "globex"
