@@ -24,6 +24,7 @@ reports: reports
 # new_buyers_get: nothing   # until a dataset is granted to them; without this they get every dataset
 
 # alerts: []            # Apprise URLs; TABULARMARK_ALERTS takes them separated by spaces
+# timestamps: https://tsa.example.com   # an RFC 3161 authority, which vouches for when marks were fixed
 # uploads: 4            # copies written at once
 # parallel_runs: 2      # flow runs that `serve` starts at once
 # dask: local           # work on parts with Dask: "local", or a scheduler's address

@@ -15,6 +15,8 @@ from tabularmark.vault import schema
 from tabularmark.vault.connection import transaction
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.migrating import revision_of
+from tabularmark_core.codebook.segments import unpack_rows
+from tabularmark_core.codebook.synopsis import SYNOPSIS, Synopsis, fingerprints
 from tabularmark_core.errors import TabularMarkError
 from tests.support.interrupted import Interrupted, kill
 from tests.support.tables import accused, as_text, sales
@@ -234,3 +236,19 @@ def test_a_lost_segment_is_noticed(shop, source):
     execute("DELETE FROM segments")
     for command in (["vault", "verify"], ["trace", copy]):
         assert "lost some of its segments" in shop(*command, code=1).err
+
+
+def test_a_stored_vault_keeps_its_signing_key_its_sheets_and_its_synopses(cli, folder, monkeypatch):
+    shutil.copytree(TESTS / "stored" / "revision-0008", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    cli("vault", "restore", "backup.sqlite")
+    assert cli("vault", "public-key").out == Path("key.pem").read_text()
+    assert cli("trace", "answers.csv", "--json").json["derived"][0]["kind"] == "look-ups"
+    cli("evidence", "answers.csv", "--buyer", "globex", "--out", "again.zip")
+    for case in ("case.zip", "again.zip"):
+        checked = cli("verify", case, "--key", "key.pem", "--manifest", "download/manifest.json", "--json").json
+        assert accused(checked) == ["globex"]
+    codebooks = WorkspaceFolder.open().vault.codebooks
+    for name in codebooks.standing("rides").segment_names:
+        synopsis, kept = Synopsis.unpacked(codebooks.segment(name + SYNOPSIS)), unpack_rows(codebooks.segment(name))
+        assert synopsis.has(("ride",), fingerprints(kept.rows[:, :1])).all()
