@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from tabularmark.in_memory import save_source
 from tabularmark.progress import report_progress
 from tabularmark.publishing.sources import Given, converted_name, of_own_file, open_source, snapshot_source
 from tabularmark.settings import product_of, table_of
+from tabularmark.storage import Location
 from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot
 from tabularmark.vault.copies import REMOVED
@@ -31,7 +32,7 @@ from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
 
 _RELEASES_TRIED = 3  # the newest. A summary of an older one needs its source
-_COPIES_TRIED = 3  # of each
+_COPIES_LOOKED_FOR, _COPIES_TRIED = 30, 3  # of each
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,28 +113,29 @@ class Originals:
             return snapshot_source(self._workspace, self._workspace.dataset(self._dataset), None, self._runner)
         return None
 
-    def _copies(self, release: ReleaseRecord) -> Iterator[Listing]:
-        """Whole ones."""
-        names = {
-            own
-            for name in release.details.files
-            for own in (name, *(converted_name(name, to) for to in ("csv", "parquet")))
-        }
-        for copy in self._vault.copies.all(product_of(release.name), self._only_for):
-            (buyer,) = self._vault.buyers.named([copy.buyer])
-            of_table = replace(copy, release=release.name)
-            if (
-                copy.uri
-                and copy.stamp != REMOVED
-                and buyer.delivery.kind == "copy"
-                and all(own.is_whole for own in self._vault.copies.grants_of(of_table))
-            ):
-                place = self._workspace.locate(copy.uri, buyer.delivery)
+    def _whole_copies(self, release: ReleaseRecord) -> Iterator[Location]:
+        copies, buyers = self._vault.copies, {buyer.name: buyer for buyer in self._vault.buyers.all()}
+        for copy in copies.all(product_of(release.name), self._only_for):
+            delivery, grants = (
+                buyers[copy.buyer].delivery,
+                partial(copies.grants_of, replace(copy, release=release.name)),
+            )
+            if copy.uri and copy.stamp != REMOVED and delivery.kind == "copy" and all(own.is_whole for own in grants()):
                 with suppress(TabularMarkError):
-                    is_folder = release.details.is_folder or table_of(release.dataset)
-                    entries = [own for own in place.entries() if own.name in names] if is_folder else [place.entry()]
-                    if found := list(filter(None, entries)):
-                        yield Listing(place, found)
+                    yield self._workspace.locate(copy.uri, delivery)
+
+    def _copies(self, release: ReleaseRecord) -> Iterator[Listing]:
+        """Those that are still there."""
+        files = release.details.files
+        names = {*files, *(converted_name(name, to) for name in files for to in ("csv", "parquet"))}
+        for place in islice(self._whole_copies(release), _COPIES_LOOKED_FOR):
+            with suppress(TabularMarkError):
+                if release.details.is_folder or table_of(release.dataset):
+                    entries = [own for own in place.entries() if own.name in names]
+                else:
+                    entries = list(filter(None, [place.entry()]))
+                if entries:
+                    yield Listing(place, entries)
 
     def _sources(self, release: ReleaseRecord) -> Iterator[Snapshot | None]:
         yield self._named

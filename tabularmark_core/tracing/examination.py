@@ -26,6 +26,7 @@ from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, cells_as_marked
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
 _UNREADABLE = 0.5  # the share of a column's cells past which another reading of the suspect may show more
 _ALTERED = 0.03  # the share of a column's cells that may differ from the source, since a few links are always wrong
+_THINNED = "it has so many of our rows that only {:.1%} of the key rows were looked for"
 _STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen to be as marked
 
 
@@ -78,7 +79,7 @@ class Examination:
     def report(self) -> FindingRecord:
         """What was seen, without a verdict."""
         linkage, cells = self._linkage, self._drawn_on.cells
-        is_key = np.zeros(len(self._reference), bool)
+        is_key, searched = np.zeros(len(self._reference), bool), self._reference.history.searched
         is_key[self.kept.cells.rows[self._drawn_on.all_cells]] = is_key[self._row_marks.rows] = True
         found = linkage.pairs[(linkage.confidence > 0.5) & is_key[linkage.pairs.rows]]
         return FindingRecord(
@@ -93,6 +94,7 @@ class Examination:
             row_marks=describe_row_marks(
                 self._row_marks, self._row_sightings.found[self._drawn_on.row_marks], self._drawn_on.row_counts
             ),
+            skipped=[_THINNED.format(searched)] * (searched < 1),
             z=paper_z(self._reference, self._sightings, cells) if len(cells) else None,
         )
 

@@ -31,7 +31,7 @@ from tabularmark_core.tracing.order import Shortlist, likeliest_first, reference
 from tabularmark_core.tracing.readings import Readings, TableReading
 from tabularmark_core.tracing.score import BuyersOf, DatasetEvidence, score_together
 from tabularmark_core.tracing.seen import SeenMarks, seen_in_derived
-from tabularmark_core.tracing.summaries.search import SummarySearch, Unmarked
+from tabularmark_core.tracing.summaries.search import Question, SummarySearch, Unmarked
 from tabularmark_core.tracing.together import Addend, added_up
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
@@ -42,7 +42,7 @@ _TOO_FEW_TO_TRACE = 50  # rows
 _TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
 _SOME_POWER = 0.1  # about one mark that can be read
 _UNRELATED = (
-    "None of this file's rows could be matched to a published table, nor is it a summary of one. "
+    "None of this file's rows could be matched to a published table, and no summary of one was found in it. "
     "A few dozen rows, or rows generated from a model, cannot be recognised."
 )
 
@@ -139,7 +139,7 @@ class _Tracing:
         self._readings = {table: Readings(suspect, table) for table in suspect.tables}
         self._shortlist, self._addends = Shortlist(len(self._pairs), len(self._readings)), list[Addend]()
         self._explained, self._closed = set[Grid](), set[Grid]()
-        self.questions = list[str]()
+        self.questions = list[Question]()
 
     def _of_rows(self, dataset: ReleasedDataset, table: Grid, examined: Examination) -> FindingRecord | None:
         """The weights are fixed by now, so codewords may be read."""
@@ -178,7 +178,7 @@ class _Tracing:
         if not (best and best[0].reads_marks) and summaries.is_summary(reference, table):
             self._explained.add(table)
         elif best and (finding := self._of_rows(dataset, table, best[0])):
-            return replace(finding, skipped=list(best[1].notes))
+            return replace(finding, skipped=[*finding.skipped, *best[1].notes])
         elif best is None and not is_explained:
             self._shortlist.consider(dataset, reference, table)
         return None
@@ -196,7 +196,7 @@ class _Tracing:
             )
             if derived := summaries.weighed():
                 yield self._of_derived(dataset, derived)
-            self.questions += filter(None, [summaries.question])
+            self.questions += summaries.questions
             if len(self._closed) == len(self._readings):
                 break
         for dataset, table in self._shortlist.best(without=self._explained | self._closed):
@@ -245,13 +245,15 @@ def trace(
         finding = _with_all_accused(traced)
     elif findings:
         finding = _says_most(findings)
-    elif tracing.questions:
-        finding = FindingRecord("inconclusive", tracing.questions[0], rows=rows, rows_copied=0)
+    elif likely := [own.text for own in tracing.questions if own.is_likely]:
+        finding = FindingRecord("inconclusive", likely[0], rows=rows, rows_copied=0)
     elif suspect.unread > _MOSTLY:
         raise UnreadableError(
             f"Cannot read {suspect.name}: {suspect.unread:.0%} of it was passed over, and the rest shows nothing of "
             f"ours ({'; '.join(suspect.notes[:_NOTES_IN_AN_ERROR])}). Save its tables as CSV, and trace those."
         )
     else:
-        finding = FindingRecord("unrelated", _UNRELATED, rows=rows, rows_copied=0)
+        finding = FindingRecord(
+            "unrelated", _UNRELATED, rows=rows, rows_copied=0, skipped=[own.text for own in tracing.questions[:1]]
+        )
     return replace(finding, skipped=[*finding.skipped, *suspect.notes])

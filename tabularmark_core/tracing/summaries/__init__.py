@@ -2,6 +2,7 @@
 
 1. `groupings` tells from the kept rows alone whether a table may be a summary, and by which `dimensions`.
 2. `unmarked` restores the source, with what each mark would add to it and take from it.
-3. `queries` finds the statistic and the filter that reproduce the suspect. `fit` says how closely they do.
+3. `queries` finds the statistic and the filter that reproduce the suspect, among all the `filters` on one column.
+   `grouped` works each query out, and `fit` says how closely it does.
 4. `weighing` turns what is left in each group into `Evidence`.
 """

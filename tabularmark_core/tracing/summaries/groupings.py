@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations, product
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, place_in_run, row_hashes
+from tabularmark_core.arrays import Bools, Floats, lookup, place_in_run, row_hashes
 from tabularmark_core.granting.grant import Condition
 from tabularmark_core.linkage.mapping import same_names
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.base import column_names
 from tabularmark_core.tables.cells.grid import Grid
-from tabularmark_core.tables.cells.values import is_text
+from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tables.reshape import melted, names_as_cells
 from tabularmark_core.tracing.summaries.dimensions import Dimension, dimensions_of
 
@@ -24,7 +24,9 @@ _MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 3, 10  # of the suspect's; di
 # The share of a column's cells that must be among our labels. Text is not there by chance, and the kept rows lack some.
 _OF_NUMBERS, _OF_TEXT = 0.6, 0.2
 _MOST_REPEATED = 0.02  # of its groups
-_SAMPLE_ROWS = 20_000
+_OF_A_TIME = 0.9  # a column that has the month is likelier meant than the month of a time
+_SAMPLE_ROWS, _JUDGED_ROWS, _MOST_JUDGED = 20_000, 3000, 40  # of ours; of the suspect's; and groupings
+_CORRELATED = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,8 @@ class Labels:
     """Of each dimension, in a sample of the kept rows."""
 
     def __init__(self, reference: Reference, by: Sequence[str]) -> None:
-        self._reference, self._by, self.rows = (
-            reference,
-            by,
-            sum(own.source_rows for own in reference.history.metadata if own.append) or reference.source_rows,
-        )
+        self._reference, self._by = reference, by
+        self.rows = sum(own.source_rows for own in reference.history.metadata if own.append) or reference.source_rows
 
     @cached_property
     def sampled(self) -> dict[Dimension, Floats]:
@@ -67,10 +66,8 @@ class Labels:
         return {own: np.unique(labels[~np.isnan(labels)]) for own, labels in self.sampled.items()}
 
     def among(self, dimension: Dimension, cells: Floats) -> Bools:
-        known = self.distinct[dimension]
-        return np.asarray(
-            known.take(np.searchsorted(known, cells), mode="clip") == cells if len(known) else cells > cells
-        )
+        known = np.append(self.distinct[dimension], np.nan)
+        return np.asarray(known[np.searchsorted(known[:-1], cells)] == cells)
 
     def likeness(self, name: str, cells: Floats) -> dict[Dimension, float]:
         """The few dimensions that a suspect's column could be, each with how alike their sets of labels are."""
@@ -78,10 +75,8 @@ class Labels:
         for own, known in self.distinct.items() if len(theirs) else ():
             shared = theirs[self.among(own, theirs)]
             if len(shared) >= (_OF_TEXT if is_text(shared).any() else _OF_NUMBERS) * len(theirs):
-                is_named = bool(same_names([own.part or own.column], [name]))
-                found[own] = (
-                    len(shared) / (len(theirs) + len(known) - len(shared)) * (1 - 0.1 * bool(own.part)) + is_named
-                )
+                overlap = len(shared) / (len(theirs) + len(known) - len(shared)) * (_OF_A_TIME if own.part else 1)
+                found[own] = overlap + bool(same_names([own.part or own.column], [name]))
         return {own: found[own] for own in sorted(found, key=found.__getitem__, reverse=True)[:_FOR_EACH]}
 
     def coverage(self, dimensions: Sequence[Dimension], keys: Floats) -> float:
@@ -90,6 +85,20 @@ class Labels:
         hashes = np.sort(row_hashes(ours[~np.isnan(ours).any(axis=1)]))
         others_in_its_group = 2 * place_in_run(hashes).sum() / max(len(hashes), 1) ** 2 * self.rows
         return float(np.isin(row_hashes(keys), hashes).mean()) if others_in_its_group >= 1 or self._by else 0.0
+
+    def bear_out(self, grouping: Grouping, measures: Sequence[int]) -> bool:
+        """Whether the sample's own sums or means go with any of the suspect's figures. A small sample's may not."""
+        keys = np.column_stack([self.sampled[own] for own in grouping.dimensions])
+        groups, sample = lookup(row_hashes(grouping.keys), row_hashes(keys)), self._reference.pick(_SAMPLE_ROWS)
+        for values in numbers_only(self._reference.original[sample][:, measures]).T:
+            own = (groups >= 0) & ~np.isnan(values)
+            counts, sums = (np.bincount(groups[own], x, len(grouping.keys)) for x in (None, values[own]))
+            for ours, theirs in product((sums, sums / np.maximum(counts, 1)), numbers_only(grouping.values).T):
+                both = (counts > 0) & ~np.isnan(theirs)
+                varies = both.sum() >= FEWEST_GROUPS and np.ptp(ours[both]) and np.ptp(theirs[both])
+                if varies and np.corrcoef(ours[both], theirs[both])[0, 1] * np.sqrt(both.sum()) > _CORRELATED:
+                    return True
+        return False
 
 
 def _is_numbers(cells: Floats) -> Bools:
@@ -100,11 +109,8 @@ def _is_numbers(cells: Floats) -> Bools:
 def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
     """A pivot has labels for its column names, and numbers under them."""
     some = table.pick(100)
-    if (
-        len(table.names) > 2
-        and table.rows > 1
-        and (~_is_numbers(some) & np.isfinite(some).any(axis=0)).sum() < _MOST_KEYS
-    ):
+    of_text = ~_is_numbers(some) & np.isfinite(some).any(axis=0)
+    if len(table.names) > 2 and table.rows > 1 and of_text.sum() < _MOST_KEYS:
         # A header of numbers or dates is read as a row.
         has_header = list(table.names) != column_names([""] * len(table.names))
         names = names_as_cells(table) if has_header else table.take(np.zeros(1, np.int64))[0]
@@ -116,25 +122,31 @@ def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
         yield table
 
 
+def _one_for_each_group(cells: Floats, keys: Sequence[int], is_numbers: Bools) -> Floats | None:
+    """None unless these columns are its key. Margins are left out: they have a label such as "Total", or none."""
+    cells = cells[~(np.isnan(cells[:, keys]) | (is_text(cells[:, keys]) & is_numbers[list(keys)])).any(axis=1)]
+    first = np.sort(np.unique(row_hashes(cells[:, keys]), return_index=True)[1])
+    distinct = len(np.unique(row_hashes(cells)))
+    return cells[first] if len(first) >= max((1 - _MOST_REPEATED) * distinct, FEWEST_GROUPS) else None
+
+
 def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
-    cells = table.pick(table.rows)
-    cells = cells[np.sort(np.unique(row_hashes(cells), return_index=True)[1])]
-    alike = {at: own for at, name in enumerate(table.names) if (own := labels.likeness(name, cells[:, at]))}
-    columns, is_numbers = sorted(alike, key=lambda at: -max(alike[at].values()))[:_MOST_KEY_COLUMNS], _is_numbers(cells)
-    texts = [at for at in columns if not is_numbers[at]]
+    """Some of its rows rule most groupings out."""
+    is_numbers = _is_numbers(some := table.pick(_JUDGED_ROWS))
+    alike = {at: own for at, name in enumerate(table.names) if (own := labels.likeness(name, some[:, at]))}
+    columns = sorted(alike, key=lambda at: -max(alike[at].values()))[:_MOST_KEY_COLUMNS]
+    texts, found = set([at for at in columns if not is_numbers[at]][:_MOST_KEYS]), []
     for keys in (own for size in range(1, _MOST_KEYS + 1) for own in combinations(columns, size)):
-        others = [at for at in np.flatnonzero(is_numbers) if at not in keys]
-        # Margins have a label of their own, such as "Total", or none.
-        rows = cells[~(np.isnan(cells[:, keys]) | (is_text(cells[:, keys]) & is_numbers[list(keys)])).any(axis=1)]
-        first = np.sort(np.unique(row_hashes(rows[:, keys]), return_index=True)[1])
-        is_a_key = len(first) >= max((1 - _MOST_REPEATED) * len(rows), FEWEST_GROUPS)
-        if not is_a_key or not others or not set(keys).issuperset(texts[:_MOST_KEYS]):
-            continue
-        for dimensions in product(*(alike[at] for at in keys)):
-            if len(set(dimensions)) == len(keys) and (coverage := labels.coverage(dimensions, rows[first][:, keys])):
-                likeness = np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)])
-                grouping = Grouping(dimensions, rows[first][:, keys], rows[first][:, others])
-                yield coverage * (0.1 + likeness) * 1.05 ** len(keys) * len(first), grouping
+        has_figures = np.delete(is_numbers, keys).any()
+        if has_figures and texts.issubset(keys) and _one_for_each_group(some, keys, is_numbers) is not None:
+            for dimensions in (own for own in product(*(alike[at] for at in keys)) if len(set(own)) == len(keys)):
+                likeness = float(np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)]))
+                found.append(((0.1 + likeness) * 1.05 ** len(keys), keys, dimensions))
+    in_all = cache(lambda keys: _one_for_each_group(table.pick(table.rows), keys, is_numbers))
+    for likeness, keys, dimensions in sorted(found, key=lambda own: -own[0])[:_MOST_JUDGED]:
+        if (coverage := labels.coverage(dimensions, some[:, keys])) and (rows := in_all(keys)) is not None:
+            figures = [at for at in np.flatnonzero(is_numbers) if at not in keys]
+            yield coverage * likeness * len(rows), Grouping(dimensions, rows[:, keys], rows[:, figures])
 
 
 def groupings(labels: Labels, table: Grid) -> list[Grouping]:

@@ -8,8 +8,9 @@ from tabularmark_core.granting.grant import Condition
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.derived import Derived
+from tabularmark_core.tracing.summaries.grouped import Reproduced, measures
 from tabularmark_core.tracing.summaries.groupings import Hints, Labels, groupings
-from tabularmark_core.tracing.summaries.queries import Reproduced, reproduce
+from tabularmark_core.tracing.summaries.queries import reproduce
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 from tabularmark_core.tracing.summaries.weighing import weigh_summaries
 
@@ -24,15 +25,24 @@ class Unmarked:
     hints: Hints = field(default_factory=Hints)
 
 
+@dataclass(frozen=True)
+class Question:
+    """To the publisher, about a table that may be a summary and could not be tried."""
+
+    text: str
+    is_likely: bool  # by the kept rows
+
+
 class SummarySearch:
     def __init__(self, unmarked: Unmarked) -> None:
         self._unmarked, self._tables = unmarked, iter(unmarked.tables)
         self._found, self._sources, self._rows = list[Reproduced](), list[UnmarkedTable](), 0
-        self.question: str | None = None  # to the publisher, if a table may be a summary and could not be tried
+        self.questions = list[Question]()
 
     def is_summary(self, reference: Reference, table: Grid) -> bool:
         hints = self._unmarked.hints
-        if not (tried := groupings(Labels(reference, hints.by), table)):
+        labels, summed = Labels(reference, hints.by), measures(reference.kept)
+        if not summed or not (tried := groupings(labels, table)):
             return False
         (tables, self._tables), best = tee(self._tables), list[tuple[list[Reproduced], UnmarkedTable]]()
         filters = [hints.where] if hints.where else [(), *self._unmarked.granted()]
@@ -41,10 +51,11 @@ class SummarySearch:
             if any(column.fit.is_exact for column in found):
                 break
         if not best:
-            by = ", ".join(map(str, tried[0].dimensions))
-            self.question = (
-                f"This may be a summary by {by}. {self._unmarked.if_none()}" if self._unmarked.if_none else None
-            )
+            if self._unmarked.if_none:
+                text = (
+                    f"This may be a summary by {', '.join(map(str, tried[0].dimensions))}. {self._unmarked.if_none()}"
+                )
+                self.questions.append(Question(text, any(labels.bear_out(own, summed) for own in tried)))
             return False
         found, source = max(best, key=lambda own: sum(column.fit.nats for column in own[0]))
         if found:

@@ -18,7 +18,7 @@ from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import DerivedReport
-from tabularmark_core.tracing.summaries.queries import Reproduced
+from tabularmark_core.tracing.summaries.grouped import Reproduced
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
 _DOUBT = 0.02  # of the marks' variance, as further noise. It keeps summaries that repeat each other solvable

@@ -89,6 +89,8 @@ def test_the_rows_come_from_the_source_else_from_a_copy_else_from_the_publisher(
     finding = workspace.trace(summary)
     assert finding.verdict == "inconclusive" and "--source" in finding.explanation
     assert workspace.trace(summary, source=TABLE).accused == expected
+    finding = workspace.trace(means(rides(20_000, seed=1), "day"))
+    assert finding.verdict == "unrelated" and "--source" in finding.skipped[0]
 
 
 def test_row_marks_grants_and_parts(tmp_path):
