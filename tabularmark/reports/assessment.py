@@ -29,6 +29,12 @@ _LEAKS = {
     "noise by value": ("Noise in step with each value", "noise, as a share of the value"),
     "noise by spread": ("Noise in step with each spread", "noise, as a share of the spread"),
     "quantising": ("Numbers put into bins", "bins"),
+    "few groups": ("Means of few groups", "groups"),
+    "rounded means": ("Means that are rounded", "digits beyond a cell's"),
+    "means of a part": ("Means without some rows", "share of the rows left out"),
+    "merged means": ("Buyers average their means", "buyers"),
+    "look-ups": ("Values looked up in a product", "share wrong or missing"),
+    "merged look-ups": ("Look-ups in mixed copies", "buyers"),
     "small leak": ("A small leak", "rows leaked"),
 }
 
