@@ -101,11 +101,12 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert found["smallest_leak"] == limits["small leak"]["traced_up_to"]["level"] <= 1000
     assert limits["dropped columns"]["fails_at"]["description"] == "the 1 worst of 10 columns dropped"
     assert limits["resampling"]["traced_up_to"] and limits["noise by spread"]["fails_at"]
+    assert limits["look-ups"]["traced_up_to"] and "means by" in limits["few groups"]["steps"][0]["description"]
     assert any("Also mark" in line for line in found["advice"])
     assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == 16 and MARKUP in page.inner_text("body")
-    assert page.locator("svg .axis").count() == 32
+    assert page.locator("svg").count() == len(limits) == 22 and MARKUP in page.inner_text("body")
+    assert page.locator("svg .axis").count() == 44
     assert page.locator(".lead h2").all_inner_texts() == ["Will buyers notice?", "What will be traced?"]
     assert f"as few as {found['smallest_leak']:,} verbatim rows" in page.inner_text(".lead")
 

@@ -81,18 +81,17 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
     release = cli("publish", "shop", "--json").json
     names = [link.partition("?")[0].rpartition("/")[2] for link in cli("link", "shop", "globex").out.split()]
     assert sorted(names) == ["datapackage.json", "lines.csv", "manifest.json", "orders.csv"]
-    artifacts = {
-        own["key"] or own["description"]: own["data"] for own in prefect.post("/artifacts/filter", json={}).json()
-    }
-    assert any("key lines.order" in str(own) and "articles: expect" in str(own) for own in artifacts.values())
-    assert f"| shop | {release['release']} | current | acme; globex |" in artifacts["tabularmark-status"].replace(
-        "\\", ""
+    artifacts = [str(own["data"]) for own in prefect.post("/artifacts/filter", json={"sort": "CREATED_DESC"}).json()]
+    assert any("key lines.order" in own and "articles: expect" in own for own in artifacts)
+    assert any(
+        f"| shop | {release['release']} | current | acme; globex |" in own.replace("\\", "") for own in artifacts
     )
     finding = cli("investigate", release["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["globex"] and release["copies"][1]["uri"] in Path(finding["report"]).read_text()
     assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok", "ok"]
 
     monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *given: kinds_of_leak(*given)[:1])
+    monkeypatch.setattr("tabularmark_core.assessment.assess.leaks_without_rows", lambda _: ())
     monkeypatch.setattr(
         "tabularmark_core.assessment.assess.small_leaks",
         lambda *_: Attack("small leak", [400], "{}", Leaker.excerpt, 1),
