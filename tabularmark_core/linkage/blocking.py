@@ -124,10 +124,11 @@ def _plan(
         keys: list[_BlockingKey] = []
         state, found, collisions = np.zeros(len(sample[0]), np.uint64), 1.0, 1.0
         for index, width, kept, _ in (usable[k] for k in np.argsort(worth)[::-1]):
-            if collisions > rare and all(key.index != index for key in keys):
-                keys.append(_BlockingKey(index, width, random.random(), noises[index]))
-                state, found = mix(state, keys[-1].buckets(sample)), found * kept
-                collisions = _collisions(state)
+            if collisions > rare and all(own.index != index for own in keys):
+                key = _BlockingKey(index, width, random.random(), noises[index])
+                # A column that parts no rows would only cost time, and lose disturbed ones.
+                if (fewer := _collisions(with_it := mix(state, key.buckets(sample)))) < collisions:
+                    keys, state, found, collisions = [*keys, key], with_it, found * kept, fewer
         plans.append(keys)
         is_sure = found > 0.97 and collisions <= rare and not any(has_keys[key.index] for key in keys)
         missed *= 0.03 if is_sure else 1 - min(found, 0.7)
