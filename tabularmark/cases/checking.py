@@ -108,6 +108,18 @@ class CaseCheck:
         elif roots:
             raise VerificationError("The case has no time stamp to hold against that authority.")
 
+    def _known_to_the_buyer(self, theirs: Sequence[Document], vouched_for: set[str]) -> list[OpenedRelease]:
+        """One without a commitment must be named by the first that has one, unless the buyer has only older papers."""
+        openings = [self._openings[digest] for digest in vouched_for]
+        named = {product_of(name) for own in openings for name in own.get("uncommitted", ())}
+        all_old = {product_of(own["dataset"]) for own in theirs} - {product_of(own["dataset"]) for own in openings}
+        return [
+            own
+            for own in self.contents.releases
+            if own.commitment in vouched_for
+            or (own.commitment is None and (product_of(own.release) in named or product_of(own.dataset) in all_old))
+        ]
+
     def releases_to_trace(self, theirs: Sequence[Document], roots: Sequence[x509.Certificate]) -> list[OpenedRelease]:
         """Those that the buyer's own manifests vouch for, if any are given. Later ones are left out."""
         releases, signed = self.contents.releases, [own for own in theirs if "signature" in own or "commitments" in own]
@@ -118,7 +130,7 @@ class CaseCheck:
             self._require_as_committed(release)
         if theirs:
             vouched_for = self._vouched_for(signed, "the buyer's own manifest")
-            releases = [own for own in releases if own.commitment is None or own.commitment in vouched_for]
+            releases = self._known_to_the_buyer(theirs, vouched_for)
             if not {own["dataset"] for own in theirs} & {
                 name for own in releases for name in (own.dataset, product_of(own.dataset))
             }:
@@ -150,7 +162,7 @@ class CaseCheck:
                     )
                     self.warnings.append(self.uncommitted)
                 return retraced
-        later = " The case also opens later releases; give the buyer's newest manifest." * (
+        later = " Some of its releases were left out; give the buyer's newest manifest." * (
             releases != self.contents.releases
         )
         raise VerificationError(f"Traced again, the suspect does not name {self.contents.buyer}.{later}")

@@ -87,6 +87,9 @@ class Commitments:
                 "salt": secrets.token_hex(32),
                 **terms,
             }
+            if previous is None:  # so that no release can be made up later, and be called older than this one
+                others = sa.select(releases.c.name).where(releases.c.dataset == dataset, releases.c.name != release)
+                opening["uncommitted"] = list(connection.scalars(others.order_by(releases.c.number)))
             digest = commitment_to("release", opening)
             connection.execute(commitments.insert().values(self._row(_of_release(release), digest, opening)))
             return digest

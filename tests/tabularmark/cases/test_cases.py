@@ -15,7 +15,7 @@ import pytest
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.stamps import stamp_commitments
-from tabularmark.vault.commitments import terms_of
+from tabularmark.vault.commitments import Commitments, terms_of
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.codebook.loading import load_codebook
@@ -129,6 +129,10 @@ class Forgery:
         self.changed_biases()
         self._release["commitment"], self.index["openings"], self.index["manifests"] = None, [], []
 
+    def an_old_release_that_never_was(self):
+        self.changed_biases()
+        self._release.update(release="20200101-0123456789", commitment=None)
+
     def a_swapped_suspect(self):
         self.members[self.index["suspect"][0]] = TABLE.sample(1500).to_csv(index=False).encode()
 
@@ -154,6 +158,7 @@ class Forgery:
         ("a_mark_left_out", "not the one that was committed to"),
         ("a_codebook_made_after_delivery", "does not open the codebook that the buyer's own"),
         ("a_release_that_is_called_old", "does not open the codebook that the buyer's own"),
+        ("an_old_release_that_never_was", "vouches for no release"),
         ("a_swapped_suspect", "does not name globex"),
         ("an_index_that_is_nonsense", "not made as a case must be"),
         ("a_codebook_that_expands", "larger than any"),
@@ -261,6 +266,18 @@ def test_a_product_s_join_and_summary_make_cases(tmp_path):
     assert checked(workspace, release, lines.merge(orders).sample(1500), tmp_path)[0].dataset == "shop"
     assert checked(workspace, release, lines.groupby("article")["weight_kg"].sum().reset_index(), tmp_path)[0].accused
     assert workspace.probe("shop", tmp_path / "sheet.csv").column == "weight_kg"
+
+
+def test_the_first_commitment_names_the_releases_that_have_none(tmp_path, monkeypatch):
+    workspace = sold(tmp_path / "workspace", TABLE)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Commitments, "commit_to_release", lambda *_: None)
+        leak = copies_of(old := workspace.publish("rides"))["globex"]
+    new = workspace.publish("rides", rides(6000, seed=1))
+    case = workspace.evidence(leak, buyer="globex", out=tmp_path / "case.zip").file
+    for release in (old, new):
+        result = Workspace.verify(case, key_of(workspace), manifests=[manifest_of(release)])
+        assert "has no commitment" in result.warnings[-1]
 
 
 @pytest.mark.parametrize("stored", ["format-1", "format-2"])
