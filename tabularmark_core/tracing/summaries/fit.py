@@ -12,6 +12,7 @@ from tabularmark_core.arrays import Bools, Floats
 # Further noise, in sampling errors. Leaving a share x of the rows out gives about the root of x.
 _TIGHT, _LOOSE = np.append(0, np.geomspace(1e-3, 0.15, 14)), np.geomspace(0.3, 100, 12)
 _MISFITS = 0.2  # the share of groups that may have nothing to do with the others' fit
+NEARLY_ALL = 0.9  # of the groups
 _FOR_A_PARAMETER = 6.0  # nats
 _WILD = 4.0  # standard deviations
 
@@ -30,6 +31,11 @@ def rounding_steps(values: Floats) -> Floats:
     return np.maximum(coarsest(np.full(len(values), sizes.max())), coarsest(sizes))
 
 
+def _extent(values: Floats) -> Floats:
+    """Their mean distance from zero, and from their middle."""
+    return np.array([np.nanmean(np.abs(values - centre)) for centre in (0, np.nanmedian(values))])
+
+
 def misfit(ours: Floats, theirs: Floats, unfiltered: Floats, errors: Floats) -> Floats:
     """For each column of `ours`, the median gap to `theirs`, under the best of three units.
 
@@ -37,7 +43,8 @@ def misfit(ours: Floats, theirs: Floats, unfiltered: Floats, errors: Floats) -> 
     """
     known, theirs = np.isfinite(ours), theirs[:, None]
     with np.errstate(all="ignore"):
-        errors = errors[:, None] * np.nansum(np.abs(theirs)) / np.nansum(np.abs(unfiltered))
+        # Their unit, by size or by spread. By size alone, a column that is near zero would fit anything.
+        errors = errors[:, None] * np.fmin.reduce(_extent(theirs) / _extent(unfiltered))
         ratios = np.sort(theirs / ours, axis=0)
         scale = np.take_along_axis(ratios, known.sum(axis=0, keepdims=True) // 2 % len(ours), axis=0)
         known &= np.isfinite(theirs)
@@ -93,7 +100,7 @@ class Expectation:
         noise = rounding + (further * self.errors) ** 2
         fits = np.greater(*_log_densities(residuals, self.variances + noise, self.errors))
         nats = likelihood(further) - max(map(likelihood, _LOOSE)) - _FOR_A_PARAMETER * parameters
-        return Fit(scale, shift, residuals, rounding, noise, fits, nats, not further and fits.mean() > 0.9)
+        return Fit(scale, shift, residuals, rounding, noise, fits, nats, not further and fits.mean() > NEARLY_ALL)
 
     def _line(self, theirs: Floats, steps: Floats, with_shift: bool) -> tuple[float, float]:
         """By least squares, from a start and on groups that wild ones have no say in."""

@@ -18,7 +18,7 @@ from tabularmark_core.granting.grant import Condition
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tracing.finding import UNMARKED_NATS
 from tabularmark_core.tracing.summaries.filters import HiddenFilter
-from tabularmark_core.tracing.summaries.fit import Expectation, Fit, misfit
+from tabularmark_core.tracing.summaries.fit import NEARLY_ALL, Expectation, Fit, misfit
 from tabularmark_core.tracing.summaries.groupings import FEWEST_GROUPS, Grouping
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
@@ -154,7 +154,10 @@ class Grouped:
         errors = np.maximum(totals.error(statistic)[both], 3 * np.sqrt(variances))
         fit = Expectation(ours[both] + usual, variances, errors).fit(theirs[both], may_shift=statistic == "mean")
         plain = Expectation(ours[both], variances * 0, errors).fit(theirs[both], may_shift=statistic == "mean")
-        if lacks_marks := plain.is_exact and plain.nats > fit.nats + UNMARKED_NATS:
+        # Where groups are small, most are as in the source in any copy. Only those that have marks can tell.
+        is_telling = -np.log1p(-marks.biases[abs(steps).sum(axis=0) > 0]).sum() > UNMARKED_NATS
+        is_plain = is_telling and plain.is_exact and plain.fits[variances > 0].mean() > NEARLY_ALL
+        if lacks_marks := bool(is_plain and plain.nats > fit.nats + UNMARKED_NATS):
             fit = replace(plain, residuals=plain.residuals - usual)
         if not fit.nats > _OURS + _FOR_A_FILTER * bool(self.query.hidden):
             return None

@@ -44,6 +44,11 @@ class Grouping:
     values: Floats  # the same rows, in each other column of numbers
 
 
+def _are_enough(ours: Floats, share: float) -> bool:
+    """Whether these labels of ours, as this share of a suspect's, show that all are ours."""
+    return share >= (_OF_TEXT if is_text(ours).any() else _OF_NUMBERS)
+
+
 class Labels:
     """Of each dimension, in a sample of the kept rows."""
 
@@ -71,10 +76,10 @@ class Labels:
 
     def likeness(self, name: str, cells: Floats) -> dict[Dimension, float]:
         """The few dimensions that a suspect's column could be, each with how alike their sets of labels are."""
-        theirs, found = np.unique(cells[~np.isnan(cells)]), {}
+        (theirs, counts), found = np.unique(cells[~np.isnan(cells)], return_counts=True), {}
         for own, known in self.distinct.items() if len(theirs) else ():
-            shared = theirs[self.among(own, theirs)]
-            if len(shared) >= (_OF_TEXT if is_text(shared).any() else _OF_NUMBERS) * len(theirs):
+            shared = theirs[is_shared := self.among(own, theirs)]
+            if _are_enough(shared, counts[is_shared].sum() / counts.sum()):
                 overlap = len(shared) / (len(theirs) + len(known) - len(shared)) * (_OF_A_TIME if own.part else 1)
                 found[own] = overlap + bool(same_names([own.part or own.column], [name]))
         return {own: found[own] for own in sorted(found, key=found.__getitem__, reverse=True)[:_FOR_EACH]}
@@ -107,7 +112,7 @@ def _is_numbers(cells: Floats) -> Bools:
 
 
 def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
-    """A pivot has labels for its column names, and numbers under them."""
+    """A pivot has labels for its column names, and numbers under them. The kept rows lack its rarer labels."""
     some = table.pick(100)
     of_text = ~_is_numbers(some) & np.isfinite(some).any(axis=0)
     if len(table.names) > 2 and table.rows > 1 and of_text.sum() < _MOST_KEYS:
@@ -115,9 +120,10 @@ def _long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
         has_header = list(table.names) != column_names([""] * len(table.names))
         names = names_as_cells(table) if has_header else table.take(np.zeros(1, np.int64))[0]
         is_label = max((labels.among(own, names) for own in labels.distinct), key=np.sum, default=names > names)
-        if max(1, len(names) - _WIDEST / 2) < is_label.sum() < len(names):
+        is_key = ~is_label & (of_text | (np.arange(len(names)) < _MOST_KEYS - 1) & ~np.isnan(some).any(axis=0))
+        if is_key.any() and is_label.sum() > 1 and _are_enough(names[is_label], is_label[~is_key].mean()):
             rows = table if has_header else Grid.of(table.names, table.take(np.arange(1, table.rows)))
-            yield melted(rows, is_label, names=names)
+            yield melted(rows, ~is_key, names=names)
     if len(table.names) <= _WIDEST:
         yield table
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from tabularmark_core.tracing.summaries.grouped import HOPELESS, Grouped, GroupT
 from tabularmark_core.tracing.summaries.groupings import Grouping
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
-_SEARCHED_FOR_FILTERS, _PAIRS_SEARCHED, _FILTERS_FITTED = 2, 3, 3  # groupings; statistics in each; and the best filters
+_SEARCHED_FOR_FILTERS, _FILTERS_FITTED = 2, 3  # groupings; and the best filters
+# Of a suspect's column and a statistic, likeliest first. Under a filter, the true pair may rank far down.
+_PAIRS_SEARCHED = (slice(0, 2), slice(2, 6), slice(6, 16))
 _GROUPS_FOR_FILTERS, _ROWS_FOR_FILTERS = (13, 40), 150_000
 _TIME_FILTERS = (("month", 0), ("month", 2), ("year", 0))  # besides the time itself
 
@@ -33,9 +36,11 @@ def _some_groups(sizes: Floats | Ints) -> Ints:
     return larger[evenly(len(larger), int(np.clip(_ROWS_FOR_FILTERS / sizes[larger].mean(), *_GROUPS_FOR_FILTERS)))]
 
 
-def _likeliest_filters(grouped: Grouped) -> list[HiddenFilter]:
+def _likeliest_filters(grouped: Grouped, pairs: slice) -> list[HiddenFilter]:
     """By how a few groups fit under each."""
-    table, theirs, tried = grouped.table, numbers_only(grouped.query.grouping.values), grouped.ranked[:_PAIRS_SEARCHED]
+    table, theirs = grouped.table, numbers_only(grouped.query.grouping.values)
+    if not (tried := grouped.ranked[pairs]):
+        return []
     sizes = np.bincount(grouped.groups + 1, table.counts, len(theirs) + 1)[1:] * np.isfinite(theirs[:, tried[0][1]])
     some, places = _some_groups(sizes), np.full(len(theirs) + 1, -1)
     places[some] = np.arange(len(some))
@@ -75,7 +80,8 @@ def reproduce(
     )
     if not any(map(is_settled_by, queries)):
         # The likeliest grouping is searched however it fits, as a filter spoils every fit.
-        for _, query in [*nearest[:1], *sorted(nearest[1:], key=lambda own: own[0])][:_SEARCHED_FOR_FILTERS]:
-            if any(is_settled_by(replace(query, hidden=own)) for own in _likeliest_filters(Grouped(table, query))):
+        searched = [*nearest[:1], *sorted(nearest[1:], key=lambda own: own[0])][:_SEARCHED_FOR_FILTERS]
+        for pairs, plain in product(_PAIRS_SEARCHED, [Grouped(table, query) for _, query in searched]):
+            if any(is_settled_by(replace(plain.query, hidden=own)) for own in _likeliest_filters(plain, pairs)):
                 break
     return best[0].reproduced if best else []
