@@ -40,7 +40,7 @@ _PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, an
 _NEARLY_ALL = 0.8  # of disturbed rows, of which some always escape matching
 _TOO_FEW_TO_TRACE = 50  # rows
 _TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
-_SOME_POWER, _AMPLE_POWER = 0.1, 10.0  # about one mark that can be read, and enough to name a buyer
+_SOME_POWER = 0.1  # about one mark that can be read
 _UNRELATED = (
     "None of this file's rows could be matched to a published table, and no summary of one was found in it. "
     "A few dozen rows, or rows generated from a model, cannot be recognised."
@@ -91,9 +91,9 @@ def _best_reading(
     return max(examined, key=lambda pair: worth(pair[0]), default=None)
 
 
-def _holds_rows(examined: Examination) -> bool:
+def _holds_rows(examined: Examination, table: Grid) -> bool:
     """Or else it may be a summary. In one, a group of a single row looks like that row."""
-    return examined.reads_marks and (examined.is_verbatim or examined.evidence.power > _AMPLE_POWER)
+    return examined.reads_marks and examined.extent.rows > _NEARLY_ALL * table.rows
 
 
 def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
@@ -180,7 +180,7 @@ class _Tracing:
             return self._of_derived(dataset, answers)
         is_explained = table in self._explained
         best = _best_reading(reference, table, self._readings[table], is_explained)
-        if not (best and _holds_rows(best[0])) and summaries.is_summary(reference, table):
+        if not (best and _holds_rows(best[0], table)) and summaries.is_summary(reference, table):
             self._explained.add(table)
         elif best and (finding := self._of_rows(dataset, table, best[0])):
             return replace(finding, skipped=[*finding.skipped, *best[1].notes])

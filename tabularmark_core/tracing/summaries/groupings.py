@@ -20,12 +20,12 @@ from tabularmark_core.tracing.summaries.dimensions import Dimension, dimensions_
 FEWEST_GROUPS, _MOST_GROUPS = 5, 500_000
 _WIDEST = 12  # columns of a summary that is not pivoted
 _MOST_KEYS = 4  # three columns, and a part of a time
-_MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 3, 10  # of the suspect's; dimensions for each; and in all
+_MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 8, 10  # of the suspect's; dimensions for each; and in all
 # The share of a column's cells that must be among our labels. Text is not there by chance, and the kept rows lack some.
 _OF_NUMBERS, _OF_TEXT = 0.6, 0.2
 _MOST_REPEATED = 0.02  # of its groups
 _OF_A_TIME = 0.9  # a column that has the month is likelier meant than the month of a time
-_SAMPLE_ROWS, _JUDGED_ROWS, _MOST_JUDGED = 20_000, 3000, 40  # of ours; of the suspect's; and groupings
+_SAMPLE_ROWS, _JUDGED_ROWS, _MOST_JUDGED = 20_000, 3000, 60  # of ours; of the suspect's; and groupings
 _CORRELATED = 3.0  # standard errors
 
 
@@ -85,11 +85,13 @@ class Labels:
         return {own: found[own] for own in sorted(found, key=found.__getitem__, reverse=True)[:_FOR_EACH]}
 
     def coverage(self, dimensions: Sequence[Dimension], keys: Floats) -> float:
-        """The share of these groups that the sample has. 0 unless the table's rows share such groups."""
+        """How far these groups and the sample's overlap. 0 unless the table's rows share such groups."""
         ours = np.column_stack([self.sampled[own] for own in dimensions])
         hashes = np.sort(row_hashes(ours[~np.isnan(ours).any(axis=1)]))
         others_in_its_group = 2 * place_in_run(hashes).sum() / max(len(hashes), 1) ** 2 * self.rows
-        return float(np.isin(row_hashes(keys), hashes).mean()) if others_in_its_group >= 1 or self._by else 0.0
+        if others_in_its_group < 1 and not self._by:
+            return 0.0
+        return float(np.isin(theirs := row_hashes(keys), hashes).mean() * np.isin(hashes, theirs).mean())
 
     def bear_out(self, grouping: Grouping, measures: Sequence[int]) -> bool:
         """Whether the sample's own sums or means go with any of the suspect's figures. A small sample's may not."""

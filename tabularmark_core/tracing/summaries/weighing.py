@@ -51,6 +51,8 @@ def _what_would_do(found: Sequence[Reproduced], tests: int) -> str:
 
     if groups < needed:
         return f"it has {groups:,} groups with marks, and about {needed:,} would do"
+    if (marks := sum(len(own.marks) for own in found)) < needed:
+        return f"its groups share {marks:,} marks, and about {needed:,} would do"
     if telling([own.fit.noise for own in found]) >= needed:
         return f"the marks in its {groups:,} groups fit no buyer well enough, as when buyers merge their copies"
     if any((own.fit.noise > 2 * own.fit.rounding).mean() > 0.5 for own in found):

@@ -46,6 +46,28 @@ def test_a_summary_names_its_buyer_and_its_query(market, query, tmp_path):
     assert named(finding) == ["globex"] and query in finding.basis[0]
 
 
+def test_the_column_is_found_among_several_and_the_groups_among_rare_and_tiny_ones(tmp_path):
+    random = np.random.default_rng(0)
+    table = TABLE.assign(
+        late=random.normal(0, 30, len(TABLE)).round(),
+        early=random.normal(0, 20, len(TABLE)).round(),
+        stand=random.zipf(1.3, len(TABLE)) % 500,
+        driver=random.integers(6000, size=len(TABLE)),
+    )
+    workspace = sold(tmp_path, table, {"fare": "2%", "late": "2", "early": "2"})
+    copy = copies_of(workspace.publish("rides"))["globex"]
+    cash = copy[copy["payment"] == "cash"]
+    for query, summary in {
+        "mean(fare) by zone where payment = cash": means(cash, "zone"),
+        "sum(fare) by stand where payment = cash": cash.groupby("stand")["fare"].sum().reset_index(),
+        "by payment, stand": copy.pivot_table("fare", "payment", "stand").rename(columns=str).reset_index(),
+        "mean(fare) by driver": means(copy, "driver"),
+    }.items():
+        finding = workspace.trace(summary)
+        assert named(finding) == ["globex"] and query in finding.basis[0]
+    assert workspace.trace(means(table, "driver")).verdict == "unmarked"
+
+
 def test_what_names_nobody_says_why(market):
     workspace, copies = market
     assert workspace.trace(means(TABLE, "day")).verdict == "unmarked"
