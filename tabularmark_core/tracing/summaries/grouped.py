@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from tabularmark_core.arrays import Floats, Ints, lookup
+from tabularmark_core.arrays import Floats, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Condition
@@ -77,21 +77,23 @@ def measures(kept: KeptRows) -> list[int]:
     return [int(at) for at in columns if is_numbers[at]][:_MOST_MEASURES]
 
 
-def _groups(table: UnmarkedTable, query: Query) -> Ints:
+def _groups(table: UnmarkedTable, query: Query) -> np.typing.NDArray[np.int32]:
     """For each row, which of the suspect's groups it is in, or -1."""
     ours, theirs = np.zeros(table.cells.rows, np.int64), np.zeros(len(query.grouping.keys), np.int64)
     is_in = np.ones(table.cells.rows, bool)
     for dimension, keys in zip(query.grouping.dimensions, query.grouping.keys.T, strict=True):
         values, codes = table.coded(table.names.index(dimension.column))
         labels, which = np.unique(keys, return_inverse=True)
-        ours = ours * (len(labels) + 1) + (lookup(labels, dimension.labels(values)) + 1)[codes]
+        ours *= len(labels) + 1
+        ours += (lookup(labels, dimension.labels(values)) + 1).astype(np.int32)[codes]
         theirs = theirs * (len(labels) + 1) + which + 1
     for condition in query.where:
         values, codes = table.coded(table.names.index(condition.column))
         is_in &= condition.holds(values, any_reading=True)[codes]
     if query.hidden:
-        is_in &= query.hidden.admits(table.column(table.names.index(query.hidden.dimension.column)))
-    return np.where(is_in, np.asarray(pc.index_in(ours, pa.array(theirs)).fill_null(-1), np.int64), -1)
+        values, codes = table.coded(table.names.index(query.hidden.dimension.column))
+        is_in &= query.hidden.admits(values)[codes]
+    return np.where(is_in, np.asarray(pc.index_in(ours, pa.array(theirs)).fill_null(-1)), np.int32(-1))
 
 
 class Grouped:
@@ -102,17 +104,18 @@ class Grouped:
         self.totals = {measure: self._totals(measure) for measure in measures(table.kept) if measure < len(table.names)}
 
     def _totals(self, measure: int) -> GroupTotals:
-        values = numbers_only(self.table.column(measure))
-        weights, values = self.table.counts * ~np.isnan(values), np.nan_to_num(values, copy=False)
-
-        def total(own: Floats | Ints) -> Floats:
-            return np.asarray(np.bincount(self.groups + 1, own, len(self.query.grouping.keys) + 1)[1:], np.float64)
-
-        counts, sums = total(weights), total(weights * values)
-        values -= np.append(sums / np.maximum(counts, 1), 0)[self.groups]
-        squares = total(weights * values**2)
+        """A piece at a time. Values count from a typical one, so that their squares lose no digits."""
+        size, some = len(self.query.grouping.keys) + 1, numbers_only(self.table.kept.rows[:1000, measure])
+        centre, powers = float(np.round(np.nanmedian(some))), np.zeros((3, size))
+        for first, cells in self.table.cells.chunks():
+            rows, values = slice(first, first + len(cells)), numbers_only(cells[:, measure]) - centre
+            groups, weights = self.groups[rows].astype(np.int64) + 1, self.table.counts[rows] * ~np.isnan(values)
+            values[np.isnan(values)] = 0
+            powers += [np.bincount(groups, own, size) for own in (weights, weights * values, weights * values**2)]
+        counts, sums, squares = powers[:, 1:]
+        squares = np.maximum(squares - sums**2 / np.maximum(counts, 1), 0)
         pooled = squares.sum() / max(np.maximum(counts - 1, 0).sum(), 1)
-        return GroupTotals(counts, sums, (squares + pooled) / np.maximum(counts, 1) + 1e-18)
+        return GroupTotals(counts, sums + centre * counts, (squares + pooled) / np.maximum(counts, 1) + 1e-18)
 
     @cached_property
     def ranked(self) -> list[tuple[float, int, int, Statistic]]:
@@ -131,7 +134,7 @@ class Grouped:
     def _steps(self, measure: int, statistic: Statistic) -> tuple[MarkTable, sparse.csr_array]:
         """A mean is taken as linear in the marks, which fails only where they bring or take a tiny group's rows."""
         shifts, totals = self.table.shifts, self.totals[measure]
-        groups, values = self.groups[shifts.rows], numbers_only(self.table.column(measure)[shifts.rows])
+        groups, values = self.groups[shifts.rows], numbers_only(self.table.cells.take(shifts.rows, [measure])[:, 0])
         if statistic == "mean":
             values = (values - totals.value("mean")[groups]) / np.maximum(totals.counts, 1)[groups]
         used = np.flatnonzero((groups >= 0) & ~np.isnan(values))

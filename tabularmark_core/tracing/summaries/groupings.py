@@ -23,6 +23,8 @@ _MOST_KEYS = 4  # three columns, and a part of a time
 _MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 8, 10  # of the suspect's; dimensions for each; and in all
 # The share of a column's cells that must be among our labels. Text is not there by chance, and the kept rows lack some.
 _OF_NUMBERS, _OF_TEXT = 0.6, 0.2
+# Figures that look like cells, for few of our groups, are taken for rows. As means, they are too coarse to show marks.
+_OF_CELLS, _FEW_OF_OURS = 0.8, 0.05
 _MOST_REPEATED = 0.02  # of its groups
 _OF_A_TIME = 0.9  # a column that has the month is likelier meant than the month of a time
 _SAMPLE_ROWS, _JUDGED_ROWS, _MOST_JUDGED = 20_000, 3000, 60  # of ours; of the suspect's; and groupings
@@ -84,14 +86,19 @@ class Labels:
                 found[own] = overlap + bool(same_names([own.part or own.column], [name]))
         return {own: found[own] for own in sorted(found, key=found.__getitem__, reverse=True)[:_FOR_EACH]}
 
-    def coverage(self, dimensions: Sequence[Dimension], keys: Floats) -> float:
-        """How far these groups and the sample's overlap. 0 unless the table's rows share such groups."""
+    def are_cells(self, figures: Floats) -> bool:
+        """Whether they are just such values as one of our columns has."""
+        figures = figures[~np.isnan(figures)]
+        return any(self.among(own, figures).sum() >= _OF_CELLS * len(figures) for own in self.distinct if not own.part)
+
+    def overlap(self, dimensions: Sequence[Dimension], keys: Floats) -> tuple[float, float]:
+        """The shares of these groups and of the sample that meet. 0 unless the table's rows share such groups."""
         ours = np.column_stack([self.sampled[own] for own in dimensions])
         hashes = np.sort(row_hashes(ours[~np.isnan(ours).any(axis=1)]))
         others_in_its_group = 2 * place_in_run(hashes).sum() / max(len(hashes), 1) ** 2 * self.rows
         if others_in_its_group < 1 and not self._by:
-            return 0.0
-        return float(np.isin(theirs := row_hashes(keys), hashes).mean() * np.isin(hashes, theirs).mean())
+            return 0, 0
+        return float(np.isin(theirs := row_hashes(keys), hashes).mean()), float(np.isin(hashes, theirs).mean())
 
     def bear_out(self, grouping: Grouping, measures: Sequence[int]) -> bool:
         """Whether the sample's own sums or means go with any of the suspect's figures. A small sample's may not."""
@@ -151,10 +158,13 @@ def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
                 likeness = float(np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)]))
                 found.append(((0.1 + likeness) * 1.05 ** len(keys), keys, dimensions))
     in_all = cache(lambda keys: _one_for_each_group(table.pick(table.rows), keys, is_numbers))
+    are_cells = cache(lambda at: labels.are_cells(some[:, at]))
     for likeness, keys, dimensions in sorted(found, key=lambda own: -own[0])[:_MOST_JUDGED]:
-        if (coverage := labels.coverage(dimensions, some[:, keys])) and (rows := in_all(keys)) is not None:
-            figures = [at for at in np.flatnonzero(is_numbers) if at not in keys]
-            yield coverage * likeness * len(rows), Grouping(dimensions, rows[:, keys], rows[:, figures])
+        of_theirs, of_ours = labels.overlap(dimensions, some[:, keys])
+        figures = [at for at in np.flatnonzero(is_numbers) if at not in keys]
+        are_rows = of_ours < _FEW_OF_OURS and all(map(are_cells, figures))
+        if of_theirs and not are_rows and (rows := in_all(keys)) is not None:
+            yield of_theirs * of_ours * likeness * len(rows), Grouping(dimensions, rows[:, keys], rows[:, figures])
 
 
 def groupings(labels: Labels, table: Grid) -> list[Grouping]:
