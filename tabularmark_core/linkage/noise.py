@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from tabularmark_core.arrays import Floats
+from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.linkage.bins import Bins
 from tabularmark_core.linkage.reference import Column, is_key
 from tabularmark_core.tables.cells.values import numbers_only
 
@@ -106,12 +107,16 @@ class Noise:
     def scale(self, ours: Floats) -> Floats | float:
         return np.maximum(np.abs(ours), 20 * self.column.step) if self.relative else 1.0
 
-    def _bins(self, ours: Floats, theirs: Floats) -> np.typing.NDArray[np.intp]:
+    @cached_property
+    def _by_size(self) -> Bins:
+        return Bins(self.edges)
+
+    def _bins(self, ours: Floats, theirs: Floats) -> Ints:
         if self.column.nominal:
-            return np.asarray(ours != theirs, np.intp)
+            return np.asarray(ours != theirs, np.int64)
         # On a grid, an error of zero stands for anything under half a step.
         error = np.maximum(np.abs(ours - theirs), self.column.step / 4) / self.scale(ours)
-        return np.minimum(np.searchsorted(self.edges, error), len(self.edges) - 1)
+        return self._by_size.of(error)
 
     @cached_property
     def _densities(self) -> Floats:

@@ -102,8 +102,9 @@ class Dimension:
         if not self.part:
             return cells
         known, labels = (cells >= _TIMES[0]) & (cells <= _TIMES[1]), np.full(len(cells), np.nan)
-        days, which = np.unique(cells[known] // DAY, return_inverse=True)
-        labels[known] = _PARTS[self.part][self.way](days.astype(np.int64).astype("datetime64[D]"))[which]
+        days = pa.array(np.floor(cells[known] / DAY).astype(np.int64)).dictionary_encode()
+        of_days = _PARTS[self.part][self.way](np.asarray(days.dictionary).astype("datetime64[D]"))
+        labels[known] = of_days[np.asarray(days.indices)]
         return labels
 
 
