@@ -71,4 +71,6 @@ def read_archive(path: Path, key: PublicKey, scratch: Path) -> tuple[Document, M
             _require_within_limits(archive, path.stat().st_size)
             return _read(archive, key, scratch)
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError, RuntimeError):
-        raise VerificationError(f"{path.name} is not a case, or is damaged. Give the zip file as you got it.") from None
+        raise VerificationError(
+            f"{path.name} is not a case, or is damaged. Give a case's zip file as you got it, or a download's folder."
+        ) from None

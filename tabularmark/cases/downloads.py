@@ -35,7 +35,10 @@ def _manifest_of(folder: Path) -> Path:
         with path.open("rb") as file:
             if path in usual or file.read(20).startswith(b'{\n  "dataset": '):
                 return path
-    raise VerificationError(f"{folder} has no manifest, so it may not be whole. If it lies elsewhere, give --manifest.")
+    raise VerificationError(
+        f"{folder} has no manifest, so it may not be whole. If that lies elsewhere, give --manifest. "
+        "A case is checked as the zip file that it came in."
+    )
 
 
 def _require_as_listed(folder: Path, listed: Document) -> None:
@@ -48,6 +51,10 @@ def _require_as_listed(folder: Path, listed: Document) -> None:
 
 def verify_download(folder: Path, key: PublicKey, manifest_file: Path | None = None) -> Verification:
     manifest = read_manifest(path := manifest_file or _manifest_of(folder))
+    if path.name == "latest.json" and "files" not in manifest:
+        raise TabularMarkError(
+            f"{path} only points to the newest release. Give the folder that it names, which has the manifest."
+        )
     key.require_signed("manifest", manifest, "The manifest")
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda listed: _require_as_listed(folder, listed), files := manifest["files"]))

@@ -21,6 +21,10 @@ class HiddenFilter:
     sign: int
     border: float
 
+    @property
+    def is_equality(self) -> bool:
+        return _SIGNS[self.sign] == "="
+
     def admits(self, cells: Floats) -> Bools:
         labels = self.dimension.labels(cells)
         return np.asarray(_COMPARE[self.sign](labels if self.sign < 2 else numbers_only(labels), self.border))

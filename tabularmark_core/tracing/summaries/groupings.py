@@ -15,9 +15,10 @@ from tabularmark_core.tables.base import column_names
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tables.reshape import melted, names_as_cells
-from tabularmark_core.tracing.summaries.dimensions import Dimension, dimensions_of
+from tabularmark_core.tracing.summaries.dimensions import Dimension, are_times, dimensions_of
 
 FEWEST_GROUPS, _MOST_GROUPS = 5, 500_000
+MOST_RENAMED = 12  # labels of one column that are not ours, such as "Newark" for EWR
 _WIDEST = 12  # columns of a summary that is not pivoted
 _MOST_KEYS = 4  # three columns, and a part of a time
 _MOST_KEY_COLUMNS, _FOR_EACH, _MOST_GROUPINGS = 6, 8, 10  # of the suspect's; dimensions for each; and in all
@@ -145,31 +146,59 @@ def _one_for_each_group(cells: Floats, keys: Sequence[int], is_numbers: Bools) -
     return cells[first] if len(first) >= max((1 - _MOST_REPEATED) * distinct, FEWEST_GROUPS) else None
 
 
+def _in_seconds(labels: Labels, table: Grid) -> Grid:
+    """JavaScript and pandas write times as milliseconds since 1970."""
+    columns = zip(table.names, numbers_only(table.pick(_JUDGED_ROWS)).T, strict=True)
+    is_milliseconds = [are_times(cells / 1000) and not labels.likeness(name, cells) for name, cells in columns]
+    if not any(is_milliseconds):
+        return table
+    cells = table.pick(table.rows)
+    return Grid.of(table.names, np.where(is_milliseconds & ~is_text(cells), cells / 1000, cells))
+
+
+def _side_by_side(keys: Floats, renamed: Floats, figures: Floats) -> tuple[Floats, Floats]:
+    """With a row for each key, and the figures in columns of their own for each row of `renamed` labels."""
+    _, first, groups = np.unique(row_hashes(keys), return_index=True, return_inverse=True)
+    distinct, which = np.unique(row_hashes(renamed), return_inverse=True)
+    spread = np.full((len(first), len(distinct), figures.shape[1]), np.nan)
+    spread[groups, which] = figures
+    return keys[first], spread.reshape(len(first), -1)
+
+
 def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
     """Some of its rows rule most groupings out."""
     is_numbers = _is_numbers(some := table.pick(_JUDGED_ROWS))
     alike = {at: own for at, name in enumerate(table.names) if (own := labels.likeness(name, some[:, at]))}
     columns = sorted(alike, key=lambda at: -max(alike[at].values()))[:_MOST_KEY_COLUMNS]
     texts, found = set([at for at in columns if not is_numbers[at]][:_MOST_KEYS]), []
+    strange = [at for at in np.flatnonzero(~is_numbers).tolist() if at not in alike]
+    may_be_renamed = [(at,) for at in strange if 1 < len(np.unique(some[:, at])) <= MOST_RENAMED]
     for keys in (own for size in range(1, _MOST_KEYS + 1) for own in combinations(columns, size)):
-        has_figures = np.delete(is_numbers, keys).any()
-        if has_figures and texts.issubset(keys) and _one_for_each_group(some, keys, is_numbers) is not None:
+        if not np.delete(is_numbers, keys).any() or not texts.issubset(keys):
+            continue
+        fitting = (
+            own for own in [(), *may_be_renamed] if _one_for_each_group(some, keys + own, is_numbers) is not None
+        )
+        if (renamed := next(fitting, None)) is not None:
             for dimensions in (own for own in product(*(alike[at] for at in keys)) if len(set(own)) == len(keys)):
                 likeness = float(np.mean([alike[at][own] for at, own in zip(keys, dimensions, strict=True)]))
-                found.append(((0.1 + likeness) * 1.05 ** len(keys), keys, dimensions))
+                found.append(((0.1 + likeness) * 1.05 ** len(keys), keys, renamed, dimensions))
     in_all = cache(lambda keys: _one_for_each_group(table.pick(table.rows), keys, is_numbers))
     are_cells = cache(lambda at: labels.are_cells(some[:, at]))
-    for likeness, keys, dimensions in sorted(found, key=lambda own: -own[0])[:_MOST_JUDGED]:
+    for likeness, keys, renamed, dimensions in sorted(found, key=lambda own: -own[0])[:_MOST_JUDGED]:
         of_theirs, of_ours = labels.overlap(dimensions, some[:, keys])
         figures = [at for at in np.flatnonzero(is_numbers) if at not in keys]
         are_rows = of_ours < _FEW_OF_OURS and all(map(are_cells, figures))
-        if of_theirs and not are_rows and (rows := in_all(keys)) is not None:
-            yield of_theirs * of_ours * likeness * len(rows), Grouping(dimensions, rows[:, keys], rows[:, figures])
+        if of_theirs and not are_rows and (rows := in_all(keys + renamed)) is not None:
+            groups, values = rows[:, keys], rows[:, figures]
+            if renamed:
+                groups, values = _side_by_side(groups, rows[:, renamed], values)
+            yield of_theirs * of_ours * likeness * len(groups), Grouping(dimensions, groups, values)
 
 
 def groupings(labels: Labels, table: Grid) -> list[Grouping]:
     """The likeliest first."""
     if table.rows > min(_MOST_GROUPS, labels.rows) or not table.pieces:
         return []
-    found = [own for long in _long_forms(labels, table) for own in _of_long(labels, long)]
+    found = [own for long in _long_forms(labels, table) for own in _of_long(labels, _in_seconds(labels, long))]
     return [grouping for _, grouping in sorted(found, key=lambda own: -own[0])[:_MOST_GROUPINGS]]

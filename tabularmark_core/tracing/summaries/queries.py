@@ -13,7 +13,7 @@ from tabularmark_core.tracing.summaries.dimensions import Dimension, are_times
 from tabularmark_core.tracing.summaries.filters import Filters, HiddenFilter
 from tabularmark_core.tracing.summaries.fit import misfit
 from tabularmark_core.tracing.summaries.grouped import HOPELESS, Grouped, GroupTotals, Query, Reproduced
-from tabularmark_core.tracing.summaries.groupings import Grouping
+from tabularmark_core.tracing.summaries.groupings import MOST_RENAMED, Grouping
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
 _SEARCHED_FOR_FILTERS, _FILTERS_FITTED = 2, 3  # groupings; and the best filters
@@ -60,6 +60,19 @@ def _likeliest_filters(grouped: Grouped, pairs: slice) -> list[HiddenFilter]:
     return [own for gap, own in sorted(found, key=lambda own: own[0])[:_FILTERS_FITTED] if gap < HOPELESS]
 
 
+def _under_other_labels(found: Grouped) -> Iterator[Reproduced]:
+    """Where one column of figures is of `origin = JFK`, the rest may be of other origins. The commonest are tried."""
+    table, query = found.table, found.query
+    left = query.grouping.values.shape[1] - len(found.reproduced)
+    if not (left and found.reproduced and query.hidden and query.hidden.is_equality):
+        return
+    values, codes = table.coded(table.names.index(query.hidden.dimension.column))
+    labels, which = np.unique(query.hidden.dimension.labels(values), return_inverse=True)
+    commonest = labels[np.argsort(-np.bincount(which, np.bincount(codes, minlength=len(values))))]
+    for label in commonest[np.isfinite(commonest) & (commonest != query.hidden.border)][: min(2 * left, MOST_RENAMED)]:
+        yield from Grouped(table, replace(query, hidden=replace(query.hidden, border=float(label)))).reproduced
+
+
 def reproduce(
     table: UnmarkedTable, groupings: Sequence[Grouping], filters: Sequence[Sequence[Condition]]
 ) -> list[Reproduced]:
@@ -84,4 +97,4 @@ def reproduce(
         for pairs, plain in product(_PAIRS_SEARCHED, [Grouped(table, query) for _, query in searched]):
             if any(is_settled_by(replace(plain.query, hidden=own)) for own in _likeliest_filters(plain, pairs)):
                 break
-    return best[0].reproduced if best else []
+    return [*best[0].reproduced, *_under_other_labels(best[0])] if best else []

@@ -192,6 +192,8 @@ def test_a_download_verifies_until_anything_in_it_changes(market, tmp_path, cli)
     assert cli("verify", folder, "--key", key, "--json").json["buyer"] == "globex"
     (other := tmp_path / "other.pem").write_text(Workspace.create(tmp_path / "other").public_key)
     assert "not signed with this key" in cli("verify", folder, "--key", other, code=1).err
+    assert "only points to" in cli("verify", manifest_of(release).parent.parent, "--key", key, code=1).err
+    assert "a download's folder" in cli("verify", folder / "rides.csv", "--key", key, code=1).err
     for name, words in {
         "further.csv": "was not delivered",
         "rides.csv": "changed or cut off",

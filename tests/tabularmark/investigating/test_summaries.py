@@ -46,6 +46,17 @@ def test_a_summary_names_its_buyer_and_its_query(market, query, tmp_path):
     assert named(finding) == ["globex"] and query in finding.basis[0]
 
 
+def test_labels_in_other_words_and_times_in_milliseconds(market, tmp_path):
+    workspace, copies = market
+    copy = copies["globex"].assign(day=copies["globex"]["start"].map(lambda own: own.floor("D").value // 10**6))
+    long = copy.assign(way="paid by " + copy["payment"]).groupby(["day", "way"])["fare"].agg(["size", "sum"])
+    for summary in (long, long["sum"].unstack()):
+        summary.reset_index().to_json(tmp_path / "found.json", orient="records")
+        finding = workspace.trace(tmp_path / "found.json")
+        assert named(finding) == ["globex"]
+        assert all(f"by day(start) where payment = {way}" in str(finding.basis) for way in ("card", "cash", "app"))
+
+
 def test_the_column_is_found_among_several_and_the_groups_among_rare_and_tiny_ones(tmp_path):
     random = np.random.default_rng(0)
     table = TABLE.assign(
