@@ -246,7 +246,7 @@ class Alignment:
 
 def match_schemas(reference: Reference, suspect: Grid, thorough: bool, fewest_anchors: int = 0) -> Alignment | None:
     """From the first anchors that are convincing. If none are, a `thorough` search settles for the most promising."""
-    anchors = (own for own in _starting_points(reference, suspect, thorough) if len(own.rows) >= fewest_anchors)
+    anchors = (own for own in _starting_points(reference, suspect, thorough) if len(own.rows) >= max(fewest_anchors, 1))
     if (support := _best(reference, anchors, settle=thorough)) is None:
         return None
     linkage = support.linkage

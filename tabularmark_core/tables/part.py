@@ -37,7 +37,7 @@ def _open(path: Path, scratch: Path, options: ReadOptions, names: Sequence[str])
     text = TextFile.open(path, scratch, options.encoding, strict=True)
     if not is_json(text):
         return Delimited(text, options, scratch, strict=True, names=names)
-    if not is_json_lines(text):
+    if not is_json_lines(text, strict=True):
         raise UnreadableError(f"it is one JSON document. {_FORMATS}")
     return JsonLines(text, strict=True)
 

@@ -40,6 +40,12 @@ class Readings:
             long = melted(self._table, is_value)
             yield TableReading(long, (f"{is_value.sum():,} of its columns were melted into {long.rows:,} rows",))
 
+    def as_summary(self, shows_rows: bool) -> Iterator[Grid]:
+        """A chart's figures may stand in nested lists, and a report's in sentences."""
+        yield self._table
+        if self.went_unread or not shows_rows:
+            yield from (own.table for own in self.as_tokens())
+
     def as_tokens(self) -> Iterator[TableReading]:
         """They are of the whole suspect, so they stand in for its largest table alone."""
         is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)

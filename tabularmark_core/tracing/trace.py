@@ -178,9 +178,10 @@ class _Tracing:
         if answers := read_answers(self._beyond.sheets(dataset.name), table):
             self._explained.add(table)
             return self._of_derived(dataset, answers)
-        is_explained = table in self._explained
-        best = _best_reading(reference, table, self._readings[table], is_explained)
-        if not (best and _holds_rows(best[0], table)) and summaries.is_summary(reference, table):
+        is_explained, readings = table in self._explained, self._readings[table]
+        best = _best_reading(reference, table, readings, is_explained)
+        as_summary = () if best and _holds_rows(best[0], table) else readings.as_summary(shows_rows=bool(best))
+        if any(summaries.is_summary(reference, own) for own in as_summary):
             self._explained.add(table)
         elif best and (finding := self._of_rows(dataset, table, best[0])):
             return replace(finding, skipped=[*finding.skipped, *best[1].notes])

@@ -27,6 +27,7 @@ from tabularmark_core.tables.formats.columnar import SHORT_LIST
 from tabularmark_core.tables.text import TextFile
 
 _BATCH_ROWS = 50_000
+_SHORTEST_SERIES = 20  # an object with fewer values is a record
 
 
 def _as_record(value: object) -> dict[str, Any] | None:
@@ -144,9 +145,7 @@ class JsonDocument:
         self.notes: Notes = {}
         document = text.utf8.read_bytes()[text.start :].decode().strip()
         try:
-            self._rows = [
-                row for record in _find_records(self._decode(document)) for row in _unnested(record, with_lists)
-            ]
+            self._rows = [row for record in _records(self._decode(document)) for row in _unnested(record, with_lists)]
         except RecursionError:
             raise LimitError("its JSON is nested too deeply to be a table.") from None
         # A list takes about as many characters in the document as here, less its white space.
@@ -181,24 +180,60 @@ def _is_array_of_records(value: object) -> bool:
     return isinstance(value, list) and all(isinstance(item, dict) for item in value)
 
 
+def _labelled(labels: object, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Unless the labels only count the records. A summary has its groups there."""
+    own = list(labels) if isinstance(labels, list | dict) else []
+    if len(own) != len(records) or all(str(label) == str(at) for at, label in enumerate(own)):
+        return records
+    return [{"index": label} | record for label, record in zip(own, records, strict=True)]
+
+
+def _with_axis(series: list[dict[str, Any]], chart: dict[str, Any]) -> list[dict[str, Any]]:
+    """A chart has a list of figures in each of its series, and their labels once, in another list of that length."""
+    if not series or not any(isinstance(own, list) for own in series[0].values()):
+        return series
+    lists = ((name, own) for name, own in _unnested(chart, with_lists=False)[0].items() if isinstance(own, list))
+    axes = {len(own): {name: own} for name, own in lists if len(own) > SHORT_LIST and isinstance(own[0], str)}
+
+    def axis_of(record: dict[str, Any]) -> dict[str, Any]:
+        return next((axes[len(own)] for own in record.values() if isinstance(own, list) and len(own) in axes), {})
+
+    return [axis_of(own) | own for own in series]
+
+
 def _find_records(value: object) -> list[dict[str, Any]]:
     if isinstance(value, list):
         return [record for item in value if (record := _as_record(item))]
     if not isinstance(value, dict) or not value:
         return []
     if isinstance(names := value.get("columns"), list) and isinstance(rows := value.get("data"), list):
-        return [dict(zip(map(str, names), row, strict=False)) for row in rows if isinstance(row, list)]
+        records = [dict(zip(map(str, names), row, strict=False)) for row in rows if isinstance(row, list)]
+        return _labelled(value.get("index"), records)
     parts = list(value.values())
     if all(isinstance(part, dict | list) for part in parts) and len(parts) > 1:
         columns = [part if isinstance(part, dict) else dict(enumerate(part)) for part in parts]
         if not any(isinstance(cell, dict | list) for column in columns for cell in islice(column.values(), 5)):
             if len(columns) > len(columns[0]):  # keyed by row, not by column
-                return _find_records(parts)
-            return [{name: column.get(row) for name, column in zip(value, columns, strict=True)} for row in columns[0]]
-    return max(map(_find_records, parts), key=len)
+                return _labelled(value, _find_records(parts))
+            named = dict(zip(value, columns, strict=True))
+            return _labelled(columns[0], [{name: own.get(row) for name, own in named.items()} for row in columns[0]])
+    return _with_axis(max(map(_find_records, parts), key=len), value)
 
 
-def is_json_lines(text: TextFile) -> bool:
+def _longest_series(value: object) -> list[dict[str, Any]]:
+    """An object that has a value for each of many labels, such as days."""
+    if not isinstance(value, dict):
+        return []
+    if any(isinstance(part, dict | list) for part in value.values()):
+        return max(map(_longest_series, value.values()), key=len)
+    return [{"index": label, "value": cell} for label, cell in value.items()] * (len(value) >= _SHORTEST_SERIES)
+
+
+def _records(value: object) -> list[dict[str, Any]]:
+    return records if len(records := _find_records(value)) > 1 else _longest_series(value) or records
+
+
+def is_json_lines(text: TextFile, strict: bool) -> bool:
     """Whether the file opens with a whole JSON value on a line of its own, and is not just one document."""
     with text.utf8.open("rb") as file:
         file.seek(text.start)
@@ -206,6 +241,6 @@ def is_json_lines(text: TextFile) -> bool:
         first, second = next(lines, b""), next(lines, b"")
     try:
         value = DECODER.decode(first.decode(errors="replace"))
-        return bool(second) or len(_find_records(value)) < 2
+        return bool(second) or len(_find_records(value) if strict else _records(value)) < 2
     except (ValueError, RecursionError):
         return False

@@ -39,7 +39,8 @@ def _read_text(path: Path, scratch: Path, notes: Notes, with_lists: bool) -> Fou
         if sum(notes.values()) > 0.5:  # then it may be delimited text under a heading that looks like something else
             yield Delimited(text, ReadOptions(), scratch, strict=False)
     elif is_json(text):
-        yield JsonLines(text, False, with_lists) if is_json_lines(text) else JsonDocument(text, with_lists)
+        is_lines = is_json_lines(text, strict=False)
+        yield JsonLines(text, False, with_lists) if is_lines else JsonDocument(text, with_lists)
     else:
         yield Delimited(text, ReadOptions(), scratch, strict=False)
 

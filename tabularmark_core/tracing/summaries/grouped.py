@@ -19,7 +19,7 @@ from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tracing.finding import UNMARKED_NATS
 from tabularmark_core.tracing.summaries.filters import HiddenFilter
 from tabularmark_core.tracing.summaries.fit import NEARLY_ALL, Expectation, Fit, misfit
-from tabularmark_core.tracing.summaries.groupings import FEWEST_GROUPS, Grouping
+from tabularmark_core.tracing.summaries.labels import FEWEST_GROUPS, Grouping
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
 Statistic = Literal["sum", "mean"]

@@ -13,7 +13,8 @@ from tabularmark_core.tracing.summaries.dimensions import Dimension, are_times
 from tabularmark_core.tracing.summaries.filters import Filters, HiddenFilter
 from tabularmark_core.tracing.summaries.fit import misfit
 from tabularmark_core.tracing.summaries.grouped import HOPELESS, Grouped, GroupTotals, Query, Reproduced
-from tabularmark_core.tracing.summaries.groupings import MOST_RENAMED, Grouping
+from tabularmark_core.tracing.summaries.groupings import MOST_RENAMED
+from tabularmark_core.tracing.summaries.labels import Grouping
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 
 _SEARCHED_FOR_FILTERS, _FILTERS_FITTED = 2, 3  # groupings; and the best filters

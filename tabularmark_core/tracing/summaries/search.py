@@ -9,7 +9,8 @@ from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.summaries.grouped import Reproduced, measures
-from tabularmark_core.tracing.summaries.groupings import Hints, Labels, groupings
+from tabularmark_core.tracing.summaries.groupings import Hints, groupings
+from tabularmark_core.tracing.summaries.labels import Labels
 from tabularmark_core.tracing.summaries.queries import reproduce
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 from tabularmark_core.tracing.summaries.weighing import weigh_summaries

@@ -1,5 +1,6 @@
 """Sums and means of a copy name its buyer."""
 
+import json
 import shutil
 
 import numpy as np
@@ -55,6 +56,48 @@ def test_labels_in_other_words_and_times_in_milliseconds(market, tmp_path):
         finding = workspace.trace(tmp_path / "found.json")
         assert named(finding) == ["globex"]
         assert all(f"by day(start) where payment = {way}" in str(finding.basis) for way in ("card", "cash", "app"))
+
+
+def series(wide, points):
+    return [{"name": name} | points(wide[name]) for name in wide]
+
+
+LAYOUTS = {
+    "points.json": lambda wide: {"series": series(wide, lambda own: {"data": list(own.items())})},
+    "axis.json": lambda wide: {"x": {"labels": list(wide.index)}, "series": series(wide, lambda own: {"y": list(own)})},
+    "by day.json": lambda wide: {"status": "ok", "result": wide["cash"].to_dict()},
+    "columns.json": lambda wide: wide.to_dict(),
+    "split.json": lambda wide: wide.to_dict("split"),
+    "sentences.txt": lambda wide: "\n".join(f"On {day} a ride cost {own}." for day, own in wide["app"].items()),
+    "outer labels once.txt": lambda wide: wide.unstack().to_string(),
+    "one row.csv": lambda wide: wide[["card"]].T.to_csv(index=False),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_charts_reports_and_pivot_tables_lay_it_out_in_their_own_ways(market, tmp_path, name):
+    workspace, copies = market
+    long = means(copies["acme"], "day", "payment").astype({"day": str})
+    content = LAYOUTS[name](long.pivot(index="day", columns="payment", values="fare"))
+    (tmp_path / name).write_text(content if isinstance(content, str) else json.dumps(content))
+    assert named(workspace.trace(tmp_path / name)) == ["acme"]
+
+
+PERIODS = {
+    "day": lambda times: times.strftime("%Y%m%d"),
+    "week": lambda times: times.strftime("%G-W%V"),
+    "month": lambda times: times.strftime("%B %Y"),
+    "quarter": lambda times: times.to_period("Q").astype(str),
+    "weekday": lambda times: times.day_name(),
+}
+
+
+@pytest.mark.parametrize("period", PERIODS)
+def test_a_period_is_known_by_its_usual_labels(market, period):
+    workspace, copies = market
+    rows = copies["acme"].assign(when=PERIODS[period](copies["acme"]["start"].dt))
+    finding = workspace.trace(means(rows, "when", *{"day": [], "week": ["payment"]}.get(period, ["zone"])))
+    assert named(finding) == ["acme"] and f"{period}(start)" in finding.basis[0]
 
 
 def test_the_column_is_found_among_several_and_the_groups_among_rare_and_tiny_ones(tmp_path):
