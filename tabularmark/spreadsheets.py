@@ -5,7 +5,8 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?")
+# Excel shows a longer number, such as a bar code, as 4.00001E+12, and saves a CSV file as it shows it.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d+)?([eE][-+]?\d+)?")
 _AT_RISK = re.compile(r"\s*[=+\-@]|[\t\r]|\d+$")
 
 

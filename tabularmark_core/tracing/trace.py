@@ -91,6 +91,15 @@ def _best_reading(
     return max(examined, key=lambda pair: worth(pair[0]), default=None)
 
 
+def _best_answers(sheets: Sequence[LookUps], table: Grid, readings: Readings) -> Derived | None:
+    """People paste what a page shows, such as "from 12.50 a night"."""
+    if (plain := read_answers(sheets, table)) is None:
+        return None
+    others = filter(None, (read_answers(sheets, own.table) for own in readings.as_tokens()))
+    mostly_near = [own for own in others if 2 * own.reports[0].fitting > own.reports[0].figures]
+    return max([plain, *mostly_near], key=lambda own: own.reports[0].fitting)
+
+
 def _holds_rows(examined: Examination, table: Grid) -> bool:
     """Or else it may be a summary. In one, a group of a single row looks like that row."""
     return examined.reads_marks and examined.extent.rows > _NEARLY_ALL * table.rows
@@ -175,10 +184,10 @@ class _Tracing:
     def _by_exact_values(
         self, dataset: ReleasedDataset, reference: Reference, table: Grid, summaries: SummarySearch
     ) -> FindingRecord | None:
-        if answers := read_answers(self._beyond.sheets(dataset.name), table):
+        is_explained, readings = table in self._explained, self._readings[table]
+        if answers := _best_answers(self._beyond.sheets(dataset.name), table, readings):
             self._explained.add(table)
             return self._of_derived(dataset, answers)
-        is_explained, readings = table in self._explained, self._readings[table]
         best = _best_reading(reference, table, readings, is_explained)
         as_summary = () if best and _holds_rows(best[0], table) else readings.as_summary(shows_rows=bool(best))
         if any(summaries.is_summary(reference, own) for own in as_summary):

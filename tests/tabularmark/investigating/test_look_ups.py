@@ -35,6 +35,7 @@ ANSWERS = {
     "as they are": lambda fares: fares,
     "some misread or not found": lambda fares: pd.Series([1, 999, np.nan, np.nan, *fares[4:]]),
     "in another currency, rounded": lambda fares: (fares * 0.9137).round(2),
+    "among words": lambda fares: fares.map("from {:.2f} EUR a ride".format),
     "with a fee": lambda fares: (fares * 1.2 + 2.5).round(2),
 }
 
@@ -94,6 +95,14 @@ def test_answers_are_never_written_over_and_bad_options_say_why(market, tmp_path
     ]:
         with pytest.raises(TabularMarkError, match=words):
             workspace.probe("rides", tmp_path / "other.csv", **options)
+
+
+def test_a_bar_code_keeps_its_digits_and_a_number_in_a_name_is_no_answer(tmp_path):
+    table = TABLE[:3000].assign(ride=4 * 10**12 + np.arange(3000))
+    (workspace := sold(tmp_path, table, row_id="ride")).publish("rides")
+    workspace.probe("rides", sheet := tmp_path / "sheet.csv", by=["ride", "zone"])
+    assert pd.read_csv(sheet)["ride"].str.fullmatch(r'="4\d{12}"').all()
+    assert workspace.trace(sheet).verdict == "inconclusive"
 
 
 def test_an_entity_is_looked_up_by_its_name_which_stays_text(tmp_path):
