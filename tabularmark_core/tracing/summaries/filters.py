@@ -19,26 +19,24 @@ _COMPARE = (np.equal, np.not_equal, np.less, np.less_equal, np.greater_equal, np
 class HiddenFilter:
     dimension: Dimension
     sign: int
-    border: float
+    borders: tuple[float, ...]  # several only under "=", which then admits any of them
 
     @property
-    def is_equality(self) -> bool:
-        return _SIGNS[self.sign] == "="
+    def is_one_label(self) -> bool:
+        return _SIGNS[self.sign] == "=" and len(self.borders) == 1
 
     def admits(self, cells: Floats) -> Bools:
         labels = self.dimension.labels(cells)
-        return np.asarray(_COMPARE[self.sign](labels if self.sign < 2 else numbers_only(labels), self.border))
+        labels = labels if self.sign < 2 else numbers_only(labels)
+        return np.asarray(np.any([_COMPARE[self.sign](labels, own) for own in self.borders], axis=0))
 
     def spelled(self, spelling: Spelling) -> str:
-        border = np.array([self.border])
-        text = (
-            (spelling(self.dimension.column, self.border) or "one value")
-            if is_text(border)[0]
-            else f"{self.border:.12g}"
-        )
-        if are_times(border):
-            text = spelled_time(self.border)
-        return f"{self.dimension} {_SIGNS[self.sign]} {text}"
+        def text(border: float) -> str:
+            if is_text(np.array([border]))[0]:
+                return spelling(self.dimension.column, border) or "one value"
+            return spelled_time(border) if are_times(np.array([border])) else f"{border:.12g}"
+
+        return f"{self.dimension} {_SIGNS[self.sign]} {', '.join(sorted(map(text, self.borders)))}"
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
@@ -71,7 +69,15 @@ class Filters:
 
     def __getitem__(self, number: int) -> HiddenFilter:
         sign, border = divmod(number, len(self._borders))
-        return HiddenFilter(self._dimension, sign, float(self._borders[border]))
+        return HiddenFilter(self._dimension, sign, (float(self._borders[border]),))
+
+    @property
+    def labels(self) -> int:
+        """The first so many filters each admit one label."""
+        return len(self._borders)
+
+    def any_of(self, chosen: Bools) -> HiddenFilter:
+        return HiddenFilter(self._dimension, 0, tuple(self._borders[chosen].tolist()))
 
     def totals(self, groups: Ints, count: int, values: Floats) -> Floats:
         """Of the rows' values: a row for each of `count` groups, and a column for each filter."""

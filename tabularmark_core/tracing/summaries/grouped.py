@@ -27,7 +27,7 @@ _STATISTICS: tuple[Statistic, ...] = ("sum", "mean")
 
 # Nats by which a query must beat other data of our kind. Lower, and among thousands of filters one does so by luck;
 # higher, and a summary of a dozen groups is not recognised.
-_OURS, _FOR_A_FILTER = 15.0, 12.0
+_OURS, _FOR_A_FILTER, _FOR_A_LABEL = 15.0, 12.0, 1.5
 HOPELESS = 5.0  # a misfit, in sampling errors, that coarse rounding does not explain
 _MOST_MEASURES = 12
 _FOR_EACH_COLUMN = 2  # of the suspect's: the statistics that are fitted in full
@@ -38,6 +38,11 @@ class Query:
     grouping: Grouping
     where: Sequence[Condition] = ()
     hidden: HiddenFilter | None = None
+
+    @property
+    def nats(self) -> float:
+        """What a fit may owe to the search for the filter."""
+        return _FOR_A_FILTER + _FOR_A_LABEL * (len(self.hidden.borders) - 1) if self.hidden else 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -162,7 +167,7 @@ class Grouped:
         is_plain = is_telling and plain.is_exact and plain.fits[variances > 0].mean() > NEARLY_ALL
         if lacks_marks := bool(is_plain and plain.nats > fit.nats + UNMARKED_NATS):
             fit = replace(plain, residuals=plain.residuals - usual)
-        if not fit.nats > _OURS + _FOR_A_FILTER * bool(self.query.hidden):
+        if not fit.nats > _OURS + self.query.nats:
             return None
         text, groups = self._text(measure, statistic), int(np.isfinite(theirs).sum())
         return Reproduced(text, groups, theirs[both], fit, marks, steps, fit.residuals + usual, lacks_marks)
@@ -178,7 +183,7 @@ class Grouped:
 
     @property
     def nats(self) -> float:
-        return max(sum(own.fit.nats for own in self.reproduced) - _FOR_A_FILTER * bool(self.query.hidden), 0)
+        return max(sum(own.fit.nats for own in self.reproduced) - self.query.nats, 0)
 
     @property
     def is_exact(self) -> bool:

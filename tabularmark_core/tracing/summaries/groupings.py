@@ -71,6 +71,7 @@ def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
         are_rows = of_ours < _FEW_OF_OURS and all(map(are_cells, figures))
         if of_theirs and not are_rows and (rows := in_all(keys + renamed)) is not None:
             groups, values = rows[:, keys], rows[:, figures]
+            values[values == 0] = np.nan  # it often stands for a group without rows
             if renamed:
                 groups, values = _side_by_side(groups, rows[:, renamed], values)
             yield of_theirs * of_ours * likeness * len(groups), Grouping(dimensions, groups, values)

@@ -11,12 +11,12 @@ from tabularmark_core.arrays import Bools, Floats, lookup, place_in_run, row_has
 from tabularmark_core.linkage.mapping import same_names
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.cells.values import is_text, numbers_only
-from tabularmark_core.tracing.summaries.dimensions import Dimension, dimensions_of
+from tabularmark_core.tracing.summaries.dimensions import Dimension, are_times, dimensions_of
 
 FEWEST_GROUPS = 5
 _SAMPLE_ROWS = 20_000
 _FOR_EACH = 8  # dimensions for a column of the suspect's
-# The share of a column's cells that must be among our labels. Text is not there by chance, and the kept rows lack some.
+# The share of a column's cells that must be among our labels. Text and times are not there by chance.
 _OF_NUMBERS, _OF_TEXT = 0.6, 0.2
 _OF_CELLS = 0.8  # of a column's figures, for them to look like cells of ours
 _OF_A_TIME = 0.9  # a column that has the month is likelier meant than the month of a time
@@ -32,7 +32,7 @@ class Grouping:
 
 def are_enough(ours: Floats, share: float) -> bool:
     """Whether these labels of ours, as this share of a suspect's, show that all are ours."""
-    return share >= (_OF_TEXT if is_text(ours).any() else _OF_NUMBERS)
+    return share >= _OF_NUMBERS or (share >= _OF_TEXT and (bool(is_text(ours).any()) or are_times(ours)))
 
 
 class Labels:

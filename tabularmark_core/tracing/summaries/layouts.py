@@ -1,6 +1,6 @@
 """Brings the ways in which people lay a summary out to one: a row for each group, with its labels in that row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import takewhile
 
 import numpy as np
@@ -10,12 +10,13 @@ from tabularmark_core.tables.base import column_names
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tables.reshape import melted, names_as_cells
-from tabularmark_core.tracing.summaries.dimensions import are_times
+from tabularmark_core.tracing.summaries.dimensions import DAY, are_times
 from tabularmark_core.tracing.summaries.labels import Labels, are_enough
 
 MOST_KEYS = 4  # three columns, and a part of a time
 JUDGED_ROWS = 3000  # of the suspect's
 _WIDEST = 12  # columns of a summary that is not pivoted
+_SUMMER_AND_WINTER = 2  # times of day at which days start
 _BLANK_LABELS = 0.3  # of a column whose labels stand for the rows under them too
 
 
@@ -56,16 +57,31 @@ def _and_melted(labels: Labels, table: Grid) -> Iterator[Grid]:
         yield table
 
 
-def _in_seconds(labels: Labels, table: Grid) -> Grid:
-    """JavaScript and pandas write times as milliseconds since 1970."""
-    columns = zip(table.names, numbers_only(table.pick(JUDGED_ROWS)).T, strict=True)
-    is_milliseconds = [are_times(cells / 1000) and not labels.likeness(name, cells) for name, cells in columns]
-    if not any(is_milliseconds):
+def _nearest_day(seconds: Floats) -> Floats:
+    return np.asarray(np.ceil(seconds / DAY - 0.5) * DAY)
+
+
+def _reading_of_times(labels: Labels, name: str, some: Floats) -> Callable[[Floats], Floats] | None:
+    """JavaScript writes times as milliseconds, and a day as its start in some time zone."""
+    unit = 1000 if are_times(some / 1000) else 1
+    if not are_times(some / unit) or labels.likeness(name, some):
+        return None
+    times_of_day = np.unique(some[~np.isnan(some)] / unit % DAY)
+    if len(times_of_day) <= _SUMMER_AND_WINTER and not labels.likeness(name, some / unit):
+        return lambda cells: _nearest_day(cells / unit)
+    return (lambda cells: cells / unit) if unit > 1 else None
+
+
+def _with_our_times(labels: Labels, table: Grid) -> Grid:
+    columns = enumerate(zip(table.names, numbers_only(table.pick(JUDGED_ROWS)).T, strict=True))
+    if not (readings := {at: read for at, column in columns if (read := _reading_of_times(labels, *column))}):
         return table
-    cells = table.pick(table.rows)
-    return Grid.of(table.names, np.where(np.array(is_milliseconds) & ~is_text(cells), cells / 1000, cells))
+    cells = table.take(np.arange(table.rows))
+    for at, read in readings.items():
+        cells[:, at] = read(numbers_only(cells[:, at]))
+    return Grid.of(table.names, cells)
 
 
 def long_forms(labels: Labels, table: Grid) -> Iterator[Grid]:
     """Each that the table could have."""
-    return (_in_seconds(labels, long) for own in _and_filled_down(table) for long in _and_melted(labels, own))
+    return (_with_our_times(labels, long) for own in _and_filled_down(table) for long in _and_melted(labels, own))

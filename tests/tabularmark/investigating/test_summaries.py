@@ -35,6 +35,9 @@ SUMMARIES = {
     "where payment = cash": lambda copy: means(copy[copy["payment"] == "cash"], "day"),
     "where miles": lambda copy: means(copy[copy["miles"] > 2], "day"),
     ">= 2025-04-01": lambda copy: means(copy[copy["start"] >= "2025-04-01"], "zone"),
+    "where month(start) = 2025-01-01, 2025-02-01, 2025-11-01, 2025-12-01": lambda copy: means(
+        copy[copy["start"].dt.month.isin([11, 12, 1, 2])], "zone"
+    ),
     "by day": lambda copy: (own := means(copy, "day")).assign(fare=np.where(own.index % 5, own["fare"], 20))[:250],
 }
 
@@ -70,6 +73,10 @@ LAYOUTS = {
     "split.json": lambda wide: wide.to_dict("split"),
     "sentences.txt": lambda wide: "\n".join(f"On {day} a ride cost {own}." for day, own in wide["app"].items()),
     "outer labels once.txt": lambda wide: wide.unstack().to_string(),
+    "midnight in Paris.csv": lambda wide: wide.set_axis(pd.to_datetime(wide.index).tz_localize("CET")).to_csv(),
+    "zeros for other years.csv": lambda wide: (
+        wide["app"].reindex(pd.date_range("2023-01-01", "2026-12-31").astype(str), fill_value=0).to_csv()
+    ),
     "one row.csv": lambda wide: wide[["card"]].T.to_csv(index=False),
 }
 
