@@ -28,9 +28,8 @@ def _under_other_labels(found: Grouped) -> Iterator[Reproduced]:
     values, codes = table.coded(table.names.index(query.hidden.dimension.column))
     labels, which = np.unique(query.hidden.dimension.labels(values), return_inverse=True)
     commonest = labels[np.argsort(-np.bincount(which, np.bincount(codes, minlength=len(values))))]
-    for label in commonest[np.isfinite(commonest) & (commonest != query.hidden.borders[0])][
-        : min(2 * left, MOST_RENAMED)
-    ]:
+    others = commonest[np.isfinite(commonest) & (commonest != query.hidden.borders[0])]
+    for label in others[: min(2 * left, MOST_RENAMED)]:
         yield from Grouped(table, replace(query, hidden=replace(query.hidden, borders=(float(label),)))).reproduced
 
 
