@@ -33,7 +33,7 @@ def _some_groups(sizes: Floats | Ints) -> Ints:
 
 
 @dataclass(frozen=True, repr=False)
-class Trial:
+class FilterTrial:
     """One column of figures in a few groups, and one statistic of ours in those under each filter on a dimension."""
 
     filters: Filters
@@ -73,7 +73,7 @@ class Trial:
             yield least, self.filters.any_of(chosen)
 
 
-Search = Callable[[Trial], Iterator[tuple[float, HiddenFilter]]]
+Search = Callable[[FilterTrial], Iterator[tuple[float, HiddenFilter]]]
 
 
 def likeliest_filters(grouped: Grouped, pairs: slice, search: Search) -> list[HiddenFilter]:
@@ -95,5 +95,5 @@ def likeliest_filters(grouped: Grouped, pairs: slice, search: Search) -> list[Hi
             whole = grouped.totals[measure]
             for _, column, _, statistic in (pair for pair in tried if pair[2] == measure and counts.size):
                 unfiltered = whole.value(statistic)[some], whole.error(statistic)[some]
-                found += search(Trial(filters, counts, sums, statistic, theirs[some, column], unfiltered))
+                found += search(FilterTrial(filters, counts, sums, statistic, theirs[some, column], unfiltered))
     return [own for gap, own in sorted(found, key=lambda own: own[0])[:_FILTERS_FITTED] if gap < HOPELESS]

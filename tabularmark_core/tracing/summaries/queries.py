@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from tabularmark_core.granting.grant import Condition
-from tabularmark_core.tracing.summaries.filter_search import Trial, likeliest_filters
+from tabularmark_core.tracing.summaries.filter_search import FilterTrial, likeliest_filters
 from tabularmark_core.tracing.summaries.grouped import Grouped, Query, Reproduced
 from tabularmark_core.tracing.summaries.groupings import MOST_RENAMED
 from tabularmark_core.tracing.summaries.labels import Grouping
@@ -54,7 +54,10 @@ def reproduce(
     if not any(map(is_settled_by, queries)):
         # The likeliest grouping is searched however it fits, as a filter spoils every fit.
         searched = [*nearest[:1], *sorted(nearest[1:], key=lambda own: own[0])][:_SEARCHED_FOR_FILTERS]
-        searches = [*product(_PAIRS_SEARCHED, [Trial.comparison]), (_PAIRS_FOR_SELECTIONS, Trial.selections)]
+        searches = [
+            *product(_PAIRS_SEARCHED, [FilterTrial.comparison]),
+            (_PAIRS_FOR_SELECTIONS, FilterTrial.selections),
+        ]
         for (pairs, search), plain in product(searches, [Grouped(table, query) for _, query in searched]):
             if any(is_settled_by(replace(plain.query, hidden=own)) for own in likeliest_filters(plain, pairs, search)):
                 break
