@@ -1,4 +1,4 @@
-"""Sorts sizes into bins that grow geometrically. Comparing noised rows spends most of its time on that."""
+"""Sorts sizes into bins that grow geometrically. Comparing noised rows does that for every cell that differs."""
 
 import numpy as np
 

@@ -190,7 +190,7 @@ class _Tracing:
             return self._of_derived(dataset, answers)
         best = _best_reading(reference, table, readings, is_explained)
         as_summary = () if best and _holds_rows(best[0], table) else readings.as_summary(shows_rows=bool(best))
-        if any(summaries.is_summary(reference, own) for own in as_summary):
+        if any(map(summaries.is_summary, as_summary)):
             self._explained.add(table)
         elif best and (finding := self._of_rows(dataset, table, best[0])):
             return replace(finding, skipped=[*finding.skipped, *best[1].notes])
@@ -205,7 +205,7 @@ class _Tracing:
         }
         for (dataset, tables), reference in zip(by_dataset.items(), references(list(by_dataset)), strict=True):
             progress(f"Comparing with {dataset.name}")
-            summaries = SummarySearch(self._beyond.unmarked(dataset.name))
+            summaries = SummarySearch(reference, self._beyond.unmarked(dataset.name))
             yield from (
                 self._by_exact_values(dataset, reference, own, summaries) for own in tables if own not in self._closed
             )

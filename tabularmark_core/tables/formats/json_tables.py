@@ -226,7 +226,9 @@ def _longest_series(value: object) -> list[dict[str, Any]]:
         return []
     if any(isinstance(part, dict | list) for part in value.values()):
         return max(map(_longest_series, value.values()), key=len)
-    return [{"index": label, "value": cell} for label, cell in value.items()] * (len(value) >= _SHORTEST_SERIES)
+    if len(value) < _SHORTEST_SERIES:
+        return []
+    return [{"index": label, "value": cell} for label, cell in value.items()]
 
 
 def _records(value: object) -> list[dict[str, Any]]:

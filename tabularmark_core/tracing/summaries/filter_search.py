@@ -61,7 +61,7 @@ class FilterTrial:
 
     def selections(self) -> Iterator[tuple[float, HiddenFilter]]:
         """From each start, one label is taken in or left out for as long as that fits better."""
-        size = self.filters.labels
+        size = self.filters.label_count
         for chosen in self._starts(size) if size in _LABELS_TO_SELECT_FROM else ():
             least = np.inf
             while True:

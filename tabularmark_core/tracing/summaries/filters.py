@@ -72,7 +72,7 @@ class Filters:
         return HiddenFilter(self._dimension, sign, (float(self._borders[border]),))
 
     @property
-    def labels(self) -> int:
+    def label_count(self) -> int:
         """The first so many filters each admit one label."""
         return len(self._borders)
 

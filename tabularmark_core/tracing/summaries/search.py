@@ -35,14 +35,14 @@ class Question:
 
 
 class SummarySearch:
-    def __init__(self, unmarked: Unmarked) -> None:
+    def __init__(self, reference: Reference, unmarked: Unmarked) -> None:
+        self._kept, self._labels = reference.kept, Labels(reference, unmarked.hints.by)
         self._unmarked, self._tables = unmarked, iter(unmarked.tables)
         self._found, self._sources, self._rows = list[Reproduced](), list[UnmarkedTable](), 0
         self.questions = list[Question]()
 
-    def is_summary(self, reference: Reference, table: Grid) -> bool:
-        hints = self._unmarked.hints
-        labels, summed = Labels(reference, hints.by), measures(reference.kept)
+    def is_summary(self, table: Grid) -> bool:
+        hints, labels, summed = self._unmarked.hints, self._labels, measures(self._kept)
         if not summed or not (tried := groupings(labels, table)):
             return False
         (tables, self._tables), best = tee(self._tables), list[tuple[list[Reproduced], UnmarkedTable]]()
