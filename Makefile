@@ -10,16 +10,22 @@ PYTEST := pytest -q -n 3 --dist worksteal
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-oldest programs bytecode lint bench protection paper fuzz lock
+.PHONY: install demo test test-services test-oldest quick-tier programs bytecode lint bench protection paper fuzz lock
 
 install: .venv/run
 
 demo: .venv/run
 	$(BIN)/tabularmark demo
 
+# The linters run beside the tests.
 test: .venv/dev
-	$(MAKE) --jobs 2 lint programs bytecode
-	$(TUNED) $(BIN)/$(PYTEST)
+	$(MAKE) --jobs 2 lint quick-tier
+
+quick-tier: bytecode
+	$(TUNED) $(BIN)/$(PYTEST) -m "not services"
+
+test-services: programs bytecode
+	$(TUNED) $(BIN)/$(PYTEST) -m services
 
 # The test tools are the newest that go with those versions.
 test-oldest: $(BIN)/uv
@@ -48,7 +54,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
 
 protection: .venv/bench
-	for part in $(or $(ONLY),disguises attacks slices rows derived strangers calibration stealth coalitions); do \
+	for part in $(or $(ONLY),verdicts disguises attacks slices rows derived strangers calibration stealth coalitions); do \
 		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
 	done
 

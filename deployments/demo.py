@@ -25,8 +25,8 @@ from tabularmark.results.product import AddedProduct
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import list_source
 from tabularmark.vault.findings import Investigation
-from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales, web_shop
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions
@@ -49,7 +49,7 @@ class Demo:
                 name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
             ):
                 del os.environ[name]
-        self._random = np.random.default_rng(list(keyed.new_secret()))
+        self._random = np.random.default_rng(list(new_secret("demo")))
         self.workspace, self.leaker = WorkspaceFolder.create(folder), str(self._random.choice(_BUYERS))
         self.workspace.vault.buyers.add(_BUYERS)
         self._accused: set[str] = set()

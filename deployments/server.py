@@ -7,6 +7,7 @@ import secrets
 import socket
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -166,12 +167,17 @@ def _is_served(home: Path) -> bool:
 
 
 def flush() -> None:
-    """Logs and events are sent in the background, and must arrive before the server stops."""
+    """Waits for the logs and events that are sent in the background, which must arrive before the server stops.
+
+    In a thread whose event loop is running, `drain_all` would return a coroutine and wait for nothing. So it is
+    called in a thread of its own.
+    """
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    for worker in (APILogWorker, EventsWorker):
-        worker.drain_all(timeout=5)
+    with ThreadPoolExecutor(1) as thread:
+        for worker in (APILogWorker, EventsWorker):
+            thread.submit(worker.drain_all, timeout=5).result()
 
 
 @contextmanager

@@ -4,7 +4,6 @@ Delivered copies depend on these exact definitions, so tests pin them with vecto
 """
 
 import hmac
-import secrets
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -22,10 +21,6 @@ class Subkeys:
 
 
 Key: TypeAlias = bytes | Subkeys
-
-
-def new_secret() -> bytes:
-    return secrets.token_bytes(32)
 
 
 def derive(key: Key, *labels: str) -> bytes:

@@ -1,139 +1,77 @@
-"""Real servers, all on loopback and each started once, and workspaces that use them."""
+"""What every test starts from: seeded secrets, a private environment, and workspaces."""
 
 import gc
-import hashlib
 import json
-import multiprocessing.forkserver
 import os
-import shutil
 import sys
-import tempfile
 import time
-import uuid
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import settings
 
-from tests.support import servers, stores
-from tests.support.front import Front
-from tests.support.startup import repeatable_secrets
+from tabularmark import Workspace
+from tabularmark_core.entropy import new_secret
+from tabularmark_core.tables import suspect
+from tabularmark_core.tables.decode import decode
+from tests.support import servers, sharing
+from tests.support.startup import seeded_secrets
 from tests.support.tables import MARKS, sales
 
+pytest_plugins = ["tests.support.services"]
+
 gc.set_threshold(200_000)  # the libraries bring a million objects, among which it is slow to look for garbage
-repeatable_secrets.install()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 # Prefect reads its settings on import, so they are set before any test module loads.
-HOME, PREFECT_PORT = Path(tempfile.mkdtemp(prefix="tabularmark-tests-")), servers.free_port()
 for name in [name for name in os.environ if name.startswith(("TABULARMARK_", "PREFECT_", "AWS_", "PG"))]:
     del os.environ[name]
-os.environ.update(servers.environment(HOME, PREFECT_PORT))
+os.environ.update(servers.environment(sharing.RUN_FOLDER, sharing.once("Prefect's port", servers.free_port)))
 
 
-def _fix_secrets(name):
-    digest = hashlib.sha256(name.encode())
-    os.environ[repeatable_secrets.FOLDER] = str(HOME / "secrets" / digest.hexdigest())
-    np.random.seed(list(digest.digest()))  # pandas samples with this
+def pytest_unconfigure():
+    sharing.end_the_run()
+
+
+def _start_secrets_afresh(scope):
+    seeded_secrets.start_afresh(sharing.RUN_FOLDER, scope)
+    np.random.seed(list(new_secret("NumPy")))  # pandas samples with this
+
+
+_start_secrets_afresh("import")
 
 
 @pytest.fixture(autouse=True)
-def fixed_secrets(request):
-    _fix_secrets(request.node.nodeid)
+def fixed_secrets():
+    _start_secrets_afresh("test")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_fixture_setup(fixturedef):
     """A shared fixture is the same whichever test asks for it first."""
     if fixturedef.scope in ("module", "class"):
-        _fix_secrets(f"{fixturedef.func.__module__} {fixturedef.argname}")
-
-
-def pytest_unconfigure():
-    shutil.rmtree(HOME, ignore_errors=True)
-
-
-@pytest.fixture(scope="session")
-def prefect():
-    with servers.prefect(HOME, PREFECT_PORT) as api:
-        yield api
-
-
-@pytest.fixture(scope="session")
-def forks():
-    """Starts processes that have the slow imports behind them."""
-    context = multiprocessing.get_context("forkserver")
-    slow = ["distributed", "dask.dataframe", "boto3", "great_expectations", "flows.release", "tabularmark_cli.main"]
-    context.set_forkserver_preload(slow)
-    multiprocessing.forkserver.ensure_running()
-    return context
-
-
-@pytest.fixture(scope="session")
-def s3_server():
-    with servers.s3(HOME / "s3") as server:
-        yield server
+        _start_secrets_afresh("shared")
 
 
 @pytest.fixture
-def bucket(s3_server, monkeypatch):
-    name = f"bucket-{uuid.uuid4().hex[:8]}"
-    s3_server.client.create_bucket(Bucket=name)
-    monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", s3_server.endpoint)
-    return name
+def confined_decoding():
+    """Has suspects decoded as the product does it, in a confined process."""
 
 
-@pytest.fixture
-def front(s3_server, bucket, monkeypatch):
-    """S3 behind a front that can be given the ways of other stores."""
-    with Front(s3_server.port) as front:
-        monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", front.endpoint)
-        yield front
+@pytest.fixture(autouse=True)
+def decoding(request, monkeypatch):
+    """Decodes suspects in this process, since starting a confined one takes longer than most traces do.
 
+    Tests under Prefect, and those that ask for `confined_decoding`, use the confined process.
+    """
 
-@pytest.fixture(scope="session")
-def sftp_server(tmp_path_factory):
-    with stores.sftp(tmp_path_factory.mktemp("sftp")) as server:
-        yield server
+    def decode_here(paths, name, scratch, _size, how):
+        return decode(paths, name, scratch, **how)
 
-
-@pytest.fixture(scope="session")
-def gcs_server(tmp_path_factory):
-    with stores.gcs(tmp_path_factory.mktemp("gcs")) as endpoint:
-        yield endpoint
-
-
-@pytest.fixture(scope="session")
-def azure_server(tmp_path_factory):
-    with stores.azure(tmp_path_factory.mktemp("azure")) as endpoint:
-        yield endpoint
-
-
-@pytest.fixture
-def store(request, monkeypatch):
-    """Makes an empty place in a kind of store, and returns its address and what gives access to it."""
-
-    def make(kind):
-        name = uuid.uuid4().hex
-        if kind == "sftp":
-            server = request.getfixturevalue("sftp_server")
-            monkeypatch.setenv("SFTP_LOGIN", stores.PASSWORD)
-            return f"sftp://tester@127.0.0.1:{server.port}/{name}", {
-                "credentials": "SFTP_LOGIN",
-                "host_key": server.host_key,
-            }
-        if kind == "gcs":
-            return f"gs://data/{name}", {"endpoint": request.getfixturevalue("gcs_server")}
-        monkeypatch.setenv("AZURE_LOGIN", stores.AZURE_KEY)
-        return f"az://tester/data/{name}", {
-            "credentials": "AZURE_LOGIN",
-            "endpoint": request.getfixturevalue("azure_server"),
-        }
-
-    return make
+    if {"confined_decoding", "prefect_server"}.isdisjoint(request.fixturenames):
+        monkeypatch.setattr(suspect, "_decode_confined", decode_here)
 
 
 @pytest.fixture
@@ -142,31 +80,11 @@ def later(monkeypatch):
     return lambda seconds: monkeypatch.setattr(time, "time", lambda now=time.time: now() + seconds)
 
 
-@pytest.fixture(scope="session")
-def postgres_server():
-    with servers.postgres() as create_database:
-        yield create_database
-
-
 @pytest.fixture
 def receiver(monkeypatch):
     with servers.Receiver() as receiver:
         monkeypatch.setenv("TABULARMARK_ALERTS", receiver.url)
         yield receiver
-
-
-@pytest.fixture(scope="session")
-def chromium():
-    with servers.chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def browser(chromium):
-    """A page that stayed open would keep a core busy for the rest of the run."""
-    yield chromium
-    for context in chromium.contexts:
-        context.close()
 
 
 @dataclass
@@ -225,23 +143,12 @@ def source(tmp_path):
     return tmp_path / "sales.csv"
 
 
-@pytest.fixture(scope="session")
-def profiled():
-    """The files that `dataset add` writes for "sales". They are the same each time, and slow to make."""
-    return {}
-
-
 @pytest.fixture
-def stall(cli, source, profiled):
+def stall(cli, source):
     """`cli`, in a workspace with three buyers and the dataset "sales"."""
-    cli("init")
-    cli("buyer", "add", "acme", "globex", "initech")
-    if not profiled:
-        cli("dataset", "add", "sales", source, *(f"--mark={column}={limit}" for column, limit in MARKS.items()))
-        profiled.update({file: file.read_text().replace(str(source), "SOURCE") for file in Path("datasets").iterdir()})
-    Path("datasets").mkdir(exist_ok=True)
-    for file, text in profiled.items():
-        file.write_text(text.replace("SOURCE", str(source)))
+    workspace = Workspace.create(".")
+    workspace.add_buyers("acme", "globex", "initech")
+    sharing.add_once("sales from a file", workspace, lambda: workspace.add_dataset("sales", source, MARKS), source)
     return cli
 
 
@@ -249,10 +156,3 @@ def stall(cli, source, profiled):
 def shop(stall, prefect):
     """`stall`, with a Prefect server."""
     return stall
-
-
-@pytest.fixture
-def own_server(monkeypatch):
-    """Processes that are started know of no Prefect server."""
-    for name in [name for name in os.environ if name.startswith("PREFECT_")]:
-        monkeypatch.delenv(name)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from benchmarks.speed.rig import FLIGHT_MARKS
 from tabularmark.folder import WorkspaceFolder
-from tabularmark_core import keyed
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.segments import unpack_places
 from tabularmark_core.codebook.writer import CodebookWriter
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.selection import Selector
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.running.runner import Runner
@@ -64,7 +64,7 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
         with tempfile.TemporaryDirectory() as scratch:
             whole = _selected(table, vault.releases.dataset_key(dataset), previous, Path(scratch))
             for codebook in _as_it_grew(whole, sizes, previous, Path(scratch)):
-                release = vault.releases.commit(dataset, keyed.new_secret().hex(), codebook, first.details, {})
+                release = vault.releases.commit(dataset, new_secret("digest").hex(), codebook, first.details, {})
                 vault.copies.promise(release.name, dict.fromkeys(buyers, Grant()))
 
     grow(first.dataset, flights.head(sizes[-1]), sizes[1:], vault.codebooks.read(first.name))
@@ -86,7 +86,7 @@ def add_days(folder: Path, days: Iterable[pd.DataFrame], scratch: Path) -> Itera
         source = Source.open(path, scratch)
         so_far = Codebook(replace(last.index, metadata=replace(last.metadata, source_rows=rows)), last.read)
         codebook = Selector(source, profile_source(source, key, plan), plan, key, previous=so_far).select()
-        release = vault.releases.commit(first.dataset, keyed.new_secret().hex(), codebook, first.details, {})
+        release = vault.releases.commit(first.dataset, new_secret("digest").hex(), codebook, first.details, {})
         vault.copies.promise(release.name, {buyer: Grant()})
         encoder, last, rows = Encoder(codebook, {}), vault.codebooks.read(release.name), rows + len(day)
         chosen = encoder.chosen(encoder.encode({buyer: Recipient(codeword)})[buyer], 0)

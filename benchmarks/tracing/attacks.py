@@ -9,7 +9,7 @@ from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.protection import FIELD_ATTACKS, Attack
 
 _TRIALS = 2
-_ATTACKS = (
+ATTACKS = (
     Attack("shuffling", (1,), "shuffled", Leaker.sample),
     Attack("deletion", (0.8,), "{:.0%} of the rows kept", Leaker.sample),
     *FIELD_ATTACKS,
@@ -21,7 +21,7 @@ def main() -> None:
     verdicts, innocents = defaultdict[tuple[str, str, float], Counter[str]](Counter), 0
     for table, noise in columns * _TRIALS:
         leaker = Leaker(trial_of(data_file(f"{table}.csv"), {}, survive_noise=noise), np.random.default_rng())
-        for attack in _ATTACKS:
+        for attack in ATTACKS:
             assert attack.apply
             level = attack.levels[len(attack.levels) // 2]
             finding = leaker.trial.trace(attack.apply(leaker, leaker.trial.copy("buyer-0"), level))

@@ -16,11 +16,11 @@ from benchmarks.tracing.disguises import leaks
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.traceable import datasets_and_buyers
-from tabularmark_core import keyed
 from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.evidence import Evidence
@@ -79,7 +79,7 @@ def _of_derived() -> Iterator[Evidence]:
 
 
 def _is_calibrated(what: str, all_evidence: Iterable[Evidence], innocents: int) -> bool:
-    found = [10 ** score(own, [Codeword(keyed.new_secret()) for _ in range(innocents)]) for own in all_evidence]
+    found = [10 ** score(own, [Codeword(new_secret("innocent")) for _ in range(innocents)]) for own in all_evidence]
     p = np.hstack([np.broadcast_to(own, (max(map(len, found)), innocents)) for own in found])
     worst = [float((p < level).mean(axis=1).max()) for level in _LEVELS]
     print(f"\n{p.shape[1]:,} innocent buyers on {len(found)} {what}, each scored by {len(p)} decoders.")

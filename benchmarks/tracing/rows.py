@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import print_table, trial_of
-from tabularmark_core import keyed
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import Leaker, Strategy
 from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.trace import examine
 
-_ROWS, _DECOYS = 40_000, 400
+ROWS, DECOYS = 40_000, 400
 _CODEBOOKS, _TRIES = 4, 5
 _INNOCENTS = 5000
 _LEVELS = (0.1, 0.01, 0.001, 0.0001)
@@ -24,7 +24,7 @@ _NAME, _EMAIL, _ROLE = range(3)
 Leak = Callable[[list[Floats]], Floats]
 
 
-def _contacts(rows: int, random: np.random.Generator) -> pd.DataFrame:
+def contacts(rows: int, random: np.random.Generator) -> pd.DataFrame:
     first, last = (pd.Series(random.integers(16**8, size=rows)).map("x{:x}".format) for _ in range(2))
     roles = random.choice([f"role {letter}" for letter in "abcdefghij"], rows)
     return pd.DataFrame({"name": first + " " + last, "email": first + "@" + last + ".example", "role": roles})
@@ -34,11 +34,11 @@ def _one_role(cells: Floats) -> Floats:
     return np.asarray(cells[cells[:, _ROLE] == np.nanmin(cells[:, _ROLE])])
 
 
-def _leaks(leaker: Leaker) -> dict[str, tuple[int, Leak]]:
+def leaks(leaker: Leaker) -> dict[str, tuple[int, Leak]]:
     """With the number of buyers that make each."""
 
     def sample(rows: int) -> Leak:
-        return lambda copies: leaker.sample(copies[0], rows / _ROWS)
+        return lambda copies: leaker.sample(copies[0], rows / ROWS)
 
     def merged(strategy: Strategy) -> Leak:
         return lambda copies: leaker.collude(copies, strategy)
@@ -66,17 +66,17 @@ def _innocent_p_values(leaker: Leaker) -> Iterator[Floats]:
     for cells in _parts_of_the_source(leaker):
         examined = examine(Reference(trial.dataset.history()), trial.grid(cells))
         assert examined is not None
-        yield 10 ** score(examined.evidence, [Codeword(keyed.new_secret()) for _ in range(_INNOCENTS)])
+        yield 10 ** score(examined.evidence, [Codeword(new_secret("innocent")) for _ in range(_INNOCENTS)])
 
 
 def main() -> None:
     random, innocents, p_values = np.random.default_rng(), 0, list[Floats]()
     outcomes: dict[str, tuple[list[float], list[float]]] = {}
     for planted in (False, True) * _CODEBOOKS:
-        decoys = _contacts(_DECOYS, random) if planted else None
-        leaker = Leaker(trial_of(_contacts(_ROWS, random), {}, withhold=0 if planted else 0.01, decoys=decoys), random)
+        decoys = contacts(DECOYS, random) if planted else None
+        leaker = Leaker(trial_of(contacts(ROWS, random), {}, withhold=0 if planted else 0.01, decoys=decoys), random)
         p_values += _innocent_p_values(leaker)
-        for what, (count, make) in list(_leaks(leaker).items()) * _TRIES:
+        for what, (count, make) in list(leaks(leaker).items()) * _TRIES:
             guilty = leaker.buyers(count)
             finding = leaker.trial.trace(make(list(map(leaker.trial.copy, guilty))), rename=True)
             innocents += sum(entry.buyer not in guilty for entry in finding.accused)

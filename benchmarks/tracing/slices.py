@@ -19,7 +19,7 @@ _SIZES, _TRIES_OF_A_SIZE, _TRIES = (500, 700, 1000), 50, 5
 Slice = Callable[[Floats], Floats]
 
 
-def _slices(leaker: Leaker) -> dict[str, tuple[Slice, int, int]]:
+def slices(leaker: Leaker) -> dict[str, tuple[Slice, int, int]]:
     """How each is cut from a copy, how many of its rows are the copy's, and how often it is tried on a codebook."""
     random, names = leaker.random, leaker.trial.names
     few = np.isin(names, ["month", "day", "carrier", "flight", "air_time"])
@@ -67,7 +67,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             flights().to_csv(path := Path(scratch, "flights.csv"), index=False)
             leaker = Leaker(trial_of(path, {"air_time": "2"}), np.random.default_rng())
-        for what, (cut, rows, tries) in _slices(leaker).items():
+        for what, (cut, rows, tries) in slices(leaker).items():
             for buyer in leaker.random.choice(list(leaker.trial.codewords), tries):
                 finding = leaker.trial.trace(cut(leaker.trial.copy(buyer)), rename=True)
                 accused = {entry.buyer for entry in finding.accused}

@@ -18,7 +18,7 @@ from tabularmark_core.tracing.trace import trace
 _DATASETS, _HIDDEN = 12, 6
 
 
-def _strangers(trial: Trial, rest: Floats, random: np.random.Generator) -> Iterator[tuple[str, Floats]]:
+def strangers(trial: Trial, rest: Floats, random: np.random.Generator) -> Iterator[tuple[str, Floats]]:
     marked = list(trial.limits)
     yield "the table's other rows", rest
     yield "1,000 of them", random.permutation(rest)[:1000]
@@ -52,7 +52,7 @@ def main() -> None:
     for name, (table, marks) in tables.items():
         ours = random.random(len(table)) < 0.5
         trials[name] = trial = trial_of(table[ours], marks)
-        for what, cells in _strangers(trial, trial_of(table[~ours], marks).source, random):
+        for what, cells in strangers(trial, trial_of(table[~ours], marks).source, random):
             verdicts.setdefault(what, {})[name] = trial.trace(cells).verdict
     for name, trial in trials.items():
         others = [replace(other.dataset, name=key) for key, other in trials.items() if key != name]

@@ -18,10 +18,10 @@ from tabularmark.settings import DatasetSettings, validated
 from tabularmark.settings.models import KeySettings, TableSettings
 from tabularmark.settings.starter import product_file
 from tabularmark.validation.suite import load_suite
-from tabularmark_core import keyed
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.products.discovery import find_keys
@@ -151,7 +151,7 @@ class _NewProduct:
                 {TableColumn.parse(own): Limit.parse(str(limit)) for own, limit in options.marks.items()}
             )
         else:
-            plan = planner.proposed(keyed.new_secret())
+            plan = planner.proposed(new_secret("trial"))
         if not any(own.is_marked for own in plan.plans.values()):
             reasons = "".join(f"\n  {why}" for why in (*plan.warnings, *map(": ".join, plan.unmarked.items())))
             raise TabularMarkError(
@@ -179,7 +179,7 @@ class _NewProduct:
         marked = [name for name, own in plan.plans.items() if own.is_marked]
         summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
         encoder = ProductEncoder(product, codebooks, [Grant()])
-        trial = [own for _, own in encoder.encode(Codeword(keyed.new_secret()), Grant(), {}).values()]
+        trial = [own for _, own in encoder.encode(Codeword(new_secret("trial")), Grant(), {}).values()]
         cascade = encoder.cascade
 
         tables = {name: settings.tables[name].model_copy(update=own.saved()) for name, own in new.items()}

@@ -8,7 +8,6 @@ import pyarrow as pa
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
-from tabularmark_core import keyed
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.learning import is_restated, learn_rules
 from tabularmark_core.constraints.plan import Plan
@@ -16,6 +15,7 @@ from tabularmark_core.embedding.decoys.screening import Decoys, ScreenedDecoys
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.embedding.suite import Suite
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile, profile_source
 from tabularmark_core.running.runner import Runner
@@ -32,7 +32,7 @@ class DryRun:
 
     @classmethod
     def of(cls, source: Source, plan: Plan, may_be_empty: bool = False) -> "DryRun":
-        plan, key = plan.in_terms_of(source.names, source.name), keyed.new_secret()
+        plan, key = plan.in_terms_of(source.names, source.name), new_secret("trial")
         profile = profile_source(source, key, plan)
         if not profile.rows and not may_be_empty:
             raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")

@@ -16,6 +16,7 @@ from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.selection import Selector
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
@@ -53,7 +54,7 @@ def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) 
     with workspace.scratch() as scratch:
         tables, relations = tried_tables(workspace, product, None, Runner(scratch)), product.settings.relations()
         joins = [Join.of(key, {name: own.run.source for name, own in tables.items()}) for key in relations.keys]
-        buyers, codeword = len(workspace.vault.buyers.all()), Codeword(keyed.new_secret())
+        buyers, codeword = len(workspace.vault.buyers.all()), Codeword(new_secret("trial"))
         encoder = ProductEncoder(*select_for_trial(tables, joins, relations, buyers)[:2], [grant])
         if grant in encoder.refused:
             raise TabularMarkError(encoder.refused[grant])

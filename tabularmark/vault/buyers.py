@@ -14,8 +14,8 @@ from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.ledger import DeliveryKind
 from tabularmark.vault.schema import addresses, buyers
-from tabularmark_core import keyed
 from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError, suggestion
 
 
@@ -74,7 +74,11 @@ class Buyers:
                     raise TabularMarkError(f'There is already a buyer "{taken[name.casefold()]}". No buyer was added.')
                 taken[name.casefold()] = name
                 rows.append(
-                    {"name": name, "secret": self._database.cipher.seal("buyers", name, keyed.new_secret()), **common}
+                    {
+                        "name": name,
+                        "secret": self._database.cipher.seal("buyers", name, new_secret("buyer", name)),
+                        **common,
+                    }
                 )
             connection.execute(buyers.insert(), rows)
             self._audit.append(connection, "buyers added", buyers=names)

@@ -15,7 +15,7 @@ from tabularmark.vault.cipher import Cipher, SealError
 from tabularmark.vault.connection import transaction
 from tabularmark.vault.keys import KeySource, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
-from tabularmark_core import keyed
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 
 _writing: ContextVar[tuple["Database", sa.Connection] | None] = ContextVar("writing", default=None)
@@ -43,7 +43,7 @@ class Database:
         """Makes whatever is missing, but never a key for a vault that has one."""
         if revision_of(url) is None and not keys.exists():
             write_new_key(keys.file)
-        secret = Cipher(keys.read()).seal("keyring", "audit", keyed.new_secret())
+        secret = Cipher(keys.read()).seal("keyring", "audit", new_secret("audit"))
         migrate(url)
         with transaction(url) as connection:
             if connection.scalar(sa.select(schema.keyring.c.name)) is None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tabularmark.settings import read_text
 from tabularmark.storage.local import sync_folder
-from tabularmark_core import keyed
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 
 VARIABLE = "TABULARMARK_MASTER_KEY"
@@ -56,7 +56,7 @@ def read_key(path: Path) -> bytes:
 
 def write_new_key(path: Path) -> bytes:
     """Never replaces a file."""
-    key = keyed.new_secret()
+    key = new_secret("master key")
     path.parent.mkdir(parents=True, exist_ok=True)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
         file.write(key.hex() + "\n")

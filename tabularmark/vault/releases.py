@@ -16,9 +16,9 @@ from tabularmark.vault.commitments import Commitments
 from tabularmark.vault.database import Database
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.schema import datasets, releases, segments
-from tabularmark_core import keyed
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.signing import Document
 from tabularmark_core.tables.base import Format, ReadOptions
@@ -80,7 +80,7 @@ class Releases:
         with self._database.write() as connection:
             if sealed := connection.scalar(sa.select(datasets.c.secret).where(datasets.c.name == dataset)):
                 return self._database.cipher.open("datasets", dataset, sealed)
-            key = keyed.new_secret()
+            key = new_secret("dataset", dataset)
             sealed = self._database.cipher.seal("datasets", dataset, key)
             connection.execute(datasets.insert().values(name=dataset, secret=sealed))
             return key

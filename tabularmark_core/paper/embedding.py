@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Ints
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.paper.domains import Domains, as_floats
 
@@ -56,7 +57,7 @@ def embed(
     require_columns(frame, columns, "The table")
     if k < 2 or not 0 < gamma < 1 or noise not in ("uniform", "normal") or (sigma is not None and sigma <= 0):
         raise TabularMarkError('Give k of 2 or more, gamma between 0 and 1, sigma above 0, and "uniform" or "normal".')
-    key = keyed.new_secret() if key is None else key
+    key = new_secret("paper") if key is None else key
     marked, all_domains = frame.copy(), []
     for column, rows in _choose_key_cells(frame, list(dict.fromkeys(columns)), key_cells, key).items():
         cells, reach = frame[column], p.get(column) if isinstance(p, Mapping) else p

@@ -13,7 +13,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from tabularmark_core import keyed
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.running.spill import EncryptedStore, SpillStore
 from tabularmark_core.running.threads import THREADS
 
@@ -78,7 +78,7 @@ class Runner:
 
     def spill_store(self) -> SpillStore:
         """An empty one."""
-        return EncryptedStore(self.scratch / uuid.uuid4().hex, keyed.new_secret())
+        return EncryptedStore(self.scratch / uuid.uuid4().hex, new_secret("spill"))
 
     def _executor(self, stage: str, work: Work[Any, Any], threads: int) -> Executor:
         return _Threads(work, self.scratch, threads)

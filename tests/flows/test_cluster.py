@@ -20,6 +20,7 @@ from tabularmark_core import keyed
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.errors import TabularMarkError
 from tests.support.products import PRICES, SHOP, flaws, named, tables_of
+from tests.support.servers import artifacts_of
 from tests.support.tables import accused, as_text, orders
 
 ORDERS = orders(6000)
@@ -137,8 +138,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     assert set(marks.kinds) == set(MarkKind) - {MarkKind.ECHO} and not marks.leads.all()
 
     assert all(f"{stage}..." in published.err for stage in ("Profiling", "Sampling key rows", "Writing copies"))
-    wanted = {"artifacts": {"type": {"any_": ["progress"]}}}
-    bars = {(bar["description"], bar["data"]) for bar in prefect.post("/artifacts/filter", json=wanted).json()}
+    bars = {(bar["description"], bar["data"]) for bar in artifacts_of(prefect, Path.cwd()) if bar["type"] == "progress"}
     assert bars >= {(stage, 100) for stage in ("Hashing", "Profiling", "Validating across parts", "Writing copies")}
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json

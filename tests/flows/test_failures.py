@@ -51,9 +51,9 @@ def test_a_publisher_that_is_killed_at_any_step(shop, forks, monkeypatch, module
     shop("vault", "verify")
 
 
-@pytest.mark.parametrize("on_postgres", [False, True])
-def test_two_publishers_that_race_make_one_release(shop, forks, request, monkeypatch, on_postgres):
-    if on_postgres:
+@pytest.mark.parametrize("vault", ["sqlite", "postgres"])
+def test_two_publishers_that_race_make_one_release(shop, forks, request, monkeypatch, vault):
+    if vault == "postgres":
         shop("vault", "backup", "backup.db")
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
         shop("vault", "restore", "backup.db")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tabularmark import Workspace
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops, watching
@@ -16,10 +17,10 @@ from tests.support.tables import accused, as_text
 
 
 @pytest.fixture
-def copy(shop, monkeypatch):
+def copy(stall, monkeypatch):
     monkeypatch.setattr(settling, "QUIET_SECONDS", -1)
     monkeypatch.setattr(settling, "_CUT_OFF_SECONDS", -1)
-    return Path(shop("publish", "sales", "--json").json["copies"][1]["uri"])
+    return Path(Workspace.open().publish("sales").copies["globex"].uri)
 
 
 def work_off():
@@ -32,15 +33,16 @@ def work_off():
         investigate(waiting[0].reference, return_state=True)
 
 
-def test_a_finding_is_recorded_reported_and_alerted(shop, copy, receiver, prefect):
-    shop("trace", copy)
-    assert shop("findings", "--json").lines == receiver.alerts == []
-    shop("investigate", copy)
-    finding = shop("findings", "--json").json
+def test_a_finding_is_recorded_reported_and_alerted(stall, copy, folder, receiver, prefect_server):
+    stall("trace", copy)
+    assert stall("findings", "--json").lines == receiver.alerts == []
+    stall("investigate", copy)
+    finding = stall("findings", "--json").json
     assert (accused(finding), finding["sha256"]) == (["globex"], hashlib.sha256(copy.read_bytes()).hexdigest())
     assert "traced to globex" in receiver.alerts[0] and finding["report"] in receiver.alerts[0]
     assert finding["rows_copied"] == 3000 and "About 3,000 of its 3,000 rows came from sales" in receiver.alerts[0]
-    assert "Verdict: traced" in prefect.get("/artifacts/findings/latest").json()["data"]
+    (report,) = [found for found in servers.artifacts_of(prefect_server, folder) if found["key"] == "findings"]
+    assert "Verdict: traced" in report["data"]
 
 
 def test_files_with_odd_names_and_each_content_once(shop, copy, receiver):

@@ -8,7 +8,7 @@ import httpx
 import pandas as pd
 import pytest
 
-from tests.support.servers import wait_for
+from tests.support.servers import artifacts_of, wait_for
 from tests.support.tables import MARKS, accused, as_text, sales
 
 SUITE = Path("datasets/sales.suite.json")
@@ -20,8 +20,8 @@ def expect(kind, **kwargs):
     SUITE.write_text(json.dumps(suite))
 
 
-def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(shop, source, prefect):
-    published = shop("publish", "sales", "--json").json
+def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(stall, source, folder, prefect_server):
+    published = stall("publish", "sales", "--json").json
     assert len({copy["sha256"] for copy in published["copies"]}) == 3
     for copy in published["copies"]:
         path = Path(copy["uri"])
@@ -40,15 +40,15 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(shop, source, prefe
             "files",
             "sequence",
         }
-        finding = shop("trace", path, "--json").json
+        finding = stall("trace", path, "--json").json
         assert (accused(finding), finding["dataset"], finding["release"]) == (
             [copy["buyer"]],
             "sales",
             published["release"],
         )
-    artifact = prefect.get("/artifacts/deliveries/latest").json()
+    (artifact,) = [found for found in artifacts_of(prefect_server, folder) if found["key"] == "deliveries"]
     assert published["release"] in artifact["data"]
-    run = prefect.get(f"/flow_runs/{artifact['flow_run_id']}").json()
+    run = prefect_server.get(f"/flow_runs/{artifact['flow_run_id']}").json()
     assert (run["name"], run["state_type"]) == (f"release sales: {manifest['release']}, 3 new copies", "COMPLETED")
 
 

@@ -40,7 +40,7 @@ def means(rows, *by, places=4):
 
 
 def filled(sheet, rows):
-    asked = pd.read_excel(sheet) if str(sheet).endswith(".xlsx") else pd.read_csv(sheet)
+    asked = pd.read_excel(sheet, engine="openpyxl") if str(sheet).endswith(".xlsx") else pd.read_csv(sheet)
     return asked.drop(columns="fare").merge(rows[list(asked)].astype({"fare": float}), how="left")
 
 

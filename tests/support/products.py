@@ -9,7 +9,7 @@ import pandas as pd
 from tabularmark import Workspace
 from tabularmark_core.assessment.example import web_shop
 
-SHOP = web_shop(1500)
+SHOP = web_shop(1050)
 TOTALS = ["lines.amount", "orders.total", "orders.vat"]
 PRICES = {"marks": {"articles.price": "2%"}, "follow": TOTALS}
 

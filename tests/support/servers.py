@@ -3,20 +3,20 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import threading
 import time
-import uuid
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from random import SystemRandom
 
 import httpx
+
+from tests.support.sharing import RUN_FOLDER, start_for_the_run
 
 BIN = Path(sys.executable).parent
 
@@ -25,7 +25,7 @@ def program(name):
     """Looks where `.ci/install-programs` does."""
     folders = [BIN.parent / "programs" / "bin", os.environ["PATH"], *Path("/usr/lib/postgresql").glob("*/bin")]
     found = shutil.which(name, path=os.pathsep.join(map(str, folders)))
-    assert found, f"{name} is missing. `make test` installs it."
+    assert found, f"{name} is missing. `make test-services` installs it."
     return Path(found).resolve()
 
 
@@ -93,29 +93,28 @@ def running(command, log, **options):
             process.wait()
 
 
-@contextmanager
-def prefect(home, port):
-    command = [BIN / "prefect", "server", "start", "--host", "127.0.0.1", "--port", port, "--no-ui"]
-    with (
-        running(command, home / "prefect.log"),
-        httpx.Client(base_url=os.environ["PREFECT_API_URL"], timeout=30) as api,
-    ):
-        wait_for(lambda: api.get("/health").is_success, 240, [httpx.HTTPError])
-        yield api
-        if "prefect.events.worker" in sys.modules:
-            from deployments.server import flush
-
-            flush()
+def start_prefect():
+    """It listens where PREFECT_API_URL says."""
+    url = httpx.URL(os.environ["PREFECT_API_URL"])
+    command = [BIN / "prefect", "server", "start", "--host", url.host, "--port", url.port, "--no-ui"]
+    start_for_the_run(command, RUN_FOLDER / "prefect.log", cwd=RUN_FOLDER)
+    wait_for(lambda: httpx.get(f"{url}/health").is_success, 240, [httpx.HTTPError])
 
 
-@dataclass
+def artifacts_of(prefect, folder):
+    """Returns the artifacts of the runs in one workspace, newest first. Other tests' runs are on the same server."""
+    runs = prefect.post("/flow_runs/filter", json={"sort": "EXPECTED_START_TIME_DESC"}).json()
+    ids = [run["id"] for run in runs if run["parameters"].get("folder") == str(folder)]
+    wanted = {"artifacts": {"flow_run_id": {"any_": ids}}, "sort": "CREATED_DESC"}
+    return prefect.post("/artifacts/filter", json=wanted).json() if ids else []
+
+
 class S3:
-    port: int
-    client: object
+    def __init__(self, port):
+        import boto3
 
-    @property
-    def endpoint(self):
-        return f"http://127.0.0.1:{self.port}"
+        self.port, self.endpoint = port, f"http://127.0.0.1:{port}"
+        self.client = boto3.client("s3", endpoint_url=self.endpoint)
 
     def get(self, uri):
         bucket, _, key = uri.removeprefix("s3://").partition("/")
@@ -125,57 +124,43 @@ class S3:
         return [item["Key"] for item in self.client.list_objects_v2(Bucket=bucket).get("Contents", [])]
 
 
-@contextmanager
-def s3(folder):
-    import boto3
+def start_s3():
+    """Returns SeaweedFS's port."""
     import botocore.exceptions
 
-    folder.mkdir()
+    (folder := RUN_FOLDER / "s3").mkdir()
     credentials = [{"accessKey": os.environ["AWS_ACCESS_KEY_ID"], "secretKey": os.environ["AWS_SECRET_ACCESS_KEY"]}]
     identity = {"name": "tester", "credentials": credentials, "actions": ["Admin", "Read", "Write", "List"]}
     (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
     ports = {part: free_port() for part in ("master", "volume", "filer", "s3")}
     flags = "-s3 -ip=127.0.0.1 -ip.bind=127.0.0.1 -master.telemetry=false -s3.port.iceberg=0"
-    flags += " -master.volumeSizeLimitMB=64 -volume.max=500 -volume.preStopSeconds=0 -master.peers=none"
+    flags += " -master.volumeSizeLimitMB=64 -volume.max=1000 -volume.preStopSeconds=0 -master.peers=none"
     command = [program("weed"), "server", f"-dir={folder}", f"-s3.config={folder / 's3.json'}", *flags.split()]
     command += [f"-{part}.port={port}" for part, port in ports.items()]
-    variables = {**os.environ, "WEED_S3_SSE_KEY": "a key for tests"}
-    with running(command, folder / "log", env=variables, cwd=folder) as process:
-        client = boto3.client("s3", endpoint_url=f"http://127.0.0.1:{ports['s3']}")
-        faults = [botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError]
-        wait_for(lambda: client.create_bucket(Bucket="ready"), ignoring=faults)
-        wait_for(lambda: client.put_object(Bucket="ready", Key="ready", Body=b"ready"), ignoring=faults)
-        yield S3(ports["s3"], client)
-        process.kill()  # asked to stop, it takes 20 s
+    start_for_the_run(command, folder / "log", env={**os.environ, "WEED_S3_SSE_KEY": "a key for tests"}, cwd=folder)
+    client, faults = S3(ports["s3"]).client, [botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError]
+    wait_for(lambda: client.create_bucket(Bucket="ready"), ignoring=faults)
+    wait_for(lambda: client.put_object(Bucket="ready", Key="ready", Body=b"ready"), ignoring=faults)
+    return ports["s3"]
 
 
-@contextmanager
-def postgres():
-    """Yields a function that makes an empty database. PostgreSQL refuses root, so root runs it as nobody."""
+def start_postgres():
+    """Returns its address. PostgreSQL refuses root, so root runs it as nobody."""
     import psycopg
 
     programs, port = program("initdb").parent, free_port()
     user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
-    with tempfile.TemporaryDirectory(dir="/tmp") as name:
-        folder = Path(name)
-        if user:
-            os.chown(folder, user["user"], user["group"])
-        data, options = folder / "data", {"cwd": folder, **user}
-        flags = "-U tester -A trust -E UTF8 --no-locale --no-sync"
-        subprocess.run([programs / "initdb", "-D", data, *flags.split()], check=True, capture_output=True, **options)
-        server = [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", port, "-k", "", "-F"]
-        with running(server, folder / "log", **options) as process:
-            address = f"postgresql://tester@127.0.0.1:{port}"
-            admin = wait_for(lambda: psycopg.connect(f"{address}/postgres", autocommit=True), ignoring=[psycopg.Error])
-
-            def create_database(encoding="UTF8"):
-                database = f"vault_{uuid.uuid4().hex}"
-                admin.execute(f"CREATE DATABASE {database} ENCODING '{encoding}' TEMPLATE template0")
-                return f"{address}/{database}"
-
-            with admin:
-                yield create_database
-            process.send_signal(2)  # a fast shutdown, which does not wait for pooled connections
+    (folder := RUN_FOLDER / "postgres").mkdir()
+    if user:
+        os.chown(folder, user["user"], user["group"])
+    data, options = folder / "data", {"cwd": folder, **user}
+    flags = "-U tester -A trust -E UTF8 --no-locale --no-sync"
+    subprocess.run([programs / "initdb", "-D", data, *flags.split()], check=True, capture_output=True, **options)
+    server = [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", port, "-k", "", "-F", "-N", "300"]
+    start_for_the_run(server, folder / "log", stop_with=signal.SIGQUIT, **options)
+    address = f"postgresql://tester@127.0.0.1:{port}"
+    wait_for(lambda: psycopg.connect(f"{address}/postgres"), ignoring=[psycopg.Error]).close()
+    return address
 
 
 class Receiver(ThreadingHTTPServer):

@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.support.servers import BIN, free_port, program, running, wait_for
+from tests.support.servers import BIN, free_port, program, wait_for
+from tests.support.sharing import RUN_FOLDER, start_for_the_run
 
 PASSWORD = "Planted-Password"
 AZURE_KEY = base64.b64encode(b"a key for tests").decode()
@@ -72,29 +73,28 @@ def _answers(port):
         return True
 
 
-@contextmanager
-def gcs(folder):
-    """Yields its endpoint. It has the bucket "data"."""
+def start_gcs():
+    """Returns its endpoint. It has the bucket "data"."""
     port = free_port()
     command = [BIN / "gcp-storage-emulator", "start", "-H", "127.0.0.1", "--port", port, "--in-memory"]
-    with running([*command, "--default-bucket", "data"], folder / "log", cwd=folder):
-        wait_for(lambda: _answers(port), ignoring=[OSError])
-        yield f"http://127.0.0.1:{port}"
+    start_for_the_run([*command, "--default-bucket", "data"], RUN_FOLDER / "gcs.log", cwd=RUN_FOLDER)
+    wait_for(lambda: _answers(port), ignoring=[OSError])
+    return f"http://127.0.0.1:{port}"
 
 
-@contextmanager
-def azure(folder):
-    """Yields its endpoint. The account "tester" has the container "data"."""
+def start_azure():
+    """Returns its endpoint. The account "tester" has the container "data"."""
     from azure.storage.blob import BlobServiceClient
 
     port, script = free_port(), BIN.parent / "azurite" / "node_modules" / ".bin" / "azurite-blob"
     flags = "--blobHost 127.0.0.1 --inMemoryPersistence --disableTelemetry --skipApiVersionCheck --silent"
     command = [program("node"), script, "--blobPort", port, *flags.split()]
-    with running(command, folder / "log", cwd=folder, env={"AZURITE_ACCOUNTS": f"tester:{AZURE_KEY}"}):
-        wait_for(lambda: _answers(port), ignoring=[OSError])
-        endpoint = f"http://127.0.0.1:{port}/tester"
-        BlobServiceClient(endpoint, {"account_name": "tester", "account_key": AZURE_KEY}).create_container("data")
-        yield endpoint
+    variables = {"AZURITE_ACCOUNTS": f"tester:{AZURE_KEY}"}
+    start_for_the_run(command, RUN_FOLDER / "azure.log", cwd=RUN_FOLDER, env=variables)
+    wait_for(lambda: _answers(port), ignoring=[OSError])
+    endpoint = f"http://127.0.0.1:{port}/tester"
+    BlobServiceClient(endpoint, {"account_name": "tester", "account_key": AZURE_KEY}).create_container("data")
+    return endpoint
 
 
 @contextmanager

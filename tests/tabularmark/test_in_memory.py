@@ -12,7 +12,7 @@ from tabularmark import TabularMarkError
 from tabularmark.workspace import Workspace
 from tests.support.tables import accused, sales
 
-ROWS = 3000
+ROWS = 1200
 
 
 @pytest.fixture

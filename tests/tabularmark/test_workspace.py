@@ -16,6 +16,7 @@ from tabularmark import DeliveryError, TabularMarkError, ValidationError
 from tabularmark.storage import LocalLocation
 from tabularmark.workspace import Workspace
 from tabularmark_core.assessment.protection import kinds_of_leak
+from tests.support.sharing import add_once
 from tests.support.tables import MARKS, accused, sales
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -25,7 +26,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 def workspace(folder):
     workspace = Workspace.create(folder)
     workspace.add_buyers("acme", "globex")
-    workspace.add_dataset("sales", sales(3000), MARKS)
+    add_once("sales from a frame", workspace, lambda: workspace.add_dataset("sales", sales(3000), MARKS))
     return workspace
 
 

@@ -100,21 +100,21 @@ def test_dataset_add_says_what_the_density_costs_and_when_a_table_cannot_give_it
         (["trace"], 2, "Missing argument"),
     ],
 )
-def test_mistakes_get_an_exit_code_and_a_fix(shop, source, arguments, code, words):
-    result = shop(*(source if word == "SOURCE" else word for word in arguments), code=code)
+def test_mistakes_get_an_exit_code_and_a_fix(stall, source, arguments, code, words):
+    result = stall(*(source if word == "SOURCE" else word for word in arguments), code=code)
     assert words in result.err and "Traceback" not in result.err
-    assert [dataset["name"] for dataset in shop("dataset", "list", "--json").lines] == ["sales"]
+    assert [dataset["name"] for dataset in stall("dataset", "list", "--json").lines] == ["sales"]
 
 
-def test_trace_goes_on_after_a_file_that_fails(shop, source):
-    lines = shop("trace", "nowhere.csv", source, "--json", code=1).lines
+def test_trace_goes_on_after_a_file_that_fails(stall, source):
+    lines = stall("trace", "nowhere.csv", source, "--json", code=1).lines
     assert [(line["file"], line["verdict"]) for line in lines] == [
         ("nowhere.csv", "failed"),
         (str(source), "unrelated"),
     ]
 
 
-def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypatch, users_project):
+def test_the_demo_runs_from_a_wheel_and_ignores_real_settings(tmp_path, monkeypatch, users_project, own_server):
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)
     subprocess.run([sys.executable, "-m", "zipfile", "-e", next(tmp_path.glob("*.whl")), tmp_path / "site"], check=True)

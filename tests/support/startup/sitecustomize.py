@@ -3,8 +3,8 @@
 import atexit
 import gc
 
-import repeatable_secrets
+import seeded_secrets
 
-repeatable_secrets.install()
+seeded_secrets.install()
 gc.set_threshold(200_000)  # the libraries bring a million objects, slow to search for garbage
 atexit.register(gc.freeze)

@@ -16,10 +16,10 @@ from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.stamps import stamp_commitments
 from tabularmark.vault.commitments import Commitments, terms_of
-from tabularmark_core import keyed
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.codebook.loading import load_codebook
 from tabularmark_core.codebook.segments import pack_rows, unpack_rows
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.signing import VerificationError, canonical, commitment_to
 from tests.support import servers
@@ -109,7 +109,7 @@ class Forgery:
         self.members[name] = pack_rows(replace(kept := unpack_rows(self.members[name]), marks=change(kept.marks)))
 
     def another_seed(self):
-        self.index["seed"] = keyed.new_secret().hex()
+        self.index["seed"] = new_secret("forged seed").hex()
 
     def changed_biases(self):
         self._change_marks(lambda marks: replace(marks, biases=marks.biases * 0.9))
@@ -212,21 +212,20 @@ def test_summaries_and_look_ups_make_cases(market, tmp_path):
     assert len(checked(workspace, release, filled(sheet, copies["globex"]), tmp_path)[1]) == 60
 
 
-def test_a_feed_with_row_marks_time_stamps_and_a_new_master_key(tmp_path, monkeypatch, cli):
-    with servers.Authority(tmp_path / "authority") as authority:
-        monkeypatch.setenv("TABULARMARK_TIMESTAMPS", authority.url)
-        workspace = sold(tmp_path / "seller", TABLE[:4000], {}, append=True, row_id="ride", withhold="5%")
-        key, releases = workspace.public_key, []
-        for day in range(3):
-            authority.is_up = day < 2
-            TABLE[4000 * day :][:4000].to_csv(workspace.folder / "rides.csv", index=False)
-            releases.append(workspace.publish("rides"))
-        assert (
-            not [own for own in releases[0].warnings if "stamp" in own]
-            and "1 commitment(s) wait" in releases[2].warnings[-1]
-        )
-        authority.is_up = True
-        assert stamp_commitments(WorkspaceFolder.open(workspace.folder)) is None
+def test_a_feed_with_row_marks_time_stamps_and_a_new_master_key(tmp_path, monkeypatch, cli, authority):
+    monkeypatch.setenv("TABULARMARK_TIMESTAMPS", authority.url)
+    workspace = sold(tmp_path / "seller", TABLE[:4000], {}, append=True, row_id="ride", withhold="5%")
+    key, releases = workspace.public_key, []
+    for day in range(3):
+        authority.is_up = day < 2
+        TABLE[4000 * day :][:4000].to_csv(workspace.folder / "rides.csv", index=False)
+        releases.append(workspace.publish("rides"))
+    assert (
+        not [own for own in releases[0].warnings if "stamp" in own]
+        and "1 commitment(s) wait" in releases[2].warnings[-1]
+    )
+    authority.is_up = True
+    assert stamp_commitments(WorkspaceFolder.open(workspace.folder)) is None
     cli("--workspace", workspace.folder, "vault", "rotate-key")
     assert workspace.public_key == key
     first, second = (json.loads(manifest_of(own).read_text())["commitments"] for own in releases[:2])

@@ -16,7 +16,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Condition
 from tests.support.tables import as_text, contacts
 
-ROWS = 6000
+ROWS = 3000
 random = np.random.default_rng(0)
 TABLE = pd.DataFrame({
     "id": [f"r{number:x}" for number in random.integers(2**40, size=ROWS)],

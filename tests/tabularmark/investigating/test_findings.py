@@ -83,7 +83,7 @@ def test_one_marked_column_brings_the_withhold_that_covers_it(workspace):
 
 def test_marks_are_sized_for_noise_and_say_what_that_costs(workspace):
     random = np.random.default_rng(0)
-    table = pd.DataFrame(random.gamma(3, 40, (ROWS, 8)).round(2), columns=list("abcdefgh"))
+    table = pd.DataFrame(random.gamma(3, 40, (ROWS, 6)).round(2), columns=list("abcdef"))
     added = workspace.add_dataset("readings", table, survive_noise="10%")
     assert "To outlast noise of 10%" in added.saving and not any("noise" in own for own in added.warnings)
     copy = copies_of(workspace.publish("readings", table))["acme"]

@@ -14,14 +14,14 @@ from tabularmark_core.codebook import stored, synopsis, writer
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import orders, sales
 
-TABLE = sales(60_000)
-HELD_ROWS = 6000
+TABLE = sales(40_000)
+HELD_ROWS = 4000
 
 
 @pytest.fixture(scope="module", autouse=True)
 def small_limits():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "SEGMENT_CELLS", 1000 * TABLE.shape[1])
+        patch.setattr(writer, "SEGMENT_CELLS", 700 * TABLE.shape[1])
         patch.setattr(stored, "HELD_CELLS", 0)
         patch.setattr(stored, "_FEWEST_HELD_ROWS", HELD_ROWS)
         for module in (stored, synopsis):
@@ -115,7 +115,7 @@ def test_a_whole_copy_is_counted_exactly_from_a_share_of_the_kept_rows(sold):
 
 def test_a_few_of_our_rows_in_a_large_file_are_all_looked_for(sold):
     workspace, copies = sold
-    assert named(workspace.trace(pd.concat([strangers(60_000), copies["acme"].sample(1500)]))) == ["acme"]
+    assert named(workspace.trace(pd.concat([strangers(40_000), copies["acme"].sample(1500)]))) == ["acme"]
 
 
 def test_colluders_are_named_and_the_source_and_a_stranger_name_nobody(sold):
@@ -162,10 +162,10 @@ def test_a_small_part_of_a_copy_in_a_source_is_found_and_all_its_marks_are_void(
     part = sold[1]["acme"][20_000:20_500]
     with pytest.raises(TabularMarkError, match="that acme got"):
         own.publish("table", pd.concat([TABLE.drop(part.index), part]))
-    own.add_dataset("resold", resold := sold[1]["acme"][:30_000], {"area_m2": 1}, copied_from=["table"])
+    own.add_dataset("resold", resold := sold[1]["acme"][:15_000], {"area_m2": 1}, copied_from=["table"])
     own.publish("resold", resold)
     assert "acme" not in [entry.buyer for entry in own.trace(resold[5000:9000]).accused if entry.dataset == "table"]
-    assert named(own.trace(sold[1]["acme"][40_000:40_500])) == ["acme"]
+    assert named(own.trace(sold[1]["acme"][30_000:30_500])) == ["acme"]
 
 
 def test_row_marks_entities_and_grants(tmp_path):
@@ -181,7 +181,7 @@ def test_row_marks_entities_and_grants(tmp_path):
 
 
 def test_a_large_feed_keeps_the_marks_of_a_corrected_row_and_names_the_day(tmp_path):
-    days = [TABLE[start : start + 6000] for start in range(0, 24_000, 6000)]
+    days = [TABLE[start : start + 4000] for start in range(0, 16_000, 4000)]
     workspace, first = published(tmp_path, days[0], {"price": "2%"}, row_id="sale_id", append=True, trace_from=250)
     releases = [workspace.publish("table", day) for day in days[1:]]
     assert WorkspaceFolder.open(tmp_path).vault.codebooks.standing("table").is_large

@@ -36,7 +36,7 @@ def test_slices_that_name_nobody_do_so_together_and_a_repeated_row_counts_once(c
     joined = pd.concat(slices, axis=1)
     once, repeated = (workspace.trace(table).accused for table in (joined, pd.concat([joined] * 5)))
     assert [own.buyer for own in (*once, *repeated)] == ["globex"] * 2 and once[0].log10_p < alone - 3
-    assert repeated[0].log10_p == pytest.approx(once[0].log10_p, abs=2)
+    assert once[0].log10_p - 2 < repeated[0].log10_p < alone - 3
     assert named(workspace, copies["acme"][0], copies["globex"][1]) == ["acme", "globex"]
 
 

@@ -20,7 +20,7 @@ def days_of(buyer):
 
 
 def lake():
-    return DeltaTable(home("lake") / "delta").to_pyarrow_table().to_pandas().set_index("id")
+    return DeltaTable(home("lake") / "delta").to_pyarrow_table(engine="datafusion").to_pandas().set_index("id")
 
 
 def test_days_of_any_size_add_up_and_a_correction_keeps_its_marks(folder):

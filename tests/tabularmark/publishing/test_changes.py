@@ -178,7 +178,7 @@ def test_a_killed_publisher_leaves_no_gap_and_no_change_twice(folder, forks, mon
     held, have = LOADER["load_with_pandas"](home("lean"))
     lake = DeltaTable(workspace.publish("parcels", saved(table := next_day(table, 2))).copies["lake"].uri)
     assert is_copy(LOADER["load_with_pandas"](home("lean"), held, have)[0], table)
-    assert is_copy(lake.to_pyarrow_table().to_pandas().set_index("id"), table)
+    assert is_copy(lake.to_pyarrow_table(engine="datafusion").to_pandas().set_index("id"), table)
     sent = pd.concat(map(as_text, home("lean").glob("*/parcels.csv")))
     assert not sent.duplicated().any() and latest("lake")["sequence"] == lake.version() + 1
 
@@ -217,4 +217,4 @@ def test_a_delete_names_its_row_whatever_type_the_id_has(folder, ids):
             workspace.add_dataset("parcels", "source.parquet", {"price": "2%"}, row_id="id")
         copies = workspace.publish("parcels").copies
     assert pq.read_table(copies["lean"].uri)["id"].to_pylist() == ids[:2].to_pylist()
-    assert DeltaTable(copies["lake"].uri).to_pyarrow_table().num_rows == 698
+    assert DeltaTable(copies["lake"].uri).to_pyarrow_table(engine="datafusion").num_rows == 698

@@ -11,8 +11,14 @@ from tabularmark import TabularMarkError, Workspace
 from tests.support.feeds import MARKS, is_copy, market, named, next_day, parcels, saved
 
 
+def by_row_id(uri):
+    """Text arrives as views, which Arrow cannot sort, so it is cast to the table's own types."""
+    lake = DeltaTable(uri)
+    return lake.to_pyarrow_table(engine="datafusion").cast(pa.schema(lake.schema().to_arrow())).sort_by("row id")
+
+
 def rows_of(table):
-    return table.to_pyarrow_table().to_pandas().set_index("id").sort_index()
+    return table.to_pyarrow_table(engine="datafusion").to_pandas().set_index("id").sort_index()
 
 
 def test_each_release_is_one_commit_on_s3_with_a_change_feed(folder, bucket, s3_server):
@@ -49,7 +55,7 @@ def test_types_that_delta_lacks_and_types_that_change_lose_nothing(folder):
     workspace.add_dataset("parcels", pa.table(columns), {"Net.Price": "2%"}, row_id="row id")
     workspace.publish("parcels", pa.table(columns))
     uri = workspace.publish("parcels", pa.table(columns)[1:]).copies["lake"].uri
-    before = DeltaTable(uri).to_pyarrow_table().sort_by("row id")
+    before = by_row_id(uri)
     assert before["row id"].to_pylist() == ids[1:].tolist() and before["opens"][0].as_py().startswith("08:30")
     assert before.select(["fee", "tags", "kind"]).to_pylist()[0] == {
         "fee": Decimal("1.5"),
@@ -59,7 +65,7 @@ def test_types_that_delta_lacks_and_types_that_change_lose_nothing(folder):
     assert before["at"][0].as_py() == pd.Timestamp(1000, tz="UTC")
 
     workspace.publish("parcels", pa.table(columns | {"count": np.append(ids[:-1], 0.5)})[1:])
-    after = DeltaTable(uri).to_pyarrow_table().sort_by("row id")
+    after = by_row_id(uri)
     assert after["count"].to_pylist() == [*ids[1:-1], 0.5] and after["Net.Price"] == before["Net.Price"]
     assert DeltaTable(uri).version() == 2
 

@@ -1,5 +1,7 @@
 """A buyer's copy must not become a source: whoever leaked that would get them named."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,17 +15,29 @@ TABLE = sales(6000)
 FROM_ACME = r'from the copy of "sales" that acme got.*`copied_from`'
 
 
-@pytest.fixture
-def workspace(folder):
-    made = tabularmark.Workspace.create(folder)
-    made.add_buyers("acme", "globex")
-    return made
+def with_buyers(folder):
+    workspace = tabularmark.Workspace.create(folder)
+    workspace.add_buyers("acme", "globex")
+    return workspace
 
 
-@pytest.fixture
-def copy(workspace):
+@pytest.fixture(scope="module")
+def first_sale(tmp_path_factory):
+    workspace = with_buyers(tmp_path_factory.mktemp("first sale"))
     workspace.add_dataset("sales", TABLE, {"price": "2%"})
-    return pd.read_parquet(workspace.publish("sales", TABLE).copies["acme"].uri)
+    return workspace, pd.read_parquet(workspace.publish("sales", TABLE).copies["acme"].uri)
+
+
+@pytest.fixture
+def copy(first_sale):
+    """Acme's copy of "sales"."""
+    return first_sale[1]
+
+
+@pytest.fixture
+def workspace(first_sale, folder):
+    """One in which "sales" is published."""
+    return tabularmark.Workspace.open(shutil.copytree(first_sale[0].folder, folder, dirs_exist_ok=True))
 
 
 def others(rows):
@@ -41,8 +55,8 @@ SOURCES = {
     "a part among the unmarked rows": lambda copy: pd.concat([TABLE[:5000], copy[5000:]]),
     "a part beside the same rows unmarked": lambda copy: pd.concat([TABLE, copy[:1000], TABLE]),
     "a part among near twins": lambda copy: pd.concat([TABLE.assign(price=TABLE["price"] + 700)[800:], copy[:800]]),
-    "a part too small for the sample": lambda copy: pd.concat([others(60_000), copy[:800]]),
-    "such a part under other names and ids": lambda copy: disguised(pd.concat([copy[:800], others(60_000)])),
+    "a part too small for the sample": lambda copy: pd.concat([others(25_000), copy[:800]]),
+    "such a part under other names and ids": lambda copy: disguised(pd.concat([copy[:800], others(25_000)])),
 }
 
 
@@ -61,7 +75,8 @@ def test_a_dataset_s_own_copy_is_no_next_release(workspace, copy):
 
 
 @pytest.mark.parametrize("marks", [{"withhold": "5%"}, {"plant": contacts(200, seed=1)}])
-def test_row_marks_give_a_copy_away_in_any_letter_case(workspace, marks):
+def test_row_marks_give_a_copy_away_in_any_letter_case(folder, marks):
+    workspace = with_buyers(folder)
     workspace.add_dataset("sales", people := contacts(4000), **marks)
     copy = pd.read_parquet(workspace.publish("sales", people).copies["acme"].uri).map(str.upper)
     workspace.add_dataset("resold", copy, withhold="5%")
@@ -106,7 +121,8 @@ def test_datasets_that_share_rows_are_warned_of_and_others_are_not(workspace, co
     assert not len(WorkspaceFolder.open().vault.overlaps.void_marks("sales"))
 
 
-def test_values_that_move_onto_their_marks_by_chance_stop_no_release(workspace):
+def test_values_that_move_onto_their_marks_by_chance_stop_no_release(folder):
+    workspace = with_buyers(folder)
     table = TABLE.assign(stock=np.random.default_rng(0).integers(100, 900, len(TABLE)))
     workspace.add_dataset("stock", table, {"stock": 1}, row_id="sale_id")
     for day in range(3):

@@ -69,11 +69,11 @@ def test_old_copies_go_but_for_each_buyers_last(folder, later):
     assert WorkspaceFolder.open().vault.outbox.pending() == []
 
 
-@pytest.mark.parametrize(("append", "on_postgres"), [(False, False), (True, True)])
+@pytest.mark.parametrize(("append", "database"), [(False, "sqlite"), (True, "postgres")])
 def test_forgetting_erases_the_rows_that_only_old_releases_had(
-    folder, cli, later, monkeypatch, request, append, on_postgres
+    folder, cli, later, monkeypatch, request, append, database
 ):
-    if on_postgres:
+    if database == "postgres":
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
     erased, staying = parcels(900), parcels(900, 5000)
     workspace = market(

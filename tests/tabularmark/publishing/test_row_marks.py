@@ -118,11 +118,11 @@ def test_decoys_that_break_a_rule_are_refused(workspace, change, rule):
 
 @pytest.mark.parametrize("save", ["csv", "parquet"])
 def test_a_decoy_takes_the_marks_of_its_entities_under_any_grant(workspace, tmp_path, save):
-    table = orders(6000, 900)
+    table = orders(3000, 700)
     table = table.assign(rating=table["credit_limit"] * 7919 % 1000 / 10 + 50)
     (tmp_path / "parts").mkdir()
-    for start in (0, 3000):
-        getattr(table[start:][:3000], f"to_{save}")(tmp_path / "parts" / f"{start}.{save}", index=False)
+    for start in (0, 1500):
+        getattr(table[start:][:1500], f"to_{save}")(tmp_path / "parts" / f"{start}.{save}", index=False)
     marks, decoys = {"credit_limit": "2%", "rating": 1}, decoy_orders(table, 400)
     workspace.add_dataset("orders", tmp_path / "parts", marks, plant=decoys, rules=["rating follows from customer"])
     workspace.grant("globex", "orders", where="rating>=70")

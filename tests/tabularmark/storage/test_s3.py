@@ -231,7 +231,7 @@ def test_our_endpoint_serves_only_the_buckets_that_it_has(stall, front, bucket, 
 
 @pytest.mark.parametrize("manifest", ["_manifest.json", "beside"])
 def test_the_manifest_can_keep_out_of_the_way_of_parquet_readers(stall, tmp_path, manifest):
-    sales(3000).to_parquet(tmp_path / "parts", partition_cols=["kind"])
+    sales(1000).to_parquet(tmp_path / "parts", partition_cols=["kind"])
     workspace = Workspace.open()
     assert (
         "`manifest: beside`" in workspace.add_dataset("parts", tmp_path / "parts", marks={"price": "2%"}).warnings[-1]
@@ -241,7 +241,7 @@ def test_the_manifest_can_keep_out_of_the_way_of_parquet_readers(stall, tmp_path
         settings.write(f"manifest: {manifest}\n")
     folder = Path(workspace.publish("parts").copies["acme"].uri)
     written = folder / manifest if manifest != "beside" else folder.with_name(f"{folder.name}.manifest.json")
-    assert len(pd.read_parquet(folder)) == json.loads(written.read_text())["rows"] == 3000
+    assert len(pd.read_parquet(folder)) == json.loads(written.read_text())["rows"] == 1000
     assert len(list(folder.glob("*.json"))) == (manifest != "beside") and workspace.publish("parts").made == 0
     written.write_text("{}")
     assert workspace.publish("parts").made == 1

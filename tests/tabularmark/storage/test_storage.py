@@ -17,12 +17,12 @@ from tests.support.servers import FailingLink
 
 
 @pytest.fixture(params=["local", "s3", "sftp", "gcs", "azure"])
-def root(request, tmp_path, store):
+def root(request, tmp_path):
     """The tests that take it are the contract of every store."""
     if request.param == "local":
         return LocalLocation(tmp_path / "root")
     if request.param != "s3":
-        uri, access = store(request.param)
+        uri, access = request.getfixturevalue("store")(request.param)
         return locate(uri, tmp_path, S3Settings(), Access(**access))
     settings = S3Settings(endpoint=request.getfixturevalue("s3_server").endpoint)
     return locate(f"s3://{request.getfixturevalue('bucket')}/root/", tmp_path, settings)

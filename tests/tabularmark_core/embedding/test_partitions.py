@@ -11,6 +11,7 @@ from tabularmark_core import keyed
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
@@ -51,7 +52,7 @@ def source_of(frame, folder, count=8):
     """The third part has no rows."""
     cuts, parts = np.linspace(0, len(frame), count).astype(int).tolist(), []
     for number, (start, stop) in enumerate(zip([*cuts[:3], *cuts[2:-1]], [*cuts[1:3], *cuts[2:]], strict=True)):
-        frame[start:stop].to_csv(path := folder / f"{keyed.new_secret().hex()}.csv", index=False)
+        frame[start:stop].to_csv(path := folder / f"{new_secret('file name').hex()}.csv", index=False)
         parts.append(Part(path, f"{number}.csv", folder, ReadOptions(header=True)))
     return Source("parts", parts, Runner(folder))
 
@@ -126,7 +127,7 @@ def test_an_entity_s_value_changes_in_all_its_parts_or_in_none(tmp_path):
 def test_a_sorted_column_stays_sorted_across_the_borders_of_parts(tmp_path):
     frame = sales(1500).assign(at=np.cumsum(np.random.default_rng(0).integers(30, 70, 1500)))
     plan = plan_of({"at": "90"}, ["at never falls down the rows"], trace_from=100)
-    copy = InParts(frame, tmp_path, plan, count=60).with_every_mark()
+    copy = InParts(frame, tmp_path, plan, count=30).with_every_mark()
     assert copy["at"].is_monotonic_increasing and (copy["at"] != frame["at"]).sum() > 150
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tabularmark_core import keyed
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.running.pieces import runs_of
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import Checkpoint, EncryptedStore
@@ -10,7 +10,7 @@ from tests.support.tables import KEY
 def test_a_file_that_was_cut_off_swapped_or_written_under_another_key_is_not_there(tmp_path):
     store = EncryptedStore(tmp_path, KEY)
     store["a"], store["b"] = "a secret cell", "another"
-    assert store["a"] == "a secret cell" and "a" not in EncryptedStore(tmp_path, keyed.new_secret())
+    assert store["a"] == "a secret cell" and "a" not in EncryptedStore(tmp_path, new_secret("spill"))
     first, second = tmp_path.iterdir()
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-1])

@@ -17,6 +17,8 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.suspect import read_suspect
 from tests.support.tables import Released, accused, sales
 
+pytestmark = pytest.mark.usefixtures("confined_decoding")
+
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):

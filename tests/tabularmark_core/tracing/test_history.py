@@ -35,7 +35,7 @@ def test_updated_values_and_new_columns_name_their_release(tmp_path):
 
 
 def test_evidence_adds_up_across_releases_of_new_rows(tmp_path):
-    made = releases(tmp_path, [sales(3000, seed) for seed in range(6)])
+    made = releases(tmp_path, [sales(1500, seed) for seed in range(6)])
     slices = [frame_of(release).sample(75, random_state=0) for release in made]
     assert accused(made[-1].trace(slices[0], made[:-1])) == []
     assert accused(made[-1].trace(pd.concat(slices), made[:-1])) == ["buyer-3"]

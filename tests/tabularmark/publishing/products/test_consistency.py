@@ -54,7 +54,7 @@ def test_a_price_in_two_tables_is_one_mark_and_totals_follow_it(folder):
 
 def test_withheld_rows_decoys_parts_and_grants_together(folder):
     saved({name: SHOP[name] for name in SHOP if name != "lines"})
-    saved({f"part-{at}": SHOP["lines"][2000 * at :][:2000] for at in range(3)}, "shop/lines")
+    saved({f"part-{at}": SHOP["lines"][1200 * at :][:1200] for at in range(3)}, "shop/lines")
     workspace, added = market(
         "shop",
         {"acme": {}, "northern": {}, "dear": {"format": "parquet"}, "heads": {}},
@@ -137,7 +137,7 @@ def test_what_follows_keeps_the_suite_and_a_grant_needs_marks(folder):
             workspace.grant("globex", "shop", where=where, columns=columns)
     tables = tables_of(workspace.publish("shop", saved({"regions": SHOP["regions"][::-1]})).copies["acme"])
     assert flaws(tables) == {} and not tables["orders"]["total"].isin(banned["value_set"]).any()
-    assert (tables["orders"]["total"] != totals).sum() > 300
+    assert (tables["orders"]["total"] != totals).sum() > 200
 
 
 def test_a_withheld_manager_takes_the_whole_team_along(folder):

@@ -14,6 +14,7 @@ from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.protection import Attack, kinds_of_leak
 from tests.support.feeds import LOADER
 from tests.support.products import PRICES, SHOP, TOTALS, flaws, market, named, saved, tables_of
+from tests.support.servers import artifacts_of
 from tests.support.tables import accused
 
 
@@ -37,7 +38,7 @@ def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
     workspace, _ = market(saved(without_orders(40)), buyers, **options)
     workspace.grant("lean", "shop", where="customers.region=north,south")
     first = workspace.publish("shop")
-    cut_off = workspace.publish("shop", saved(without_orders(1000)))
+    cut_off = workspace.publish("shop", saved(without_orders(700)))
     assert "If it was cut off" in str(cut_off) and flaws(replayed("lean")) == {}
     assert workspace.recall("shop", cut_off.id).current == first.id == latest("whole")["release"]
     assert not Path(cut_off.copies["whole"].uri).exists()
@@ -48,7 +49,7 @@ def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
     assert (manifest["release"], manifest["sequence"]) == (last.id, 4) and 0 < manifest["rows"] < 200
     assert manifest["tables"]["lines"] == {"sequence": 4, "folder": "lines/changes-00000004"}
     lake = {
-        name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_dataset().to_table().to_pandas()
+        name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_table(engine="datafusion").to_pandas()
         for name in SHOP
     }
     for buyer, tables in {"whole": tables_of(last.copies["whole"]), "lean": replayed("lean"), "lake": lake}.items():
@@ -62,6 +63,7 @@ def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
 
 
 def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_server, bucket, monkeypatch):
+    monkeypatch.setenv("TABULARMARK_NAME", "product")
     cli("init")
     cli("buyer", "add", "acme", "globex")
     flags = [f"--follow={column}" for column in TOTALS]
@@ -81,11 +83,10 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
     release = cli("publish", "shop", "--json").json
     names = [link.partition("?")[0].rpartition("/")[2] for link in cli("link", "shop", "globex").out.split()]
     assert sorted(names) == ["datapackage.json", "lines.csv", "manifest.json", "orders.csv"]
-    artifacts = [str(own["data"]) for own in prefect.post("/artifacts/filter", json={"sort": "CREATED_DESC"}).json()]
+    artifacts = [str(own["data"]) for own in artifacts_of(prefect, folder)]
     assert any("key lines.order" in own and "articles: expect" in own for own in artifacts)
-    assert any(
-        f"| shop | {release['release']} | current | acme; globex |" in own.replace("\\", "") for own in artifacts
-    )
+    status = prefect.get("/artifacts/product-status/latest").json()["data"].replace("\\", "")
+    assert f"| shop | {release['release']} | current | acme; globex |" in status
     finding = cli("investigate", release["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["globex"] and release["copies"][1]["uri"] in Path(finding["report"]).read_text()
     assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok", "ok"]

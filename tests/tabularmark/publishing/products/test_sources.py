@@ -54,9 +54,12 @@ def as_postgresql(request):
     return url
 
 
-@pytest.mark.parametrize("write", [as_zip, as_workbook, as_sqlite, as_postgresql])
-def test_each_kind_of_source_gives_the_same_product(folder, request, write):
-    workspace, added = market(write(request), {"acme": {}})
+WRITERS = {"zip": as_zip, "workbook": as_workbook, "sqlite": as_sqlite, "postgres": as_postgresql}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_each_kind_of_source_gives_the_same_product(folder, request, kind):
+    workspace, added = market(WRITERS[kind](request), {"acme": {}})
     assert added.rows == {name: len(table) for name, table in SHOP.items()} and len(added.keys) == 4
     assert {own.name for own in added.marked} == {"shop/articles", "shop/lines"} and "regions" in added.as_they_are
     release = workspace.publish("shop")

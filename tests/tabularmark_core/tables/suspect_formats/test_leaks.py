@@ -195,7 +195,7 @@ def release(tmp_path_factory):
 
 
 @pytest.mark.parametrize("form", ["mysqldump", "sqlite file", "html", "stata"])
-def test_a_leak_is_traced_through_the_limited_process(release, form):
+def test_a_leak_is_traced_through_the_limited_process(confined_decoding, release, form):
     data = FORMS[form](pd.read_csv(io.BytesIO(release.copy())))
     assert accused(release.trace(data if isinstance(data, bytes) else data.encode())) == ["buyer-3"]
 
