@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraints constraints.txt
 OLDEST := .venv/oldest
 TUNED := OMP_NUM_THREADS=1 NUMPY_MADVISE_HUGEPAGE=0 MIMALLOC_ALLOW_THP=0
-PYTEST := pytest -q -n 3 --dist worksteal
+PYTEST := pytest -q --dist worksteal
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -22,10 +22,11 @@ test: .venv/dev
 	$(MAKE) --jobs 2 lint quick-tier
 
 quick-tier: bytecode
-	$(TUNED) $(BIN)/$(PYTEST) -m "not services"
+	$(TUNED) $(BIN)/$(PYTEST) -n auto --maxprocesses 8 -m "not services"
 
+# These tests wait much of the time, so they get more workers than two cores have.
 test-services: programs bytecode
-	$(TUNED) $(BIN)/$(PYTEST) -m services
+	$(TUNED) $(BIN)/$(PYTEST) -n 3 -m services
 
 # The test tools are the newest that go with those versions.
 test-oldest: $(BIN)/uv
@@ -35,7 +36,7 @@ test-oldest: $(BIN)/uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(OLDEST) --requirements $(OLDEST)/versions.txt \
 		--editable . --group dev
 	.ci/install-programs "$(CURDIR)/$(OLDEST)"
-	$(TUNED) $(OLDEST)/bin/$(PYTEST)
+	$(TUNED) $(OLDEST)/bin/$(PYTEST) -n 3
 
 programs: .venv/dev
 	.ci/install-programs "$(CURDIR)/.venv"

@@ -16,12 +16,12 @@ from tabularmark.cases.verifying import verify
 from tabularmark.datasets.add import add_dataset
 from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.beyond_rows import NO_OPTIONS
 from tabularmark.investigating.drops import request_investigation
-from tabularmark.publishing.sources import open_source, snapshot_files
 from tabularmark.results.case import Verification
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.product import AddedProduct
+from tabularmark.searching.beyond_rows import NO_OPTIONS
+from tabularmark.sources import open_source, snapshot_files
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import list_source
 from tabularmark.vault.findings import Investigation

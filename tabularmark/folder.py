@@ -158,15 +158,19 @@ class WorkspaceFolder:
         settings, suite = self.dataset_files(name)
         return Dataset(name, load(DatasetSettings, settings), suite)
 
-    def grants(self, dataset: Dataset) -> dict[str, Grant]:
-        """Who gets the dataset today, and what of it. To stand among its `buyers` counts as a grant of all of it."""
-        listed, records = dataset.settings.buyers, self.vault.grants.all()
-        found = {}
+    def grant_records(self, dataset: Dataset) -> dict[str, GrantRecord]:
+        """Returns the grant of each buyer who may get the dataset. To stand among its `buyers` is a grant of it all."""
+        listed, recorded = dataset.settings.buyers, self.vault.grants.all()
+        records = {}
         for buyer in self.vault.buyers.all() if listed is None else self.vault.buyers.named(listed):
-            default = GrantRecord(None if buyer.needs_grant and listed is None else Grant())
-            if buyer.retired is None and (grant := records.get((buyer.name, dataset.name), default).in_force):
-                found[buyer.name] = grant
-        return found
+            if buyer.retired is None:
+                default = GrantRecord(None if buyer.needs_grant and listed is None else Grant())
+                records[buyer.name] = recorded.get((buyer.name, dataset.name), default)
+        return records
+
+    def grants(self, dataset: Dataset) -> dict[str, Grant]:
+        """Returns who gets the dataset today, and what of it."""
+        return {buyer: grant for buyer, record in self.grant_records(dataset).items() if (grant := record.in_force)}
 
     def schedules(self) -> tuple[dict[str, Schedule], dict[str, str]]:
         """By dataset: the schedules, and why the settings of others do not load."""

@@ -18,26 +18,27 @@ from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.datasets import forget as forgetting
 from tabularmark.datasets.add_product import ProductOptions, add_product
+from tabularmark.datasets.grant_change import GrantChange
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import probing, suspects
-from tabularmark.investigating.beyond_rows import SummaryOptions
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
 from tabularmark.results.assessment import Assessment
 from tabularmark.results.case import Case, Verification
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.finding import Finding, finding_of
+from tabularmark.results.grant import Granted
 from tabularmark.results.product import AddedProduct
 from tabularmark.results.recalled import Forgetting, Recall
 from tabularmark.results.release import Release, release_of
 from tabularmark.results.sheet import LookUpSheet
+from tabularmark.searching.beyond_rows import SummaryOptions
 from tabularmark.settings import day_of
 from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, Location, absolute
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.text import scratch_file
 
 
@@ -125,7 +126,7 @@ class Workspace:
     @without_cells
     def import_buyers(self, table: Table) -> tuple[str, ...]:
         """Adds or changes the buyers and grants in a table, all of them or none. Returns any warnings."""
-        return tuple(importing.import_buyers(self._unlock(), _given(table, source_table))[1])
+        return tuple(importing.import_buyers(self._unlock(), _given(table, source_table)).warnings)
 
     @without_cells
     def retire_buyers(self, *names: str) -> None:
@@ -159,6 +160,7 @@ class Workspace:
         format: Literal["csv", "parquet"] | None = None,
         manifest: str = MANIFEST,
         if_shrunk: Literal["warn", "refuse"] = "warn",
+        if_untraceable: Literal["refuse", "deliver"] = "refuse",
         keep_days: int | None = None,
         newest: bool | Literal["file", "folder"] = False,
         schedule: Mapping[str, str] | None = None,
@@ -177,6 +179,7 @@ class Workspace:
             "query": query,
             "append": append,
             "if_shrunk": if_shrunk,
+            "if_untraceable": if_untraceable,
             "keep_days": keep_days,
             "survive_noise": survive_noise,
             "copied_from": copied_from,
@@ -193,6 +196,7 @@ class Workspace:
         source: Place,
         marks: Mapping[str, str | float] | None = None,
         *,
+        tables: Sequence[str] = (),
         follow: Sequence[str] = (),
         keys: Sequence[str] = (),
         row_ids: Sequence[str] = (),
@@ -203,12 +207,14 @@ class Workspace:
     ) -> AddedProduct:
         """Adds the tables of a folder, a zip, a workbook or a database, to be sold and traced as one.
 
-        Columns are written "TABLE.COLUMN", and keys "lines.order=orders.id". `withhold`, `plant` and `read` are by
-        table. `settings` hold for all tables: `trace_from`, `buyers`, `format`, `schedule` and so on. From then on its
-        name goes wherever a dataset's does.
+        `tables` are those to sell; without any, all are. Columns are written "TABLE.COLUMN", and keys
+        "lines.order=orders.id". `withhold`, `plant` and `read` are by table. `settings` hold for all tables:
+        `trace_from`, `buyers`, `format`, `schedule` and so on. From then on its name goes wherever a dataset's does.
         """
         decoys = {table: _given(own, source_table) for table, own in (plant or {}).items()}
-        options = ProductOptions(marks or {}, follow, keys, row_ids, withhold or {}, decoys, read or {})
+        options = ProductOptions(
+            _listed(tables), marks or {}, follow, keys, row_ids, withhold or {}, decoys, read or {}
+        )
         return add_product(self._unlock(), name, _address(source), options, settings)
 
     @without_cells
@@ -225,13 +231,18 @@ class Workspace:
         where: Sequence[str] = (),
         columns: Sequence[str] = (),
         until: date | str | None = None,
-    ) -> None:
+        all_rows: bool = False,
+        all_columns: bool = False,
+        no_end: bool = False,
+    ) -> Granted:
         """From the next `publish` on, the buyer gets only these columns of the rows that meet every condition.
 
-        A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. The
-        grant replaces any that the buyer had.
+        A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. Limits
+        of their present grant that are not given anew stay, unless `all_rows`, `all_columns` or `no_end` lifts them.
         """
-        grant.give(self._unlock(), buyer, dataset, Grant.parse(_listed(where), _listed(columns)), grant.last_day(until))
+        last_day = None if until is None else day_of(until)
+        change = GrantChange(_listed(where), _listed(columns), last_day, all_rows, all_columns, no_end)
+        return grant.give(self._unlock(), buyer, dataset, change)
 
     @without_cells
     def revoke(self, buyer: str, dataset: str) -> None:

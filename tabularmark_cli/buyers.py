@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, table, warn
+from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 
 app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them datasets or parts of them, and retire them.")
 
@@ -101,12 +101,14 @@ def change(
         bool, typer.Option("--reset", help="Options that are left out go back to their defaults.")
     ] = False,
 ) -> None:
-    """Change some of a buyer's options. The others stay as they are; without any option, all are reset."""
+    """Change some of a buyer's options. The others stay as they are."""
     from tabularmark.buyers.editing import change_buyer
     from tabularmark.buyers.options import given, options_of
 
-    workspace, options = open_workspace(), given(_options(context))
-    dropped = change_buyer(workspace, name, options, reset or not options)
+    if not (options := given(_options(context))) and not reset:
+        context.fail("Give an option to change, such as --format, or --reset for the defaults.")
+    workspace = open_workspace()
+    dropped = change_buyer(workspace, name, options, reset)
     (buyer,) = workspace.vault.buyers.named([name])
     now = ", ".join(f"{option}={value}" for option, value in options_of(buyer.delivery).items())
     say(f"{buyer.title} now has {now or 'the default delivery'}.")
@@ -122,10 +124,13 @@ def import_(file: Annotated[str, typer.Argument(help="A table with a row for eac
     from tabularmark.errors import without_cells
 
     with progress("Trying the grants"):
-        names, warnings = without_cells(import_buyers)(open_workspace(), absolute(file))
-    say(f"Imported {len(names):,} buyer(s).")
-    _say_what_they_get(names)
-    for warning in warnings:
+        imported = without_cells(import_buyers)(open_workspace(), absolute(file))
+    say(f"Imported {len(imported.buyers):,} buyer(s).")
+    for granted in imported.grants:
+        traced = f" A leak of {granted.smallest_leak:,} rows should be traced." if granted.smallest_leak else ""
+        say(f"{granted.buyer}, of {granted.dataset}, had {granted.before}, and gets {granted.after}.{traced}")
+    _say_what_they_get(imported.buyers)
+    for warning in imported.warnings:
         warn(warning)
 
 
@@ -178,26 +183,30 @@ def grant(
     ] = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(
-            "--column", "--table", help="A column that they get, or a product's table. Without any, they get all."
-        ),
+        typer.Option("--column", "--table", help="A column that they get, or a product's table. They get no others."),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The grant's last day, in UTC.")] = None,
+    all_rows: Annotated[bool, typer.Option("--all-rows", help="Lift the conditions that they had.")] = False,
+    all_columns: Annotated[bool, typer.Option("--all-columns", help="Give them every column and table.")] = False,
+    no_end: Annotated[bool, typer.Option("--no-end", help="Lift the grant's last day.")] = False,
 ) -> None:
-    """Give a buyer only some rows and columns of a dataset. It replaces the grant that they had."""
-    from tabularmark.datasets.grant import give, last_day
-    from tabularmark.errors import without_cells
-    from tabularmark.vault.grants import GrantRecord
-    from tabularmark_core.granting.grant import Grant
+    """Grant a buyer a dataset, or some of its rows and columns. Limits that are not given anew stay as they are."""
+    from tabularmark import Workspace
 
-    terms, end = Grant.parse(where or [], column or []), last_day(until)
+    workspace = open_workspace()
     with progress("Trying the grant"):
-        tried = without_cells(give)(open_workspace(), name, dataset, terms, end)
-    today = f" That is {tried.rows:,} rows today." if tried else ""
-    say(f"From the next `tabularmark publish {dataset}`, {name} gets {GrantRecord(terms, end)}.{today}")
-    if tried and tried.warning:
-        warn(tried.warning)
-    if not terms.is_whole and open_workspace().vault.buyers.named([name])[0].delivery.kind == "delta":
+        granted = Workspace(workspace.root).grant(
+            name,
+            dataset,
+            where=where or (),
+            columns=column or (),
+            until=until,
+            all_rows=all_rows,
+            all_columns=all_columns,
+            no_end=no_end,
+        )
+    say_with_warnings(granted)
+    if (where or column) and workspace.vault.buyers.named([name])[0].delivery.kind == "delta":
         from tabularmark.publishing.changes.deliver import history_warning
 
         warn(history_warning(name))
@@ -226,7 +235,7 @@ def grants(json: AsJson = False) -> None:
     """List grants. A buyer who has none for a dataset gets all of it, unless they were added to get nothing."""
     found = open_workspace().vault.grants.all()
     if not json:
-        rows = [(*names, str(record)) for names, record in found.items()]
+        rows = [(*names, str(record) if record.grant else "nothing: revoked") for names, record in found.items()]
         table(["Buyer", "Dataset", "Gets"], rows, "No grants. Make one with `tabularmark buyer grant`.")
         return
     for (buyer, dataset), record in found.items():

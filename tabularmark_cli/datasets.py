@@ -16,6 +16,9 @@ Marks = Annotated[
     list[str] | None,
     typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2%, 30s or category."),
 ]
+IfUntraceable = Annotated[
+    Literal["refuse", "deliver"], typer.Option(help="What to do where even a whole copy would not name its buyer.")
+]
 
 
 def parse_marks(options: list[str] | None) -> dict[str, str]:
@@ -71,6 +74,7 @@ def add(
     if_shrunk: Annotated[
         Literal["warn", "refuse"], typer.Option(help="What to do with a source that has lost over a third of its rows.")
     ] = "warn",
+    if_untraceable: IfUntraceable = "refuse",
     keep_days: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Remove delivered copies after this many days.")
     ] = None,
@@ -124,6 +128,7 @@ def add(
             row_id=row_id,
             append=append,
             if_shrunk=if_shrunk,
+            if_untraceable=if_untraceable,
             keep_days=keep_days,
             trace_from=trace_from,
             colluders=colluders,

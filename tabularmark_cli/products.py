@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from tabularmark_cli.datasets import parse_marks
+from tabularmark_cli.datasets import IfUntraceable, parse_marks
 from tabularmark_cli.shared import open_workspace, progress, say, say_with_warnings
 
 app = typer.Typer(no_args_is_help=True, help="Add related tables as one product. Other commands take it as a dataset.")
@@ -22,6 +22,7 @@ def _pairs(options: list[str] | None, flag: str, example: str) -> dict[str, str]
 def add(
     name: str,
     source: Annotated[str, typer.Argument(help="A folder, a zip, a workbook, or the URL of a database.")],
+    table: Annotated[list[str] | None, typer.Option(help="A table to sell. Without any, all are sold.")] = None,
     mark: Annotated[
         list[str] | None, typer.Option(metavar="TABLE.COLUMN=LIMIT", help="The most that a column's cells may change.")
     ] = None,
@@ -47,6 +48,7 @@ def add(
     colluders: Annotated[int, typer.Option(min=1, max=20, metavar="N", help="How many buyers may merge copies.")] = 5,
     buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
     format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
+    if_untraceable: IfUntraceable = "refuse",
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
     newest: Annotated[
@@ -64,6 +66,7 @@ def add(
             name,
             source,
             parse_marks(mark),
+            tables=table or (),
             follow=follow or (),
             keys=key or (),
             row_ids=row_id or (),
@@ -74,6 +77,7 @@ def add(
             colluders=colluders,
             buyers=buyer or None,
             format=format,
+            if_untraceable=if_untraceable,
             newest=newest,
             schedule={"cron": cron, "timezone": timezone} if cron else None,
         )

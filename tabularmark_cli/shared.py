@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
     from tabularmark.results.case import Case, Verification
+    from tabularmark.results.grant import Granted
     from tabularmark.results.product import AddedProduct
     from tabularmark.results.recalled import Recall
     from tabularmark.results.sheet import LookUpSheet
@@ -65,7 +66,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
 
 
 def say_with_warnings(
-    result: "AddedDataset | AddedProduct | Release | Recall | LookUpSheet | Case | Verification",
+    result: "AddedDataset | AddedProduct | Granted | Release | Recall | LookUpSheet | Case | Verification",
 ) -> None:
     say(str(replace(result, warnings=())))
     for warning in result.warnings:

@@ -21,7 +21,7 @@ from tabularmark_cli.shared import (
 from tabularmark_core.errors import TabularMarkError
 
 if TYPE_CHECKING:
-    from tabularmark.investigating.beyond_rows import SummaryOptions
+    from tabularmark.searching.beyond_rows import SummaryOptions
     from tabularmark.vault.findings import Investigation
 
 Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Files, folders of parts, or addresses in a store.")]
@@ -33,7 +33,7 @@ By = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What a sum
 
 
 def summary_options(source: str | None, where: list[str] | None, by: list[str] | None) -> "SummaryOptions":
-    from tabularmark.investigating.beyond_rows import SummaryOptions
+    from tabularmark.searching.beyond_rows import SummaryOptions
 
     return SummaryOptions(source and absolute(source), where or (), by or ())
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from tabularmark_cli.shared import emit, open_workspace, options, say
+from tabularmark_cli.shared import emit, open_workspace, options, say, warn
 
 app = typer.Typer(no_args_is_help=True, help="Back up, restore, verify and upgrade the vault, and rotate its key.")
 
@@ -20,13 +20,16 @@ def backup(file: Path) -> None:
 
 @app.command()
 def restore(file: Path) -> None:
-    """Fill a missing or unused vault from a backup."""
+    """Fill a missing or unused vault from a backup, and say what the backup lacks."""
+    from tabularmark.checkup.gaps import gaps_in_the_vault, lost_buyers
     from tabularmark.folder import WorkspaceFolder
     from tabularmark.vault import maintenance
 
     workspace = WorkspaceFolder.open(options.workspace)
     maintenance.restore(file, workspace.vault_url, workspace.keys)
     say(f"Restored the vault from {file}.")
+    for gap in [*gaps_in_the_vault(workspace), *lost_buyers(workspace)]:
+        warn(gap)
 
 
 @app.command()

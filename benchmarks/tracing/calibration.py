@@ -15,7 +15,7 @@ from benchmarks.tracing.derived import attempts, flights_trial, look_ups, summar
 from benchmarks.tracing.disguises import leaks
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.vault.traceable import datasets_and_buyers
+from tabularmark.searching.datasets import datasets_and_buyers
 from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.assessment.leaks import Leaker
@@ -25,7 +25,7 @@ from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import examine
+from tabularmark_core.tracing.search import examine
 
 _LEVELS = (0.1, 0.01, 0.001, 0.0001)
 
@@ -59,7 +59,7 @@ def _of_joins() -> Iterator[Evidence]:
         suspects += [[pd.concat([joined.sample(300)] * 10)], [joined[["article", "price", "total"]]]]
         suspects += [[own.sample(min(rows, len(own))) for own in one.values()] for rows in (100, 300, 100_000)]
         suspects += [[one["lines"].merge(other["orders"])], [one["articles"], other["lines"]]]
-        datasets, _ = datasets_and_buyers(WorkspaceFolder.open(workspace.folder).vault)
+        datasets, _ = datasets_and_buyers(WorkspaceFolder.open(workspace.folder))
         for tables in suspects:
             paths = [Path(folder, f"{number}.csv") for number in range(len(tables))]
             for table, path in zip(tables, paths, strict=True):

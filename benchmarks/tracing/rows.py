@@ -13,7 +13,7 @@ from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import examine
+from tabularmark_core.tracing.search import examine
 
 ROWS, DECOYS = 40_000, 400
 _CODEBOOKS, _TRIES = 4, 5

@@ -26,8 +26,14 @@ def _on_sale(workspace: WorkspaceFolder) -> Iterator[tuple[Dataset, dict[str, Gr
             yield (dataset := workspace.dataset(name)), workspace.grants(dataset)
 
 
-def add_buyers(workspace: WorkspaceFolder, names: Sequence[str], options: Options) -> None:
-    """All of them or none."""
+def _new_buyers_need_grants(workspace: WorkspaceFolder) -> bool:
+    if workspace.settings.new_buyers_get is None:
+        return len(workspace.dataset_names()) > 1
+    return workspace.settings.new_buyers_get == "nothing"
+
+
+def add_buyers(workspace: WorkspaceFolder, names: Sequence[str], options: Options, with_grants: bool = False) -> None:
+    """Adds all of them or none. Buyers who come `with_grants` get only what is granted, whatever the settings say."""
     options = given(options)
     if len(names) != 1 and (options.get("display_name") or options.get("notify")):
         raise TabularMarkError(
@@ -35,7 +41,7 @@ def add_buyers(workspace: WorkspaceFolder, names: Sequence[str], options: Option
         )
     with workspace.vault.database.write():
         delivery = _delivery(workspace, Destination(), options)
-        workspace.vault.buyers.add(names, delivery, workspace.settings.new_buyers_get == "nothing")
+        workspace.vault.buyers.add(names, delivery, with_grants or _new_buyers_need_grants(workspace))
         if len(names) == 1:
             change_buyer(workspace, names[0], options)
 

@@ -2,20 +2,22 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import date
+from functools import cache
 
 from tabularmark.buyers.editing import add_buyers, change_buyer, lacking_row_ids
 from tabularmark.buyers.options import OPTIONS
 from tabularmark.datasets import grant as granting
+from tabularmark.datasets.grant_change import GrantChange
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.sources import Given, read_texts
-from tabularmark.settings import check_name, printable
+from tabularmark.results.grant import Granted
+from tabularmark.settings import check_name, day_of, printable
+from tabularmark.settings.days import order_of_days
+from tabularmark.sources import Given, read_texts
 from tabularmark.vault.grants import GrantRecord
 from tabularmark_core.errors import TabularMarkError, suggestion
-from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.base import ReadOptions
 
 _OF_A_GRANT = ("dataset", "where", "columns", "until")
@@ -28,7 +30,7 @@ class _Listed:
     """What the rows say of one buyer."""
 
     options: dict[str, str] = field(default_factory=dict)
-    grants: dict[str, tuple[Grant, date | None]] = field(default_factory=dict)  # by dataset
+    grants: dict[str, GrantChange] = field(default_factory=dict)  # by dataset
 
 
 @contextmanager
@@ -40,19 +42,26 @@ def _about(place: str) -> Iterator[None]:
 
 
 def _rows(workspace: WorkspaceFolder, table: Given) -> list[dict[str, str]]:
-    """Without their empty cells. A column that is not known is refused: it may be a misspelt limit on a grant."""
+    """Returns the rows without their empty cells. An unknown column is refused: it may be a misspelt limit.
+
+    A column without any value sets no limit, so it is passed over, whatever it is called.
+    """
     with workspace.scratch() as scratch:
         texts = read_texts(workspace, table, ReadOptions(header=True, totals=False), scratch, _MOST_ROWS)
-    names = [re.sub(r"[\s-]+", "_", name.strip().lower()) for name in texts.column_names]
-    names = ["name" if name == "buyer" else name for name in names]
-    for name in names:
-        if name not in _COLUMNS or names.count(name) > 1:
+    columns: dict[str, list[str]] = {}
+    for title, column in zip(texts.column_names, texts.columns, strict=True):
+        cells = [(cell or "").strip() for cell in column.to_pylist()]
+        name = re.sub(r"[\s-]+", "_", title.strip().lower())
+        name = "name" if name == "buyer" else name
+        if not any(cells):
+            continue
+        if name not in _COLUMNS or name in columns:
             raise TabularMarkError(
                 f'The column "{printable(name)}" is unknown or stands twice{suggestion(name, _COLUMNS)} '
                 f"A list of buyers may have {', '.join(_COLUMNS)}."
             )
-    rows = texts.rename_columns(names).to_pylist()
-    return [{name: cell.strip() for name, cell in row.items() if cell and cell.strip()} for row in rows]
+        columns[name] = cells
+    return [{name: cells[row] for name, cells in columns.items() if cells[row]} for row in range(texts.num_rows)]
 
 
 def _items(cell: str) -> list[str]:
@@ -60,43 +69,80 @@ def _items(cell: str) -> list[str]:
     return [item.strip() for item in re.findall(r'(?:"[^"]*"|[^;\n])+', cell) if item.strip()]
 
 
-def _take(workspace: WorkspaceFolder, row: dict[str, str], buyer: _Listed) -> None:
+def _grant_change(row: Mapping[str, str], day_first: bool | None) -> GrantChange:
+    """An empty cell leaves a limit as it is. "all rows", "all columns" and "no end" lift one."""
+    where, columns, until = _items(row.get("where", "")), _items(row.get("columns", "")), row.get("until", "")
+    no_end = until.casefold() == "no end"
+    return GrantChange(
+        where=[condition for condition in where if condition.casefold() != "all rows"],
+        columns=[column.strip('"') for column in columns if column.casefold() != "all columns"],
+        until=day_of(until, day_first) if until and not no_end else None,
+        all_rows="all rows" in map(str.casefold, where),
+        all_columns="all columns" in map(str.casefold, columns),
+        no_end=no_end,
+    )
+
+
+def _take(workspace: WorkspaceFolder, row: dict[str, str], buyer: _Listed, day_first: bool | None) -> None:
     for name in row.keys() & set(OPTIONS):
         if buyer.options.setdefault(name, row[name]) != row[name]:
             raise TabularMarkError(f"An earlier row gives this buyer another `{name}`.")
     if "dataset" in row:
         if (dataset := workspace.dataset(row["dataset"]).name) in buyer.grants:
             raise TabularMarkError(f'An earlier row grants "{dataset}" to this buyer. A buyer has one grant of each.')
-        columns = [column.strip('"') for column in _items(row.get("columns", ""))]
-        buyer.grants[dataset] = Grant.parse(_items(row.get("where", "")), columns), granting.last_day(row.get("until"))
+        buyer.grants[dataset] = _grant_change(row, day_first)
     elif row.keys() & set(_OF_A_GRANT):
         raise TabularMarkError("`where`, `columns` and `until` need a `dataset`.")
 
 
-def import_buyers(workspace: WorkspaceFolder, table: Given) -> tuple[list[str], list[str]]:
-    """Adds those who are new and changes the others, all in one transaction. Returns their names, and any warnings."""
-    listed, vault = defaultdict[str, _Listed](_Listed), workspace.vault
-    for number, row in enumerate(_rows(workspace, table), 1):
+@dataclass(frozen=True)
+class Imported:
+    buyers: list[str]
+    grants: list[Granted]  # those that changed
+    warnings: list[str]
+
+
+def _listed_buyers(workspace: WorkspaceFolder, table: Given) -> dict[str, _Listed]:
+    listed, rows = defaultdict[str, _Listed](_Listed), _rows(workspace, table)
+    day_first = order_of_days([row["until"] for row in rows if "until" in row])
+    for number, row in enumerate(rows, 1):
         with _about(f"Row {number} under the header"):
             if row:
-                _take(workspace, row, listed[check_name("buyer", row.get("name", ""))])
+                _take(workspace, row, listed[check_name("buyer", row.get("name", ""))], day_first)
+    return listed
 
-    warnings, wanted = [], [(dataset, own[0]) for buyer in listed.values() for dataset, own in buyer.grants.items()]
-    for dataset, grant in dict.fromkeys(wanted):
-        with _about(f"The grant of {grant} of {dataset}"):
-            tried = granting.check(workspace, workspace.dataset(dataset), grant)
-        warnings += [tried.warning] if tried and tried.warning else []
 
+def _new_grants(workspace: WorkspaceFolder, listed: Mapping[str, _Listed]) -> list[tuple[Granted, GrantRecord]]:
+    """Returns each grant that the list changes, once it has been tried on its dataset."""
+    dataset_of, recorded, found = cache(workspace.dataset), workspace.vault.grants.all(), []
+    records_of = cache(lambda dataset: workspace.grant_records(dataset_of(dataset)))
+    check = cache(lambda dataset, grant: granting.check(workspace, dataset_of(dataset), grant))
+    for name, buyer in listed.items():
+        for dataset, change in buyer.grants.items():
+            with _about(f"The grant of {dataset} to {name}"):
+                before = recorded.get((name, dataset)) or records_of(dataset).get(name, GrantRecord(None))
+                after = change.applied_to(before)
+                if after != recorded.get((name, dataset)):
+                    found.append((granting.described(name, dataset, before, after, check(dataset, after.grant)), after))
+    return found
+
+
+def import_buyers(workspace: WorkspaceFolder, table: Given) -> Imported:
+    """Adds those who are new and changes the others, all in one transaction."""
+    listed, vault = _listed_buyers(workspace, table), workspace.vault
+    grants = _new_grants(workspace, listed)
+    warnings = list(dict.fromkeys(warning for granted, _ in grants for warning in granted.warnings))
     with vault.database.write():
-        known, records = vault.buyers.titles(), vault.grants.all()
+        known = vault.buyers.titles()
         for name, buyer in listed.items():
             with _about(name):
                 if name not in known:
-                    add_buyers(workspace, [name], buyer.options)
+                    add_buyers(workspace, [name], buyer.options, with_grants=bool(buyer.grants))
                 elif dropped := change_buyer(workspace, name, buyer.options):
                     warnings.append(f"{name} has a new store, so these were dropped: {', '.join(dropped)}.")
-                for dataset, terms in buyer.grants.items():
-                    if records.get((name, dataset)) != (record := GrantRecord(*terms)):
-                        granting.require_eligible(vault.buyers.named([name])[0], workspace.dataset(dataset))
-                        vault.grants.put(name, dataset, record)
-    return list(listed), [*warnings, *lacking_row_ids(workspace, list(listed))]
+        for granted, record in grants:
+            with _about(granted.buyer):
+                granting.require_eligible(vault.buyers.named([granted.buyer])[0], workspace.dataset(granted.dataset))
+            vault.grants.put(granted.buyer, granted.dataset, record)
+    warnings += lacking_row_ids(workspace, list(listed))
+    return Imported(list(listed), [granted for granted, _ in grants], warnings)

@@ -11,12 +11,14 @@ from tabularmark.cases.contents import AskedRows, Contents, OpenedRelease
 from tabularmark.cases.downloads import sha256_of
 from tabularmark.cases.retracing import SEGMENTS, Retraced
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.beyond_rows import SummaryOptions
-from tabularmark.investigating.originals import Originals
 from tabularmark.investigating.suspects import take_together, trace_snapshot
 from tabularmark.publishing import manifest
 from tabularmark.reports.pages import render
 from tabularmark.results.case import Accusation, Case
+from tabularmark.searching.beyond_rows import SummaryOptions
+from tabularmark.searching.datasets import datasets_and_buyers
+from tabularmark.searching.originals import Originals
+from tabularmark.searching.void_marks import suspended_datasets, void_marks
 from tabularmark.settings import printable, product_of
 from tabularmark.storage import LocalLocation, Location
 from tabularmark.storage.snapshot import Snapshot
@@ -24,7 +26,6 @@ from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark.vault.schema import buyers
-from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.codebook.loading import segments_needed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
@@ -44,12 +45,13 @@ class _CaseMaker:
         named = {own.dataset for own in finding.accused if own.buyer == buyer.name} | set(
             map(product_of, finding.added_up)
         )
+        named -= suspended_datasets(workspace).keys()
         self._copies = {
             name: own
             for name in sorted(map(str, named))
             if (own := self._vault.copies.all(buyer=buyer.name, dataset=name))
         }
-        self._all = datasets_and_buyers(self._vault)[0]
+        self._all = datasets_and_buyers(workspace)[0]
         self._datasets = [own for own in self._all if product_of(own.name) in self._copies]
 
     def _add(self, folder: str, contents: bytes | Path, suffix: str = "") -> str:
@@ -125,7 +127,7 @@ class _CaseMaker:
         of_releases = [own for name in names for own in vault.commitments.of_dataset(name)]
         stamped = [own for own in (*of_releases, vault.commitments.of_seed(buyer)) if own and own.stamp]
         manifests = [own.manifest for name in self._copies for own in vault.ledger.of_buyer(name, buyer)]
-        void = {name: marks for name in self._copies if len(marks := vault.overlaps.void_marks(name))}
+        void = {name: marks for name in self._copies if len(marks := void_marks(self._workspace, name))}
         return Contents(
             version=version("tabularmark"),
             created=timestamp(time.time()),

@@ -11,11 +11,11 @@ from tabularmark.cases.archive import Members
 from tabularmark.cases.contents import AskedRows, Contents, OpenedRelease
 from tabularmark.cases.downloads import read_small
 from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines
-from tabularmark.investigating.originals import Original
 from tabularmark.investigating.suspects import of_products
 from tabularmark.progress import report_progress
-from tabularmark.publishing.sources import of_own_file
+from tabularmark.searching.originals import Original
 from tabularmark.settings import product_of
+from tabularmark.sources import of_own_file
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.codebook.codebook import Codebook
@@ -31,11 +31,12 @@ from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.look_ups import LookUps
 from tabularmark_core.tracing.probing import rows_asked
 from tabularmark_core.tracing.score import DatasetBuyers
+from tabularmark_core.tracing.search import BeyondRows
 from tabularmark_core.tracing.seen import SeenMarks
 from tabularmark_core.tracing.summaries.groupings import Hints
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
-from tabularmark_core.tracing.trace import BeyondRows, trace
+from tabularmark_core.tracing.trace import trace
 
 SEGMENTS = "segments/"
 

@@ -12,7 +12,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.intake import active_buyers
 from tabularmark.publishing.products.intake import suite_of
 from tabularmark.publishing.products.sources import is_database
-from tabularmark.publishing.sources import source_files
+from tabularmark.sources import source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
 from tabularmark.validation.engine import require_valid
 from tabularmark.validation.suite import load_suite

@@ -7,6 +7,7 @@ from functools import partial
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import check_receivers, send_unrecorded
 from tabularmark.checkup.check import Caution, Check, age, tried
+from tabularmark.checkup.gaps import gaps_in_the_vault
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import LAST_WATCH, PATIENCE_SECONDS
 from tabularmark.vault.address import describe
@@ -82,6 +83,13 @@ def _backup(workspace: WorkspaceFolder) -> str:
     return f"{age(time.time() - last)} old, with every delivered copy"
 
 
+def _history(workspace: WorkspaceFolder) -> str:
+    if gaps := gaps_in_the_vault(workspace):
+        raise Caution(" ".join(gaps))
+    return "the vault has the releases that the settings and the deliveries show"
+
+
 def check_records(workspace: WorkspaceFolder) -> Iterator[Check]:
-    for name, attempt in {"watcher": _watcher, "drops": _drops, "alerts": _alerts, "backup": _backup}.items():
+    checks = {"watcher": _watcher, "drops": _drops, "alerts": _alerts, "backup": _backup, "history": _history}
+    for name, attempt in checks.items():
         yield tried(name, partial(attempt, workspace))

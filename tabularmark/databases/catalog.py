@@ -14,3 +14,4 @@ SaveTable = Callable[[str, Iterable[pa.Table]], None]  # given a table's name an
 class Catalog:
     primary_keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     foreign_keys: Sequence[ForeignKey] = ()
+    unreadable: Sequence[str] = ()  # tables on which the login has no right, and which were not offered for saving

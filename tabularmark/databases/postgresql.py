@@ -50,7 +50,10 @@ _QUOTES_NO_CELL = (
     "42",
 )  # classes of error whose text is only about the query or the login
 _TABLES = """
-SELECT relname, oid::regclass::text FROM pg_class
+SELECT relname, oid::regclass::text, NOT EXISTS (
+    SELECT FROM pg_attribute WHERE attrelid = pg_class.oid AND attnum > 0 AND NOT attisdropped
+    AND NOT has_column_privilege(attrelid, attnum, 'SELECT')
+) FROM pg_class
 WHERE relnamespace = quote_ident(current_schema())::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition
 ORDER BY 1"""
 _COLUMNS = """ARRAY(SELECT attname::text FROM unnest({}) WITH ORDINALITY AS k(number, place)
@@ -176,10 +179,13 @@ def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table
 def read_tables(address: Address, save: SaveTable) -> Catalog:
     """Those of the first schema in the search path. A partitioned table is one."""
     with _transaction(address) as connection:
-        for name, quoted in connection.execute(_TABLES).fetchall():
-            save(name, _read(connection, f"SELECT * FROM {quoted}", only_some=False))
+        unreadable = []
+        for name, quoted, is_readable in connection.execute(_TABLES).fetchall():
+            if is_readable:
+                save(name, _read(connection, f"SELECT * FROM {quoted}", only_some=False))
+            else:
+                unreadable.append(name)
         keys = connection.execute(_KEYS).fetchall()
     primary = {table: tuple(own) for table, own, parent, _ in keys if parent is None}
-    return Catalog(
-        primary, [ForeignKey(table, tuple(own), parent, tuple(theirs)) for table, own, parent, theirs in keys if parent]
-    )
+    foreign = [ForeignKey(table, tuple(own), parent, tuple(theirs)) for table, own, parent, theirs in keys if parent]
+    return Catalog(primary, foreign, unreadable)

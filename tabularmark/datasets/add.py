@@ -11,11 +11,12 @@ import pyarrow as pa
 from tabularmark.datasets.dry_run import DryRun, dry_run
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import Planting, read_decoys, require_writable
-from tabularmark.publishing.sources import Given, reading_warnings
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
+from tabularmark.searching.void_marks import ADDED_FROM_COPIES
 from tabularmark.settings import DatasetSettings, check_name, validated
 from tabularmark.settings.models import MANIFEST
 from tabularmark.settings.starter import dataset_file
+from tabularmark.sources import Given, reading_warnings
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.starter import starter_suite
 from tabularmark.validation.suite import load_suite
@@ -27,17 +28,22 @@ from tabularmark_core.constraints.tally import lapsed
 from tabularmark_core.embedding.detectability import Detectability
 from tabularmark_core.embedding.proposing import Proposal, propose
 from tabularmark_core.embedding.protection import (
+    first_biases,
     how_to_lower_the_cost,
     more_marks,
     shortfall,
     single_column_warning,
+    too_few_marks,
     unmarkable_warning,
+    untraceable,
 )
 from tabularmark_core.embedding.withholding import running_number_warnings
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.text import scratch_file
+
+TOO_MUCH_ALIKE = "a copy was tried, and its rows are too much alike to be told apart without a column such as an id"
 
 
 def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
@@ -53,15 +59,24 @@ def _warnings(tried: DryRun, trial: Trial) -> Iterator[str]:
             f"The marks are too few for {plan.colluders} colluders: expect to trace "
             f"{max(protection.colluders, 1)}. {more_marks(plan)}, or use a table with more rows."
         )
-    is_trial_enough = 2 * min(protection.smallest_leak, profile.rows) <= len(trial.source)
-    if is_trial_enough and not trial.trace(trial.copy("buyer-0")).accused:
-        yield (
-            "A whole copy was tried and could not be traced, as its rows are too much alike to be told apart. "
-            "Add a column that tells them apart, such as an id."
-        )
     yield from filter(None, [single_column_warning(profile, plan), noise_warning(trial)])
     yield from running_number_warnings(profile, plan, tried.source.opening.slice(0, len(profile.head)))
     yield from reading_warnings(tried.snapshot, profile, plan) if tried.snapshot else ()
+
+
+def _why_untraceable(tried: DryRun, trial: Trial) -> str | None:
+    """Counts the marks, and then traces a whole copy. A feed's small days add up, so they need not trace alone."""
+    profile, rows_tried = tried.profile, len(trial.source)
+    why = too_few_marks(first_biases([trial.codebook]), len(trial.codewords), rows_tried / profile.rows)
+    if why and not tried.plan.append:
+        return why
+    # A sample or a day that has few marks may fail by chance. So may one buyer's copy, and then a second is tried.
+    is_whole = rows_tried == profile.rows and not tried.plan.append
+    if not is_whole and 2 * trial.protection.smallest_leak > rows_tried:
+        return None
+    if any(trial.trace(trial.copy(buyer)).accused for buyer in ("buyer-0", "buyer-1")):
+        return None
+    return TOO_MUCH_ALIKE
 
 
 def _manifest_warning(tried: DryRun, settings: DatasetSettings) -> Iterator[str]:
@@ -143,6 +158,13 @@ def new_name(workspace: WorkspaceFolder, name: str) -> str:
     return name
 
 
+def save_settings(workspace: WorkspaceFolder, dataset: Dataset, text: str) -> None:
+    """The vault learns of `copied_from` first, since settings that it knows nothing of suspend the marks they name."""
+    if copied_from := dataset.settings.copied_from:
+        workspace.vault.audit.note(ADDED_FROM_COPIES, dataset=dataset.name, copied_from=copied_from)
+    workspace.dataset_files(dataset.name)[0].write_text(text, encoding="utf-8")
+
+
 def require_known_names(workspace: WorkspaceFolder, dataset: Dataset) -> None:
     workspace.vault.buyers.named(dataset.settings.buyers or [])
     for other in set(dataset.settings.copied_from) - {dataset.name}:
@@ -166,13 +188,19 @@ class NewTable:
         planting = None if self._supplied is None else _planting(tried, self._supplied, self.suite)
         self.decoys = planting.decoys if planting else None
         self._warnings = planting.warnings if planting else []
+        self.why_untraceable: str | None = None
 
     def summary(self, proposal: Proposal | None) -> AddedDataset:
-        tried, buyers = self._tried, max(len(self._workspace.vault.buyers.all()), 1)
+        """Tries its marks. Afterwards `why_untraceable` says whether its copies would name their buyers."""
+        tried, buyers = self._tried, max(len(self._workspace.vault.buyers.all()), 2)
         trial = Trial(tried.source, tried.profile, tried.plan, tried.key, buyers, self.decoys)
         require_writable(self._dataset, tried.source, trial.encoder)
         added = _summary(self._dataset.name, tried, trial, proposal)
-        return replace(added, warnings=(*added.warnings, *self._warnings))
+        self.why_untraceable = _why_untraceable(tried, trial)
+        warnings = [*added.warnings, *self._warnings]
+        if self.why_untraceable:
+            warnings.append(f"Even a whole copy may not name its buyer: {self.why_untraceable}.")
+        return replace(added, warnings=tuple(warnings))
 
     def saved(self) -> dict[str, Any]:
         """Keeps its suite and its decoys, and returns the settings that the plan has settled."""
@@ -188,7 +216,7 @@ class NewTable:
 
 def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
     """`values` are the dataset's settings, but for its source. If they have no marks, some are proposed."""
-    settings_file, suite_file = workspace.dataset_files(name := new_name(workspace, name))
+    suite_file = workspace.dataset_files(name := new_name(workspace, name))[1]
     to_propose = not values.get("marks") and values.get("withhold") is None and values.get("plant") is None
     require_known_names(
         workspace, dataset := Dataset(name, settings := _settings(table, values, to_propose), suite_file)
@@ -203,6 +231,8 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
             proposal = propose(tried.profile, tried.key, tried.plan)
             tried = replace(tried, plan=proposal.plan)
         added = (new := NewTable(workspace, dataset, tried, values.get("plant"))).summary(proposal)
-        settings_file.write_text(dataset_file(settings.model_copy(update=new.saved())), encoding="utf-8")
+        if new.why_untraceable and settings.must_trace:
+            raise untraceable(new.why_untraceable, tried.profile.distinct_rows)
+        save_settings(workspace, dataset, dataset_file(settings.model_copy(update=new.saved())))
     more = *_manifest_warning(tried, settings), *history_warning(workspace, name), *_row_id_warning(workspace, dataset)
     return replace(added, warnings=(*added.warnings, *more))

@@ -7,24 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from tabularmark.datasets.add import NewTable, history_warning, new_name, require_known_names
+from tabularmark.datasets.add import (
+    TOO_MUCH_ALIKE,
+    NewTable,
+    history_warning,
+    new_name,
+    require_known_names,
+    save_settings,
+)
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark.datasets.product_trial import TriedTable, select_for_trial, untied_repeats
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.products.sources import FoundTables, find_tables
-from tabularmark.publishing.sources import Given
 from tabularmark.results.product import AddedProduct, FoundKey
 from tabularmark.settings import DatasetSettings, validated
 from tabularmark.settings.models import KeySettings, TableSettings
+from tabularmark.settings.names import table_name
 from tabularmark.settings.starter import product_file
+from tabularmark.sources import Given
 from tabularmark.validation.suite import load_suite
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.constraints.plan import Limit
 from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn
+from tabularmark_core.embedding.protection import untraceable
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.products.discovery import find_keys
+from tabularmark_core.products.discovery import find_keys, has_second_witness
 from tabularmark_core.products.encoder import ProductEncoder
 from tabularmark_core.products.joins import Join, values_of
 from tabularmark_core.products.learning import learn_relations
@@ -38,6 +47,7 @@ from tabularmark_core.tables.base import find_column
 class ProductOptions:
     """What is said of its tables. Columns are written TABLE.COLUMN."""
 
+    tables: Sequence[str] = ()  # those to sell; without any, all that the source has
     marks: Mapping[str, str | float] = field(default_factory=dict)
     follow: Sequence[str] = ()
     keys: Sequence[str] = ()
@@ -66,8 +76,8 @@ def _related(runs: Mapping[str, DryRun]) -> dict[str, RelatedTable]:
     return {name: RelatedTable(name, run.source, run.profile) for name, run in runs.items()}
 
 
-def _joins(found: FoundTables, runs: Mapping[str, DryRun], named: Sequence[str]) -> list[Join]:
-    """A database that declares foreign keys is taken at its word."""
+def _known_joins(found: FoundTables, runs: Mapping[str, DryRun], named: Sequence[str]) -> tuple[list[Join], bool]:
+    """Returns the keys that were named or that a database declares, and whether it declares any."""
     sources, declared = {name: run.source for name, run in runs.items()}, found.catalog.foreign_keys
     spelled = {name: {own.casefold(): own for own in source.names} for name, source in sources.items()}
 
@@ -87,7 +97,7 @@ def _joins(found: FoundTables, runs: Mapping[str, DryRun], named: Sequence[str])
             f"`{join.key}` is no key, as {join.repeats:,} rows of {join.key.parent} repeat its values. "
             "Name the table that has each once on the right."
         )
-    return joins if keys else find_keys(_related(runs), joins)
+    return joins, bool(keys)
 
 
 def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -> str | None:
@@ -119,7 +129,8 @@ def _row_id_warning(workspace: WorkspaceFolder, product: Dataset) -> Iterator[st
 class _NewProduct:
     def __init__(self, workspace: WorkspaceFolder, product: Dataset, options: ProductOptions, runner: Runner) -> None:
         self._workspace, self._options, given = workspace, options, options.by_table()
-        self._found = find_tables(workspace, product, None, runner, {n: own.read.options() for n, own in given.items()})
+        reading = {name: table.read.options() for name, table in given.items()}
+        self._found = find_tables(workspace, product, None, runner, reading, list(map(table_name, options.tables)))
         names = sorted(self._found.snapshots)
         for table in {*given, *(column.table for column in options.columns)}.difference(names):
             raise TabularMarkError(f'{self._found.name} has no table "{table}"{suggestion(table, names)}')
@@ -128,8 +139,21 @@ class _NewProduct:
         self._runs = {name: self._dry_run(name, table, runner) for name, table in self.product.tables.items()}
         for table, name in options.columns:
             find_column(name, [*self._runs[table].source.names, *self._runs[table].source.partitions], table)
-        self._joins = _joins(self._found, self._runs, options.keys)
-        self._rules = learn_relations(self._joins, _related(self._runs))
+        self._settle_keys()
+
+    def _settle_keys(self) -> None:
+        """A database that declares foreign keys is taken at its word. Else they are sought, and some stay guesses."""
+        tables = _related(self._runs)
+        known, are_declared = _known_joins(self._found, self._runs, self._options.keys)
+        joins = known if are_declared else find_keys(tables, known)
+        rules = learn_relations(joins, tables)
+        self._joins, self._guessed = list(known), list[Join]()
+        for join in joins[len(known) :]:
+            if has_second_witness(join, tables, rules, Relations([found.key for found in joins])):
+                self._joins.append(join)
+            else:
+                self._guessed.append(join)
+        self._rules = [rule for rule in rules if rule.key in {join.key for join in self._joins}]
 
     def _dry_run(self, name: str, table: Dataset, runner: Runner) -> DryRun:
         source = self._found.open(name, runner, table.settings.read.options())
@@ -167,6 +191,17 @@ class _NewProduct:
             return replace(run, plan=own)
         return replace(DryRun.of(run.source, own, may_be_empty=True), snapshot=run.snapshot)
 
+    def _table_warnings(self, relations: Relations) -> Iterator[str]:
+        if unreadable := self._found.unreadable:
+            yield f"The login may not read these tables, so they are left out: {', '.join(unreadable)}."
+        tied = {column.table for column in relations.key_columns}
+        loose = [name for name in self._runs if name not in tied]
+        if self._found.is_database and not self._options.tables and loose and len(self._runs) > 1:
+            yield (
+                f"Buyers get every table of the database, also those that no key ties in: {', '.join(loose)}. "
+                "Take any that is not for sale out of `tables`, or name those that are with --table."
+            )
+
     def save(self, plan: ProductPlan) -> AddedProduct:
         workspace, settings, datasets = self._workspace, self.product.settings, self.product.tables
         runs = {name: self._under(plan, name) for name in datasets}
@@ -178,6 +213,9 @@ class _NewProduct:
         product, codebooks, warnings = select_for_trial(tried, self._joins, relations, buyers)
         marked = [name for name, own in plan.plans.items() if own.is_marked]
         summaries = [new[name].summary(plan.proposals.get(name)) for name in marked]
+        largest = max(marked, key=lambda name: runs[name].profile.rows)
+        if settings.must_trace and all(new[name].why_untraceable == TOO_MUCH_ALIKE for name in marked):
+            raise untraceable(TOO_MUCH_ALIKE, runs[largest].profile.distinct_rows, largest)
         encoder = ProductEncoder(product, codebooks, [Grant()])
         trial = [own for _, own in encoder.encode(Codeword(new_secret("trial")), Grant(), {}).values()]
         cascade = encoder.cascade
@@ -187,16 +225,18 @@ class _NewProduct:
             str(j.key): KeySettings(orphans=str(j.orphans), rules=[str(own) for own in self._rules if own.key == j.key])
             for j in self._joins
         }
+        keys |= {str(join.key): KeySettings(orphans=str(join.orphans), guessed=True) for join in self._guessed}
         settings = settings.model_copy(update={"tables": tables, "keys": keys, "follow": sorted(map(str, plan.follow))})
-        workspace.dataset_files(self.product.name)[0].write_text(product_file(settings), encoding="utf-8")
+        save_settings(workspace, self.product, product_file(settings))
         warnings += untied_repeats(runs, codebooks, cascade.followers)
         warnings += (f"{own.name}: {why}" for own in summaries for why in own.warnings)
+        warnings += self._table_warnings(relations)
         warnings += history_warning(workspace, self.product.name)
         warnings += _row_id_warning(workspace, replace(self.product, settings=settings))
         return AddedProduct(
             name=self.product.name,
             rows={name: run.profile.rows for name, run in runs.items()},
-            keys=tuple(FoundKey(key, int(own.orphans), tuple(own.rules)) for key, own in keys.items()),
+            keys=tuple(FoundKey(key, int(own.orphans), tuple(own.rules), own.guessed) for key, own in keys.items()),
             marked=tuple(summaries),
             following=tuple(map(str, cascade.followers)),
             losing_rows=tuple(filter(cascade.takes_rows_of, runs)),

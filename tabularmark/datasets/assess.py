@@ -7,10 +7,10 @@ from tabularmark.datasets.product_trial import TriedTable, tried_tables
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.decoys import supplied_decoys
-from tabularmark.publishing.sources import Given
 from tabularmark.reports.assessment import write_assessment
 from tabularmark.results.assessment import Assessment
 from tabularmark.settings import of_product, table_of
+from tabularmark.sources import Given
 from tabularmark.validation.suite import load_suite
 from tabularmark_core.assessment.assess import assess
 from tabularmark_core.assessment.trial import Trial

@@ -6,7 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import Given, open_source, snapshot_source
+from tabularmark.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.learning import is_restated, learn_rules

@@ -1,15 +1,16 @@
 """Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
 
 from tabularmark.datasets.dry_run import dry_run
+from tabularmark.datasets.grant_change import GrantChange
 from tabularmark.datasets.product_trial import select_for_trial, tried_tables
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
-from tabularmark.settings import day_of
+from tabularmark.results.grant import Granted
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.grants import GrantRecord, today
+from tabularmark.vault.grants import GrantRecord
 from tabularmark_core import keyed
 from tabularmark_core.assessment.traceability import require_traceable
 from tabularmark_core.codebook.codeword import Codeword
@@ -22,7 +23,7 @@ from tabularmark_core.granting.filters import RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.products.encoder import ProductEncoder
-from tabularmark_core.products.grants import gives, of_table, require_known_tables
+from tabularmark_core.products.grants import gives, of_table, require_known_tables, require_settled_keys
 from tabularmark_core.products.joins import Join
 from tabularmark_core.running.runner import Runner
 
@@ -32,7 +33,8 @@ class Tried:
     """What a grant gives of the dataset's source as it is now."""
 
     rows: int
-    warning: str | None
+    smallest_leak: int | None
+    warnings: Sequence[str]
 
 
 def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
@@ -47,7 +49,8 @@ def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
         encoder, buyers = Encoder(codebook, source.runner.spill_store(), granted), len(workspace.vault.buyers.all())
         (encoding,) = encoder.encode({"": Recipient(Codeword(keyed.derive(tried.key, "trial seed")), grant)}).values()
         require_traceable(source, plan, StoredHistory.of([codebook]).history, encoder, encoding, buyers)
-    return Tried(sum(granted.counts[grant]), granted.warning(grant))
+        smallest_leak, warnings = encoder.granted.smallest_leak(grant, buyers), encoder.granted.warnings(grant, buyers)
+    return Tried(sum(granted.counts[grant]), smallest_leak, warnings)
 
 
 def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) -> Tried:
@@ -58,28 +61,21 @@ def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) 
         encoder = ProductEncoder(*select_for_trial(tables, joins, relations, buyers)[:2], [grant])
         if grant in encoder.refused:
             raise TabularMarkError(encoder.refused[grant])
-        encoder.require_traceable(codeword, grant, buyers)
+        if product.settings.must_trace:
+            encoder.require_traceable(codeword, grant, buyers)
         rows = (
             sum(own.part_rows(of_table(grant, name, relations)))
             for name, own in encoder.encoders.items()
             if gives(grant, name)
         )
-        return Tried(sum(rows), " ".join(encoder.warnings(grant)) or None)
-
-
-def last_day(until: date | str | None) -> date | None:
-    if until is None:
-        return None
-    day = day_of(until)
-    if day < today():
-        raise TabularMarkError(f"{day} has passed. Give a later day, or end the grant now with `buyer revoke`.")
-    return day
+        return Tried(sum(rows), encoder.smallest_leak(grant, buyers), list(encoder.warnings(grant, buyers)))
 
 
 def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried | None:
     """A dataset without a source of its own is tried when it is published."""
     if dataset.tables:
         require_known_tables(grant, dataset.tables)
+        require_settled_keys(grant, dataset.tables, dataset.settings.relations())
     if not dataset.settings.source or grant.is_whole:
         return None
     return (_try_on_product if dataset.tables else _try)(workspace, dataset, grant)
@@ -97,12 +93,21 @@ def require_eligible(buyer: Buyer, dataset: Dataset) -> None:
         )
 
 
-def give(workspace: WorkspaceFolder, buyer_name: str, name: str, grant: Grant, until: date | None) -> Tried | None:
+def described(buyer: str, dataset: str, before: GrantRecord, after: GrantRecord, tried: Tried | None) -> Granted:
+    if tried is None:
+        return Granted(buyer, dataset, str(before), str(after))
+    return Granted(buyer, dataset, str(before), str(after), tried.rows, tried.smallest_leak, tuple(tried.warnings))
+
+
+def give(workspace: WorkspaceFolder, buyer_name: str, name: str, change: GrantChange) -> Granted:
     (buyer,), dataset = workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
     require_eligible(buyer, dataset)
-    tried = check(workspace, dataset, grant)
-    workspace.vault.grants.put(buyer.name, dataset.name, GrantRecord(grant, until))
-    return tried
+    before = workspace.grant_records(dataset)[buyer.name]
+    after = change.applied_to(before)
+    assert after.grant is not None
+    tried = check(workspace, dataset, after.grant)
+    workspace.vault.grants.put(buyer.name, dataset.name, after)
+    return described(buyer.name, dataset.name, before, after, tried)
 
 
 def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:

@@ -8,7 +8,7 @@ from tabularmark.datasets.dry_run import DryRun
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.publishing.products.intake import find_own_tables, related, suite_of
-from tabularmark.publishing.sources import Given
+from tabularmark.sources import Given
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
 from tabularmark_core.codebook.codebook import Codebook
@@ -20,7 +20,7 @@ from tabularmark_core.linkage.schema_matching import match_schemas
 from tabularmark_core.products.joins import Join
 from tabularmark_core.products.selection import Product, select_product
 from tabularmark_core.running.runner import Runner
-from tabularmark_core.tracing.overlap import as_suspect
+from tabularmark_core.tracing.source_as_suspect import as_grid
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,14 +60,15 @@ def select_for_trial(
         for name, t in tables.items()
     }
     marked = [name for name, table in tables.items() if table.run.plan.is_marked]
-    return (product := Product(own, joins, relations)), *select_product(product, selectors, marked, buyers)
+    product, must_trace = Product(own, joins, relations), all(table.run.plan.must_trace for table in tables.values())
+    return product, *select_product(product, selectors, marked, buyers, must_trace)
 
 
 def untied_repeats(
     runs: Mapping[str, DryRun], codebooks: Mapping[str, Codebook], followers: Collection[TableColumn]
 ) -> Iterator[str]:
     """Warns of each table that has another's rows, and whose cells do not follow the marks in those."""
-    grids = {name: as_suspect(run.source, run.profile) for name, run in runs.items() if run.profile.rows}
+    grids = {name: as_grid(run.source, run.profile) for name, run in runs.items() if run.profile.rows}
     for name in (name for name, run in runs.items() if run.plan.limits and codebooks[name].rows):
         reference = Reference(StoredHistory.of([codebooks[name]]).history())
         for other in (other for other in grids if other != name):

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.originals import Originals
-from tabularmark.publishing.sources import Given
 from tabularmark.results.sheet import LookUpSheet
+from tabularmark.searching.originals import Originals
+from tabularmark.searching.void_marks import void_marks
 from tabularmark.settings import printable
+from tabularmark.sources import Given
 from tabularmark.spreadsheets import as_csv, as_workbook
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.snapshot import sha256_of
@@ -83,7 +84,7 @@ def probe(
         raise TabularMarkError(f"A sheet is for 1 to {_MOST_COLLUDERS} colluders.")
     vault, dataset, count = workspace.vault, _dataset_with_marks(workspace, name), rows_to_ask(colluders)
     spent = np.concatenate(
-        [vault.overlaps.void_marks(dataset), *(own.kept.cells.ids[:, 0] for own in vault.sheets.all()[dataset])]
+        [void_marks(workspace, dataset), *(own.kept.cells.ids[:, 0] for own in vault.sheets.all()[dataset])]
     )
     with workspace.scratch() as scratch:
         originals, current = Originals(workspace, dataset, source, scratch), vault.releases.current(dataset)

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from tabularmark.cluster import runner_at
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.beyond_rows import NO_OPTIONS, SummaryOptions, beyond_rows
 from tabularmark.progress import report_progress
+from tabularmark.searching.beyond_rows import NO_OPTIONS, SummaryOptions, beyond_rows
+from tabularmark.searching.datasets import datasets_and_buyers, without_suspended
 from tabularmark.settings import printable, product_of, table_of
 from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import Listing, list_suspect
 from tabularmark.storage.snapshot import Snapshot, read_in_place, snapshot
 from tabularmark.vault.findings import Investigation
-from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables import limits
@@ -71,12 +71,10 @@ def of_products(finding: FindingRecord) -> FindingRecord:
 def _trace(
     workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str], scratch: Path, options: SummaryOptions
 ) -> FindingRecord:
-    suspect, (datasets, buyers_of) = (
-        replace(suspect, notes=[*notes, *suspect.notes]),
-        datasets_and_buyers(workspace.vault),
-    )
+    suspect = replace(suspect, notes=[*notes, *suspect.notes])
+    datasets, buyers_of = datasets_and_buyers(workspace)
     beyond = beyond_rows(workspace, datasets, options, scratch)
-    return of_products(trace(suspect, datasets, buyers_of, report_progress, beyond))
+    return of_products(trace(suspect, datasets, without_suspended(workspace, buyers_of), report_progress, beyond))
 
 
 def trace_snapshot(

@@ -13,7 +13,8 @@ from tabularmark.publishing.decoys import Planting, require_writable, supplied_d
 from tabularmark.publishing.intake import Intake, content_digest
 from tabularmark.publishing.owed import keep_source
 from tabularmark.publishing.provenance import Provenance, check_provenance
-from tabularmark.publishing.sources import copy_names, reading_warnings
+from tabularmark.searching.void_marks import void_marks
+from tabularmark.sources import copy_names, reading_warnings
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.commitments import terms_of
 from tabularmark.vault.releases import Details, ReleaseRecord
@@ -27,7 +28,7 @@ from tabularmark_core.embedding.drift import density_warning, identity_warning
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.protection import Protection, shortfall
+from tabularmark_core.embedding.protection import Protection, first_biases, shortfall, too_few_marks, untraceable
 from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
@@ -65,9 +66,18 @@ def require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
     encoder.marks.clear()
 
 
+def _require_enough_marks(intake: Intake, profile: Profile, codebook: Codebook) -> None:
+    """A feed's days add up, so one of them need not be traceable by itself."""
+    settings = intake.dataset.settings
+    if settings.must_trace and not settings.append:
+        why = too_few_marks(first_biases([codebook]), len(intake.codewords))
+        if why:
+            raise untraceable(why, profile.distinct_rows)
+
+
 def _void_warning(intake: Intake, codebook: Codebook, provenance: Provenance) -> Iterator[str]:
     name = intake.dataset.name
-    void = intake.workspace.vault.overlaps.void_marks(name)
+    void = void_marks(intake.workspace, name)
     void = np.union1d(void, provenance.void_marks.get(name, void))
     ids = [kept.marks.ids[:, 0] for kept in codebook.segments()] if len(void) else []
     if ids and (share := np.isin(np.concatenate(ids), void).mean()) > _FEW_VOID:
@@ -187,6 +197,7 @@ def commit_secrets(intake: Intake, profile: Profile) -> Committed:
     codebook = (selection := Selection(intake, profile)).select()
     report_progress("Committing the secrets")
     if profile.rows:
+        _require_enough_marks(intake, profile, codebook)
         require_usable(intake, codebook, selection.guard)
     warnings = selection.warnings(codebook)
     release = _record(intake, selection.profile, codebook, selection.provenance)

@@ -132,6 +132,5 @@ def encode_dataset(intake: Intake, release: ReleaseRecord, guard: Guard | None, 
         except TabularMarkError as error:
             refused[buyer] = str(error)
     sound = {buyer: encoding for buyer, encoding in encodings.items() if buyer not in refused}
-    return Encoded(
-        [Copies(intake, release, encoder, sound)], refused, list(filter(None, map(granted.warning, traceable)))
-    )
+    warnings = [warning for grant in traceable for warning in encoder.granted.warnings(grant, len(intake.codewords))]
+    return Encoded([Copies(intake, release, encoder, sound)], refused, warnings)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import Given, read_texts
+from tabularmark.sources import Given, read_texts
 from tabularmark.validation.guard import Guard
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkTable

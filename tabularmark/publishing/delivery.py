@@ -8,10 +8,10 @@ from typing import Any
 from tabularmark.publishing import manifest
 from tabularmark.publishing.intake import Intake, Sale
 from tabularmark.publishing.manifest import CopyFolder
-from tabularmark.publishing.sources import converted_name, without_partitions
 from tabularmark.publishing.write import Written
 from tabularmark.results.published import CopyRecord
 from tabularmark.retries import with_retries
+from tabularmark.sources import converted_name, without_partitions
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.copies import COLLECTED, FORGONE, REMOVED, WANTED_AGAIN, CopyRecords

@@ -8,9 +8,9 @@ from typing import cast
 
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.publishing.sources import Given, open_source, snapshot_source
 from tabularmark.results.published import Outcome
 from tabularmark.settings import of_product, table_of
+from tabularmark.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.validation.validator import VALIDATING, Validator, check_names, require_success

@@ -10,8 +10,8 @@ from pathlib import Path
 from tabularmark.errors import ValidationError
 from tabularmark.progress import report_progress
 from tabularmark.publishing.intake import Intake, content_digest, options_of
-from tabularmark.publishing.sources import open_source
 from tabularmark.results.published import Published
+from tabularmark.sources import open_source
 from tabularmark.storage import DeniedError
 from tabularmark.storage.listing import list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot

@@ -27,10 +27,11 @@ from tabularmark.publishing.products.intake import ProductIntake, take_product
 from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.serving import Serving
-from tabularmark.publishing.sources import Given, is_fetchable
 from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
+from tabularmark.searching.void_marks import keep_beside_the_settings
 from tabularmark.settings import table_of
+from tabularmark.sources import Given, is_fetchable
 from tabularmark.stamps import stamp_commitments
 from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import explain
@@ -149,7 +150,7 @@ def _finish_the_record(sale: Sale) -> list[str]:
     vault.commitments.commit_to_seeds(sale.grants)
     for intake in sale.intakes:
         vault.codebooks.add_synopses(intake.dataset.name)
-    return list(filter(None, [stamp_commitments(sale.workspace)]))
+    return [*keep_beside_the_settings(sale.workspace), *filter(None, [stamp_commitments(sale.workspace)])]
 
 
 def _serving(sale: Sale, committed: Committed, buyers: Sequence[Buyer], host: Host) -> Serving[Any] | ProductChanges:

@@ -1,15 +1,22 @@
 """Refuses a source that was made from a buyer's copy, unless the settings say that it is."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from tabularmark.progress import report_progress
 from tabularmark.publishing.intake import Intake
+from tabularmark.searching.beyond_rows import NO_OPTIONS, beyond_rows
+from tabularmark.searching.datasets import datasets_and_buyers
+from tabularmark.searching.originals import Originals
 from tabularmark.settings import product_of
-from tabularmark.vault.traceable import datasets_and_buyers
 from tabularmark_core.arrays import Hashes
+from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.tracing.overlap import Overlap, as_suspect, find_overlaps
+from tabularmark_core.tracing.overlap import Overlap, find_overlaps
+from tabularmark_core.tracing.search import BeyondRows
+from tabularmark_core.tracing.source_as_suspect import LOOKING_UP, as_suspect
+from tabularmark_core.tracing.summaries.search import Unmarked
 
 
 @dataclass(repr=False)
@@ -22,22 +29,53 @@ def _refusal(file: str, overlap: Overlap) -> TabularMarkError:
     return TabularMarkError(
         f'{file} was made, in whole or part, from the copy of "{overlap.dataset}" that {" and ".join(overlap.buyers)} '
         "got. Anyone who leaked it would get them named. Use the unmarked rows. If there are none, add "
-        f'"{product_of(overlap.dataset)}" to `copied_from` (--copied-from), after which its marks in the rows that '
-        "the two share accuse nobody."
+        f'"{product_of(overlap.dataset)}" to `copied_from` (--copied-from), after which those of its marks that '
+        "bear on this table accuse nobody. For a summary, that is all of them."
     )
+
+
+def _question(file: str, dataset: str) -> TabularMarkError:
+    return TabularMarkError(
+        f'{file} looks like a summary of "{dataset}". Whether it was made from a buyer\'s copy cannot be checked, as '
+        "neither that dataset's source nor a copy of it can be read. Set its `source` to the file that was published. "
+        f'Or, if you know that no copy was used, add "{dataset}" to `not_copied_from` in the settings.'
+    )
+
+
+def _beyond_rows(intake: Intake, datasets: Sequence[ReleasedDataset]) -> BeyondRows:
+    """A feed's day is not tried as a summary of its own feed. Most look like one, and that reads all the days."""
+    beyond = beyond_rows(intake.workspace, datasets, NO_OPTIONS, intake.source.runner.scratch)
+    feed = intake.dataset.name if intake.dataset.settings.append else None
+    return replace(beyond, unmarked=lambda name: Unmarked() if name == feed else beyond.unmarked(name))
+
+
+def _is_in_doubt(intake: Intake, dataset: str) -> bool:
+    """Says whether it matters that the source could not be checked as a summary of this dataset.
+
+    A summary of a dataset that is too large to be checked is not traced either, so it can name nobody.
+    """
+    if product_of(dataset) in (product_of(intake.dataset.name), *intake.dataset.settings.not_copied_from):
+        return False
+    return not Originals(intake.workspace, dataset, None, intake.source.runner.scratch).is_too_large
 
 
 def check_provenance(intake: Intake, profile: Profile) -> Provenance:
     own, file, found = intake.dataset, intake.source.name, Provenance()
-    suspect, (datasets, buyers_of) = as_suspect(intake.source, profile), datasets_and_buyers(intake.workspace.vault)
-    for overlap in find_overlaps(suspect, datasets, buyers_of, own.name, report_progress):
+    datasets, buyers_of = datasets_and_buyers(intake.workspace)
+    if not datasets:
+        return found
+    report_progress(LOOKING_UP)
+    source, beyond = as_suspect(intake.source, profile), _beyond_rows(intake, datasets)
+    overlaps = find_overlaps(source, datasets, buyers_of, beyond, own.name, lambda _: report_progress(LOOKING_UP))
+    for overlap in overlaps:
         other = overlap.dataset
-        if overlap.buyers and product_of(other) not in own.settings.copied_from:
-            raise _refusal(file, overlap)
-        if len(marks := overlap.marks() if overlap.buyers else overlap.suspicious):
+        is_from_a_copy = bool(overlap.buyers) or (overlap.is_unchecked and _is_in_doubt(intake, other))
+        if is_from_a_copy and product_of(other) not in own.settings.copied_from:
+            raise _refusal(file, overlap) if overlap.buyers else _question(file, product_of(other))
+        if len(marks := overlap.marks() if is_from_a_copy else overlap.suspicious):
             found.void_marks[other] = marks
             found.warnings.append(
-                f'{file} has rows that {"come" if overlap.buyers else "may come"} from a copy of "{other}", so '
+                f'{file} has values that {"come" if overlap.buyers else "may come"} from a copy of "{other}", so '
                 f"{len(marks):,} of that dataset's marks accuse nobody from now on."
             )
         if overlap.rows and product_of(other) != product_of(own.name):

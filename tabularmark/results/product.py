@@ -12,6 +12,7 @@ class FoundKey:
     key: str
     orphans: int  # rows that refer to no row
     rules: tuple[str, ...]
+    guessed: bool = False  # only the values suggest it
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,16 +28,18 @@ class AddedProduct(Readable):
     changed_cells: int  # these two are of a trial copy of all the tables
     withheld_rows: int
     as_they_are: Mapping[str, str] = field(hash=False)  # the other tables, each with why it has no marks
-    passed_over: tuple[str, ...]  # files that are no tables
+    passed_over: tuple[str, ...]  # files that are no tables, and tables that were not named
     warnings: tuple[str, ...]
 
     def _parts(self) -> Iterator[Part]:
         yield f"{self.name} has {len(self.rows):,} table(s)."
         yield PrintedTable(["Table", "Rows"], list(self.rows.items()))
         if self.passed_over:
-            yield f"These are no tables, and no copy has them: {', '.join(self.passed_over)}."
-        if self.keys:
-            yield PrintedTable(["Key", "Orphans"], [(own.key, own.orphans) for own in self.keys])
+            yield f"These are not among its tables, so no copy has them: {', '.join(self.passed_over)}."
+        if sure := [(found.key, found.orphans) for found in self.keys if not found.guessed]:
+            yield PrintedTable(["Key", "Orphans"], sure)
+        if guessed := [found.key for found in self.keys if found.guessed]:
+            yield Points("Only their values suggest these keys, so they count once you confirm them:", guessed)
         yield (
             "Take a wrong key out of the settings, or add one there."
             if self.keys

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
+from tabularmark.characters import is_harmless
+
 
 def plain(text: str) -> str:
     """Without the characters that a terminal would obey."""
-    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+    return "".join(character if is_harmless(character) or character == "\n" else "?" for character in text)
 
 
 def _tag(name: str, text: str) -> str:

@@ -102,7 +102,7 @@ class Settings(BaseSettings):
     uploads: int = Field(4, ge=1, le=64)
     parallel_runs: int = Field(2, ge=1)
     dask: str | None = None
-    new_buyers_get: Literal["everything", "nothing"] = "everything"
+    new_buyers_get: Literal["everything", "nothing"] | None = None  # None: everything, unless several are on sale
 
     @property
     def scheduler(self) -> str | None:
@@ -198,6 +198,7 @@ class KeySettings(_Section):
 
     orphans: str = Field("0", pattern=r"^(\d+|\d*\.?\d+%)$")  # the most rows that may refer to no row, or their share
     rules: list[str] = []
+    guessed: bool = False  # only the values suggest it, so it counts for nothing yet
 
     def most_orphans(self, rows: int) -> int:
         return int(rows * float(self.orphans[:-1]) / 100) if self.orphans.endswith("%") else int(self.orphans)
@@ -216,10 +217,12 @@ class DatasetSettings(TableSettings):
     trace_from: int = Field(1000, ge=1)
     survive_noise: Share | None = None
     copied_from: list[str] = []  # datasets from whose copies its sources may be made
+    not_copied_from: list[str] = []  # datasets of which it is no copy's summary, where that cannot be checked
     buyers: list[str] | None = None
     format: CopyFormat | None = None
     manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
     if_shrunk: Literal["warn", "refuse"] = "warn"
+    if_untraceable: Literal["refuse", "deliver"] = "refuse"
     keep_days: int | None = Field(None, ge=1)
     schedule: Schedule | None = None
 
@@ -263,10 +266,15 @@ class DatasetSettings(TableSettings):
             raise TabularMarkError("a `schedule` needs a `source` to publish.")
         return self
 
+    @property
+    def must_trace(self) -> bool:
+        return self.if_untraceable == "refuse"
+
     def relations(self) -> Relations:
         keys = {ForeignKey.parse(key): own for key, own in self.keys.items()}
-        rules = [parse_relation(key, rule) for key, own in keys.items() for rule in own.rules]
-        return Relations(list(keys), rules, frozenset(map(TableColumn.parse, self.follow if self.tables else ())))
+        sure, guessed = [key for key in keys if not keys[key].guessed], [key for key in keys if keys[key].guessed]
+        rules = [parse_relation(key, rule) for key in sure for rule in keys[key].rules]
+        return Relations(sure, rules, frozenset(map(TableColumn.parse, self.follow if self.tables else ())), guessed)
 
     def of_table(self, name: str) -> "DatasetSettings":
         """A product's table, as a dataset."""
@@ -277,4 +285,4 @@ class DatasetSettings(TableSettings):
         rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
         withhold, noise = (float((own or "0").removesuffix("%")) / 100 for own in (self.withhold, self.survive_noise))
         marks = limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant)
-        return Plan(*marks, survive_noise=noise, append=self.append)
+        return Plan(*marks, survive_noise=noise, append=self.append, must_trace=self.must_trace)

@@ -1,15 +1,21 @@
-"""Names and days that users give, and names that arrive from outside."""
+"""Names that users give, and names that arrive from outside."""
 
 import re
 import unicodedata
-from datetime import date
 
+from tabularmark.characters import is_harmless
 from tabularmark_core.errors import TabularMarkError
 
 _HOST = r"(\[[\w:.%]+\]|[^/:@?,]*)(:\d*)?"
 # [user[:]@]host[:port], with several hosts for PostgreSQL, or the ARN that names an S3 access point.
 _PLAIN_AUTHORITY = re.compile(rf"([^/:]*:?@)?{_HOST}(,{_HOST})*(/|\?[^@]*$|$)|arn:aws[\w-]*:s3[^@]*$")
+_OF_EMOJI = {"So", "Sk", "Mn", "Mc", "Me", "Cf", "Cn"}  # Unicode's categories, with joiners and the newest pictures
 _SECRET_PARAMETER = re.compile(r"(?i)[?&;](\w*pass\w*|pwd|sig|\w*token|\w*secret|odbc_connect)=[^&]")
+
+
+def _is_emoji_or_accent(character: str) -> bool:
+    """No shell, store or file system gives any of these a meaning."""
+    return not character.isascii() and is_harmless(character) and unicodedata.category(character) in _OF_EMOJI
 
 
 def check_name(kind: str, name: str) -> str:
@@ -17,17 +23,23 @@ def check_name(kind: str, name: str) -> str:
     if not isinstance(name, str):
         raise TabularMarkError(f"The name of a {kind} is a text, and not a {type(name).__name__}.")
     name = unicodedata.normalize("NFC", name)
-    if not re.fullmatch(r"[^\W_][\w .-]{0,63}", name) or name.endswith((".", " ")):
+    in_letters = "".join("a" if kind == "buyer" and _is_emoji_or_accent(character) else character for character in name)
+    if (
+        not re.fullmatch(r"[^\W_][\w .-]{0,63}", in_letters)
+        or unicodedata.category(name[0]) in ("Cf", "Mn")
+        or name.endswith((".", " "))
+    ):
+        hint = " Any other text can be their display name." if kind == "buyer" else ""
         raise TabularMarkError(
             f'"{printable(name)}" cannot name a {kind}. Use up to 64 letters, digits, spaces, dots, dashes and '
-            "underscores, and start with a letter or a digit."
+            f"underscores, and start with a letter or a digit.{hint}"
         )
     return name
 
 
 def printable(text: str) -> str:
-    """Without control characters, direction overrides and the undecodable bytes that a file name may hold."""
-    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else "\ufffd" for c in text)
+    """Returns the text without control characters, direction overrides and a file name's undecodable bytes."""
+    return "".join(character if is_harmless(character) else "\ufffd" for character in text)
 
 
 def _has_password(address: str) -> bool:
@@ -48,14 +60,6 @@ def without_secret(uri: str) -> str:
             "'postgresql://user:${DB_PASSWORD}@host/db', or for a store in `credentials`."
         )
     return uri
-
-
-def day_of(given: date | str) -> date:
-    """Only as YYYY-MM-DD, since 01/04/2027 could be either of two days."""
-    try:
-        return date.fromisoformat(str(given).strip().removesuffix(" 00:00:00"))  # as a workbook has a date
-    except ValueError:
-        raise TabularMarkError(f'"{printable(str(given))}" is not a day. Write it as YYYY-MM-DD.') from None
 
 
 def table_name(text: str) -> str:

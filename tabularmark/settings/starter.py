@@ -21,7 +21,7 @@ reports: reports
 #   region: eu-north-1
 #   encryption: AES256
 
-# new_buyers_get: nothing   # until a dataset is granted to them; without this they get every dataset
+# new_buyers_get: nothing   # or everything. Without this, they need grants while several datasets are on sale
 
 # alerts: []            # Apprise URLs; TABULARMARK_ALERTS takes them separated by spaces
 # timestamps: https://tsa.example.com   # an RFC 3161 authority, which vouches for when marks were fixed
@@ -110,6 +110,9 @@ colluders: {settings.colluders}
 # What `publish` does with a source that has lost over a third of its rows. Without this, it warns.
 {_line("if_shrunk", settings.if_shrunk != "warn" and settings.if_shrunk, "refuse")}
 
+# What happens where even a whole copy would not name its buyer. Without this, it is refused.
+{_line("if_untraceable", settings.if_untraceable != "refuse" and settings.if_untraceable, "deliver")}
+
 # Delivered copies are removed after this many days, but for each buyer's last.
 {_line("keep_days", settings.keep_days, 30)}
 
@@ -143,7 +146,8 @@ def product_file(settings: DatasetSettings) -> str:
 tables:{"".join(tables)}
 
 # Foreign keys, as CHILD.COLUMN = PARENT.COLUMN. Each has the most `orphans` that a source may have, as a number or a
-# percentage, and the `rules` that copies keep across it.
+# percentage, and the `rules` that copies keep across it. One that is `guessed` counts for nothing until you take
+# that line out.
 keys:{"".join(keys) or " {}"}
 
 # Columns that change with the marks in another table. A mark that would need any other to change is not made.

@@ -35,7 +35,7 @@ class GrantRecord:
 
     def __str__(self) -> str:
         if self.in_force is None:
-            return f"nothing: it ended on {self.until}" if self.grant else "nothing: revoked"
+            return f"nothing: it ended on {self.until}" if self.grant else "nothing"
         return str(self.grant) + (f", until {self.until}" if self.until else "")
 
 

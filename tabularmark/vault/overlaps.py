@@ -26,6 +26,11 @@ class Overlaps:
             )
             self._audit.append(connection, "overlap", dataset=dataset, release=release, marks=len(own))
 
+    def datasets(self) -> list[str]:
+        """Returns the datasets and products that have void marks."""
+        with self._database.read() as connection:
+            return list(connection.scalars(sa.select(overlaps.c.dataset).distinct()))
+
     def void_marks(self, dataset: str) -> Hashes:
         """The first words of their ids. A product's tables share them, as one mark may show in several."""
         with self._database.read() as connection:

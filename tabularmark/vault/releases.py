@@ -139,6 +139,11 @@ class Releases:
     def recalled(self, dataset: str) -> list[ReleaseRecord]:
         return self._select(releases.c.dataset == dataset, releases.c.recalled.is_not(None))
 
+    def names_ever(self) -> set[str]:
+        """Returns the names of all releases, forgotten ones too."""
+        with self._database.read() as connection:
+            return set(connection.scalars(sa.select(releases.c.name)))
+
     def manifest_names(self, names: Collection[str]) -> dict[str, str]:
         """By release. The copies of one that was forgotten are still where they were."""
         with self._database.read() as connection:

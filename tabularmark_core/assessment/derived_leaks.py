@@ -16,9 +16,10 @@ from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.look_ups import LookUps
 from tabularmark_core.tracing.probing import FEWEST_LOOK_UPS, Candidates, rows_to_ask
+from tabularmark_core.tracing.search import BeyondRows
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
-from tabularmark_core.tracing.trace import BeyondRows, Witness, trace
+from tabularmark_core.tracing.trace import Witness, trace
 
 USUAL_GROUPS = 365  # as daily figures of a year have
 _FEWEST_GROUPS, _FEWEST_IN_A_GROUP = 30, 10

@@ -19,7 +19,7 @@ from tabularmark_core.tables.cells.values import infer_readings
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD
 from tabularmark_core.tracing.score import DatasetBuyers, score_buyers
-from tabularmark_core.tracing.trace import examine
+from tabularmark_core.tracing.search import examine
 
 # The first sample is quick and nearly always enough. The second is for rows that are much alike.
 _EDITS_IN_A_SAMPLE = (1000, 20_000)
@@ -70,6 +70,8 @@ def require_traceable(
     if encoder.metadata.append and encoder.granted.count(grant) < _MARKS_TO_TRY_A_DAY:
         if grant.columns and not plan.marks_rows and set(grant.columns).isdisjoint(map(tidy_name, plan.changed)):
             raise TabularMarkError(f"This grant has no marked column. Grant one of {', '.join(plan.changed)}.")
+        return
+    if not plan.must_trace and any(encoder.part_rows(grant)):
         return
     reference = Reference(history())
     encoder.granted.require_enough_marks(grant, buyers)

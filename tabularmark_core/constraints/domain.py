@@ -1,14 +1,17 @@
 """A column's domain: the grid and the range of its values, and the sentinels among them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Floats, Ints, evenly
+from tabularmark_core.constraints.single import Single, as_single, how_single, shortest
 from tabularmark_core.tables.cells.values import numbers_only
 
 _MOST_DECIMALS = 15
+_SINGLE_STEPS = 1e7  # a float32 holds every number of fewer steps, so those cannot tell it from a double
+_JUDGED_FOR_SINGLE = 200
 
 
 def decimals_of(values: Floats) -> Ints:
@@ -72,6 +75,8 @@ class Domain:
     decimals: int
     step: float  # the values are its multiples; 0 for doubles in full
     digits: int | None = None  # significant ones, where those and not decimals are what the writer keeps
+    single: Single | None = None  # how its values are all float32, if they are
+    beneath: "Domain | None" = None  # of a widened float32, the numbers that it was made from: 12.3 for 12.30000019
 
     @classmethod
     def of(cls, column: Floats) -> "Domain":
@@ -84,9 +89,21 @@ class Domain:
         decimals = int(np.quantile(places, 0.99, method="higher")) if len(values) else 0
         scaled = np.round(values[places <= decimals] * 10.0**decimals)
         if decimals > _MOST_DECIMALS or np.abs(scaled).max(initial=0) > 2**62:
-            return cls(values, sentinels, decimals, 0.0, _significant_digits(values, decimals))
-        multiple = int(np.gcd.reduce(scaled.astype(np.int64))) if len(np.unique(scaled)) > 4 else 1
-        return cls(values, sentinels, decimals, multiple / 10**decimals, _significant_digits(values, decimals))
+            step = 0.0
+        else:
+            step = (int(np.gcd.reduce(scaled.astype(np.int64))) if len(np.unique(scaled)) > 4 else 1) / 10**decimals
+        return cls(values, sentinels, decimals, step, _significant_digits(values, decimals))._with_single()
+
+    def _with_single(self) -> "Domain":
+        if not len(self.values) or np.abs(self.values[[0, -1]]).max() < _SINGLE_STEPS * self.step:
+            return self
+        some = np.unique(self.values[evenly(len(self.values), _JUDGED_FOR_SINGLE)])
+        neighbours = self._on_grid(some + np.maximum(self.step, np.abs(some) * 10.0 ** (1 - (self.digits or 12))))
+        if (single := how_single(some, neighbours, self._written)) is None:
+            return self
+        is_widened = single == "widened" and (shortest(some) != some).any()
+        beneath = Domain.of(shortest(self.values[evenly(len(self.values), 1000)])) if is_widened else None
+        return replace(self, single=single, beneath=beneath)
 
     def is_ordinary(self, column: Floats) -> Bools:
         return ~np.isnan(numbers_only(column)) & ~np.isin(column, self.sentinels)
@@ -105,9 +122,20 @@ class Domain:
 
     def rounded(self, values: Floats) -> Floats:
         """As the column's writer would. Unlike `snap`, this takes no common divisor of the values for a rule."""
+        if self.single is None:
+            return self._written(values)
+        return as_single(self.beneath.rounded(values) if self.beneath else values, self.single, self._written)
+
+    def snap(self, values: Floats) -> Floats:
+        """Returns the nearest numbers that could stand in the column."""
+        if self.single is None:
+            return self._on_grid(values)
+        return as_single(self.beneath.snap(values) if self.beneath else values, self.single, self._on_grid)
+
+    def _written(self, values: Floats) -> Floats:
         values = _to_digits(values, self.digits) if self.digits and values.size else values
         return np.round(values, self.decimals) + 0.0 if self.step else values
 
-    def snap(self, values: Floats) -> Floats:
+    def _on_grid(self, values: Floats) -> Floats:
         values = _to_digits(values, self.digits) if self.digits and values.size else values
         return np.round(np.round(values / self.step) * self.step, self.decimals) if self.step else values

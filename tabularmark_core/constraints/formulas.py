@@ -14,7 +14,7 @@ from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.rules import NEARLY_ALL, PREVIOUS, Columns, amounts, spelled
 
 # A column's name, a number, or an operator with its two sides. "clock" turns its left side from 1730 into minutes, and
-# "log" has its base on the right.
+# "log" has its base on the right. "or" gives its right side where the left one is empty.
 Tree: TypeAlias = str | float | tuple[str, "Tree", "Tree"]
 
 _SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
@@ -44,6 +44,8 @@ def _tree(node: ast.expr) -> Tree:
             return _SIGNS[type(sign)], _tree(left), _tree(right)
         case ast.Call(ast.Name(name), [inner], []) if name in BASES:
             return "log", _tree(inner), BASES[name]
+        case ast.Call(ast.Name("or_zero"), [inner], []):
+            return "or", _tree(inner), 0.0
         case ast.Call(ast.Name("previous"), [ast.Name(name) | ast.Constant(str() as name)], []):
             return PREVIOUS + name
     raise ValueError
@@ -59,6 +61,8 @@ def value_of(tree: Tree, columns: Columns) -> Floats:
     if not isinstance(tree, tuple):
         return columns[tree] if isinstance(tree, str) else np.asarray(tree)
     sign, left, right = tree[0], value_of(tree[1], columns), value_of(tree[2], columns)
+    if sign == "or":
+        return np.where(np.isnan(left), right, left)
     with np.errstate(all="ignore"):
         if sign == "log":
             return np.asarray(np.log(left) / np.log(right))
@@ -73,6 +77,8 @@ def solve(tree: Tree, name: str, result: Floats, columns: Columns) -> Floats:
     if sign == "clock":
         minutes = np.where((result >= 1) & (result <= MINUTES_A_DAY - 1), np.rint(result), np.nan)  # not past midnight
         return solve(left, name, minutes // 60 * 100 + minutes % 60, columns)
+    if sign == "or":  # an empty cell stays empty
+        return solve(left, name, np.where(np.isnan(value_of(left, columns)), np.nan, result), columns)
     is_left = name in names_in(left)
     other = value_of(right if is_left else left, columns)
     with np.errstate(all="ignore"):
@@ -155,7 +161,9 @@ class FittedFormula:
                     leeway = leeway + np.abs(nudged - value_of(tree, columns))
         if self.domains[self.rule.target].decimals > _UNROUNDED and re.search(r"log\d*\(|\*\*", self.rule.words):
             leeway = leeway + _SINGLE_ERROR * np.maximum(np.abs(target), 1)
-        return leeway + _FLOAT_ERROR * sum(np.abs(columns[name]) for name in (self.rule.target, *self._added))
+        return leeway + _FLOAT_ERROR * sum(
+            np.fmax(np.abs(columns[name]), 0) for name in (self.rule.target, *self._added)
+        )
 
     @property
     def _added(self) -> list[str]:

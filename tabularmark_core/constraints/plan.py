@@ -77,6 +77,7 @@ class Plan:
     plant: bool = False
     survive_noise: float = 0  # of a column's spread or value. Proposed limits are sized for it
     append: bool = False  # each source is a further part of one table, so its own size asks for no marks
+    must_trace: bool = True  # a copy that could not be traced is refused
 
     @property
     def is_marked(self) -> bool:

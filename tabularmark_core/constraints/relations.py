@@ -135,6 +135,8 @@ class Relations:
     keys: Sequence[ForeignKey] = ()
     rules: Sequence[Relation] = ()
     follow: frozenset[TableColumn] = frozenset()  # that may change with a mark in another table
+    # Keys that only the values suggest. They cut no rows and stop no release, until the seller confirms them.
+    guessed_keys: Sequence[ForeignKey] = ()
 
     @property
     def key_columns(self) -> set[TableColumn]:

@@ -19,7 +19,8 @@ Bounds = tuple[Floats, Floats]  # the least and the greatest value that each cel
 # A rule counts if it holds in this share of the rows. Lower, and tendencies pass for rules; higher, and a few typing
 # errors hide a rule by which a buyer could still repair nearly every mark.
 NEARLY_ALL = 0.97
-REPEATED = 0.2  # of a table's rows must repeat an entity. With fewer, they are rows that were entered twice
+REPEATED = 0.2  # of a table's rows repeat a usual entity, such as a customer. A house is sold again far more seldom
+FEWEST_REPEATS = 10  # rows that repeat an entity. Fewer may agree in a column by chance
 _WORDS = {"a", "at", "band", "clock", "days", "follows", "hours", "minutes", "never", "of", "seconds", "to"}
 PREVIOUS = "\n"  # before a column's name, it stands for that column in the row before. No name has a line break
 

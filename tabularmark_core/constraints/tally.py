@@ -11,6 +11,7 @@ from tabularmark_core.constraints.derived import AcrossRows, Repeated, Stepped, 
 from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.formulas import FittedFormula, Formula
 from tabularmark_core.constraints.rules import (
+    FEWEST_REPEATS,
     NEARLY_ALL,
     REPEATED,
     AtMost,
@@ -42,8 +43,12 @@ class Tally:
         return self.share >= _STILL_KEPT
 
     def confirms(self, rule: Rule) -> bool:
-        is_common = not isinstance(rule, Dependency) or self.rows >= REPEATED * (self.rows + self.entities)
-        return self.share >= NEARLY_ALL and is_common
+        return self.share >= NEARLY_ALL and (not isinstance(rule, Dependency) or self.rows >= FEWEST_REPEATS)
+
+    @property
+    def is_often_repeated(self) -> bool:
+        """Says whether a dependency's entities have several rows each, so that a mark in one changes many cells."""
+        return self.rows >= REPEATED * (self.rows + self.entities)
 
 
 class Tallies:

@@ -13,6 +13,7 @@ from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.plan import Limit, Plan, change_bounds, least_change
 from tabularmark_core.constraints.rules import Bounds, Columns, by_name
+from tabularmark_core.embedding.categories import require_category
 from tabularmark_core.embedding.feasibility import Constraints, Intervals, Rulebook
 from tabularmark_core.embedding.values import (
     DRAW_LABELS,
@@ -66,6 +67,9 @@ class Marker:
     @classmethod
     def all_of(cls, profile: Profile, key: bytes, plan: Plan) -> list["Marker"]:
         columns = {name: profile.names.index(name) for name in plan.limits}
+        for name, limit in plan.limits.items():
+            if limit.categorical:
+                require_category(profile, columns[name], plan.append)
         scaled = {name: _in_column_s_unit(profile, columns[name], limit) for name, limit in plan.limits.items()}
         constraints = Rulebook(profile).constraints(
             replace(plan, limits={name: limit for name, (limit, _) in scaled.items()})

@@ -1,20 +1,25 @@
 """What a codebook should withstand and what that costs, by rules of thumb. An assessment measures the real thing."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from tabularmark_core.arrays import Floats
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
 _LEEWAY = 1.1  # the estimate of the smallest leak is no finer than this
 _LEEWAY_OF_A_DAY = 2  # a feed's day has few marks, and their number varies more
 _ROWS_TO_WITHHOLD = 125  # a copy lacks nearly so many, which names its buyer with a wide margin
+_FEWEST_TO_WITHHOLD = 75  # that gives about 100 marks, of which tracing takes 60
+_USUAL_BIASES = tardos.arcsine(np.linspace(0, 1, 101), tardos.cutoff(5))  # where a few marks do not show their law
 _LARGER_TRACE_FROM = "A larger --trace-from changes fewer cells, and traces only larger leaks."
 _WITHHELD_PERCENTS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20)
 
@@ -49,7 +54,7 @@ def shortfall(profile: Profile, plan: Plan, protection: Protection) -> str | Non
     """Says so if the table cannot give what `trace_from` asks."""
     marks = "key cells" if plan.limits else "decoys" if not plan.withhold else "marks"
     if protection.smallest_leak > profile.rows and not plan.append:
-        return f"The {marks} are too few to trace even a whole copy for sure. {more_marks(plan)}."
+        return f"The {marks} are too few to trace any part of a copy for sure. {more_marks(plan)}."
     is_too_small_to_tell = plan.append and profile.rows < plan.trace_from
     if (
         is_too_small_to_tell
@@ -65,6 +70,50 @@ def shortfall(profile: Profile, plan: Plan, protection: Protection) -> str | Non
         f"This table cannot be traced from {plan.trace_from:,} rows, only from about {protection.smallest_leak:,}: "
         f"{reason}. {more_marks(plan)}, or change --trace-from (`trace_from` in the settings)."
     )
+
+
+def first_biases(codebooks: Iterable[Codebook]) -> Floats:
+    """Returns a bias for each of these codebooks' own marks, or for enough of them to name any buyer."""
+    biases: dict[int, float] = {}  # by the mark's id, since an entity's mark stands in many rows
+    for kept in (kept for codebook in codebooks for kept in codebook.segments()):
+        marks = kept.marks[kept.marks.kinds != MarkKind.ECHO]
+        words, first = np.unique(marks.ids[:, 0], return_index=True)
+        biases.update(zip(words[: tardos.SMALL_CODEBOOK].tolist(), marks.biases[first].tolist(), strict=False))
+        if len(biases) >= tardos.SMALL_CODEBOOK:
+            break
+    return np.array(list(biases.values()))
+
+
+def withhold_that_would_do(rows: int) -> str | None:
+    """Returns the least share that names the buyer of a whole copy with a wide margin, or else at all."""
+    for least in (_ROWS_TO_WITHHOLD, _FEWEST_TO_WITHHOLD):
+        for percent in _WITHHELD_PERCENTS:
+            if percent / 100 * rows >= least:
+                return f"{percent:g}%"
+    return None
+
+
+def untraceable(why: str, distinct_rows: int, table: str = "") -> TabularMarkError:
+    """Returns the refusal of copies that would name nobody. In a product, `table` is the one with those rows."""
+    if share := withhold_that_would_do(distinct_rows):
+        fix = (
+            f"Add --withhold {f'{table}=' if table else ''}{share} (`withhold` in the settings), or mark more columns."
+        )
+    else:
+        fix = "It has too few rows for --withhold to mend that. Plant some hundred decoys (--plant), or mark more."
+    return TabularMarkError(
+        f"Even a whole copy would not name its buyer: {why}. {fix} "
+        "To sell it all the same, set `if_untraceable: deliver` (--if-untraceable deliver)."
+    )
+
+
+def too_few_marks(biases: Floats, buyers: int, share_marked: float = 1) -> str | None:
+    """Says so if marks with these biases cannot name the buyer of a whole copy. They are those of a share of it."""
+    marks, needed = (
+        round(len(biases) / share_marked),
+        tardos.marks_to_name_a_buyer(biases if len(biases) > 10 else _USUAL_BIASES, buyers),
+    )
+    return f"it has {marks:,} marks, and tracing takes about {needed:,}" if marks < needed else None
 
 
 def unmarkable_warning(profile: Profile, plan: Plan) -> str | None:
@@ -86,8 +135,8 @@ def unmarkable_warning(profile: Profile, plan: Plan) -> str | None:
 def single_column_warning(profile: Profile, plan: Plan) -> str | None:
     if len(plan.changed) != 1 or plan.marks_rows:
         return None
-    enough = [own for own in _WITHHELD_PERCENTS if own / 100 * profile.distinct_rows >= _ROWS_TO_WITHHOLD]
-    cover = f"--withhold {enough[0]:g}%" if enough else "Some hundred decoys (--plant)"
+    share = withhold_that_would_do(profile.distinct_rows)
+    cover = f"--withhold {share}" if share else "Some hundred decoys (--plant)"
     return (
         f"Only one column is marked, so a buyer who drops it drops every mark. {cover} would still trace a whole copy."
     )

@@ -12,6 +12,7 @@ from tabularmark_core.codebook.colours import green_side, is_green_category
 from tabularmark_core.constraints.domain import Domain, decimals_of
 from tabularmark_core.constraints.plan import Limit, change_bounds, least_change, whole_steps
 from tabularmark_core.constraints.rules import Bounds
+from tabularmark_core.constraints.single import shortest
 from tabularmark_core.tables.cells.values import is_text
 
 _MOST_COLUMNS = 14
@@ -145,7 +146,7 @@ def mark_numbers(cells: CandidateCells, limit: Limit, domain: Domain, single: bo
     as_precise = domain.snap(np.round(fresh[:, :4] * scale) / scale)
     options = np.hstack([cells.nearby, seen, fresh, as_precise, domain.snap(old + side * whole_steps(far, domain))])
     if single:
-        options = options.astype(np.float32).astype(str).astype(np.float64)
+        options = shortest(options)
 
     options.sort(axis=1)
     change = (options - old) * side

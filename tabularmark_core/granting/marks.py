@@ -10,7 +10,7 @@ from tabularmark_core.arrays import Bools, Floats, Hashes, Ints
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.codebook.segments import Metadata
-from tabularmark_core.codebook.tardos import marks_to_name_a_buyer
+from tabularmark_core.codebook.tardos import marks_to_name_a_buyer, rows_to_name_a_buyer, tests_among
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.rows import GrantedRows
@@ -20,6 +20,7 @@ from tabularmark_core.tables.base import PLANTED
 Fault = Callable[[Grant, int], Bools]  # which of a part's marks a grant cannot have
 
 _ENOUGH_BIASES = 1000  # to know what a mark tells on average
+_ENOUGH_FOR_A_RATE = 50_000  # marks, to know how many a row has
 
 
 def _crosses(grant: Grant, names: Sequence[str], columns: Ints, marked: Floats) -> Bools:
@@ -50,6 +51,7 @@ class GrantedMarks:
 
     def __init__(self, rows: GrantedRows, metadata: Metadata, marks: Series[MarkTable]) -> None:
         self.rows, self._names, self._has_entities, self._marks = rows, metadata.names, bool(metadata.entities), marks
+        self._part_rows, self._is_feed = metadata.part_rows, metadata.append
         self.allowed, self.held_back = lru_cache(8)(self._allowed), lru_cache(8)(self._held_back)
         self._of_entities = cache(self._faulty_entities)
 
@@ -110,6 +112,35 @@ class GrantedMarks:
         """Of the marks that its copies can show. An entity's counts once in each part."""
         own = (marks.ids[self.allowed(grant, at) & self.shown(grant, at), 0] for at, marks in enumerate(self._marks))
         return sum(len(np.unique(words)) for words in own)
+
+    def smallest_leak(self, grant: Grant, buyers: int) -> int | None:
+        """Returns the verbatim rows of a copy under this grant that name its buyer; None if it has no marks.
+
+        All parts are marked as densely, so the first ones tell.
+        """
+        shown, rows, start = [], 0, 0
+        for part, marks in enumerate(self._marks):
+            shown.append(marks[self.allowed(grant, part) & self.shown(grant, part)].moved(start))
+            rows, start = rows + self.rows.counts[grant][part], start + self._part_rows[part]
+            if sum(map(len, shown)) > _ENOUGH_FOR_A_RATE:
+                break
+        if not len(marks := MarkTable.joined(shown)):
+            return None
+        needed = rows_to_name_a_buyer(marks, max(rows, 1), tests_among(buyers))
+        return needed if self._is_feed else min(needed, sum(self.rows.counts[grant]))
+
+    def warnings(self, grant: Grant, buyers: int) -> list[str]:
+        """Returns what a seller should know of a grant that is not whole."""
+        warnings = list(filter(None, [self.rows.warning(grant)]))
+        marked = {int(column) for marks in self._marks for column in np.unique(marks.cells.columns)}
+        lacks_cell_marks = marked and marked.isdisjoint(grant.column_numbers(self._names))
+        if lacks_cell_marks and (rows := self.smallest_leak(grant, buyers)):
+            names = ", ".join(f'"{self._names[column]}"' for column in sorted(marked))
+            warnings.append(
+                f"The grant of {grant} has no marked column, so only row marks trace it, from about {rows:,} rows. "
+                f"To trace smaller leaks, grant one of {names}."
+            )
+        return warnings
 
     def require_enough_marks(self, grant: Grant, buyers: int) -> None:
         if not (rows := sum(self.rows.counts[grant])):

@@ -1,6 +1,8 @@
 """Finds foreign keys from the values: inclusion dependencies on a unique column, or on a few that are unique together.
 
 Small whole numbers and dates are included in one another by chance, so for those the names have to agree as well.
+Other values are included by chance too, as one table's captions are among another's. So a key that only the values
+suggest stays a guess until something else bears it out.
 """
 
 import re
@@ -10,13 +12,15 @@ from itertools import combinations, permutations
 import numpy as np
 
 from tabularmark_core.arrays import Floats, row_hashes
-from tabularmark_core.constraints.relations import ForeignKey
+from tabularmark_core.constraints.relations import ForeignKey, Relation, Relations
 from tabularmark_core.products.joins import Join, values_of
 from tabularmark_core.products.table import RelatedTable
-from tabularmark_core.tables.cells.values import is_text
+from tabularmark_core.tables.cells.values import examples, is_text
 
 # The share of the filled keys that must have a parent. Real tables lack some: nycflights13 has 85% of planes.
 _INCLUDED = 0.7
+_FEWEST_AMOUNTS = 12
+_INCLUDED_IF_UNNAMED = 0.9  # nycflights13 has the airports of 98% of its flights
 _FEWEST_UNNAMED = 3  # distinct values, where only they speak for a key. Two may be yes and no
 _SPARSE = 0.01  # of the whole numbers in its range. A column that has fewer includes no other by chance
 _MOST_IN_A_KEY, _MOST_IN_COMMON = 3, 12  # columns
@@ -100,6 +104,38 @@ def _restates(join: Join, other: Join) -> bool:
 
 def _is_back(join: Join, other: Join) -> bool:
     return bool((join.down(other.parents.astype(float)) == np.arange(len(join.parents))).mean() >= _INCLUDED)
+
+
+def has_second_witness(
+    join: Join, tables: Mapping[str, RelatedTable], rules: Sequence[Relation], all_keys: Relations
+) -> bool:
+    """Says whether anything but its values speaks for a key that was found: names, codes, or an amount across it.
+
+    That both rows have the same value in another key is no witness. It is so for any caption of that key's rows.
+    """
+    key = join.key
+    child, parent = tables[key.child], tables[key.parent]
+    if len(key.columns) > 1:  # such a key is found by its names
+        return True
+    if _names_agree(child, key.columns[0], key.parent, key.parent_columns[0]):
+        return True
+    if _included(join) < _INCLUDED_IF_UNNAMED:
+        return False
+    amounts = [rule.target for rule in rules if rule.key == key and rule.target not in all_keys.key_columns]
+    has_an_amount = any(_is_amount(tables[table], name) for table, name in amounts)
+    return has_an_amount or _is_own_code(parent, key.parent_columns[0])
+
+
+def _is_amount(table: RelatedTable, name: str) -> bool:
+    """Says whether a column has many different numbers, and so is no flag or kind."""
+    return len(np.unique(table.profile.domain_of[name].values)) >= _FEWEST_AMOUNTS
+
+
+def _is_own_code(table: RelatedTable, name: str) -> bool:
+    """Says whether a column is the first that tells the table's rows apart, and holds codes such as JFK or C-104."""
+    first = next(column for column in _could_be_keys(table) if _seems_unique(table, [column]))
+    texts = examples(table.source.opening.column(table.source.names.index(name))).to_pylist()
+    return name == first and all(re.fullmatch(r"\S*\d\S*|[A-Z_.-]{1,8}", text) for text in texts)
 
 
 def find_keys(tables: Mapping[str, RelatedTable], known: Sequence[Join] = ()) -> list[Join]:

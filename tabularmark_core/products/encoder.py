@@ -15,6 +15,7 @@ from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.codebook.tardos import marks_to_name_a_buyer
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.encoder import Encoder, Encoding, Recipient
+from tabularmark_core.embedding.protection import Protection
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.products.grants import ProductGrants, gives, of_table
@@ -64,7 +65,7 @@ class ProductEncoder:
 
     def __init__(self, product: Product, codebooks: Mapping[str, Codebook], grants: Collection[Grant]) -> None:
         self._product, self._codebooks, granted = product, codebooks, ProductGrants(product, grants)
-        self.refused, self.cascade = granted.refused, product.cascade(codebooks)
+        self._granted, self.refused, self.cascade = granted, granted.refused, product.cascade(codebooks)
         self.encoders = {
             name: Encoder(own, self._spill_store(name), granted.rows(name, own.metadata.categorical))
             for name, own in codebooks.items()
@@ -97,10 +98,26 @@ class ProductEncoder:
             copies[name] = encoder, encoder.encode({name: own[name].recipient})[name]
         return copies
 
-    def warnings(self, grant: Grant) -> Iterator[str]:
+    def warnings(self, grant: Grant, buyers: int) -> Iterator[str]:
         for name, encoder in self.encoders.items():
-            if (own := of_table(grant, name, self._product.relations)).conditions:
-                yield from filter(None, [encoder.granted.rows.warning(own)])
+            table_grant = of_table(grant, name, self._product.relations)
+            if gives(grant, name) and not table_grant.is_whole:
+                yield from encoder.granted.warnings(table_grant, buyers)
+            elif table_grant.conditions:
+                yield from filter(None, [encoder.granted.rows.warning(table_grant)])
+        yield from self._granted.orphan_warnings(grant)
+
+    def smallest_leak(self, grant: Grant, buyers: int) -> int | None:
+        """Returns the verbatim rows that name a buyer, of the granted table that takes fewest."""
+        leaks = []
+        for name, codebook in self._codebooks.items():
+            if not gives(grant, name) or not codebook.rows:
+                continue
+            if (table_grant := of_table(grant, name, self._product.relations)).is_whole:
+                leaks.append(Protection.of(codebook, codebook.metadata.source_rows, buyers).smallest_leak)
+            elif rows := self.encoders[name].granted.smallest_leak(table_grant, buyers):
+                leaks.append(rows)
+        return min(leaks, default=None)
 
     def require_traceable(self, codeword: Codeword, grant: Grant, buyers: int) -> None:
         """One of the granted tables must be, by itself."""

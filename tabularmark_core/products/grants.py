@@ -28,6 +28,24 @@ def gives(grant: Grant, table: str) -> bool:
     return not grant.columns or table in map(_table_of, grant.columns)
 
 
+def require_settled_keys(grant: Grant, tables: Collection[str], relations: Relations) -> None:
+    """Refuses a grant whose conditions would reach a granted table only through a key that is guessed.
+
+    To follow a wrong key would keep rows from the buyer, and to ignore a right one would give them too many.
+    """
+    limited = {_table_of(condition.column) for condition in grant.conditions}
+    if_all_hold = replace(relations, keys=[*relations.keys, *relations.guessed_keys])
+    for table in tables:
+        in_doubt = limited & (if_all_hold.above(table) - relations.above(table))
+        if in_doubt and gives(grant, table):
+            on_the_way = {table, *if_all_hold.above(table)}
+            keys = ", ".join(f"`{key}`" for key in relations.guessed_keys if key.child in on_the_way)
+            raise TabularMarkError(
+                f"Which rows of {table} this grant gives hangs on a key that is only guessed: {keys}. Under `keys` in "
+                "the product's settings, take out its line `guessed` if it is right, and the whole key if it is not."
+            )
+
+
 def of_table(grant: Grant, table: str, relations: Relations) -> Grant:
     """Conditions hold in a table that is left out too, for the rows that refer to it."""
     start, above = len(table) + 1, relations.above(table)
@@ -49,6 +67,7 @@ class ProductGrants:
             for grant in own:
                 try:
                     require_known_tables(grant, product.tables)
+                    require_settled_keys(grant, product.tables, product.relations)
                     self._filters[name][grant] = known.of(own[grant])
                 except TabularMarkError as error:
                     self.refused[grant] = str(error)
@@ -64,6 +83,22 @@ class ProductGrants:
             rows = granted_through(name, self._product.joins, {own: self._meeting(own, grant) for own in tables})
             if rows is not None:
                 yield of_table(grant, name, self._product.relations), rows
+
+    def orphan_warnings(self, grant: Grant) -> Iterator[str]:
+        """Says how many rows the grant leaves out because their keys do not lead to a table that it limits."""
+        relations = self._product.relations
+        limited = {_table_of(condition.column) for condition in grant.conditions}
+        for join in self._product.joins:
+            child, parent = join.key.child, join.key.parent
+            is_on_the_way = child != parent and limited & {parent, *relations.above(parent)}
+            is_needed = any(
+                gives(grant, name) for name in self._product.tables if child in {name, *relations.above(name)}
+            )
+            if is_on_the_way and is_needed and (rows := int((join.parents < 0).sum())):
+                yield (
+                    f"The grant of {grant} leaves out {rows:,} row(s) of {child} that refer to no row of {parent}, "
+                    f"as `{join.key}` is empty or an orphan in them."
+                )
 
     def rows(self, name: str, categorical: list[bool]) -> GrantedRows:
         table, limits = self._product.tables[name], dict(self._limits(name))

@@ -9,9 +9,9 @@ import numpy as np
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
-from tabularmark_core.codebook.tardos import SMALL_CODEBOOK, marks_to_name_a_buyer
 from tabularmark_core.constraints.relations import Relations, TableColumn
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
+from tabularmark_core.embedding.protection import first_biases, too_few_marks, untraceable
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.cascade import Cascade
 from tabularmark_core.products.joins import Join
@@ -51,24 +51,23 @@ def _left_out(table: str, marks: MarkTable, refused: Hashes, kept: Sequence[Tabl
             yield f"{lost:,} of the {len(words):,} {what} of {table} are left out, as a join would show them.{fix}"
 
 
-def _too_few(codebooks: Mapping[str, Codebook], buyers: int, reasons: Sequence[str]) -> Iterator[str]:
-    biases = np.empty(0)
-    for kept in (kept for codebook in codebooks.values() for kept in codebook.segments()):
-        marks = kept.marks[kept.marks.kinds != MarkKind.ECHO]
-        if (
-            len(biases := np.append(biases, marks.biases[np.unique(marks.ids[:, 0], return_index=True)[1]]))
-            > SMALL_CODEBOOK
-        ):
-            return
-    fix = "Mark more columns, raise a limit, or withhold rows."
-    if not len(biases):
+def _too_few(
+    product: Product, codebooks: Mapping[str, Codebook], buyers: int, reasons: Sequence[str], must_trace: bool
+) -> list[str]:
+    """Returns a warning if the marks of all tables together would name nobody; with `must_trace`, refuses that."""
+    if not len(biases := first_biases(codebooks.values())):
+        fix = "Mark more columns, raise a limit, or withhold rows."
         raise TabularMarkError(" ".join(["No table can take a mark, so all copies would be alike.", *reasons, fix]))
-    if len(biases) < (needed := marks_to_name_a_buyer(biases, buyers)):
-        yield f"The product has {len(biases):,} marks, and tracing a whole copy takes about {needed:,}. {fix}"
+    if (why := too_few_marks(biases, buyers)) is None:
+        return []
+    if must_trace:
+        largest = max(product.tables.values(), key=lambda table: table.profile.distinct_rows)
+        raise untraceable(why, largest.profile.distinct_rows, largest.name)
+    return [f"Even a whole copy may not name its buyer: {why}."]
 
 
 def select_product(
-    product: Product, selectors: Mapping[str, Select], marked: Sequence[str], buyers: int
+    product: Product, selectors: Mapping[str, Select], marked: Sequence[str], buyers: int, must_trace: bool
 ) -> tuple[dict[str, Codebook], list[str]]:
     """By table, with any warnings. `marked` are the tables that have marks of their own."""
 
@@ -90,4 +89,4 @@ def select_product(
         warnings += [
             f"No copy gets {count:,} decoy(s) of {name}: they refer to no row, or break a rule of its keys."
         ] * bool(count)
-    return codebooks, [*warnings, *_too_few(codebooks, buyers, warnings)]
+    return codebooks, [*warnings, *_too_few(product, codebooks, buyers, warnings, must_trace)]

@@ -26,7 +26,7 @@ from tabularmark_core.tables.cells.values import Reading, as_text, is_text
 from tabularmark_core.tables.source import Piece, Source
 
 _HEAD_ROWS = 20_000
-_MOST_CATEGORIES = 100_000
+MOST_CATEGORIES = 100_000
 
 
 def _labels(column: pa.ChunkedArray, codes: Floats) -> Iterator[tuple[float, str]]:
@@ -61,7 +61,7 @@ class Summary:
     def _label(self, column: int, labels: Iterator[tuple[float, str]]) -> None:
         known = self.labels[column]
         new = ((code, text) for code, text in labels if code == code and code not in known)
-        known.update(islice(new, _MOST_CATEGORIES - len(known)))
+        known.update(islice(new, MOST_CATEGORIES - len(known)))
 
     def add(self, texts: pa.Table, batch: Batch) -> None:
         rows = batch.rows

@@ -17,7 +17,7 @@ from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Notes, Table
 from tabularmark_core.tables.cells.caseless import Caseless
-from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.encoder import MOST_LABELS, encoded_batches, short_texts
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.confined import limit_memory
 from tabularmark_core.tables.delta import superseded
@@ -39,6 +39,7 @@ class Suspect:
     unread: float = 0  # its share of the whole, once unpacked
     name: str = "the suspect"
     has_compound_cells: bool = False
+    texts: Sequence[str] = ()  # the first distinct texts in its cells, which a grid has only as codes
     as_tokens: Callable[[], "Suspect | None"] | None = None  # reads it again, if that could show more
 
     def with_caseless(self, read: Callable[[], "Suspect"]) -> "Suspect":
@@ -76,6 +77,7 @@ class _Decoder:
         self.size = 0.0
         self.unread: dict[str, float] = defaultdict(float)  # bytes, by note
         self.faults: list[UnreadableError] = []
+        self.texts: dict[str, None] = {}
 
     def _note(self, member: Member, note: str, size: float) -> None:
         self.unread[f'in "{_shown(member.name)}": {note}' if member.name else note] += size
@@ -156,6 +158,8 @@ class _Decoder:
         self.has_compound_cells |= legible.has_compound_cells
         names = tuple(table.names)
         for batch, _, cells in encoded_batches(table):
+            if self.rows[names] < MOST_LABELS and len(self.texts) < MOST_LABELS:
+                self.texts |= dict.fromkeys(short_texts(batch, cells))
             self.rows[names] += len(cells)
             self.cells_left, size = self.cells_left - cells.size, size + batch.nbytes
             if self.cells_left < 0:
@@ -195,7 +199,7 @@ def decode(
         )
     tables = [Grid(names, rows, decoder.pieces[names]) for names, rows in decoder.rows.items()]
     unread = min(sum(decoder.unread.values()) / decoder.size, 1)
-    return Suspect(tables, notes, unread, name, decoder.has_compound_cells)
+    return Suspect(tables, notes, unread, name, decoder.has_compound_cells, list(decoder.texts))
 
 
 def _main() -> None:

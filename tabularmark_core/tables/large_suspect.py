@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from tabularmark_core.arrays import Floats
+from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.running import pieces
 from tabularmark_core.running.pieces import Openable, Pieces, runs_of
@@ -46,29 +47,29 @@ class _SuspectFiles:
             return error
 
 
-def _glance(suspect: Suspect | UnreadableError, share: float) -> Suspect | UnreadableError:
+def _glance(suspect: Suspect | UnreadableError, share: float, seed: int) -> Suspect | UnreadableError:
     """Each table with its count of rows, and only some of them, in random order."""
     if isinstance(suspect, UnreadableError):
         return suspect
 
     def sample(table: Grid) -> Grid:
         count = min(math.ceil(_SPARE * share * most_sample_rows(len(table.names))), table.rows)
-        return Grid(table.names, table.rows, [table.take(np.random.default_rng(0).choice(table.rows, count, False))])
+        return Grid(table.names, table.rows, [table.take(np.random.default_rng(seed).choice(table.rows, count, False))])
 
-    return replace(suspect, tables=list(map(sample, suspect.tables)), as_tokens=None)
+    return replace(suspect, tables=list(map(sample, suspect.tables)), as_tokens=None, texts=())
 
 
 def _chunks(names: Names, suspect: Suspect) -> Iterator[tuple[int, Floats]]:
     return next(table for table in suspect.tables if tuple(table.names) == names).chunks()
 
 
-def _joined(runner: Runner, parts: Sequence[tuple[_SuspectFiles, Grid]]) -> Grid:
+def _joined(runner: Runner, parts: Sequence[tuple[_SuspectFiles, Grid]], seed: int) -> Grid:
     """The sample has the same share of every piece's rows."""
     names, counts = parts[0][1].names, [table.rows for _, table in parts]
     samples = [next(table.chunks())[1] for _, table in parts]
     share = min(len(sample) / count for sample, count in zip(samples, counts, strict=True))
     sample = np.concatenate([own[: math.ceil(share * count)] for own, count in zip(samples, counts, strict=True)])
-    sample = sample[np.random.default_rng(0).permutation(len(sample))[: most_sample_rows(len(names))]]
+    sample = sample[np.random.default_rng(seed).permutation(len(sample))[: most_sample_rows(len(names))]]
     holders, firsts = Pieces(runner, [files for files, _ in parts]), np.cumsum([0, *counts[:-1]]).tolist()
     stage, chunks = "Matching the suspect's rows", partial(_chunks, tuple(names))
     return SpreadGrid(
@@ -76,14 +77,14 @@ def _joined(runner: Runner, parts: Sequence[tuple[_SuspectFiles, Grid]]) -> Grid
     )
 
 
-def _read(files: Sequence[SuspectFile], name: str, runner: Runner, caseless: bool) -> Suspect:
+def _read(files: Sequence[SuspectFile], name: str, runner: Runner, seed: int, caseless: bool) -> Suspect:
     runs = [
         _SuspectFiles(name, [files[at] for at in run], caseless)
         for run in runs_of([f.size for f in files], pieces.PIECE_BYTES)
     ]
     whole = max(sum(file.size for file in files), 1)
     shares = [sum(file.size for file in run.files) / whole for run in runs]
-    glances = Pieces(runner, runs).each("Reading the suspect's parts", _glance, [(share,) for share in shares])
+    glances = Pieces(runner, runs).each("Reading the suspect's parts", _glance, [(share, seed) for share in shares])
     tables, notes = defaultdict[Names, list[tuple[_SuspectFiles, Grid]]](list), defaultdict[str, float](float)
     unread, faults = 0.0, []
     for glance, run, share in zip(glances, runs, shares, strict=True):
@@ -97,9 +98,11 @@ def _read(files: Sequence[SuspectFile], name: str, runner: Runner, caseless: boo
         unread += share * glance.unread
     if not tables:
         raise faults[0]
-    return Suspect([_joined(runner, parts) for parts in tables.values()], first_notes(notes), unread, name)
+    return Suspect([_joined(runner, parts, seed) for parts in tables.values()], first_notes(notes), unread, name)
 
 
 def read_large_suspect(files: Sequence[SuspectFile], name: str, runner: Runner) -> Suspect:
-    suspect = _read(files, name, runner, caseless=False)
-    return suspect.with_caseless(cache(partial(_read, files, name, runner, caseless=True)))
+    """Its sample is drawn under a new secret. A case does not repeat that, as it reads the whole suspect."""
+    seed = int.from_bytes(new_secret("sample"))
+    suspect = _read(files, name, runner, seed, caseless=False)
+    return suspect.with_caseless(cache(partial(_read, files, name, runner, seed, caseless=True)))

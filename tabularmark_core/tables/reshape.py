@@ -1,7 +1,7 @@
 """Turns a long table, with a value in each row, into a wide one, and back."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +9,7 @@ import pyarrow as pa
 from tabularmark_core.arrays import Bools, Floats, Hashes, mix, row_hashes
 from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.grid import Grid
+from tabularmark_core.tables.cells.grid import Found, Grid
 from tabularmark_core.tables.cells.values import Reading
 
 _JUDGED_ROWS = 10_000
@@ -20,6 +20,11 @@ _FEWEST_PAIRS = 20
 
 def _repeats(hashes: Hashes) -> int:
     return int((np.diff(np.sort(hashes)) == 0).sum())
+
+
+def _with_low_hash(columns: list[int], most: np.uint64, cells: Floats) -> Found:
+    rows = np.flatnonzero(row_hashes(cells[:, columns]) <= most)
+    return rows, rows, np.zeros(len(rows))
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class _Melt:
     def pivoted(self, table: Grid) -> Grid:
         ids = [at for at in range(len(table.names)) if at not in (self.variable, self.value)]
         most = np.uint64(min(_MOST_CELLS / table.rows / len(table.names), 1 - 1e-9) * 2**64)
-        long = np.vstack([cells[row_hashes(cells[:, ids]) <= most] for _, cells in table.chunks()])
+        long = table.take(np.concatenate([found[0] for found in table.search(partial(_with_low_hash, ids, most))]))
         _, first, rows = np.unique(row_hashes(long[:, ids]), return_index=True, return_inverse=True)
         labels = np.searchsorted(self.labels, long[:, self.variable]).clip(None, len(self.labels) - 1)
         wide, known = np.full((len(first), len(self.labels)), np.nan), self.labels[labels] == long[:, self.variable]
@@ -64,7 +69,7 @@ def _find_melt(table: Grid) -> _Melt | None:
 
 def pivoted(table: Grid) -> Grid | None:
     """None unless it is long."""
-    if not table.pieces or (melt := _find_melt(table)) is None:
+    if (melt := _find_melt(table)) is None:
         return None
     wide, caseless = melt.pivoted(table), table.caseless
     return Grid(wide.names, wide.rows, wide.pieces, caseless and cache(lambda: pivoted(caseless()) or wide))

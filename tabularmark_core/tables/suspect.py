@@ -72,4 +72,4 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int,
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
     tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
-    return Suspect(tables, answer["notes"], answer["unread"], name, answer["has_compound_cells"])
+    return Suspect(tables, answer["notes"], answer["unread"], name, answer["has_compound_cells"], answer["texts"])

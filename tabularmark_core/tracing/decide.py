@@ -42,6 +42,8 @@ def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
 
 
 def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
+    if buyers.why_nobody:
+        return replace(finding, verdict="inconclusive", explanation=f"These are our rows. {buyers.why_nobody}")
     missing, words = _what_is_missing(examined, finding), examined.evidence.ids[:, 0]
     if void := int(np.isin(words, buyers.void_marks).sum()):
         spoilt = f"{void:,} of its {len(words):,} marks accuse nobody, as a source was made from a copy"
@@ -118,5 +120,9 @@ def decide_derived(
             "Look at who can reach the source, or has the true values from elsewhere."
         )
         return replace(finding, verdict="unmarked", explanation=explanation)
+    if buyers.why_nobody:
+        return replace(finding, explanation=f"These figures follow from our rows. {buyers.why_nobody}")
     missing = derived.what_would_do(tests)
+    if np.isin(derived.evidence.ids[:, 0], buyers.void_marks).sum() > len(derived.evidence.ids) / 2:
+        missing = "most of their marks accuse nobody, as a source was made from a copy"
     return replace(finding, explanation=f"There is too little evidence in these figures to name a buyer: {missing}.")

@@ -11,6 +11,7 @@ from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.rework import cell_readers
+from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.attribution import attribution
 from tabularmark_core.tracing.decoders import weigh
 from tabularmark_core.tracing.describe import describe_columns, describe_row_marks, paper_z
@@ -31,8 +32,10 @@ _STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen
 
 
 class Examination:
-    def __init__(self, linkage: Linkage) -> None:
-        self._linkage, self._reference, self.kept = linkage, linkage.reference, linkage.reference.kept
+    def __init__(self, linkage: Linkage, whole: Grid) -> None:
+        """`whole` is the table whose rows were linked, or of which they are a sample."""
+        self.whole = whole
+        self.linkage, self._reference, self.kept = linkage, linkage.reference, linkage.reference.kept
         self._readers = cell_readers(linkage)
         self._sightings, self._row_sightings = sight(linkage, self._readers), sight_rows(linkage)
         self._drawn_on = attribution(linkage, self._sightings, self._row_sightings)
@@ -53,20 +56,25 @@ class Examination:
     @cached_property
     def _is_untouched(self) -> bool:
         """Wrong links teach a mapping a little noise, so then the rows themselves are asked."""
-        has_noise = any(noise.changed or noise.blank > _ALTERED / 3 for noise in self._linkage.mapping.noises)
-        return has_noise and self._linkage.is_untouched
+        has_noise = any(noise.changed or noise.blank > _ALTERED / 3 for noise in self.linkage.mapping.noises)
+        return has_noise and self.linkage.is_untouched
 
     @property
     def is_verbatim(self) -> bool:
-        return self._linkage.mapping.is_verbatim or self._is_untouched
+        return self.linkage.mapping.is_verbatim or self._is_untouched
 
     def is_ours(self, searches: int) -> bool:
         """`searches` is how many datasets and tables could be tried."""
-        return is_ours(self._linkage, searches)
+        return is_ours(self.linkage, searches)
 
     @cached_property
     def extent(self) -> Extent:
-        return extent(self._linkage, self.releases[0], self.is_verbatim)
+        return extent(self.linkage, self.releases[0], self.is_verbatim)
+
+    @property
+    def rows_in_whole(self) -> int:
+        """About how many of the whole table's rows are ours, if the linked ones are all or a sample."""
+        return round(self.extent.rows * self.whole.rows / max(self.linkage.suspect.rows, 1))
 
     @property
     def reads_marks(self) -> bool:
@@ -74,11 +82,11 @@ class Examination:
 
     @property
     def reads_all_columns(self) -> bool:
-        return len(self._linkage.mapping.columns) == len(self._linkage.suspect.names)
+        return len(self.linkage.mapping.columns) == len(self.linkage.suspect.names)
 
     def report(self) -> FindingRecord:
         """What was seen, without a verdict."""
-        linkage, cells = self._linkage, self._drawn_on.cells
+        linkage, cells = self.linkage, self._drawn_on.cells
         is_key, searched = np.zeros(len(self._reference), bool), self._reference.history.searched
         is_key[self.kept.cells.rows[self._drawn_on.all_cells]] = is_key[self._row_marks.rows] = True
         found = linkage.pairs[(linkage.confidence > 0.5) & is_key[linkage.pairs.rows]]
@@ -107,7 +115,7 @@ class Examination:
 
     def lacks_marks(self, apart_from: Undoable | None = None) -> bool:
         """Whether it has no marks where a copy would show them, without counting those that a buyer could undo."""
-        counted, confidence = np.ones(len(self._reference.names) + 2, bool), self._linkage.confidence
+        counted, confidence = np.ones(len(self._reference.names) + 2, bool), self.linkage.confidence
         if apart_from:
             counted = ~np.append(np.isin(self._reference.names, list(apart_from.columns)), [apart_from.withheld, True])
         # Rows that only resemble ours carry no marks either, so this needs matches that are mostly true.
@@ -116,14 +124,14 @@ class Examination:
     def has_stray_marks(self) -> bool:
         """Whether more of its cells are just as marked than wrong links or noise would explain."""
         by_chance = max((reader.noise.changed for reader in self._readers), default=0) * len(self._sightings.cells)
-        return len(cells_as_marked(self._linkage, self._readers)) > _STRAY_MARKS + by_chance
+        return len(cells_as_marked(self.linkage, self._readers)) > _STRAY_MARKS + by_chance
 
     def repairs(self, grants: Iterable[Grant]) -> Undoable:
         altered = [
             own.source for own in self._readers if own.rework or (own.noise.changed > _ALTERED and not self.is_verbatim)
         ]
         # A number that was read through a recoding may have come from any column that determines it.
-        recoded = (own.source for own in self._linkage.mapping.columns if own.recoding is not None)
+        recoded = (own.source for own in self.linkage.mapping.columns if own.recoding is not None)
         altered += [source for source in recoded if not self._reference.columns[source].nominal]
         return possible_repairs(self._reference, self.releases[0], altered, grants)
 
@@ -136,12 +144,12 @@ class Examination:
         return Evidence(cells.ids[seen], cells.biases[seen], np.log(marked / original)[None])
 
     def seen(self) -> SeenMarks:
-        return seen_in_rows(self._linkage, self._sightings, self._row_sightings, self.evidence)
+        return seen_in_rows(self.linkage, self._sightings, self._row_sightings, self.evidence)
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""
         decoys = self.kept.row_marks[self.kept.row_marks.is_planted & self._row_sightings.found]
-        marks = MarkTable.joined([self.kept.cells[cells_as_marked(self._linkage, self._readers)], decoys])
+        marks = MarkTable.joined([self.kept.cells[cells_as_marked(self.linkage, self._readers)], decoys])
         marks = marks[np.unique(marks.ids[:, 0], return_index=True)[1]]
         return Evidence(marks.ids, marks.biases, -np.log(marks.biases)[None])
 

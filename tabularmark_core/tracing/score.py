@@ -41,6 +41,7 @@ class DatasetBuyers:
     # Marks that have reached a source, and so accuse nobody; by the first words of their ids.
     void_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
     delivered_to: Callable[[str | None], Collection[str]] = lambda buyer: ()  # releases; None is any buyer
+    why_nobody: str | None = None  # if no mark of the dataset may accuse for now; then there are no codewords
 
 
 BuyersOf = Callable[[str], DatasetBuyers]  # by dataset

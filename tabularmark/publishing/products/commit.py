@@ -23,7 +23,9 @@ def commit_product(sale: ProductIntake, profiles: Sequence[Profile]) -> Committe
     }
     marked = [name for name, own in settings.tables.items() if own.is_marked]
     selectors = {name: own.select for name, own in selections.items()}
-    codebooks, warnings = select_product(sale.product(profiles), selectors, marked, len(sale.codewords))
+    codebooks, warnings = select_product(
+        sale.product(profiles), selectors, marked, len(sale.codewords), settings.must_trace
+    )
 
     report_progress("Committing the secrets")
     for name, selection in selections.items():

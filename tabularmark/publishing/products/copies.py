@@ -37,7 +37,8 @@ class _ProductCopies:
         if grant in self.encoder.refused:
             raise TabularMarkError(self.encoder.refused[grant])
         if not grant.is_whole and grant not in self.traceable:
-            self.encoder.require_traceable(codeword, grant, len(self._sale.codewords))
+            if self._sale.dataset.settings.must_trace:
+                self.encoder.require_traceable(codeword, grant, len(self._sale.codewords))
             self.traceable.add(grant)
         copies = self.encoder.encode(codeword, grant, {name: own.get(buyer, ()) for name, own in self._earlier.items()})
         if not any(encoding.edits for _, encoding in copies.values()):
@@ -60,6 +61,5 @@ def encode_product(sale: ProductIntake, committed: Committed, buyers: Collection
         except TabularMarkError as error:
             refused[buyer] = str(error)
     copies = [Copies(*product.tables[name], *own) for name, groups in by_table.items() for own in groups.items()]
-    return Encoded(
-        copies, refused, [warning for grant in product.traceable for warning in product.encoder.warnings(grant)]
-    )
+    warnings = [text for grant in product.traceable for text in product.encoder.warnings(grant, len(sale.codewords))]
+    return Encoded(copies, refused, warnings)

@@ -10,9 +10,9 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.intake import Intake, Sale, active_buyers, require_standing
 from tabularmark.publishing.products.sources import FoundTables, find_tables
-from tabularmark.publishing.sources import Given
 from tabularmark.results.published import Outcome
 from tabularmark.settings import DatasetSettings
+from tabularmark.sources import Given
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark_core import keyed
@@ -83,7 +83,7 @@ class ProductIntake(Sale):
 
 def find_own_tables(workspace: WorkspaceFolder, product: Dataset, given: Given | None, runner: Runner) -> FoundTables:
     options = {name: own.read.options() for name, own in product.settings.tables.items()}
-    return find_tables(workspace, product, given, runner, options)
+    return find_tables(workspace, product, given, runner, options, product.settings.tables)
 
 
 def suite_of(table: Dataset) -> list[Rule]:
@@ -97,7 +97,9 @@ def take_product(workspace: WorkspaceFolder, product: Dataset, given: Given | No
     found, key = find_own_tables(workspace, product, given, runner), vault.releases.dataset_key(product.name)
     read = {name: own.read.model_dump(exclude_defaults=True) for name, own in product.settings.tables.items()}
     contents = json.dumps({name: (own.sha256, read[name]) for name, own in found.snapshots.items()}, sort_keys=True)
-    digest = keyed.derive(key, "source", contents, product.settings.manifest).hex()
+    # A release goes by the keys that it was made with, so to settle a guess makes a new one.
+    guesses = map(str, product.settings.relations().guessed_keys)
+    digest = keyed.derive(key, "source", contents, product.settings.manifest, *guesses).hex()
     if existing := vault.releases.of_source(product.name, digest):
         require_standing(existing)
         settings = DatasetSettings(**product.settings.model_dump() | (existing.details.product or {}))

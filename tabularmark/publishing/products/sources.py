@@ -13,16 +13,16 @@ from tabularmark.databases import read_tables
 from tabularmark.databases.catalog import Catalog
 from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.sources import SUFFIXES, Given, of_own_file, open_source, snapshot_files
 from tabularmark.settings import printable
 from tabularmark.settings.names import table_name
+from tabularmark.sources import SUFFIXES, Given, of_own_file, open_source, snapshot_files
 from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import is_hidden, list_source
 from tabularmark.storage.newest import newest
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark_core.changes.files import as_fields, csv_chunks
 from tabularmark_core.constraints.relations import ForeignKey
-from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError, UnreadableError
+from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError, UnreadableError, suggestion
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions, tidy_name
 from tabularmark_core.tables.convert import AS_WRITTEN
@@ -44,9 +44,11 @@ _MOST_TABLES = 200
 @dataclass(repr=False)
 class FoundTables:
     name: str
-    wanted: Collection[str] | None  # None: all
+    wanted: Collection[str]  # without any, all are
     snapshots: dict[str, Snapshot] = field(default_factory=dict)
     passed_over: list[str] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)  # a database's tables on which the login has no right
+    is_database: bool = False
     sheets: set[str] = field(default_factory=set)  # the tables that have been read once already
     catalog: Catalog = field(default_factory=Catalog)  # under the names that the tables have here
 
@@ -57,7 +59,7 @@ class FoundTables:
 
     def takes(self, label: str, stem: str) -> bool:
         """`label` is what the source calls it."""
-        if self.wanted is not None and table_name(stem) not in self.wanted:
+        if self.wanted and table_name(stem) not in self.wanted:
             self.passed_over.append(printable(label))
             return False
         if table_name(stem).casefold() in map(str.casefold, self.snapshots):
@@ -93,6 +95,9 @@ class _Finder:
             return tuple(map(tidy_name, columns))
 
         declared = read_tables(url, self._workspace.root, save)
+        self._found.is_database = True
+        wanted, unreadable = self._found.wanted, map(table_name, declared.unreadable)
+        self._found.unreadable = [name for name in unreadable if not wanted or name in wanted]
         keys = [
             ForeignKey(table_name(key.child), tidy(key.columns), table_name(key.parent), tidy(key.parent_columns))
             for key in declared.foreign_keys
@@ -166,18 +171,23 @@ def find_tables(
     given: Given | None,
     runner: Runner,
     options: Mapping[str, ReadOptions],
+    wanted: Collection[str],
 ) -> FoundTables:
-    """In `given`, or else in the product's own source. Once it has `tables`, just those, and each must be there."""
+    """Finds the `wanted` tables, or without any all, in `given` or else in the product's own source."""
     if isinstance(given, pa.Table) or not (uri := given or product.settings.source):
         raise TabularMarkError(f'"{product.name}" is a product. Give it a folder, a zip, a workbook or a database.')
-    wanted, kind = product.settings.tables or None, product.settings.newest
+    kind = product.settings.newest
     if is_database(uri):
         _Finder(workspace, found := FoundTables(product.name, wanted), runner, options).in_database(uri)
     else:
         location = newest(workspace.locate(uri), kind) if kind else workspace.locate(uri)
         _Finder(workspace, found := FoundTables(printable(location.name), wanted), runner, options).at(location)
-    for name in (name for name in wanted or () if name not in found.snapshots):
-        raise TabularMarkError(f'{found.name} has no table "{name}". Add it there, or take it out of `tables`.')
+    for name in wanted:
+        if name in found.unreadable:
+            raise TabularMarkError(f'The login may not read the table "{name}". Grant it SELECT, or leave it out.')
+        if name not in found.snapshots:
+            close = suggestion(name, [table_name(Path(other).stem) for other in found.passed_over])
+            raise TabularMarkError(f'{found.name} has no table "{name}"{close} Add it, or leave it out of `tables`.')
     if not found.snapshots:
         raise TabularMarkError(f"{found.name} has no table. A table is delimited text, JSON Lines, Parquet or a sheet.")
     return found

@@ -24,6 +24,8 @@ _COARSEST = 0.2  # rounding that may move the target by this share of its spread
 _MOST_LOOSE_FACTORS = 2
 _MOST_WITH_GAINS = 60  # columns. Each that may be a gain is a further term, and the search grows with their cube
 _PROPORTIONAL = 0.05  # a power this near to 1 is left to the search for products
+_ABOUT_AS_TIGHT = 3.0  # times the looseness of the tightest way to write a product. Among those, the plainest is taken
+_OFTEN_EMPTY = 0.02  # of a column's cells. Fewer gaps cannot keep a sum from being learnt without them
 _DIGITS = (1, 2, 3, 4, 5, 6, 8)  # a constant is written with the fewest that will do
 
 
@@ -106,17 +108,53 @@ class _Search:
                 ]
             yield from (Formula(target, parse_tree(way), way) for way in ways[:: 1 if abs(constant) >= 1 else -1])
 
+    def _looseness(self, rule: Formula) -> float:
+        """Returns the share of a usual value of the target by which rounding lets it be off."""
+        leeway = rule.fit(self.numbers, self.rule_sample.domain_of).leeway(self.numbers)
+        target = np.abs(self.numbers[rule.target])
+        return float(np.nanmedian(leeway[target > 0] / target[target > 0]))
+
     def best(self, relation: Terms, is_product: bool) -> Formula | None:
-        """Each column is tried as the one that is computed. Later columns and plainer forms win a tie."""
-        found = []
-        for place, target in enumerate(self.numbers):
+        """Each column is tried as the one that is computed. Later columns and plainer forms win a tie.
+
+        If a ratio has eight digits, earnings in cents follow from it too, since rounding hides so much. But then the
+        ratio would no longer follow from the earnings. So a product is taken in the direction that holds most tightly.
+        """
+        found: list[tuple[float, Formula]] = []
+        for target in self.numbers:
             if (own := relation.get(spelled(target))) and not target.startswith(PREVIOUS):
                 terms = {term: -weight / own for term, weight in relation.items() if term != spelled(target)}
                 ways = (way for way in self.with_constants(target, terms, is_product) if way.can_solve_for(target))
-                if scored := next(((share, way) for way in ways if (share := self.share(way))), None):
-                    awkward = sum(map(scored[1].words.count, ("-", "/", ".")))
-                    found.append((round(scored[0], 2), -awkward, place, scored[1]))
-        return max(found, key=lambda entry: entry[:3])[3] if found else None
+                found += islice(((round(share, 2), way) for way in ways if (share := self.share(way))), 1)
+        if not found:
+            return None
+        highest = max(share for share, _ in found)
+        rules = [rule for share, rule in found if share == highest]
+        if is_product and len(rules) > 1:
+            looseness = {rule: self._looseness(rule) for rule in rules}
+            rules = [rule for rule in rules if looseness[rule] <= _ABOUT_AS_TIGHT * min(looseness.values())]
+        return min(reversed(rules), key=lambda rule: sum(map(rule.words.count, ("-", "/", "."))))
+
+    def sums(self) -> list[Formula]:
+        """Returns the sums and differences, without those that are only what a longer one comes to in some rows."""
+        terms = {spelled(name): values for name, values in self.numbers.items()}
+        plain = list(self.among(terms, is_product=False))
+        filled = self.with_gaps_as_zeros()
+        if filled.keys() == terms.keys():
+            return plain
+        over_gaps = [rule for rule in self.among(filled, is_product=False) if "or_zero(" in rule.words]
+        whole = [rule for rule in plain if not any(set(rule.columns) < set(longer.columns) for longer in over_gaps)]
+        return whole + over_gaps
+
+    def with_gaps_as_zeros(self) -> dict[str, Floats]:
+        """Returns the terms of a sum in which an empty cell counts as zero, as a statement's debits and credits do."""
+        terms = {}
+        for name, values in self.numbers.items():
+            if np.isnan(values).mean() > _OFTEN_EMPTY and name not in self.rule_sample.times:
+                terms[f"or_zero({spelled(name)})"] = np.nan_to_num(values)
+            else:
+                terms[spelled(name)] = values
+        return terms
 
     def factors(self) -> dict[str, Floats]:
         """The logarithms of the columns, and of what is left after a discount, a tax, or a gain or loss."""
@@ -202,7 +240,7 @@ def learn_formulas(rule_sample: RuleSample, with_curves: bool = True) -> Iterato
     times = [name for name in search.numbers if name in rule_sample.times]
     clocks = [name for name, values in search.numbers.items() if is_clock(values)]
     found = [*search.between_times(times, SECONDS_IN, False), *search.between_times(clocks, {"minutes": 1}, True)]
-    found += search.among({spelled(name): values for name, values in search.numbers.items()}, is_product=False)
+    found += search.sums()
     found += search.curves() if with_curves else ()
     found += search.among(search.factors(), is_product=True)
     return _independent(found)

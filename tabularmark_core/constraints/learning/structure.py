@@ -8,6 +8,7 @@ import numpy as np
 from tabularmark_core.arrays import Floats, Ints, evenly, row_hashes
 from tabularmark_core.constraints.learning.sample import RuleSample
 from tabularmark_core.constraints.rules import (
+    FEWEST_REPEATS,
     NEARLY_ALL,
     REPEATED,
     AtMost,
@@ -18,17 +19,18 @@ from tabularmark_core.constraints.rules import (
     by_name,
 )
 
-_FEWEST_REPEATS = 30
+_FEWEST_USUAL_REPEATS = 30
+_VARIES_WIDELY = 0.65  # two rows differ this often, so ten pairs all agree by chance once in 36,000 times
 _TRIED_PAIRS = 500  # of rows with the same key, before a column is counted in full
 _MOST_IN_PAIRS, _ROWS_FOR_PAIRS = 24, 20_000  # pairs of key columns grow with the square of their number
 _UNLIKE_CHANCE = 0.1  # rows of one entity may differ this many times as often as any two rows
 
 
-def _differing(values: Floats, others: Floats) -> Floats:
+def _differing(values: Floats, others: Floats, fewest_pairs: float = _FEWEST_USUAL_REPEATS / 2) -> Floats:
     """For each column, the share of the pairs of filled cells that differ."""
     filled = ~np.isnan(values + others)
     pairs, differing = filled.sum(axis=0), (filled & (values != others)).sum(axis=0)
-    return np.asarray(np.where(pairs >= _FEWEST_REPEATS / 2, differing, np.inf) / np.maximum(pairs, 1))
+    return np.asarray(np.where(pairs >= fewest_pairs, differing, np.inf) / np.maximum(pairs, 1))
 
 
 def _follow_from(rule_sample: RuleSample, keys: tuple[str, ...], by_chance: Floats) -> Iterator[tuple[Dependency, int]]:
@@ -40,7 +42,7 @@ def _follow_from(rule_sample: RuleSample, keys: tuple[str, ...], by_chance: Floa
     repeats = np.flatnonzero(entities[order][1:] == entities[order][:-1])
     # A number that is seldom repeated is a measurement. The rows that share one are alike for other reasons.
     is_label = len(keys) == 1 and rule_sample.is_label(keys[0])
-    if len(repeats) < max(_FEWEST_REPEATS, len(rows) * (REPEATED * rule_sample.share if is_label else 0.5)):
+    if len(repeats) < max(_FEWEST_USUAL_REPEATS, len(rows) * (REPEATED * rule_sample.share if is_label else 0.5)):
         return
     some = repeats[evenly(len(repeats), _TRIED_PAIRS)]
     differing = _differing(sample[rows[order[some]]], sample[rows[order[some + 1]]])
@@ -57,7 +59,7 @@ def _holds(rule_sample: RuleSample, rule: Dependency) -> bool:
     named, shuffled = rule.entities(rule_sample.columns)[0], rule_sample.columns[rule.column].copy()
     shuffled[named] = np.roll(shuffled[named], 1)
     broken_by_chance = rows - EntityCount(rule).add({**rule_sample.columns, rule.column: shuffled}).tally()[0]
-    return broken_by_chance >= max(_FEWEST_REPEATS, (rows - kept) / _UNLIKE_CHANCE, _UNLIKE_CHANCE * rows)
+    return broken_by_chance >= max(_FEWEST_USUAL_REPEATS, (rows - kept) / _UNLIKE_CHANCE, _UNLIKE_CHANCE * rows)
 
 
 def learn_dependencies(rule_sample: RuleSample) -> list[Dependency]:
@@ -74,7 +76,34 @@ def learn_dependencies(rule_sample: RuleSample) -> list[Dependency]:
         for rule, _ in found:
             if rule.column not in chosen and _holds(rule_sample, rule):
                 chosen[rule.column] = rule
-    return _without_reversals(rule_sample, chosen)
+    usual = _without_reversals(rule_sample, chosen)
+    return [*usual, *(rule for rule in _of_rare_repeats(rule_sample, by_chance) if rule.column not in chosen)]
+
+
+def _pairs_with_one_name(names: Floats) -> tuple[Ints, Ints]:
+    """Returns the rows that repeat an earlier row's value, and that earlier row for each."""
+    rows = np.flatnonzero(~np.isnan(names))
+    rows = rows[np.argsort(names[rows], kind="stable")]
+    repeats = np.flatnonzero(names[rows][1:] == names[rows][:-1])
+    return rows[repeats + 1], rows[repeats]
+
+
+def _of_rare_repeats(rule_sample: RuleSample, by_chance: Floats) -> list[Dependency]:
+    """Finds what stays the same in the few rows that name one thing, as its size does when a house is sold again.
+
+    Rows that share a value by chance agree in nothing else. So the thing's name is the column whose repeats agree in
+    the most others that vary widely; on a tie a text, and then the first.
+    """
+    found: list[list[Dependency]] = []
+    for key in sorted(rule_sample.names, key=lambda name: name not in rule_sample.texts):
+        is_measured = key not in rule_sample.texts and (rule_sample.domain_of[key].decimals or key in rule_sample.times)
+        if is_measured or rule_sample.distinct[key] < (1 - REPEATED) * len(rule_sample.sample):
+            continue
+        later, earlier = _pairs_with_one_name(rule_sample.columns[key])
+        differing = _differing(rule_sample.sample[later], rule_sample.sample[earlier], FEWEST_REPEATS)
+        stays = np.flatnonzero((differing <= 1 - NEARLY_ALL) & (by_chance > _VARIES_WIDELY)).tolist()
+        found.append([Dependency(rule_sample.names[at], (key,)) for at in stays if rule_sample.names[at] != key])
+    return max(found, key=len, default=[])
 
 
 def _without_reversals(rule_sample: RuleSample, chosen: dict[str, Dependency]) -> list[Dependency]:

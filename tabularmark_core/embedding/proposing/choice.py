@@ -9,6 +9,7 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.proposing.limits import Unfit
 from tabularmark_core.embedding.proposing.meaning import SMALL, Meaning
 from tabularmark_core.embedding.proposing.options import Option, Options, Tier, plan_with
+from tabularmark_core.embedding.protection import withhold_that_would_do
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
@@ -67,9 +68,11 @@ def _flag(option: Option) -> str:
 
 def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> TabularMarkError:
     reasons = "".join(f"\n  {line}" for line in by_reason(passed_over))
+    share = withhold_that_would_do(profile.distinct_rows)
+    lacking = f"lack a few rows (--withhold {share}), or " if share else ""
     return TabularMarkError(
         f"No column of {profile.file} is safe to propose.{reasons}\n"
-        "To change no cell, let each copy lack a few rows (--withhold 1%), or have some decoys (--plant FILE).\n"
+        f"To change no cell, let each copy {lacking}have some decoys (--plant FILE).\n"
         "Or name a change that your buyers can bear: an amount (--mark COLUMN=0.5), a share (COLUMN=2%), a time "
         "(COLUMN=1d) or another category (COLUMN=category)."
     )

@@ -80,7 +80,7 @@ class Options:
             Tier.DOUBTFUL: meaning is Meaning.DOUBTFUL,
             Tier.TIME: meaning is Meaning.TIME,
             Tier.COARSE: allowance.cost > _COARSE,
-            Tier.ENTITY: constraints.entity,
+            Tier.ENTITY: constraints.entity and self._profile.tallies[constraints.entity].is_often_repeated,
             Tier.FOLLOWED: follow,
         }
         tier = next((tier for tier, applies in tiers.items() if applies), Tier.FREE)

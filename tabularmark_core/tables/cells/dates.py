@@ -52,8 +52,11 @@ def _parse_iso(texts: pa.Array) -> Floats | None:
     return np.asarray(moments.cast(pa.int64()), np.float64)
 
 
-def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
-    """Whole seconds, in UTC where a zone is given; NaN for text that is no date."""
+def parse_dates(texts: pa.Array, day_first: bool, strictly: bool = False) -> Floats:
+    """Returns whole seconds, in UTC where a zone is given; NaN for text that is no date.
+
+    Unless it is read `strictly`, the 31st of April is the 1st of May. Vaults hold cells that were read so.
+    """
     if (seconds := _parse_iso(texts)) is not None:
         return seconds
     if (parts := extract(texts, PATTERN)) is None:
@@ -68,6 +71,8 @@ def parse_dates(texts: pa.Array, day_first: bool) -> Floats:
     valid = (year >= 1000) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     days = months.astype("datetime64[D]").astype(np.float64) + day - 1
+    if strictly:
+        valid &= days < (months + 1).astype("datetime64[D]").astype(np.float64)
     return np.where(valid, days * 86400 + _time_of_day(parts), np.nan)
 
 

@@ -12,11 +12,12 @@ from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import false_zeros, parse_numbers
-from tabularmark_core.tables.cells.values import TEXT, Reading, as_text, infer_readings, is_empty, text_codes
+from tabularmark_core.tables.cells.values import TEXT, Reading, as_text, infer_readings, is_empty, is_text, text_codes
 
 _LONGEST_WHOLE = 1e15  # longer whole numbers are identifiers, which a double would blur
 _MOST_REMEMBERED = 50_000
 _OPENING_BYTES = 1 << 20
+MOST_LABELS, _LONGEST_LABEL = 20_000, 120  # texts that are kept of a suspect, and the bytes of each
 
 
 def _plain_numbers(column: pa.Array | pa.ChunkedArray, reading: Reading) -> Floats | None:
@@ -88,6 +89,16 @@ class _ColumnEncoder:
 
 def encode_column(column: pa.ChunkedArray, reading: Reading) -> Floats:
     return _ColumnEncoder(reading).encode(column)
+
+
+def short_texts(batch: pa.Table, cells: Floats) -> list[str]:
+    """Returns the distinct texts behind the codes among a batch's `cells`, as far as they could be labels."""
+    texts: list[str] = []
+    for column, codes in zip(batch.columns, cells[:MOST_LABELS].T, strict=True):
+        if len(texts) < MOST_LABELS and (rows := np.flatnonzero(is_text(codes))).size:
+            distinct = pc.utf8_trim_whitespace(pc.unique(as_text(column.take(rows))))
+            texts += distinct.filter(pc.less_equal(pc.binary_length(distinct), _LONGEST_LABEL)).to_pylist()
+    return texts
 
 
 def opening(batches: Iterable[pa.Table]) -> list[pa.Table]:

@@ -1,6 +1,8 @@
 """A table of encoded cells that may be larger than memory."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +17,18 @@ _FEWEST_SAMPLE_ROWS = 20_000
 _PIECE_ROWS = 60_000
 
 Found = tuple[Ints, Ints, Floats]  # the numbers of rows, and two facts of each
+
+_sampling_seed = ContextVar("sampling seed", default=0)  # the default is for our own tables, which hide nothing
+
+
+@contextmanager
+def sampling_under(seed: int) -> Iterator[None]:
+    """Makes this seed choose the rows that grids `pick`, also in the threads that are started meanwhile."""
+    token = _sampling_seed.set(seed)
+    try:
+        yield
+    finally:
+        _sampling_seed.reset(token)
 
 
 def most_sample_rows(width: int) -> int:
@@ -63,13 +77,15 @@ class Grid:
         return taken
 
     def pick(self, most: int) -> Floats:
-        """Rows from all over the table, at random but the same each time."""
-        if (count := min(most, self.rows)) not in self._picked:
-            self._picked[count] = self.take(np.sort(np.random.default_rng(0).choice(self.rows, count, replace=False)))
-        return self._picked[count]
+        """Returns rows from all over the table, at random but the same each time under one `sampling_under`."""
+        seed, count = _sampling_seed.get(), min(most, self.rows)
+        if (seed, count) not in self._picked:
+            numbers = np.random.default_rng(seed).choice(self.rows, count, replace=False)
+            self._picked[seed, count] = self.take(np.sort(numbers))
+        return self._picked[seed, count]
 
     @cached_property
-    def _picked(self) -> dict[int, Floats]:
+    def _picked(self) -> dict[tuple[int, int], Floats]:
         """Every dataset is compared with the same rows."""
         return {}
 

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import STRING_TYPES, evenly
 from tabularmark_core.tables.base import Notes, Table, column_names
+from tabularmark_core.tables.suspect_formats.nested import NESTED
 from tabularmark_core.tables.suspect_formats.tokens import is_compound
 
 _JUDGED_ROWS = 100
@@ -36,8 +37,9 @@ def _is_value(cell: str, alone: bool) -> bool:
 
 def _share_of_non_values(batch: pa.Table) -> float:
     rows = batch.take(evenly(batch.num_rows, _JUDGED_ROWS))
-    cells = [cell for column in rows.columns if _is_text(column) for cell in column.to_pylist() if cell]
-    size = sum(map(len, cells)) + sum(column.nbytes for column in rows.columns if not _is_text(column))
+    columns = [column for field, column in zip(rows.schema, rows.columns, strict=True) if field.metadata != NESTED]
+    cells = [cell for column in columns if _is_text(column) for cell in column.to_pylist() if cell]
+    size = sum(map(len, cells)) + sum(column.nbytes for column in columns if not _is_text(column))
     return sum(len(cell) for cell in cells if not _is_value(cell, batch.num_columns == 1)) / max(size, 1)
 
 
@@ -62,7 +64,8 @@ class Legible:
         names = [re.sub(_FORMULA, r"\1", name) for name in table.names]
         self.names = column_names([*names, *(f"{names[at]} as written" for at in self._wrapped)])
         self.notes: Notes = {}
-        self.has_compound_cells = any(map(is_compound, opening))
+        is_nested = self._first is not None and any(field.metadata == NESTED for field in self._first.schema)
+        self.has_compound_cells = is_nested or any(map(is_compound, opening))
 
     def batches(self) -> Iterator[pa.Table]:
         size = hidden = 0.0

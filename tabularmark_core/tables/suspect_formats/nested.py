@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 from tabularmark_core.arrays import Ints, place_in_run
 from tabularmark_core.tables.formats.columnar import SHORT_LIST
 
+NESTED = {b"nested": b""}  # on a column of text that spells structs or lists. Other columns have their parts
+
 
 def with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
     """A struct may be one cell of ours, or hold our columns."""

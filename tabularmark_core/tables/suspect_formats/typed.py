@@ -15,7 +15,7 @@ from tabularmark_core.tables.base import Notes, column_names, passed_over
 from tabularmark_core.tables.cells.values import as_text, as_true_text
 from tabularmark_core.tables.formats.columnar import arrow_file, batch_rows, plain_column
 from tabularmark_core.tables.formats.parquet.files import open_parquet
-from tabularmark_core.tables.suspect_formats.nested import unnested, with_fields
+from tabularmark_core.tables.suspect_formats.nested import NESTED, unnested, with_fields
 from tabularmark_core.tables.suspect_formats.spool import Found
 
 if TYPE_CHECKING:
@@ -80,7 +80,12 @@ class _TypedTable:
         for flat in chain([self._first], self._batches):
             nothing = pa.nulls(max(map(len, flat.values()), default=0), pa.string())
             columns = (flat.get(name, nothing) for name in self._first)
-            yield pa.table(list(map(self._convert, self.names, columns)), self.names)
+            converted = list(map(self._convert, self.names, columns))
+            fields = [
+                pa.field(name, column.type, metadata=NESTED if pa.types.is_nested(first.type) else None)
+                for name, column, first in zip(self.names, converted, self._first.values(), strict=True)
+            ]
+            yield pa.table(converted, schema=pa.schema(fields))
 
     def _convert(self, name: str, column: pa.Array) -> pa.Array:
         try:

@@ -77,9 +77,11 @@ def _of_long(labels: Labels, table: Grid) -> Iterator[tuple[float, Grouping]]:
             yield of_theirs * of_ours * likeness * len(groups), Grouping(dimensions, groups, values)
 
 
+def may_be_a_summary(labels: Labels, table: Grid) -> bool:
+    return table.rows <= min(_MOST_GROUPS, labels.rows)
+
+
 def groupings(labels: Labels, table: Grid) -> list[Grouping]:
     """The likeliest first."""
-    if table.rows > min(_MOST_GROUPS, labels.rows) or not table.pieces:
-        return []
     found = [own for long in long_forms(labels, table) for own in _of_long(labels, long)]
     return [grouping for _, grouping in sorted(found, key=lambda own: -own[0])[:_MOST_GROUPINGS]]

@@ -35,6 +35,10 @@ def are_enough(ours: Floats, share: float) -> bool:
     return share >= _OF_NUMBERS or (share >= _OF_TEXT and (bool(is_text(ours).any()) or are_times(ours)))
 
 
+def _are_among(ordered: Floats, cells: Floats) -> Bools:
+    return np.asarray(np.append(ordered, np.nan)[np.searchsorted(ordered, cells)] == cells)
+
+
 class Labels:
     """Of each dimension, in a sample of the kept rows."""
 
@@ -57,8 +61,15 @@ class Labels:
         return {own: np.unique(labels[~np.isnan(labels)]) for own, labels in self.sampled.items()}
 
     def among(self, dimension: Dimension, cells: Floats) -> Bools:
-        known = np.append(self.distinct[dimension], np.nan)
-        return np.asarray(known[np.searchsorted(known[:-1], cells)] == cells)
+        return _are_among(self.distinct[dimension], cells)
+
+    @cached_property
+    def _all_distinct(self) -> Floats:
+        return np.unique(np.concatenate([np.empty(0), *self.distinct.values()]))
+
+    def are_known(self, cells: Floats) -> Bools:
+        """Says of each cell whether it is a label of any dimension."""
+        return _are_among(self._all_distinct, cells)
 
     def likeness(self, name: str, cells: Floats) -> dict[Dimension, float]:
         """The few dimensions that a suspect's column could be, each with how alike their sets of labels are."""

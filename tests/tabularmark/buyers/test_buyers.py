@@ -1,3 +1,4 @@
+import shutil
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 
 from tabularmark import TabularMarkError, Workspace
+from tabularmark.folder import WorkspaceFolder
 from tests.support.tables import as_text, sales
 
 TOMORROW = (datetime.now(UTC) + timedelta(days=1)).date()
@@ -25,7 +27,7 @@ def test_new_buyers_are_told_what_they_get_and_may_get_nothing_until_it_is_grant
     assert "trial" not in workspace.publish("sales").copies
     assert f"ended on {TOMORROW}" in stall("buyer", "grants").out and stall("buyer", "grants", "--json").json["revoked"]
     assert "has ended" in stall("link", "sales", "trial", code=1).err
-    for until, words in ((TOMORROW, "has passed"), ("01/04/2099", "YYYY-MM-DD")):
+    for until, words in ((TOMORROW, "has passed"), ("01/04/2099", "could be 2099-01-04 or 2099-04-01")):
         assert words in stall("buyer", "grant", "trial", "sales", "--until", until, code=1).err
 
 
@@ -116,3 +118,68 @@ def test_a_link_is_in_the_audit_trail_without_its_signature(stall, bucket):
     entry = stall("vault", "audit").lines[-1]
     assert (entry["event"], entry["buyer"], entry["release"]) == ("link", "acme", release.id)
     assert "Signature" in link and "Signature" not in str(entry) and entry["expires"] > entry["at"]
+
+
+def test_a_change_without_any_option_is_a_usage_error(stall):
+    stall("buyer", "change", "acme", "--format", "parquet")
+    assert "--reset" in stall("buyer", "change", "acme", code=2).err
+    assert buyers(stall)["acme"]["format"] == "parquet"
+
+
+def served(dataset):
+    workspace = WorkspaceFolder.open()
+    return set(workspace.grants(workspace.dataset(dataset)))
+
+
+def test_a_buyer_who_comes_with_grants_or_among_several_datasets_gets_only_what_is_granted(stall, monkeypatch):
+    Path("list.csv").write_text("name,dataset,until\nprospect,sales,2099-01-31\nplain,,\n")
+    stall("buyer", "import", "list.csv")
+    for file in list(Path("datasets").iterdir()):
+        shutil.copy(file, file.with_name(file.name.replace("sales", "paid")))
+    assert "typed will get nothing until it is granted" in stall("buyer", "add", "typed").out
+    monkeypatch.setenv("TABULARMARK_NEW_BUYERS_GET", "everything")
+    stall("buyer", "add", "trusted")
+    Path("list.csv").write_text("name,dataset\nlisted,sales\nacme,sales\n")
+    stall("buyer", "import", "list.csv")
+    assert served("paid") == {"acme", "globex", "initech", "plain", "trusted"}
+    assert served("sales") == served("paid") | {"prospect", "listed"}
+
+
+def test_a_list_renews_a_grant_and_widens_it_only_in_so_many_words(stall):
+    def imported(cells):
+        Path("list.csv").write_text(f"name,dataset,where,columns,until\nacme,sales,{cells}\n")
+        said = stall("buyer", "import", "list.csv").out
+        grant = stall("buyer", "grants", "--json").json
+        return grant["where"], grant["columns"], grant.get("until"), said
+
+    imported("kind=flat,sale_id;price;area_m2,2090-01-01")
+    *grant, said = imported(",,2091-01-31")
+    assert grant == [["kind=flat"], ["area_m2", "price", "sale_id"], "2091-01-31"]
+    assert "until 2090-01-01, and gets the rows with kind=flat" in said
+    assert imported("All rows,,")[:3] == ([], ["area_m2", "price", "sale_id"], "2091-01-31")
+    assert imported(",all columns,no end")[:3] == ([], [], None)
+
+
+FAMILY, FLAG = "\U0001f468\u200d\U0001f469\u200d\U0001f467", "\U0001f3f4\U000e0067\U000e0062\U000e007f"
+
+
+@pytest.mark.parametrize(
+    "day", ["31.01.2091", "31 Jan 2091", "1/31/2091", "January 31, 2091", "31-Jan-2091", "2091/01/31 00:00", "20910131"]
+)
+def test_a_list_as_a_spreadsheet_saves_it(stall, day):
+    lines = ["Name;Display name;dataset;until;;", f"Café ☕;Kids {FAMILY} {FLAG} \U0001fae9;sales;{day};;", ";;;;;"]
+    Path("list.csv").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    stall("buyer", "import", "list.csv")
+    assert f"Kids {FAMILY} {FLAG} \U0001fae9" in stall("buyer", "list").out
+    grant = stall("buyer", "grants", "--json").json
+    assert (grant["buyer"], grant["until"]) == ("Café ☕", "2091-01-31")
+
+
+def test_only_a_date_that_nothing_settles_is_a_question(stall):
+    Path("list.csv").write_text("name,dataset,until\na,sales,03.04.2091\nb,sales,05.05.2091\n")
+    assert "could be 2091-03-04 or 2091-04-03" in stall("buyer", "import", "list.csv", code=1).err
+    Path("list.csv").write_text("name,dataset,until\na,sales,31.04.2091\n")
+    assert "is not a day" in stall("buyer", "import", "list.csv", code=1).err
+    Path("list.csv").write_text("name,dataset,until\na,sales,03.04.2091\nb,sales,25.05.2091\n")
+    stall("buyer", "import", "list.csv")
+    assert [grant["until"] for grant in stall("buyer", "grants", "--json").lines] == ["2091-04-03", "2091-05-25"]

@@ -120,7 +120,8 @@ def test_a_text_with_a_decimal_comma_is_scored_on_its_marks(workspace, tmp_path)
 def test_a_grant_whose_copy_cannot_be_traced_is_refused(workspace):
     random = np.random.default_rng(0)
     table = sales(20_000).assign(day=random.integers(30, size=20_000), price=random.lognormal(3, 0.3, 20_000).round(2))
-    assert "could not be traced" in workspace.add_dataset("bare", table[["day", "price"]], {"price": "2%"}).warnings[-2]
+    with pytest.raises(tabularmark.TabularMarkError, match="too much alike"):
+        workspace.add_dataset("bare", table[["day", "price"]], {"price": "2%"})
     workspace.add_dataset("t", table, {"price": "2%"})
     workspace.grant("acme", "t", columns=["day", "price"])
     with pytest.raises(tabularmark.DeliveryError, match=r"acme: .*could not be traced.*such as an id"):

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import zipfile
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabularmark
+from tabularmark.datasets.grant_change import GrantChange
+from tabularmark.vault.grants import GrantRecord
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.grant import Condition
+from tabularmark_core.granting.grant import Condition, Grant
 from tests.support.tables import as_text, contacts
 
 ROWS = 3000
@@ -104,7 +107,7 @@ def test_a_changed_grant_gives_a_new_copy_with_the_same_marks_and_both_trace(wor
     workspace.add_dataset("t", TABLE, {"price": "2%"}, trace_from=500)
     copies = []
     for where in ["price>=110"], ["region=north"], []:
-        workspace.grant("acme", "t", where=where)
+        workspace.grant("acme", "t", where=where, all_rows=True)
         release = workspace.publish("t", TABLE)
         copies.append(pd.read_parquet(release.copies["acme"].uri))
     assert release.made == 1 and len(copies[2]) == ROWS
@@ -187,3 +190,46 @@ def test_a_condition_that_is_not_plain_is_refused(text):
 @pytest.mark.parametrize("text", ['"a>b"="x,y",z', "name=x' OR 1=1 --", "a b <= -1.5", 'a="say ""no"""'])
 def test_a_condition_is_only_text_and_reads_back(text):
     assert Condition.parse(str(Condition.parse(text))) == Condition.parse(text)
+
+
+BEFORE = GrantRecord(Grant.parse(["region=north", "year>=2020", "year<2025"], ["id", "price"]), date(2090, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "where", "columns", "until"),
+    [
+        ({}, "region=north year<2025 year>=2020", "id price", 2090),
+        ({"until": date(2091, 1, 1)}, "region=north year<2025 year>=2020", "id price", 2091),
+        ({"where": ["year<2026"]}, "region=north year<2026 year>=2020", "id price", 2090),
+        ({"where": ["year=2019", "kind=a"]}, "kind=a region=north year=2019", "id price", 2090),
+        ({"where": ["kind=a"], "all_rows": True}, "kind=a", "id price", 2090),
+        ({"columns": ["price"], "no_end": True}, "region=north year<2025 year>=2020", "price", None),
+        ({"all_rows": True, "all_columns": True}, "", "", 2090),
+    ],
+)
+def test_a_limit_that_a_change_does_not_mention_stays(change, where, columns, until):
+    after = GrantChange(**change).applied_to(BEFORE)
+    assert after == GrantRecord(Grant.parse(where.split(), columns.split()), until and date(until, 1, 1))
+
+
+def test_a_grant_that_has_ended_is_renewed_with_its_limits_and_shown_before_and_after(stall, later):
+    stall("buyer", "grant", "acme", "sales", "--where", "kind=flat", "--until", "2090-01-01")
+    later(70 * 366 * 86400)
+    assert "ended on 2090-01-01" in stall("buyer", "grant", "acme", "sales", "--where", "rooms>1", code=1).err
+    said = stall("buyer", "grant", "acme", "sales", "--until", "2190-01-01").out
+    assert "before: nothing: it ended" in said and "after:  the rows with kind=flat, all columns, until 2190" in said
+    assert "--all-rows" in stall("buyer", "grant", "acme", "sales").out
+
+
+def test_a_grant_says_its_own_smallest_leak_and_warns_where_only_row_marks_trace_it(workspace, tmp_path):
+    TABLE.to_csv(source := tmp_path / "t.csv", index=False)
+    workspace.add_dataset("t", source, {"price": "2%"}, withhold="5%", trace_from=300)
+    with_price = workspace.grant("acme", "t", columns=["id", "price"])
+    without = workspace.grant("globex", "t", columns=["id", "region"])
+    assert with_price.smallest_leak < 300 < 1000 < without.smallest_leak and with_price.warnings == ()
+    assert f"only row marks trace it, from about {without.smallest_leak:,} rows" in without.warnings[0]
+    release = workspace.publish("t")
+    assert sum("only row marks trace it" in warning for warning in release.warnings) == 1
+    for buyer, granted in (("acme", with_price), ("globex", without)):
+        leak = pd.read_csv(release.copies[buyer].uri).sample(round(1.3 * granted.smallest_leak))
+        assert names(workspace.trace(leak)) == [buyer]

@@ -218,3 +218,24 @@ def test_rows_that_equal_the_marked_versions_of_others_are_restored_from_a_copy(
     expected = workspace.trace(summary := copy.groupby("zone")["fare"].sum().reset_index()).accused
     (tmp_path / "rides.csv").unlink()
     assert workspace.trace(summary).accused == expected and expected[0].buyer == "globex"
+
+
+RESPELLED = {
+    "joined by a space": lambda long: long.assign(zone=long["zone"] + " " + long["payment"]).drop(columns="payment"),
+    "as a tuple": lambda long: pd.DataFrame(
+        {"group": "('" + long["zone"] + "', '" + long["payment"] + "')", "mean": long["fare"]}
+    ),
+    "in capitals": lambda long: long.assign(zone=long["zone"].str.upper(), payment=long["payment"].str.title()),
+    "joined, in capitals": lambda long: pd.DataFrame(
+        {"group": (long["payment"] + " - " + long["zone"]).str.upper(), "mean": long["fare"]}
+    ),
+    "as a pivot's column names": lambda long: (
+        long.pivot(index="payment", columns="zone", values="fare").rename(columns=str.title).reset_index()
+    ),
+}
+
+
+@pytest.mark.parametrize("how", RESPELLED)
+def test_labels_may_be_joined_in_one_cell_or_be_in_another_letter_case(market, how):
+    workspace, copies = market
+    assert named(workspace.trace(RESPELLED[how](means(copies["acme"], "zone", "payment")))) == ["acme"]

@@ -50,7 +50,7 @@ def test_the_setting_that_a_refusal_names_takes_effect_on_the_same_file(workspac
     sales(900)[["price", "rooms"]].assign(path="C:\\new").to_csv(file := tmp_path / "a.tsv", sep="\t", index=False)
     with pytest.raises(TabularMarkError, match=r"read\.quoting"):
         workspace.add_dataset("sales", file, MARKS, format="parquet")
-    workspace.add_dataset("sales", file, MARKS)
+    workspace.add_dataset("sales", file, MARKS, if_untraceable="deliver")
     with pytest.raises(DeliveryError, match=r"reached 2 of 4(.|\n)*read\.quoting"):
         workspace.publish("sales")
     settle(quoting="none")
@@ -64,7 +64,7 @@ def test_a_release_from_before_totals_were_known_keeps_its_rows_until_it_is_told
     pd.concat([pd.DataFrame([["Total", frame["price"].sum()]], columns=list(frame)), frame]).to_csv(
         file := tmp_path / "a.csv", index=False
     )
-    workspace.add_dataset("sales", file, MARKS, read={"totals": False})
+    workspace.add_dataset("sales", file, MARKS, read={"totals": False}, if_untraceable="deliver")
     copy = Path(workspace.publish("sales").copies["acme"].uri)
     with closing(sqlite3.connect("vault.db")) as vault, vault:
         vault.execute("UPDATE releases SET details = json_remove(details, '$.read.totals', '$.read.quoting')")

@@ -1,6 +1,7 @@
 """A buyer's copy must not become a source: whoever leaked that would get them named."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import tabularmark
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.vault import schema
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import accused, contacts, sales
 
@@ -128,3 +130,96 @@ def test_values_that_move_onto_their_marks_by_chance_stop_no_release(folder):
     for day in range(3):
         table["stock"] += np.random.default_rng(day).integers(-1, 2, len(table))
         assert workspace.publish("stock", table).made == 2
+
+
+def sums(rows):
+    return rows.groupby(["built", "kind"])[["price", "area_m2"]].sum().reset_index()
+
+
+IN_OTHER_FORMS = {
+    "sums": sums,
+    "means in a pivot table": lambda rows: rows.pivot_table("price", "built", "kind").reset_index(),
+    "sums under joined labels": lambda rows: (
+        rows.groupby(rows["kind"].str.upper() + " " + rows["built"].astype(str))["price"].sum().reset_index()
+    ),
+    "a long table": lambda rows: rows[["sale_id", "price", "area_m2", "station_km"]].melt("sale_id"),
+    "sentences": lambda rows: pd.DataFrame({"note": rows["sale_id"] + " went for " + rows["price"].astype(str)}),
+}
+
+
+@pytest.mark.parametrize("form", IN_OTHER_FORMS)
+def test_a_copy_is_no_source_in_any_form_in_which_it_would_be_traced(workspace, copy, form, monkeypatch):
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (7000, 7000))
+    monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_CELLS", 0)
+    table = IN_OTHER_FORMS[form](copy)
+    assert accused(workspace.trace(table)) == ["acme"]
+    workspace.add_dataset("resold", table, withhold="20%", if_untraceable="deliver")
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("resold", table)
+
+
+def test_answers_to_look_ups_are_no_source(workspace, copy, tmp_path):
+    asked = pd.read_csv(workspace.probe("sales", tmp_path / "sheet.csv", source=TABLE).file).drop(columns="price")
+    answers = asked.merge(copy[[*asked, "price"]]).assign(price=lambda rows: rows["price"] * 1.1)
+    workspace.add_dataset("resold", answers, withhold="20%", if_untraceable="deliver")
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("resold", answers)
+
+
+def test_sums_of_the_source_are_published_and_those_of_a_copy_only_with_the_override(workspace, copy):
+    workspace.add_dataset("sums", sums(TABLE), {"area_m2": "1%"}, buyers=["globex"])
+    assert "accuse nobody" not in str(workspace.publish("sums", sums(TABLE)))
+    with pytest.raises(TabularMarkError, match=FROM_ACME):
+        workspace.publish("sums", sums(copy))
+    with (workspace.folder / "datasets" / "sums.yaml").open("a") as settings:
+        settings.write("copied_from: [sales]\n")
+    leak = pd.read_parquet(workspace.publish("sums", sums(copy)).copies["globex"].uri)
+    assert accused(workspace.trace(leak)) == ["globex"]
+    assert accused(workspace.trace(leak.drop(columns="area_m2"))) == []
+
+
+def test_a_summary_that_cannot_be_checked_is_a_question(workspace, copy):
+    with WorkspaceFolder.open().vault.database.write() as connection:
+        connection.execute(schema.copies.update().values(uri=str(workspace.folder / "gone")))
+    workspace.add_dataset("sums", sums(TABLE), {"area_m2": "1%"})
+    with pytest.raises(TabularMarkError, match=r'looks like a summary of "sales".*`not_copied_from`'):
+        workspace.publish("sums", sums(TABLE))
+    with (workspace.folder / "datasets" / "sums.yaml").open("a") as settings:
+        settings.write("not_copied_from: [sales]\n")
+    assert workspace.publish("sums", sums(TABLE)).made == 2
+
+
+def restored(cli):
+    Path("vault.db").unlink()
+    return cli("vault", "restore", "backup.db").err
+
+
+def test_settings_that_a_restored_vault_knows_nothing_of_stop_the_marks_they_name(workspace, copy, cli):
+    cli("vault", "backup", "backup.db")
+    workspace.add_buyers("late")
+    workspace.add_dataset("resold", copy[:3000], {"area_m2": 1}, copied_from=["sales"], buyers=["globex", "late"])
+    assert accused(workspace.trace(copy)) == ["acme"]
+    leak = pd.read_parquet(workspace.publish("resold", copy[:3000]).copies["globex"].uri)
+    shutil.rmtree("datasets/void")  # as where the settings came back from git without it
+    said = restored(cli)
+    assert 'knows nothing of "resold"' in said and "lacks the buyer(s) late" in said
+    assert 'knows nothing of "resold"' in cli("doctor", code=1).out
+    finding = workspace.trace(leak)
+    assert finding.verdict == "inconclusive" and "accuse nobody for now" in finding.explanation
+
+    workspace.add_buyers("late")
+    workspace.publish("resold", copy[:3000])
+    assert "acme" not in accused(workspace.trace(leak)) and accused(workspace.trace(copy[3000:])) == ["acme"]
+    restored(cli)
+    workspace.remove_dataset("resold")
+    assert accused(workspace.trace(copy[3000:])) == []
+
+
+def test_void_marks_outlast_a_restore_from_between_two_releases(workspace, copy, cli):
+    workspace.add_dataset("resold", copy[:1500], {"area_m2": 1}, copied_from=["sales"], buyers=["globex"])
+    workspace.publish("resold", copy[:1500])
+    cli("vault", "backup", "backup.db")
+    second = workspace.publish("resold", copy[1500:3500])
+    assert f'Buyers have release {second.id} of "resold", which the vault lacks' in restored(cli)
+    assert accused(workspace.trace(second.copies["globex"].uri)) == []
+    assert accused(workspace.trace(copy[3500:])) == ["acme"]

@@ -66,8 +66,10 @@ def test_decoys_are_checked_against_real_rows_when_added_and_in_each_release(wor
 
 
 def test_too_few_decoys_are_said_to_be_too_few(workspace):
-    added = workspace.add_dataset("people", PEOPLE, plant=DECOYS.head(20))
-    assert "The decoys are too few to trace even a whole copy for sure. Supply more decoys." in added.warnings
+    with pytest.raises(tabularmark.TabularMarkError, match="it has 20 marks, and tracing takes about"):
+        workspace.add_dataset("people", PEOPLE, plant=DECOYS.head(20))
+    added = workspace.add_dataset("people", PEOPLE, plant=DECOYS.head(20), if_untraceable="deliver")
+    assert "The decoys are too few to trace any part of a copy for sure. Supply more decoys." in added.warnings
 
 
 def test_decoys_that_fail_the_suite_are_refused(workspace):

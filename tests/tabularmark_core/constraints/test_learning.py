@@ -35,6 +35,7 @@ def clock(minutes):
         ({"a": a, "b": b, "c": (a + b).round(2)}, "c = a + b"),
         ({"a": a, "b": b, "c": (a * b).round(1)}, "c = a * b"),
         ({"a": a, "b": b, "c": (a / b).round(3)}, "c = a / b"),
+        ({"a": (a * b).round(2), "c": [float(f"{x:.8g}") for x in (a * b).round(2) / b], "b": b}, "c = a / b"),
         ({"net price": a, "tax": (a * 0.19).round(2)}, 'tax = 0.19 * "net price"'),
         ({"a": a, "off": rate, "c": (a * (1 - rate / 100)).round(2)}, "c = a * (1 - off / 100)"),
         ({"on": start, "off": start + pd.to_timedelta(wait, unit="m"), "wait": wait}, "wait = minutes from on to off"),
@@ -107,3 +108,15 @@ def test_a_later_source_that_breaks_a_rule_across_rows_is_warned_of():
 def test_a_step_by_group_is_learnt_but_not_one_that_any_grouping_would_show():
     assert "price has a step for each symbol" in rules_of(trades(ROWS))
     assert rules_of({"price": np.where(a < 60, a.round(), a), "shop": origin}) == []
+
+
+@pytest.mark.parametrize("gap", [np.nan, 0], ids=["empty", "zero"])
+@pytest.mark.parametrize("newest_first", [False, True])
+def test_a_balance_is_learnt_from_separate_debits_and_credits(gap, newest_first):
+    is_debit = origin < 5
+    statement = pd.DataFrame({"debit": np.where(is_debit, a, gap), "credit": np.where(is_debit, gap, b * 2)})
+    statement["balance"] = 5000 + (statement["credit"].fillna(0) - statement["debit"].fillna(0)).cumsum()
+    tried = learnt(statement.round(2)[:: -1 if newest_first else 1])
+    (rule,) = [rule for rule in tried.plan.rules if "previous(balance)" in str(rule)]
+    assert set(rule.columns) == set(statement) and parse_rule(str(rule)) == rule
+    assert tried.profile.tallies[rule].kept == ROWS - 1

@@ -55,7 +55,7 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
         "  cut: text or categories",
         "  rooms: too coarse: one step would be a large change",
     ]
-    assert all(option in str(refusal.value) for option in ("--mark COLUMN=0.5", "--withhold 1%", "--plant FILE"))
+    assert all(option in str(refusal.value) for option in ("--mark COLUMN=0.5", "--withhold 5%", "--plant FILE"))
 
 
 def test_marks_are_spread_over_all_safe_columns_and_every_column_gets_a_reason():

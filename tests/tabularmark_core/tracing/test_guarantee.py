@@ -14,6 +14,7 @@ from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tracing import score as scoring
 from tabularmark_core.tracing import trace as tracing
 from tabularmark_core.tracing.score import DatasetBuyers, log10_bound, score
+from tabularmark_core.tracing.search import examine
 from tests.support.tables import innocents, large_trial
 
 
@@ -44,7 +45,7 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
     leaks = [copies[0], leaker.sample(copies[0], 0.02), leaker.noise(copies[0], 2), leaker.alter(copies[0], 0.9)]
     leaks += [leaker.collude(copies, how) for how in ("drop", "rarer")] + [trial.source]
     for number, cells in enumerate(leaks):
-        evidence = tracing.examine(Reference(trial.dataset.history()), trial.grid(cells)).evidence
+        evidence = examine(Reference(trial.dataset.history()), trial.grid(cells)).evidence
         found.append(10 ** score(evidence, innocents(3000, str(number))))
     p = np.hstack(found)
     for level in (0.1, 0.01, 0.001):

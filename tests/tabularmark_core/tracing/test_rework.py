@@ -143,3 +143,8 @@ def test_filtered_and_standardised_rows_are_traced(tmp_path, decimals):
     release = Released(tmp_path / "a.csv", {"b": "2%"})
     rows = pd.read_csv(io.BytesIO(release.copy())).query("a > 24")
     assert accused(release.trace(((rows - rows.mean()) / rows.std()).round(5))) == ["buyer-3"]
+
+
+@pytest.mark.parametrize("cells", [[{"x": 1, "y": "b"}, {"x": 2, "y": "c"}], [[{"x": 1}], [{"x": 2}, {"x": 3}]]])
+def test_a_small_file_of_nothing_but_nested_columns_is_read(release, cells):
+    assert release.trace(parquet({"nested": cells})).verdict == "unrelated"

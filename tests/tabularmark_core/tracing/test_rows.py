@@ -11,7 +11,7 @@ from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.score import score
-from tabularmark_core.tracing.trace import examine
+from tabularmark_core.tracing.search import examine
 from tests.support.tables import Released, accused, as_text, contacts, innocents
 
 PEOPLE, DECOYS = contacts(20_000).replace("Clerk", "Straßenwärter"), contacts(600, seed=1).replace("Clerk", "Owner")

@@ -11,6 +11,7 @@ import pytest
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
+from tabularmark_core.tracing.search import secret_samples
 from tabularmark_core.tracing.trace import trace
 from tests.support.tables import accused, plan_of, profile_of, sales, trial_of
 
@@ -149,3 +150,22 @@ def test_a_slice_of_a_lightly_marked_dataset_is_not_unmarked_for_lacking_another
     datasets = [replace(dense.dataset, name="dense"), replace(light.dataset, name="light")]
     finding = trace(Suspect([light.grid(light.copy("buyer-7")[:500])]), datasets, lambda _: light.buyers)
     assert (finding.verdict, finding.dataset) == ("inconclusive", "light")
+
+
+def test_the_places_of_a_sample_go_by_the_codebook_and_are_the_same_each_time():
+    def sample(*trials):
+        with secret_samples([trial.dataset for trial in trials]):
+            return Grid.of(["row"], np.arange(50_000.0)[:, None]).pick(100).ravel().tolist()
+
+    other = trial_of(sales(500), {"price": "2%"})
+    assert sample(dense_trial()) == sample(dense_trial())
+    assert len({*sample(), *sample(dense_trial()), *sample(other)}) > 290
+
+
+def test_every_row_is_looked_up_before_a_file_is_called_unrelated(leaker, monkeypatch):
+    """The samples are given nothing but filler, as if the leaker knew their places."""
+    filler = np.column_stack([np.arange(20_000) * 7.0 + column for column in range(10)]) * -1
+    cells = np.vstack([filler, leaker.trial.copy("buyer-7")[:1500]])
+    pick = Grid.pick
+    monkeypatch.setattr(Grid, "pick", lambda grid, most: filler[:most] if grid.rows == len(cells) else pick(grid, most))
+    assert accused(leaker.trial.trace(cells)) == ["buyer-7"]

@@ -2,9 +2,11 @@
 
 import shutil
 import sqlite3
+import uuid
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -167,3 +169,73 @@ def test_keys_and_rules_keep_any_name():
         "orders.n = count(order lines)",
     ):
         assert str(parse_relation(key, rule)) == rule
+
+
+def transit():
+    """A trip's sign is mostly its timetable's label, and no key. Trips of the first two routes show another."""
+    labels, route = (
+        np.array([f"{colour} Line" for colour in ("Red", "Blue", "Green", "Gold", "Teal", "Pink")]),
+        np.arange(300) % 6,
+    )
+    return {
+        "routes": pd.DataFrame({"route_id": range(6), "route_type": 3}),
+        "timetables": pd.DataFrame({"timetable_id": range(101, 107), "route_id": range(6), "label": labels}),
+        "trips": pd.DataFrame(
+            {"trip_id": range(300), "route_id": route, "sign": np.where(route, labels[route], "Depot")}
+        ),
+        "articles": SHOP["articles"],
+    }
+
+
+def test_a_key_that_only_values_suggest_cuts_no_rows_and_stops_no_release(folder):
+    workspace, added = market(saved(tables := transit()), marks={"articles.price": "2%"})
+    assert [found.key for found in added.keys if found.guessed] == ["trips.sign = timetables.label"]
+    workspace.grant("acme", "shop", where="routes.route_id=0")
+    tables["trips"].loc[300] = 300, 0, "Town Hall"
+    assert len(tables_of(workspace.publish("shop", saved(tables)).copies["acme"])["trips"]) == 51
+
+    with pytest.raises(TabularMarkError, match=r"rows of trips.*only guessed: `trips.sign = timetables.label`"):
+        workspace.grant("globex", "shop", where="timetables.timetable_id=102")
+    settings = Path("datasets/shop.yaml")
+    settings.write_text(settings.read_text().replace('orphans: "50"\n    guessed: true', 'orphans: "20%"'))
+    granted = workspace.grant("globex", "shop", where="timetables.timetable_id=102")
+    assert "leaves out 51 row(s) of trips that refer to no row of timetables" in granted.warnings[0]
+    release = workspace.publish("shop")
+    assert len(tables_of(release.copies["globex"])["trips"]) == 50 and "leaves out 51 row(s)" in str(release)
+
+
+def test_codes_under_another_name_are_a_key(folder):
+    ports = pd.DataFrame({"faa": ["JFK", "LGA", "EWR", "ORD"], "feet": [13, 22, 18, 668]})
+    articles = SHOP["articles"].assign(origin=np.resize(ports["faa"], len(SHOP["articles"])))
+    _, added = market(saved({"ports": ports, "articles": articles}), marks={"articles.price": "2%"})
+    assert [(found.key, found.guessed) for found in added.keys] == [("articles.origin = ports.faa", False)]
+
+
+def test_only_the_tables_that_are_named_are_sold(folder, cli):
+    with closing(sqlite3.connect("shop.db")) as database:
+        SHOP["articles"].to_sql("articles", database, index=False)
+        pd.DataFrame({"login": ["root"], "hash": ["x"]}).to_sql("staff logins", database, index=False)
+    workspace, everything = market("shop.db", marks={"articles.price": "2%"})
+    assert "staff logins" in everything.warnings[-1] and "--table" in everything.warnings[-1]
+    assert 'did you mean "articles"' in cli("product", "add", "some", "shop.db", "--table", "article", code=1).err
+    cli("product", "add", "some", "shop.db", "--table", "articles", "--mark", "articles.price=2%")
+    assert set(tables_of(workspace.publish("some").copies["acme"])) == {"articles"}
+
+
+def test_tables_that_the_login_may_not_read_are_left_out_with_a_note(folder, postgres_server):
+    url, login = postgres_server(), f"reader_{uuid.uuid4().hex}"
+    engine = sa.create_engine(url.replace("postgresql:", "postgresql+psycopg:"), poolclass=sa.NullPool)
+    with engine.begin() as connection:
+        for name in ("articles", "regions", "customers"):
+            SHOP[name].to_sql(name, connection, index=False)
+        for statement in (
+            "CREATE ROLE {} LOGIN",
+            "GRANT SELECT ON articles TO {}",
+            "GRANT SELECT (region) ON regions TO {}",
+        ):
+            connection.exec_driver_sql(statement.format(login))
+    workspace, added = market(url := url.replace("tester", login), marks={"articles.price": "2%"})
+    assert "may not read these tables, so they are left out: customers, regions" in str(added)
+    assert set(tables_of(workspace.publish("shop").copies["acme"])) == {"articles"}
+    with pytest.raises(TabularMarkError, match='may not read the table "regions"'):
+        workspace.add_product("named", url, tables=["articles", "regions"])

@@ -6,16 +6,16 @@ from functools import cache
 from pathlib import Path
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.originals import Originals
-from tabularmark.publishing.sources import Given
+from tabularmark.searching.originals import Originals
+from tabularmark.sources import Given
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.tables.base import tidy_name
+from tabularmark_core.tracing.search import BeyondRows
 from tabularmark_core.tracing.summaries.groupings import Hints
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS
-from tabularmark_core.tracing.trace import BeyondRows
 
 _GRANTS_TRIED = 10
 

@@ -13,8 +13,8 @@ import pyarrow as pa
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_source
 from tabularmark.progress import report_progress
-from tabularmark.publishing.sources import Given, converted_name, of_own_file, open_source, snapshot_source
 from tabularmark.settings import product_of, table_of
+from tabularmark.sources import Given, converted_name, of_own_file, open_source, snapshot_source
 from tabularmark.storage import Location
 from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot

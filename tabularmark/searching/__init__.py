@@ -1,0 +1,1 @@
+"""What it takes to search a table for our marks, whether it is a suspect or a new source."""

@@ -1,0 +1,245 @@
+"""Every way in which a table is searched for our marks. It reads no seed.
+
+Suspects and new sources both go through this search. A source that hid a buyer's marks from it would pass them on to
+other buyers' copies, so a new way of finding marks belongs here and nowhere else.
+"""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import groupby
+
+import pyarrow as pa
+
+from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.codebook.stored import PartialHistory
+from tabularmark_core.linkage.entity_lists import entity_lists
+from tabularmark_core.linkage.joins import JoinKey, join_keys, rows_joined
+from tabularmark_core.linkage.mapping import ColumnMapping
+from tabularmark_core.linkage.reference import Reference
+from tabularmark_core.linkage.schema_matching import Alignment, match_schemas
+from tabularmark_core.running.threads import in_order
+from tabularmark_core.tables.cells.grid import Grid, sampling_under
+from tabularmark_core.tables.cells.values import text_codes
+from tabularmark_core.tables.decode import Suspect
+from tabularmark_core.tracing.derived import Derived
+from tabularmark_core.tracing.examination import Examination
+from tabularmark_core.tracing.look_ups import LookUps, read_answers
+from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
+from tabularmark_core.tracing.readings import Readings, TableReading
+from tabularmark_core.tracing.summaries.search import Question, SummarySearch, Unmarked
+
+NEARLY_ALL_ROWS = 0.8  # of disturbed rows, of which some always escape matching
+_PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one
+_TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
+
+Pair = tuple[ReleasedDataset, Grid]
+
+
+@dataclass(frozen=True, repr=False)
+class BeyondRows:
+    """By dataset, what it takes to search a table that holds none of its rows."""
+
+    sheets: Callable[[str], Sequence[LookUps]] = lambda _: ()
+    unmarked: Callable[[str], Unmarked] = lambda _: Unmarked()
+
+
+@dataclass(frozen=True, repr=False)
+class RowMatch:
+    """Rows of one table that were linked to a dataset's. They may only resemble those."""
+
+    dataset: ReleasedDataset
+    table: Grid
+    examined: Examination
+    notes: Sequence[str] = ()  # how the table was reshaped or taken apart, if it was
+
+
+@dataclass(frozen=True, repr=False)
+class DerivedMatch:
+    """Summaries of a dataset, or answers to its look-ups."""
+
+    dataset: ReleasedDataset
+    derived: Derived
+
+
+def secret_samples(datasets: Sequence[ReleasedDataset]) -> AbstractContextManager[None]:
+    """Makes the samples of a search go by these datasets' codebooks.
+
+    A leaker does not have those, and so cannot put filler where we look. A case opens them, so its checker draws the
+    same samples each time; and they were committed before the leak, so the seller cannot choose the samples either.
+    """
+    identities = in_order(lambda dataset: dataset.some_rows().identities[:100].tobytes(), datasets)
+    return sampling_under(int.from_bytes(hashlib.sha256(b"".join(identities)).digest()))
+
+
+def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
+    """Releases with row marks are compared without letter case, and others as they are."""
+    caseless = [metadata.caseless for metadata in reference.history.metadata]
+    if not all(caseless) or table.caseless is None:
+        yield reference, table
+    if any(caseless) and table.caseless is not None:
+        yield Reference(reference.history.caseless()), table.caseless()
+
+
+def _aligned(reference: Reference, table: Grid, thorough: bool, fewest_anchors: int) -> Alignment | None:
+    """Lines a table up with the kept rows or with a list of entities."""
+    found = match_schemas(reference, table, thorough, fewest_anchors)
+    shown = {reference.names[column.source] for column in found.mapping.used} if found else set()
+    for listed in entity_lists(reference, shown):
+        if as_list := match_schemas(listed, table, thorough, fewest_anchors):
+            return as_list
+    return found
+
+
+def is_large(reference: Reference) -> bool:
+    return isinstance(reference.history, PartialHistory)
+
+
+def is_exact(mapping: ColumnMapping) -> bool:
+    """Says whether matching under it finds every verbatim row, so that a join would find no more."""
+    return mapping.is_verbatim and not any(column.freedom for column in mapping.used)
+
+
+def examine(
+    reference: Reference, table: Grid, thorough: bool = True, fewest_anchors: int = 0, most_rows: int | None = None
+) -> Examination | None:
+    """Matches the columns, links the rows and weighs the marks. Returns None if the table shows no sign of the dataset.
+
+    Of a table whose cells are exactly a large codebook's, only `most_rows` are linked.
+    """
+    for ours, theirs in _views(reference, table):
+        if found := _aligned(ours, theirs, thorough, fewest_anchors):
+            linked = theirs
+            if most_rows and is_large(found.reference) and is_exact(found.mapping):
+                linked = Grid.of(theirs.names, theirs.pick(min(theirs.sample_rows, most_rows)))
+            return Examination(found.link(linked), theirs)
+    return None
+
+
+def _best_answers(sheets: Sequence[LookUps], table: Grid, readings: Readings) -> Derived | None:
+    """People paste what a page shows, such as "from 12.50 a night"."""
+    if (plain := read_answers(sheets, table)) is None:
+        return None
+    others = filter(None, (read_answers(sheets, reading.table) for reading in readings.as_tokens()))
+    mostly_near = [answers for answers in others if 2 * answers.reports[0].fitting > answers.reports[0].figures]
+    return max([plain, *mostly_near], key=lambda answers: answers.reports[0].fitting)
+
+
+def _holds_rows(examined: Examination, table: Grid) -> bool:
+    """Or else it may be a summary. In one, a group of a single row looks like that row."""
+    return examined.reads_marks and examined.rows_in_whole > NEARLY_ALL_ROWS * table.rows
+
+
+class TableSearch:
+    """Searches one suspect. `matches` gives each table once at most for each dataset: as rows, answers or a summary.
+
+    Between two matches the caller may add a table to `explained`, if the last one accounts for all its rows, and to
+    `closed`, if it is not to be searched any further. With `most_rows`, a large codebook is asked for fewer rows.
+    """
+
+    def __init__(
+        self,
+        suspect: Suspect,
+        datasets: Sequence[ReleasedDataset],
+        beyond: BeyondRows,
+        progress: Callable[[str], None],
+        most_rows: int | None = None,
+    ) -> None:
+        self._suspect, self._beyond, self._progress, self._most_rows = suspect, beyond, progress, most_rows
+        self.pairs = likeliest_first(datasets, suspect.tables)
+        self._readings = {table: Readings(suspect, table) for table in suspect.tables}
+        self._shortlist = Shortlist(len(self.pairs), len(suspect.tables))
+        self.explained, self.closed = set[Grid](), set[Grid]()
+        self.questions: list[tuple[ReleasedDataset, Question]] = []
+
+    @cached_property
+    def _texts(self) -> dict[float, str]:
+        """The suspect's texts, by their codes."""
+        texts = self._suspect.texts
+        return dict(zip(text_codes(pa.array(texts, pa.string())).tolist(), texts, strict=True))
+
+    def _best_reading(self, reference: Reference, table: Grid) -> tuple[Examination, TableReading] | None:
+        """Goes by exact values. Other readings are tried where the plain one leaves marks or columns unread."""
+        readings, fewest_anchors = self._readings[table], _TO_MATTER_TOO if table in self.explained else 0
+        quickly = partial(examine, reference, thorough=False, fewest_anchors=fewest_anchors, most_rows=self._most_rows)
+        plain, others = quickly(table), list[TableReading]()
+        if not (plain and plain.reads_marks and plain.reads_all_columns):
+            others += readings.reshaped(reference)
+        if not (plain and plain.reads_marks) or readings.went_unread:
+            others += readings.as_tokens()
+
+        def worth(found: tuple[Examination, TableReading]) -> float:
+            power = found[0].evidence.power
+            if found[0].is_verbatim:
+                power *= _PREFERRED**2
+            return power * _PREFERRED if found[0] is plain else power
+
+        tried = [(plain, TableReading(table)), *((quickly(reading.table), reading) for reading in others)]
+        return max([(examined, reading) for examined, reading in tried if examined], key=worth, default=None)
+
+    def _by_exact_values(
+        self, dataset: ReleasedDataset, reference: Reference, table: Grid, summaries: SummarySearch
+    ) -> Iterator[RowMatch | DerivedMatch]:
+        readings = self._readings[table]
+        if answers := _best_answers(self._beyond.sheets(dataset.name), table, readings):
+            self.explained.add(table)
+            yield DerivedMatch(dataset, answers)
+            return
+        best = self._best_reading(reference, table)
+        as_summary = () if best and _holds_rows(best[0], table) else readings.as_summary(shows_rows=bool(best))
+        if any(map(summaries.is_summary, as_summary)):
+            self.explained.add(table)
+        elif best:
+            yield RowMatch(dataset, table, best[0], best[1].notes)
+        elif table not in self.explained:
+            self._shortlist.consider(dataset, reference, table)
+
+    def matches(self) -> Iterator[RowMatch | DerivedMatch]:
+        """Every dataset is searched for exact values before any is searched thoroughly. Both go by samples."""
+        tables_for = {
+            dataset: [pair[1] for pair in pairs] for dataset, pairs in groupby(self.pairs, lambda pair: pair[0])
+        }
+        for (dataset, tables), reference in zip(tables_for.items(), references(list(tables_for)), strict=True):
+            self._progress(f"Comparing with {dataset.name}")
+            summaries = SummarySearch(reference, self._beyond.unmarked(dataset.name), lambda: self._texts)
+            for table in tables:
+                if table not in self.closed:
+                    yield from self._by_exact_values(dataset, reference, table, summaries)
+            if derived := summaries.weighed():
+                yield DerivedMatch(dataset, derived)
+            self.questions += [(dataset, question) for question in summaries.questions]
+            if len(self.closed) == len(self._readings):
+                break
+        for dataset, table in self._shortlist.best(without=self.explained | self.closed):
+            if table not in self.explained:
+                self._progress(f"Searching {dataset.name} for disguised rows")
+                if examined := examine(Reference(dataset.history()), table, most_rows=self._most_rows):
+                    yield RowMatch(dataset, table, examined)
+
+    def matches_in_all_rows(self, pairs: Mapping[Pair, ColumnMapping | None]) -> Iterator[RowMatch]:
+        """Finds rows of ours that are too few for a sample, or hidden among others that resemble them.
+
+        One pass over each table joins every row to the kept ones: under the pair's mapping if it has one, and else
+        under guesses at the columns.
+        """
+        wanted: dict[Grid, list[tuple[Pair, list[JoinKey]]]] = {}
+        for (dataset, table), mapping in pairs.items():
+            self._progress(f"Looking every row up in {dataset.name}")
+            *_, (ours, theirs) = _views(Reference(dataset.history()), table)
+            wanted.setdefault(theirs, []).append(((dataset, table), join_keys(ours, theirs, mapping)))
+        for theirs, keys_of_pairs in wanted.items():
+            joined = rows_joined(theirs, [key for _, keys in keys_of_pairs for key in keys])
+            for (dataset, table), keys in keys_of_pairs:
+                probes = list(filter(None, [next(joined) for _ in keys]))
+                if probes and (examined := self._among(dataset, table, probes)):
+                    yield RowMatch(dataset, table, examined)
+
+    def _among(self, dataset: ReleasedDataset, table: Grid, probes: Sequence[Grid]) -> Examination | None:
+        """Starts from the rows that each key has found. Keys of more columns find fewer by chance, and go first."""
+        *_, (ours, theirs) = _views(Reference(dataset.history()), table)
+        for probe in sorted(probes, key=lambda probe: probe.rows):
+            if found := match_schemas(ours, probe, thorough=False):
+                return Examination(found.link(probe if self._most_rows and is_large(ours) else theirs), theirs)
+        return None
