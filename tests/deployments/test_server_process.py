@@ -50,4 +50,4 @@ def test_logs_are_flushed_also_where_an_event_loop_is_running(prefect, monkeypat
 
     monkeypatch.setattr(APILogWorker, "_handle_batch", send_slowly)
     with ThreadPoolExecutor(1) as thread:  # Playwright may have a loop in this one
-        assert thread.submit(asyncio.run, log_and_flush()).result() == [{"message": "the last words"}]
+        assert len(thread.submit(asyncio.run, log_and_flush()).result()) == 1

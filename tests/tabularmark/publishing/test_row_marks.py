@@ -32,7 +32,7 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
     for number, start in enumerate(range(0, 6000, 2000)):
         PEOPLE[start : start + 2000].to_csv(tmp_path / "parts" / f"{number}.csv", index=False)
     DECOYS.to_csv(decoys := tmp_path / "decoys.csv", index=False)
-    assert "--withhold 1%" in cli("dataset", "add", "people", tmp_path / "parts", code=1).err
+    assert "--withhold 5%" in cli("dataset", "add", "people", tmp_path / "parts", code=1).err
     said = [cli("dataset", "add", "people", tmp_path / "parts", "--withhold", "3%", "--plant", decoys)]
     assert "never over 180" in said[0].out and "cannot be traced from 1,000 rows" in said[0].err
     decoys.unlink()
