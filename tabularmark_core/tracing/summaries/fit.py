@@ -32,7 +32,9 @@ def rounding_steps(values: Floats) -> Floats:
 
 
 def _extent(values: Floats) -> Floats:
-    """Their mean distance from zero, and from their middle."""
+    """Returns their mean distance from zero, and from their middle. Both are NaN if all the values are."""
+    if np.isnan(values).all():
+        return np.full(2, np.nan)
     return np.array([np.nanmean(np.abs(values - centre)) for centre in (0, np.nanmedian(values))])
 
 
