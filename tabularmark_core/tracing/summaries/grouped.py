@@ -111,7 +111,8 @@ class Grouped:
     def _totals(self, measure: int) -> GroupTotals:
         """A piece at a time. Values count from a typical one, so that their squares lose no digits."""
         size, some = len(self.query.grouping.keys) + 1, numbers_only(self.table.kept.rows[:1000, measure])
-        centre, powers = float(np.round(np.nanmedian(some))), np.zeros((3, size))
+        centre = 0.0 if np.isnan(some).all() else float(np.round(np.nanmedian(some)))
+        powers = np.zeros((3, size))
         for first, cells in self.table.cells.chunks():
             rows, values = slice(first, first + len(cells)), numbers_only(cells[:, measure]) - centre
             groups, weights = self.groups[rows].astype(np.int64) + 1, self.table.counts[rows] * ~np.isnan(values)
