@@ -37,6 +37,7 @@ _NEAR_THE_LIMIT = {
         "filtered, recoded, other units, renamed",
         "a tenth of the rows in a row, noised",
     ],
+    "strangers to diamonds": ["the 1,000 with the lowest marked value"],
     "slices of flights": ["500 at random", "700 at random", "1,500 in a row, both"],
     "withheld rows": ["3,000 rows at random", "5,000 rows at random", "5 buyers mix their rows"],
     "decoys": [
