@@ -127,9 +127,12 @@ def _best_answers(sheets: Sequence[LookUps], table: Grid, readings: Readings) ->
     return max([plain, *mostly_near], key=lambda answers: answers.reports[0].fitting)
 
 
-def _holds_rows(examined: Examination, table: Grid) -> bool:
-    """Or else it may be a summary. In one, a group of a single row looks like that row."""
-    return examined.reads_marks and examined.rows_in_whole > NEARLY_ALL_ROWS * table.rows
+def _holds_rows(examined: Examination) -> bool:
+    """Says whether the table, in the shape in which it was read, is nearly all rows of ours.
+
+    Or else it may be a summary. In one, a group of a single row looks like that row.
+    """
+    return examined.reads_marks and examined.rows_in_whole > NEARLY_ALL_ROWS * examined.whole.rows
 
 
 class TableSearch:
@@ -188,7 +191,7 @@ class TableSearch:
             yield DerivedMatch(dataset, answers)
             return
         best = self._best_reading(reference, table)
-        as_summary = () if best and _holds_rows(best[0], table) else readings.as_summary(shows_rows=bool(best))
+        as_summary = () if best and _holds_rows(best[0]) else readings.as_summary(shows_rows=bool(best))
         if any(map(summaries.is_summary, as_summary)):
             self.explained.add(table)
         elif best:

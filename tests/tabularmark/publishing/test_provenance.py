@@ -139,6 +139,9 @@ def sums(rows):
 IN_OTHER_FORMS = {
     "sums": sums,
     "means in a pivot table": lambda rows: rows.pivot_table("price", "built", "kind").reset_index(),
+    "a pivot table with many cells of one row": lambda rows: rows.pivot_table(
+        "price", "built", "district", "sum"
+    ).reset_index(),
     "sums under joined labels": lambda rows: (
         rows.groupby(rows["kind"].str.upper() + " " + rows["built"].astype(str))["price"].sum().reset_index()
     ),
