@@ -29,7 +29,11 @@ WITHOUT_MARKS = ("unmarked", "inconclusive")  # chance twins of marked rows, or 
 
 # Suspects near the limit of tracing, whose verdict hangs on the keys. docs/threat-model.md gives their rates.
 _NEAR_THE_LIMIT = {
-    "diamonds": ["four times that noise", "a tenth of the rows in a row, noised"],
+    "diamonds": [
+        "four times that noise",
+        "filtered, recoded, other units, renamed",
+        "a tenth of the rows in a row, noised",
+    ],
     "adult": ["filtered, recoded, other units, renamed"],
     "covertype": ["a tenth of the rows in a row, noised"],
     "boston": [
