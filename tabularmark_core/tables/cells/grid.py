@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from threading import Lock
 
 import numpy as np
 
@@ -19,6 +20,13 @@ _PIECE_ROWS = 60_000
 Found = tuple[Ints, Ints, Floats]  # the numbers of rows, and two facts of each
 
 _sampling_seed = ContextVar("sampling seed", default=0)  # the default is for our own tables, which hide nothing
+# NumPy reads a file's header with `ast.parse`, which in Python 3.11 can fail if two threads are in it at once.
+_opening = Lock()
+
+
+def _mapped(file: Path) -> Floats:
+    with _opening:
+        return np.asarray(np.load(file, mmap_mode="r", allow_pickle=False))
 
 
 @contextmanager
@@ -52,7 +60,7 @@ class Grid:
         """Each piece, after the number of its first row."""
         first = 0
         for piece in self.pieces:
-            cells = np.asarray(np.load(piece, mmap_mode="r", allow_pickle=False)) if isinstance(piece, Path) else piece
+            cells = _mapped(piece) if isinstance(piece, Path) else piece
             yield first, cells
             first += len(cells)
 
