@@ -187,16 +187,22 @@ class WorkspaceFolder:
     def scratch_folder(self) -> Path:
         return self.root / Path(self.settings.scratch).expanduser()
 
+    def clear_abandoned_scratch(self) -> None:
+        """Removes the working files of processes that were killed."""
+        for folder in self.scratch_folder.glob("run-*"):
+            with suppress(Timeout, OSError):
+                # A young folder with nothing in it may not have taken its lock yet.
+                has_files = any(path.name != "lock" for path in folder.iterdir())
+                if has_files or time.time() - folder.stat().st_mtime > 5:
+                    with FileLock(folder / "lock", timeout=0):
+                        shutil.rmtree(folder)
+
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """A private folder for working files. Those of a process that was killed go when the next one starts."""
         parent = self.scratch_folder
         parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        for abandoned in parent.glob("run-*"):
-            with suppress(Timeout, OSError):
-                if time.time() - abandoned.stat().st_mtime > 5:  # a younger one may not have taken its lock yet
-                    with FileLock(abandoned / "lock", timeout=0):
-                        shutil.rmtree(abandoned)
+        self.clear_abandoned_scratch()
         with (
             tempfile.TemporaryDirectory(dir=parent, prefix="run-", ignore_cleanup_errors=True) as folder,
             FileLock(Path(folder, "lock")),

@@ -206,10 +206,6 @@ def grant(
             no_end=no_end,
         )
     say_with_warnings(granted)
-    if (where or column) and workspace.vault.buyers.named([name])[0].delivery.kind == "delta":
-        from tabularmark.publishing.changes.deliver import history_warning
-
-        warn(history_warning(name))
 
 
 @app.command()

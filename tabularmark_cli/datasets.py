@@ -16,6 +16,7 @@ Marks = Annotated[
     list[str] | None,
     typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2%, 30s or category."),
 ]
+KeepDays = Annotated[int | None, typer.Option(min=1, metavar="N", help="Remove delivered copies after this many days.")]
 IfUntraceable = Annotated[
     Literal["refuse", "deliver"], typer.Option(help="What to do where even a whole copy would not name its buyer.")
 ]
@@ -75,9 +76,7 @@ def add(
         Literal["warn", "refuse"], typer.Option(help="What to do with a source that has lost over a third of its rows.")
     ] = "warn",
     if_untraceable: IfUntraceable = "refuse",
-    keep_days: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Remove delivered copies after this many days.")
-    ] = None,
+    keep_days: KeepDays = None,
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
     newest: Annotated[

@@ -111,7 +111,7 @@ def recall(
     workspace = Workspace(open_workspace().root)
     if undo:
         workspace.undo_recall(name, release)
-        say(f"Release {release} stands again. Publish its source to make its copies anew.")
+        say(f"Release {release} stands again. Publish its source, or a feed's next day, to deliver it anew.")
         return
     recalled = workspace.recall(name, release)
     if json:
@@ -134,5 +134,7 @@ def forget(
     say(str(lost := workspace.forget(name, before)))
     if lost.releases and yes:
         say(f"\nErased {len(workspace.forget(name, before, confirm=True).releases):,} release(s).")
+    elif yes:
+        workspace.forget(name, before, confirm=True)  # which still clears what failed releases have left
     elif lost.releases:
         say("\nNothing was erased. Add --yes to go ahead; it cannot be undone.")

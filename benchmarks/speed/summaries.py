@@ -82,7 +82,7 @@ def signing(folder: Path) -> Iterator[Line]:
     bench, source = Bench(folder / "workspace", 20), write_flights(folder / "flights.csv", _MILLION)
     (workspace := Workspace.open(bench.folder)).add_dataset("table", source, FLIGHT_MARKS)
     parts = (
-        (commit, "terms_for"),
+        (commit, "terms_of"),
         (pipeline, "_finish_the_record"),
         (Commitments, "signed"),
         (Commitments, "commit_to_release"),

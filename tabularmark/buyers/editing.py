@@ -67,7 +67,7 @@ def lacking_row_ids(workspace: WorkspaceFolder, names: Sequence[str]) -> Iterato
     """A warning for each dataset that these buyers are to get as changes, and cannot."""
     wanting = {buyer.name for buyer in workspace.vault.buyers.named(names) if buyer.delivery.kind == "changes"}
     for dataset, grants in _on_sale(workspace):
-        if not dataset.settings.row_id and (own := sorted(wanting & grants.keys())):
+        if not dataset.tables and not dataset.settings.row_id and (own := sorted(wanting & grants.keys())):
             yield f'"{dataset.name}" has no `row_id`, which changes need: its delivery to {", ".join(own)} will fail.'
 
 

@@ -1,25 +1,23 @@
 """Finds what the workspace's files and deliveries show, and its vault lacks, as after a restore from an old backup."""
 
-import json
 from collections.abc import Iterator
 from contextlib import suppress
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.announce import LATEST
+from tabularmark.publishing.manifest import read_facts
 from tabularmark.searching.void_marks import suspended_datasets
 from tabularmark.settings import printable
 from tabularmark.storage import Location
 from tabularmark_core.errors import TabularMarkError
 
 _BUYERS_ASKED = 5  # of each dataset. Its buyers nearly all have the same release, and each answer takes a request
-_MOST_BYTES = 1 << 20
 
 
 def _release_in(home: Location) -> str | None:
     """Returns the release that a buyer's folder names as its latest, if that can be read."""
-    with suppress(TabularMarkError, ValueError, LookupError, TypeError):
-        if (entry := (home / LATEST).entry()) and entry.size < _MOST_BYTES:
-            return str(json.loads(b"".join(entry.location.read()))["release"])
+    with suppress(TabularMarkError, KeyError):
+        return str(read_facts(home / LATEST)["release"])
     return None
 
 

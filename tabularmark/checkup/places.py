@@ -9,13 +9,11 @@ from functools import partial
 from tabularmark.checkup.check import Caution, Check, tried
 from tabularmark.databases import read_tables, try_query
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.intake import active_buyers
-from tabularmark.publishing.products.intake import suite_of
-from tabularmark.publishing.products.sources import is_database
+from tabularmark.product_sources import is_database
+from tabularmark.publishing.intake import active_grants, suite_of
 from tabularmark.sources import source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
 from tabularmark.validation.engine import require_valid
-from tabularmark.validation.suite import load_suite
 from tabularmark_core.errors import TabularMarkError
 
 _SCRATCH_PER_BYTE = 3
@@ -33,9 +31,8 @@ def _scratch(workspace: WorkspaceFolder) -> str:
 
 def _dataset(workspace: WorkspaceFolder, name: str) -> str:
     dataset = workspace.dataset(name)
-    tables = dataset.tables.values()
-    require_valid(rules := [rule for own in tables for rule in suite_of(own)] if tables else load_suite(dataset.suite))
-    return f"{len(rules)} expectations, {len(active_buyers(workspace, dataset)[0]):,} buyer(s)"
+    require_valid(rules := [rule for table in dataset.tables.values() or [dataset] for rule in suite_of(table)])
+    return f"{len(rules)} expectations, {len(active_grants(workspace, dataset)):,} buyer(s)"
 
 
 def _source(workspace: WorkspaceFolder, name: str) -> str:

@@ -18,7 +18,7 @@ from tabularmark.datasets.add import (
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark.datasets.product_trial import TriedTable, select_for_trial, untied_repeats
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.products.sources import FoundTables, find_tables
+from tabularmark.product_sources import FoundTables, find_tables
 from tabularmark.results.product import AddedProduct, FoundKey
 from tabularmark.settings import DatasetSettings, validated
 from tabularmark.settings.models import KeySettings, TableSettings

@@ -4,6 +4,8 @@ import unicodedata
 from datetime import UTC, date, datetime
 
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.publishing.checkpoint import remove_checkpoint
+from tabularmark.publishing.days import remove_waiting_source
 from tabularmark.results.recalled import Forgetting
 from tabularmark.settings import product_of
 from tabularmark.vault.forgetting import erase
@@ -23,8 +25,17 @@ def forget(workspace: WorkspaceFolder, name: str, before: date, confirmed: bool)
         gone = [own for own in gone if own != current or own.details.append]
         names, copies = {own.name for own in gone}, [copy for own in gone for copy in vault.copies.all(own.name)]
         if gone and confirmed:
+            customers = workspace.grants(workspace.dataset(name)) if name in workspace.dataset_names() else {}
             with vault.database.write():
                 for own in (name, *vault.releases.table_names(name)):
-                    erase(vault, own, [its for its in vault.releases.all(own) if product_of(its.name) in names])
+                    erase(
+                        vault, own, [its for its in vault.releases.all(own) if product_of(its.name) in names], customers
+                    )
+        if confirmed:
+            workspace.clear_abandoned_scratch()
+            remove_checkpoint(workspace, name)
+            for release in vault.releases.ever(name):
+                if release.forgotten:
+                    remove_waiting_source(workspace, release)
     buyers, append = sorted({copy.buyer for copy in copies}), any(own.details.append for own in gone)
     return Forgetting(name, tuple(own.name for own in gone), tuple(buyers), len(copies), append, confirmed)

@@ -1,7 +1,7 @@
 """Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tabularmark.datasets.dry_run import dry_run
 from tabularmark.datasets.grant_change import GrantChange
@@ -9,6 +9,7 @@ from tabularmark.datasets.product_trial import select_for_trial, tried_tables
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.results.grant import Granted
+from tabularmark.storage.delta import history_warning
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.grants import GrantRecord
 from tabularmark_core import keyed
@@ -107,7 +108,10 @@ def give(workspace: WorkspaceFolder, buyer_name: str, name: str, change: GrantCh
     assert after.grant is not None
     tried = check(workspace, dataset, after.grant)
     workspace.vault.grants.put(buyer.name, dataset.name, after)
-    return described(buyer.name, dataset.name, before, after, tried)
+    granted = described(buyer.name, dataset.name, before, after, tried)
+    if buyer.delivery.kind == "delta" and after.grant != before.grant and not after.grant.is_whole:
+        return replace(granted, warnings=(*granted.warnings, history_warning(buyer.name)))
+    return granted
 
 
 def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
@@ -125,4 +129,5 @@ def resend(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
                 vault.copies.promise(release.name, {buyer.name: grant})
         vault.copies.want_again(dataset.name, buyer.name)
         for own in (dataset.name, *vault.releases.table_names(dataset.name)):
-            vault.holdings.drop(own, buyer.name)
+            for entry, holding, roster in list(vault.holdings.all(own, buyer.name)):
+                vault.holdings.put(entry, holding.wanted_again().packed(), roster)

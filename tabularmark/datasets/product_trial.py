@@ -6,8 +6,9 @@ from functools import partial
 
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.publishing.context import related
 from tabularmark.publishing.decoys import supplied_decoys
-from tabularmark.publishing.products.intake import find_own_tables, related, suite_of
+from tabularmark.publishing.intake import find_own_tables, suite_of
 from tabularmark.sources import Given
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule

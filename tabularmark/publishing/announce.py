@@ -1,79 +1,108 @@
 """Tells buyers of the deliveries that the ledger has: by their manifests, by latest.json, and by a notice."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.manifest import CopyFolder, contents
+from tabularmark.publishing.manifest import CopyFolder, contents, folder_name, sequence_in
 from tabularmark.retries import with_retries
 from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
+from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.grant import Grant
 
 LATEST = "latest.json"
+
+
+def last_sequence(home: Location, last: LedgerEntry | None) -> int:
+    """Returns the highest sequence that a buyer was given. Their store knows of more if the vault was restored."""
+    return max(last.sequence if last else 0, sequence_in(home / LATEST))
+
+
+def entry_for_current(
+    vault: Vault, dataset: str, buyer: str, grant: Grant, home: str, sequence: int
+) -> LedgerEntry | None:
+    """Returns an entry that has latest.json name the buyer's whole copy of the current release, if they have one.
+
+    A feed's day stays theirs under the grant that it came with.
+    """
+    if (current := vault.releases.current(dataset)) is None:
+        return None
+    for copy in vault.copies.all(current.name, buyer):
+        for given in vault.copies.grants_of(copy) if current.details.append else [grant]:
+            folder = folder_name(current.name, given)
+            if copy.state != "removed" and f"{copy.uri}/".startswith(f"{home}/{folder}/"):
+                return LedgerEntry(dataset, buyer, sequence, current.name, "copy", home, folder, given.label)
+    return None
 
 
 def _put(target: Location, facts: dict[str, Any]) -> None:
     with_retries(lambda _: target.write([contents(facts)]))
 
 
-def write_latest(home: Location, entry: LedgerEntry, manifest_name: str, **more: Any) -> None:
+def write_latest(home: Location, entry: LedgerEntry, manifest_name: str, is_recalled: bool) -> None:
     """A Delta table has no manifest of its own, so this has all that one would say."""
     facts = {"dataset": entry.dataset, "release": entry.release, "sequence": entry.sequence, "folder": entry.folder}
     if entry.kind == "delta":
         facts |= entry.manifest or {}
     else:
         facts["manifest"] = CopyFolder(home, entry.folder, manifest_name).manifest.uri.removeprefix(f"{home.uri}/")
-    _put(home / LATEST, facts | more)
+    if is_recalled:
+        facts["recalled"] = True
+    _put(home / LATEST, facts)
 
 
-def _write(home: Location, entries: Sequence[LedgerEntry], manifest_names: dict[str, str]) -> str | None:
+def _write(
+    home: Location, entries: Sequence[LedgerEntry], manifest_names: Mapping[str, str], recalled: Collection[str]
+) -> str | None:
     """Returns any warning. Those that went to an address which the buyer has left are passed over."""
     if not (entries := [entry for entry in entries if entry.home == home.uri]):
         return None
-    for entry in (entry for entry in entries if entry.kind == "changes"):
-        _put(CopyFolder(home, entry.folder, manifest_names[entry.release]).manifest, entry.manifest or {})
+    for entry in entries:
+        if entry.kind == "changes" and entry.state == "made":
+            _put(CopyFolder(home, entry.folder, manifest_names[entry.release]).manifest, entry.manifest or {})
+    last = entries[-1]
     try:
-        write_latest(home, entries[-1], manifest_names[entries[-1].release])
+        write_latest(home, last, manifest_names[last.release], last.release in recalled)
     except DeniedError as error:  # a store may let us add files, but replace none
-        return f"{entries[-1].buyer} has their delivery, but {LATEST} does not say so. {error}"
+        return f"{last.buyer} has their delivery, but {LATEST} does not say so. {error}"
     return None
 
 
 def announce(workspace: WorkspaceFolder, dataset: str, buyers: Sequence[Buyer]) -> tuple[dict[str, str], list[str]]:
-    """Also those that a run which was killed left unannounced. Returns failures by buyer, and warnings."""
-    vault, made = workspace.vault, defaultdict[str, list[LedgerEntry]](list)
-    for entry in vault.ledger.in_state(dataset, "made"):
-        made[entry.buyer].append(entry)
-    if not (buyers := [buyer for buyer in buyers if buyer.name in made]):
+    """Announces what is new, and what a run that was killed has left. Returns failures by buyer, and warnings."""
+    vault, news = workspace.vault, defaultdict[str, list[LedgerEntry]](list)
+    for entry in vault.ledger.unannounced(dataset) if buyers else ():
+        news[entry.buyer].append(entry)
+    if not (buyers := [buyer for buyer in buyers if buyer.name in news]):
         return {}, []
-    names = vault.releases.manifest_names({entry.release for own in made.values() for entry in own})
-    failures, warnings, done = {}, list[str](), list[LedgerEntry]()
+    names = vault.releases.manifest_names({entry.release for entries in news.values() for entry in entries})
+    recalled = {release.name for release in vault.releases.recalled(dataset)}
+
+    def write(buyer: Buyer) -> str | None:
+        return _write(workspace.home(buyer, dataset), news[buyer.name], names, recalled)
+
     with ThreadPoolExecutor(workspace.settings.uploads) as threads:
-        writes = {
-            buyer.name: threads.submit(lambda own: _write(workspace.home(own, dataset), made[own.name], names), buyer)
-            for buyer in buyers
-        }
-    for name, write in writes.items():
+        writes = {buyer.name: threads.submit(write, buyer) for buyer in buyers}
+    failures, warnings, done = {}, list[str](), list[LedgerEntry]()
+    for name, written in writes.items():
         try:
-            warnings += filter(None, [write.result()])
-            done += made[name]
+            warnings += filter(None, [written.result()])
+            done += news[name]
         except TabularMarkError as error:
             failures[name] = str(error)
     addresses = {} if table_of(dataset) else vault.buyers.addresses()  # the product has one notice for all its tables
-    recalled = {own.name for own in vault.releases.recalled(dataset)}
-    notices = [
-        messages.notice_of_delivery(own) for own in done if own.buyer in addresses and own.release not in recalled
-    ]
+    told = [entry for entry in done if entry.buyer in addresses and entry.release not in recalled]
     with vault.database.write():
         vault.ledger.move(done, "announced")
-        vault.outbox.notify(notices)
-    if notices:
+        vault.outbox.notify(list(map(messages.notice_of_delivery, told)))
+    if told:
         send_pending(workspace, notices_only=True)
     return failures, warnings

@@ -1,25 +1,27 @@
 """From a validated source to a release whose secrets are in the vault."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from tabularmark.errors import ValidationError
 from tabularmark.progress import report_progress
-from tabularmark.publishing.copies import flaw_in_copy
+from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
+from tabularmark.publishing.days import packed_source
 from tabularmark.publishing.decoys import Planting, require_writable, supplied_decoys
-from tabularmark.publishing.intake import Intake, content_digest
-from tabularmark.publishing.owed import keep_source
+from tabularmark.publishing.encode import flaw_in_copy
 from tabularmark.publishing.provenance import Provenance, check_provenance
 from tabularmark.searching.void_marks import void_marks
+from tabularmark.settings import of_product
 from tabularmark.sources import copy_names, reading_warnings
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.commitments import terms_of
 from tabularmark.vault.releases import Details, ReleaseRecord
+from tabularmark_core.changes.files import CHANGE_TYPE, INSERT
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.tally import lapsed
 from tabularmark_core.embedding.appending import DaysSoFar, with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
@@ -31,53 +33,32 @@ from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.protection import Protection, first_biases, shortfall, too_few_marks, untraceable
 from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.products.selection import select_product
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.signing import Document
+from tabularmark_core.tables.base import ReadOptions
 
-_SPILL_FORMAT = "lean"  # a checkpoint in any other is not read
 _FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
 _MOST_LOST = 1 / 3  # of a table's rows, from one release to the next. An export that loses more was probably cut off
+_NAMES_SHOWN = 10
+_OF_A_PRODUCTS_RELEASE = {"tables", "keys", "follow"}  # the settings that a further copy goes by, whatever they become
 
 
-@dataclass(frozen=True, repr=False)
-class Committed:
-    release: ReleaseRecord
-    warnings: Sequence[str] = ()
-    guard: Guard | None = None  # the one that its marks were selected with, which keeps what it has read of the source
-    profiles: Sequence[Profile] = ()  # of a product's tables, if they are at hand
-
-
-def _planting(intake: Intake, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
-    supplied = supplied_decoys(intake.workspace, intake.dataset, intake.source.runner.scratch)
-    planting = Planting.of(ScreenedDecoys(supplied, intake.source, profile, intake.key), guard, previous)
-    if previous and intake.dataset.settings.append:  # a real row does not come again each day
+def _planting(table: SourceTable, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
+    supplied = supplied_decoys(table.workspace, table.dataset, table.source.runner.scratch)
+    rows = supplied
+    if table.has_change_types and CHANGE_TYPE not in rows.column_names:
+        rows = rows.append_column(CHANGE_TYPE, pa.repeat(INSERT, rows.num_rows))
+    planting = Planting.of(ScreenedDecoys(rows, table.source, profile, table.key), guard, previous)
+    if previous and table.dataset.settings.append:  # a real row does not come again each day
         earlier = previous.rows_with(planting.decoys.identities)[0].identities[:, 0]
         planting = replace(planting, decoys=planting.decoys.where(~np.isin(planting.decoys.identities[:, 0], earlier)))
-    intake.workspace.vault.decoys.keep(intake.dataset.name, supplied)
+    table.workspace.vault.decoys.keep(table.dataset.name, supplied)
     return planting
 
 
-def require_usable(intake: Intake, codebook: Codebook, guard: Guard) -> None:
-    """Once committed a codebook is final, so one that cannot serve even the first buyer is refused while it can be."""
-    encoder, first = Encoder(codebook, intake.source.runner.spill_store()), intake.buyers[0].name
-    require_writable(intake.dataset, intake.source, encoder)
-    if flaw := flaw_in_copy(intake, guard, encoder, encoder.encode({first: Recipient(intake.codewords[first])})[first]):
-        raise TabularMarkError(f"No copy of {intake.source.name} can be made. {flaw}")
-    encoder.marks.clear()
-
-
-def _require_enough_marks(intake: Intake, profile: Profile, codebook: Codebook) -> None:
-    """A feed's days add up, so one of them need not be traceable by itself."""
-    settings = intake.dataset.settings
-    if settings.must_trace and not settings.append:
-        why = too_few_marks(first_biases([codebook]), len(intake.codewords))
-        if why:
-            raise untraceable(why, profile.distinct_rows)
-
-
-def _void_warning(intake: Intake, codebook: Codebook, provenance: Provenance) -> Iterator[str]:
-    name = intake.dataset.name
-    void = void_marks(intake.workspace, name)
+def _void_warning(table: SourceTable, codebook: Codebook, provenance: Provenance) -> Iterator[str]:
+    name = table.dataset.name
+    void = void_marks(table.workspace, name)
     void = np.union1d(void, provenance.void_marks.get(name, void))
     ids = [kept.marks.ids[:, 0] for kept in codebook.segments()] if len(void) else []
     if ids and (share := np.isin(np.concatenate(ids), void).mean()) > _FEW_VOID:
@@ -87,42 +68,8 @@ def _void_warning(intake: Intake, codebook: Codebook, provenance: Provenance) ->
         )
 
 
-def _warnings(
-    intake: Intake, profile: Profile, plan: Plan, codebook: Codebook, previous: Codebook | None, provenance: Provenance
-) -> Iterator[str]:
-    if not intake.may_lack_marks(profile.rows):
-        protection = Protection.of(codebook, profile.rows, len(intake.codewords))
-        yield from filter(None, [shortfall(profile, plan, protection)])
-    yield from provenance.warnings
-    yield from _void_warning(intake, codebook, provenance)
-    yield from reading_warnings(intake.snapshot, profile, plan)
-    if previous and not plan.append:
-        yield from filter(None, [identity_warning(previous, codebook, profile), density_warning(previous, codebook)])
-    yield from lapsed(plan.rules or (), profile.tallies, profile.file)
-    yield from breaking_warnings(Marker.all_of(profile, intake.key, plan))
-
-
-def details_of(intake: Intake, profile: Profile) -> Details:
-    source, append = intake.source, intake.dataset.settings.append
-    return Details(
-        rows=profile.rows,
-        files=copy_names(intake.dataset, intake.snapshot, source),
-        is_folder=intake.snapshot.is_folder,
-        format=source.header.format,
-        read=intake.dataset.settings.read.options(),
-        types=profile.types,
-        manifest=intake.dataset.settings.manifest,
-        order=intake.order,
-        partitions=source.partitions,
-        suite=intake.suite_digest,
-        append=append,
-        source=intake.snapshot.uri if append else None,
-        content=content_digest(intake.key, intake.snapshot) if append else None,
-    )
-
-
-def _shrinkage(intake: Intake, profile: Profile, current: ReleaseRecord | None) -> list[str]:
-    settings = intake.dataset.settings
+def _shrinkage(table: SourceTable, profile: Profile, current: ReleaseRecord | None) -> list[str]:
+    settings = table.dataset.settings
     if current is None or settings.append or profile.rows >= (1 - _MOST_LOST) * current.details.rows:
         return []
     lost = f"{profile.file} has {profile.rows:,} rows, and release {current.name} had {current.details.rows:,}."
@@ -131,75 +78,150 @@ def _shrinkage(intake: Intake, profile: Profile, current: ReleaseRecord | None) 
     return [f"{lost} If it was cut off, take it back with `tabularmark recall`. `if_shrunk: refuse` would stop it."]
 
 
-def _previous(intake: Intake, current: ReleaseRecord | None) -> Codebook | None:
+def _previous(table: SourceTable, current: ReleaseRecord | None) -> Codebook | None:
     """Whose marks are to stay. A release that was recalled has no part in it."""
-    codebooks = intake.workspace.vault.codebooks
-    if intake.dataset.settings.append:
-        days = codebooks.standing(intake.dataset.name)
-        return DaysSoFar(days, intake.source.runner.spill_store()) if days else None
-    if current is None or not (codebook := codebooks.read(current.name, intake.source.runner.spill_store())).rows:
+    codebooks = table.workspace.vault.codebooks
+    if table.dataset.settings.append:
+        days = codebooks.standing(table.dataset.name)
+        return DaysSoFar(days, table.source.runner.spill_store()) if days else None
+    if current is None or not (codebook := codebooks.read(current.name, table.source.runner.spill_store())).rows:
         return None
     return codebook
 
 
-def terms_for(intake: Intake, codebook: Codebook) -> Document:
-    return terms_of(codebook, [file.sha256 for file in intake.snapshot.files])
+class _Selection:
+    """One table's marks, with all that they go by."""
 
-
-def _record(intake: Intake, profile: Profile, codebook: Codebook, provenance: Provenance) -> ReleaseRecord:
-    """No later source makes up for a feed's day, so from this moment it is owed to its buyers, and kept for them."""
-    vault, name, details = intake.workspace.vault, intake.dataset.name, details_of(intake, profile)
-    terms = terms_for(intake, codebook)
-    with vault.database.turn(name) if details.append else nullcontext(), vault.database.write():
-        release = vault.releases.commit(name, intake.digest, codebook, details, provenance.void_marks, terms)
-        if details.append:
-            keep_source(intake, release)
-            vault.copies.promise(release.name, intake.grants)
-    return release
-
-
-class Selection:
-    """Of one table's marks, with all that it goes by."""
-
-    def __init__(self, intake: Intake, profile: Profile) -> None:
-        source, current = intake.source, intake.workspace.vault.releases.current(intake.dataset.name)
-        plan = intake.dataset.settings.plan().in_terms_of(source.names, source.name)
-        self._intake, self._plan = intake, plan
-        self._shrinkage, self._previous = _shrinkage(intake, profile, current), _previous(intake, current)
+    def __init__(self, context: ReleaseContext, table: SourceTable, profile: Profile) -> None:
+        source, current = table.source, table.workspace.vault.releases.current(table.dataset.name)
+        plan = table.dataset.settings.plan().in_terms_of(source.names, source.name)
+        self._context, self.table, self._plan = context, table, plan
+        self._shrinkage, self._previous = _shrinkage(table, profile, current), _previous(table, current)
         self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
-        self.checkpoint = intake.checkpoint.given(intake.terms, current.name if current else "", _SPILL_FORMAT)
-        self.provenance = check_provenance(intake, self.profile) if profile.rows else Provenance()
-        self.guard = Guard.of(source, self.profile.types, profile.rows, intake.rules, plan.changed, plan.marks_rows)
+        self.checkpoint = table.checkpoint.given(context.terms, current.name if current else "")
+        self.provenance = check_provenance(table, self.profile, context.grants) if profile.rows else Provenance()
+        self.guard = table.guard(self.profile.types, profile.rows, plan.changed, plan.marks_rows)
         is_planted = plan.plant and profile.rows
-        self._planting = _planting(intake, self.profile, self.guard, self._previous) if is_planted else None
+        self._planting = _planting(table, self.profile, self.guard, self._previous) if is_planted else None
 
     def select(self, echoes: Echoes = NO_ECHOES) -> Codebook:
-        intake, profile = self._intake, self.profile
+        table, profile = self.table, self.profile
         if not profile.rows:
             return Codebook.empty(profile.names, profile.part_rows, self._plan.append)
-        needs_marks = not intake.may_lack_marks(profile.rows)
-        selector = Selector(
-            intake.source, profile, self._plan, intake.key, self.guard.suite, self._previous, needs_marks
+        needs_marks = not table.may_lack_marks(profile.rows)
+        selector = Selector(table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks)
+        checkpoint = self.checkpoint if echoes is NO_ECHOES else self.checkpoint.within("echoes")
+        return selector.select(self._planting.decoys if self._planting else None, checkpoint, echoes=echoes)
+
+    def require_usable(self, codebook: Codebook) -> None:
+        """A committed codebook is final, so one that cannot serve even the first buyer is refused while it can be."""
+        table, first = self.table, next(iter(self._context.grants))
+        encoder = Encoder(codebook, table.source.runner.spill_store())
+        require_writable(table.dataset, table.source, encoder)
+        encoding = encoder.encode({first: Recipient(self._context.codewords[first])})[first]
+        if flaw := flaw_in_copy(table, self.guard, encoder, encoding):
+            raise TabularMarkError(f"No copy of {table.source.name} can be made. {flaw}")
+        encoder.marks.clear()
+
+    def warnings(self, codebook: Codebook) -> Iterator[str]:
+        table, profile, plan, previous = self.table, self.profile, self._plan, self._previous
+        yield from self._shrinkage
+        yield from self.provenance.warnings
+        if not codebook.rows or not table.dataset.settings.is_marked:
+            return
+        if self._planting:
+            yield from self._planting.warnings
+        if not table.may_lack_marks(profile.rows):
+            protection = Protection.of(codebook, profile.rows, len(self._context.codewords))
+            yield from filter(None, [shortfall(profile, plan, protection)])
+        yield from _void_warning(table, codebook, self.provenance)
+        yield from reading_warnings(table.snapshot, profile, plan)
+        if previous and not plan.append:
+            yield from filter(
+                None, [identity_warning(previous, codebook, profile), density_warning(previous, codebook)]
+            )
+        yield from lapsed(plan.rules or (), profile.tallies, profile.file)
+        yield from breaking_warnings(Marker.all_of(profile, table.key, plan))
+
+    def details(self) -> Details:
+        table, settings = self.table, self.table.dataset.settings
+        return Details(
+            rows=self.profile.rows,
+            files=copy_names(table.dataset, table.snapshot, table.source),
+            is_folder=table.snapshot.is_folder,
+            format=table.source.header.format,
+            read=settings.read.options(),
+            types=self.profile.types,
+            manifest=settings.manifest,
+            order=table.order,
+            partitions=table.source.partitions,
+            suite=table.suite_digest,
+            append=settings.append,
         )
-        return selector.select(self._planting.decoys if self._planting else None, self.checkpoint, echoes=echoes)
-
-    def warnings(self, codebook: Codebook) -> list[str]:
-        if not codebook.rows or not self._intake.dataset.settings.is_marked:
-            return [*self._shrinkage, *self.provenance.warnings]
-        return [
-            *self._shrinkage,
-            *(self._planting.warnings if self._planting else ()),
-            *_warnings(self._intake, self.profile, self._plan, codebook, self._previous, self.provenance),
-        ]
 
 
-def commit_secrets(intake: Intake, profile: Profile) -> Committed:
-    codebook = (selection := Selection(intake, profile)).select()
+def _select(
+    context: ReleaseContext, selections: Mapping[str, _Selection], profiles: Mapping[str, Profile]
+) -> tuple[dict[str, Codebook], list[str]]:
+    """Returns each table's codebook, and any warnings. A feed's days add up, so one need not trace by itself."""
+    settings, buyers = context.dataset.settings, len(context.codewords)
+    if context.is_product:
+        marked = [name for name, table in settings.tables.items() if table.is_marked]
+        selectors = {name: selection.select for name, selection in selections.items()}
+        return select_product(context.product(profiles), selectors, marked, buyers, settings.must_trace)
+    codebook = selections[ONLY_TABLE].select()
+    if settings.must_trace and not settings.append and (why := too_few_marks(first_biases([codebook]), buyers)):
+        raise untraceable(why, profiles[ONLY_TABLE].distinct_rows)
+    return {ONLY_TABLE: codebook}, []
+
+
+def _product_details(context: ReleaseContext, rows: int) -> Details:
+    settings = context.dataset.settings
+    kept = settings.model_dump(include=_OF_A_PRODUCTS_RELEASE)
+    nothing = {"files": [], "format": "csv", "read": ReadOptions(), "types": []}
+    return Details(rows=rows, is_folder=True, manifest=settings.manifest, product=kept, **nothing)
+
+
+def _record(
+    context: ReleaseContext, selections: Mapping[str, _Selection], codebooks: Mapping[str, Codebook]
+) -> ReleaseRecord:
+    """Commits all tables in one transaction. No later source makes up for a feed's day, so it is owed from now on."""
+    vault, name, append = context.workspace.vault, context.dataset.name, context.dataset.settings.append
+    terms, sources = {}, {}
+    for table_name, table in context.tables.items():
+        terms[table_name] = terms_of(codebooks[table_name], [file.sha256 for file in table.snapshot.files])
+        if append:
+            sources[table_name] = packed_source(table.snapshot, table.source.runner)
+    with vault.database.turn(name) if append else nullcontext(), vault.database.write():
+        product, releases = None, []
+        if context.is_product:
+            details = _product_details(context, sum(selection.profile.rows for selection in selections.values()))
+            product = vault.releases.commit(name, context.digest, Codebook.empty([], []), details, {})
+        for table_name, selection in selections.items():
+            stored = codebooks[table_name], selection.details(), selection.provenance.void_marks, terms[table_name]
+            release_name = of_product(product.name, table_name) if product else None
+            releases.append(vault.releases.commit(selection.table.dataset.name, context.digest, *stored, release_name))
+            if append:
+                vault.days.keep_source(releases[-1].name, sources[table_name])
+                vault.copies.promise(releases[-1].name, context.grants)
+        if product:
+            commitments = filter(None, (vault.commitments.of_release(release.name) for release in releases))
+            vault.commitments.commit_to_release(name, product.name, {"tables": [made.digest for made in commitments]})
+    return product or releases[0]
+
+
+def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committed:
+    selections = {name: _Selection(context, table, profiles[name]) for name, table in context.tables.items()}
+    codebooks, warnings = _select(context, selections, profiles)
     report_progress("Committing the secrets")
-    if profile.rows:
-        _require_enough_marks(intake, profile, codebook)
-        require_usable(intake, codebook, selection.guard)
-    warnings = selection.warnings(codebook)
-    release = _record(intake, selection.profile, codebook, selection.provenance)
-    selection.checkpoint.clear(SAMPLING, SELECTING)
-    return Committed(release, warnings, selection.guard)
+    for name, selection in selections.items():
+        if codebooks[name].rows:
+            selection.require_usable(codebooks[name])
+        warnings += selection.warnings(codebooks[name])
+    if others := context.passed_over[:_NAMES_SHOWN]:
+        warnings.append(f"These are not among the product's `tables`, so no copy has them: {', '.join(others)}.")
+    release = _record(context, selections, codebooks)
+    for selection in selections.values():
+        selection.checkpoint.clear(SAMPLING, SELECTING)
+    guards = {name: selection.guard for name, selection in selections.items()}
+    return Committed(context, release, warnings, guards, profiles)

@@ -5,8 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
-from tabularmark.publishing.changes.standing import copy_record
-from tabularmark.publishing.delivery import folder_name
+from tabularmark.publishing.changes.planning import copy_record
 from tabularmark.results.published import CopyRecord
 from tabularmark.settings import of_product
 from tabularmark.vault.audit import timestamp
@@ -45,7 +44,7 @@ def _whole_copy(
     copies = [copy for copy in workspace.vault.copies.all(release, buyer.name, dataset) if copy.uri]
     if not release or not copies:
         raise _none(buyer, dataset)
-    if (name := folder_name(release, grant)) not in str(copies[0].uri).split("/")[-2:]:
+    if (name := manifest.folder_name(release, grant)) not in str(copies[0].uri).split("/")[-2:]:
         raise _under_another_grant(buyer)
     return copies[0], name
 
@@ -60,7 +59,7 @@ def _changes(
         raise _none(buyer, dataset)
     if entries[-1].grant != grant.label:
         raise _under_another_grant(buyer)
-    return copy_record(entries[-1]), entries[-1].folder
+    return copy_record(entries[-1], entries[-1].release), entries[-1].folder
 
 
 def download_links(

@@ -3,21 +3,48 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from tabularmark.publishing.write import Written
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.published import CopyRecord, CopyState
+from tabularmark.retries import with_retries
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault import Vault
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.copies import COLLECTED
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.errors import RetryableError
+from tabularmark_core.granting.grant import Grant
 
 _MOST_BYTES = 256 << 20  # a million parts take less, so a larger file is not ours to parse
+_HIGHEST_SEQUENCE = 1_000_000_000  # a higher one is not ours, and would soon not fit the ledger
+
+
+def folder_name(release: str, grant: Grant) -> str:
+    """Each grant's copy has a folder of its own, so no file of a wider one is ever left among a narrower one's."""
+    return release if grant.is_whole else f"{release}-{grant.label}"
+
+
+def read_facts(file: Location) -> dict[str, Any]:
+    """Returns what a manifest or latest.json in a buyer's store says, or nothing if it is not there to be read."""
+
+    def read(_: bool) -> bytes:
+        entry = file.entry()
+        return b"".join(file.read()) if entry and entry.size <= _MOST_BYTES else b""
+
+    with suppress(DeniedError, ValueError, RecursionError):
+        if isinstance(facts := json.loads(with_retries(read)), dict):
+            return facts
+    return {}
+
+
+def sequence_in(file: Location) -> int:
+    """Returns the sequence that such a file names, or 0."""
+    sequence = read_facts(file).get("sequence")
+    return sequence if isinstance(sequence, int) and 0 < sequence < _HIGHEST_SEQUENCE else 0
 
 
 @dataclass(frozen=True)
@@ -74,17 +101,17 @@ def stamp_of(entries: Sequence[Entry]) -> str:
     return hashlib.sha256(json.dumps([(e.name, e.size, e.version) for e in entries]).encode()).hexdigest()
 
 
-def confirm(folder: CopyFolder, files: Sequence[Written]) -> str | None:
-    """The stamp of a copy whose every write the store has accepted. None where its folder may not be listed."""
+def confirm(folder: CopyFolder, files: Sequence[Written]) -> tuple[CopyState, str | None]:
+    """Returns the state of a copy whose every write the store has accepted, and its stamp if it can be listed."""
     try:
         entries = folder.entries()
     except DeniedError:
-        return None
+        return "delivered", None
     sizes = {entry.name: entry.size for entry in entries}
     for file in files:
         if sizes.get(file.name, file.size) != file.size:
             raise RetryableError(f"{(folder.files / file.name).uri} was changed as soon as it was written.")
-    return stamp_of(entries) if all(file.name in sizes for file in files) else COLLECTED
+    return ("delivered", stamp_of(entries)) if all(file.name in sizes for file in files) else ("collected", None)
 
 
 def _is_whole(copy: CopyRecord, entries: dict[str, Entry], name: str) -> bool:

@@ -4,41 +4,32 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, partial, reduce
-from typing import Any, ParamSpec, TypeVar
+from functools import cache
+from typing import ParamSpec, TypeVar
 
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import raise_alert
 from tabularmark.cluster import runner_at
-from tabularmark.errors import DeliveryError, ValidationError
-from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.errors import DeliveryError
+from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import release_began, release_unfinished, signs_of_life
-from tabularmark.publishing.changes.deliver import ChangeDeliverer
+from tabularmark.publishing.changes.writer import ChangesWriter
 from tabularmark.publishing.checkpoint import checkpoint_of
-from tabularmark.publishing.commit import Committed, commit_secrets
-from tabularmark.publishing.copies import encode_dataset
-from tabularmark.publishing.deliver import Deliverer
-from tabularmark.publishing.intake import Intake, Sale, check_again, profile_and_check, require_standing, take_source
-from tabularmark.publishing.owed import catch_up, drop_kept_sources
-from tabularmark.publishing.products.commit import commit_product
-from tabularmark.publishing.products.copies import encode_product
-from tabularmark.publishing.products.deliver import ProductChanges, ProductDeliverer
-from tabularmark.publishing.products.intake import ProductIntake, take_product
+from tabularmark.publishing.commit import commit
+from tabularmark.publishing.context import Committed
+from tabularmark.publishing.days import keep_source
+from tabularmark.publishing.delivering import DeliveryRun
+from tabularmark.publishing.intake import require_standing, take_in
 from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.removing import remove_expired
-from tabularmark.publishing.serving import Serving
+from tabularmark.publishing.validate import validate, validate_again
+from tabularmark.publishing.whole_copies import CopyWriter
 from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
 from tabularmark.searching.void_marks import keep_beside_the_settings
-from tabularmark.settings import table_of
 from tabularmark.sources import Given, is_fetchable
 from tabularmark.stamps import stamp_commitments
-from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import explain
-from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.running.runner import Runner
-from tabularmark_core.running.spill import Checkpoint
-from tabularmark_core.running.threads import each_table
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -72,7 +63,7 @@ class Host:
 
 
 def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: str | None, host: Host) -> Published:
-    """`table`, or else the dataset's own source. `dask` is where its jobs run, if not on this machine."""
+    """Publishes `table`, or else the dataset's own source. `dask` is where its jobs run, if not on this machine."""
     with _alerting(workspace, name, host.run_id()):
         dataset = workspace.dataset(name)
         with (
@@ -80,127 +71,49 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             checkpoint_of(workspace, dataset.name) as checkpoint,
             runner_at(dask if is_fetchable(dataset, table) else None, scratch) as runner,
         ):
-            sale = host.step(take_in)(workspace, dataset, table, runner, checkpoint)
-            if sale.existing:
-                committed = Committed(sale.existing)
+            context = host.step(take_in)(workspace, dataset, table, runner, checkpoint)
+            if context.existing:
+                committed = Committed(context, context.existing)
             else:
-                committed = host.step(commit)(sale, host.step(validate)(sale, host))
-                host.show_warnings(committed.warnings)
-            host.show_warnings(warnings := with_retries(lambda _: _finish_the_record(sale)))
-            return host.step(deliver, retry=False)(
-                sale, replace(committed, warnings=[*committed.warnings, *warnings]), host
-            )
+                committed = host.step(commit)(context, host.step(validate)(context, host.show_validation))
+            warnings = [*committed.warnings, *with_retries(lambda _: _finish_the_record(committed))]
+            host.show_warnings(warnings)
+            committed = replace(committed, warnings=warnings)
+            return host.step(deliver, retry=False)(committed, host)
 
 
-def take_in(
-    workspace: WorkspaceFolder, dataset: Dataset, given: Given | None, runner: Runner, checkpoint: Checkpoint
-) -> Sale:
-    if dataset.settings.tables:
-        return take_product(workspace, dataset, given, runner)
-    return take_source(workspace, dataset, given, runner, checkpoint)
+def _finish_the_record(committed: Committed) -> list[str]:
+    """Adds what goes with a release before any copy leaves, also if an earlier run committed it. Returns warnings."""
+    workspace = committed.context.workspace
+    workspace.vault.commitments.commit_to_seeds(committed.context.grants)
+    for table in committed.context.tables.values():
+        workspace.vault.codebooks.add_synopses(table.dataset.name)
+        if committed.release.details.append:
+            keep_source(workspace, committed.release, table.snapshot, table.source.runner)
+    return [*keep_beside_the_settings(workspace), *filter(None, [stamp_commitments(workspace)])]
 
 
-def _of_table(intake: Intake, outcomes: Sequence[Outcome]) -> list[Outcome]:
-    table = table_of(intake.dataset.name)
-    return [replace(own, expectation=f"{table}: {own.expectation}") if table else own for own in outcomes]
-
-
-def _validated(sale: Sale, check: Callable[[Intake], tuple[R, Sequence[Outcome]]], host: Host) -> list[R]:
-    """Each table against its suite, and then the keys between them. The first failure stops all."""
-
-    def checked(intake: Intake) -> tuple[R, list[Outcome]]:
-        try:
-            result, own = check(intake)
-        except ValidationError as error:
-            error.outcomes = _of_table(intake, error.outcomes)
-            raise
-        return result, _of_table(intake, own)
-
-    results, outcomes = list[R](), list[Outcome]()
-    try:
-        for result, own in each_table(checked, sale.intakes):
-            results.append(result)
-            outcomes += own
-        outcomes += sale.check_keys()
-    except ValidationError as error:
-        host.show_validation(sale.name, [*outcomes, *error.outcomes])
-        raise
-    host.show_validation(sale.name, outcomes)
-    return results
-
-
-def validate(sale: Sale, host: Host) -> list[Profile]:
-    """Of each table."""
-    return _validated(sale, profile_and_check, host)
-
-
-def validate_again(sale: Sale, host: Host) -> None:
-    _validated(sale, lambda intake: (None, check_again(intake)), host)
-
-
-def commit(sale: Sale, profiles: Sequence[Profile]) -> Committed:
-    if isinstance(sale, ProductIntake):
-        return commit_product(sale, profiles)
-    return commit_secrets(sale.intakes[0], profiles[0])
-
-
-def _finish_the_record(sale: Sale) -> list[str]:
-    """What goes with a release before any copy leaves, also if an earlier run committed it. Returns any warning."""
-    vault = sale.workspace.vault
-    vault.commitments.commit_to_seeds(sale.grants)
-    for intake in sale.intakes:
-        vault.codebooks.add_synopses(intake.dataset.name)
-    return [*keep_beside_the_settings(sale.workspace), *filter(None, [stamp_commitments(sale.workspace)])]
-
-
-def _serving(sale: Sale, committed: Committed, buyers: Sequence[Buyer], host: Host) -> Serving[Any] | ProductChanges:
-    """For buyers who all take whole copies, or all changes."""
-    takes_copies = buyers[0].delivery.kind == "copy"
-    if isinstance(sale, ProductIntake):
-        of_product = ProductDeliverer if takes_copies else ProductChanges
-        return of_product(sale, committed, buyers, partial(encode_product, sale, committed), host.show_copy)
-    encode = partial(encode_dataset, sale.intakes[0], committed.release, committed.guard)
-    return (Deliverer if takes_copies else ChangeDeliverer)(sale, committed, buyers, encode, host.show_copy)
-
-
-def _serve(sale: Sale, committed: Committed, host: Host, before_any_copy: Callable[[], None]) -> Published:
-    served = [Published(committed.release.dataset, committed.release.name, [], 0, {}, list(committed.warnings))]
-    for turn in in_turns(sale.workspace, sale.buyers):
-        for takes_copies in (True, False):
-            if buyers := [buyer for buyer in turn if (buyer.delivery.kind == "copy") == takes_copies]:
-                served.append(_serving(sale, committed, buyers, host).run(before_any_copy))
-    return reduce(Published.joined, served)
-
-
-def _serve_a_day(intake: Intake, host: Host) -> Published:
-    assert intake.existing
-    return _serve(intake, Committed(intake.existing), host, cache(partial(validate_again, intake, host)))
-
-
-def deliver(sale: Sale, committed: Committed, host: Host) -> Published:
-    """Makes the copies that are missing. If any buyer is left without one, the error says who and why."""
-    vault, release = sale.workspace.vault, committed.release
+def deliver(committed: Committed, host: Host) -> Published:
+    """Gives each buyer what they are due and do not hold. If any is left without, the error says who and why."""
+    context, release = committed.context, committed.release
+    workspace, vault = context.workspace, context.workspace.vault
 
     @cache
     def before_any_copy() -> None:
-        if sale.existing:
-            host.step(validate_again)(sale, host)
+        if context.existing:
+            host.step(validate_again)(committed, host.show_validation)
 
     with vault.database.turn(release.dataset):  # deliveries are numbered, so one publisher makes them at a time
         require_standing(vault.releases.named(release.name))
-        if release.details.append:
-            earlier = catch_up(intake := sale.intakes[0], release, partial(_serve_a_day, host=host))
-            published = _serve(
-                intake.only_for(intake.grants.keys() - earlier.failures), committed, host, before_any_copy
-            )
-            published = published.joined(earlier)
-            drop_kept_sources(intake)
-        else:
-            if (current := vault.releases.current(release.dataset)) and current.name != release.name:
-                before_any_copy()
-                vault.releases.make_current(release)
-            published = _serve(sale, committed, host, before_any_copy)
-        published = replace(published, warnings=[*published.warnings, *remove_expired(sale.workspace, sale.dataset)])
+        if not release.details.append and vault.releases.current(release.dataset) != release:
+            before_any_copy()
+            vault.releases.make_current(release)
+        run = DeliveryRun(committed, before_any_copy, host.show_copy)
+        for buyers in in_turns(workspace, vault.buyers.named(list(context.grants))):
+            run.deliver(CopyWriter(run), [buyer for buyer in buyers if buyer.delivery.kind == "copy"])
+            run.deliver(ChangesWriter(run), [buyer for buyer in buyers if buyer.delivery.kind != "copy"])
+        run.warnings += remove_expired(workspace, context.dataset)
+        published = run.outcome()
     host.show_deliveries(published)
     if published.failures:
         reached = len(published.copies)

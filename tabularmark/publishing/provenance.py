@@ -1,10 +1,11 @@
 """Refuses a source that was made from a buyer's copy, unless the settings say that it is."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from tabularmark.progress import report_progress
-from tabularmark.publishing.intake import Intake
+from tabularmark.publishing.context import SourceTable
 from tabularmark.searching.beyond_rows import NO_OPTIONS, beyond_rows
 from tabularmark.searching.datasets import datasets_and_buyers
 from tabularmark.searching.originals import Originals
@@ -42,34 +43,44 @@ def _question(file: str, dataset: str) -> TabularMarkError:
     )
 
 
-def _beyond_rows(intake: Intake, datasets: Sequence[ReleasedDataset]) -> BeyondRows:
+def _beyond_rows(table: SourceTable, datasets: Sequence[ReleasedDataset]) -> BeyondRows:
     """A feed's day is not tried as a summary of its own feed. Most look like one, and that reads all the days."""
-    beyond = beyond_rows(intake.workspace, datasets, NO_OPTIONS, intake.source.runner.scratch)
-    feed = intake.dataset.name if intake.dataset.settings.append else None
+    beyond = beyond_rows(table.workspace, datasets, NO_OPTIONS, table.source.runner.scratch)
+    feed = table.dataset.name if table.dataset.settings.append else None
     return replace(beyond, unmarked=lambda name: Unmarked() if name == feed else beyond.unmarked(name))
 
 
-def _is_in_doubt(intake: Intake, dataset: str) -> bool:
+def _is_in_doubt(table: SourceTable, dataset: str) -> bool:
     """Says whether it matters that the source could not be checked as a summary of this dataset.
 
     A summary of a dataset that is too large to be checked is not traced either, so it can name nobody.
     """
-    if product_of(dataset) in (product_of(intake.dataset.name), *intake.dataset.settings.not_copied_from):
+    if product_of(dataset) in (product_of(table.dataset.name), *table.dataset.settings.not_copied_from):
         return False
-    return not Originals(intake.workspace, dataset, None, intake.source.runner.scratch).is_too_large
+    return not Originals(table.workspace, dataset, None, table.source.runner.scratch).is_too_large
 
 
-def check_provenance(intake: Intake, profile: Profile) -> Provenance:
-    own, file, found = intake.dataset, intake.source.name, Provenance()
-    datasets, buyers_of = datasets_and_buyers(intake.workspace)
+def _has_any(table: SourceTable, dataset: str, buyers: Collection[str]) -> bool:
+    """Says whether any of these buyers was given that other dataset, or is to get it."""
+    workspace, name = table.workspace, product_of(dataset)
+    others = {copy.buyer for copy in workspace.vault.copies.all(dataset=name)}
+    with suppress(TabularMarkError):  # it is off sale, or its settings do not load
+        others.update(workspace.grants(workspace.dataset(name)))
+    return not others.isdisjoint(buyers)
+
+
+def check_provenance(table: SourceTable, profile: Profile, buyers: Collection[str]) -> Provenance:
+    """`buyers` are those who are to get the table."""
+    own, file, found = table.dataset, table.source.name, Provenance()
+    datasets, buyers_of = datasets_and_buyers(table.workspace)
     if not datasets:
         return found
     report_progress(LOOKING_UP)
-    source, beyond = as_suspect(intake.source, profile), _beyond_rows(intake, datasets)
+    source, beyond = as_suspect(table.source, profile), _beyond_rows(table, datasets)
     overlaps = find_overlaps(source, datasets, buyers_of, beyond, own.name, lambda _: report_progress(LOOKING_UP))
     for overlap in overlaps:
         other = overlap.dataset
-        is_from_a_copy = bool(overlap.buyers) or (overlap.is_unchecked and _is_in_doubt(intake, other))
+        is_from_a_copy = bool(overlap.buyers) or (overlap.is_unchecked and _is_in_doubt(table, other))
         if is_from_a_copy and product_of(other) not in own.settings.copied_from:
             raise _refusal(file, overlap) if overlap.buyers else _question(file, product_of(other))
         if len(marks := overlap.marks() if is_from_a_copy else overlap.suspicious):
@@ -78,7 +89,7 @@ def check_provenance(intake: Intake, profile: Profile) -> Provenance:
                 f'{file} has values that {"come" if overlap.buyers else "may come"} from a copy of "{other}", so '
                 f"{len(marks):,} of that dataset's marks accuse nobody from now on."
             )
-        if overlap.rows and product_of(other) != product_of(own.name):
+        if overlap.rows and product_of(other) != product_of(own.name) and _has_any(table, other, buyers):
             found.warnings.append(
                 f'{file} shares about {overlap.rows:,} rows with "{other}". A buyer of both can undo the marks of each '
                 "by comparing them. Sell them to different buyers, or as grants of one dataset."

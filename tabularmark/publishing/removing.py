@@ -5,13 +5,11 @@ from collections.abc import Iterator
 
 from tabularmark.alerts import messages
 from tabularmark.folder import Dataset, WorkspaceFolder
-from tabularmark.publishing.delivery import folder_name
-from tabularmark.publishing.manifest import CopyFolder
+from tabularmark.publishing.manifest import CopyFolder, folder_name
 from tabularmark.results.published import CopyRecord
 from tabularmark.storage import Location
 from tabularmark.storage.delta import BuyersTable
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.copies import REMOVED
 from tabularmark_core.errors import TabularMarkError
 
 _DAY_SECONDS = 86_400
@@ -28,29 +26,35 @@ def _home(workspace: WorkspaceFolder, buyer: Buyer, dataset: str, uri: str | Non
 
 
 def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> None:
-    """A whole copy, under each grant that it was made for."""
-    vault, home = workspace.vault, _home(workspace, buyer, dataset, copy.uri)
+    """Removes a whole copy, under each grant that it was made for, and at each address that it went to."""
+    vault = workspace.vault
+    entries = vault.ledger.of_release(dataset, copy.release)
+    entries = [entry for entry in entries if entry.buyer == buyer.name and entry.kind == "copy"]
     manifest_name = vault.releases.manifest_names([copy.release])[copy.release]
-    for grant in vault.copies.grants_of(copy):
-        CopyFolder(home, folder_name(copy.release, grant), manifest_name).remove()
-    entries = [own for own in vault.ledger.of_release(dataset, copy.release) if own.buyer == buyer.name]
+    places: set[str | None] = {entry.home for entry in entries if entry.state != "removed"} or {copy.uri}
+    for uri in sorted(places, key=lambda uri: uri != workspace.home(buyer, dataset).uri):  # the present one first
+        for grant in vault.copies.grants_of(copy):
+            CopyFolder(_home(workspace, buyer, dataset, uri), folder_name(copy.release, grant), manifest_name).remove()
     with vault.database.write():
-        vault.copies.record_stamp(copy.release, buyer.name, REMOVED)
-        vault.ledger.move([entry for entry in entries if entry.kind == "copy"], "removed")
+        vault.copies.record_state(copy.release, buyer.name, "removed")
+        vault.ledger.move(entries, "removed")
         vault.audit.note("copy removed", release=copy.release, buyer=buyer.name, uri=copy.uri)
 
 
 def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days: int) -> None:
     vault, before = workspace.vault, time.time() - days * _DAY_SECONDS
     entries, copies = vault.ledger.of_buyer(dataset, buyer.name), vault.copies.all(buyer=buyer.name, dataset=dataset)
+    entries = [entry for entry in entries if entry.state != "pending"]
     copies = [copy for copy in copies if copy.delivered]
     last = entries[-1].release if entries else copies[-1].release if copies else None
     as_changes = {f"{entry.home}/{entry.folder}" for entry in entries if entry.kind != "copy"}
+    as_copies = {entry.release for entry in entries if entry.kind == "copy" and entry.state != "removed"}
     for copy in copies:
-        is_whole_copy = as_changes.isdisjoint([copy.uri, str(copy.uri).rpartition("/")[0]])
-        if is_whole_copy and copy.release != last and copy.stamp != REMOVED and (copy.delivered or 0) < before:
+        is_whole_copy = copy.release in as_copies or as_changes.isdisjoint([copy.uri, str(copy.uri).rpartition("/")[0]])
+        is_old = copy.release != last and (copy.delivered or 0) < before
+        if is_whole_copy and is_old and copy.state not in ("removed", "owed"):
             remove_copy(workspace, dataset, buyer, copy)
-    for entry in (own for own in entries[:-1] if own.kind == "changes" and own.state == "announced"):
+    for entry in (own for own in entries[:-1] if own.kind == "changes" and own.state in ("announced", "outdated")):
         if entry.created < before:
             manifest_name = vault.releases.manifest_names([entry.release])[entry.release]
             CopyFolder(_home(workspace, buyer, dataset, entry.home), entry.folder, manifest_name).remove()

@@ -1,6 +1,11 @@
 """What the steps of a release report. The release flow returns `Published`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Literal
+
+# owed: it was promised, or is wanted again. collected: its owner took it as soon as it was written.
+# removed: it was recalled, or had been kept for long enough. forgone: it is a feed's day that cannot be read any more.
+CopyState = Literal["owed", "delivered", "collected", "removed", "forgone"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,8 @@ class CopyRecord:
     sha256: str | None = None
     changed_cells: int | None = None
     delivered: float | None = None
-    stamp: str | None = None
+    stamp: str | None = None  # a digest of its folder's listing when it was last known to be whole
+    state: CopyState = "delivered"
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,3 @@ class Published:
     def summary(self) -> str:
         failed = f", {len(self.failures):,} failed" if self.failures else ""
         return f"{self.release}, {self.made:,} new {'copy' if self.made == 1 else 'copies'}{failed}"
-
-    def joined(self, other: "Published") -> "Published":
-        """With the outcome for other buyers."""
-        copies = sorted(self.copies + other.copies, key=lambda copy: copy.buyer)
-        failures, warnings = self.failures | other.failures, list(dict.fromkeys(self.warnings + other.warnings))
-        return replace(self, copies=copies, made=self.made + other.made, failures=failures, warnings=warnings)

@@ -18,7 +18,6 @@ from tabularmark.sources import Given, converted_name, of_own_file, open_source,
 from tabularmark.storage import Location
 from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot
-from tabularmark.vault.copies import REMOVED
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Floats
 from tabularmark_core.codebook.codebook import Codebook
@@ -120,7 +119,12 @@ class Originals:
                 buyers[copy.buyer].delivery,
                 partial(copies.grants_of, replace(copy, release=release.name)),
             )
-            if copy.uri and copy.stamp != REMOVED and delivery.kind == "copy" and all(own.is_whole for own in grants()):
+            if (
+                copy.uri
+                and copy.state != "removed"
+                and delivery.kind == "copy"
+                and all(own.is_whole for own in grants())
+            ):
                 with suppress(TabularMarkError):
                     yield self._workspace.locate(copy.uri, delivery)
 
@@ -139,7 +143,9 @@ class Originals:
 
     def _sources(self, release: ReleaseRecord) -> Iterator[Snapshot | None]:
         yield self._named
-        if release.details.source:
+        if kept := self._vault.days.source(release.name, self._runner.scratch):
+            yield kept
+        elif release.details.source:
             with suppress(TabularMarkError):
                 yield self._files(release.details.source)
         elif release == self.releases[-1] and not release.details.append:

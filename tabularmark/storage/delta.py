@@ -39,6 +39,13 @@ def require_possible(location: Location) -> None:
         )
 
 
+def history_warning(buyer: str) -> str:
+    return (
+        f"The Delta table of {buyer} keeps its history, so its earlier versions and its change feed still show the "
+        "rows and columns that their last grant gave. With `keep_days`, those go after so many days."
+    )
+
+
 def _s3_options(location: S3Location) -> dict[str, str]:
     """The login that boto3 has found, so that there is one way to it."""
     with calling(location.settings, f"reach {location.uri}") as client:

@@ -12,15 +12,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from tabularmark.retries import with_retries
 from tabularmark.settings import printable
 from tabularmark.storage.base import Entry
 from tabularmark.storage.listing import Listing
+from tabularmark.storage.local import LocalLocation
+from tabularmark_core.codebook.segments import pack, unpack
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables.copies.splice import write_chunks
-from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.text import read_blocks, scratch_file
 
 Result = TypeVar("Result")
 
@@ -70,12 +74,11 @@ class Snapshot:
     is_folder: bool
     of_rows: str | None = None  # for a query, a digest of its rows that does not go by their order
     notes: Sequence[str] = ()  # on files that were passed over
-    uri: str | None = None  # where it can be read again. The rows of a query or of a table in memory cannot
 
     @classmethod
     def of(cls, listing: Listing, files: list[File]) -> "Snapshot":
         is_folder = files[0].entry.location.uri != listing.location.uri
-        return cls(printable(listing.location.name), files, is_folder, notes=listing.notes, uri=listing.location.uri)
+        return cls(printable(listing.location.name), files, is_folder, notes=listing.notes)
 
     @property
     def sha256(self) -> str:
@@ -124,6 +127,34 @@ def snapshot(
             return Snapshot.of(listing, [File(*file) for file in zip(entries, list(hashes), strict=True)])
         scratch = runner.scratch
         return Snapshot.of(listing, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))
+
+
+def packed_snapshot(taken: Snapshot) -> Iterator[bytes]:
+    """Yields the snapshot as compressed pieces. The first says what the others are."""
+    files = [[file.entry.name, file.sha256] for file in taken.files]
+    yield pack({"name": taken.name, "is_folder": taken.is_folder, "of_rows": taken.of_rows, "files": files}, {})
+    for number, file in enumerate(taken.files):
+        chunks = Hashed(read_blocks(file.copy) if file.copy else file.entry.location.read())
+        for chunk in chunks:
+            yield pack({"file": number}, {"bytes": np.frombuffer(chunk, np.uint8)})
+        if chunks.sha256 != file.sha256:
+            raise TabularMarkError(f"{printable(file.entry.name)} has changed since it was first read. Start again.")
+
+
+def unpacked_snapshot(pieces: Iterator[bytes], scratch: Path) -> Snapshot:
+    """Writes the files of a packed snapshot to the scratch folder, and checks each against its SHA-256."""
+    outline = unpack(next(pieces))[0]
+    paths = [write_chunks([], scratch_file(scratch)) for _ in outline["files"]]
+    for header, arrays in map(unpack, pieces):
+        with paths[header["file"]].open("ab") as written:
+            written.write(arrays["bytes"].data)
+    files = []
+    for path, (name, sha256) in zip(paths, outline["files"], strict=True):
+        entry = LocalLocation(path).entry(name)
+        if entry is None or sha256_of(entry) != sha256:
+            raise TabularMarkError(f"The vault has lost a part of {outline['name']}. Restore a backup.")
+        files.append(File(entry, sha256, path))
+    return Snapshot(outline["name"], files, outline["is_folder"], outline["of_rows"])
 
 
 def read_in_place(listing: Listing, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:

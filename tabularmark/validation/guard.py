@@ -18,6 +18,7 @@ from tabularmark.validation.frames import Schema
 from tabularmark.validation.suite import HAS_ROWS, Rule
 from tabularmark.validation.validator import Held, Rows, Validator
 from tabularmark_core.arrays import Bools
+from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.running.pieces import Pieces
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import Edits
@@ -79,8 +80,9 @@ class Guard:
         rules: Sequence[Rule],
         marked: Collection[str] = (),
         moves_rows: bool = False,
+        deletes: int = 0,
     ) -> "Guard":
-        return cls(Validator.of(source, types, rows), source, rules, set(marked), moves_rows)
+        return cls(Validator.of(source, types, rows).without_deletes(deletes), source, rules, set(marked), moves_rows)
 
     def covers(self, marked: Collection[str], moves_rows: bool) -> bool:
         return self.marked.issuperset(marked) and self.moves_rows >= moves_rows
@@ -125,6 +127,8 @@ class Guard:
     @cached_property
     def _extract(self) -> Extract:
         wanted = {name for rule in self._unsettled for name in rule.columns(self.source.names)}
+        if self.validator.skips_deletes:
+            wanted.add(CHANGE_TYPE)
         return Extract(self.source, self.validator.schema, wanted)
 
     def check_copy(self, added_rows: int, edits: Callable[[], Edits]) -> list[Outcome]:

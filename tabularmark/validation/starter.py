@@ -7,6 +7,7 @@ import numpy as np
 
 from tabularmark.validation.suite import HAS_ROWS, Rule
 from tabularmark_core.arrays import STRING_TYPES
+from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import find_column
@@ -33,7 +34,8 @@ def _for_marked_column(profile: Profile, column: int, as_text: bool, is_feed: bo
 
 def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
     rules = [] if plan.append or not profile.rows else [HAS_ROWS]
-    rules += [Rule("expect_table_columns_to_match_set", {"column_set": profile.names, "exact_match": False})]
+    names = [name for name in profile.names if name != CHANGE_TYPE or not plan.append]  # a day may do without it
+    rules += [Rule("expect_table_columns_to_match_set", {"column_set": names, "exact_match": False})]
     if plan.row_id:
         row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]
         rules += [Rule(f"expect_column_values_to_{kind}", {"column": row_id}) for kind in ("not_be_null", "be_unique")]

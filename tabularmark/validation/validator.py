@@ -1,7 +1,7 @@
 """Evaluates a suite on a table's pieces. Every expectation is evaluated exactly, or refused by name."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -16,6 +16,7 @@ from tabularmark.results.published import Outcome
 from tabularmark.validation.engine import ExpectationTally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
+from tabularmark_core.changes.deletes import without_deletes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.pieces import Pieces
 from tabularmark_core.running.spill import SpillStore
@@ -89,11 +90,15 @@ class Validator:
     example: pa.Table  # some rows, to tell how much memory the rest will take
     chunk_bytes: int = 300 << 20
     whole_bytes: int = 1 << 30
+    skips_deletes: bool = False  # rows that delete others need no more than an id, and are not among the `rows`
 
     @classmethod
     def of(cls, source: Source, types: Sequence[ColumnType], rows: int) -> "Validator":
         example = source.opening.take(np.arange(min(source.opening.num_rows, _EXAMPLE_ROWS)))
         return cls(Schema.of(source, types), rows, example)
+
+    def without_deletes(self, count: int) -> "Validator":
+        return replace(self, rows=self.rows - count, skips_deletes=True) if count else self
 
     def check(self, rules: Sequence[Rule], pieces: Pieces[Rows], keep: SpillStore | None = None) -> list[Outcome]:
         """All rules but those on names. Each piece's counts of unexpected rows go in `keep`, or come from it."""
@@ -114,6 +119,8 @@ class Validator:
 
     def _typed(self, rules: Sequence[Rule], batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         names = list(dict.fromkeys(name for rule in rules for name in rule.columns(self.schema.names)))
+        if self.skips_deletes:
+            batches = map(without_deletes, batches)
         return (self.schema.typed(batch, names) for batch in batches if batch.num_rows)
 
     def _by_row(self, rules: Sequence[Rule], piece: Rows) -> list[list[ExpectationTally]]:
@@ -169,6 +176,6 @@ class Validator:
             yield from zip(numbers.tolist(), map(table.take, np.split(order, starts[1:])), strict=True)
 
     def _grouped(self, rule: Rule, pieces: Pieces[Rows]) -> list[ExpectationTally]:
-        (example,) = self._typed([rule], [self.example])
+        (example,) = replace(self, skips_deletes=False)._typed([rule], [self.example])
         count = memory_needed(example) * self.rows // (example.num_rows * self.chunk_bytes) + 1
         return pieces.shuffle(_ACROSS, partial(self._spread, rule, count), partial(self._together, rule), count)

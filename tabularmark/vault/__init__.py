@@ -6,6 +6,7 @@ from tabularmark.vault.codebooks import Codebooks
 from tabularmark.vault.commitments import Commitments
 from tabularmark.vault.copies import CopyRecords
 from tabularmark.vault.database import Database
+from tabularmark.vault.days import KeptDays
 from tabularmark.vault.decoys import StoredDecoys
 from tabularmark.vault.drops import Drops
 from tabularmark.vault.findings import Findings
@@ -34,7 +35,8 @@ class Vault:
         self.decoys = StoredDecoys(database, self.audit)
         self.grants = Grants(database, self.audit)
         self.ledger = Ledger(database)
-        self.holdings = Holdings(database)
+        self.holdings = Holdings(database, self.ledger, self.releases)
+        self.days = KeptDays(database)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
         self.sheets = Sheets(database, self.audit)

@@ -7,19 +7,13 @@ from dataclasses import fields
 
 import sqlalchemy as sa
 
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.published import CopyRecord, CopyState
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.grants import grants_in
 from tabularmark.vault.releases import IN_ORDER, STANDS
 from tabularmark.vault.schema import copies, releases
 from tabularmark_core.granting.grant import Grant
-
-# In place of a copy's stamp.
-COLLECTED = "collected"  # its owner took it as soon as it was written
-WANTED_AGAIN = "wanted again"
-REMOVED = "removed"  # it was recalled, or had been kept for long enough
-FORGONE = "forgone"  # a feed's day that is owed, and whose source is gone
 
 
 def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
@@ -50,7 +44,7 @@ class CopyRecords:
         here = _copy_of(copy.release, copy.buyer)
         with self._database.write() as connection:
             before = connection.execute(sa.select(copies).where(here)).one()
-            if (before.uri, before.sha256) == (copy.uri, copy.sha256) and before.stamp != REMOVED:
+            if (before.uri, before.sha256) == (copy.uri, copy.sha256) and before.state == copy.state:
                 connection.execute(copies.update().where(here).values(stamp=copy.stamp))
                 return
             connection.execute(copies.update().where(here).values({**vars(copy), "delivered": time.time()}))
@@ -61,11 +55,16 @@ class CopyRecords:
         with self._database.write() as connection:
             connection.execute(copies.update().where(_copy_of(release, buyer)).values(stamp=stamp))
 
-    def want_again(self, dataset: str, buyer: str) -> None:
-        """Each of their copies is delivered anew when its source is next published."""
-        own = copies.c.release.in_(sa.select(releases.c.name).where(releases.c.dataset == dataset))
+    def record_state(self, release: str, buyer: str, state: CopyState) -> None:
         with self._database.write() as connection:
-            connection.execute(copies.update().where(own, copies.c.buyer == buyer).values(stamp=WANTED_AGAIN))
+            connection.execute(copies.update().where(_copy_of(release, buyer)).values(state=state))
+
+    def want_again(self, dataset: str, buyer: str) -> None:
+        """Makes all their copies of standing releases owed."""
+        standing = sa.select(releases.c.name).where(releases.c.dataset == dataset, STANDS)
+        with self._database.write() as connection:
+            theirs = copies.update().where(copies.c.release.in_(standing), copies.c.buyer == buyer)
+            connection.execute(theirs.values(state="owed"))
             self._audit.append(connection, "wanted again", dataset=dataset, buyer=buyer)
 
     def all(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[CopyRecord]:
@@ -81,17 +80,12 @@ class CopyRecords:
         with self._database.read() as connection:
             return grants_in(connection.scalar(sa.select(copies.c.grants).where(_copy_of(copy.release, copy.buyer))))
 
-    def owed(self, dataset: str) -> dict[str, list[str]]:
-        """By release, oldest first: the buyers who were promised it and lack it, or who want it again."""
-        is_owed = sa.or_(
-            sa.and_(copies.c.delivered.is_(None), copies.c.stamp.is_(None)), copies.c.stamp == WANTED_AGAIN
-        )
-        query = sa.select(copies.c.release, copies.c.buyer).join(releases).where(releases.c.dataset == dataset)
-        found = defaultdict[str, list[str]](list)
+    def states(self, dataset: str, buyer: str) -> dict[str, CopyState]:
+        """Returns, by release, the state of each copy that the buyer was ever promised."""
+        query = sa.select(copies.c.release, copies.c.state).join(releases)
         with self._database.read() as connection:
-            for release, buyer in connection.execute(query.where(STANDS, is_owed).order_by(releases.c.number)):
-                found[release].append(buyer)
-        return dict(found)
+            rows = connection.execute(query.where(releases.c.dataset == dataset, copies.c.buyer == buyer))
+            return {row.release: row.state for row in rows}
 
     def last_delivered(self) -> dict[str, dict[str, str]]:
         """By dataset and buyer, the last release that has reached them and was not recalled."""

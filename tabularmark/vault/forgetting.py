@@ -1,8 +1,7 @@
 """Erases releases from the vault, with every cell and id that only they had."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import sqlalchemy as sa
@@ -10,58 +9,82 @@ import sqlalchemy as sa
 from tabularmark.vault import Vault
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark.vault.schema import releases, segments, sheets
-from tabularmark_core.codebook.pruning import Pruning
+from tabularmark_core.codebook.pruning import Pruning, Remnants
 from tabularmark_core.codebook.synopsis import segment_of
 
 
-def _prune_segments(vault: Vault, connection: sa.Connection, dataset: str) -> None:
-    seal, codebooks = (
-        vault.database.cipher.seal,
-        {own.name: vault.codebooks.read(own.name) for own in vault.releases.all(dataset)},
+def _prune_codebooks(vault: Vault, connection: sa.Connection, dataset: str) -> None:
+    seal = vault.database.cipher.seal
+    staying = {release.name: vault.codebooks.read(release.name) for release in vault.releases.all(dataset)}
+    indexes = {name: codebook.index for name, codebook in staying.items()}
+    remnants = Remnants(list(staying.values()))
+    has_rows = (
+        releases.c.dataset == dataset,
+        releases.c.forgotten.is_not(None),
+        releases.c.kept_rows.is_distinct_from(0),
     )
-    pruning, needed = Pruning([own.index for own in codebooks.values()]), set[str]()
+    for name in connection.scalars(sa.select(releases.c.name).where(*has_rows)).all():
+        values: dict[str, object] = {"kept_rows": 0, "secret": seal("releases", name, b"")}
+        codebook = vault.codebooks.read(name)
+        if remnant := remnants.of(codebook):
+            vault.releases.add_segments(dataset, remnant.names, codebook.read)  # in format 1 it had them in itself
+            indexes[name] = remnant
+            values = {"kept_rows": int(remnant.present.sum()), "secret": seal("releases", name, remnant.packed())}
+        connection.execute(releases.update().where(releases.c.name == name).values(**values))
+
+    pruning, needed = Pruning(list(indexes.values())), set[str]()
     for name, segment in pruning.segments(vault.codebooks.segment):
         connection.execute(segments.insert().values(name=name, dataset=dataset, secret=seal("segments", name, segment)))
-    for name, codebook in codebooks.items():
-        needed.update((index := pruning.index(codebook.index)).names)
-        if index is not codebook.index:
-            secret = seal("releases", name, index.packed())
+    for name, index in indexes.items():
+        pruned = pruning.index(index)
+        needed.update(pruned.names)
+        if pruned is not index:
+            secret = seal("releases", name, pruned.packed())
             connection.execute(releases.update().where(releases.c.name == name).values(secret=secret))
     for name in connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)).all():
         if segment_of(name) not in needed:
             connection.execute(segments.delete().where(segments.c.name == name))
 
 
-def _prune_holdings(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord]) -> None:
-    """A buyer who stands on such a release starts afresh. In a feed they only lose the rows of those days."""
+def _prune_holdings(vault: Vault, dataset: str, customers: Collection[str]) -> None:
+    """A feed's roster loses the ids of forgotten days, and keeps their hashes. Other tables' buyers start afresh.
+
+    The ids of a recalled day stay until the next delivery has named them as deleted, if there is to be one.
+    """
+    forgotten = [release for release in vault.releases.ever(dataset) if release.forgotten]
+    recalled = {release.number for release in forgotten if release.recalled}
+    standing = [release.number for release in forgotten if not release.recalled]
     pruned = {}
-    for entry in vault.ledger.last(dataset).values():
-        holding, name = vault.holdings.after(entry) or (None, None)
-        if holding and name and holding.terms.append:
-            if name not in pruned:
-                stays = ~np.isin((roster := vault.holdings.roster(name)).last, [own.number for own in gone])
-                pruned[name] = vault.holdings.put_roster(dataset, roster.only(stays)), stays
-            name, stays = pruned[name]
-            holding = replace(holding, granted=holding.granted[stays], held=holding.held[stays])
-            vault.holdings.put(entry, holding.packed(), name)
-        elif entry.release in [own.name for own in gone]:
+    for entry, holding, name in vault.holdings.all(dataset):
+        roster = vault.holdings.roster(name) if name else None
+        awaits_deletes = roster is not None and np.isin(roster.last, list(recalled)).any()
+        if not holding.terms.append:
+            if entry.release in [release.name for release in forgotten]:
+                vault.holdings.drop(dataset, entry.buyer)
+        elif awaits_deletes and entry.buyer not in customers:
             vault.holdings.drop(dataset, entry.buyer)
+        elif roster is not None:
+            if name not in pruned:
+                pruned[name] = vault.holdings.put_roster(dataset, roster.without_ids(np.isin(roster.last, standing)))
+            vault.holdings.put(entry, holding.packed(), pruned[name])
     vault.holdings.drop_unused_rosters(dataset)
 
 
-def erase(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord]) -> None:
-    """In one transaction. Who was given them stays on record, and so do marks that accuse nobody."""
+def erase(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord], customers: Collection[str]) -> None:
+    """Erases these releases in one transaction. `customers` are the buyers who still get the dataset.
+
+    Who was given them stays on record, and so do marks that accuse nobody.
+    """
     with vault.database.write() as connection:
         for release in gone:
             details = release.details.model_copy(update={"files": [], "source": None, "content": None, "order": None})
-            values = {"forgotten": time.time(), "kept_rows": 0, "source_digest": release.name}
-            values |= {
-                "details": details.model_dump(),
-                "secret": vault.database.cipher.seal("releases", release.name, b""),
-            }
+            values: dict[str, object] = {"forgotten": time.time(), "details": details.model_dump()}
+            if not release.recalled:  # the source of one that was recalled has to be known, and refused
+                values["source_digest"] = release.name
             connection.execute(releases.update().where(releases.c.name == release.name).values(**values))
             connection.execute(sheets.delete().where(sheets.c.release == release.name))
-        _prune_segments(vault, connection, dataset)
-        _prune_holdings(vault, dataset, gone)
+            vault.days.erase_source(release.name)
+        _prune_codebooks(vault, connection, dataset)
+        _prune_holdings(vault, dataset, customers)
         vault.audit.note("forgotten", dataset=dataset, releases=[release.name for release in gone])
     vault.codebooks.add_synopses(dataset)

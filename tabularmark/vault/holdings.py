@@ -2,12 +2,14 @@
 
 import uuid
 from collections.abc import Iterator
+from functools import partial
 
 import sqlalchemy as sa
 
 from tabularmark.vault.codebooks import lost
 from tabularmark.vault.database import Database
-from tabularmark.vault.ledger import LedgerEntry
+from tabularmark.vault.ledger import Ledger, LedgerEntry
+from tabularmark.vault.releases import Releases
 from tabularmark.vault.schema import holdings, rosters
 from tabularmark_core.changes.roster import Holding, Roster
 
@@ -17,14 +19,34 @@ def _name(entry: LedgerEntry) -> str:
 
 
 class Holdings:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    def __init__(self, database: Database, ledger: Ledger, releases: Releases) -> None:
+        self._database, self._ledger, self._releases = database, ledger, releases
+
+    def _days_up_to(self, last: LedgerEntry, append: bool) -> dict[int, str]:
+        """Returns the days of a holding from before revision 0009, when each day was a delivery of its own."""
+        numbers = {release.name: release.number for release in self._releases.ever(last.dataset)}
+        entries = self._ledger.of_buyer(last.dataset, last.buyer) if append else [last]
+        alike = [entry for entry in entries if (entry.kind, entry.home) == (last.kind, last.home)]
+        return {numbers[entry.release]: entry.grant for entry in alike if entry.sequence <= last.sequence}
 
     def after(self, entry: LedgerEntry) -> tuple[Holding, str | None] | None:
-        """With the name of its roster, which only a dataset without `row_id` lacks."""
+        """Returns what a delivery left its buyer with, and the name of its roster if the dataset has a `row_id`."""
         with self._database.read() as connection:
             row = connection.execute(sa.select(holdings).where(holdings.c.name == _name(entry))).first()
-        return row and (Holding.unpacked(self._database.cipher.open(holdings.name, row.name, row.secret)), row.roster)
+        if row is None:
+            return None
+        packed = self._database.cipher.open(holdings.name, row.name, row.secret)
+        return Holding.unpacked(packed, partial(self._days_up_to, entry)), row.roster
+
+    def all(self, dataset: str, buyer: str | None = None) -> Iterator[tuple[LedgerEntry, Holding, str | None]]:
+        """Yields each holding with its delivery and its roster's name. A buyer has two while a delivery is pending."""
+        query = sa.select(holdings.c.buyer, holdings.c.sequence).where(holdings.c.dataset == dataset)
+        with self._database.read() as connection:
+            rows = connection.execute(query.where(holdings.c.buyer == buyer) if buyer else query).all()
+        for row in rows:
+            for entry in self._ledger.of_buyer(dataset, row.buyer):
+                if entry.sequence == row.sequence and (found := self.after(entry)):
+                    yield entry, *found
 
     def put(self, entry: LedgerEntry, holding: bytes, roster: str | None) -> None:
         """`holding` is packed."""

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import sqlalchemy as sa
@@ -11,9 +11,10 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.schema import ledger
 
 DeliveryKind = Literal["copy", "changes", "delta"]
-# pending: a commit to a Delta table is about to be made, and only the table can tell whether it was.
+# pending: a copy's manifest or a Delta commit is about to be written, and only the store can tell whether it was.
 # made: its rows are in place. announced: so are its manifest and latest.json. removed: its files were taken away.
-DeliveryState = Literal["pending", "made", "announced", "removed"]
+# outdated: it was announced, and latest.json has yet to say that it was recalled, or that it stands again.
+DeliveryState = Literal["pending", "made", "announced", "outdated", "removed"]
 _OWN_COLUMNS = ("dataset", "buyer", "sequence", "release", "state", "created")
 
 
@@ -32,9 +33,8 @@ class LedgerEntry:
     state: DeliveryState = "made"
     created: float = field(default_factory=lambda: time.time())
 
-
-def next_sequence(last: LedgerEntry | None) -> int:
-    return last.sequence + 1 if last else 1
+    def made(self) -> "LedgerEntry":
+        return replace(self, state="made")
 
 
 def _is(entry: LedgerEntry) -> sa.ColumnElement[bool]:
@@ -65,14 +65,16 @@ class Ledger:
     def of_buyer(self, dataset: str, buyer: str) -> list[LedgerEntry]:
         return self._select(dataset, ledger.c.buyer == buyer)
 
-    def in_state(self, dataset: str, state: DeliveryState, before: float = float("inf")) -> list[LedgerEntry]:
-        return self._select(dataset, ledger.c.state == state, ledger.c.created < before)
+    def unannounced(self, dataset: str) -> list[LedgerEntry]:
+        return self._select(dataset, ledger.c.state.in_(["made", "outdated"]))
 
-    def add(self, entry: LedgerEntry) -> None:
+    def put(self, entry: LedgerEntry) -> None:
+        """Adds an entry, in place of the pending one of its sequence if there is one."""
         facts = dict(vars(entry))
-        own = {name: facts.pop(name) for name in _OWN_COLUMNS}
+        columns = {name: facts.pop(name) for name in _OWN_COLUMNS}
         with self._database.write() as connection:
-            connection.execute(ledger.insert().values(**own, facts=facts))
+            connection.execute(ledger.delete().where(_is(entry), ledger.c.state == "pending"))
+            connection.execute(ledger.insert().values(**columns, facts=facts))
 
     def move(self, entries: Collection[LedgerEntry], state: DeliveryState) -> None:
         with self._database.write() as connection:

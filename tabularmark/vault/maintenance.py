@@ -40,7 +40,7 @@ def _open_every_secret(connection: sa.Connection, cipher: Cipher) -> None:
     for table in schema.ENCRYPTED:
         for name in _names(connection, table):
             secret = _open(connection, cipher, table, name)
-            if table in (schema.segments, schema.rosters, schema.holdings):
+            if table in (schema.segments, schema.rosters, schema.holdings, schema.days):
                 unpack(secret)
             elif table is schema.releases and secret and not segments.issuperset(segments_needed(secret)):
                 raise lost(schema.segments)
@@ -70,7 +70,7 @@ def verify(vault: Vault) -> dict[str, int]:
 
 def _copy_rows(source: sa.Connection, target: sa.Connection) -> None:
     for table in _BACKED_UP:
-        batch = 4 if table in (schema.releases, schema.segments, schema.rosters) else 1000
+        batch = 4 if table in (schema.releases, schema.segments, schema.rosters, schema.days) else 1000
         for rows in source.execute(sa.select(table).execution_options(yield_per=batch)).mappings().partitions():
             target.execute(table.insert(), [dict(row) for row in rows])
 

@@ -1,5 +1,6 @@
 """Datasets' keys, and their releases."""
 
+import secrets
 import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -17,14 +18,15 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.schema import datasets, releases, segments
 from tabularmark_core.arrays import Hashes
-from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.codebook import Codebook, Read
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.signing import Document
 from tabularmark_core.tables.base import Format, ReadOptions
 from tabularmark_core.tables.cells.typed import ColumnType
 
-STANDS = sa.and_(releases.c.recalled.is_(None), releases.c.forgotten.is_(None))
+_IS_REMEMBERED = releases.c.forgotten.is_(None)
+STANDS = sa.and_(releases.c.recalled.is_(None), _IS_REMEMBERED)
 HAS_KEPT_ROWS = releases.c.kept_rows.is_distinct_from(0)
 IN_ORDER = sa.func.coalesce(releases.c.published, 0), releases.c.number  # the last that stands is the current one
 
@@ -47,8 +49,8 @@ class Details(BaseModel):
     suite: str | None = None  # a digest of the suite that its marks were chosen to keep
     # Of a query's rows, as a keyed digest. The same rows in another order are this release too.
     order: str | None = None
-    # Of a feed's day, which may have to be read again: where it was, and a keyed digest of its files.
-    append: bool = False
+    append: bool = False  # it is a feed's day
+    # Of a day from before revision 0009, which the vault does not keep: where it was, and a keyed digest of its files.
     source: str | None = None
     content: str | None = None
     # Of a product, whose tables each have a release of their own: the settings that tie those together.
@@ -69,6 +71,7 @@ class ReleaseRecord:
     details: Details
     number: int  # among its dataset's, in the order in which they were made
     recalled: float | None
+    forgotten: float | None = None
 
 
 class Releases:
@@ -86,8 +89,8 @@ class Releases:
             return key
 
     def _select(self, *conditions: sa.ColumnElement[bool], current: bool = False) -> list[ReleaseRecord]:
-        query = sa.select(*releases.c["name", "dataset", "created", "details", "number", "recalled"])
-        query = query.where(releases.c.forgotten.is_(None), *conditions)
+        query = sa.select(*releases.c["name", "dataset", "created", "details", "number", "recalled", "forgotten"])
+        query = query.where(*conditions)
         if current:
             query = query.where(STANDS).order_by(*(own.desc() for own in IN_ORDER)).limit(1)
         with self._database.read() as connection:
@@ -97,8 +100,24 @@ class Releases:
     def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
         """Oldest first, without those that were forgotten. Those of a product's table only if it is named."""
         if dataset is None:
-            return [own for own in self._select() if not table_of(own.dataset)]
+            return [own for own in self._select(_IS_REMEMBERED) if not table_of(own.dataset)]
+        return self._select(releases.c.dataset == dataset, _IS_REMEMBERED)
+
+    def ever(self, dataset: str) -> list[ReleaseRecord]:
+        """Returns all the dataset's releases, oldest first, with those that were forgotten."""
         return self._select(releases.c.dataset == dataset)
+
+    def days(self, feed: str) -> list[ReleaseRecord]:
+        """Returns the releases that make up a feed, oldest first, with those that were forgotten.
+
+        If it was once sold as a whole table, the last such release is its first day.
+        """
+        days: list[ReleaseRecord] = []
+        for release in self._select(releases.c.dataset == feed, releases.c.recalled.is_(None)):
+            if not release.details.append:
+                days.clear()
+            days.append(release)
+        return days
 
     def dataset_names(self) -> list[str]:
         """All that have had a release, and each table of a product."""
@@ -133,6 +152,8 @@ class Releases:
         with self._database.write() as connection:
             its_row = releases.update().where(_with_its_tables(releases.c.name, release.name))
             connection.execute(its_row.values(recalled=None if undo else time.time()))
+            if undo and release.forgotten:  # nothing is left of it, so its source makes a new release
+                connection.execute(its_row.values(source_digest=releases.c.name))
             event = "recall undone" if undo else "recall"
             self._audit.append(connection, event, dataset=release.dataset, release=release.name)
 
@@ -151,7 +172,17 @@ class Releases:
             return {row.name: Details(**row.details).manifest for row in rows}
 
     def of_source(self, dataset: str, source_digest: str) -> ReleaseRecord | None:
+        """Returns the release that was made of a source. A forgotten one is found only if it was recalled."""
         return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
+
+    def add_segments(self, dataset: str, names: Collection[str], read: Read) -> None:
+        """Stores those of these segments that the vault lacks."""
+        with self._database.write() as connection:
+            held = set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)))
+            for name in names:
+                if name not in held:
+                    secret = self._database.cipher.seal("segments", name, read(name))
+                    connection.execute(segments.insert().values(name=name, dataset=dataset, secret=secret))
 
     def commit(
         self,
@@ -171,20 +202,15 @@ class Releases:
             known = connection.execute(
                 sa.select(*releases.c["name", "source_digest"]).where(releases.c.dataset == dataset)
             )
-            digests, name = (
-                {row.name: row.source_digest for row in known},
-                name or f"{datetime.now(UTC):%Y%m%d}-{source_digest[:10]}",
-            )
+            digests = {row.name: row.source_digest for row in known}
+            # A name is never given twice, even by a vault that was restored and has lost the release that had it.
+            name = name or f"{datetime.now(UTC):%Y%m%d}-{secrets.token_hex(5)}"
             if source_digest not in digests.values():
-                name += f"-{len(digests) + 1}" * (name in digests)  # that one was forgotten on the day it was made
                 row = {"name": name, "dataset": dataset, "number": len(digests) + 1, "source_digest": source_digest}
                 row |= {"created": time.time(), "published": time.time(), "kept_rows": codebook.rows}
                 sealed = self._database.cipher.seal("releases", name, codebook.index.packed())
                 connection.execute(releases.insert().values(**row, details=details.model_dump(), secret=sealed))
-                held = set(connection.scalars(sa.select(segments.c.name).where(segments.c.dataset == dataset)))
-                for segment in (own for own in codebook.index.names if own not in held):
-                    secret = self._database.cipher.seal("segments", segment, codebook.read(segment))
-                    connection.execute(segments.insert().values(name=segment, dataset=dataset, secret=secret))
+                self.add_segments(dataset, codebook.index.names, codebook.read)
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
                 self._overlaps.record(connection, name, void_marks)
                 if terms:
@@ -194,6 +220,6 @@ class Releases:
         return release
 
     def named(self, name: str) -> ReleaseRecord:
-        if not (found := self._select(releases.c.name == name)):
+        if not (found := self._select(releases.c.name == name, _IS_REMEMBERED)):
             raise TabularMarkError(f'There is no release "{printable(name)}". See `tabularmark releases`.')
         return found[0]

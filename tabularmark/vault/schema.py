@@ -16,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0008"
+REVISION = "0009"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -61,7 +61,7 @@ releases = Table(
     Column("secret", LargeBinary, nullable=False),  # the index of its codebook's segments
     Column("published", Double),  # when it last became the current one
     Column("recalled", Double),
-    Column("forgotten", Double),  # then it has no codebook. The row stays for those that refer to it
+    Column("forgotten", Double),  # the row stays for those that refer to it
     Column("kept_rows", BigInteger),  # 0 leaves tracing nothing to compare with
     UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
 )
@@ -87,6 +87,7 @@ copies = Table(
     Column("delivered", Double),
     Column("stamp", Text),  # a digest of its folder's listing when it was last known to be whole
     Column("grants", JSON(none_as_null=True)),  # all that it was ever made under; none for just the whole table
+    Column("state", Text, nullable=False, server_default="owed"),  # a `CopyState`
 )
 
 drops = Table(
@@ -247,6 +248,15 @@ commitments = Table(
     Column("secret", LargeBinary, nullable=False),  # a release's opening. That of a seed is the seed itself
 )
 
+# For each day of a feed: the pieces of its packed source, and the keyed hashes of its ids.
+days = Table(
+    "tabularmark_days",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("release", Text, ForeignKey("releases.name"), nullable=False, index=True),
+    Column("secret", LargeBinary, nullable=False),
+)
+
 ENCRYPTED = (
     keyring,
     buyers,
@@ -260,4 +270,5 @@ ENCRYPTED = (
     addresses,
     sheets,
     commitments,
+    days,
 )

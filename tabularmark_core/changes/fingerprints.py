@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Hashes
+from tabularmark_core.arrays import Bools, Hashes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import Series
 from tabularmark_core.tables.cells.texts import texts_of
@@ -18,6 +18,14 @@ from tabularmark_core.tables.source import Piece, Source, with_partitions
 
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row
 Ids = Callable[[], Iterable[pa.Array]]  # in pieces, as they take far more memory than their hashes
+
+
+def ids_of(ids: Ids, rows: Bools) -> Iterator[pa.Array]:
+    """Yields the ids of these rows, in pieces."""
+    start = 0
+    for piece in ids() if rows.any() else ():
+        yield piece.filter(rows[start : start + len(piece)])
+        start += len(piece)
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,18 +1,22 @@
 """The rows that buyers of changes were last compared with, and which of them each buyer has."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Hashes
-from tabularmark_core.changes.fingerprints import Ids
+from tabularmark_core.changes.fingerprints import Ids, ids_of
 from tabularmark_core.codebook.segments import pack, unpack
 
 Numbers = np.typing.NDArray[np.int32]
 
 _SEGMENT_ROWS = 250_000
+_ARRAYS = ("keys", "contents", "first", "last")
 
 
 def _in_segments(pieces: Iterable[pa.Array]) -> Iterator[pa.Array]:
@@ -39,7 +43,7 @@ class Roster:
     keys: Hashes
     contents: Hashes
     first: Numbers  # the number of the release that brought each row ...
-    last: Numbers  # ... and of the last one that had it
+    last: Numbers  # ... and of the one that decides it
     ids: Ids
 
     @classmethod
@@ -49,22 +53,36 @@ class Roster:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def ids_of(self, rows: Bools) -> Iterator[pa.Array]:
-        start = 0
-        for ids in self.ids() if rows.any() else ():
-            yield ids.filter(rows[start : start + len(ids)])
-            start += len(ids)
-
     def only(self, rows: Bools) -> "Roster":
-        return Roster(
-            self.keys[rows], self.contents[rows], self.first[rows], self.last[rows], lambda: self.ids_of(rows)
-        )
+        if rows.all():
+            return self
+        ids = partial(ids_of, self.ids, rows)
+        return Roster(self.keys[rows], self.contents[rows], self.first[rows], self.last[rows], ids)
+
+    def without_ids(self, rows: Bools) -> "Roster":
+        """Returns the same roster with an empty id in these rows. Their keys still tell them when they come again."""
+
+        def ids() -> Iterator[pa.Array]:
+            start = 0
+            for some in self.ids():
+                yield pc.if_else(rows[start : start + len(some)], "", some)
+                start += len(some)
+
+        return replace(self, ids=ids)
+
+    @staticmethod
+    def joined(parts: Sequence["Roster"]) -> "Roster":
+        parts = [part for part in parts if len(part)]
+        if len(parts) < 2:
+            return parts[0] if parts else Roster.empty()
+        keys, contents, first, last = (np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS)
+        return Roster(keys, contents, first, last, lambda: chain.from_iterable(part.ids() for part in parts))
 
     def segments(self) -> Iterator[bytes]:
         for number, ids in enumerate(_in_segments(self.ids())):
             own = slice(number * _SEGMENT_ROWS, (number + 1) * _SEGMENT_ROWS)
             offsets = np.frombuffer(ids.buffers()[1], np.int32)[ids.offset : ids.offset + len(ids) + 1]
-            arrays = {name: getattr(self, name)[own] for name in ("keys", "contents", "first", "last")}
+            arrays = {name: getattr(self, name)[own] for name in _ARRAYS}
             texts = np.frombuffer(ids.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
             yield pack({}, {**arrays, "lengths": np.diff(offsets), "ids": texts})
 
@@ -72,9 +90,7 @@ class Roster:
     def from_segments(cls, segments: Callable[[], Iterable[bytes]]) -> "Roster":
         """They are read again for the ids."""
         parts = (unpack(segment)[1] for segment in segments())
-        columns = zip(
-            *([own[name].copy() for name in ("keys", "contents", "first", "last")] for own in parts), strict=True
-        )
+        columns = zip(*([own[name].copy() for name in _ARRAYS] for own in parts), strict=True)
         keys, contents, first, last = map(np.concatenate, columns)
         return cls(keys, contents, first, last, lambda: map(_ids_in, segments()))
 
@@ -88,6 +104,10 @@ class Terms:
     format: str
     place: str
 
+    def builds_on(self, before: "Terms") -> bool:
+        """A table can go on as a feed. A feed cannot go on as a table, as it may have forgotten the ids to delete."""
+        return self == before or (self.append and self == replace(before, append=True))
+
 
 @dataclass(frozen=True, repr=False)
 class Holding:
@@ -95,15 +115,27 @@ class Holding:
 
     terms: Terms
     columns: list[str]
+    days: Mapping[int, str]  # the number of each release that their rows come from, and the label of its grant
     granted: Bools  # for each row of a roster
     held: Bools  # the granted rows, but for those that are withheld and the decoys that are others'
 
+    @classmethod
+    def empty(cls, terms: Terms, columns: list[str]) -> "Holding":
+        return cls(terms, columns, {}, np.zeros(0, bool), np.zeros(0, bool))
+
+    def wanted_again(self) -> "Holding":
+        """Returns a holding in which no day counts as applied and no row as settled, so that all are sent again."""
+        return replace(self, days={}, granted=np.zeros_like(self.granted))
+
     def packed(self) -> bytes:
-        header = {"terms": asdict(self.terms), "columns": self.columns, "rows": len(self.held)}
-        return pack(header, {"bits": np.packbits([self.granted, self.held], axis=1)})
+        header = {"terms": asdict(self.terms), "columns": self.columns, "days": [*self.days.items()]}
+        return pack({**header, "rows": len(self.held)}, {"bits": np.packbits([self.granted, self.held], axis=1)})
 
     @classmethod
-    def unpacked(cls, packed: bytes) -> "Holding":
+    def unpacked(cls, packed: bytes, days_in_ledger: Callable[[bool], dict[int, str]]) -> "Holding":
+        """`days_in_ledger` is asked, with whether it is of a feed, for a holding that was stored without its days."""
         header, arrays = unpack(packed)
+        terms = Terms(**header["terms"])
+        days = dict(header["days"]) if "days" in header else days_in_ledger(terms.append)
         granted, held = np.unpackbits(arrays["bits"], axis=1, count=header["rows"]).view(bool)
-        return cls(Terms(**header["terms"]), header["columns"], granted, held)
+        return cls(terms, header["columns"], days, granted, held)

@@ -113,6 +113,10 @@ class Checkpoint:
         """For results that depend on these, and on nothing else."""
         return Checkpoint(self.store, repr(inputs))
 
+    def within(self, name: str) -> "Checkpoint":
+        """Returns a checkpoint with stages of its own, such as one for each table of a product."""
+        return Checkpoint(self.store and self.store / f"within {name}", self.inputs)
+
     def of(self, stage: str) -> SpillStore | None:
         """The stage's results from runs with the same inputs. Those from other inputs are removed."""
         return self.store and (self.store / stage).only(self.inputs)

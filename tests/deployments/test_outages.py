@@ -114,7 +114,7 @@ def test_a_killed_run_ends_as_crashed_and_a_cancelled_one_raises_no_alert(shop, 
         return [ask(prefect, "GET", f"/flow_runs/{run}").json()["state_type"] for run in (killed, cancelled)]
 
     for _ in range(2):
-        Interrupted(forks, kill, "tabularmark.publishing.pipeline", "take_source", 1, "publish", "sales").wait()
+        Interrupted(forks, kill, "tabularmark.publishing.pipeline", "take_in", 1, "publish", "sales").wait()
     killed, cancelled = (workspace := WorkspaceFolder.open()).vault.attempts.all()
     ask(prefect, "POST", f"/flow_runs/{cancelled}/set_state", state={"type": "CANCELLING"})
     assert states() == ["RUNNING", "CANCELLING"]

@@ -206,14 +206,14 @@ def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, 
 def test_a_part_that_changes_before_or_after_the_commit_is_never_delivered(
     workspace, s3_server, bucket, monkeypatch, when
 ):
-    commit = pipeline.commit_secrets
+    commit = pipeline.commit
 
     def with_a_change(*given):
         release = commit(*given) if when == "after" else None
         s3_server.client.put_object(Bucket=bucket, Key="in/2.csv", Body=orders(1500, seed=3).to_csv(index=False))
         return release or commit(*given)
 
-    monkeypatch.setattr(pipeline, "commit_secrets", with_a_change)
+    monkeypatch.setattr(pipeline, "commit", with_a_change)
     with pytest.raises(TabularMarkError, match=r"2\.csv has changed since it was first read"):
         workspace.publish("orders")
     assert {file.name for file in Path("deliveries").rglob("*.*") if file.is_file()} <= {"0.csv", "1.csv", "3.csv"}

@@ -35,7 +35,7 @@ def traced_copies(shop):
         ("tabularmark.vault.audit", "Audit.append", 1, 0),  # inside the transaction that commits the secrets
         ("tabularmark.vault.copies", "CopyRecords.promise", 1, 0),
         ("os", "fsync", 1, 0),  # with a copy written but not yet in place
-        ("tabularmark.publishing.delivery", "Delivery.finish", 1, 1),
+        ("tabularmark.publishing.whole_copies", "_ReleaseWriter._complete", 1, 1),
         ("tabularmark.vault.copies", "CopyRecords.record_delivery", 2, 4),
     ],
 )

@@ -121,7 +121,7 @@ def test_mistakes_are_errors_of_one_base_class_that_name_the_fix(workspace, call
 
 
 def test_another_librarys_error_does_not_bring_a_cell_along(workspace, monkeypatch):
-    monkeypatch.setattr("tabularmark.publishing.intake.profile_source", lambda *_: float("a secret cell"))
+    monkeypatch.setattr("tabularmark.publishing.validate.profile_source", lambda *_: float("a secret cell"))
     with pytest.raises(TabularMarkError, match="Unexpected ValueError") as raised:
         workspace.publish("sales", sales(3000))
     assert "secret" not in str(raised.value) and raised.value.__context__ is None

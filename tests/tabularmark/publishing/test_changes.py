@@ -162,11 +162,11 @@ def test_what_cannot_be_named_by_an_id_fails_only_the_buyers_of_changes(folder, 
 @pytest.mark.parametrize(
     ("module", "function", "nth"),
     [
-        ("tabularmark.vault.ledger", "Ledger.add", 2),  # with the file written
+        ("tabularmark.vault.ledger", "Ledger.put", 3),  # with the file written
         ("tabularmark.publishing.announce", "_put", 1),  # before its manifest
         ("tabularmark.publishing.announce", "write_latest", 1),
         ("tabularmark.storage.delta", "BuyersTable.commit", 1),
-        ("tabularmark.publishing.changes.deliver", "confirm", 1),  # after the Delta commit
+        ("tabularmark.publishing.delivering", "record", 1),  # after the Delta commit
     ],
 )
 def test_a_killed_publisher_leaves_no_gap_and_no_change_twice(folder, forks, monkeypatch, module, function, nth):

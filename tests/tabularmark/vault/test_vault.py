@@ -15,6 +15,7 @@ from tabularmark.vault import schema
 from tabularmark.vault.connection import transaction
 from tabularmark.vault.drops import Drop
 from tabularmark.vault.migrating import revision_of
+from tabularmark_core.changes.fingerprints import ids_of
 from tabularmark_core.codebook.segments import unpack_rows
 from tabularmark_core.codebook.synopsis import SYNOPSIS, Synopsis, fingerprints
 from tabularmark_core.errors import TabularMarkError
@@ -194,7 +195,7 @@ def test_a_stored_vault_goes_on_with_its_changes_and_traces_a_recalled_release(c
     assert [own["state"] for own in cli("releases", "--json").lines] == ["current", "recalled"]
     vault = WorkspaceFolder.open().vault
     holding, roster = vault.holdings.after(vault.ledger.last("parcels")["globex"])
-    (ids,) = vault.holdings.roster(roster).ids_of(holding.held)
+    (ids,) = ids_of(vault.holdings.roster(roster).ids, holding.held)
     assert len(ids) == 630 and set(ids.to_pylist()) > set(as_text("copy.csv")["id"][-10:])
     assert list(vault.buyers.addresses()) == ["initech"] and "Globex, Inc." in vault.buyers.titles()["globex"]
 

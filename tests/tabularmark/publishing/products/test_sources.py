@@ -71,7 +71,7 @@ def test_each_kind_of_source_gives_the_same_product(folder, request, kind):
 
 
 def test_a_database_is_read_as_it_stood_at_one_moment(folder, monkeypatch):
-    from tabularmark.publishing.products import sources
+    from tabularmark import product_sources as sources
 
     workspace, _ = market(as_sqlite(None), **PRICES)
     save_rows = sources.save_rows

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tabularmark.publishing.write import Written
-from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.products.joins import Join
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.formats.delimited.reader import Delimited
@@ -19,7 +17,7 @@ from tabularmark_core.tables.source import PartFile
 class Resource:
     """One table of one copy."""
 
-    files: Sequence[Written]
+    files: Sequence[tuple[str, str, int]]  # the name, SHA-256 and size of each
     format: Format
     types: Mapping[str, str]  # of its granted columns
     gaps: Sequence[str]
@@ -76,21 +74,21 @@ def _schema(
 
 
 def package_of(
-    release: ReleaseRecord, tables: Mapping[str, Resource], joins: Sequence[Join], is_whole: bool
+    product: str, release: str, tables: Mapping[str, Resource], joins: Sequence[Join], is_whole: bool
 ) -> dict[str, Any]:
     """A table of several parts has a resource for each, under one title. It says nothing of marks."""
     slugs, resources = dict(zip(tables, _slugs(list(tables)), strict=True)), []
     for name, table in tables.items():
         schema = _schema(name, tables, slugs, joins, is_whole)
-        for number, file in enumerate(table.files, 1):
+        for number, (path, sha256, size) in enumerate(table.files, 1):
             facts = {"name": slugs[name] + f".part-{number}" * (len(table.files) > 1), "title": name, "type": "table"}
-            facts |= {"path": file.name, "format": table.format, "sha256": file.sha256}
+            facts |= {"path": path, "format": table.format, "sha256": sha256}
             # Frictionless cannot measure Parquet, and takes that for a mismatch.
-            measured = {} if table.format == "parquet" else {"hash": f"sha256:{file.sha256}", "bytes": file.size}
+            measured = {} if table.format == "parquet" else {"hash": f"sha256:{sha256}", "bytes": size}
             resources.append({**facts, **measured, **table.dialect, "schema": schema})
     return {
-        "name": next(_slugs([release.dataset])),
-        "title": release.dataset,
-        "version": release.name,
+        "name": next(_slugs([product])),
+        "title": product,
+        "version": release,
         "resources": resources,
     }

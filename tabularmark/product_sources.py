@@ -24,6 +24,7 @@ from tabularmark_core.changes.files import as_fields, csv_chunks
 from tabularmark_core.constraints.relations import ForeignKey
 from tabularmark_core.errors import LimitError, RetryableError, TabularMarkError, UnreadableError, suggestion
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables.base import ReadOptions, tidy_name
 from tabularmark_core.tables.convert import AS_WRITTEN
 from tabularmark_core.tables.copies.splice import write_chunks
@@ -77,13 +78,19 @@ def is_database(uri: str) -> bool:
 
 class _Finder:
     def __init__(
-        self, workspace: WorkspaceFolder, found: FoundTables, runner: Runner, options: Mapping[str, ReadOptions]
+        self,
+        workspace: WorkspaceFolder,
+        found: FoundTables,
+        runner: Runner,
+        options: Mapping[str, ReadOptions],
+        checkpoint: Checkpoint,
     ) -> None:
         self._workspace, self._found, self._runner, self._options = workspace, found, runner, options
-        self._here = Runner(runner.scratch, runner.progress)
+        self._here, self._checkpoint = Runner(runner.scratch, runner.progress), checkpoint
 
     def _snapshot(self, location: Location, runner: Runner) -> Snapshot:
-        return snapshot_files(list_source(location, runner.scratch, self._workspace.locate), location.name, runner)
+        listing = list_source(location, runner.scratch, self._workspace.locate)
+        return snapshot_files(listing, location.name, runner, self._checkpoint.within(location.uri))
 
     def in_database(self, url: str) -> None:
         def save(name: str, rows: Iterable[pa.Table]) -> None:
@@ -172,16 +179,18 @@ def find_tables(
     runner: Runner,
     options: Mapping[str, ReadOptions],
     wanted: Collection[str],
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> FoundTables:
     """Finds the `wanted` tables, or without any all, in `given` or else in the product's own source."""
     if isinstance(given, pa.Table) or not (uri := given or product.settings.source):
         raise TabularMarkError(f'"{product.name}" is a product. Give it a folder, a zip, a workbook or a database.')
     kind = product.settings.newest
     if is_database(uri):
-        _Finder(workspace, found := FoundTables(product.name, wanted), runner, options).in_database(uri)
+        _Finder(workspace, found := FoundTables(product.name, wanted), runner, options, checkpoint).in_database(uri)
     else:
         location = newest(workspace.locate(uri), kind) if kind else workspace.locate(uri)
-        _Finder(workspace, found := FoundTables(printable(location.name), wanted), runner, options).at(location)
+        found = FoundTables(printable(location.name), wanted)
+        _Finder(workspace, found, runner, options, checkpoint).at(location)
     for name in wanted:
         if name in found.unreadable:
             raise TabularMarkError(f'The login may not read the table "{name}". Grant it SELECT, or leave it out.')

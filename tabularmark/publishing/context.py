@@ -1,0 +1,146 @@
+"""What the steps of a release hand to one another. A dataset is a product of one table, whose name is empty."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.settings import of_product, table_of
+from tabularmark.storage.snapshot import Snapshot
+from tabularmark.validation.guard import Guard
+from tabularmark.validation.suite import Rule
+from tabularmark.vault.releases import ReleaseRecord
+from tabularmark_core import keyed
+from tabularmark_core.arrays import Bools
+from tabularmark_core.changes.deletes import find_deletes
+from tabularmark_core.changes.files import CHANGE_TYPE
+from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.constraints.relations import Relations
+from tabularmark_core.granting.grant import Grant
+from tabularmark_core.products.grants import gives, of_table
+from tabularmark_core.products.joins import Join
+from tabularmark_core.products.selection import Product
+from tabularmark_core.products.table import RelatedTable
+from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.running.spill import Checkpoint
+from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.source import Source
+
+ONLY_TABLE = ""
+
+
+def related(name: str, source: Source, profile: Profile, suite: Sequence[Rule], relations: Relations) -> RelatedTable:
+    followers = [column for table, column in relations.follow if table == name]
+    guard = Guard.of(source, profile.types, profile.rows, suite, followers)
+    return RelatedTable(name, source, profile, guard.suite if followers and profile.rows else None)
+
+
+@dataclass(frozen=True, repr=False)
+class SourceTable:
+    """One table of a release, as it was taken in."""
+
+    workspace: WorkspaceFolder
+    dataset: Dataset  # for a product's table, NAME/TABLE
+    key: bytes
+    rules: Sequence[Rule]  # its suite
+    snapshot: Snapshot
+    source: Source
+    checkpoint: Checkpoint
+
+    @property
+    def order(self) -> str | None:
+        """A digest of the order of a query's rows."""
+        return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
+
+    @property
+    def suite_digest(self) -> str:
+        return keyed.derive(self.key, "suite", repr(list(map(vars, self.rules)))).hex()
+
+    @property
+    def has_change_types(self) -> bool:
+        settings = self.dataset.settings
+        return bool(settings.append and settings.row_id) and CHANGE_TYPE in self.source.names
+
+    @cached_property
+    def deletes(self) -> Bools:
+        """For each row, whether it deletes an earlier day's. It is empty unless the table `has_change_types`."""
+        return find_deletes(self.source) if self.has_change_types else np.zeros(0, bool)
+
+    def may_lack_marks(self, rows: int) -> bool:
+        """So many rows of a feed's day may, by chance, and so may a product's table. Days add up, and so do tables."""
+        if table_of(self.dataset.name):
+            return True
+        return self.dataset.settings.append and rows - int(self.deletes.sum()) < self.dataset.settings.trace_from
+
+    def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str], moves_rows: bool) -> Guard:
+        return Guard.of(self.source, types, rows, self.rules, marked, moves_rows, int(self.deletes.sum()))
+
+
+@dataclass(frozen=True, repr=False)
+class ReleaseContext:
+    """All that a release goes by, as it stood when its source was taken in."""
+
+    workspace: WorkspaceFolder
+    dataset: Dataset
+    source_name: str
+    tables: Mapping[str, SourceTable]
+    grants: Mapping[str, Grant]  # of the buyers who are to get it
+    codewords: Mapping[str, Codeword]  # of every buyer in the vault
+    digest: str  # the same digest is the same release
+    existing: ReleaseRecord | None  # that release, if it is in the vault already
+    checkpoint: Checkpoint
+    passed_over: Sequence[str] = ()  # what the source has besides the tables
+
+    @property
+    def is_product(self) -> bool:
+        return ONLY_TABLE not in self.tables
+
+    @cached_property
+    def terms(self) -> str:
+        """All but the last release that profiles and codebooks go by."""
+        suites = [table.suite_digest for table in self.tables.values()]
+        return repr((self.digest, self.dataset.settings.model_dump_json(), suites))
+
+    @cached_property
+    def relations(self) -> Relations:
+        return self.dataset.settings.relations()
+
+    @cached_property
+    def joins(self) -> list[Join]:
+        sources = {name: table.source for name, table in self.tables.items()}
+        return [Join.of(key, sources) for key in self.relations.keys]
+
+    def grant_on(self, table: str, buyer: str) -> Grant | None:
+        """Returns what a buyer gets of one table, if anything."""
+        grant = self.grants[buyer]
+        if table == ONLY_TABLE:
+            return grant
+        return of_table(grant, table, self.relations) if gives(grant, table) else None
+
+    def product(self, profiles: Mapping[str, Profile]) -> Product:
+        tables = {
+            name: related(name, table.source, profiles[name], table.rules, self.relations)
+            for name, table in self.tables.items()
+        }
+        return Product(tables, self.joins, self.relations)
+
+
+@dataclass(frozen=True, repr=False)
+class Committed:
+    """A release whose secrets are in the vault. Only the run that committed it has its guards and profiles at hand."""
+
+    context: ReleaseContext
+    release: ReleaseRecord
+    warnings: Sequence[str] = ()
+    guards: Mapping[str, Guard] = field(default_factory=dict)
+    profiles: Mapping[str, Profile] = field(default_factory=dict)
+
+    @cached_property
+    def tables(self) -> dict[str, ReleaseRecord]:
+        """Each table's own release. That of a product keeps no rows; it is what buyers get, and what is recalled."""
+        if not self.context.is_product:
+            return {ONLY_TABLE: self.release}
+        releases = self.context.workspace.vault.releases
+        return {name: releases.named(of_product(self.release.name, name)) for name in self.context.tables}
