@@ -23,10 +23,11 @@ from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.changes.files import CHANGE_TYPE, INSERT
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.tally import lapsed
-from tabularmark_core.embedding.appending import DaysSoFar, with_earlier_days
+from tabularmark_core.embedding.appending import with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
 from tabularmark_core.embedding.drift import density_warning, identity_warning
+from tabularmark_core.embedding.earlier import JoinedReleases
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
@@ -79,11 +80,11 @@ def _shrinkage(table: SourceTable, profile: Profile, current: ReleaseRecord | No
 
 
 def _previous(table: SourceTable, current: ReleaseRecord | None) -> Codebook | None:
-    """Whose marks are to stay. A release that was recalled has no part in it."""
+    """Returns the current release, or the standing days of a feed as one."""
     codebooks = table.workspace.vault.codebooks
     if table.dataset.settings.append:
         days = codebooks.standing(table.dataset.name)
-        return DaysSoFar(days, table.source.runner.spill_store()) if days else None
+        return JoinedReleases(days, table.source.runner.spill_store()) if days else None
     if current is None or not (codebook := codebooks.read(current.name, table.source.runner.spill_store())).rows:
         return None
     return codebook
@@ -109,7 +110,11 @@ class _Selection:
         if not profile.rows:
             return Codebook.empty(profile.names, profile.part_rows, self._plan.append)
         needs_marks = not table.may_lack_marks(profile.rows)
-        selector = Selector(table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks)
+        releases = table.workspace.vault.codebooks.besides_the_last(table.dataset.name, self._plan)
+        others = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
+        selector = Selector(
+            table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks, others
+        )
         checkpoint = self.checkpoint if echoes is NO_ECHOES else self.checkpoint.within("echoes")
         return selector.select(self._planting.decoys if self._planting else None, checkpoint, echoes=echoes)
 

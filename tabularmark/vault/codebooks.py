@@ -15,11 +15,13 @@ from tabularmark_core.codebook.loading import load_codebook, load_history, load_
 from tabularmark_core.codebook.segments import unpack_rows
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.codebook.synopsis import SYNOPSIS, companions, segment_of
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.running.threads import in_order
 
 _NAMES_IN_A_QUERY = 500
+_ROWS_REMEMBERED = 200_000  # of kept rows, however small the table is
 
 
 def lost(table: sa.Table) -> TabularMarkError:
@@ -68,6 +70,26 @@ class Codebooks:
     def standing(self, dataset: str) -> StoredHistory | None:
         """Of all that were not recalled, if any has kept rows."""
         return self._stored(dataset, STANDS)
+
+    def besides_the_last(self, dataset: str, plan: Plan) -> StoredHistory | None:
+        """Returns the releases under this plan that may have rows which a table's current one, or a feed, lacks.
+
+        Those are a feed's recalled days, or a table's latest releases, for as far back as doubles its kept rows.
+        """
+        query = sa.select(releases.c.name).where(releases.c.dataset == dataset, HAS_KEPT_ROWS)
+        if plan.append:
+            query = query.where(releases.c.recalled.is_not(None))
+        with self._database.read() as connection:
+            names = connection.scalars(query.order_by(releases.c.number.desc())).all()
+        chosen, segment_rows, largest = list[Codebook](), dict[str, int](), _ROWS_REMEMBERED // 2
+        for codebook in map(self.read, names):
+            largest = max(largest, codebook.rows)
+            if sum((segment_rows | codebook.index.row_segments).values()) > 2 * largest:
+                break
+            if codebook.metadata.plan == str(plan):
+                chosen.append(codebook)
+                segment_rows |= codebook.index.row_segments
+        return StoredHistory.of(chosen[::-1]) if chosen else None
 
     def without_synopsis(self, dataset: str) -> list[str]:
         """The segments that should have one. A dataset that is small enough to be read whole needs none."""

@@ -41,6 +41,11 @@ class Codebook:
     def rows(self) -> int:
         return int(self._starts[-1])
 
+    @property
+    def horizon(self) -> float:
+        """It keeps every row of its source that ranks under this."""
+        return self.metadata.horizon
+
     def _read_segment(self, at: int) -> KeptRows:
         kept = unpack_rows(self.read(list(self.index.row_segments)[at]))
         return kept if self._present[at].all() else kept.take(np.flatnonzero(self._present[at]))

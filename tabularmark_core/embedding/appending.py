@@ -1,40 +1,15 @@
-"""A feed's day is marked as a part of all its days: a repeated row keeps its marks, and values blend in with all."""
+"""A feed's day is marked as a part of all its days, so that its marked values blend in with all of them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Floats, Ints, evenly, lookup
+from tabularmark_core.arrays import Floats, evenly
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.segments import SegmentIndex
-from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.running.spill import SpillStore
 
 _EXAMPLES = 3000  # rows. Fewer show a column's range and precision less well, and more only take longer
-
-
-class DaysSoFar(Codebook):
-    """As one release, newest first, with the small days read together. It has no places, so it makes no copy."""
-
-    def __init__(self, days: StoredHistory, spill_store: SpillStore) -> None:
-        self._days, self._runs = days, days.runs(days.segments)[::-1]
-        rows = sum(metadata.source_rows for metadata in days.metadata)
-        metadata = replace(days.metadata[-1], names=days.names, source_rows=rows)
-        sizes = {str(at): int(days.segment_rows[run].sum()) for at, run in enumerate(self._runs)}
-        index = SegmentIndex(metadata, sizes, np.ones(days.rows, bool), [])
-        super().__init__(index, dict[str, bytes]().__getitem__, spill_store)
-
-    def _read_segment(self, at: int) -> KeptRows:
-        kept = self._days.read(self._runs[at]).kept
-        return kept.take(np.arange(len(kept.rows))[::-1])
-
-    def rows_with(self, identities: Blocks) -> tuple[KeptRows, Ints]:
-        """The last version of each."""
-        kept, numbers = super().rows_with(identities)
-        last = np.flatnonzero(lookup(kept.identities[:, 0], kept.identities[:, 0]) == np.arange(len(numbers)))
-        return kept.take(last), numbers[last]
 
 
 def _category_texts(kept: KeptRows, name: str) -> dict[float, str]:

@@ -11,6 +11,7 @@ from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, lookup, place_i
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.rules import Sorted, by_name
+from tabularmark_core.embedding.earlier import are_same
 from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.partitions import Partition
@@ -78,10 +79,10 @@ class CellSelector:
     by_entity: Sequence[EntityMarker]
     marking_rate: MarkingRate
     suite: Suite | None
-    asks_no_more: bool  # than the last release did, so a row that has not changed takes no new mark
+    asks_no_more: bool  # than the last release did, so a cell that has not changed takes no new mark
 
     def __call__(self, job: tuple[Partition, KeptRows | None], scratch: Path) -> tuple[MarkTable, Hashes]:
-        """Given a partition and the last release's rows in it: all effects, and the entities whose mark it refuses."""
+        """Given a partition and its rows' earlier versions: all effects, and the entities whose mark it refuses."""
         (partition, previous), sampled = job, job[0].sampled
         markers = [marker.with_range_of(sampled.rows) for marker in self.markers]
         check = check_among(self.suite, markers[0].profile, sampled) if self.suite else None
@@ -107,8 +108,8 @@ class CellSelector:
         if previous:
             parts = list(_carried_over(markers, sampled, previous, held, usable))
             if self.asks_no_more:
-                wanted[_is_unchanged(sampled, markers[0].profile.names, previous)] = 0
-        wanted = np.maximum(wanted, held.sum(axis=1))
+                usable &= ~_unchanged_cells(markers, sampled, previous)
+        wanted = np.maximum(np.minimum(wanted, (usable | held).sum(axis=1)), held.sum(axis=1))
         parts += _new_candidates(markers, sampled, marking_rate, usable & ~held, wanted - held.sum(axis=1))
         candidates, priority = MarkTable.joined([own for own, _ in parts]), np.concatenate([own for _, own in parts])
         order = np.lexsort((priority, candidates.rows))
@@ -116,14 +117,12 @@ class CellSelector:
         return candidates[place_in_run(candidates.rows) < wanted[candidates.rows]]
 
 
-def _is_unchanged(sampled: SampledRows, names: list[str], previous: KeptRows) -> Bools:
-    """Rows that the last release kept, with the same values in every column that both have."""
+def _unchanged_cells(markers: Sequence[Marker], sampled: SampledRows, previous: KeptRows) -> Bools:
+    """Says for each row, and each marked column, whether an earlier release had that very value."""
     at = lookup(previous.identities[:, 0], sampled.identities[:, 0])
-    same = at >= 0
-    for name in set(names) & set(previous.names):
-        now, before = sampled.rows[:, names.index(name)], previous.rows[at, previous.names.index(name)]
-        same &= (now == before) | (np.isnan(now) & np.isnan(before))
-    return np.asarray(same)
+    before = previous.rows[:, [previous.names.index(marker.name) for marker in markers]][at]
+    now = sampled.rows[:, [marker.column for marker in markers]]
+    return np.asarray(are_same(before, now) & (at >= 0)[:, None])
 
 
 def _carried_over(
@@ -134,8 +133,6 @@ def _carried_over(
     row_of = lookup(sampled.identities[:, 0], previous.identities[before.rows, 0])
     can_stay = (row_of >= 0) & before.leads & (before.kinds == MarkKind.CELL)
     for index, marker in enumerate(markers):
-        if marker.name not in previous.names:
-            continue
         cells = np.flatnonzero((before.columns == previous.names.index(marker.name)) & can_stay)
         rows = row_of[cells]
         ids = marker.ids(sampled.identities[rows])

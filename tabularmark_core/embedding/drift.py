@@ -64,7 +64,7 @@ def identity_warning(previous: Codebook, codebook: Codebook, profile: Profile) -
 
 def density_warning(previous: Codebook, codebook: Codebook) -> str | None:
     """Of a threshold that has risen, as it does for a smaller `trace_from`."""
-    if codebook.metadata.threshold <= previous.metadata.threshold:
+    if codebook.metadata.threshold <= previous.metadata.threshold or codebook.metadata.plan == previous.metadata.plan:
         return None
     added = shared = 0
     for kept in codebook.segments():

@@ -8,11 +8,11 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, lookup, mix
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.codebook.segments import Entities
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.rules import Dependency, by_name, unbounded
+from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.sampling import SampledRows
 from tabularmark_core.profiling.profile import Profile
@@ -34,9 +34,11 @@ def _distinct_share(profile: Profile, rule: Dependency, rows: int) -> float:
     return max(len(np.unique(mix(entities, (named // rows).astype(np.float64)))), 1) / len(profile.head)
 
 
-def _earlier_values(previous: Codebook | None, name: str) -> tuple[Hashes, Floats]:
+def _earlier_values(earlier: EarlierRows, name: str) -> tuple[Hashes, Floats]:
     ids, values = [np.empty(0, np.uint64)], [np.empty(0)]
-    for kept in previous.segments() if previous and name in previous.metadata.names else ():
+    for kept in earlier.segments():
+        if name not in kept.names:
+            continue
         cells = kept.cells
         own = cells[(cells.columns == kept.names.index(name)) & (cells.kinds == MarkKind.ENTITY) & cells.leads]
         words, first = np.unique(own.ids[:, 0], return_index=True)
@@ -72,7 +74,7 @@ class EntityMarker:
     values: tuple[Hashes, Floats]  # ids and marked values: the last release's, until this one's are `settled`
 
     @classmethod
-    def of(cls, marker: Marker, plan: Plan, previous: Codebook | None, like_it: int) -> "EntityMarker":
+    def of(cls, marker: Marker, plan: Plan, earlier: EarlierRows, like_it: int) -> "EntityMarker":
         """`like_it` is the number of columns that are marked by entity, and share the marks that are wanted."""
         profile, rule = marker.profile, marker.constraints.entity
         assert rule is not None
@@ -80,12 +82,14 @@ class EntityMarker:
         dense = tardos.density(plan.trace_from, plan.colluders) / _distinct_share(profile, rule, plan.trace_from)
         floor = 0 if plan.append else tardos.floor_cells(plan.colluders, count) / count
         share = min(max(dense, floor) / like_it, marker.most_share)
-        same_plan = previous.metadata.entities if previous and previous.metadata.plan == str(plan) else []
+        same_plan = earlier.last.metadata.entities if earlier.last and earlier.is_same_plan else []
         for last in (entities["share"] for entities in same_plan if entities["column"] == marker.name):
             share = last if plan.append else tardos.steadied(share, last)
+            if earlier.holds_marks_in_place:
+                share = min(share, last)
         columns = _attributes(profile, rule.keys)
         entities = Entities(column=marker.name, keys=list(rule.keys), columns=columns, count=count, share=share)
-        return cls(marker, entities, _earlier_values(previous, marker.name))
+        return cls(marker, entities, _earlier_values(earlier, marker.name))
 
     def picks(self, batch: Batch) -> Bools:
         return self._is_key(batch.rows)

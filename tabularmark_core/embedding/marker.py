@@ -183,10 +183,10 @@ class Marker:
         scale = np.divide(now, before, out=np.ones(len(now)), where=self.limit.percent & (before != 0))
         marked[moved] = self.domain.snap((now + (marked - before) * scale)[moved])
         (near, far), change = change_bounds(now, self.limit, self.domain, self._single), np.abs(marked - now)
-        # A mark that stays is held to the whole column's range, which growth never narrows, as it may a sample's.
+        # Only a mark that moves is held to the column's range. One that buyers have stays, though the range narrows.
         low, high = self.profile.ranges[:, self.column]
-        inside = (marked >= low) & (marked <= high) & ((marked < 0) == (now < 0))
-        inside[moved] &= self.domain.spans(marked[moved])
+        inside = (marked < 0) == (now < 0)
+        inside[moved] &= ((marked >= low) & (marked <= high))[moved] & self.domain.spans(marked[moved])
         allowed = (
             (change > 0) & (change >= self._least(near)) & (change <= far) & ~np.isin(marked, self.domain.sentinels)
         )

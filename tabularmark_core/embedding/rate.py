@@ -15,6 +15,7 @@ from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.suite import SuiteCheck, breaks_suite
 from tabularmark_core.profiling.profile import Profile
@@ -81,9 +82,10 @@ def _cells_beyond_threshold(profile: Profile, previous: Codebook | None) -> floa
 
 
 def marking_rate_for(
-    profile: Profile, plan: Plan, markers: Sequence[Marker], previous: Codebook | None, check: SuiteCheck | None
+    profile: Profile, plan: Plan, markers: Sequence[Marker], earlier: EarlierRows, check: SuiteCheck | None
 ) -> MarkingRate:
     """`check` goes by the sample's rows."""
+    previous = earlier.last
     most_repeats, rows = 2 * float(np.median(profile.repeats)) + 1, profile.distinct_rows
     all_rows = rows + (previous.metadata.source_rows if plan.append and previous else 0)
     last = previous.metadata.threshold if previous and previous.metadata.plan == str(plan) else None
@@ -120,4 +122,8 @@ def marking_rate_for(
         return float(np.interp(min(rate, 0.99 * rates[-1]), rates, levels))
 
     threshold = max(level_for(floor_rate), min(level_for(dense_rate), _MOST_RAISE * dense_rate))
-    return with_controls(threshold if last is None else tardos.steadied(threshold, last), shares)
+    if last is not None:
+        threshold = tardos.steadied(threshold, last)
+    if earlier.holds_marks_in_place and earlier.horizon < 1:  # a denser rate is only for rows that are known to be new
+        threshold = min(threshold, max(earlier.horizon, last or 0))
+    return with_controls(threshold, shares)

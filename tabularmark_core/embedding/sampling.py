@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, row_hashes
-from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.rules import Bounds, Sorted, unbounded
 from tabularmark_core.embedding.feasibility import Intervals
@@ -113,10 +113,10 @@ class _Neighbours:
         self._last = places[-2], cells[-2]
 
 
-def marked_beyond(horizon: float, previous: Codebook | None) -> Hashes:
-    """The last release's key rows that rank over the horizon. They stay key rows."""
+def marked_beyond(horizon: float, earlier: Iterable[KeptRows]) -> Hashes:
+    """Returns the earlier key rows that rank over the horizon. They stay key rows."""
     words = [np.empty(0, np.uint64)]
-    for kept in previous.segments() if previous else ():
+    for kept in earlier:
         rows = kept.marks.rows[kept.marks.kinds == MarkKind.CELL]
         words.append(kept.identities[rows[kept.ranks[rows] > horizon], 0])
     return np.concatenate(words)

@@ -16,6 +16,7 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.cells import CellSelector, sorted_columns
 from tabularmark_core.embedding.decoys.planting import as_kept_rows
 from tabularmark_core.embedding.decoys.screening import Decoys
+from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.lean import Lean
@@ -34,7 +35,7 @@ SAMPLING, SELECTING = "Sampling key rows", "Selecting key cells"
 
 
 class Selector:
-    """Marks of the `previous` release stay where they still can. None that would break the `suite` is selected."""
+    """Marks of the `previous` release, and of `others`, stay where they can. None that breaks the `suite` is taken."""
 
     def __init__(
         self,
@@ -45,19 +46,21 @@ class Selector:
         suite: Suite | None = None,
         previous: Codebook | None = None,
         needs_marks: bool = True,
+        others: Codebook | None = None,
     ) -> None:
         self._needs_marks = needs_marks
         plan = plan.in_terms_of(profile.names, profile.file)
         self._source, self._profile, self._plan, self._key = source, profile, plan, key
         self._suite, self._previous, self._runner = suite, previous, source.runner
         self._refuse_clash(profile.clash)
+        self._earlier = earlier = EarlierRows(profile, plan, previous, others)
         self._markers = Marker.all_of(profile, key, plan)
         by_cell = [marker for marker in self._markers if marker.constraints.entity is None]
         by_entity = [marker for marker in self._markers if marker.constraints.entity]
-        self._by_entity = [EntityMarker.of(marker, plan, previous, len(by_entity)) for marker in by_entity]
+        self._by_entity = [EntityMarker.of(marker, plan, earlier, len(by_entity)) for marker in by_entity]
         check = check_in_sample(suite, profile, source) if suite else None
-        self._rate = marking_rate_for(profile, plan, by_cell, previous, check)
-        self._withholding = Withholding.of(profile, plan, key, previous)
+        self._rate = marking_rate_for(profile, plan, by_cell, earlier, check)
+        self._withholding = Withholding.of(profile, plan, key, earlier)
         self._orders, self._readings = sorted_columns(self._markers), [kind.reading for kind in profile.types]
 
     def select(
@@ -96,7 +99,7 @@ class Selector:
             identifier=self._profile.identifier(self._key),
             source_rows=self._profile.rows,
             horizon=self._rate.horizon,
-            earlier=marked_beyond(self._rate.horizon, self._previous),
+            earlier=marked_beyond(self._rate.horizon, self._earlier.segments()),
             pickers=[self._withholding.picks, *echoes.pickers, *(own.picks for own in self._by_entity)],
             orders=self._orders,
             text_columns=self._suite.columns if self._suite else (),
@@ -117,9 +120,7 @@ class Selector:
             own.settled([own.sighted(partition.sampled) for partition in partitions.each(self._orders)])
             for own in self._by_entity
         ]
-        last = self._previous and self._previous.metadata
-        asks_no_more = bool(last and last.plan == str(self._plan) and last.threshold >= self._rate.threshold)
-        work = CellSelector(self._markers, by_entity, self._rate, self._suite, asks_no_more)
+        work = CellSelector(self._markers, by_entity, self._rate, self._suite, self._earlier.is_same_plan)
         jobs = map(self._job, partitions.each(self._orders))
         refused = [marks for _, marks in self._runner.map(SELECTING, work, jobs, len(partitions), keep)]
         refused += self._repeated_values(keep[number][0] for number in range(len(partitions)))
@@ -128,13 +129,13 @@ class Selector:
         return cells, [own.without(marks) for own in by_entity]
 
     def _job(self, partition: Partition) -> tuple[Partition, KeptRows | None]:
-        """With the last release's key cells in it, but not their biases, which a worker must not have."""
+        """Adds the earlier key cells in it, but not their biases, which a worker must not have."""
         partition = replace(partition, sampled=replace(partition.sampled, caseless=None))
-        before = self._previous and self._previous.rows_with(partition.sampled.identities)[0]
-        if not before or not len(before.rows):
+        before = self._earlier.versions_of(partition.sampled)
+        if before is None:
             return partition, None
         cells = replace(before.cells, biases=np.full(len(before.cells), np.nan))
-        return partition, replace(before, marks=cells, caseless=None)
+        return partition, replace(before, marks=cells)
 
     def _repeated_values(self, cells: Iterable[MarkTable]) -> Iterator[Hashes]:
         """The marks that would give a unique column a value which another partition has, or another mark."""

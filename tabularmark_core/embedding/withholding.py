@@ -11,9 +11,9 @@ import pyarrow as pa
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
 from tabularmark_core.codebook import tardos
-from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Batch
 from tabularmark_core.tables.base import WITHHELD
@@ -42,13 +42,15 @@ class Withholding:
     earlier: Hashes  # the last release's marks that rank over the share
 
     @classmethod
-    def of(cls, profile: Profile, plan: Plan, key: bytes, previous: Codebook | None) -> "Withholding":
-        share, earlier = _share(profile, plan), np.empty(0, np.uint64)
-        if previous and 0 < previous.metadata.withhold <= plan.withhold:
-            share = tardos.steadied(share, previous.metadata.withheld_share)
-            ids = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in previous.segments())
-            earlier = np.concatenate([own[keyed.fraction(own) >= share, 0] for own in ids])
-        return cls(keyed.derive(key, "withheld"), share, earlier)
+    def of(cls, profile: Profile, plan: Plan, key: bytes, earlier: EarlierRows) -> "Withholding":
+        share, beyond, last = _share(profile, plan), np.empty(0, np.uint64), earlier.last
+        if last and 0 < last.metadata.withhold <= plan.withhold:
+            share = tardos.steadied(share, last.metadata.withheld_share)
+            if last.metadata.withhold == plan.withhold and earlier.holds_marks_in_place:
+                share = min(share, last.metadata.withheld_share)  # or buyers would see rows go that the source has
+            withheld = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in last.segments())
+            beyond = np.concatenate([ids[keyed.fraction(ids) >= share, 0] for ids in withheld])
+        return cls(keyed.derive(key, "withheld"), share, beyond)
 
     def _ids(self, identities: Blocks) -> Blocks:
         return keyed.encrypt(self.key, identities)
