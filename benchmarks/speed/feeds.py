@@ -10,10 +10,14 @@ from statistics import median
 from typing import Any
 from unittest import mock
 
+import sqlalchemy as sa
+
 from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, flights, write_flights
 from tabularmark import Workspace
+from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import pipeline
+from tabularmark.vault import schema
 
 _MILLION = 1_000_000
 _CHANGED_EVERY = 100  # rows
@@ -85,6 +89,14 @@ def large_changes(folder: Path) -> Iterator[Line]:
     )
 
 
+def _kept_days(bench: Bench, days: list[Path]) -> Line:
+    with WorkspaceFolder.open(bench.folder).vault.database.read() as connection:
+        kept = connection.scalar(sa.select(sa.func.sum(sa.func.length(schema.days.c.secret))))
+    sources = sum(day.stat().st_size for day in days)
+    figures = f"{kept / 1e6:.1f} MB of {bench.vault_bytes / 1e6:.1f} MB", f"{sources / 1e6:.1f} MB, their files"
+    return "the year's kept days, in the vault", *figures, f"{kept / sources:.3g}x", "", ""
+
+
 def appending(folder: Path) -> Iterator[Line]:
     """The flights of 2013, a day at a time, to a buyer of each day's file and a buyer of changes."""
     days = []
@@ -119,4 +131,5 @@ def appending(folder: Path) -> Iterator[Line]:
     yield at_most("`publish` of a feed's 365th day", last[0], second[0], "its second", 1.5)
     figures = f"{last[1] / 1e9:.2f} GB", f"{second[1] / 1e9:.2f} GB, its second", f"{last[1] / second[1]:.3g}x"
     yield "its memory", *figures, "at most 1.5x", verdict(last[1] <= 1.5 * second[1])
+    yield _kept_days(bench, days)
     yield at_most("the last week's days, without start-up", median(last_week), median(first_week), "the first's", 1.5)

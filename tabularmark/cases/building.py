@@ -200,6 +200,11 @@ def make_case(
         raise TabularMarkError(
             f"{suspect.name} does not name {buyer.name}, so there is no case. See `tabularmark trace`."
         )
+    if any(day.forgotten and day.name == finding.release for day in vault.releases.ever(finding.dataset or "")):
+        raise TabularMarkError(
+            f"{suspect.name} has the marks of release {finding.release}, which was forgotten. What is left of it "
+            "traces, but no longer opens its commitment. Make the case from a backup of before `forget`."
+        )
     maker, signer = _CaseMaker(workspace, buyer, finding, options, scratch), vault.commitments.signer
     contents = maker.contents(suspect)
     if finding.derived and finding.derived[0].kind == "summary" and not any(own.original for own in contents.releases):

@@ -54,7 +54,10 @@ def _changes(
 ) -> tuple[CopyRecord, str]:
     if buyer.delivery.kind == "delta":
         raise TabularMarkError(f"{buyer.name} has a Delta table, which has no link. Let them read its folder.")
-    entries = [own for own in workspace.vault.ledger.of_buyer(dataset, buyer.name) if release in (None, own.release)]
+    entries = workspace.vault.ledger.of_buyer(dataset, buyer.name)
+    if release:  # one delivery may bring several days of a feed
+        uris = [f"{copy.uri}/" for copy in workspace.vault.copies.all(release, buyer.name)]
+        entries = [entry for entry in entries if any(uri.startswith(f"{entry.home}/{entry.folder}/") for uri in uris)]
     if not entries or entries[-1].kind != "changes":
         raise _none(buyer, dataset)
     if entries[-1].grant != grant.label:

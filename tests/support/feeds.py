@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from deltalake import DeltaTable
 
 from tabularmark import Workspace
 from tests.support.tables import as_text
@@ -69,6 +70,10 @@ def latest(buyer):
 def loaded(buyer):
     """With the manual's loader."""
     return LOADER["load_with_pandas"](home(buyer))[0].sort_index()
+
+
+def lake(buyer="lake"):
+    return DeltaTable(home(buyer) / "delta").to_pyarrow_table(engine="datafusion").to_pandas().set_index("id")
 
 
 def copy_of(release, buyer):

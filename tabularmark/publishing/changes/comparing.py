@@ -50,13 +50,19 @@ def _column_sets(plan: TablePlan, names: Sequence[str]) -> tuple[ColumnSet, Colu
     return now, compared_by(tuple(sorted(plan.holding.columns)), tuple(sorted(plan.columns)), names)
 
 
+def _fingerprints_for(plans: Sequence[TablePlan], rows: DayRows) -> Fingerprints:
+    column_sets = {columns for plan in plans for columns in _column_sets(plan, rows.names) if columns}
+    return rows.fingerprints(sorted(column_sets))
+
+
 class Comparer:
     """Of one table. Today's release is read once for all buyers, and an earlier day once for each group of them."""
 
     def __init__(self, run: DeliveryRun, copies: TableCopies, plans: Sequence[TablePlan]) -> None:
         self._run, self._vault, self._plans, self._today = run, run.vault, plans, DayRows(run, copies)
         self._release, self._scratch = copies.release, copies.table.source.runner.scratch
-        self._row_id, self._todays_prints = plans[0].terms.row_id, dict[None, Fingerprints]()
+        self._row_id = plans[0].terms.row_id
+        self._todays_prints: Fingerprints | None = None
         self._rosters: dict[object, str] = {}
         self._last_ids: tuple[object, Bits, pa.Array] | None = None
 
@@ -70,11 +76,13 @@ class Comparer:
             )
         for group in groups.values():
             try:
-                self._fold(group, self._row_id) if self._row_id else self._without_ids(group)
+                if self._row_id:
+                    self._fold(group, self._row_id)
+                else:
+                    self._without_ids(group)
             except TabularMarkError as error:
                 self._run.fail([compared.plan.buyer.name for compared in group], str(error))
-        self._todays_prints.clear()
-        self._last_ids = None
+        self._todays_prints = self._last_ids = None
         self._today.cut(self._scratch)
         return [compared for group in groups.values() for compared in self._waiting(group)]
 
@@ -105,12 +113,11 @@ class Comparer:
             raise TabularMarkError(f"Release {day.name} has to come first. {error}") from None
 
     def _fingerprints(self, rows: DayRows, plan: TablePlan) -> Fingerprints:
-        plans = self._plans if rows is self._today else [plan]
-        known = self._todays_prints if rows is self._today else {}
-        if not known:
-            column_sets = {columns for each in plans for columns in _column_sets(each, rows.names) if columns}
-            known[None] = rows.fingerprints(sorted(column_sets))
-        return known[None]
+        if rows is not self._today:
+            return _fingerprints_for([plan], rows)
+        if self._todays_prints is None:
+            self._todays_prints = _fingerprints_for(self._plans, rows)
+        return self._todays_prints
 
     def _ids(self, of: Roster | Fingerprints, rows: Bools) -> pa.Array:
         """Most buyers lose the same rows, so the last answer is kept."""

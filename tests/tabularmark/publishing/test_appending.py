@@ -3,10 +3,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from deltalake import DeltaTable
 
 from tabularmark import DeliveryError
-from tests.support.feeds import copy_of, home, is_copy, latest, loaded, market, named, parcels, saved
+from tests.support.feeds import copy_of, home, is_copy, lake, latest, loaded, market, named, parcels, saved
 from tests.support.interrupted import Interrupted, kill
 from tests.support.tables import as_text
 
@@ -17,10 +16,6 @@ def days_of(buyer):
     """In the order of their sequence."""
     paths = sorted(home(buyer).glob("*/manifest.json"), key=lambda path: json.loads(path.read_text())["sequence"])
     return [as_text(path.with_name("parcels.csv"), index_col="id") for path in paths]
-
-
-def lake():
-    return DeltaTable(home("lake") / "delta").to_pyarrow_table(engine="datafusion").to_pandas().set_index("id")
 
 
 def test_days_of_any_size_add_up_and_a_correction_keeps_its_marks(folder):
@@ -62,10 +57,10 @@ def test_a_day_that_was_missed_comes_first_although_its_file_was_written_over(fo
     workspace.publish("parcels", saved(days[3]))
     assert [list(day.index) for day in days_of("whole")] == [list(day.index) for day in days]
     assert is_copy(loaded("lean"), pd.concat(days)) and is_copy(lake(), pd.concat(days))
-    assert not list(Path(".scratch").glob("owed-*"))
+    assert not [path for path in Path(".scratch").rglob("*") if path.is_file() and b"north" in path.read_bytes()]
 
 
-def test_a_late_buyer_gets_the_days_that_are_still_there_with_a_grant_and_row_marks(folder):
+def test_a_late_buyer_gets_every_day_although_its_source_is_gone_with_a_grant_and_row_marks(folder):
     days, decoys = [parcels(400, 10_000 * day) for day in range(3)], saved(parcels(60, 900_000), "decoys.csv")
     workspace = market(days[0], {"whole": {}}, append=True, withhold="5%", plant=decoys, trace_from=300)
     releases = [workspace.publish("parcels", saved(day, f"{number}.csv")) for number, day in enumerate(days)]
@@ -74,7 +69,6 @@ def test_a_late_buyer_gets_the_days_that_are_still_there_with_a_grant_and_row_ma
     workspace.add_buyers("late")
     workspace.grant("late", "parcels", where="region=north,south")
     workspace.resend("late", "parcels")
-    assert f"{releases[1].id} for late" in workspace.publish("parcels", "2.csv").warnings[-1]
     assert workspace.publish("parcels", "2.csv").warnings == () and latest("late")["release"] == releases[2].id
     got = pd.concat(days_of("late"))
-    assert len(days_of("late")) == 2 and set(got["region"]) == {"north", "south"} and named(workspace, got) == ["late"]
+    assert len(days_of("late")) == 3 and set(got["region"]) == {"north", "south"} and named(workspace, got) == ["late"]

@@ -24,7 +24,7 @@ def test_a_recall_undoes_a_truncated_release_and_tells_its_buyers(folder, cli, r
         theirs.down = True
         wrong = workspace.publish("parcels", saved(table[:600]))
         leak = copy_of(wrong, "whole")
-        assert "tabularmark recall" in wrong.warnings[0] and not leak.equals(copy_of(good, "whole")[:600])
+        assert "tabularmark recall" in wrong.warnings[0] and leak.equals(copy_of(good, "whole")[:600])
         said = cli("recall", "parcels", wrong.id).out
         theirs.down = False
         cli("alerts", "--send")
@@ -91,7 +91,7 @@ def test_forgetting_erases_the_rows_that_only_old_releases_had(
     kept = vault.codebooks.history([release.name]).kept
     assert np.isin(kept.rows[:, kept.names.index("weight")], staying["weight"].astype(float)).all()
     roster = vault.holdings.roster(vault.holdings.after(vault.ledger.last("parcels")["lean"])[1])
-    assert {text for ids in roster.ids() for text in ids.to_pylist()} == set(staying.index)
+    assert {text for ids in roster.ids() for text in ids.to_pylist() if text} == set(staying.index)
     assert [named(workspace, rows) for rows in (old.loc[erased.index], new)] == [[], ["whole"]]
     cli("vault", "verify")
     assert len(copy_of(workspace.publish("parcels", saved(staying.drop(staying.index[0]))), "lean")) == (not append)

@@ -1,7 +1,9 @@
 """The vault, on SQLite and on PostgreSQL."""
 
 import shutil
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -198,6 +200,20 @@ def test_a_stored_vault_goes_on_with_its_changes_and_traces_a_recalled_release(c
     (ids,) = ids_of(vault.holdings.roster(roster).ids, holding.held)
     assert len(ids) == 630 and set(ids.to_pylist()) > set(as_text("copy.csv")["id"][-10:])
     assert list(vault.buyers.addresses()) == ["initech"] and "Globex, Inc." in vault.buyers.titles()["globex"]
+
+
+@pytest.mark.parametrize(
+    ("stamp", "state"), [("wanted again", "owed"), ("collected", "collected"), ("1:2", "delivered")]
+)
+def test_the_words_that_stood_in_a_stamp_become_its_state(cli, folder, monkeypatch, stamp, state):
+    shutil.copytree(TESTS / "stored" / "revision-0008", folder, dirs_exist_ok=True)
+    monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
+    with closing(sqlite3.connect("backup.sqlite")) as backup, backup:
+        backup.execute("UPDATE copies SET stamp = ?", [stamp])
+    cli("vault", "restore", "backup.sqlite")
+    vault = WorkspaceFolder.open().vault
+    copies = vault.copies.all(vault.releases.all()[0].name)
+    assert {(copy.state, copy.stamp) for copy in copies} == {(state, stamp if state == "delivered" else None)}
 
 
 def test_a_stored_product_traces_by_the_echoes_of_its_marks(cli, folder, monkeypatch):

@@ -13,6 +13,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark_core.assessment.leaks import Leaker
 from tabularmark_core.assessment.protection import Attack, kinds_of_leak
 from tests.support.feeds import LOADER
+from tests.support.interrupted import Interrupted, kill
 from tests.support.products import PRICES, SHOP, TOTALS, flaws, market, named, saved, tables_of
 from tests.support.servers import artifacts_of
 from tests.support.tables import accused
@@ -106,3 +107,22 @@ def test_the_demo_shows_a_product(cli, prefect, monkeypatch):
     with mock.patch.dict(os.environ):  # it takes Prefect's variables out, which later tests need
         said = cli("demo", "--product").out
     assert "orders.total = sum(lines.amount)" in said and said.count("This file carries the marks of") == 2
+
+
+def test_a_product_keeps_its_copies_for_so_many_days_and_warns_of_no_missing_row_id(folder, later):
+    workspace, _ = market(saved(without_orders(40)), **PRICES, row_ids=["lines.line"], keep_days=3)
+    assert "row_id" not in str(workspace.change_buyer("globex", changes=True))
+    first = workspace.publish("shop")
+    later(4 * 86_400)
+    last = workspace.publish("shop", saved(SHOP))
+    assert [Path(release.copies["acme"].uri).exists() for release in (first, last)] == [False, True]
+    assert [path.name for path in Path("deliveries/globex/shop/lines").glob("changes-*")] == ["changes-00000002"]
+
+
+def test_a_product_that_was_killed_goes_on_with_the_files_that_it_had_written(folder, forks):
+    workspace, _ = market(saved(SHOP), **PRICES)
+    Interrupted(forks, kill, "tabularmark.publishing.package", "Describer.write", 1, "shop", through_python=True).wait()
+    written = {path: path.stat().st_mtime_ns for path in Path("deliveries").glob("*/shop/*/*.csv")}
+    release = workspace.publish("shop")
+    assert sum(path.stat().st_mtime_ns == time for path, time in written.items()) >= len(SHOP)
+    assert all(flaws(tables_of(copy)) == {} for copy in release.copies.values())
