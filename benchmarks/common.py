@@ -40,7 +40,7 @@ def trial_of(
     survive_noise: float = 0,
 ) -> Trial:
     """As `dataset add` would set it up: with the table's rules, and with proposed marks if none are named."""
-    plan = Plan({name: Limit.parse(limit) for name, limit in marks.items()}, None, colluders)
+    plan = Plan({name: Limit.parse(limit) for name, limit in marks.items()}, colluders=colluders)
     plan = replace(plan, withhold=withhold, plant=decoys is not None, survive_noise=survive_noise)
     with tempfile.TemporaryDirectory() as scratch:
         if isinstance(table, pd.DataFrame):

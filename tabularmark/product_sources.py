@@ -33,6 +33,7 @@ from tabularmark_core.tables.formats.workbook import sheet_titles
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.view import ALL_COLUMNS, ColumnView
 
 _A_TABLE = re.compile(rf"(?is)(?P<stem>.+?)(?:{'|'.join(SUFFIXES.values())})(\.gz)?")
 _ABOUT_THE_TABLES = re.compile(
@@ -53,10 +54,10 @@ class FoundTables:
     sheets: set[str] = field(default_factory=set)  # the tables that have been read once already
     catalog: Catalog = field(default_factory=Catalog)  # under the names that the tables have here
 
-    def open(self, table: str, runner: Runner, options: ReadOptions) -> Source:
+    def open(self, table: str, runner: Runner, options: ReadOptions, view: ColumnView = ALL_COLUMNS) -> Source:
         if table in self.sheets:
             options = replace(AS_WRITTEN, decimal=options.decimal, day_first=options.day_first)
-        return open_source(self.snapshots[table], runner, options)
+        return open_source(self.snapshots[table], runner, options, view)
 
     def takes(self, label: str, stem: str) -> bool:
         """`label` is what the source calls it."""

@@ -35,6 +35,7 @@ from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import Source, partition_of
 from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.view import ALL_COLUMNS, ColumnView
 
 Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
 
@@ -123,6 +124,7 @@ def snapshot_files(listing: Listing, name: str, runner: Runner, checkpoint: Chec
 class _Unopened:
     file: File
     options: ReadOptions
+    view: ColumnView
 
     @property
     def name(self) -> str:
@@ -133,13 +135,13 @@ class _Unopened:
         return self.file.size
 
     def open(self, scratch: Path, names: Sequence[str] = ()) -> Part:
-        return Part(self.file.open(scratch), self.name, scratch, self.options, names)
+        return self.view.open(self.file.open(scratch), self.name, scratch, self.options, names)
 
 
-def open_source(taken: Snapshot, runner: Runner, options: ReadOptions) -> Source:
+def open_source(taken: Snapshot, runner: Runner, options: ReadOptions, view: ColumnView = ALL_COLUMNS) -> Source:
     if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
         runner = Runner(runner.scratch, runner.progress)
-    return Source(taken.name, [_Unopened(file, options) for file in taken.files], runner, options.day_first)
+    return Source(taken.name, [_Unopened(file, options, view) for file in taken.files], runner, options.day_first)
 
 
 def read_texts(workspace: WorkspaceFolder, table: Given, options: ReadOptions, scratch: Path, most: int) -> pa.Table:

@@ -19,6 +19,7 @@ from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.datasets import forget as forgetting
 from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.datasets.grant_change import GrantChange
+from tabularmark.datasets.update import UpdateOptions, update_dataset
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_suspect, source_table, suspect_table
@@ -34,6 +35,7 @@ from tabularmark.results.product import AddedProduct
 from tabularmark.results.recalled import Forgetting, Recall
 from tabularmark.results.release import Release, release_of
 from tabularmark.results.sheet import LookUpSheet
+from tabularmark.results.updated import UpdatedDataset
 from tabularmark.searching.beyond_rows import SummaryOptions
 from tabularmark.settings import day_of
 from tabularmark.settings.models import MANIFEST
@@ -150,7 +152,7 @@ class Workspace:
         rules: Sequence[str] = (),
         withhold: str | None = None,
         plant: Table | None = None,
-        row_id: str | None = None,
+        row_id: str | Sequence[str] | None = None,
         append: bool = False,
         trace_from: int = 1000,
         colluders: int = 5,
@@ -161,6 +163,7 @@ class Workspace:
         manifest: str = MANIFEST,
         if_shrunk: Literal["warn", "refuse"] = "warn",
         if_untraceable: Literal["refuse", "deliver"] = "refuse",
+        new_columns: Literal["hold", "deliver", "refuse"] = "hold",
         keep_days: int | None = None,
         newest: bool | Literal["file", "folder"] = False,
         schedule: Mapping[str, str] | None = None,
@@ -173,13 +176,19 @@ class Workspace:
         `plant` a table of decoys. Without marks of any kind, columns are proposed. A path or an address becomes the
         dataset's source, and so does a database's URL with a `query`; a table in memory is not kept.
         """
-        values = {"row_id": row_id, "trace_from": trace_from, "colluders": colluders, "buyers": buyers}
+        values: dict[str, object] = {
+            "row_id": row_id,
+            "trace_from": trace_from,
+            "colluders": colluders,
+            "buyers": buyers,
+        }
         values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
         values |= {
             "query": query,
             "append": append,
             "if_shrunk": if_shrunk,
             "if_untraceable": if_untraceable,
+            "new_columns": new_columns,
             "keep_days": keep_days,
             "survive_noise": survive_noise,
             "copied_from": copied_from,
@@ -216,6 +225,27 @@ class Workspace:
             _listed(tables), marks or {}, follow, keys, row_ids, withhold or {}, decoys, read or {}
         )
         return add_product(self._unlock(), name, _address(source), options, settings)
+
+    @without_cells
+    def update_dataset(
+        self,
+        name: str,
+        table: Table | None = None,
+        *,
+        rename: Mapping[str, str] | None = None,
+        add: Sequence[str] = (),
+        drop: Sequence[str] = (),
+        relearn: bool = False,
+        new_marks: bool = False,
+    ) -> UpdatedDataset:
+        """Renames, adds and drops columns in a dataset's settings, rules, suite and grants together. No mark moves.
+
+        It says how `table`, or else the dataset's own source, then differs from the settings. `relearn` learns the
+        rules again. `new_marks` guesses anew what identifies a row, which may move every mark once. A product's columns
+        are written "TABLE.COLUMN".
+        """
+        options = UpdateOptions(dict(rename or {}), _listed(add), _listed(drop), relearn, new_marks)
+        return update_dataset(self._unlock(), name, _source(table), options)
 
     @without_cells
     def remove_dataset(self, name: str) -> None:

@@ -8,7 +8,7 @@ import typer
 from tabularmark_cli.shared import AsJson, emit, open_workspace, progress, say, say_with_warnings, table
 from tabularmark_core.errors import TabularMarkError
 
-app = typer.Typer(no_args_is_help=True, help="Add, list and remove datasets.")
+app = typer.Typer(no_args_is_help=True, help="Add, update, list and remove datasets.")
 
 _Reading = partial(typer.Option, rich_help_panel="How the file is read, where that is in doubt")
 
@@ -17,6 +17,9 @@ Marks = Annotated[
     typer.Option(metavar="COLUMN=LIMIT", help="The most that a column's cells may change: 0.5, 2%, 30s or category."),
 ]
 KeepDays = Annotated[int | None, typer.Option(min=1, metavar="N", help="Remove delivered copies after this many days.")]
+NewColumns = Annotated[
+    Literal["hold", "deliver", "refuse"], typer.Option(help="What to do with a column that a later source gains.")
+]
 IfUntraceable = Annotated[
     Literal["refuse", "deliver"], typer.Option(help="What to do where even a whole copy would not name its buyer.")
 ]
@@ -53,7 +56,10 @@ def add(
         str | None, typer.Option(metavar="SHARE", help="The most of the rows that a copy may lack, such as 1%.")
     ] = None,
     plant: Annotated[str | None, typer.Option(metavar="FILE", help="Decoy rows, some of which each copy gets.")] = None,
-    row_id: Annotated[str | None, typer.Option(metavar="COLUMN", help="A column that names each row for good.")] = None,
+    row_id: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A column that names each row for good. Repeat it for several."),
+    ] = None,
     append: Annotated[bool, typer.Option("--append", help="Each source is a further part of one table.")] = False,
     trace_from: Annotated[
         int, typer.Option(min=1, metavar="ROWS", help="The smallest verbatim leak that must be traced.")
@@ -76,6 +82,7 @@ def add(
         Literal["warn", "refuse"], typer.Option(help="What to do with a source that has lost over a third of its rows.")
     ] = "warn",
     if_untraceable: IfUntraceable = "refuse",
+    new_columns: NewColumns = "hold",
     keep_days: KeepDays = None,
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
@@ -128,6 +135,7 @@ def add(
             append=append,
             if_shrunk=if_shrunk,
             if_untraceable=if_untraceable,
+            new_columns=new_columns,
             keep_days=keep_days,
             trace_from=trace_from,
             colluders=colluders,
@@ -144,6 +152,33 @@ def add(
     settings, suite = workspace.dataset_files(added.name)
     say(f"\nSettings: {settings}\nSuite:    {suite}")
     say(f"Next, measure it with `tabularmark assess {name}`, or deliver it with `tabularmark publish {name}`.")
+
+
+@app.command()
+def update(
+    name: str,
+    file: Annotated[str | None, typer.Argument(help="The table as it is now, if not the dataset's own source.")] = None,
+    rename: Annotated[
+        list[str] | None, typer.Option(metavar="OLD=NEW", help="A column has a new name. No mark moves.")
+    ] = None,
+    add: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Put a column on sale.")] = None,
+    drop: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="Keep a column from all buyers.")] = None,
+    relearn: Annotated[bool, typer.Option("--relearn", help="Learn the table's rules again.")] = False,
+    new_marks: Annotated[
+        bool, typer.Option("--new-marks", help="Guess anew what identifies a row. Every mark may move once.")
+    ] = False,
+) -> None:
+    """Change the columns of a dataset or a product. Without options, show how its source differs from its settings."""
+    from tabularmark import Workspace
+
+    renames = {old: new for old, _, new in (option.partition("=") for option in rename or ())}
+    if len(renames) < len(rename or ()) or not all([*renames, *renames.values()]):
+        raise typer.BadParameter("name each column once, as in --rename price=usd", param_hint="--rename")
+    with progress("Reading the source"):
+        updated = Workspace(open_workspace().root).update_dataset(
+            name, file, rename=renames, add=add or (), drop=drop or (), relearn=relearn, new_marks=new_marks
+        )
+    say_with_warnings(updated)
 
 
 @app.command()

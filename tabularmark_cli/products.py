@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from tabularmark_cli.datasets import IfUntraceable, KeepDays, parse_marks
+from tabularmark_cli.datasets import IfUntraceable, KeepDays, NewColumns, parse_marks
 from tabularmark_cli.shared import open_workspace, progress, say, say_with_warnings
 
 app = typer.Typer(no_args_is_help=True, help="Add related tables as one product. Other commands take it as a dataset.")
@@ -49,6 +49,7 @@ def add(
     buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
     format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
     if_untraceable: IfUntraceable = "refuse",
+    new_columns: NewColumns = "hold",
     keep_days: KeepDays = None,
     cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
     timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
@@ -79,6 +80,7 @@ def add(
             buyers=buyer or None,
             format=format,
             if_untraceable=if_untraceable,
+            new_columns=new_columns,
             keep_days=keep_days,
             newest=newest,
             schedule={"cron": cron, "timezone": timezone} if cron else None,

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
     from tabularmark.results.product import AddedProduct
     from tabularmark.results.recalled import Recall
     from tabularmark.results.sheet import LookUpSheet
+    from tabularmark.results.updated import UpdatedDataset
+
+    WithWarnings = (
+        AddedDataset | AddedProduct | UpdatedDataset | Granted | Release | Recall | LookUpSheet | Case | Verification
+    )
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
 
@@ -66,7 +71,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = 
 
 
 def say_with_warnings(
-    result: "AddedDataset | AddedProduct | Granted | Release | Recall | LookUpSheet | Case | Verification",
+    result: "WithWarnings",
 ) -> None:
     say(str(replace(result, warnings=())))
     for warning in result.warnings:

@@ -54,16 +54,22 @@ def about_late_release(dataset: str, due: float) -> Alert:
 
 def notice_of_delivery(entry: LedgerEntry) -> Alert:
     what = {"copy": "Your copy", "changes": "Your changes", "delta": "Your Delta table"}[entry.kind]
-    return Alert(
-        f"{entry.dataset}: release {entry.release} is ready",
-        f"{what}: {entry.home}/{entry.folder}\nSequence: {entry.sequence}",
-        entry.buyer,
-    )
+    body = f"{what}: {entry.home}/{entry.folder}\nSequence: {entry.sequence}"
+    if columns := (entry.manifest or {}).get("breaks_change_feed"):
+        body += (
+            f"\nThe column(s) {', '.join(columns)} have gone, or have another name or type. Spark cannot read the "
+            "change feed across this version: read the table anew, and go on from there."
+        )
+    return Alert(f"{entry.dataset}: release {entry.release} is ready", body, entry.buyer)
 
 
 def notice_of_recall(buyer: str, release: ReleaseRecord, kind: DeliveryKind) -> Alert:
     advice = "Stop using your copy of it." if kind == "copy" else "Your next delivery puts your table right."
     return Alert(f"{release.dataset}: release {release.name} is recalled", advice, buyer)
+
+
+def about_new_columns(dataset: str, message: str) -> Alert:
+    return Alert(f"TabularMark: new columns of {dataset} are held back", message)
 
 
 def about_removal(dataset: str, message: str) -> Alert:

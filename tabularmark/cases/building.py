@@ -30,6 +30,7 @@ from tabularmark_core.codebook.loading import segments_needed
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.signing import PublicKey
+from tabularmark_core.tables.naming import Naming, renamed
 from tabularmark_core.tables.text import read_blocks, scratch_file
 from tabularmark_core.tracing.finding import FindingRecord
 
@@ -86,7 +87,7 @@ class _CaseMaker:
             commitment=commitment.digest if commitment else None,
             index=self._add("codebooks", index),
             details=release.details.model_copy(
-                update={"files": [], "source": None, "content": None, "order": None, "suite": None}
+                update={"files": [], "source": None, "content": None, "order": None, "suite": None, "columns": None}
             ),
             original=self._add_files("originals", original) if original else [],
         )
@@ -108,18 +109,17 @@ class _CaseMaker:
             ]
         return opened
 
-    def _sheets(self) -> list[AskedRows]:
+    def _sheets(self, opened: Sequence[OpenedRelease]) -> list[AskedRows]:
+        """The checker knows the columns by their names in the last release that the case opens."""
         sheets = self._vault.sheets.all() if any(own.kind == "look-ups" for own in self._finding.derived) else {}
-        return [
-            AskedRows(
-                release=own.release,
-                keys=list(own.keys),
-                column=own.column,
-                marks=[f"{word:016x}" for word in own.kept.cells.ids[:, 0].tolist()],
-            )
-            for dataset in self._datasets
-            for own in sheets.get(dataset.name, ())
-        ]
+        asked = []
+        for dataset, last in {release.dataset: release for release in opened}.items():
+            renames = Naming(last.details.renamed).since(self._vault.namings.of(dataset))
+            for sheet in sheets.get(dataset, ()):
+                *keys, column = renamed([*sheet.keys, sheet.column], renames)
+                marks = [f"{word:016x}" for word in sheet.kept.cells.ids[:, 0].tolist()]
+                asked.append(AskedRows(release=sheet.release, keys=keys, column=column, marks=marks))
+        return asked
 
     def contents(self, suspect: Snapshot) -> Contents:
         vault, buyer = self._vault, self._buyer.name
@@ -135,7 +135,7 @@ class _CaseMaker:
             seed=vault.buyers.seeds(buyers.c.name == buyer)[buyer].hex(),
             buyers=-(-self._all[0].buyer_count * len(self._all) // len(self._datasets)),
             suspect=self._add_files("suspect", suspect),
-            releases=self._releases(),
+            releases=(opened := self._releases()),
             openings=[own.opening for own in of_releases],
             manifests=[
                 self._add("manifests", manifest.contents(own), ".json")
@@ -144,7 +144,7 @@ class _CaseMaker:
             ],
             stamps={own.digest: self._add("stamps", own.stamp or b"", ".tsr") for own in stamped},
             void_marks={name: self._add("void", marks.tobytes()) for name, marks in void.items()},
-            sheets=self._sheets(),
+            sheets=self._sheets(opened),
             where=list(self._options.where) or self._granted(),
             by=list(self._options.by),
         )

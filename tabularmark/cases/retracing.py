@@ -51,10 +51,11 @@ def _only_committed_rows(codebooks: Sequence[Codebook], scratch: Path) -> list[C
     holders = {name: own for own in codebooks for name in own.index.names}
     for name, segment in pruning.segments(lambda name: holders[name].read(name)):
         cut[name] = segment
-    return [
-        Codebook(pruning.index(own.index), lambda name: holders[name].read(name) if name in holders else cut[name])
-        for own in codebooks
-    ]
+
+    def read(name: str) -> bytes:
+        return holders[name].read(name) if name in holders else bytes(cut[name])
+
+    return [Codebook(pruning.index(own.index), read, naming=codebooks[-1].metadata.naming) for own in codebooks]
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,7 +99,11 @@ class _OpenedDataset:
             self.codebooks[release.release],
         )
         original = Original.opened(
-            record, Snapshot("the rows", files, len(files) > 1), codebook.metadata.names, Runner(scratch)
+            record,
+            Snapshot("the rows", files, len(files) > 1),
+            codebook.metadata.names,
+            codebook.renames,
+            Runner(scratch),
         )
         return original.unmarked(codebook, scratch) if original else None
 
@@ -113,7 +118,7 @@ class _OpenedDataset:
         ):
             tables = list(filter(None, (self._unmarked(own, members, scratch) for own in releases)))
             yield from (
-                [UnmarkedTable.of_days(tables, metadata[-1].row_id)] if tables and metadata[-1].append else tables
+                [UnmarkedTable.of_days(tables, metadata[-1].id_columns)] if tables and metadata[-1].append else tables
             )
 
 

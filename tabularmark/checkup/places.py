@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from tabularmark.checkup.check import Caution, Check, tried
+from tabularmark.checkup.columns import check_columns
 from tabularmark.databases import read_tables, try_query
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.product_sources import is_database
@@ -39,7 +40,8 @@ def _source(workspace: WorkspaceFolder, name: str) -> str:
     if (settings := workspace.dataset(name).settings).source is None:
         return "none; each release is given its table"
     if settings.query:
-        return try_query(settings.source, settings.query, workspace.root)
+        address, columns = try_query(settings.source, settings.query, workspace.root)
+        return f"{address}: the query gives {len(columns):,} columns"
     if is_database(settings.source) and settings.tables:
         names = list[str]()
         read_tables(settings.source, workspace.root, lambda name, _: names.append(name))
@@ -114,7 +116,9 @@ def check_places(workspace: WorkspaceFolder, with_vault: bool) -> Iterator[Check
     for name in workspace.dataset_names():
         if with_vault:
             yield tried(f"dataset {name}", partial(_dataset, workspace, name))
-        yield tried(f"source {name}", partial(_source, workspace, name))
+        yield (source := tried(f"source {name}", partial(_source, workspace, name)))
+        if with_vault and source.status != "failed":
+            yield tried(f"columns {name}", partial(check_columns, workspace, name))
     if with_vault:
         yield from _destinations(workspace)
     yield tried("suspects", partial(_suspects, workspace))

@@ -25,10 +25,11 @@ def save_query(url: str, query: str, base: Path, path: Path) -> str:
     return save_rows(_batches(Address.parse(url, base), query, only_some=False), path)
 
 
-def try_query(url: str, query: str, base: Path) -> str:
+def try_query(url: str, query: str, base: Path) -> tuple[str, list[str]]:
+    """Returns the database's address without its password, and the columns that the query gives."""
     address = Address.parse(url, base)
     with closing(_batches(address, query, only_some=True)) as batches:
-        return f"{address}: the query gives {next(batches).num_columns:,} columns"
+        return str(address), next(batches).column_names
 
 
 def read_tables(url: str, base: Path, save: SaveTable) -> Catalog:

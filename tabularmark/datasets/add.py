@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from tabularmark.datasets.dry_run import DryRun, dry_run
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import kinds_of
 from tabularmark.publishing.decoys import Planting, read_decoys, require_writable
 from tabularmark.results.dataset import AddedDataset, MarkedColumn
 from tabularmark.searching.void_marks import ADDED_FROM_COPIES
@@ -39,9 +40,12 @@ from tabularmark_core.embedding.protection import (
 )
 from tabularmark_core.embedding.withholding import running_number_warnings
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.profiling.keys import guess_key
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import Conversion
+from tabularmark_core.tables.naming import stored_key
 from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.view import ALL_COLUMNS
 
 TOO_MUCH_ALIKE = "a copy was tried, and its rows are too much alike to be told apart without a column such as an id"
 
@@ -189,6 +193,8 @@ class NewTable:
         self.decoys = planting.decoys if planting else None
         self._warnings = planting.warnings if planting else []
         self.why_untraceable: str | None = None
+        needs_a_key = tried.plan.is_marked and not tried.plan.row_id and not tried.plan.append
+        self._known_by = guess_key(tried.profile, tried.plan.changed) if needs_a_key else ()
 
     def summary(self, proposal: Proposal | None) -> AddedDataset:
         """Tries its marks. Afterwards `why_untraceable` says whether its copies would name their buyers."""
@@ -200,7 +206,8 @@ class NewTable:
         warnings = [*added.warnings, *self._warnings]
         if self.why_untraceable:
             warnings.append(f"Even a whole copy may not name its buyer: {self.why_untraceable}.")
-        return replace(added, warnings=tuple(warnings))
+        others = tuple(name for name in tried.profile.names if name not in self._known_by) if self._known_by else ()
+        return replace(added, known_by=self._known_by, may_change=others, warnings=tuple(warnings))
 
     def saved(self) -> dict[str, Any]:
         """Keeps its suite and its decoys, and returns the settings that the plan has settled."""
@@ -211,7 +218,14 @@ class NewTable:
         if self.suite != self._dataset.suite:
             shutil.copyfile(self.suite, self._dataset.suite)
         marks, rules = {column: str(limit) for column, limit in plan.limits.items()}, list(map(str, plan.rules or ()))
-        return {"marks": marks, "follow": list(plan.follow), "rules": rules, "row_id": plan.row_id}
+        return {
+            "columns": kinds_of(self._tried.source, self._tried.profile.types),
+            "marks": marks,
+            "follow": list(plan.follow),
+            "rules": rules,
+            "row_id": stored_key(plan.row_id),
+            "known_by": list(self._known_by),
+        }
 
 
 def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dict[str, Any]) -> AddedDataset:
@@ -223,7 +237,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: dic
     )
     plan = replace(settings.plan(), limits={}) if to_propose else settings.plan()
     with workspace.scratch() as scratch:
-        tried, proposal = dry_run(workspace, dataset, table, plan, scratch), None
+        tried, proposal = dry_run(workspace, dataset, table, plan, scratch, ALL_COLUMNS), None
         for column in (column for rule in plan.rules or () for column in rule.columns):
             find_column(column, tried.profile.names, tried.profile.file)
         tried = tried.with_learnt_rules()

@@ -65,7 +65,9 @@ class ProductOptions:
         """Without marks, which are settled for all the tables together."""
         values = defaultdict[str, dict[str, object]](dict)
         plant = {table: given if isinstance(given, str) else True for table, given in self.plant.items()}
-        row_ids = dict(map(TableColumn.parse, self.row_ids))
+        row_ids = defaultdict[str, list[str]](list)
+        for table, column in map(TableColumn.parse, self.row_ids):
+            row_ids[table].append(column)
         for setting, given in (("withhold", self.withhold), ("plant", plant), ("read", self.read), ("row_id", row_ids)):
             for table, value in given.items():
                 values[table][setting] = value
@@ -100,7 +102,7 @@ def _known_joins(found: FoundTables, runs: Mapping[str, DryRun], named: Sequence
     return joins, bool(keys)
 
 
-def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -> str | None:
+def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -> tuple[str, ...]:
     """A primary key of one column, or the column that other tables refer to, if every row has it."""
     keys = [
         found.catalog.primary_keys.get(name, ()),
@@ -109,8 +111,8 @@ def _row_id(name: str, run: DryRun, found: FoundTables, joins: Sequence[Join]) -
     for column in (own[0] for own in keys if len(own) == 1 and own[0] in run.profile.names):
         values = values_of(run.source, column)  # a row id goes by value, in which 007 is 7 and NA is empty
         if not np.isnan(values).any() and len(np.unique(values)) == len(values):
-            return column
-    return None
+            return (column,)
+    return ()
 
 
 def _as_they_are(plan: ProductPlan, reached: Sequence[str]) -> dict[str, str]:

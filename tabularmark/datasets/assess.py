@@ -5,6 +5,7 @@ from dataclasses import replace
 from tabularmark.datasets.dry_run import dry_run
 from tabularmark.datasets.product_trial import TriedTable, tried_tables
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.on_sale import OnSale
 from tabularmark.progress import report_progress
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.reports.assessment import write_assessment
@@ -49,7 +50,9 @@ def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, t
                     f"A target is a column of a table with marks: {', '.join(map(table_of, tables))}."
                 )
         else:
-            run = dry_run(workspace, dataset, table, dataset.settings.plan(), scratch)
+            run = dry_run(
+                workspace, dataset, table, dataset.settings.plan(), scratch, OnSale.of(workspace, dataset).view
+            )
             decoys = run.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if run.plan.plant else None
             tables = {dataset.name: TriedTable(run, load_suite(dataset.suite), decoys)}
         first, *others = (

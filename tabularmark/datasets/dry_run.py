@@ -20,6 +20,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile, profile_source
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.view import ColumnView
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +59,9 @@ class DryRun:
         return replace(self, plan=replace(self.plan, rules=rules), profile=profile)
 
 
-def dry_run(workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path) -> DryRun:
+def dry_run(
+    workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path, view: ColumnView
+) -> DryRun:
     taken = snapshot_source(workspace, dataset, table, runner := Runner(scratch))
-    tried = DryRun.of(open_source(taken, runner, dataset.settings.read.options()), plan)
+    tried = DryRun.of(open_source(taken, runner, dataset.settings.read.options(), view), plan)
     return replace(tried, snapshot=taken)

@@ -7,6 +7,7 @@ from tabularmark.datasets.dry_run import dry_run
 from tabularmark.datasets.grant_change import GrantChange
 from tabularmark.datasets.product_trial import select_for_trial, tried_tables
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import OnSale
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.results.grant import Granted
 from tabularmark.storage.delta import history_warning
@@ -41,7 +42,7 @@ class Tried:
 def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
     """Under throw-away secrets. Each release checks again, with its own marks."""
     with workspace.scratch() as scratch:
-        tried = dry_run(workspace, dataset, None, dataset.settings.plan(), scratch)
+        tried = dry_run(workspace, dataset, None, dataset.settings.plan(), scratch, OnSale.of(workspace, dataset).view)
         source, profile, plan = tried.source, tried.profile, tried.plan
         filters = {grant: RowFilters(source, profile.types, [grant]).of(grant)}
         decoys = tried.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None

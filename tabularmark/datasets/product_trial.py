@@ -6,6 +6,7 @@ from functools import partial
 
 from tabularmark.datasets.dry_run import DryRun
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import OnSale
 from tabularmark.publishing.context import related
 from tabularmark.publishing.decoys import supplied_decoys
 from tabularmark.publishing.intake import find_own_tables, suite_of
@@ -43,7 +44,7 @@ def tried_tables(
     """As its settings stand."""
     found, tables = find_own_tables(workspace, product, given, runner), {}
     for name, table in product.tables.items():
-        source = found.open(name, runner, table.settings.read.options())
+        source = found.open(name, runner, table.settings.read.options(), OnSale.of(workspace, table).view)
         run = DryRun.of(source, table.settings.plan(), may_be_empty=not table.settings.is_marked)
         supplied = supplied_decoys(workspace, table, runner.scratch) if run.plan.plant else None
         tables[name] = TriedTable(

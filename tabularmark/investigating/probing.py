@@ -16,6 +16,7 @@ from tabularmark.sources import Given
 from tabularmark.spreadsheets import as_csv, as_workbook
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.snapshot import sha256_of
+from tabularmark.vault import Vault
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark.vault.sheets import WRITTEN
 from tabularmark_core.arrays import Ints
@@ -42,12 +43,13 @@ def _dataset_with_marks(workspace: WorkspaceFolder, name: str) -> str:
 
 
 def _seen(
-    candidates: Candidates, originals: Originals, releases: Sequence[ReleaseRecord]
+    candidates: Candidates, originals: Originals, releases: Sequence[ReleaseRecord], vault: Vault
 ) -> tuple[Ints, dict[int, list[str]]]:
     """The vault has no text, and does not know which keys other rows share, so the rows are read again."""
     counts, texts = np.zeros(len(candidates.releases), np.int64), dict[int, list[str]]()
     for release in releases:
-        for original in originals.of(release, candidates.kept.names):
+        names = vault.codebooks.read(release.name).metadata.names
+        for original in originals.of(release, names) if set(candidates.keys) <= set(names) else ():
             with suppress(TabularMarkError):
                 own, spelled = candidates.seen_in(original.batches(candidates.keys))
                 wanted = candidates.releases == release.name
@@ -93,7 +95,7 @@ def probe(
         if not codebooks:
             raise TabularMarkError(f'"{dataset}" has no current release with marks. Publish it first.')
         candidates = Candidates.of(codebooks, Grant.parse(where, ()).conditions, by, spent, count)
-        counts, texts = _seen(candidates, originals, releases)
+        counts, texts = _seen(candidates, originals, releases, vault)
     rows, asked = candidates.chosen(counts, count)
     if len(rows) < (1 if len(spent) else FEWEST_LOOK_UPS):
         raise TabularMarkError(

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark.errors import ValidationError
+from tabularmark.on_sale import kinds_of
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
 from tabularmark.publishing.days import packed_source
@@ -15,7 +16,7 @@ from tabularmark.publishing.decoys import Planting, require_writable, supplied_d
 from tabularmark.publishing.encode import flaw_in_copy
 from tabularmark.publishing.provenance import Provenance, check_provenance
 from tabularmark.searching.void_marks import void_marks
-from tabularmark.settings import of_product
+from tabularmark.settings import of_product, product_of
 from tabularmark.sources import copy_names, reading_warnings
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.commitments import terms_of
@@ -26,17 +27,25 @@ from tabularmark_core.constraints.tally import lapsed
 from tabularmark_core.embedding.appending import with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
-from tabularmark_core.embedding.drift import density_warning, identity_warning
+from tabularmark_core.embedding.drift import density_warning, share_of_moved_marks
 from tabularmark_core.embedding.earlier import JoinedReleases
 from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.protection import Protection, first_biases, shortfall, too_few_marks, untraceable
+from tabularmark_core.embedding.protection import (
+    Protection,
+    first_biases,
+    shortfall,
+    too_few_marks,
+    untraceable,
+    what_is_left,
+)
 from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.selection import select_product
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.naming import key_columns
 
 _FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
 _MOST_LOST = 1 / 3  # of a table's rows, from one release to the next. An export that loses more was probably cut off
@@ -79,6 +88,26 @@ def _shrinkage(table: SourceTable, profile: Profile, current: ReleaseRecord | No
     return [f"{lost} If it was cut off, take it back with `tabularmark recall`. `if_shrunk: refuse` would stop it."]
 
 
+def _moved_marks(table: SourceTable, previous: Codebook, codebook: Codebook, profile: Profile) -> list[str]:
+    """Refuses a release that would show buyers many of their marks. If the seller has asked for it, it only warns."""
+    if not (share := share_of_moved_marks(previous, codebook, profile)):
+        return []
+    settings, last = table.dataset.settings, previous.metadata
+    moved = (
+        f"About {share:.0%} of the last release's rows are still in {profile.file}, but the columns that they are "
+        "known by have changed. So their marks move, and a buyer who compares the two releases can find them."
+    )
+    named = set(key_columns(settings.row_id) or settings.known_by)
+    if settings.if_marks_move == "deliver" or (named and named != set(last.id_columns or last.known_by or last.names)):
+        return [moved]
+    fix = "Set `row_id` to columns that name each row for good"
+    if not settings.row_id:
+        fix += f", or have them found with `tabularmark dataset update {product_of(table.dataset.name)} --new-marks`"
+    raise ValidationError(
+        f"{moved} {fix}. Marks then move this once. `if_marks_move: deliver` lets them move each time."
+    )
+
+
 def _previous(table: SourceTable, current: ReleaseRecord | None) -> Codebook | None:
     """Returns the current release, or the standing days of a feed as one."""
     codebooks = table.workspace.vault.codebooks
@@ -95,7 +124,7 @@ class _Selection:
 
     def __init__(self, context: ReleaseContext, table: SourceTable, profile: Profile) -> None:
         source, current = table.source, table.workspace.vault.releases.current(table.dataset.name)
-        plan = table.dataset.settings.plan().in_terms_of(source.names, source.name)
+        plan = table.plan.in_terms_of(source.names, source.name)
         self._context, self.table, self._plan = context, table, plan
         self._shrinkage, self._previous = _shrinkage(table, profile, current), _previous(table, current)
         self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
@@ -105,10 +134,14 @@ class _Selection:
         is_planted = plan.plant and profile.rows
         self._planting = _planting(table, self.profile, self.guard, self._previous) if is_planted else None
 
+    @property
+    def has_shrunk(self) -> bool:
+        return bool(self._shrinkage)
+
     def select(self, echoes: Echoes = NO_ECHOES) -> Codebook:
         table, profile = self.table, self.profile
         if not profile.rows:
-            return Codebook.empty(profile.names, profile.part_rows, self._plan.append)
+            return Codebook.empty(profile.names, profile.part_rows, self._plan.append, self._plan.naming)
         needs_marks = not table.may_lack_marks(profile.rows)
         releases = table.workspace.vault.codebooks.besides_the_last(table.dataset.name, self._plan)
         others = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
@@ -131,6 +164,7 @@ class _Selection:
     def warnings(self, codebook: Codebook) -> Iterator[str]:
         table, profile, plan, previous = self.table, self.profile, self._plan, self._previous
         yield from self._shrinkage
+        yield from filter(None, [table.on_sale.missing_warning(profile.file, table.all_names)])
         yield from self.provenance.warnings
         if not codebook.rows or not table.dataset.settings.is_marked:
             return
@@ -138,18 +172,25 @@ class _Selection:
             yield from self._planting.warnings
         if not table.may_lack_marks(profile.rows):
             protection = Protection.of(codebook, profile.rows, len(self._context.codewords))
-            yield from filter(None, [shortfall(profile, plan, protection)])
+            if self.has_shrunk:
+                yield what_is_left(profile, protection)
+            else:
+                yield from filter(None, [shortfall(profile, plan, protection)])
         yield from _void_warning(table, codebook, self.provenance)
         yield from reading_warnings(table.snapshot, profile, plan)
         if previous and not plan.append:
-            yield from filter(
-                None, [identity_warning(previous, codebook, profile), density_warning(previous, codebook)]
-            )
+            yield from _moved_marks(table, previous, codebook, profile)
+            yield from filter(None, [density_warning(previous, codebook)])
         yield from lapsed(plan.rules or (), profile.tallies, profile.file)
         yield from breaking_warnings(Marker.all_of(profile, table.key, plan))
 
     def details(self) -> Details:
-        table, settings = self.table, self.table.dataset.settings
+        table, settings, on_sale = self.table, self.table.dataset.settings, self.table.on_sale
+        names = table.sold([*table.source.names, *table.source.partitions])
+        columns = {name: kind for name, kind in (on_sale.released or {}).items() if name in names}
+        columns |= on_sale.columns or {}
+        if not columns.keys() >= set(names):
+            columns = kinds_of(table.source, self.profile.types) | columns
         return Details(
             rows=self.profile.rows,
             files=copy_names(table.dataset, table.snapshot, table.source),
@@ -162,6 +203,8 @@ class _Selection:
             partitions=table.source.partitions,
             suite=table.suite_digest,
             append=settings.append,
+            columns={name: columns[name] for name in table.sold(list(columns))},
+            renamed=dict(self._plan.naming.names),
         )
 
 
@@ -176,6 +219,11 @@ def _select(
         return select_product(context.product(profiles), selectors, marked, buyers, settings.must_trace)
     codebook = selections[ONLY_TABLE].select()
     if settings.must_trace and not settings.append and (why := too_few_marks(first_biases([codebook]), buyers)):
+        if selections[ONLY_TABLE].has_shrunk:
+            raise ValidationError(
+                f"{context.source_name} has too few of the last release's rows to name a buyer: {why}. If it was not "
+                "cut off, lower `trace_from` to mark them more densely, or set `if_untraceable: deliver`."
+            )
         raise untraceable(why, profiles[ONLY_TABLE].distinct_rows)
     return {ONLY_TABLE: codebook}, []
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import OnSale
 from tabularmark.settings import of_product, table_of
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
@@ -17,6 +18,7 @@ from tabularmark_core.arrays import Bools
 from tabularmark_core.changes.deletes import find_deletes
 from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.relations import Relations
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.products.grants import gives, of_table
@@ -48,6 +50,17 @@ class SourceTable:
     snapshot: Snapshot
     source: Source
     checkpoint: Checkpoint
+    on_sale: OnSale
+    plan: Plan  # with what the vault knows of its columns and its rows' key
+
+    @property
+    def all_names(self) -> list[str]:
+        """Every column that its files have, on sale or not."""
+        return [*self.source.names, *self.source.partitions, *self.source.held_back]
+
+    def sold(self, names: Sequence[str]) -> list[str]:
+        """Returns those that are on sale today. An earlier day, or the name of a folder, may have others."""
+        return list(filter(self.on_sale.view.sells, names))
 
     @property
     def order(self) -> str | None:
@@ -100,8 +113,11 @@ class ReleaseContext:
     @cached_property
     def terms(self) -> str:
         """All but the last release that profiles and codebooks go by."""
-        suites = [table.suite_digest for table in self.tables.values()]
-        return repr((self.digest, self.dataset.settings.model_dump_json(), suites))
+        tables = [
+            (table.suite_digest, table.source.names, table.plan.known_by, table.plan.naming)
+            for table in self.tables.values()
+        ]
+        return repr((self.digest, self.dataset.settings.model_dump_json(), tables))
 
     @cached_property
     def relations(self) -> Relations:

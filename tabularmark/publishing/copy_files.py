@@ -43,7 +43,8 @@ class CopyLayout:
             if granted := context.grant_on(name, buyer.name):
                 formats[table.name] = target = None if wanted == table.details.format else wanted
                 files = [converted_name(file, target) if target else file for file in table.details.files]
-                hidden = set(table.details.partitions).difference(granted.columns or table.details.partitions)
+                shown = context.tables[name].sold(granted.columns or table.details.partitions)
+                hidden = set(table.details.partitions).difference(shown)
                 names[table.name] = [without_partitions(file, number, hidden) for number, file in enumerate(files)]
         grant, home = context.grants[buyer.name], context.workspace.home(buyer, release.dataset)
         folder = CopyFolder(home, folder_name(release.name, grant), release.details.manifest)
@@ -81,7 +82,7 @@ class CopyFiles:
         today, unplaced = DayRows(run, copies), copies.table.deletes.copy()
         keys, found = today.keys()[: len(unplaced)], {buyer: np.zeros(len(unplaced), bool) for buyer in buyers}
         for day in reversed([day for day in run.days if day.number < release.number]):
-            known = run.vault.days.keys(day.name, today.row_id)
+            known = run.vault.days.keys(day.name, today.id_identities)
             if not unplaced.any() or (known is not None and (places_of(keys[unplaced], known) < 0).all()):
                 continue
             given = [copy for copy in run.vault.copies.all(day.name) if copy.buyer in buyers and copy.delivered]
@@ -100,7 +101,9 @@ class CopyFiles:
         return found
 
     def _granted(self, buyer: str, part: int) -> Bools:
-        """Returns the rows of a part that a grant gives, which must not be of the whole table."""
+        """Returns the rows of a part that a grant gives."""
+        if self.copies.grant(buyer).is_whole:
+            return np.ones(self.copies.encoder.metadata.part_rows[part], bool)
         rows = self.copies.encoder.granted.rows.in_part(self.copies.grant(buyer), part).unpacked()
         if self._has_deletes and buyer in self._deletes_outside_grants:
             rows = rows | self._deletes_outside_grants[buyer][self._starts[part] : self._starts[part + 1]]
@@ -148,9 +151,10 @@ class CopyFiles:
     def file(self, buyer: str, part: int) -> CopyFile:
         layout, grant, granted = self._layouts[buyer], self.copies.grant(buyer), None
         name = layout.names[self.copies.release.name][part]
-        if not grant.is_whole:
-            columns = list(grant.columns or self.copies.table.source.names)
-            if self.copies.table.has_change_types:
+        table = self.copies.table
+        if not grant.is_whole or table.sold(table.source.names) != table.source.names:
+            columns = table.sold(grant.columns or table.source.names)
+            if table.has_change_types:
                 columns.append(CHANGE_TYPE)
             granted = Bits.of(self._granted(buyer, part)), columns
         return CopyFile(buyer, name, Bits.of(self._chosen(buyer, part)), layout.folder.files / name, granted)

@@ -10,7 +10,7 @@ from tabularmark.errors import ValidationError
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext
-from tabularmark.publishing.intake import options_of
+from tabularmark.publishing.intake import as_released, options_of, suite_of
 from tabularmark.publishing.validate import validate_again
 from tabularmark.sources import open_source
 from tabularmark.storage import DeniedError
@@ -78,8 +78,10 @@ def opened_day(today: ReleaseContext, day: ReleaseRecord, grants: Mapping[str, G
     with today.workspace.scratch() as scratch:
         runner, committed = Runner(scratch, report_progress), None
         if taken := _source_of(today.workspace, day, runner):
-            source = open_source(taken, runner, options_of(day, today.dataset))
-            table = replace(today.tables[ONLY_TABLE], snapshot=taken, source=source, checkpoint=NO_CHECKPOINT)
+            table = today.tables[ONLY_TABLE]
+            view, rules = as_released(today.workspace.vault, table.on_sale, day, suite_of(table.dataset))
+            source = open_source(taken, runner, options_of(day, today.dataset), view)
+            table = replace(table, rules=rules, snapshot=taken, source=source, checkpoint=NO_CHECKPOINT)
             context = replace(today, tables={ONLY_TABLE: table}, grants=grants, existing=day, checkpoint=NO_CHECKPOINT)
             committed = Committed(context, day)
             try:

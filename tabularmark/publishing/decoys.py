@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import OnSale
 from tabularmark.sources import Given, read_texts
 from tabularmark.validation.guard import Guard
 from tabularmark_core.codebook.codebook import Codebook
@@ -31,7 +32,13 @@ def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scra
 def supplied_decoys(workspace: WorkspaceFolder, dataset: Dataset, scratch: Path) -> pa.Table:
     """From their file for as long as it is there, and else from the vault."""
     if isinstance(file := dataset.settings.plant, str) and workspace.locate(file).entry():
-        return read_decoys(workspace, dataset, file, scratch)
+        decoys, naming = read_decoys(workspace, dataset, file, scratch), workspace.vault.namings.of(dataset.name)
+        sells = OnSale.of(workspace, dataset).view.sells  # the file may still have a column's first name
+        names = [
+            name if sells(name) or naming.name(name) in decoys.column_names else naming.name(name)
+            for name in decoys.column_names
+        ]
+        return decoys.rename_columns(names)
     if (kept := workspace.vault.decoys.of(dataset.name)) is None:
         raise TabularMarkError(f'"{dataset.name}" has no decoys yet. Set `plant` to a file of them that exists.')
     return kept

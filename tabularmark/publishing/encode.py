@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
+from tabularmark.on_sale import renames_since
 from tabularmark.publishing.context import ONLY_TABLE, Committed, SourceTable
 from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.guard import Guard
@@ -19,8 +20,8 @@ from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.products.encoder import ProductEncoder, TableCopy
 from tabularmark_core.profiling.profile import profile_source
-from tabularmark_core.profiling.sample import Identifier
 from tabularmark_core.tables.base import Format
+from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.convert import Conversion
 
 _NO_MARKS = "It would carry no marks, as the release has too few. Mark more columns, or more rows."
@@ -38,15 +39,15 @@ def flaw_in_copy(table: SourceTable, guard: Guard, encoder: Encoder, encoding: E
 def _read_back(table: SourceTable, release: ReleaseRecord) -> Codebook:
     """Reads the codebook from the vault, so that no copy is made with any mark that is not there."""
     codebook, details = table.workspace.vault.codebooks.read(release.name), release.details
-    if table.source.names != (names := codebook.metadata.names):
+    if table.source.names != codebook.metadata.names:
         raise TabularMarkError(
             "An earlier version misread this source's header, so its marks would land in the wrong rows. "
             "Set `read.totals: true`, which makes it a new release."
         )
     if details.order == table.order or not codebook.index.place_segments:
         return codebook
-    identifier = Identifier(table.key, names, [kind.reading for kind in details.types], codebook.metadata.row_id)
-    return codebook.reordered(batch.identities for batch in identifier.batches(table.source.whole()))
+    batches = encoded_batches(table.source.whole(), [kind.reading for kind in details.types])
+    return codebook.reordered(rows for _, _, rows in batches)
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +69,9 @@ class TableRelease:
 
     @cached_property
     def conversion(self) -> Conversion:
-        return Conversion.of(self.table.source, self.release.details.types)
+        details, renames = self.release.details, renames_since(self.table.workspace.vault, self.release)
+        declared = {renames.get(name, name): kind for name, kind in (details.columns or {}).items()}
+        return Conversion.of(self.table.source, details.types, declared)
 
 
 class TableCopies:
@@ -137,8 +140,7 @@ class _RelatedTables:
     def __init__(self, committed: Committed, buyers: Collection[str]) -> None:
         self._context = context = committed.context
         profiles = committed.profiles or {
-            name: profile_source(table.source, table.key, table.dataset.settings.plan())
-            for name, table in context.tables.items()
+            name: profile_source(table.source, table.key, table.plan) for name, table in context.tables.items()
         }
         codebooks = {name: _read_back(table, committed.tables[name]) for name, table in context.tables.items()}
         self._encoder = ProductEncoder(context.product(profiles), codebooks, {context.grants[name] for name in buyers})

@@ -1,23 +1,29 @@
 """The first step of a release: takes its source in, and finds out whether it was released before."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 
 from tabularmark.folder import Dataset, WorkspaceFolder
+from tabularmark.on_sale import OnSale, columns_as_released, renames_since
 from tabularmark.product_sources import FoundTables, find_tables
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import ONLY_TABLE, ReleaseContext, SourceTable
-from tabularmark.settings import DatasetSettings, table_of
+from tabularmark.settings import DatasetSettings, of_product, table_of
 from tabularmark.sources import Given, snapshot_source
 from tabularmark.validation.suite import Rule, load_suite
 from tabularmark.vault import Vault
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core import keyed
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint
 from tabularmark_core.tables.base import ReadOptions
+from tabularmark_core.tables.naming import key_columns
+from tabularmark_core.tables.source import Source
+from tabularmark_core.tables.view import ColumnView
 
 # The settings that a refusal or a warning may ask for after a release is committed.
 _MEANING = ("decimal", "quoting", "totals", "header_lines", "day_first")
@@ -67,8 +73,55 @@ def find_own_tables(
     return FoundTables(taken.name, [ONLY_TABLE], {ONLY_TABLE: taken})
 
 
-def _digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
-    """The same bytes are the same release, unless settings have since given them other cells or another layout."""
+def identifying_columns(vault: Vault, table: Dataset) -> list[str]:
+    """Returns the columns that hold a row's marks in place. Where the settings name none, the last release's stay."""
+    settings = table.settings
+    if named := key_columns(settings.row_id) or settings.known_by:
+        return list(named)
+    if settings.append or (current := vault.releases.current(table.name)) is None:
+        return []
+    last = vault.codebooks.read(current.name).metadata
+    return list(last.id_columns or last.known_by or last.names)
+
+
+def _plan(vault: Vault, table: Dataset, source: Source) -> Plan:
+    known_by = tuple(identifying_columns(vault, table))
+    if set(known_by) >= set(source.names):
+        known_by = ()
+    return replace(table.settings.plan(), known_by=known_by, naming=vault.namings.of(table.name))
+
+
+def as_released(
+    vault: Vault, on_sale: OnSale, release: ReleaseRecord, rules: Sequence[Rule]
+) -> tuple[ColumnView, Sequence[Rule]]:
+    """Returns how an earlier release's source is read: with the columns that it had, under today's names.
+
+    With that comes today's suite. A feed's day is not held to expectations on columns that came or went after it.
+    """
+    names = vault.codebooks.read(release.name).metadata.names
+    if release.details.append:
+        later = [name for name in on_sale.columns or () if name not in (*names, *release.details.partitions)]
+        if later or not all(map(on_sale.view.sells, names)):
+            rules = [rule for rule in rules if rule.scope != "names" and not rule.columns(later)]
+    return ColumnView(set(names), renames=renames_since(vault, release)), rules
+
+
+def _columns_changed_since(vault: Vault, dataset: Dataset, first: ReleaseRecord) -> dict[str, list[str]]:
+    """Returns the columns on sale of each table that has others than in a release. A feed's day stays what it was."""
+    changed = {}
+    for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items():
+        settings, its_name = table.settings, of_product(first.name, name) if name else first.name
+        for release in (release for release in vault.releases.ever(table.name) if release.name == its_name):
+            before = columns_as_released(vault, release)
+            if before is None or settings.columns is None or settings.append:
+                continue
+            is_narrower = not set(settings.not_for_sale).isdisjoint(before)
+            if is_narrower or (settings.new_columns != "deliver" and before.keys() != settings.columns.keys()):
+                changed[name] = sorted([*settings.columns, *(f"not {column}" for column in settings.not_for_sale)])
+    return changed
+
+
+def _digest_of_the_files(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
     key, settings = vault.releases.dataset_key(dataset.name), dataset.settings
     if settings.tables:
         read = {name: table.read.model_dump(exclude_defaults=True) for name, table in settings.tables.items()}
@@ -87,6 +140,37 @@ def _digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
     return digest if settled == before else keyed.derive(key, "source", sha256, json.dumps(settled)).hex()
 
 
+def _digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
+    """The same bytes are the same release, unless settings have since given them other cells, columns or layout."""
+    digest = _digest_of_the_files(vault, dataset, found)
+    first = vault.releases.of_source(dataset.name, digest)
+    if first is None or not (columns := _columns_changed_since(vault, dataset, first)):
+        return digest
+    return keyed.derive(vault.releases.dataset_key(dataset.name), digest, json.dumps(columns, sort_keys=True)).hex()
+
+
+def _source_table(
+    workspace: WorkspaceFolder,
+    table: Dataset,
+    found: FoundTables,
+    existing: ReleaseRecord | None,
+    runner: Runner,
+    checkpoint: Checkpoint,
+) -> SourceTable:
+    vault, name, on_sale = workspace.vault, table_of(table.name), OnSale.of(workspace, table)
+    options = options_of(existing, table) if existing and name == ONLY_TABLE else table.settings.read.options()
+    view = on_sale.view
+    rules: Sequence[Rule] = suite_of(table)
+    if existing:
+        release = vault.releases.named(of_product(existing.name, name)) if name else existing
+        view, rules = as_released(vault, on_sale, release, rules)
+    source = found.open(name, runner, options, view)
+    key, plan = vault.releases.dataset_key(table.name), _plan(vault, table, source)
+    return SourceTable(
+        workspace, table, key, rules, found.snapshots[name], source, checkpoint.within(name), on_sale, plan
+    )
+
+
 def take_in(
     workspace: WorkspaceFolder, dataset: Dataset, given: Given | None, runner: Runner, checkpoint: Checkpoint
 ) -> ReleaseContext:
@@ -102,12 +186,10 @@ def take_in(
     if not dataset.tables and not found.snapshots[ONLY_TABLE].is_folder:
         checkpoint = NO_CHECKPOINT  # one file is one job
 
-    tables = {}
-    for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items():
-        options = options_of(existing, table) if existing and name == ONLY_TABLE else table.settings.read.options()
-        key, source = vault.releases.dataset_key(table.name), found.open(name, runner, options)
-        taken = found.snapshots[name]
-        tables[name] = SourceTable(workspace, table, key, suite_of(table), taken, source, checkpoint.within(name))
+    tables = {
+        name: _source_table(workspace, table, found, existing, runner, checkpoint)
+        for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items()
+    }
     codewords = vault.buyers.codewords()
     return ReleaseContext(
         workspace, dataset, found.name, tables, grants, codewords, digest, existing, checkpoint, found.passed_over

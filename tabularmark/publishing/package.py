@@ -27,7 +27,7 @@ class Describer:
         if (key := (copies.release.name, target)) not in self._known:
             types, gaps = fields_of(source, target, copies.shared.conversion if target else None)
             dialect = {} if target else source.runner.run("Describing the files", dialect_of, source.parts[0])
-            row_id = copies.table.dataset.settings.row_id
+            row_id = copies.table.plan.row_id
             self._known[key] = Resource([], target or source.header.format, types, gaps, dialect, row_id)
         whole, columns = self._known[key], copies.grant(layout.buyer.name).columns
         names = set(layout.names[copies.release.name])

@@ -16,7 +16,7 @@ from tabularmark.overdue import release_began, release_unfinished, signs_of_life
 from tabularmark.publishing.changes.writer import ChangesWriter
 from tabularmark.publishing.checkpoint import checkpoint_of
 from tabularmark.publishing.commit import commit
-from tabularmark.publishing.context import Committed
+from tabularmark.publishing.context import Committed, ReleaseContext
 from tabularmark.publishing.days import keep_source
 from tabularmark.publishing.delivering import DeliveryRun
 from tabularmark.publishing.intake import require_standing, take_in
@@ -76,10 +76,28 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
                 committed = Committed(context, context.existing)
             else:
                 committed = host.step(commit)(context, host.step(validate)(context, host.show_validation))
-            warnings = [*committed.warnings, *with_retries(lambda _: _finish_the_record(committed))]
+            warnings = [
+                *committed.warnings,
+                *_held_back(context),
+                *with_retries(lambda _: _finish_the_record(committed)),
+            ]
             host.show_warnings(warnings)
             committed = replace(committed, warnings=warnings)
             return host.step(deliver, retry=False)(committed, host)
+
+
+def _held_back(context: ReleaseContext) -> list[str]:
+    """Returns a warning for each table that has new columns. Each raises one alert, however often it comes."""
+    vault, warnings = context.workspace.vault, []
+    for table in context.tables.values():
+        if warning := table.on_sale.held_back_warning(table.source.name, table.all_names):
+            warnings.append(warning)
+            events = {f"held back {table.dataset.name} {name}" for name in table.on_sale.new_among(table.all_names)}
+            if unheard := events - vault.moments.all().keys():
+                raise_alert(context.workspace, messages.about_new_columns(context.dataset.name, warning))
+                for event in unheard:
+                    vault.moments.note(event)
+    return warnings
 
 
 def _finish_the_record(committed: Committed) -> list[str]:

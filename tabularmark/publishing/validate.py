@@ -25,7 +25,12 @@ def _check_names(table: SourceTable) -> list[Outcome]:
     if table.has_change_types and not any(CHANGE_TYPE in repr(rule.kwargs) for rule in table.rules):
         names = [name for name in names if name != CHANGE_TYPE]
     outcomes = check_names(table.rules, names)
-    require_success(outcomes, table.source.name, table.dataset.suite)
+    try:
+        require_success(outcomes, table.source.name, table.dataset.suite)
+    except ValidationError as error:
+        if missing := table.on_sale.missing_warning(table.source.name, table.all_names):
+            raise ValidationError(f"{error}\n{missing}", error.outcomes) from None
+        raise
     return outcomes
 
 
@@ -89,8 +94,10 @@ def validate(context: ReleaseContext, show: Show) -> dict[str, Profile]:
         if (passed := checkpoint.of(_PASSED)) and 0 in passed:
             profiles[name], outcomes = cast(tuple[Profile, list[Outcome]], passed[0])
             return outcomes
+        if faults := list(table.on_sale.faults(table.source.name, table.all_names)):
+            raise ValidationError(faults[0])
         outcomes = _check_names(table)
-        profile = profile_source(table.source, table.key, table.dataset.settings.plan(), checkpoint.of(PROFILING))
+        profile = profile_source(table.source, table.key, table.plan, checkpoint.of(PROFILING))
         profiles[name], outcomes = profile, _check_rows(table, profile.types, profile.rows, checkpoint, outcomes)
         if passed:
             passed[0] = profile, outcomes

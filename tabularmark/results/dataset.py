@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from tabularmark.results.readable import Part, Points, PrintedTable, Readable, as_warnings
 from tabularmark_core.embedding.proposing import by_reason
+from tabularmark_core.tables.naming import quoted_names
 
 _RULES_SHOWN = 12
 
@@ -37,6 +38,16 @@ class AddedDataset(Readable):
     colluders: int  # how many buyers' merged copies should still be traced
     saving: str  # how to have fewer cells changed
     warnings: tuple[str, ...]
+    known_by: tuple[str, ...] = ()  # without a `row_id`, the columns that were taken to identify a row
+    may_change: tuple[str, ...] = ()  # and the others
+
+    def _how_rows_are_known(self) -> str:
+        if not self.known_by:
+            return ""
+        columns = quoted_names(self.known_by)
+        if len(self.may_change) < len(self.known_by):
+            columns = f"all columns but {quoted_names(self.may_change)}"
+        return f"Rows are known by {columns}, so their marks stay when other columns change. --row-id names a key."
 
     def _reasons(self) -> Iterator[Part]:
         if self.proposed:
@@ -77,4 +88,5 @@ class AddedDataset(Readable):
         else:
             yield f"{self.name} has {self.rows:,} rows. No cell changes."
         yield "\n".join([*self._costs(), self.saving]).rstrip()
+        yield self._how_rows_are_known()
         yield as_warnings(self.warnings)

@@ -1,10 +1,10 @@
 """Where a release's rows can be read again, as the vault has only a few: its source, or a copy that was delivered."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_source
+from tabularmark.on_sale import renames_since
 from tabularmark.progress import report_progress
 from tabularmark.settings import product_of, table_of
 from tabularmark.sources import Given, converted_name, of_own_file, open_source, snapshot_source
@@ -28,6 +29,7 @@ from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tables.view import ALL_COLUMNS, ColumnView
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
 
 _RELEASES_TRIED = 3  # the newest. A summary of an older one needs its source
@@ -44,11 +46,14 @@ class Original:
     names: Sequence[str]  # the release's
 
     @classmethod
-    def opened(cls, release: ReleaseRecord, taken: Snapshot, names: Sequence[str], runner: Runner) -> "Original | None":
+    def opened(
+        cls, release: ReleaseRecord, taken: Snapshot, names: Sequence[str], renames: Mapping[str, str], runner: Runner
+    ) -> "Original | None":
         """As the release was read, unless it was converted. None if it lacks any of the release's columns."""
-        for options in (release.details.read, ReadOptions()):
+        views = [ColumnView(renames=renames), ALL_COLUMNS] if renames else [ALL_COLUMNS]
+        for options, view in product((release.details.read, ReadOptions()), views):
             with suppress(TabularMarkError):
-                if set((source := open_source(taken, runner, options)).names).issuperset(names):
+                if set((source := open_source(taken, runner, options, view)).names).issuperset(names):
                     return cls(taken, source, release, names)
         return None
 
@@ -161,8 +166,11 @@ class Originals:
                 yield snapshot(listing, self._runner)
 
     def of(self, release: ReleaseRecord, names: Sequence[str]) -> Iterator[Original]:
-        """Whoever reads one has to check that it is that release."""
-        return filter(None, (Original.opened(release, own, names, self._runner) for own in self._snapshots(release)))
+        """Whoever reads one has to check that it is that release. A case gets none with columns that were held back."""
+        for taken in self._snapshots(release):
+            original = Original.opened(release, taken, names, renames_since(self._vault, release), self._runner)
+            if original and not (self._only_for and len(original.source.names) > len(names)):
+                yield original
 
     def _unmarked(self, release: ReleaseRecord) -> UnmarkedTable | None:
         codebook = self._vault.codebooks.read(release.name)
@@ -191,4 +199,4 @@ class Originals:
             )
             yield from filter(None, map(self._unmarked, releases[: 2 * _RELEASES_TRIED]))
         elif days := list(filter(None, map(self._unmarked, self.days))):
-            yield UnmarkedTable.of_days(days, self._vault.codebooks.read(days[-1].releases[0]).metadata.row_id)
+            yield UnmarkedTable.of_days(days, self._vault.codebooks.read(days[-1].releases[0]).metadata.id_columns)

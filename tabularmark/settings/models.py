@@ -22,7 +22,9 @@ from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.constraints.relations import ForeignKey, Relations, TableColumn, parse_relation
 from tabularmark_core.constraints.wording import parse_rule
 from tabularmark_core.errors import TabularMarkError, suggestion
-from tabularmark_core.tables.base import Quoting, ReadOptions
+from tabularmark_core.tables.base import Quoting, ReadOptions, tidy_name
+from tabularmark_core.tables.cells.typed import Kind
+from tabularmark_core.tables.naming import key_columns, stored_key
 
 CopyFormat = Literal["csv", "parquet"]
 BuyerFormat = Literal["csv", "parquet", "delta"]
@@ -30,7 +32,19 @@ MANIFEST = "manifest.json"
 BESIDE = "beside"  # in place of a name: the manifest stands beside its copy's folder, and not in it
 PACKAGE = "datapackage.json"
 _MOST_PERCENT = 20  # percent
-_NOT_OF_A_PRODUCT = ("marks", "rules", "withhold", "plant", "row_id", "read", "query", "append")
+_NOT_OF_A_PRODUCT = (
+    "columns",
+    "not_for_sale",
+    "marks",
+    "rules",
+    "withhold",
+    "plant",
+    "row_id",
+    "known_by",
+    "read",
+    "query",
+    "append",
+)
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "ctrl-a": "\x01", "^a": "\x01", "\\001": "\x01", "\\x01": "\x01"}
 
 
@@ -170,13 +184,37 @@ class TableSettings(_Section):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)  # from Python, a limit or a column's label may be a number
 
+    columns: dict[str, Kind] | None = None  # those on sale. None: those of the last release
+    not_for_sale: list[str] = []
     marks: dict[str, str] = {}
     follow: list[str] = []
     rules: list[str] | None = None  # None: they were never looked for
     withhold: Share | None = None
     plant: bool | str = False  # a file of decoys, or true for those that are in the vault
-    row_id: str | None = None
+    row_id: str | list[str] | None = None
+    known_by: list[str] = []  # without a `row_id`, the columns that hold a row's marks in place
     read: ReadSettings = ReadSettings()
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _may_be_a_list(cls, columns: object) -> object:
+        """A column without a kind is typed by what each source has in it."""
+        return dict.fromkeys(columns, "integer") if isinstance(columns, list) else columns
+
+    @field_validator("columns")
+    @classmethod
+    def _are_tidy(cls, columns: dict[str, Kind] | None) -> dict[str, Kind] | None:
+        return columns and {tidy_name(name): kind for name, kind in columns.items()}
+
+    @field_validator("not_for_sale", "known_by")
+    @classmethod
+    def _are_names(cls, names: list[str]) -> list[str]:
+        return list(map(tidy_name, names))
+
+    @field_validator("row_id")
+    @classmethod
+    def _is_a_list_only_of_several(cls, row_id: str | list[str] | None) -> str | list[str] | None:
+        return stored_key(list(dict.fromkeys(map(tidy_name, key_columns(row_id)))))
 
     @field_validator("marks")
     @classmethod
@@ -222,6 +260,8 @@ class DatasetSettings(TableSettings):
     format: CopyFormat | None = None
     manifest: str = Field(MANIFEST, pattern=rf"^([\w.-]{{1,59}}\.json|{BESIDE})$")
     if_shrunk: Literal["warn", "refuse"] = "warn"
+    new_columns: Literal["hold", "deliver", "refuse"] = "hold"
+    if_marks_move: Literal["refuse", "deliver"] = "refuse"
     if_untraceable: Literal["refuse", "deliver"] = "refuse"
     keep_days: int | None = Field(None, ge=1)
     schedule: Schedule | None = None
@@ -284,5 +324,17 @@ class DatasetSettings(TableSettings):
         limits = {column: Limit.parse(limit) for column, limit in self.marks.items()}
         rules = None if self.rules is None else list(dict.fromkeys(map(parse_rule, self.rules)))
         withhold, noise = (float((own or "0").removesuffix("%")) / 100 for own in (self.withhold, self.survive_noise))
-        marks = limits, self.row_id, self.colluders, self.trace_from, self.follow, rules, withhold, bool(self.plant)
-        return Plan(*marks, survive_noise=noise, append=self.append, must_trace=self.must_trace)
+        return Plan(
+            limits=limits,
+            row_id=key_columns(self.row_id),
+            colluders=self.colluders,
+            trace_from=self.trace_from,
+            follow=self.follow,
+            rules=rules,
+            withhold=withhold,
+            plant=bool(self.plant),
+            survive_noise=noise,
+            append=self.append,
+            must_trace=self.must_trace,
+            known_by=tuple(self.known_by),
+        )

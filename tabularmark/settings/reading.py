@@ -38,10 +38,16 @@ def _plain(node: yaml.Node, path: Path) -> Any:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def tidy_yaml(path: Path) -> str:
+    """Returns the file's text with plain line ends, and with spaces where YAML takes no tab."""
+    text = re.sub(r"\r\n?", "\n", read_text(path))
+    text = re.sub(r"(?m)^[ \t\u00a0]+|[ \t\u00a0]+$", lambda s: " " * len(s[0].expandtabs(2)), text)
+    return re.sub(r":[\t\u00a0]+", ": ", text)
+
+
 def load(model: type[Model], path: Path) -> Model:
-    text = re.sub(r"(?m)^[ \t\u00a0]+|[ \t\u00a0]+\r?$", lambda s: " " * len(s[0].expandtabs(2)), read_text(path))
     try:
-        node = yaml.compose(re.sub(r":[\t\u00a0]+", ": ", text), yaml.SafeLoader)
+        node = yaml.compose(tidy_yaml(path), yaml.SafeLoader)
     except yaml.YAMLError as error:
         line = error.problem_mark.line + 1 if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark else 1
         raise TabularMarkError(f"{path}, line {line}: this is not YAML. Check its quotes and indentation.") from None

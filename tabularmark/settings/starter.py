@@ -49,12 +49,18 @@ def dataset_file(settings: DatasetSettings) -> str:
     marks = "".join(f"\n  {_yaml(column)}: {limit}" for column, limit in settings.marks.items()) or " {}"
     listed = "".join(f"\n  - {_rule(rule)}" for rule in settings.rules or ()) or " []"
     rules = "# rules: []" if settings.rules is None else f"rules:{listed}"
+    kinds = "".join(f"\n  {_yaml(column)}: {kind}" for column, kind in (settings.columns or {}).items())
+    columns = f"columns:{kinds}" if kinds else "# columns: {}"
     return f"""\
 # A file, or a folder or prefix of part files. With `newest`, the newest file or folder there is the source.
 # Or the URL of a database, with a `query`.
 {_line("source", settings.source, "sales.csv")}
 {_line("query", settings.query, "select * from sales")}
 {_line("newest", settings.newest, True)}
+
+# The columns on sale, and those that never are. Change them with `tabularmark dataset update`.
+{columns}
+{_line("not_for_sale", settings.not_for_sale, ["cost"])}
 
 # The most that a cell may change: an amount, a percentage, a time such as 30s, or `category`.
 marks:{marks}
@@ -71,8 +77,11 @@ marks:{marks}
 # A file of decoy rows, some of which each copy gets. The vault keeps them, and has them still when the file is gone.
 {_line("plant", settings.plant, "decoys.csv")}
 
-# A column that names each row for good. With it, marks stay put when a row's values are updated.
+# A column, or several, that names each row for good. Changes and corrections go by it, and marks stay with it.
 {_line("row_id", settings.row_id, "id")}
+
+# Without a `row_id`, the columns that hold a row's marks in place while its other columns change.
+{_line("known_by", settings.known_by, ["day", "shop"])}
 
 # Whether each source is a further part of one table, such as a day's new rows, and not the whole table anew.
 {_line("append", settings.append, True)}
@@ -110,6 +119,12 @@ colluders: {settings.colluders}
 # What `publish` does with a source that has lost over a third of its rows. Without this, it warns.
 {_line("if_shrunk", settings.if_shrunk != "warn" and settings.if_shrunk, "refuse")}
 
+# What happens to a column that is new: `deliver` it, or `refuse` its source. Without this, it is held back.
+{_line("new_columns", settings.new_columns != "hold" and settings.new_columns, "refuse")}
+
+# What happens where a release would move many marks, and so show them. Without this, it is refused.
+{_line("if_marks_move", settings.if_marks_move != "refuse" and settings.if_marks_move, "deliver")}
+
 # What happens where even a whole copy would not name its buyer. Without this, it is refused.
 {_line("if_untraceable", settings.if_untraceable != "refuse" and settings.if_untraceable, "deliver")}
 
@@ -142,7 +157,7 @@ def product_file(settings: DatasetSettings) -> str:
 {_line("source", settings.source, "shop/")}
 {_line("newest", settings.newest, True)}
 
-# Only these are delivered. Each can have `marks`, `follow`, `rules`, `withhold`, `plant`, `row_id` and `read`.
+# Only these are delivered. Each has `columns`, and can have `marks`, `row_id` and the other settings of a table.
 tables:{"".join(tables)}
 
 # Foreign keys, as CHILD.COLUMN = PARENT.COLUMN. Each has the most `orphans` that a source may have, as a number or a

@@ -1,7 +1,8 @@
 """A buyer's Delta table, in a folder or on S3. Each delivery is one commit, which bears its sequence."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,13 +17,17 @@ from tabularmark.storage.s3 import S3Location
 from tabularmark.storage.s3_client import calling, region_of, session_for, upload_options
 from tabularmark_core.changes.delta_types import cast_to, widened
 from tabularmark_core.changes.files import CHANGE_TYPE, DELETE
+from tabularmark_core.changes.fingerprints import ids_in
 from tabularmark_core.errors import RetryableError, TabularMarkError
+from tabularmark_core.tables.naming import renamed
 from tabularmark_core.tables.text import scratch_file
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
 
 Changes = Callable[[], Iterable[pa.Table]]  # with `_change_type`. They are read more than once
+
+RESERVED_NAMES = (CHANGE_TYPE, "_commit_version", "_commit_timestamp")  # the change feed adds these columns
 
 _APPLICATION = "tabularmark"
 _IS_DELETE = "__tabularmark_delete"  # the change feed keeps the name `_change_type` for itself
@@ -79,6 +84,28 @@ def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
+def _same_row(row_id: Sequence[str]) -> str:
+    """In a key of several columns an empty cell equals an empty cell, which SQL's nulls do not."""
+    cell = "{}.{}" if len(row_id) == 1 else "coalesce(CAST({}.{} AS STRING), '')"
+    return " AND ".join(f"{cell.format('s', name)} = {cell.format('t', name)}" for name in map(_quoted, row_id))
+
+
+@dataclass(frozen=True)
+class SchemaChange:
+    before: pa.Schema
+    new_names: list[str]  # of the columns that it had
+    now: pa.Schema
+
+    @property
+    def breaking(self) -> list[str]:
+        """The columns that go, or get another name or type. Spark reads no change feed across such a commit."""
+        return [
+            old.name
+            for old, name in zip(self.before, self.new_names, strict=True)
+            if name != old.name or name not in self.now.names or self.now.field(name).type != old.type
+        ]
+
+
 class BuyersTable:
     def __init__(self, location: Location) -> None:
         require_possible(location)
@@ -108,65 +135,66 @@ class BuyersTable:
         with self._opened("read") as table:
             return table.transaction_version(_APPLICATION) if table else None
 
+    def change_of_schema(
+        self, changes: Changes, schema: pa.Schema, renames: Mapping[str, str], append: bool
+    ) -> SchemaChange:
+        """Works out what these changes make of its columns. In a feed that is `append`ed to, one that is gone stays."""
+        with self._opened("read") as table:
+            before = pa.schema(table.schema().to_arrow()) if table else pa.schema([])
+        under_new_names = pa.schema(map(pa.Field.with_name, before, renamed(before.names, renames)))
+        schema = schema.remove(schema.get_field_index(CHANGE_TYPE))
+        return SchemaChange(before, under_new_names.names, widened(under_new_names, schema, changes, keep_all=append))
+
     def commit(
-        self,
-        changes: Changes,
-        schema: pa.Schema,
-        row_id: str | None,
-        manifest: dict[str, Any],
-        append: bool,
-        scratch: Path,
+        self, changes: Changes, change: SchemaChange, row_id: Sequence[str], manifest: dict[str, Any], scratch: Path
     ) -> None:
-        """Trying it again does no harm. In a feed that is `append`ed to, a column that is gone stays."""
+        """Trying it again does no harm."""
         from deltalake import CommitProperties, Transaction, write_deltalake
 
         note = {"release": manifest["release"], "sequence": str(manifest["sequence"])}
         done = CommitProperties(note, app_transactions=[Transaction(_APPLICATION, manifest["sequence"])])
-        schema = schema.remove(schema.get_field_index(CHANGE_TYPE))
         with self._opened("write") as table:
             if table and table.transaction_version(_APPLICATION) == manifest["sequence"]:
                 return
-            before = pa.schema(table.schema().to_arrow()) if table else pa.schema([])
-            now = widened(before, schema, changes, keep_all=append)
             rows: Iterable[pa.Table] = _upserts(changes)
             options: dict[str, Any] = {"mode": "overwrite", "schema_mode": "overwrite"}
             if table is None:
                 options = {"storage_options": self._options, "configuration": {"delta.enableChangeDataFeed": "true"}}
-            elif now != before and not manifest["whole"]:  # a merge cannot drop a column or change its type
-                rows = chain(self._untouched(table, changes, now, row_id, scratch), rows)
+            elif (change.breaking or change.now != change.before) and not manifest[
+                "whole"
+            ]:  # a merge cannot rename, drop or retype a column
+                rows = chain(self._untouched(table, changes, change, row_id, scratch), rows)
             elif not manifest["whole"] and row_id and any(some.num_rows for some in changes()):
-                if self._merge(table, changes, now, row_id, done):
+                if self._merge(table, changes, change.now, row_id, done):
                     return
                 rows, options = (), {"mode": "append"}
             elif not manifest["whole"]:
                 options = {"mode": "append"}
-            write_deltalake(table or self._uri, _stream(now, rows), commit_properties=done, **options)
+            write_deltalake(table or self._uri, _stream(change.now, rows), commit_properties=done, **options)
 
     @staticmethod
     def _untouched(
-        table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str | None, scratch: Path
+        table: "DeltaTable", changes: Changes, change: SchemaChange, row_id: Sequence[str], scratch: Path
     ) -> Iterator[pa.Table]:
         """The rows that no change names, with the marks that they have. The library cannot read while it writes."""
-        only_id = pa.schema([schema.field(row_id)] if row_id else [])
-        ids = pa.concat_tables([only_id.empty_table(), *(cast_to(some, only_id) for some in changes() if row_id)])
-        with pa.ipc.new_stream(str(path := scratch_file(scratch)), schema) as writer:
+        only_id = pa.schema([change.now.field(name) for name in row_id])
+        named = (ids_in(cast_to(some, only_id), row_id) for some in changes() if row_id)
+        ids = pa.concat_arrays([pa.array([], pa.string()), *named])
+        with pa.ipc.new_stream(str(path := scratch_file(scratch)), change.now) as writer:
             for batch in table.to_pyarrow_dataset().to_batches():
-                rows = cast_to(pa.table(batch), schema)
+                rows = cast_to(pa.table(batch).rename_columns(change.new_names), change.now)
                 if row_id:
-                    rows = rows.filter(pc.invert(pc.is_in(rows[row_id], ids[row_id].combine_chunks())))
+                    rows = rows.filter(pc.invert(pc.is_in(ids_in(rows, row_id), ids)))
                 writer.write_table(rows)
         return map(pa.table, pa.ipc.open_stream(pa.OSFile(str(path))))
 
     @staticmethod
-    def _merge(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: str, done: Any) -> bool:
+    def _merge(table: "DeltaTable", changes: Changes, schema: pa.Schema, row_id: Sequence[str], done: Any) -> bool:
         """Whether it made a commit. It makes none if no row is touched."""
         flagged = (some.append_column(_IS_DELETE, pc.equal(some[CHANGE_TYPE], DELETE)) for some in changes())
         source, version = _stream(schema.append(pa.field(_IS_DELETE, pa.bool_())), flagged), table.version()
-        same_row, cells = (
-            f"s.{_quoted(row_id)} = t.{_quoted(row_id)}",
-            {_quoted(n): f"s.{_quoted(n)}" for n in schema.names},
-        )
-        merge = table.merge(source, same_row, "s", "t", max_spill_size=_SPILL_BYTES, commit_properties=done)
+        cells = {_quoted(name): f"s.{_quoted(name)}" for name in schema.names}
+        merge = table.merge(source, _same_row(row_id), "s", "t", max_spill_size=_SPILL_BYTES, commit_properties=done)
         merge = merge.when_matched_delete(f"s.{_IS_DELETE}").when_matched_update(cells)
         merge.when_not_matched_insert(cells, f"NOT s.{_IS_DELETE}").execute()
         return table.version() > version

@@ -36,9 +36,12 @@ def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> st
     rules = [] if plan.append or not profile.rows else [HAS_ROWS]
     names = [name for name in profile.names if name != CHANGE_TYPE or not plan.append]  # a day may do without it
     rules += [Rule("expect_table_columns_to_match_set", {"column_set": names, "exact_match": False})]
-    if plan.row_id:
-        row_id = profile.names[find_column(plan.row_id, profile.names, profile.file)]
-        rules += [Rule(f"expect_column_values_to_{kind}", {"column": row_id}) for kind in ("not_be_null", "be_unique")]
+    if len(plan.row_id) == 1:
+        rules += [
+            Rule(f"expect_column_values_to_{kind}", {"column": plan.row_id[0]}) for kind in ("not_be_null", "be_unique")
+        ]
+    elif plan.row_id:
+        rules += [Rule("expect_compound_columns_to_be_unique", {"column_list": list(plan.row_id)})]
     for column, limit in plan.limits.items():
         at = find_column(column, profile.names, profile.file)
         # Expectations see Parquet's own types, so numbers that it stores as text are text to them.

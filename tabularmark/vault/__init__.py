@@ -13,6 +13,7 @@ from tabularmark.vault.findings import Findings
 from tabularmark.vault.grants import Grants
 from tabularmark.vault.holdings import Holdings
 from tabularmark.vault.ledger import Ledger
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.releases import Releases
@@ -30,16 +31,17 @@ class Vault:
         self.overlaps = Overlaps(database, self.audit)
         self.commitments = Commitments(database, self.buyers)
         self.releases = Releases(database, self.audit, self.overlaps, self.commitments)
-        self.copies = CopyRecords(database, self.audit)
-        self.codebooks = Codebooks(database)
+        self.namings = Namings(database, self.audit)
+        self.copies = CopyRecords(database, self.audit, self.namings)
+        self.codebooks = Codebooks(database, self.namings)
         self.decoys = StoredDecoys(database, self.audit)
-        self.grants = Grants(database, self.audit)
+        self.grants = Grants(database, self.audit, self.namings)
         self.ledger = Ledger(database)
         self.holdings = Holdings(database, self.ledger, self.releases)
         self.days = KeptDays(database)
         self.drops = Drops(database)
         self.findings = Findings(database, self.audit)
-        self.sheets = Sheets(database, self.audit)
+        self.sheets = Sheets(database, self.audit, self.namings)
         self.outbox = Outbox(database)
         self.attempts = Attempts(database)
         self.moments = Moments(database)

@@ -1,11 +1,13 @@
 """Releases' codebooks: an index for each release, over the segments that a dataset's releases share."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 
 import sqlalchemy as sa
 
 from tabularmark.vault.database import Database
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.releases import HAS_KEPT_ROWS, STANDS
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.codebook import Codebook
@@ -31,8 +33,10 @@ def lost(table: sa.Table) -> TabularMarkError:
 
 
 class Codebooks:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+    """Whatever it reads has today's names for the columns."""
+
+    def __init__(self, database: Database, namings: Namings) -> None:
+        self._database, self._namings = database, namings
 
     def _open(self, table: sa.Table, names: Collection[str]) -> dict[str, bytes]:
         opened, wanted = {}, list(names)
@@ -55,17 +59,19 @@ class Codebooks:
 
     def read(self, release: str, spill_store: SpillStore | None = None) -> Codebook:
         """Its segments are fetched as they are needed."""
-        return load_codebook(self.indexes([release])[0], self.segment, spill_store)
+        return load_codebook(self.indexes([release])[0], self.segment, spill_store, self._namings.of_release(release))
 
     def history(self, names: Sequence[str]) -> History:
         """Of these releases of one dataset, oldest first."""
-        return load_history(self.indexes(names), partial(self._open, segments))
+        return load_history(self.indexes(names), partial(self._open, segments), self._namings.of_release(names[-1]))
 
     def _stored(self, dataset: str, *conditions: sa.ColumnElement[bool]) -> StoredHistory | None:
         query = sa.select(releases.c.name).where(releases.c.dataset == dataset, HAS_KEPT_ROWS, *conditions)
         with self._database.read() as connection:
             names = connection.scalars(query.order_by(releases.c.number)).all()
-        return load_stored(self.indexes(names), partial(self._open, segments))[0] if names else None
+        if not names:
+            return None
+        return load_stored(self.indexes(names), partial(self._open, segments), self._namings.of(dataset))[0]
 
     def standing(self, dataset: str) -> StoredHistory | None:
         """Of all that were not recalled, if any has kept rows."""
@@ -86,7 +92,7 @@ class Codebooks:
             largest = max(largest, codebook.rows)
             if sum((segment_rows | codebook.index.row_segments).values()) > 2 * largest:
                 break
-            if codebook.metadata.plan == str(plan):
+            if codebook.metadata.plan == str(plan) and codebook.metadata.withhold == plan.withhold:
                 chosen.append(codebook)
                 segment_rows |= codebook.index.row_segments
         return StoredHistory.of(chosen[::-1]) if chosen else None
@@ -119,4 +125,4 @@ class Codebooks:
     def some_rows(self, release: str) -> KeptRows:
         """Those of its largest segment."""
         sizes = (codebook := self.read(release)).index.row_segments
-        return unpack_rows(codebook.read(max(sizes, key=sizes.__getitem__)))
+        return replace(unpack_rows(codebook.read(max(sizes, key=sizes.__getitem__))), names=codebook.metadata.names)

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from tabularmark.results.published import CopyRecord, CopyState
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
-from tabularmark.vault.grants import grants_in
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.releases import IN_ORDER, STANDS
 from tabularmark.vault.schema import copies, releases
 from tabularmark_core.granting.grant import Grant
@@ -21,21 +21,21 @@ def _copy_of(release: str, buyer: str) -> sa.ColumnElement[bool]:
 
 
 class CopyRecords:
-    def __init__(self, database: Database, audit: Audit) -> None:
-        self._database, self._audit = database, audit
+    def __init__(self, database: Database, audit: Audit, namings: Namings) -> None:
+        self._database, self._audit, self._namings = database, audit, namings
 
     def promise(self, release: str, grants: Mapping[str, Grant]) -> None:
         """Notes who is about to get a copy, and under which grant."""
         with self._database.write() as connection:
+            words, dataset = self._namings.grant_words(), self._namings.dataset_of(release)
             rows = connection.execute(sa.select(copies.c.buyer, copies.c.grants).where(copies.c.release == release))
-            known, new = {buyer: grants_in(recorded) for buyer, recorded in rows}, []
+            known, new = {buyer: words.of_copy(recorded, dataset) for buyer, recorded in rows}, []
             for buyer, grant in grants.items():
                 if buyer not in known:
-                    new.append(
-                        {"release": release, "buyer": buyer, "grants": None if grant.is_whole else [grant.to_dict()]}
-                    )
+                    recorded = None if grant.is_whole else [words.stored(grant, dataset)]
+                    new.append({"release": release, "buyer": buyer, "grants": recorded})
                 elif grant not in known[buyer]:
-                    recorded = [own.to_dict() for own in (*known[buyer], grant)]
+                    recorded = [words.stored(used, dataset) for used in (*known[buyer], grant)]
                     connection.execute(copies.update().where(_copy_of(release, buyer)).values(grants=recorded))
             if new:
                 connection.execute(copies.insert(), new)
@@ -78,7 +78,8 @@ class CopyRecords:
     def grants_of(self, copy: CopyRecord) -> list[Grant]:
         """All that it was ever made under."""
         with self._database.read() as connection:
-            return grants_in(connection.scalar(sa.select(copies.c.grants).where(_copy_of(copy.release, copy.buyer))))
+            recorded = connection.scalar(sa.select(copies.c.grants).where(_copy_of(copy.release, copy.buyer)))
+        return self._namings.grant_words().of_copy(recorded, self._namings.dataset_of(copy.release))
 
     def states(self, dataset: str, buyer: str) -> dict[str, CopyState]:
         """Returns, by release, the state of each copy that the buyer was ever promised."""

@@ -1,6 +1,6 @@
 """The sources of a feed's days, from which any day can be delivered again, and the keyed hashes of their ids."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -71,13 +71,13 @@ class KeptDays:
         with self._database.write() as connection:
             connection.execute(days.delete().where(_is_source_of(release)))
 
-    def keep_keys(self, release: str, row_id: str, keys: Hashes) -> None:
+    def keep_keys(self, release: str, row_id: Sequence[str], keys: Hashes) -> None:
         self._put(release, _keys_name(release), pack({"row_id": row_id}, {"keys": keys}))
 
-    def keys(self, release: str, row_id: str) -> Hashes | None:
-        """Returns the keys of the day's rows, if they have been worked out for this `row_id`."""
+    def keys(self, release: str, row_id: Sequence[str]) -> Hashes | None:
+        """Returns the keys of the day's rows, if they have been worked out for the columns with these identities."""
         packed = self._open(_keys_name(release))
         if packed is None:
             return None
         header, arrays = unpack(packed)
-        return arrays["keys"] if header["row_id"] == row_id else None
+        return arrays["keys"] if header["row_id"] == list(row_id) else None

@@ -2,22 +2,16 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from typing import Any
 
 import sqlalchemy as sa
 
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.schema import copies, grants, releases
 from tabularmark_core.granting.grant import Grant
-
-
-def grants_in(recorded: Sequence[Mapping[str, Any]] | None) -> list[Grant]:
-    """Of a row of `copies`."""
-    return [Grant()] if recorded is None else list(map(Grant.from_dict, recorded))
 
 
 def today() -> date:
@@ -40,15 +34,16 @@ class GrantRecord:
 
 
 class Grants:
-    def __init__(self, database: Database, audit: Audit) -> None:
-        self._database, self._audit = database, audit
+    def __init__(self, database: Database, audit: Audit, namings: Namings) -> None:
+        self._database, self._audit, self._namings = database, audit, namings
 
     def put(self, buyer: str, dataset: str, record: GrantRecord) -> None:
         """It replaces the last one."""
         terms, until = record.grant and record.grant.to_dict(), record.until
         with self._database.write() as connection:
             connection.execute(grants.delete().where(grants.c.buyer == buyer, grants.c.dataset == dataset))
-            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=terms, until=until))
+            stored = record.grant and self._namings.grant_words().stored(record.grant, dataset)
+            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=stored, until=until))
             facts = {**(terms or {}), **({"until": str(until)} if until else {})}
             self._audit.append(connection, "granted" if terms else "revoked", buyer=buyer, dataset=dataset, **facts)
 
@@ -56,14 +51,18 @@ class Grants:
         """By buyer and dataset."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(grants).order_by(grants.c.buyer, grants.c.dataset)).all()
-        return {(r.buyer, r.dataset): GrantRecord(r.terms and Grant.from_dict(r.terms), r.until) for r in rows}
+        words = self._namings.grant_words()
+        return {
+            (row.buyer, row.dataset): GrantRecord(row.terms and words.current(row.terms, row.dataset), row.until)
+            for row in rows
+        }
 
     def used(self, dataset: str) -> dict[str, frozenset[Grant]]:
         """For each buyer who had any part, all that their copies were made under."""
         query = sa.select(copies.c.buyer, copies.c.grants).join(releases).where(releases.c.dataset == dataset)
-        used = defaultdict[str, frozenset[Grant]](frozenset)
+        used, words = defaultdict[str, frozenset[Grant]](frozenset), self._namings.grant_words()
         with self._database.read() as connection:
             buyers = query.where(copies.c.grants.is_not(None)).with_only_columns(copies.c.buyer).correlate(None)
             for buyer, recorded in connection.execute(query.where(copies.c.buyer.in_(buyers))):
-                used[buyer] |= set(grants_in(recorded))
+                used[buyer] |= set(words.of_copy(recorded, dataset))
         return dict(used)

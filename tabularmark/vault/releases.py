@@ -23,7 +23,7 @@ from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.signing import Document
 from tabularmark_core.tables.base import Format, ReadOptions
-from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.typed import ColumnType, Kind
 
 _IS_REMEMBERED = releases.c.forgotten.is_(None)
 STANDS = sa.and_(releases.c.recalled.is_(None), _IS_REMEMBERED)
@@ -50,6 +50,8 @@ class Details(BaseModel):
     # Of a query's rows, as a keyed digest. The same rows in another order are this release too.
     order: str | None = None
     append: bool = False  # it is a feed's day
+    columns: dict[str, Kind] | None = None  # that were on sale. None before revision 0010: those that it has
+    renamed: dict[str, str] = {}  # its `Naming`
     # Of a day from before revision 0009, which the vault does not keep: where it was, and a keyed digest of its files.
     source: str | None = None
     content: str | None = None

@@ -16,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0009"
+REVISION = "0010"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -255,6 +255,14 @@ days = Table(
     Column("name", Text, primary_key=True),
     Column("release", Text, ForeignKey("releases.name"), nullable=False, index=True),
     Column("secret", LargeBinary, nullable=False),
+)
+
+# For each dataset that has had a rename: the present name of each column by its identity, where those differ.
+namings = Table(
+    "tabularmark_namings",
+    metadata,
+    Column("dataset", Text, primary_key=True),
+    Column("names", JSON, nullable=False),
 )
 
 ENCRYPTED = (

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from tabularmark_core.arrays import Bits
 from tabularmark_core.changes.delta_types import cast_to, widened
 from tabularmark_core.changes.files import CHANGE_TYPE, as_fields, deletes
+from tabularmark_core.changes.fingerprints import id_cells, ids_in
 from tabularmark_core.changes.rows import pick
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.tables.cells.texts import from_texts, texts_of
+from tabularmark_core.tables.cells.texts import from_texts
 from tabularmark_core.tables.convert import Conversion
 
 
@@ -73,7 +74,7 @@ class BuyersChanges:
         shares: Sequence[Share],
         deleted: Sequence[pa.Array],
         columns: Sequence[str],
-        row_id: str | None,
+        row_id: Sequence[str],
         is_whole: bool,
     ) -> None:
         """`shares` are of one or more days, newest first. `deleted` has ids, as text."""
@@ -88,31 +89,36 @@ class BuyersChanges:
         fields = [schema.field(name) if name in schema.names else pa.field(name, pa.string()) for name in columns]
         self.schema = pa.schema([*fields, schema.field(CHANGE_TYPE)])
 
-    def _deleted_ids(self, row_id: str) -> pa.Array:
-        """They are written like the other ids, and sorted: their order in the source would show where decoys stood."""
-        ids, kind = pa.table({row_id: self._deleted.sort()}), self.schema.field(row_id).type
+    def _like_the_others(self, name: str, texts: pa.ChunkedArray) -> pa.Array:
+        """Returns one column of the ids to delete, written like that column in the other rows."""
+        kind, conversion = self.schema.field(name).type, self._largest.cut.conversion
         if self._largest.as_csv:
-            return as_fields(ids, has_nulls=False)[row_id].combine_chunks()
-        if self._largest.cut.conversion and kind == self._largest.schema().field(row_id).type:
-            typed = pa.chunked_array(self._largest.cut.conversion.column(row_id, ids[row_id])).combine_chunks()
+            return as_fields(pa.table({name: texts}), has_nulls=False)[name].combine_chunks()
+        if conversion and kind == self._largest.schema().field(name).type:
+            typed = pa.chunked_array(conversion.column(name, texts)).combine_chunks()
         else:
-            typed = from_texts(ids[row_id].combine_chunks(), kind)
-        if typed is None or typed.null_count:
+            typed = from_texts(texts.combine_chunks(), kind)
+        if typed is None or (typed.null_count and len(self._row_id) == 1):
             raise TabularMarkError(
-                f'The rows to delete have a "{row_id}" that its type cannot hold. Start afresh with `buyer resend`.'
+                f'The rows to delete have a "{name}" that its type cannot hold. Start afresh with `buyer resend`.'
             )
         return typed
 
+    def _deleted_ids(self) -> pa.Table:
+        """They are sorted, as their order in the source would show where decoys stood."""
+        cells = id_cells(self._deleted.sort(), self._row_id)
+        return pa.table({name: self._like_the_others(name, cells[name]) for name in self._row_id})
+
     def tables(self) -> Iterator[pa.Table]:
         row_id, rows, changed_cells = self._row_id, 0, 0
-        gone = self._deleted_ids(row_id) if row_id and len(self._deleted) else None
+        gone = self._deleted_ids() if row_id and len(self._deleted) else None
         for share in reversed(self._shares):
             schema = share.schema()
             for table, changed in share.picks(as_inserts=self.is_whole):
                 yield (table := cast_to(table.cast(schema), self.schema))
                 rows, changed_cells = rows + table.num_rows, changed_cells + changed
                 if gone:  # an id that was 7.0 and is 7 may now be one and the same
-                    gone = gone.filter(pc.invert(pc.is_in(texts_of(gone), texts_of(table[row_id]))))
-        if row_id and gone:
-            yield deletes(gone, row_id, self.schema)
+                    gone = gone.filter(pc.invert(pc.is_in(ids_in(gone, row_id), ids_in(table, row_id))))
+        if gone:
+            yield deletes(gone, self.schema)
         self.rows, self.changed_cells = rows + len(gone or ()), changed_cells

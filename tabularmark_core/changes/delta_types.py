@@ -18,6 +18,7 @@ _NEAREST = {
     pa.large_binary(): pa.binary(),
     pa.date64(): pa.date32(),
 }
+_DIGITS_OF_A_DOUBLE, _DIGITS_OF_AN_INTEGER, _MOST_DIGITS = 15, 19, 38
 _AS_THEY_ARE = ("signed_integer", "floating", "boolean", "decimal128", "date32", "binary")
 
 
@@ -36,7 +37,28 @@ def _in_delta(kind: pa.DataType) -> pa.DataType:
 
 
 def _is_number(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def _wider(old: pa.DataType, new: pa.DataType) -> list[pa.DataType]:
+    """Returns the types of number that hold all values of the `old` one, and may hold those of the `new` one."""
+    if pa.types.is_integer(old) and pa.types.is_integer(new):
+        return [pa.int64()]
+    if pa.types.is_floating(old) or (pa.types.is_integer(old) and pa.types.is_floating(new)):
+        return [pa.float64()]
+    if pa.types.is_floating(new):
+        return [pa.float64()] if old.precision <= _DIGITS_OF_A_DOUBLE else []
+    kinds = [pa.decimal128(_DIGITS_OF_AN_INTEGER) if pa.types.is_integer(kind) else kind for kind in (old, new)]
+    scale = max(kind.scale for kind in kinds)
+    precision = min(max(kind.precision - kind.scale for kind in kinds) + scale, _MOST_DIGITS)
+    return [pa.decimal128(precision, scale)] if precision - scale >= kinds[0].precision - kinds[0].scale else []
+
+
+def _as_doubles(decimals: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray:
+    doubles = decimals.cast(pa.string()).cast(kind)
+    if not doubles.cast(pa.string()).cast(decimals.type).equals(decimals):
+        raise pa.ArrowTypeError("it would be rounded")
+    return doubles
 
 
 def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
@@ -52,6 +74,10 @@ def _cast(column: pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedAr
         raise pa.ArrowTypeError("007 is not 7, nor a time a date")
     if column.type == pa.float64() and kind == pa.float32():
         raise pa.ArrowTypeError("it would be rounded")
+    if pa.types.is_decimal(column.type) and pa.types.is_floating(kind):
+        return _as_doubles(column, kind)
+    if pa.types.is_decimal(kind) and not pa.types.is_decimal(column.type):  # a direct cast would round in silence
+        return column.cast(pa.string()).cast(kind)
     return column.cast(kind)
 
 
@@ -81,7 +107,7 @@ def widened(before: pa.Schema, today: pa.Schema, rows: Callable[[], Iterable[pa.
         if name in before.names:  # any other type has to hold the old values too
             kinds = [old := before.field(name).type]
             if _is_number(old) and _is_number(new):
-                kinds.append(pa.int64() if pa.types.is_integer(old) and pa.types.is_integer(new) else pa.float64())
+                kinds += _wider(old, new)
         return next((kind for kind in kinds if holds(name, kind)), pa.string())
 
     names = [name for name in before.names if keep_all or name in today.names]

@@ -30,9 +30,9 @@ def as_fields(table: pa.Table, has_nulls: bool) -> pa.Table:
     return pa.table([_fields(column, has_nulls) for column in table.columns], names=table.column_names)
 
 
-def deletes(ids: pa.Array, row_id: str, schema: pa.Schema) -> pa.Table:
+def deletes(ids: pa.Table, schema: pa.Schema) -> pa.Table:
     """They have only the id."""
-    known = {row_id: ids, CHANGE_TYPE: pa.repeat(DELETE, len(ids))}
+    known = {**dict(zip(ids.column_names, ids.columns, strict=True)), CHANGE_TYPE: pa.repeat(DELETE, len(ids))}
     return pa.table([known.get(field.name, pa.nulls(len(ids), field.type)) for field in schema], schema=schema)
 
 

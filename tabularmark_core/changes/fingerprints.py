@@ -14,10 +14,33 @@ from tabularmark_core.arrays import Bools, Hashes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import Series
 from tabularmark_core.tables.cells.texts import texts_of
+from tabularmark_core.tables.naming import quoted_names
 from tabularmark_core.tables.source import Piece, Source, with_partitions
 
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row
 Ids = Callable[[], Iterable[pa.Array]]  # in pieces, as they take far more memory than their hashes
+
+
+_BETWEEN = "\x1f"  # the cells of an id of several columns
+
+
+def _joined(cells: Sequence[pa.Array]) -> pa.Array:
+    if len(cells) > 1 and any(pc.any(pc.match_substring(column, _BETWEEN)).as_py() for column in cells):
+        raise TabularMarkError("A `row_id` of several columns has the control character 0x1F in a cell. Take it out.")
+    return pc.binary_join_element_wise(*cells, _BETWEEN)
+
+
+def id_cells(ids: pa.Array, row_id: Sequence[str]) -> pa.Table:
+    """Returns the columns that these ids were made of, as text. An empty cell is null."""
+    if len(row_id) == 1:
+        return pa.table({row_id[0]: ids})
+    split = pc.split_pattern(ids, _BETWEEN)
+    cells = (pc.list_element(split, at) for at in range(len(row_id)))
+    return pa.table([pc.if_else(pc.equal(column, ""), None, column) for column in cells], names=list(row_id))
+
+
+def ids_in(rows: pa.Table, row_id: Sequence[str]) -> pa.Array:
+    return _joined([texts_of(rows[name]).fill_null("") for name in row_id])
 
 
 def ids_of(ids: Ids, rows: Bools) -> Iterator[pa.Array]:
@@ -33,7 +56,7 @@ class _Hasher:
     """Cells are hashed as they are written. By value, 007 would be 7, and a correction of it would be lost."""
 
     key: str
-    row_id: str
+    row_id: Sequence[str]
     column_sets: Sequence[ColumnSet]
     partitions: Sequence[str]
 
@@ -43,12 +66,12 @@ class _Hasher:
     def of_rows(self, part: str, rows: pa.Table) -> tuple[pa.Array, Hashes]:
         """The ids. Then a line of keys, and a line of contents for each set of columns."""
         rows = with_partitions(rows, part, self.partitions)
-        texts = {name: texts_of(rows[name]) for name in {self.row_id}.union(*self.column_sets)}
+        texts = {name: texts_of(rows[name]) for name in set(self.row_id).union(*self.column_sets)}
         lines = (
             pc.binary_join_element_wise(*map(texts.get, own), "\x1f", null_handling="replace", null_replacement="\0")
             for own in self.column_sets
         )
-        ids = pa.concat_arrays([texts[self.row_id].fill_null("")])  # a copy, or they would hold on to all the rows
+        ids = _joined([texts[name].fill_null("") for name in self.row_id])
         return ids, np.array([self._hashes(ids), *map(self._hashes, lines)])
 
     def of_piece(self, piece: Piece) -> list[tuple[pa.Array, Hashes]]:
@@ -67,7 +90,12 @@ class Fingerprints:
 
     @classmethod
     def of(
-        cls, source: Source, decoys: Sequence[pa.Table], key: bytes, row_id: str, column_sets: Sequence[ColumnSet]
+        cls,
+        source: Source,
+        decoys: Sequence[pa.Table],
+        key: bytes,
+        row_id: Sequence[str],
+        column_sets: Sequence[ColumnSet],
     ) -> "Fingerprints":
         """`decoys` has those of each part."""
         hasher = _Hasher(keyed.derive(key, "fingerprints").hex()[:16], row_id, column_sets, source.partitions)
@@ -83,11 +111,11 @@ class Fingerprints:
         for some, theirs in batches():
             ids.append(some)
             hashes.append(theirs)
-            has_gap = has_gap or bool(pc.any(pc.equal(some, "")).as_py())
+            has_gap = has_gap or bool(pc.any(pc.equal(some, _BETWEEN * (len(row_id) - 1))).as_py())
         keys, *contents = np.concatenate(hashes, axis=1)
         if has_gap or not np.diff(np.sort(keys)).all():
             raise TabularMarkError(
-                f'In {source.name}, "{row_id}" is empty or repeated in some rows, so changes cannot say which row they '
-                "mean. Give every row an id of its own."
+                f"In {source.name}, {quoted_names(row_id)} is empty or repeated in some rows, so changes cannot say "
+                "which row they mean. Give every row an id of its own."
             )
         return cls(keys, dict(zip(column_sets, contents, strict=True)), partial(iter, ids))

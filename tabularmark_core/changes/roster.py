@@ -1,7 +1,7 @@
 """The rows that buyers of changes were last compared with, and which of them each buyer has."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import chain
 
@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Bools, Hashes
 from tabularmark_core.changes.fingerprints import Ids, ids_of
-from tabularmark_core.codebook.segments import pack, unpack
+from tabularmark_core.codebook.segments import Header, pack, unpack
+from tabularmark_core.tables.naming import Naming, key_columns
 
 Numbers = np.typing.NDArray[np.int32]
 
@@ -99,7 +100,7 @@ class Roster:
 class Terms:
     """How a buyer's rows are known, and what they look like. Changes can only build on the same terms."""
 
-    row_id: str | None
+    row_id: tuple[str, ...]  # the identities of its columns
     append: bool
     format: str
     place: str
@@ -118,24 +119,26 @@ class Holding:
     days: Mapping[int, str]  # the number of each release that their rows come from, and the label of its grant
     granted: Bools  # for each row of a roster
     held: Bools  # the granted rows, but for those that are withheld and the decoys that are others'
+    naming: Naming = field(default_factory=Naming)  # of its `columns`
 
     @classmethod
-    def empty(cls, terms: Terms, columns: list[str]) -> "Holding":
-        return cls(terms, columns, {}, np.zeros(0, bool), np.zeros(0, bool))
+    def empty(cls, terms: Terms, columns: list[str], naming: Naming) -> "Holding":
+        return cls(terms, columns, {}, np.zeros(0, bool), np.zeros(0, bool), naming)
 
     def wanted_again(self) -> "Holding":
         """Returns a holding in which no day counts as applied and no row as settled, so that all are sent again."""
         return replace(self, days={}, granted=np.zeros_like(self.granted))
 
     def packed(self) -> bytes:
-        header = {"terms": asdict(self.terms), "columns": self.columns, "days": [*self.days.items()]}
-        return pack({**header, "rows": len(self.held)}, {"bits": np.packbits([self.granted, self.held], axis=1)})
+        header: Header = {"terms": asdict(self.terms), "columns": self.columns, "days": [*self.days.items()]}
+        header |= {"rows": len(self.held), "renamed": self.naming.names}
+        return pack(header, {"bits": np.packbits([self.granted, self.held], axis=1)})
 
     @classmethod
     def unpacked(cls, packed: bytes, days_in_ledger: Callable[[bool], dict[int, str]]) -> "Holding":
         """`days_in_ledger` is asked, with whether it is of a feed, for a holding that was stored without its days."""
         header, arrays = unpack(packed)
-        terms = Terms(**header["terms"])
+        terms = Terms(**header["terms"] | {"row_id": key_columns(header["terms"]["row_id"])})
         days = dict(header["days"]) if "days" in header else days_in_ledger(terms.append)
         granted, held = np.unpackbits(arrays["bits"], axis=1, count=header["rows"]).view(bool)
-        return cls(terms, header["columns"], days, granted, held)
+        return cls(terms, header["columns"], days, granted, held, Naming(header.get("renamed", {})))

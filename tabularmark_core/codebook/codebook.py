@@ -6,11 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Hashes, Ints, lookup
+from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, lookup, row_hashes
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex, new_name, pack_places, unpack_places, unpack_rows
 from tabularmark_core.running.spill import SpillStore
+from tabularmark_core.tables.naming import Naming, renamed
 
 Read = Callable[[str], bytes]  # gives a segment by its name
 
@@ -22,19 +23,30 @@ def with_segments(held: Mapping[str, bytes], read: Read) -> Read:
 class Codebook:
     """Rows are numbered through the index's segments, without those that the release lacks."""
 
-    def __init__(self, index: SegmentIndex, read: Read, spill_store: SpillStore | None = None) -> None:
-        """The `spill_store` is an empty one, for the rows' identities."""
+    def __init__(
+        self, index: SegmentIndex, read: Read, spill_store: SpillStore | None = None, naming: Naming | None = None
+    ) -> None:
+        """The `spill_store` is an empty one, for the rows' identities.
+
+        With a `naming`, its `metadata` and its rows have the names of that time. Its `index` stays as it is stored.
+        """
         self.index, self.read, self.metadata = index, read, index.metadata
+        self.renames = naming.since(index.metadata.naming) if naming else {}
+        if naming and self.renames:
+            self.metadata = index.metadata.under(naming, self.renames)
         self._words: SpillStore = {} if spill_store is None else spill_store
         self._present = list(index.by_segment().values())
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
         self._segment = lru_cache(1)(self._read_segment)
 
     @classmethod
-    def empty(cls, names: Sequence[str], part_rows: Sequence[int], append: bool = False) -> "Codebook":
+    def empty(
+        cls, names: Sequence[str], part_rows: Sequence[int], append: bool = False, naming: Naming | None = None
+    ) -> "Codebook":
         """It keeps no row, so nothing is traced to it."""
         columns = list(names), [0.0] * len(names), [False] * len(names)
         metadata = Metadata(*columns, sum(part_rows), list(part_rows), None, "", 0.0, 0.0, 0, append=append)
+        metadata = replace(metadata, renamed=dict(naming.names) if naming else {})
         return cls(SegmentIndex(metadata, {}, np.zeros(0, bool), []), dict[str, bytes]().__getitem__)
 
     @property
@@ -48,6 +60,7 @@ class Codebook:
 
     def _read_segment(self, at: int) -> KeptRows:
         kept = unpack_rows(self.read(list(self.index.row_segments)[at]))
+        kept = replace(kept, names=renamed(kept.names, self.renames))
         return kept if self._present[at].all() else kept.take(np.flatnonzero(self._present[at]))
 
     def segments(self) -> Iterator[KeptRows]:
@@ -107,7 +120,7 @@ class Codebook:
         yield MarkTable.joined(held).moved(-starts[part])
         yield from (MarkTable.empty() for _ in self.metadata.part_rows[part + 1 :])
 
-    def reordered(self, identities: Iterable[Blocks]) -> "Codebook":
+    def reordered(self, batches: Iterable[Floats]) -> "Codebook":
         """For the same rows in another order, as a database may give them.
 
         Decoys keep their places: where the rows are sorted, only those that tie can have moved.
@@ -115,10 +128,12 @@ class Codebook:
         kept, before = self.whole(), np.hstack(list(self.places()))
         is_decoy = kept.is_decoy[before[1]]
         marked, found, start = np.unique(before[1, ~is_decoy]), [], 0
-        for some in identities:
-            at = lookup(kept.identities[marked, 0], some[:, 0])
+        marked_rows = row_hashes(kept.rows[marked])
+        for some in batches:
+            at = lookup(marked_rows, row_hashes(some))
             found.append([start + np.flatnonzero(at >= 0), marked[at[at >= 0]]])
             start += len(some)
         now = np.hstack([*found, before[:, is_decoy]])
         held = {new_name(): pack_places(*now[:, np.argsort(now[0], kind="stable")])}
-        return Codebook(replace(self.index, place_segments=list(held)), with_segments(held, self.read))
+        index = replace(self.index, place_segments=list(held))
+        return Codebook(index, with_segments(held, self.read), naming=self.metadata.naming)

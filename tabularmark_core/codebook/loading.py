@@ -24,6 +24,7 @@ from tabularmark_core.codebook.segments import (
 )
 from tabularmark_core.codebook.stored import Fetch, StoredHistory
 from tabularmark_core.running.spill import SpillStore
+from tabularmark_core.tables.naming import Naming
 
 Upgraded = dict[str, bytes]  # the segments that an upgrade has made, which no vault has
 
@@ -68,12 +69,14 @@ def segments_needed(stored: bytes) -> list[str]:
     return [name for name in index.names if name not in upgraded]
 
 
-def load_codebook(stored: bytes, read: Read, spill_store: SpillStore | None = None) -> Codebook:
+def load_codebook(
+    stored: bytes, read: Read, spill_store: SpillStore | None = None, naming: Naming | None = None
+) -> Codebook:
     index, upgraded = _index(stored)
-    return Codebook(index, with_segments(upgraded, read), spill_store)
+    return Codebook(index, with_segments(upgraded, read), spill_store, naming)
 
 
-def load_stored(stored: Iterable[bytes], fetch: Fetch) -> tuple[StoredHistory, Upgraded]:
+def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> tuple[StoredHistory, Upgraded]:
     """Of a dataset's releases, oldest first."""
     upgraded: Upgraded = {}
 
@@ -86,12 +89,12 @@ def load_stored(stored: Iterable[bytes], fetch: Fetch) -> tuple[StoredHistory, U
         held = {name: upgraded[name] for name in names if name in upgraded}
         return {**fetch([name for name in names if name not in held]), **held}
 
-    return StoredHistory(indexes(), with_upgraded), upgraded
+    return StoredHistory(indexes(), with_upgraded, naming), upgraded
 
 
-def load_history(stored: Iterable[bytes], fetch: Fetch) -> History:
+def load_history(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> History:
     """Releases in format 1 each have their own copy of the rows that they share, and are in memory in any case."""
-    history, upgraded = load_stored(stored, fetch)
+    history, upgraded = load_stored(stored, fetch, naming)
     if (
         upgraded
         and history.segment_rows[[name not in upgraded for name in history.segment_names]].sum() <= history.most_rows

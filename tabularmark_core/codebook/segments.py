@@ -8,7 +8,7 @@ import json
 import math
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import accumulate
 from typing import Any, TypedDict
 
@@ -22,6 +22,7 @@ from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import PLANTED
+from tabularmark_core.tables.naming import Naming, key_columns, renamed, stored_key
 
 FORMAT = 2
 SEGMENT_CELLS = 1_000_000  # 8 MB before compression, so that no row of the vault and no one encryption is large
@@ -149,7 +150,7 @@ class Metadata:
     categorical: list[bool]  # columns that are marked by category
     source_rows: int
     part_rows: list[int]
-    row_id: str | None
+    row_id: str | list[str] | None
     plan: str
     threshold: float  # rows that rank under this are key rows
     horizon: float  # every row that ranks at or under this is kept ...
@@ -160,6 +161,38 @@ class Metadata:
     withheld_share: float = 0  # rows whose mark's id ranks under this can be withheld
     caseless: bool = False  # its kept rows are stored without their letter case too
     append: bool = False  # it is of one day of a feed
+    known_by: list[str] = field(default_factory=list)
+    renamed: dict[str, str] = field(default_factory=dict)  # each column's name by its identity, where those differ
+
+    @property
+    def naming(self) -> Naming:
+        return Naming(self.renamed)
+
+    @property
+    def id_columns(self) -> tuple[str, ...]:
+        return key_columns(self.row_id)
+
+    def under(self, naming: Naming, renames: Mapping[str, str]) -> "Metadata":
+        """Returns it as of the time of `naming`, to which `renames` lead."""
+        entities = [
+            Entities(
+                column=renames.get(marked["column"], marked["column"]),
+                keys=renamed(marked["keys"], renames),
+                columns=renamed(marked["columns"], renames),
+                count=marked["count"],
+                share=marked["share"],
+            )
+            for marked in self.entities
+        ]
+        return replace(
+            self,
+            names=renamed(self.names, renames),
+            row_id=stored_key(renamed(self.id_columns, renames)),
+            known_by=renamed(self.known_by, renames),
+            entities=entities,
+            repairable=self.repairable and renamed(self.repairable, renames),
+            renamed=dict(naming.names),
+        )
 
 
 @dataclass(frozen=True, repr=False)

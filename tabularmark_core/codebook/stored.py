@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -13,10 +13,12 @@ from tabularmark_core.arrays import Bools, Floats, Ints, spans
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History, Lifetimes
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.segments import Metadata, SegmentIndex, rows_in, unpack
+from tabularmark_core.codebook.segments import Metadata, SegmentIndex, rows_in, unpack, unpack_rows
+from tabularmark_core.codebook.succession import lined_up
 from tabularmark_core.codebook.synopsis import SAMPLE, SAMPLED, SYNOPSIS, Synopsis, segment_of
 from tabularmark_core.running.pieces import runs_of
 from tabularmark_core.running.threads import in_order
+from tabularmark_core.tables.naming import Naming, renamed
 
 Fetch = Callable[[Collection[str]], Mapping[str, bytes]]  # segments by name. A synopsis or a sample may be missing
 
@@ -62,8 +64,9 @@ def _bits(packed: NDArray[np.uint8], at: Ints) -> Bools:
 class StoredHistory:
     """Rows are numbered through all the releases' segments, and segments in the order in which they came."""
 
-    def __init__(self, indexes: Iterable[SegmentIndex], fetch: Fetch) -> None:
-        self._fetch, self.is_caseless, self.metadata = fetch, False, list[Metadata]()
+    def __init__(self, indexes: Iterable[SegmentIndex], fetch: Fetch, naming: Naming | None = None) -> None:
+        """Its columns have the names of `naming`, or else those of the last release."""
+        self._fetch, self.is_caseless, outlines = fetch, False, list[SegmentIndex]()
         numbers, sizes, release_rows = dict[str, int](), dict[str, int](), []
         self._segments_of: list[Ints] = []
         self._gaps_of: list[dict[int, NDArray[np.uint8]]] = []  # where a release lacks rows: a bit for those it has
@@ -72,9 +75,15 @@ class StoredHistory:
             parts = () if index.present.all() else zip(own.tolist(), index.by_segment().values(), strict=True)
             self._segments_of.append(own)
             self._gaps_of.append({segment: np.packbits(rows) for segment, rows in parts if not rows.all()})
-            self.metadata.append(index.metadata)
+            outlines.append(replace(index, present=np.zeros(0, bool)))
             release_rows.append(np.count_nonzero(index.present))
             sizes |= index.row_segments
+        naming = naming or outlines[-1].metadata.naming
+        renames = lined_up(outlines, naming, lambda name: unpack_rows(fetch([name])[name]).rows)
+        self.metadata, self._renames = list[Metadata](), dict[str, Mapping[str, str]]()  # the latter by segment
+        for index, changes in zip(outlines, renames, strict=True):
+            self.metadata.append(index.metadata.under(naming, changes) if changes else index.metadata)
+            self._renames |= dict.fromkeys(index.row_segments, changes)
         self.segment_names, self.segment_rows = list(sizes), np.array(list(sizes.values()), np.int64)
         self._starts, self.release_rows = np.append(0, self.segment_rows.cumsum()), np.array(release_rows)
         self.names = list({name: None for metadata in reversed(self.metadata) for name in metadata.names})
@@ -89,7 +98,7 @@ class StoredHistory:
         def read(names: Collection[str]) -> dict[str, bytes]:
             return {name: holders[name].read(name) for name in names if segment_of(name) == name}
 
-        return cls([codebook.index for codebook in codebooks], read)
+        return cls([codebook.index for codebook in codebooks], read, codebooks[-1].metadata.naming)
 
     @property
     def is_large(self) -> bool:
@@ -148,6 +157,8 @@ class StoredHistory:
         samples = self._fetch([name + SAMPLE for name in names]) if share <= SAMPLED else {}
         whole = self._fetch([name for name in names if name + SAMPLE not in samples])
         unpacked = [unpack(samples.get(name + SAMPLE) or whole[name]) for name in names]
+        for name, (header, _) in zip(names, unpacked, strict=True):
+            header["names"] = renamed(header["names"], self._renames[name])
         numbers = [
             start + (arrays["drawn"] if "drawn" in arrays else np.arange(len(arrays["identities"])))
             for start, (_, arrays) in zip(self._starts[segments], unpacked, strict=True)
@@ -169,7 +180,10 @@ class StoredHistory:
         """Of each segment. None where it has none yet, or one with another letter case than is compared."""
         for start in range(0, len(self.segments), _SYNOPSES_AT_ONCE):
             names = [name + SYNOPSIS for name in self.segment_names[start : start + _SYNOPSES_AT_ONCE]]
-            found = {name: Synopsis.unpacked(own) for name, own in self._fetch(names).items()}
+            found = {
+                name: Synopsis.unpacked(stored, self._renames[segment_of(name)])
+                for name, stored in self._fetch(names).items()
+            }
             yield from (own if own and own.is_caseless <= self.is_caseless else None for own in map(found.get, names))
 
     def sample_share(self, rows: int) -> float:

@@ -14,6 +14,7 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats, mix
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import pack, pack_rows, unpack, unpack_rows
+from tabularmark_core.tables.naming import renamed
 
 Fingerprints = NDArray[np.uint32]  # a teaser opens one segment in 70 for nothing
 
@@ -74,10 +75,11 @@ class Synopsis:
         return pack(header, {str(number): own for number, own in enumerate(self.keys.values())})
 
     @classmethod
-    def unpacked(cls, stored: bytes) -> "Synopsis":
+    def unpacked(cls, stored: bytes, renames: Mapping[str, str] | None = None) -> "Synopsis":
         header, arrays = unpack(stored)
-        keys = dict(zip(map(tuple, header["keys"]), arrays.values(), strict=True))
-        return cls(header["caseless"], header["ranges"], keys)
+        keys = [tuple(renamed(key, renames or {})) for key in header["keys"]]
+        ranges = dict(zip(renamed(header["ranges"], renames or {}), header["ranges"].values(), strict=True))
+        return cls(header["caseless"], ranges, dict(zip(keys, arrays.values(), strict=True)))
 
 
 def companions(name: str, segment: bytes) -> dict[str, bytes]:

@@ -19,6 +19,8 @@ class CodebookWriter:
     """
 
     def __init__(self, runner: Runner, previous: Codebook | None = None, for_rows: SpillStore | None = None) -> None:
+        if previous and previous.renames:  # a segment has the names of its own time
+            previous = None
         self._runner, self._previous, self._of_places = runner, previous, runner.spill_store()
         self._of_rows = runner.spill_store() if for_rows is None else for_rows
         self._still_there = np.zeros(previous.rows if previous else 0, bool)

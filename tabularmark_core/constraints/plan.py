@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.constraints.domain import Domain, plain_number
 from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.tables.base import find_column
+from tabularmark_core.tables.base import find_column, tidy_name
+from tabularmark_core.tables.naming import Naming
 
 FOLLOWS = "follows"  # shown in place of a limit, for a column that is computed again with a mark
 _SECONDS_IN = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
@@ -68,7 +69,7 @@ class Limit:
 @dataclass(frozen=True)
 class Plan:
     limits: Mapping[str, Limit]
-    row_id: str | None = None
+    row_id: tuple[str, ...] = ()
     colluders: int = 5
     trace_from: int = 1000  # the rows of the smallest verbatim leak that must be traced
     follow: Sequence[str] = ()  # columns that are computed again when a mark changes what they come from
@@ -78,6 +79,8 @@ class Plan:
     survive_noise: float = 0  # of a column's spread or value. Proposed limits are sized for it
     append: bool = False  # each source is a further part of one table, so its own size asks for no marks
     must_trace: bool = True  # a copy that could not be traced is refused
+    known_by: tuple[str, ...] = ()  # without a `row_id`, the columns that hold a row's marks in place. Empty: all
+    naming: Naming = field(default_factory=Naming)
 
     @property
     def is_marked(self) -> bool:
@@ -94,18 +97,20 @@ class Plan:
     def in_terms_of(self, names: Sequence[str], file: str) -> "Plan":
         """With each column under the name that this table gives it."""
         limits = {names[find_column(name, names, file)]: limit for name, limit in self.limits.items()}
-        row_id = None if self.row_id is None else names[find_column(self.row_id, names, file)]
+        row_id = tuple(dict.fromkeys(names[find_column(name, names, file)] for name in self.row_id))
+        known_by = () if row_id else tuple(name for name in names if name in map(tidy_name, self.known_by))
         follow = list(dict.fromkeys(names[find_column(name, names, file)] for name in self.follow))
-        if row_id in (*limits, *follow):
-            raise TabularMarkError(f'"{row_id}" is the row id, so it must not change. Mark another column.')
+        for name in set(row_id).intersection([*limits, *follow]):
+            raise TabularMarkError(f'"{name}" is the row id, so it must not change. Mark another column.')
         for name in set(follow) & set(limits):
             raise TabularMarkError(f'"{name}" cannot both be marked and follow other marks. Choose one of the two.')
-        return replace(self, limits=limits, row_id=row_id, follow=follow)
+        return replace(self, limits=limits, row_id=row_id, known_by=known_by, follow=follow)
 
     def __str__(self) -> str:
         """Equal for plans that ask for the same marks in cells. Codebooks hold it, so it must not change."""
-        limits = sorted(f"{column}={limit.written('{:.12g}'.format)}" for column, limit in self.limits.items())
-        limits += sorted(f"{column} follows" for column in self.follow)
+        identity = self.naming.identity
+        limits = sorted(f"{identity(name)}={limit.written('{:.12g}'.format)}" for name, limit in self.limits.items())
+        limits += sorted(f"{identity(name)} follows" for name in self.follow)
         return f"{', '.join(limits)}; colluders={self.colluders}; trace_from={self.trace_from}"
 
 

@@ -1,7 +1,7 @@
 """What holds between tables: foreign keys, values that stand in both, and totals of the rows that refer to a row."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +39,11 @@ class TableColumn(NamedTuple):
 
 def _columns_in(text: str) -> list[TableColumn]:
     return list(map(TableColumn.parse, re.findall(_COLUMN, text)))
+
+
+def renamed_columns_in(text: str, renames: Mapping[TableColumn, TableColumn]) -> str:
+    """Returns a key or a rule across tables, with these columns under their new names."""
+    return re.sub(_COLUMN, lambda found: str(renames.get(TableColumn.parse(found[0]), found[0])), text)
 
 
 @dataclass(frozen=True)

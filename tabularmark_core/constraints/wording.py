@@ -2,10 +2,11 @@
 
 import json
 import re
+from collections.abc import Mapping
 
 from tabularmark_core.constraints.derived import AcrossRows, Repeated, Stepped
 from tabularmark_core.constraints.formulas import Formula, Tree, names_in, parse_tree
-from tabularmark_core.constraints.rules import PREVIOUS, AtMost, Band, Dependency, Sorted
+from tabularmark_core.constraints.rules import PREVIOUS, AtMost, Band, Dependency, Sorted, spelled
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import tidy_name
 
@@ -15,6 +16,7 @@ SECONDS_IN = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0
 _WORD = r'(?:\w+|"(?:[^"\\]|\\.)*")'
 _NAME, _TERM = f"({_WORD})", rf"(previous\({_WORD}\)|{_WORD})"
 _LONGEST = 4000
+_STAND_IN = "\u2400 any other name"
 _FORMS = (
     "`total = quantity * price`, `wait = minutes from start to end`, `limit follows from customer`, "
     "`low is at most high`, `time never falls down the rows` or `size is a band of area`"
@@ -66,3 +68,18 @@ def parse_rule(text: str) -> Rule:
         raise TabularMarkError(
             f"`{text[:200]}` is not a rule. Write it like {_FORMS}, with any name of several words in double quotes."
         ) from None
+
+
+def renamed_rule(text: str, renames: Mapping[str, str]) -> str:
+    """A column may be called `from` or `max`. So a word is taken for a name only if the rule can have another there."""
+
+    def replacement(word: re.Match[str]) -> str:
+        if (new := renames.get(_name(word[0]))) is None:
+            return word[0]
+        try:
+            columns = _parse(f'{text[: word.start()]}"{_STAND_IN}"{text[word.end() :]}').columns
+        except (ValueError, TabularMarkError):
+            return word[0]
+        return spelled(new) if any(name.endswith(_STAND_IN) for name in columns) else word[0]
+
+    return str(parse_rule(re.sub(rf"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?(?!\w)|{_WORD}", replacement, text)))

@@ -4,25 +4,26 @@ import math
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Bools, Floats, evenly, lookup, row_hashes
+from tabularmark_core.arrays import Blocks, Floats, Ints, evenly, lookup, row_hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind
+from tabularmark_core.embedding.earlier import are_same
 from tabularmark_core.profiling.profile import Profile
 
 _ENOUGH = 0.1
+_FEWEST_ROWS = 5
 _TRIES = 40
 _MOST_ROWS = 20_000
 
 
-def _recognised(old: Floats, new: Floats) -> Bools:
-    """Old rows that single out one new row by these columns, unless chance alone would do so as often."""
-    hashes, counts = np.unique(row_hashes(new), return_counts=True)
-    if (counts == 1).sum() < 0.8 * len(new):
-        return np.zeros(len(old), bool)
-    found = lookup(hashes, row_hashes(old)) >= 0
+def _recognised(old: Floats, new: Floats) -> Ints:
+    """Returns the new row that each old one singles out by these columns, or -1. Chance must not do so as often."""
+    hashes, first, counts = np.unique(row_hashes(new), return_index=True, return_counts=True)
     scrambled = np.column_stack([np.roll(column, 7 * index) for index, column in enumerate(old.T)])
     by_chance = (lookup(hashes, row_hashes(scrambled)) >= 0).mean() if old.shape[1] > 1 else 0
-    return found if by_chance < 0.02 else np.zeros(len(old), bool)
+    if (counts == 1).sum() < 0.8 * len(new) or by_chance >= 0.02:
+        return np.full(len(old), -1)
+    return np.asarray(np.append(np.where(counts == 1, first, -1), -1)[lookup(hashes, row_hashes(old))])
 
 
 def _controls(previous: Codebook, horizon: float) -> tuple[Floats, Blocks]:
@@ -36,30 +37,35 @@ def _controls(previous: Codebook, horizon: float) -> tuple[Floats, Blocks]:
     return np.concatenate(rows), np.concatenate(identities)
 
 
-def identity_warning(previous: Codebook, codebook: Codebook, profile: Profile) -> str | None:
-    """Of rows that were in the last release and have a new identity in this one."""
+def share_of_moved_marks(previous: Codebook, codebook: Codebook, profile: Profile) -> float:
+    """Returns the share of the last release's rows that are still here with a new identity, if it is a large one.
+
+    A row whose marked cells have all changed does not count, as a buyer can tell nothing from those.
+    """
     rows, identities = _controls(previous, min(previous.metadata.horizon, codebook.metadata.horizon))
     shared = [name for name in previous.metadata.names if name in profile.names]
+    if not shared or not len(rows):
+        return 0
     old = rows[:, [previous.metadata.names.index(name) for name in shared]]
     new = profile.sample[:, [profile.names.index(name) for name in shared]]
-    kept = np.isin(identities[:, 0], codebook.rows_with(identities)[0].identities[:, 0])
+    marked = [at for at, name in enumerate(shared) if name in profile.plan.limits]
     # Rows are recognised by all columns but one, by a half of them, or by one column that is not a mere row number.
     width, random = len(shared), np.random.default_rng(0)
     subsets = [np.arange(width) != j for j in range(min(width, _TRIES))]
     subsets += [random.random(width) < 0.6 for _ in range(_TRIES // 2)] + [np.ones(width, bool)]
-    subsets += [np.arange(width) == j for j in range(min(width, _TRIES)) if not _is_counter(new[:, j], profile.rows)]
+    subsets += [np.arange(width) == j for j in range(min(width, _TRIES))]
+    kept = codebook.rows_with(identities)[0]
+    at, in_doubt = lookup(kept.identities[:, 0], identities[:, 0]), np.ones(len(old), bool)
+    under_that_identity = kept.rows[:, [kept.names.index(name) for name in shared]][at[at >= 0]]
+    in_doubt[at >= 0] = are_same(old[at >= 0], under_that_identity).mean(axis=1) < 0.5  # an id may name another row now
     moved = np.zeros(len(old), bool)
-    for subset in subsets:
-        if subset.any() and (subset.sum() > 1 or not _is_counter(new[:, subset][:, 0], profile.rows)):
-            moved |= _recognised(old[:, subset], new[:, subset]) & ~kept
-    share = min(1.0, moved.mean() * profile.distinct_rows / len(profile.sample)) if len(old) else 0
-    if share < _ENOUGH or moved.sum() < 5:
-        return None
-    return (
-        f"About {share:.0%} of the last release's rows are still here but have a new identity, so their marks have "
-        "moved and a buyer who compares the two releases can find them. Name a column that identifies each row "
-        "for good with --row-id (`row_id` in the settings)."
-    )
+    for subset in subsets if in_doubt.sum() >= _FEWEST_ROWS else ():
+        if subset.sum() > 1 or (subset.any() and not _is_counter(new[:, subset][:, 0], profile.rows)):
+            now = _recognised(old[:, subset], new[:, subset])
+            shows = are_same(old[:, marked], new[:, marked][now]).any(axis=1) | profile.plan.marks_rows
+            moved |= in_doubt & (now >= 0) & (profile.identities[now, 0] != identities[:, 0]) & shows
+    share = min(1.0, moved.mean() * profile.distinct_rows / len(profile.sample))
+    return float(share) if share >= _ENOUGH and moved.sum() >= _FEWEST_ROWS else 0
 
 
 def density_warning(previous: Codebook, codebook: Codebook) -> str | None:

@@ -22,14 +22,14 @@ from tabularmark_core.running.spill import Recoded, SpillStore
 class Lean:
     key: bytes
     identifier: Identifier
-    names: Sequence[str]
+    columns: Sequence[str]  # their identities
     colluders: int
 
     def _ids(self, marks: MarkTable, identities: Blocks) -> MarkTable:
         ids = marks.ids.copy()
         for column in np.unique(marks.cells.columns):
             own = marks.columns == column
-            ids[own] ^= cell_ids(self.key, identities[marks.rows[own]], self.names[column])
+            ids[own] ^= cell_ids(self.key, identities[marks.rows[own]], self.columns[column])
         return replace(marks, ids=ids)
 
     def _biases(self, marks: MarkTable) -> MarkTable:

@@ -88,12 +88,17 @@ class Marker:
             )
         if ticks and reading.either_order and 4 * (limit.size or 0) > _PERIODS[-1]:
             raise TabularMarkError(f'In {profile.file}, "{name}" {EITHER_ORDER}.')
-        own = keyed.Subkeys(key, [("cell", name), ("entity", name), *DRAW_LABELS])
+        identity = profile.plan.naming.identity(name)
+        own = keyed.Subkeys(key, [("cell", identity), ("entity", identity), *DRAW_LABELS])
         return cls(profile, own, column, limit, profile.domains[column], constraints, ticks)
 
     @property
     def name(self) -> str:
         return self.profile.names[self.column]
+
+    @property
+    def _identity(self) -> str:
+        return self.profile.plan.naming.identity(self.name)
 
     @property
     def most_share(self) -> float:
@@ -125,13 +130,13 @@ class Marker:
         return marker
 
     def ids(self, identities: Blocks) -> Blocks:
-        return cell_ids(self.key, identities, self.name)
+        return cell_ids(self.key, identities, self._identity)
 
     def entity_ids(self, rows: Floats) -> Blocks:
         """They go by the value too, so a value that is updated starts afresh, and no mark has to move with it."""
         assert self.constraints.entity is not None
         columns = [self.profile.names.index(name) for name in self.constraints.entity.columns]
-        return keyed.digest_rows(keyed.derive(self.key, "entity", self.name), rows[:, columns])
+        return keyed.digest_rows(keyed.derive(self.key, "entity", self._identity), rows[:, columns])
 
     def can_mark(self, rows: Floats) -> Bools:
         values = rows[:, self.column]

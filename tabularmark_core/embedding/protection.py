@@ -72,6 +72,18 @@ def shortfall(profile: Profile, plan: Plan, protection: Protection) -> str | Non
     )
 
 
+def what_is_left(profile: Profile, protection: Protection) -> str:
+    """Says what a table that has shrunk can still trace."""
+    traces = "even a whole copy may not name its buyer"
+    if protection.smallest_leak <= profile.rows:
+        merged = f", and a merge of {protection.colluders} buyers' copies" if protection.colluders > 1 else ""
+        traces = f"the smaller table traces a leak of about {protection.smallest_leak:,} rows{merged}"
+    return (
+        f"Rows that buyers have get no further marks, so {traces}. A lower `trace_from` marks them more densely, "
+        "which shows buyers the new marks."
+    )
+
+
 def first_biases(codebooks: Iterable[Codebook]) -> Floats:
     """Returns a bias for each of these codebooks' own marks, or for enough of them to name any buyer."""
     biases: dict[int, float] = {}  # by the mark's id, since an entity's mark stands in many rows

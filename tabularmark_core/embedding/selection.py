@@ -29,6 +29,7 @@ from tabularmark_core.embedding.withholding import Withholding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint, SpillStore
+from tabularmark_core.tables.naming import quoted_names, stored_key
 from tabularmark_core.tables.source import Source
 
 SAMPLING, SELECTING = "Sampling key rows", "Selecting key cells"
@@ -72,8 +73,13 @@ class Selector:
     ) -> Codebook:
         """With `only`, of just the rows in those places, marked as densely as all would be."""
         sampled, selected = (checkpoint.of(stage) or self._runner.spill_store() for stage in (SAMPLING, SELECTING))
-        lean = Lean(self._key, self._profile.identifier(self._key), self._profile.names, self._plan.colluders)
-        partitions = self._sample(lean.of_rows(sampled), only, echoes)
+        partitions = self._sample(self._lean().of_rows(sampled), only, echoes)
+        if partitions.clash and self._plan.known_by:  # they are too few to have shown in the profile
+            self._profile = replace(self._profile, twins=self._profile.identifier(self._key).twins_in(self._source))
+            sampled = self._runner.spill_store()
+            partitions = self._sample(self._lean().of_rows(sampled), only, echoes)
+        self._refuse_clash(partitions.clash)
+        lean = self._lean()
         cells, by_entity = self._select_cells(partitions, lean.of_marks(selected, partitions.sampled))
         # Lean segments take longer to read. That is worth it only where the scratch folder does not hold the source.
         for_rows = lean.of_segments(self._runner.spill_store()) if self._runner.is_remote else None
@@ -93,6 +99,10 @@ class Selector:
             selected.clear()
         return writer.finish(self._metadata(partitions.covered_rows, echoes))
 
+    def _lean(self) -> Lean:
+        columns = [self._plan.naming.identity(name) for name in self._profile.names]
+        return Lean(self._key, self._profile.identifier(self._key), columns, self._plan.colluders)
+
     def _sample(self, keep: SpillStore, only: Ints | None, echoes: Echoes) -> Partitions:
         """One pass over the source, for the rows that the codebook is to keep."""
         sampler = KeySampler(
@@ -108,9 +118,7 @@ class Selector:
         )
         spans = self._source.spans(self._profile.part_rows)
         pieces = self._source.pieces.each(SAMPLING, sampler, [(span,) for span in spans], keep)
-        partitions = Partitions(pieces, keep, spans, self._rate.horizon, self._runner.spill_store())
-        self._refuse_clash(partitions.clash)
-        return partitions
+        return Partitions(pieces, keep, spans, self._rate.horizon, self._runner.spill_store())
 
     def _select_cells(self, partitions: Partitions, keep: SpillStore) -> tuple[Iterator[MarkTable], list[EntityMarker]]:
         """Of each partition, and the entities' marks as they are in the end. A mark that any refuses is in none."""
@@ -181,7 +189,7 @@ class Selector:
             categorical=[column in profile.labels for column in range(len(profile.names))],
             source_rows=profile.rows,
             part_rows=profile.part_rows,
-            row_id=plan.row_id,
+            row_id=stored_key(plan.row_id),
             plan=str(plan),
             threshold=self._rate.threshold,
             horizon=self._rate.horizon,
@@ -192,13 +200,15 @@ class Selector:
             withheld_share=self._withholding.share,
             caseless=plan.marks_rows or echoes.moves_rows,
             append=plan.append,
+            known_by=list(plan.known_by),
+            renamed=dict(plan.naming.names),
         )
 
     def _refuse_clash(self, clash: bool) -> None:
         if clash:
             raise TabularMarkError(
-                f'In {self._profile.file}, different rows share a value of "{self._plan.row_id}", so it cannot be the '
-                "row id. Name a column with a different value in every row, or leave `row_id` out."
+                f"In {self._profile.file}, different rows share a value of {quoted_names(self._plan.row_id)}, so it "
+                "cannot be the row id. Name columns with a different value in every row, or leave `row_id` out."
             )
 
     def _require_marks(self, cells: int, rows: int) -> None:

@@ -48,7 +48,7 @@ class Withholding:
             share = tardos.steadied(share, last.metadata.withheld_share)
             if last.metadata.withhold == plan.withhold and earlier.holds_marks_in_place:
                 share = min(share, last.metadata.withheld_share)  # or buyers would see rows go that the source has
-            withheld = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in last.segments())
+            withheld = (kept.marks.ids[kept.marks.kinds == MarkKind.WITHHELD] for kept in earlier.segments())
             beyond = np.concatenate([ids[keyed.fraction(ids) >= share, 0] for ids in withheld])
         return cls(keyed.derive(key, "withheld"), share, beyond)
 

@@ -5,8 +5,8 @@ import hashlib
 import json
 import operator
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -82,6 +82,7 @@ class Grant:
     conditions: tuple[Condition, ...] = ()
     columns: tuple[str, ...] = ()
     through: tuple[str, ...] = ()  # of a product's table: the conditions on the tables that its rows refer to
+    first_label: str = field(default="", compare=False)  # from before any of its columns was renamed
 
     @classmethod
     def parse(cls, where: Sequence[str], columns: Sequence[str]) -> "Grant":
@@ -104,7 +105,14 @@ class Grant:
     @property
     def label(self) -> str:
         """It tells one grant's copies from another's."""
-        return hashlib.sha256(json.dumps(self.to_dict()).encode()).hexdigest()[:8]
+        return self.first_label or hashlib.sha256(json.dumps(self.to_dict()).encode()).hexdigest()[:8]
+
+    def renamed(self, name_of: Callable[[str], str], name_in_product: Callable[[str], str]) -> "Grant":
+        """Returns the same grant in other words. It keeps its label, and so its folders."""
+        conditions = [replace(condition, column=name_of(condition.column)) for condition in self.conditions]
+        through = [replace(other, column=name_in_product(other.column)) for other in map(Condition.parse, self.through)]
+        columns = tuple(sorted(map(name_of, self.columns)))
+        return Grant(tuple(sorted(conditions, key=str)), columns, tuple(sorted(map(str, through))), self.label)
 
     def __str__(self) -> str:
         rows = f"the rows with {' and '.join(map(str, self.conditions))}" if self.conditions else "all rows"

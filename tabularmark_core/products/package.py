@@ -22,7 +22,7 @@ class Resource:
     types: Mapping[str, str]  # of its granted columns
     gaps: Sequence[str]
     dialect: Mapping[str, Any]
-    row_id: str | None
+    row_id: Sequence[str]
 
 
 def dialect_of(file: PartFile, scratch: Path) -> dict[str, Any]:
@@ -63,8 +63,8 @@ def _schema(
     table = tables[name]
     schema: dict[str, Any] = {"fields": [_field(own, kind, table.format) for own, kind in table.types.items()]}
     schema["missingValues"] = list(table.gaps)
-    if table.row_id in table.types:
-        schema["primaryKey"] = [table.row_id]
+    if table.row_id and table.types.keys() >= set(table.row_id):
+        schema["primaryKey"] = list(table.row_id)
     for join in (join for join in joins if join.key.child == name and join.key.parent in tables):
         if all(column in tables[own].types for end in join.key.ends for own, column in end):
             parent = "" if join.key.parent == name else slugs[join.key.parent]

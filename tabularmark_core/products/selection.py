@@ -75,7 +75,7 @@ def select_product(
         profile = product.tables[name].profile
         if name in marked and profile.rows:
             return selectors[name](NO_ECHOES)
-        return Codebook.empty(profile.names, profile.part_rows)
+        return Codebook.empty(profile.names, profile.part_rows, naming=profile.plan.naming)
 
     codebooks = dict(zip(product.tables, each_table(by_itself, product.tables), strict=True))
     warnings = list[str]()

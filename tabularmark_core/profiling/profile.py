@@ -18,7 +18,7 @@ from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.rules import by_name
 from tabularmark_core.constraints.tally import Tallies, Tally
 from tabularmark_core.constraints.wording import Rule
-from tabularmark_core.profiling.sample import Batch, Identifier, Sampler
+from tabularmark_core.profiling.sample import Batch, Identifier, Sampler, Twins
 from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -115,7 +115,7 @@ class Profile:
     types: list[ColumnType]
     rows: int
     part_rows: list[int]
-    row_id: str | None
+    plan: Plan  # by which its rows are known
     head: Floats  # the first rows, in order
     ranges: Floats  # two rows: each column's least and greatest value
     sample: Floats  # distinct rows in random order: all of them, or a keyed sample that favours no key row
@@ -130,6 +130,7 @@ class Profile:
     totals: int  # rows that are totals, and not among `rows`
     unexplained: set[str]  # columns with a total that does not follow from the rows
     earlier: Floats | None = None  # of a feed: some rows of its earlier days
+    twins: Twins | None = None  # once rows are known to share a guessed key
 
     @property
     def distinct_rows(self) -> int:
@@ -165,14 +166,20 @@ class Profile:
         yield Batch(self.sample[self.position_rows], self.identities[self.position_rows], self.positions)
 
     def identifier(self, key: bytes) -> Identifier:
-        return Identifier(key, self.names, [kind.reading for kind in self.types], self.row_id)
+        return Identifier(key, self.names, [kind.reading for kind in self.types], self.plan, self.twins)
 
 
 def profile_source(source: Source, key: bytes, plan: Plan, keep: SpillStore | None = None) -> Profile:
     """Each piece is summarised apart, or its summary taken from `keep`. The outcome is that of one pass over all."""
+    profile = _profile(source, key, plan.in_terms_of(source.names, source.name), keep, None)
+    if profile.clash and profile.plan.known_by:
+        return _profile(source, key, profile.plan, None, profile.identifier(key).twins_in(source))
+    return profile
+
+
+def _profile(source: Source, key: bytes, plan: Plan, keep: SpillStore | None, twins: Twins | None) -> Profile:
     names, file = source.names, source.name
     marked = {find_column(name, names, file): limit for name, limit in plan.limits.items()}
-    row_id = None if plan.row_id is None else names[find_column(plan.row_id, names, file)]
     readings = source.readings
     whole = Summary(
         names,
@@ -180,7 +187,7 @@ def profile_source(source: Source, key: bytes, plan: Plan, keep: SpillStore | No
         [rule for rule in plan.rules or () if set(rule.columns) <= set(names)],
         int(np.clip(_SAMPLE_CELLS // len(names), *_SAMPLE_ROWS)),
     )
-    work = partial(summarise, Identifier(key, names, readings, row_id))
+    work = partial(summarise, Identifier(key, names, readings, plan, twins))
     for summary in source.pieces.each(PROFILING, work, ((whole.for_next_piece(),) for _ in source.pieces.items), keep):
         whole.merge(summary)
     (sampler := whole.sampler).settle()
@@ -190,7 +197,7 @@ def profile_source(source: Source, key: bytes, plan: Plan, keep: SpillStore | No
         types=whole.types(readings),
         rows=sum(whole.part_rows),
         part_rows=whole.part_rows,
-        row_id=row_id,
+        plan=plan,
         head=whole.head,
         ranges=whole.ranges,
         sample=sampler.rows,
@@ -204,4 +211,5 @@ def profile_source(source: Source, key: bytes, plan: Plan, keep: SpillStore | No
         notes=list(whole.notes),
         totals=whole.totals,
         unexplained=whole.unexplained,
+        twins=twins,
     )

@@ -7,13 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Floats, Ints, row_hashes
+from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, lookup, row_hashes
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.values import Reading
+from tabularmark_core.tables.source import Piece, Source
 
 
 def cell_ids(key: keyed.Key, identities: Blocks, column: str) -> Blocks:
+    """`column` is an identity, which outlasts a rename."""
     return keyed.encrypt(keyed.derive(key, "cell", column), identities)
 
 
@@ -26,16 +29,45 @@ class Batch:
     places: Ints  # their row numbers, ascending
 
 
-class Identifier:
-    """It holds the one subkey that identities take, so a worker may have it."""
+@dataclass(frozen=True, repr=False)
+class Twins:
+    """The guessed keys that different rows share. The first row keeps its key; the others go by all their cells."""
 
-    def __init__(self, key: bytes, names: Sequence[str], readings: Sequence[Reading], row_id: str | None) -> None:
-        by_name = sorted(range(len(names)), key=names.__getitem__)
-        self._columns, self._readings = by_name if row_id is None else [names.index(row_id)], readings
-        self._key = keyed.Subkeys(key, [("row", str(len(self._columns)))])
+    words: Hashes  # the first word of each key's identity
+    first_rows: Hashes  # a hash of the cells of the first row that has it
+
+
+class Identifier:
+    """It holds only the subkeys that identities take, so a worker may have it."""
+
+    def __init__(
+        self, key: bytes, names: Sequence[str], readings: Sequence[Reading], plan: Plan, twins: Twins | None = None
+    ) -> None:
+        self._readings, self._twins = readings, twins
+        self._all_columns = sorted(range(len(names)), key=lambda at: plan.naming.identity(names[at]))
+        self._columns = [at for at in self._all_columns if names[at] in (plan.row_id or plan.known_by or names)]
+        self._key = keyed.Subkeys(key, [("row", str(len(self._columns))), ("row", str(len(names)))])
 
     def identities(self, rows: Floats) -> Blocks:
-        return keyed.digest_rows(self._key, rows[:, self._columns])
+        identities = keyed.digest_rows(self._key, rows[:, self._columns])
+        if self._twins:
+            identities = identities.copy()
+            at = lookup(self._twins.words, identities[:, 0])
+            later = np.flatnonzero(at >= 0)
+            later = later[row_hashes(rows[later]) != self._twins.first_rows[at[later]]]
+            identities[later] = keyed.digest_rows(self._key, rows[later][:, self._all_columns])
+        return identities
+
+    def _keys_and_cells(self, piece: Piece) -> Hashes:
+        hashes = [np.array([batch.identities[:, 0], row_hashes(batch.rows)]) for batch in self.batches(piece)]
+        return np.hstack([np.empty((2, 0), np.uint64), *hashes])
+
+    def twins_in(self, source: Source) -> Twins:
+        """It holds 16 bytes for each row, so it is asked only once two rows are known to share a key."""
+        words, cells = np.hstack(list(source.pieces.each("Finding rows that share a key", self._keys_and_cells)))
+        _, first, group = np.unique(words, return_index=True, return_inverse=True)
+        shared = np.unique(first[group][cells != cells[first[group]]])
+        return Twins(words[shared], cells[shared])
 
     def with_texts(self, table: Table, first: int = 0) -> Iterator[tuple[pa.Table, Batch]]:
         """All its rows, numbered from `first`."""

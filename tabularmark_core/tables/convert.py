@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import PLANTED, Edits, Format, ReadOptions, as_planted, text_table
 from tabularmark_core.tables.cells.numbers import exact_number, parse_numbers, units_of
-from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.typed import ColumnType, Kind
 from tabularmark_core.tables.cells.values import as_text, is_empty
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import Piece, Source
@@ -94,10 +94,16 @@ class Conversion:
     null: str | None  # the text that stands for no value. None where reading has already told nulls from empty texts
 
     @classmethod
-    def of(cls, source: Source, types: Sequence[ColumnType]) -> "Conversion":
-        """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know."""
+    def of(
+        cls, source: Source, types: Sequence[ColumnType], declared: Mapping[str, Kind] | None = None
+    ) -> "Conversion":
+        """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know.
+
+        A column keeps its `declared` kind, though one source may have only numbers in it, or only whole ones.
+        """
         if source.header.format == "parquet":
             return cls({}, None)
+        types = [kind.at_least((declared or {}).get(name)) for name, kind in zip(source.names, types, strict=True)]
         _refuse_if_ambiguous(source, types)
         columns = {at: kind for at, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
         seen = reduce(_Numbers.joined, source.pieces.each("Typing columns", partial(_Numbers.of, columns)))

@@ -56,7 +56,9 @@ def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[byt
     with open_parquet(path, int96_unit(path)) as file:
         schema = pa.schema([without_views(file.schema_arrow).field(at).remove_metadata() for at in columns])
         sink, first, held = io.BytesIO(), 0, list[pa.RecordBatch]()
-        compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
+        compression = "NONE"
+        if file.metadata.num_row_groups:
+            compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
         with pq.ParquetWriter(sink, schema, compression=compression) as writer:
             for batch in batches_of(file):
                 held.append(batch.select(columns).filter(rows[first : first + batch.num_rows]))
@@ -101,20 +103,29 @@ def rows_in_copy(part: Part, granted: Bools, edits: Edits) -> Bools:
     return np.insert(np.delete(rows, edits.withheld), before - np.searchsorted(edits.withheld, before), True)
 
 
+def row_count(part: Part) -> int:
+    """Counts the file's rows, with any totals."""
+    file = part.file
+    return file.row_count if isinstance(file, Parquet) else sum(batch.num_rows for batch in file.batches())
+
+
+def cut(part: Part, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    """Yields a file of these rows and columns, not gzipped. The part's rows must have been counted."""
+    file = part.file
+    if isinstance(file, Parquet):
+        return _of_parquet(file.path, rows, columns)
+    if isinstance(file, Sheet):
+        return _of_sheet(file, rows, columns)
+    assert isinstance(file, Delimited | JsonLines)
+    return file.text.in_own_encoding(file.excerpt(rows, columns))
+
+
 def excerpt(copy: Part, names: Sequence[str], rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
     """`copy` should have these `names` and as many rows as `rows`."""
-    file = copy.file
     with reading(copy.name):
-        count = file.row_count if isinstance(file, Parquet) else sum(batch.num_rows for batch in file.batches())
-        if (list(names), len(rows)) != (file.names, count):
+        if (list(names), len(rows)) != (copy.names, row_count(copy)):
             raise TabularMarkError(
                 f"A copy of {copy.name} reads differently, so it cannot be cut. Settle it with `read`."
             )
-        if isinstance(file, Parquet):
-            chunks = _of_parquet(file.path, rows, columns)
-        elif isinstance(file, Sheet):
-            chunks = _of_sheet(file, rows, columns)
-        else:
-            assert isinstance(file, Delimited | JsonLines)
-            chunks = file.text.in_own_encoding(file.excerpt(rows, columns))
+        chunks = cut(copy, rows, columns)
         yield from gzipped(chunks) if copy.gzipped else chunks

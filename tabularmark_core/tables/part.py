@@ -1,7 +1,7 @@
 """One file of a source, read strictly."""
 
 import gzip
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +18,7 @@ from tabularmark_core.tables.formats.parquet.files import int96_unit
 from tabularmark_core.tables.formats.parquet.reader import Parquet
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
 from tabularmark_core.tables.formats.workbook import Sheet, source_sheet
+from tabularmark_core.tables.naming import renamed
 from tabularmark_core.tables.text import TextFile, scratch_file
 from tabularmark_core.tables.totals.candidates import find_candidates
 from tabularmark_core.tables.totals.keeping import following_totals
@@ -67,10 +68,19 @@ class Part:
     """Its rows leave out totals. `scratch` takes working files and must outlive it.
 
     `names` are the table's, where another part has shown them. This one may lack a header, or have another order.
+    `renames` say what its columns have been called since it was written.
     """
 
-    def __init__(self, path: Path, name: str, scratch: Path, options: ReadOptions, names: Sequence[str] = ()) -> None:
-        self.name, self.size, self._options = name, path.stat().st_size, options
+    def __init__(
+        self,
+        path: Path,
+        name: str,
+        scratch: Path,
+        options: ReadOptions,
+        names: Sequence[str] = (),
+        renames: Mapping[str, str] | None = None,
+    ) -> None:
+        self.name, self.size, self._options, self._renames = name, path.stat().st_size, options, renames or {}
         with reading(name):
             self.gzipped = container_of(path) == "gzip"
             if self.gzipped:
@@ -78,15 +88,19 @@ class Part:
                     path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
             self.file = file = _open(path, scratch, options, names)
         self.format: Format = file.format
-        self.names, self.decimal = file.names, options.decimal or file.decimal
+        self.names, self.decimal = renamed(file.names, self._renames), options.decimal or file.decimal
+        self.file_names = file.names  # as its header has them, with any that are ...
+        self.held_back: list[str] = []  # ... not on sale, and were cut out of it
         self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
-        self.index_names = file.index_names if isinstance(file, Parquet) else []
+        if self.schema.names != self.names:
+            self.schema = pa.schema(map(pa.Field.with_name, self.schema, self.names))
+        self.index_names = renamed(file.index_names, self._renames) if isinstance(file, Parquet) else []
         self._all_rows: Table = file if isinstance(file, Parquet) else _ParsedOnce(file, self.decimal, scratch)
 
     @property
     def empty_names(self) -> list[str]:
         with reading(self.name):
-            return self.file.empty_names if isinstance(self.file, Parquet) else []
+            return renamed(self.file.empty_names, self._renames) if isinstance(self.file, Parquet) else []
 
     @property
     def doubt(self) -> str | None:
@@ -118,15 +132,19 @@ class Part:
         """The same, with any totals, and with times that keep their type."""
         with reading(self.name):
             if isinstance(self.file, Parquet):
-                yield from self.file.batches(int96_unit(self.file.path))
+                batches = self.file.batches(int96_unit(self.file.path))
             else:
-                yield from self.file.exact_batches() if isinstance(self.file, JsonLines) else self._all_rows.batches()
+                batches = self.file.exact_batches() if isinstance(self.file, JsonLines) else self._all_rows.batches()
+            yield from map(self._named, batches)
+
+    def _named(self, batch: pa.Table) -> pa.Table:
+        return batch.rename_columns(self.names) if self._renames else batch
 
     def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         """Of batches with all the file's rows."""
         totals, first = self.totals.rows, 0
         with reading(self.name):
-            for batch in batches:
+            for batch in map(self._named, batches):
                 yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
                 first += batch.num_rows
 
@@ -135,7 +153,7 @@ class Part:
 
     def copy_at(self, path: Path, scratch: Path) -> "Part":
         """A copy that was made of this part, read in the same way."""
-        return Part(path, self.name, scratch, self._options, self.names)
+        return Part(path, self.name, scratch, self._options, self.file.names, self._renames)
 
     def template(self, edits: Edits, day_first: Sequence[bool] = ()) -> Template:
         edits = self.in_file_rows(edits)

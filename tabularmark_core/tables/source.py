@@ -82,11 +82,14 @@ class Header:
     schema: pa.Schema
     gzipped: bool
     index_names: list[str]  # columns that the file itself says label its rows
+    file_names: list[str]  # before any was renamed or held back
+    held_back: list[str]
 
     @classmethod
     def of(cls, file: PartFile, scratch: Path) -> "Header":
         part = file.open(scratch)
-        return cls(part.name, part.names, part.format, part.decimal, part.schema, part.gzipped, part.index_names)
+        columns = part.index_names, part.file_names, part.held_back
+        return cls(part.name, part.names, part.format, part.decimal, part.schema, part.gzipped, *columns)
 
     @property
     def is_unnamed(self) -> bool:
@@ -212,7 +215,7 @@ class Source:
             others = runner.map(_STAGE, Header.of, files[1:], len(files) - 1)
             self.header, first = next((other for other in others if not other.is_unnamed), self.header), files[0]
         self.names, self.decimal = self.header.names, self.header.decimal
-        named = [_Named(file, self.names) for file in (first, *files[1:])]
+        named = [_Named(file, self.header.file_names) for file in (first, *files[1:])]
         self.parts: Sequence[PartFile] = named if runner.is_remote else [file.open(runner.scratch) for file in named]
         if self.header.format == "parquet" and len(files) > 1:  # only there can types differ
             self.header = replace(self.header, schema=self._common_types())
@@ -240,6 +243,12 @@ class Source:
         """For a source that is on this machine."""
         assert not self.runner.is_remote
         return _PieceFiles(self.name, self.header, self.parts).open(self.runner.scratch)
+
+    @property
+    def held_back(self) -> list[str]:
+        """The columns that were cut out of its parts. On a cluster, only the first part's are known."""
+        opened = [part for part in self.parts if isinstance(part, Part)]
+        return list(dict.fromkeys([*self.header.held_back, *(name for part in opened for name in part.held_back)]))
 
     @cached_property
     def partitions(self) -> list[str]:

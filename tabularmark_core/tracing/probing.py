@@ -27,6 +27,7 @@ FEWEST_LOOK_UPS = 30
 _SPARE = 50  # candidates for each row, as the columns that can be searched by may single few of them out
 _EVEN = 0.04  # a bias this near a half tells all but as much as any
 _MOST_KEYS = 6
+_ROWS_OF_A_TYPICAL_DAY = 100  # kept rows. The newest day that has so many shows which columns to ask for
 _MOST_CODES = 100
 _MOST_TWINS = 0.5  # the other rows that a row may expect to share its keys with
 
@@ -63,7 +64,7 @@ def _keys(sample: KeptRows, metadata: Metadata, rows: int, column: str) -> list[
     if entities := next((own for own in metadata.entities if own["column"] == column), None):
         return entities["keys"]
     if metadata.row_id:
-        return [metadata.row_id]
+        return list(metadata.id_columns)
 
     def is_label(cells: Floats) -> bool:
         """Text, a time, a code or a running number, unlike a measurement."""
@@ -102,8 +103,11 @@ class Candidates:
         cls, codebooks: dict[str, Codebook], where: Sequence[Condition], by: Sequence[str], spent: Hashes, count: int
     ) -> "Candidates":
         """`codebooks` are those of one release or of a feed's days, newest first. `spent` marks are not asked again."""
-        newest = next(iter(codebooks.values()))
-        metadata, sample = newest.metadata, next(newest.segments())
+        typical = max(codebooks.values(), key=lambda codebook: min(codebook.rows, _ROWS_OF_A_TYPICAL_DAY))
+        names = list(
+            dict.fromkeys(name for codebook in (typical, *codebooks.values()) for name in codebook.metadata.names)
+        )
+        metadata, sample = typical.metadata, next(typical.segments())
         own = sample.cells[sample.cells.leads & (sample.cells.kinds != MarkKind.ECHO)]
         if not len(own := own if len(own) else sample.cells):
             raise TabularMarkError("This dataset has no marked cell, so there is no value to look up.")
@@ -116,13 +120,13 @@ class Candidates:
         rows = sum(codebook.metadata.source_rows for codebook in codebooks.values())
         if not (keys := by or _keys(sample, metadata, rows, column)):
             raise TabularMarkError("Every column of this dataset has marks, so none can single a row out.")
-        best, releases = sample.take(np.empty(0, np.int64)), np.empty(0, str)
-        for release, codebook in ((name, own) for name, own in codebooks.items() if own.metadata.names == sample.names):
-            for kept in codebook.segments():
+        best, releases = sample.take(np.empty(0, np.int64)).with_columns(names), np.empty(0, str)
+        for release, codebook in codebooks.items():
+            for kept in (kept.with_columns(names) for kept in codebook.segments()):
                 found = _one_for_each_mark(kept, column, where, np.append(spent, best.cells.ids[:, 0]))
-                found = found.take(
-                    np.flatnonzero(~np.isnan(found.rows[:, list(map(kept.names.index, keys))]).any(axis=1))
-                )
+                is_empty = np.isnan(found.rows[:, list(map(names.index, keys))])
+                is_nameless = is_empty.all(axis=1) if tuple(keys) == metadata.id_columns else is_empty.any(axis=1)
+                found = found.take(np.flatnonzero(~is_nameless))
                 best, releases = (
                     KeptRows.joined([replace(best, caseless=None), found]),
                     np.append(releases, [release] * len(found.rows)),
@@ -142,7 +146,9 @@ class Candidates:
         for batch, cells in batches:
             rows = np.flatnonzero((at := lookup(ours, row_hashes(cells))) >= 0)
             counts += np.bincount(at[rows], minlength=len(ours))
-            spelled = zip(*(as_text(column.take(rows)).to_pylist() for column in batch.columns), strict=True)
+            spelled = zip(
+                *(as_text(column.take(rows)).fill_null("").to_pylist() for column in batch.columns), strict=True
+            )
             texts |= dict(zip(at[rows].tolist(), map(list, spelled), strict=True))
         return counts, texts
 

@@ -53,8 +53,8 @@ def _narrowed(reference: Reference, grants: Iterable[Grant]) -> Bools:
 def _has_moving_marks(reference: Reference, release: int) -> bool:
     """Without a row id, rows that were replaced may be the same rows with one cell updated, and so with other marks."""
     history = reference.history
-    row_ids = {metadata.row_id for metadata in history.metadata}
-    if len(history.metadata) == 1 or (len(row_ids) == 1 and None not in row_ids):
+    row_ids = {metadata.id_columns for metadata in history.metadata}
+    if len(history.metadata) == 1 or (len(row_ids) == 1 and all(row_ids)):
         return False
     identities, ranks = reference.kept.identities[:, 0], reference.kept.ranks
     for other, metadata in enumerate(history.metadata):

@@ -123,7 +123,7 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     workspace = WorkspaceFolder.open()
     key = workspace.vault.releases.dataset_key("orders")
     twin = shutil.copytree(".", tmp_path / "twin")
-    Workspace.open(twin).publish("orders")
+    in_twin = Workspace.open(twin).publish("orders").id
     files = [file for file in (twin / "deliveries").rglob("*.*") if file.is_file() and file.suffix != ".json"]
     local = {str(file.relative_to(twin / "deliveries")): file.read_bytes() for file in files}
 
@@ -133,7 +133,8 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     spared = killing_a_worker_in(list(KILLED_IN), scheduler)
     published = cli("publish", "orders", "--json")
     assert not spared and len(local) == 3 * 4
-    assert {name: s3_server.get(f"s3://{bucket}/out/{name}") for name in local} == local
+    uris = {name: f"s3://{bucket}/out/{name.replace(in_twin, published.json['release'])}" for name in local}
+    assert {name: s3_server.get(uri) for name, uri in uris.items()} == local
     marks = workspace.vault.codebooks.read(published.json["release"]).whole().marks
     assert set(marks.kinds) == set(MarkKind) - {MarkKind.ECHO} and not marks.leads.all()
 

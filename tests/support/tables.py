@@ -28,6 +28,7 @@ from tabularmark_core.running.pieces import Pieces
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
+from tabularmark_core.tables.naming import key_columns
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.score import DatasetBuyers
@@ -84,7 +85,8 @@ def contacts(rows, seed=0):
 ORDER_RULES = ["total = quantity * unit_price", "region follows from customer", "credit_limit follows from customer"]
 
 
-def plan_of(marks=MARKS, rules=(), **options):
+def plan_of(marks=MARKS, rules=(), row_id=None, **options):
+    options["row_id"] = key_columns(row_id)
     limits = {column: Limit.parse(limit) for column, limit in marks.items()}
     return Plan(limits, rules=None if rules is None else list(map(parse_rule, rules)), **options)
 

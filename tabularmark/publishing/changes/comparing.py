@@ -41,7 +41,7 @@ class Compared:
         plan, nothing = self.plan, np.zeros(0, bool)
         days = {day.number: plan.standing.get(day.number, plan.grant.label) for day in plan.due}
         granted, held = (np.concatenate([nothing, *map(Bits.unpacked, bits)]) for bits in (self.granted, self.held))
-        return Holding(plan.terms, plan.columns, days, granted, held)
+        return Holding(plan.terms, plan.columns, days, granted, held, plan.holding.naming)
 
 
 def _column_sets(plan: TablePlan, names: Sequence[str]) -> tuple[ColumnSet, ColumnSet | None]:
@@ -140,7 +140,7 @@ class Comparer:
                 _, in_copy, chosen = self._today.of_copy(compared.plan.buyer.name)
                 self._share(compared, self._today, np.zeros_like(in_copy), np.zeros_like(in_copy), chosen)
 
-    def _fold(self, group: Sequence[Compared], row_id: str) -> None:
+    def _fold(self, group: Sequence[Compared], row_id: Sequence[str]) -> None:
         plan = group[0].plan
         fold = Fold(self._vault.holdings.roster(plan.roster) if plan.roster else Roster.empty(), plan.standing)
         for day in reversed(plan.due):

@@ -1,9 +1,9 @@
 """What a buyer of changes holds of one table, which days they are due, and the sequence of their next delivery."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tabularmark.publishing import manifest
 from tabularmark.publishing.announce import last_sequence
@@ -13,7 +13,7 @@ from tabularmark.publishing.manifest import CopyFolder
 from tabularmark.results.published import CopyRecord
 from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
-from tabularmark.storage.delta import BuyersTable
+from tabularmark.storage.delta import RESERVED_NAMES, BuyersTable
 from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
@@ -22,7 +22,7 @@ from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.changes.roster import Holding, Terms
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.tables.base import find_column
+from tabularmark_core.tables.naming import quoted_names, renamed
 
 DELTA_FOLDER = "delta"
 
@@ -63,6 +63,9 @@ class TablePlan:
     roster: str | None
     due: Sequence[ReleaseRecord]  # oldest first
     standing: dict[int, str]  # those of the holding's days that are still due as they were delivered
+    row_id: Sequence[str]
+    columns_before: Sequence[str]  # under the names that the buyer knows
+    renames: Mapping[str, str]  # since their last delivery
 
     @property
     def new_days(self) -> list[ReleaseRecord]:
@@ -71,21 +74,27 @@ class TablePlan:
 
 def _terms(table: SourceTable, buyer: Buyer, home: Location, columns: list[str]) -> Terms:
     settings, source, wishes = table.dataset.settings, table.source, buyer.delivery
-    row_id = settings.row_id and source.names[find_column(settings.row_id, source.names, source.name)]
+    row_id = table.plan.row_id
     if not row_id and wishes.kind == "changes" and not table_of(table.dataset.name):
         raise TabularMarkError(
             f'They want changes, and "{table.dataset.name}" has no `row_id` by which to name a row. Set one in its '
             "settings, or give them whole copies with `buyer change --no-changes`."
         )
-    if row_id and row_id not in columns:
-        raise TabularMarkError(f'Changes name their rows by "{row_id}", which is not granted. Add it to their grant.')
+    if lacking := quoted_names([name for name in row_id if name not in columns]):
+        raise TabularMarkError(f"Changes name their rows by {lacking}, which is not granted. Add it to their grant.")
+    reserved = [name for name in columns if name.lower() in RESERVED_NAMES and name != CHANGE_TYPE]
+    if reserved and wishes.kind == "delta":
+        raise TabularMarkError(
+            f"Delta's change feed keeps the name {quoted_names(reserved)} for itself. Rename that column, or drop it."
+        )
     if CHANGE_TYPE in columns:
         raise TabularMarkError(
             f'{source.name} has a column "{CHANGE_TYPE}", which changes add. Rename it. Only a feed that has `append` '
             "and a `row_id` deletes rows by it."
         )
     source_format = "parquet" if source.header.format == "parquet" else "csv"
-    return Terms(row_id, settings.append, wishes.format or settings.format or source_format, home.uri)
+    identities = tuple(map(table.plan.naming.identity, row_id))
+    return Terms(identities, settings.append, wishes.format or settings.format or source_format, home.uri)
 
 
 def _settled(vault: Vault, last: LedgerEntry | None, table_has: int | None) -> LedgerEntry | None:
@@ -148,7 +157,7 @@ def plan_table(run: DeliveryRun, name: str, buyer: Buyer, grant: Grant, last: Le
         names = [*vault.codebooks.read(newest.name).metadata.names, *newest.details.partitions]
     if release.details.append and table.dataset.settings.row_id:
         names = [column for column in names if column != CHANGE_TYPE]
-    columns = [names[at] for at in grant.column_numbers(names)]
+    columns = table.sold([names[at] for at in grant.column_numbers(names)])
     terms = _terms(table, buyer, home, columns)
 
     if terms.format == "delta":
@@ -164,8 +173,14 @@ def plan_table(run: DeliveryRun, name: str, buyer: Buyer, grant: Grant, last: Le
             f"{home.uri} does not stand where the vault says, so {buyer.name} starts afresh. If the vault was "
             "restored, they no longer have the rows of any release that it lacks; publish those sources again."
         )
-    holding, roster = held or (Holding.empty(terms, columns), None)
+    naming = table.plan.naming
+    holding, roster = held or (Holding.empty(terms, columns, naming), None)
+    before, renames = holding.columns, naming.since(holding.naming)
+    holding = replace(holding, columns=renamed(before, renames), naming=naming)
+    if holding.columns != before and terms.format != "delta":  # a loader that knows of no rename would lose the column
+        holding = holding.wanted_again()
     due, standing = _due(run, release, buyer.name, grant, holding)
     if len(due) == len(standing) == len(holding.days):
         return None
-    return TablePlan(buyer, grant, home, terms, columns, last, given + 1, holding, roster, due, standing)
+    of_columns = table.plan.row_id, before, renames
+    return TablePlan(buyer, grant, home, terms, columns, last, given + 1, holding, roster, due, standing, *of_columns)

@@ -63,18 +63,18 @@ class DayRows:
         self._cut: dict[bool, CutRows] = {}
 
     @property
-    def row_id(self) -> str:
-        source = self._source
-        return source.names[find_column(self.copies.table.dataset.settings.row_id or "", source.names, source.name)]
+    def id_identities(self) -> tuple[str, ...]:
+        plan = self.copies.table.plan
+        return tuple(map(plan.naming.identity, plan.row_id))
 
     def fingerprints(self, column_sets: Collection[ColumnSet]) -> Fingerprints:
         """A feed keeps the keys, so that a later delivery can tell which day has a row without reading them all."""
-        release = self.copies.release
-        found = Fingerprints.of(
-            self._source, self._layout.decoys, self.copies.table.key, self.row_id, list(column_sets)
-        )
+        release, table = self.copies.release, self.copies.table
+        for name in table.plan.row_id:
+            find_column(name, self._source.names, self._source.name)
+        found = Fingerprints.of(self._source, self._layout.decoys, table.key, table.plan.row_id, list(column_sets))
         if release.details.append:
-            self._run.vault.days.keep_keys(release.name, self.row_id, found.keys)
+            self._run.vault.days.keep_keys(release.name, self.id_identities, found.keys)
         release_memory()
         return found
 

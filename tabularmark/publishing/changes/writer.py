@@ -33,6 +33,7 @@ from tabularmark_core.changes.files import csv_chunks, parquet_chunks
 from tabularmark_core.errors import TabularMarkError, explain
 from tabularmark_core.running.memory import release_memory
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.naming import stored_key
 
 WRITING_CHANGES = "Writing changes"
 
@@ -88,7 +89,11 @@ class ChangesWriter:
             return None
         sequence = last_file_of_changes(home, last, release.details.manifest) + 1
         rows = sum((entry.manifest or {})["rows"] for entry in entries.values())
-        facts = manifest.facts_of(self._vault, release, buyer.name, rows, [], sequence=sequence, tables=tables)
+        more: dict[str, object] = {"sequence": sequence, "tables": tables}
+        if buyer.delivery.kind == "delta":
+            breaking = {name: (entry.manifest or {}).get("breaks_change_feed", []) for name, entry in entries.items()}
+            more["breaks_change_feed"] = [f"{name}.{column}" for name in breaking for column in breaking[name]]
+        facts = manifest.facts_of(self._vault, release, buyer.name, rows, [], **more)
         where = home.uri, folder_of(sequence), self._context.grants[buyer.name].label
         changed_cells = sum(entry.changed_cells for entry in entries.values())
         return LedgerEntry(release.dataset, buyer.name, sequence, release.name, "changes", *where, changed_cells, facts)
@@ -105,9 +110,7 @@ class ChangesWriter:
     def _send(self, compared: Compared, scratch: Path) -> Arrival | None:
         plan, buyer = compared.plan, compared.plan.buyer.name
         try:
-            changes = BuyersChanges(
-                compared.shares, compared.deleted, plan.columns, plan.terms.row_id, compared.is_whole
-            )
+            changes = BuyersChanges(compared.shares, compared.deleted, plan.columns, plan.row_id, compared.is_whole)
             holding = compared.holding().packed(), compared.roster
             if plan.terms.format == "delta":
                 entry = self._commit(plan, changes, holding, scratch)
@@ -122,8 +125,10 @@ class ChangesWriter:
         brought = [day.name for day in plan.new_days if day not in compared.forgone]
         return Arrival(entry, [copy_record(entry, day) for day in dict.fromkeys([*brought, entry.release])], holding)
 
-    def _entry(self, plan: TablePlan, changes: BuyersChanges, folder: str, files: list[Written]) -> LedgerEntry:
-        release, buyer, before = plan.due[-1], plan.buyer, plan.holding.columns
+    def _entry(
+        self, plan: TablePlan, changes: BuyersChanges, folder: str, files: list[Written], **more: object
+    ) -> LedgerEntry:
+        release, buyer, before = plan.due[-1], plan.buyer, plan.columns_before
         facts = manifest.facts_of(
             self._vault,
             release,
@@ -133,9 +138,11 @@ class ChangesWriter:
             sequence=plan.sequence,
             whole=changes.is_whole,
             applies_to=plan.last.release if plan.last and not changes.is_whole else None,
-            row_id=plan.terms.row_id,
+            row_id=stored_key(plan.row_id),
             columns_added=[name for name in plan.columns if name not in before],
             columns_removed=[name for name in before if name not in plan.columns],
+            columns_renamed={name: plan.renames[name] for name in before if plan.renames.get(name) in plan.columns},
+            **more,
         )
         where = buyer.delivery.kind, plan.home.uri, folder, plan.grant.label
         return LedgerEntry(
@@ -156,12 +163,15 @@ class ChangesWriter:
         self, plan: TablePlan, changes: BuyersChanges, holding: tuple[bytes, str | None], scratch: Path
     ) -> LedgerEntry:
         deque(changes.tables(), maxlen=0)  # which counts them
-        entry, terms = self._entry(plan, changes, DELTA_FOLDER, []), plan.terms
+        table = BuyersTable(plan.home / DELTA_FOLDER)
+        change = with_retries(
+            lambda _: table.change_of_schema(changes.tables, changes.schema, plan.renames, plan.terms.append)
+        )
+        entry = self._entry(plan, changes, DELTA_FOLDER, [], breaks_change_feed=change.breaking)
         with self._vault.database.write():
             self._vault.ledger.put(replace(entry, state="pending"))
             self._vault.holdings.put(entry, *holding)
-        table, facts = BuyersTable(plan.home / DELTA_FOLDER), entry.manifest or {}
-        with_retries(lambda _: table.commit(changes.tables, changes.schema, terms.row_id, facts, terms.append, scratch))
+        with_retries(lambda _: table.commit(changes.tables, change, plan.row_id, entry.manifest or {}, scratch))
         if plan.last and plan.last.kind == "delta" and plan.last.grant != entry.grant and not plan.grant.is_whole:
             self._run.warnings.append(history_warning(plan.buyer.name))
         return entry

@@ -23,6 +23,7 @@ from tabularmark_core.tables.cells.caseless import folded
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading, as_text, examples
 from tabularmark_core.tables.copies.spelling import Spelling
+from tabularmark_core.tables.naming import quoted_names
 from tabularmark_core.tables.source import Piece, Source
 
 _NEIGHBOURS = 20_000
@@ -154,7 +155,7 @@ class ScreenedDecoys:
         naming = _naming_columns(profile, self._neighbours)
         names = {at: as_text(folded(self.texts.column(at))).fill_null("") for at in naming}
         met = reduce(np.logical_or, self._source.pieces.each(PLACING, partial(_met_in, self._identifier, ids, names)))
-        yield f'"{profile.row_id}"' if profile.row_id else "cells", (clash := met[0] | _repeats(ids))
+        yield quoted_names(profile.plan.row_id or profile.plan.known_by) or "cells", (clash := met[0] | _repeats(ids))
         for is_real, (at, theirs) in zip(met[1:], names.items(), strict=True):
             shared = is_real | _repeats(np.asarray(theirs.dictionary_encode().indices))
             yield f'"{profile.names[at]}"', shared & ~clash & ~np.isnan(self._rows[:, at])

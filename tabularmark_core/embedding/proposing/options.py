@@ -61,7 +61,7 @@ class Options:
 
     def of(self, name: str) -> Option:
         """Raises Unfit."""
-        if name == self._plan.row_id:
+        if name in self._plan.row_id:
             raise Unfit(Meaning.IDENTIFIER.value)
         meaning, domain = meaning_of(self._profile, name), self._profile.domain_of[name]
         allowance = allowance_for(meaning, domain, self._plan.survive_noise)

@@ -165,7 +165,7 @@ def _source_rows(part: Part) -> Tables:
     if isinstance(file, Delimited):
         return witnesses.delimited_rows(file.text.utf8, file.layout.start, file.layout.dialect, part.names)
     if isinstance(file, JsonLines):
-        return witnesses.json_rows(file.text, part.names)
+        return witnesses.json_rows(file.text, file.names)
     return witnesses.parquet_rows(file.path, "us") if isinstance(file, Parquet) else file.batches()
 
 

@@ -137,7 +137,7 @@ class UnmarkedTable:
         return cls([release], grid, counts, Shifts.joined([shifts], [len(all_seen)]), kept, spelling, is_repairable)
 
     @classmethod
-    def of_days(cls, days: Sequence["UnmarkedTable"], row_id: str | None) -> "UnmarkedTable":
+    def of_days(cls, days: Sequence["UnmarkedTable"], row_id: Sequence[str]) -> "UnmarkedTable":
         """A feed's table, oldest day first, with the last one's columns. A later row replaces one with its id."""
         names, starts = list(days[-1].cells.names), np.cumsum([0, *(day.cells.rows for day in days)])
         everything = list(dict.fromkeys([*names, *(name for day in days for name in day.cells.names)]))
@@ -160,9 +160,10 @@ class UnmarkedTable:
             spelling=spelling,
             is_repairable=any(day.is_repairable for day in days),
         )
-        if row_id not in names:
+        if not row_id or not set(row_id) <= set(names):
             return table
-        ids, day_of = table.column(names.index(row_id))[::-1], np.repeat(np.arange(len(days)), np.diff(starts))[::-1]
+        ids = row_hashes(np.column_stack([table.column(names.index(name)) for name in row_id]))[::-1]
+        day_of = np.repeat(np.arange(len(days)), np.diff(starts))[::-1]
         stays: Bools = (day_of[lookup(ids, ids)] == day_of)[::-1]
         shifts = replace(table.shifts, counts=table.shifts.counts * stays[table.shifts.rows])
         return replace(table, counts=table.counts * stays, shifts=shifts)

@@ -31,6 +31,7 @@ from tests.support.tables import as_text
 TERMS = {"copy": {}, "csv": {"changes": True}, "parquet": {"changes": True, "format": "parquet"}}
 TERMS["delta"] = {"format": "delta"}
 BUYERS = {"whole": "copy", "lean": "csv", "lake": "delta"}
+PRICES = ["price", "usd", "net price"]
 GRANTS = [(), ("north", "south"), ("south", "east")]
 KILLED_AT = [
     ("tabularmark.publishing.pipeline", "deliver", 1),
@@ -59,6 +60,7 @@ def store_failing(buyer):
 class Day:
     name: str
     table: pd.DataFrame
+    shape: tuple
     recalled: bool = False
     forgotten: bool = False
     grants: dict = field(default_factory=dict)  # by buyer, those under which it may have gone to them
@@ -71,6 +73,14 @@ class Model:
     days: list = field(default_factory=list)
     terms: dict = field(default_factory=BUYERS.copy)
     grants: dict = field(default_factory=lambda: dict.fromkeys(BUYERS, ()))
+    price: str = "price"  # what the column is called in the source, and in the settings
+    has_cost: bool = False  # the source has a further column ...
+    sells_cost: bool = False  # ... and it is on sale
+
+    @property
+    def shape(self):
+        """The same rows in the same shape are the same release."""
+        return self.price, self.has_cost, self.sells_cost
 
     def standing(self):
         days = [day for day in self.days if not day.recalled]
@@ -90,7 +100,7 @@ class Model:
     def publish(self, table, names):
         """`names` are those of all releases. A table that is published again becomes the current one."""
         known = [day.name for day in self.days]
-        self.days += [Day(name, table) for name in names if name not in known]
+        self.days += [Day(name, table, self.shape) for name in names if name not in known]
         today = next(day for day in reversed(self.days) if day.table is table)
         if not self.is_feed:
             self.days = [*(day for day in self.days if day is not today), today]
@@ -116,7 +126,7 @@ class Sale(RuleBasedStateMachine):
         seeded_secrets.start_afresh(parent, "history")
         self.kind, self.forks, self.model, self.workspace = kind, forks, Model(kind == "feed"), Workspace.create(".")
         self.count, self.backup, self.held, self.sequences, self.manifests = 0, None, {}, {}, {}
-        self.warned, self.lost_by_a_restore = set(), set()
+        self.warned, self.lost_by_a_restore, self.has_sold_cost = set(), set(), False
         for buyer, terms in BUYERS.items():
             self.workspace.add_buyers(buyer, **TERMS[terms])
         source = self.save(first := rows(700, 0))
@@ -133,7 +143,8 @@ class Sale(RuleBasedStateMachine):
     def save(self, table):
         """Each source is written over the last, as exports are."""
         Path("source").mkdir(exist_ok=True)
-        table.to_csv("source/parcels.csv")
+        cost = {"cost": "secret"} if self.model.has_cost else {}
+        table.rename(columns={"price": self.model.price}).assign(**cost).to_csv("source/parcels.csv")
         if self.kind != "product":
             return "source/parcels.csv"
         pd.DataFrame({"scan": "S" + table.index, "id": table.index}).to_csv("source/scans.csv", index=False)
@@ -187,7 +198,10 @@ class Sale(RuleBasedStateMachine):
             held = as_text(home(buyer) / folder / f"{table}.csv")
         else:
             held = LOADER["load_with_pandas"](folder)[0].reset_index()
-        return held.set_index("id")
+        names = [name for name in held if name in PRICES]
+        assert names == [self.model.price] or (self.model.is_feed and terms == "copy" and len(names) == 1)
+        assert "cost" not in held or self.model.sells_cost or (self.model.is_feed and self.has_sold_cost)
+        return held.rename(columns={names[0]: "price"}).set_index("id")
 
     def newest_folder(self, buyer, day):
         return max(home(buyer).glob(f"{day.name}*/manifest.json"), key=lambda path: path.stat().st_mtime_ns).parent.name
@@ -218,7 +232,7 @@ class Sale(RuleBasedStateMachine):
             before = self.held.get(buyer, cells)
             assert cells.loc[both := cells.index.intersection(before.index)].equals(before.loc[both])
         self.held[buyer] = cells
-        accused = named(self.workspace, held)
+        accused = named(self.workspace, held.rename(columns={"price": model.price}))
         assert accused == [buyer] or (not accused and held.index.isin(due.index[~due["lost"]]).sum() < 400)
 
     def check_days(self, buyer):
@@ -242,7 +256,8 @@ class Sale(RuleBasedStateMachine):
 
     @rule(pick=picks, again=st.booleans())
     def publish_a_source(self, pick, again):
-        earlier = self.pick(pick, recalled=False, forgotten=False) if again else None
+        shape = self.model.shape
+        earlier = self.pick(pick, recalled=False, forgotten=False, shape=shape) if again else None
         self.publish(earlier.table if earlier else self.next_source(pick))
 
     @rule(pick=picks)
@@ -289,11 +304,33 @@ class Sale(RuleBasedStateMachine):
 
     @rule(buyer=buyers, regions=st.sampled_from(GRANTS))
     def grant(self, buyer, regions):
-        column = "parcels.region" if self.kind == "product" else "region"
         self.save(self.model.days[0].table)
-        where = {"where": f"{column}={','.join(regions)}"} if regions else {"all_rows": True}
+        where = {"where": f"{self.column('region')}={','.join(regions)}"} if regions else {"all_rows": True}
         self.workspace.grant(buyer, "parcels", **where)
         self.model.grants[buyer] = regions
+
+    def update(self, **options):
+        self.save(self.model.days[0].table)
+        self.workspace.update_dataset("parcels", **options)
+
+    def column(self, name):
+        return f"parcels.{name}" if self.kind == "product" else name
+
+    @rule(name=st.sampled_from(PRICES))
+    def rename_the_price(self, name):
+        if name != (old := self.model.price):
+            self.model.price = name
+            self.update(rename={self.column(old): name})
+            for buyer in (buyer for buyer, terms in self.model.terms.items() if terms in ("csv", "parquet")):
+                self.model.start_afresh(buyer)
+
+    @rule()
+    def gain_sell_or_drop_a_column(self):
+        model = self.model
+        if model.has_cost:
+            model.sells_cost, self.has_sold_cost = not model.sells_cost, True
+            self.update(**{"add" if model.sells_cost else "drop": [self.column("cost")]})
+        model.has_cost = True
 
     @rule()
     def forget(self):
@@ -307,6 +344,7 @@ class Sale(RuleBasedStateMachine):
         Path("backup.db").unlink(missing_ok=True)
         maintenance.backup(WorkspaceFolder.open().vault, Path("backup.db"))
         self.backup = copy.deepcopy(self.model)
+        shutil.copytree("datasets", "datasets in git", dirs_exist_ok=True)
 
     @precondition(lambda self: self.backup)
     @rule()
@@ -314,6 +352,7 @@ class Sale(RuleBasedStateMachine):
         folder = WorkspaceFolder.open()
         Path("vault.db").unlink()
         maintenance.restore(Path("backup.db"), folder.vault_url, folder.keys)
+        shutil.copytree("datasets in git", "datasets", dirs_exist_ok=True)
         since, self.model = {day.name: day for day in self.model.days}, copy.deepcopy(self.backup)
         for day in self.model.days:
             for buyer, grants in since.get(day.name, day).grants.items():

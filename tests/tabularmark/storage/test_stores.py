@@ -89,11 +89,14 @@ def test_a_store_that_never_answers_holds_up_nobody(stall, store, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         stall("buyer", "change", "acme", "--to", f"sftp://a@127.0.0.1:{silent.getsockname()[1]}/x", *flags(access))
         stall("buyer", "change", "globex", "--to", uri, *flags(access))
-        tried, write = [], type(WorkspaceFolder.open().locate(uri)).write
-        monkeypatch.setattr("tabularmark.storage.SftpLocation.write", lambda *a: tried.append(a[0].uri) or write(*a))
+        tried, sftp = [], type(WorkspaceFolder.open().locate(uri))
+        read, write = sftp.read, sftp.write
+        monkeypatch.setattr(sftp, "read", lambda *given: tried.append(given[0].uri) or read(*given))
+        monkeypatch.setattr(sftp, "write", lambda *given: tried.append(given[0].uri) or write(*given))
         with pytest.raises(tabularmark.DeliveryError, match=r"reached 2 of 3.*\n.*acme: .*cannot be reached"):
             tabularmark.Workspace.open().publish("sales")
-    assert ["/acme/" in uri for uri in tried] == [False] * 3 + [True] * 3
+    is_silent = ["/acme/" in uri for uri in tried]
+    assert is_silent == sorted(is_silent) and set(is_silent) == {False, True}
 
 
 def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tabularmark_core.embedding.drift import identity_warning
+from tabularmark_core.embedding.drift import share_of_moved_marks
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import MARKS, Released, codebook_of, large_trial, marks_of, plan_of, profile_of, sales
 
@@ -59,29 +59,29 @@ def test_marks_stay_put_as_a_table_grows_and_is_updated():
     assert np.isin(grown.cells.ids[:, 0], updated.cells.ids[:, 0]).mean() > 0.85
 
 
-def warning_after(first, second, **options):
+def moved_after(first, second, **options):
     previous = codebook_of(first, **options)
-    return identity_warning(
+    return share_of_moved_marks(
         previous.codebook,
         codebook_of(second, MARKS, previous, **options).codebook,
         profile_of(second, plan_of(**options)),
     )
 
 
-def test_rows_whose_identity_has_moved_raise_a_warning_that_names_the_flag():
+def test_rows_whose_identity_has_moved_are_counted():
     frame = sales(4000)
     updated = frame.assign(price=frame["price"] + 100)
-    assert "--row-id" in warning_after(frame, updated)
-    assert warning_after(frame, pd.concat([frame, sales(900, seed=1)])) is None
-    assert warning_after(frame, sales(4000, seed=2)) is None
-    assert warning_after(frame, updated, row_id="sale_id") is None
+    assert moved_after(frame, updated) > 0.7
+    assert moved_after(frame, pd.concat([frame, sales(900, seed=1)])) == 0
+    assert moved_after(frame, sales(4000, seed=2)) == 0
+    assert moved_after(frame, updated, row_id="sale_id") == 0
 
 
-def test_rows_that_only_resemble_sampled_ones_raise_no_warning(monkeypatch):
+def test_rows_that_only_resemble_sampled_ones_are_not_counted(monkeypatch):
     monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1000, 1000))
     frame = pd.concat([sales(4000), sales(4000).assign(rooms=99)])
-    assert warning_after(frame, pd.concat([frame, sales(100, seed=1)])) is None
-    assert "--row-id" in warning_after(frame, frame.assign(price=frame["price"] + 100))
+    assert moved_after(frame, pd.concat([frame, sales(100, seed=1)])) == 0
+    assert moved_after(frame, frame.assign(price=frame["price"] + 100)) > 0.7
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ from functools import cache, cached_property, lru_cache
 from itertools import repeat
 from typing import BinaryIO
 
+import numpy as np
+
 from tabularmark_core.arrays import Ints, evenly
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables import limits
@@ -32,6 +34,33 @@ def cut_record(dialect: Dialect, columns: Sequence[int] | None, masked: bytes, r
         fields = raw[:end].split(dialect.separator)
     text = dialect.separator.join([fields[at] for at in columns])
     return (text or dialect.written("", quoted=dialect.has_quotes)) + raw[end:]  # an empty line would be no row
+
+
+def cut_regular_records(
+    dialect: Dialect, columns: Sequence[int], width: int, masked: bytes, raw: bytes, starts: Ints, ends: Ints
+) -> bytes | None:
+    """Cuts many records as `cut_record` does one, ten times as fast. Returns None unless each has `width` fields."""
+    data = np.frombuffer(masked, np.uint8)
+    separators = dialect.unquoted(masked, np.flatnonzero(data == dialect.separator[0]), final=True)
+    first = np.searchsorted(separators, starts)
+    if dialect.padded or not 1 < len(columns) < width or (np.searchsorted(separators, ends) - first != width - 1).any():
+        return None
+    text_ends = ends - (data[ends - 1] == ord("\n"))
+    text_ends -= data[text_ends - 1] == ord("\r")
+
+    def start_of(column: int) -> Ints:
+        """Returns where the field starts, with the separator before it unless it is to be the first."""
+        if column == 0:
+            return starts
+        return np.asarray(separators[first + column - 1] + (column == columns[0]))
+
+    def end_of(column: int) -> Ints:
+        return text_ends if column == width - 1 else separators[first + column]
+
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
+    bounds = np.column_stack([*(at for run in runs for at in (start_of(run[0]), end_of(run[-1]))), text_ends, ends])
+    lengths = np.diff(bounds.ravel(), prepend=0, append=len(raw))
+    return bytes(np.frombuffer(raw, np.uint8)[np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)].data)
 
 
 class Patcher:

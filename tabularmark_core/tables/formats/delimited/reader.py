@@ -20,7 +20,7 @@ from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.formats.delimited import escapes
 from tabularmark_core.tables.formats.delimited.blocks import Block, record_blocks
 from tabularmark_core.tables.formats.delimited.margins import Span, is_trailer, lines_between
-from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record
+from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record, cut_regular_records
 from tabularmark_core.tables.formats.delimited.quoting import settle_layout
 from tabularmark_core.tables.formats.header import further_header_note
 from tabularmark_core.tables.text import TextFile, scratch_file
@@ -186,16 +186,21 @@ class Delimited:
 
     def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
         """The header and these rows, in UTF-8, with each field as it is written. `batches` must have run."""
-        wanted = np.memmap(str(self._row_starts), np.int64, "r")[:-1][rows]
+        wanted = np.asarray(np.memmap(str(self._row_starts), np.int64, "r")[:-1][rows])
         cut = partial(cut_record, self._dialect, None if len(columns) == len(self.names) else columns)
         with self.text.utf8.open("rb") as file:
             yield from (cut(self._dialect.mask(line), line) for line in self._header(file))
             for block in record_blocks(self.text, self._dialect, self.layout.start, self._block_size):
                 file.seek(block.offset)
                 masked, raw = bytes(block.data), file.read(len(block.data))
-                own = np.isin(block.starts + block.offset, wanted)
-                spans = zip(block.starts[own].tolist(), block.ends[own].tolist(), strict=True)
-                yield b"".join([cut(masked[start:end], raw[start:end]) for start, end in spans])
+                span = block.offset, block.offset + len(raw)
+                own = np.isin(block.starts + block.offset, wanted[slice(*np.searchsorted(wanted, span))])
+                starts, ends = block.starts[own], block.ends[own]
+                records = cut_regular_records(self._dialect, columns, len(self.names), masked, raw, starts, ends)
+                if records is None:
+                    spans = zip(starts.tolist(), ends.tolist(), strict=True)
+                    records = b"".join([cut(masked[start:end], raw[start:end]) for start, end in spans])
+                yield records
 
     def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
         if self._row_starts is None:
