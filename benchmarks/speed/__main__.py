@@ -118,6 +118,22 @@ def look_up(folder: Path) -> Iterator[Line]:
         yield at_most(f"whole `publish`, 1M rows looked up in {what}", whole, without, "without the look-up", 1.15)
 
 
+def held_back(folder: Path) -> Iterator[Line]:
+    """What it adds to a release that its source has a column which is not on sale."""
+    bench, source = Bench(folder / "vault", 3), write_flights(folder / "flights.csv", _MILLION)
+    bench.run("dataset", "add", "table", source, *(f"--mark={name}={limit}" for name, limit in FLIGHT_MARKS.items()))
+    (wider := folder / "wider.csv").write_bytes(source.read_bytes().replace(b"\n", b",cost\n"))
+
+    def seconds(file: Path) -> float:
+        seconds = bench.duplicate(folder / "workspace").run("publish", "table", file).seconds
+        shutil.rmtree(folder / "workspace")
+        os.sync()
+        return seconds
+
+    with_it, without = map(median, zip(*[(seconds(wider), seconds(source)) for _ in range(3)], strict=True))
+    yield at_most("whole `publish`, 1M rows with a column held back", with_it, without, "without that column", 1.25)
+
+
 def tracing(folder: Path) -> Iterator[Line]:
     bench, empty, random = Bench(folder / "workspace", 2), Bench(folder / "empty", 2), np.random.default_rng(0)
     published = bench.publish(write_flights(folder / "flights.csv", _MILLION))[1]
@@ -252,7 +268,7 @@ def database(folder: Path) -> Iterator[Line]:
 
 
 def main() -> None:
-    parts = [publishing, density, look_up, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
+    parts = [publishing, density, look_up, held_back, tracing, diamonds, scale, cluster, vaults, dumps, rules, database]
     parts += [changes, large_changes, appending, products, related_tables]
     parts += [wide_stranger, narrow_rows, thousand_days, hundred_million, summaries, large_summaries, signing]
     missed = []

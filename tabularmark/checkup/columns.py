@@ -15,6 +15,7 @@ from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import column_names
+from tabularmark_core.tables.naming import renamed
 from tabularmark_core.tables.source import partition_of
 
 Header = tuple[Dataset, str, list[str], list[str]]  # a table, its source's name, its columns and its partitions
@@ -48,7 +49,9 @@ def check_columns(workspace: WorkspaceFolder, name: str) -> str:
     with workspace.scratch() as scratch:
         headers = list(_headers(workspace, dataset, dataset.settings.source, Runner(scratch)))
     for table, source, names, partitions in headers:
-        on_sale, plan, everything = OnSale.of(workspace, table), table.settings.plan(), [*names, *partitions]
+        on_sale, plan = OnSale.of(workspace, table), table.settings.plan()
+        names = renamed(names, on_sale.view.shifted(names))
+        everything = [*names, *partitions]
         if faults := list(on_sale.faults(source, everything)):
             raise TabularMarkError(faults[0])
         missing = on_sale.missing_warning(source, everything)

@@ -81,7 +81,8 @@ class _TableUpdate:
         self.run: DryRun | None = None  # of the source as it will be sold
         source = found.open(self.name, runner, table.settings.read.options()) if found else None
         self.source_name, self._partitions = (source.name, source.partitions) if source else ("", [])
-        self.source_names = [*source.names, *source.partitions] if source else []
+        names = [*source.names, *source.partitions] if source else []
+        self.source_names = renamed(names, self._before.view.shifted(names))
         suite_of(table)  # says so if it cannot be read
 
     def _set(self, **changes: Any) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Floats, Ints, evenly, lookup, row_hashes
+from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, evenly, lookup, place_in_run, row_hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.embedding.earlier import are_same
@@ -12,18 +12,25 @@ from tabularmark_core.profiling.profile import Profile
 
 _ENOUGH = 0.1
 _FEWEST_ROWS = 5
+_BY_CHANCE = 0.01  # of the rows. Columns that would match more are not used
 _TRIES = 40
 _MOST_ROWS = 20_000
 
 
-def _recognised(old: Floats, new: Floats) -> Ints:
-    """Returns the new row that each old one singles out by these columns, or -1. Chance must not do so as often."""
-    hashes, first, counts = np.unique(row_hashes(new), return_index=True, return_counts=True)
-    scrambled = np.column_stack([np.roll(column, 7 * index) for index, column in enumerate(old.T)])
-    by_chance = (lookup(hashes, row_hashes(scrambled)) >= 0).mean() if old.shape[1] > 1 else 0
-    if (counts == 1).sum() < 0.8 * len(new) or by_chance >= 0.02:
+def _alike_pairs(hashes: Hashes) -> int:
+    return int(place_in_run(np.sort(hashes)).sum())
+
+
+def _recognised(old: Floats, new: Floats, rows: int) -> Ints:
+    """Returns the new row that each old one equals in these columns, or -1. The new ones are a sample of `rows`.
+
+    How often different rows of one release are equal in them tells how often that would be chance.
+    """
+    ours, theirs = row_hashes(old), row_hashes(new)
+    pairs = (len(old) * (len(old) - 1) + len(new) * (len(new) - 1)) / 2
+    if rows * (_alike_pairs(ours) + _alike_pairs(theirs)) > _BY_CHANCE * pairs:
         return np.full(len(old), -1)
-    return np.asarray(np.append(np.where(counts == 1, first, -1), -1)[lookup(hashes, row_hashes(old))])
+    return lookup(theirs, ours)
 
 
 def _controls(previous: Codebook, horizon: float) -> tuple[Floats, Blocks]:
@@ -61,7 +68,7 @@ def share_of_moved_marks(previous: Codebook, codebook: Codebook, profile: Profil
     moved = np.zeros(len(old), bool)
     for subset in subsets if in_doubt.sum() >= _FEWEST_ROWS else ():
         if subset.sum() > 1 or (subset.any() and not _is_counter(new[:, subset][:, 0], profile.rows)):
-            now = _recognised(old[:, subset], new[:, subset])
+            now = _recognised(old[:, subset], new[:, subset], profile.distinct_rows)
             shows = are_same(old[:, marked], new[:, marked][now]).any(axis=1) | profile.plan.marks_rows
             moved |= in_doubt & (now >= 0) & (profile.identities[now, 0] != identities[:, 0]) & shows
     share = min(1.0, moved.mean() * profile.distinct_rows / len(profile.sample))

@@ -240,10 +240,29 @@ def _in_memory(reference: Reference, suspect: Grid, sources: Sequence[int], thei
             if len(rows) >= enough or size == suspect.sample_rows:
                 some = evenly(len(rows), _MOST_ANCHORS)
                 columns = _with_named(columns, named)
-                return Anchors(
-                    reference, rows[some], probe[numbers[some]], columns, Grid.of(suspect.names, probe), size
-                )
+                anchored = probe[numbers[some]]
+                rows = _closest_versions(reference, rows[some], anchored, columns)
+                return Anchors(reference, rows, anchored, columns, Grid.of(suspect.names, probe), size)
     return None
+
+
+def _closest_versions(reference: Reference, rows: Ints, theirs: Floats, columns: Sequence[MappedColumn]) -> Ints:
+    """Returns, of each kept row's versions, the one that has most of the suspect's cells.
+
+    A join on an id finds any version. From another, the seller's own corrections would be learnt as a leaker's noise.
+    """
+    words = reference.kept.identities[:, 0]
+    versions = np.flatnonzero(np.isin(words, words[rows]))
+    versions = versions[np.argsort(words[versions], kind="stable")]
+    first, last = (np.searchsorted(words[versions], words[rows], side) for side in ("left", "right"))
+    candidates, anchor = versions[spans(first, last - first)], np.repeat(np.arange(len(rows)), last - first)
+    equal_cells = np.zeros(len(candidates))
+    for column in columns:
+        seen = column.read(theirs)[anchor]
+        original, marked = reference.original[candidates, column.source], reference.marked[column.source][candidates]
+        equal_cells += (seen == original) | (seen == marked)
+    best_first = np.lexsort((candidates != rows[anchor], -equal_cells, anchor))
+    return np.asarray(candidates[best_first[np.searchsorted(anchor, np.arange(len(rows)))]])
 
 
 def _with_named(columns: list[MappedColumn], named: Sequence[MappedColumn]) -> list[MappedColumn]:

@@ -61,6 +61,8 @@ def guess_key(profile: Profile, changing: Collection[str]) -> tuple[str, ...]:
     lasting = [at for at in varied if not _is_row_number(profile.head[:, at])]
     labels = [at for at in lasting if names[at] not in changing and _is_label(sample[:, at])]
     key = _key_among(sample, labels)
+    if key and _repeats(profile.head[:, key]) > _repeats(profile.head):  # neighbours show what a thin sample misses
+        key = []
     if not key and _repeats(sample[:, lasting or varied]) <= (1 - _IN_STEP) * len(sample):
         key = lasting or varied
     key = key or varied

@@ -1,5 +1,6 @@
 """A part as it is sold: under today's names, and without the columns that are held back."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +16,12 @@ from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.naming import quoted_names
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.text import scratch_file
+
+_BY_PLACE = re.compile(r"column_\d+")
+
+
+def _place(name: str) -> int:
+    return int(name.removeprefix("column_"))
 
 
 def _options_for_the_cut(part: Part, options: ReadOptions) -> ReadOptions:
@@ -38,16 +45,27 @@ class ColumnView:
     def sells(self, name: str) -> bool:
         return (self.on_sale is None or name in self.on_sale) and name not in self.never
 
+    def shifted(self, names: Sequence[str]) -> dict[str, str]:
+        """A column without a name is called by its place. Returns the earlier name of each that others have moved."""
+        now, before = (sorted(filter(_BY_PLACE.fullmatch, some), key=_place) for some in (names, self.on_sale or ()))
+        return dict(zip(now, before, strict=True)) if len(now) == len(before) and now != before else {}
+
+    def _part(self, path: Path, name: str, scratch: Path, options: ReadOptions, file_names: Sequence[str] = ()) -> Part:
+        part = Part(path, name, scratch, options, file_names, self.renames)
+        if shifted := self.shifted(part.names):
+            return Part(path, name, scratch, options, file_names, {**self.renames, **shifted})
+        return part
+
     def open(self, path: Path, name: str, scratch: Path, options: ReadOptions, file_names: Sequence[str] = ()) -> Part:
         """A part with other columns is cut once, so that no later step can read them."""
-        whole = Part(path, name, scratch, options, file_names, self.renames)
+        whole = self._part(path, name, scratch, options, file_names)
         sold = [at for at, column in enumerate(whole.names) if self.sells(column)]
         if len(sold) in (0, len(whole.names)):  # if it has none that is on sale, the caller says which it lacks
             return whole
         with reading(name):
             cut_options = _options_for_the_cut(whole, options)
             path = write_chunks(cut(whole, np.ones(row_count(whole), bool), sold), scratch_file(scratch))
-        part = Part(path, name, scratch, cut_options, renames=self.renames)
+        part = self._part(path, name, scratch, cut_options)
         part.gzipped, part.file_names = whole.gzipped, whole.file_names
         part.held_back = [column for column in whole.names if column not in part.names]
         if part.names != [whole.names[at] for at in sold]:

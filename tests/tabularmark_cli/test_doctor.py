@@ -27,7 +27,7 @@ def doctor(stall, receiver, monkeypatch):
 def test_a_sound_workspace_passes_and_nothing_is_left_or_sent(doctor, stall, receiver):
     assert doctor().keys() == {"prefect", "watcher"}
     assert list(Path("deliveries").iterdir()) == list(Path("reports").iterdir()) == receiver.alerts == []
-    assert len(stall("doctor").out.splitlines()) == len(stall("doctor", "--json").lines) == 16
+    assert len(stall("doctor").out.splitlines()) == len(stall("doctor", "--json").lines) == 17
     doctor("--test-alert")
     assert len(receiver.alerts) == 1
     receiver.down = True

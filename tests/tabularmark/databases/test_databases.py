@@ -141,7 +141,8 @@ def test_the_same_rows_in_another_order_are_the_same_release_with_the_same_marks
     assert (again.id, again.made) == (first.id, 1)
     after = pd.read_parquet(again.copies["acme"].uri)
     assert not after.equals(before) and len(after) == len(before) == len(after.merge(before))
-    store(frame.assign(**{frame.columns[0]: frame.iloc[::-1, 0].to_numpy()}), tmp_path / "a b.db")
+    frame.iloc[[0, 1], 0] = frame.iloc[[1, 0], 0].to_numpy()
+    store(frame, tmp_path / "a b.db")
     assert workspace.publish("t").id != first.id
 
 

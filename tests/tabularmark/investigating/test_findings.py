@@ -51,6 +51,7 @@ def test_a_join_of_two_datasets_does_not_point_at_the_source(workspace):
 
 def test_medians_over_releases_do_not_point_at_the_source(workspace):
     workspace.add_dataset("daily", sales(ROWS).assign(day=0), PRICE)
+    (workspace.folder / "datasets/daily.yaml").write_text("marks: {price: 2%}\nrules: []\nif_marks_move: deliver")
     days = [copies_of(workspace.publish("daily", sales(ROWS).assign(day=day)))["acme"] for day in range(3)]
     finding = workspace.trace(days[0].assign(price=np.median([own["price"] for own in days], axis=0)))
     assert (finding.verdict, accused(finding)) in (("inconclusive", []), ("traced", ["acme"]))

@@ -25,7 +25,7 @@ SUMMARIES = {
     "sum(fare) by zone, times 0.01": lambda copy: (
         copy.groupby("zone")["fare"].agg(n="size", x="sum") / [1, 100]
     ).reset_index(),
-    "mean(fare) by zone, times 1.8": lambda copy: means(copy.assign(fare=copy["fare"] * 1.8 + 32), "zone"),
+    "mean(fare) by zone, times 1.": lambda copy: means(copy.assign(fare=copy["fare"] * 1.8 + 32), "zone"),
     "month(start)": lambda copy: (
         copy.assign(month=copy["start"].dt.month).pivot_table("fare", "zone", "month", margins=True).reset_index()
     ),

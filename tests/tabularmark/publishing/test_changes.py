@@ -73,7 +73,7 @@ def test_replayed_changes_are_the_buyers_whole_copy_with_grants_withheld_rows_an
 
 
 def test_both_loaders_follow_columns_that_come_and_go_and_a_table_that_goes_back(folder):
-    workspace, database = market(first := parcels(1200), {"lean": CHANGES}), duckdb.connect()
+    workspace, database = market(first := parcels(1200), {"lean": CHANGES}, new_columns="deliver"), duckdb.connect()
     second = next_day(first, 1).assign(note='two\nlines, "quoted"')
     table, have, seen = None, 0, []
     for source in (first, second, next_day(second, 2).fillna("x"), first):

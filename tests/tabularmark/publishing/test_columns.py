@@ -36,6 +36,7 @@ USD = {"price": "usd"}
 WRITERS = {
     "t.csv": lambda table, path: table.to_csv(path),
     "quoted.csv": lambda table, path: table.to_csv(path, sep=";", quoting=1, lineterminator="\r\n", encoding="utf-16"),
+    "unnamed.csv": lambda table, path: table.assign(**{"": "x"}).to_csv(path),
     "t.csv.gz": lambda table, path: table.to_csv(path),
     "t.jsonl": lambda table, path: table.reset_index().to_json(path, orient="records", lines=True),
     "t.parquet": lambda table, path: table.reset_index().to_parquet(path),

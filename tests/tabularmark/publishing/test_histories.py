@@ -198,6 +198,8 @@ class Sale(RuleBasedStateMachine):
             held = as_text(home(buyer) / folder / f"{table}.csv")
         else:
             held = LOADER["load_with_pandas"](folder)[0].reset_index()
+        if table == "scans":
+            return held.set_index("id")
         names = [name for name in held if name in PRICES]
         assert names == [self.model.price] or (self.model.is_feed and terms == "copy" and len(names) == 1)
         assert "cost" not in held or self.model.sells_cost or (self.model.is_feed and self.has_sold_cost)
@@ -228,7 +230,8 @@ class Sale(RuleBasedStateMachine):
         assert (latest(buyer)["release"], latest(buyer).get("recalled")) == (model.standing()[-1].name, None)
 
         due, cells = model.due(buyer, model.standing()), held[list(MARKS)].astype(float)
-        if not any(day.forgotten for day in model.standing()):  # no row's marked cells ever change in the source
+        # No row's marked cells ever change in the source. But rows that buyers hold may lose their marks to `forget`.
+        if not any(day.forgotten and (day.recalled or model.is_feed) for day in model.days):
             before = self.held.get(buyer, cells)
             assert cells.loc[both := cells.index.intersection(before.index)].equals(before.loc[both])
         self.held[buyer] = cells

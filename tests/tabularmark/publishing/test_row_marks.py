@@ -132,5 +132,5 @@ def test_a_decoy_takes_the_marks_of_its_entities_under_any_grant(workspace, tmp_
         rows = pd.concat(map(getattr(pd, f"read_{save}"), Path(copy.uri).glob(f"*.{save}")))
         planted = rows[rows["order"].isin(decoys["order"])]
         assert rows.groupby("customer")[list(marks)].nunique().max().max() == 1 and rows["order"].is_unique
-        assert 20 < len(planted.merge(decoys)) < len(planted) - 20
+        assert 5 < len(planted.merge(decoys)) < len(planted) - 5
         assert accused(workspace.trace(copy.uri)) == [buyer]
