@@ -127,7 +127,8 @@ class OnSale:
         elif new and table.settings.new_columns == "refuse":
             yield f"{source} has the new column(s) {quoted_names(new)}. {self._how_to_settle(new)}"
         if self.columns is not None and self.released is not None:
-            gone = [name for name in self.released if name not in (*self.columns, *table.settings.not_for_sale, *names)]
+            accounted_for = {*self.columns, *table.settings.not_for_sale, *names, *self._optional}
+            gone = [name for name in self.released if name not in accounted_for]
             come = [name for name in self.columns if name not in (*self.released, *self._optional)]
             if gone and come:
                 fix = rename_or_drop(table, gone, come)
