@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.cases.building import make_case
+from tabularmark.cases.building import CaseOptions, make_case
 from tabularmark.cases.verifying import verify
 from tabularmark.datasets.add import add_dataset
 from tabularmark.datasets.add_product import ProductOptions, add_product
@@ -20,7 +20,6 @@ from tabularmark.investigating.drops import request_investigation
 from tabularmark.results.case import Verification
 from tabularmark.results.dataset import AddedDataset
 from tabularmark.results.product import AddedProduct
-from tabularmark.searching.beyond_rows import NO_OPTIONS
 from tabularmark.sources import open_source, snapshot_files
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import list_source
@@ -119,7 +118,8 @@ class Demo:
         assert self._leak
         root, vault = self.workspace.root, self.workspace.vault
         with self.workspace.scratch() as scratch:
-            make_case(self.workspace, [LocalLocation(self._leak)], self.leaker, root / "case.zip", NO_OPTIONS, scratch)
+            leak = [LocalLocation(self._leak)]
+            make_case(self.workspace, leak, self.leaker, root / "case.zip", CaseOptions(), scratch)
         (key := root / "public-key.pem").write_text(vault.commitments.signer.public_key)
         return verify(root / "case.zip", key, list(root.glob(f"deliveries/{self.leaker}/demo/*/manifest.json")))
 

@@ -11,28 +11,60 @@ from tabularmark_core.signing import VerificationError
 
 if TYPE_CHECKING:  # whoever only checks stamps has no workspace
     from cryptography.x509 import Certificate
+    from rfc3161_client import TimeStampResponse
 
     from tabularmark.folder import WorkspaceFolder
 
 _WAIT_SECONDS, _MOST_SECONDS = 5, 20  # for one answer, and for all in one go. The rest are stamped later
 _MOST_BYTES = 1 << 20
+_MISSING_SINCE, _ALERTED = "time stamps missing", "time stamps missed"
+_PATIENCE_SECONDS = 6 * 3600  # before an alert. An authority is often down for less
+
+
+def _decoded(stamp: bytes) -> "TimeStampResponse":
+    """Authorities list their certificates in any order, and the reader takes only DER's. That list is not signed."""
+    from pyasn1.codec.der import decoder, encoder
+    from pyasn1.error import PyAsn1Error
+    from pyasn1_modules import rfc3161, rfc5652
+    from rfc3161_client import decode_timestamp_response
+
+    try:
+        answer = decoder.decode(stamp, rfc3161.TimeStampResp())[0]
+        token = answer["timeStampToken"]
+        token["content"] = encoder.encode(decoder.decode(token["content"], rfc5652.SignedData())[0])
+        return decode_timestamp_response(encoder.encode(answer))
+    except PyAsn1Error:
+        raise ValueError("it is no time stamp") from None
 
 
 def _stamp(url: str, digest: str) -> bytes:
     import httpx
-    from rfc3161_client import HashAlgorithm, TimestampRequestBuilder, decode_timestamp_response
+    from rfc3161_client import HashAlgorithm, TimestampRequestBuilder
 
     builder = TimestampRequestBuilder().data(digest.encode()).hash_algorithm(HashAlgorithm.SHA256)
     request, headers = builder.cert_request(cert_request=True).build(), {"Content-Type": "application/timestamp-query"}
     try:
         answer = httpx.post(url, content=request.as_bytes(), headers=headers, timeout=_WAIT_SECONDS)
         stamp = answer.raise_for_status().content
-        if len(stamp) > _MOST_BYTES or decode_timestamp_response(stamp).tst_info.nonce != request.nonce:
+        if len(stamp) > _MOST_BYTES or _decoded(stamp).tst_info.nonce != request.nonce:
             raise ValueError("it answers another request")
         time_of(stamp, digest, ())
     except (httpx.HTTPError, httpx.InvalidURL, ValueError, VerificationError) as error:  # its text may quote the URL
         raise RetryableError(f"The authority in `timestamps` gave no stamp ({type(error).__name__}).") from None
     return stamp
+
+
+def _alert_if_it_lasts(workspace: "WorkspaceFolder", warning: str) -> None:
+    """Once, until stamps come again."""
+    from tabularmark.alerts import messages
+    from tabularmark.alerts.sending import raise_alert
+
+    moments = workspace.vault.moments.all()
+    if _MISSING_SINCE not in moments:
+        workspace.vault.moments.note(_MISSING_SINCE)
+    elif _ALERTED not in moments and time.time() - moments[_MISSING_SINCE] > _PATIENCE_SECONDS:
+        raise_alert(workspace, messages.about_stamps(moments[_MISSING_SINCE], warning))
+        workspace.vault.moments.note(_ALERTED)
 
 
 def stamp_commitments(workspace: "WorkspaceFolder") -> str | None:
@@ -46,17 +78,21 @@ def stamp_commitments(workspace: "WorkspaceFolder") -> str | None:
                 raise RetryableError("The authority in `timestamps` is slow.")
             stamp = _stamp(url.get_secret_value(), digest)
         except RetryableError as error:
-            return f"{error} {len(waiting) - done:,} commitment(s) wait for the next `publish`, or for `serve`."
+            warning = f"{error} {len(waiting) - done:,} commitment(s) wait for the next `publish`, or for `serve`."
+            _alert_if_it_lasts(workspace, warning)
+            return warning
         commitments.add_stamp(digest, stamp)
+    if waiting:
+        workspace.vault.moments.forget([_MISSING_SINCE, _ALERTED])
     return None
 
 
 def time_of(stamp: bytes, digest: str, roots: Sequence["Certificate"]) -> datetime:
     """Without any `roots`, only that it is of this commitment is checked, and not who signed it."""
-    from rfc3161_client import VerifierBuilder, decode_timestamp_response, errors
+    from rfc3161_client import VerifierBuilder, errors
 
     try:
-        answer, hashed = decode_timestamp_response(stamp), hashlib.sha256(digest.encode()).digest()
+        answer, hashed = _decoded(stamp), hashlib.sha256(digest.encode()).digest()
         if answer.status != 0 or answer.tst_info.message_imprint.message != hashed:
             raise VerificationError("A time stamp is not of the commitment that it stands beside.")
         if roots:

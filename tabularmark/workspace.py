@@ -13,7 +13,7 @@ import pyarrow as pa
 from tabularmark.buyers import editing, importing
 from tabularmark.buyers.options import BuyerOptions
 from tabularmark.cases import verifying
-from tabularmark.cases.building import make_case
+from tabularmark.cases.building import CaseOptions, make_case
 from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
 from tabularmark.datasets import forget as forgetting
@@ -369,12 +369,19 @@ class Workspace:
         *more: Table,
         buyer: str,
         out: Place,
+        found: date | str | None = None,
+        open_all: bool = False,
         source: Table | None = None,
         where: Sequence[str] = (),
         by: Sequence[str] = (),
     ) -> Case:
-        """Writes the case against a buyer whom the suspect names, as a new zip file. The options are as in `trace`."""
-        workspace, options = self._unlock(), SummaryOptions(_source(source), _listed(where), _listed(by))
+        """Writes the case against a buyer whom the suspect names, as a new zip file.
+
+        It uses no release from after the day on which the suspect was `found`. With `open_all` it may show rows and
+        columns beyond the buyer's grant. The other options are as in `trace`.
+        """
+        summary = SummaryOptions(_source(source), _listed(where), _listed(by))
+        workspace, options = self._unlock(), CaseOptions(day_of(found) if found else None, open_all, summary)
         with workspace.scratch() as scratch:
             places = self._places(workspace, (table, *more), scratch)
             return make_case(workspace, places, buyer, _path(out), options, scratch)
@@ -388,9 +395,18 @@ class Workspace:
     @staticmethod
     @without_cells
     def verify(
-        path: Place, key: Place, *, manifests: Sequence[Place] = (), authority: Place | None = None
+        path: Place,
+        key: Place,
+        *,
+        manifests: Sequence[Place] = (),
+        authority: Place | None = None,
+        found: date | str | None = None,
     ) -> Verification:
         """Checks a download's folder or a case under the seller's public key, and raises unless it holds."""
         return verifying.verify(
-            _path(path), _path(key), list(map(_path, manifests)), _path(authority) if authority else None
+            _path(path),
+            _path(key),
+            list(map(_path, manifests)),
+            _path(authority) if authority else None,
+            day_of(found) if found else None,
         )

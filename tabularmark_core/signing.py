@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from tabularmark_core.errors import TabularMarkError
 
 Document = dict[str, Any]
-Purpose = Literal["manifest", "case", "release", "seed"]  # so that no document can pass for one of another kind
+Purpose = Literal["manifest", "case", "release", "seed", "void"]  # so that no document can pass for one of another kind
 
 
 class VerificationError(TabularMarkError):

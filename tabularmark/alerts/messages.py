@@ -28,7 +28,8 @@ def about_investigation(result: Investigation, titles: Mapping[str, str] | None 
         lines.append(f"Dataset {finding.dataset}, release {finding.release}.")
     lines += filter(None, [finding.copied(), f"SHA-256: {result.sha256}"])
     for entry in finding.accused:
-        lines.append(f"{(titles or {}).get(entry.buyer, entry.buyer)}: the chance of error is under {entry.chance}.")
+        lines.append(f"{(titles or {}).get(entry.buyer, entry.buyer)}: {entry.rarity}.")
+    lines += [finding.premises()] if finding.accused else []
     return Alert(f"TabularMark: {result.outcome}, {'in ' * bool(finding.accused)}{file}", "\n".join(lines))
 
 
@@ -70,6 +71,10 @@ def notice_of_recall(buyer: str, release: ReleaseRecord, kind: DeliveryKind) -> 
 
 def about_new_columns(dataset: str, message: str) -> Alert:
     return Alert(f"TabularMark: new columns of {dataset} are held back", message)
+
+
+def about_stamps(since: float, message: str) -> Alert:
+    return Alert("TabularMark: commitments have no time stamp", f"That has been so since {timestamp(since)}. {message}")
 
 
 def about_removal(dataset: str, message: str) -> Alert:

@@ -13,7 +13,7 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
 
-INDEX, FORMAT = "case.json", 1
+INDEX, FORMAT = "case.json", 2
 _MOST_INDEX_BYTES, _BLOCK = 64 << 20, 1 << 20
 _MOST_MEMBERS = 200_000  # a feed has several for each day
 _PACKED = ("codebooks/", "segments/")  # they are compressed already
@@ -26,7 +26,7 @@ def member_of(contents: bytes, scratch: Path) -> Path:
 
 
 def write_archive(out: Path, facts: Document, members: Mapping[str, Path], signer: Signer) -> None:
-    index = {**facts, "format": FORMAT, "files": {name: sha256_of(path) for name, path in members.items()}}
+    index = {**facts, "files": {name: sha256_of(path) for name, path in members.items()}}
     with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
         archive.writestr(INDEX, canonical(signer.signed("case", index)))
         for name, path in members.items():
@@ -51,7 +51,7 @@ def _require_within_limits(archive: zipfile.ZipFile, packed: int) -> None:
 def _read(archive: zipfile.ZipFile, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
     index = parsed(text := archive.read(INDEX), INDEX)
     key.require_signed("case", index, "The case")
-    if index["format"] != FORMAT:
+    if index["format"] not in range(1, FORMAT + 1):
         raise VerificationError("This case was made by a newer TabularMark. Upgrade to check it.")
     names = sorted(own.filename for own in archive.infolist() if not own.is_dir())
     if text != canonical(index) or names != sorted([INDEX, *index["files"]]):

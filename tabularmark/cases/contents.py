@@ -1,5 +1,6 @@
 """What a case's index says. It comes from the party that accuses, so `checking` believes none of it unchecked."""
 
+from datetime import date
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -17,20 +18,23 @@ class OpenedRelease(BaseModel):
 
 
 class AskedRows(BaseModel):
-    """Of a sheet of look-ups."""
+    """Which columns a sheet of look-ups has. The checker takes its rows from the suspect."""
 
     release: str
     keys: list[str]
     column: str
-    marks: list[str]  # the first word of each one's id, in hex
 
 
 class Contents(BaseModel):
+    format: int
     version: str
     created: str
+    found: date | None = None  # format 1 has none
     buyer: str
     seed: str = Field(pattern="^[0-9a-f]{64}$")
-    buyers: int = Field(ge=1)  # in the vault, times the datasets that are not in the case. It can only raise a p-value
+    buyers: int = Field(ge=1)  # in the vault
+    tests: int = Field(0, ge=0)  # that the seller's finding allowed for. The checker allows for no fewer
+    other_files: int = Field(0, ge=0)  # that the seller had investigated
     suspect: list[str]  # members
     releases: list[OpenedRelease]  # oldest first
     openings: list[dict[str, Any]]  # of all those datasets' commitments

@@ -1,6 +1,7 @@
 """Checks a download against its signed manifest. It imports little, so that it takes about as long as the hashing."""
 
 import hashlib
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PurePosixPath
 
@@ -25,7 +26,11 @@ def read_small(path: Path) -> bytes:
 
 
 def read_manifest(path: Path) -> Document:
-    return {name: value for name, value in parsed(read_small(path), path.name).items() if name not in _OF_LATEST}
+    """Only a Delta table's latest.json has fields that are not signed."""
+    facts = parsed(read_small(path), path.name)
+    if facts.get("folder") == "delta" and facts.get("files") == [] and "tables" not in facts:
+        return {name: value for name, value in facts.items() if name not in _OF_LATEST}
+    return facts
 
 
 def _manifest_of(folder: Path) -> Path:
@@ -49,7 +54,38 @@ def _require_as_listed(folder: Path, listed: Document) -> None:
         raise VerificationError(f'"{name}" is not the file that was delivered: it was changed or cut off.')
 
 
-def verify_download(folder: Path, key: PublicKey, manifest_file: Path | None = None) -> Verification:
+def _require_no_other_file(folder: Path, manifest_file: Path, files: Sequence[Document]) -> None:
+    """A link is no part of a delivery, wherever it leads. A reader of the folder would follow it."""
+    folder = folder.resolve()
+    known = {manifest_file.resolve(), *(folder / listed["name"] for listed in files)}
+    for path in sorted(folder.rglob("*")):
+        if path.is_symlink() or (path.is_file() and path not in known and path.name not in _CLUTTER):
+            raise VerificationError(
+                f'"{path.relative_to(folder)}" was not delivered with it. Move it out of the folder.'
+            )
+
+
+def _checked_tables(folder: Path, key: PublicKey, manifest: Document) -> int:
+    """A product's changes stand in each table's folder, beside its own. Returns how many files those have."""
+    count = 0
+    for name, table in manifest["tables"].items():
+        place = PurePosixPath(table["folder"])
+        if place.name == "delta":
+            continue
+        if place.is_absolute() or ".." in place.parts or not (folder.parent / place).is_dir():
+            raise VerificationError(
+                f'The changes of "{name}" belong in {place}, beside this folder. Download those too.'
+            )
+        facts, files = _checked_files(folder.parent / place, key, None)
+        wanted = f"{manifest['dataset']}/{name}", manifest["buyer"], table["sequence"]
+        if (facts["dataset"], facts["buyer"], facts["sequence"]) != wanted:
+            raise VerificationError(f"{place} has another delivery than this manifest names.")
+        count += files
+    return count
+
+
+def _checked_files(folder: Path, key: PublicKey, manifest_file: Path | None) -> tuple[Document, int]:
+    """Returns the manifest, and how many files were held against it."""
     manifest = read_manifest(path := manifest_file or _manifest_of(folder))
     if path.name == "latest.json" and "files" not in manifest:
         raise TabularMarkError(
@@ -58,23 +94,21 @@ def verify_download(folder: Path, key: PublicKey, manifest_file: Path | None = N
     key.require_signed("manifest", manifest, "The manifest")
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda listed: _require_as_listed(folder, listed), files := manifest["files"]))
-    known = {path.resolve(), *((folder / own["name"]).resolve() for own in files)}
-    others = sorted(
-        own for own in folder.rglob("*") if own.is_file() and own.resolve() not in known and own.name not in _CLUTTER
-    )
-    if others and files:
-        raise VerificationError(
-            f'"{others[0].relative_to(folder)}" was not delivered with it. Move it out of the folder.'
-        )
-    warnings = [
-        "The manifest lists no file, so only it was checked. A product's changes are in each table's folder."
-    ] * (not files)
-    warnings += ["Its release is from before the seller committed to marks."] * (not manifest["commitments"]["release"])
+    if path.name != "latest.json":
+        _require_no_other_file(folder, path, files)
+    return manifest, len(files) + (_checked_tables(folder, key, manifest) if "tables" in manifest else 0)
+
+
+def verify_download(folder: Path, key: PublicKey, manifest_file: Path | None = None) -> Verification:
+    manifest, files = _checked_files(folder, key, manifest_file)
     dataset, release, buyer = manifest["dataset"], manifest["release"], manifest["buyer"]
-    checked = (
-        f"The manifest is signed with the key {key.fingerprint[:16]}.",
-        f"{len(files):,} file(s) are as it lists them.",
-    )
-    return Verification(
-        f"Genuine: release {release} of {dataset}, for {buyer}.", buyer, dataset, release, checked, tuple(warnings)
-    )
+    summary, warnings = f"Genuine: release {release} of {dataset}, for {buyer}.", []
+    checked = [f"The manifest is signed with the key {key.fingerprint[:16]}."]
+    if files:
+        checked.append(f"{files:,} file(s) are as it lists them.")
+    else:
+        summary = f"Only the manifest of release {release} of {dataset}, for {buyer}, could be checked."
+        warnings.append("It lists no file. A Delta table's own files are not signed.")
+    if not manifest["commitments"]["release"]:
+        warnings.append("Its release is from before the seller committed to marks.")
+    return Verification(summary, buyer, dataset, release, tuple(checked), tuple(warnings))

@@ -1,7 +1,8 @@
 """Traces a case's suspect from what the case opens, with the code that traces against a vault."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from tabularmark.cases.archive import Members
 from tabularmark.cases.contents import AskedRows, Contents, OpenedRelease
 from tabularmark.cases.downloads import read_small
 from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines
+from tabularmark.cases.hints import choices_of_a_query, choices_of_a_sheet
 from tabularmark.investigating.suspects import of_products
 from tabularmark.progress import report_progress
 from tabularmark.searching.originals import Original
@@ -18,6 +20,7 @@ from tabularmark.settings import product_of
 from tabularmark.sources import of_own_file
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.releases import ReleaseRecord
+from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.history import ReleasedDataset
@@ -29,16 +32,17 @@ from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.finding import FindingRecord
 from tabularmark_core.tracing.look_ups import LookUps
-from tabularmark_core.tracing.probing import rows_asked
+from tabularmark_core.tracing.probing import rows_to_look_up
 from tabularmark_core.tracing.score import DatasetBuyers
 from tabularmark_core.tracing.search import BeyondRows
 from tabularmark_core.tracing.seen import SeenMarks
 from tabularmark_core.tracing.summaries.groupings import Hints
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
-from tabularmark_core.tracing.trace import trace
+from tabularmark_core.tracing.trace import count_tests, trace
 
 SEGMENTS = "segments/"
+_NEARLY_ALL = 0.95
 
 
 def open_codebook(release: OpenedRelease, members: Members) -> Codebook:
@@ -60,118 +64,133 @@ def _only_committed_rows(codebooks: Sequence[Codebook], scratch: Path) -> list[C
 
 @dataclass(frozen=True, repr=False)
 class _OpenedDataset:
-    releases: Sequence[OpenedRelease]
-    codebooks: Mapping[str, Codebook]  # by release
+    releases: Sequence[OpenedRelease]  # one may stand twice, as two grants saw it
+    codebooks: Sequence[Codebook]
 
     @classmethod
     def of(cls, releases: Sequence[OpenedRelease], members: Members, scratch: Path) -> "_OpenedDataset":
-        codebooks = _only_committed_rows([open_codebook(own, members) for own in releases], scratch)
-        return cls(releases, dict(zip((own.release for own in releases), codebooks, strict=True)))
+        return cls(releases, _only_committed_rows([open_codebook(release, members) for release in releases], scratch))
 
     @property
     def times(self) -> list[str]:
         """The columns that hold such."""
-        kinds = zip(self.codebooks[(last := self.releases[-1]).release].metadata.names, last.details.types, strict=True)
+        kinds = zip(self.codebooks[-1].metadata.names, self.releases[-1].details.types, strict=True)
         return [name for name, kind in kinds if kind.reading.kind == "date"]
 
     def released(self, buyers: int) -> ReleasedDataset:
-        codebooks = list(self.codebooks.values())
-        history, some_rows = StoredHistory.of(codebooks).history, lambda: next(codebooks[-1].segments())
-        return ReleasedDataset(self.releases[0].dataset, list(self.codebooks), buyers, history, some_rows)
+        history, some_rows = StoredHistory.of(self.codebooks).history, lambda: next(self.codebooks[-1].segments())
+        names = [release.release for release in self.releases]
+        return ReleasedDataset(self.releases[0].dataset, names, buyers, history, some_rows)
+
+    def kinds_asked(self, asked: Sequence[AskedRows]) -> list[AskedRows]:
+        """Returns one sheet for each choice of columns."""
+        names = {release.release for release in self.releases}
+        return list({(*sheet.keys, sheet.column): sheet for sheet in asked if sheet.release in names}.values())
 
     def sheets(self, asked: Sequence[AskedRows]) -> list[LookUps]:
+        """Each has every row that could have been asked for, in its release or in all a feed's days."""
         return [
-            rows_asked(
-                own.release,
-                self.codebooks[own.release],
-                own.keys,
-                own.column,
-                np.array([int(word, 16) for word in own.marks], np.uint64),
-            )
-            for own in asked
-            if own.release in self.codebooks
+            rows_to_look_up(release.release, codebook, sheet.keys, sheet.column)
+            for sheet in self.kinds_asked(asked)
+            for release, codebook in zip(self.releases[::-1], self.codebooks[::-1], strict=True)
+            if release.release == sheet.release or codebook.metadata.append
+            if {*sheet.keys, sheet.column} <= set(codebook.metadata.names)
         ]
 
-    def _unmarked(self, release: OpenedRelease, members: Members, scratch: Path) -> UnmarkedTable | None:
-        files = [of_own_file(members[name], "the rows").files[0] for name in release.original]
-        record, codebook = (
-            ReleaseRecord(release.release, release.dataset, 0, release.details, 0, None),
-            self.codebooks[release.release],
-        )
-        original = Original.opened(
-            record,
-            Snapshot("the rows", files, len(files) > 1),
-            codebook.metadata.names,
-            codebook.renames,
-            Runner(scratch),
-        )
-        return original.unmarked(codebook, scratch) if original else None
-
     def unmarked(self, members: Members, scratch: Path) -> Iterator[UnmarkedTable]:
-        releases, metadata = (
-            [own for own in self.releases if own.original],
-            [own.metadata for own in self.codebooks.values()],
-        )
-        if (
-            sum(self.codebooks[own.release].metadata.source_rows * len(metadata[-1].names) for own in releases)
-            <= MOST_CELLS
-        ):
-            tables = list(filter(None, (self._unmarked(own, members, scratch) for own in releases)))
-            yield from (
-                [UnmarkedTable.of_days(tables, metadata[-1].id_columns)] if tables and metadata[-1].append else tables
-            )
+        with_rows = [pair for pair in zip(self.releases, self.codebooks, strict=True) if pair[0].original]
+        last, tables = self.codebooks[-1].metadata, list[UnmarkedTable]()
+        if sum(codebook.metadata.source_rows * len(last.names) for _, codebook in with_rows) > MOST_CELLS:
+            return
+        for release, codebook in with_rows:
+            files = [of_own_file(members[name], "the rows").files[0] for name in release.original]
+            record = ReleaseRecord(release.release, release.dataset, 0, release.details, 0, None)
+            taken, names = Snapshot("the rows", files, len(files) > 1), codebook.metadata.names
+            if original := Original.opened(record, taken, names, codebook.renames, Runner(scratch)):
+                tables += filter(None, [original.unmarked(codebook, scratch)])
+        yield from [UnmarkedTable.of_days(tables, last.id_columns)] if tables and last.append else tables
 
 
 @dataclass(frozen=True, repr=False)
 class Retraced:
     finding: FindingRecord
     lines: Sequence[ExhibitLine]
+    releases: Sequence[OpenedRelease]  # that it was traced against, oldest first
 
     def exhibit(self) -> bytes:
         return as_table(self.lines)
 
 
-def retrace(contents: Contents, members: Members, releases: Sequence[OpenedRelease], scratch: Path) -> Retraced:
+def _choices(contents: Contents, opened: Mapping[str, _OpenedDataset], hints: Hints) -> int:
+    """Returns how many other suggestions the seller could have made."""
+    choices = max(choices_of_a_query(dataset.codebooks[-1], hints.where, hints.by) for dataset in opened.values())
+    for dataset in opened.values():
+        for sheet in dataset.kinds_asked(contents.sheets):
+            choices *= choices_of_a_sheet(dataset.codebooks, sheet.keys)
+    return choices
+
+
+def retrace(
+    contents: Contents,
+    members: Members,
+    releases: Sequence[OpenedRelease],
+    void_lists: Sequence[Mapping[str, Hashes]],
+    scratch: Path,
+) -> Retraced:
     """No choice of the seller's may pick the marks that suit them.
 
-    So grants count for nothing here. It is traced with and without the void marks, and the weaker finding stands.
+    So grants count for nothing here. It is traced with each list of void marks and with none, and the weakest stands.
     """
     opened = {
-        name: _OpenedDataset.of([own for own in releases if own.dataset == name], members, scratch)
-        for name in dict.fromkeys(own.dataset for own in releases)
+        name: _OpenedDataset.of([release for release in releases if release.dataset == name], members, scratch)
+        for name in dict.fromkeys(release.dataset for release in releases)
     }
     suspect = read_suspect([members[name] for name in contents.suspect], "the suspect", scratch)
-    codeword, hints = (
-        Codeword(bytes.fromhex(contents.seed)),
-        Hints(Grant.parse(contents.where, ()).conditions, tuple(contents.by)),
-    )
-    void = {name: np.frombuffer(read_small(members[own]), "<u8") for name, own in contents.void_marks.items()}
+    codeword = Codeword(bytes.fromhex(contents.seed))
+    hints = Hints(Grant.parse(contents.where, ()).conditions, tuple(contents.by))
     beyond = BeyondRows(
         cache(lambda name: opened[name].sheets(contents.sheets)),
         lambda name: Unmarked(opened[name].unmarked(members, scratch), hints=hints),
     )
+    datasets = [dataset.released(contents.buyers) for dataset in opened.values()]
+    tests = max(contents.tests, count_tests(datasets, len(suspect.tables)) * _choices(contents, opened, hints))
 
-    def traced(void: Mapping[str, np.typing.NDArray[np.uint64]]) -> Retraced:
+    def traced(void: Mapping[str, Hashes]) -> Retraced:
         def buyers_of(name: str) -> DatasetBuyers:
-            return DatasetBuyers(
-                {contents.buyer: codeword}, void_marks=void.get(product_of(name), np.empty(0, np.uint64))
-            )
+            marks = void.get(product_of(name), np.empty(0, np.uint64))
+            return DatasetBuyers({contents.buyer: codeword}, void_marks=marks)
 
-        seen, datasets = list[tuple[str, SeenMarks]](), [own.released(contents.buyers) for own in opened.values()]
-        finding = trace(suspect, datasets, buyers_of, report_progress, beyond, lambda *own: seen.append(own))
-        lines = {
-            line.mark: line
-            for name, marks in seen
-            for line in exhibit_lines(
-                name,
-                marks,
-                list(opened[name].codebooks.values()),
-                codeword,
-                buyers_of(name).void_marks,
-                opened[name].times,
-            )
-        }
-        return Retraced(of_products(finding), list(lines.values()))
+        lines = dict[int, ExhibitLine]()
 
-    results = [traced(own) for own in ([void, {}] if void else [void])]
-    return max(results, key=lambda own: min((entry.log10_p for entry in own.finding.accused), default=0))
+        def witness(name: str, seen: SeenMarks) -> None:
+            dataset, marks = opened[name], buyers_of(name).void_marks
+            for line in exhibit_lines(name, seen, dataset.codebooks, codeword, marks, dataset.times):
+                lines[line.mark] = line
+
+        finding = trace(suspect, datasets, buyers_of, report_progress, beyond, witness, tests)
+        return Retraced(replace(of_products(finding), other_files=contents.other_files), list(lines.values()), releases)
+
+    results = [*map(traced, filter(None, void_lists)), traced({})]
+    return max(results, key=lambda result: min((entry.log10_p for entry in result.finding.accused), default=0))
+
+
+def first_with_its_rows(
+    contents: Contents, members: Members, whole: Retraced, void_lists: Sequence[Mapping[str, Hashes]], scratch: Path
+) -> FindingRecord:
+    """Returns the finding of the fewest releases, from the oldest on, that have the suspect's rows as they are."""
+    names = list(dict.fromkeys(product_of(release.release) for release in whole.releases))
+    if not (rows := whole.finding.rows_copied):
+        return whole.finding
+
+    @cache
+    def up_to(last: int) -> FindingRecord:
+        releases = [release for release in whole.releases if product_of(release.release) in names[: last + 1]]
+        return retrace(contents, members, releases, void_lists, scratch).finding
+
+    def have_its_rows(last: int) -> bool:
+        finding = up_to(last)
+        is_verbatim = all((column.changed or 0) <= 1 - _NEARLY_ALL for column in finding.columns if column.marked)
+        return finding.verdict != "unmarked" and is_verbatim and (finding.rows_copied or 0) >= _NEARLY_ALL * rows
+
+    first = bisect_left(range(len(names) - 1), True, key=have_its_rows)
+    return whole.finding if first == len(names) - 1 else up_to(first)

@@ -65,16 +65,23 @@ def of_products(finding: FindingRecord) -> FindingRecord:
     if not finding.dataset or not finding.release:
         return finding
     table = table_of(finding.dataset) or None
-    return replace(finding, dataset=product_of(finding.dataset), release=product_of(finding.release), table=table)
+    finding = replace(finding, table=table, releases_alike=list(map(product_of, finding.releases_alike)))
+    return replace(finding, dataset=product_of(str(finding.dataset)), release=product_of(str(finding.release)))
 
 
 def _trace(
-    workspace: WorkspaceFolder, suspect: Suspect, notes: Sequence[str], scratch: Path, options: SummaryOptions
+    workspace: WorkspaceFolder,
+    suspect: Suspect,
+    notes: Sequence[str],
+    sha256: str,
+    scratch: Path,
+    options: SummaryOptions,
 ) -> FindingRecord:
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
     datasets, buyers_of = datasets_and_buyers(workspace)
     beyond = beyond_rows(workspace, datasets, options, scratch)
-    return of_products(trace(suspect, datasets, without_suspended(workspace, buyers_of), report_progress, beyond))
+    finding = trace(suspect, datasets, without_suspended(workspace, buyers_of), report_progress, beyond)
+    return replace(of_products(finding), other_files=workspace.vault.findings.count_files(but=sha256))
 
 
 def trace_snapshot(
@@ -84,7 +91,7 @@ def trace_snapshot(
         suspect = read_suspect(copies, taken.name, runner.scratch)
     else:
         suspect = read_large_suspect(taken.files, taken.name, runner)
-    return _trace(workspace, suspect, taken.notes, runner.scratch, options)
+    return _trace(workspace, suspect, taken.notes, taken.sha256, runner.scratch, options)
 
 
 def _trace_in_place(
@@ -95,7 +102,7 @@ def _trace_in_place(
     if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):
         read = partial(read_suspect, name=printable(location.name), scratch=runner.scratch)
         suspect, sha256 = read_in_place(listing, read, limits.FILE_BYTES)
-        return _trace(workspace, suspect, listing.notes, runner.scratch, options), sha256
+        return _trace(workspace, suspect, listing.notes, sha256, runner.scratch, options), sha256
     taken = _take(listing, runner)
     return trace_snapshot(workspace, taken, runner, options), taken.sha256
 

@@ -13,6 +13,7 @@ from typing import Protocol, TypeVar
 from tabularmark.publishing.announce import announce
 from tabularmark.publishing.context import Committed
 from tabularmark.publishing.encode import TableCopies, encode
+from tabularmark.publishing.views import commit_to_views
 from tabularmark.results.published import CopyRecord, Published
 from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
@@ -122,6 +123,9 @@ class DeliveryRun:
         self.warnings += encoded.warnings
         for buyer, why in encoded.refused.items():
             self.fail([buyer], why, committed.release)
+        for copies in encoded.copies:
+            grants = {buyer: committed.context.grants[buyer] for buyer in self.waiting(copies.encodings)}
+            commit_to_views(self.vault, copies, grants)
         # A buyer is scored only if they are on record, so that comes before the first byte of their copy.
         with self.vault.database.write():
             grants = {buyer: committed.context.grants[buyer] for buyer in self.waiting(buyers)}

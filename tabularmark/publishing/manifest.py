@@ -15,6 +15,7 @@ from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
 from tabularmark.vault import Vault
 from tabularmark.vault.audit import timestamp
+from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.errors import RetryableError
 from tabularmark_core.granting.grant import Grant
@@ -77,19 +78,34 @@ class CopyFolder:
 
 
 def facts_of(
-    vault: Vault, release: ReleaseRecord, buyer: str, rows: int, files: Sequence[Written], **more: object
+    vault: Vault,
+    release: ReleaseRecord,
+    buyer: Buyer,
+    grant: Grant,
+    rows: int,
+    files: Sequence[Written],
+    **more: object,
 ) -> dict[str, Any]:
-    """Signed. `rows` are the copy's own. It says nothing of marks, not even how many there are."""
+    """Signed. `rows` are the copy's own. It says nothing of marks, not even how many there are.
+
+    It says who got the copy and where, as of now. A place in our own store is not named, as that is a path of ours.
+    """
+    destination, views = buyer.delivery.to, None
+    if not grant.is_whole:
+        datasets = release.dataset, *vault.releases.table_names(release.dataset)
+        views = list(filter(None, (vault.commitments.last_view(name, grant.label) for name in datasets)))
     facts = {
         "dataset": release.dataset,
         "release": release.name,
-        "buyer": buyer,
+        "buyer": buyer.name,
+        "buyer_name": buyer.title,
+        "delivered_to": destination if destination and "://" in destination else "their folder in the seller's store",
         "created": timestamp(release.created),
         "rows": rows,
         "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
         **more,
     }
-    return vault.commitments.signed(facts)
+    return vault.commitments.signed(facts, views)
 
 
 def contents(facts: Mapping[str, Any]) -> bytes:

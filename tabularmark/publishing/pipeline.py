@@ -23,6 +23,7 @@ from tabularmark.publishing.intake import require_standing, take_in
 from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.validate import validate, validate_again
+from tabularmark.publishing.void_notices import send_void_notices
 from tabularmark.publishing.whole_copies import CopyWriter
 from tabularmark.results.published import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
@@ -108,7 +109,8 @@ def _finish_the_record(committed: Committed) -> list[str]:
         workspace.vault.codebooks.add_synopses(table.dataset.name)
         if committed.release.details.append:
             keep_source(workspace, committed.release, table.snapshot, table.source.runner)
-    return [*keep_beside_the_settings(workspace), *filter(None, [stamp_commitments(workspace)])]
+    warnings = [*keep_beside_the_settings(workspace), *send_void_notices(workspace)]
+    return [*warnings, *filter(None, [stamp_commitments(workspace)])]
 
 
 def deliver(committed: Committed, host: Host) -> Published:
@@ -131,6 +133,8 @@ def deliver(committed: Committed, host: Host) -> Published:
             run.deliver(CopyWriter(run), [buyer for buyer in buyers if buyer.delivery.kind == "copy"])
             run.deliver(ChangesWriter(run), [buyer for buyer in buyers if buyer.delivery.kind != "copy"])
         run.warnings += remove_expired(workspace, context.dataset)
+        if not all(grant.is_whole for grant in context.grants.values()):  # their views are new commitments
+            run.warnings += filter(None, [stamp_commitments(workspace)])
         published = run.outcome()
     host.show_deliveries(published)
     if published.failures:

@@ -239,7 +239,7 @@ class _ReleaseWriter:
                 more["applies_to"] = day_before and day_before.name
             files = sorted([*files, *self._describer.write(layout, tables, files)], key=lambda file: file.name)
             rows = sum(table.rows(buyer) for table in tables)
-            facts = manifest.facts_of(self._vault, release, buyer, rows, files, **more)
+            facts = manifest.facts_of(self._vault, release, plan.buyer, layout.grant, rows, files, **more)
             where = layout.folder.parent.uri, layout.folder.name, layout.grant.label
             entry = plan.entry_for(LedgerEntry(release.dataset, buyer, 0, release.name, "copy", *where, manifest=facts))
             if entry:  # so that its sequence is never used again

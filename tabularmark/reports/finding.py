@@ -9,7 +9,7 @@ from tabularmark.reports.pages import render
 from tabularmark.results.published import CopyRecord
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation
-from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, MOST_ORDERS, FindingRecord, Score
 
 _NAMED = 12
 _RELEASES_SHOWN = 10  # for each of the accused, besides the one that fits best
@@ -17,17 +17,17 @@ _RELEASES_SHOWN = 10  # for each of the accused, besides the one that fits best
 
 @dataclass(frozen=True)
 class ScorePlot:
-    """Lengths run from 0 to 1 on a scale that is logarithmic in the score, so that 6 and 600 both show."""
+    """Lengths run from 0 to 1 on a scale that is logarithmic in the score, so that small scores show too."""
 
     bars: list[tuple[Score, float, bool]]  # with its length, and whether it accuses
     threshold: float
 
     @classmethod
     def of(cls, scores: Sequence[Score]) -> "ScorePlot":
-        top = max(20, *(-score.log10_p for score in scores))
+        top = MOST_ORDERS
 
         def length(log10_p: float) -> float:
-            return math.log1p(-log10_p) / math.log1p(top)
+            return math.log1p(min(-log10_p, top)) / math.log1p(top)
 
         named = max(_NAMED, sum(score.log10_p < LOG10_THRESHOLD for score in scores))
         shown, rest = list(scores[:named]), scores[named:]

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tabularmark.results.readable import Part, Points, Readable, as_warnings
+from tabularmark_core.tracing.finding import Score
+
+VOID_NOTICE = "void.json"  # in a buyer's folder of a dataset
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,18 @@ class Case(Readable):
     file: str
     accusation: Accusation
     warnings: tuple[str, ...]
+    found: str = ""  # the day on which it says that the suspect was found
 
     def _parts(self) -> Iterator[Part]:
         buyer, dataset = self.accusation.buyer, self.accusation.dataset
-        orders = int(-self.accusation.log10_p)
-        yield f"Wrote {self.file}. It names {buyer}, with a chance of error under 1 in 10^{orders}."
         yield (
-            "Its report.html and exhibit.csv can be handed over alone. The rest shows all the marks of "
-            f"{dataset} and the seed of {buyer}, so it is for an expert who is bound to confidence. The audit trail "
-            "records that it was made."
+            f"Wrote {self.file}. It names {buyer}: {Score(buyer, self.accusation.log10_p).rarity}. "
+            f"It says that the file was found on {self.found}."
+        )
+        yield (
+            "Its report.html and exhibit.csv can be handed over alone. The rest shows the marks of "
+            f"{dataset} that it opens and the seed of {buyer}, so it is for an expert who is bound to confidence. "
+            "The audit trail records that it was made."
         )
         yield (
             f"For new marks afterwards, add the table again under another name, and remove {dataset}. "

@@ -32,9 +32,11 @@ class Finding(Readable):
     changes: tuple[str, ...]  # what was done to the rows, a phrase each
     skipped: tuple[str, ...]  # what could not be read
     basis: tuple[str, ...] = ()  # the query that gives a summary, or which of several tables the counts are of
+    premises: str = ""  # what an accusation's figure rests on
 
     def _parts(self) -> Iterator[Part]:
-        lines = [f"{entry.buyer}: the chance of error is under {entry.chance}" for entry in self.accused]
+        lines = [f"{entry.buyer}: {entry.rarity}" for entry in self.accused]
+        lines += [self.premises] if self.accused and self.premises else []
         if self.dataset and not self.key_rows:
             lines.append(f"{self.dataset}, release {self.release}")
         elif self.dataset:
@@ -65,4 +67,5 @@ def finding_of(found: traced.FindingRecord) -> Finding:
         changes=(*map(str, found.row_marks), *found.changes()),
         skipped=tuple(found.skipped),
         basis=tuple(found.basis()),
+        premises=found.premises(),
     )

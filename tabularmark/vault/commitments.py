@@ -26,6 +26,11 @@ def _of_seed(buyer: str) -> str:
     return f"seed {buyer}"
 
 
+def _of_views(dataset: str, label: str) -> str:
+    """A view's name goes on with its place in their chain, and its release."""
+    return f"view {label} of {dataset} #"
+
+
 @dataclass(frozen=True, repr=False)
 class Commitment:
     digest: str
@@ -85,6 +90,7 @@ class Commitments:
                 "release": release,
                 "previous": previous,
                 "salt": secrets.token_hex(32),
+                "buyers": connection.scalar(sa.select(sa.func.count()).select_from(buyers)),
                 **terms,
             }
             if previous is None:  # so that no release can be made up later, and be called older than this one
@@ -93,6 +99,36 @@ class Commitments:
             digest = commitment_to("release", opening)
             connection.execute(commitments.insert().values(self._row(_of_release(release), digest, opening)))
             return digest
+
+    def _view_names(self, dataset: str, label: str) -> list[str]:
+        start = _of_views(dataset, label)
+        is_theirs = sa.func.substr(commitments.c.name, 1, len(start)) == start
+        with self._database.read() as connection:
+            return sorted(connection.scalars(sa.select(commitments.c.name).where(is_theirs)))
+
+    def views(self, dataset: str, label: str) -> list[Commitment]:
+        """Returns the commitments to a dataset's codebooks as the grant with this label sees them, in their chain."""
+        return [view for name in self._view_names(dataset, label) for view in self._named([name]) if view]
+
+    def has_view(self, dataset: str, label: str, release: str) -> bool:
+        return any(name.endswith(f" {release}") for name in self._view_names(dataset, label))
+
+    def last_view(self, dataset: str, label: str) -> str | None:
+        last = self._named(self._view_names(dataset, label)[-1:])
+        return last[0].digest if last and last[0] else None
+
+    def commit_to_view(self, dataset: str, label: str, release: str, terms: Mapping[str, Any]) -> None:
+        with self._database.write() as connection:
+            opening = {
+                "dataset": dataset,
+                "release": release,
+                "previous": self.last_view(dataset, label),
+                "salt": secrets.token_hex(32),
+                "buyers": connection.scalar(sa.select(sa.func.count()).select_from(buyers)),
+                **terms,
+            }
+            name = f"{_of_views(dataset, label)}{len(self._view_names(dataset, label)):08} {release}"
+            connection.execute(commitments.insert().values(self._row(name, commitment_to("release", opening), opening)))
 
     def commit_to_seeds(self, names: Collection[str]) -> None:
         """Of those of these buyers who lack one."""
@@ -103,11 +139,13 @@ class Commitments:
             if rows := [self._row(_of_seed(name), digest, {}) for name, digest in digests.items()]:
                 connection.execute(commitments.insert(), rows)
 
-    def signed(self, manifest: Mapping[str, Any]) -> Document:
+    def signed(self, manifest: Mapping[str, Any], views: Sequence[str] | None = None) -> Document:
+        """`views` are the last commitments to what the buyer's grant sees, if that is only a part."""
         release, seed = self._named([_of_release(manifest["release"]), _of_seed(manifest["buyer"])])
         assert seed is not None, "a seed is committed to before any copy leaves"
-        own = {"release": release and release.digest, "previous": release and release.opening["previous"]}
-        return self.signer.signed("manifest", {**manifest, "commitments": {**own, "seed": seed.digest}})
+        digests: Document = {"release": release and release.digest, "previous": release and release.opening["previous"]}
+        digests |= {"seed": seed.digest} | ({} if views is None else {"views": list(views)})
+        return self.signer.signed("manifest", {**manifest, "commitments": digests})
 
     def unstamped(self) -> list[str]:
         """Their digests: those of releases first, and of each kind the newest."""

@@ -71,6 +71,12 @@ class Findings:
         """The last one."""
         return next(reversed(self._select(findings.c.sha256 == sha256)), None)
 
+    def count_files(self, but: str) -> int:
+        """Counts the different files that have been investigated, apart from the one with this SHA-256."""
+        query = sa.select(sa.func.count(findings.c.sha256.distinct())).where(findings.c.sha256 != but)
+        with self._database.read() as connection:
+            return connection.execute(query).scalar_one()
+
     def traced(self) -> list[Investigation]:
         return self._select(findings.c.finding["verdict"].as_string() == "traced")
 

@@ -206,7 +206,7 @@ class Releases:
             )
             digests = {row.name: row.source_digest for row in known}
             # A name is never given twice, even by a vault that was restored and has lost the release that had it.
-            name = name or f"{datetime.now(UTC):%Y%m%d}-{secrets.token_hex(5)}"
+            name = name or f"{datetime.fromtimestamp(time.time(), UTC):%Y%m%d}-{secrets.token_hex(5)}"
             if source_digest not in digests.values():
                 row = {"name": name, "dataset": dataset, "number": len(digests) + 1, "source_digest": source_digest}
                 row |= {"created": time.time(), "published": time.time(), "kept_rows": codebook.rows}

@@ -73,6 +73,7 @@ class _Decoder:
         self.cells_left = min(limits.CELLS, max(limits.FREE_CELLS, size * limits.CELLS_PER_BYTE))
         # Tables with the same columns, such as the parts of one export, count as one.
         self.pieces: dict[tuple[str, ...], list[Floats | Path]] = defaultdict(list)
+        self.stacked: dict[tuple[str, ...], list[int]] = defaultdict(list)
         self.rows: Counter[tuple[str, ...]] = Counter()
         self.size = 0.0
         self.unread: dict[str, float] = defaultdict(float)  # bytes, by note
@@ -157,6 +158,7 @@ class _Decoder:
         table = Caseless(legible) if self.caseless else legible
         self.has_compound_cells |= legible.has_compound_cells
         names = tuple(table.names)
+        rows_before = self.rows[names]
         for batch, _, cells in encoded_batches(table):
             if self.rows[names] < MOST_LABELS and len(self.texts) < MOST_LABELS:
                 self.texts |= dict.fromkeys(short_texts(batch, cells))
@@ -167,6 +169,8 @@ class _Decoder:
             if len(self.rows) > limits.TABLES:
                 raise too_many_tables()
             self.pieces[names].append(self._keep(cells))
+        if self.rows[names] > rows_before:
+            self.stacked[names].append(self.rows[names] - rows_before)
         return size, table.notes
 
     def _keep(self, cells: Floats) -> Floats | Path:
@@ -197,7 +201,9 @@ def decode(
             if decoder.faults
             else UnreadableError(f"Cannot read {name}: {empty}. Check that it was written in full.")
         )
-    tables = [Grid(names, rows, decoder.pieces[names]) for names, rows in decoder.rows.items()]
+    tables = [
+        Grid(names, rows, decoder.pieces[names], stacked=decoder.stacked[names]) for names, rows in decoder.rows.items()
+    ]
     unread = min(sum(decoder.unread.values()) / decoder.size, 1)
     return Suspect(tables, notes, unread, name, decoder.has_compound_cells, list(decoder.texts))
 

@@ -71,5 +71,8 @@ def _decode_confined(paths: Sequence[Path], name: str, scratch: Path, size: int,
         raise OSError(answer["errno"], os.strerror(answer["errno"]))
     if "error" in answer:
         raise (LimitError if answer["limit"] else UnreadableError)(answer["error"])
-    tables = [Grid(table["names"], table["rows"], list(map(Path, table["pieces"]))) for table in answer["tables"]]
+    tables = [
+        Grid(table["names"], table["rows"], list(map(Path, table["pieces"])), stacked=table["stacked"])
+        for table in answer["tables"]
+    ]
     return Suspect(tables, answer["notes"], answer["unread"], name, answer["has_compound_cells"], answer["texts"])

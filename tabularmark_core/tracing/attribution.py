@@ -19,6 +19,7 @@ from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings
 # unmarked; without it, a copy whose marks were mostly undone would be.
 _MARKS_LEFT = np.array([0.15, 0.4, 1.0])
 _STRAY = 1 / 300  # the chance that a suspect has a row that its release lacks
+_ALIKE_NATS = 7.0  # a slice is no random sample, so even odds of 1,000 to 1 do not tell two releases apart
 _SAME_SIZE_NATS = 3.0  # for a release with just as many rows as the suspect
 _COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release has, of those that it would keep
 
@@ -26,6 +27,7 @@ _COULD_BE_ITS_RELEASE = 0.8  # the share of the matched rows that such a release
 @dataclass(frozen=True, repr=False)
 class Attribution:
     releases: list[int]  # all that have any of the suspect's rows, best fit first
+    alike: list[int]  # the best, and those that have the same rows of it and fit about as well. Oldest first
     rows: Bools  # the kept rows of the best, and of others that the suspect joins to it
     row_counts: Floats  # how many searched rows each kept row stands for. One that was matched stands for itself
     cells: Ints  # a key cell for each of their marks, the best one's first
@@ -65,8 +67,11 @@ def _sample_nats(count: float, found: int, anywhere: int) -> float:
     )
 
 
-def _rank(linkage: Linkage, found: Pairs, nats: Floats) -> tuple[list[int], list[int]]:
-    """The releases, best fit first, and those that could be the suspect's. `nats` are for each row's marks."""
+def _rank(linkage: Linkage, found: Pairs, nats: Floats) -> tuple[list[int], list[int], list[int]]:
+    """Returns the releases by their fit, those alike at the top, and those that it could be from.
+
+    `nats` are for each row's marks.
+    """
     history, kept = linkage.reference.history, linkage.reference.kept
     ranks, is_found = kept.ranks[found.rows], np.bincount(found.rows, minlength=len(kept.rows)) > 0
 
@@ -89,7 +94,16 @@ def _rank(linkage: Linkage, found: Pairs, nats: Floats) -> tuple[list[int], list
             fits[release] = fit + _SAME_SIZE_NATS * (metadata.source_rows == linkage.suspect.rows)
         if count(has & (ranks <= metadata.horizon)) >= _COULD_BE_ITS_RELEASE * count(ranks <= metadata.horizon):
             possible.append(release)
-    return sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True), possible
+    ranked = sorted(fits, key=lambda release: (round(fits[release], 6), release), reverse=True)
+
+    def rows_explained(release: int) -> Ints:
+        return np.unique(found.numbers[history.holds(release)[found.rows] & (ranks <= horizon)])
+
+    close = [release for release in sorted(fits) if fits[release] > fits[ranked[0]] - _ALIKE_NATS]
+    if history.metadata[ranked[0]].source_rows == linkage.suspect.rows:
+        close = [release for release in close if history.metadata[release].source_rows == linkage.suspect.rows]
+    of_the_best = rows_explained(ranked[0])
+    return ranked, [release for release in close if np.array_equal(rows_explained(release), of_the_best)], possible
 
 
 def _drawn_on(linkage: Linkage, found: Pairs, releases: Sequence[int], nats: Floats) -> list[Ints]:
@@ -122,7 +136,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     columns = np.append(kept.cells.columns[sightings.cells], len(kept.names) + marks.is_planted)
 
     by_row = np.array([np.bincount(sighted_rows, nats, len(kept.rows)) for nats in by_mark], float)
-    releases, possible = _rank(linkage, found, by_row)
+    releases, alike, possible = _rank(linkage, found, by_row)
     added = _drawn_on(linkage, found, releases, by_row[1])
     part_of = np.full(len(kept.rows), -1)
     part_of[np.concatenate(added)] = np.repeat(np.arange(len(added)), list(map(len, added)))
@@ -141,7 +155,7 @@ def attribution(linkage: Linkage, sightings: Sightings, row_sightings: RowSighti
     else:
         all_cells, own = np.append(own, others), _first_of_each(kept, own)
         cells = _each_once(kept, sightings, own, others)
-    return Attribution(releases, rows, row_counts, cells, len(own), all_cells, row_marks, nats)
+    return Attribution(releases, alike, rows, row_counts, cells, len(own), all_cells, row_marks, nats)
 
 
 def _first_of_each(kept: KeptRows, cells: Ints) -> Ints:

@@ -9,10 +9,12 @@ from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.tracing.derived import Derived
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
-from tabularmark_core.tracing.score import DatasetBuyers, rows_of_buyer
+from tabularmark_core.tracing.score import DatasetBuyers
+from tabularmark_core.tracing.shares import with_shares
 
 _WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
 _WAYS_SHOWN = 4
+_ROW_MARKS_OF_A_WHOLE_COPY = 60  # that name its buyer
 WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
 
 
@@ -28,15 +30,20 @@ def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
         reasons.append(f"the marked column(s) {', '.join(lost)} were not found")
     if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _WORTH_NAMING]:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
-    if (needed := examined.rows_needed(finding.tests)) > examined.source_rows:
-        reasons.append(f"the release has only {examined.marks:,} marks")
+    needed = examined.rows_needed(finding.tests)
+    if finding.row_marks and examined.marks >= _ROW_MARKS_OF_A_WHOLE_COPY:  # there the missing rows tell too
+        needed = min(needed, examined.source_rows)
+    if needed > examined.source_rows:
+        reasons.append(
+            f"the release has only {examined.marks:,} marks, and even all its {examined.source_rows:,} rows may not do"
+        )
     elif (finding.rows_copied or 0) < needed:
         intact = "verbatim rows with every marked column" if reasons else "verbatim rows"
         reasons.append(f"it holds only {finding.key_rows_matched:,} key rows, and about {needed:,} {intact} would do")
     elif not reasons:
         reasons.append(
             f"the marks in its {finding.key_rows_matched:,} key rows fit no buyer well enough, "
-            "as when buyers merge their copies"
+            f"as when buyers merge their copies; about {needed:,} verbatim rows of one copy would do"
         )
     return "; ".join(reasons)
 
@@ -71,10 +78,14 @@ def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Findin
     return replace(finding, verdict="unmarked", explanation=explanation)
 
 
-def _release(fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]) -> str:
-    """The one that fits best, of those that reached the accused, or else anyone."""
+def _with_release(
+    finding: FindingRecord, alike: Sequence[str], fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]
+) -> FindingRecord:
+    """Names the first of those that fit `alike`, or else the best `fitting` one, of those that reached the accused."""
     delivered = buyers.delivered_to(accused[0].buyer if accused else None)
-    return next((release for release in fitting if release in delivered), fitting[0])
+    if theirs := [release for release in dict.fromkeys(alike) if release in delivered or not delivered]:
+        return replace(finding, release=theirs[0], releases_alike=theirs[1:])
+    return replace(finding, release=next((release for release in fitting if release in delivered), fitting[0]))
 
 
 def decide(
@@ -82,14 +93,13 @@ def decide(
 ) -> FindingRecord:
     """Of rows that are this dataset's."""
     accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    release = _release([dataset.releases[at] for at in examined.releases], buyers, accused)
-    finding = replace(examined.report(), dataset=dataset.name, release=release, tests=tests, scores=scores)
+    alike, fitting = ([dataset.releases[at] for at in some] for some in (examined.releases_alike, examined.releases))
+    finding = replace(examined.report(), dataset=dataset.name, tests=tests, scores=scores)
+    finding = _with_release(finding, alike, fitting, buyers, accused)
     if accused:
-        seen, rows = examined.cells_seen(), examined.extent.rows
-        accused = [
-            replace(entry, dataset=dataset.name, rows=rows_of_buyer(seen, buyers.codewords[entry.buyer], rows))
-            for entry in accused
-        ]
+        codewords = [buyers.codewords[entry.buyer] for entry in accused]
+        accused = [replace(entry, dataset=dataset.name) for entry in accused]
+        accused = with_shares(accused, codewords, examined.cells_seen(), examined.extent)
         return replace(finding, verdict="traced", explanation=accusation(accused), accused=accused)
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)
@@ -97,14 +107,16 @@ def decide(
 
 
 def decide_derived(
-    name: str, buyers: DatasetBuyers, derived: Derived, scores: list[Score], tests: int
+    dataset: ReleasedDataset, buyers: DatasetBuyers, derived: Derived, scores: list[Score], tests: int
 ) -> FindingRecord:
     """Of a summary or of answers to look-ups."""
+    name, reports = dataset.name, list(derived.reports)
     accused = [replace(entry, dataset=name) for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    release, reports = _release(derived.releases, buyers, accused), list(derived.reports)
     finding = FindingRecord(
-        "inconclusive", "", name, release, accused, derived.rows, 0, tests=tests, scores=scores, derived=reports
+        "inconclusive", "", name, None, accused, derived.rows, 0, tests=tests, scores=scores, derived=reports
     )
+    alike = [release for release in dataset.releases if release in derived.releases_alike]
+    finding = _with_release(finding, alike, derived.releases, buyers, accused)
     if accused:
         return replace(finding, verdict="traced", explanation=accusation(accused))
     if all(own.kind == "look-ups" and 2 * own.fitting < own.figures for own in reports):

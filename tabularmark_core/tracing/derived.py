@@ -1,6 +1,6 @@
 """What a suspect shows that holds none of our rows: a summary, or the answers to a sheet of look-ups."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from tabularmark_core.arrays import Floats
@@ -22,3 +22,4 @@ class Derived:
     what_would_do: Callable[[int], str]  # for so many tests
     seen: Floats  # for each mark of the evidence, the suspect's figure that bears most on it
     is_repairable: bool = False  # its marks break a rule of the table, by which a buyer could have undone them
+    releases_alike: Collection[str] = ()  # the best, and those that fit about as well

@@ -43,6 +43,7 @@ class Examination:
         self.evidence = weigh(self.kept, self._sightings, self._row_sightings, self._drawn_on)
 
         self.releases = self._drawn_on.releases  # all that have any of the suspect's rows, best fit first
+        self.releases_alike = self._drawn_on.alike
         self._metadata = self._reference.history.metadata[self.releases[0]]
         self.source_rows = self._metadata.source_rows
         self.marks = round((self._drawn_on.own_cells + len(self._row_marks)) / self._share_held)
@@ -136,15 +137,14 @@ class Examination:
         return possible_repairs(self._reference, self.releases[0], altered, grants)
 
     def cells_seen(self) -> Evidence:
-        """For each mark that it surely has a plain cell of, the nats for the marked value against the original."""
+        """For each mark that it surely has a cell of, the nats for the marked value against the original."""
         sightings, cells = self._sightings, self.kept.cells[self._sightings.cells]
-        is_plain = np.isin(cells.columns, [own.source for own in self._readers if own.noise.changed < _UNREADABLE])
-        seen = is_plain & ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
+        seen = ~np.isnan(sightings.seen) & np.isin(sightings.cells, self._drawn_on.cells)
         marked, original = (sightings.shown[seen, outcome] + 1e-6 for outcome in (MARKED, ORIGINAL))
         return Evidence(cells.ids[seen], cells.biases[seen], np.log(marked / original)[None])
 
     def seen(self) -> SeenMarks:
-        return seen_in_rows(self.linkage, self._sightings, self._row_sightings, self.evidence)
+        return seen_in_rows(self.linkage, self._sightings, self._row_sightings, self.evidence, self._drawn_on.cells)
 
     def marks_shown(self) -> Evidence:
         """Of the marked values and decoys that are there. Other rows around them do not dilute it."""

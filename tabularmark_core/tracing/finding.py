@@ -1,7 +1,7 @@
 """What tracing concludes. A finding holds counts, shares and column names, and never a cell or a secret."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
@@ -10,8 +10,8 @@ Span = tuple[int, int]
 
 LOG10_THRESHOLD = -6.0
 UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
-_MOST = 0.8  # of the copied rows. A buyer whose marks are in more is not said to have only a part
-_BUYERS_SHOWN = 5
+MOST_ORDERS = 30  # that people are shown. A bound is only as good as its premises, and the keys have 256 bits
+_RELEASES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -20,15 +20,28 @@ class Score:
     log10_p: float  # after correction for all the tests that the vault allows
     dataset: str | None = None  # of an accused buyer: the one whose marks name them ...
     rows: int | None = None  # ... and about how many of the suspect's rows bear those, where cells tell
+    rows_range: Span | None = None  # it holds the true number 19 times in 20
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Score":
+        """A stored count of rows without a range is from a method that overstated it, so it is left out."""
+        if span := data.get("rows_range"):
+            return replace(cls(**data), rows_range=tuple(span))
+        return replace(cls(**data), rows=None)
 
     @property
     def orders(self) -> int:
         """The power of ten that people are shown. It is rounded down, so that the bound still holds."""
-        return int(-self.log10_p)
+        return min(int(-self.log10_p), MOST_ORDERS)
 
     @property
     def chance(self) -> str:
         return f"1 in 10^{self.orders}"
+
+    @property
+    def rarity(self) -> str:
+        """It is not the chance that the accusation is wrong, so it must not read as that."""
+        return f"an uninvolved buyer would match this well in under {self.chance} files"
 
 
 @dataclass(frozen=True)
@@ -69,11 +82,19 @@ class DerivedReport:
         return f"{what}: {self.query}. That gives {self.fitting:,} of its {self.figures:,} figures{within}."
 
 
+def _between(span: Span | None) -> str:
+    return f" (between {span[0]:,} and {span[1]:,})" if span and span[0] < span[1] else ""
+
+
+def _share_sentence(entry: Score) -> str:
+    if entry.rows is None:
+        return f" How many of those bear the marks of {entry.buyer} could not be told."
+    return f" About {entry.rows:,} of those bear the marks of {entry.buyer}{_between(entry.rows_range)}."
+
+
 def rows_copied_sentence(copied: int, span: Span | None, rows: int, dataset: str, accused: Sequence[Score]) -> str:
-    between = f" (between {span[0]:,} and {span[1]:,})" if span and span[0] < span[1] else ""
-    parts = [own for own in accused if own.dataset == dataset and own.rows is not None and own.rows < _MOST * copied]
-    bearing = "".join(f" About {own.rows:,} of those bear the marks of {own.buyer}." for own in parts[:_BUYERS_SHOWN])
-    return f"About {copied:,} of its {rows:,} rows came from {dataset}{between}.{bearing}"
+    bearing = "".join(_share_sentence(entry) for entry in accused if entry.dataset == dataset)
+    return f"About {copied:,} of its {rows:,} rows came from {dataset}{_between(span)}.{bearing}"
 
 
 @dataclass(frozen=True)
@@ -103,13 +124,15 @@ class FindingRecord:
     table: str | None = None  # of a product: the one that the counts and columns are of
     added_up: list[str] = field(default_factory=list)  # the datasets, where several tables' evidence was added
     derived: list[DerivedReport] = field(default_factory=list)  # then it has no rows of ours to count
+    releases_alike: list[str] = field(default_factory=list)  # later ones, which it may be from just as well
+    other_files: int | None = None  # that had been investigated. Each was a further chance of a false match
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "FindingRecord":
-        scores = {name: [Score(**entry) for entry in data[name]] for name in ("accused", "scores")}
+        scores = {name: list(map(Score.from_dict, data[name])) for name in ("accused", "scores")}
         row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
         columns = [ColumnReport(**entry) for entry in data["columns"]]
         span = tuple(span) if (span := data.get("rows_copied_range")) else None
@@ -128,10 +151,22 @@ class FindingRecord:
 
     def basis(self) -> list[str]:
         """Sentences on what the figures are of, where that is not the rows of one table."""
-        added = [f"The evidence is added up over several tables, of {', '.join(self.added_up)}."] * bool(self.added_up)
-        return [*map(str, self.derived), *added] + [f"The counts and columns are of the table {self.table}."] * bool(
-            self.table
-        )
+        sentences = list(map(str, self.derived))
+        if self.added_up:
+            sentences.append(f"The evidence is added up over several tables, of {', '.join(self.added_up)}.")
+        if self.table:
+            sentences.append(f"The counts and columns are of the table {self.table}.")
+        if alike := self.releases_alike:
+            later = ", ".join(alike) if len(alike) <= _RELEASES_SHOWN else f"{len(alike):,} up to {alike[-1]}"
+            sentences.append(f"That is the first of several releases that fit alike. The others are {later}.")
+        return sentences
+
+    def premises(self) -> str:
+        """Returns what an accusation's figure rests on."""
+        premises = "That holds if their seed stayed secret, and nothing that went into the file came from their copy."
+        if self.other_files is None:
+            return premises
+        return f"{premises} Before it, {self.other_files:,} other file(s) had been investigated."
 
     def changes(self) -> list[str]:
         """What was done to the file, a phrase each."""

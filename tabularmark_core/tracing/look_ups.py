@@ -136,6 +136,7 @@ def _what_would_do(answers: _Answers, asked: int, tests: int) -> str:
 
 def _alike(sheets: Sequence[LookUps]) -> Iterator[list[LookUps]]:
     """Those with the same columns are one list, however it was cut up or put together."""
+    sheets = [sheet for sheet in sheets if len(sheet.kept.rows)]
     for kind in dict.fromkeys((own.keys, own.column) for own in sheets):
         yield [own for own in sheets if (own.keys, own.column) == kind]
 

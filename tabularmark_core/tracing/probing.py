@@ -161,11 +161,13 @@ class Candidates:
         ]
 
 
-def rows_asked(release: str, codebook: Codebook, keys: Sequence[str], column: str, marks: Hashes) -> LookUps:
-    """A sheet again, from the first words of its marks' ids."""
-    metadata, found = codebook.metadata, list[KeptRows]()
+def rows_to_look_up(release: str, codebook: Codebook, keys: Sequence[str], column: str) -> LookUps:
+    """Returns a sheet of every row that has a mark in the column, and that the keys single out among the key rows."""
+    found, taken = list[KeptRows](), np.empty(0, np.uint64)
     for kept in codebook.segments():
-        own = _one_for_each_mark(kept, column, (), np.setdiff1d(kept.cells.ids[:, 0], marks))
-        found.append(own)
-        marks = np.setdiff1d(marks, own.cells.ids[:, 0])
-    return LookUps(release, tuple(keys), KeptRows.joined(found), _step(metadata, column))
+        found.append(_one_for_each_mark(kept, column, (), taken))
+        taken = np.append(taken, found[-1].cells.ids[:, 0])
+    rows = KeptRows.joined(found)
+    hashes = row_hashes(rows.rows[:, list(map(rows.names.index, keys))])
+    _, first, counts = np.unique(hashes, return_index=True, return_counts=True)
+    return LookUps(release, tuple(keys), rows.take(np.sort(first[counts == 1])), _step(codebook.metadata, column))

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, evenly
+from tabularmark_core.arrays import Bools, Floats, Hashes, Ints
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.granting.grant import Grant
@@ -28,8 +28,6 @@ _MARKS_AT_ONCE = 2_000_000
 # Any weights are valid, so they are rounded to this many steps each side of zero. Equal ones are bounded together.
 _WEIGHT_STEPS = 255
 _BIAS_GROUPS = 64
-_SHARES = np.append(0, np.geomspace(1e-4, 1, 400))
-_TELLING_CELLS = 10  # with fewer, a buyer's share of the rows is a guess
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,19 +129,3 @@ def score_together(parts: Sequence[DatasetEvidence], tests: int) -> list[Score]:
 def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
     """On one table's evidence, of the `kept` rows."""
     return score_together([DatasetEvidence.of(evidence, buyers, kept)], tests)
-
-
-def rows_of_buyer(seen: Evidence, codeword: Codeword, rows: int) -> int | None:
-    """About how many of these rows of ours came from one copy, by maximum likelihood. None if too few cells tell.
-
-    That is the share of the buyer's marks that show, less the share of other marks that do, which colluders bring.
-    """
-
-    def share_shown(nats: Floats) -> float:
-        some, counts = np.unique(nats[evenly(len(nats), 5000)].round(2), return_counts=True)
-        return float(_SHARES[(np.log1p(_SHARES[:, None] * np.expm1(some)) @ counts).argmax()])
-
-    nats, carried = seen.weights[0], codeword.carries(seen.ids, seen.biases)
-    if (np.abs(nats[carried]) > 0.5).sum() < _TELLING_CELLS:
-        return None
-    return round(rows * max(share_shown(nats[carried]) - share_shown(nats[~carried]), 0))

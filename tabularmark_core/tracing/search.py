@@ -192,7 +192,7 @@ class TableSearch:
             return
         best = self._best_reading(reference, table)
         as_summary = () if best and _holds_rows(best[0]) else readings.as_summary(shows_rows=bool(best))
-        if any(map(summaries.is_summary, as_summary)):
+        if any(map(summaries.is_summary, as_summary)) or (as_summary and summaries.has_summaries(table)):
             self.explained.add(table)
         elif best:
             yield RowMatch(dataset, table, best[0], best[1].notes)

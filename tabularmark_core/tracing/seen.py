@@ -33,7 +33,12 @@ def _with_originals(kept: KeptRows) -> MarkTable:
     return replace(kept.marks, originals=np.append(kept.originals, np.full(len(kept.row_marks), np.nan)))
 
 
-def seen_in_rows(linkage: Linkage, cells: Sightings, rows: RowSightings, evidence: Evidence) -> SeenMarks:
+def seen_in_rows(
+    linkage: Linkage, cells: Sightings, rows: RowSightings, evidence: Evidence, drawn_on: Ints
+) -> SeenMarks:
+    """A mark has a version for each value that its cell has had. Shown is the one that the suspect has exactly, and
+    failing that the one in the release that fits best, whose cells are `drawn_on`.
+    """
     kept, found = linkage.reference.kept, linkage.pairs[linkage.confidence > 0.5]
     is_read, is_told = ~np.isnan(cells.seen), rows.found | (rows.presence > _MISSED)
     marks = _with_originals(kept)[np.append(cells.cells[is_read], len(kept.cells) + np.flatnonzero(is_told))]
@@ -41,7 +46,10 @@ def seen_in_rows(linkage: Linkage, cells: Sightings, rows: RowSightings, evidenc
     as_marked = np.append(
         (cells.shown[:, MARKED] > cells.shown[:, ORIGINAL])[is_read], (rows.found == kept.row_marks.is_planted)[is_told]
     )
-    once = np.sort(np.unique(marks.ids[:, 0], return_index=True)[1])
+    is_exact = (values == marks.originals) | (values == marks.values) | (marks.columns < 0)
+    is_of_the_best = np.append(np.isin(cells.cells[is_read], drawn_on), np.ones(np.count_nonzero(is_told), bool))
+    best_first = np.lexsort((~is_of_the_best, ~is_exact))
+    once = np.sort(best_first[np.unique(marks.ids[best_first, 0], return_index=True)[1]])
     once = once[np.isin(marks.ids[once, 0], evidence.ids[:, 0])]
     numbers = np.append(found.numbers, -1)[lookup(found.rows, marks.rows[once])]
     return SeenMarks(evidence, kept.names, marks[once], values[once], as_marked[once], numbers)

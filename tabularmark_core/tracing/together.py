@@ -28,8 +28,8 @@ def added_up(addends: Sequence[Addend], tests: int) -> FindingRecord | None:
     for entry in (entry for entry in scores if entry.log10_p < LOG10_THRESHOLD):
         strongest = min(addends, key=lambda own: (own.log10_p(entry.buyer), -own.evidence.evidence.power))
         if entry.log10_p < strongest.log10_p(entry.buyer):
-            rows = next((own.rows for own in strongest.finding.accused if own.buyer == entry.buyer), None)
-            accused.append(replace(entry, dataset=strongest.finding.dataset, rows=rows))
+            alone = next((named for named in strongest.finding.accused if named.buyer == entry.buyer), entry)
+            accused.append(replace(alone, log10_p=entry.log10_p, dataset=strongest.finding.dataset))
             best.append(strongest.finding)
     if not accused:
         return None

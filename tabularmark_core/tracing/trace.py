@@ -100,7 +100,7 @@ class _Scoring:
     def _of_derived(self, match: DerivedMatch) -> FindingRecord:
         name, derived = match.dataset.name, match.derived
         evidence = DatasetEvidence.of(derived.evidence, buyers := self._buyers_of(name), derived.kept)
-        finding = decide_derived(name, buyers, derived, score_together([evidence], self._tests), self._tests)
+        finding = decide_derived(match.dataset, buyers, derived, score_together([evidence], self._tests), self._tests)
         if self._witness:
             self._witness(name, seen_in_derived(derived))
         if not derived.lacks_marks:
@@ -149,11 +149,13 @@ def trace(
     progress: Callable[[str], None] = lambda _: None,
     beyond: BeyondRows | None = None,
     witness: Witness | None = None,
+    fewest_tests: int = 0,
 ) -> FindingRecord:
     datasets = [dataset for dataset in datasets if dataset.releases]
     with secret_samples(datasets):
         search = TableSearch(suspect, datasets, beyond or BeyondRows(), progress)
-        findings = _Scoring(search, buyers_of, count_tests(datasets, len(suspect.tables)), witness).findings()
+        tests = max(count_tests(datasets, len(suspect.tables)), fewest_tests)
+        findings = _Scoring(search, buyers_of, tests, witness).findings()
     rows, questions = sum(table.rows for table in suspect.tables), [question for _, question in search.questions]
     if traced := [finding for finding in findings if finding.accused]:
         finding = _with_all_accused(traced)

@@ -245,6 +245,7 @@ default_tsa = own
 serial = serial
 signer_cert = tsa.pem
 signer_key = tsa.key
+certs = root.pem
 signer_digest = sha256
 default_policy = 1.2.3.4
 digests = sha256
@@ -254,6 +255,7 @@ ess_cert_id_alg = sha256
     def __init__(self, folder):
         folder.mkdir()
         self._folder, self.root, self.is_up = folder, folder / "root.pem", True
+        self.chain = [self.root, folder / "tsa.pem"]
         (folder / "tsa.cnf").write_text(self._CONFIG)
         new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
         self._openssl(f"{new} -subj /CN=Root -keyout root.key -out root.pem")

@@ -136,7 +136,7 @@ def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monk
     results = {
         added: [MARKUP, "Warning: Only one column is marked"],
         release: [release.id, release.copies["globex"].uri],
-        finding: ["acme: the chance of error is under", f'"{MARKUP}" is called "cost"'],
+        finding: ["acme: an uninvolved buyer would match this well in under", f'"{MARKUP}" is called "cost"'],
         workspace.assess("odd", frame): [MARKUP, "What will be traced?", "assessment-odd.html"],
     }
     page = browser.new_page()

@@ -93,7 +93,7 @@ class ChangesWriter:
         if buyer.delivery.kind == "delta":
             breaking = {name: (entry.manifest or {}).get("breaks_change_feed", []) for name, entry in entries.items()}
             more["breaks_change_feed"] = [f"{name}.{column}" for name in breaking for column in breaking[name]]
-        facts = manifest.facts_of(self._vault, release, buyer.name, rows, [], **more)
+        facts = manifest.facts_of(self._vault, release, buyer, self._context.grants[buyer.name], rows, [], **more)
         where = home.uri, folder_of(sequence), self._context.grants[buyer.name].label
         changed_cells = sum(entry.changed_cells for entry in entries.values())
         return LedgerEntry(release.dataset, buyer.name, sequence, release.name, "changes", *where, changed_cells, facts)
@@ -132,7 +132,8 @@ class ChangesWriter:
         facts = manifest.facts_of(
             self._vault,
             release,
-            buyer.name,
+            buyer,
+            self._context.grants[buyer.name],
             changes.rows,
             files,
             sequence=plan.sequence,

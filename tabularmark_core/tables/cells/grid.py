@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from threading import Lock
@@ -50,6 +50,7 @@ class Grid:
     rows: int
     pieces: Sequence[Floats | Path]
     caseless: Callable[[], "Grid"] | None = None  # reads its file again, without the letter case of its text
+    stacked: Sequence[int] = field(default=(), kw_only=True)  # the rows of each table that it was joined from
 
     @classmethod
     def of(cls, names: Sequence[str], cells: Floats) -> "Grid":
@@ -83,6 +84,13 @@ class Grid:
             for target, column in zip(taken.T, columns, strict=True):
                 target[places] = cells[rows, column]
         return taken
+
+    def unstacked(self) -> Iterator["Grid"]:
+        """Yields the tables that it was joined from because they had the same columns."""
+        first = 0
+        for rows in self.stacked:
+            yield Grid.of(self.names, self.take(np.arange(first, first + rows)))
+            first += rows
 
     def pick(self, most: int) -> Floats:
         """Returns rows from all over the table, at random but the same each time under one `sampling_under`."""

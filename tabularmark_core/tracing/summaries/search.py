@@ -1,7 +1,7 @@
 """Searches one dataset for the summaries among a suspect's tables."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import tee
 
 from tabularmark_core.granting.grant import Condition
@@ -15,6 +15,9 @@ from tabularmark_core.tracing.summaries.queries import reproduce
 from tabularmark_core.tracing.summaries.spellings import respelled
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 from tabularmark_core.tracing.summaries.weighing import weigh_summaries
+
+_ALIKE_NATS = 3.0
+_MOST_STACKED = 24  # tables with one header that are tried apart, such as two years of monthly reports
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +45,7 @@ class SummarySearch:
         self._kept, self._labels = reference.kept, Labels(reference, unmarked.hints.by)
         self._unmarked, self._tables = unmarked, iter(unmarked.tables)
         self._found, self._sources, self._rows = list[Reproduced](), list[UnmarkedTable](), 0
+        self._alike = list[set[str]]()  # for each summary, the releases that give it about as well as the best
         self.questions = list[Question]()
 
     def is_summary(self, table: Grid) -> bool:
@@ -55,17 +59,21 @@ class SummarySearch:
         as_ours = respelled(self._labels, table, self._texts())
         return as_ours is not None and self._is_reproduced(as_ours)
 
+    def has_summaries(self, table: Grid) -> bool:
+        """Tries each of the tables that were joined into this one. A sum and a mean may well have the same header."""
+        if not 1 < len(table.stacked) <= _MOST_STACKED or table.rows > table.sample_rows:
+            return False
+        are_summaries = [self.is_summary(part) for part in table.unstacked()]
+        return any(are_summaries)
+
     def _is_reproduced(self, table: Grid) -> bool:
         hints, labels, summed = self._unmarked.hints, self._labels, measures(self._kept)
         if not (tried := groupings(labels, table)):
             return False
-        (tables, self._tables), best = tee(self._tables), list[tuple[list[Reproduced], UnmarkedTable]]()
+        tables, self._tables = tee(self._tables)
         filters = [hints.where] if hints.where else [(), *self._unmarked.granted()]
-        for own in tables:
-            best.append((found := reproduce(own, tried, filters), own))
-            if any(column.fit.is_exact for column in found):
-                break
-        if not best:
+        tries = [(reproduce(source, tried, filters), source) for source in tables]
+        if not tries:
             if self._unmarked.if_none:
                 by, is_likely = (
                     ", ".join(map(str, tried[0].dimensions)),
@@ -73,12 +81,18 @@ class SummarySearch:
                 )
                 self.questions.append(Question(f"This may be a summary by {by}. {self._unmarked.if_none()}", is_likely))
             return False
-        found, source = max(best, key=lambda own: sum(column.fit.nats for column in own[0]))
+        nats = [sum(column.fit.nats for column in found) for found, _ in tries]
+        found, source = tries[nats.index(max(nats))]
         if found:
+            close = [tries[at][1] for at in range(len(tries)) if nats[at] > max(nats) - _ALIKE_NATS]
+            self._alike.append({other.releases[-1] for other in close})
             self._found, self._rows = self._found + found, self._rows + table.rows
             self._sources += [source] * (source not in self._sources)
         return bool(found)
 
     def weighed(self) -> Derived | None:
         """All that were found, together."""
-        return weigh_summaries(self._found, self._sources, self._rows) if self._found else None
+        if not self._found:
+            return None
+        derived = weigh_summaries(self._found, self._sources, self._rows)
+        return replace(derived, releases_alike=set.intersection(*self._alike))

@@ -1,62 +1,26 @@
-"""A case can be checked by the other side, and a seller who cheats is found out."""
+"""An honest case holds, says what is true, and shows no more than its buyer had."""
 
-import hashlib
-import io
 import json
 import shutil
-import zipfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.stamps import stamp_commitments
-from tabularmark.vault.commitments import Commitments, terms_of
-from tabularmark_core.assessment.example import web_shop
+from tabularmark.stamps import stamp_commitments, time_of
+from tabularmark.vault.commitments import Commitments
+from tabularmark.vault.grants import today
 from tabularmark_core.codebook.loading import load_codebook
-from tabularmark_core.codebook.segments import pack_rows, unpack_rows
-from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.signing import VerificationError, canonical, commitment_to
+from tabularmark_core.signing import VerificationError
 from tests.support import servers
+from tests.support.cases import TABLE, checked, key_of, manifest_of, members_of, shop
 from tests.support.derived import copies_of, filled, means, rides, sold
-
-TABLE = rides(12_000)
-
-
-def key_of(workspace):
-    (key := workspace.folder / "key.pem").write_text(workspace.public_key)
-    return key
-
-
-def manifest_of(release, buyer="globex"):
-    return (path if (path := Path(release.copies[buyer].uri)).is_dir() else path.parent) / "manifest.json"
-
-
-def members_of(case):
-    with zipfile.ZipFile(case) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
-
-
-def checked(workspace, release, suspect, tmp_path, **options):
-    """The case against globex, as their expert finds it, and its exhibit."""
-    case = workspace.evidence(suspect, buyer="globex", out=tmp_path / f"{len(list(tmp_path.iterdir()))}.zip")
-    result = Workspace.verify(case.file, key_of(workspace), manifests=[manifest_of(release)], **options)
-    assert [(own.buyer, own.log10_p) for own in result.accused][:1] == [("globex", case.accusation.log10_p)]
-    return result, pd.read_csv(io.BytesIO(members_of(case.file)["exhibit.csv"]))
-
-
-@pytest.fixture(scope="module")
-def market(tmp_path_factory):
-    workspace = sold(folder := tmp_path_factory.mktemp("market"), TABLE)
-    copies = copies_of(release := workspace.publish("rides"))
-    copies["globex"].sample(1500).to_csv(folder / "found.csv", index=False)
-    workspace.evidence(folder / "found.csv", buyer="globex", out=folder / "case.zip")
-    return workspace, release, copies
 
 
 def test_the_exhibit_says_what_the_three_tables_have_and_the_case_names_no_one_else(market, tmp_path):
@@ -85,123 +49,6 @@ def test_the_report_fits_a_phone_and_a_page(market, browser):
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert "given to globex" in page.inner_text("h1") and "What this does not prove" in page.inner_text("body")
-
-
-class Forgery:
-    """The seller has the signing key, so whatever they change is signed anew."""
-
-    def __init__(self, workspace):
-        self.members = members_of(workspace.folder / "case.zip")
-        self.index, self._signer = (
-            json.loads(self.members.pop("case.json")),
-            WorkspaceFolder.open(workspace.folder).vault.commitments.signer,
-        )
-        self._release = self.index["releases"][0]
-
-    def _signed(self, purpose, document):
-        return self._signer.signed(purpose, {name: own for name, own in document.items() if name != "signature"})
-
-    def _codebook(self):
-        return load_codebook(self.members[self._release["index"]], lambda name: self.members[f"segments/{name}"])
-
-    def _change_marks(self, change):
-        name = f"segments/{next(iter(self._codebook().index.row_segments))}"
-        self.members[name] = pack_rows(replace(kept := unpack_rows(self.members[name]), marks=change(kept.marks)))
-
-    def another_seed(self):
-        self.index["seed"] = new_secret("forged seed").hex()
-
-    def changed_biases(self):
-        self._change_marks(lambda marks: replace(marks, biases=marks.biases * 0.9))
-
-    def a_mark_left_out(self):
-        self._change_marks(lambda marks: marks[1:])
-
-    def a_codebook_made_after_delivery(self):
-        self.a_mark_left_out()
-        (opening := self.index["openings"][0]).update(terms_of(self._codebook(), opening["source"]))
-        self._release["commitment"] = commitment_to("release", opening)
-        manifest = json.loads(self.members[name := self.index["manifests"][0]])
-        manifest["commitments"]["release"] = self._release["commitment"]
-        self.members[name] = canonical(self._signed("manifest", manifest))
-
-    def a_release_that_is_called_old(self):
-        self.changed_biases()
-        self._release["commitment"], self.index["openings"], self.index["manifests"] = None, [], []
-
-    def an_old_release_that_never_was(self):
-        self.changed_biases()
-        self._release.update(release="20200101-0123456789", commitment=None)
-
-    def a_swapped_suspect(self):
-        self.members[self.index["suspect"][0]] = TABLE.sample(1500).to_csv(index=False).encode()
-
-    def an_index_that_is_nonsense(self):
-        self.members[self._release["index"]] = (100).to_bytes(8, "big") + b"nonsense"
-
-    def a_codebook_that_expands(self):
-        self.members[self._release["index"]] = (1 << 50).to_bytes(8, "big")
-
-    def written(self, file):
-        self.index["files"] = {name: hashlib.sha256(own).hexdigest() for name, own in self.members.items()}
-        with zipfile.ZipFile(file, "w") as archive:
-            for name, contents in {"case.json": canonical(self._signed("case", self.index)), **self.members}.items():
-                archive.writestr(name, contents)
-        return file
-
-
-@pytest.mark.parametrize(
-    ("cheat", "words"),
-    [
-        ("another_seed", "The seed in the case is not"),
-        ("changed_biases", "not the one that was committed to"),
-        ("a_mark_left_out", "not the one that was committed to"),
-        ("a_codebook_made_after_delivery", "does not open the codebook that the buyer's own"),
-        ("a_release_that_is_called_old", "does not open the codebook that the buyer's own"),
-        ("an_old_release_that_never_was", "vouches for no release"),
-        ("a_swapped_suspect", "does not name globex"),
-        ("an_index_that_is_nonsense", "not made as a case must be"),
-        ("a_codebook_that_expands", "larger than any"),
-    ],
-)
-def test_a_dishonest_seller_fails(market, tmp_path, cheat, words):
-    workspace, release, _ = market
-    getattr(forgery := Forgery(workspace), cheat)()
-    with pytest.raises(TabularMarkError, match=words):
-        Workspace.verify(forgery.written(tmp_path / "case.zip"), key_of(workspace), manifests=[manifest_of(release)])
-
-
-def test_a_case_that_is_only_signed_anew_holds_and_any_other_change_shows(market, tmp_path):
-    workspace, release, _ = market
-    key, case = key_of(workspace), Forgery(workspace).written(tmp_path / "case.zip")
-    assert "Give the buyer's" in Workspace.verify(case, key).warnings[0]
-    with pytest.raises(VerificationError, match="seed"):
-        Workspace.verify(case, key, manifests=[manifest_of(release, "acme")])
-    members = members_of(case)
-    for name in [*members, "../further"]:
-        with zipfile.ZipFile(tmp_path / "changed.zip", "w") as archive:
-            for own, contents in (members | {name: members.get(name, b"") + b" "}).items():
-                archive.writestr(own, contents)
-        with pytest.raises(VerificationError, match="changed"):
-            Workspace.verify(tmp_path / "changed.zip", key)
-
-
-def test_a_download_verifies_until_anything_in_it_changes(market, tmp_path, cli):
-    workspace, release, _ = market
-    folder, key = Path(shutil.copytree(manifest_of(release).parent, tmp_path / "download")), key_of(workspace)
-    assert cli("verify", folder, "--key", key, "--json").json["buyer"] == "globex"
-    (other := tmp_path / "other.pem").write_text(Workspace.create(tmp_path / "other").public_key)
-    assert "not signed with this key" in cli("verify", folder, "--key", other, code=1).err
-    assert "only points to" in cli("verify", manifest_of(release).parent.parent, "--key", key, code=1).err
-    assert "a download's folder" in cli("verify", folder / "rides.csv", "--key", key, code=1).err
-    for name, words in {
-        "further.csv": "was not delivered",
-        "rides.csv": "changed or cut off",
-        "manifest.json": "was changed",
-    }.items():
-        text = (folder / name).read_text() if (folder / name).exists() else ""
-        (folder / name).write_text(text.replace("1", "2", 1))
-        assert words in cli("verify", folder, "--key", key, code=1).err
 
 
 def test_summaries_and_look_ups_make_cases(market, tmp_path):
@@ -238,7 +85,7 @@ def test_a_feed_with_row_marks_time_stamps_and_a_new_master_key(tmp_path, monkey
     (case,), key = tmp_path.glob("*.zip"), key_of(workspace)
     with pytest.raises(VerificationError, match="not signed under that authority"):
         Workspace.verify(case, key, authority=servers.Authority(tmp_path / "other").root)
-    with pytest.raises(VerificationError, match="give the buyer's newest manifest"):
+    with pytest.raises(VerificationError, match="Give the buyer's manifests"):
         Workspace.verify(case, key, manifests=[manifest_of(releases[0])])
 
 
@@ -252,15 +99,15 @@ def test_a_commitment_outlasts_the_forgetting_of_the_release_before(tmp_path, la
     second = workspace.publish("rides")
     created = WorkspaceFolder.open(workspace.folder).vault.releases.named(second.id).created
     assert workspace.forget("rides", pd.Timestamp(created, unit="s").date(), confirm=True)
-    assert checked(workspace, second, copies_of(second)["globex"].sample(1500), tmp_path)[0].release == second.id
+    later(86_400)
+    leak = copies_of(second)["globex"].sample(1500)
+    with pytest.raises(VerificationError, match=r"may have forgotten.*--found"):
+        checked(workspace, second, leak, tmp_path)
+    assert checked(workspace, second, leak, tmp_path, found=today())[0].release == second.id
 
 
 def test_a_product_s_join_and_summary_make_cases(tmp_path):
-    (source := tmp_path / "shop").mkdir()
-    for name, table in web_shop(3000).items():
-        table.to_csv(source / f"{name}.csv", index=False)
-    (workspace := Workspace.create(tmp_path / "seller")).add_buyers("acme", "globex")
-    workspace.add_product("shop", source, {"lines.weight_kg": "1%"})
+    workspace = shop(tmp_path)
     release = workspace.publish("shop")
     assert Workspace.verify(release.copies["globex"].uri, key_of(workspace)).dataset == "shop"
     lines, orders = (pd.read_csv(f"{release.copies['globex'].uri}/{name}.csv") for name in ("lines", "orders"))
@@ -292,3 +139,128 @@ def test_a_release_from_before_commitments_says_so(cli, folder, monkeypatch, sto
     result = cli("verify", "case.zip", "--key", "key.pem", "--json").json
     assert result["accused"][0]["buyer"] == buyer and "has no commitment" in result["warnings"][0]
     assert b"has no commitment" in members_of("case.zip")["report.html"]
+
+
+def test_the_exhibit_has_the_values_of_the_release_that_is_named(tmp_path):
+    workspace, table = sold(tmp_path / "seller", TABLE, row_id="ride"), TABLE
+    workspace.publish("rides")
+    for step in (3, 4):
+        table = table.assign(fare=table["fare"].where(table.index % step > 0, (table["fare"] * 1.01).round(2)))
+        table.to_csv(workspace.folder / "rides.csv", index=False)
+        release = workspace.publish("rides")
+    copy = copies_of(release)["globex"]
+    result, exhibit = checked(workspace, release, copy.sample(3000, random_state=0), tmp_path)
+    assert result.release == release.id and set(exhibit["agrees with this buyer"]) == {"yes"}
+    assert exhibit["this buyer has"].tolist() == copy["fare"].iloc[exhibit["row in the source"] - 1].tolist()
+
+
+def test_a_case_uses_no_release_after_the_find_and_names_who_was_given_the_copy(tmp_path, later):
+    workspace = sold(tmp_path / "seller", TABLE[:-50], row_id="ride")
+    workspace.change_buyer("globex", display_name="Globex Ltd")
+    first, found = workspace.publish("rides"), today()
+    later(2 * 86_400)
+    workspace.change_buyer("globex", display_name="Successor Inc")
+    TABLE.to_csv(workspace.folder / "rides.csv", index=False)
+    second = workspace.publish("rides")
+    leak = copies_of(first)["globex"][:3000]
+    finding = workspace.trace(leak)
+    assert finding.release == first.id and second.id in str(finding)
+
+    case = workspace.evidence(leak, buyer="globex", out=tmp_path / "case.zip", found=found).file
+    page = members_of(case)["report.html"].decode()
+    assert "Globex Ltd" in page and "Successor" not in page and second.id not in page and str(tmp_path) not in page
+    said = " ".join(Workspace.verify(case, key_of(workspace), manifests=[manifest_of(second)]).checked)
+    assert f"{first.id} of {found}" in said and second.id not in said
+    with pytest.raises(TabularMarkError, match="is yet to come"):
+        workspace.evidence(leak, buyer="globex", out=tmp_path / "other.zip", found="2999-01-01")
+
+
+def opened_rows(case):
+    members = members_of(case)
+    for release in json.loads(members["case.json"])["releases"]:
+        kept = load_codebook(members[release["index"]], lambda name: members[f"segments/{name}"]).whole()
+        yield pd.DataFrame(kept.rows, columns=kept.names)
+
+
+@pytest.mark.parametrize("options", [{}, {"append": True}, {"withhold": "2%"}], ids=["table", "feed", "row marks"])
+def test_a_case_opens_no_row_or_column_beyond_the_grant(tmp_path, options):
+    workspace = sold(tmp_path / "seller", TABLE, row_id="ride", **options)
+    workspace.grant("globex", "rides", where=["miles<5"], columns=["ride", "start", "miles", "fare"])
+    releases = [workspace.publish("rides")]
+    rides(12_000, seed=1).to_csv(workspace.folder / "rides.csv", index=False)
+    releases.append(workspace.publish("rides"))
+    for release in releases:
+        result, exhibit = checked(workspace, releases[-1], copies_of(release)["globex"], tmp_path)
+        assert result.release == release.id and set(exhibit["agrees with this buyer"]) == {"yes"}
+    for case in tmp_path.glob("*.zip"):
+        rows = pd.concat(opened_rows(case))
+        assert list(rows) == ["ride", "start", "miles", "fare"] and rows["miles"].max() < 5
+        assert b"payment" not in members_of(case)["case.json"]
+
+
+def test_a_release_without_a_view_is_opened_only_when_asked(tmp_path, monkeypatch):
+    workspace = sold(tmp_path / "seller", TABLE, row_id="ride")
+    workspace.grant("globex", "rides", where=["miles<5"])
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Commitments, "commit_to_view", lambda *_: None)
+        release = workspace.publish("rides")
+    leak, out = copies_of(release)["globex"], tmp_path / "case.zip"
+    with pytest.raises(TabularMarkError, match="--open-all"):
+        workspace.evidence(leak, buyer="globex", out=out)
+    assert not out.exists()
+    workspace.evidence(leak, buyer="globex", out=out, open_all=True)
+    assert Workspace.verify(out, key_of(workspace), manifests=[manifest_of(release)]).buyer == "globex"
+
+
+def test_a_part_of_a_product_makes_a_case_of_that_part(tmp_path):
+    workspace = shop(tmp_path)
+    workspace.grant("globex", "shop", where=["lines.quantity<3"])
+    release = workspace.publish("shop")
+    lines = pd.read_csv(f"{release.copies['globex'].uri}/lines.csv")
+    assert checked(workspace, release, lines, tmp_path)[0].dataset == "shop"
+    (case,) = tmp_path.glob("*.zip")
+    assert pd.concat(opened_rows(case))["quantity"].max() == 2
+
+
+def test_an_alert_comes_once_when_stamps_stay_missing(tmp_path, monkeypatch, authority, receiver, later):
+    monkeypatch.setenv("TABULARMARK_TIMESTAMPS", authority.url)
+    authority.is_up = False
+    sold(tmp_path / "seller", TABLE[:3000]).publish("rides")
+    workspace = WorkspaceFolder.open(tmp_path / "seller")
+    for hours, alerts in [(1, 0), (6, 1), (6, 1)]:
+        later(hours * 3600)
+        assert "wait for the next" in stamp_commitments(workspace)
+        assert sum("have no time stamp" in alert for alert in receiver.alerts) == alerts
+
+
+def test_a_stamp_is_read_with_its_certificates_in_any_order(tmp_path, monkeypatch, authority):
+    monkeypatch.setenv("TABULARMARK_TIMESTAMPS", authority.url)
+    sold(tmp_path / "seller", TABLE[:3000]).publish("rides")
+    seed = WorkspaceFolder.open(tmp_path / "seller").vault.commitments.of_seed("globex")
+    chain = [x509.load_pem_x509_certificate(file.read_bytes()) for file in authority.chain]
+    first, second = sorted(certificate.public_bytes(Encoding.DER) for certificate in chain)
+    in_order = seed.stamp.replace(second + first, first + second)
+    unsorted = in_order.replace(first + second, second + first)
+    assert unsorted != in_order
+    assert time_of(unsorted, seed.digest, chain[:1]) == time_of(in_order, seed.digest, chain[:1])
+
+
+def test_two_summaries_with_one_header_are_traced_together(market):
+    workspace, _, copies = market
+    fares = copies["globex"].groupby("zone")["fare"]
+    finding = workspace.trace(fares.sum().round(2).reset_index(), fares.mean().reset_index())
+    assert [entry.buyer for entry in finding.accused] == ["globex"] and sum(
+        "a summary" in line for line in finding.basis
+    ) == 2
+
+
+def test_a_summary_names_the_first_release_that_gives_it(tmp_path):
+    workspace = sold(tmp_path / "seller", TABLE[:-50], row_id="ride")
+    first = workspace.publish("rides")
+    second = workspace.publish("rides", TABLE[:-50].assign(payment="card"))
+    third = workspace.publish("rides", TABLE)
+    summary = copies_of(first)["globex"].groupby("zone")["fare"].sum().round(2).reset_index()
+    finding = workspace.trace(summary)
+    assert finding.release == first.id and second.id in str(finding) and third.id not in str(finding)
+    assert "sum(fare) by zone." in finding.basis[0]
+    assert checked(workspace, third, summary, tmp_path)[0].release == first.id

@@ -70,7 +70,8 @@ def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser
         "8 others",
     ):
         assert words in text
-    assert f"Inc. (globex): the chance of error is under 1 in 10^{page.inner_text('.lead sup')}." in receiver.alerts[0]
+    rarity = f"an uninvolved buyer would match this well in under 1 in 10^{page.inner_text('.lead sup')} files."
+    assert f"Inc. (globex): {rarity}" in receiver.alerts[0]
     threshold = page.locator(".threshold").first.bounding_box()["x"]
     ends = [(box := bar.bounding_box())["x"] + box["width"] for bar in page.locator(".bar").all()]
     assert [end > threshold for end in ends] == [True] + [False] * 12

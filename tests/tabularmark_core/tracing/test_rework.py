@@ -86,7 +86,16 @@ def test_a_buyer_s_rows_are_counted_among_the_source_s(release, copy):
     finding = release.trace(pd.concat([copy[:900], trips()[900:]]))
     assert accused(finding) == ["buyer-3"] and 650 < finding.accused[0].rows < 1150
     assert "bear the marks of buyer-3" in finding.copied()
-    assert "bear the marks" not in release.trace(copy).copied()
+
+
+def test_the_shares_of_two_buyers_are_near_the_truth_and_add_up_to_the_file(release, copy):
+    other = pd.read_csv(io.BytesIO(release.copy("buyer-4")))
+    finding = release.trace(pd.concat([copy[:900], other[900:]]))
+    ranges = {entry.buyer: entry.rows_range for entry in finding.accused}
+    assert 500 < ranges["buyer-3"][0] <= 900 <= ranges["buyer-3"][1] < 1300
+    assert 1200 < ranges["buyer-4"][0] <= 1600 <= ranges["buyer-4"][1] < 2000
+    assert sum(entry.rows for entry in finding.accused) <= ROWS
+    assert finding.copied().count("bear the marks") == 2
 
 
 def lines(write):
