@@ -85,11 +85,20 @@ class CopyWriter:
         current = entry_for_current(self._vault, run.dataset, name, grant, home.uri, plan.sequence + 1)
         return current and plan.entry_for(current)
 
+    def _start_again(self, buyer: Buyer) -> None:
+        """Makes all the days that they had owed, and notes those that were forgotten since."""
+        run = self._run
+        states = self._vault.copies.states(run.dataset, buyer.name)
+        for day in run.days:
+            if day.forgotten and states.get(day.name, "owed") != "owed":
+                run.forgo(day, buyer.name)
+        self._vault.copies.want_again(run.dataset, buyer.name)
+
     def plan(self, buyer: Buyer) -> CopyPlan | None:
         run, today, last, owed = self._run, self._run.today.release, self._last.get(buyer.name), []
         if today.details.append:
             if last and last.kind != "copy":  # what they had as changes is of no use beside whole copies
-                self._vault.copies.want_again(run.dataset, buyer.name)
+                self._start_again(buyer)
             states = self._vault.copies.states(run.dataset, buyer.name)
             owed = [day.name for day in run.days if states.get(day.name) == "owed" and day.details.append]
         layout = CopyLayout.of(run.today, buyer)
