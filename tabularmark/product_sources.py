@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from tabularmark.databases import read_tables
 from tabularmark.databases.catalog import Catalog
+from tabularmark.databases.fetched import with_its_log
 from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.settings import printable
@@ -59,9 +60,12 @@ class FoundTables:
             options = replace(AS_WRITTEN, decimal=options.decimal, day_first=options.day_first)
         return open_source(self.snapshots[table], runner, options, view)
 
+    def is_wanted(self, stem: str) -> bool:
+        return not self.wanted or table_name(stem) in self.wanted
+
     def takes(self, label: str, stem: str) -> bool:
         """`label` is what the source calls it."""
-        if self.wanted and table_name(stem) not in self.wanted:
+        if not self.is_wanted(stem):
             self.passed_over.append(printable(label))
             return False
         if table_name(stem).casefold() in map(str.casefold, self.snapshots):
@@ -102,7 +106,7 @@ class _Finder:
         def tidy(columns: Iterable[str]) -> tuple[str, ...]:
             return tuple(map(tidy_name, columns))
 
-        declared = read_tables(url, self._workspace.root, save)
+        declared = read_tables(url, self._workspace.root, save, self._found.is_wanted)
         self._found.is_database = True
         wanted, unreadable = self._found.wanted, map(table_name, declared.unreadable)
         self._found.unreadable = [name for name in unreadable if not wanted or name in wanted]
@@ -159,13 +163,13 @@ class _Finder:
             )
 
     def at(self, location: Location) -> None:
-        if not location.entry():
+        if not (entry := location.entry()):
             return self._in_folder(location, self._runner)
         if isinstance(location, LocalLocation) and container_of(location.path) == "sqlite":  # its log may lie beside it
             return self.in_database(f"sqlite:///{location.path}")
         path = self._snapshot(location, self._here).files[0].open(self._runner.scratch)
         if (container := container_of(path)) == "sqlite":
-            return self.in_database(f"sqlite:///{path}")
+            return self.in_database(f"sqlite:///{with_its_log(entry, path, self._runner.scratch)}")
         if container not in ("xlsx", "zip"):
             raise TabularMarkError(
                 f"{self._found.name} is no folder, zip, workbook or database. For one table, use `dataset add`."

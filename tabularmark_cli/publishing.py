@@ -132,9 +132,11 @@ def forget(
 
     workspace = Workspace(open_workspace().root)
     say(str(lost := workspace.forget(name, before)))
-    if lost.releases and yes:
-        say(f"\nErased {len(workspace.forget(name, before, confirm=True).releases):,} release(s).")
-    elif yes:
-        workspace.forget(name, before, confirm=True)  # which still clears what failed releases have left
+    if yes:  # even without a release, it clears what failed ones have left
+        erased = workspace.forget(name, before, confirm=True)
+        if erased.releases:
+            say(f"\nErased {len(erased.releases):,} release(s).")
+        for warning in erased.warnings:
+            warn(warning)
     elif lost.releases:
         say("\nNothing was erased. Add --yes to go ahead; it cannot be undone.")

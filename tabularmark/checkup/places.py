@@ -13,7 +13,8 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.product_sources import is_database
 from tabularmark.publishing.intake import active_grants, suite_of
 from tabularmark.sources import source_files
-from tabularmark.storage import DeniedError, Entry, LocalLocation, Location
+from tabularmark.storage import DeniedError, Entry, LocalLocation, Location, S3Location
+from tabularmark.storage.delta import BuyersTable
 from tabularmark.validation.engine import require_valid
 from tabularmark_core.errors import TabularMarkError
 
@@ -44,7 +45,7 @@ def _source(workspace: WorkspaceFolder, name: str) -> str:
         return f"{address}: the query gives {len(columns):,} columns"
     if is_database(settings.source) and settings.tables:
         names = list[str]()
-        read_tables(settings.source, workspace.root, lambda name, _: names.append(name))
+        read_tables(settings.source, workspace.root, lambda name, _: names.append(name), lambda _: False)
         return f"a database of {len(names):,} table(s)"
     location = workspace.locate(settings.source)
     if settings.tables and not location.entry() and not settings.newest:
@@ -90,7 +91,9 @@ def _destinations(workspace: WorkspaceFolder) -> Iterator[Check]:
     buyers: dict[Location, list[str]] = defaultdict(list)
     for buyer in (buyer for buyer in workspace.vault.buyers.all() if buyer.retired is None):
         try:
-            buyers[workspace.destination(buyer.delivery)].append(buyer.name)
+            buyers[root := workspace.destination(buyer.delivery)].append(buyer.name)
+            if buyer.delivery.kind == "delta" and isinstance(root, S3Location):  # that library has a client of its own
+                BuyersTable(root / buyer.name / ".check").sequence()
         except TabularMarkError as error:
             yield Check(f"destination of {buyer.name}", "failed", str(error))
     for root, names in buyers.items():

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tabularmark.databases import others, postgresql
 from tabularmark.databases.address import Address
-from tabularmark.databases.catalog import Catalog, SaveTable
+from tabularmark.databases.catalog import Catalog, IsWanted, SaveTable
 from tabularmark.databases.spool import save_rows
 
 __all__ = ["read_tables", "save_query", "try_query"]
@@ -32,7 +32,9 @@ def try_query(url: str, query: str, base: Path) -> tuple[str, list[str]]:
         return str(address), next(batches).column_names
 
 
-def read_tables(url: str, base: Path, save: SaveTable) -> Catalog:
-    """All the tables, as they stand at one moment. Views are not among them."""
+def read_tables(url: str, base: Path, save: SaveTable, is_wanted: IsWanted) -> Catalog:
+    """All the tables, as they stand at one moment. Views are not among them. Only wanted ones may be read."""
     address = Address.parse(url, base)
-    return postgresql.read_tables(address, save) if address.is_postgresql else others.read_tables(address, save)
+    if address.is_postgresql:
+        return postgresql.read_tables(address, save, is_wanted)
+    return others.read_tables(address, save)

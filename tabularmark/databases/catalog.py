@@ -8,6 +8,7 @@ import pyarrow as pa
 from tabularmark_core.constraints.relations import ForeignKey
 
 SaveTable = Callable[[str, Iterable[pa.Table]], None]  # given a table's name and its rows, which it need not read
+IsWanted = Callable[[str], bool]  # of a table, by its name
 
 
 @dataclass(frozen=True)

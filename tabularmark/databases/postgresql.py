@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from tabularmark.databases.address import Address, require_distinct
-from tabularmark.databases.catalog import Catalog, SaveTable
+from tabularmark.databases.catalog import Catalog, IsWanted, SaveTable
 from tabularmark.databases.spool import DECIMAL_TEXT
 from tabularmark.storage.objects import require_extra
 from tabularmark_core.constraints.relations import ForeignKey
@@ -53,9 +53,13 @@ _TABLES = """
 SELECT relname, oid::regclass::text, NOT EXISTS (
     SELECT FROM pg_attribute WHERE attrelid = pg_class.oid AND attnum > 0 AND NOT attisdropped
     AND NOT has_column_privilege(attrelid, attnum, 'SELECT')
-) FROM pg_class
+), has_table_privilege(oid, 'SELECT') FROM pg_class
 WHERE relnamespace = quote_ident(current_schema())::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition
 ORDER BY 1"""
+# The locked tables that have another file now than the transaction's own view of the catalog says.
+_REPLACED = """
+SELECT 1 FROM pg_class JOIN pg_locks ON relation = oid AND pid = pg_backend_pid()
+WHERE relfilenode <> 0 AND relfilenode <> pg_relation_filenode(oid)"""
 _COLUMNS = """ARRAY(SELECT attname::text FROM unnest({}) WITH ORDINALITY AS k(number, place)
 JOIN pg_attribute ON attrelid = {} AND attnum = number ORDER BY place)"""
 _KEYS = f"""
@@ -153,7 +157,7 @@ def _read(connection: "psycopg.Connection[Any]", query: str, only_some: bool) ->
 
 
 @contextmanager
-def _transaction(address: Address) -> Iterator["psycopg.Connection[Any]"]:
+def _transaction(address: Address, isolation: str) -> Iterator["psycopg.Connection[Any]"]:
     require_extra("psycopg", "postgres", str(address))
     import psycopg
 
@@ -161,8 +165,9 @@ def _transaction(address: Address) -> Iterator["psycopg.Connection[Any]"]:
     login = {"host": url.host, "port": url.port, "user": url.username, "password": url.password, "dbname": url.database}
     options: dict[str, Any] = {"connect_timeout": 10, **login, **url.query, "client_encoding": "utf8"}
     try:
-        with psycopg.connect(**options) as connection:
-            connection.read_only, connection.isolation_level = True, psycopg.IsolationLevel.REPEATABLE_READ
+        # A pooler such as PgBouncer may hand over a connection that has another client's prepared statements.
+        with psycopg.connect(**options, prepare_threshold=None) as connection:
+            connection.read_only, connection.isolation_level = True, psycopg.IsolationLevel[isolation]
             yield connection
     except psycopg.OperationalError as error:
         raise RetryableError(f"Cannot read {address}: {address.censored(error)}.") from None
@@ -172,15 +177,33 @@ def _transaction(address: Address) -> Iterator["psycopg.Connection[Any]"]:
 
 
 def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
-    with _transaction(address) as connection:
+    """The first statement locks the query's tables. The one that reads them sees all that was committed by then."""
+    with _transaction(address, "READ_COMMITTED") as connection:
         yield from _read(connection, query, only_some)
 
 
-def read_tables(address: Address, save: SaveTable) -> Catalog:
-    """Those of the first schema in the search path. A partitioned table is one."""
-    with _transaction(address) as connection:
+def _lock_tables(connection: "psycopg.Connection[Any]", is_wanted: IsWanted) -> list[tuple[str, str, bool, bool]]:
+    """Begins a transaction in which the wanted tables are locked before its moment is fixed. Returns all tables.
+
+    A table that was truncated after that moment would look empty, even if it was filled again.
+    """
+    tables = connection.execute(_TABLES).fetchall()
+    connection.rollback()
+    wanted = [(quoted, may_lock) for name, quoted, is_readable, may_lock in tables if is_readable and is_wanted(name)]
+    if lockable := [quoted for quoted, may_lock in wanted if may_lock]:
+        connection.execute(f"LOCK TABLE {', '.join(lockable)} IN ACCESS SHARE MODE".encode())
+    if others := [f"(SELECT FROM {quoted} LIMIT 0)" for quoted, may_lock in wanted if not may_lock]:
+        connection.execute(" UNION ALL ".join(others).encode())  # LOCK takes a right to the whole table
+    if connection.execute(_TABLES).fetchall() != tables or connection.execute(_REPLACED).fetchall():
+        raise RetryableError("The database's tables changed while they were being locked. Try again.")
+    return tables
+
+
+def read_tables(address: Address, save: SaveTable, is_wanted: IsWanted) -> Catalog:
+    """Reads those of the first schema in the search path. A partitioned table is one."""
+    with _transaction(address, "REPEATABLE_READ") as connection:
         unreadable = []
-        for name, quoted, is_readable in connection.execute(_TABLES).fetchall():
+        for name, quoted, is_readable, _ in _lock_tables(connection, is_wanted):
             if is_readable:
                 save(name, _read(connection, f"SELECT * FROM {quoted}", only_some=False))
             else:

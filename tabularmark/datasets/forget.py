@@ -8,7 +8,7 @@ from tabularmark.publishing.checkpoint import remove_checkpoint
 from tabularmark.publishing.days import remove_waiting_source
 from tabularmark.results.recalled import Forgetting
 from tabularmark.settings import product_of
-from tabularmark.vault.forgetting import erase
+from tabularmark.vault.forgetting import erase, erase_from_disk
 
 
 def forget(workspace: WorkspaceFolder, name: str, before: date, confirmed: bool) -> Forgetting:
@@ -38,4 +38,6 @@ def forget(workspace: WorkspaceFolder, name: str, before: date, confirmed: bool)
                 if release.forgotten:
                     remove_waiting_source(workspace, release)
     buyers, append = sorted({copy.buyer for copy in copies}), any(own.details.append for own in gone)
-    return Forgetting(name, tuple(own.name for own in gone), tuple(buyers), len(copies), append, confirmed)
+    warning = erase_from_disk(vault) if confirmed else None
+    erased, warnings = tuple(release.name for release in gone), (warning,) if warning else ()
+    return Forgetting(name, erased, tuple(buyers), len(copies), append, confirmed, warnings)

@@ -38,7 +38,7 @@ def entry_for_current(
     for copy in vault.copies.all(current.name, buyer):
         for given in vault.copies.grants_of(copy) if current.details.append else [grant]:
             folder = folder_name(current.name, given)
-            if copy.state != "removed" and f"{copy.uri}/".startswith(f"{home}/{folder}/"):
+            if copy.state in ("delivered", "collected") and f"{copy.uri}/".startswith(f"{home}/{folder}/"):
                 return LedgerEntry(dataset, buyer, sequence, current.name, "copy", home, folder, given.label)
     return None
 

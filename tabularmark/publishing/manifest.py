@@ -13,6 +13,7 @@ from tabularmark.retries import with_retries
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
 from tabularmark.storage.snapshot import sha256_of
+from tabularmark.storage.versions import erase_old_versions, versions_remain
 from tabularmark.vault import Vault
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
@@ -65,11 +66,16 @@ class CopyFolder:
         is_beside = self.manifest_name == BESIDE
         return self.parent / f"{self.name}.{MANIFEST}" if is_beside else self.files / self.manifest_name
 
-    def remove(self) -> None:
-        """The manifest goes first, so that no one takes what is left for whole."""
+    def remove(self) -> list[str]:
+        """Returns what remains, in words. The manifest goes first, so that no one takes what is left for whole."""
         self.manifest.remove()
         for entry in self.files.entries():
             entry.location.remove()
+        if not erase_old_versions(self.files):
+            return [versions_remain(self.files)]
+        if self.manifest_name == BESIDE:
+            erase_old_versions(self.manifest)
+        return []
 
     def entries(self) -> list[Entry]:
         """The manifest is listed under `manifest_name`, wherever it stands."""

@@ -12,7 +12,7 @@ from tabularmark.settings import table_of
 from tabularmark.settings.models import PACKAGE
 from tabularmark.storage.snapshot import Hashed
 from tabularmark_core.products.fields import fields_of
-from tabularmark_core.products.package import Resource, dialect_of, package_of
+from tabularmark_core.products.package import DescribedFile, Resource, package_of
 from tabularmark_core.tables.base import Format
 
 
@@ -26,12 +26,15 @@ class Describer:
         copies, source, target = table.copies, table.copies.table.source, table.format(layout.buyer.name)
         if (key := (copies.release.name, target)) not in self._known:
             types, gaps = fields_of(source, target, copies.shared.conversion if target else None)
-            dialect = {} if target else source.runner.run("Describing the files", dialect_of, source.parts[0])
             row_id = copies.table.plan.row_id
-            self._known[key] = Resource([], target or source.header.format, types, gaps, dialect, row_id)
+            self._known[key] = Resource([], target or source.header.format, types, gaps, row_id)
         whole, columns = self._known[key], copies.grant(layout.buyer.name).columns
         names = set(layout.names[copies.release.name])
-        its_files = sorted((file.name, file.sha256, file.size) for file in files if file.name in names)
+        its_files = [
+            DescribedFile(file.name, file.sha256, file.size, file.reading)
+            for file in sorted(files, key=lambda file: file.name)
+            if file.name in names
+        ]
         types = {name: kind for name, kind in whole.types.items() if name in columns or not columns}
         return replace(whole, files=its_files, types=types)
 

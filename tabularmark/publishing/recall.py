@@ -57,15 +57,18 @@ def _take_back(
     known = RecalledCopy(buyer.name, timestamp(copy.delivered) if copy.delivered else None, False, "")
     try:
         try:
-            if "copy" in kinds:
-                remove_copy(workspace, release.dataset, buyer, copy)
+            remains = remove_copy(workspace, release.dataset, buyer, copy) if "copy" in kinds else []
         finally:
             _mend_latest(workspace, release, buyer, grant)
     except TabularMarkError as error:
         return replace(known, detail=f"NOT TAKEN BACK: {error}")
+    if remains:
+        return replace(known, detail=f"NOT TAKEN BACK, only hidden: {remains[0]}")
     details = []
     if "copy" in kinds:
         details.append("their copy is removed, though they may have taken it already")
+        if str(copy.uri).startswith(("gs://", "az://")):
+            details.append("their store keeps it longer if it has versions or soft deletion")
     if kinds - {"copy"}:
         details.append("their changes stay, as the next delivery builds on them and puts them right")
     return replace(known, removed="copy" in kinds, detail="; ".join(details))

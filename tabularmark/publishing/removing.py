@@ -9,6 +9,7 @@ from tabularmark.publishing.manifest import CopyFolder, folder_name
 from tabularmark.results.published import CopyRecord
 from tabularmark.storage import Location
 from tabularmark.storage.delta import BuyersTable
+from tabularmark.storage.versions import erase_old_versions, versions_remain
 from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import TabularMarkError
 
@@ -25,23 +26,26 @@ def _home(workspace: WorkspaceFolder, buyer: Buyer, dataset: str, uri: str | Non
     raise TabularMarkError(f"{uri} is at an address that {buyer.name} no longer has. Remove it by hand.")
 
 
-def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> None:
-    """Removes a whole copy, under each grant that it was made for, and at each address that it went to."""
-    vault = workspace.vault
+def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> list[str]:
+    """Removes a whole copy under each of its grants, wherever it went. Returns what remains, in words."""
+    vault, remains = workspace.vault, []
     entries = vault.ledger.of_release(dataset, copy.release)
     entries = [entry for entry in entries if entry.buyer == buyer.name and entry.kind == "copy"]
     manifest_name = vault.releases.manifest_names([copy.release])[copy.release]
     places: set[str | None] = {entry.home for entry in entries if entry.state != "removed"} or {copy.uri}
     for uri in sorted(places, key=lambda uri: uri != workspace.home(buyer, dataset).uri):  # the present one first
         for grant in vault.copies.grants_of(copy):
-            CopyFolder(_home(workspace, buyer, dataset, uri), folder_name(copy.release, grant), manifest_name).remove()
+            home = _home(workspace, buyer, dataset, uri)
+            remains += CopyFolder(home, folder_name(copy.release, grant), manifest_name).remove()
     with vault.database.write():
         vault.copies.record_state(copy.release, buyer.name, "removed")
         vault.ledger.move(entries, "removed")
         vault.audit.note("copy removed", release=copy.release, buyer=buyer.name, uri=copy.uri)
+    return remains
 
 
-def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days: int) -> None:
+def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days: int) -> Iterator[str]:
+    """Yields what remains, in words."""
     vault, before = workspace.vault, time.time() - days * _DAY_SECONDS
     entries, copies = vault.ledger.of_buyer(dataset, buyer.name), vault.copies.all(buyer=buyer.name, dataset=dataset)
     entries = [entry for entry in entries if entry.state != "pending"]
@@ -53,16 +57,18 @@ def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days
         is_whole_copy = copy.release in as_copies or as_changes.isdisjoint([copy.uri, str(copy.uri).rpartition("/")[0]])
         is_old = copy.release != last and (copy.delivered or 0) < before
         if is_whole_copy and is_old and copy.state not in ("removed", "owed"):
-            remove_copy(workspace, dataset, buyer, copy)
+            yield from remove_copy(workspace, dataset, buyer, copy)
     for entry in (own for own in entries[:-1] if own.kind == "changes" and own.state in ("announced", "outdated")):
         if entry.created < before:
             manifest_name = vault.releases.manifest_names([entry.release])[entry.release]
-            CopyFolder(_home(workspace, buyer, dataset, entry.home), entry.folder, manifest_name).remove()
+            yield from CopyFolder(_home(workspace, buyer, dataset, entry.home), entry.folder, manifest_name).remove()
             with vault.database.write():
                 vault.ledger.move([entry], "removed")
                 vault.audit.note("changes removed", release=entry.release, buyer=buyer.name, sequence=entry.sequence)
     if entries and entries[-1].kind == "delta" and entries[0].created < before:
-        BuyersTable(_home(workspace, buyer, dataset, entries[-1].home) / entries[-1].folder).vacuum(days)
+        table = _home(workspace, buyer, dataset, entries[-1].home) / entries[-1].folder
+        if BuyersTable(table).vacuum(days) and not erase_old_versions(table):
+            yield versions_remain(table)
 
 
 def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
@@ -70,8 +76,9 @@ def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str
     reasons, names = [], [dataset.name, *workspace.vault.releases.table_names(dataset.name)]
     for buyer in workspace.vault.buyers.all() if dataset.settings.keep_days else ():
         try:
-            for name in names:
-                _remove_expired(workspace, name, buyer, dataset.settings.keep_days or 0)
+            days = dataset.settings.keep_days or 0
+            remains = [words for name in names for words in _remove_expired(workspace, name, buyer, days)]
+            reasons += remains[:1]
         except TabularMarkError as error:
             reasons.append(str(error))
     if reasons:

@@ -199,7 +199,8 @@ class _ReleaseWriter:
                         found.append(earlier)
                     else:
                         files.append(file)
-                job, size = table.copies.job(part, target), len(files) or 1
+                job = replace(table.copies.job(part, target), describes=self._committed.context.is_product)
+                size = len(files) or 1
                 if runner.is_remote:
                     size = _BUYERS_IN_A_JOB
                 elif len(files) > 1 and not table.copies.release.details.is_folder:

@@ -3,14 +3,17 @@
 import hashlib
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from tabularmark.retries import with_retries
 from tabularmark.storage import Location
 from tabularmark.storage.snapshot import Hashed
 from tabularmark_core.arrays import Bits
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
+from tabularmark_core.products.dialect import how_to_read
 from tabularmark_core.tables.base import Edits, Format, Template
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
@@ -44,6 +47,7 @@ class Written:
     size: int = 0
     error: str | None = None
     receipt: str = ""
+    reading: Mapping[str, Any] = field(default_factory=dict)  # what a Data Package tells the reader of this file
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +67,20 @@ class OpenedPart:
             copy = self.part.copy_at(write_chunks(whole, Path(folder, "copy")), Path(folder))
             yield from excerpt(copy, self.part.names, rows, columns)
 
+    def reading(self, file: CopyFile, scratch: Path) -> dict[str, Any]:
+        """Lines that are no rows stand at other numbers in each copy, so a copy that has any is made again and read."""
+        if file.granted is not None:
+            return how_to_read(self.part, is_cut=True)
+        if "commentRows" not in self._reading.get("dialect", {}):
+            return self._reading
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            path = write_chunks(self.chunks(file, scratch), Path(folder, "copy"))
+            return how_to_read(self.part.copy_at(path, Path(folder)))
+
+    @cached_property
+    def _reading(self) -> dict[str, Any]:
+        return how_to_read(self.part)
+
 
 @dataclass(frozen=True, repr=False)
 class WriteJob:
@@ -71,6 +89,7 @@ class WriteJob:
     edits: Edits  # all that any copy may have
     day_first: Mapping[str, bool]  # by column, in the order in which the edits number them
     files: Sequence[CopyFile] = ()
+    describes: bool = False
     _opened: OpenedPart | None = None
 
     def open(self, scratch: Path, check: bool = False) -> OpenedPart:
@@ -105,8 +124,9 @@ class WriteJob:
             opened, passing = self._opened or self.open(scratch), None
             for file in (file for file in self.files if file.buyer not in done):
                 try:
-                    file.target.write(chunks := Hashed(opened.chunks(file, scratch)))
-                    done[file.buyer] = Written(file.buyer, file.name, chunks.sha256, chunks.size, receipt=file.receipt)
+                    file.target.write(chunks := Hashed(opened.chunks(file, scratch)), opened.part.size)
+                    written = Written(file.buyer, file.name, chunks.sha256, chunks.size, receipt=file.receipt)
+                    done[file.buyer] = replace(written, reading=opened.reading(file, scratch) if self.describes else {})
                 except TabularMarkError as error:
                     if isinstance(error, RetryableError) and not last_try:
                         passing = error

@@ -42,6 +42,7 @@ class Forgetting(Readable):
     copies: int
     append: bool
     done: bool
+    warnings: tuple[str, ...] = ()
 
     def _parts(self) -> Iterator[Part]:
         if not self.releases:
@@ -55,3 +56,4 @@ class Forgetting(Readable):
             "no longer be traced. Rows that a later release has unchanged still can."
         )
         yield "Backups of the vault, and the delivered copies, keep what they hold."
+        yield as_warnings(self.warnings)

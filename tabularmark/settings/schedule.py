@@ -2,31 +2,16 @@
 
 from datetime import UTC, datetime
 from functools import cache
-from importlib.metadata import distribution
-from importlib.util import module_from_spec, spec_from_file_location
-from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
+from croniter import croniter
 from pydantic import BaseModel, ConfigDict, field_validator
 
 _zones = cache(available_timezones)
 
 
-@cache
-def _croniter() -> Any:
-    """The parser that Prefect schedules with. Others read some lines differently, newer croniters included.
-
-    Its file is run by itself, since importing Prefect takes seconds and changes the caller's logging.
-    """
-    file = distribution("prefect").locate_file("prefect/_vendor/croniter/croniter.py")
-    spec = spec_from_file_location("prefects_croniter", str(file))
-    assert spec is not None and spec.loader is not None
-    spec.loader.exec_module(module := module_from_spec(spec))
-    return module.croniter
-
-
 def _next_wall_time(cron: str, after: datetime) -> datetime:
-    found: datetime = _croniter()(cron, after.replace(tzinfo=None)).get_next(datetime)
+    found: datetime = croniter(cron, after.replace(tzinfo=None)).get_next(datetime)
     return found
 
 
@@ -41,7 +26,7 @@ class Schedule(BaseModel):
     def _is_cron(cls, cron: str) -> str:
         fields = cron.lower().split()
         is_random = any(field.startswith(("h", "r")) for field in fields)  # Prefect refuses these
-        if len(fields) != 5 or is_random or not _croniter().is_valid(cron):
+        if len(fields) != 5 or is_random or not croniter.is_valid(cron):
             raise ValueError('give five cron fields, as in "0 6 * * MON"')
         try:
             _next_wall_time(cron, datetime.now(UTC))

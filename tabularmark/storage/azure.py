@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 from tabularmark.settings import Access
 from tabularmark.storage import objects
@@ -17,6 +18,21 @@ if TYPE_CHECKING:
     from azure.storage.blob import BlobProperties, BlobServiceClient, ContainerClient
 
 _STORE = "Azure"
+_MOST_BLOCKS = 50_000
+# ACCOUNT.blob.core.windows.net, ACCOUNT.privatelink.blob.core.windows.net or ACCOUNT.z12.blob.storage.azure.net.
+_HOST = re.compile(r"(?P<account>[a-z0-9]+)(-\w+)*\.(.+\.)?blob\.(core|storage\.azure)\..+")
+
+
+def _require_of_account(service: "BlobServiceClient", account: str) -> None:
+    """The client goes where its connection string or endpoint says, whatever the address is."""
+    host = _HOST.fullmatch(urlsplit(service.url).hostname or "")
+    named = [host["account"] if host else service.account_name, getattr(service.credential, "account_name", None)]
+    for other in filter(None, named):
+        if other.lower() != account:
+            raise TabularMarkError(
+                f'The connection string or endpoint is for the Azure account "{other}", and the address names '
+                f'"{account}". Mend one of them.'
+            )
 
 
 @cache
@@ -31,16 +47,12 @@ def _service(account: str, secret: str | None, endpoint: str | None) -> "BlobSer
     options["retry_policy"] = LinearRetry(backoff=0, random_jitter_range=1, retry_total=2)
     if secret and re.search(r"(?i)(^|;)(AccountName|BlobEndpoint)=", secret):
         service = BlobServiceClient.from_connection_string(secret, **options)
-        # The client goes where the string says, whatever the address is.
-        if (other := (service.account_name or "").lower()) not in ("", account):
-            raise TabularMarkError(
-                f'The connection string is for the Azure account "{other}", and the address names "{account}". '
-                "Mend one of them."
-            )
-        return service
-    key = secret if not secret or "sig=" in secret else {"account_name": account, "account_key": secret}
-    address = endpoint or f"https://{account}.blob.core.windows.net"
-    return BlobServiceClient(address, key or DefaultAzureCredential(), **options)
+    else:
+        key = secret if not secret or "sig=" in secret else {"account_name": account, "account_key": secret}
+        address = endpoint or f"https://{account}.blob.core.windows.net"
+        service = BlobServiceClient(address, key or DefaultAzureCredential(), **options)
+    _require_of_account(service, account)
+    return service
 
 
 @dataclass(frozen=True)
@@ -83,6 +95,9 @@ class AzureLocation:
         version = blob.etag.strip('"')
         return Entry(replace(self, key=blob.name), name, blob.size, blob.last_modified.timestamp(), version)
 
+    def beside(self, name: str) -> "AzureLocation":
+        return replace(self, key=self.key.removesuffix(self.name) + name)
+
     def entry(self) -> Entry | None:
         with self._calling("look for") as container:
             if not self.key or not (client := container.get_blob_client(self.key)).exists():
@@ -100,12 +115,12 @@ class AzureLocation:
         with self._calling("read") as container:
             yield from container.download_blob(self.key).chunks()
 
-    def write(self, chunks: Iterable[bytes]) -> None:
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
         """Blocks become a blob only when their list is committed."""
         stream, blocks = objects.buffered(chunks), list[Any]()
         with self._calling("write") as container:
             blob = container.get_blob_client(self.key)
-            while piece := stream.read(objects.PIECE_BYTES):
+            while piece := stream.read(objects.piece_bytes(about_bytes, _MOST_BLOCKS)):
                 blocks.append(uuid.uuid4().hex)
                 blob.stage_block(blocks[-1], piece, validate_content=True)
             blob.commit_block_list(blocks)

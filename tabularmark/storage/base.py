@@ -31,6 +31,9 @@ class Location(Protocol):
 
     def __truediv__(self, name: str) -> "Location": ...
 
+    def beside(self, name: str) -> "Location":
+        """Returns the file of that name in the same folder."""
+
     def entry(self) -> Entry | None:
         """None unless this is a file."""
 
@@ -39,8 +42,8 @@ class Location(Protocol):
 
     def read(self) -> Iterator[bytes]: ...
 
-    def write(self, chunks: Iterable[bytes]) -> None:
-        """The file appears whole or not at all."""
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
+        """The file appears whole or not at all. Some stores need to know its rough size, if that is vast."""
 
     def remove(self) -> None:
         """Of a file. One that is not there is no fault."""

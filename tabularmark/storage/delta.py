@@ -1,8 +1,9 @@
 """A buyer's Delta table, in a folder or on S3. Each delivery is one commit, which bears its sequence."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark.storage.base import Location
+from tabularmark.storage.delta_login import cause_of, logged_in
 from tabularmark.storage.local import LocalLocation
 from tabularmark.storage.objects import require_extra
 from tabularmark.storage.s3 import S3Location
-from tabularmark.storage.s3_client import calling, region_of, session_for, upload_options
 from tabularmark_core.changes.delta_types import cast_to, widened
 from tabularmark_core.changes.files import CHANGE_TYPE, DELETE
 from tabularmark_core.changes.fingerprints import ids_in
@@ -51,26 +52,6 @@ def history_warning(buyer: str) -> str:
     )
 
 
-def _s3_options(location: S3Location) -> dict[str, str]:
-    """The login that boto3 has found, so that there is one way to it."""
-    with calling(location.settings, f"reach {location.uri}") as client:
-        region, endpoint = region_of(client, location.bucket) or client.meta.region_name, client.meta.endpoint_url
-        credentials = session_for(location.settings).get_credentials()
-        login = credentials.get_frozen_credentials() if credentials else None
-    encryption = upload_options(location.settings)
-    options = {
-        "aws_access_key_id": login and login.access_key,
-        "aws_secret_access_key": login and login.secret_key,
-        "aws_session_token": login and login.token,
-        "aws_region": region,
-        "aws_endpoint_url": None if endpoint.endswith(".amazonaws.com") else endpoint,
-        "aws_allow_http": "true" if endpoint.startswith("http://") else None,
-        "aws_server_side_encryption": encryption.get("ServerSideEncryption"),
-        "aws_sse_kms_key_id": encryption.get("SSEKMSKeyId"),
-    }
-    return {name: str(value) for name, value in options.items() if value}
-
-
 def _stream(schema: pa.Schema, tables: Iterable[pa.Table]) -> pa.RecordBatchReader:
     batches = (batch for table in tables for batch in cast_to(table, schema).to_batches())
     return pa.RecordBatchReader.from_batches(schema, batches)
@@ -82,6 +63,13 @@ def _upserts(changes: Changes) -> Iterator[pa.Table]:
 
 def _quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
+
+
+def _statistics_of(row_id: Sequence[str]) -> dict[str, str]:
+    """Returns the properties under which the log has the least and greatest ids of each file, and no other cell."""
+    names = [f"`{name}`" for name in row_id if {",", "`"}.isdisjoint(name)]
+    none = {"delta.dataSkippingNumIndexedCols": "0"}
+    return none | {"delta.dataSkippingStatsColumns": ",".join(names)} if names else none
 
 
 def _same_row(row_id: Sequence[str]) -> str:
@@ -109,37 +97,36 @@ class SchemaChange:
 class BuyersTable:
     def __init__(self, location: Location) -> None:
         require_possible(location)
-        self._uri = location.uri
-        self._options = _s3_options(location) if isinstance(location, S3Location) else None
+        self._location, self._uri = location, location.uri
 
     @contextmanager
-    def _opened(self, action: str) -> Iterator["DeltaTable | None"]:
-        """The library's messages may quote a cell, so only their kind is told."""
+    def _opened(self, action: str) -> Iterator[tuple["DeltaTable | None", dict[str, str] | None]]:
+        """Yields the table, if there is one, and the options with which to make it."""
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError, TableNotFoundError
 
-        try:
+        with logged_in(self._location) if isinstance(self._location, S3Location) else nullcontext() as login:
             try:
-                table = DeltaTable(self._uri, storage_options=self._options)
-            except TableNotFoundError:
-                table = None
-            yield table
-        except (OSError, DeltaError) as error:
-            raise RetryableError(
-                f"Cannot {action} the Delta table {self._uri} ({type(error).__name__}). Check the rights to it, and "
-                "that no two columns differ only in letter case."
-            ) from None
+                try:
+                    table = DeltaTable(self._uri, storage_options=login)
+                except TableNotFoundError:
+                    table = None
+                yield table, login
+            except (OSError, DeltaError) as error:
+                raise RetryableError(f"Cannot {action} the Delta table {self._uri}: {cause_of(error)}") from None
 
     def sequence(self) -> int | None:
         """Of the last delivery that it has."""
-        with self._opened("read") as table:
+        with self._opened("read") as (table, _):
             return table.transaction_version(_APPLICATION) if table else None
 
     def change_of_schema(
         self, changes: Changes, schema: pa.Schema, renames: Mapping[str, str], append: bool
     ) -> SchemaChange:
         """Works out what these changes make of its columns. In a feed that is `append`ed to, one that is gone stays."""
-        with self._opened("read") as table:
+        if len({name.lower() for name in schema.names}) < len(schema):
+            raise TabularMarkError("A Delta table cannot have two columns that differ only in letter case. Rename one.")
+        with self._opened("read") as (table, _):
             before = pa.schema(table.schema().to_arrow()) if table else pa.schema([])
         under_new_names = pa.schema(map(pa.Field.with_name, before, renamed(before.names, renames)))
         schema = schema.remove(schema.get_field_index(CHANGE_TYPE))
@@ -153,16 +140,19 @@ class BuyersTable:
 
         note = {"release": manifest["release"], "sequence": str(manifest["sequence"])}
         done = CommitProperties(note, app_transactions=[Transaction(_APPLICATION, manifest["sequence"])])
-        with self._opened("write") as table:
+        with self._opened("write") as (table, login):
             if table and table.transaction_version(_APPLICATION) == manifest["sequence"]:
                 return
             rows: Iterable[pa.Table] = _upserts(changes)
             options: dict[str, Any] = {"mode": "overwrite", "schema_mode": "overwrite"}
+            statistics = _statistics_of(row_id)
+            if table and not statistics.items() <= table.metadata().configuration.items():
+                table.alter.set_table_properties(statistics)
+            is_reshaped = change.breaking or change.now != change.before
             if table is None:
-                options = {"storage_options": self._options, "configuration": {"delta.enableChangeDataFeed": "true"}}
-            elif (change.breaking or change.now != change.before) and not manifest[
-                "whole"
-            ]:  # a merge cannot rename, drop or retype a column
+                properties = {"delta.enableChangeDataFeed": "true", **statistics}
+                options = {"storage_options": login, "configuration": properties}
+            elif is_reshaped and not manifest["whole"]:  # a merge cannot rename, drop or retype a column
                 rows = chain(self._untouched(table, changes, change, row_id, scratch), rows)
             elif not manifest["whole"] and row_id and any(some.num_rows for some in changes()):
                 if self._merge(table, changes, change.now, row_id, done):
@@ -199,8 +189,14 @@ class BuyersTable:
         merge.when_not_matched_insert(cells, f"NOT s.{_IS_DELETE}").execute()
         return table.version() > version
 
-    def vacuum(self, days: int) -> None:
-        """Removes the files that only versions from longer ago need."""
-        with self._opened("vacuum") as table:
-            if table:
-                table.vacuum(24 * days, dry_run=False, enforce_retention_duration=False, full=True)
+    def vacuum(self, days: int) -> bool:
+        """Removes the files that only versions from longer ago need, in two commits. Says whether there were any."""
+        with self._opened("vacuum") as (table, _):
+            if table is None:
+                return False
+            vacuum = partial(table.vacuum, 24 * days, enforce_retention_duration=False, full=True)
+            unneeded = set(vacuum(dry_run=True))  # with those that an earlier vacuum has removed
+            if unneeded.isdisjoint(entry.name for entry in self._location.entries()):
+                return False
+            vacuum(dry_run=False)
+            return True

@@ -112,6 +112,9 @@ class GcsLocation:
             replace(self, key=blob.name), name, blob.size, blob.updated.timestamp(), f"{blob.generation}-{blob.crc32c}"
         )
 
+    def beside(self, name: str) -> "GcsLocation":
+        return replace(self, key=self.key.removesuffix(self.name) + name)
+
     def entry(self) -> Entry | None:
         with self._calling("look for") as bucket:
             blob = bucket.get_blob(self.key, **_patience()) if self.key else None
@@ -131,7 +134,7 @@ class GcsLocation:
                 end = min(start + objects.PIECE_BYTES, found.size) - 1
                 yield blob.download_as_bytes(start=start, end=end, raw_download=True, checksum=None, **_patience())
 
-    def write(self, chunks: Iterable[bytes]) -> None:
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
         """A resumable upload, which becomes an object only when its last piece is there and its checksum agrees."""
         with self._calling("write") as bucket:
             session = bucket.blob(self.key).create_resumable_upload_session(**_patience())

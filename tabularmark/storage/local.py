@@ -66,6 +66,9 @@ class LocalLocation:
     def __truediv__(self, name: str) -> "LocalLocation":
         return LocalLocation(self.path / name, self.root or self.path)
 
+    def beside(self, name: str) -> "LocalLocation":
+        return LocalLocation(self.path.with_name(name), self.root)
+
     def entry(self, name: str | None = None) -> Entry | None:
         try:
             status = self.path.stat()
@@ -88,7 +91,7 @@ class LocalLocation:
         except OSError as error:
             raise TabularMarkError(f"Cannot read {self.uri}: {error.strerror}.") from None
 
-    def write(self, chunks: Iterable[bytes]) -> None:
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
         unfinished = (self.root or self.path.parent) / _STAGING / uuid.uuid4().hex
         try:
             unfinished.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
 """What the stores on other machines have in common."""
 
 import io
+import math
 import os
 from collections.abc import Iterable
 from importlib.util import find_spec
@@ -13,6 +14,11 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 
 CONNECT_SECONDS, READ_SECONDS = 10, 60
 PIECE_BYTES = 16 << 20
+
+
+def piece_bytes(about_bytes: int, most_pieces: int) -> int:
+    """Returns how large the pieces of an upload must be, with room for a file that turns out twice as large."""
+    return max(PIECE_BYTES, math.ceil(2 * about_bytes / most_pieces))
 
 
 def require_extra(module: str, extra: str, uri: str) -> None:

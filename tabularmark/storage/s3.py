@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from tabularmark.settings import S3Settings
+from tabularmark.storage import objects
 from tabularmark.storage.base import DeniedError, Entry
-from tabularmark.storage.objects import Stream, without_folder_markers
 from tabularmark.storage.s3_client import calling, region_of, signer_for, status_of, upload_options
 from tabularmark_core.errors import RetryableError
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
     from mypy_boto3_s3.type_defs import ObjectTypeDef
 
-_PART_BYTES = 16 << 20
+_MOST_PARTS = 10_000
 _FOLDER_TYPES = ("httpd/unix-directory", "application/x-directory")
 
 
@@ -74,6 +74,9 @@ class S3Location:
             return None
         return self._listed(item, self.name) if item and item["Key"] == self.key else None
 
+    def beside(self, name: str) -> "S3Location":
+        return replace(self, key=self.key.removesuffix(self.name) + name)
+
     def entry(self) -> Entry | None:
         entry = self._object() if self.key else None
         if entry and entry.size == 0:
@@ -86,23 +89,23 @@ class S3Location:
         with self._calling("list") as client:
             pages = client.get_paginator("list_objects_v2").paginate(Bucket=self.bucket, Prefix=prefix)
             items = sorted((item for page in pages for item in page.get("Contents", [])), key=lambda item: item["Key"])
-        return without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
+        return objects.without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
 
     def read(self) -> Iterator[bytes]:
         with self._calling("read") as client:
             yield from client.get_object(Bucket=self.bucket, Key=self.key)["Body"].iter_chunks(1 << 20)
 
-    def write(self, chunks: Iterable[bytes]) -> None:
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
         from boto3.s3.transfer import TransferConfig
 
         config = TransferConfig(
-            multipart_threshold=_PART_BYTES,
-            multipart_chunksize=_PART_BYTES,
+            multipart_threshold=objects.PIECE_BYTES,
+            multipart_chunksize=objects.piece_bytes(about_bytes, _MOST_PARTS),
             max_concurrency=3,
             preferred_transfer_client="classic",  # the other one does not go through our client
         )
         config.max_in_memory_upload_chunks = 3
-        stream, options = Stream(chunks), upload_options(self.settings)
+        stream, options = objects.Stream(chunks), upload_options(self.settings)
         with self._calling("write") as client:
             client.upload_fileobj(io.BufferedReader(stream), self.bucket, self.key, options, Config=config)
         # Where it may not be looked at, or its owner has taken it already, the store's check of the MD5 has to do.

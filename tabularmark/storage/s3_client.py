@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -60,6 +61,14 @@ def session_for(settings: S3Settings) -> "Session":
 
     session = boto3.Session(profile_name=settings.profile, region_name=settings.region)
     return _in_role(session, settings) if settings.role else session
+
+
+def certificates_for(settings: S3Settings) -> str | None:
+    """Returns the file of certificate authorities that boto3 trusts in place of its own."""
+    from botocore.session import Session
+
+    bundle: str | None = Session(profile=settings.profile).get_config_variable("ca_bundle")
+    return bundle or os.environ.get("REQUESTS_CA_BUNDLE")
 
 
 @cache

@@ -102,6 +102,9 @@ class SftpLocation:
         size, modified = status.st_size or 0, status.st_mtime or 0
         return Entry(self, name, size, modified, f"{size}-{modified}")
 
+    def beside(self, name: str) -> "SftpLocation":
+        return replace(self, path=posixpath.join(posixpath.dirname(self.path), name))
+
     def entry(self) -> Entry | None:
         with self.server.session(f"look for {self.uri}") as sftp, suppress(FileNotFoundError):
             if S_ISREG((status := sftp.stat(self.path)).st_mode or 0):
@@ -143,7 +146,7 @@ class SftpLocation:
                 with suppress(Exception):
                     sftp.remove(path)
 
-    def write(self, chunks: Iterable[bytes]) -> None:
+    def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
         with self._unfinished("write", self.root or posixpath.dirname(self.path)) as (sftp, unfinished):
             _put(sftp, unfinished, objects.buffered(chunks))
             _make_folders(sftp, posixpath.dirname(self.path))

@@ -30,18 +30,6 @@ def _silenced() -> Iterator[None]:
                 logging.captureWarnings(False)
 
 
-@contextmanager
-def _without_fingerprints() -> Iterator[None]:
-    """It would hash each frame row by row, even the empty one that stands for a count of billions."""
-    from great_expectations.execution_engine import pandas_execution_engine as engine
-
-    theirs, engine.HASH_THRESHOLD = engine.HASH_THRESHOLD, 0
-    try:
-        yield
-    finally:
-        engine.HASH_THRESHOLD = theirs
-
-
 @cache
 def _own_context() -> tuple[Any, Any]:
     import great_expectations
@@ -55,7 +43,7 @@ def _own_context() -> tuple[Any, Any]:
 @contextmanager
 def own_context() -> Iterator[Any]:
     """Yields the definition of a batch of one DataFrame. The first use takes seconds, to import the library."""
-    with _one_at_a_time, _silenced(), _without_fingerprints():
+    with _one_at_a_time, _silenced():
         from great_expectations.data_context import project_manager, set_context
         from great_expectations.exceptions import DataContextRequiredError
 

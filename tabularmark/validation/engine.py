@@ -1,5 +1,6 @@
 """Has Great Expectations evaluate rules on one DataFrame."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,13 @@ class ExpectationTally:
     considered: int = 0
     rows: Sequence[int] = field(default=(), repr=False)
     observed: str | None = None
+
+
+class _TooLargeToHash(pd.DataFrame):
+    """The library would hash a smaller frame row by row, even the empty one that stands for a count of billions."""
+
+    def memory_usage(self, index: bool = True, deep: bool = False) -> "pd.Series[Any]":
+        return pd.Series([math.inf])
 
 
 def _expectation(rule: Rule, number: int) -> Any:
@@ -77,7 +85,7 @@ def evaluate(frame: pd.DataFrame, rules: Sequence[Rule], with_rows: bool = False
     with own_context() as batch_definition:
         from great_expectations import ExpectationSuite
 
-        batch = batch_definition.get_batch({"dataframe": frame})
+        batch = batch_definition.get_batch({"dataframe": _TooLargeToHash(frame)})
         suite = ExpectationSuite("suite", expectations=[_expectation(rule, n) for n, rule in enumerate(rules)])
         detail = {"result_format": "COMPLETE" if with_rows else "BASIC", "partial_unexpected_count": 0}
         results = batch.validate(suite, result_format=detail).results

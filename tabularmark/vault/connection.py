@@ -1,7 +1,7 @@
 """Transactions on a vault's database, whose failures become our errors."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 
 import sqlalchemy as sa
@@ -25,6 +25,23 @@ def _engine(url: sa.URL) -> sa.Engine:
         raise TabularMarkError("A vault in PostgreSQL needs TabularMark's `postgres` extra. Install it.") from None
     except sa.exc.ArgumentError:
         raise TabularMarkError("The hosts and ports in `vault` do not pair up. Give one:5432,two:5432.") from None
+
+
+def rewrite_files(url: sa.URL, tables: Sequence[str]) -> str | None:
+    """Has PostgreSQL write these tables anew, without their deleted rows. Returns a warning if it did not.
+
+    SQLite overwrites deleted rows by itself.
+    """
+    if url.drivername == "sqlite":
+        return None
+    command, files = f"VACUUM FULL {', '.join(tables)}", [sa.func.pg_relation_filenode(table) for table in tables]
+    with suppress(sa.exc.DBAPIError), _engine(url).connect() as connection:
+        connection.execution_options(isolation_level="AUTOCOMMIT")
+        before = connection.execute(sa.select(*files)).one()
+        connection.exec_driver_sql(command)  # which passes over the tables of another owner
+        if set(before).isdisjoint(connection.execute(sa.select(*files)).one()):
+            return None
+    return f"The erased rows are still in PostgreSQL's files, encrypted. As the tables' owner, run: {command}"
 
 
 @contextmanager

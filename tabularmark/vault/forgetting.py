@@ -7,6 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from tabularmark.vault import Vault
+from tabularmark.vault.connection import rewrite_files
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark.vault.schema import releases, segments, sheets
 from tabularmark_core.codebook.pruning import Pruning, Remnants
@@ -88,3 +89,9 @@ def erase(vault: Vault, dataset: str, gone: Sequence[ReleaseRecord], customers: 
         _prune_holdings(vault, dataset, customers)
         vault.audit.note("forgotten", dataset=dataset, releases=[release.name for release in gone])
     vault.codebooks.add_synopses(dataset)
+
+
+def erase_from_disk(vault: Vault) -> str | None:
+    """Returns a warning if the database's files still hold what was erased."""
+    sealed = [table.name for table in releases.metadata.sorted_tables if "secret" in table.c]
+    return rewrite_files(vault.database.url, sealed)

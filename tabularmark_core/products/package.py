@@ -4,33 +4,29 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from tabularmark_core.products.joins import Join
 from tabularmark_core.tables.base import Format
-from tabularmark_core.tables.formats.delimited.reader import Delimited
-from tabularmark_core.tables.source import PartFile
+
+
+@dataclass(frozen=True)
+class DescribedFile:
+    path: str
+    sha256: str
+    size: int
+    reading: Mapping[str, Any]  # its encoding and dialect
 
 
 @dataclass(frozen=True)
 class Resource:
     """One table of one copy."""
 
-    files: Sequence[tuple[str, str, int]]  # the name, SHA-256 and size of each
+    files: Sequence[DescribedFile]
     format: Format
     types: Mapping[str, str]  # of its granted columns
     gaps: Sequence[str]
-    dialect: Mapping[str, Any]
     row_id: Sequence[str]
-
-
-def dialect_of(file: PartFile, scratch: Path) -> dict[str, Any]:
-    """What a reader of delimited text has to be told."""
-    if not isinstance(text := file.open(scratch).file, Delimited):
-        return {}
-    csv = {"csv": {"delimiter": text.layout.dialect.separator.decode()}}
-    return {"encoding": text.text.encoding, "dialect": csv | ({} if text.layout.header_lines else {"header": False})}
 
 
 def _slugs(names: Sequence[str]) -> Iterator[str]:
@@ -80,12 +76,12 @@ def package_of(
     slugs, resources = dict(zip(tables, _slugs(list(tables)), strict=True)), []
     for name, table in tables.items():
         schema = _schema(name, tables, slugs, joins, is_whole)
-        for number, (path, sha256, size) in enumerate(table.files, 1):
+        for number, file in enumerate(table.files, 1):
             facts = {"name": slugs[name] + f".part-{number}" * (len(table.files) > 1), "title": name, "type": "table"}
-            facts |= {"path": path, "format": table.format, "sha256": sha256}
+            facts |= {"path": file.path, "format": table.format, "sha256": file.sha256}
             # Frictionless cannot measure Parquet, and takes that for a mismatch.
-            measured = {} if table.format == "parquet" else {"hash": f"sha256:{sha256}", "bytes": size}
-            resources.append({**facts, **measured, **table.dialect, "schema": schema})
+            measured = {} if table.format == "parquet" else {"hash": f"sha256:{file.sha256}", "bytes": file.size}
+            resources.append({**facts, **measured, **file.reading, "schema": schema})
     return {
         "name": next(_slugs([product])),
         "title": product,

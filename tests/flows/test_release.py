@@ -30,6 +30,8 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(stall, source, fold
         manifest = json.loads((path.parent / "manifest.json").read_text())
         assert manifest["files"][0]["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest() == copy["sha256"]
         assert set(manifest) == {
+            "buyer_name",
+            "delivered_to",
             "commitments",
             "signature",
             "dataset",

@@ -23,7 +23,8 @@ BIN = Path(sys.executable).parent
 
 def program(name):
     """Looks where `.ci/install-programs` does."""
-    folders = [BIN.parent / "programs" / "bin", os.environ["PATH"], *Path("/usr/lib/postgresql").glob("*/bin")]
+    folders = [BIN.parent / "programs" / "bin", os.environ["PATH"], "/usr/sbin"]
+    folders += Path("/usr/lib/postgresql").glob("*/bin")
     found = shutil.which(name, path=os.pathsep.join(map(str, folders)))
     assert found, f"{name} is missing. `make test-services` installs it."
     return Path(found).resolve()
@@ -161,6 +162,23 @@ def start_postgres():
     address = f"postgresql://tester@127.0.0.1:{port}"
     wait_for(lambda: psycopg.connect(f"{address}/postgres"), ignoring=[psycopg.Error]).close()
     return address
+
+
+@contextmanager
+def pgbouncer(url, folder):
+    """Yields the address of a database behind a pool of one connection, which clients get for a transaction."""
+    import psycopg
+
+    database, port = httpx.URL(url), free_port()
+    (folder / "pgbouncer.ini").write_text(
+        f"[databases]\n* = host=127.0.0.1 port={database.port} user=tester\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        "auth_type = any\npool_mode = transaction\ndefault_pool_size = 1\n"
+    )
+    user = ["--user", "nobody"] if os.geteuid() == 0 else []
+    with running([program("pgbouncer"), *user, folder / "pgbouncer.ini"], folder / "pgbouncer.log"):
+        wait_for(lambda: psycopg.connect(str(database.copy_with(port=port))), ignoring=[psycopg.Error]).close()
+        yield str(database.copy_with(port=port))
 
 
 class Receiver(ThreadingHTTPServer):

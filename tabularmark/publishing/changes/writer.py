@@ -39,6 +39,8 @@ WRITING_CHANGES = "Writing changes"
 
 ChangesPlan = tuple[Buyer, Mapping[str, TablePlan]]  # by table, of those that have anything to deliver
 
+_GENEROUS_CELL_BYTES = 64
+
 
 class ChangesWriter:
     """Each table has its own changes. A product's manifest then says how far to apply each."""
@@ -153,9 +155,10 @@ class ChangesWriter:
     def _write_file(self, plan: TablePlan, changes: BuyersChanges) -> LedgerEntry:
         folder, name = folder_of(plan.sequence), f"{plan.due[-1].dataset}.{plan.terms.format}"
         encode = csv_chunks if plan.terms.format == "csv" else parquet_chunks
+        about_bytes = sum(day.details.rows for day in plan.due) * len(changes.schema) * _GENEROUS_CELL_BYTES
 
         def write(_: bool) -> Written:
-            (plan.home / folder / name).write(chunks := Hashed(encode(changes.schema, changes.tables())))
+            (plan.home / folder / name).write(chunks := Hashed(encode(changes.schema, changes.tables())), about_bytes)
             return Written(plan.buyer.name, name, chunks.sha256, chunks.size)
 
         return self._entry(plan, changes, folder, [with_retries(write)])

@@ -1,7 +1,6 @@
 """Alerts that receivers find too long, and work that should have happened."""
 
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 from apprise.plugins.custom_json import NotifyJSON
@@ -14,7 +13,7 @@ from tabularmark.vault.drops import Drop
 from tabularmark.vault.findings import Investigation
 from tabularmark.vault.outbox import Alert
 from tabularmark.workspace import Workspace
-from tabularmark_core.tracing.finding import Score
+from tabularmark_core.tracing.finding import FindingRecord, Score
 from tests.support.interrupted import Interrupted, kill
 
 NAMES = [f"acme europe {number}" for number in range(100, 400)]
@@ -29,9 +28,7 @@ def workspace(cli, receiver):
 def about_colluders():
     accused = [Score(name, -20) for name in NAMES]
     explanation = f"This file carries the marks of {', '.join(NAMES)}."
-    finding = SimpleNamespace(
-        verdict="traced", accused=accused, explanation=explanation, dataset="d", release="r", copied=lambda: ""
-    )
+    finding = FindingRecord("traced", explanation, "d", "r", accused)
     return messages.about_investigation(Investigation("/deep" * 60 + "/leak.csv", "0" * 64, 0, finding))
 
 

@@ -263,4 +263,4 @@ def test_a_summary_names_the_first_release_that_gives_it(tmp_path):
     finding = workspace.trace(summary)
     assert finding.release == first.id and second.id in str(finding) and third.id not in str(finding)
     assert "sum(fare) by zone." in finding.basis[0]
-    assert checked(workspace, third, summary, tmp_path)[0].release == first.id
+    assert checked(workspace, first, summary, tmp_path)[0].release == first.id

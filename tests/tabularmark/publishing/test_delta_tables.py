@@ -1,5 +1,6 @@
 from datetime import time
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pytest
 from deltalake import DeltaTable
 
 from tabularmark import TabularMarkError, Workspace
+from tabularmark.storage import LocalLocation
+from tabularmark.storage.delta import BuyersTable
 from tests.support.feeds import MARKS, is_copy, market, named, next_day, parcels, saved
 
 
@@ -77,3 +80,24 @@ def test_without_an_id_a_commit_replaces_the_table_and_other_stores_are_refused(
     assert is_copy(rows_of(DeltaTable(uri)), table)
     with pytest.raises(TabularMarkError, match="in a folder or on S3"):
         workspace.change_buyer("lake", to="sftp://us@files.test/in")
+
+
+@pytest.mark.parametrize("row_id", ["id", None])
+def test_the_log_has_no_cell_but_ids(folder, row_id):
+    table = parcels(1500).assign(address="1 Secret Lane")
+    workspace = market(table, {"lake": {"format": "delta"}}, row_id=row_id)
+    workspace.publish("parcels")
+    uri = workspace.publish("parcels", saved(next_day(table, 1).assign(address="2 Secret Lane"))).copies["lake"].uri
+    log = "".join(file.read_text() for file in Path(uri, "_delta_log").glob("*.json"))
+    assert "Secret" not in log and (table.index.min() in log) == bool(row_id)
+
+
+def test_a_vacuum_with_nothing_to_remove_makes_no_commit(folder):
+    workspace = market(table := parcels(1500), {"lake": {"format": "delta"}})
+    workspace.publish("parcels")
+    uri = workspace.publish("parcels", saved(next_day(table, 1))).copies["lake"].uri
+    lake = BuyersTable(LocalLocation(Path(uri)))
+    assert not lake.vacuum(1) and DeltaTable(uri).version() == 1
+    assert lake.vacuum(0)
+    version = DeltaTable(uri).version()
+    assert not lake.vacuum(0) and DeltaTable(uri).version() == version

@@ -179,3 +179,21 @@ def test_forgetting_leaves_no_source_in_the_scratch_folder(folder):
     assert not [path for path in Path(".scratch").rglob("*") if path.is_file() and first_id in path.read_bytes()]
     vault = WorkspaceFolder.open().vault
     assert [vault.days.has_source(day.name) for day in vault.releases.ever("parcels")] == [False]
+
+
+def test_latest_never_names_a_copy_that_an_undone_recall_has_yet_to_bring_back(folder):
+    workspace = feed(parcels(1500))
+    first = latest("whole")["release"]
+    second = workspace.publish("parcels", saved(parcels(1600)[1500:]))
+    workspace.recall("parcels", first)
+    workspace.undo_recall("parcels", first)
+    workspace.recall("parcels", second.id)
+    assert not (home("whole") / "latest.json").exists()
+
+
+def test_a_buyer_who_leaves_changes_is_warned_of_forgotten_days(folder):
+    workspace = feed(parcels(1500))
+    (forgotten,) = workspace.forget("parcels", "2999-01-01", confirm=True).releases
+    workspace.change_buyer("lean", reset=True)
+    warnings = workspace.publish("parcels", saved(parcels(3000)[1500:])).warnings
+    assert any(f"could not be delivered: {forgotten} for lean" in warning for warning in warnings)

@@ -245,3 +245,10 @@ def test_the_manifest_can_keep_out_of_the_way_of_parquet_readers(stall, tmp_path
     assert len(list(folder.glob("*.json"))) == (manifest != "beside") and workspace.publish("parts").made == 0
     written.write_text("{}")
     assert workspace.publish("parts").made == 1
+
+
+def test_the_parts_of_a_vast_file_are_large_enough(front, bucket):
+    file, data = locate(f"s3://{bucket}/a", Path(), S3Settings(endpoint=front.endpoint)), os.urandom(45 << 20)
+    file.write([data], about_bytes=200 << 30)
+    part = max(len(request.body) for request in front.requests if "partNumber" in request.query)
+    assert 10_000 * part > 200 << 30 and b"".join(file.read()) == data

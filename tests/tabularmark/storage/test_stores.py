@@ -13,7 +13,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import admit
 from tabularmark.investigating.watching import notice_drops
 from tabularmark.settings import Access, S3Settings, without_secret
-from tabularmark.storage import locate, objects, s3_client
+from tabularmark.storage import azure, locate, objects, s3_client
 from tabularmark_core.errors import TabularMarkError
 from tests.support import stores
 from tests.support.front import Front
@@ -191,3 +191,17 @@ def test_google_may_keep_only_a_part_of_each_piece(gcs_server, tmp_path, monkeyp
             [data]
         )
         assert b"".join(file.read()) == data and bool(cut) == bool(size)
+
+
+@pytest.mark.parametrize(
+    "host", ["blob.core.windows.net", "privatelink.blob.core.windows.net", "z12.blob.storage.azure.net"]
+)
+def test_an_azure_account_is_known_by_its_host(host):
+    """A client is only made, so nothing is sent."""
+    for login, endpoint in [
+        (f"BlobEndpoint=https://ours.{host};SharedAccessSignature=sv=2024&sig=x", None),
+        ("sv=2024&sig=x", f"https://ours.{host}"),
+    ]:
+        assert azure._service("ours", login, endpoint).url.startswith(f"https://ours.{host}")
+        with pytest.raises(TabularMarkError, match='account "ours", and the address names "theirs"'):
+            azure._service("theirs", login, endpoint)

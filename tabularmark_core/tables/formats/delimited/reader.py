@@ -171,10 +171,34 @@ class Delimited:
                 "table was misread; or set `read.ragged: keep` to deliver such lines as they are."
             )
 
+    @property
+    def has_names(self) -> bool:
+        return self.names != column_names([""] * len(self.names))
+
+    def _read_to_the_end(self) -> None:
+        if self._row_starts is None:
+            for _ in self.batches():
+                pass
+
+    def other_records(self, totals: Ints) -> tuple[int | None, list[int]]:
+        """Returns the numbers, from 1, of the header's record and of titles, blank lines, `totals` and trailers."""
+        self._read_to_the_end()
+        rows = np.delete(np.memmap(str(self._row_starts), np.int64, "r")[:-1], totals)
+        header, others, first = None, [], 1
+        for block in record_blocks(self.text, self._dialect, self.text.start, self._block_size):
+            starts = block.starts + block.offset
+            for at in np.flatnonzero(~np.isin(starts, rows[slice(*np.searchsorted(rows, starts[[0, -1]] + [0, 1]))])):
+                if self.layout.header_lines and starts[at] == self.layout.top:
+                    header = first + int(at)
+                else:
+                    others.append(first + int(at))
+            first += len(starts)
+        return header, others
+
     def _header(self, file: BinaryIO) -> Iterator[bytes]:
         """Its lines, each as wide as the table. A part that has its names from another gets a header of its own."""
         dialect, header = self._dialect, file.read(self.layout.start - file.seek(self.layout.top))
-        if not header and self.names != column_names([""] * len(self.names)):
+        if not header and self.has_names:
             line_break = b"\r\n" if file.readline().endswith(b"\r\n") else b"\n"
             yield dialect.separator.join(dialect.written(name, quoted=False) for name in self.names) + line_break
         for start, end in pairwise(
@@ -203,9 +227,7 @@ class Delimited:
                 yield records
 
     def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
-        if self._row_starts is None:
-            for _ in self.batches():
-                pass
+        self._read_to_the_end()
         if not len(edits):
             return splice_text(self.text, [])
         spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.of_cells.columns.tolist()), day_first)
