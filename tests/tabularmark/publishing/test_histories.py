@@ -49,6 +49,7 @@ def rows(count, first):
 
 @contextmanager
 def store_failing(buyer):
+    home(buyer).mkdir(parents=True, exist_ok=True)
     home(buyer).parent.rename("aside")
     home(buyer).parent.touch()
     yield

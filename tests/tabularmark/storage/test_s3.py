@@ -92,7 +92,7 @@ def test_a_copy_that_was_cut_off_or_replaced_is_delivered_again(publish, stall, 
     s3_server.client.put_object(Bucket=bucket, Key=key_of(uris["globex"]), Body=whole["globex"].swapcase())
     assert "Make it again" in stall("link", "sales", "globex", code=1).err
     again = publish()
-    assert again.made == 2 and "The copy of acme" in again.warnings[0]
+    assert again.made == 2 and "The copy of acme" in " ".join(again.warnings)
     assert {buyer: s3_server.get(uri) for buyer, uri in uris.items()} == whole and publish().made == 0
 
 

@@ -90,8 +90,8 @@ def test_a_store_that_never_answers_holds_up_nobody(stall, store, monkeypatch):
         stall("buyer", "change", "acme", "--to", f"sftp://a@127.0.0.1:{silent.getsockname()[1]}/x", *flags(access))
         stall("buyer", "change", "globex", "--to", uri, *flags(access))
         tried, sftp = [], type(WorkspaceFolder.open().locate(uri))
-        read, write = sftp.read, sftp.write
-        monkeypatch.setattr(sftp, "read", lambda *given: tried.append(given[0].uri) or read(*given))
+        entry, write = sftp.entry, sftp.write
+        monkeypatch.setattr(sftp, "entry", lambda *given: tried.append(given[0].uri) or entry(*given))
         monkeypatch.setattr(sftp, "write", lambda *given: tried.append(given[0].uri) or write(*given))
         with pytest.raises(tabularmark.DeliveryError, match=r"reached 2 of 3.*\n.*acme: .*cannot be reached"):
             tabularmark.Workspace.open().publish("sales")

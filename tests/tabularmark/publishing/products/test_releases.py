@@ -90,7 +90,7 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
     assert f"| shop | {release['release']} | current | acme; globex |" in status
     finding = cli("investigate", release["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["globex"] and release["copies"][1]["uri"] in Path(finding["report"]).read_text()
-    assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok", "ok"]
+    assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok"] * 3
 
     monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *given: kinds_of_leak(*given)[:1])
     monkeypatch.setattr("tabularmark_core.assessment.assess.leaks_without_rows", lambda _: ())
