@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.datasets.dry_run import DryRun
+from tabularmark.datasets.trials import DryRun
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.embedding.proposing import propose

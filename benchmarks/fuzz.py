@@ -25,9 +25,8 @@ with atheris.instrument_imports(include=["tabularmark_core"]):
     from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
     from tabularmark_core.tables.cells.values import Reading, numbers_only
     from tabularmark_core.tables.checking.witnesses import delimited_rows
-    from tabularmark_core.tables.copies.spelling import infer_spellings
+    from tabularmark_core.tables.copies.spelling import TimeSpelling, infer_spellings
     from tabularmark_core.tables.copies.splice import write_chunks
-    from tabularmark_core.tables.copies.times import TimeSpelling
     from tabularmark_core.tables.decode import decode
     from tabularmark_core.tables.formats.delimited.records import Dialect
     from tabularmark_core.tables.formats.parquet.footer import Footer

@@ -1,13 +1,19 @@
-"""A workspace's deployments, which are the same under `serve` and on a work pool."""
+"""A workspace's deployments, which are the same under `serve` and on a work pool.
 
+Keeps a deployment's schedule in step with the settings, and leaves alone those that people make in Prefect.
+"""
+
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from typing import Any
+from uuid import UUID
 
 from prefect import Flow
 from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.actions import DeploymentScheduleCreate
 from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
@@ -16,13 +22,43 @@ from prefect.events import DeploymentEventTrigger
 from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
 from prefect.types.entrypoint import EntrypointType
 
-from deployments.schedules import Timing, keep_in_step
 from flows.investigation import investigate
 from flows.release import release
 from flows.watcher import watch
 from tabularmark.folder import WorkspaceFolder
 from tabularmark_core.errors import TabularMarkError
-from tasks.watching import EVENT, resource_prefix
+from tasks.investigation import EVENT, resource_prefix
+
+Timing = CronSchedule | IntervalSchedule
+
+
+def _slug(timing: object) -> str | None:
+    """It follows from the times, so a schedule is ours only for as long as no one has edited it."""
+    if isinstance(timing, CronSchedule):
+        times = f"{timing.cron} {timing.timezone}"
+    elif isinstance(timing, IntervalSchedule):
+        times = f"{timing.interval.total_seconds():g}"
+    else:
+        return None
+    return f"settings-{hashlib.sha256(times.encode()).hexdigest()[:8]}"
+
+
+def keep_in_step(client: SyncPrefectClient, deployment: UUID, wanted: Timing | None) -> None:
+    """One that is there already stays as it is, paused or not."""
+    slug, is_there = _slug(wanted), False
+    for entry in sorted(client.read_deployment_schedules(deployment), key=lambda entry: entry.slug != slug):
+        own = _slug(entry.schedule)
+        if slug and own == slug and not is_there and (entry.slug == slug or not (entry.slug or entry.parameters)):
+            is_there = True
+            if entry.slug is None:  # as versions before 0.2.0 made it
+                client.update_deployment_schedule(deployment, entry.id, slug=slug)
+        elif own and entry.slug == own:
+            client.delete_deployment_schedule(deployment, entry.id)
+        elif slug and entry.slug == slug:
+            client.update_deployment_schedule(deployment, entry.id, slug=f"edited-{entry.id.hex[:8]}")
+    if wanted and not is_there:
+        client.create_deployment_schedules(deployment, [DeploymentScheduleCreate(schedule=wanted, slug=slug)])
+
 
 _WATCH_SECONDS = 60
 _ENTRY_POINTS = "tabularmark_cli.entry_points"

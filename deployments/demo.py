@@ -17,9 +17,8 @@ from tabularmark.datasets.add import add_dataset
 from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.drops import request_investigation
-from tabularmark.results.case import Verification
-from tabularmark.results.dataset import AddedDataset
-from tabularmark.results.product import AddedProduct
+from tabularmark.results.datasets import AddedDataset, AddedProduct
+from tabularmark.results.findings import Verification
 from tabularmark.sources import open_source, snapshot_files
 from tabularmark.storage import LocalLocation
 from tabularmark.storage.listing import list_source
@@ -32,7 +31,7 @@ from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.values import as_text
 
 if TYPE_CHECKING:
-    from tabularmark.results.published import Published
+    from tabularmark.results.releases import Published
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
 _MOST_ROWS, _TEASER_ROWS = 500_000, 1000

@@ -12,7 +12,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.settings import Schedule
 from tabularmark.vault.audit import timestamp
 from tabularmark_core.errors import TabularMarkError
-from tasks.watching import EVENT
+from tasks.investigation import EVENT
 
 _APPLY = "Start `tabularmark serve` anew, or run `tabularmark deploy`."
 

@@ -23,16 +23,16 @@ from deployments.health import fault_of, without_retries
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import raise_alert, send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.watching import notice_drops
+from tabularmark.investigating.drops import notice_drops
 from tabularmark.overdue import report_overdue
 from tabularmark.publishing.removing import remove_all_expired
 from tabularmark.stamps import stamp_commitments
 from tabularmark.storage import LocalLocation
 from tabularmark.vault.outbox import Alert
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
+from tasks.artifacts import show_status
+from tasks.investigation import announce
 from tasks.runs import drop_backlog, runs_in, settle_runs
-from tasks.status import show_status
-from tasks.watching import announce
 
 _ROUND_SECONDS = 0.5
 _S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request

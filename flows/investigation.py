@@ -8,14 +8,12 @@ from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops
 from tabularmark.overdue import signs_of_life
-from tabularmark.vault.drops import Drop, label_of
-from tabularmark.vault.findings import Investigation
-from tabularmark.vault.upkeep import NO_DATASET
+from tabularmark.vault.findings import Drop, Investigation, label_of
+from tabularmark.vault.outbox import NO_DATASET
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
 from tasks import this_run
-from tasks.progress import shown_in_prefect
-from tasks.status import kept_current
+from tasks.artifacts import kept_current, shown_in_prefect
 
 
 def _examine(workspace: WorkspaceFolder, drop: Drop) -> tuple[Investigation, bool]:

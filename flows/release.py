@@ -5,10 +5,9 @@ from prefect import flow
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.pipeline import publish
-from tabularmark.results.published import Published
-from tasks.progress import shown_in_prefect
+from tabularmark.results.releases import Published
+from tasks.artifacts import kept_current, shown_in_prefect
 from tasks.release import PrefectHost
-from tasks.status import kept_current
 
 
 @flow(name="release", flow_run_name="release {dataset}", persist_result=False)

@@ -7,13 +7,13 @@ from prefect import flow
 from tabularmark.alerts.sending import send_pending
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.watching import look_for_drops
+from tabularmark.investigating.drops import look_for_drops
 from tabularmark.overdue import report_overdue
 from tabularmark.publishing.removing import remove_all_expired
 from tabularmark.stamps import stamp_commitments
+from tasks.artifacts import show_status
+from tasks.investigation import announce
 from tasks.runs import drop_backlog, settle_runs
-from tasks.status import show_status
-from tasks.watching import announce
 
 
 @flow(name="watch", flow_run_name="watch for suspects", persist_result=False)

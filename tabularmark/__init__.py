@@ -22,10 +22,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from tabularmark.results.assessment import Assessment
-    from tabularmark.results.dataset import AddedDataset
-    from tabularmark.results.finding import Finding
-    from tabularmark.results.release import Release
+    from tabularmark.results.datasets import AddedDataset, Assessment
+    from tabularmark.results.findings import Finding
+    from tabularmark.results.releases import Release
     from tabularmark.workspace import Workspace
 else:
 

@@ -17,8 +17,8 @@ from tabularmark.settings import Access, DatasetSettings, S3Settings, Schedule, 
 from tabularmark.storage import LocalLocation, Location, locate
 from tabularmark.storage.s3_client import has_bucket
 from tabularmark.vault import Vault
-from tabularmark.vault.address import vault_url
 from tabularmark.vault.buyers import Buyer, Destination
+from tabularmark.vault.connection import vault_url
 from tabularmark.vault.database import Database
 from tabularmark.vault.grants import GrantRecord
 from tabularmark.vault.keys import KeySource

@@ -10,16 +10,15 @@ from pathlib import Path
 import pyarrow as pa
 
 from tabularmark.databases import read_tables
-from tabularmark.databases.catalog import Catalog
-from tabularmark.databases.fetched import with_its_log
+from tabularmark.databases.address import Catalog
+from tabularmark.databases.others import with_its_log
 from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.settings import printable
 from tabularmark.settings.names import table_name
 from tabularmark.sources import SUFFIXES, Given, of_own_file, open_source, snapshot_files
 from tabularmark.storage import Entry, LocalLocation, Location
-from tabularmark.storage.listing import is_hidden, list_source
-from tabularmark.storage.newest import newest
+from tabularmark.storage.listing import is_hidden, list_source, newest
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark_core.changes.files import as_fields, csv_chunks
 from tabularmark_core.constraints.relations import ForeignKey

@@ -1,8 +1,14 @@
-"""Lets long steps tell whoever is watching how far they are."""
+"""Lets long steps tell whoever is watching how far they are.
 
+Shows in the vault that long work is still alive.
+"""
+
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+
+from tabularmark_core.errors import TabularMarkError
 
 Listener = Callable[[str, int, int | None], None]
 
@@ -21,3 +27,19 @@ def listening(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _listeners.reset(token)
+
+
+@contextmanager
+def beating(beat: Callable[[], None], seconds: float) -> Iterator[None]:
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(seconds):
+            with suppress(TabularMarkError):
+                beat()
+
+    threading.Thread(target=repeat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()

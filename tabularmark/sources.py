@@ -18,9 +18,7 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.in_memory import save_source
 from tabularmark.settings import printable, table_of
 from tabularmark.storage import LocalLocation
-from tabularmark.storage.listing import Listing, list_source
-from tabularmark.storage.newest import newest
-from tabularmark.storage.settling import files_being_written
+from tabularmark.storage.listing import Listing, files_being_written, list_source, newest
 from tabularmark.storage.snapshot import File, Snapshot, snapshot
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import RetryableError, TabularMarkError

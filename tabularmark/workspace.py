@@ -16,9 +16,8 @@ from tabularmark.cases import verifying
 from tabularmark.cases.building import CaseOptions, make_case
 from tabularmark.cluster import runner_at
 from tabularmark.datasets import add, assess, grant, remove
-from tabularmark.datasets import forget as forgetting
 from tabularmark.datasets.add_product import ProductOptions, add_product
-from tabularmark.datasets.grant_change import GrantChange
+from tabularmark.datasets.grant import GrantChange
 from tabularmark.datasets.update import UpdateOptions, update_dataset
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
@@ -26,17 +25,10 @@ from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import probing, suspects
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
-from tabularmark.results.assessment import Assessment
-from tabularmark.results.case import Case, Verification
-from tabularmark.results.dataset import AddedDataset
-from tabularmark.results.finding import Finding, finding_of
-from tabularmark.results.grant import Granted
-from tabularmark.results.product import AddedProduct
-from tabularmark.results.recalled import Forgetting, Recall
-from tabularmark.results.release import Release, release_of
-from tabularmark.results.sheet import LookUpSheet
-from tabularmark.results.updated import UpdatedDataset
-from tabularmark.searching.beyond_rows import SummaryOptions
+from tabularmark.results.datasets import AddedDataset, AddedProduct, Assessment, Granted, UpdatedDataset
+from tabularmark.results.findings import Case, Finding, LookUpSheet, Verification, finding_of
+from tabularmark.results.releases import Forgetting, Recall, Release, release_of
+from tabularmark.searching.datasets import SummaryOptions
 from tabularmark.settings import day_of
 from tabularmark.settings.models import MANIFEST
 from tabularmark.storage import LocalLocation, Location, absolute
@@ -314,7 +306,7 @@ class Workspace:
     @without_cells
     def forget(self, dataset: str, before: date | str, *, confirm: bool = False) -> Forgetting:
         """Says what could no longer be traced without the releases before that day. With `confirm`, erases them."""
-        return forgetting.forget(self._unlock(), dataset, day_of(before), confirm)
+        return remove.forget(self._unlock(), dataset, day_of(before), confirm)
 
     @without_cells
     def link(self, dataset: str, buyer: str, *, release: str | None = None, hours: float = 24) -> tuple[str, ...]:

@@ -1,11 +1,15 @@
-"""`tabularmark dataset`."""
+"""`tabularmark dataset`.
 
+`tabularmark assess`.
+"""
+
+from dataclasses import asdict
 from functools import partial
 from typing import Annotated, Literal
 
 import typer
 
-from tabularmark_cli.shared import AsJson, emit, open_workspace, progress, say, say_with_warnings, table
+from tabularmark_cli.shared import AsJson, emit, open_workspace, options, progress, say, say_with_warnings, table
 from tabularmark_core.errors import TabularMarkError
 
 app = typer.Typer(no_args_is_help=True, help="Add, update, list and remove datasets.")
@@ -207,3 +211,22 @@ def list_(json: AsJson = False) -> None:
     if not json:
         header = ["Dataset", "Releases", "Marks", "Schedule", "Source"]
         table(header, rows, "No datasets yet. Add one with `tabularmark dataset add`.")
+
+
+def assess(
+    name: str,
+    file: Annotated[str | None, typer.Argument(help="The source, if not the dataset's own.")] = None,
+    target: Annotated[str | None, typer.Option(help="Also train a model of this column (extra `ml`).")] = None,
+    json: AsJson = False,
+) -> None:
+    """Measure what the marks cost buyers, and how far a leak can go before tracing fails. Nothing is delivered."""
+    from tabularmark import Workspace
+
+    workspace = Workspace.open(options.workspace)
+    with progress("Reading the source"):
+        assessment = workspace.assess(name, file or None, target=target)
+    if json:
+        for assessed in (assessment, *assessment.others):
+            emit({name: value for name, value in asdict(assessed).items() if name != "others"})
+    else:
+        say(str(assessment))

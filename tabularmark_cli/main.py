@@ -12,11 +12,8 @@ from typing import Annotated, Any
 import typer
 
 from tabularmark_cli import (
-    assessing,
     buyers,
     datasets,
-    doctor,
-    evidence,
     operating,
     products,
     publishing,
@@ -25,22 +22,22 @@ from tabularmark_cli import (
     vault,
 )
 from tabularmark_core.errors import explain
-from tabularmark_core.running.memory import share_one_heap
+from tabularmark_core.running.threads import share_one_heap
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _BY_TASK: dict[str, list[Callable[..., None]]] = {
-    "Setting up": [operating.demo, operating.init, assessing.assess],
+    "Setting up": [operating.demo, operating.init, datasets.assess],
     "Publishing": [publishing.publish, publishing.releases, publishing.link, publishing.recall, publishing.forget],
     "Tracing": [
         tracing.trace,
         tracing.probe,
         tracing.investigate,
         tracing.findings,
-        evidence.evidence,
-        evidence.verify,
+        tracing.evidence,
+        tracing.verify,
     ],
-    "Running unattended": [operating.serve, operating.deploy, doctor.doctor, operating.alerts],
+    "Running unattended": [operating.serve, operating.deploy, operating.doctor, operating.alerts],
 }
 for task, commands in _BY_TASK.items():
     for command in commands:

@@ -1,4 +1,7 @@
-"""`tabularmark init`, `serve`, `deploy`, `alerts` and `demo`."""
+"""`tabularmark init`, `serve`, `deploy`, `alerts` and `demo`.
+
+`tabularmark doctor`.
+"""
 
 import os
 import signal
@@ -11,7 +14,18 @@ from typing import Annotated
 import typer
 
 from tabularmark_cli.publishing import load_release_flow
-from tabularmark_cli.shared import absolute, open_workspace, options, progress, say, say_with_warnings, table, warn
+from tabularmark_cli.shared import (
+    AsJson,
+    absolute,
+    emit,
+    open_workspace,
+    options,
+    progress,
+    say,
+    say_with_warnings,
+    table,
+    warn,
+)
 from tabularmark_cli.tracing import show
 from tabularmark_core.errors import TabularMarkError
 
@@ -113,3 +127,20 @@ def demo(
         say(f"\nThe demo leaked {story.leaker}'s copy, and tracing named {story.leaker} and no one else.")
         say(f"\nThe seller writes a case, and an expert checks it against the manifest that {story.leaker} got.")
         say_with_warnings(story.verify_its_case())
+
+
+def doctor(
+    json: AsJson = False,
+    test_alert: Annotated[bool, typer.Option("--test-alert", help="Send a test alert to every receiver.")] = False,
+) -> None:
+    """Try what a release and an investigation will need. The exit code is 1 if anything fails."""
+    from deployments.doctor import examine
+
+    failed = False
+    for check in examine(options.workspace, test_alert):
+        failed |= check.status == "failed"
+        if json:
+            emit(vars(check))
+        else:
+            say(f"{check.status:<7}  {check.check}: {check.detail}")
+    raise typer.Exit(int(failed))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tabularmark.results.published import CopyRecord, Published
+from tabularmark.results.releases import CopyRecord, Published
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 from tabularmark_core.errors import TabularMarkError
 
@@ -16,7 +16,7 @@ def _as_json(copy: CopyRecord) -> dict[str, object]:
 
 
 def _show(published: Published, json: bool) -> None:
-    from tabularmark.results.release import release_of
+    from tabularmark.results.releases import release_of
 
     if not json:
         say_with_warnings(release_of(published))

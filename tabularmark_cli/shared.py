@@ -15,12 +15,9 @@ from tabularmark.results.readable import PrintedTable, plain
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
-    from tabularmark.results.case import Case, Verification
-    from tabularmark.results.grant import Granted
-    from tabularmark.results.product import AddedProduct
-    from tabularmark.results.recalled import Recall
-    from tabularmark.results.sheet import LookUpSheet
-    from tabularmark.results.updated import UpdatedDataset
+    from tabularmark.results.datasets import AddedProduct, Granted, UpdatedDataset
+    from tabularmark.results.findings import Case, LookUpSheet, Verification
+    from tabularmark.results.releases import Recall
 
     WithWarnings = (
         AddedDataset | AddedProduct | UpdatedDataset | Granted | Release | Recall | LookUpSheet | Case | Verification

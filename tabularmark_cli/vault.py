@@ -21,7 +21,7 @@ def backup(file: Path) -> None:
 @app.command()
 def restore(file: Path) -> None:
     """Fill a missing or unused vault from a backup, and say what the backup lacks."""
-    from tabularmark.checkup.gaps import gaps_in_the_vault, lost_buyers
+    from tabularmark.checkup.records import gaps_in_the_vault, lost_buyers
     from tabularmark.folder import WorkspaceFolder
     from tabularmark.vault import maintenance
 

@@ -1,17 +1,26 @@
-"""The tasks of the investigation flow."""
+"""The tasks of the investigation flow.
+
+The events that start investigations.
+"""
 
 import logging
+import time
+
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.objects import FlowRun, StateType
+from prefect.events import Event, Resource
 
 from tabularmark.alerts import messages
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops
+from tabularmark.overdue import PATIENCE_SECONDS
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.audit import timestamp
-from tabularmark.vault.drops import Drop
-from tabularmark.vault.findings import Investigation
+from tabularmark.vault.findings import LEASE_SECONDS, Drop, Investigation
 from tabularmark_core.running.runner import Runner
 from tasks import artifacts, this_run
 from tasks.boundary import step
+from tasks.runs import runs_in
 
 
 @step("trace {drop.label}")
@@ -32,3 +41,40 @@ def show(workspace: WorkspaceFolder, drop: Drop, result: Investigation, is_new: 
     for line in messages.about_investigation(result, workspace.vault.buyers.titles()).body.splitlines():
         this_run.log(line, logging.WARNING if result.verdict in ("traced", "failed") else logging.INFO)
     artifacts.finding(workspace, result)
+
+
+EVENT = "tabularmark.suspect.dropped"
+# By a run's state, how long it may take to claim its drop. After that it may be stranded, and another is asked for.
+_SECONDS_TO_CLAIM = {
+    StateType.SCHEDULED: PATIENCE_SECONDS,
+    StateType.PENDING: PATIENCE_SECONDS,
+    StateType.RUNNING: LEASE_SECONDS,
+}
+
+
+def resource_prefix(workspace: WorkspaceFolder) -> str:
+    return f"{workspace.settings.name}.suspect."
+
+
+def _may_yet_claim(run: FlowRun) -> bool:
+    assert run.state is not None
+    since = run.expected_start_time if run.state.is_scheduled() and run.expected_start_time else run.state.timestamp
+    return time.time() - since.timestamp() < _SECONDS_TO_CLAIM[run.state.type]
+
+
+def _event(workspace: WorkspaceFolder, drop: Drop) -> Event:
+    resource = {"prefect.resource.id": resource_prefix(workspace) + drop.id, "prefect.resource.name": drop.label}
+    return Event(event=EVENT, resource=Resource(resource), payload={"uri": drop.reference})
+
+
+def announce(workspace: WorkspaceFolder) -> None:
+    """Raises an event for each drop that is next in line, unless a run is already on its way to it."""
+    if not (waiting := workspace.vault.drops.waiting(workspace.settings.parallel_runs)):
+        return
+    with get_client(sync_client=True) as client:
+        coming = runs_in(client, _SECONDS_TO_CLAIM, ["investigate"], workspace.settings.name)
+        named = [run.parameters.get("suspect") for run in coming if _may_yet_claim(run)]
+        if events := [_event(workspace, drop) for drop in waiting if drop.reference not in named]:
+            # Unlike `emit_event`, this fails when the server is down.
+            client.request("POST", "/events", json=[event.model_dump(mode="json") for event in events])
+    workspace.vault.drops.mark_announced(waiting)

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 from tabularmark.publishing.pipeline import Host
 from tabularmark.reports import markdown
-from tabularmark.results.published import CopyRecord, Outcome, Published
+from tabularmark.results.releases import CopyRecord, Outcome, Published
 from tasks import artifacts, boundary, this_run
 
 P = ParamSpec("P")

@@ -11,8 +11,8 @@ from benchmarks.common import data_file, print_table, trial_of
 from benchmarks.paper.tables import FOREST_CLASSES, boston, forest, in_three_classes
 from tabularmark_core import detect, embed
 from tabularmark_core.arrays import Floats
+from tabularmark_core.assessment.cost import Model
 from tabularmark_core.assessment.leaks import Leaker
-from tabularmark_core.assessment.model import Model
 from tabularmark_core.assessment.trial import Trial
 
 _BUYERS, _TRIALS, _CHANCE = 10, 5, 1e-6

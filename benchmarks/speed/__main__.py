@@ -36,7 +36,7 @@ from benchmarks.speed.rig import (
     write_flights,
 )
 from benchmarks.speed.summaries import large_summaries, signing, summaries
-from tabularmark.datasets.dry_run import DryRun
+from tabularmark.datasets.trials import DryRun
 from tabularmark_core.assessment.example import property_sales
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.tables.source import Source

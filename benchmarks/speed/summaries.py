@@ -14,7 +14,7 @@ import pandas as pd
 from benchmarks.speed.lines import Line, at_most, memory
 from benchmarks.speed.rig import FLIGHT_MARKS, Bench, beyond_start_up, fastest, write_flights
 from tabularmark import Workspace
-from tabularmark.cases.downloads import sha256_of
+from tabularmark.cases.verifying import sha256_of
 from tabularmark.publishing import commit, pipeline
 from tabularmark.vault.commitments import Commitments
 from tabularmark_core.assessment.example import property_sales

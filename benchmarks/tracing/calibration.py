@@ -16,9 +16,8 @@ from benchmarks.tracing.disguises import leaks
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.searching.datasets import datasets_and_buyers
-from tabularmark_core.assessment.derived_leaks import DerivedLeaks
 from tabularmark_core.assessment.example import web_shop
-from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.linkage.reference import Reference

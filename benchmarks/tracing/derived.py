@@ -12,8 +12,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats
-from tabularmark_core.assessment.derived_leaks import DerivedLeaks
-from tabularmark_core.assessment.leaks import Leaker, Strategy
+from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker, Strategy
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.tracing.finding import FindingRecord
 

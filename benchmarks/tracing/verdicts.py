@@ -20,8 +20,7 @@ from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.speed.rig import flights
 from benchmarks.tracing import attacks, derived, disguises, rows, slices, strangers
 from tabularmark_core import entropy
-from tabularmark_core.assessment.derived_leaks import DerivedLeaks
-from tabularmark_core.assessment.leaks import Leaker
+from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
 from tabularmark_core.tracing.finding import FindingRecord
 
 TRACED, INCONCLUSIVE, UNRELATED = ("traced",), ("inconclusive",), ("unrelated",)

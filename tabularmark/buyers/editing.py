@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from tabularmark.alerts.receivers import is_receiver
+from tabularmark.alerts.sending import is_receiver
 from tabularmark.buyers.options import Options, changed, display_name, given, options_of
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.storage.delta import require_possible

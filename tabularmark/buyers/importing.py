@@ -10,11 +10,11 @@ from functools import cache
 from tabularmark.buyers.editing import add_buyers, change_buyer, lacking_row_ids
 from tabularmark.buyers.options import OPTIONS
 from tabularmark.datasets import grant as granting
-from tabularmark.datasets.grant_change import GrantChange
+from tabularmark.datasets.grant import GrantChange
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.results.grant import Granted
+from tabularmark.results.datasets import Granted
 from tabularmark.settings import check_name, day_of, printable
-from tabularmark.settings.days import order_of_days
+from tabularmark.settings.names import order_of_days
 from tabularmark.sources import Given, read_texts
 from tabularmark.vault.grants import GrantRecord
 from tabularmark_core.errors import TabularMarkError, suggestion

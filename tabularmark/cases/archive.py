@@ -1,12 +1,20 @@
-"""A case's zip file. Its signed index has the SHA-256 of every other member, and nothing else in it is believed."""
+"""A case's zip file. Its signed index has the SHA-256 of every other member, and nothing else in it is believed.
+
+What a case's index says. It comes from the party that accuses, so `checking` believes none of it unchecked.
+"""
 
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from datetime import date
 from pathlib import Path
+from typing import Any
 
-from tabularmark.cases.downloads import sha256_of
+from pydantic import BaseModel, Field
+
+from tabularmark.cases.verifying import sha256_of
 from tabularmark.storage.snapshot import Hashed
+from tabularmark.vault.releases import Details
 from tabularmark_core.errors import LimitError
 from tabularmark_core.signing import Document, PublicKey, Signer, VerificationError, canonical, parsed
 from tabularmark_core.tables import limits
@@ -74,3 +82,41 @@ def read_archive(path: Path, key: PublicKey, scratch: Path) -> tuple[Document, M
         raise VerificationError(
             f"{path.name} is not a case, or is damaged. Give a case's zip file as you got it, or a download's folder."
         ) from None
+
+
+class OpenedRelease(BaseModel):
+    dataset: str  # or PRODUCT/TABLE
+    release: str
+    commitment: str | None  # None for one from before there were any
+    index: str  # the member that has its codebook's
+    details: Details  # how its rows are read
+    original: list[str] = []  # members with its source or the buyer's copy, where a summary needs them
+
+
+class AskedRows(BaseModel):
+    """Which columns a sheet of look-ups has. The checker takes its rows from the suspect."""
+
+    release: str
+    keys: list[str]
+    column: str
+
+
+class Contents(BaseModel):
+    format: int
+    version: str
+    created: str
+    found: date | None = None  # format 1 has none
+    buyer: str
+    seed: str = Field(pattern="^[0-9a-f]{64}$")
+    buyers: int = Field(ge=1)  # in the vault
+    tests: int = Field(0, ge=0)  # that the seller's finding allowed for. The checker allows for no fewer
+    other_files: int = Field(0, ge=0)  # that the seller had investigated
+    suspect: list[str]  # members
+    releases: list[OpenedRelease]  # oldest first
+    openings: list[dict[str, Any]]  # of all those datasets' commitments
+    manifests: list[str]  # members
+    stamps: dict[str, str]  # members, by commitment
+    void_marks: dict[str, str]  # members, by dataset
+    sheets: list[AskedRows] = []
+    where: list[str] = []
+    by: list[str] = []

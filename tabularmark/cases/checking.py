@@ -12,9 +12,7 @@ import numpy as np
 import pyarrow as pa
 from cryptography import x509
 
-from tabularmark.cases.archive import Members, read_archive
-from tabularmark.cases.contents import Contents, OpenedRelease
-from tabularmark.cases.downloads import read_small, sha256_of
+from tabularmark.cases.archive import Contents, Members, OpenedRelease, read_archive
 from tabularmark.cases.papers import Papers, day_of_release
 from tabularmark.cases.report import (
     EXHIBIT,
@@ -25,7 +23,8 @@ from tabularmark.cases.report import (
     require_true_first_report,
 )
 from tabularmark.cases.retracing import SEGMENTS, Retraced, first_with_its_rows, retrace
-from tabularmark.results.case import Accusation, Verification
+from tabularmark.cases.verifying import read_small, sha256_of
+from tabularmark.results.findings import Accusation, Verification
 from tabularmark.settings import product_of
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.loading import segments_needed

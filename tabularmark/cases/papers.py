@@ -6,10 +6,9 @@ from datetime import date, datetime
 
 from cryptography import x509
 
-from tabularmark.cases.archive import Members
-from tabularmark.cases.contents import Contents, OpenedRelease
-from tabularmark.cases.downloads import read_small, sha256_of
+from tabularmark.cases.archive import Contents, Members, OpenedRelease
 from tabularmark.cases.retracing import open_codebook
+from tabularmark.cases.verifying import read_small, sha256_of
 from tabularmark.settings import product_of
 from tabularmark.stamps import time_of
 from tabularmark_core.codebook.digests import digests_of

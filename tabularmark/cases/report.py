@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
-from tabularmark.cases.contents import Contents
+from tabularmark.cases.archive import Contents
 from tabularmark.cases.retracing import Retraced
 from tabularmark.reports.pages import render
 from tabularmark.settings import product_of, table_of

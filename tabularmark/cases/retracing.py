@@ -1,5 +1,12 @@
-"""Traces a case's suspect from what the case opens, with the code that traces against a vault."""
+"""Traces a case's suspect from what the case opens, with the code that traces against a vault.
 
+What the seller may suggest to the checker, and what that costs them.
+
+A seller who has the seeds could try suggestions until one names an innocent buyer. So each multiplies the number of
+tests by how many like it there are, and none picks marks: those follow from the suspect.
+"""
+
+import math
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tabularmark.cases.archive import Members
-from tabularmark.cases.contents import AskedRows, Contents, OpenedRelease
-from tabularmark.cases.downloads import read_small
+from tabularmark.cases.archive import AskedRows, Contents, Members, OpenedRelease
 from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines
-from tabularmark.cases.hints import choices_of_a_query, choices_of_a_sheet
+from tabularmark.cases.verifying import read_small
 from tabularmark.investigating.suspects import of_products
 from tabularmark.progress import report_progress
 from tabularmark.searching.originals import Original
@@ -27,7 +32,7 @@ from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.codebook.loading import load_codebook
 from tabularmark_core.codebook.pruning import Pruning
 from tabularmark_core.codebook.stored import StoredHistory
-from tabularmark_core.granting.grant import Grant
+from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.finding import FindingRecord
@@ -40,6 +45,32 @@ from tabularmark_core.tracing.summaries.groupings import Hints
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
 from tabularmark_core.tracing.trace import count_tests, trace
+
+_SIGNS = 5  # = < <= > >=
+
+
+def choices_of_a_sheet(codebooks: Sequence[Codebook], keys: Sequence[str]) -> int:
+    """Returns how many sheets there are of this kind: a release, a marked column, and as many columns to search by."""
+    last = codebooks[-1].metadata
+    releases = 1 if last.append else len(codebooks)
+    marked = max(int(next(codebooks[-1].segments()).has_keys.sum()), 1)
+    if any(set(keys) == set(own) for own in (last.id_columns, *(entity["keys"] for entity in last.entities))):
+        return releases * marked
+    return releases * marked * math.comb(len(last.names), len(keys)) * len(keys) * (len(keys) + 1)
+
+
+def choices_of_a_query(codebook: Codebook, where: Sequence[Condition], by: Sequence[str]) -> int:
+    """Returns how many queries there are with as many conditions, values and columns to group by."""
+    kept = next(codebook.segments())
+    choices: int = (2 * len(kept.names)) ** len(by)
+    for condition in where:
+        values = codebook.metadata.source_rows
+        if condition.column in kept.names:
+            distinct = len(np.unique(kept.rows[:, kept.names.index(condition.column)]))
+            values = distinct if distinct < len(kept.rows) / 10 else values
+        choices *= len(kept.names) * _SIGNS * (values + 1) ** len(condition.values)
+    return choices
+
 
 SEGMENTS = "segments/"
 _NEARLY_ALL = 0.95

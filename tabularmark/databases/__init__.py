@@ -7,8 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from tabularmark.databases import others, postgresql
-from tabularmark.databases.address import Address
-from tabularmark.databases.catalog import Catalog, IsWanted, SaveTable
+from tabularmark.databases.address import Address, Catalog, IsWanted, SaveTable
 from tabularmark.databases.spool import save_rows
 
 __all__ = ["read_tables", "save_query", "try_query"]

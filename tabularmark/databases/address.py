@@ -1,15 +1,20 @@
-"""A database's URL, with its password taken from the environment."""
+"""A database's URL, with its password taken from the environment.
+
+What a database declares of its tables.
+"""
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import quote
 
+import pyarrow as pa
 import sqlalchemy as sa
 
 from tabularmark.storage import absolute
+from tabularmark_core.constraints.relations import ForeignKey
 from tabularmark_core.errors import TabularMarkError
 
 
@@ -48,3 +53,14 @@ class Address:
 def require_distinct(names: Sequence[str]) -> None:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise TabularMarkError(f'The query gives two columns called "{repeated[0]}". Rename one with AS.')
+
+
+SaveTable = Callable[[str, Iterable[pa.Table]], None]  # given a table's name and its rows, which it need not read
+IsWanted = Callable[[str], bool]  # of a table, by its name
+
+
+@dataclass(frozen=True)
+class Catalog:
+    primary_keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    foreign_keys: Sequence[ForeignKey] = ()
+    unreadable: Sequence[str] = ()  # tables on which the login has no right, and which were not offered for saving

@@ -17,8 +17,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.csv
 
-from tabularmark.databases.address import Address, require_distinct
-from tabularmark.databases.catalog import Catalog, IsWanted, SaveTable
+from tabularmark.databases.address import Address, Catalog, IsWanted, SaveTable, require_distinct
 from tabularmark.databases.spool import DECIMAL_TEXT
 from tabularmark.storage.objects import require_extra
 from tabularmark_core.constraints.relations import ForeignKey

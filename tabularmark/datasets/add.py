@@ -8,20 +8,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from tabularmark.datasets.dry_run import DryRun, dry_run
+from tabularmark.datasets.trials import DryRun, dry_run
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import kinds_of
-from tabularmark.publishing.decoys import Planting, read_decoys, require_writable
-from tabularmark.results.dataset import AddedDataset, MarkedColumn
+from tabularmark.publishing.intake import Planting, read_decoys, require_writable
+from tabularmark.results.datasets import AddedDataset, MarkedColumn
 from tabularmark.searching.void_marks import ADDED_FROM_COPIES
 from tabularmark.settings import DatasetSettings, check_name, validated
 from tabularmark.settings.models import MANIFEST
 from tabularmark.settings.starter import dataset_file
 from tabularmark.sources import Given, reading_warnings
 from tabularmark.validation.guard import Guard
-from tabularmark.validation.starter import starter_suite
-from tabularmark.validation.suite import load_suite
-from tabularmark_core.assessment.noise import cost_of_noise, noise_warning
+from tabularmark.validation.suite import load_suite, starter_suite
+from tabularmark_core.assessment.cost import cost_of_noise, noise_warning
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.plan import FOLLOWS
@@ -40,7 +39,7 @@ from tabularmark_core.embedding.protection import (
 )
 from tabularmark_core.embedding.withholding import running_number_warnings
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.profiling.keys import guess_key
+from tabularmark_core.profiling.profile import guess_key
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.naming import stored_key

@@ -15,11 +15,10 @@ from tabularmark.datasets.add import (
     require_known_names,
     save_settings,
 )
-from tabularmark.datasets.dry_run import DryRun
-from tabularmark.datasets.product_trial import TriedTable, select_for_trial, untied_repeats
+from tabularmark.datasets.trials import DryRun, TriedTable, select_for_trial, untied_repeats
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.product_sources import FoundTables, find_tables
-from tabularmark.results.product import AddedProduct, FoundKey
+from tabularmark.results.datasets import AddedProduct, FoundKey
 from tabularmark.settings import DatasetSettings, validated
 from tabularmark.settings.models import KeySettings, TableSettings
 from tabularmark.settings.names import table_name
@@ -33,10 +32,9 @@ from tabularmark_core.embedding.protection import untraceable
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.products.discovery import find_keys, has_second_witness
+from tabularmark_core.products.discovery import find_keys, has_second_witness, learn_relations
 from tabularmark_core.products.encoder import ProductEncoder
 from tabularmark_core.products.joins import Join, values_of
-from tabularmark_core.products.learning import learn_relations
 from tabularmark_core.products.planning import Planner, ProductPlan
 from tabularmark_core.products.table import RelatedTable
 from tabularmark_core.running.runner import Runner

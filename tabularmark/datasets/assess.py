@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-from tabularmark.datasets.dry_run import dry_run
-from tabularmark.datasets.product_trial import TriedTable, tried_tables
+from tabularmark.datasets.trials import TriedTable, dry_run, tried_tables
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.on_sale import OnSale
 from tabularmark.progress import report_progress
-from tabularmark.publishing.decoys import supplied_decoys
+from tabularmark.publishing.intake import supplied_decoys
 from tabularmark.reports.assessment import write_assessment
-from tabularmark.results.assessment import Assessment
+from tabularmark.results.datasets import Assessment
 from tabularmark.settings import of_product, table_of
 from tabularmark.sources import Given
 from tabularmark.validation.suite import load_suite

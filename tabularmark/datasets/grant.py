@@ -1,20 +1,22 @@
-"""Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced."""
+"""Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced.
+
+A change to a buyer's grant. A limit that it does not mention stays, so that no grant widens by omission.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 
-from tabularmark.datasets.dry_run import dry_run
-from tabularmark.datasets.grant_change import GrantChange
-from tabularmark.datasets.product_trial import select_for_trial, tried_tables
+from tabularmark.datasets.trials import dry_run, select_for_trial, tried_tables
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
-from tabularmark.publishing.decoys import supplied_decoys
-from tabularmark.results.grant import Granted
+from tabularmark.publishing.intake import supplied_decoys
+from tabularmark.results.datasets import Granted
 from tabularmark.storage.delta import history_warning
 from tabularmark.vault.buyers import Buyer
-from tabularmark.vault.grants import GrantRecord
+from tabularmark.vault.grants import GrantRecord, today
 from tabularmark_core import keyed
-from tabularmark_core.assessment.traceability import require_traceable
+from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Recipient
@@ -22,12 +24,49 @@ from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
-from tabularmark_core.granting.grant import Grant
+from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.products.encoder import ProductEncoder
 from tabularmark_core.products.grants import gives, of_table, require_known_tables, require_settled_keys
 from tabularmark_core.products.joins import Join
 from tabularmark_core.running.runner import Runner
+
+
+def _replaces(new: Condition, old: Condition) -> bool:
+    """A new lower border leaves the upper one of its column standing, and the other way round."""
+    return new.column == old.column and ("=" in (new.sign, old.sign) or new.sign[0] == old.sign[0])
+
+
+@dataclass(frozen=True)
+class GrantChange:
+    where: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    until: date | None = None
+    all_rows: bool = False  # the earlier conditions go
+    all_columns: bool = False
+    no_end: bool = False
+
+    def __post_init__(self) -> None:
+        if self.all_columns and self.columns:
+            raise TabularMarkError("Give either some columns or --all-columns, and not both.")
+        if self.no_end and self.until:
+            raise TabularMarkError("Give either --until or --no-end, and not both.")
+        if self.until and self.until < today():
+            raise TabularMarkError(
+                f"{self.until} has passed. Give a later day, or end the grant now with `buyer revoke`."
+            )
+
+    def applied_to(self, before: GrantRecord) -> GrantRecord:
+        """A grant that has ended keeps its limits. One that was revoked has none left."""
+        old, new = before.grant or Grant(), Grant.parse(self.where, self.columns)
+        conditions = list(new.conditions)
+        if not self.all_rows:
+            conditions += [kept for kept in old.conditions if not any(_replaces(one, kept) for one in new.conditions)]
+        columns = () if self.all_columns else new.columns or old.columns
+        until = None if self.no_end else self.until or before.until
+        if until and until < today():
+            raise TabularMarkError(f"The grant ended on {until}. Renew it with --until, or with --no-end.")
+        return GrantRecord(Grant.parse(list(map(str, conditions)), columns), until)
 
 
 @dataclass(frozen=True)

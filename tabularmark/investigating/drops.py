@@ -1,4 +1,7 @@
-"""The life of a drop, a suspect that waits in the vault: entered, claimed by one run, and closed with its finding."""
+"""The life of a drop, a suspect that waits in the vault: entered, claimed by one run, and closed with its finding.
+
+Notices files that are dropped under `suspects`.
+"""
 
 import time
 import uuid
@@ -8,16 +11,17 @@ from dataclasses import replace
 from tabularmark.alerts import messages, sending
 from tabularmark.errors import without_cells
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.heartbeat import beating
 from tabularmark.investigating import suspects
+from tabularmark.progress import beating
 from tabularmark.reports.finding import write_report
 from tabularmark.settings import printable
-from tabularmark.storage import LocalLocation, Location, S3Location
+from tabularmark.storage import Entry, LocalLocation, Location, S3Location
+from tabularmark.storage.listing import files_being_written, is_settled
 from tabularmark.storage.snapshot import Snapshot
-from tabularmark.vault.drops import LEASE_SECONDS, Drop
-from tabularmark.vault.findings import Investigation
+from tabularmark.vault.findings import LEASE_SECONDS, Drop, Investigation
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.tables.delta import LOG
 
 _MOST_ATTEMPTS = 5
 _WAIT_SECONDS = 1  # between looks at what another run holds
@@ -126,3 +130,37 @@ def close(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Inve
     workspace.vault.findings.record(drop, result, messages.about_investigation(result, workspace.vault.buyers.titles()))
     sending.send_pending(workspace)
     return result
+
+
+_MARKER = "_SUCCESS"  # makes its folder one suspect, as a Delta table's log does
+_IGNORED = {".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", _MARKER}
+
+
+def _is_ignored(entry: Entry) -> bool:
+    return entry.location.name in _IGNORED or entry.name.endswith("_$folder$")
+
+
+def notice_drops(workspace: WorkspaceFolder) -> None:
+    """Enters each new, complete file under `suspects` in the vault."""
+    root, groups = workspace.suspects, dict[str, list[Entry]]()
+    entries = root.entries()
+    folders = [entry.name.removesuffix(_MARKER) for entry in entries if entry.name.endswith(f"/{_MARKER}")]
+    folders += dict.fromkeys(entry.name.partition(LOG)[0] for entry in entries if f"/{LOG}" in entry.name)
+    for entry in (entry for entry in entries if not _is_ignored(entry)):
+        folder = next((folder for folder in folders if entry.name.startswith(folder)), None)
+        groups.setdefault((root / folder[:-1]).uri if folder else entry.location.uri, []).append(entry)
+    known = workspace.vault.drops.known()
+    drops = [Drop.of(uri, " ".join(entry.version for entry in group)) for uri, group in groups.items()]
+    if new := [drop for drop in drops if drop.id not in known]:
+        busy = files_being_written() if isinstance(root, LocalLocation) else set()
+        if settled := [drop for drop in new if all(is_settled(entry, busy) for entry in groups[drop.uri])]:
+            workspace.vault.drops.add(settled)
+
+
+def look_for_drops(workspace: WorkspaceFolder) -> None:
+    """A location that cannot be watched raises an alert."""
+    try:
+        notice_drops(workspace)
+    except TabularMarkError as error:
+        workspace.vault.outbox.add(messages.about_watching(str(error)))
+        raise

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.results.sheet import LookUpSheet
+from tabularmark.results.findings import LookUpSheet
 from tabularmark.searching.originals import Originals
 from tabularmark.searching.void_marks import void_marks
 from tabularmark.settings import printable

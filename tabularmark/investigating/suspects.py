@@ -9,8 +9,13 @@ from pathlib import Path
 from tabularmark.cluster import runner_at
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import report_progress
-from tabularmark.searching.beyond_rows import NO_OPTIONS, SummaryOptions, beyond_rows
-from tabularmark.searching.datasets import datasets_and_buyers, without_suspended
+from tabularmark.searching.datasets import (
+    NO_OPTIONS,
+    SummaryOptions,
+    beyond_rows,
+    datasets_and_buyers,
+    without_suspended,
+)
 from tabularmark.settings import printable, product_of, table_of
 from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import Listing, list_suspect
@@ -20,8 +25,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tables.large_suspect import read_large_suspect
-from tabularmark_core.tables.suspect import read_suspect
+from tabularmark_core.tables.suspect import read_large_suspect, read_suspect
 from tabularmark_core.tracing.decide import accusation
 from tabularmark_core.tracing.finding import FindingRecord, Score
 from tabularmark_core.tracing.trace import trace

@@ -12,8 +12,8 @@ from tabularmark.on_sale import kinds_of
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
 from tabularmark.publishing.days import packed_source
-from tabularmark.publishing.decoys import Planting, require_writable, supplied_decoys
 from tabularmark.publishing.encode import flaw_in_copy
+from tabularmark.publishing.intake import Planting, require_writable, supplied_decoys
 from tabularmark.publishing.provenance import Provenance, check_provenance
 from tabularmark.searching.void_marks import void_marks
 from tabularmark.settings import of_product, product_of
@@ -24,12 +24,9 @@ from tabularmark.vault.releases import Details, ReleaseRecord
 from tabularmark_core.changes.files import CHANGE_TYPE, INSERT
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.tally import lapsed
-from tabularmark_core.embedding.appending import with_earlier_days
 from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.detectability import breaking_warnings
-from tabularmark_core.embedding.drift import density_warning, share_of_moved_marks
-from tabularmark_core.embedding.earlier import JoinedReleases
-from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
+from tabularmark_core.embedding.earlier import JoinedReleases, density_warning, share_of_moved_marks
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.protection import (
@@ -40,7 +37,8 @@ from tabularmark_core.embedding.protection import (
     untraceable,
     what_is_left,
 )
-from tabularmark_core.embedding.selection import SAMPLING, SELECTING, Selector
+from tabularmark_core.embedding.rate import with_earlier_days
+from tabularmark_core.embedding.selection import NO_ECHOES, SAMPLING, SELECTING, Echoes, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.selection import select_product
 from tabularmark_core.profiling.profile import Profile

@@ -1,13 +1,23 @@
-"""What the steps of a release hand to one another. A dataset is a product of one table, whose name is empty."""
+"""What the steps of a release hand to one another. A dataset is a product of one table, whose name is empty.
 
-from collections.abc import Collection, Mapping, Sequence
+Keeps a release's finished jobs in the workspace, so that one which was interrupted goes on from them.
+"""
+
+import shutil
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
+from filelock import FileLock, Timeout
 
+from tabularmark.errors import ValidationError
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
+from tabularmark.retries import with_retries
 from tabularmark.settings import of_product, table_of
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
@@ -15,8 +25,7 @@ from tabularmark.validation.suite import Rule
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools
-from tabularmark_core.changes.deletes import find_deletes
-from tabularmark_core.changes.files import CHANGE_TYPE
+from tabularmark_core.changes.files import CHANGE_TYPE, find_deletes
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.constraints.relations import Relations
@@ -26,7 +35,7 @@ from tabularmark_core.products.joins import Join
 from tabularmark_core.products.selection import Product
 from tabularmark_core.products.table import RelatedTable
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.running.spill import Checkpoint
+from tabularmark_core.running.spill import Checkpoint, EncryptedStore
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
@@ -160,3 +169,40 @@ class Committed:
             return {ONLY_TABLE: self.release}
         releases = self.context.workspace.vault.releases
         return {name: releases.named(of_product(self.release.name, name)) for name in self.context.tables}
+
+
+def _key_and_folder(workspace: WorkspaceFolder, dataset: str) -> tuple[bytes, Path]:
+    key = keyed.derive(with_retries(lambda _: workspace.vault.releases.dataset_key(dataset)), "journal")
+    return key, workspace.scratch_folder / f"journal-{keyed.derive(key, 'folder').hex()[:16]}"
+
+
+def remove_checkpoint(workspace: WorkspaceFolder, dataset: str) -> None:
+    """Removes what an interrupted release has left, unless a publisher is at work on it."""
+    folder = _key_and_folder(workspace, dataset)[1]
+    if folder.exists():
+        with suppress(Timeout), FileLock(folder / "lock", timeout=0):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def checkpoint_of(workspace: WorkspaceFolder, dataset: str) -> Iterator[Checkpoint]:
+    """A dataset has one, which stays until a release has ended. It keeps nothing while another publisher has it."""
+    key, folder = _key_and_folder(workspace, dataset)
+    folder.mkdir(mode=0o700, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / "lock", timeout=0))
+        except Timeout:
+            store = None
+        else:
+            store = EncryptedStore(folder / "jobs", key).only(version("tabularmark"))
+        has_ended = False
+        try:
+            yield Checkpoint(store)
+            has_ended = True
+        except ValidationError:
+            has_ended = True
+            raise
+        finally:
+            if store and (has_ended or not (folder / "jobs").exists()):
+                shutil.rmtree(folder, ignore_errors=True)

@@ -2,24 +2,31 @@
 
 What a buyer is due follows from the standing releases that were promised to them. What they hold is in the ledger,
 checked against their store. A delivery is the difference, so `recall`, `resend` and `forget` only change those inputs.
+
+Puts buyers whose store does not answer last, so that the others do not wait for it.
 """
 
+import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, TypeVar
 
+from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.announce import announce
+from tabularmark.publishing.commitments import commit_to_views
 from tabularmark.publishing.context import Committed
 from tabularmark.publishing.encode import TableCopies, encode
-from tabularmark.publishing.views import commit_to_views
-from tabularmark.results.published import CopyRecord, Published
+from tabularmark.results.releases import CopyRecord, Published
+from tabularmark.storage import LocalLocation, Location
 from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
 from tabularmark.vault.releases import ReleaseRecord
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.running.threads import in_order
 
 Plan = TypeVar("Plan")
@@ -152,3 +159,36 @@ class DeliveryRun:
         copies = [copy for copy in self.vault.copies.all(release) if copy.buyer in reached]
         warnings = list(dict.fromkeys([*self.warnings, *self._forgone_warnings()]))
         return Published(self.dataset, release, copies, len(self._served), self.failures, warnings)
+
+
+_PATIENCE_SECONDS = 3
+
+
+def _ask(folder: Location, answered: threading.Event) -> None:
+    try:
+        (folder / ".check").entries()
+    except RetryableError:
+        return
+    except Exception:  # a refusal is an answer, and delivering will report it
+        pass
+    answered.set()
+
+
+def in_turns(workspace: WorkspaceFolder, buyers: Sequence[Buyer]) -> list[list[Buyer]]:
+    """Those whose store answers at once, and then any others."""
+    stores = defaultdict[Location, list[str]](list)
+    for buyer in buyers:
+        with suppress(TabularMarkError):
+            stores[workspace.destination(buyer.delivery)].append(buyer.name)
+    asked = []
+    for store, names in stores.items() if len(stores) > 1 else ():
+        if not isinstance(store, LocalLocation):
+            answered = threading.Event()
+            (thread := threading.Thread(target=_ask, args=(store / names[0], answered), daemon=True)).start()
+            asked.append((thread, answered, names))
+    deadline, late = time.monotonic() + _PATIENCE_SECONDS, set[str]()
+    for thread, answered, names in asked:
+        thread.join(max(deadline - time.monotonic(), 0))
+        late.update(() if answered.is_set() else names)
+    turns = [[buyer for buyer in buyers if (buyer.name in late) == is_late] for is_late in (False, True)]
+    return [turn for turn in turns if turn]

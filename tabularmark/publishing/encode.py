@@ -10,7 +10,7 @@ from tabularmark.publishing.context import ONLY_TABLE, Committed, SourceTable
 from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.releases import ReleaseRecord
-from tabularmark_core.assessment.traceability import require_traceable
+from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Encoding, Recipient

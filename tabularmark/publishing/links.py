@@ -6,7 +6,7 @@ from urllib.parse import parse_qs, urlsplit
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
 from tabularmark.publishing.changes.planning import copy_record
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.settings import of_product
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer

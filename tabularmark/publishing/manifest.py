@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tabularmark.publishing.write import Written
-from tabularmark.results.published import CopyRecord, CopyState
+from tabularmark.results.releases import CopyRecord, CopyState
 from tabularmark.retries import with_retries
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
+from tabularmark.storage.s3 import erase_old_versions, versions_remain
 from tabularmark.storage.snapshot import sha256_of
-from tabularmark.storage.versions import erase_old_versions, versions_remain
 from tabularmark.vault import Vault
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer

@@ -14,18 +14,16 @@ from tabularmark.errors import DeliveryError
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import release_began, release_unfinished, signs_of_life
 from tabularmark.publishing.changes.writer import ChangesWriter
-from tabularmark.publishing.checkpoint import checkpoint_of
 from tabularmark.publishing.commit import commit
-from tabularmark.publishing.context import Committed, ReleaseContext
+from tabularmark.publishing.commitments import send_void_notices
+from tabularmark.publishing.context import Committed, ReleaseContext, checkpoint_of
 from tabularmark.publishing.days import keep_source
-from tabularmark.publishing.delivering import DeliveryRun
+from tabularmark.publishing.delivering import DeliveryRun, in_turns
 from tabularmark.publishing.intake import require_standing, take_in
-from tabularmark.publishing.reachability import in_turns
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.validate import validate, validate_again
-from tabularmark.publishing.void_notices import send_void_notices
 from tabularmark.publishing.whole_copies import CopyWriter
-from tabularmark.results.published import CopyRecord, Outcome, Published
+from tabularmark.results.releases import CopyRecord, Outcome, Published
 from tabularmark.retries import with_retries
 from tabularmark.searching.void_marks import keep_beside_the_settings
 from tabularmark.sources import Given, is_fetchable

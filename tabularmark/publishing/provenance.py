@@ -6,17 +6,15 @@ from dataclasses import dataclass, field, replace
 
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import SourceTable
-from tabularmark.searching.beyond_rows import NO_OPTIONS, beyond_rows
-from tabularmark.searching.datasets import datasets_and_buyers
+from tabularmark.searching.datasets import NO_OPTIONS, beyond_rows, datasets_and_buyers
 from tabularmark.searching.originals import Originals
 from tabularmark.settings import product_of
 from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
-from tabularmark_core.tracing.overlap import Overlap, find_overlaps
+from tabularmark_core.tracing.overlap import LOOKING_UP, Overlap, as_suspect, find_overlaps
 from tabularmark_core.tracing.search import BeyondRows
-from tabularmark_core.tracing.source_as_suspect import LOOKING_UP, as_suspect
 from tabularmark_core.tracing.summaries.search import Unmarked
 
 

@@ -10,8 +10,7 @@ from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.announce import LATEST, announce, entry_for_current, last_sequence
 from tabularmark.publishing.removing import remove_copy
-from tabularmark.results.published import CopyRecord
-from tabularmark.results.recalled import Recall, RecalledCopy
+from tabularmark.results.releases import CopyRecord, Recall, RecalledCopy
 from tabularmark.settings import printable, product_of
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from tabularmark.alerts import messages
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.manifest import CopyFolder, folder_name
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.storage import Location
 from tabularmark.storage.delta import BuyersTable
-from tabularmark.storage.versions import erase_old_versions, versions_remain
+from tabularmark.storage.s3 import erase_old_versions, versions_remain
 from tabularmark.vault.buyers import Buyer
 from tabularmark_core.errors import TabularMarkError
 

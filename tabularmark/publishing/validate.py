@@ -6,7 +6,7 @@ from typing import cast
 
 from tabularmark.errors import ValidationError
 from tabularmark.publishing.context import Committed, ReleaseContext, SourceTable
-from tabularmark.results.published import Outcome
+from tabularmark.results.releases import Outcome
 from tabularmark.validation.validator import VALIDATING, Validator, check_names, require_success
 from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.profiling.profile import PROFILING, Profile, profile_source

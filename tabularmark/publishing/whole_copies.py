@@ -12,12 +12,11 @@ from tabularmark.progress import report_progress
 from tabularmark.publishing import manifest
 from tabularmark.publishing.announce import entry_for_current, last_sequence
 from tabularmark.publishing.context import Committed
-from tabularmark.publishing.copy_files import CopyFiles, CopyLayout
+from tabularmark.publishing.copy_files import CopyFiles, CopyLayout, Describer
 from tabularmark.publishing.days import opened_day
 from tabularmark.publishing.delivering import Arrival, DeliveryRun
-from tabularmark.publishing.package import Describer
 from tabularmark.publishing.write import WriteJob, Written
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.retries import with_retries
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer

@@ -13,7 +13,7 @@ from tabularmark.storage import Location
 from tabularmark.storage.snapshot import Hashed
 from tabularmark_core.arrays import Bits
 from tabularmark_core.errors import RetryableError, TabularMarkError, explain
-from tabularmark_core.products.dialect import how_to_read
+from tabularmark_core.products.package import how_to_read
 from tabularmark_core.tables.base import Edits, Format, Template
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion

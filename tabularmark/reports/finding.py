@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.reports.pages import render
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, MOST_ORDERS, FindingRecord, Score

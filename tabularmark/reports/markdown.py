@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from tabularmark.results.published import Outcome, Published
+from tabularmark.results.releases import Outcome, Published
 from tabularmark.vault.findings import Investigation
 
 

@@ -8,7 +8,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import PATIENCE_SECONDS, next_due, release_unfinished
 from tabularmark.reports.markdown import escaped, table
 from tabularmark.reports.pages import readable_time
-from tabularmark.vault.drops import label_of
+from tabularmark.vault.findings import label_of
 from tabularmark_core.errors import TabularMarkError
 
 _LEAKS_SHOWN = 50

@@ -1,9 +1,8 @@
 """The settings of a workspace and of its datasets."""
 
-from tabularmark.settings.days import day_of
+from tabularmark.settings.files import load, read_text, validated
 from tabularmark.settings.models import Access, DatasetSettings, S3Settings, Settings
-from tabularmark.settings.names import check_name, of_product, printable, product_of, table_of, without_secret
-from tabularmark.settings.reading import load, read_text, validated
+from tabularmark.settings.names import check_name, day_of, of_product, printable, product_of, table_of, without_secret
 from tabularmark.settings.schedule import Schedule
 
 __all__ = [

@@ -1,26 +1,91 @@
 """Which files of a folder are the table: those that its format's log names, or else those that pyarrow would read.
 
 Whatever is passed over and could hold rows is named in a note.
+
+The newest version in a folder that has one for each day. A version is a file, or a folder of parts.
+
+Tells a file that is still being written from one that is complete.
 """
 
 import json
+import os
 import re
+import time
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path, PurePosixPath
+from typing import Literal
 
 from tabularmark.settings import printable
 from tabularmark.storage.base import DeniedError, Entry, Location
 from tabularmark.storage.local import LocalLocation
-from tabularmark.storage.settling import has_temporary_name
+from tabularmark.storage.sftp import SftpLocation
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables import delta
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import is_clutter
+
+QUIET_SECONDS = 3
+_CUT_OFF_SECONDS = 20
+_TEMPORARY_SECONDS = 300
+_TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".download", "._copying_")
+
+
+def has_temporary_name(name: str) -> bool:
+    return name.lower().endswith(_TEMPORARY) or name.rpartition("/")[2].startswith((".", "~$"))
+
+
+def files_being_written() -> set[str]:
+    """Those that a visible process holds open for writing. Empty on systems without /proc."""
+    paths = set()
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            for link in (process / "fd").iterdir():
+                with suppress(OSError, IndexError):
+                    target = str(link.readlink())
+                    flags = (process / "fdinfo" / link.name).read_text().split("flags:")[1].split()[0]
+                    paths |= {target} if int(flags, 8) & (os.O_WRONLY | os.O_RDWR) else set()
+    return paths
+
+
+def _looks_cut_off(path: Path, size: int) -> bool:
+    with path.open("rb") as file:
+        head = file.read(4)
+        file.seek(max(size - 4, 0))
+        tail = file.read(4)
+    if head.startswith((b"PK", b"PAR1")):
+        return tail != b"PAR1" and not zipfile.is_zipfile(path)
+    is_text = all(byte in b"\t\r\n" or 32 <= byte < 127 for byte in head)
+    return is_text and not tail.endswith((b"\n", b"\r", b"]", b"}"))
+
+
+def is_settled(entry: Entry, being_written: set[str]) -> bool:
+    """A doubtful file waits longer, but never for ever. An object in a cloud is whole from the moment it is listed."""
+    if not isinstance(entry.location, LocalLocation):
+        age = time.time() - entry.modified
+        if has_temporary_name(entry.name):
+            return age > _TEMPORARY_SECONDS
+        if isinstance(entry.location, SftpLocation):  # it grows in place, and by a clock that may be ahead of ours
+            return abs(age) > _CUT_OFF_SECONDS
+        return entry.size > 0 or age > _TEMPORARY_SECONDS  # it may mark a folder whose files are yet to come
+    path = entry.location.path
+    try:
+        quiet = abs(time.time() - path.stat().st_ctime)
+    except OSError:
+        return False
+    if has_temporary_name(entry.name) or str(path.resolve()) in being_written:
+        return quiet > _TEMPORARY_SECONDS
+    with suppress(OSError):  # a file that cannot be opened goes on, to fail where that is reported
+        if QUIET_SECONDS < quiet < _CUT_OFF_SECONDS and _looks_cut_off(path, entry.size):
+            return False
+    return quiet > QUIET_SECONDS
+
 
 # Formats whose folders keep old rows, and whose logs we do not read; by a file that each has.
 _OTHER_FORMATS = {
@@ -225,3 +290,59 @@ def list_source(location: Location, scratch: Path, locate: Callable[[str], Locat
     if passed_over:
         notes.insert(0, f"these files are no parts of the table, and no copy has them: {_some(passed_over)}")
     return Listing(location, entries, notes, lambda: [e for e in location.entries() if not is_hidden(e)] != seen)
+
+
+_DATE = re.compile(r"(?<!\d)(19|20)\d\d(\d{4}|([-_./]\d\d?|/\w+=\d\d?){2})")
+_PART = re.compile(r"(?i)(^|[-_./])(part|chunk|shard)[-_.]?\d|(^|/)(\d{6}_\d+|\d{12}|data_\d+(_\d+_\d+)?)(\.|$)")
+_DONE = ("_SUCCESS", "_delta_log")
+
+
+def _version_of(name: str, done: set[str]) -> str:
+    """The file or folder that it belongs to: the first that is marked as done or has a date, else the topmost."""
+    paths = list(accumulate(name.split("/"), lambda above, own: f"{above}/{own}"))
+    marked = (path for path in paths if path in done)
+    return next(marked, None) or next(filter(_DATE.search, paths), paths[0])
+
+
+def _doubt(folder: Location, last: Entry) -> TabularMarkError:
+    return TabularMarkError(
+        f"The newest file in {printable(folder.uri)}, {printable(last.name)}, may be only one part of a table. Set "
+        "`newest: file` (--newest-is) if it is the whole table, or `newest: folder` if its folder is."
+    )
+
+
+def newest(folder: Location, kind: Literal[True, "file", "folder"] = True) -> Location:
+    """With `kind` True, the names say whether it is a file or a folder, or else the publisher is asked."""
+    if folder.entry():
+        return folder
+    everything = folder.entries()
+    if not (files := [entry for entry in everything if not is_hidden(entry)]):
+        raise TabularMarkError(f"There is no file at {printable(folder.uri)}. Check the path.")
+    last = max(files, key=lambda entry: (entry.modified, entry.name))
+    if kind == "file":
+        return last.location
+    done = {entry.name.partition(f"/{mark}")[0] for entry in everything for mark in _DONE if f"/{mark}" in entry.name}
+    version = _version_of(last.name, done)
+    if (
+        done
+        and version not in done
+        and version != last.name
+        and all(path.count("/") == version.count("/") for path in done)
+    ):
+        raise RetryableError(f"{printable(version)} has no _SUCCESS yet, as others have. Try again once it is written.")
+    if version == last.name and kind == "folder":
+        version = version.rpartition("/")[0]
+    if kind == "folder":
+        return folder / version if version else folder
+    own = [entry for entry in files if entry.name.startswith(f"{version}/")]
+    is_split = bool(_PART.search(last.name.removeprefix(f"{version}/"))) and len(files) > 1
+    if version == last.name:
+        if is_split:
+            raise _doubt(folder, last)
+        return last.location
+    is_split |= "=" in last.name.removeprefix(version) or any(f"{version}/_delta_log/" in e.name for e in everything)
+    if len(own) == 1 and not is_split:
+        return last.location
+    if not is_split and version not in done:
+        raise _doubt(folder, last)
+    return folder / version

@@ -11,16 +11,14 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from tabularmark.results.published import Outcome
+from tabularmark.results.releases import Outcome
 from tabularmark.validation.engine import evaluate
-from tabularmark.validation.extract import Extract
-from tabularmark.validation.frames import Schema
+from tabularmark.validation.frames import Extract, Schema
 from tabularmark.validation.suite import HAS_ROWS, Rule
 from tabularmark.validation.validator import Held, Rows, Validator
 from tabularmark_core.arrays import Bools
 from tabularmark_core.changes.files import CHANGE_TYPE
-from tabularmark_core.running.pieces import Pieces
-from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.runner import Pieces, Runner
 from tabularmark_core.tables.base import Edits
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.copies.editing import apply_edits, typed_like

@@ -1,16 +1,30 @@
-"""A dataset's suite, and how each of its expectations can be evaluated exactly without the whole table."""
+"""A dataset's suite, and how each of its expectations can be evaluated exactly without the whole table.
+
+A first suite, loose enough for next week's ordinary data and strict enough to stop a broken export.
+
+Brings a suite up to date with its table's columns.
+"""
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from tabularmark.settings import read_text
 from tabularmark.validation.context import own_context
+from tabularmark_core.arrays import STRING_TYPES
+from tabularmark_core.changes.files import CHANGE_TYPE
+from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.tables.base import find_column
+from tabularmark_core.tables.naming import renamed
+from tabularmark_core.tables.source import Source
 
 # names: from the header. count: from the number of rows. rows: chunk by chunk, adding up the counts.
 # groups: likewise, once equal values are brought into one chunk. distinct: on a column without its repeats.
@@ -132,3 +146,111 @@ def load_suite(path: Path, may_be_empty: bool = False) -> list[Rule]:
         ) from None
     distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in [*[HAS_ROWS] * (not may_be_empty), *rules]}
     return [_with_values(rule, parameters, path) for rule in distinct.values()]
+
+
+_NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
+
+
+def _for_marked_column(profile: Profile, column: int, as_text: bool, is_feed: bool) -> Iterator[Rule]:
+    name, kind, domain = profile.names[column], profile.types[column], profile.domains[column]
+    if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5 and not is_feed:  # a day may have one row
+        yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": round(float(filled) * 0.7, 2)})
+    if as_text or not kind.numeric or kind.reading.padded or not len(domain.values):
+        return
+    yield Rule("expect_column_values_to_be_in_type_list", {"column": name, "type_list": _NUMERIC})
+    values = np.append(domain.values, domain.sentinels)
+    low, middle, high = np.quantile(values, [0, 0.5, 1]).tolist()
+    room = 10 * max(high - low, abs(high), abs(low), 1)
+    # Prices and counts crowd against zero and never pass it. Other numbers may.
+    least = 0 if low >= 0 and middle - low < (high - middle) / 3 else float(f"{low - room:.1g}")
+    bounds = {"min_value": least, "max_value": float(f"{high + room:.1g}"), "mostly": 0.99}
+    yield Rule("expect_column_values_to_be_between", {"column": name, **bounds})
+
+
+def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
+    rules = [] if plan.append or not profile.rows else [HAS_ROWS]
+    names = [name for name in profile.names if name != CHANGE_TYPE or not plan.append]  # a day may do without it
+    rules += [Rule("expect_table_columns_to_match_set", {"column_set": names, "exact_match": False})]
+    if len(plan.row_id) == 1:
+        rules += [
+            Rule(f"expect_column_values_to_{kind}", {"column": plan.row_id[0]}) for kind in ("not_be_null", "be_unique")
+        ]
+    elif plan.row_id:
+        rules += [Rule("expect_compound_columns_to_be_unique", {"column_list": list(plan.row_id)})]
+    for column, limit in plan.limits.items():
+        at = find_column(column, profile.names, profile.file)
+        # Expectations see Parquet's own types, so numbers that it stores as text are text to them.
+        is_text = source.header.format == "parquet" and source.opening.schema[at].type in STRING_TYPES
+        rules += _for_marked_column(profile, at, limit.categorical or is_text, plan.append)
+    lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
+    return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'
+
+
+_ONE_COLUMN, _SEVERAL = ("column", "column_A", "column_B"), ("column_list", "column_set")
+# In a condition: a name in col("…") or in backticks, a text that is no name, or a bare word.
+_TOKEN = re.compile(r"""col\("(?P<called>[^"]*)"\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'|(?P<bare>\w+)""")
+
+
+def _renamed_condition(condition: Any, renames: Mapping[str, str]) -> Any:
+    def replacement(token: re.Match[str]) -> str:
+        new = renames.get(token["called"] or token["ticked"] or token["bare"] or "")
+        if new is None:
+            return token[0]
+        return f'col("{new}")' if token["called"] else f"`{new}`"
+
+    if isinstance(condition, str):
+        return _TOKEN.sub(replacement, condition)
+    if not isinstance(condition, dict):
+        return condition
+    changed = dict(condition)
+    if isinstance(column := condition.get("column"), dict):
+        changed["column"] = column | {"name": renames.get(column["name"], column["name"])}
+    if "conditions" in condition:
+        changed["conditions"] = [_renamed_condition(inner, renames) for inner in condition["conditions"]]
+    if "pass_through_filter" in condition:
+        changed["pass_through_filter"] = _renamed_condition(condition["pass_through_filter"], renames)
+    return changed
+
+
+def _renamed(kwargs: dict[str, Any], renames: Mapping[str, str]) -> dict[str, Any]:
+    changes: dict[str, Any] = {key: renames.get(kwargs[key], kwargs[key]) for key in _ONE_COLUMN if key in kwargs}
+    changes |= {key: renamed(kwargs[key], renames) for key in _SEVERAL if isinstance(kwargs.get(key), list)}
+    if kwargs.get("row_condition"):
+        changes["row_condition"] = _renamed_condition(kwargs["row_condition"], renames)
+    return kwargs | changes
+
+
+def _of_the_header(rule: Rule, added: Sequence[str], dropped: Collection[str], order: Sequence[str]) -> dict[str, Any]:
+    """Returns the arguments of an expectation on the table's columns as a whole."""
+    kwargs = dict(rule.kwargs)
+    for key in (key for key in _SEVERAL if isinstance(kwargs.get(key), list)):
+        kwargs[key] = [name for name in dict.fromkeys([*kwargs[key], *added]) if name not in dropped]
+        if key == "column_list" and set(kwargs[key]) <= set(order):
+            kwargs[key].sort(key=order.index)
+    for key in ("value", "min_value", "max_value"):
+        if isinstance(kwargs.get(key), int):
+            kwargs[key] += len(added) - len(dropped)
+    return kwargs
+
+
+def rewritten_suite(
+    path: Path, renames: Mapping[str, str], added: Sequence[str], dropped: Sequence[str], order: Sequence[str]
+) -> tuple[str, list[Rule]]:
+    """Returns its new text, and the expectations that went with the dropped columns. `order` is the source's."""
+    suite, entries, removed = json.loads(read_text(path)), [], []
+    for entry in suite["expectations"]:
+        rule = Rule(entry.get("type") or entry["expectation_type"], _renamed(entry["kwargs"], renames))
+        without_them = _renamed(rule.kwargs, dict.fromkeys(dropped, "\0"))
+        if rule.scope == "names" and "column" not in rule.kwargs:
+            entries.append(entry | {"kwargs": _of_the_header(rule, added, dropped, order)})
+        elif without_them == rule.kwargs:
+            entries.append(entry | {"kwargs": rule.kwargs})
+        else:
+            removed.append(rule)
+    lines = ",\n".join(f"    {json.dumps(entry, ensure_ascii=False)}" for entry in entries)
+    others = "".join(
+        f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)},\n"
+        for key, value in suite.items()
+        if key != "expectations"
+    )
+    return f'{{\n{others}  "expectations": [\n{lines}\n  ]\n}}\n', removed

@@ -12,13 +12,13 @@ import pandas as pd
 import pyarrow as pa
 
 from tabularmark.errors import ValidationError
-from tabularmark.results.published import Outcome
+from tabularmark.results.releases import Outcome
 from tabularmark.validation.engine import ExpectationTally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
-from tabularmark_core.changes.deletes import without_deletes
+from tabularmark_core.changes.files import without_deletes
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.running.pieces import Pieces
+from tabularmark_core.running.runner import Pieces
 from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source

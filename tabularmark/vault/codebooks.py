@@ -7,7 +7,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from tabularmark.vault.database import Database
-from tabularmark.vault.namings import Namings
+from tabularmark.vault.grants import Namings
 from tabularmark.vault.releases import HAS_KEPT_ROWS, STANDS
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.codebook import Codebook

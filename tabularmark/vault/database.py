@@ -10,10 +10,8 @@ import sqlalchemy as sa
 from filelock import FileLock
 
 from tabularmark.vault import schema
-from tabularmark.vault.address import describe
-from tabularmark.vault.cipher import Cipher, SealError
-from tabularmark.vault.connection import transaction
-from tabularmark.vault.keys import KeySource, read_key, write_new_key
+from tabularmark.vault.connection import describe, transaction
+from tabularmark.vault.keys import Cipher, KeySource, SealError, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError

@@ -1,8 +1,14 @@
-"""The master key, which is kept outside the vault: in a variable, or in a file that only its owner can read."""
+"""The master key, which is kept outside the vault: in a variable, or in a file that only its owner can read.
+
+AES-256-GCM under the master key. A secret opens only in the row that it was sealed for.
+"""
 
 import os
 from dataclasses import dataclass
 from pathlib import Path
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from tabularmark.settings import read_text
 from tabularmark.storage.local import sync_folder
@@ -64,3 +70,25 @@ def write_new_key(path: Path) -> bytes:
         os.fsync(file.fileno())
     sync_folder(path.parent)
     return key
+
+
+class SealError(TabularMarkError):
+    """A secret that does not open."""
+
+
+class Cipher:
+    def __init__(self, master_key: bytes) -> None:
+        self._aes = AESGCM(master_key)
+
+    def seal(self, table: str, name: str, secret: bytes) -> bytes:
+        nonce = os.urandom(12)
+        return nonce + self._aes.encrypt(nonce, secret, f"{table}/{name}".encode())
+
+    def open(self, table: str, name: str, sealed: bytes) -> bytes:
+        try:
+            return self._aes.decrypt(sealed[:12], sealed[12:], f"{table}/{name}".encode())
+        except (InvalidTag, ValueError):
+            raise SealError(
+                f'The secret of "{name}" in the vault\'s {table} was damaged or moved. '
+                "Restore a backup with `tabularmark vault restore`."
+            ) from None

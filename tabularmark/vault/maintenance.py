@@ -9,12 +9,10 @@ import sqlalchemy as sa
 
 from tabularmark.storage.local import sync_folder
 from tabularmark.vault import Vault, schema
-from tabularmark.vault.address import describe, vault_url
-from tabularmark.vault.cipher import Cipher
 from tabularmark.vault.codebooks import lost
-from tabularmark.vault.connection import transaction
+from tabularmark.vault.connection import describe, transaction, vault_url
 from tabularmark.vault.database import Database
-from tabularmark.vault.keys import KeySource, read_key, write_new_key
+from tabularmark.vault.keys import Cipher, KeySource, read_key, write_new_key
 from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark_core.codebook.loading import segments_needed
 from tabularmark_core.codebook.segments import unpack

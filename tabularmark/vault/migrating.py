@@ -6,8 +6,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from tabularmark.vault import schema
-from tabularmark.vault.address import describe
-from tabularmark.vault.connection import transaction
+from tabularmark.vault.connection import describe, transaction
 from tabularmark_core.errors import TabularMarkError
 
 _LOCK = 0x7461626D

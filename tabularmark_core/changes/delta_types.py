@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.tables.cells.texts import texts_of
+from tabularmark_core.tables.cells.typed import texts_of
 from tabularmark_core.tables.cells.values import as_text, is_empty
 
 _CANNOT = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError)

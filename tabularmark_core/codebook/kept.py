@@ -12,8 +12,7 @@ import pyarrow as pa
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, mix, row_hashes
 from tabularmark_core.codebook.marks import Choices, MarkTable
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column, folded
 from tabularmark_core.tables.cells.values import Reading, is_text
 
 

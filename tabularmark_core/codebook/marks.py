@@ -1,4 +1,7 @@
-"""The one table that holds marks, from their selection to the written copy."""
+"""The one table that holds marks, from their selection to the written copy.
+
+Green domains: a secret half of the ways in which a key cell can deviate.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -8,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, Texts, spans
 from tabularmark_core.tables.base import Edits
 
@@ -151,3 +155,18 @@ class MarkTable:
         effects, ids, biases, carried = zip(*found, strict=True) if found else [()] * 4
         blocks = np.array(ids, np.uint64).reshape(-1, 2)
         return np.array(effects, int), blocks, np.array(biases), np.array(carried, bool)
+
+
+# A cell's id is itself a secret, so this key need not be one.
+_KEY = keyed.derive(b"", "colour")
+
+
+def green_side(cell_ids: Blocks) -> Floats:
+    """For numbers: 1 where deviations upwards are green, -1 where those downwards are."""
+    return np.where(keyed.uniform(_KEY, cell_ids) < 0.5, 1.0, -1.0)
+
+
+def is_green_category(cell_ids: Blocks, categories: Floats) -> Bools:
+    """For categories: each is green with a chance of one half."""
+    blocks = np.column_stack([cell_ids[:, 1], (categories + 0.0).view(np.uint64)])
+    return keyed.uniform(_KEY, blocks) < 0.5

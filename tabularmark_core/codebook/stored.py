@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from tabularmark_core.arrays import Bools, Floats, Ints, spans
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.history import History, Lifetimes
+from tabularmark_core.codebook.history import History, Lifetimes, lined_up
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex, rows_in, unpack, unpack_rows
-from tabularmark_core.codebook.succession import lined_up
 from tabularmark_core.codebook.synopsis import SAMPLE, SAMPLED, SYNOPSIS, Synopsis, segment_of
-from tabularmark_core.running.pieces import runs_of
+from tabularmark_core.running.runner import runs_of
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.naming import Naming, renamed
 

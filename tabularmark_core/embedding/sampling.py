@@ -16,7 +16,7 @@ from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.rules import Bounds, Sorted, unbounded
 from tabularmark_core.embedding.feasibility import Intervals
 from tabularmark_core.profiling.sample import Batch, Identifier
-from tabularmark_core.tables.cells.caseless import without_case
+from tabularmark_core.tables.cells.encoder import without_case
 from tabularmark_core.tables.cells.values import Reading
 from tabularmark_core.tables.source import Piece
 

@@ -1,11 +1,15 @@
-"""Selects a release's marks, a partition of the source at a time, and writes them as its codebook."""
+"""Selects a release's marks, a partition of the source at a time, and writes them as its codebook.
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+What related tables have to say in one table's codebook.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from tabularmark_core.arrays import Hashes, Ints
+from tabularmark_core.arrays import Bools, Hashes, Ints, lookup
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
@@ -17,20 +21,49 @@ from tabularmark_core.embedding.cells import CellSelector, sorted_columns
 from tabularmark_core.embedding.decoys.planting import as_kept_rows
 from tabularmark_core.embedding.decoys.screening import Decoys
 from tabularmark_core.embedding.earlier import EarlierRows
-from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.entities import EntityMarker
-from tabularmark_core.embedding.lean import Lean
 from tabularmark_core.embedding.marker import Marker
-from tabularmark_core.embedding.partitions import Partition, Partitions
+from tabularmark_core.embedding.partitions import Lean, Partition, Partitions
 from tabularmark_core.embedding.rate import marking_rate_for
-from tabularmark_core.embedding.sampling import KeySampler, marked_beyond
+from tabularmark_core.embedding.sampling import KeySampler, SampledRows, marked_beyond
 from tabularmark_core.embedding.suite import Suite, are_in_source, check_in_sample, comes_again
 from tabularmark_core.embedding.withholding import Withholding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.profiling.sample import Batch
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint, SpillStore
 from tabularmark_core.tables.naming import quoted_names, stored_key
 from tabularmark_core.tables.source import Source
+
+
+def _stands_in(places: Ints, batch: Batch) -> Bools:
+    return np.isin(batch.places, places)
+
+
+@dataclass(frozen=True, repr=False)
+class Echoes:
+    effects: MarkTable  # of their marks, in this table's places
+    refused: Hashes  # marks whose consequences they cannot take, by the first words of their ids
+
+    @property
+    def moves_rows(self) -> bool:
+        return self.effects.edits.moves_rows
+
+    @property
+    def pickers(self) -> list[Callable[[Batch], Bools]]:
+        """They hold only places, so a worker may have them."""
+        return [partial(_stands_in, np.unique(self.effects.rows))] if len(self.effects) else []
+
+    def among(self, sampled: SampledRows, own: MarkTable) -> MarkTable:
+        """With the table's `own` marks in the sampled rows. A repeated row has the echoes of its first place."""
+        if not len(self.effects):
+            return own.without(self.refused)
+        effects = replace(self.effects, rows=lookup(sampled.first_places, self.effects.rows))
+        return MarkTable.joined([own.without(self.refused), effects[effects.rows >= 0]]).in_order()
+
+
+NO_ECHOES = Echoes(MarkTable.empty(), np.empty(0, np.uint64))
+
 
 SAMPLING, SELECTING = "Sampling key rows", "Selecting key cells"
 

@@ -8,11 +8,10 @@ from scipy.spatial import KDTree
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints, evenly, mix
-from tabularmark_core.codebook.colours import green_side, is_green_category
-from tabularmark_core.constraints.domain import Domain, decimals_of
+from tabularmark_core.codebook.marks import green_side, is_green_category
+from tabularmark_core.constraints.domain import Domain, decimals_of, shortest
 from tabularmark_core.constraints.plan import Limit, change_bounds, least_change, whole_steps
 from tabularmark_core.constraints.rules import Bounds
-from tabularmark_core.constraints.single import shortest
 from tabularmark_core.tables.cells.values import is_text
 
 _MOST_COLUMNS = 14

@@ -15,9 +15,8 @@ from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.tables.base import Edits, find_column
 from tabularmark_core.tables.cells.dates import EITHER_ORDER, parse_dates
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.notation import Notation
 from tabularmark_core.tables.cells.numbers import is_number
-from tabularmark_core.tables.cells.typed import ColumnType
+from tabularmark_core.tables.cells.typed import ColumnType, Notation
 from tabularmark_core.tables.cells.values import Reading, as_text, is_text
 from tabularmark_core.tables.source import Piece, Source, partition_of
 

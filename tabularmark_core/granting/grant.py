@@ -16,8 +16,7 @@ import pyarrow as pa
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import tidy_name
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column, folded
 from tabularmark_core.tables.cells.values import Reading, numbers_only
 
 _CONDITION = re.compile(

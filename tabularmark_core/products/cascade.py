@@ -15,9 +15,18 @@ from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.relations import GroupTotal, Relations, SharedValue, TableColumn
 from tabularmark_core.constraints.rules import NEARLY_ALL
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.products.causes import Causes
 from tabularmark_core.products.joins import NO_KEY, Join
-from tabularmark_core.products.steps import Cells, InRow, Step, differs, inputs_of, presence, steps_from, total_of
+from tabularmark_core.products.steps import (
+    Causes,
+    Cells,
+    InRow,
+    Step,
+    differs,
+    inputs_of,
+    presence,
+    steps_from,
+    total_of,
+)
 from tabularmark_core.products.table import RelatedTable, TableRows
 from tabularmark_core.tables.base import WITHHELD
 

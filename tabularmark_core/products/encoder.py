@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from tabularmark_core.arrays import Bools
-from tabularmark_core.assessment.traceability import require_traceable
+from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.marks import MarkKind, MarkTable

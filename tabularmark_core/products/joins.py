@@ -13,7 +13,7 @@ from tabularmark_core.arrays import Bools, Floats, Ints, spans
 from tabularmark_core.constraints.relations import ForeignKey
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.encoder import encode_column
-from tabularmark_core.tables.cells.texts import texts_of
+from tabularmark_core.tables.cells.typed import texts_of
 from tabularmark_core.tables.cells.values import Reading, is_empty
 from tabularmark_core.tables.source import Piece, Source, with_partitions
 

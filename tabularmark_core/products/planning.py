@@ -8,8 +8,8 @@ from tabularmark_core.constraints.derived import AcrossRows, Repeated
 from tabularmark_core.constraints.plan import Limit, Plan
 from tabularmark_core.constraints.relations import GroupTotal, Relations, SharedValue, TableColumn
 from tabularmark_core.embedding.proposing import Proposal, propose
+from tabularmark_core.embedding.proposing.choice import CAN_FOLLOW
 from tabularmark_core.embedding.proposing.meaning import meaning_of
-from tabularmark_core.embedding.proposing.options import CAN_FOLLOW
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.steps import Step, steps_from
 from tabularmark_core.products.table import RelatedTable

@@ -10,8 +10,8 @@ from tabularmark_core.arrays import Hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.relations import Relations, TableColumn
-from tabularmark_core.embedding.echoes import NO_ECHOES, Echoes
 from tabularmark_core.embedding.protection import first_biases, too_few_marks, untraceable
+from tabularmark_core.embedding.selection import NO_ECHOES, Echoes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.cascade import Cascade
 from tabularmark_core.products.joins import Join

@@ -14,9 +14,8 @@ from tabularmark_core.constraints.rules import Columns, amounts
 from tabularmark_core.embedding.feasibility import Rulebook
 from tabularmark_core.embedding.suite import Suite
 from tabularmark_core.granting.grant import Grant
-from tabularmark_core.products.causes import Causes
 from tabularmark_core.products.joins import Join, key_texts, keys_of, parents_of, values_of
-from tabularmark_core.products.steps import differs, presence
+from tabularmark_core.products.steps import Causes, differs, presence
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import WITHHELD, Edits
 from tabularmark_core.tables.cells.encoder import encode_column

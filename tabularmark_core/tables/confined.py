@@ -1,14 +1,17 @@
-"""Runs a parser of untrusted files in a process of its own, with no keys or credentials and limited memory."""
+"""Runs a parser of untrusted files in a process of its own, with no keys or credentials and limited memory.
+
+The text of a PDF, a line for each line of its pages.
+"""
 
 import json
 import os
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tabularmark_core.errors import LimitError
+from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 
 
@@ -38,3 +41,21 @@ def limit_memory() -> None:
 
         resource.setrlimit(resource.RLIMIT_DATA, (limits.MEMORY_BYTES, limits.MEMORY_BYTES))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def text_of_pdf(path: Path) -> Iterator[bytes]:
+    """A page at a time. No script in it is run."""
+    try:
+        import pypdfium2
+    except ImportError:
+        raise UnreadableError("it is a PDF. Install tabularmark[pdf], or save its table as CSV.") from None
+    has_text = False
+    with path.open("rb") as file:
+        for page in pypdfium2.PdfDocument(file):
+            # PDFium writes U+FFFE for a hyphen at the end of a line.
+            text = page.get_textpage().get_text_range().replace("\ufffe", "-")
+            page.close()
+            has_text |= bool(text.strip())
+            yield text.replace("\r\n", "\n").encode(errors="replace") + b"\n"
+    if not has_text:
+        raise UnreadableError("it is a PDF of pictures, without text. Run OCR on it, and trace the result.")

@@ -16,8 +16,7 @@ from tabularmark_core.arrays import Floats
 from tabularmark_core.errors import LimitError, UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Notes, Table
-from tabularmark_core.tables.cells.caseless import Caseless
-from tabularmark_core.tables.cells.encoder import MOST_LABELS, encoded_batches, short_texts
+from tabularmark_core.tables.cells.encoder import MOST_LABELS, Caseless, encoded_batches, short_texts
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.confined import limit_memory
 from tabularmark_core.tables.delta import superseded

@@ -21,8 +21,8 @@ from tabularmark_core.tables.copies.splice import gzipped
 from tabularmark_core.tables.formats.columnar import without_views
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines
-from tabularmark_core.tables.formats.parquet.files import batches_of, int96_unit, open_parquet
 from tabularmark_core.tables.formats.parquet.reader import Parquet
+from tabularmark_core.tables.formats.parquet.storage import batches_of, int96_unit, open_parquet
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
 from tabularmark_core.tables.part import Part

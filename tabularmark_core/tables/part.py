@@ -14,15 +14,14 @@ from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Sour
 from tabularmark_core.tables.copies.splice import Gzipped, write_chunks
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines, is_json_lines
-from tabularmark_core.tables.formats.parquet.files import int96_unit
 from tabularmark_core.tables.formats.parquet.reader import Parquet
+from tabularmark_core.tables.formats.parquet.storage import int96_unit
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
 from tabularmark_core.tables.formats.workbook import Sheet, source_sheet
 from tabularmark_core.tables.naming import renamed
 from tabularmark_core.tables.text import TextFile, scratch_file
-from tabularmark_core.tables.totals.candidates import find_candidates
 from tabularmark_core.tables.totals.keeping import following_totals
-from tabularmark_core.tables.totals.proving import Totals, prove_totals
+from tabularmark_core.tables.totals.proving import Totals, find_candidates, prove_totals
 
 _FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or xlsx; save it as one of those."
 

@@ -7,8 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark_core.arrays import Bools, Floats, Hashes, mix, row_hashes
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column, folded
 from tabularmark_core.tables.cells.grid import Found, Grid
 from tabularmark_core.tables.cells.values import Reading
 

@@ -14,9 +14,8 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Ints
 from tabularmark_core.errors import UnreadableError
-from tabularmark_core.running import pieces
-from tabularmark_core.running.pieces import Openable, Pieces, runs_of
-from tabularmark_core.running.runner import Runner
+from tabularmark_core.running import runner as running
+from tabularmark_core.running.runner import Openable, Pieces, Runner, runs_of
 from tabularmark_core.tables.base import Format, Notes, ReadOptions, column_names, tidy_name
 from tabularmark_core.tables.cells.dates import orders_shown
 from tabularmark_core.tables.cells.encoder import opening
@@ -219,7 +218,7 @@ class Source:
         self.parts: Sequence[PartFile] = named if runner.is_remote else [file.open(runner.scratch) for file in named]
         if self.header.format == "parquet" and len(files) > 1:  # only there can types differ
             self.header = replace(self.header, schema=self._common_types())
-        self._runs = runs_of([part.size for part in files], pieces.PIECE_BYTES)
+        self._runs = runs_of([part.size for part in files], running.PIECE_BYTES)
         self.pieces = Pieces(
             runner, [_PieceFiles(name, self.header, [self.parts[at] for at in run]) for run in self._runs]
         )

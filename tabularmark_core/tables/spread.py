@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tabularmark_core.arrays import Floats, Ints, lookup
-from tabularmark_core.running.pieces import Pieces
+from tabularmark_core.running.runner import Pieces
 from tabularmark_core.running.spill import Series
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Found, Grid

@@ -1,17 +1,80 @@
-"""Finds the files in an untrusted file, through archives and compression, within the limits."""
+"""Finds the files in an untrusted file, through archives and compression, within the limits.
 
+Each kind of compression, as a stream of blocks of bounded size.
+"""
+
+import bz2
+import gzip
+import lzma
+import sys
 import tarfile
 import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import lz4.frame
+import pyarrow as pa
 
 from tabularmark_core.errors import LimitError
 from tabularmark_core.tables import limits
-from tabularmark_core.tables.decompress import DECOMPRESS, FAULTS, blocks_of
-from tabularmark_core.tables.formats.sniff import container_of
-from tabularmark_core.tables.pdf import text_of_pdf
+from tabularmark_core.tables.confined import text_of_pdf
+from tabularmark_core.tables.formats.sniff import Compression, container_of
 from tabularmark_core.tables.text import scratch_file
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_BLOCK = 1 << 20
+_LARGEST_WINDOW = 30  # bits; zstd --long needs more than is allowed by default
+
+# What a stream raises where it is damaged or cut off.
+FAULTS = (EOFError, RuntimeError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zstd.ZstdError, pa.ArrowInvalid)
+
+
+def blocks_of(stream: Any) -> Iterator[bytes]:
+    with stream:
+        while block := stream.read1(_BLOCK):
+            yield block
+
+
+def _zlib(file: IO[bytes]) -> Iterator[bytes]:
+    stream = zlib.decompressobj()
+    while not stream.eof:
+        if (
+            not (block := stream.decompress(packed := stream.unconsumed_tail or file.read(_BLOCK), _BLOCK))
+            and not packed
+        ):
+            raise EOFError
+        yield block
+
+
+def _hadoop_snappy(file: IO[bytes]) -> Iterator[bytes]:
+    while sizes := file.read(8):
+        size, packed_size = int.from_bytes(sizes[:4], "big"), int.from_bytes(sizes[4:], "big")
+        if max(size, packed_size) > limits.RECORD_BYTES:
+            raise EOFError
+        yield pa.decompress(file.read(packed_size), size, "snappy", asbytes=True) if size else b""
+
+
+def _zstd(file: IO[bytes]) -> Iterator[bytes]:
+    return blocks_of(zstd.open(file, options={zstd.DecompressionParameter.window_log_max: _LARGEST_WINDOW}))
+
+
+DECOMPRESS: dict[Compression, Callable[[IO[bytes]], Iterator[bytes]]] = {
+    "gzip": lambda file: blocks_of(gzip.open(file)),  # noqa: SIM115
+    "bzip2": lambda file: blocks_of(bz2.open(file)),  # noqa: SIM115
+    "xz": lambda file: blocks_of(lzma.open(file)),  # noqa: SIM115
+    "lz4": lambda file: blocks_of(lz4.frame.open(file)),
+    "zstd": _zstd,
+    "zlib": _zlib,
+    "snappy": _hadoop_snappy,
+}
+
 
 _LARGEST_CLUTTER = 16 << 10  # a larger file is read, whatever it is called
 

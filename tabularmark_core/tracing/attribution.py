@@ -12,8 +12,7 @@ from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.blocking import Pairs
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.finding import UNMARKED_NATS
-from tabularmark_core.tracing.presence import GONE, THERE, RowSightings
-from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings
+from tabularmark_core.tracing.sightings import GONE, MARKED, ORIGINAL, THERE, RowSightings, Sightings
 
 # The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
 # unmarked; without it, a copy whose marks were mostly undone would be.

@@ -1,16 +1,63 @@
-"""Accuses the buyers under the threshold, or says how much was seen and what was missing."""
+"""Accuses the buyers under the threshold, or says how much was seen and what was missing.
 
+How many of a file's rows came from one buyer's copy. Damages may rest on this figure.
+
+A copy agrees with any other through the biases, so both are centred on them. With s for whether a mark shows, c for
+whether the buyer carries it and q for its bias, (s - q)(c - q) is (c - q)² in the buyer's own rows, and 0 on average in
+all others. So the buyer's share is Σ(s - q)(c - q) / Σ(c - q)².
+
+Adds up the evidence of all a suspect's tables, and of all the datasets that one of them draws on.
+
+What is added reads no seed: it is every table that could be linked to a dataset, unless it plainly lacks its marks.
+"""
+
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.history import ReleasedDataset
-from tabularmark_core.tracing.derived import Derived
+from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
-from tabularmark_core.tracing.score import DatasetBuyers
-from tabularmark_core.tracing.shares import with_shares
+from tabularmark_core.tracing.provenance import Extent
+from tabularmark_core.tracing.score import DatasetBuyers, DatasetEvidence, score_together
+
+_TELLING_CELLS = 10  # with fewer, a share is a guess
+_DEVIATIONS = 2.2  # 1.96 would do for sampling alone, but how well the cells can be read is an estimate too
+
+
+def _share(seen: Evidence, codeword: Codeword) -> tuple[float, float] | None:
+    """Returns it with its standard error. Noise turns some readings round, which shrinks the sum by a known factor."""
+    nats, biases = seen.weights[0], seen.biases
+    legibility = np.tanh(np.abs(nats) / 2)
+    if legibility.sum() < _TELLING_CELLS:
+        return None
+    carried = codeword.carries(seen.ids, biases) - biases
+    products, expected = ((nats > 0) - biases) * carried * legibility, carried**2 * legibility**2
+    share = float(products.sum() / expected.sum())
+    # One more cell that speaks against it keeps a few agreeing cells from passing for certainty.
+    squares = np.square(products - share * expected).sum() + np.mean(expected) ** 2
+    return share, math.sqrt(squares) / float(expected.sum())
+
+
+def with_shares(accused: Sequence[Score], codewords: Sequence[Codeword], seen: Evidence, ours: Extent) -> list[Score]:
+    """Adds each buyer's rows, and their range. Together they are never more than the rows that are ours."""
+    shares, found = [_share(seen, codeword) for codeword in codewords], []
+    in_all = max(sum(max(share[0], 0) for share in shares if share), 1)
+    for entry, estimate in zip(accused, shares, strict=True):
+        if estimate is None:
+            found.append(entry)
+            continue
+        share, error = min(max(estimate[0], 0), 1), _DEVIATIONS * estimate[1] * ours.rows
+        below, above = (math.hypot(error, share * (bound - ours.rows)) for bound in (ours.least, ours.most))
+        rows = math.floor(ours.rows * max(estimate[0], 0) / in_all)
+        span = max(round(share * ours.rows - below), 0), min(round(share * ours.rows + above), ours.most)
+        found.append(replace(entry, rows=rows, rows_range=(min(span[0], rows), max(span[1], rows))))
+    return found
+
 
 _WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
 _WAYS_SHOWN = 4
@@ -138,3 +185,31 @@ def decide_derived(
     if np.isin(derived.evidence.ids[:, 0], buyers.void_marks).sum() > len(derived.evidence.ids) / 2:
         missing = "most of their marks accuse nobody, as a source was made from a copy"
     return replace(finding, explanation=f"There is too little evidence in these figures to name a buyer: {missing}.")
+
+
+@dataclass(frozen=True, repr=False)
+class Addend:
+    evidence: DatasetEvidence
+    finding: FindingRecord  # of it alone
+
+    def log10_p(self, buyer: str) -> float:
+        return next((entry.log10_p for entry in self.finding.scores if entry.buyer == buyer), 1.0)
+
+
+def added_up(addends: Sequence[Addend], tests: int) -> FindingRecord | None:
+    """It accuses those whom the sum names more surely than any part. Its other figures are of the strongest part."""
+    if len(addends) < 2:
+        return None
+    scores, accused, best = score_together([own.evidence for own in addends], tests), [], []
+    for entry in (entry for entry in scores if entry.log10_p < LOG10_THRESHOLD):
+        strongest = min(addends, key=lambda own: (own.log10_p(entry.buyer), -own.evidence.evidence.power))
+        if entry.log10_p < strongest.log10_p(entry.buyer):
+            alone = next((named for named in strongest.finding.accused if named.buyer == entry.buyer), entry)
+            accused.append(replace(alone, log10_p=entry.log10_p, dataset=strongest.finding.dataset))
+            best.append(strongest.finding)
+    if not accused:
+        return None
+    names = list(dict.fromkeys(str(own.finding.dataset) for own in addends))
+    return replace(
+        best[0], verdict="traced", explanation=accusation(accused), accused=accused, scores=scores, added_up=names
+    )

@@ -12,7 +12,6 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.tracing.attribution import Attribution
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.presence import RowSightings
 from tabularmark_core.tracing.sightings import (
     ABSENT,
     MARKED,
@@ -20,6 +19,7 @@ from tabularmark_core.tracing.sightings import (
     OTHER,
     OUTCOMES,
     Observations,
+    RowSightings,
     Sightings,
     observe,
 )

@@ -1,11 +1,16 @@
-"""All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it."""
+"""All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it.
 
-from collections.abc import Sequence
+What a suspect shows that holds none of our rows: a summary, or the answers to a sheet of look-ups.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tabularmark_core.arrays import Blocks, Bools, Floats
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.tracing.finding import DerivedReport
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,3 +39,19 @@ class Evidence:
 
     def __getitem__(self, marks: Bools) -> "Evidence":
         return self if marks.all() else Evidence(self.ids[marks], self.biases[marks], self.weights[:, marks])
+
+
+@dataclass(frozen=True, repr=False)
+class Derived:
+    """Like an examination of rows, it was made without any seed."""
+
+    evidence: Evidence
+    kept: KeptRows  # the rows of its marks
+    releases: Sequence[str]  # best fit first
+    rows: int  # of the suspect
+    reports: Sequence[DerivedReport]
+    lacks_marks: bool
+    what_would_do: Callable[[int], str]  # for so many tests
+    seen: Floats  # for each mark of the evidence, the suspect's figure that bears most on it
+    is_repairable: bool = False  # its marks break a rule of the table, by which a buyer could have undone them
+    releases_alike: Collection[str] = ()  # the best, and those that fit about as well

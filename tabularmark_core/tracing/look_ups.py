@@ -17,8 +17,7 @@ from tabularmark_core.linkage.reference import Column
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.decoders import DECODERS, weigh_cells
-from tabularmark_core.tracing.derived import Derived
-from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.finding import UNMARKED_NATS, DerivedReport
 from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings, value_likelihoods
 

@@ -2,34 +2,139 @@
 
 Suspects and new sources both go through this search. A source that hid a buyer's marks from it would pass them on to
 other buyers' copies, so a new way of finding marks belongs here and nowhere else.
+
+The ways in which one table of a suspect can be read. Only one is scored, so trying them all costs no test.
+
+Which datasets are tried first, and which are worth a thorough search.
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import groupby
+from itertools import chain, groupby
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from tabularmark_core.arrays import evenly, row_hashes
 from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.stored import PartialHistory
-from tabularmark_core.linkage.entity_lists import entity_lists
 from tabularmark_core.linkage.joins import JoinKey, join_keys, rows_joined
-from tabularmark_core.linkage.mapping import ColumnMapping
-from tabularmark_core.linkage.reference import Reference
-from tabularmark_core.linkage.schema_matching import Alignment, match_schemas
+from tabularmark_core.linkage.mapping import PROBE_ROWS, ColumnMapping, same_names
+from tabularmark_core.linkage.reference import Reference, entity_lists
+from tabularmark_core.linkage.schema_matching import Alignment, match_schemas, promise
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.cells.grid import Grid, sampling_under
 from tabularmark_core.tables.cells.values import text_codes
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.derived import Derived
+from tabularmark_core.tables.reshape import melted, names_as_cells, pivoted
+from tabularmark_core.tracing.evidence import Derived
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.look_ups import LookUps, read_answers
-from tabularmark_core.tracing.order import Shortlist, likeliest_first, references
-from tabularmark_core.tracing.readings import Readings, TableReading
 from tabularmark_core.tracing.summaries.search import Question, SummarySearch, Unmarked
+
+# A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
+# names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
+_SEARCHED_THOROUGHLY = 3
+_MOST_SEARCHED = 10  # each further table of a suspect adds one
+
+
+def _likeness(kept: KeptRows, table: Grid) -> float:
+    """Shared rows if names agree, else shared values."""
+    rows = table.pick(PROBE_ROWS)
+    columns = [column for column in same_names(kept.names, table.names) if column.source not in kept.cells.columns][:12]
+    ours = row_hashes(kept.rows[:, [column.source for column in columns]])
+    theirs = row_hashes(rows[:, [column.suspect for column in columns]])
+    shared_rows = len(np.unique(ours[np.asarray(pc.is_in(ours, pa.array(theirs)))])) - 1
+    some = kept.rows[evenly(len(kept.rows), 100)]
+    return max(shared_rows, 0) + float(np.isin(some, rows[evenly(len(rows), 500)]).mean())
+
+
+def likeliest_first(datasets: Sequence[ReleasedDataset], tables: Sequence[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
+    """A quick measure that only orders the work, dataset by dataset. No pair is left out for it."""
+    pairs = [(dataset, table) for dataset in datasets for table in tables]
+    if len(pairs) < 2:
+        return pairs
+    likeness = [-_likeness(kept, table) for kept in in_order(lambda d: d.some_rows(), datasets) for table in tables]
+    best = np.repeat(np.reshape(likeness, (len(datasets), -1)).min(axis=1), len(tables))
+    return [pairs[index] for index in np.lexsort((np.array(likeness), np.arange(len(pairs)) // len(tables), best))]
+
+
+def references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
+    """The first is usually the answer. After it, each is loaded while the one before is searched."""
+
+    def load(dataset: ReleasedDataset) -> Reference:
+        reference = Reference(dataset.history())
+        _ = reference.columns, reference.marked
+        return reference
+
+    return chain(map(load, datasets[:1]), in_order(load, datasets[1:], threads=1))
+
+
+class Shortlist:
+    """Of the pairs that showed no exact value, those worth a thorough search."""
+
+    def __init__(self, pairs: int, tables: int) -> None:
+        self._most = min(_SEARCHED_THOROUGHLY + tables - 1, _MOST_SEARCHED)
+        self._must_choose = pairs > self._most
+        self._considered: list[tuple[tuple[float, float], ReleasedDataset, Grid]] = []
+
+    def consider(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> None:
+        """The glance is taken now, while the reference is in memory."""
+        self._considered.append((promise(reference, table) if self._must_choose else (0, 0), dataset, table))
+
+    def best(self, without: Collection[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
+        best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
+        return [(dataset, table) for _, dataset, table in best_first if table not in without][: self._most]
+
+
+_MOST_TOKEN_TABLES = 3
+_MUCH = 0.2  # of a file. With so much passed over, its tokens may show more than what was read
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TableReading:
+    table: Grid
+    notes: tuple[str, ...] = ()  # how it came about
+
+
+class Readings:
+    def __init__(self, suspect: Suspect, table: Grid) -> None:
+        self._suspect, self._table, self.went_unread = suspect, table, suspect.unread > _MUCH
+
+    @cached_property
+    def _wide(self) -> Grid | None:
+        return pivoted(self._table)
+
+    def reshaped(self, reference: Reference) -> Iterator[TableReading]:
+        if wide := self._wide:
+            note = f"its {self._table.rows:,} rows of one value each were pivoted into {wide.rows:,}"
+            yield TableReading(wide, (note,))
+        # A table was made wide if its names are the values of one of our columns.
+        names = names_as_cells(self._table)
+        is_value = max((own.share_near(names, 0) * len(own.values) > 1 for own in reference.columns), key=np.sum)
+        if 1 < is_value.sum() < len(names):
+            long = melted(self._table, is_value)
+            yield TableReading(long, (f"{is_value.sum():,} of its columns were melted into {long.rows:,} rows",))
+
+    def as_summary(self, shows_rows: bool) -> Iterator[Grid]:
+        """A chart's figures may stand in nested lists, and a report's in sentences."""
+        yield self._table
+        if self.went_unread or not shows_rows:
+            yield from (own.table for own in self.as_tokens())
+
+    def as_tokens(self) -> Iterator[TableReading]:
+        """They are of the whole suspect, so they stand in for its largest table alone."""
+        is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)
+        if is_largest and self._suspect.as_tokens and (tokens := self._suspect.as_tokens()):
+            thinned = [note for note in tokens.notes if "tokens" in note]
+            for table in sorted(tokens.tables, key=lambda table: -table.rows)[:_MOST_TOKEN_TABLES]:
+                yield TableReading(table, ("it was read as bare tokens, whatever stood between them", *thinned))
+
 
 NEARLY_ALL_ROWS = 0.8  # of disturbed rows, of which some always escape matching
 _PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one

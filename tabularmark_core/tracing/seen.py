@@ -8,10 +8,8 @@ from tabularmark_core.arrays import Bools, Floats, Ints, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.match import Linkage
-from tabularmark_core.tracing.derived import Derived
-from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.presence import RowSightings
-from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, Sightings
+from tabularmark_core.tracing.evidence import Derived, Evidence
+from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, RowSightings, Sightings
 
 _MISSED = 0.5  # a row that is gone counts as seen where rows like it are there more often than this
 

@@ -16,7 +16,7 @@ from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.linkage.mapping import PROBE_ROWS
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.decide import WITHOUT_MARKS, accusation, decide, decide_derived
+from tabularmark_core.tracing.decide import WITHOUT_MARKS, Addend, accusation, added_up, decide, decide_derived
 from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
@@ -31,7 +31,6 @@ from tabularmark_core.tracing.search import (
     secret_samples,
 )
 from tabularmark_core.tracing.seen import SeenMarks, seen_in_derived
-from tabularmark_core.tracing.together import Addend, added_up
 
 _MOSTLY = 0.5  # past this share unread, finding nothing of ours says too little to call a file unrelated
 _NOTES_IN_AN_ERROR = 5

@@ -17,7 +17,7 @@ import trustme
 
 from deployments.server import Server
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.vault.drops import Drop
+from tabularmark.vault.findings import Drop
 from tabularmark.workspace import Workspace
 from tests.support.front import Front
 from tests.support.interrupted import Interrupted, kill
@@ -66,7 +66,7 @@ def apply_unserved():
 
 
 def test_only_a_run_that_is_on_its_way_to_a_drop_holds_its_event_back(shop, prefect, name, monkeypatch):
-    from tasks import watching
+    from tasks import investigation
 
     apply_unserved()
     monkeypatch.setenv("TABULARMARK_PARALLEL_RUNS", "4")
@@ -74,9 +74,9 @@ def test_only_a_run_that_is_on_its_way_to_a_drop_holds_its_event_back(shop, pref
     for minutes in (60, -60, -1):
         schedule_run(prefect, f"investigate/{name}", minutes, drops[minutes].reference)
     (workspace := WorkspaceFolder.open()).vault.drops.add(drops.values())
-    announced, event = [], watching._event
-    monkeypatch.setattr(watching, "_event", lambda *both: announced.append(both[1].uri) or event(*both))
-    watching.announce(workspace)
+    announced, event = [], investigation._event
+    monkeypatch.setattr(investigation, "_event", lambda *both: announced.append(both[1].uri) or event(*both))
+    investigation.announce(workspace)
     assert sorted(announced) == ["-60.csv", "60.csv", "None.csv"]
 
 

@@ -52,10 +52,10 @@ def scheduler(forks):
 @pytest.fixture
 def upload(s3_server, bucket, monkeypatch):
     """Puts a table on S3 as four parts, which are then worked on apart."""
-    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.running.runner.PIECE_BYTES", 1)
     monkeypatch.setattr("tabularmark_core.embedding.partitions.PARTITION_CELLS", 8000)
     monkeypatch.setattr("tabularmark.investigating.suspects.LARGE_BYTES", 1)
-    monkeypatch.setattr("tabularmark_core.tables.large_suspect.most_sample_rows", lambda _: 1000)
+    monkeypatch.setattr("tabularmark_core.tables.suspect.most_sample_rows", lambda _: 1000)
     of = Validator.of
     monkeypatch.setattr(Validator, "of", lambda *given: replace(of(*given), chunk_bytes=500_000))
 

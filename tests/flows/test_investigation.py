@@ -9,8 +9,8 @@ import pytest
 from tabularmark import Workspace
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating import drops, watching
-from tabularmark.storage import settling
+from tabularmark.investigating import drops
+from tabularmark.storage import listing
 from tabularmark_core.errors import TabularMarkError
 from tests.support import servers
 from tests.support.tables import accused, as_text
@@ -18,8 +18,8 @@ from tests.support.tables import accused, as_text
 
 @pytest.fixture
 def copy(stall, monkeypatch):
-    monkeypatch.setattr(settling, "QUIET_SECONDS", -1)
-    monkeypatch.setattr(settling, "_CUT_OFF_SECONDS", -1)
+    monkeypatch.setattr(listing, "QUIET_SECONDS", -1)
+    monkeypatch.setattr(listing, "_CUT_OFF_SECONDS", -1)
     return Path(Workspace.open().publish("sales").copies["globex"].uri)
 
 
@@ -28,7 +28,7 @@ def work_off():
     from flows.investigation import investigate
 
     workspace = WorkspaceFolder.open()
-    watching.notice_drops(workspace)
+    drops.notice_drops(workspace)
     while waiting := workspace.vault.drops.waiting(1):
         investigate(waiting[0].reference, return_state=True)
 
@@ -62,7 +62,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
     Path("suspects/empty.csv").touch()
     Path("suspects/unread.sql").write_text("INSERT INTO a VALUES (1);\n" + "UPDATE a SET b = 2;\n" * 50)
     shutil.copy(copy, "suspects/gone.csv")
-    watching.notice_drops(WorkspaceFolder.open())
+    drops.notice_drops(WorkspaceFolder.open())
     Path("suspects/gone.csv").unlink()
     work_off()
     assert [finding["verdict"] for finding in shop("findings", "--json").lines] == ["failed"] * 4
@@ -72,7 +72,7 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
 
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
     shutil.copy(copy, "suspects/leak.csv")
-    watching.notice_drops(workspace := WorkspaceFolder.open())
+    drops.notice_drops(workspace := WorkspaceFolder.open())
     assert (
         workspace.vault.drops.claim(workspace.vault.drops.waiting(1)[0].id) and workspace.vault.drops.waiting(1) == []
     )
@@ -136,7 +136,7 @@ def test_a_failure_stays_one_until_it_is_tried_anew(shop, copy):
     from flows.investigation import investigate
 
     Path("suspects/a.csv").touch()
-    watching.notice_drops(workspace := WorkspaceFolder.open())
+    drops.notice_drops(workspace := WorkspaceFolder.open())
     (drop,) = workspace.vault.drops.waiting(1)
     assert [investigate(drop.reference, return_state=True).is_failed() for _ in range(2)] == [True, True]
     shutil.copy(copy, "suspects/a.csv")

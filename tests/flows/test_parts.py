@@ -69,7 +69,7 @@ def test_a_tiny_first_part_does_not_settle_how_numbers_are_read(shop, tmp_path):
 
 
 def test_an_interrupted_release_does_only_the_jobs_that_it_had_not_finished(shop, parts, monkeypatch):
-    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.running.runner.PIECE_BYTES", 1)
     monkeypatch.setattr("tabularmark_core.running.runner.THREADS", 0)
     monkeypatch.setenv("TABULARMARK_UPLOADS", "1")
     shop("dataset", "add", "parts", parts, "--mark", "price=2%")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tabularmark.datasets.dry_run import DryRun
+from tabularmark.datasets.trials import DryRun
 from tabularmark.validation.validator import Held
 from tabularmark_core import keyed
 from tabularmark_core.assessment.example import property_sales
@@ -24,8 +24,7 @@ from tabularmark_core.embedding.decoys.screening import ScreenedDecoys
 from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.profiling.profile import profile_source
-from tabularmark_core.running.pieces import Pieces
-from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.runner import Pieces, Runner
 from tabularmark_core.tables.checking.check import check_template
 from tabularmark_core.tables.convert import Conversion
 from tabularmark_core.tables.naming import key_columns

@@ -5,7 +5,7 @@ import pytest
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.overdue import report_overdue
-from tabularmark.vault.drops import Drop
+from tabularmark.vault.findings import Drop
 from tabularmark.vault.outbox import Alert
 from tabularmark.workspace import Workspace
 from tests.support.front import s3_error

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tabularmark_core import keyed
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.colours import green_side
+from tabularmark_core.codebook.marks import green_side
 from tabularmark_core.codebook.tardos import biases
 from tabularmark_core.profiling.sample import cell_ids
 from tabularmark_core.tables.cells.encoder import encode_column

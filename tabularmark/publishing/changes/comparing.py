@@ -13,13 +13,11 @@ from tabularmark.publishing.changes.reading import DayRows
 from tabularmark.publishing.days import opened_day
 from tabularmark.publishing.delivering import DeliveryRun
 from tabularmark.publishing.encode import TableCopies
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Bits, Bools
-from tabularmark_core.changes.delivery import Share
-from tabularmark_core.changes.difference import Fold, compared_by
-from tabularmark_core.changes.fingerprints import ColumnSet, Fingerprints, ids_of
-from tabularmark_core.changes.roster import Holding, Roster
+from tabularmark_core.changes.difference import Fold, Share, compared_by
+from tabularmark_core.changes.roster import ColumnSet, Fingerprints, Holding, Roster, ids_of
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 

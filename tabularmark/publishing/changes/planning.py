@@ -10,7 +10,7 @@ from tabularmark.publishing.announce import last_sequence
 from tabularmark.publishing.context import SourceTable
 from tabularmark.publishing.delivering import Arrival, DeliveryRun, record
 from tabularmark.publishing.manifest import CopyFolder
-from tabularmark.results.published import CopyRecord
+from tabularmark.results.releases import CopyRecord
 from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
 from tabularmark.storage.delta import RESERVED_NAMES, BuyersTable

@@ -12,12 +12,11 @@ from tabularmark.publishing.encode import TableCopies
 from tabularmark.publishing.write import WriteJob
 from tabularmark.retries import with_retries
 from tabularmark_core.arrays import Bits, Bools, Hashes
-from tabularmark_core.changes.delivery import CutRows
-from tabularmark_core.changes.fingerprints import ColumnSet, Fingerprints
-from tabularmark_core.changes.layout import RowLayout
-from tabularmark_core.changes.rows import Wanted, both_ways
+from tabularmark_core.changes.difference import CutRows
+from tabularmark_core.changes.roster import ColumnSet, Fingerprints
+from tabularmark_core.changes.rows import RowLayout, Wanted, both_ways
 from tabularmark_core.errors import TabularMarkError, UnreadableError
-from tabularmark_core.running.memory import release_memory
+from tabularmark_core.running.threads import release_memory
 from tabularmark_core.tables.base import Format, find_column
 from tabularmark_core.tables.checking.check import needs_check
 from tabularmark_core.tables.copies.splice import write_chunks

@@ -28,11 +28,11 @@ from tabularmark.storage.delta import BuyersTable, history_warning
 from tabularmark.storage.snapshot import Hashed
 from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
-from tabularmark_core.changes.delivery import BuyersChanges
+from tabularmark_core.changes.difference import BuyersChanges
 from tabularmark_core.changes.files import csv_chunks, parquet_chunks
 from tabularmark_core.errors import TabularMarkError, explain
-from tabularmark_core.running.memory import release_memory
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.threads import release_memory
 from tabularmark_core.tables.naming import stored_key
 
 WRITING_CHANGES = "Writing changes"

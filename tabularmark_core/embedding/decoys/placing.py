@@ -17,8 +17,7 @@ from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Ints
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Identifier
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column, folded
 from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import Piece, Source
 

@@ -15,7 +15,7 @@ from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.sampling import SampledRows
 from tabularmark_core.tables.base import PLANTED, as_planted
-from tabularmark_core.tables.cells.caseless import without_case
+from tabularmark_core.tables.cells.encoder import without_case
 from tabularmark_core.tables.cells.values import Reading
 
 _MOST_MARKS = 6  # in one decoy, which is written once for each choice among them

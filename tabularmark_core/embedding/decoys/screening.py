@@ -19,8 +19,7 @@ from tabularmark_core.embedding.decoys.spelling import conspicuous, like_the_sou
 from tabularmark_core.embedding.feasibility import Rulebook
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Identifier
-from tabularmark_core.tables.cells.caseless import folded
-from tabularmark_core.tables.cells.encoder import encode_column
+from tabularmark_core.tables.cells.encoder import encode_column, folded
 from tabularmark_core.tables.cells.values import Reading, as_text, examples
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.naming import quoted_names

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats
-from tabularmark_core.tables.cells.patterns import all_match, extract
+from tabularmark_core.tables.cells.numbers import all_match, extract
 
 PATTERN = (
     r"(?i)^(?:[a-z]{3,9},? )??(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"

@@ -1,4 +1,7 @@
-"""Numbers as people write them: decimal commas, digit groups, currency and percent signs."""
+"""Numbers as people write them: decimal commas, digit groups, currency and percent signs.
+
+Regular expressions on whole columns.
+"""
 
 import re
 from collections.abc import Iterable
@@ -9,7 +12,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core.arrays import Floats, Ints
-from tabularmark_core.tables.cells.patterns import all_match, extract
+
+
+def extract(texts: pa.Array, pattern: str) -> pa.StructArray | None:
+    """The named groups of each text, or null. None if no text matches."""
+    matches = pc.match_substring_regex(texts, pattern)  # a failing extraction is far slower than this test
+    return pc.extract_regex(pc.if_else(matches, texts, None), pattern) if pc.any(matches).as_py() else None
+
+
+def all_match(texts: pa.Array, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(texts, pattern), skip_nulls=False).as_py())
+
 
 GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
 _CURRENCY = "(?:[A-Z]{0,2}[$€£¥₹₽₩₺]|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"

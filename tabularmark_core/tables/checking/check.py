@@ -19,9 +19,9 @@ from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.formats.columnar import plain_column
 from tabularmark_core.tables.formats.delimited.reader import Delimited
 from tabularmark_core.tables.formats.json_tables import JsonLines
-from tabularmark_core.tables.formats.parquet.files import leaves_of, open_parquet
 from tabularmark_core.tables.formats.parquet.reader import Parquet
-from tabularmark_core.tables.formats.parquet.recount import recounted
+from tabularmark_core.tables.formats.parquet.rewrite import recounted
+from tabularmark_core.tables.formats.parquet.storage import leaves_of, open_parquet
 from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.formats.workbook import Sheet
 from tabularmark_core.tables.part import Part

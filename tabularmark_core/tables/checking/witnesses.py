@@ -15,7 +15,7 @@ from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import text_table
 from tabularmark_core.tables.formats.delimited.records import Dialect
-from tabularmark_core.tables.formats.parquet.files import batches_of, open_parquet
+from tabularmark_core.tables.formats.parquet.storage import batches_of, open_parquet
 from tabularmark_core.tables.text import TextFile
 
 _BATCH_CELLS = 200_000

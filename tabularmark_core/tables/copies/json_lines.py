@@ -6,9 +6,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 from tabularmark_core.tables.base import Edits, Total
-from tabularmark_core.tables.copies.lines import Cells, Line, row_patches
 from tabularmark_core.tables.copies.spelling import Spelling
-from tabularmark_core.tables.copies.splice import Patch, following
+from tabularmark_core.tables.copies.splice import Cells, Line, Patch, following, row_patches
 
 # Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.
 DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)

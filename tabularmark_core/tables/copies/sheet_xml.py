@@ -1,4 +1,7 @@
-"""Finds the cells in a worksheet's XML, and writes one anew."""
+"""Finds the cells in a worksheet's XML, and writes one anew.
+
+Whether a workbook's formulas may read certain columns. Their stored results would give the unmarked cells away.
+"""
 
 import posixpath
 import re
@@ -9,7 +12,38 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
-from tabularmark_core.tables.copies.formulas import column_number
+_FORMULA = re.compile(r"<(?:\w+:)?f\b(?P<attributes>[^>]*?)(?:/>|>(?P<text>[^<]*)<)")
+_CELLS = re.compile(r"\$?\b([A-Z]{1,3})\$?\d+(?::\$?([A-Z]{1,3})\$?\d+)?\b(?!\()")
+_HARMLESS = re.compile(r"""\b(?!INDIRECT|OFFSET)[\w.]+\(|"[^"]*"|&\w+;|\bTRUE\b|\bFALSE\b""")
+
+
+def column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(letters))) - 1
+
+
+def column_letters(column: int) -> str:
+    return (column_letters(column // 26 - 1) if column >= 26 else "") + chr(65 + column % 26)
+
+
+def _spans(text: str) -> Iterator[range]:
+    for first, last in _CELLS.findall(text):
+        yield range(column_number(first), column_number(last or first) + 1)
+
+
+def may_read(xml: str, columns: set[int], title: str, is_own_sheet: bool) -> bool:
+    """Only plain references are followed. A name, a table or a whole row or column could be anything."""
+    for formula in _FORMULA.finditer(xml):
+        text = _HARMLESS.sub(" ", (formula["text"] or "").replace("&quot;", '"'))
+        refers_here = is_own_sheet or f"{title}!" in text or f"{title}'!" in text
+        rest = _CELLS.sub(" ", re.sub(r"('[^']*'|\w+)!", " ", text))
+        if re.search(r"[^\W\d]|:", rest):
+            return True
+        # A shared formula is written once, and moves with each column that it is filled across.
+        reach = max((len(span) - 1 for span in _spans(formula["attributes"])), default=0)
+        if refers_here and any(span.start <= column < span.stop + reach for span in _spans(text) for column in columns):
+            return True
+    return False
+
 
 _ROW_OR_CELL = re.compile(
     rb"<(?:\w+:)?row\b(?P<row>[^>]*)>"
@@ -18,7 +52,7 @@ _ROW_OR_CELL = re.compile(
 )
 _REFERENCE = re.compile(rb"""\br=["']([A-Z]*)(\d+)""")
 _NUMBER = re.compile(rb"v>(-?\d[\d.]*(?:[eE][-+]?\d+)?)<")
-_FORMULA, _RESULT = re.compile(rb"<(?:\w+:)?f[\s/>]"), re.compile(rb"<(?:\w+:)?(?:v|t)\b[^>/]*>([^<]+)<")
+_FORMULA_OF_SHEET_XML, _RESULT = re.compile(rb"<(?:\w+:)?f[\s/>]"), re.compile(rb"<(?:\w+:)?(?:v|t)\b[^>/]*>([^<]+)<")
 _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 _TYPE = re.compile(rb"""\st=["'](\w+)["']""")
 
@@ -57,8 +91,8 @@ def without_results(path: Path, title: str, first_row: int) -> list[int]:
             _UNCALCULATED.search(archive.read("xl/workbook.xml")),
         )
     results = defaultdict[int, set[bytes | None]](set)
-    for (row, column), cell in cells_in(xml) if _FORMULA.search(xml) else ():
-        if row >= first_row and _FORMULA.search(cell["content"] or b""):
+    for (row, column), cell in cells_in(xml) if _FORMULA_OF_SHEET_XML.search(xml) else ():
+        if row >= first_row and _FORMULA_OF_SHEET_XML.search(cell["content"] or b""):
             stored, kind = _RESULT.search(cell["content"]), _TYPE.search(cell["attributes"])
             results[column].add(stored[1] if stored else b"" if kind and kind[1] == b"str" else None)
     only_zeros = {column for column, own in results.items() if own <= {b"0", b"0.0"}}

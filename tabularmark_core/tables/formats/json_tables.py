@@ -20,9 +20,8 @@ from tabularmark_core.tables.copies.json_lines import (
     value_spans,
     with_only,
 )
-from tabularmark_core.tables.copies.lines import lines_needed
 from tabularmark_core.tables.copies.spelling import infer_spellings
-from tabularmark_core.tables.copies.splice import splice_text
+from tabularmark_core.tables.copies.splice import lines_needed, splice_text
 from tabularmark_core.tables.formats.columnar import SHORT_LIST
 from tabularmark_core.tables.text import TextFile
 

@@ -17,10 +17,9 @@ from tabularmark_core.tables.base import WITHHELD, Edits, Format, Notes, ReadOpt
 from tabularmark_core.tables.cells.dates import parse_dates
 from tabularmark_core.tables.cells.numbers import parse_numbers
 from tabularmark_core.tables.cells.values import Kind
-from tabularmark_core.tables.copies.sheet_rows import NewCell, RowEdit
 from tabularmark_core.tables.copies.sheet_xml import without_results
 from tabularmark_core.tables.copies.spelling import Spelling, infer_spellings
-from tabularmark_core.tables.copies.xlsx import CellEdit, patch_workbook
+from tabularmark_core.tables.copies.xlsx import CellEdit, NewCell, RowEdit, patch_workbook
 from tabularmark_core.tables.formats.header import first_table_row, further_header_note, read_header
 
 _BATCH_ROWS = 50_000

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from tabularmark_core.arrays import STRING_TYPES, evenly
 from tabularmark_core.tables.base import Notes, Table, column_names
-from tabularmark_core.tables.suspect_formats.nested import NESTED
 from tabularmark_core.tables.suspect_formats.tokens import is_compound
+from tabularmark_core.tables.suspect_formats.typed import NESTED
 
 _JUDGED_ROWS = 100
 _FORMULA = r'(?s)^="(.*)"$'

@@ -15,8 +15,7 @@ from tabularmark_core.arrays import Floats, Ints
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.constraints.domain import plain_number
 from tabularmark_core.tracing.decoders import DECODERS
-from tabularmark_core.tracing.derived import Derived
-from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.finding import DerivedReport
 from tabularmark_core.tracing.summaries.grouped import Reproduced
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable

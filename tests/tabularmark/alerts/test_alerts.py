@@ -9,8 +9,7 @@ from tabularmark import TabularMarkError
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.vault.drops import Drop
-from tabularmark.vault.findings import Investigation
+from tabularmark.vault.findings import Drop, Investigation
 from tabularmark.vault.outbox import Alert
 from tabularmark.workspace import Workspace
 from tabularmark_core.tracing.finding import FindingRecord, Score

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from tabularmark import Workspace
-from tabularmark.cases.archive import member_of
+from tabularmark.cases.archive import Contents, member_of
 from tabularmark.cases.checking import CaseCheck
-from tabularmark.cases.contents import Contents
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.commit import _Selection
 from tabularmark.vault.commitments import terms_of

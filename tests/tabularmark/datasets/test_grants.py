@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import tabularmark
-from tabularmark.datasets.grant_change import GrantChange
+from tabularmark.datasets.grant import GrantChange
 from tabularmark.vault.grants import GrantRecord
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Condition, Grant

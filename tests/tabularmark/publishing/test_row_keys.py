@@ -13,7 +13,7 @@ from deltalake import DeltaTable
 
 from tabularmark import TabularMarkError, ValidationError, Workspace
 from tabularmark_core.changes.delta_types import cast_to, widened
-from tabularmark_core.profiling.keys import guess_key
+from tabularmark_core.profiling.profile import guess_key
 from tests.support.feeds import LOADER, copy_of, home, lake, latest, market, named, parcels, saved, setting
 from tests.support.tables import as_text, plan_of, profile_of
 

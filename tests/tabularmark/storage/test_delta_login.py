@@ -10,7 +10,7 @@ from tabularmark import DeliveryError
 from tabularmark.checkup.places import check_places
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.settings import S3Settings
-from tabularmark.storage import delta_login, locate, s3_client
+from tabularmark.storage import delta, locate, s3_client
 from tests.support.feeds import market, parcels
 from tests.support.front import Front, s3_error
 
@@ -73,9 +73,9 @@ def test_uploads_have_a_checksum_where_object_lock_needs_one(folder, front, buck
 def test_the_endpoint_is_boto3_s(monkeypatch, endpoint, is_fips, wanted):
     """Both questions to the store are answered here, so nothing is sent."""
     monkeypatch.setenv("AWS_USE_FIPS_ENDPOINT", str(is_fips).lower())
-    monkeypatch.setattr(delta_login, "region_of", lambda *_: "us-west-2")
-    monkeypatch.setattr(delta_login, "_may_be_locked", lambda *_: False)
-    with delta_login.logged_in(locate("s3://lake/out", Path(), S3Settings(endpoint=endpoint))) as options:
+    monkeypatch.setattr(delta, "region_of", lambda *_: "us-west-2")
+    monkeypatch.setattr(delta, "_may_be_locked", lambda *_: False)
+    with delta.logged_in(locate("s3://lake/out", Path(), S3Settings(endpoint=endpoint))) as options:
         assert options["aws_endpoint_url"] == wanted
 
 

@@ -15,8 +15,7 @@ import pytest
 
 import tabularmark
 from tabularmark.storage import LocalLocation
-from tabularmark.storage.listing import list_source
-from tabularmark.storage.newest import newest
+from tabularmark.storage.listing import list_source, newest
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import accused, as_text, contacts, sales
 

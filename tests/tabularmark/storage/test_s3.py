@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from tabularmark import DeliveryError
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.watching import notice_drops
+from tabularmark.investigating.drops import notice_drops
 from tabularmark.settings import S3Settings
 from tabularmark.storage import locate
 from tabularmark.storage.listing import list_suspect

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from tabularmark.settings import Access, S3Settings
-from tabularmark.storage import LocalLocation, locate, settling
-from tabularmark.storage.listing import list_source, list_suspect
-from tabularmark.storage.newest import newest
+from tabularmark.storage import LocalLocation, listing, locate
+from tabularmark.storage.listing import list_source, list_suspect, newest
 from tabularmark.storage.snapshot import read_in_place, snapshot
 from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.running.runner import Runner
@@ -137,8 +136,8 @@ def test_a_missing_bucket_is_not_retried(s3_server):
 def test_half_written_files_wait_but_not_for_ever(tmp_path, monkeypatch, name, data, is_open, settles_after):
     (path := tmp_path / name).write_bytes(data)
     with path.open("ab" if is_open else "rb"):
-        busy, settled = settling.files_being_written(), []
+        busy, settled = listing.files_being_written(), []
     for seconds in (settles_after - 2, settles_after):
         monkeypatch.setattr(time, "time", lambda seconds=seconds: path.stat().st_ctime + seconds)
-        settled.append(settling.is_settled(LocalLocation(path).entry(), busy))
+        settled.append(listing.is_settled(LocalLocation(path).entry(), busy))
     assert settled == [False, True]

@@ -10,8 +10,7 @@ import pytest
 import tabularmark
 from tabularmark.checkup.places import check_places
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.investigating.drops import admit
-from tabularmark.investigating.watching import notice_drops
+from tabularmark.investigating.drops import admit, notice_drops
 from tabularmark.settings import Access, S3Settings, without_secret
 from tabularmark.storage import azure, locate, objects, s3_client
 from tabularmark_core.errors import TabularMarkError

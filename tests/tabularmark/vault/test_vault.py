@@ -15,9 +15,9 @@ from alembic.migration import MigrationContext
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault import schema
 from tabularmark.vault.connection import transaction
-from tabularmark.vault.drops import Drop
+from tabularmark.vault.findings import Drop
 from tabularmark.vault.migrating import revision_of
-from tabularmark_core.changes.fingerprints import ids_of
+from tabularmark_core.changes.roster import ids_of
 from tabularmark_core.codebook.segments import unpack_rows
 from tabularmark_core.codebook.synopsis import SYNOPSIS, Synopsis, fingerprints
 from tabularmark_core.errors import TabularMarkError

@@ -40,7 +40,7 @@ PARTITION_CELLS = 2000
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("tabularmark_core.running.pieces.PIECE_BYTES", 1)
+    monkeypatch.setattr("tabularmark_core.running.runner.PIECE_BYTES", 1)
     monkeypatch.setattr("tabularmark_core.embedding.partitions.PARTITION_CELLS", PARTITION_CELLS)
     monkeypatch.setattr("tabularmark_core.embedding.partitions._COMPARED_AT_ONCE", 500)
     monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1500, 1500))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tabularmark_core.embedding.drift import density_warning
+from tabularmark_core.embedding.earlier import density_warning
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import codebook_of, marks_of, sales
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tabularmark_core.embedding.drift import share_of_moved_marks
+from tabularmark_core.embedding.earlier import share_of_moved_marks
 from tabularmark_core.errors import TabularMarkError
 from tests.support.tables import MARKS, Released, codebook_of, large_trial, marks_of, plan_of, profile_of, sales
 

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from tabularmark_core.linkage.bins import Bins
-from tabularmark_core.linkage.noise import _edges
+from tabularmark_core.linkage.noise import Bins, _edges
 from tabularmark_core.linkage.reference import Column
 
 

@@ -1,8 +1,7 @@
 import pytest
 
 from tabularmark_core.entropy import new_secret
-from tabularmark_core.running.pieces import runs_of
-from tabularmark_core.running.runner import Runner
+from tabularmark_core.running.runner import Runner, runs_of
 from tabularmark_core.running.spill import Checkpoint, EncryptedStore
 from tests.support.tables import KEY
 

@@ -11,9 +11,8 @@ from tabularmark_core.arrays import Ints, evenly
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Edits, Total
-from tabularmark_core.tables.copies.lines import Cells, Line, row_patches
 from tabularmark_core.tables.copies.spelling import Spelling
-from tabularmark_core.tables.copies.splice import Patch, following
+from tabularmark_core.tables.copies.splice import Cells, Line, Patch, following, row_patches
 from tabularmark_core.tables.formats.delimited import escapes
 from tabularmark_core.tables.formats.delimited.margins import Span
 from tabularmark_core.tables.formats.delimited.padding import Side, fitted, lined_up

@@ -15,9 +15,8 @@ import numpy as np
 from tabularmark_core.errors import UnreadableError
 from tabularmark_core.tables.base import Quoting, ReadOptions
 from tabularmark_core.tables.formats.delimited import escapes
-from tabularmark_core.tables.formats.delimited.blocks import Block, record_blocks
 from tabularmark_core.tables.formats.delimited.layout import Layout, find_layout
-from tabularmark_core.tables.formats.delimited.records import CONTROL_A, Dialect
+from tabularmark_core.tables.formats.delimited.records import CONTROL_A, Block, Dialect, record_blocks
 from tabularmark_core.tables.text import TextFile, read_blocks
 
 _BLOCK = 1 << 20

@@ -18,10 +18,10 @@ from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Temp
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.formats.delimited import escapes
-from tabularmark_core.tables.formats.delimited.blocks import Block, record_blocks
 from tabularmark_core.tables.formats.delimited.margins import Span, is_trailer, lines_between
 from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record, cut_regular_records
 from tabularmark_core.tables.formats.delimited.quoting import settle_layout
+from tabularmark_core.tables.formats.delimited.records import Block, record_blocks
 from tabularmark_core.tables.formats.header import further_header_note
 from tabularmark_core.tables.text import TextFile, scratch_file
 

@@ -2,17 +2,23 @@
 
 A quote opens a field only at the field's start, as in pyarrow and Python's csv module. Text is masked first, after
 which only RFC 4180's rules apply to it.
+
+Delimited text in runs of whole records.
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from tabularmark_core.arrays import Ints
+from tabularmark_core.errors import LimitError
+from tabularmark_core.tables import limits
 from tabularmark_core.tables.base import Quoting
 from tabularmark_core.tables.formats.delimited import escapes
+from tabularmark_core.tables.text import TextFile
 
 CONTROL_A = b"\x01"
 _QUOTE, _LF, _CR = b'"\n\r'
@@ -150,3 +156,30 @@ class Dialect:
         elif self.quoting == "escaped":
             field = re.sub(rb"[\\\r\n" + re.escape(self.separator) + b"]", rb"\\\g<0>", field)
         return b'"' + field + b'"' if quoted else field
+
+
+@dataclass(frozen=True, repr=False)
+class Block:
+    offset: int
+    data: memoryview  # masked by the dialect
+    starts: Ints
+    ends: Ints
+    has_backslash: bool
+
+
+def record_blocks(text: TextFile, dialect: Dialect, offset: int, block_size: int) -> Iterator[Block]:
+    """From `offset`, where a record starts, to the end."""
+    size, reach = text.utf8.stat().st_size, offset
+    with text.utf8.open("rb") as file:
+        while reach < size:
+            reach = min(reach + block_size, size)
+            data = dialect.mask(file.read(reach - file.seek(offset)))
+            ends = dialect.record_ends(data, final=reach == size)
+            if np.diff(ends, prepend=0, append=len(data)).max() > limits.RECORD_BYTES:
+                raise LimitError(
+                    f"a row after line {text.line_number(offset):,} is over {limits.RECORD_BYTES >> 20} MiB "
+                    "long. Look for a quote that is never closed."
+                )
+            if len(ends):
+                yield Block(offset, memoryview(data)[: ends[-1]], np.append(0, ends[:-1]), ends, b"\\" in data)
+                offset += int(ends[-1])

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from tabularmark_core.tables.base import Edits, Format, Notes, Template, Total, column_names, tidy_name
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.formats.columnar import batch_rows, plain_table
-from tabularmark_core.tables.formats.parquet.files import int96_columns, open_parquet
 from tabularmark_core.tables.formats.parquet.rewrite import Rewrite
+from tabularmark_core.tables.formats.parquet.storage import int96_columns, open_parquet
 
 _GLANCE_ROWS = 4096
 

@@ -121,7 +121,9 @@ def test_a_product_keeps_its_copies_for_so_many_days_and_warns_of_no_missing_row
 
 def test_a_product_that_was_killed_goes_on_with_the_files_that_it_had_written(folder, forks):
     workspace, _ = market(saved(SHOP), **PRICES)
-    Interrupted(forks, kill, "tabularmark.publishing.package", "Describer.write", 1, "shop", through_python=True).wait()
+    Interrupted(
+        forks, kill, "tabularmark.publishing.copy_files", "Describer.write", 1, "shop", through_python=True
+    ).wait()
     written = {path: path.stat().st_mtime_ns for path in Path("deliveries").glob("*/shop/*/*.csv")}
     release = workspace.publish("shop")
     assert sum(path.stat().st_mtime_ns == time for path, time in written.items()) >= len(SHOP)
