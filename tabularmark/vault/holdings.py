@@ -11,7 +11,7 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.ledger import Ledger, LedgerEntry
 from tabularmark.vault.releases import Releases
 from tabularmark.vault.schema import holdings, rosters
-from tabularmark_core.changes.roster import Holding, Roster
+from tabularmark_core.changes.roster import HeldRows, Roster
 
 
 def _name(entry: LedgerEntry) -> str:
@@ -29,16 +29,16 @@ class Holdings:
         alike = [entry for entry in entries if (entry.kind, entry.home) == (last.kind, last.home)]
         return {numbers[entry.release]: entry.grant for entry in alike if entry.sequence <= last.sequence}
 
-    def after(self, entry: LedgerEntry) -> tuple[Holding, str | None] | None:
+    def after(self, entry: LedgerEntry) -> tuple[HeldRows, str | None] | None:
         """Returns what a delivery left its buyer with, and the name of its roster if the dataset has a `row_id`."""
         with self._database.read() as connection:
             row = connection.execute(sa.select(holdings).where(holdings.c.name == _name(entry))).first()
         if row is None:
             return None
         packed = self._database.cipher.open(holdings.name, row.name, row.secret)
-        return Holding.unpacked(packed, partial(self._days_up_to, entry)), row.roster
+        return HeldRows.unpacked(packed, partial(self._days_up_to, entry)), row.roster
 
-    def all(self, dataset: str, buyer: str | None = None) -> Iterator[tuple[LedgerEntry, Holding, str | None]]:
+    def all(self, dataset: str, buyer: str | None = None) -> Iterator[tuple[LedgerEntry, HeldRows, str | None]]:
         """Yields each holding with its delivery and its roster's name. A buyer has two while a delivery is pending."""
         query = sa.select(holdings.c.buyer, holdings.c.sequence).where(holdings.c.dataset == dataset)
         with self._database.read() as connection:

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from tabularmark_core.arrays import Bits, Bools, Hashes
 from tabularmark_core.changes.delta_types import cast_to, widened
 from tabularmark_core.changes.files import CHANGE_TYPE, as_fields, deletes
-from tabularmark_core.changes.roster import ColumnSet, Fingerprints, Holding, Roster, id_cells, ids_in
+from tabularmark_core.changes.roster import ColumnSet, Fingerprints, HeldRows, Roster, id_cells, ids_in
 from tabularmark_core.changes.rows import pick
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.cells.typed import from_texts
@@ -77,7 +77,7 @@ class FoldedDay:
     decides: Bools  # no later day has the row
     is_same: Bools  # its cells are those that the roster has
 
-    def difference(self, holding: Holding, granted: Bools, in_copy: Bools) -> Difference:
+    def difference(self, holding: HeldRows, granted: Bools, in_copy: Bools) -> Difference:
         """`granted` and `in_copy` say which of the day's rows the buyer's grant and their whole copy have."""
         was_held = _looked_up(holding.held, self.places, False)
         is_settled = self.is_same & granted & _looked_up(holding.granted, self.places, False)

@@ -223,7 +223,7 @@ class Terms:
 
 
 @dataclass(frozen=True, repr=False)
-class Holding:
+class HeldRows:
     """What one buyer has, once they have applied all their changes."""
 
     terms: Terms
@@ -234,10 +234,10 @@ class Holding:
     naming: Naming = field(default_factory=Naming)  # of its `columns`
 
     @classmethod
-    def empty(cls, terms: Terms, columns: list[str], naming: Naming) -> "Holding":
+    def empty(cls, terms: Terms, columns: list[str], naming: Naming) -> "HeldRows":
         return cls(terms, columns, {}, np.zeros(0, bool), np.zeros(0, bool), naming)
 
-    def wanted_again(self) -> "Holding":
+    def wanted_again(self) -> "HeldRows":
         """Returns a holding in which no day counts as applied and no row as settled, so that all are sent again."""
         return replace(self, days={}, granted=np.zeros_like(self.granted))
 
@@ -247,7 +247,7 @@ class Holding:
         return pack(header, {"bits": np.packbits([self.granted, self.held], axis=1)})
 
     @classmethod
-    def unpacked(cls, packed: bytes, days_in_ledger: Callable[[bool], dict[int, str]]) -> "Holding":
+    def unpacked(cls, packed: bytes, days_in_ledger: Callable[[bool], dict[int, str]]) -> "HeldRows":
         """`days_in_ledger` is asked, with whether it is of a feed, for a holding that was stored without its days."""
         header, arrays = unpack(packed)
         terms = Terms(**header["terms"] | {"row_id": key_columns(header["terms"]["row_id"])})

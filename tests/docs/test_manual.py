@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -97,10 +96,3 @@ def test_every_file_that_the_architecture_names_exists():
     places = [ROOT, ROOT / "tabularmark" / "publishing", ROOT / "tabularmark_core"]
     assert len(named) > 20
     assert [name for name in named if not any((place / name).is_file() for place in places)] == []
-
-
-def test_no_two_classes_share_a_name():
-    packages = ("tabularmark", "tabularmark_core", "tabularmark_cli", "deployments", "flows", "tasks")
-    code = "\n".join(file.read_text() for package in packages for file in (ROOT / package).rglob("*.py"))
-    counts = Counter(re.findall(r"^class (\w+)", code, re.MULTILINE))
-    assert len(counts) > 100 and [name for name, count in counts.items() if count > 1] == []

@@ -17,7 +17,7 @@ from tabularmark.results.releases import CopyRecord
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Bits, Bools
 from tabularmark_core.changes.difference import Fold, Share, compared_by
-from tabularmark_core.changes.roster import ColumnSet, Fingerprints, Holding, Roster, ids_of
+from tabularmark_core.changes.roster import ColumnSet, Fingerprints, HeldRows, Roster, ids_of
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 
@@ -35,11 +35,11 @@ class Compared:
     is_whole: bool = False  # it replaces all that they have
     forgone: list[ReleaseRecord] = field(default_factory=list)
 
-    def holding(self) -> Holding:
+    def holding(self) -> HeldRows:
         plan, nothing = self.plan, np.zeros(0, bool)
         days = {day.number: plan.standing.get(day.number, plan.grant.label) for day in plan.due}
         granted, held = (np.concatenate([nothing, *map(Bits.unpacked, bits)]) for bits in (self.granted, self.held))
-        return Holding(plan.terms, plan.columns, days, granted, held, plan.holding.naming)
+        return HeldRows(plan.terms, plan.columns, days, granted, held, plan.holding.naming)
 
 
 def _column_sets(plan: TablePlan, names: Sequence[str]) -> tuple[ColumnSet, ColumnSet | None]:

@@ -19,7 +19,7 @@ from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.changes.files import CHANGE_TYPE
-from tabularmark_core.changes.roster import Holding, Terms
+from tabularmark_core.changes.roster import HeldRows, Terms
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.naming import quoted_names, renamed
@@ -59,7 +59,7 @@ class TablePlan:
     columns: list[str]  # that they are to get
     last: LedgerEntry | None
     sequence: int  # of the delivery to come
-    holding: Holding
+    holding: HeldRows
     roster: str | None
     due: Sequence[ReleaseRecord]  # oldest first
     standing: dict[int, str]  # those of the holding's days that are still due as they were delivered
@@ -123,7 +123,7 @@ def _can_start_again(vault: Vault, home: Location, last: LedgerEntry) -> bool:
     return True
 
 
-def _held(vault: Vault, home: Location, last: LedgerEntry | None, terms: Terms) -> tuple[Holding, str | None] | None:
+def _held(vault: Vault, home: Location, last: LedgerEntry | None, terms: Terms) -> tuple[HeldRows, str | None] | None:
     """Returns the holding that the next delivery can build on, with the name of its roster."""
     if last is None or last.state == "pending" or (found := vault.holdings.after(last)) is None:
         return None
@@ -136,7 +136,7 @@ def _held(vault: Vault, home: Location, last: LedgerEntry | None, terms: Terms) 
 
 
 def _due(
-    run: DeliveryRun, release: ReleaseRecord, buyer: str, grant: Grant, holding: Holding
+    run: DeliveryRun, release: ReleaseRecord, buyer: str, grant: Grant, holding: HeldRows
 ) -> tuple[list[ReleaseRecord], dict[int, str]]:
     """Returns the days that are due, and those of them that the holding has. A feed's day keeps its grant."""
     if not release.details.append:
@@ -174,7 +174,7 @@ def plan_table(run: DeliveryRun, name: str, buyer: Buyer, grant: Grant, last: Le
             "restored, they no longer have the rows of any release that it lacks; publish those sources again."
         )
     naming = table.plan.naming
-    holding, roster = held or (Holding.empty(terms, columns, naming), None)
+    holding, roster = held or (HeldRows.empty(terms, columns, naming), None)
     before, renames = holding.columns, naming.since(holding.naming)
     holding = replace(holding, columns=renamed(before, renames), naming=naming)
     if holding.columns != before and terms.format != "delta":  # a loader that knows of no rename would lose the column
