@@ -1,4 +1,4 @@
-"""From a validated source to a release whose secrets are in the vault."""
+"""Selects the marks of a validated source, and commits them to the vault as a release."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
@@ -45,150 +45,125 @@ from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.naming import key_columns
 
-_FEW_VOID = 0.1  # of the marks; the default density has about as many to spare
-_MOST_LOST = 1 / 3  # of a table's rows, from one release to the next. An export that loses more was probably cut off
-_NAMES_SHOWN = 10
-_OF_A_PRODUCTS_RELEASE = {"tables", "keys", "follow"}  # the settings that a further copy goes by, whatever they become
+_MOST_VOID_SHARE = 0.1  # of the marks, without a warning; the default density has about as many to spare
+# Of a table's rows, from one release to the next. An export that loses more was probably cut off.
+_MOST_LOST_SHARE = 1 / 3
+_NAMES_SHOWN = 10  # in the warning about tables that the source has and the product lacks
+# A product's release keeps these settings. A further copy goes by them, whatever they have become since.
+_KEPT_PRODUCT_SETTINGS = {"tables", "keys", "follow"}
 
 
-def _planting(table: SourceTable, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
-    supplied = supplied_decoys(table.workspace, table.dataset, table.source.runner.scratch)
-    rows = supplied
-    if table.has_change_types and CHANGE_TYPE not in rows.column_names:
-        rows = rows.append_column(CHANGE_TYPE, pa.repeat(INSERT, rows.num_rows))
-    planting = Planting.of(ScreenedDecoys(rows, table.source, profile, table.key), guard, previous)
-    if previous and table.dataset.settings.append:  # a real row does not come again each day
-        earlier = previous.rows_with(planting.decoys.identities)[0].identities[:, 0]
-        planting = replace(planting, decoys=planting.decoys.where(~np.isin(planting.decoys.identities[:, 0], earlier)))
-    table.workspace.vault.decoys.keep(table.dataset.name, supplied)
-    return planting
-
-
-def _void_warning(table: SourceTable, codebook: Codebook, provenance: Provenance) -> Iterator[str]:
-    name = table.dataset.name
-    void = void_marks(table.workspace, name)
-    void = np.union1d(void, provenance.void_marks.get(name, void))
-    ids = [kept.marks.ids[:, 0] for kept in codebook.segments()] if len(void) else []
-    if ids and (share := np.isin(np.concatenate(ids), void).mean()) > _FEW_VOID:
-        yield (
-            f"{share:.0%} of this release's marks accuse nobody, as a source was made from a copy that had them. "
-            "For new marks, add the table again under another name."
-        )
-
-
-def _shrinkage(table: SourceTable, profile: Profile, current: ReleaseRecord | None) -> list[str]:
-    settings = table.dataset.settings
-    if current is None or settings.append or profile.rows >= (1 - _MOST_LOST) * current.details.rows:
-        return []
-    lost = f"{profile.file} has {profile.rows:,} rows, and release {current.name} had {current.details.rows:,}."
-    if settings.if_shrunk == "refuse":
-        raise ValidationError(f"{lost} If it was not cut off, publish it with `if_shrunk: warn` in the settings.")
-    return [f"{lost} If it was cut off, take it back with `tabularmark recall`. `if_shrunk: refuse` would stop it."]
-
-
-def _moved_marks(table: SourceTable, previous: Codebook, codebook: Codebook, profile: Profile) -> list[str]:
-    """Refuses a release that would show buyers many of their marks. If the seller has asked for it, it only warns."""
-    if not (share := share_of_moved_marks(previous, codebook, profile)):
-        return []
-    settings, last = table.dataset.settings, previous.metadata
-    moved = (
-        f"About {share:.0%} of the last release's rows are still in {profile.file}, but the columns that they are "
-        "known by have changed. So their marks move, and a buyer who compares the two releases can find them."
-    )
-    named = set(key_columns(settings.row_id) or settings.known_by)
-    if settings.if_marks_move == "deliver" or (named and named != set(last.id_columns or last.known_by or last.names)):
-        return [moved]
-    fix = "Set `row_id` to columns that name each row for good"
-    if not settings.row_id:
-        fix += f", or have them found with `tabularmark dataset update {product_of(table.dataset.name)} --new-marks`"
-    raise ValidationError(
-        f"{moved} {fix}. Marks then move this once. `if_marks_move: deliver` lets them move each time."
-    )
-
-
-def _previous(table: SourceTable, current: ReleaseRecord | None) -> Codebook | None:
-    """Returns the current release, or the standing days of a feed as one."""
-    codebooks = table.workspace.vault.codebooks
-    if table.dataset.settings.append:
-        days = codebooks.standing(table.dataset.name)
-        return JoinedReleases(days, table.source.runner.spill_store()) if days else None
-    if current is None or not (codebook := codebooks.read(current.name, table.source.runner.spill_store())).rows:
-        return None
-    return codebook
+def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committed:
+    """Selects each table's marks, checks that a copy can be made with them, and stores them as one release."""
+    selections = {name: _Selection(context, table, profiles[name]) for name, table in context.tables.items()}
+    codebooks, warnings = _select_all(context, selections, profiles)
+    report_progress("Committing the secrets")
+    for name, selection in selections.items():
+        if codebooks[name].rows:
+            selection.require_usable(codebooks[name])
+        warnings += selection.warnings(codebooks[name])
+    if unsold := context.passed_over[:_NAMES_SHOWN]:
+        warnings.append(f"These are not among the product's `tables`, so no copy has them: {', '.join(unsold)}.")
+    release = _record(context, selections, codebooks)
+    for selection in selections.values():
+        selection.checkpoint.clear(SAMPLING, SELECTING)
+    guards = {name: selection.guard for name, selection in selections.items()}
+    return Committed(context, release, warnings, guards, profiles)
 
 
 class _Selection:
-    """One table's marks, with all that they go by."""
+    """The selection of one table's marks, with all that it depends on. Making one checks the source's provenance."""
 
     def __init__(self, context: ReleaseContext, table: SourceTable, profile: Profile) -> None:
-        source, current = table.source, table.workspace.vault.releases.current(table.dataset.name)
-        plan = table.plan.in_terms_of(source.names, source.name)
-        self._context, self.table, self._plan = context, table, plan
-        self._shrinkage, self._previous = _shrinkage(table, profile, current), _previous(table, current)
+        current = table.workspace.vault.releases.current(table.dataset.name)
+        plan = table.plan.in_terms_of(table.source.names, table.source.name)
+        self.table = table
+        self._context = context
+        self._plan = plan
+        self._shrinkage_warning = _check_shrinkage(table, profile, current)
+        self._previous = _previous_codebook(table, current)
         self.profile = with_earlier_days(profile, self._previous) if plan.append and self._previous else profile
-        self.checkpoint = table.checkpoint.given(context.terms, current.name if current else "")
+        self.checkpoint = table.checkpoint.given(context.checkpoint_inputs, current.name if current else "")
         self.provenance = check_provenance(table, self.profile, context.grants) if profile.rows else Provenance()
         self.guard = table.guard(self.profile.types, profile.rows, plan.changed, plan.marks_rows)
-        is_planted = plan.plant and profile.rows
-        self._planting = _planting(table, self.profile, self.guard, self._previous) if is_planted else None
+        self._planting: Planting | None = None
+        if plan.plant and profile.rows:
+            self._planting = _prepare_decoys(table, self.profile, self.guard, self._previous)
 
     @property
     def has_shrunk(self) -> bool:
-        return bool(self._shrinkage)
+        return self._shrinkage_warning is not None
 
     def select(self, echoes: Echoes = NO_ECHOES) -> Codebook:
-        table, profile = self.table, self.profile
+        """Returns the table's codebook. `echoes` are what the marks of a product's other tables set off in it."""
+        table = self.table
+        profile = self.profile
         if not profile.rows:
             return Codebook.empty(profile.names, profile.part_rows, self._plan.append, self._plan.naming)
         needs_marks = not table.may_lack_marks(profile.rows)
         releases = table.workspace.vault.codebooks.besides_the_last(table.dataset.name, self._plan)
-        others = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
+        other_releases = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
         selector = Selector(
-            table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks, others
+            table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks, other_releases
         )
         checkpoint = self.checkpoint if echoes is NO_ECHOES else self.checkpoint.within("echoes")
-        return selector.select(self._planting.decoys if self._planting else None, checkpoint, echoes=echoes)
+        decoys = self._planting.decoys if self._planting else None
+        return selector.select(decoys, checkpoint, echoes=echoes)
 
     def require_usable(self, codebook: Codebook) -> None:
-        """A committed codebook is final, so one that cannot serve even the first buyer is refused while it can be."""
-        table, first = self.table, next(iter(self._context.grants))
+        """Raises if the codebook cannot serve even the first buyer. Once it is committed, it is final."""
+        table = self.table
+        buyer = next(iter(self._context.grants))
         encoder = Encoder(codebook, table.source.runner.spill_store())
         require_writable(table.dataset, table.source, encoder)
-        encoding = encoder.encode({first: Recipient(self._context.codewords[first])})[first]
+        encoding = encoder.encode({buyer: Recipient(self._context.codewords[buyer])})[buyer]
         if flaw := flaw_in_copy(table, self.guard, encoder, encoding):
             raise TabularMarkError(f"No copy of {table.source.name} can be made. {flaw}")
         encoder.marks.clear()
 
     def warnings(self, codebook: Codebook) -> Iterator[str]:
-        table, profile, plan, previous = self.table, self.profile, self._plan, self._previous
-        yield from self._shrinkage
-        yield from filter(None, [table.on_sale.missing_warning(profile.file, table.all_names)])
+        """Yields warnings about the source and its marks. It raises if marks would move and the settings forbid it."""
+        if self._shrinkage_warning:
+            yield self._shrinkage_warning
+        if missing_columns := self.table.on_sale.missing_warning(self.profile.file, self.table.all_names):
+            yield missing_columns
         yield from self.provenance.warnings
-        if not codebook.rows or not table.dataset.settings.is_marked:
-            return
+        if codebook.rows and self.table.dataset.settings.is_marked:
+            yield from self._warnings_about_marks(codebook)
+
+    def _warnings_about_marks(self, codebook: Codebook) -> Iterator[str]:
+        table = self.table
+        profile = self.profile
+        plan = self._plan
         if self._planting:
             yield from self._planting.warnings
         if not table.may_lack_marks(profile.rows):
             protection = Protection.of(codebook, profile.rows, len(self._context.codewords))
             if self.has_shrunk:
                 yield what_is_left(profile, protection)
-            else:
-                yield from filter(None, [shortfall(profile, plan, protection)])
-        yield from _void_warning(table, codebook, self.provenance)
+            elif warning := shortfall(profile, plan, protection):
+                yield warning
+        if warning := _void_warning(table, codebook, self.provenance):
+            yield warning
         yield from reading_warnings(table.snapshot, profile, plan)
-        if previous and not plan.append:
-            yield from _moved_marks(table, previous, codebook, profile)
-            yield from filter(None, [density_warning(previous, codebook)])
+        if self._previous and not plan.append:
+            if warning := _check_moved_marks(table, self._previous, codebook, profile):
+                yield warning
+            if warning := density_warning(self._previous, codebook):
+                yield warning
         yield from lapsed(plan.rules or (), profile.tallies, profile.file)
         yield from breaking_warnings(Marker.all_of(profile, table.key, plan))
 
     def details(self) -> Details:
-        table, settings, on_sale = self.table, self.table.dataset.settings, self.table.on_sale
+        """Returns what the vault keeps so that a further copy can be made, whatever the settings become."""
+        table = self.table
+        settings = table.dataset.settings
         names = table.sold([*table.source.names, *table.source.partitions])
-        columns = {name: kind for name, kind in (on_sale.released or {}).items() if name in names}
-        columns |= on_sale.columns or {}
-        if not columns.keys() >= set(names):
-            columns = kinds_of(table.source, self.profile.types) | columns
+        # A column's type is the one in the settings, or else the one that it was released with, or else the source's.
+        kinds = {name: kind for name, kind in (table.on_sale.released or {}).items() if name in names}
+        kinds |= table.on_sale.columns or {}
+        if any(name not in kinds for name in names):
+            kinds = kinds_of(table.source, self.profile.types) | kinds
         return Details(
             rows=self.profile.rows,
             files=copy_names(table.dataset, table.snapshot, table.source),
@@ -201,78 +176,166 @@ class _Selection:
             partitions=table.source.partitions,
             suite=table.suite_digest,
             append=settings.append,
-            columns={name: columns[name] for name in table.sold(list(columns))},
+            columns={name: kinds[name] for name in table.sold(list(kinds))},
             renamed=dict(self._plan.naming.names),
         )
 
 
-def _select(
+def _check_shrinkage(table: SourceTable, profile: Profile, current: ReleaseRecord | None) -> str | None:
+    """Returns a warning if the table has lost many of the current release's rows, or raises if the settings say so."""
+    settings = table.dataset.settings
+    if current is None or settings.append or profile.rows >= (1 - _MOST_LOST_SHARE) * current.details.rows:
+        return None
+    lost = f"{profile.file} has {profile.rows:,} rows, and release {current.name} had {current.details.rows:,}."
+    if settings.if_shrunk == "refuse":
+        raise ValidationError(f"{lost} If it was not cut off, publish it with `if_shrunk: warn` in the settings.")
+    return f"{lost} If it was cut off, take it back with `tabularmark recall`. `if_shrunk: refuse` would stop it."
+
+
+def _previous_codebook(table: SourceTable, current: ReleaseRecord | None) -> Codebook | None:
+    """Returns the codebook of the current release if it keeps any rows, or those of a feed's standing days as one."""
+    codebooks = table.workspace.vault.codebooks
+    if table.dataset.settings.append:
+        days = codebooks.standing(table.dataset.name)
+        return JoinedReleases(days, table.source.runner.spill_store()) if days else None
+    if current is None:
+        return None
+    codebook = codebooks.read(current.name, table.source.runner.spill_store())
+    return codebook if codebook.rows else None
+
+
+def _prepare_decoys(table: SourceTable, profile: Profile, guard: Guard, previous: Codebook | None) -> Planting:
+    """Returns the decoys that this release can plant, and keeps all that were supplied in the vault."""
+    supplied = supplied_decoys(table.workspace, table.dataset, table.source.runner.scratch)
+    rows = supplied
+    if table.has_change_types and CHANGE_TYPE not in rows.column_names:
+        rows = rows.append_column(CHANGE_TYPE, pa.repeat(INSERT, rows.num_rows))
+    planting = Planting.of(ScreenedDecoys(rows, table.source, profile, table.key), guard, previous)
+    if previous and table.dataset.settings.append:  # a real row does not come again each day
+        decoys = planting.decoys
+        planted_before, _ = previous.rows_with(decoys.identities)
+        is_new = ~np.isin(decoys.identities[:, 0], planted_before.identities[:, 0])
+        planting = replace(planting, decoys=decoys.where(is_new))
+    table.workspace.vault.decoys.keep(table.dataset.name, supplied)
+    return planting
+
+
+def _void_warning(table: SourceTable, codebook: Codebook, provenance: Provenance) -> str | None:
+    """Returns a warning if many of the codebook's marks are void, counting those that this source makes so."""
+    name = table.dataset.name
+    void = void_marks(table.workspace, name)
+    void = np.union1d(void, provenance.void_marks.get(name, void))
+    if not len(void):
+        return None
+    ids = [kept.marks.ids[:, 0] for kept in codebook.segments()]
+    if not ids:
+        return None
+    share = np.isin(np.concatenate(ids), void).mean()
+    if share > _MOST_VOID_SHARE:
+        return (
+            f"{share:.0%} of this release's marks accuse nobody, as a source was made from a copy that had them. "
+            "For new marks, add the table again under another name."
+        )
+    return None
+
+
+def _check_moved_marks(table: SourceTable, previous: Codebook, codebook: Codebook, profile: Profile) -> str | None:
+    """Refuses a release that would show buyers many of their marks. If the seller asked for it, returns a warning."""
+    share = share_of_moved_marks(previous, codebook, profile)
+    if not share:
+        return None
+    settings = table.dataset.settings
+    warning = (
+        f"About {share:.0%} of the last release's rows are still in {profile.file}, but the columns that they are "
+        "known by have changed. So their marks move, and a buyer who compares the two releases can find them."
+    )
+    last = previous.metadata
+    named_key = set(key_columns(settings.row_id) or settings.known_by)
+    last_key = set(last.id_columns or last.known_by or last.names)
+    if settings.if_marks_move == "deliver" or (named_key and named_key != last_key):
+        return warning
+    fix = "Set `row_id` to columns that name each row for good"
+    if not settings.row_id:
+        fix += f", or have them found with `tabularmark dataset update {product_of(table.dataset.name)} --new-marks`"
+    raise ValidationError(
+        f"{warning} {fix}. Marks then move this once. `if_marks_move: deliver` lets them move each time."
+    )
+
+
+def _select_all(
     context: ReleaseContext, selections: Mapping[str, _Selection], profiles: Mapping[str, Profile]
 ) -> tuple[dict[str, Codebook], list[str]]:
     """Returns each table's codebook, and any warnings. A feed's days add up, so one need not trace by itself."""
-    settings, buyers = context.dataset.settings, len(context.codewords)
+    settings = context.dataset.settings
+    buyer_count = len(context.codewords)
     if context.is_product:
         marked = [name for name, table in settings.tables.items() if table.is_marked]
         selectors = {name: selection.select for name, selection in selections.items()}
-        return select_product(context.product(profiles), selectors, marked, buyers, settings.must_trace)
+        return select_product(context.product(profiles), selectors, marked, buyer_count, settings.must_trace)
     codebook = selections[ONLY_TABLE].select()
-    if settings.must_trace and not settings.append and (why := too_few_marks(first_biases([codebook]), buyers)):
+    must_trace = settings.must_trace and not settings.append
+    if must_trace and (reason := too_few_marks(first_biases([codebook]), buyer_count)):
         if selections[ONLY_TABLE].has_shrunk:
             raise ValidationError(
-                f"{context.source_name} has too few of the last release's rows to name a buyer: {why}. If it was not "
-                "cut off, lower `trace_from` to mark them more densely, or set `if_untraceable: deliver`."
+                f"{context.source_name} has too few of the last release's rows to name a buyer: {reason}. If it was "
+                "not cut off, lower `trace_from` to mark them more densely, or set `if_untraceable: deliver`."
             )
-        raise untraceable(why, profiles[ONLY_TABLE].distinct_rows)
+        raise untraceable(reason, profiles[ONLY_TABLE].distinct_rows)
     return {ONLY_TABLE: codebook}, []
-
-
-def _product_details(context: ReleaseContext, rows: int) -> Details:
-    settings = context.dataset.settings
-    kept = settings.model_dump(include=_OF_A_PRODUCTS_RELEASE)
-    nothing = {"files": [], "format": "csv", "read": ReadOptions(), "types": []}
-    return Details(rows=rows, is_folder=True, manifest=settings.manifest, product=kept, **nothing)
 
 
 def _record(
     context: ReleaseContext, selections: Mapping[str, _Selection], codebooks: Mapping[str, Codebook]
 ) -> ReleaseRecord:
     """Commits all tables in one transaction. No later source makes up for a feed's day, so it is owed from now on."""
-    vault, name, append = context.workspace.vault, context.dataset.name, context.dataset.settings.append
-    terms, sources = {}, {}
-    for table_name, table in context.tables.items():
-        terms[table_name] = terms_of(codebooks[table_name], [file.sha256 for file in table.snapshot.files])
-        if append:
-            sources[table_name] = packed_source(table.snapshot, table.source.runner)
-    with vault.database.turn(name) if append else nullcontext(), vault.database.write():
-        product, releases = None, []
+    vault = context.workspace.vault
+    dataset = context.dataset.name
+    is_feed = context.dataset.settings.append
+    terms = {}
+    sources = {}
+    for name, table in context.tables.items():
+        terms[name] = terms_of(codebooks[name], [file.sha256 for file in table.snapshot.files])
+        if is_feed:
+            sources[name] = packed_source(table.snapshot, table.source.runner)
+
+    turn = vault.database.turn(dataset) if is_feed else nullcontext()
+    with turn, vault.database.write():
+        product = None
         if context.is_product:
             details = _product_details(context, sum(selection.profile.rows for selection in selections.values()))
-            product = vault.releases.commit(name, context.digest, Codebook.empty([], []), details, {})
-        for table_name, selection in selections.items():
-            stored = codebooks[table_name], selection.details(), selection.provenance.void_marks, terms[table_name]
-            release_name = of_product(product.name, table_name) if product else None
-            releases.append(vault.releases.commit(selection.table.dataset.name, context.digest, *stored, release_name))
-            if append:
-                vault.days.keep_source(releases[-1].name, sources[table_name])
-                vault.copies.promise(releases[-1].name, context.grants)
+            product = vault.releases.commit(dataset, context.digest, Codebook.empty([], []), details, {})
+        releases = []
+        for name, selection in selections.items():
+            release = vault.releases.commit(
+                selection.table.dataset.name,
+                context.digest,
+                codebooks[name],
+                selection.details(),
+                selection.provenance.void_marks,
+                terms[name],
+                of_product(product.name, name) if product else None,
+            )
+            releases.append(release)
+            if is_feed:
+                vault.days.keep_source(release.name, sources[name])
+                vault.copies.promise(release.name, context.grants)
         if product:
-            commitments = filter(None, (vault.commitments.of_release(release.name) for release in releases))
-            vault.commitments.commit_to_release(name, product.name, {"tables": [made.digest for made in commitments]})
+            commitments = [vault.commitments.of_release(release.name) for release in releases]
+            digests = [commitment.digest for commitment in commitments if commitment]
+            vault.commitments.commit_to_release(dataset, product.name, {"tables": digests})
     return product or releases[0]
 
 
-def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committed:
-    selections = {name: _Selection(context, table, profiles[name]) for name, table in context.tables.items()}
-    codebooks, warnings = _select(context, selections, profiles)
-    report_progress("Committing the secrets")
-    for name, selection in selections.items():
-        if codebooks[name].rows:
-            selection.require_usable(codebooks[name])
-        warnings += selection.warnings(codebooks[name])
-    if others := context.passed_over[:_NAMES_SHOWN]:
-        warnings.append(f"These are not among the product's `tables`, so no copy has them: {', '.join(others)}.")
-    release = _record(context, selections, codebooks)
-    for selection in selections.values():
-        selection.checkpoint.clear(SAMPLING, SELECTING)
-    guards = {name: selection.guard for name, selection in selections.items()}
-    return Committed(context, release, warnings, guards, profiles)
+def _product_details(context: ReleaseContext, rows: int) -> Details:
+    """Returns the details of a product's release. Its files, format and types are blanks, as each table has those."""
+    settings = context.dataset.settings
+    return Details(
+        rows=rows,
+        files=[],
+        is_folder=True,
+        format="csv",
+        read=ReadOptions(),
+        types=[],
+        manifest=settings.manifest,
+        product=settings.model_dump(include=_KEPT_PRODUCT_SETTINGS),
+    )

@@ -1,6 +1,7 @@
-"""Commits to each codebook as each grant sees it, before any copy under that grant leaves.
+"""Binds the seller to two things that a later case depends on: what each grant sees, and which marks are void.
 
-Tells buyers which marks have become void, so that no later case can leave that out.
+A codebook is committed to as a grant sees it before any copy under that grant leaves. Buyers are told which marks
+have become void, so that no later case can leave that out.
 """
 
 import base64
@@ -22,36 +23,49 @@ from tabularmark_core.granting.marks import kept_rows_granted
 
 
 def commit_to_views(vault: Vault, copies: TableCopies, grants: Mapping[str, Grant]) -> None:
-    """`grants` are the buyers' own, by buyer. In a product each gives a part of this table, or all of it."""
-    release, source, lacking = copies.release, copies.table.source, dict[str, Grant]()
-    partial = {grant.label: copies.grant(buyer) for buyer, grant in grants.items() if not grant.is_whole}
-    for label, of_table in partial.items():
-        if not vault.commitments.has_view(release.dataset, label, release.name):
-            lacking[label] = of_table
-    if not lacking or not (codebook := vault.codebooks.read(release.name)).rows:
+    """Commits to a table's codebook as each partial grant sees it, unless the vault has that view already.
+
+    `grants` are the buyers' own, by buyer. In a product each gives a part of this table, or all of it.
+    """
+    release = copies.release
+    source = copies.table.source
+    table_grants = {grant.label: copies.grant(buyer) for buyer, grant in grants.items() if not grant.is_whole}
+    without_view = {
+        label: grant
+        for label, grant in table_grants.items()
+        if not vault.commitments.has_view(release.dataset, label, release.name)
+    }
+    if not without_view:
         return
-    readings, granted = [kind.reading for kind in release.details.types], copies.encoder.granted.rows
-    kept_rows = kept_rows_granted(codebook, source, readings, granted, set(lacking.values()))
-    for label, grant in lacking.items():
-        rows, source_rows = kept_rows[grant], sum(copies.encoder.part_rows(grant))
-        columns = [at for at in grant.column_numbers(source.names) if copies.table.sold([source.names[at]])]
+    codebook = vault.codebooks.read(release.name)
+    if not codebook.rows:
+        return
+    readings = [kind.reading for kind in release.details.types]
+    kept_rows = kept_rows_granted(codebook, source, readings, copies.encoder.granted.rows, set(without_view.values()))
+    for label, grant in without_view.items():
+        rows = kept_rows[grant]
+        source_rows = sum(copies.encoder.part_rows(grant))
+        columns = [column for column in grant.column_numbers(source.names) if copies.table.sold([source.names[column]])]
         view = as_granted(codebook, rows, columns, source_rows, source.runner.spill_store())
-        packed = base64.b64encode(np.packbits(rows).tobytes()).decode()
-        cut = {"rows": packed, "columns": columns, "source_rows": source_rows}
+        packed_rows = base64.b64encode(np.packbits(rows).tobytes()).decode()
+        cut = {"rows": packed_rows, "columns": columns, "source_rows": source_rows}
         terms = {**terms_of(view, []), "number": release.number, "cut": cut}
         vault.commitments.commit_to_view(release.dataset, label, release.name, terms)
 
 
 def send_void_notices(workspace: WorkspaceFolder) -> Iterator[str]:
-    """Yields a warning for each buyer who could not be told. The next `publish` tries again.
+    """Tells buyers of void marks, and yields a warning for each who could not be told. The next `publish` tries again.
 
     A notice has the first word of each mark's id. Without the codebook that says nothing of where a mark is.
     """
     vault = workspace.vault
     for dataset in vault.overlaps.datasets():
-        marks, told = void_marks(workspace, dataset), vault.moments.all()
-        for buyer in vault.buyers.named(sorted({copy.buyer for copy in vault.copies.all(dataset=dataset)})):
-            if (event := f"{len(marks)} void marks of {dataset} told to {buyer.name}") in told:
+        marks = void_marks(workspace, dataset)
+        past_events = vault.moments.all()
+        buyer_names = sorted({copy.buyer for copy in vault.copies.all(dataset=dataset)})
+        for buyer in vault.buyers.named(buyer_names):
+            event = f"{len(marks)} void marks of {dataset} told to {buyer.name}"
+            if event in past_events:
                 continue
             notice = {"dataset": dataset, "buyer": buyer.name, "void_marks": marks.astype("<u8").tobytes().hex()}
             try:

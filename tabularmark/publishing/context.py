@@ -1,6 +1,7 @@
-"""What the steps of a release hand to one another. A dataset is a product of one table, whose name is empty.
+"""The state that the steps of a release hand to one another, and the checkpoint that keeps their finished jobs.
 
-Keeps a release's finished jobs in the workspace, so that one which was interrupted goes on from them.
+The steps treat a dataset as a product of one table, whose name is empty. The checkpoint lies in the workspace, so
+that a release that was interrupted goes on from the jobs that it had finished.
 """
 
 import shutil
@@ -39,13 +40,7 @@ from tabularmark_core.running.spill import Checkpoint, EncryptedStore
 from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.source import Source
 
-ONLY_TABLE = ""
-
-
-def related(name: str, source: Source, profile: Profile, suite: Sequence[Rule], relations: Relations) -> RelatedTable:
-    followers = [column for table, column in relations.follow if table == name]
-    guard = Guard.of(source, profile.types, profile.rows, suite, followers)
-    return RelatedTable(name, source, profile, guard.suite if followers and profile.rows else None)
+ONLY_TABLE = ""  # the name of the table in a dataset that is not a product
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,45 +59,60 @@ class SourceTable:
 
     @property
     def all_names(self) -> list[str]:
-        """Every column that its files have, on sale or not."""
+        """Returns every column that the table's files have, on sale or not."""
         return [*self.source.names, *self.source.partitions, *self.source.held_back]
 
     def sold(self, names: Sequence[str]) -> list[str]:
-        """Returns those that are on sale today. An earlier day, or the name of a folder, may have others."""
-        return list(filter(self.on_sale.view.sells, names))
+        """Returns the columns that are on sale today. An earlier day, or the name of a folder, may have others."""
+        return [name for name in names if self.on_sale.view.sells(name)]
 
     @property
     def order(self) -> str | None:
-        """A digest of the order of a query's rows."""
-        return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex() if self.snapshot.of_rows else None
+        """Returns a keyed digest of the order of a query's rows, or None if the source is not a query."""
+        if not self.snapshot.of_rows:
+            return None
+        return keyed.derive(self.key, "order", self.snapshot.files[0].sha256).hex()
 
     @property
     def suite_digest(self) -> str:
+        """Returns a keyed digest of the suite, which tells whether it has changed since a release."""
         return keyed.derive(self.key, "suite", repr(list(map(vars, self.rules)))).hex()
 
     @property
     def has_change_types(self) -> bool:
+        """Says whether the table is a feed's day with the column by which a day deletes earlier rows."""
         settings = self.dataset.settings
         return bool(settings.append and settings.row_id) and CHANGE_TYPE in self.source.names
 
     @cached_property
     def deletes(self) -> Bools:
-        """For each row, whether it deletes an earlier day's. It is empty unless the table `has_change_types`."""
+        """Says of each row whether it deletes an earlier day's. The shape is (rows,), or (0,) if none can."""
         return find_deletes(self.source) if self.has_change_types else np.zeros(0, bool)
 
     def may_lack_marks(self, rows: int) -> bool:
-        """So many rows of a feed's day may, by chance, and so may a product's table. Days add up, and so do tables."""
+        """Says whether a copy with this many rows may leave without a mark.
+
+        A small day of a feed may have none by chance, and so may a product's table. Days add up, and so do tables.
+        """
         if table_of(self.dataset.name):
             return True
         return self.dataset.settings.append and rows - int(self.deletes.sum()) < self.dataset.settings.trace_from
 
     def guard(self, types: Sequence[ColumnType], rows: int, marked: Collection[str], moves_rows: bool) -> Guard:
+        """Returns the guard that holds marks in the `marked` columns to the table's suite."""
         return Guard.of(self.source, types, rows, self.rules, marked, moves_rows, int(self.deletes.sum()))
+
+
+def related(name: str, source: Source, profile: Profile, suite: Sequence[Rule], relations: Relations) -> RelatedTable:
+    """Returns a table as its product sees it, with a guard for the columns that follow another table's marks."""
+    followers = [column for table, column in relations.follow if table == name]
+    guard = Guard.of(source, profile.types, profile.rows, suite, followers)
+    return RelatedTable(name, source, profile, guard.suite if followers and profile.rows else None)
 
 
 @dataclass(frozen=True, repr=False)
 class ReleaseContext:
-    """All that a release goes by, as it stood when its source was taken in."""
+    """All that a release depends on, as it stood when its source was taken in."""
 
     workspace: WorkspaceFolder
     dataset: Dataset
@@ -120,8 +130,8 @@ class ReleaseContext:
         return ONLY_TABLE not in self.tables
 
     @cached_property
-    def terms(self) -> str:
-        """All but the last release that profiles and codebooks go by."""
+    def checkpoint_inputs(self) -> str:
+        """Returns, as text, all that profiles and codebooks depend on, except for the last release."""
         tables = [
             (table.suite_digest, table.source.names, table.plan.known_by, table.plan.naming)
             for table in self.tables.values()
@@ -134,6 +144,7 @@ class ReleaseContext:
 
     @cached_property
     def joins(self) -> list[Join]:
+        """Returns a join of the two tables for each foreign key."""
         sources = {name: table.source for name, table in self.tables.items()}
         return [Join.of(key, sources) for key in self.relations.keys]
 
@@ -145,6 +156,7 @@ class ReleaseContext:
         return of_table(grant, table, self.relations) if gives(grant, table) else None
 
     def product(self, profiles: Mapping[str, Profile]) -> Product:
+        """Returns the tables, with their profiles and joins, as one product."""
         tables = {
             name: related(name, table.source, profiles[name], table.rules, self.relations)
             for name, table in self.tables.items()
@@ -164,21 +176,25 @@ class Committed:
 
     @cached_property
     def tables(self) -> dict[str, ReleaseRecord]:
-        """Each table's own release. That of a product keeps no rows; it is what buyers get, and what is recalled."""
+        """Returns each table's own release, by the table's name.
+
+        The release of a product as a whole keeps no rows. It is what buyers get, and what is recalled.
+        """
         if not self.context.is_product:
             return {ONLY_TABLE: self.release}
         releases = self.context.workspace.vault.releases
         return {name: releases.named(of_product(self.release.name, name)) for name in self.context.tables}
 
 
-def _key_and_folder(workspace: WorkspaceFolder, dataset: str) -> tuple[bytes, Path]:
-    key = keyed.derive(with_retries(lambda _: workspace.vault.releases.dataset_key(dataset)), "journal")
-    return key, workspace.scratch_folder / f"journal-{keyed.derive(key, 'folder').hex()[:16]}"
+def _checkpoint_key_and_folder(workspace: WorkspaceFolder, dataset: str) -> tuple[bytes, Path]:
+    dataset_key = with_retries(lambda _: workspace.vault.releases.dataset_key(dataset))
+    key = keyed.derive(dataset_key, "checkpoint")
+    return key, workspace.scratch_folder / f"checkpoint-{keyed.derive(key, 'folder').hex()[:16]}"
 
 
 def remove_checkpoint(workspace: WorkspaceFolder, dataset: str) -> None:
     """Removes what an interrupted release has left, unless a publisher is at work on it."""
-    folder = _key_and_folder(workspace, dataset)[1]
+    _, folder = _checkpoint_key_and_folder(workspace, dataset)
     if folder.exists():
         with suppress(Timeout), FileLock(folder / "lock", timeout=0):
             shutil.rmtree(folder, ignore_errors=True)
@@ -186,8 +202,12 @@ def remove_checkpoint(workspace: WorkspaceFolder, dataset: str) -> None:
 
 @contextmanager
 def checkpoint_of(workspace: WorkspaceFolder, dataset: str) -> Iterator[Checkpoint]:
-    """A dataset has one, which stays until a release has ended. It keeps nothing while another publisher has it."""
-    key, folder = _key_and_folder(workspace, dataset)
+    """Yields the dataset's one checkpoint, and removes it once a release has succeeded or failed validation.
+
+    While another publisher holds it, a checkpoint that keeps nothing is yielded instead. Jobs that another version
+    has left are removed unread.
+    """
+    key, folder = _checkpoint_key_and_folder(workspace, dataset)
     folder.mkdir(mode=0o700, exist_ok=True)
     with ExitStack() as stack:
         try:

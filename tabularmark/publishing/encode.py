@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 from tabularmark.on_sale import renames_since
-from tabularmark.publishing.context import ONLY_TABLE, Committed, SourceTable
+from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
 from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.releases import ReleaseRecord
@@ -27,29 +27,6 @@ from tabularmark_core.tables.convert import Conversion
 _NO_MARKS = "It would carry no marks, as the release has too few. Mark more columns, or more rows."
 
 
-def flaw_in_copy(table: SourceTable, guard: Guard, encoder: Encoder, encoding: Encoding) -> str | None:
-    """Returns why a copy with these marks must not leave, if there is a reason."""
-    if not encoding.edits:
-        return None if table.may_lack_marks(sum(encoder.part_rows(encoding.recipient.grant))) else _NO_MARKS
-    if failed := guard.check_copy(encoding.added_rows, lambda: encoder.marks_of(encoding).edits):
-        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark something else."
-    return None
-
-
-def _read_back(table: SourceTable, release: ReleaseRecord) -> Codebook:
-    """Reads the codebook from the vault, so that no copy is made with any mark that is not there."""
-    codebook, details = table.workspace.vault.codebooks.read(release.name), release.details
-    if table.source.names != codebook.metadata.names:
-        raise TabularMarkError(
-            "An earlier version misread this source's header, so its marks would land in the wrong rows. "
-            "Set `read.totals: true`, which makes it a new release."
-        )
-    if details.order == table.order or not codebook.index.place_segments:
-        return codebook
-    batches = encoded_batches(table.source.whole(), [kind.reading for kind in details.types])
-    return codebook.reordered(rows for _, _, rows in batches)
-
-
 @dataclass(frozen=True, repr=False)
 class TableRelease:
     """One table of a release, ready to be copied."""
@@ -60,7 +37,10 @@ class TableRelease:
 
     @classmethod
     def of(cls, committed: Committed, name: str, marked: Collection[str], moves_rows: bool) -> "TableRelease":
-        table, release, guard = committed.context.tables[name], committed.tables[name], committed.guards.get(name)
+        """Returns a table with a guard for the `marked` columns. That of the commit is reused if it covers them."""
+        table = committed.context.tables[name]
+        release = committed.tables[name]
+        guard = committed.guards.get(name)
         if guard is None or not guard.covers(marked, moves_rows):
             guard = table.guard(release.details.types, release.details.rows, marked, moves_rows)
         if release.details.suite != table.suite_digest:
@@ -69,7 +49,9 @@ class TableRelease:
 
     @cached_property
     def conversion(self) -> Conversion:
-        details, renames = self.release.details, renames_since(self.table.workspace.vault, self.release)
+        """Returns how the source becomes another format, by the types that its columns had in this release."""
+        details = self.release.details
+        renames = renames_since(self.table.workspace.vault, self.release)
         declared = {renames.get(name, name): kind for name, kind in (details.columns or {}).items()}
         return Conversion.of(self.table.source, details.types, declared)
 
@@ -78,13 +60,17 @@ class TableCopies:
     """The copies of one table, for buyers who share its edits, before they are written."""
 
     def __init__(self, shared: TableRelease, encoder: Encoder) -> None:
-        self.shared, self.table, self.release, self.encoder = shared, shared.table, shared.release, encoder
+        self.shared = shared
+        self.table = shared.table
+        self.release = shared.release
+        self.encoder = encoder
         self.encodings: dict[str, Encoding] = {}  # by buyer
 
     def grant(self, buyer: str) -> Grant:
         return self.encodings[buyer].recipient.grant
 
     def job(self, part: int, target: Format | None) -> WriteJob:
+        """Returns a job, as yet without files, that writes a part in the `target` format or else in the source's."""
         source = self.table.source
         types = zip(source.names, self.release.details.types, strict=True)
         day_first = {name: kind.reading.day_first for name, kind in types}
@@ -94,97 +80,154 @@ class TableCopies:
 
 @dataclass(frozen=True, repr=False)
 class Encoded:
+    """The copies that may leave, and why the others may not."""
+
     copies: list[TableCopies] = field(default_factory=list)
-    refused: dict[str, str] = field(default_factory=dict)  # why other buyers get none
+    refused: dict[str, str] = field(default_factory=dict)  # the reason, by buyer
     warnings: list[str] = field(default_factory=list)
-
-
-class _OneTable:
-    """Encodes all buyers together, so that each part's marks are read once."""
-
-    def __init__(self, committed: Committed, buyers: Collection[str]) -> None:
-        context, release, table = committed.context, committed.release, committed.context.tables[ONLY_TABLE]
-        self._context, self._table, self._refused = context, table, dict[str, str]()
-        known = RowFilters(table.source, release.details.types, [context.grants[buyer] for buyer in buyers])
-        earlier, filters, recipients = context.workspace.vault.grants.used(release.dataset), {}, {}
-        for buyer in buyers:
-            try:
-                filters[context.grants[buyer]] = known.of(context.grants[buyer])
-                recipients[buyer] = Recipient(context.codewords[buyer], context.grants[buyer], earlier.get(buyer, ()))
-            except TabularMarkError as error:
-                self._refused[buyer] = str(error)
-        codebook = _read_back(table, release)
-        granted = GrantedRows.of(filters, table.source, release.details.types, codebook.metadata.categorical)
-        self._encoder = encoder = Encoder(codebook, table.source.runner.spill_store(), granted)
-        self._encodings, self._history = encoder.encode(recipients), cache(StoredHistory.of([codebook]).history)
-        self.tables = {ONLY_TABLE: TableRelease.of(committed, ONLY_TABLE, encoder.marked, encoder.moves_rows)}
-
-    def of(self, buyer: str) -> Mapping[str, TableCopy]:
-        if buyer in self._refused:
-            raise TabularMarkError(self._refused[buyer])
-        return {ONLY_TABLE: (self._encoder, self._encodings[buyer])}
-
-    def try_grant(self, buyer: str) -> Iterator[str]:
-        plan, encoding, count = (
-            self._table.dataset.settings.plan(),
-            self._encodings[buyer],
-            len(self._context.codewords),
-        )
-        require_traceable(self._table.source, plan, self._history, self._encoder, encoding, count)
-        yield from self._encoder.granted.warnings(encoding.recipient.grant, count)
-
-
-class _RelatedTables:
-    """Encodes one buyer at a time, as their marks in one table set off changes in others."""
-
-    def __init__(self, committed: Committed, buyers: Collection[str]) -> None:
-        self._context = context = committed.context
-        profiles = committed.profiles or {
-            name: profile_source(table.source, table.key, table.plan) for name, table in context.tables.items()
-        }
-        codebooks = {name: _read_back(table, committed.tables[name]) for name, table in context.tables.items()}
-        self._encoder = ProductEncoder(context.product(profiles), codebooks, {context.grants[name] for name in buyers})
-        self._earlier, self.tables, cascade = {}, dict[str, TableRelease](), self._encoder.cascade
-        for name, encoder in self._encoder.encoders.items():
-            marked = {*encoder.marked, *(column for table, column in cascade.followers if table == name)}
-            moves_rows = encoder.moves_rows or cascade.takes_rows_of(name)
-            self.tables[name] = TableRelease.of(committed, name, marked, moves_rows)
-            self._earlier[name] = context.workspace.vault.grants.used(context.tables[name].dataset.name)
-
-    def of(self, buyer: str) -> Mapping[str, TableCopy]:
-        grant = self._context.grants[buyer]
-        if grant in self._encoder.refused:
-            raise TabularMarkError(self._encoder.refused[grant])
-        earlier = {name: grants.get(buyer, ()) for name, grants in self._earlier.items()}
-        return self._encoder.encode(self._context.codewords[buyer], grant, earlier)
-
-    def try_grant(self, buyer: str) -> Iterator[str]:
-        context, count = self._context, len(self._context.codewords)
-        if context.dataset.settings.must_trace:
-            self._encoder.require_traceable(context.codewords[buyer], context.grants[buyer], count)
-        yield from self._encoder.warnings(context.grants[buyer], count)
 
 
 def encode(committed: Committed, buyers: Collection[str]) -> Encoded:
     """Works out each buyer's copy of every table. One that must not leave keeps their other tables back too."""
-    context, encoded, tried = committed.context, Encoded(), {Grant()}
-    encoders = _RelatedTables(committed, buyers) if context.is_product else _OneTable(committed, buyers)
+    context = committed.context
+    release_encoding = _ProductEncoding(committed, buyers) if context.is_product else _TableEncoding(committed, buyers)
+    encoded = Encoded()
+    checked_grants = {Grant()}  # a whole copy was checked when the release was committed
     by_table = defaultdict[str, dict[Encoder, TableCopies]](dict)
     for buyer in buyers:
         try:
-            copies = encoders.of(buyer)
-            if context.grants[buyer] not in tried:
-                encoded.warnings.extend(encoders.try_grant(buyer))
-                tried.add(context.grants[buyer])
-            if context.is_product and not any(encoding.edits for _, encoding in copies.values()):
-                raise TabularMarkError(_NO_MARKS)
-            for name, copy in copies.items():
-                if flaw := flaw_in_copy(context.tables[name], encoders.tables[name].guard, *copy):
-                    raise TabularMarkError(f"In {name}: {flaw}" if name else flaw)
+            copies = release_encoding.copies(buyer)
+            if context.grants[buyer] not in checked_grants:
+                encoded.warnings.extend(release_encoding.check_grant(buyer))
+                checked_grants.add(context.grants[buyer])
+            _require_sound(context, release_encoding.tables, copies)
         except TabularMarkError as error:
             encoded.refused[buyer] = str(error)
             continue
         for name, (encoder, encoding) in copies.items():
-            by_table[name].setdefault(encoder, TableCopies(encoders.tables[name], encoder)).encodings[buyer] = encoding
-    encoded.copies.extend(copies for name in context.tables for copies in by_table[name].values())
+            if encoder not in by_table[name]:
+                by_table[name][encoder] = TableCopies(release_encoding.tables[name], encoder)
+            by_table[name][encoder].encodings[buyer] = encoding
+    for name in context.tables:
+        encoded.copies.extend(by_table[name].values())
     return encoded
+
+
+def _require_sound(
+    context: ReleaseContext, tables: Mapping[str, TableRelease], copies: Mapping[str, TableCopy]
+) -> None:
+    """Raises if any of one buyer's tables has a flaw, or if no table of their product has a mark."""
+    if context.is_product and not any(encoding.edits for _, encoding in copies.values()):
+        raise TabularMarkError(_NO_MARKS)
+    for name, (encoder, encoding) in copies.items():
+        if flaw := flaw_in_copy(context.tables[name], tables[name].guard, encoder, encoding):
+            raise TabularMarkError(f"In {name}: {flaw}" if name else flaw)
+
+
+def flaw_in_copy(table: SourceTable, guard: Guard, encoder: Encoder, encoding: Encoding) -> str | None:
+    """Returns why a copy with these marks must not leave, if there is a reason."""
+    if not encoding.edits:
+        rows = sum(encoder.part_rows(encoding.recipient.grant))
+        return None if table.may_lack_marks(rows) else _NO_MARKS
+    if failed := guard.check_copy(encoding.added_rows, lambda: encoder.marks_of(encoding).edits):
+        return f"Its marks would break {'; '.join(map(str, failed))}. Loosen that, or mark something else."
+    return None
+
+
+def _read_back(table: SourceTable, release: ReleaseRecord) -> Codebook:
+    """Reads the codebook from the vault, so that no copy is made with any mark that is not there."""
+    codebook = table.workspace.vault.codebooks.read(release.name)
+    if table.source.names != codebook.metadata.names:
+        raise TabularMarkError(
+            "An earlier version misread this source's header, so its marks would land in the wrong rows. "
+            "Set `read.totals: true`, which makes it a new release."
+        )
+    if release.details.order == table.order or not codebook.index.place_segments:
+        return codebook
+    # A query has given the same rows in another order, so the marks have to follow their rows.
+    batches = encoded_batches(table.source.whole(), [kind.reading for kind in release.details.types])
+    return codebook.reordered(rows for _, _, rows in batches)
+
+
+class _TableEncoding:
+    """Encodes a dataset for all buyers together, so that each part's marks are read once."""
+
+    def __init__(self, committed: Committed, buyers: Collection[str]) -> None:
+        context = committed.context
+        release = committed.release
+        table = context.tables[ONLY_TABLE]
+        self._context = context
+        self._table = table
+        self._refused: dict[str, str] = {}  # the reason, by buyer
+
+        row_filters = RowFilters(table.source, release.details.types, [context.grants[buyer] for buyer in buyers])
+        earlier_grants = context.workspace.vault.grants.used(release.dataset)
+        filters = {}
+        recipients = {}
+        for buyer in buyers:
+            grant = context.grants[buyer]
+            try:
+                filters[grant] = row_filters.of(grant)
+                recipients[buyer] = Recipient(context.codewords[buyer], grant, earlier_grants.get(buyer, ()))
+            except TabularMarkError as error:
+                self._refused[buyer] = str(error)
+
+        codebook = _read_back(table, release)
+        granted = GrantedRows.of(filters, table.source, release.details.types, codebook.metadata.categorical)
+        encoder = Encoder(codebook, table.source.runner.spill_store(), granted)
+        self._encoder = encoder
+        self._encodings = encoder.encode(recipients)
+        self._history = cache(StoredHistory.of([codebook]).history)
+        self.tables = {ONLY_TABLE: TableRelease.of(committed, ONLY_TABLE, encoder.marked, encoder.moves_rows)}
+
+    def copies(self, buyer: str) -> Mapping[str, TableCopy]:
+        """Returns a buyer's copy of the one table, and raises if their grant does not fit it."""
+        if buyer in self._refused:
+            raise TabularMarkError(self._refused[buyer])
+        return {ONLY_TABLE: (self._encoder, self._encodings[buyer])}
+
+    def check_grant(self, buyer: str) -> Iterator[str]:
+        """Raises if what a buyer is granted has to be traceable and is not. Yields warnings about the grant."""
+        plan = self._table.dataset.settings.plan()
+        encoding = self._encodings[buyer]
+        buyer_count = len(self._context.codewords)
+        require_traceable(self._table.source, plan, self._history, self._encoder, encoding, buyer_count)
+        yield from self._encoder.granted.warnings(encoding.recipient.grant, buyer_count)
+
+
+class _ProductEncoding:
+    """Encodes a product for one buyer at a time, as their marks in one table set off changes in others."""
+
+    def __init__(self, committed: Committed, buyers: Collection[str]) -> None:
+        context = committed.context
+        self._context = context
+        profiles = committed.profiles or {
+            name: profile_source(table.source, table.key, table.plan) for name, table in context.tables.items()
+        }
+        codebooks = {name: _read_back(table, committed.tables[name]) for name, table in context.tables.items()}
+        grants = {context.grants[buyer] for buyer in buyers}
+        self._encoder = ProductEncoder(context.product(profiles), codebooks, grants)
+        self._earlier_grants = {}  # by table, and then by buyer
+        self.tables: dict[str, TableRelease] = {}
+        cascade = self._encoder.cascade
+        for name, encoder in self._encoder.encoders.items():
+            followers = [column for table, column in cascade.followers if table == name]
+            moves_rows = encoder.moves_rows or cascade.takes_rows_of(name)
+            self.tables[name] = TableRelease.of(committed, name, {*encoder.marked, *followers}, moves_rows)
+            self._earlier_grants[name] = context.workspace.vault.grants.used(context.tables[name].dataset.name)
+
+    def copies(self, buyer: str) -> Mapping[str, TableCopy]:
+        """Returns a buyer's copy of each table that they get, and raises if their grant does not fit the product."""
+        grant = self._context.grants[buyer]
+        if grant in self._encoder.refused:
+            raise TabularMarkError(self._encoder.refused[grant])
+        earlier_grants = {name: grants.get(buyer, ()) for name, grants in self._earlier_grants.items()}
+        return self._encoder.encode(self._context.codewords[buyer], grant, earlier_grants)
+
+    def check_grant(self, buyer: str) -> Iterator[str]:
+        """Raises if what a buyer is granted has to be traceable and is not. Yields warnings about the grant."""
+        context = self._context
+        buyer_count = len(context.codewords)
+        if context.dataset.settings.must_trace:
+            self._encoder.require_traceable(context.codewords[buyer], context.grants[buyer], buyer_count)
+        yield from self._encoder.warnings(context.grants[buyer], buyer_count)

@@ -1,6 +1,6 @@
-"""The first step of a release: takes its source in, and finds out whether it was released before.
+"""The first step of a release: takes in what the publisher supplies, which is the source and any decoys.
 
-Takes in the decoys that a publisher supplies, and checks that a copy with any of them would be sound.
+It finds out whether the source was released before, and checks that a copy with any of the decoys would be sound.
 """
 
 import json
@@ -38,37 +38,47 @@ from tabularmark_core.tables.naming import key_columns
 from tabularmark_core.tables.source import PartFile, Source
 from tabularmark_core.tables.view import ColumnView
 
-# The settings that a refusal or a warning may ask for after a release is committed.
-_MEANING = ("decimal", "quoting", "totals", "header_lines", "day_first")
+# The settings for reading that a refusal or a warning may ask for after a release is committed. They change what the
+# same bytes mean, so to set one makes a new release.
+_SETTINGS_THAT_CHANGE_CELLS = ("decimal", "quoting", "totals", "header_lines", "day_first")
+_MOST_DECOYS = 100_000  # rows in a file of decoys, which is read into memory whole
+
+
+def take_in(
+    workspace: WorkspaceFolder, dataset: Dataset, given: Given | None, runner: Runner, checkpoint: Checkpoint
+) -> ReleaseContext:
+    """Takes a snapshot of the source, opens its tables, and finds its release if the vault has one."""
+    report_progress("Reading the source")
+    vault = workspace.vault
+    grants = active_grants(workspace, dataset)
+    found = find_own_tables(workspace, dataset, given, runner, checkpoint)
+    digest = _release_digest(vault, dataset, found)
+    if existing := vault.releases.of_source(dataset.name, digest):
+        require_standing(existing)
+        if existing.details.product:
+            settings = DatasetSettings(**dataset.settings.model_dump() | existing.details.product)
+            dataset = replace(dataset, settings=settings)
+    if not dataset.tables and not found.snapshots[ONLY_TABLE].is_folder:
+        checkpoint = NO_CHECKPOINT  # one file is one job
+
+    tables = {
+        name: _open_table(workspace, table, found, existing, runner, checkpoint)
+        for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items()
+    }
+    codewords = vault.buyers.codewords()
+    return ReleaseContext(
+        workspace, dataset, found.name, tables, grants, codewords, digest, existing, checkpoint, found.passed_over
+    )
 
 
 def active_grants(workspace: WorkspaceFolder, dataset: Dataset) -> dict[str, Grant]:
-    """Returns who gets the dataset today, and raises if no one does."""
-    if not (grants := workspace.grants(dataset)):
+    """Returns the grant of each buyer who gets the dataset today, and raises if no one does."""
+    grants = workspace.grants(dataset)
+    if not grants:
         raise TabularMarkError(
             f'"{dataset.name}" has no active buyer. Add one with `tabularmark buyer add`, or `buyer grant` it to one.'
         )
     return grants
-
-
-def suite_of(table: Dataset) -> list[Rule]:
-    """Loads a table's suite. A feed's day may be empty, and so may a product's table that has no marks."""
-    is_unmarked = bool(table_of(table.name)) and not table.settings.is_marked
-    return load_suite(table.suite, may_be_empty=table.settings.append or is_unmarked)
-
-
-def require_standing(release: ReleaseRecord) -> None:
-    if release.recalled:
-        raise TabularMarkError(
-            f"This source is release {release.name}, which was recalled. Mend the source, or if it was right after "
-            f"all, run `tabularmark recall {release.dataset} {release.name} --undo`."
-        )
-
-
-def options_of(release: ReleaseRecord, dataset: Dataset) -> ReadOptions:
-    """Its source is read as it was the first time, since its marks go by the rows that were seen then."""
-    first = release.details.read
-    return replace(first, separator=first.separator or dataset.settings.read.separator)
 
 
 def find_own_tables(
@@ -86,22 +96,118 @@ def find_own_tables(
     return FoundTables(taken.name, [ONLY_TABLE], {ONLY_TABLE: taken})
 
 
-def identifying_columns(vault: Vault, table: Dataset) -> list[str]:
-    """Returns the columns that hold a row's marks in place. Where the settings name none, the last release's stay."""
-    settings = table.settings
-    if named := key_columns(settings.row_id) or settings.known_by:
-        return list(named)
-    if settings.append or (current := vault.releases.current(table.name)) is None:
-        return []
-    last = vault.codebooks.read(current.name).metadata
-    return list(last.id_columns or last.known_by or last.names)
+def require_standing(release: ReleaseRecord) -> None:
+    """Raises if the release was recalled."""
+    if release.recalled:
+        raise TabularMarkError(
+            f"This source is release {release.name}, which was recalled. Mend the source, or if it was right after "
+            f"all, run `tabularmark recall {release.dataset} {release.name} --undo`."
+        )
 
 
-def _plan(vault: Vault, table: Dataset, source: Source) -> Plan:
-    known_by = tuple(identifying_columns(vault, table))
-    if set(known_by) >= set(source.names):
-        known_by = ()
-    return replace(table.settings.plan(), known_by=known_by, naming=vault.namings.of(table.name))
+def _release_digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
+    """Returns the keyed digest by which a source is known again.
+
+    The same bytes are the same release, unless settings have since given them other cells, columns or layout.
+    """
+    digest_of_files = _product_digest if dataset.settings.tables else _table_digest
+    digest = digest_of_files(vault, dataset, found)
+    first = vault.releases.of_source(dataset.name, digest)
+    if first is None:
+        return digest
+    columns = _columns_changed_since(vault, dataset, first)
+    if not columns:
+        return digest
+    return keyed.derive(vault.releases.dataset_key(dataset.name), digest, json.dumps(columns, sort_keys=True)).hex()
+
+
+def _product_digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
+    """Returns a digest of a product's files, of how they are read, and of its guessed keys."""
+    key = vault.releases.dataset_key(dataset.name)
+    settings = dataset.settings
+    read = {name: table.read.model_dump(exclude_defaults=True) for name, table in settings.tables.items()}
+    contents = {name: (taken.sha256, read[name]) for name, taken in found.snapshots.items()}
+    # A release goes by the keys that it was made with, so to settle a guess makes a new one.
+    guesses = map(str, settings.relations().guessed_keys)
+    return keyed.derive(key, "source", json.dumps(contents, sort_keys=True), settings.manifest, *guesses).hex()
+
+
+def _table_digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
+    """Returns a digest of a table's files. It covers the settings too, if those differ from their first release's."""
+    key = vault.releases.dataset_key(dataset.name)
+    settings = dataset.settings
+    sha256 = found.snapshots[ONLY_TABLE].sha256
+    digest = keyed.derive(key, "source", sha256).hex()
+    first = vault.releases.of_source(dataset.name, digest)
+    if first is None:
+        return digest
+    set_now = {}
+    for name in _SETTINGS_THAT_CHANGE_CELLS:
+        value = getattr(settings.read, name)
+        if value is not None:
+            set_now[name] = value
+    set_then = {name: getattr(first.details.read, name) for name in set_now}
+    if settings.manifest != first.details.manifest:
+        set_now["manifest"] = settings.manifest
+    if set_now == set_then:
+        return digest
+    return keyed.derive(key, "source", sha256, json.dumps(set_now)).hex()
+
+
+def _columns_changed_since(vault: Vault, dataset: Dataset, first: ReleaseRecord) -> dict[str, list[str]]:
+    """Returns the columns on sale of each table that has others than in a release. A feed's day stays what it was."""
+    changed = {}
+    for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items():
+        settings = table.settings
+        release_name = of_product(first.name, name) if name else first.name
+        for release in vault.releases.ever(table.name):
+            if release.name != release_name:
+                continue
+            before = columns_as_released(vault, release)
+            if before is None or settings.columns is None or settings.append:
+                continue
+            is_narrower = not set(settings.not_for_sale).isdisjoint(before)
+            if is_narrower or (settings.new_columns != "deliver" and before.keys() != settings.columns.keys()):
+                changed[name] = sorted([*settings.columns, *(f"not {column}" for column in settings.not_for_sale)])
+    return changed
+
+
+def _open_table(
+    workspace: WorkspaceFolder,
+    table: Dataset,
+    found: FoundTables,
+    existing: ReleaseRecord | None,
+    runner: Runner,
+    checkpoint: Checkpoint,
+) -> SourceTable:
+    """Opens one table's snapshot. A source that has an `existing` release is read as it was then."""
+    vault = workspace.vault
+    name = table_of(table.name)
+    on_sale = OnSale.of(workspace, table)
+    options = first_read_options(existing, table) if existing and name == ONLY_TABLE else table.settings.read.options()
+    view = on_sale.view
+    rules: Sequence[Rule] = suite_of(table)
+    if existing:
+        release = vault.releases.named(of_product(existing.name, name)) if name else existing
+        view, rules = as_released(vault, on_sale, release, rules)
+    source = found.open(name, runner, options, view)
+    key = vault.releases.dataset_key(table.name)
+    plan = _marking_plan(vault, table, source)
+    return SourceTable(
+        workspace, table, key, rules, found.snapshots[name], source, checkpoint.within(name), on_sale, plan
+    )
+
+
+def suite_of(table: Dataset) -> list[Rule]:
+    """Loads a table's suite. A feed's day may be empty, and so may a product's table that has no marks."""
+    is_unmarked = bool(table_of(table.name)) and not table.settings.is_marked
+    return load_suite(table.suite, may_be_empty=table.settings.append or is_unmarked)
+
+
+def first_read_options(release: ReleaseRecord, dataset: Dataset) -> ReadOptions:
+    """Returns how a release's source was read the first time, since its marks go by the rows that were seen then."""
+    first = release.details.read
+    return replace(first, separator=first.separator or dataset.settings.read.separator)
 
 
 def as_released(
@@ -113,134 +219,77 @@ def as_released(
     """
     names = vault.codebooks.read(release.name).metadata.names
     if release.details.append:
-        later = [name for name in on_sale.columns or () if name not in (*names, *release.details.partitions)]
-        if later or not all(map(on_sale.view.sells, names)):
-            rules = [rule for rule in rules if rule.scope != "names" and not rule.columns(later)]
+        added_since = [name for name in on_sale.columns or () if name not in (*names, *release.details.partitions)]
+        if added_since or not all(map(on_sale.view.sells, names)):
+            rules = [rule for rule in rules if rule.scope != "names" and not rule.columns(added_since)]
     return ColumnView(set(names), renames=renames_since(vault, release)), rules
 
 
-def _columns_changed_since(vault: Vault, dataset: Dataset, first: ReleaseRecord) -> dict[str, list[str]]:
-    """Returns the columns on sale of each table that has others than in a release. A feed's day stays what it was."""
-    changed = {}
-    for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items():
-        settings, its_name = table.settings, of_product(first.name, name) if name else first.name
-        for release in (release for release in vault.releases.ever(table.name) if release.name == its_name):
-            before = columns_as_released(vault, release)
-            if before is None or settings.columns is None or settings.append:
-                continue
-            is_narrower = not set(settings.not_for_sale).isdisjoint(before)
-            if is_narrower or (settings.new_columns != "deliver" and before.keys() != settings.columns.keys()):
-                changed[name] = sorted([*settings.columns, *(f"not {column}" for column in settings.not_for_sale)])
-    return changed
+def identifying_columns(vault: Vault, table: Dataset) -> list[str]:
+    """Returns the columns that hold a row's marks in place. Where the settings name none, the last release's stay."""
+    settings = table.settings
+    if named := key_columns(settings.row_id) or settings.known_by:
+        return list(named)
+    if settings.append:
+        return []
+    current = vault.releases.current(table.name)
+    if current is None:
+        return []
+    last = vault.codebooks.read(current.name).metadata
+    return list(last.id_columns or last.known_by or last.names)
 
 
-def _digest_of_the_files(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
-    key, settings = vault.releases.dataset_key(dataset.name), dataset.settings
-    if settings.tables:
-        read = {name: table.read.model_dump(exclude_defaults=True) for name, table in settings.tables.items()}
-        contents = {name: (taken.sha256, read[name]) for name, taken in found.snapshots.items()}
-        # A release goes by the keys that it was made with, so to settle a guess makes a new one.
-        guesses = map(str, settings.relations().guessed_keys)
-        return keyed.derive(key, "source", json.dumps(contents, sort_keys=True), settings.manifest, *guesses).hex()
-    sha256 = found.snapshots[ONLY_TABLE].sha256
-    digest = keyed.derive(key, "source", sha256).hex()
-    if (first := vault.releases.of_source(dataset.name, digest)) is None:
-        return digest
-    settled = {name: value for name in _MEANING if (value := getattr(settings.read, name)) is not None}
-    before = {name: getattr(first.details.read, name) for name in settled}
-    if settings.manifest != first.details.manifest:
-        settled["manifest"] = settings.manifest
-    return digest if settled == before else keyed.derive(key, "source", sha256, json.dumps(settled)).hex()
-
-
-def _digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
-    """The same bytes are the same release, unless settings have since given them other cells, columns or layout."""
-    digest = _digest_of_the_files(vault, dataset, found)
-    first = vault.releases.of_source(dataset.name, digest)
-    if first is None or not (columns := _columns_changed_since(vault, dataset, first)):
-        return digest
-    return keyed.derive(vault.releases.dataset_key(dataset.name), digest, json.dumps(columns, sort_keys=True)).hex()
-
-
-def _source_table(
-    workspace: WorkspaceFolder,
-    table: Dataset,
-    found: FoundTables,
-    existing: ReleaseRecord | None,
-    runner: Runner,
-    checkpoint: Checkpoint,
-) -> SourceTable:
-    vault, name, on_sale = workspace.vault, table_of(table.name), OnSale.of(workspace, table)
-    options = options_of(existing, table) if existing and name == ONLY_TABLE else table.settings.read.options()
-    view = on_sale.view
-    rules: Sequence[Rule] = suite_of(table)
-    if existing:
-        release = vault.releases.named(of_product(existing.name, name)) if name else existing
-        view, rules = as_released(vault, on_sale, release, rules)
-    source = found.open(name, runner, options, view)
-    key, plan = vault.releases.dataset_key(table.name), _plan(vault, table, source)
-    return SourceTable(
-        workspace, table, key, rules, found.snapshots[name], source, checkpoint.within(name), on_sale, plan
-    )
-
-
-def take_in(
-    workspace: WorkspaceFolder, dataset: Dataset, given: Given | None, runner: Runner, checkpoint: Checkpoint
-) -> ReleaseContext:
-    report_progress("Reading the source")
-    vault, grants = workspace.vault, active_grants(workspace, dataset)
-    found = find_own_tables(workspace, dataset, given, runner, checkpoint)
-    digest = _digest(vault, dataset, found)
-    if existing := vault.releases.of_source(dataset.name, digest):
-        require_standing(existing)
-        if existing.details.product:
-            settings = DatasetSettings(**dataset.settings.model_dump() | existing.details.product)
-            dataset = replace(dataset, settings=settings)
-    if not dataset.tables and not found.snapshots[ONLY_TABLE].is_folder:
-        checkpoint = NO_CHECKPOINT  # one file is one job
-
-    tables = {
-        name: _source_table(workspace, table, found, existing, runner, checkpoint)
-        for name, table in (dataset.tables or {ONLY_TABLE: dataset}).items()
-    }
-    codewords = vault.buyers.codewords()
-    return ReleaseContext(
-        workspace, dataset, found.name, tables, grants, codewords, digest, existing, checkpoint, found.passed_over
-    )
-
-
-_MOST_DECOYS = 100_000
+def _marking_plan(vault: Vault, table: Dataset, source: Source) -> Plan:
+    """Returns the settings' plan, with what the vault knows of the table's columns and of its rows' key."""
+    known_by = tuple(identifying_columns(vault, table))
+    if set(known_by) >= set(source.names):
+        known_by = ()
+    return replace(table.settings.plan(), known_by=known_by, naming=vault.namings.of(table.name))
 
 
 def read_decoys(workspace: WorkspaceFolder, dataset: Dataset, given: Given, scratch: Path) -> pa.Table:
-    """As text."""
+    """Reads a file of decoys, with every cell as text."""
     options = ReadOptions(header=dataset.settings.read.header, totals=False)
     return read_texts(workspace, given, options, scratch, _MOST_DECOYS)
 
 
 def supplied_decoys(workspace: WorkspaceFolder, dataset: Dataset, scratch: Path) -> pa.Table:
-    """From their file for as long as it is there, and else from the vault."""
-    if isinstance(file := dataset.settings.plant, str) and workspace.locate(file).entry():
-        decoys, naming = read_decoys(workspace, dataset, file, scratch), workspace.vault.namings.of(dataset.name)
-        sells = OnSale.of(workspace, dataset).view.sells  # the file may still have a column's first name
-        names = [
-            name if sells(name) or naming.name(name) in decoys.column_names else naming.name(name)
-            for name in decoys.column_names
-        ]
-        return decoys.rename_columns(names)
-    if (kept := workspace.vault.decoys.of(dataset.name)) is None:
+    """Returns a dataset's decoys: from their file for as long as it is there, and else from the vault."""
+    file = dataset.settings.plant
+    if isinstance(file, str) and workspace.locate(file).entry():
+        return _with_todays_names(workspace, dataset, read_decoys(workspace, dataset, file, scratch))
+    kept = workspace.vault.decoys.of(dataset.name)
+    if kept is None:
         raise TabularMarkError(f'"{dataset.name}" has no decoys yet. Set `plant` to a file of them that exists.')
     return kept
 
 
+def _with_todays_names(workspace: WorkspaceFolder, dataset: Dataset, decoys: pa.Table) -> pa.Table:
+    """Renames the columns that a file of decoys still has under their first names."""
+    naming = workspace.vault.namings.of(dataset.name)
+    view = OnSale.of(workspace, dataset).view
+    names = []
+    for name in decoys.column_names:
+        if view.sells(name) or naming.name(name) in decoys.column_names:
+            names.append(name)
+        else:
+            names.append(naming.name(name))
+    return decoys.rename_columns(names)
+
+
 @dataclass(frozen=True, repr=False)
 class Planting:
+    """The decoys that a release can plant, with warnings about those that were supplied."""
+
     decoys: Decoys
     warnings: list[str]
 
     @classmethod
     def of(cls, screened: ScreenedDecoys, guard: Guard, previous: Codebook | None = None) -> "Planting":
-        """Faulty decoys are left out: a real row may have come or changed since they were supplied."""
+        """Places the sound decoys, and raises if they would break the suite.
+
+        Faulty ones are left out with a warning, as a real row may have come or changed since they were supplied.
+        """
         decoys = screened.placed(previous)
         if failed := guard.check_decoys(decoys.texts):
             raise TabularMarkError(f"The decoys would break {'; '.join(map(str, failed))}. Mend them, or the suite.")
@@ -248,23 +297,25 @@ class Planting:
         return cls(decoys, [*faults, *screened.warnings()])
 
 
-def _try_template(names: Sequence[str], edits: Edits, file: PartFile, scratch: Path) -> None:
-    part = file.open(scratch)
-    part.template(edits.in_order_of(part.names, names))
-
-
 def require_writable(dataset: Dataset, source: Source, encoder: Encoder) -> None:
-    """A codebook is final once it is committed, so what a format cannot do with its rows is found before.
+    """Raises if the source's format cannot withhold or plant the codebook's rows, as a committed codebook is final.
 
-    One part stands for all: it is tried with its own edits to whole rows, and with every decoy.
+    The first part that has rows stands for all: it is tried with its own edits to whole rows, and with every decoy.
     """
     if not encoder.moves_rows or dataset.settings.format not in (None, source.header.format):
         return
-    at = int(np.flatnonzero(part_rows := encoder.metadata.part_rows)[0])
-    tried = [
-        own.row_marks if part == at else own[own.is_planted].moved(part_rows[at])
-        for part, own in enumerate(encoder.marks)
+    part_rows = encoder.metadata.part_rows
+    tried_part = int(np.flatnonzero(part_rows)[0])
+    tried_marks = [
+        marks.row_marks if part == tried_part else marks[marks.is_planted].moved(part_rows[tried_part])
+        for part, marks in enumerate(encoder.marks)
     ]
-    if len(edits := MarkTable.joined(tried).edits):
-        edits = replace(edits, rows=np.minimum(edits.rows, part_rows[at] - 1))
-        source.runner.run("Trying the row marks", partial(_try_template, source.names, edits), source.parts[at])
+    edits = MarkTable.joined(tried_marks).edits
+    if len(edits):
+        edits = replace(edits, rows=np.minimum(edits.rows, part_rows[tried_part] - 1))
+        source.runner.run("Trying the row marks", partial(_try_template, source.names, edits), source.parts[tried_part])
+
+
+def _try_template(names: Sequence[str], edits: Edits, file: PartFile, scratch: Path) -> None:
+    part = file.open(scratch)
+    part.template(edits.in_order_of(part.names, names))

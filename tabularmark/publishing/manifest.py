@@ -1,4 +1,4 @@
-"""The manifest beside a copy, and telling whether a copy is still what was delivered."""
+"""Makes and reads the manifest beside a copy, and tells whether a copy is still what was delivered."""
 
 import hashlib
 import json
@@ -26,27 +26,11 @@ _HIGHEST_SEQUENCE = 1_000_000_000  # a higher one is not ours, and would soon no
 
 
 def folder_name(release: str, grant: Grant) -> str:
-    """Each grant's copy has a folder of its own, so no file of a wider one is ever left among a narrower one's."""
+    """Returns the name of a copy's folder.
+
+    Each grant's copy has a folder of its own, so no file of a wider one is ever left among a narrower one's.
+    """
     return release if grant.is_whole else f"{release}-{grant.label}"
-
-
-def read_facts(file: Location) -> dict[str, Any]:
-    """Returns what a manifest or latest.json in a buyer's store says, or nothing if it is not there to be read."""
-
-    def read(_: bool) -> bytes:
-        entry = file.entry()
-        return b"".join(file.read()) if entry and entry.size <= _MOST_BYTES else b""
-
-    with suppress(DeniedError, ValueError, RecursionError):
-        if isinstance(facts := json.loads(with_retries(read)), dict):
-            return facts
-    return {}
-
-
-def sequence_in(file: Location) -> int:
-    """Returns the sequence that such a file names, or 0."""
-    sequence = read_facts(file).get("sequence")
-    return sequence if isinstance(sequence, int) and 0 < sequence < _HIGHEST_SEQUENCE else 0
 
 
 @dataclass(frozen=True)
@@ -63,11 +47,15 @@ class CopyFolder:
 
     @property
     def manifest(self) -> Location:
-        is_beside = self.manifest_name == BESIDE
-        return self.parent / f"{self.name}.{MANIFEST}" if is_beside else self.files / self.manifest_name
+        if self.manifest_name == BESIDE:
+            return self.parent / f"{self.name}.{MANIFEST}"
+        return self.files / self.manifest_name
 
     def remove(self) -> list[str]:
-        """Returns what remains, in words. The manifest goes first, so that no one takes what is left for whole."""
+        """Removes the copy, and returns sentences on what remains of it.
+
+        The manifest goes first, so that no one takes what is left for whole.
+        """
         self.manifest.remove()
         for entry in self.files.entries():
             entry.location.remove()
@@ -78,28 +66,34 @@ class CopyFolder:
         return []
 
     def entries(self) -> list[Entry]:
-        """The manifest is listed under `manifest_name`, wherever it stands."""
+        """Lists the copy's files. The manifest is listed under `manifest_name`, wherever it stands."""
         beside = self.manifest.entry() if self.manifest_name == BESIDE else None
-        return self.files.entries() + ([replace(beside, name=BESIDE)] if beside else [])
+        entries = self.files.entries()
+        if beside:
+            return [*entries, replace(beside, name=BESIDE)]
+        return entries
 
 
-def facts_of(
+def signed_manifest(
     vault: Vault,
     release: ReleaseRecord,
     buyer: Buyer,
     grant: Grant,
     rows: int,
     files: Sequence[Written],
-    **more: object,
+    **extra_fields: object,
 ) -> dict[str, Any]:
-    """Signed. `rows` are the copy's own. It says nothing of marks, not even how many there are.
+    """Returns a delivery's signed manifest. `rows` are the copy's own. It says nothing of marks, not even their number.
 
     It says who got the copy and where, as of now. A place in our own store is not named, as that is a path of ours.
     """
-    destination, views = buyer.delivery.to, None
+    views = None
     if not grant.is_whole:
-        datasets = release.dataset, *vault.releases.table_names(release.dataset)
-        views = list(filter(None, (vault.commitments.last_view(name, grant.label) for name in datasets)))
+        views = []
+        for dataset in (release.dataset, *vault.releases.table_names(release.dataset)):
+            if view := vault.commitments.last_view(dataset, grant.label):
+                views.append(view)
+    destination = buyer.delivery.to
     facts = {
         "dataset": release.dataset,
         "release": release.name,
@@ -109,18 +103,40 @@ def facts_of(
         "created": timestamp(release.created),
         "rows": rows,
         "files": [{"name": file.name, "bytes": file.size, "sha256": file.sha256} for file in files],
-        **more,
+        **extra_fields,
     }
     return vault.commitments.signed(facts, views)
 
 
 def contents(facts: Mapping[str, Any]) -> bytes:
+    """Returns a manifest, or another document, as the bytes of its file."""
     return json.dumps(facts, indent=2).encode() + b"\n"
 
 
+def read_facts(file: Location) -> dict[str, Any]:
+    """Returns what a manifest or latest.json in a buyer's store says, or nothing if it is not there to be read."""
+
+    def read(_: bool) -> bytes:
+        entry = file.entry()
+        return b"".join(file.read()) if entry and entry.size <= _MOST_BYTES else b""
+
+    with suppress(DeniedError, ValueError, RecursionError):
+        facts = json.loads(with_retries(read))
+        if isinstance(facts, dict):
+            return facts
+    return {}
+
+
+def sequence_in(file: Location) -> int:
+    """Returns the sequence that a manifest or latest.json names, or 0."""
+    sequence = read_facts(file).get("sequence")
+    return sequence if isinstance(sequence, int) and 0 < sequence < _HIGHEST_SEQUENCE else 0
+
+
 def stamp_of(entries: Sequence[Entry]) -> str:
-    """Changes whenever a file of the listing may have, so that an untouched copy need not be read."""
-    return hashlib.sha256(json.dumps([(e.name, e.size, e.version) for e in entries]).encode()).hexdigest()
+    """Returns a digest that changes whenever a listed file may have, so that an untouched copy need not be read."""
+    listing = [(entry.name, entry.size, entry.version) for entry in entries]
+    return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
 
 
 def confirm(folder: CopyFolder, files: Sequence[Written]) -> tuple[CopyState, str | None]:
@@ -130,16 +146,28 @@ def confirm(folder: CopyFolder, files: Sequence[Written]) -> tuple[CopyState, st
     except DeniedError:
         return "delivered", None
     sizes = {entry.name: entry.size for entry in entries}
-    for file in files:
-        if sizes.get(file.name, file.size) != file.size:
-            raise RetryableError(f"{(folder.files / file.name).uri} was changed as soon as it was written.")
-    return ("delivered", stamp_of(entries)) if all(file.name in sizes for file in files) else ("collected", None)
+    resized = [file.name for file in files if file.name in sizes and sizes[file.name] != file.size]
+    if resized:
+        raise RetryableError(f"{(folder.files / resized[0]).uri} was changed as soon as it was written.")
+    if all(file.name in sizes for file in files):
+        return "delivered", stamp_of(entries)
+    return "collected", None
 
 
-def _is_whole(copy: CopyRecord, entries: dict[str, Entry], name: str) -> bool:
-    if name not in entries or entries[name].size > _MOST_BYTES:
+def problem_with_copy(copy: CopyRecord, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
+    """Reads a copy back from its folder's `entries`. Returns what is wrong with it, or None if it is whole."""
+    try:
+        is_whole = _is_whole(copy, {entry.name: entry for entry in entries}, folder.manifest_name)
+        return None if is_whole else "was cut off or replaced"
+    except DeniedError:
+        return "may have changed, and cannot be read back"
+
+
+def _is_whole(copy: CopyRecord, entries: dict[str, Entry], manifest_name: str) -> bool:
+    """Says whether the manifest agrees with the vault, and each file with the manifest."""
+    if manifest_name not in entries or entries[manifest_name].size > _MOST_BYTES:
         return False
-    text = b"".join(entries[name].location.read())
+    text = b"".join(entries[manifest_name].location.read())
     try:
         files = [(entries[file["name"]], file["bytes"], file["sha256"]) for file in json.loads(text)["files"]]
     except (ValueError, KeyError, TypeError):
@@ -149,12 +177,3 @@ def _is_whole(copy: CopyRecord, entries: dict[str, Entry], name: str) -> bool:
     if not is_the_file and copy.sha256 != hashlib.sha256(text).hexdigest():
         return False
     return all(entry.size == size and sha256_of(entry) == sha256 for entry, size, sha256 in files)
-
-
-def doubt_about(copy: CopyRecord, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
-    """Reads the copy back from its folder's `entries`. None if it is whole."""
-    try:
-        is_whole = _is_whole(copy, {entry.name: entry for entry in entries}, folder.manifest_name)
-        return None if is_whole else "was cut off or replaced"
-    except DeniedError:
-        return "may have changed, and cannot be read back"

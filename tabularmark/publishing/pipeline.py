@@ -18,7 +18,7 @@ from tabularmark.publishing.commit import commit
 from tabularmark.publishing.commitments import send_void_notices
 from tabularmark.publishing.context import Committed, ReleaseContext, checkpoint_of
 from tabularmark.publishing.days import keep_source
-from tabularmark.publishing.delivering import DeliveryRun, in_turns
+from tabularmark.publishing.delivering import DeliveryRun, group_by_reachability
 from tabularmark.publishing.intake import require_standing, take_in
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.validate import validate, validate_again
@@ -41,7 +41,7 @@ class Host:
         return uuid.uuid4().hex
 
     def step(self, function: Callable[P, R], retry: bool = True) -> Callable[P, R]:
-        """With `retry`, a fault that may pass is tried again."""
+        """Wraps a function to be run as one step. With `retry`, a fault that may pass is tried again."""
 
         def retried(*args: P.args, **kwargs: P.kwargs) -> R:
             return with_retries(lambda _: function(*args, **kwargs))
@@ -55,7 +55,7 @@ class Host:
         pass
 
     def show_copy(self, copy: CopyRecord) -> None:
-        """As soon as it has arrived."""
+        """Shows one buyer's copy as soon as it has arrived."""
 
     def show_deliveries(self, published: Published) -> None:
         pass
@@ -74,10 +74,11 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             if context.existing:
                 committed = Committed(context, context.existing)
             else:
-                committed = host.step(commit)(context, host.step(validate)(context, host.show_validation))
+                profiles = host.step(validate)(context, host.show_validation)
+                committed = host.step(commit)(context, profiles)
             warnings = [
                 *committed.warnings,
-                *_held_back(context),
+                *_warn_of_new_columns(context),
                 *with_retries(lambda _: _finish_the_record(committed)),
             ]
             host.show_warnings(warnings)
@@ -85,17 +86,20 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             return host.step(deliver, retry=False)(committed, host)
 
 
-def _held_back(context: ReleaseContext) -> list[str]:
-    """Returns a warning for each table that has new columns. Each raises one alert, however often it comes."""
-    vault, warnings = context.workspace.vault, []
+def _warn_of_new_columns(context: ReleaseContext) -> list[str]:
+    """Returns a warning for each table that has new columns. A column raises one alert, however often it comes."""
+    moments = context.workspace.vault.moments
+    warnings = []
     for table in context.tables.values():
-        if warning := table.on_sale.held_back_warning(table.source.name, table.all_names):
-            warnings.append(warning)
-            events = {f"held back {table.dataset.name} {name}" for name in table.on_sale.new_among(table.all_names)}
-            if unheard := events - vault.moments.all().keys():
-                raise_alert(context.workspace, messages.about_new_columns(context.dataset.name, warning))
-                for event in unheard:
-                    vault.moments.note(event)
+        warning = table.on_sale.held_back_warning(table.source.name, table.all_names)
+        if not warning:
+            continue
+        warnings.append(warning)
+        events = {f"held back {table.dataset.name} {name}" for name in table.on_sale.new_among(table.all_names)}
+        if new_events := events - moments.all().keys():
+            raise_alert(context.workspace, messages.about_new_columns(context.dataset.name, warning))
+            for event in new_events:
+                moments.note(event)
     return warnings
 
 
@@ -108,15 +112,19 @@ def _finish_the_record(committed: Committed) -> list[str]:
         if committed.release.details.append:
             keep_source(workspace, committed.release, table.snapshot, table.source.runner)
     warnings = [*keep_beside_the_settings(workspace), *send_void_notices(workspace)]
-    return [*warnings, *filter(None, [stamp_commitments(workspace)])]
+    if stamp_warning := stamp_commitments(workspace):
+        warnings.append(stamp_warning)
+    return warnings
 
 
 def deliver(committed: Committed, host: Host) -> Published:
     """Gives each buyer what they are due and do not hold. If any is left without, the error says who and why."""
-    context, release = committed.context, committed.release
-    workspace, vault = context.workspace, context.workspace.vault
+    context = committed.context
+    release = committed.release
+    workspace = context.workspace
+    vault = workspace.vault
 
-    @cache
+    @cache  # so that it runs once at most
     def before_any_copy() -> None:
         if context.existing:
             host.step(validate_again)(committed, host.show_validation)
@@ -127,28 +135,34 @@ def deliver(committed: Committed, host: Host) -> Published:
             before_any_copy()
             vault.releases.make_current(release)
         run = DeliveryRun(committed, before_any_copy, host.show_copy)
-        for buyers in in_turns(workspace, vault.buyers.named(list(context.grants))):
+        for buyers in group_by_reachability(workspace, vault.buyers.named(list(context.grants))):
             run.deliver(CopyWriter(run), [buyer for buyer in buyers if buyer.delivery.kind == "copy"])
             run.deliver(ChangesWriter(run), [buyer for buyer in buyers if buyer.delivery.kind != "copy"])
         run.warnings += remove_expired(workspace, context.dataset)
-        if not all(grant.is_whole for grant in context.grants.values()):  # their views are new commitments
-            run.warnings += filter(None, [stamp_commitments(workspace)])
+        # Delivering under a partial grant commits to that grant's view, which needs a time stamp of its own.
+        has_partial_grants = not all(grant.is_whole for grant in context.grants.values())
+        if has_partial_grants and (stamp_warning := stamp_commitments(workspace)):
+            run.warnings.append(stamp_warning)
         published = run.outcome()
     host.show_deliveries(published)
     if published.failures:
-        reached = len(published.copies)
-        reasons = "".join(f"\n  - {buyer}: {why}" for buyer, why in sorted(published.failures.items()))
-        raise DeliveryError(
-            f"Release {published.release} reached {reached} of {reached + len(published.failures)} buyers. These have "
-            f"no copy:{reasons}\nPublish the same source again to make only the missing copies.",
-            published,
-        )
+        raise _delivery_error(published)
     return published
+
+
+def _delivery_error(published: Published) -> DeliveryError:
+    reached = len(published.copies)
+    reasons = "".join(f"\n  - {buyer}: {reason}" for buyer, reason in sorted(published.failures.items()))
+    return DeliveryError(
+        f"Release {published.release} reached {reached} of {reached + len(published.failures)} buyers. These have "
+        f"no copy:{reasons}\nPublish the same source again to make only the missing copies.",
+        published,
+    )
 
 
 @contextmanager
 def _alerting(workspace: WorkspaceFolder, dataset: str, attempt: str) -> Iterator[None]:
-    """A release that fails says so to the receivers of alerts. For one that is killed, the watcher does."""
+    """Raises an alert if the release fails, and leaves signs of life by which the watcher notices a killed one."""
     try:
         with signs_of_life(workspace, attempt, dataset):
             workspace.vault.moments.note(release_began(dataset))

@@ -1,7 +1,7 @@
 """Takes delivered copies away again: those of a release that is recalled, and those that are old enough."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from tabularmark.alerts import messages
 from tabularmark.folder import Dataset, WorkspaceFolder
@@ -11,31 +11,26 @@ from tabularmark.storage import Location
 from tabularmark.storage.delta import BuyersTable
 from tabularmark.storage.s3 import erase_old_versions, versions_remain
 from tabularmark.vault.buyers import Buyer
+from tabularmark.vault.ledger import LedgerEntry
 from tabularmark_core.errors import TabularMarkError
 
 _DAY_SECONDS = 86_400
-_REASONS_SHOWN = 3
-_LAST_SWEEP = "removal of old copies"
-
-
-def _home(workspace: WorkspaceFolder, buyer: Buyer, dataset: str, uri: str | None) -> Location:
-    """That has what was delivered to `uri`. We have no login to a store that the buyer has left, unless it is ours."""
-    for home in (workspace.home(buyer, dataset), workspace.deliveries / buyer.name / dataset):
-        if uri is None or f"{uri}/".startswith(f"{home.uri}/"):
-            return home
-    raise TabularMarkError(f"{uri} is at an address that {buyer.name} no longer has. Remove it by hand.")
+_REASONS_SHOWN = 3  # in the warning about copies that could not be removed
+_LAST_SWEEP = "removal of old copies"  # the name under which the vault notes when the watcher last removed any
 
 
 def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> list[str]:
-    """Removes a whole copy under each of its grants, wherever it went. Returns what remains, in words."""
-    vault, remains = workspace.vault, []
+    """Removes a whole copy under each of its grants, wherever it went. Returns sentences on what remains."""
+    vault = workspace.vault
     entries = vault.ledger.of_release(dataset, copy.release)
     entries = [entry for entry in entries if entry.buyer == buyer.name and entry.kind == "copy"]
     manifest_name = vault.releases.manifest_names([copy.release])[copy.release]
-    places: set[str | None] = {entry.home for entry in entries if entry.state != "removed"} or {copy.uri}
-    for uri in sorted(places, key=lambda uri: uri != workspace.home(buyer, dataset).uri):  # the present one first
+    uris: set[str | None] = {entry.home for entry in entries if entry.state != "removed"} or {copy.uri}
+    remains = []
+    # The buyer's present address comes first, as one that they have left raises.
+    for uri in sorted(uris, key=lambda uri: uri != workspace.home(buyer, dataset).uri):
         for grant in vault.copies.grants_of(copy):
-            home = _home(workspace, buyer, dataset, uri)
+            home = _home_containing(workspace, buyer, dataset, uri)
             remains += CopyFolder(home, folder_name(copy.release, grant), manifest_name).remove()
     with vault.database.write():
         vault.copies.record_state(copy.release, buyer.name, "removed")
@@ -44,55 +39,100 @@ def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: Co
     return remains
 
 
-def _remove_expired(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, days: int) -> Iterator[str]:
-    """Yields what remains, in words."""
-    vault, before = workspace.vault, time.time() - days * _DAY_SECONDS
-    entries, copies = vault.ledger.of_buyer(dataset, buyer.name), vault.copies.all(buyer=buyer.name, dataset=dataset)
-    entries = [entry for entry in entries if entry.state != "pending"]
-    copies = [copy for copy in copies if copy.delivered]
-    last = entries[-1].release if entries else copies[-1].release if copies else None
-    as_changes = {f"{entry.home}/{entry.folder}" for entry in entries if entry.kind != "copy"}
-    as_copies = {entry.release for entry in entries if entry.kind == "copy" and entry.state != "removed"}
-    for copy in copies:
-        is_whole_copy = copy.release in as_copies or as_changes.isdisjoint([copy.uri, str(copy.uri).rpartition("/")[0]])
-        is_old = copy.release != last and (copy.delivered or 0) < before
-        if is_whole_copy and is_old and copy.state not in ("removed", "owed"):
-            yield from remove_copy(workspace, dataset, buyer, copy)
-    for entry in (own for own in entries[:-1] if own.kind == "changes" and own.state in ("announced", "outdated")):
-        if entry.created < before:
-            manifest_name = vault.releases.manifest_names([entry.release])[entry.release]
-            yield from CopyFolder(_home(workspace, buyer, dataset, entry.home), entry.folder, manifest_name).remove()
-            with vault.database.write():
-                vault.ledger.move([entry], "removed")
-                vault.audit.note("changes removed", release=entry.release, buyer=buyer.name, sequence=entry.sequence)
-    if entries and entries[-1].kind == "delta" and entries[0].created < before:
-        table = _home(workspace, buyer, dataset, entries[-1].home) / entries[-1].folder
-        if BuyersTable(table).vacuum(days) and not erase_old_versions(table):
-            yield versions_remain(table)
-
-
-def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
-    """In the dataset's turn. Each buyer's last delivery stays. It yields a warning if some could not be removed."""
-    reasons, names = [], [dataset.name, *workspace.vault.releases.table_names(dataset.name)]
-    for buyer in workspace.vault.buyers.all() if dataset.settings.keep_days else ():
-        try:
-            days = dataset.settings.keep_days or 0
-            remains = [words for name in names for words in _remove_expired(workspace, name, buyer, days)]
-            reasons += remains[:1]
-        except TabularMarkError as error:
-            reasons.append(str(error))
-    if reasons:
-        yield f"{len(reasons):,} buyer(s) keep copies that are past `keep_days`. {' '.join(reasons[:_REASONS_SHOWN])}"
-
-
 def remove_all_expired(workspace: WorkspaceFolder) -> None:
-    """For the watcher, as a dataset may be published seldom."""
+    """Removes every dataset's expired copies, once a day at most. The watcher calls it, as a `publish` may be rare."""
     moments = workspace.vault.moments
     if time.time() - moments.all().get(_LAST_SWEEP, 0) < _DAY_SECONDS:
         return
     moments.note(_LAST_SWEEP)
-    for name in set(workspace.dataset_names()) - workspace.schedules()[1].keys():
-        if (dataset := workspace.dataset(name)).settings.keep_days:
+    names = set(workspace.dataset_names())
+    _, unreadable = workspace.schedules()
+    for name in names - unreadable.keys():
+        dataset = workspace.dataset(name)
+        if dataset.settings.keep_days:
             with workspace.vault.database.turn(name):
                 for warning in remove_expired(workspace, dataset):
                     workspace.vault.outbox.add(messages.about_removal(name, warning))
+
+
+def remove_expired(workspace: WorkspaceFolder, dataset: Dataset) -> Iterator[str]:
+    """Removes deliveries that are past `keep_days`, except each buyer's last. Yields a warning if some remain.
+
+    The caller holds the dataset's turn.
+    """
+    keep_days = dataset.settings.keep_days
+    if not keep_days:
+        return
+    names = [dataset.name, *workspace.vault.releases.table_names(dataset.name)]
+    reasons = []  # one for each buyer who keeps any
+    for buyer in workspace.vault.buyers.all():
+        remains: list[str] = []
+        try:
+            for name in names:
+                remains += _remove_expired_of_buyer(workspace, name, buyer, keep_days)
+        except TabularMarkError as error:
+            remains = [str(error)]
+        if remains:
+            reasons.append(remains[0])
+    if reasons:
+        yield f"{len(reasons):,} buyer(s) keep copies that are past `keep_days`. {' '.join(reasons[:_REASONS_SHOWN])}"
+
+
+def _remove_expired_of_buyer(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, keep_days: int) -> Iterator[str]:
+    """Removes a buyer's old copies, files of changes and versions of a Delta table. Yields what remains, in words."""
+    vault = workspace.vault
+    cutoff = time.time() - keep_days * _DAY_SECONDS
+    entries = [entry for entry in vault.ledger.of_buyer(dataset, buyer.name) if entry.state != "pending"]
+    copies = [copy for copy in vault.copies.all(buyer=buyer.name, dataset=dataset) if copy.delivered]
+    for copy in _expired_whole_copies(copies, entries, cutoff):
+        yield from remove_copy(workspace, dataset, buyer, copy)
+    for entry in entries[:-1]:
+        if entry.kind == "changes" and entry.state in ("announced", "outdated") and entry.created < cutoff:
+            yield from _remove_changes(workspace, dataset, buyer, entry)
+    if entries and entries[-1].kind == "delta" and entries[0].created < cutoff:
+        table = _home_containing(workspace, buyer, dataset, entries[-1].home) / entries[-1].folder
+        if BuyersTable(table).vacuum(keep_days) and not erase_old_versions(table):
+            yield versions_remain(table)
+
+
+def _expired_whole_copies(
+    copies: Sequence[CopyRecord], entries: Sequence[LedgerEntry], cutoff: float
+) -> Iterator[CopyRecord]:
+    """Yields a buyer's whole copies from before `cutoff`, except that of their last delivery.
+
+    A delivery of changes is recorded as a copy too. The ledger's `entries` tell the two apart.
+    """
+    if not copies:
+        return
+    last_release = entries[-1].release if entries else copies[-1].release
+    changes_folders = {f"{entry.home}/{entry.folder}" for entry in entries if entry.kind != "copy"}
+    whole_releases = {entry.release for entry in entries if entry.kind == "copy" and entry.state != "removed"}
+    for copy in copies:
+        parent_uri = str(copy.uri).rpartition("/")[0]
+        is_whole_copy = copy.release in whole_releases or changes_folders.isdisjoint([copy.uri, parent_uri])
+        is_old = copy.release != last_release and (copy.delivered or 0) < cutoff
+        if is_whole_copy and is_old and copy.state not in ("removed", "owed"):
+            yield copy
+
+
+def _remove_changes(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, entry: LedgerEntry) -> list[str]:
+    """Removes one delivery of changes. Returns sentences on what remains."""
+    vault = workspace.vault
+    manifest_name = vault.releases.manifest_names([entry.release])[entry.release]
+    home = _home_containing(workspace, buyer, dataset, entry.home)
+    remains = CopyFolder(home, entry.folder, manifest_name).remove()
+    with vault.database.write():
+        vault.ledger.move([entry], "removed")
+        vault.audit.note("changes removed", release=entry.release, buyer=buyer.name, sequence=entry.sequence)
+    return remains
+
+
+def _home_containing(workspace: WorkspaceFolder, buyer: Buyer, dataset: str, uri: str | None) -> Location:
+    """Returns the buyer's folder for the dataset that has what was delivered to `uri`.
+
+    It raises for a store that the buyer has left, as we have no login to that unless it is ours.
+    """
+    for home in (workspace.home(buyer, dataset), workspace.deliveries / buyer.name / dataset):
+        if uri is None or f"{uri}/".startswith(f"{home.uri}/"):
+            return home
+    raise TabularMarkError(f"{uri} is at an address that {buyer.name} no longer has. Remove it by hand.")

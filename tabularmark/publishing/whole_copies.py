@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import groupby
+from typing import Any
 
 from tabularmark.progress import report_progress
 from tabularmark.publishing import manifest
@@ -15,7 +16,8 @@ from tabularmark.publishing.context import Committed
 from tabularmark.publishing.copy_files import CopyFiles, CopyLayout, Describer
 from tabularmark.publishing.days import opened_day
 from tabularmark.publishing.delivering import Arrival, DeliveryRun
-from tabularmark.publishing.write import WriteJob, Written
+from tabularmark.publishing.encode import TableCopies
+from tabularmark.publishing.write import CopyFile, WriteJob, Written
 from tabularmark.results.releases import CopyRecord
 from tabularmark.retries import with_retries
 from tabularmark.storage import DeniedError
@@ -23,44 +25,82 @@ from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.errors import TabularMarkError, UnreadableError
+from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.checking.check import needs_check
 
-CHECKING, WRITING = "Checking copies", "Writing copies"
+CHECKING = "Checking copies"
+WRITING = "Writing copies"
 _BUYERS_IN_A_JOB = 16  # on a cluster, so that a source of few parts still keeps many workers busy
 
 
 @dataclass(repr=False)
 class CopyPlan:
+    """The whole copies that one buyer lacks, and where their ledger stands."""
+
     buyer: Buyer
     owed: list[str]  # the releases whose copies they lack
     last: LedgerEntry | None
     sequence: int  # the highest that they have been given
 
-    def entry_for(self, entry: LedgerEntry) -> LedgerEntry | None:
-        """Returns what a copy adds to the ledger: nothing, if their last entry stands for that very folder."""
+    def numbered(self, entry: LedgerEntry) -> LedgerEntry | None:
+        """Gives a copy's entry its sequence, and makes it the plan's last.
+
+        Returns None instead if the buyer's last entry already stands for that very folder.
+        """
         last = self.last
-        is_last = last is not None and (last.home, last.folder, last.sequence) == (
-            entry.home,
-            entry.folder,
-            self.sequence,
-        )
-        if last and is_last and last.state == "pending":
-            entry = replace(entry, sequence=last.sequence)
-        elif last and is_last and last.state != "removed" and entry.manifest in (None, last.manifest):
-            return None
-        else:
-            entry = replace(entry, sequence=self.sequence + 1)
-        self.last, self.sequence = entry, entry.sequence
-        return entry
+        sequence = self.sequence + 1
+        if last and (last.home, last.folder, last.sequence) == (entry.home, entry.folder, self.sequence):
+            if last.state == "pending":  # an interrupted run has set this sequence aside for it
+                sequence = last.sequence
+            elif last.state != "removed" and entry.manifest in (None, last.manifest):
+                return None
+        self.last = replace(entry, sequence=sequence)
+        self.sequence = sequence
+        return self.last
 
 
 class CopyWriter:
-    def __init__(self, run: DeliveryRun) -> None:
-        self._run, self._vault, self._last = run, run.vault, run.vault.ledger.last(run.dataset)
+    """Plans and writes the deliveries of buyers who get whole copies."""
 
-    def _is_in_store(self, layout: CopyLayout, copy: CopyRecord | None) -> bool:
+    def __init__(self, run: DeliveryRun) -> None:
+        self._run = run
+        self._vault = run.vault
+        self._last_entries = run.vault.ledger.last(run.dataset)  # by buyer
+
+    def plan(self, buyer: Buyer) -> CopyPlan | None:
+        """Returns the copies that a buyer lacks, if any. If they lack none, their ledger is pointed at the current."""
+        run = self._run
+        today = run.today.release
+        last = self._last_entries.get(buyer.name)
+        owed = []
+        if today.details.append:
+            if last and last.kind != "copy":  # what they had as changes is of no use beside whole copies
+                self._start_again(buyer)
+            states = self._vault.copies.states(run.dataset, buyer.name)
+            owed = [day.name for day in run.days if states.get(day.name) == "owed" and day.details.append]
+        layout = CopyLayout.of(run.today, buyer)
+        recorded = self._vault.copies.all(today.name, buyer.name)
+        if not recorded or not self._is_in_store(layout, recorded[0]):
+            owed.append(today.name)
+        plan = CopyPlan(buyer, owed, last, last_sequence(layout.folder.parent, last))
+        if owed:
+            return plan
+        if entry := self._point_at_current(plan):
+            self._vault.ledger.put(entry)
+        return None
+
+    def _start_again(self, buyer: Buyer) -> None:
+        """Marks every day that a buyer had as owed, and notes those that were forgotten since."""
+        run = self._run
+        states = self._vault.copies.states(run.dataset, buyer.name)
+        for day in run.days:
+            if day.forgotten and states.get(day.name, "owed") != "owed":
+                run.forgo(day, buyer.name)
+        self._vault.copies.want_again(run.dataset, buyer.name)
+
+    def _is_in_store(self, layout: CopyLayout, copy: CopyRecord) -> bool:
         """Says whether the vault's `copy` is there. Where the store cannot show it, that record stands."""
-        if copy is None or copy.uri != layout.uri or copy.state not in ("delivered", "collected"):
+        if copy.uri != layout.uri or copy.state not in ("delivered", "collected"):
             return False
         if copy.state == "collected" or layout.buyer.delivery.collects:
             return True
@@ -70,58 +110,40 @@ class CopyWriter:
             return True
         if not layout.is_complete({entry.name for entry in entries}):
             return False
-        if (stamp := manifest.stamp_of(entries)) != copy.stamp:
-            if doubt := manifest.doubt_about(copy, layout.folder, entries):
-                self._run.warnings.append(f"The copy of {copy.buyer} {doubt}, so it is delivered again.")
+        stamp = manifest.stamp_of(entries)
+        if stamp != copy.stamp:
+            if problem := manifest.problem_with_copy(copy, layout.folder, entries):
+                self._run.warnings.append(f"The copy of {copy.buyer} {problem}, so it is delivered again.")
                 return False
             self._vault.copies.record_stamp(copy.release, copy.buyer, stamp)
         return True
 
     def _point_at_current(self, plan: CopyPlan) -> LedgerEntry | None:
-        """Returns an entry for their copy of the current release, if they have it and were last told of another."""
-        run, name = self._run, plan.buyer.name
-        home, grant = run.workspace.home(plan.buyer, run.dataset), run.today.context.grants[name]
-        current = entry_for_current(self._vault, run.dataset, name, grant, home.uri, plan.sequence + 1)
-        return current and plan.entry_for(current)
-
-    def _start_again(self, buyer: Buyer) -> None:
-        """Makes all the days that they had owed, and notes those that were forgotten since."""
+        """Returns an entry for a buyer's copy of the current release, if they have it and were last told of another."""
         run = self._run
-        states = self._vault.copies.states(run.dataset, buyer.name)
-        for day in run.days:
-            if day.forgotten and states.get(day.name, "owed") != "owed":
-                run.forgo(day, buyer.name)
-        self._vault.copies.want_again(run.dataset, buyer.name)
-
-    def plan(self, buyer: Buyer) -> CopyPlan | None:
-        run, today, last, owed = self._run, self._run.today.release, self._last.get(buyer.name), []
-        if today.details.append:
-            if last and last.kind != "copy":  # what they had as changes is of no use beside whole copies
-                self._start_again(buyer)
-            states = self._vault.copies.states(run.dataset, buyer.name)
-            owed = [day.name for day in run.days if states.get(day.name) == "owed" and day.details.append]
-        layout = CopyLayout.of(run.today, buyer)
-        if not self._is_in_store(layout, next(iter(self._vault.copies.all(today.name, buyer.name)), None)):
-            owed.append(today.name)
-        plan = CopyPlan(buyer, owed, last, last_sequence(layout.folder.parent, last))
-        if not owed and (entry := self._point_at_current(plan)):
-            self._vault.ledger.put(entry)
-        return plan if owed else None
+        home = run.workspace.home(plan.buyer, run.dataset)
+        grant = run.today.context.grants[plan.buyer.name]
+        entry = entry_for_current(self._vault, run.dataset, plan.buyer.name, grant, home.uri, plan.sequence + 1)
+        return plan.numbered(entry) if entry else None
 
     def write(self, plans: Mapping[str, CopyPlan]) -> Iterator[Arrival]:
-        """Writes a feed's days oldest first. A buyer whose day fails gets no later one."""
+        """Writes the copies that are owed, a feed's days oldest first. A buyer whose day fails gets no later one."""
         run = self._run
         for day in run.days:
             waiting = {buyer: plans[buyer] for buyer in run.waiting(plans) if day.name in plans[buyer].owed}
-            if waiting and day.name == run.today.release.name:
+            if not waiting:
+                continue
+            if day.name == run.today.release.name:
                 yield from _ReleaseWriter(run, run.today, waiting).write()
-            elif waiting:
+            else:
                 yield from self._write_earlier(day, waiting)
         for buyer in run.waiting(plans):
-            if plans[buyer].owed != [run.days[-1].name] and (entry := self._point_at_current(plans[buyer])):
+            got_only_the_newest = plans[buyer].owed == [run.days[-1].name]
+            if not got_only_the_newest and (entry := self._point_at_current(plans[buyer])):
                 yield Arrival(entry, [])
 
     def _write_earlier(self, day: ReleaseRecord, plans: Mapping[str, CopyPlan]) -> Iterator[Arrival]:
+        """Writes another day of a feed than today's, from the vault. If it cannot be read, the buyers forgo it."""
         run = self._run
         try:
             with opened_day(run.today.context, day, run.today.context.grants) as committed:
@@ -140,83 +162,118 @@ class _ReleaseWriter:
     """Writes some buyers' copies of one release, a part at a time."""
 
     def __init__(self, run: DeliveryRun, committed: Committed, plans: Mapping[str, CopyPlan]) -> None:
-        self._run, self._vault, self._committed, self._release = run, run.vault, committed, committed.release
-        self._plans, self._describer = plans, Describer(committed)
-        self._layouts = {name: CopyLayout.of(committed, plan.buyer) for name, plan in plans.items()}
-        orders = (table.order or "" for table in committed.context.tables.values())
+        self._run = run
+        self._vault = run.vault
+        self._committed = committed
+        self._release = committed.release
+        self._plans = plans
+        self._describer = Describer(committed)
+        self._layouts = {buyer: CopyLayout.of(committed, plan.buyer) for buyer, plan in plans.items()}
+        orders = [table.order or "" for table in committed.context.tables.values()]
         self._checkpoint = committed.context.checkpoint.given(self._release.name, *orders)
 
     def write(self) -> Iterator[Arrival]:
-        """Every part is checked before any is written."""
+        """Checks every part before it writes any, and yields each buyer's copy as soon as it is whole."""
         run = self._run
         tables = [CopyFiles(run, copies, self._layouts) for copies in run.encode(self._committed, self._plans)]
         for table in tables:
-            self._check(table)
-        counts = Counter(buyer for table in tables for wanted in table.wanted() for buyer in table.wanting(*wanted))
+            self._check_conversion(table)
+            self._check_parts(table)
+        file_counts = Counter[str]()  # by buyer
+        for table in tables:
+            for part, target in table.wanted_parts():
+                file_counts.update(table.buyers_of(part, target))
         for buyer in run.waiting(self._plans):
-            if not counts[buyer]:  # a feed's day has no row for them
+            if not file_counts[buyer]:  # a feed's day has no row for them
                 yield from self._complete(buyer, tables, [])
-        report_progress(WRITING, 0, counts.total())
+        report_progress(WRITING, 0, file_counts.total())
         written = defaultdict[str, list[Written]](list)
-        for done, result in enumerate(self._write_files(tables), 1):
-            if result.error is not None:
-                run.fail([result.buyer], result.error, self._release)
-            written[result.buyer].append(result)
-            if len(written[result.buyer]) == counts[result.buyer] and result.buyer not in run.failures:
-                yield from self._complete(result.buyer, tables, written[result.buyer])
-            report_progress(WRITING, done, counts.total())
+        for done, file in enumerate(self._write_files(tables), 1):
+            if file.error is not None:
+                run.fail([file.buyer], file.error, self._release)
+            written[file.buyer].append(file)
+            if len(written[file.buyer]) == file_counts[file.buyer] and file.buyer not in run.failures:
+                yield from self._complete(file.buyer, tables, written[file.buyer])
+            report_progress(WRITING, done, file_counts.total())
 
-    def _check(self, table: CopyFiles) -> None:
-        """A source that cannot be converted fails those who want it so."""
-        copies, passed = table.copies, self._checkpoint.of(CHECKING) or {}
+    def _check_conversion(self, table: CopyFiles) -> None:
+        """Fails the buyers who want another format, if the source cannot be converted."""
         try:
-            if any(target for _, target in table.wanted()):
-                _ = copies.shared.conversion
+            if any(target for _, target in table.wanted_parts()):
+                _ = table.copies.shared.conversion  # working it out raises, if it cannot be done
         except UnreadableError as error:
-            self._run.fail([buyer for buyer in copies.encodings if table.format(buyer)], str(error), self._release)
-        name, source_format = copies.release.name, copies.release.details.format
-        due = [job for job in table.wanted() if needs_check(source_format, job[1]) and (name, job) not in passed]
-        jobs = (copies.job(*wanted) for wanted in due)
-        faults = copies.table.source.runner.map(CHECKING, WriteJob.fault, jobs, len(due)) if due else ()
-        for fault, wanted in zip(faults, due, strict=True):
+            buyers = [buyer for buyer in table.copies.encodings if table.format(buyer)]
+            self._run.fail(buyers, str(error), self._release)
+
+    def _check_parts(self, table: CopyFiles) -> None:
+        """Fails the buyers of a part in which a copy would differ from the source by more than its marks."""
+        copies = table.copies
+        release = copies.release
+        passed = self._checkpoint.of(CHECKING) or {}
+        unchecked = [
+            (part, target)
+            for part, target in table.wanted_parts()
+            if needs_check(release.details.format, target) and (release.name, (part, target)) not in passed
+        ]
+        if not unchecked:
+            return
+        jobs = (copies.job(part, target) for part, target in unchecked)
+        faults = copies.table.source.runner.map(CHECKING, WriteJob.fault, jobs, len(unchecked))
+        for fault, (part, target) in zip(faults, unchecked, strict=True):
             if fault:
-                self._run.fail(table.wanting(*wanted), fault, self._release)
+                self._run.fail(table.buyers_of(part, target), fault, self._release)
             elif not self._committed.context.is_product:  # there each buyer's table may have edits of its own
-                passed[name, wanted] = True
+                passed[release.name, (part, target)] = True
 
     def _write_files(self, tables: Sequence[CopyFiles]) -> Iterator[Written]:
-        """Files that an interrupted run has written count as written, if they are still there."""
-        receipts, sizes, found = self._checkpoint.of(WRITING), cache(self._sizes_in_folder), list[Written]()
+        """Yields each file as it is written, and then those that an interrupted run wrote and that are still there."""
+        receipts = self._checkpoint.of(WRITING)
+        sizes_in_folder = cache(self._sizes_in_folder)
+        written_before: list[Written] = []
 
         def jobs(table: CopyFiles) -> Iterator[WriteJob]:
-            runner = table.copies.table.source.runner
-            for part, target in table.wanted():
+            for part, target in table.wanted_parts():
                 files = []
-                for file in (table.file(buyer, part) for buyer in table.wanting(part, target)):
+                for buyer in table.buyers_of(part, target):
+                    file = table.file(buyer, part)
                     earlier = receipts[file.receipt] if receipts and file.receipt in receipts else None
-                    if earlier and sizes(file.buyer).get(file.name) == earlier.size:
-                        found.append(earlier)
+                    if earlier and sizes_in_folder(buyer).get(file.name) == earlier.size:
+                        written_before.append(earlier)
                     else:
                         files.append(file)
-                job = replace(table.copies.job(part, target), describes=self._committed.context.is_product)
-                size = len(files) or 1
-                if runner.is_remote:
-                    size = _BUYERS_IN_A_JOB
-                elif len(files) > 1 and not table.copies.release.details.is_folder:
-                    job, size = job.opened(runner.scratch), 1  # the file is read once, and written by a job for each
-                yield from (replace(job, files=files[first : first + size]) for first in range(0, len(files), size))
+                yield from self._jobs_for_part(table.copies, part, target, files)
 
-        for runner, on_it in groupby(tables, key=lambda table: table.copies.table.source.runner):
-            all_jobs = (job for table in on_it for job in jobs(table))
-            for results in runner.as_they_end(WRITING, WriteJob.run, all_jobs, self._run.workspace.settings.uploads):
+        uploads = self._run.workspace.settings.uploads
+        for runner, runners_tables in groupby(tables, key=lambda table: table.copies.table.source.runner):
+            all_jobs = (job for table in runners_tables for job in jobs(table))
+            for results in runner.as_they_end(WRITING, WriteJob.run, all_jobs, uploads):
                 for result in results:
                     if receipts and result.error is None:
                         receipts[result.receipt] = result
                     yield result
-        yield from found
+        yield from written_before
+
+    def _jobs_for_part(
+        self, copies: TableCopies, part: int, target: Format | None, files: Sequence[CopyFile]
+    ) -> Iterator[WriteJob]:
+        """Yields the jobs that write the buyers' files of one part."""
+        runner = copies.table.source.runner
+        job = replace(copies.job(part, target), describes=self._committed.context.is_product)
+        files_in_a_job = max(len(files), 1)
+        if runner.is_remote:
+            files_in_a_job = _BUYERS_IN_A_JOB
+        elif len(files) > 1 and not copies.release.details.is_folder:
+            # The one file of the source is read once, and each buyer's copy is written by a job of its own.
+            job = job.opened(runner.scratch)
+            files_in_a_job = 1
+        for first in range(0, len(files), files_in_a_job):
+            yield replace(job, files=files[first : first + files_in_a_job])
 
     def _sizes_in_folder(self, buyer: str) -> dict[str, int]:
-        """None count if the copy was once whole: then it is due because something is wrong with it."""
+        """Returns the sizes, by name, of the files that an interrupted run has left in a buyer's folder.
+
+        None count if the copy was once whole, as then it is due because something is wrong with it.
+        """
         layout = self._layouts[buyer]
         with suppress(TabularMarkError):
             if all(copy.uri != layout.uri for copy in self._vault.copies.all(self._release.name, buyer)):
@@ -224,35 +281,69 @@ class _ReleaseWriter:
         return {}
 
     def _earlier_sequence(self, buyer: str) -> int | None:
-        """A copy that is made again has the same manifest, unless an earlier day has been delivered after it."""
-        folder = self._layouts[buyer].folder
+        """Returns the sequence in the manifest of a copy that is being made again, so that this stays the same.
+
+        It returns None for a new copy, and if an earlier day of the feed has been delivered after this one.
+        """
         if not self._committed.context.existing:
             return None
+        folder = self._layouts[buyer].folder
         earlier_days = {day.name for day in self._run.days if day.number < self._release.number}
-        sequence, of_earlier_days = manifest.sequence_in(folder.manifest), 0
+        sequence = manifest.sequence_in(folder.manifest)
+        highest_of_earlier_days = 0
         for entry in self._vault.ledger.of_buyer(self._release.dataset, buyer):
-            if entry.manifest and (entry.home, entry.folder) == (folder.parent.uri, folder.name):
+            if not entry.manifest:
+                continue
+            if (entry.home, entry.folder) == (folder.parent.uri, folder.name):
                 sequence = entry.manifest["sequence"]
-            elif entry.manifest and entry.kind == "copy" and entry.release in earlier_days:
-                of_earlier_days = max(of_earlier_days, entry.manifest["sequence"])
-        return sequence if sequence > of_earlier_days else None
+            elif entry.kind == "copy" and entry.release in earlier_days:
+                highest_of_earlier_days = max(highest_of_earlier_days, entry.manifest["sequence"])
+        return sequence if sequence > highest_of_earlier_days else None
+
+    def _place_in_order(self, buyer: str) -> dict[str, object]:
+        """Returns the manifest's fields that say where a copy stands among a buyer's deliveries."""
+        fields: dict[str, object] = {"sequence": self._earlier_sequence(buyer) or self._plans[buyer].sequence + 1}
+        if self._release.details.append:
+            day_before = self._vault.releases.current(self._release.dataset, before=self._release)
+            fields["applies_to"] = day_before.name if day_before else None
+        return fields
+
+    def _reserve_entry(self, buyer: str, facts: dict[str, Any]) -> LedgerEntry | None:
+        """Returns a copy's entry, if it needs one. That is stored as pending, so its sequence is never used again."""
+        layout = self._layouts[buyer]
+        unnumbered = LedgerEntry(
+            dataset=self._release.dataset,
+            buyer=buyer,
+            sequence=0,
+            release=self._release.name,
+            kind="copy",
+            home=layout.folder.parent.uri,
+            folder=layout.folder.name,
+            grant=layout.grant.label,
+            manifest=facts,
+        )
+        entry = self._plans[buyer].numbered(unnumbered)
+        if entry:
+            self._vault.ledger.put(replace(entry, state="pending"))
+        return entry
 
     def _complete(self, buyer: str, tables: Sequence[CopyFiles], files: Sequence[Written]) -> Iterator[Arrival]:
-        """When a buyer's last file is in place, their manifest follows. That tells them that the copy is whole."""
-        plan, layout, release = self._plans[buyer], self._layouts[buyer], self._release
+        """Writes a buyer's manifest once their last file is in place, which tells them that the copy is whole.
+
+        It yields the arrival, or nothing if the buyer fails.
+        """
+        plan = self._plans[buyer]
+        layout = self._layouts[buyer]
+        release = self._release
         tables = [table for table in tables if buyer in table.copies.encodings]
         try:
-            more: dict[str, object] = {"sequence": self._earlier_sequence(buyer) or plan.sequence + 1}
-            if release.details.append:
-                day_before = self._vault.releases.current(release.dataset, before=release)
-                more["applies_to"] = day_before and day_before.name
+            order_fields = self._place_in_order(buyer)
             files = sorted([*files, *self._describer.write(layout, tables, files)], key=lambda file: file.name)
             rows = sum(table.rows(buyer) for table in tables)
-            facts = manifest.facts_of(self._vault, release, plan.buyer, layout.grant, rows, files, **more)
-            where = layout.folder.parent.uri, layout.folder.name, layout.grant.label
-            entry = plan.entry_for(LedgerEntry(release.dataset, buyer, 0, release.name, "copy", *where, manifest=facts))
-            if entry:  # so that its sequence is never used again
-                self._vault.ledger.put(replace(entry, state="pending"))
+            facts = manifest.signed_manifest(
+                self._vault, release, plan.buyer, layout.grant, rows, files, **order_fields
+            )
+            entry = self._reserve_entry(buyer, facts)
             contents = manifest.contents(facts)
             with_retries(lambda _: layout.folder.manifest.write([contents]))
             state, stamp = manifest.confirm(layout.folder, files)
