@@ -1,6 +1,7 @@
-"""A case's zip file. Its signed index has the SHA-256 of every other member, and nothing else in it is believed.
+"""A case's zip file, and what its index says.
 
-What a case's index says. It comes from the party that accuses, so `checking` believes none of it unchecked.
+The signed index has the SHA-256 of every other member, and nothing else in the file is believed. The index itself
+comes from the party that accuses, so `checking` believes none of it unchecked.
 """
 
 import zipfile
@@ -21,74 +22,23 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.copies.splice import write_chunks
 from tabularmark_core.tables.text import scratch_file
 
-INDEX, FORMAT = "case.json", 2
-_MOST_INDEX_BYTES, _BLOCK = 64 << 20, 1 << 20
+INDEX = "case.json"
+FORMAT = 2
+_MOST_INDEX_BYTES = 64 << 20  # the index is read into memory before its signature can be checked
 _MOST_MEMBERS = 200_000  # a feed has several for each day
-_PACKED = ("codebooks/", "segments/")  # they are compressed already
+_BLOCK_BYTES = 1 << 20
+_COMPRESSED_FOLDERS = ("codebooks/", "segments/")  # their members are compressed already
 
-Members = dict[str, Path]  # by name. No name ever becomes part of a path
-
-
-def member_of(contents: bytes, scratch: Path) -> Path:
-    return write_chunks([contents], scratch_file(scratch))
-
-
-def write_archive(out: Path, facts: Document, members: Mapping[str, Path], signer: Signer) -> None:
-    index = {**facts, "files": {name: sha256_of(path) for name, path in members.items()}}
-    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-        archive.writestr(INDEX, canonical(signer.signed("case", index)))
-        for name, path in members.items():
-            archive.write(path, name, zipfile.ZIP_STORED if name.startswith(_PACKED) else None)
-
-
-def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
-    with archive.open(name) as file:  # it gives no more than the size that the member states
-        while block := file.read(_BLOCK):
-            yield block
-
-
-def _require_within_limits(archive: zipfile.ZipFile, packed: int) -> None:
-    entries = archive.infolist()
-    most = min(max(limits.UNPACKED_FREE_BYTES, limits.UNPACKED_RATIO * packed), limits.UNPACKED_BYTES)
-    if len(entries) > _MOST_MEMBERS or sum(own.file_size for own in entries) > most:
-        raise LimitError("This case expands to far more than a real one of its size.")
-    if archive.getinfo(INDEX).file_size > _MOST_INDEX_BYTES:
-        raise LimitError(f"The {INDEX} of this case is over {_MOST_INDEX_BYTES >> 20} MiB.")
-
-
-def _read(archive: zipfile.ZipFile, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
-    index = parsed(text := archive.read(INDEX), INDEX)
-    key.require_signed("case", index, "The case")
-    if index["format"] not in range(1, FORMAT + 1):
-        raise VerificationError("This case was made by a newer TabularMark. Upgrade to check it.")
-    names = sorted(own.filename for own in archive.infolist() if not own.is_dir())
-    if text != canonical(index) or names != sorted([INDEX, *index["files"]]):
-        raise VerificationError("The case was changed: it has other files than its index lists.")
-    members = {}
-    for name, sha256 in index["files"].items():
-        members[name] = write_chunks(chunks := Hashed(_blocks(archive, name)), scratch_file(scratch))
-        if chunks.sha256 != sha256:
-            raise VerificationError(f'The case was changed: "{name}" is not the file that its index lists.')
-    return index, members
-
-
-def read_archive(path: Path, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
-    """Nothing is unpacked before the index's signature has been checked."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            _require_within_limits(archive, path.stat().st_size)
-            return _read(archive, key, scratch)
-    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError, RuntimeError):
-        raise VerificationError(
-            f"{path.name} is not a case, or is damaged. Give a case's zip file as you got it, or a download's folder."
-        ) from None
+Members = dict[str, Path]  # the file that holds each member, by name. No name ever becomes part of a path
 
 
 class OpenedRelease(BaseModel):
+    """A release whose codebook the case discloses."""
+
     dataset: str  # or PRODUCT/TABLE
     release: str
     commitment: str | None  # None for one from before there were any
-    index: str  # the member that has its codebook's
+    index: str  # the member that has its codebook's index
     details: Details  # how its rows are read
     original: list[str] = []  # members with its source or the buyer's copy, where a summary needs them
 
@@ -102,6 +52,8 @@ class AskedRows(BaseModel):
 
 
 class Contents(BaseModel):
+    """What a case's index says, besides its members' digests and its signature."""
+
     format: int
     version: str
     created: str
@@ -120,3 +72,69 @@ class Contents(BaseModel):
     sheets: list[AskedRows] = []
     where: list[str] = []
     by: list[str] = []
+
+
+def member_of(contents: bytes, scratch: Path) -> Path:
+    """Writes a member's contents to a new file in `scratch`, and returns its path."""
+    return write_chunks([contents], scratch_file(scratch))
+
+
+def write_archive(out: Path, facts: Document, members: Mapping[str, Path], signer: Signer) -> None:
+    """Writes a case: its members, and a signed index of `facts` and the members' digests."""
+    index = {**facts, "files": {name: sha256_of(path) for name, path in members.items()}}
+    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+        archive.writestr(INDEX, canonical(signer.signed("case", index)))
+        for name, path in members.items():
+            archive.write(path, name, zipfile.ZIP_STORED if name.startswith(_COMPRESSED_FOLDERS) else None)
+
+
+def read_archive(path: Path, key: PublicKey, scratch: Path) -> tuple[Document, Members]:
+    """Returns a case's index, and its members unpacked into `scratch`. The signature is checked before any is."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _require_within_limits(archive, path.stat().st_size)
+            index = _read_index(archive, key)
+            return index, _unpack_members(archive, index, scratch)
+    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, NotImplementedError, RuntimeError):
+        raise VerificationError(
+            f"{path.name} is not a case, or is damaged. Give a case's zip file as you got it, or a download's folder."
+        ) from None
+
+
+def _require_within_limits(archive: zipfile.ZipFile, packed_bytes: int) -> None:
+    """Raises if the archive would expand like a zip bomb."""
+    entries = archive.infolist()
+    most_bytes = min(max(limits.UNPACKED_FREE_BYTES, limits.UNPACKED_RATIO * packed_bytes), limits.UNPACKED_BYTES)
+    if len(entries) > _MOST_MEMBERS or sum(entry.file_size for entry in entries) > most_bytes:
+        raise LimitError("This case expands to far more than a real one of its size.")
+    if archive.getinfo(INDEX).file_size > _MOST_INDEX_BYTES:
+        raise LimitError(f"The {INDEX} of this case is over {_MOST_INDEX_BYTES >> 20} MiB.")
+
+
+def _read_index(archive: zipfile.ZipFile, key: PublicKey) -> Document:
+    """Returns the index, if it is signed with the key and lists just the archive's other members."""
+    text = archive.read(INDEX)
+    index = parsed(text, INDEX)
+    key.require_signed("case", index, "The case")
+    if index["format"] not in range(1, FORMAT + 1):
+        raise VerificationError("This case was made by a newer TabularMark. Upgrade to check it.")
+    names = sorted(entry.filename for entry in archive.infolist() if not entry.is_dir())
+    if text != canonical(index) or names != sorted([INDEX, *index["files"]]):
+        raise VerificationError("The case was changed: it has other files than its index lists.")
+    return index
+
+
+def _unpack_members(archive: zipfile.ZipFile, index: Document, scratch: Path) -> Members:
+    members = {}
+    for name, sha256 in index["files"].items():
+        chunks = Hashed(_blocks(archive, name))
+        members[name] = write_chunks(chunks, scratch_file(scratch))
+        if chunks.sha256 != sha256:
+            raise VerificationError(f'The case was changed: "{name}" is not the file that its index lists.')
+    return members
+
+
+def _blocks(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
+    with archive.open(name) as file:  # it gives no more than the size that the member states
+        while block := file.read(_BLOCK_BYTES):
+            yield block

@@ -1,6 +1,6 @@
 """Makes the case against one buyer. It is checked as their expert will check it, before it is written.
 
-Which codebooks a case opens: no more of a dataset than its buyer was given, unless the seller asks.
+A case opens no more of a dataset's codebooks than its buyer was given, unless the seller asks.
 """
 
 import base64
@@ -46,11 +46,125 @@ from tabularmark_core.tables.naming import Naming, renamed
 from tabularmark_core.tables.text import read_blocks, scratch_file
 from tabularmark_core.tracing.finding import FindingRecord
 
-_NOT_FOR_A_CASE: Document = {"files": [], **dict.fromkeys(["source", "content", "order", "suite", "columns"])}
+# Blanks for the fields of a release's details that the checker does not need, and that a case does not disclose.
+_BLANKED_DETAILS: Document = {
+    "files": [],
+    "source": None,
+    "content": None,
+    "order": None,
+    "suite": None,
+    "columns": None,
+}
+
+
+@dataclass(frozen=True)
+class CaseOptions:
+    """What the seller may say about a case, besides its suspect and its buyer."""
+
+    found: date | None = None  # None: the day on which the suspect was first investigated, or else today
+    open_all: bool = False  # whether to open whole codebooks, even if the buyer had only a part
+    summary: SummaryOptions = NO_OPTIONS
+
+
+def make_case(
+    workspace: WorkspaceFolder,
+    places: Sequence[Location],
+    buyer_name: str,
+    out: Path,
+    options: CaseOptions,
+    scratch: Path,
+) -> Case:
+    """Traces the suspect at `places`, and writes the case against a buyer to `out`. It raises if there is none."""
+    vault = workspace.vault
+    (buyer,) = vault.buyers.named([buyer_name])
+    if out.exists():
+        raise TabularMarkError(f"{printable(str(out))} already exists. Name a new file.")
+    LocalLocation(out.parent).try_writing()
+
+    suspect = take_together(places, scratch)
+    options = replace(options, found=_day_found(workspace, suspect, options.found))
+    finding = trace_snapshot(workspace, suspect, Runner(scratch), options.summary)
+    _require_a_case(vault, suspect, finding, buyer.name)
+
+    maker = _CaseMaker(workspace, buyer.name, finding, options, scratch)
+    signer = vault.commitments.signer
+    contents = maker.contents(suspect)
+    _require_enough_disclosed(maker.disclosure, contents, finding)
+    check = CaseCheck(contents, maker.members, PublicKey(signer.public_key.encode()), scratch)
+    checked = check.run()
+    maker.members[EXHIBIT] = member_of(checked.retraced.exhibit(), scratch)
+    maker.members[REPORT] = member_of(check.report(checked), scratch)
+
+    archive = scratch_file(scratch)
+    write_archive(archive, contents.model_dump(mode="json"), maker.members, signer)
+    accused = checked.retraced.finding.accused[0]
+    vault.audit.note(
+        "case", dataset=accused.dataset, buyer=buyer.name, suspect=suspect.sha256, sha256=sha256_of(archive)
+    )
+    LocalLocation(out).write(read_blocks(archive))
+    out.chmod(0o600)
+
+    warnings = []
+    if checked.uncommitted:
+        warnings.append(checked.uncommitted)
+    if check.left_out:
+        warnings.append(
+            f"{check.left_out_warning} So `verify` will ask for the day on which the file was found, and count only "
+            "releases of the days before."
+        )
+    accusation = Accusation(buyer.name, str(accused.dataset), accused.log10_p)
+    return Case(str(out), accusation, tuple(warnings), str(checked.found))
+
+
+def _day_found(workspace: WorkspaceFolder, suspect: Snapshot, given: date | None) -> date:
+    """Returns the `given` day or else today, unless the file was investigated, and so had been found, before that."""
+    if given and given > today():
+        raise TabularMarkError(f"{given} is yet to come. Give the day on which the file was found, in UTC.")
+    days_investigated = [
+        datetime.fromtimestamp(finding.created, UTC).date()
+        for finding in workspace.vault.findings.all()
+        if finding.sha256 == suspect.sha256
+    ]
+    return min([given or today(), *days_investigated])
+
+
+def _require_a_case(vault: Vault, suspect: Snapshot, finding: FindingRecord, buyer: str) -> None:
+    """Raises unless the finding names the buyer, by a release whose commitment can still be opened."""
+    if buyer not in [entry.buyer for entry in finding.accused]:
+        raise TabularMarkError(f"{suspect.name} does not name {buyer}, so there is no case. See `tabularmark trace`.")
+    if any(day.forgotten and day.name == finding.release for day in vault.releases.ever(finding.dataset or "")):
+        raise TabularMarkError(
+            f"{suspect.name} has the marks of release {finding.release}, which was forgotten. What is left of it "
+            "traces, but no longer opens its commitment. Make the case from a backup of before `forget`."
+        )
+
+
+def _require_enough_disclosed(disclosure: "_Disclosure", contents: Contents, finding: FindingRecord) -> None:
+    """Raises if the case lacks a codebook or a source that the checker needs to reach the finding."""
+    if day_of_release(str(finding.release)) > disclosure.found and not contents.releases:
+        raise TabularMarkError(f"Release {finding.release} was made after {disclosure.found}. Check --found.")
+    lacks_rows = _is_derived(finding, "summary") and not any(release.original for release in contents.releases)
+    has_views = any("cut" in opening for opening in contents.openings)
+    if not disclosure.open_all and (finding.release in disclosure.withheld or (lacks_rows and has_views)):
+        raise TabularMarkError(
+            f"{contents.buyer} had only a part of release {finding.release}, and this case would have to open all of "
+            "it: rows and columns that they never had. To go ahead all the same, add --open-all."
+        )
+    if lacks_rows:
+        raise TabularMarkError(
+            f"A case on a summary holds the release's source, or the whole copy of {contents.buyer}, and neither "
+            "could be read. Give the file that was published with --source."
+        )
+
+
+def _is_derived(finding: FindingRecord, kind: str) -> bool:
+    return any(derived.kind == kind for derived in finding.derived)
 
 
 @dataclass(frozen=True, repr=False)
-class OpenedCodebook:
+class _OpenedCodebook:
+    """A release's codebook as a case discloses it: whole, or as a view, which has only what one grant gives."""
+
     release: ReleaseRecord
     commitment: Commitment | None
     index: bytes
@@ -67,136 +181,180 @@ class OpenedCodebook:
 
 
 @dataclass(repr=False)
-class Opening:
-    """It takes all releases up to one buyer's last, so that none is picked for how it fits."""
+class _Disclosure:
+    """Gathers the codebooks, commitments and manifests that a case opens.
+
+    It takes all releases up to the buyer's last, so that none is picked for how it fits.
+    """
 
     vault: Vault
     buyer: str
     found: date
     open_all: bool
     runner: Runner
-    codebooks: list[OpenedCodebook] = field(default_factory=list)
+    codebooks: list[_OpenedCodebook] = field(default_factory=list)
     commitments: dict[str, Commitment] = field(default_factory=dict)  # by digest: all that their manifests lead to
     manifests: list[Document] = field(default_factory=list)
     withheld: list[str] = field(default_factory=list)  # releases of which they had a part, and that have no view
 
-    def _standing(self, dataset: str, with_rows: Sequence[str]) -> Mapping[str, ReleaseRecord]:
-        releases = self.vault.releases.all(dataset)
+    def add(self, product: str, with_rows: Mapping[str, Sequence[str]]) -> None:
+        """Opens a product's releases whole up to the last that the buyer had whole, and the views of their grants.
+
+        `with_rows` has, for each dataset and table in the vault, its releases that keep any row.
+        """
+        vault = self.vault
+        numbers = {release.name: release.number for release in vault.releases.ever(product)}
+        copies = vault.copies.all(buyer=self.buyer, dataset=product)
+        last_whole = 0  # the number of the last release to open whole
+        partial_labels = []
+        for copy in copies:
+            grants = vault.copies.grants_of(copy)
+            partial_labels += [grant.label for grant in grants if not grant.is_whole]
+            if self.open_all or any(grant.is_whole for grant in grants):
+                last_whole = max(last_whole, numbers[copy.release])
+
+        def opens_whole(release_name: str) -> bool:
+            return numbers[product_of(release_name)] <= last_whole
+
+        opened: list[_OpenedCodebook] = []
+        for dataset in (product, *vault.releases.table_names(product)):
+            releases = self._releases_until_found(dataset, with_rows.get(dataset, ()))
+            for commitment in vault.commitments.of_dataset(dataset):
+                if opens_whole(commitment.opening["release"]):
+                    self.commitments[commitment.digest] = commitment
+            opened += [self._open_whole(release) for release in releases.values() if opens_whole(release.name)]
+            if not self.open_all:
+                for label in dict.fromkeys(partial_labels):
+                    opened += self._open_views(dataset, label, releases)
+        opened_names = {product_of(codebook.release.name) for codebook in opened}
+        self.withheld += [
+            copy.release for copy in copies if copy.release not in opened_names and numbers[copy.release] > last_whole
+        ]
+        self.codebooks += opened
+        self.manifests += self._opened_manifests(product)
+
+    def _releases_until_found(self, dataset: str, with_rows: Sequence[str]) -> Mapping[str, ReleaseRecord]:
+        """Returns, by name, the releases that keep rows and were made by the day on which the suspect was found."""
         return {
             release.name: release
-            for release in releases
+            for release in self.vault.releases.all(dataset)
             if release.name in with_rows and day_of_release(release.name) <= self.found
         }
 
-    def _whole(self, release: ReleaseRecord) -> OpenedCodebook:
-        vault, details = self.vault, release.details.model_copy(update=_NOT_FOR_A_CASE)
-        (index,), commitment = vault.codebooks.indexes([release.name]), vault.commitments.of_release(release.name)
-        return OpenedCodebook(release, commitment, index, vault.codebooks.read(release.name), details)
+    def _open_whole(self, release: ReleaseRecord) -> _OpenedCodebook:
+        vault = self.vault
+        details = release.details.model_copy(update=_BLANKED_DETAILS)
+        (index,) = vault.codebooks.indexes([release.name])
+        commitment = vault.commitments.of_release(release.name)
+        return _OpenedCodebook(release, commitment, index, vault.codebooks.read(release.name), details)
 
-    def _view(self, release: ReleaseRecord, commitment: Commitment) -> OpenedCodebook:
-        whole, cut = self.vault.codebooks.read(release.name), commitment.opening["cut"]
-        rows = np.unpackbits(np.frombuffer(base64.b64decode(cut["rows"]), np.uint8), count=whole.rows).view(bool)
-        view = as_granted(whole, rows, cut["columns"], cut["source_rows"], self.runner.spill_store())
-        types = [release.details.types[at] for at in cut["columns"]]
-        shown = {"types": types, "partitions": [], "rows": cut["source_rows"], "renamed": view.metadata.renamed}
-        details = release.details.model_copy(update=_NOT_FOR_A_CASE | shown)
-        return OpenedCodebook(release, commitment, view.index.packed(), view, details)
-
-    def _views(
-        self, dataset: str, labels: Sequence[str], standing: Mapping[str, ReleaseRecord]
-    ) -> Iterator[OpenedCodebook]:
-        for commitment in (view for label in labels for view in self.vault.commitments.views(dataset, label)):
+    def _open_views(self, dataset: str, label: str, releases: Mapping[str, ReleaseRecord]) -> Iterator[_OpenedCodebook]:
+        """Takes the commitments to all of one grant's views, and yields the views of `releases` that keep any row."""
+        for commitment in self.vault.commitments.views(dataset, label):
             self.commitments[commitment.digest] = commitment
-            if commitment.opening["kept_rows"] and (release := standing.get(commitment.opening["release"])):
-                yield self._view(release, commitment)
+            if commitment.opening["kept_rows"] and (release := releases.get(commitment.opening["release"])):
+                yield self._open_view(release, commitment)
 
-    def _manifests(self, datasets: Sequence[str]) -> Iterator[Document]:
-        """Yields those of the buyer's manifests whose commitments the case opens."""
-        for entry in (entry for name in datasets for entry in self.vault.ledger.of_buyer(name, self.buyer)):
-            if entry.manifest and "signature" in entry.manifest:
-                release, views = (entry.manifest["commitments"].get(kind) for kind in ("release", "views"))
-                if release is None or release in self.commitments or (views and self.commitments.keys() >= set(views)):
-                    yield entry.manifest
+    def _open_view(self, release: ReleaseRecord, commitment: Commitment) -> _OpenedCodebook:
+        """Cuts a view out of its release's codebook again, by the rows and columns that its commitment names."""
+        whole = self.vault.codebooks.read(release.name)
+        cut = commitment.opening["cut"]
+        packed_rows = np.frombuffer(base64.b64decode(cut["rows"]), np.uint8)
+        rows = np.unpackbits(packed_rows, count=whole.rows).view(bool)
+        view = as_granted(whole, rows, cut["columns"], cut["source_rows"], self.runner.spill_store())
+        view_details = {
+            "types": [release.details.types[column] for column in cut["columns"]],
+            "partitions": [],
+            "rows": cut["source_rows"],
+            "renamed": view.metadata.renamed,
+        }
+        details = release.details.model_copy(update=_BLANKED_DETAILS | view_details)
+        return _OpenedCodebook(release, commitment, view.index.packed(), view, details)
 
-    def add(self, product: str, with_rows: Mapping[str, Sequence[str]]) -> None:
-        """`with_rows` has, for each dataset and table in the vault, its releases that keep any row."""
-        vault, last_whole, labels = self.vault, 0, dict[str, None]()
-        numbers = {release.name: release.number for release in vault.releases.ever(product)}
-        copies = vault.copies.all(buyer=self.buyer, dataset=product)
-        for copy in copies:
-            grants = vault.copies.grants_of(copy)
-            labels |= dict.fromkeys(grant.label for grant in grants if not grant.is_whole)
-            if self.open_all or any(grant.is_whole for grant in grants):
-                last_whole = max(last_whole, numbers[copy.release])
-        opened = list[OpenedCodebook]()
-        for dataset in (product, *vault.releases.table_names(product)):
-            standing = self._standing(dataset, with_rows.get(dataset, ()))
-            for commitment in vault.commitments.of_dataset(dataset):
-                if numbers[product_of(commitment.opening["release"])] <= last_whole:
-                    self.commitments[commitment.digest] = commitment
-            whole = [release for release in standing.values() if numbers[product_of(release.name)] <= last_whole]
-            opened += map(self._whole, whole)
-            if not self.open_all:
-                opened += self._views(dataset, list(labels), standing)
-        shown = {product_of(codebook.release.name) for codebook in opened}
-        self.withheld += [
-            copy.release for copy in copies if copy.release not in shown and numbers[copy.release] > last_whole
-        ]
-        self.codebooks += opened
-        self.manifests += self._manifests([product])
-
-
-@dataclass(frozen=True)
-class CaseOptions:
-    found: date | None = None  # None: the day on which the suspect was first investigated, or else today
-    open_all: bool = False
-    summary: SummaryOptions = NO_OPTIONS
+    def _opened_manifests(self, product: str) -> Iterator[Document]:
+        """Yields those of the buyer's signed manifests whose commitments the case opens."""
+        for entry in self.vault.ledger.of_buyer(product, self.buyer):
+            if not entry.manifest or "signature" not in entry.manifest:
+                continue
+            release = entry.manifest["commitments"].get("release")
+            views = entry.manifest["commitments"].get("views")
+            opens_all_views = bool(views) and all(view in self.commitments for view in views)
+            if release is None or release in self.commitments or opens_all_views:
+                yield entry.manifest
 
 
 class _CaseMaker:
+    """Makes a case's index, and gathers the members that this names."""
+
     def __init__(
         self, workspace: WorkspaceFolder, buyer: str, finding: FindingRecord, options: CaseOptions, scratch: Path
     ) -> None:
         assert options.found is not None
-        self._workspace, self._vault, self._buyer, self._finding = workspace, workspace.vault, buyer, finding
-        self._options, self._scratch, self.members = options.summary, scratch, Members()
-        named = {str(entry.dataset) for entry in finding.accused if entry.buyer == buyer}
-        named = (named | set(map(product_of, finding.added_up))) - suspended_datasets(workspace).keys()
-        self._products = [name for name in sorted(named) if self._vault.copies.all(buyer=buyer, dataset=name)]
-        self._all = datasets_and_buyers(workspace)[0]
-        self.opening = Opening(self._vault, buyer, options.found, options.open_all, Runner(scratch))
+        self.members: Members = {}
+        self._workspace = workspace
+        self._vault = workspace.vault
+        self._buyer = buyer
+        self._finding = finding
+        self._summary_options = options.summary
+        self._scratch = scratch
+
+        products = {str(entry.dataset) for entry in finding.accused if entry.buyer == buyer}
+        products.update(map(product_of, finding.added_up))
+        products.difference_update(suspended_datasets(workspace))
+        self._products = [name for name in sorted(products) if self._vault.copies.all(buyer=buyer, dataset=name)]
+        self._datasets, _ = datasets_and_buyers(workspace)
+        self.disclosure = _Disclosure(self._vault, buyer, options.found, options.open_all, Runner(scratch))
         for product in self._products:
-            self.opening.add(product, {dataset.name: dataset.releases for dataset in self._all})
+            self.disclosure.add(product, {dataset.name: dataset.releases for dataset in self._datasets})
+
+    def contents(self, suspect: Snapshot) -> Contents:
+        """Adds every member but the report and the exhibit, and returns the index. Members are numbered as added."""
+        suspect_members = self._add_files("suspect", suspect)
+        releases = self._add_releases()
+        manifests = [self._add("manifests", manifest.contents(facts), ".json") for facts in self.disclosure.manifests]
+        stamps = self._add_stamps()
+        void_members = self._add_void_marks()
+        return Contents(
+            format=FORMAT,
+            version=version("tabularmark"),
+            created=timestamp(time.time()),
+            found=self.disclosure.found,
+            buyer=self._buyer,
+            seed=self._vault.buyers.seeds(buyers.c.name == self._buyer)[self._buyer].hex(),
+            buyers=self._datasets[0].buyer_count,
+            tests=self._finding.tests,
+            other_files=self._finding.other_files or 0,
+            suspect=suspect_members,
+            releases=releases,
+            openings=[commitment.opening for commitment in self.disclosure.commitments.values()],
+            manifests=manifests,
+            stamps=stamps,
+            void_marks=void_members,
+            sheets=self._sheets(releases),
+            where=list(self._summary_options.where) or self._conditions_of_grant(),
+            by=list(self._summary_options.by),
+        )
 
     def _add(self, folder: str, contents: bytes | Path, suffix: str = "") -> str:
+        """Adds a member under the next number, and returns its name."""
         name = f"{folder}/{len(self.members) + 1}{suffix}"
         self.members[name] = contents if isinstance(contents, Path) else member_of(contents, self._scratch)
         return name
 
     def _add_files(self, folder: str, taken: Snapshot) -> list[str]:
-        """Without their names, which may be anyone's."""
+        """Adds a snapshot's files, and returns the members. The files' names are left out, as they may be anyone's."""
         return [self._add(folder, file.open(self._scratch)) for file in taken.files]
 
-    def _originals(self, dataset: str) -> dict[str, Snapshot]:
-        """Returns, by release, the rows that it takes to trace a summary. Only a whole codebook can be held to them."""
-        whole = {opened.release.name for opened in self.opening.codebooks if not opened.is_view}
-        if not any(derived.kind == "summary" for derived in self._finding.derived):
-            return {}
-        originals = Originals(self._workspace, dataset, self._options.source, self._scratch, self._buyer)
-        originals.releases = [release for release in originals.releases if release.name in whole]
-        fitting = str(self._finding.release)
-        is_too_late = fitting not in map(product_of, whole)
-        for table in originals.unmarked() if originals.releases else ():
-            if is_too_late or fitting in map(product_of, table.releases):
-                return {name: originals.used[name] for name in table.releases}
-        return {}
-
-    def _releases(self) -> list[OpenedRelease]:
-        releases, originals = [], cache(self._originals)
-        for opened in self.opening.codebooks:
-            for name in (name for name in opened.segments if SEGMENTS + name not in self.members):
-                self.members[SEGMENTS + name] = member_of(opened.codebook.read(name), self._scratch)
-            original = originals(opened.release.dataset).pop(opened.release.name, None)
+    def _add_releases(self) -> list[OpenedRelease]:
+        """Adds each opened codebook's index and segments, and the rows that it takes to trace a summary."""
+        releases = []
+        originals_of = cache(self._originals)
+        for opened in self.disclosure.codebooks:
+            for name in opened.segments:
+                if SEGMENTS + name not in self.members:
+                    self.members[SEGMENTS + name] = member_of(opened.codebook.read(name), self._scratch)
+            # A release may be opened both whole and as views. Its rows are popped, so that they are added once.
+            original = originals_of(opened.release.dataset).pop(opened.release.name, None)
             release = OpenedRelease(
                 dataset=opened.release.dataset,
                 release=opened.release.name,
@@ -208,125 +366,67 @@ class _CaseMaker:
             releases.append(release)
         return releases
 
-    def _sheets(self, opened: Sequence[OpenedRelease]) -> list[AskedRows]:
-        """The checker knows the columns by their names in the last release that the case opens."""
-        sheets = self._vault.sheets.all() if any(own.kind == "look-ups" for own in self._finding.derived) else {}
+    def _originals(self, dataset: str) -> dict[str, Snapshot]:
+        """Returns, by release, the rows that it takes to trace a summary. Only a whole codebook can be held to them."""
+        if not _is_derived(self._finding, "summary"):
+            return {}
+        opened_whole = {opened.release.name for opened in self.disclosure.codebooks if not opened.is_view}
+        originals = Originals(self._workspace, dataset, self._summary_options.source, self._scratch, self._buyer)
+        originals.releases = [release for release in originals.releases if release.name in opened_whole]
+        if not originals.releases:
+            return {}
+        best_release = str(self._finding.release)
+        best_is_opened = best_release in map(product_of, opened_whole)
+        for table in originals.unmarked():
+            if not best_is_opened or best_release in map(product_of, table.releases):
+                return {name: originals.used[name] for name in table.releases}
+        return {}
+
+    def _add_stamps(self) -> dict[str, str]:
+        """Adds the time stamps of the opened commitments and of the seed's. Returns the members, by commitment."""
+        members = {}
+        for commitment in (*self.disclosure.commitments.values(), self._vault.commitments.of_seed(self._buyer)):
+            if commitment and commitment.stamp:
+                members[commitment.digest] = self._add("stamps", commitment.stamp, ".tsr")
+        return members
+
+    def _add_void_marks(self) -> dict[str, str]:
+        """Adds the void marks of each product that has any. Returns the members, by product."""
+        members = {}
+        for product in self._products:
+            marks = void_marks(self._workspace, product)
+            if len(marks):
+                members[product] = self._add("void", marks.tobytes())
+        return members
+
+    def _sheets(self, releases: Sequence[OpenedRelease]) -> list[AskedRows]:
+        """Returns one sheet for each choice of columns whose look-ups the finding rests on.
+
+        The checker knows the columns by their names in the last release that the case opens.
+        """
+        if not _is_derived(self._finding, "look-ups"):
+            return []
+        sheets = self._vault.sheets.all()
+        last_releases = {release.dataset: release for release in releases}
         asked = {}
-        for dataset, last in {release.dataset: release for release in opened}.items():
+        for dataset, last in last_releases.items():
             renames = Naming(last.details.renamed).since(self._vault.namings.of(dataset))
             for sheet in sheets.get(dataset, ()):
+                query = f"{sheet.column} by {', '.join(sheet.keys)}"
+                if not any(derived.query.startswith(query) for derived in self._finding.derived):
+                    continue
                 *keys, column = renamed([*sheet.keys, sheet.column], renames)
-                if any(
-                    report.query.startswith(f"{sheet.column} by {', '.join(sheet.keys)}")
-                    for report in self._finding.derived
-                ):
-                    is_best = product_of(sheet.release) == self._finding.release
-                    if is_best or (dataset, *keys, column) not in asked:
-                        asked[dataset, *keys, column] = AskedRows(release=sheet.release, keys=keys, column=column)
+                choice = (dataset, *keys, column)
+                is_of_best_release = product_of(sheet.release) == self._finding.release
+                if is_of_best_release or choice not in asked:
+                    asked[choice] = AskedRows(release=sheet.release, keys=keys, column=column)
         return list(asked.values())
 
-    def _granted(self) -> list[str]:
+    def _conditions_of_grant(self) -> list[str]:
         """Returns the conditions of the buyer's grant, if a summary was found under those."""
-        for dataset in dict.fromkeys(opened.release.dataset for opened in self.opening.codebooks):
+        for dataset in dict.fromkeys(opened.release.dataset for opened in self.disclosure.codebooks):
             for grant in self._vault.grants.used(dataset).get(self._buyer, ()):
                 conditions = list(map(str, grant.conditions))
-                if conditions and any(" and ".join(conditions) in report.query for report in self._finding.derived):
+                if conditions and any(" and ".join(conditions) in derived.query for derived in self._finding.derived):
                     return conditions
         return []
-
-    def contents(self, suspect: Snapshot) -> Contents:
-        vault, buyer, commitments = self._vault, self._buyer, list(self.opening.commitments.values())
-        stamped = [made for made in (*commitments, vault.commitments.of_seed(buyer)) if made and made.stamp]
-        void = {name: marks for name in self._products if len(marks := void_marks(self._workspace, name))}
-        return Contents(
-            format=FORMAT,
-            version=version("tabularmark"),
-            created=timestamp(time.time()),
-            found=self.opening.found,
-            buyer=buyer,
-            seed=vault.buyers.seeds(buyers.c.name == buyer)[buyer].hex(),
-            buyers=self._all[0].buyer_count,
-            tests=self._finding.tests,
-            other_files=self._finding.other_files or 0,
-            suspect=self._add_files("suspect", suspect),
-            releases=(opened := self._releases()),
-            openings=[commitment.opening for commitment in commitments],
-            manifests=[self._add("manifests", manifest.contents(facts), ".json") for facts in self.opening.manifests],
-            stamps={made.digest: self._add("stamps", made.stamp or b"", ".tsr") for made in stamped},
-            void_marks={name: self._add("void", marks.tobytes()) for name, marks in void.items()},
-            sheets=self._sheets(opened),
-            where=list(self._options.where) or self._granted(),
-            by=list(self._options.by),
-        )
-
-
-def _day_found(workspace: WorkspaceFolder, suspect: Snapshot, given: date | None) -> date:
-    """A file that was investigated had been found by then."""
-    if given and given > today():
-        raise TabularMarkError(f"{given} is yet to come. Give the day on which the file was found, in UTC.")
-    times = [result.created for result in workspace.vault.findings.all() if result.sha256 == suspect.sha256]
-    return min([given or today(), *(datetime.fromtimestamp(moment, UTC).date() for moment in times)])
-
-
-def _require_enough(maker: _CaseMaker, contents: Contents, finding: FindingRecord, open_all: bool) -> None:
-    is_summary = any(derived.kind == "summary" for derived in finding.derived)
-    lacks_rows = is_summary and not any(release.original for release in contents.releases)
-    if day_of_release(str(finding.release)) > maker.opening.found and not contents.releases:
-        raise TabularMarkError(f"Release {finding.release} was made after {maker.opening.found}. Check --found.")
-    has_views = any("cut" in opening for opening in contents.openings)
-    if not open_all and (finding.release in maker.opening.withheld or (lacks_rows and has_views)):
-        raise TabularMarkError(
-            f"{contents.buyer} had only a part of release {finding.release}, and this case would have to open all of "
-            "it: rows and columns that they never had. To go ahead all the same, add --open-all."
-        )
-    if lacks_rows:
-        raise TabularMarkError(
-            f"A case on a summary holds the release's source, or the whole copy of {contents.buyer}, and neither "
-            "could be read. Give the file that was published with --source."
-        )
-
-
-def make_case(
-    workspace: WorkspaceFolder,
-    places: Sequence[Location],
-    buyer_name: str,
-    out: Path,
-    options: CaseOptions,
-    scratch: Path,
-) -> Case:
-    vault = workspace.vault
-    (buyer,) = vault.buyers.named([buyer_name])
-    if out.exists():
-        raise TabularMarkError(f"{printable(str(out))} already exists. Name a new file.")
-    LocalLocation(out.parent).try_writing()
-    options = replace(options, found=_day_found(workspace, suspect := take_together(places, scratch), options.found))
-    finding = trace_snapshot(workspace, suspect, Runner(scratch), options.summary)
-    if buyer.name not in [entry.buyer for entry in finding.accused]:
-        raise TabularMarkError(
-            f"{suspect.name} does not name {buyer.name}, so there is no case. See `tabularmark trace`."
-        )
-    if any(day.forgotten and day.name == finding.release for day in vault.releases.ever(finding.dataset or "")):
-        raise TabularMarkError(
-            f"{suspect.name} has the marks of release {finding.release}, which was forgotten. What is left of it "
-            "traces, but no longer opens its commitment. Make the case from a backup of before `forget`."
-        )
-    maker, signer = _CaseMaker(workspace, buyer.name, finding, options, scratch), vault.commitments.signer
-    contents = maker.contents(suspect)
-    _require_enough(maker, contents, finding, options.open_all)
-    check = CaseCheck(contents, maker.members, PublicKey(signer.public_key.encode()), scratch)
-    checked = check.run()
-    maker.members[EXHIBIT] = member_of(checked.retraced.exhibit(), scratch)
-    maker.members[REPORT] = member_of(check.report(checked), scratch)
-    write_archive(written := scratch_file(scratch), contents.model_dump(mode="json"), maker.members, signer)
-    named = checked.retraced.finding.accused[0]
-    vault.audit.note("case", dataset=named.dataset, buyer=buyer.name, suspect=suspect.sha256, sha256=sha256_of(written))
-    LocalLocation(out).write(read_blocks(written))
-    out.chmod(0o600)
-    accusation = Accusation(buyer.name, str(named.dataset), named.log10_p)
-    warnings = [checked.uncommitted] if checked.uncommitted else []
-    if check.left_out:
-        warnings.append(
-            f"{check.lacking} So `verify` will ask for the day on which the file was found, and count only releases "
-            "of the days before."
-        )
-    return Case(str(out), accusation, tuple(warnings), str(checked.found))
