@@ -9,23 +9,29 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import tidy_name
 
 STATISTICS = ("sum", "count", "mean", "min", "max")
+
+# Patterns for TABLE.COLUMN. A column's name goes in double quotes unless it is plain, which is to say free of signs.
 _TABLE = r"\w(?:[\w -]*\w)?"
 _PLAIN = r'[^\s"=,()*+-](?:[^"=,()*+-]*[^\s"=,()*+-])?'
 _COLUMN = rf'{_TABLE}\.(?:"(?:[^"]|"")+"|{_PLAIN})'
 _COLUMNS = rf"{_COLUMN}(?:\s*,\s*{_COLUMN})*"
+# For example: orders.total = sum(lines.quantity * lines.price) + orders.freight
 _TOTAL = re.compile(
-    rf"(?P<total>{_COLUMN})\s*=\s*(?P<statistic>{'|'.join(STATISTICS)})\((?P<of>{_TABLE}|{_COLUMN}(?:\s*\*\s*{_COLUMN})?)\)"
+    rf"(?P<total>{_COLUMN})\s*=\s*(?P<statistic>{'|'.join(STATISTICS)})"
+    rf"\((?P<of>{_TABLE}|{_COLUMN}(?:\s*\*\s*{_COLUMN})?)\)"
     rf"(?:\s*(?P<sign>[+-])\s*(?P<term>{_COLUMN}))?"
 )
 
 
 class TableColumn(NamedTuple):
+    """A column of one of a product's tables."""
+
     table: str
     name: str
 
     @classmethod
     def parse(cls, text: str) -> "TableColumn":
-        """A table's name has no dot."""
+        """Reads TABLE.COLUMN. A table's name has no dot, so the first one divides the two."""
         table, _, name = text.strip().partition(".")
         if not table or not name:
             raise TabularMarkError(f'"{text[:200]}" does not say which table. Write TABLE.COLUMN.')
@@ -41,9 +47,13 @@ def _columns_in(text: str) -> list[TableColumn]:
     return list(map(TableColumn.parse, re.findall(_COLUMN, text)))
 
 
+def _tables_of(columns: Sequence[TableColumn]) -> set[str]:
+    return {column.table for column in columns}
+
+
 def renamed_columns_in(text: str, renames: Mapping[TableColumn, TableColumn]) -> str:
     """Returns a key or a rule across tables, with these columns under their new names."""
-    return re.sub(_COLUMN, lambda found: str(renames.get(TableColumn.parse(found[0]), found[0])), text)
+    return re.sub(_COLUMN, lambda match: str(renames.get(TableColumn.parse(match[0]), match[0])), text)
 
 
 @dataclass(frozen=True)
@@ -57,20 +67,23 @@ class ForeignKey:
 
     @classmethod
     def parse(cls, text: str) -> "ForeignKey":
-        found = re.fullmatch(rf"({_COLUMNS})\s*=\s*({_COLUMNS})", text.strip())
-        sides = [_columns_in(side) for side in found.groups()] if found else []
-        if not sides or len(sides[0]) != len(sides[1]) or any(len({own.table for own in side}) > 1 for side in sides):
-            raise TabularMarkError(
-                f"`{text[:200]}` is not a key. Write it as lines.order=orders.id, or with several columns as "
-                "a.x,a.y=b.x,b.y. A column's name that has a sign goes in double quotes."
-            )
-        child, parent = ((side[0].table, tuple(own.name for own in side)) for side in sides)
-        return cls(*child, *parent)
+        """Reads a key such as `lines.order = orders.id`, with the child on the left."""
+        if match := re.fullmatch(rf"({_COLUMNS})\s*=\s*({_COLUMNS})", text.strip()):
+            child, parent = _columns_in(match[1]), _columns_in(match[2])
+            if len(child) == len(parent) and len(_tables_of(child)) == len(_tables_of(parent)) == 1:
+                child_names = tuple(column.name for column in child)
+                parent_names = tuple(column.name for column in parent)
+                return cls(child[0].table, child_names, parent[0].table, parent_names)
+        raise TabularMarkError(
+            f"`{text[:200]}` is not a key. Write it as lines.order=orders.id, or with several columns as "
+            "a.x,a.y=b.x,b.y. A column's name that has a sign goes in double quotes."
+        )
 
     @property
     def ends(self) -> tuple[list[TableColumn], list[TableColumn]]:
-        own = [TableColumn(self.child, name) for name in self.columns]
-        return own, [TableColumn(self.parent, name) for name in self.parent_columns]
+        """Returns the key's columns in the child, and those in the parent."""
+        child_end = [TableColumn(self.child, name) for name in self.columns]
+        return child_end, [TableColumn(self.parent, name) for name in self.parent_columns]
 
     def __str__(self) -> str:
         return " = ".join(", ".join(map(str, end)) for end in self.ends)
@@ -100,28 +113,44 @@ class GroupTotal:
     target: TableColumn
     statistic: str
     factors: tuple[TableColumn, ...]  # of the child, to be multiplied. A count has none
-    term: TableColumn | None = None
-    sign: int = 1
+    term: TableColumn | None = None  # of the parent
+    sign: int = 1  # -1 if the term is subtracted
 
     @property
     def inputs(self) -> list[TableColumn]:
-        return [*self.factors, *filter(None, [self.term])]
+        return [*self.factors, self.term] if self.term else list(self.factors)
 
     def __str__(self) -> str:
-        term = f" {'+' if self.sign > 0 else '-'} {self.term}" if self.term else ""
-        return f"{self.target} = {self.statistic}({' * '.join(map(str, self.factors)) or self.key.child}){term}"
+        argument = " * ".join(map(str, self.factors)) or self.key.child
+        text = f"{self.target} = {self.statistic}({argument})"
+        if self.term:
+            text += f" {'+' if self.sign > 0 else '-'} {self.term}"
+        return text
 
 
 Relation = SharedValue | GroupTotal
 
 
+def _parse_total(key: ForeignKey, match: re.Match[str]) -> GroupTotal | None:
+    """Returns the total that `_TOTAL` matched, or None if it is not one of this key's children in their parent."""
+    factors = tuple(_columns_in(match["of"]))
+    term = TableColumn.parse(match["term"]) if match["term"] else None
+    target = TableColumn.parse(match["total"])
+    if match["statistic"] == "count":
+        is_of_child = not factors and match["of"] == key.child
+    else:
+        is_of_child = _tables_of(factors) == {key.child}
+    is_in_parent = target.table == key.parent and (term is None or term.table == key.parent)
+    if not (is_of_child and is_in_parent):
+        return None
+    return GroupTotal(key, target, match["statistic"], factors, term, -1 if match["sign"] == "-" else 1)
+
+
 def parse_relation(key: ForeignKey, text: str) -> Relation:
-    if found := _TOTAL.fullmatch(text.strip()):
-        factors, term = tuple(_columns_in(found["of"])), found["term"] and TableColumn.parse(found["term"])
-        total = GroupTotal(key, TableColumn.parse(found["total"]), found["statistic"], factors, term or None)
-        tables = {own.table for own in factors} or {found["of"]}, {own.table for own in (total.target, term) if own}
-        if tables == ({key.child}, {key.parent}) and bool(factors) != (total.statistic == "count"):
-            return GroupTotal(**{**vars(total), "sign": -1 if found["sign"] == "-" else 1})
+    """Reads a rule across a key: a total or a shared value."""
+    if match := _TOTAL.fullmatch(text.strip()):
+        if total := _parse_total(key, match):
+            return total
     elif re.fullmatch(rf"{_COLUMN}\s*=\s*{_COLUMN}", text.strip()):
         target, origin = _columns_in(text)
         if (target.table, origin.table) == (key.child, key.parent):
@@ -148,8 +177,8 @@ class Relations:
         return {column for key in self.keys for end in key.ends for column in end}
 
     def above(self, table: str) -> set[str]:
-        """The other tables that it refers to, at any remove."""
-        found = {table}
-        while more := {key.parent for key in self.keys if key.child in found} - found:
-            found |= more
-        return found - {table}
+        """Returns the other tables that a table refers to, directly or through others."""
+        reached = {table}
+        while parents := {key.parent for key in self.keys if key.child in reached} - reached:
+            reached |= parents
+        return reached - {table}

@@ -23,13 +23,15 @@ from tabularmark_core.constraints.rules import (
 )
 from tabularmark_core.constraints.wording import Rule
 
-_ROWS_TO_FIT = 5000
+_ROWS_TO_FIT = 5000  # of the first batch, from which a formula's rounding is learnt
 _TEXTS_IN_A_BATCH = 500  # searching a text is slow, so these stand for the others
 _STILL_KEPT = NEARLY_ALL - 0.02  # so that a rule near the line is not reported broken one week and kept the next
 
 
 @dataclass(frozen=True)
 class Tally:
+    """The number of rows that keep a rule, out of those that could."""
+
     kept: int
     rows: int  # to which the rule applies
     entities: int = 0  # of a dependency
@@ -40,9 +42,11 @@ class Tally:
 
     @property
     def is_kept(self) -> bool:
+        """Says whether a rule that is already in the settings still holds."""
         return self.share >= _STILL_KEPT
 
     def confirms(self, rule: Rule) -> bool:
+        """Says whether a rule that was learnt from a sample holds in the whole table."""
         return self.share >= NEARLY_ALL and (not isinstance(rule, Dependency) or self.rows >= FEWEST_REPEATS)
 
     @property
@@ -52,25 +56,28 @@ class Tally:
 
 
 class Tallies:
+    """Running counts for a table's rules. Those of several pieces of the table can be merged."""
+
     def __init__(self, rules: Sequence[Rule]) -> None:
         self._rules = rules
-        self._counts = {rule: np.zeros(2, np.int64) for rule in rules}
+        self._counts = {rule: np.zeros(2, np.int64) for rule in rules}  # the rows that keep it, and all
         self._entities = {rule: EntityCount(rule) for rule in rules if isinstance(rule, Dependency)}
         self._fitted: dict[Formula, FittedFormula] = {}
 
     def add(self, columns: Columns, texts: pa.Table) -> None:
-        """The next rows, in the source's order, and the same as they are written."""
+        """Counts the next rows of the source, in its order. `columns` has them encoded, and `texts` as written."""
         for rule in self._rules:
             if isinstance(rule, Dependency):
                 self._entities[rule].add(columns)
             elif isinstance(rule, Formula):
-                self._counts[rule] += self._of_formula(rule, columns)
+                self._counts[rule] += self._count_formula(rule, columns)
             elif isinstance(rule, AcrossRows):
-                self._counts[rule] += self._of_formula(rule.formula, rule.terms(columns))
+                self._counts[rule] += self._count_formula(rule.formula, rule.terms(columns))
             elif isinstance(rule, Repeated):
-                some = evenly(texts.num_rows, _TEXTS_IN_A_BATCH)
-                inside = numbers_inside(texts.column(list(columns).index(rule.text)).take(some))
-                self._counts[rule] += np.array(rule.tally(columns[rule.column][some], inside)) * len(texts) // len(some)
+                rows = evenly(texts.num_rows, _TEXTS_IN_A_BATCH)
+                inside = numbers_inside(texts.column(list(columns).index(rule.text)).take(rows))
+                sampled_counts = np.array(rule.tally(columns[rule.column][rows], inside))
+                self._counts[rule] += sampled_counts * len(texts) // len(rows)
             elif isinstance(rule, AtMost | Sorted):
                 gaps = rule.gaps(columns)
                 self._counts[rule] += (gaps >= 0).sum(), (~np.isnan(gaps)).sum()
@@ -85,40 +92,48 @@ class Tallies:
         for rule, count in other._entities.items():
             self._entities[rule].merge(count)
 
-    def _of_formula(self, rule: Formula, columns: Columns) -> tuple[int, int]:
+    def _count_formula(self, rule: Formula, columns: Columns) -> tuple[int, int]:
+        """Counts the rows in which a formula holds, and those to which it applies."""
         if rule not in self._fitted:
-            some = {name: columns[name][evenly(len(columns[name]), _ROWS_TO_FIT)] for name in rule.columns}
-            self._fitted[rule] = rule.fit(some, {name: Domain.of(cells) for name, cells in some.items()})
+            sample = {name: columns[name][evenly(len(columns[name]), _ROWS_TO_FIT)] for name in rule.columns}
+            self._fitted[rule] = rule.fit(sample, {name: Domain.of(cells) for name, cells in sample.items()})
         return self._fitted[rule].holds(columns).sum(), self._fitted[rule].applies(columns).sum()
 
     def result(self, sample: Columns) -> dict[Rule, Tally]:
-        """Bands and steps move with the data, so they are judged on the sample from which they are taken."""
+        """Returns each rule's tally.
 
-        def tally(rule: Rule) -> Tally:
+        Bands and steps move with the data, so they are judged on the `sample` from which they are taken.
+        """
+        tallies: dict[Rule, Tally] = {}
+        for rule in self._rules:
             if isinstance(rule, Band | Stepped):
-                return _on_halves(rule, sample)
-            return Tally(*self._entities[rule].tally() if isinstance(rule, Dependency) else self._counts[rule].tolist())
+                tallies[rule] = _tally_held_out(rule, sample)
+            elif isinstance(rule, Dependency):
+                tallies[rule] = Tally(*self._entities[rule].tally())
+            else:
+                tallies[rule] = Tally(*self._counts[rule].tolist())
+        return tallies
 
-        return {rule: tally(rule) for rule in self._rules}
 
-
-def _on_halves(rule: Band | Stepped, sample: Columns) -> Tally:
-    """Half of the rows give the borders or the steps, and the others try them."""
-    halves = [{name: sample[name][start::2] for name in rule.columns} for start in (0, 1)]
+def _tally_held_out(rule: Band | Stepped, sample: Columns) -> Tally:
+    """Fits the borders or the steps to every other row, and counts how the remaining rows keep them."""
+    training = {name: sample[name][0::2] for name in rule.columns}
+    held_out = {name: sample[name][1::2] for name in rule.columns}
     if isinstance(rule, Band):
-        return Tally(*rule.fit(halves[0]).tally(halves[1]))
-    steps = rule.fit(halves[0], Domain.of(sample[rule.column]))
-    applies = steps.applies(halves[1])
-    return Tally(int((applies & steps.holds(halves[1])).sum()), int(applies.sum()))
+        return Tally(*rule.fit(training).tally(held_out))
+    steps = rule.fit(training, Domain.of(sample[rule.column]))
+    applies = steps.applies(held_out)
+    return Tally(int((applies & steps.holds(held_out)).sum()), int(applies.sum()))
 
 
 def lapsed(rules: Sequence[Rule], tallies: Mapping[Rule, Tally], file: str) -> list[str]:
-    """A warning for each rule that a source no longer keeps."""
+    """Returns a warning for each rule that a source no longer keeps."""
     warnings = []
     for rule in rules:
-        if rule not in tallies:
+        tally = tallies.get(rule)
+        if tally is None:
             warnings.append(f"{file} lacks a column of the rule `{rule}`. Mend the source, or take it out of `rules`.")
-        elif not (tally := tallies[rule]).is_kept:
+        elif not tally.is_kept:
             warnings.append(
                 f"{file} no longer keeps the rule `{rule}`: {tally.rows - tally.kept:,} of {tally.rows:,} rows break "
                 "it. Look for a fault in the source, or take it out of `rules`."

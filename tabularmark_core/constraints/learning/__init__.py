@@ -30,17 +30,24 @@ _LEARNERS: Sequence[Callable[[RuleSample], Iterable[Rule]]] = (
 
 
 def is_restated(rule: Rule, known: Sequence[Rule]) -> bool:
-    """Whether a known rule already ties these columns together."""
+    """Says whether a rule is known, or a known rule already ties its columns together."""
     if isinstance(rule, AcrossRows):  # it says what no rule within one row does
         return rule in known
+    if rule in known:
+        return True
+    if len(rule.columns) == 1:
+        return False
     if isinstance(rule, Stepped):  # a product has the steps of its factors
-        known = [own for own in known if own == rule or isinstance(own, Formula)]
-    within = (set(own.columns) for own in known if not isinstance(own, AcrossRows | Stepped))
-    return rule in known or (len(rule.columns) > 1 and any(set(rule.columns) <= columns for columns in within))
+        known = [other for other in known if isinstance(other, Formula)]
+    within_a_row = [other for other in known if not isinstance(other, AcrossRows | Stepped)]
+    return any(set(rule.columns) <= set(other.columns) for other in within_a_row)
 
 
 def learn_rules(rule_sample: RuleSample) -> list[Rule]:
-    """From the kind that says most to the kind that says least."""
+    """Returns the sample's rules, from the kind that says most to the kind that says least.
+
+    A rule is left out if one of an earlier kind already ties its columns together.
+    """
     rules: list[Rule] = []
     for learn in _LEARNERS:
         rules += [rule for rule in learn(rule_sample) if not is_restated(rule, rules)]
