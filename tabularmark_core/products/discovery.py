@@ -1,15 +1,15 @@
-"""Finds foreign keys from the values: inclusion dependencies on a unique column, or on a few that are unique together.
+"""Finds what ties a product's tables together: the foreign keys, and the rules across them.
 
-Small whole numbers and dates are included in one another by chance, so for those the names have to agree as well.
-Other values are included by chance too, as one table's captions are among another's. So a key that only the values
-suggest stays a guess until something else bears it out.
+A key is an inclusion dependency on a unique column, or on a few that are unique together. Small whole numbers and dates
+are included in one another by chance, so for those the names have to agree as well. Other values are included by chance
+too, as one table's captions are among another's. So a key that only the values suggest stays a guess until something
+else bears it out.
 
-Learns the rules across a key from some parents with all their children.
+The rules across a key are learnt from some parents with all their children.
 """
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, permutations
 
@@ -33,33 +33,54 @@ from tabularmark_core.products.table import RelatedTable
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import examples, is_text, numbers_only
 
+Sample = dict[TableColumn, Floats]
+
+# Keys
 # The share of the filled keys that must have a parent. Real tables lack some: nycflights13 has 85% of planes.
 _INCLUDED = 0.7
-_FEWEST_AMOUNTS = 12
 _INCLUDED_IF_UNNAMED = 0.9  # nycflights13 has the airports of 98% of its flights
 _FEWEST_UNNAMED = 3  # distinct values, where only they speak for a key. Two may be yes and no
+_FEWEST_AMOUNTS = 12  # distinct numbers. A column with fewer may be a flag or a kind
 _SPARSE = 0.01  # of the whole numbers in its range. A column that has fewer includes no other by chance
-_MOST_IN_A_KEY, _MOST_IN_COMMON = 3, 12  # columns
+# A key has at most so many columns, out of the first so many that two tables have in common.
+_MOST_IN_A_KEY = 3
+_MOST_IN_COMMON = 12
+# Any table may have a column of such a name, as `_stem` gives it.
 _GENERIC = {"id", "key", "code", "no", "nr", "number", "name", "index", "row", "rowname", "column1", "unnamed0"}
+
+# Rules
+# The sample has as many parents as give about so many children, within these bounds.
+_CHILDREN = 100_000
+_FEWEST_PARENTS = 8
+_MOST_PARENTS = 1000
+# A rule counts if it holds in this share of the rows that could tell against it. A list price that half of the lines
+# repeat shows a mark as plainly as one that all do, and a rule is only ever applied to the rows as they stand.
+_OFTEN = 0.5
+_LEAST_SHARED = 0.1  # of all the children. Two columns that agree in no more are not looked at further
+_FEWEST_TELLING = 2  # rows
+_MOST_FACTORS = 20  # columns that are tried in pairs
 
 
 def _stem(name: str) -> str:
-    """Without case, signs, a plural, and a prefix such as the o_ of TPC-H."""
+    """Returns a name without case, signs, a plural, or a prefix such as the o_ of TPC-H."""
     plain = re.sub(r"[\W_]", "", re.sub(r"^[a-z]{1,2}_(?=\w{4})", "", name.lower()))
     return re.sub(r"ies$", "y", plain).removesuffix("s")
 
 
 def _names_agree(child: RelatedTable, column: str, parent: str, parent_column: str) -> bool:
-    """Any table may have an id of its own. One that repeats is another table's."""
-    own, table, theirs = map(_stem, (column, parent, parent_column))
-    if own == theirs:
-        return own not in _GENERIC or (own == "id" and not _seems_unique(child, [column]))
-    is_named_after = any(own.endswith(table + ending) for ending in ("", theirs, "id", "key", "code"))
-    return is_named_after and (theirs in _GENERIC or table in theirs)
+    """Says whether a column has the name of the parent's, or is named after the parent, as customer_id is.
+
+    Any table may have an id of its own, so a generic name does not count. But an id that repeats is another table's.
+    """
+    name, table, parent_name = _stem(column), _stem(parent), _stem(parent_column)
+    if name == parent_name:
+        return name not in _GENERIC or (name == "id" and not _seems_unique(child, [column]))
+    is_named_after = any(name.endswith(table + ending) for ending in ("", parent_name, "id", "key", "code"))
+    return is_named_after and (parent_name in _GENERIC or table in parent_name)
 
 
 def _could_be_keys(table: RelatedTable) -> list[str]:
-    """Amounts with fractions are not."""
+    """Returns the columns that are not empty, and hold no amounts with fractions."""
     profile = table.profile
     kinds = zip(profile.names, profile.types, profile.sample.T, strict=True)
     return [name for name, kind, cells in kinds if (kind.whole or not kind.numeric) and not np.isnan(cells).all()]
@@ -70,55 +91,76 @@ def _sampled(table: RelatedTable, names: Sequence[str]) -> Floats:
 
 
 def _seems_unique(table: RelatedTable, names: Sequence[str]) -> bool:
+    """Says whether these columns tell apart all the rows of the table's sample."""
     cells = _sampled(table, names)
     return len(np.unique(row_hashes(cells))) == len(cells) > 1
 
 
-def _values_speak(cells: Floats, known: Floats) -> bool:
+def _is_beyond_chance(cells: Floats, known: Floats) -> bool:
+    """Says whether it would be no chance for the `cells` to be among the `known` values, whatever their names."""
     is_sparse = is_text(known).any() or len(known) < _SPARSE * (np.nanmax(known) - np.nanmin(known))
     return bool(is_sparse) and len(np.unique(cells)) >= _FEWEST_UNNAMED
 
 
-def _to_one_column(parent: RelatedTable, others: Sequence[RelatedTable]) -> Iterator[tuple[bool, ForeignKey]]:
-    """Each with whether the names agree."""
-    for theirs in (name for name in _could_be_keys(parent) if _seems_unique(parent, [name])):
-        known = np.sort(values_of(parent.source, theirs))
-        is_time = parent.profile.types[parent.profile.names.index(theirs)].reading.kind == "date"
-        for child, name in ((table, name) for table in others for name in _could_be_keys(table)):
-            cells = (cells := _sampled(child, [name])[:, 0])[~np.isnan(cells)]
-            if (known[np.searchsorted(known, cells).clip(0, len(known) - 1)] == cells).mean() >= _INCLUDED:
-                is_named = _names_agree(child, name, parent.name, theirs)
-                if is_named or (not is_time and _values_speak(cells, known)):
-                    yield is_named, ForeignKey(child.name, (name,), parent.name, (theirs,))
+def _have_other_columns(one: RelatedTable, other: RelatedTable) -> bool:
+    return set(one.profile.names) != set(other.profile.names)
 
 
-def _to_several_columns(child: RelatedTable, parent: RelatedTable) -> ForeignKey | None:
-    """The fewest that both have under one name."""
+def _single_column_keys(parent: RelatedTable, children: Sequence[RelatedTable]) -> Iterator[tuple[bool, ForeignKey]]:
+    """Yields the keys to one unique column of the parent that the children's samples suggest.
+
+    Each comes after whether its names agree.
+    """
+    for parent_column in _could_be_keys(parent):
+        if not _seems_unique(parent, [parent_column]):
+            continue
+        known = np.sort(values_of(parent.source, parent_column))
+        is_time = parent.profile.types[parent.profile.names.index(parent_column)].reading.kind == "date"
+        for child in children:
+            for column in _could_be_keys(child):
+                cells = _sampled(child, [column])[:, 0]
+                cells = cells[~np.isnan(cells)]
+                is_known = known[np.searchsorted(known, cells).clip(0, len(known) - 1)] == cells
+                if is_known.mean() < _INCLUDED:
+                    continue
+                is_named = _names_agree(child, column, parent.name, parent_column)
+                if is_named or (not is_time and _is_beyond_chance(cells, known)):
+                    yield is_named, ForeignKey(child.name, (column,), parent.name, (parent_column,))
+
+
+def _composite_key(child: RelatedTable, parent: RelatedTable) -> ForeignKey | None:
+    """Returns a key of the fewest columns that both tables have under one name, and that are unique in the parent."""
     common = [name for name in _could_be_keys(parent) if name in _could_be_keys(child)][:_MOST_IN_COMMON]
     common = [name for name in common if not _seems_unique(parent, [name])]
-    for names in (own for size in range(2, _MOST_IN_A_KEY + 1) for own in combinations(common, size)):
-        if _seems_unique(parent, names):
-            return ForeignKey(child.name, names, parent.name, names)
+    for size in range(2, _MOST_IN_A_KEY + 1):
+        for names in combinations(common, size):
+            if _seems_unique(parent, names):
+                return ForeignKey(child.name, names, parent.name, names)
     return None
 
 
 def _included(join: Join) -> float:
-    found = int(np.count_nonzero(join.parents >= 0))
-    return found / max(found + join.orphans, 1) if not join.repeats else 0.0
+    """Returns the share of the filled keys that have a parent, or 0 if the parent's key is not unique."""
+    if join.repeats:
+        return 0.0
+    matched = int(np.count_nonzero(join.parents >= 0))
+    return matched / max(matched + join.orphans, 1)
 
 
 def _restates(join: Join, other: Join) -> bool:
-    """It would give a column a second parent, run back along another key, or join the same rows as that does."""
-    own, theirs = join.key, other.key
-    if (own.child, own.parent) == (theirs.parent, theirs.child):
-        return own.columns == theirs.parent_columns or own.parent_columns == theirs.columns or _is_back(join, other)
-    if own.child != theirs.child:
+    """Says whether a key would give a column a second parent, run back along the other, or join the same rows."""
+    key, other_key = join.key, other.key
+    if (key.child, key.parent) == (other_key.parent, other_key.child):
+        shares_an_end = key.columns == other_key.parent_columns or key.parent_columns == other_key.columns
+        return shares_an_end or _leads_back(join, other)
+    if key.child != other_key.child:
         return False
-    is_alike = own.parent == theirs.parent and (join.parents == other.parents).mean() >= _INCLUDED
-    return own.columns == theirs.columns or bool(is_alike)
+    is_alike = key.parent == other_key.parent and (join.parents == other.parents).mean() >= _INCLUDED
+    return key.columns == other_key.columns or bool(is_alike)
 
 
-def _is_back(join: Join, other: Join) -> bool:
+def _leads_back(join: Join, other: Join) -> bool:
+    """Says whether following one key and then the other brings most rows back to themselves."""
     return bool((join.down(other.parents.astype(float)) == np.arange(len(join.parents))).mean() >= _INCLUDED)
 
 
@@ -154,120 +196,183 @@ def _is_own_code(table: RelatedTable, name: str) -> bool:
     return name == first and all(re.fullmatch(r"\S*\d\S*|[A-Z_.-]{1,8}", text) for text in texts)
 
 
+def _merit(candidate: tuple[bool, Join]) -> tuple[float, ...]:
+    """Ranks a key by whether it is named after its parent, its included share, its names, and its parent's size."""
+    is_named, join = candidate
+    is_named_after_parent = _stem(join.key.parent) in _stem(join.key.columns[0])
+    return is_named_after_parent, round(_included(join), 2), is_named, join.parent_rows
+
+
+def _with_confirmed(
+    known: Sequence[Join], candidates: Sequence[tuple[bool, ForeignKey]], tables: Mapping[str, RelatedTable]
+) -> list[Join]:
+    """Returns the known keys, and then, best first, the candidates that all rows bear out and that restate no other."""
+    sources = {name: table.source for name, table in tables.items()}
+    joined = [(is_named, Join.of(key, sources)) for is_named, key in candidates]
+    joins = list(known)
+    for _, join in sorted(joined, key=_merit, reverse=True):
+        if _included(join) >= _INCLUDED and not any(_restates(join, other) for other in joins):
+            joins.append(join)
+    return joins
+
+
 def find_keys(tables: Mapping[str, RelatedTable], known: Sequence[Join] = ()) -> list[Join]:
-    """The `known` ones, and those that the values show. Tables with the same columns do not refer to each other."""
-    sources, filled = {name: own.source for name, own in tables.items()}, [t for t in tables.values() if t.profile.rows]
+    """Returns the `known` keys, and those that the values show.
 
-    def differ(one: RelatedTable, other: RelatedTable) -> bool:
-        return set(one.profile.names) != set(other.profile.names)
+    Tables with the same columns do not refer to each other. A key of several columns is sought only between tables that
+    no other key joins.
+    """
+    filled = [table for table in tables.values() if table.profile.rows]
+    singles: list[tuple[bool, ForeignKey]] = []
+    for parent in filled:
+        children = [table for table in filled if _have_other_columns(table, parent)]
+        singles += _single_column_keys(parent, children)
+    joins = _with_confirmed(known, singles, tables)
 
-    def merit(named_and_join: tuple[bool, Join]) -> tuple[float, ...]:
-        is_named, join = named_and_join
-        is_named_after_parent = _stem(join.key.parent) in _stem(join.key.columns[0])
-        return is_named_after_parent, round(_included(join), 2), is_named, join.parent_rows
-
-    def with_new(found: Sequence[Join], candidates: Sequence[tuple[bool, ForeignKey]]) -> list[Join]:
-        found = list(found)
-        for _, join in sorted(((named, Join.of(key, sources)) for named, key in candidates), key=merit, reverse=True):
-            if _included(join) >= _INCLUDED and not any(_restates(join, other) for other in found):
-                found.append(join)
-        return found
-
-    singles = [own for table in filled for own in _to_one_column(table, [t for t in filled if differ(t, table)])]
-    found = with_new(known, singles)
-    related = [{join.key.child, join.key.parent} for join in found]
-    pairs = (pair for pair in permutations(filled, 2) if differ(*pair) and {own.name for own in pair} not in related)
-    return with_new(found, [(True, key) for pair in pairs if (key := _to_several_columns(*pair))])
-
-
-_PARENTS, _FEWEST_PARENTS, _CHILDREN = 1000, 8, 100_000
-# A rule counts if it holds in this share of the rows that could tell against it. A list price that half of the lines
-# repeat shows a mark as plainly as one that all do, and a rule is only ever applied to the rows as they stand.
-_OFTEN = 0.5
-_FEWEST_TELLING = 2  # rows
-_MOST_FACTORS = 20  # columns that are tried in pairs
-
-Sample = dict[TableColumn, Floats]
+    related = [{join.key.child, join.key.parent} for join in joins]
+    composites = []
+    for child, parent in permutations(filled, 2):
+        if not _have_other_columns(child, parent) or {child.name, parent.name} in related:
+            continue
+        if key := _composite_key(child, parent):
+            composites.append((True, key))
+    return _with_confirmed(joins, composites, tables)
 
 
 def _sample(table: RelatedTable, rows: Ints, keys: tuple[str, ...]) -> Sample:
-    texts, readings = table.source.take(rows, table.profile.part_rows), table.source.readings
-    columns = zip(table.source.names, texts.columns, readings, strict=True)
-    return {TableColumn(table.name, name): encode_column(own, how) for name, own, how in columns if name not in keys}
+    """Reads these rows of a table as encoded cells, without the key's own columns."""
+    texts = table.source.take(rows, table.profile.part_rows)
+    sample = {}
+    for name, cells, reading in zip(table.source.names, texts.columns, table.source.readings, strict=True):
+        if name not in keys:
+            sample[TableColumn(table.name, name)] = encode_column(cells, reading)
+    return sample
+
+
+def _with_numbers(sample: Sample) -> list[TableColumn]:
+    return [column for column, cells in sample.items() if np.isfinite(numbers_only(cells)).any()]
 
 
 def _holds(agrees: Bools, values: Floats, could_tell: Bools | bool = True) -> bool:
-    """The commonest value tells nothing: two columns that are nearly all zeros agree by chance."""
+    """Says whether a rule `agrees` with a column's values far more often than by chance, in the rows that could tell.
+
+    It must get `_OFTEN` of the way from chance to always, as in Cohen's kappa. Chance is how often two random rows have
+    one value, and is taken as a half for a flag. For four equally common values it is 0.25, so the rule must hold in
+    0.25 + 0.5 * 0.75 = 62.5% of the rows.
+
+    Rows with the commonest value tell nothing: two columns that are nearly all zeros agree by chance.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     telling = could_tell & ~np.isnan(values) & (values != distinct[counts.argmax()])
     by_chance = float(((counts / len(values)) ** 2).sum()) if len(distinct) > 2 else 0.5
     return bool(telling.sum() >= _FEWEST_TELLING and agrees[telling].mean() >= by_chance + _OFTEN * (1 - by_chance))
 
 
-def _totals(join: Join, target: TableColumn, own: list[TableColumn], theirs: list[TableColumn]) -> Iterator[GroupTotal]:
-    """The plainest first."""
-    plain = [GroupTotal(join.key, target, "count", ())]
-    plain += [
-        GroupTotal(join.key, target, name, (column,)) for name in STATISTICS if name != "count" for column in theirs
-    ]
-    plain += [GroupTotal(join.key, target, "sum", pair) for pair in combinations(theirs[:_MOST_FACTORS], 2)]
+def _possible_totals(
+    key: ForeignKey, target: TableColumn, parent_columns: list[TableColumn], child_columns: list[TableColumn]
+) -> Iterator[GroupTotal]:
+    """Yields the totals that the target could be, the plainest first."""
+    plain = [GroupTotal(key, target, "count", ())]
+    for statistic in STATISTICS:
+        if statistic != "count":
+            plain += [GroupTotal(key, target, statistic, (column,)) for column in child_columns]
+    plain += [GroupTotal(key, target, "sum", pair) for pair in combinations(child_columns[:_MOST_FACTORS], 2)]
     yield from plain
-    sums, terms = [rule for rule in plain if rule.statistic == "sum"], [column for column in own if column != target]
-    yield from (
-        replace(rule, term=term, sign=sign) for term in terms[:_MOST_FACTORS] for sign in (1, -1) for rule in sums
-    )
+
+    sums = [rule for rule in plain if rule.statistic == "sum"]
+    terms = [column for column in parent_columns if column != target]
+    for term in terms[:_MOST_FACTORS]:
+        for sign in (1, -1):
+            for rule in sums:
+                yield replace(rule, term=term, sign=sign)
 
 
-def _across(join: Join, tables: Mapping[str, RelatedTable]) -> list[Relation]:
-    key, counts = join.key, np.bincount(join.parents[join.parents >= 0], minlength=join.parent_rows)
-    if key.child == key.parent or not len(parents := np.flatnonzero(counts)):
-        return []
-    wanted = int(np.clip(_CHILDREN / counts[parents].mean(), _FEWEST_PARENTS, _PARENTS))
-    children, groups = join.children_of(parents := parents[evenly(len(parents), wanted)])
-    above, below = (
-        _sample(tables[key.parent], parents, key.parent_columns),
-        _sample(tables[key.child], children, key.columns),
-    )
-    shared = {
-        column: SharedValue(key, column, origin)
-        for origin, values in reversed(above.items())
-        for column, cells in below.items()
-        if (agrees := cells == values[groups]).mean() > 0.1 and _holds(agrees, cells)
-    }
-    own, theirs = (
-        [name for name, cells in side.items() if np.isfinite(numbers_only(cells)).any()] for side in (above, below)
-    )
-    cells, known = {**above, **below, presence(key.child): np.ones(len(children))}, dict[GroupTotal, Floats]()
+class _RuleSearch:
+    """Finds the rules across one key in some of its parents, with all their children.
 
-    def is_true(rule: GroupTotal) -> bool:
-        """A parent with one child cannot tell a total from a shared value."""
-        if (plain := replace(rule, target=own[0], term=None, sign=1)) not in known:
-            known[plain] = total_of(plain, cells, groups, len(parents))
-        computed = known[plain] + (rule.sign * np.nan_to_num(numbers_only(cells[rule.term])) if rule.term else 0)
-        values, domain = above[rule.target], tables[key.parent].profile.domain_of[rule.target.name]
-        roundings = counts[parents] if len(rule.factors) > 1 and domain.decimals else 1
-        agrees = np.abs(computed - values) <= roundings * 10.0**-domain.decimals / 2 + 1e-6 * np.abs(values)
-        is_same = rule.statistic != "sum" and any(
-            name in shared and (below[name] == values[groups]).all() for name in rule.factors
-        )
+    `parent_rows` are the parents' indexes, and `child_counts` says how many children each has.
+    """
+
+    def __init__(self, join: Join, tables: Mapping[str, RelatedTable], parent_rows: Ints, child_counts: Ints) -> None:
+        self._key = join.key
+        self._domains = tables[join.key.parent].profile.domain_of
+        self._child_counts = child_counts
+        child_rows, self._parent_of_child = join.children_of(parent_rows)
+        self._parents = _sample(tables[join.key.parent], parent_rows, join.key.parent_columns)
+        self._children = _sample(tables[join.key.child], child_rows, join.key.columns)
+        self._cells = {**self._parents, **self._children, presence(join.key.child): np.ones(len(child_rows))}
+        self._statistics: dict[tuple[str, tuple[TableColumn, ...]], Floats] = {}
+        self._shared = self._shared_values()
+
+    def rules(self) -> list[Relation]:
+        """Returns the shared values and then the totals. A column that is summed into its origin is not shared."""
+        parent_columns, child_columns = _with_numbers(self._parents), _with_numbers(self._children)
+        totals = []
+        for target in parent_columns:
+            for total in _possible_totals(self._key, target, parent_columns, child_columns):
+                if self._is_true(total):
+                    totals.append(total)
+                    break
+        summed = {(total.target, factor) for total in totals for factor in total.factors}
+        shared = [rule for rule in self._shared.values() if (rule.origin, rule.target) not in summed]
+        return [*shared, *totals]
+
+    def _shared_values(self) -> dict[TableColumn, SharedValue]:
+        """Returns a rule for each column of the child that repeats one of the parent's: the first, if several."""
+        shared = {}
+        for origin, values in reversed(self._parents.items()):
+            for column, cells in self._children.items():
+                agrees = cells == values[self._parent_of_child]
+                if agrees.mean() > _LEAST_SHARED and _holds(agrees, cells):
+                    shared[column] = SharedValue(self._key, column, origin)
+        return shared
+
+    def _computed(self, rule: GroupTotal) -> Floats:
+        """Computes a total for each parent. Its statistic is kept, as it is tried for many targets and terms."""
+        statistic = rule.statistic, rule.factors
+        if statistic not in self._statistics:
+            bare = replace(rule, term=None)
+            self._statistics[statistic] = total_of(bare, self._cells, self._parent_of_child, len(self._child_counts))
+        if not rule.term:
+            return self._statistics[statistic]
+        return self._statistics[statistic] + rule.sign * np.nan_to_num(numbers_only(self._cells[rule.term]))
+
+    def _is_true(self, rule: GroupTotal) -> bool:
+        """Says whether a total holds, to within its rounding."""
+        values = self._parents[rule.target]
+        decimals = self._domains[rule.target.name].decimals
+        # Each child's product may have been rounded before it was added.
+        roundings = self._child_counts if len(rule.factors) > 1 and decimals else 1
+        agrees = np.abs(self._computed(rule) - values) <= roundings * 10.0**-decimals / 2 + 1e-6 * np.abs(values)
         is_extreme = rule.statistic in ("min", "max")  # which some child's cell often equals by chance
-        return (
-            agrees.mean() > (NEARLY_ALL if is_extreme else _OFTEN)
-            and not is_same
-            and _holds(agrees, values, counts[parents] > 1)
-        )
+        if agrees.mean() <= (NEARLY_ALL if is_extreme else _OFTEN):
+            return False
+        if rule.statistic != "sum":  # a value that all the children repeat is their mean, min and max too
+            for factor in rule.factors:
+                if factor in self._shared and (self._children[factor] == values[self._parent_of_child]).all():
+                    return False
+        # A parent with one child cannot tell a total from a shared value.
+        return _holds(agrees, values, could_tell=self._child_counts > 1)
 
-    totals = [rule for target in own if (rule := next(filter(is_true, _totals(join, target, own, theirs)), None))]
-    summed = {(rule.target, factor) for rule in totals for factor in rule.factors}
-    return [*(rule for rule in shared.values() if (rule.origin, rule.target) not in summed), *totals]
+
+def _rules_across(join: Join, tables: Mapping[str, RelatedTable]) -> list[Relation]:
+    child_counts = np.bincount(join.parents[join.parents >= 0], minlength=join.parent_rows)
+    parents = np.flatnonzero(child_counts)
+    if join.key.child == join.key.parent or not len(parents):
+        return []
+    wanted = int(np.clip(_CHILDREN / child_counts[parents].mean(), _FEWEST_PARENTS, _MOST_PARENTS))
+    parents = parents[evenly(len(parents), wanted)]
+    return _RuleSearch(join, tables, parents, child_counts[parents]).rules()
 
 
 def learn_relations(joins: Sequence[Join], tables: Mapping[str, RelatedTable]) -> list[Relation]:
-    """Of rules that would compute each other in a circle, the shared values stay."""
-    kept = list[Relation]()
-    found = (rule for join in joins for rule in _across(join, tables))
-    for rule in sorted(found, key=lambda rule: isinstance(rule, GroupTotal)):
-        with suppress(TabularMarkError):
+    """Returns the rules across these keys. Of those that compute each other in a circle, the shared values stay."""
+    candidates = [rule for join in joins for rule in _rules_across(join, tables)]
+    kept: list[Relation] = []
+    for rule in sorted(candidates, key=lambda rule: isinstance(rule, GroupTotal)):
+        try:
             steps_from(inputs_of(rule), [*kept, rule], tables, None)
-            kept.append(rule)
+        except TabularMarkError:  # it would close a circle
+            continue
+        kept.append(rule)
     return kept

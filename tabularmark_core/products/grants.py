@@ -18,13 +18,21 @@ def _table_of(name: str) -> str:
     return name.partition(".")[0]
 
 
+def _limited_tables(grant: Grant) -> set[str]:
+    """Returns the tables on which a grant has conditions."""
+    return {_table_of(condition.column) for condition in grant.conditions}
+
+
 def require_known_tables(grant: Grant, tables: Collection[str]) -> None:
-    named = [TableColumn.parse(own.column).table for own in grant.conditions]
-    for table in {*named, *map(_table_of, grant.columns)}.difference(tables):
+    """Refuses a grant that names a table which the product lacks."""
+    named = [TableColumn.parse(condition.column).table for condition in grant.conditions]
+    if unknown := {*named, *map(_table_of, grant.columns)}.difference(tables):
+        table = unknown.pop()
         raise TabularMarkError(f'The product has no table "{table}"{suggestion(table, tables)} Write TABLE.COLUMN.')
 
 
 def gives(grant: Grant, table: str) -> bool:
+    """Says whether a grant gives any column of a table."""
     return not grant.columns or table in map(_table_of, grant.columns)
 
 
@@ -33,7 +41,7 @@ def require_settled_keys(grant: Grant, tables: Collection[str], relations: Relat
 
     To follow a wrong key would keep rows from the buyer, and to ignore a right one would give them too many.
     """
-    limited = {_table_of(condition.column) for condition in grant.conditions}
+    limited = _limited_tables(grant)
     if_all_hold = replace(relations, keys=[*relations.keys, *relations.guessed_keys])
     for table in tables:
         in_doubt = limited & (if_all_hold.above(table) - relations.above(table))
@@ -47,64 +55,88 @@ def require_settled_keys(grant: Grant, tables: Collection[str], relations: Relat
 
 
 def of_table(grant: Grant, table: str, relations: Relations) -> Grant:
-    """Conditions hold in a table that is left out too, for the rows that refer to it."""
-    start, above = len(table) + 1, relations.above(table)
-    own = [replace(own, column=own.column[start:]) for own in grant.conditions if _table_of(own.column) == table]
-    columns = [name[start:] for name in grant.columns if _table_of(name) == table]
-    through = [str(own) for own in grant.conditions if _table_of(own.column) in above]
-    return Grant(tuple(own), () if "" in columns else tuple(columns), tuple(through))
+    """Returns a product's grant as one on a single table, whose name is taken off its columns.
+
+    Conditions on the tables that it refers to go into `through`. They hold even if those tables are not granted.
+    """
+    prefix_length = len(table) + 1
+    above = relations.above(table)
+    conditions = [
+        replace(condition, column=condition.column[prefix_length:])
+        for condition in grant.conditions
+        if _table_of(condition.column) == table
+    ]
+    columns = [name[prefix_length:] for name in grant.columns if _table_of(name) == table]
+    has_all_columns = "" in columns  # the table was named by itself
+    through = [str(condition) for condition in grant.conditions if _table_of(condition.column) in above]
+    return Grant(tuple(conditions), () if has_all_columns else tuple(columns), tuple(through))
 
 
 class ProductGrants:
-    """The rows that some grants give of each table."""
+    """The rows that some grants give of each table.
+
+    A grant that cannot be evaluated is in `refused`, with the reason.
+    """
 
     def __init__(self, product: Product, grants: Collection[Grant]) -> None:
-        self._product, self.refused = product, dict[Grant, str]()
+        self._product = product
+        self.refused: dict[Grant, str] = {}
         self._filters: dict[str, dict[Grant, RowFilter]] = {name: {} for name in product.tables}
         for name, table in product.tables.items():
-            own = {grant: of_table(grant, name, product.relations) for grant in grants}
-            known = RowFilters(table.source, table.profile.types, own.values())
-            for grant in own:
+            table_grants = {grant: of_table(grant, name, product.relations) for grant in grants}
+            filters = RowFilters(table.source, table.profile.types, table_grants.values())
+            for grant, table_grant in table_grants.items():
                 try:
                     require_known_tables(grant, product.tables)
                     require_settled_keys(grant, product.tables, product.relations)
-                    self._filters[name][grant] = known.of(own[grant])
+                    self._filters[name][grant] = filters.of(table_grant)
                 except TabularMarkError as error:
                     self.refused[grant] = str(error)
-        self._grants, self._meeting = set(grants) - self.refused.keys(), cache(self._meeting_its_conditions)
-
-    def _meeting_its_conditions(self, name: str, grant: Grant) -> Bools:
-        table, own = self._product.tables[name], of_table(grant, name, self._product.relations)
-        return GrantedRows.of({own: self._filters[name][grant]}, table.source, table.profile.types, []).whole(own)
-
-    def _limits(self, name: str) -> Iterator[tuple[Grant, Bools]]:
-        for grant in self._grants:
-            tables = {_table_of(own.column) for own in grant.conditions} & self._product.relations.above(name)
-            rows = granted_through(name, self._product.joins, {own: self._meeting(own, grant) for own in tables})
-            if rows is not None:
-                yield of_table(grant, name, self._product.relations), rows
-
-    def orphan_warnings(self, grant: Grant) -> Iterator[str]:
-        """Says how many rows the grant leaves out because their keys do not lead to a table that it limits."""
-        relations = self._product.relations
-        limited = {_table_of(condition.column) for condition in grant.conditions}
-        for join in self._product.joins:
-            child, parent = join.key.child, join.key.parent
-            is_on_the_way = child != parent and limited & {parent, *relations.above(parent)}
-            is_needed = any(
-                gives(grant, name) for name in self._product.tables if child in {name, *relations.above(name)}
-            )
-            if is_on_the_way and is_needed and (rows := int((join.parents < 0).sum())):
-                yield (
-                    f"The grant of {grant} leaves out {rows:,} row(s) of {child} that refer to no row of {parent}, "
-                    f"as `{join.key}` is empty or an orphan in them."
-                )
+        self._grants = set(grants) - self.refused.keys()
+        self._meeting = cache(self._meeting_its_conditions)
 
     def rows(self, name: str, categorical: list[bool]) -> GrantedRows:
-        table, limits = self._product.tables[name], dict(self._limits(name))
+        """Returns the rows of a table that each grant gives, by its conditions on that table and on those above."""
+        table = self._product.tables[name]
+        limits = dict(self._limits_from_above(name))
         filters = {of_table(grant, name, self._product.relations): self._filters[name][grant] for grant in self._grants}
         by_piece = (
             {grant: Bits.of(rows[span.start : span.stop]) for grant, rows in limits.items()}
             for span in table.source.spans(table.profile.part_rows)
         )
         return GrantedRows.of(filters, table.source, table.profile.types, categorical, by_piece)
+
+    def orphan_warnings(self, grant: Grant) -> Iterator[str]:
+        """Says how many rows the grant leaves out because their keys do not lead to a table that it limits."""
+        relations = self._product.relations
+        limited = _limited_tables(grant)
+        needed: set[str] = set()  # the granted tables, and those that they refer to
+        for name in self._product.tables:
+            if gives(grant, name):
+                needed |= {name, *relations.above(name)}
+        for join in self._product.joins:
+            child, parent = join.key.child, join.key.parent
+            is_on_the_way = child != parent and limited & {parent, *relations.above(parent)}
+            if not is_on_the_way or child not in needed:
+                continue
+            if rows := int((join.parents < 0).sum()):
+                yield (
+                    f"The grant of {grant} leaves out {rows:,} row(s) of {child} that refer to no row of {parent}, "
+                    f"as `{join.key}` is empty or an orphan in them."
+                )
+
+    def _meeting_its_conditions(self, name: str, grant: Grant) -> Bools:
+        """Says for each row of a table whether it meets the grant's conditions on that table itself."""
+        table = self._product.tables[name]
+        table_grant = of_table(grant, name, self._product.relations)
+        granted = GrantedRows.of({table_grant: self._filters[name][grant]}, table.source, table.profile.types, [])
+        return granted.whole(table_grant)
+
+    def _limits_from_above(self, name: str) -> Iterator[tuple[Grant, Bools]]:
+        """Yields each grant that limits a table through its keys, as one on that table, with the rows that are left."""
+        for grant in self._grants:
+            tables = _limited_tables(grant) & self._product.relations.above(name)
+            meeting = {table: self._meeting(table, grant) for table in tables}
+            rows = granted_through(name, self._product.joins, meeting)
+            if rows is not None:
+                yield of_table(grant, name, self._product.relations), rows
