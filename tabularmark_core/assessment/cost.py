@@ -1,12 +1,10 @@
-"""What marks do to the statistics that buyers compute.
+"""What marks cost buyers: how far they move a column's statistics, and what they do to a model that is trained on them.
 
-A probe for a buyer's model: gradient-boosted trees, trained on what the buyer has and tested on true rows.
-
-What `survive_noise` costs, and whether the marks do survive that noise.
+Marks that are sized for `survive_noise` cost most, so it also checks that they do survive that noise.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -24,10 +22,19 @@ from tabularmark_core.tables.cells.values import is_text, numbers_only
 
 _IN_PERCENT = Limit(100, percent=True)  # the terms for a column that follows, which has no limit of its own
 
+_FEW_CLASSES = 10  # a target of whole numbers with no more values is classified, not regressed
+_MOST_CLASSES = 50  # a tree is grown for each class in each round
+_MOST_CATEGORIES = 250  # of a feature. scikit-learn's trees take 255 at most
+_MOST_ROWS = 150_000  # to train on, and to test on
+_TRAINING_SHARE = 0.7
+
 
 @dataclass(frozen=True)
 class ColumnCost:
-    """Each figure is the worst of the copies tried. A column has either a share drift or the four before it."""
+    """What marks do to one column.
+
+    Each figure is the worst of the copies tried. A column has either a share drift or the four before it.
+    """
 
     column: str
     limit: str
@@ -40,65 +47,97 @@ class ColumnCost:
 
 
 def _numbers(trial: Trial, cells: Floats) -> pd.DataFrame:
-    """Without sentinels, which would swamp every statistic."""
-    ordinary = [p.is_ordinary(column) for p, column in zip(trial.profile.domains, cells.T, strict=True)]
-    frame = pd.DataFrame(np.where(np.column_stack(ordinary), numbers_only(cells), np.nan))
-    return frame.drop(columns=list(trial.profile.labels)).loc[:, lambda kept: kept.std() > 0]
+    """Returns the numeric columns that vary, by their index. Sentinels are left out, as they would swamp every
+    statistic.
+    """
+    is_ordinary = [domain.is_ordinary(column) for domain, column in zip(trial.profile.domains, cells.T, strict=True)]
+    frame = pd.DataFrame(np.where(np.column_stack(is_ordinary), numbers_only(cells), np.nan))
+    frame = frame.drop(columns=list(trial.profile.labels))
+    return frame.loc[:, frame.std() > 0]
 
 
 def _drifts(source: pd.DataFrame, copy: pd.DataFrame, column: int) -> list[float]:
+    """Returns how far a column's mean, its standard deviation, and its correlation with any other move in a copy.
+
+    The first two are shares of its standard deviation: with one of 50, a mean that goes from 200 to 200.1 drifts by
+    0.002.
+    """
     old, new = source[column], copy[column]
     with np.errstate(all="ignore"):  # a column may be constant wherever this one is filled
         correlations = (copy.corrwith(new) - source.corrwith(old)).abs().fillna(0)
     return [abs(new.mean() - old.mean()) / old.std(), abs(new.std() / old.std() - 1), correlations.max()]
 
 
+def _share_drift(old: Floats, new: Floats) -> float:
+    """Returns the most that any category's share moves. `old` has shape (rows,), and `new` (copies, rows)."""
+    shares = pd.DataFrame([pd.Series(cells).value_counts(normalize=True) for cells in (old, *new)]).fillna(0)
+    return float((shares - shares.iloc[0]).abs().to_numpy().max())
+
+
+def _largest_change(old: Floats, new: Floats, is_changed: Bools, limit: Limit) -> str:
+    """Writes the largest change in the limit's terms. `old` has shape (rows,), and the others (copies, rows)."""
+    changes = np.abs(new - old)[is_changed]
+    if not limit.percent:
+        return plain_number(changes.max(), 3)
+    one_percent = np.abs(np.broadcast_to(old, new.shape)[is_changed]) / 100
+    return plain_number((changes / one_percent).max(), 3) + "%"
+
+
 def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
-    source, numbers, costs = _numbers(trial, trial.source), [_numbers(trial, copy) for copy in copies], []
+    """Returns the cost in each column that may change. Each copy has the shape of the trial's source."""
+    source_numbers = _numbers(trial, trial.source)
+    copies_numbers = [_numbers(trial, copy) for copy in copies]
+    costs = []
     for column in trial.changed:
         limit = trial.limits.get(column, _IN_PERCENT)
-        old, new = trial.source[:, column], np.array([copy[:, column] for copy in copies])
-        changed = (new != old) & ~np.isnan(new)
-        known = (
-            trial.names[column],
-            str(trial.limits.get(column, FOLLOWS)),
-            trial.in_whole_table(changed.sum(axis=1).max()),
+        old = trial.source[:, column]
+        new = np.array([copy[:, column] for copy in copies])
+        is_changed = (new != old) & ~np.isnan(new)
+        cost = ColumnCost(
+            column=trial.names[column],
+            limit=str(trial.limits.get(column, FOLLOWS)),
+            changed_cells=trial.in_whole_table(is_changed.sum(axis=1).max()),
         )
         if limit.categorical:
-            shares = pd.DataFrame([pd.Series(cells).value_counts(normalize=True) for cells in (old, *new)]).fillna(0)
-            costs.append(ColumnCost(*known, share_drift=float((shares - shares.iloc[0]).abs().to_numpy().max())))
-        elif changed.any():
-            scale = np.abs(np.broadcast_to(old, new.shape)[changed]) / 100 if limit.percent else 1
-            largest = plain_number((np.abs(new - old)[changed] / scale).max(), 3) + "%" * limit.percent
-            costs.append(
-                ColumnCost(*known, largest, *np.max([_drifts(source, n, column) for n in numbers], axis=0).tolist())
+            cost = replace(cost, share_drift=_share_drift(old, new))
+        elif is_changed.any():
+            drifts = [_drifts(source_numbers, numbers, column) for numbers in copies_numbers]
+            mean, spread, correlation = np.max(drifts, axis=0).tolist()
+            cost = replace(
+                cost,
+                largest_change=_largest_change(old, new, is_changed, limit),
+                mean_drift=mean,
+                spread_drift=spread,
+                correlation_drift=correlation,
             )
-        else:
-            costs.append(ColumnCost(*known))
+        costs.append(cost)
     return costs
 
 
-_MOST_CLASSES = 50
-_MOST_CATEGORIES = 250
-_MOST_ROWS = 150_000
-
-
 class Model:
+    """A stand-in for a buyer's model: gradient-boosted trees, trained on what the buyer has and tested on true rows."""
+
     def __init__(self, trial: Trial, target: str) -> None:
         if find_spec("sklearn") is None:
             raise TabularMarkError("--target needs TabularMark's `ml` extra. Install it, or leave --target out.")
-        self._source, self._target = trial.source, find_column(target, trial.names, trial.profile.file)
+        self._source = trial.source
+        self._target = find_column(target, trial.names, trial.profile.file)
         distinct = [np.unique(column[~np.isnan(column)]) for column in trial.source.T]
-        self._categories = {c: values for c, values in enumerate(distinct) if is_text(values).sum() > len(values) / 2}
+        self._categories = {
+            column: values for column, values in enumerate(distinct) if is_text(values).sum() > len(values) / 2
+        }
         classes = distinct[self._target]
-        few = len(classes) <= 10 and trial.profile.types[self._target].whole
-        self._classifies = few or self._target in self._categories or self._target in trial.profile.labels
+        is_small_count = len(classes) <= _FEW_CLASSES and trial.profile.types[self._target].whole
+        self._classifies = is_small_count or self._target in self._categories or self._target in trial.profile.labels
         if len(classes) < 2 or (self._classifies and len(classes) > _MOST_CLASSES):
             raise TabularMarkError(f'"{target}" has {len(classes):,} different value(s). Name a number or a category.')
         self.metric = "macro F1" if self._classifies else "R²"
         self._classes = classes
 
     def _features(self, cells: Floats) -> Floats:
+        """Returns the cells with each category numbered. The target, and any column of too many categories, is left
+        empty.
+        """
         features = numbers_only(cells)
         for column, values in self._categories.items():
             codes = lookup(values, cells[:, column])
@@ -107,19 +146,26 @@ class Model:
         return features
 
     def _labelled(self, cells: Floats) -> tuple[Floats, Floats]:
+        """Returns the features, of shape (rows, columns), and the labels of the rows that have a target."""
         labels = cells[:, self._target]
         if self._classifies:
-            labels = np.where((codes := lookup(self._classes, labels)) >= 0, codes, np.nan)
+            codes = lookup(self._classes, labels)
+            labels = np.where(codes >= 0, codes, np.nan)
         known = np.flatnonzero(~np.isnan(numbers_only(labels)))[:_MOST_ROWS]
         return self._features(cells[known]), labels[known]
 
     def score(self, training_rows: Callable[[Bools], Floats], seed: int) -> float | None:
-        """`training_rows` is given a 70% split of the source. None if what it returns leaves nothing to learn from."""
+        """Trains the model, and returns its `metric` on the 30% of the source's rows that were held out.
+
+        `training_rows` is told which of the source's rows are the other 70%, and returns the cells to train on. If
+        those leave nothing to learn from, the score is None.
+        """
         from sklearn import ensemble, metrics
 
         # Keyed, since a generated table may itself have been drawn from NumPy's stream for this seed.
-        split = keyed.stream(keyed.derive(b"split", str(seed)), len(self._source)) < 0.7
-        (features, labels), (tested, truth) = self._labelled(training_rows(split)), self._labelled(self._source[~split])
+        is_training = keyed.stream(keyed.derive(b"split", str(seed)), len(self._source)) < _TRAINING_SHARE
+        features, labels = self._labelled(training_rows(is_training))
+        tested, truth = self._labelled(self._source[~is_training])
         usable = np.flatnonzero(~np.isnan(features).all(axis=0))
         if len(np.unique(labels)) < 2 or not len(usable):
             return None
@@ -135,14 +181,15 @@ class Model:
 
 
 def cost_of_noise(trial: Trial) -> Iterator[str]:
+    """Yields a warning of how far cells move, if the marks are sized for `survive_noise`."""
     if not trial.plan.survive_noise:
         return
-    cells, domains = trial.kept.cells, trial.profile.domains
+    cells = trial.kept.cells
     moves = np.abs(cells.values - trial.kept.originals)
     spreads = [
-        np.mean(moves[cells.columns == at]) / domains[at].values.std()
-        for at in np.unique(cells.columns)
-        if at not in trial.profile.labels
+        np.mean(moves[cells.columns == column]) / trial.profile.domains[column].values.std()
+        for column in np.unique(cells.columns)
+        if column not in trial.profile.labels
     ]
     if spreads:
         yield (
@@ -152,10 +199,12 @@ def cost_of_noise(trial: Trial) -> Iterator[str]:
 
 
 def noise_warning(trial: Trial) -> str | None:
-    """Tries it on a whole copy."""
-    if not (share := trial.plan.survive_noise):
+    """Adds the noise of `survive_noise` to a whole copy, and returns a warning if that cannot be traced."""
+    share = trial.plan.survive_noise
+    if not share:
         return None
-    leaker, copy = Leaker(trial, np.random.default_rng(0)), trial.copy("buyer-0")
+    leaker = Leaker(trial, np.random.default_rng(0))
+    copy = trial.copy("buyer-0")
     leaks = {"each column's spread": leaker.noise_by_spread, "each value": leaker.noise_by_value}
     if failed := [what for what, leak in leaks.items() if not trial.trace(leak(copy, share)).accused]:
         return (

@@ -1,9 +1,9 @@
-"""A made-up table with the habits of a real one: an id, dates, categories, gaps and numbers that go together."""
+"""Made-up tables with the habits of real ones: ids, dates, categories, gaps and numbers that go together."""
 
 import numpy as np
 import pandas as pd
 
-_DISTRICTS = {
+_DISTRICTS = {  # each with its level of prices
     "Harbour": 1.5,
     "Old Town": 1.35,
     "Riverside": 1.1,
@@ -11,10 +11,11 @@ _DISTRICTS = {
     "Northfield": 0.8,
     "Mill Lane": 0.7,
 }
-_KINDS = {"flat": 62, "terrace": 98, "semi-detached": 121, "detached": 168}
+_KINDS = {"flat": 62, "terrace": 98, "semi-detached": 121, "detached": 168}  # each with its usual area in m²
 
 
 def property_sales(rows: int, seed: int = 0) -> pd.DataFrame:
+    """Returns two years of house sales, sorted by date."""
     random = np.random.default_rng(seed)
     district = random.choice(list(_DISTRICTS), rows, p=[0.08, 0.12, 0.2, 0.15, 0.27, 0.18])
     kind = random.choice(list(_KINDS), rows, p=[0.44, 0.26, 0.18, 0.12])
@@ -39,8 +40,9 @@ def property_sales(rows: int, seed: int = 0) -> pd.DataFrame:
 
 
 def web_shop(orders: int, seed: int = 0) -> dict[str, pd.DataFrame]:
-    """Five related tables. A line repeats its article's price, and an order totals and counts its lines."""
-    random, kinds = np.random.default_rng(seed), orders // 3
+    """Returns five related tables. A line repeats its article's price, and an order totals and counts its lines."""
+    random = np.random.default_rng(seed)
+    article_count = orders // 3
 
     def codes(prefix: str, count: int) -> pd.Index:
         return prefix + pd.Index(random.choice(1_000_000, count, replace=False)).astype(str).str.zfill(6)
@@ -49,14 +51,20 @@ def web_shop(orders: int, seed: int = 0) -> dict[str, pd.DataFrame]:
     customers = pd.DataFrame(
         {"customer": codes("C", orders // 4), "region": random.choice(regions["region"], orders // 4)}
     )
-    articles = pd.DataFrame({"article": codes("A", kinds), "price": random.lognormal(4.5, 0.7, kinds).round(2)})
-    heads = pd.DataFrame({"order": codes("SO", orders), "customer": random.choice(customers["customer"], orders)})
-    of_order = np.repeat(np.arange(orders), counts := random.integers(1, 6, orders))
-    bought = articles.iloc[random.integers(kinds, size=len(of_order))].reset_index(drop=True)
-    lines = pd.DataFrame({"line": codes("L", len(of_order)), "order": heads["order"].to_numpy()[of_order], **bought})
+    articles = pd.DataFrame(
+        {"article": codes("A", article_count), "price": random.lognormal(4.5, 0.7, article_count).round(2)}
+    )
+    order_table = pd.DataFrame({"order": codes("SO", orders), "customer": random.choice(customers["customer"], orders)})
+    line_counts = random.integers(1, 6, orders)
+    order_of_line = np.repeat(np.arange(orders), line_counts)
+    bought = articles.iloc[random.integers(article_count, size=len(order_of_line))].reset_index(drop=True)
+    lines = pd.DataFrame(
+        {"line": codes("L", len(order_of_line)), "order": order_table["order"].to_numpy()[order_of_line], **bought}
+    )
     lines["quantity"] = random.integers(1, 9, len(lines))
     lines["amount"] = (lines["quantity"] * lines["price"]).round(2)
     lines["weight_kg"] = random.lognormal(2, 0.6, len(lines)).round(3)
-    heads["lines"], heads["total"] = counts, np.bincount(of_order, lines["amount"]).round(2)
-    heads["vat"] = (heads["total"] * 0.25 + 1e-6).round(2)
-    return {"regions": regions, "customers": customers, "articles": articles, "orders": heads, "lines": lines}
+    order_table["lines"] = line_counts
+    order_table["total"] = np.bincount(order_of_line, lines["amount"]).round(2)
+    order_table["vat"] = (order_table["total"] * 0.25 + 1e-6).round(2)
+    return {"regions": regions, "customers": customers, "articles": articles, "orders": order_table, "lines": lines}

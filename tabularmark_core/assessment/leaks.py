@@ -1,10 +1,10 @@
 """What leakers do to a copy. They know which columns are marked and by how much, but not which cells.
 
-Leaks that hold none of a copy's rows: its summaries, and its values as someone would look them up.
+A `Leaker` disturbs or merges copies. `DerivedLeaks` makes leaks that hold none of a copy's rows: its summaries, and its
+values as someone would look them up. Cells are a trial's, in shape (rows, columns), and are never changed in place.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -12,7 +12,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints, evenly, lookup, row_hashes
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly, lookup, row_hashes
 from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.constraints.derived import AcrossRows, Repeated
 from tabularmark_core.constraints.formulas import Formula
@@ -32,19 +32,40 @@ from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import UnmarkedTable
 from tabularmark_core.tracing.trace import Witness, trace
 
+# How colluders settle a cell in which their copies differ: by one copy's value at random, the commonest, the rarest, or
+# the mean; by dropping its row; by taking a block of rows from each copy; or by leaving it empty.
 Strategy = Literal["mix", "vote", "rarer", "average", "drop", "stitch", "blank"]
 STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
+
 _MOST_CATEGORIES = 20  # a number with no more values is attacked as a category
+_UNMARKED_NOISE = 0.02  # of its standard deviation. It stands in for the limit of a number that has no marks
+
+_USUAL_GROUPS = 365  # as daily figures of a year have
+# A summary is tried only if it has so many groups, with so many rows in each on average.
+_FEWEST_GROUPS = 30
+_FEWEST_IN_A_GROUP = 10
+# Groupings are tried among so many columns, as pairs grow with their square, and counted in so many rows.
+_MOST_COLUMNS = 12
+_ROWS_FOR_GROUPS = 20_000
 
 
-class Repairs:
+class _Repairs:
     """What a buyer can put right by the table's rules. They learn those anew, so the settings hide none."""
 
     def __init__(self, trial: Trial) -> None:
-        self._trial, self._profile, known = trial, trial.profile, list(trial.profile.tallies)
-        self._rules = known + [
-            rule for rule in learn_rules(trial.profile.rule_sample(trial.opening)) if not is_restated(rule, known)
-        ]
+        self._trial = trial
+        self._profile = trial.profile
+        known = list(trial.profile.tallies)
+        learnt = learn_rules(trial.profile.rule_sample(trial.opening))
+        self._rules = known + [rule for rule in learnt if not is_restated(rule, known)]
+
+    def applied(self, cells: Floats) -> Floats:
+        """Returns the cells with each column that may change repaired by every rule in turn."""
+        columns = by_name(self._profile.names, cells)
+        for name in self._trial.plan.changed:
+            for rule in self._rules:
+                columns[name] = self._repaired(rule, name, columns)
+        return np.column_stack(list(columns.values()))
 
     def _repaired(self, rule: Rule, name: str, columns: Columns) -> Floats:
         if isinstance(rule, Formula) and rule.can_solve_for(name):
@@ -52,83 +73,81 @@ class Repairs:
             return fitted.repaired(name, columns)
         if isinstance(rule, Dependency | Sorted) and rule.column == name:
             return rule.repaired(columns)
-        if (
-            isinstance(rule, AcrossRows | Repeated)
-            and name in rule.columns
-            and len(columns[name]) == len(self._trial.is_real)
-        ):
+        is_whole_copy = len(columns[name]) == len(self._trial.is_real)
+        if isinstance(rule, AcrossRows | Repeated) and name in rule.columns and is_whole_copy:
             # These give the true value back. A trial lacks the texts, and may lack the rows between, to work it out.
-            true = columns[name].copy()
-            true[self._trial.is_real] = self._trial.source[:, self._profile.names.index(name)]
-            return np.where(np.isnan(columns[name]), np.nan, true)
+            true_values = columns[name].copy()
+            true_values[self._trial.is_real] = self._trial.source[:, self._profile.names.index(name)]
+            return np.where(np.isnan(columns[name]), np.nan, true_values)
         return columns[name]
-
-    def applied(self, cells: Floats) -> Floats:
-        columns = by_name(self._profile.names, cells)
-        for name in self._trial.plan.changed:
-            for rule in self._rules:
-                columns[name] = self._repaired(rule, name, columns)
-        return np.column_stack(list(columns.values()))
 
 
 @dataclass(frozen=True)
 class Leaker:
+    """Makes leaks of a trial's copies. Most methods take a copy's cells and a level, and return the leak's cells."""
+
     trial: Trial
     random: np.random.Generator
 
     @property
     def numeric(self) -> list[int]:
+        """Lists the columns of numbers and the marked times, without any that is marked as a category."""
         trial = self.trial
         numbers = {column for column, kind in enumerate(trial.profile.types) if kind.reading.kind == "number"}
         return sorted(numbers.union(trial.limits).difference(trial.profile.labels))
 
     @cached_property
     def _limits(self) -> dict[int, Limit]:
-        """In each column's own unit."""
+        """Returns each marked column's limit, in that column's own unit."""
         return {marker.column: marker.limit for marker in self.trial.markers}
 
     @cached_property
-    def _repairs(self) -> Repairs:
-        return Repairs(self.trial)
+    def _repairs(self) -> _Repairs:
+        return _Repairs(self.trial)
 
     def buyers(self, count: int) -> list[str]:
+        """Draws so many different buyers."""
         return [str(buyer) for buyer in self.random.choice(list(self.trial.codewords), count, replace=False)]
 
     def sample(self, cells: Floats, share: float) -> Floats:
-        """Shuffled, too."""
+        """Keeps a share of the rows, and shuffles them."""
         return cells[self.random.permutation(len(cells))[: max(round(share * len(cells)), 1)]]
 
     def share_of_table(self, cells: Floats, share: float) -> Floats:
-        """As many rows as that share of the whole table has, or all that the trial has."""
+        """Keeps as many rows as that share of the whole table has, or all that the trial has."""
         return self.sample(cells, share * self.trial.profile.rows / len(self.trial.source))
 
     def excerpt(self, cells: Floats, rows: float) -> Floats:
-        """So many rows: at random, as in a teaser, or as they stand together, as in one day's."""
+        """Keeps so many rows: at random, as in a teaser, or as they stand together, as in one day's."""
         if self.random.random() < 0.5:
             return self.sample(cells, rows / len(self.trial.source))
         count = min(round(rows * len(cells) / len(self.trial.source)), len(cells))
-        return cells[self.random.integers(len(cells) - count + 1) :][:count]
+        start = self.random.integers(len(cells) - count + 1)
+        return cells[start : start + count]
 
     def noise(self, cells: Floats, times: float) -> Floats:
-        """Marked numbers move by up to `times` their limit; the others by `times` 2% of their deviation."""
+        """Moves marked numbers by up to `times` their limit, and the others by `times` 2% of their deviation."""
         cells = cells.copy()
         for column in self.numeric:
-            domain, limit = self.trial.profile.domains[column], self._limits.get(column)
-            if (rows := np.flatnonzero(domain.is_ordinary(cells[:, column]))).size:
-                values = cells[rows, column]
-                if limit:
-                    error = self.random.uniform(-1, 1, len(rows)) * limit.allowed(values)
-                else:
-                    error = self.random.normal(0, 0.02 * values.std(), len(rows))
-                cells[rows, column] = domain.snap(values + times * error)
+            domain = self.trial.profile.domains[column]
+            limit = self._limits.get(column)
+            rows = np.flatnonzero(domain.is_ordinary(cells[:, column]))
+            if not len(rows):
+                continue
+            values = cells[rows, column]
+            if limit:
+                error = self.random.uniform(-1, 1, len(rows)) * limit.allowed(values)
+            else:
+                error = self.random.normal(0, _UNMARKED_NOISE * values.std(), len(rows))
+            cells[rows, column] = domain.snap(values + times * error)
         return cells
 
     def alter(self, cells: Floats, share: float) -> Floats:
-        """A share of each marked column is overwritten with other rows' values."""
+        """Overwrites a share of each marked column with other rows' values."""
         return self._replace(cells, share, self.trial.changed)
 
     def repair(self, cells: Floats, share: float) -> Floats:
-        """In a share of the rows, each cell that breaks a rule of the table is put right."""
+        """Puts right, in a share of the rows, each cell that breaks a rule of the table."""
         return np.where(self.random.random((len(cells), 1)) < share, self._repairs.applied(cells), cells)
 
     def insert(self, cells: Floats, times: float) -> Floats:
@@ -137,14 +156,17 @@ class Leaker:
         return self.sample(np.vstack([cells, invented]), 1)
 
     def drop_columns(self, cells: Floats, share: float) -> Floats:
-        """That share of the marked columns, rounded down, and of the others. A dropped column is left empty."""
-        cells, marked = cells.copy(), self.trial.changed
-        for columns in (marked, [column for column in range(cells.shape[1]) if column not in marked]):
-            cells[:, self.random.permutation(columns)[: int(share * len(columns) + 1e-9)].astype(int)] = np.nan
+        """Empties a share of the marked columns, rounded down, and the same share of the others."""
+        cells = cells.copy()
+        marked = self.trial.changed
+        unmarked = [column for column in range(cells.shape[1]) if column not in marked]
+        for columns in (marked, unmarked):
+            count = int(share * len(columns) + 1e-9)
+            cells[:, self.random.permutation(columns)[:count].astype(int)] = np.nan
         return cells
 
     def drop_worst_columns(self, cells: Floats, share: float) -> Floats:
-        """That share of all columns: those with most marks."""
+        """Empties a share of all columns: those with most marks."""
         marks = np.bincount(self.trial.kept.cells.columns, minlength=cells.shape[1])
         worst = np.argsort(-marks, kind="stable")[: round(share * len(marks))]
         return np.where(np.isin(np.arange(len(marks)), worst), np.nan, cells)
@@ -153,16 +175,24 @@ class Leaker:
 
     @cached_property
     def _measured(self) -> list[int]:
-        return [at for at in self.numeric if len(np.unique(self.trial.profile.domains[at].values)) > _MOST_CATEGORIES]
+        """Lists the numeric columns that have too many values to be categories."""
+        return [
+            column
+            for column in self.numeric
+            if len(np.unique(self.trial.profile.domains[column].values)) > _MOST_CATEGORIES
+        ]
 
     def _each_number(self, cells: Floats, change: Callable[[Floats], Floats]) -> Floats:
+        """Applies a change to the numbers of each measured column."""
         cells = cells.copy()
         for column in self._measured:
-            if (known := np.isfinite(numbers_only(cells[:, column]))).any():
-                cells[known, column] = change(cells[known, column])
+            is_number = np.isfinite(numbers_only(cells[:, column]))
+            if is_number.any():
+                cells[is_number, column] = change(cells[is_number, column])
         return cells
 
     def _replace(self, cells: Floats, share: float, columns: Iterable[int]) -> Floats:
+        """Overwrites a share of the cells in these columns with others of the same column."""
         cells = cells.copy()
         for column in columns:
             hit = (self.random.random(len(cells)) < share) & is_there(cells)
@@ -170,13 +200,17 @@ class Leaker:
         return cells
 
     def noise_by_spread(self, cells: Floats, share: float) -> Floats:
-        return self._each_number(cells, lambda own: own + self.random.normal(0, share * own.std(), len(own)))
+        """Adds Gaussian noise of a share of each column's standard deviation."""
+        return self._each_number(
+            cells, lambda values: values + self.random.normal(0, share * values.std(), len(values))
+        )
 
     def noise_by_value(self, cells: Floats, share: float) -> Floats:
-        return self._each_number(cells, lambda own: own * self.random.normal(1, share, len(own)))
+        """Adds Gaussian noise of a share of each value."""
+        return self._each_number(cells, lambda values: values * self.random.normal(1, share, len(values)))
 
     def quantise(self, cells: Floats, levels: float) -> Floats:
-        """Each number becomes the nearest of so many quantiles of its column."""
+        """Replaces each number with the nearest by rank of so many quantiles of its column."""
 
         def quantised(values: Floats) -> Floats:
             ordered = np.sort(values)
@@ -187,7 +221,7 @@ class Leaker:
         return self._each_number(cells, quantised)
 
     def cut_decimals(self, cells: Floats, decimals: float) -> Floats:
-        return self._each_number(cells, lambda own: np.trunc(own * 10**decimals) / 10**decimals)
+        return self._each_number(cells, lambda values: np.trunc(values * 10**decimals) / 10**decimals)
 
     def replace_cells(self, cells: Floats, share: float) -> Floats:
         return self._replace(cells, share, range(cells.shape[1]))
@@ -201,36 +235,56 @@ class Leaker:
     def balance(self, cells: Floats, share: float) -> Floats:
         """Resamples that share of the rows, so that the column with the fewest values has each equally often."""
         cells = cells[is_there(cells)]
-        groups = (np.unique(column, return_inverse=True)[1] for column in cells.T)
-        classes = min(groups, key=lambda own: own.max() or len(own))
+        codes_by_column = (np.unique(column, return_inverse=True)[1] for column in cells.T)
+        classes = min(codes_by_column, key=lambda codes: codes.max() or len(codes))  # a constant column comes last
         chances = 1 / np.bincount(classes)[classes]
         return cells[self.random.choice(len(cells), round(share * len(cells)), p=chances / chances.sum())]
 
     def collude(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
-        """Of rows that only some have, "average" keeps all, and "drop" and "blank" none."""
+        """Merges several buyers' copies into one, by a `Strategy`."""
         if strategy == "stitch":
             return np.vstack([np.array_split(copy, len(copies))[place] for place, copy in enumerate(copies)])
         if not self.trial.plan.marks_rows:
             return self._merged_cells(copies, strategy)
-        has, anyone_s = np.array(list(map(is_there, copies))), np.fmax.reduce(copies)
-        share, lot = has.mean(axis=0), self.random.random(len(anyone_s))
-        is_kept = {
-            "mix": lot < share,
-            "vote": share + (lot - 0.5) / len(copies) / 2 > 0.5,
-            "rarer": (share == 1) | (share + (lot - 0.5) / len(copies) / 2 < 0.5),
-            "average": share > 0,
-        }.get(strategy, share == 1)
-        filled = [np.where(own[:, None], copy, anyone_s)[is_kept] for own, copy in zip(has, copies, strict=True)]
+        has_row = np.array([is_there(copy) for copy in copies])
+        is_kept = self._rows_kept(has_row, strategy)
+        # Each copy borrows the rows that it lacks, so that only marked cells are left to differ.
+        from_any_copy = np.fmax.reduce(copies)
+        filled = [
+            np.where(has[:, None], copy, from_any_copy)[is_kept] for has, copy in zip(has_row, copies, strict=True)
+        ]
         return self._merged_cells(filled, strategy)
 
+    def _rows_kept(self, has_row: Bools, strategy: Strategy) -> Bools:
+        """Says for each row whether the colluders keep it. `has_row` has shape (copies, rows).
+
+        Of rows that only some have, "average" keeps all, and "drop" and "blank" none.
+        """
+        share = has_row.mean(axis=0)
+        lots = self.random.random(len(share))
+        votes = share + (lots - 0.5) / len(has_row) / 2  # the lot is under half a vote, so it only breaks ties
+        match strategy:
+            case "mix":
+                is_kept = lots < share
+            case "vote":
+                is_kept = votes > 0.5
+            case "rarer":
+                is_kept = (share == 1) | (votes < 0.5)
+            case "average":
+                is_kept = share > 0
+            case _:
+                is_kept = share == 1
+        return np.asarray(is_kept)
+
     def _merged_cells(self, copies: Sequence[Floats], strategy: Strategy) -> Floats:
+        """Merges copies that have the same rows, settling each cell in which they differ."""
         merged = copies[0].copy()
         disputed = np.zeros(len(merged), bool)
         for column in self.trial.changed:
             values = np.column_stack([copy[:, column] for copy in copies])
             rows = np.flatnonzero((values != values[:, :1]).any(axis=1) & ~np.isnan(values[:, 0]))
             disputed[rows] = True
-            seen = self.random.permuted(values[rows], axis=1)
+            seen = self.random.permuted(values[rows], axis=1)  # (rows, copies), so that the first is a random one
             votes = (seen[:, :, None] == seen[:, None, :]).sum(axis=2)
             pick = {"vote": votes.argmax(axis=1), "rarer": votes.argmin(axis=1)}.get(strategy, 0)
             merged[rows, column] = np.nan if strategy == "blank" else seen[np.arange(len(rows)), pick]
@@ -239,46 +293,56 @@ class Leaker:
         return merged[~disputed] if strategy == "drop" else merged
 
 
-USUAL_GROUPS = 365  # as daily figures of a year have
-_FEWEST_GROUPS, _FEWEST_IN_A_GROUP = 30, 10
-_MOST_COLUMNS = 12
-
-
 class DerivedLeaks:
-    """Of the cells of a copy, or of merged ones. Each is traced as a real suspect is."""
+    """Makes leaks without rows from the cells of a copy, or of merged ones, and traces each as a real suspect is.
+
+    `measure` is the first marked column of numbers, which summaries average, or None if there is none.
+    """
 
     def __init__(self, trial: Trial, random: np.random.Generator, witness: Witness | None = None) -> None:
-        self._trial, self._random, self._witness = trial, random, witness
+        self._trial = trial
+        self._random = random
+        self._witness = witness
         self.measure = next(
-            (at for at in trial.limits if at not in trial.profile.labels and trial.kept.has_keys[at]), None
+            (column for column in trial.limits if column not in trial.profile.labels and trial.kept.has_keys[column]),
+            None,
         )
-        self._sheets: dict[int, list[LookUps]] = {}
+        self._sheets: dict[int, list[LookUps]] = {}  # by the number of colluders
 
     @cached_property
     def by(self) -> list[int]:
-        """The one or two unmarked columns that make about the usual number of groups. None, if too few or too small."""
-        source, kept = self._trial.source, self._trial.kept
-        some, most = source[evenly(len(source), 20_000)], len(source) / _FEWEST_IN_A_GROUP
+        """Lists the one or two unmarked columns that make about the usual number of groups.
 
-        def groups(columns: Sequence[int]) -> int:
-            return len(np.unique(row_hashes(some[:, columns])))
+        The list is empty if any would make too few groups, or too small ones.
+        """
+        source = self._trial.source
+        sample = source[evenly(len(source), _ROWS_FOR_GROUPS)]
+        most_groups = len(source) / _FEWEST_IN_A_GROUP
 
-        coarse = [at for at in np.flatnonzero(~kept.has_keys).tolist() if 1 < groups([at]) <= most][:_MOST_COLUMNS]
-        counts = {own: groups(own) for size in (1, 2) for own in combinations(coarse, size)}
-        usable = [own for own, count in counts.items() if _FEWEST_GROUPS <= count <= most]
-        return list(min(usable, key=lambda own: abs(np.log(counts[own] / USUAL_GROUPS)), default=()))
+        def count_groups(columns: Sequence[int]) -> int:
+            return len(np.unique(row_hashes(sample[:, columns])))
+
+        unmarked = np.flatnonzero(~self._trial.kept.has_keys).tolist()
+        coarse = [column for column in unmarked if 1 < count_groups([column]) <= most_groups][:_MOST_COLUMNS]
+        groupings: list[tuple[int, ...]] = [*combinations(coarse, 1), *combinations(coarse, 2)]
+        counts = {columns: count_groups(columns) for columns in groupings}
+        usable = [columns for columns, count in counts.items() if _FEWEST_GROUPS <= count <= most_groups]
+        return list(min(usable, key=lambda columns: abs(np.log(counts[columns] / _USUAL_GROUPS)), default=()))
 
     @property
     def grouping(self) -> str:
-        return " and ".join(f'"{self._trial.names[at]}"' for at in self.by)
+        """Names the columns of `by`, for a sentence."""
+        return " and ".join(f'"{self._trial.names[column]}"' for column in self.by)
 
     @cached_property
     def _unmarked(self) -> list[UnmarkedTable]:
         trial = self._trial
-        return list(filter(None, [UnmarkedTable.restored("0", trial.codebook, [trial.source], lambda *_: None)]))
+        table = UnmarkedTable.restored("0", trial.codebook, [trial.source], lambda *_: None)
+        return [table] if table else []
 
     def _traced(self, names: Sequence[str], cells: Floats, sheets: Sequence[LookUps] = ()) -> FindingRecord:
-        trial, beyond = self._trial, BeyondRows(lambda _: sheets, lambda _: Unmarked(self._unmarked))
+        trial = self._trial
+        beyond = BeyondRows(lambda _: sheets, lambda _: Unmarked(self._unmarked))
         return trace(
             Suspect([Grid.of(names, cells)]),
             [trial.dataset],
@@ -288,39 +352,56 @@ class DerivedLeaks:
         )
 
     def means(self, cells: Floats, groups: int | None = None, digits: int = 6, lost: float = 0) -> FindingRecord:
-        """Of the largest `groups`, to so many more `digits` than a cell has, without a share of the rows."""
+        """Traces a table of the measure's means by group.
+
+        It has only the largest `groups`, gives so many more `digits` than a cell has, and is made without the share of
+        the rows that is `lost`.
+        """
         assert self.measure is not None
-        values = numbers_only(cells[:, self.measure])
-        cells = cells[~np.isnan(values + cells[:, self.by].sum(axis=1)) & (self._random.random(len(cells)) >= lost)]
+        is_complete = ~np.isnan(numbers_only(cells[:, self.measure]) + cells[:, self.by].sum(axis=1))
+        cells = cells[is_complete & (self._random.random(len(cells)) >= lost)]
         _, first, group, sizes = np.unique(
             row_hashes(cells[:, self.by]), return_index=True, return_inverse=True, return_counts=True
         )
         step = self._trial.profile.domains[self.measure].step
-        means = np.round(
-            np.bincount(group, cells[:, self.measure]) / sizes, digits - int(np.floor(np.log10(step) + 1e-9))
-        )
-        table = np.column_stack([cells[first][:, self.by], means])[np.argsort(-sizes, kind="stable")[:groups]]
-        return self._traced([*(self._trial.names[at] for at in self.by), "mean"], table)
+        decimals = digits - int(np.floor(np.log10(step) + 1e-9))
+        means = np.round(np.bincount(group, cells[:, self.measure]) / sizes, decimals)
+        largest = np.argsort(-sizes, kind="stable")[:groups]
+        table = np.column_stack([cells[first][:, self.by], means])[largest]
+        return self._traced([*(self._trial.names[column] for column in self.by), "mean"], table)
 
     def sheet(self, colluders: int = 1) -> list[LookUps]:
-        """It is empty where too few rows can be asked for."""
+        """Returns the look-ups to ask for against so many colluders, or none where too few rows can be asked for."""
         if colluders not in self._sheets:
-            trial, count, self._sheets[colluders] = self._trial, rows_to_ask(colluders), []
-            with suppress(TabularMarkError):
-                candidates = Candidates.of({"0": trial.codebook}, (), (), np.empty(0, np.uint64), count)
-                at = lookup(candidates.key_hashes, row_hashes(trial.source[:, self._columns(candidates.keys)]))
-                rows, sheets = candidates.chosen(np.bincount(at[at >= 0], minlength=len(candidates.releases)), count)
-                self._sheets[colluders] = sheets if len(rows) >= FEWEST_LOOK_UPS else []
+            self._sheets[colluders] = self._new_sheet(rows_to_ask(colluders))
         return self._sheets[colluders]
+
+    def _new_sheet(self, count: int) -> list[LookUps]:
+        trial = self._trial
+        try:
+            candidates = Candidates.of({"0": trial.codebook}, (), (), np.empty(0, np.uint64), count)
+            matches = lookup(candidates.key_hashes, row_hashes(trial.source[:, self._columns(candidates.keys)]))
+            rows_with_key = np.bincount(matches[matches >= 0], minlength=len(candidates.releases))
+            rows, sheets = candidates.chosen(rows_with_key, count)
+        except TabularMarkError:
+            return []
+        return sheets if len(rows) >= FEWEST_LOOK_UPS else []
 
     def _columns(self, names: Sequence[str]) -> Ints:
         return np.array([self._trial.names.index(name) for name in names])
 
     def answers(self, cells: Floats, wrong: float = 0, colluders: int = 1) -> FindingRecord:
-        """A share of them is `wrong`: half of those are missing, and the others are another row's."""
-        (asked,), cells = self.sheet(colluders), cells[is_there(cells)]
-        keys, (column,) = self._columns(asked.keys), self._columns([asked.column])
+        """Answers the sheet from these cells, and traces the answers.
+
+        A share of them is `wrong`: half of those are missing, and the others are another row's.
+        """
+        (asked,) = self.sheet(colluders)
+        cells = cells[is_there(cells)]
+        keys = self._columns(asked.keys)
+        column = self._trial.names.index(asked.column)
         rows = lookup(row_hashes(cells[:, keys]), row_hashes(asked.kept.rows[:, keys]))
-        lots, answers = self._random.random(len(rows)), np.append(cells[:, column], np.nan)[rows]
-        answers = np.where(lots < wrong / 2, np.nan, np.where(lots < wrong, self._random.permutation(answers), answers))
+        answers = np.append(cells[:, column], np.nan)[rows]
+        lots = self._random.random(len(rows))
+        answers = np.where(lots < wrong, self._random.permutation(answers), answers)
+        answers[lots < wrong / 2] = np.nan
         return self._traced([*asked.keys, asked.column], np.column_stack([asked.kept.rows[:, keys], answers]), [asked])

@@ -1,6 +1,7 @@
-"""How far each kind of leak can go before tracing fails.
+"""Finds out by trying whether leaks are traced.
 
-Traces a sample of a granted copy before any leaves. Marks are of no use in rows that cannot be told apart.
+`measure_resistance` finds how far each kind of leak can go before tracing fails. `require_traceable` traces a sample of
+a granted copy before any leaves, since marks are of no use in rows that cannot be told apart.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,21 +31,56 @@ from tabularmark_core.tracing.search import examine
 
 _EVERY_ROW = slice(None)
 
+# The levels of several attacks
+_COLLUDERS = (2, 3, 5, 7, 10, 14, 20)
+_SHARES = (0.05, 0.1, 0.2)
+
+# The attacks that matter only to marks in cells, and only to withheld or planted rows
+_AGAINST_CELLS = ("noise", "alteration", "repair")
+_AGAINST_ROWS = ("pooled rows", "shared rows")
+
+# Of a granted copy, the first sample is quick and nearly always enough. The second is for rows that are much alike.
+_EDITS_IN_A_SAMPLE = (1000, 20_000)
+_MOST_CELLS = 4_000_000  # of such a sample, apart from its marked rows
+_MARKS_TO_TRY_A_DAY = 3 * CELLS_IN_A_LEAK  # with fewer, a trial may fail by chance
+
+
+@dataclass(frozen=True)
+class Step:
+    """The outcome of one level of an attack."""
+
+    level: float
+    description: str
+    traced: bool  # in every try
+    log10_p: float  # of the strongest guilty buyer, in the weakest try
+    innocents_accused: int
+
+
+@dataclass(frozen=True)
+class Resistance:
+    """The levels of an attack that were tried, with the harshest that was traced and the mildest that was not."""
+
+    leak: str
+    steps: tuple[Step, ...]
+    traced_up_to: Step | None
+    fails_at: Step | None  # None: no level that was tried
+    score_when_traced: float | None = None  # the model's, trained on the leak
+    score_when_failing: float | None = None
+
 
 @dataclass(frozen=True)
 class Attack:
+    """A kind of leak, with the levels at which it is tried."""
+
     name: str
     levels: Sequence[float]  # from mild to harsh
-    wording: str
+    wording: str  # a template that describes one level
     apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
     tries: int = 3  # in a row, for a level to count as traced
     strategy: Strategy = "mix"  # of colluders
     trace: Callable[[Floats, float], FindingRecord] | None = None  # makes a leak without rows of them, and traces that
 
 
-_COLLUDERS = (2, 3, 5, 7, 10, 14, 20)
-_AGAINST_CELLS = ("noise", "alteration", "repair")
-_AGAINST_ROWS = ("pooled rows", "shared rows")
 _KINDS = (
     Attack("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
     Attack("noise", (0.5, 1, 2, 4, 8, 16), "noise of {:g} times the limit", Leaker.noise),
@@ -55,7 +91,6 @@ _KINDS = (
     Attack("pooled rows", _COLLUDERS, "{:g} buyers putting all their rows together", strategy="average"),
     Attack("shared rows", _COLLUDERS, "{:g} buyers keeping the rows they share", strategy="drop"),
 )
-_SHARES = (0.05, 0.1, 0.2)
 # With shuffling and sampling, these are the ten by which the field's papers compare. Each is tried once at a level.
 FIELD_ATTACKS = (
     Attack("resampling", (1,), "classes balanced by resampling", Leaker.balance, 1),
@@ -70,16 +105,23 @@ FIELD_ATTACKS = (
 
 
 def _dropped_columns(marked: int, columns: int) -> Attack:
+    """Returns the attack that drops from one to all of the marked columns. Its levels are shares of all columns."""
     counts = sorted({1, 2, marked // 2, marked - 1, marked}.intersection(range(1, marked + 1)))
     wording = "the {count:g} worst of {columns} columns dropped"
     return Attack("dropped columns", [count / columns for count in counts], wording, Leaker.drop_worst_columns)
 
 
 def kinds_of_leak(plan: Plan, columns: int) -> list[Attack]:
-    """Those that bear on its marks."""
-    idle = (*(() if plan.limits else _AGAINST_CELLS), *(() if plan.marks_rows else _AGAINST_ROWS))
-    of_columns = [_dropped_columns(len(plan.changed), columns), *FIELD_ATTACKS] if plan.limits else []
-    return [*(kind for kind in _KINDS if kind.name not in idle), *of_columns]
+    """Returns the attacks that bear on a plan's marks, in a table of so many columns."""
+    idle: list[str] = []
+    if not plan.limits:
+        idle += _AGAINST_CELLS
+    if not plan.marks_rows:
+        idle += _AGAINST_ROWS
+    attacks = [attack for attack in _KINDS if attack.name not in idle]
+    if plan.limits:
+        attacks += [_dropped_columns(len(plan.changed), columns), *FIELD_ATTACKS]
+    return attacks
 
 
 def _as_it_is(leaker: Leaker, cells: Floats, level: float) -> Floats:
@@ -87,82 +129,68 @@ def _as_it_is(leaker: Leaker, cells: Floats, level: float) -> Floats:
 
 
 def leaks_without_rows(leaks: DerivedLeaks) -> Iterator[Attack]:
-    """Those that the table lends itself to."""
-    alone = partial(Attack, apply=_as_it_is, tries=2)
+    """Yields the attacks by summaries and by look-ups that the table lends itself to."""
+    by_one_buyer = partial(Attack, apply=_as_it_is, tries=2)
+    by_colluders = partial(Attack, apply=None, tries=2)
     if leaks.measure is not None and leaks.by:
-        of_all = "means by " + leaks.grouping.replace("{", "{{").replace("}", "}}")
-        yield alone(
+        means = "means by " + leaks.grouping.replace("{", "{{").replace("}", "}}")  # as it goes into a template
+        yield by_one_buyer(
             "few groups",
             (200, 100, 50),
-            of_all + ", in at most {:g} groups",
+            means + ", in at most {:g} groups",
             trace=lambda cells, level: leaks.means(cells, groups=int(level)),
         )
-        yield alone(
+        yield by_one_buyer(
             "rounded means",
             (3, 2, 1, 0),
-            of_all + ", to {:g} more digit(s) than a cell",
+            means + ", to {:g} more digit(s) than a cell",
             trace=lambda cells, level: leaks.means(cells, digits=int(level)),
         )
-        yield alone(
+        yield by_one_buyer(
             "means of a part",
             (0.001, 0.01),
-            of_all + ", without {:.1%} of the rows",
+            means + ", without {:.1%} of the rows",
             trace=lambda cells, level: leaks.means(cells, lost=level),
         )
-        yield Attack(
+        yield by_colluders(
             "merged means",
             (2, 3, 5),
-            of_all + ", averaged by {:g} buyers",
-            None,
-            2,
-            "average",
-            lambda cells, _: leaks.means(cells),
+            means + ", averaged by {:g} buyers",
+            strategy="average",
+            trace=lambda cells, _: leaks.means(cells),
         )
     if leaks.sheet():
-        yield alone("look-ups", (0.05, 0.2, 0.4), "look-ups, {:.0%} of them wrong or missing", trace=leaks.answers)
-        wording = "look-ups where {:g} buyers mixed their copies"
-        yield Attack(
+        yield by_one_buyer(
+            "look-ups", (0.05, 0.2, 0.4), "look-ups, {:.0%} of them wrong or missing", trace=leaks.answers
+        )
+        yield by_colluders(
             "merged look-ups",
             (2, 3),
-            wording,
-            None,
-            2,
+            "look-ups where {:g} buyers mixed their copies",
             trace=lambda cells, level: leaks.answers(cells, colluders=int(level)),
         )
 
 
 def small_leaks(expected: int, most: int) -> Attack:
-    """Ever fewer rows, around the `expected` smallest leak that is traced. Luck counts for much in so few."""
+    """Returns an attack with ever fewer rows, around the `expected` smallest leak that is traced.
+
+    Luck counts for much in so few rows, so each level is tried often.
+    """
     sizes = {min(max(round(expected * times), 1), most) for times in (4, 2, 1.4, 1, 0.7, 0.5, 0.35, 0.25)}
     return Attack("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt, tries=20)
 
 
-@dataclass(frozen=True)
-class Step:
-    level: float
-    description: str
-    traced: bool  # in every try
-    log10_p: float  # of the strongest guilty buyer, in the weakest try
-    innocents_accused: int
-
-
-@dataclass(frozen=True)
-class Resistance:
-    leak: str
-    steps: tuple[Step, ...]
-    traced_up_to: Step | None
-    fails_at: Step | None  # None: no level that was tried
-    score_when_traced: float | None = None  # the model's, trained on the leak
-    score_when_failing: float | None = None
-
-
 def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
+    """Draws the guilty buyers, and returns them with the leak that they make of these rows of their copies."""
     guilty = leaker.buyers(1 if kind.apply else int(level))
     copies = [leaker.trial.copy(buyer)[rows] for buyer in guilty]
-    return guilty, kind.apply(leaker, copies[0], level) if kind.apply else leaker.collude(copies, kind.strategy)
+    if kind.apply:
+        return guilty, kind.apply(leaker, copies[0], level)
+    return guilty, leaker.collude(copies, kind.strategy)
 
 
 def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
+    """Makes one leak, and traces it."""
     guilty, cells = _leak(leaker, kind, level)
     finding = kind.trace(cells, level) if kind.trace else leaker.trial.trace(cells)
     accused = {entry.buyer for entry in finding.accused}
@@ -173,7 +201,10 @@ def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
 
 
 def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Resistance:
-    """Climbs until tracing fails, then steps back to the harshest level that is traced in every try."""
+    """Climbs an attack's levels until tracing fails, then steps back to the harshest that is traced in every try.
+
+    With a `model`, it also scores what the leak is still worth at those two levels.
+    """
     steps = []
     for level in kind.levels:
         steps.append(_try(leaker, kind, level))
@@ -196,51 +227,79 @@ def measure_resistance(leaker: Leaker, kind: Attack, model: Model | None) -> Res
     return Resistance(kind.name, tuple(steps), traced, failing, score(traced), score(failing))
 
 
-# The first sample is quick and nearly always enough. The second is for rows that are much alike.
-_EDITS_IN_A_SAMPLE = (1000, 20_000)
-_MOST_CELLS = 4_000_000
-_MARKS_TO_TRY_A_DAY = 3 * CELLS_IN_A_LEAK  # with fewer, a trial may fail by chance
-
-
 def _first_rows(encoder: Encoder, encoding: Encoding, most_edits: int, most_rows: int) -> tuple[Ints, Edits, bool]:
-    """Granted rows from the top, the copy's edits in those, and whether they are all. Unmarked rows may be thinned."""
-    grant, start = encoding.recipient.grant, 0
-    rows, marked, edits = list[Ints](), list[Ints](), list[MarkTable]()
+    """Returns the granted rows from the top that hold `most_edits`, the copy's edits in those, and whether they are
+    all.
+
+    Past `most_rows`, the unmarked rows are thinned out.
+    """
+    grant = encoding.recipient.grant
+    sampled_rows: list[Ints] = []
+    marked_rows: list[Ints] = []
+    edits: list[MarkTable] = []
+    start = 0
+    edits_left = most_edits
     for part, size in enumerate(encoder.metadata.part_rows):
-        marks, shown = encoder.marks[part], encoder.granted.shown(grant, part)
-        places = np.sort(marks.rows[encoder.granted.allowed(grant, part) & shown])
-        end = size if len(places) <= most_edits else places[most_edits]
-        granted = encoder.granted.rows.in_part(grant, part).unpacked()[:end]
-        rows.append(start + (own := np.flatnonzero(granted))[evenly(len(own), most_rows)])
-        marked.append(start + places[places < end][granted[places[places < end]]])
-        edits.append(marks[encoder.chosen(encoding, part) & shown & (marks.rows < end)].moved(start))
-        start, most_edits = start + size, most_edits - len(places)
-        if most_edits < 0:
+        marks = encoder.marks[part]
+        is_shown = encoder.granted.shown(grant, part)
+        places = np.sort(marks.rows[encoder.granted.allowed(grant, part) & is_shown])
+        end = size if len(places) <= edits_left else places[edits_left]
+        is_granted = encoder.granted.rows.in_part(grant, part).unpacked()[:end]
+        granted = np.flatnonzero(is_granted)
+        sampled_rows.append(start + granted[evenly(len(granted), most_rows)])
+        marked = places[places < end]
+        marked_rows.append(start + marked[is_granted[marked]])
+        edits.append(marks[encoder.chosen(encoding, part) & is_shown & (marks.rows < end)].moved(start))
+        start += size
+        edits_left -= len(places)
+        if edits_left < 0:
             break
-    some = np.concatenate(rows)
-    return (
-        np.union1d(some[evenly(len(some), most_rows)], np.concatenate(marked)),
-        MarkTable.joined(edits).edits,
-        most_edits >= 0,
-    )
+    sampled = np.concatenate(sampled_rows)
+    rows = np.union1d(sampled[evenly(len(sampled), most_rows)], np.concatenate(marked_rows))
+    return rows, MarkTable.joined(edits).edits, edits_left >= 0
 
 
 def _as_a_suspect(source: Source, encoder: Encoder, columns: list[int], rows: Ints, edits: Edits) -> Grid:
-    """It is read from its own cells, as a suspect is, without the columns that were not granted."""
-    names = [source.names[at] for at in columns]
+    """Returns these rows and columns of a copy. How to read each column is told from its own cells, as in a suspect."""
+    names = [source.names[column] for column in columns]
     texts = source.take(rows, encoder.metadata.part_rows, names).select(names)
-    readings, decoys = infer_readings(texts, source.decimal), edits.planted(source.names).select(names)
-    cells, planted = (np.column_stack(list(map(encode_column, own.columns, readings))) for own in (texts, decoys))
+    readings = infer_readings(texts, source.decimal)
+    cells = np.column_stack(list(map(encode_column, texts.columns, readings)))
     marks = edits.of_cells
     cells[np.searchsorted(rows, marks.rows), np.searchsorted(columns, marks.columns)] = marks.numbers
-    is_there = np.insert(~np.isin(rows, edits.withheld), slots := np.searchsorted(rows, edits.planted_before), True)
-    return Grid.of(names, np.insert(cells, slots, planted, axis=0)[is_there])
+
+    decoy_texts = edits.planted(source.names).select(names)
+    decoys = np.column_stack(list(map(encode_column, decoy_texts.columns, readings)))
+    slots = np.searchsorted(rows, edits.planted_before)
+    is_there = np.insert(~np.isin(rows, edits.withheld), slots, True)
+    return Grid.of(names, np.insert(cells, slots, decoys, axis=0)[is_there])
+
+
+def _sample_is_traced(source: Source, reference: Reference, encoder: Encoder, encoding: Encoding, buyers: int) -> bool:
+    """Says whether the first rows of a copy would name its buyer, among so many `buyers`."""
+    grant = encoding.recipient.grant
+    columns = grant.column_numbers(source.names)
+    if not columns:
+        return False
+    buyer = DatasetBuyers({"buyer": encoding.recipient.codeword}, {"buyer": frozenset([grant])})
+    for most_edits in _EDITS_IN_A_SAMPLE:
+        rows, edits, is_all = _first_rows(encoder, encoding, most_edits, _MOST_CELLS // len(source.names))
+        if examined := examine(reference, _as_a_suspect(source, encoder, columns, rows, edits)):
+            (score,) = score_buyers(examined.evidence, buyer, examined.kept, tests_among(buyers))
+            if score.log10_p < LOG10_THRESHOLD:
+                return True
+        if is_all:
+            break
+    return False
 
 
 def require_traceable(
     source: Source, plan: Plan, history: Callable[[], History], encoder: Encoder, encoding: Encoding, buyers: int
 ) -> None:
-    """`history` is of the encoder's codebook alone. A feed's days add up, so a small one need not trace by itself."""
+    """Refuses a copy under a grant if it could not be traced. `history` is of the encoder's codebook alone.
+
+    A feed's days add up, so a small one need not trace by itself.
+    """
     grant = encoding.recipient.grant
     if encoder.metadata.append and encoder.granted.count(grant) < _MARKS_TO_TRY_A_DAY:
         if grant.columns and not plan.marks_rows and set(grant.columns).isdisjoint(map(tidy_name, plan.changed)):
@@ -250,15 +309,6 @@ def require_traceable(
         return
     reference = Reference(history())
     encoder.granted.require_enough_marks(grant, buyers)
-    buyer = DatasetBuyers({"buyer": encoding.recipient.codeword}, {"buyer": frozenset([grant])})
-    columns = grant.column_numbers(source.names)
-    for most_edits in _EDITS_IN_A_SAMPLE if columns else ():
-        rows, edits, is_all = _first_rows(encoder, encoding, most_edits, _MOST_CELLS // len(source.names))
-        if examined := examine(reference, _as_a_suspect(source, encoder, columns, rows, edits)):
-            (score,) = score_buyers(examined.evidence, buyer, examined.kept, tests_among(buyers))
-            if score.log10_p < LOG10_THRESHOLD:
-                return
-        if is_all:
-            break
-    fix = "more columns, best one that tells rows apart, such as an id" if grant.columns else "more rows"
-    raise TabularMarkError(f"A copy under this grant was tried, and could not be traced to its buyer. Grant {fix}.")
+    if not _sample_is_traced(source, reference, encoder, encoding, buyers):
+        fix = "more columns, best one that tells rows apart, such as an id" if grant.columns else "more rows"
+        raise TabularMarkError(f"A copy under this grant was tried, and could not be traced to its buyer. Grant {fix}.")
