@@ -188,8 +188,8 @@ class Committed:
 
 def _checkpoint_key_and_folder(workspace: WorkspaceFolder, dataset: str) -> tuple[bytes, Path]:
     dataset_key = with_retries(lambda _: workspace.vault.releases.dataset_key(dataset))
-    key = keyed.derive(dataset_key, "checkpoint")
-    return key, workspace.scratch_folder / f"checkpoint-{keyed.derive(key, 'folder').hex()[:16]}"
+    key = keyed.derive(dataset_key, "journal")
+    return key, workspace.scratch_folder / f"journal-{keyed.derive(key, 'folder').hex()[:16]}"
 
 
 def remove_checkpoint(workspace: WorkspaceFolder, dataset: str) -> None:

@@ -208,9 +208,10 @@ class CopyFiles:
             for earlier_copies in run.encode(committed, grants):
                 earlier = DayRows(run, earlier_copies)
                 places = places_of(keys, earlier.keys())
+                placed = np.flatnonzero(unplaced & (places >= 0))
                 for buyer in earlier_copies.encodings:
                     _, in_copy, _ = earlier.of_copy(buyer)
-                    deletes[buyer] |= unplaced & (places >= 0) & in_copy[places]
+                    deletes[buyer][placed] |= in_copy[places[placed]]
                 unplaced &= places < 0
 
 
