@@ -19,6 +19,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 
 LATEST = "latest.json"
+_LAST_SEQUENCE = ".sequence"  # stands in for latest.json once a recall has removed that
 
 
 def announce(workspace: WorkspaceFolder, dataset: str, buyers: Sequence[Buyer]) -> tuple[dict[str, str], list[str]]:
@@ -108,7 +109,13 @@ def _record_and_notify(
 
 def last_sequence(home: Location, last: LedgerEntry | None) -> int:
     """Returns the highest sequence that a buyer was given. Their store knows of more if the vault was restored."""
-    return max(last.sequence if last else 0, sequence_in(home / LATEST))
+    return max(last.sequence if last else 0, sequence_in(home / LATEST) or sequence_in(home / _LAST_SEQUENCE))
+
+
+def remove_latest(home: Location, sequence: int) -> None:
+    """Removes a buyer's latest.json, and leaves the highest `sequence` that they were given in its place."""
+    (home / LATEST).remove()
+    _put(home / _LAST_SEQUENCE, {"sequence": sequence})
 
 
 def entry_for_current(

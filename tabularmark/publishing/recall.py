@@ -8,7 +8,7 @@ from dataclasses import replace
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.publishing.announce import LATEST, announce, entry_for_current, last_sequence
+from tabularmark.publishing.announce import announce, entry_for_current, last_sequence, remove_latest
 from tabularmark.publishing.removing import remove_copy
 from tabularmark.results.releases import CopyRecord, Recall, RecalledCopy
 from tabularmark.settings import printable, product_of
@@ -127,7 +127,7 @@ def _mend_latest(workspace: WorkspaceFolder, release: ReleaseRecord, buyer: Buye
                 if current:
                     vault.ledger.put(current)
                 else:
-                    (home / LATEST).remove()
+                    remove_latest(home, sequence - 1)
         failures, _ = announce(workspace, dataset, [buyer])
         if failures:
             raise TabularMarkError(failures[buyer.name])

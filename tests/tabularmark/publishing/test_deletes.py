@@ -76,3 +76,12 @@ def test_a_day_that_cannot_be_understood_is_refused(folder, day, cause):
     with pytest.raises(TabularMarkError, match=cause):
         workspace.publish("parcels", saved(day))
     assert latest("whole")["sequence"] == 1
+
+
+def test_a_delete_finds_its_row_past_an_empty_day(folder):
+    workspace = market(first := parcels(1500), {"whole": {}}, append=True, trace_from=300)
+    workspace.grant("whole", "parcels", where="region=north")
+    theirs = copy_of(workspace.publish("parcels"), "whole").index
+    workspace.publish("parcels", saved(first[:0]))
+    release = workspace.publish("parcels", saved(deletes(first.index[:200])))
+    assert set(copy_of(release, "whole").index) == set(theirs) & set(first.index[:200]) != set()

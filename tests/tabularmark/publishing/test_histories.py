@@ -357,8 +357,6 @@ class Sale(RuleBasedStateMachine):
         Path("vault.db").unlink()
         maintenance.restore(Path("backup.db"), folder.vault_url, folder.keys)
         shutil.copytree("datasets in git", "datasets", dirs_exist_ok=True)
-        # Where a recall has removed latest.json, nothing but the lost vault knew of its sequence.
-        self.sequences = {path: last for path, last in self.sequences.items() if path.exists()}
         since, self.model = {day.name: day for day in self.model.days}, copy.deepcopy(self.backup)
         for day in self.model.days:
             for buyer, grants in since.get(day.name, day).grants.items():

@@ -197,3 +197,14 @@ def test_a_buyer_who_leaves_changes_is_warned_of_forgotten_days(folder):
     workspace.change_buyer("lean", reset=True)
     warnings = workspace.publish("parcels", saved(parcels(3000)[1500:])).warnings
     assert any(f"could not be delivered: {forgotten} for lean" in warning for warning in warnings)
+
+
+def test_a_sequence_outlasts_both_its_latest_json_and_the_vault(folder):
+    workspace = market(parcels(1500), {"whole": {}})
+    maintenance.backup(WorkspaceFolder.open().vault, Path("backup.db"))
+    workspace.recall("parcels", workspace.publish("parcels").id)
+    opened = WorkspaceFolder.open()
+    Path("vault.db").unlink()
+    maintenance.restore(Path("backup.db"), opened.vault_url, opened.keys)
+    workspace.publish("parcels", saved(parcels(1600)))
+    assert latest("whole")["sequence"] == 2
