@@ -1,6 +1,7 @@
-"""Tells from matched rows which suspect column holds each source column, in what unit or under which recoding.
+"""Tells which suspect column holds each source column, in what unit or under which recoding.
 
-The even spacing of a column's values, which gives a change of unit away exactly.
+`fit_columns` learns that from matched rows. Before any row is matched, a `Lattice` can still give a change of unit
+away exactly, from the even spacing of a column's values.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,198 +18,281 @@ from tabularmark_core.linkage.reference import Column, Reference, is_key
 from tabularmark_core.tables.cells.values import numbers_only
 
 _SHORTLIST = 3  # suspect columns that are tried for a source column, by each of three signs
-_FEWEST_CELLS = 6
+_FEWEST_CELLS = 6  # nothing is learnt from fewer
 _ENOUGH_CONTROLS = 400  # with fewer, a marked column that was mostly overwritten is lost unless key cells count too
-_POINTS_TO_JUDGE_A_LINE = 250
 _INCUMBENCY = 1e-3  # of two equally good suspect columns, the one that was mapped before stays
 # Standard errors by which two columns must agree in matched rows. Lower, and among hundreds of pairs of columns some
 # agree by luck; higher, and a teaser's few rows align none that is noised.
 _SIGNIFICANT = 3.5
-# Shares of equal cells. Over the first, no conversion is tried for a pair of columns; over the second, no other pair.
-_AS_IT_IS, _IDENTICAL = 0.97, 0.995
-# A conversion's gain is multiplied by the first figure and loses the second. Without that, noise passes for a change
-# of unit; with more, a change of unit by a few percent is missed.
-_CONVERTED, _RECODED = (0.95, 0.02), (0.9, 0.05)
-_MOST_CODES = (
-    0.7  # for each matched row. With more, most codes are seen once, and a recoding is of no use for other rows
-)
-_SHIFTED = 0.4  # under a half, since summer time splits a year's rows between two differences
+_AS_IT_IS = 0.97  # over this share of equal cells, no conversion is tried for a pair of columns
+_IDENTICAL = 0.995  # over this share, no other pair is tried
+
+# A conversion's gain is multiplied by a factor and loses a cost. Without that, noise passes for a change of unit; with
+# more, a change of unit by a few percent is missed.
+_LINE_FACTOR, _LINE_COST = 0.95, 0.02
+_RECODING_FACTOR, _RECODING_COST = 0.9, 0.05
+_SHIFTED = 0.4  # the share of rows with one difference. Under a half, since summer time splits a year's rows in two
+_FEWEST_POINTS_OF_A_LINE = 8
+_LINES_TO_TRY = 120
+_POINTS_TO_JUDGE_A_LINE = 250
+_REFITS = 4
+_INLIER = 8  # a line is refitted on the points within so many times the error that a fifth of them stay under
+_MOST_CODES = 0.7  # for each matched row. With more, most codes are seen once, and are of no use for other rows
 _RECODED_NUMBERS = 0.6  # the share of a numeric column that a recoding must get right; noise explains less than that
 
-
-def _closeness(column: Column, ours: Floats, theirs: Floats) -> Floats:
-    """The logarithm of how near two cells are, so that exact, slightly noisy and far-off cells all count."""
-    gap = np.where(ours == theirs, 0, np.inf) if column.nominal else np.abs(ours - theirs)
-    floor = 0.02 if column.nominal else min(max(column.step / column.spread, 1e-4), 0.1)
-    return -np.log(np.fmin(gap / column.spread, 1) + floor)
-
-
-def _gain(column: Column, ours: Floats, theirs: Floats) -> float:
-    """How much nearer the cells are in matched rows than in any rows; 0 if that could be chance."""
-    chance = np.mean([_closeness(column, ours, np.roll(theirs, len(ours) * k // 5 + 1)) for k in range(1, 5)], axis=0)
-    gains = _closeness(column, ours, theirs) - chance
-    return float(gains.mean()) if gains.mean() * np.sqrt(len(gains)) > _SIGNIFICANT * gains.std() else 0.0
-
-
-def _fit_line(ours: Floats, theirs: Floats) -> tuple[float, float] | None:
-    """The line through most points, even when many are wild."""
-    known = ~np.isnan(ours + theirs)
-    ours, theirs = ours[known], theirs[known]
-    if len(ours) < 8:
-        return None
-    a, b = np.random.default_rng(0).integers(len(ours), size=(2, 120))
-    a, b = (index[(theirs[a] != theirs[b]) & (ours[a] != ours[b])] for index in (a, b))
-    if not len(a):
-        return None
-    scales = (ours[a] - ours[b]) / (theirs[a] - theirs[b])
-    shifts, some = ours[a] - scales * theirs[a], slice(_POINTS_TO_JUDGE_A_LINE)
-    errors = np.abs(scales[:, None] * theirs[some] + shifts[:, None] - ours[some])
-    best = np.argmin(np.log(errors + ours.std() * 1e-3).mean(axis=1))
-    error = np.abs(scales[best] * theirs + shifts[best] - ours)
-    line = None
-    for _ in range(4):
-        close = error <= 8 * np.sort(error)[len(error) // 5] + ours.std() * 1e-9
-        if np.ptp(ours[close]) == 0 or np.ptp(theirs[close]) == 0:
-            break
-        # The noise is in the suspect, so that is the side to regress.
-        centred = ours[close] - ours[close].mean()
-        slope = float(centred @ (theirs[close] - theirs[close].mean()) / (centred @ centred))
-        if slope == 0:
-            break
-        line = 1 / slope, float(ours[close].mean() - theirs[close].mean() / slope)
-        error = np.abs(theirs * line[0] + line[1] - ours)
-    return line
-
-
-def _common_shift(ours: Floats, theirs: Floats) -> float:
-    """The very same difference in many rows that are not themselves the same; else 0."""
-    shifts, counts = np.unique((ours - theirs)[~np.isnan(ours + theirs)], return_counts=True)
-    if not len(counts) or counts.max() < max(_SHIFTED * len(ours), _FEWEST_CELLS):
-        return 0
-    shift = float(shifts[counts.argmax()])
-    return shift if len(np.unique(ours[ours - theirs == shift])) > max(counts.max() / 2, _FEWEST_CELLS) else 0
-
-
-def _fit_recoding(ours: Floats, theirs: Floats) -> tuple[Floats, Floats]:
-    """For each suspect value, the source value that it most often stands for."""
-    known = ~np.isnan(theirs)
-    pairs, counts = np.unique(theirs[known] + 1j * ours[known], return_counts=True)
-    pairs = pairs[np.argsort(-counts, kind="stable")]
-    pairs = pairs[np.unique(pairs.real, return_index=True)[1]]
-    return pairs.real.copy(), pairs.imag.copy()
-
-
-def _options(
-    column: Column, mapped: MappedColumn, ours: Floats, theirs: Floats
-) -> Iterator[tuple[float, MappedColumn]]:
-    """Each way to read a suspect column. A freer one must do clearly better than a plainer one."""
-    yield (plain := _gain(column, ours, theirs)), mapped
-    if (ours == theirs).mean() > _AS_IT_IS:
-        return
-    if not column.nominal and (shift := _common_shift(ours, numbers_only(theirs))):
-        # Another time zone is a hair against years of times, so it cannot win by its gain.
-        shifted = MappedColumn(mapped.source, mapped.suspect, shift=shift)
-        yield max(_gain(column, ours, shifted.convert(theirs)), plain * (1 + _INCUMBENCY)), shifted
-    if not column.nominal and (line := _fit_line(ours, numbers_only(theirs))):
-        converted = MappedColumn(mapped.source, mapped.suspect, *line)
-        yield _CONVERTED[0] * _gain(column, ours, converted.convert(theirs)) - _CONVERTED[1], converted
-    # Codes stand for values about one to one. A column with many more could be made to say anything.
-    if len(np.unique(theirs)) < min(len(theirs) * _MOST_CODES, 2 * len(np.unique(ours)) + 2):
-        # Each half is read with the recoding learnt from the other, or any column would seem to fit.
-        half = np.arange(len(ours)) % 2 == 0
-        read = np.empty(len(ours))
-        for part in (half, ~half):
-            read[part] = MappedColumn(0, 0, recoding=_fit_recoding(ours[~part], theirs[~part])).convert(theirs[part])
-        if column.nominal or (read == ours).mean() > _RECODED_NUMBERS:
-            recoded = MappedColumn(mapped.source, mapped.suspect, recoding=_fit_recoding(ours, theirs))
-            yield _RECODED[0] * _gain(column, ours, read) - _RECODED[1], recoded
-
-
-def _ranks(rows: Floats) -> Floats:
-    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in rows.T]).astype(float)
-    ranks -= ranks.mean(axis=0)
-    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9))
-
-
-def _shortlist(ours: Floats, theirs: Floats, correlation: Floats) -> Ints:
-    """Suspect columns that equal this one, rise with it, or repeat where it repeats."""
-    equal = (theirs == ours[:, None]).mean(axis=0) - (theirs == np.roll(ours, len(ours) // 2)[:, None]).mean(axis=0)
-    order = np.argsort(ours, kind="stable")
-    repeats = ours[order][1:] == ours[order][:-1]
-    together = (theirs[order][1:] == theirs[order][:-1])[repeats].sum(axis=0) / max(repeats.sum(), 1)
-    together -= (theirs[1:] == theirs[:-1]).mean(axis=0)
-    return np.unique([np.argsort(-measure)[:_SHORTLIST] for measure in (equal, np.abs(correlation), together)])
-
-
-def _cells_to_go_by(reference: Reference, rows: Ints, source: int, theirs: Floats) -> tuple[Floats, Floats]:
-    """Control cells, and their suspect rows. Where those are few, key cells too, as marked if any cell says so."""
-    original, marked = reference.cells(rows, source)
-    keys = is_key(original, marked)
-    known = ~np.isnan(original)
-    if (known & ~keys).sum() >= _ENOUGH_CONTROLS:
-        known &= ~keys
-    else:
-        agreeing = (theirs == original[:, None]) | (theirs == marked[:, None])
-        original = np.where(theirs[:, agreeing.sum(axis=0).argmax()] == marked, marked, original)
-    return original[known], theirs[known]
+_FEWEST_LATTICE_VALUES = 8
+_MOST_LATTICE_POINTS = 100_000
+_SINGLE_GAP = 1.4  # gaps under so many times the gaps' first decile are taken for one step
+# Values lie on a lattice if at most the first share of their gaps miss a whole number of steps by over the second.
+_MOST_OFF_GRID, _OFF_GRID = 0.2, 0.2
+_OUTLINE_POINTS = 7  # a lattice's outline is the moving average of its heights over so many points
+# Standard errors by which two lattices' bumps must agree. Lower, and one of their many overlaps does so by luck.
+_SAME_BUMPS = 4.5
+_CLEAR_LEAD = 1.2  # how many times as well as at any other overlap the bumps must agree
 
 
 def fit_columns(
     reference: Reference, rows: Ints, suspect_rows: Floats, current: Sequence[MappedColumn]
 ) -> list[MappedColumn]:
-    """`suspect_rows` are the suspect's rows that were matched to these kept rows."""
+    """Returns the one-to-one mapping of columns under which matched rows agree best.
+
+    `suspect_rows`, of shape (rows, suspect columns), were matched to these kept `rows` under the `current` columns.
+    Each source column gets a gain with a few suspect columns, and a linear assignment picks the pairs.
+    """
     order = np.random.default_rng(0).permutation(len(rows))
     rows, suspect_rows = rows[order], suspect_rows[order]
-    correlations = _ranks(reference.original[rows]).T @ _ranks(suspect_rows)
-    held = {mapped.source: mapped.suspect for mapped in current}
+    correlations = _unit_ranks(reference.original[rows]).T @ _unit_ranks(suspect_rows)
+    incumbents = {mapped.source: mapped.suspect for mapped in current}
     gains = np.zeros(correlations.shape)
-    best = {}
-    for source, column in enumerate(reference.columns):
-        ours, theirs = _cells_to_go_by(reference, rows, source, suspect_rows)
-        if len(ours) < _FEWEST_CELLS or (ours == ours[0]).all():
+    readings = {}
+    for source in range(len(reference.columns)):
+        source_cells, matched_rows = _cells_to_go_by(reference, rows, source, suspect_rows)
+        if len(source_cells) < _FEWEST_CELLS or (source_cells == source_cells[0]).all():
             # There is nothing to learn from, so what was not contradicted stands.
-            for mapped in (mapped for mapped in current if mapped.source == source):
-                if not len(ours) or (mapped.read(theirs) == ours).mean() > 0.5:
-                    gains[source, mapped.suspect], best[source, mapped.suspect] = _INCUMBENCY, mapped
+            for mapped in current:
+                if mapped.source == source and not _is_contradicted(mapped, source_cells, matched_rows):
+                    gains[source, mapped.suspect] = _INCUMBENCY
+                    readings[source, mapped.suspect] = mapped
             continue
-        exact = np.flatnonzero((theirs == ours[:, None]).mean(axis=0) > _IDENTICAL)
-        suspects = exact if len(exact) else _shortlist(ours, theirs, correlations[source])
-        for suspect in {*suspects.tolist(), held.get(source, int(suspects[0]))}:
-            options = _options(column, MappedColumn(source, suspect), ours, theirs[:, suspect])
-            if reference.is_by_entity[source] and not column.nominal:
-                # A customer's name could be "recoded" into their credit limit, which would then seem to lack its marks.
-                options = (option for option in options if option[1].recoding is None)
-            gain, best[source, suspect] = max(options, key=lambda option: option[0])
-            stays = held.get(source) == suspect and (gain > 0 or suspect in exact)
-            gains[source, suspect] = max(gain, 0) + _INCUMBENCY * stays
+        identical = np.flatnonzero((matched_rows == source_cells[:, None]).mean(axis=0) > _IDENTICAL)
+        suspects = identical if len(identical) else _shortlist(source_cells, matched_rows, correlations[source])
+        for suspect in {*suspects.tolist(), incumbents.get(source, int(suspects[0]))}:
+            unconverted = MappedColumn(source, suspect)
+            gain, reading = _best_reading(reference, unconverted, source_cells, matched_rows[:, suspect])
+            readings[source, suspect] = reading
+            gains[source, suspect] = max(gain, 0)
+            if incumbents.get(source) == suspect and (gain > 0 or suspect in identical):
+                gains[source, suspect] += _INCUMBENCY
     # Squares let one true pair of columns outweigh two mere correlations.
     pairs = zip(*linear_sum_assignment(gains**2, maximize=True), strict=True)
-    return [best[int(source), int(suspect)] for source, suspect in pairs if gains[source, suspect] > 0]
+    return [readings[int(source), int(suspect)] for source, suspect in pairs if gains[source, suspect] > 0]
 
 
-_MOST_POINTS = 100_000
-# Values lie on a lattice if at most this share of their gaps miss a whole number of steps by over this much.
-_MOST_OFF_GRID, _OFF_GRID = 0.2, 0.2
-_SMOOTHED = 7  # points
-# Standard errors by which two lattices' bumps must agree. Lower, and one of their many overlaps does so by luck.
-_SAME_BUMPS = 4.5
+def _is_contradicted(mapped: MappedColumn, source_cells: Floats, suspect_rows: Floats) -> bool:
+    return len(source_cells) > 0 and bool((mapped.read(suspect_rows) == source_cells).mean() <= 0.5)
+
+
+def _unit_ranks(rows: Floats) -> Floats:
+    """Returns each column's ranks, centred and of length 1, so that the product of two is a rank correlation."""
+    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in rows.T]).astype(float)
+    ranks -= ranks.mean(axis=0)
+    return np.asarray(ranks / np.maximum(np.linalg.norm(ranks, axis=0), 1e-9))
+
+
+def _cells_to_go_by(reference: Reference, rows: Ints, source: int, suspect_rows: Floats) -> tuple[Floats, Floats]:
+    """Returns a source column's control cells, and the suspect rows that were matched to them.
+
+    Where those are few, key cells count too. One is taken as marked if the likeliest suspect column has that value.
+    """
+    original, marked = reference.cells(rows, source)
+    is_filled = ~np.isnan(original)
+    is_control = is_filled & ~is_key(original, marked)
+    if is_control.sum() >= _ENOUGH_CONTROLS:
+        return original[is_control], suspect_rows[is_control]
+    agreeing = (suspect_rows == original[:, None]) | (suspect_rows == marked[:, None])
+    likeliest = agreeing.sum(axis=0).argmax()
+    as_copied = np.where(suspect_rows[:, likeliest] == marked, marked, original)
+    return as_copied[is_filled], suspect_rows[is_filled]
+
+
+def _shortlist(source_cells: Floats, suspect_rows: Floats, correlations: Floats) -> Ints:
+    """Returns the suspect columns that equal this one, rise with it, or repeat where it repeats.
+
+    The first and the last sign count only as far as they exceed what unrelated rows show.
+    """
+    equal = (suspect_rows == source_cells[:, None]).mean(axis=0)
+    equal -= (suspect_rows == np.roll(source_cells, len(source_cells) // 2)[:, None]).mean(axis=0)
+
+    order = np.argsort(source_cells, kind="stable")
+    sorted_cells, sorted_rows = source_cells[order], suspect_rows[order]
+    repeats = sorted_cells[1:] == sorted_cells[:-1]
+    repeating = (sorted_rows[1:] == sorted_rows[:-1])[repeats].sum(axis=0) / max(repeats.sum(), 1)
+    repeating -= (suspect_rows[1:] == suspect_rows[:-1]).mean(axis=0)
+
+    return np.unique([np.argsort(-sign)[:_SHORTLIST] for sign in (equal, np.abs(correlations), repeating)])
+
+
+def _best_reading(
+    reference: Reference, unconverted: MappedColumn, source_cells: Floats, seen: Floats
+) -> tuple[float, MappedColumn]:
+    """Returns the gain of the best way to read a suspect column's `seen` cells, and that way."""
+    column = reference.columns[unconverted.source]
+    readings = list(_readings(column, unconverted, source_cells, seen))
+    if reference.is_by_entity[unconverted.source] and not column.nominal:
+        # A customer's name could be "recoded" into their credit limit, which would then seem to lack its marks.
+        readings = [(gain, reading) for gain, reading in readings if reading.recoding is None]
+    return max(readings, key=lambda scored: scored[0])
+
+
+def _readings(
+    column: Column, unconverted: MappedColumn, source_cells: Floats, seen: Floats
+) -> Iterator[tuple[float, MappedColumn]]:
+    """Yields each way to read a suspect column, after its gain: as it is, shifted, in another unit, or recoded.
+
+    A freer one must do clearly better than a plainer one.
+    """
+    source, suspect = unconverted.source, unconverted.suspect
+    plain_gain = _gain(column, source_cells, seen)
+    yield plain_gain, unconverted
+    if (source_cells == seen).mean() > _AS_IT_IS:
+        return
+    if not column.nominal:
+        if shift := _common_shift(source_cells, numbers_only(seen)):
+            # Another time zone is a hair against years of times, so it cannot win by its gain.
+            shifted = MappedColumn(source, suspect, shift=shift)
+            yield max(_gain(column, source_cells, shifted.convert(seen)), plain_gain * (1 + _INCUMBENCY)), shifted
+        if line := _fit_line(source_cells, numbers_only(seen)):
+            converted = MappedColumn(source, suspect, *line)
+            yield _LINE_FACTOR * _gain(column, source_cells, converted.convert(seen)) - _LINE_COST, converted
+    if _may_be_codes(source_cells, seen):
+        decoded = _cross_decoded(source_cells, seen)
+        if column.nominal or (decoded == source_cells).mean() > _RECODED_NUMBERS:
+            recoded = MappedColumn(source, suspect, recoding=_fit_recoding(source_cells, seen))
+            yield _RECODING_FACTOR * _gain(column, source_cells, decoded) - _RECODING_COST, recoded
+
+
+def _closeness(column: Column, source_cells: Floats, seen: Floats) -> Floats:
+    """Returns minus the logarithm of each pair's gap, so that exact, slightly noisy and far-off cells all count.
+
+    The gap is a share of the column's spread, cut off at 1, plus a floor that keeps exact cells finite.
+    """
+    if column.nominal:
+        gap = np.where(source_cells == seen, 0, np.inf)
+        floor = 0.02
+    else:
+        gap = np.abs(source_cells - seen)
+        floor = min(max(column.step / column.spread, 1e-4), 0.1)
+    return -np.log(np.fmin(gap / column.spread, 1) + floor)
+
+
+def _gain(column: Column, source_cells: Floats, seen: Floats) -> float:
+    """Returns how much closer the cells are in matched rows than in any rows, or 0 if that could be chance.
+
+    Unrelated rows are simulated by rotating the suspect's cells four times, and a paired z-test compares the two.
+    """
+    rotations = [np.roll(seen, len(source_cells) * fifth // 5 + 1) for fifth in range(1, 5)]
+    by_chance = np.mean([_closeness(column, source_cells, rotated) for rotated in rotations], axis=0)
+    gains = _closeness(column, source_cells, seen) - by_chance
+    is_significant = gains.mean() * np.sqrt(len(gains)) > _SIGNIFICANT * gains.std()
+    return float(gains.mean()) if is_significant else 0.0
+
+
+def _common_shift(source_cells: Floats, seen: Floats) -> float:
+    """Returns the very same difference that many rows show, unless those rows are mostly alike. Otherwise it is 0."""
+    differences = source_cells - seen
+    shifts, counts = np.unique(differences[~np.isnan(source_cells + seen)], return_counts=True)
+    if not len(counts) or counts.max() < max(_SHIFTED * len(source_cells), _FEWEST_CELLS):
+        return 0
+    shift = float(shifts[counts.argmax()])
+    shifted_values = np.unique(source_cells[differences == shift])
+    return shift if len(shifted_values) > max(counts.max() / 2, _FEWEST_CELLS) else 0
+
+
+def _fit_line(source_cells: Floats, seen: Floats) -> tuple[float, float] | None:
+    """Returns the scale and shift of the line from seen cells to source cells, even when many points are wild.
+
+    As in RANSAC, it starts from the best of many lines through two random points, and refits that by least squares on
+    the points that are close to it.
+    """
+    known = ~np.isnan(source_cells + seen)
+    source_cells, seen = source_cells[known], seen[known]
+    if len(source_cells) < _FEWEST_POINTS_OF_A_LINE:
+        return None
+    first, second = np.random.default_rng(0).integers(len(source_cells), size=(2, _LINES_TO_TRY))
+    are_apart = (seen[first] != seen[second]) & (source_cells[first] != source_cells[second])
+    first, second = first[are_apart], second[are_apart]
+    if not len(first):
+        return None
+    scales = (source_cells[first] - source_cells[second]) / (seen[first] - seen[second])
+    shifts = source_cells[first] - scales * seen[first]
+    judged = slice(_POINTS_TO_JUDGE_A_LINE)
+    errors_by_line = np.abs(scales[:, None] * seen[judged] + shifts[:, None] - source_cells[judged])
+    best = np.argmin(np.log(errors_by_line + source_cells.std() * 1e-3).mean(axis=1))
+
+    errors = np.abs(scales[best] * seen + shifts[best] - source_cells)
+    line = None
+    for _ in range(_REFITS):
+        is_close = errors <= _INLIER * np.sort(errors)[len(errors) // 5] + source_cells.std() * 1e-9
+        close_source, close_seen = source_cells[is_close], seen[is_close]
+        if np.ptp(close_source) == 0 or np.ptp(close_seen) == 0:
+            break
+        # The noise is in the suspect, so that is the side to regress.
+        centred = close_source - close_source.mean()
+        slope = float(centred @ (close_seen - close_seen.mean()) / (centred @ centred))
+        if slope == 0:
+            break
+        scale = 1 / slope
+        shift = float(close_source.mean() - close_seen.mean() / slope)
+        line = scale, shift
+        errors = np.abs(seen * scale + shift - source_cells)
+    return line
+
+
+def _may_be_codes(source_cells: Floats, seen: Floats) -> bool:
+    """Says whether the seen values stand for ours about one to one. Many more codes could be made to say anything."""
+    return len(np.unique(seen)) < min(len(seen) * _MOST_CODES, 2 * len(np.unique(source_cells)) + 2)
+
+
+def _fit_recoding(source_cells: Floats, seen: Floats) -> tuple[Floats, Floats]:
+    """Returns the distinct suspect values, and for each the source value that it most often stands for."""
+    known = ~np.isnan(seen)
+    # As a complex number, a pair of values can be sorted and counted like one.
+    pairs, counts = np.unique(seen[known] + 1j * source_cells[known], return_counts=True)
+    commonest_first = pairs[np.argsort(-counts, kind="stable")]
+    _, first = np.unique(commonest_first.real, return_index=True)
+    chosen = commonest_first[first]
+    return chosen.real.copy(), chosen.imag.copy()
+
+
+def _cross_decoded(source_cells: Floats, seen: Floats) -> Floats:
+    """Reads each half of the seen cells with the recoding learnt from the other, or any column would seem to fit."""
+    is_even = np.arange(len(source_cells)) % 2 == 0
+    decoded = np.empty(len(source_cells))
+    for half in (is_even, ~is_even):
+        recoding = _fit_recoding(source_cells[~half], seen[~half])
+        decoded[half] = MappedColumn(0, 0, recoding=recoding).convert(seen[half])
+    return decoded
 
 
 @dataclass(frozen=True, repr=False)
 class Lattice:
-    origin: float
-    gap: float
+    """The histogram of a column whose values are evenly spaced, as whole numbers or cents are in any unit."""
+
+    origin: float  # the first point
+    gap: float  # from one point to the next
     heights: Floats  # at each point, the square root of its share of the values
 
     @classmethod
     def of(cls, values: Floats) -> "Lattice | None":
+        """Returns the lattice that these numbers lie on, or None if there is none."""
         distinct, counts = np.unique(values, return_counts=True)
-        if len(distinct) < 8:
+        if len(distinct) < _FEWEST_LATTICE_VALUES:
             return None
         gaps = np.diff(distinct)
-        gap = float(gaps[gaps < 1.4 * np.sort(gaps)[len(gaps) // 10]].mean())
-        steps = np.rint(gaps / gap)
-        if steps.sum() > _MOST_POINTS or (np.abs(gaps / gap - steps) > _OFF_GRID).mean() > _MOST_OFF_GRID:
+        small_gap = np.sort(gaps)[len(gaps) // 10]
+        rough_gap = float(gaps[gaps < _SINGLE_GAP * small_gap].mean())
+        steps = np.rint(gaps / rough_gap)
+        if steps.sum() > _MOST_LATTICE_POINTS or (np.abs(gaps / rough_gap - steps) > _OFF_GRID).mean() > _MOST_OFF_GRID:
             return None
         points = np.append(0, steps.cumsum()).astype(int)
         gap, origin = np.polyfit(points, distinct, 1, w=np.sqrt(counts))
@@ -216,21 +300,34 @@ class Lattice:
 
     @cached_property
     def _bumps(self) -> Floats:
-        """What is left of the heights without their outline, which a filter changes."""
-        return np.asarray(self.heights - uniform_filter1d(self.heights, _SMOOTHED, mode="nearest"))
-
-    def _overlaps(self, own: Floats, others: Floats) -> Floats:
-        """For each offset, their product where they overlap."""
-        size = 1 << (len(own) + len(others)).bit_length()
-        return np.fft.irfft(np.fft.rfft(others, size) * np.fft.rfft(own, size).conj(), size)
+        """The heights without their outline. A filter on the rows changes the outline, and leaves these."""
+        return np.asarray(self.heights - uniform_filter1d(self.heights, _OUTLINE_POINTS, mode="nearest"))
 
     def onto(self, other: "Lattice") -> tuple[float, float, float]:
-        """How unlike the two are at their best overlap, from 0 to 1, and the scale and shift that give it."""
-        overlaps, bumps = self._overlaps(self.heights, other.heights), self._overlaps(self._bumps, other._bumps)
-        theirs = self._overlaps(np.ones(len(self.heights)), other._bumps**2).clip(0)
-        cosines = bumps / np.sqrt((theirs + theirs.max() / 50) * (self._bumps @ self._bumps) + 1e-30)
-        best, unlike = int(np.argmax(overlaps)), 1 - float(overlaps.max())
-        if cosines.max() * np.sqrt(len(self.heights)) > _SAME_BUMPS and cosines.max() > 1.2 * np.sort(cosines)[-2]:
-            best, unlike = int(np.argmax(cosines)), 0.0
-        offset, scale = best - len(overlaps) * (best >= len(other.heights)), other.gap / self.gap
-        return unlike, scale, other.origin + offset * other.gap - self.origin * scale
+        """Slides this lattice along the other, point on point.
+
+        Returns how unlike the two are at their best overlap, from 0 to 1, and the scale and shift that give it. The
+        first is the squared Hellinger distance of the histograms, or 0 if their bumps plainly agree at one offset.
+        """
+        overlaps = _cross_correlation(self.heights, other.heights)
+        bump_products = _cross_correlation(self._bumps, other._bumps)
+        other_squares = _cross_correlation(np.ones(len(self.heights)), other._bumps**2).clip(0)
+        padded_squares = other_squares + other_squares.max() / 50  # or an overlap of a few points could agree fully
+        cosines = bump_products / np.sqrt(padded_squares * (self._bumps @ self._bumps) + 1e-30)
+        is_significant = cosines.max() * np.sqrt(len(self.heights)) > _SAME_BUMPS
+        if is_significant and cosines.max() > _CLEAR_LEAD * np.sort(cosines)[-2]:
+            offset = int(np.argmax(cosines))
+            distance = 0.0
+        else:
+            offset = int(np.argmax(overlaps))
+            distance = 1 - float(overlaps.max())
+        if offset >= len(other.heights):
+            offset -= len(overlaps)
+        scale = other.gap / self.gap
+        return distance, scale, other.origin + offset * other.gap - self.origin * scale
+
+
+def _cross_correlation(moving: Floats, fixed: Floats) -> Floats:
+    """Returns the sum of moving[i] * fixed[i + offset] for each offset, by FFT. Negative offsets stand at the end."""
+    size = 1 << (len(moving) + len(fixed)).bit_length()
+    return np.fft.irfft(np.fft.rfft(fixed, size) * np.fft.rfft(moving, size).conj(), size)

@@ -1,11 +1,7 @@
 """First guesses at how columns line up, from their names, distributions and spacing alone.
 
-A guess need only be good enough to match some rows. Those rows then settle the rest.
-
-Guesses at the filter that a suspect's rows went through, where its numbers were rescaled afterwards.
-
-A filter changes every column's outline, so the units that the outlines suggest are wrong. Kept rows that go through the
-same filter have the suspect's outlines again.
+A guess need only be good enough to match some rows. Those rows then settle the rest. Most guesses give each pair of a
+source column and a suspect column a distance from 0 to 1, and pair the columns off by a linear assignment.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,80 +19,46 @@ from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 
-_ROWS, _FEWEST_ROWS, _MOST_COLUMNS, _MOST_CATEGORIES = 2500, 40, 16, 8
-_CUTS, _FINE_CUTS = np.linspace(0.1, 0.9, 9), np.linspace(-0.08, 0.08, 9)
-_LEVELS = np.linspace(0.02, 0.98, 33)
+_SHAPE_LEVELS = np.linspace(0.02, 0.98, 49)  # the quantiles by which two columns are compared
+_WITHOUT_TAILS = slice(5, -5)  # those that give a column's middle and width
+_COMMONEST = 24  # the values whose shares are compared
+_MOST_PAIRS_OF_COLUMNS = 50_000  # with more, conversions are not tried for every pair
 
+# Distances between two columns.
+_AS_IT_IS = 0.06  # under this, they are taken to hold the same values, and no conversion is tried
+_OTHER_UNIT = 0.4  # over this, they do not hold the same values, even after a filter
+_HOPELESS = 0.8  # over this, they are never paired. Lower, and a slice's columns would not be
+_EACH_SIGN = 0.6  # the most that moved quantiles add, and that quantiles out of range do. Neither alone is hopeless
+# What a freer reading adds. Lower, and columns that are as they were get converted; higher, and converted ones do not.
+_CONVERSION_COST = 0.03
+_RECODING_COST = 0.05
+_SAME_GAP = 0.02  # two lattices whose gaps differ by less than this share are taken for the same
+_SAME_LATTICE, _OTHER_LATTICE = 0.6, 1.3  # the factors on the distance if they are, and if not
 
-def _outlines(rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each column's middle and width, and its quantiles in those terms."""
-    places = (_LEVELS[:, None] * (np.isfinite(rows).sum(axis=0) - 1).clip(0)).round().astype(int)
-    quantiles = np.nan_to_num(np.take_along_axis(np.sort(rows, axis=0), places, axis=0))
-    middles, widths = quantiles.mean(axis=0), quantiles.std(axis=0)
-    return middles, widths, (quantiles - middles) / np.maximum(widths, 1e-300)
-
-
-def _cut(cells: Floats, shares: Floats) -> Iterator[tuple[float, Bools]]:
-    borders = np.sort(cells)[(shares.clip(0, 0.99) * np.isfinite(cells).sum()).astype(int)]
-    for share, border in zip(shares.tolist(), borders, strict=True):
-        yield from ((share, cells >= border), (share, cells <= border))
-
-
-def under_best_filter(reference: Reference, theirs: Floats, columns: Sequence[MappedColumn]) -> list[MappedColumn]:
-    """These columns, with the units that fit under the likeliest filter on one column. `theirs` are suspect rows."""
-    numeric = [own for own in columns if not reference.columns[own.source].nominal][:_MOST_COLUMNS]
-    kept = reference.original[reference.pick(_ROWS)]
-    ours = numbers_only(kept[:, [own.source for own in numeric]])
-    their_middles, their_widths, outlines = _outlines(numbers_only(theirs[:, [own.suspect for own in numeric]]))
-
-    def misfit(rows: Bools) -> float:
-        return float(np.abs(_outlines(ours[rows])[2] - outlines).sum()) if rows.sum() >= _FEWEST_ROWS else np.inf
-
-    filters = [np.ones(len(kept), bool)]
-    for cells, column in list(zip(kept.T, reference.columns, strict=True))[: 2 * _MOST_COLUMNS]:
-        if not column.nominal:
-            share, _ = min(_cut(cells, _CUTS), key=lambda cut: misfit(cut[1]))
-            filters.append(min((rows for _, rows in _cut(cells, share + _FINE_CUTS)), key=misfit))
-        values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
-        filters += [cells == value for value in values[np.argsort(-counts)[:_MOST_CATEGORIES]]]
-    middles, widths, _ = _outlines(ours[min(filters, key=misfit)])
-    varies = widths * their_widths > 0
-    scales = widths / np.where(varies, their_widths, 1)
-    lines = zip(numeric, scales.tolist(), (middles - scales * their_middles).tolist(), varies, strict=True)
-    fitted = {own.source: replace(own, scale=scale, shift=shift) for own, scale, shift, is_fit in lines if is_fit}
-    return [
-        fitted.get(own.source, own) for own in columns if own.source in fitted or reference.columns[own.source].nominal
-    ]
-
-
-_LEVELS_OF_GUESSES = np.linspace(0.02, 0.98, 49)
-_SPECTRUM = 24
-# How unlike two columns are runs from 0 to 1. Under the first of these they are taken to hold the same values, and no
-# conversion is tried. Over the second they are never paired; lower, and a slice's columns would not be.
-_AS_IT_IS, _HOPELESS = 0.06, 0.8
-_EACH_SIGN = (
-    0.6  # what moved quantiles can add to that, and so can quantiles outside the range; neither alone is hopeless
-)
-_SAME_GAP, _SAME_LATTICE, _OTHER_LATTICE = (
-    0.02,
-    0.6,
-    1.3,
-)  # gaps this near count as equal; the factors if so, and if not
-# What a freer reading costs. Lower, and columns that are as they were get converted; higher, and converted ones do not.
-_CONVERSION_COST, _RECODING_COST = 0.03, 0.05
-_OTHER_UNIT = 0.4  # two columns that are more unlike do not hold the same values, even after a filter
 _NO_SHIFT = 0.05  # most units only scale, so a shift under this share of the middle is taken for sampling error
-_SCALES_AGREE = 0.15
+_SCALES_AGREE = 0.15  # a lattice's scale that is within this share of the quantiles' stands in for it
+_SCALES_CLASH = 3  # one that is so many times larger or smaller is not tried
 _FEW_VALUES = 0.8  # only a column whose commonest values fill this share can be recoded by their order
-_MOST_PAIRS_OF_COLUMNS = 50_000
+
+# The search for a filter.
+_ROWS_TO_FILTER = 2500  # of the kept ones
+_FEWEST_FILTERED_ROWS = 40  # a filter that leaves fewer is not judged
+_MOST_COMPARED_COLUMNS = 16
+_MOST_FILTERED_COLUMNS = 32
+_MOST_CATEGORIES = 8  # the commonest values of a column that a filter may ask for
+_CUTS = np.linspace(0.1, 0.9, 9)  # the quantiles at which a numeric column is cut first
+_FINE_CUTS = np.linspace(-0.08, 0.08, 9)  # and then, around the best of those
+_OUTLINE_LEVELS = np.linspace(0.02, 0.98, 33)
 
 
 @dataclass(frozen=True, repr=False)
 class _Shape:
+    """The distribution of one column, on either side."""
+
     text: bool
-    distinct: Floats  # commonest first
-    spectrum: Floats  # the shares of the commonest values
-    quantiles: Floats
+    distinct: Floats  # its values, commonest first
+    shares: Floats  # of its `_COMMONEST` values, padded with zeros
+    quantiles: Floats  # at `_SHAPE_LEVELS`; NaN for text
     lattice: Lattice | None
 
     @classmethod
@@ -105,164 +67,276 @@ class _Shape:
         numbers = values[~is_text(values)]
         distinct, counts = np.unique(values, return_counts=True)
         order = np.argsort(-counts, kind="stable")
-        spectrum = np.append(counts[order] / max(len(values), 1), np.zeros(_SPECTRUM))[:_SPECTRUM]
+        shares = np.append(counts[order] / max(len(values), 1), np.zeros(_COMMONEST))[:_COMMONEST]
         if len(numbers) < max(len(values) / 2, 1):
-            return cls(True, distinct[order], spectrum, np.full(len(_LEVELS_OF_GUESSES), np.nan), None)
-        quantiles = np.interp(_LEVELS_OF_GUESSES * (len(numbers) - 1), np.arange(len(numbers)), numbers)
-        return cls(False, distinct[order], spectrum, quantiles, Lattice.of(numbers))
+            return cls(True, distinct[order], shares, np.full(len(_SHAPE_LEVELS), np.nan), None)
+        quantiles = np.interp(_SHAPE_LEVELS * (len(numbers) - 1), np.arange(len(numbers)), numbers)
+        return cls(False, distinct[order], shares, quantiles, Lattice.of(numbers))
 
     @cached_property
     def middle(self) -> float:
-        return float(self.quantiles[5:-5].mean())
+        return float(self.quantiles[_WITHOUT_TAILS].mean())
 
     @cached_property
     def width(self) -> float:
-        return float(self.quantiles[5:-5].std())
-
-
-def _text_distance(ours: _Shape, theirs: _Shape, cells: Floats) -> float:
-    common = float(np.isin(cells, ours.distinct).mean())
-    # Identifiers overlap only as far as two samples of them do, so any overlap brings two columns fairly near.
-    return 0.4 * (1 - common) + 0.2 * float(np.abs(ours.spectrum - theirs.spectrum).sum()) / 2 if common else 1
-
-
-def _number_distances(ours: _Shape, theirs: list[_Shape]) -> Floats:
-    """A filter moves a column's quantiles, but keeps them inside the source's range and on its lattice."""
-    quantiles = np.array([shape.quantiles for shape in theirs])
-    width = np.maximum(np.abs(ours.quantiles - np.median(ours.quantiles)).mean(), 1e-9)
-    low, high = ours.quantiles[[0, -1]]
-    outside = ((quantiles < low - width / 4) | (quantiles > high + width / 4)).mean(axis=1)
-    moved = np.abs(quantiles - ours.quantiles).mean(axis=1) / width
-    distances: Floats = np.nan_to_num(_EACH_SIGN * (moved / (1 + moved) + outside), nan=1)
-    if ours.lattice:
-        gaps = np.array([other.lattice.gap if other.lattice else np.inf for other in theirs])
-        distances *= np.where(np.isclose(gaps, ours.lattice.gap, _SAME_GAP, 0), _SAME_LATTICE, _OTHER_LATTICE)
-    if low == high:  # nearly constant columns, such as flags, differ only in their rare values
-        distances += [np.abs(ours.spectrum - other.spectrum).sum() for other in theirs]
-    return distances
-
-
-def _value_distances(ours: list[_Shape], theirs: list[_Shape], rows: Floats) -> Floats:
-    """From 0, where a suspect column has a source column's values as they are, to 1."""
-    distances = np.ones((len(ours), len(theirs)))
-    texts = [index for index, shape in enumerate(theirs) if shape.text and len(shape.distinct)]
-    for index, shape in enumerate(ours):
-        if shape.text:
-            distances[index, texts] = [_text_distance(shape, theirs[other], rows[:, other]) for other in texts]
-        else:
-            distances[index] = _number_distances(shape, theirs)
-    return distances.clip(0, 1)
-
-
-def _converted(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> list[tuple[float, MappedColumn]]:
-    """Changes of unit that would give one shape from the other, each after how unlike it leaves them."""
-    scale = ours.width / theirs.width
-    shift = ours.middle - scale * theirs.middle
-    if abs(shift) < _NO_SHIFT * abs(ours.middle) and theirs.middle:
-        scale, shift = ours.middle / theirs.middle, 0.0
-    misfit = float(np.abs(theirs.quantiles * scale + shift - ours.quantiles).mean()) / ours.width
-    rough = _CONVERSION_COST + 2 * misfit, MappedColumn(source, suspect, scale, shift)
-    if not (ours.lattice and theirs.lattice and 1 / 3 < ours.lattice.gap / theirs.lattice.gap / scale < 3):
-        return [rough]
-    unlike, exact_scale, exact_shift = theirs.lattice.onto(ours.lattice)
-    exact = MappedColumn(source, suspect, exact_scale, exact_shift)
-    # The lattice is exact where the quantiles are rough, so it stands in for them when the two agree.
-    if abs(exact_scale / scale - 1) < _SCALES_AGREE:
-        return [(min(rough[0], unlike) / 2, exact)]
-    return [rough, (_CONVERSION_COST + unlike, exact)]
-
-
-def _reshape(source: int, suspect: int, ours: _Shape, theirs: _Shape) -> tuple[float, MappedColumn]:
-    """How unlike two columns with different values are at best, and the conversion or recoding that makes them so."""
-    options = [(1.0, MappedColumn(source, suspect))]
-    if not ours.text and not theirs.text and ours.width > 0 and theirs.width > 0:
-        options += _converted(source, suspect, ours, theirs)
-    count = min(len(ours.distinct), len(theirs.distinct), _SPECTRUM)
-    if count > 1 and ours.spectrum.sum() > _FEW_VALUES:
-        misfit = float(np.abs(ours.spectrum - theirs.spectrum).sum())
-        recoding = theirs.distinct[:count], ours.distinct[:count]
-        options.append((_RECODING_COST + 2 * misfit, MappedColumn(source, suspect, recoding=recoding)))
-    return min(options, key=lambda option: option[0])
-
-
-def _assign(costs: Floats) -> list[tuple[int, int]]:
-    pairs = zip(*linear_sum_assignment(np.minimum(costs, _HOPELESS)), strict=True)
-    return [(int(source), int(suspect)) for source, suspect in pairs if costs[source, suspect] < _HOPELESS]
+        return float(self.quantiles[_WITHOUT_TAILS].std())
 
 
 # Every dataset is compared with the same suspect, so its shapes are kept for as long as it is.
 _known_shapes: WeakKeyDictionary[Grid, dict[int, list[_Shape]]] = WeakKeyDictionary()
 
 
-def _shapes_of(table: Grid, rows: int) -> list[_Shape]:
-    if rows not in (known := _known_shapes.setdefault(table, {})):
-        known[rows] = [_Shape.of(cells) for cells in table.pick(rows).T]
-    return known[rows]
+def _shapes_of(table: Grid, row_count: int) -> list[_Shape]:
+    by_row_count = _known_shapes.setdefault(table, {})
+    if row_count not in by_row_count:
+        by_row_count[row_count] = [_Shape.of(cells) for cells in table.pick(row_count).T]
+    return by_row_count[row_count]
 
 
 class Guesses:
-    """At how a table's columns line up with a dataset's, from this many `rows` of each."""
+    """The guesses at how a table's columns line up with a dataset's, from `row_count` rows of each.
 
-    def __init__(self, reference: Reference, table: Grid, rows: int) -> None:
-        self._reference, self._table, self._rows = reference, table, rows
+    Each guess is a list of mapped columns, and is worked out only when it is asked for.
+    """
+
+    def __init__(self, reference: Reference, table: Grid, row_count: int) -> None:
+        self._reference = reference
+        self._table = table
+        self._row_count = row_count
         self._named = same_names(reference.names, table.names)
 
-    @cached_property
-    def _shapes(self) -> tuple[list[_Shape], list[_Shape]]:
-        some = self._reference.pick(self._rows)
-        return [_Shape.of(cells[some]) for cells in self._reference.original.T], _shapes_of(self._table, self._rows)
-
-    @cached_property
-    def _distances(self) -> Floats:
-        return _value_distances(*self._shapes, self._table.pick(self._rows))
-
-    def _best_way(self, source: int, suspect: int) -> tuple[float, MappedColumn]:
-        plain = float(self._distances[source, suspect])
-        if plain < _AS_IT_IS:
-            return plain / 3, MappedColumn(source, suspect)
-        cost, column = _reshape(source, suspect, self._shapes[0][source], self._shapes[1][suspect])
-        return (cost, column) if cost < plain else (plain, MappedColumn(source, suspect))
-
-    def _by_values(self) -> list[MappedColumn]:
-        return [MappedColumn(*pair) for pair in _assign(self._distances)]
-
-    def _by_names_and_shapes(self) -> list[MappedColumn]:
-        return [self._best_way(column.source, column.suspect)[1] for column in self._named]
-
-    @cached_property
-    def _by_shapes(self) -> list[MappedColumn]:
-        sources, suspects = map(range, self._distances.shape)
-        if len(sources) * len(suspects) > _MOST_PAIRS_OF_COLUMNS:
-            return self._by_values()
-        ways = [[self._best_way(source, suspect) for suspect in suspects] for source in sources]
-        costs = np.array([[cost for cost, _ in row] for row in ways])
-        return [ways[source][suspect][1] for source, suspect in _assign(costs)]
-
     def plain(self) -> Iterator[list[MappedColumn]]:
-        """Those that convert no column."""
+        """Yields the guesses that convert no column: by names, and by values."""
         yield self._named
         yield self._by_values()
 
     def all(self) -> Iterator[list[MappedColumn]]:
-        """From the cheapest to the boldest."""
+        """Yields the guesses from the cheapest to the boldest."""
         yield from self.plain()
         yield self._by_names_and_shapes()
         yield self._by_shapes
 
     @property
-    def _is_named(self) -> bool:
-        return len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
-
-    @property
     def likeliest(self) -> list[MappedColumn]:
+        """The guess that may convert columns, and goes by their names if most have kept them."""
         return self._by_names_and_shapes() if self._is_named else self._by_shapes
 
     @cached_property
     def filtered(self) -> list[MappedColumn]:
-        """For columns that have kept their names, and mostly not their units. Otherwise there are none."""
+        """The guess for rows that were filtered and then rescaled.
+
+        It is empty unless most columns have kept their names, and most numeric ones seem to have other units.
+        """
         if not self._is_named:
             return []
-        numeric = [own for own in self._named if not self._reference.columns[own.source].nominal]
-        if sum(self._distances[own.source, own.suspect] > _OTHER_UNIT for own in numeric) <= len(numeric) / 2:
+        numeric = [column for column in self._named if not self._reference.columns[column.source].nominal]
+        rescaled = [column for column in numeric if self._distances[column.source, column.suspect] > _OTHER_UNIT]
+        if len(rescaled) <= len(numeric) / 2:
             return []
-        return under_best_filter(self._reference, self._table.pick(self._rows), self._named)
+        return _under_best_filter(self._reference, self._table.pick(self._row_count), self._named)
+
+    @property
+    def _is_named(self) -> bool:
+        return len(self._named) > min(len(self._reference.names), len(self._table.names)) / 2
+
+    @cached_property
+    def _source_shapes(self) -> list[_Shape]:
+        rows = self._reference.pick(self._row_count)
+        return [_Shape.of(cells[rows]) for cells in self._reference.original.T]
+
+    @cached_property
+    def _suspect_shapes(self) -> list[_Shape]:
+        return _shapes_of(self._table, self._row_count)
+
+    @cached_property
+    def _distances(self) -> Floats:
+        return _value_distances(self._source_shapes, self._suspect_shapes, self._table.pick(self._row_count))
+
+    def _by_values(self) -> list[MappedColumn]:
+        """Pairs the columns by their values as they are."""
+        return [MappedColumn(source, suspect) for source, suspect in _assign(self._distances)]
+
+    def _by_names_and_shapes(self) -> list[MappedColumn]:
+        """Pairs the columns by their names, each under the conversion that suits it best."""
+        readings = [self._best_reading(column.source, column.suspect) for column in self._named]
+        return [column for _, column in readings]
+
+    @cached_property
+    def _by_shapes(self) -> list[MappedColumn]:
+        """The pairing by distributions, with every pair of columns under the conversion that suits it best."""
+        source_count, suspect_count = self._distances.shape
+        if source_count * suspect_count > _MOST_PAIRS_OF_COLUMNS:
+            return self._by_values()
+        costs = np.empty((source_count, suspect_count))
+        readings = {}
+        for source in range(source_count):
+            for suspect in range(suspect_count):
+                costs[source, suspect], readings[source, suspect] = self._best_reading(source, suspect)
+        return [readings[pair] for pair in _assign(costs)]
+
+    def _best_reading(self, source: int, suspect: int) -> tuple[float, MappedColumn]:
+        """Returns the least distance between two columns, and the reading that gives it."""
+        unconverted = MappedColumn(source, suspect)
+        distance = float(self._distances[source, suspect])
+        if distance < _AS_IT_IS:
+            return distance / 3, unconverted
+        cost, converted = _best_conversion(unconverted, self._source_shapes[source], self._suspect_shapes[suspect])
+        return (cost, converted) if cost < distance else (distance, unconverted)
+
+
+def _assign(costs: Floats) -> list[tuple[int, int]]:
+    """Pairs source and suspect columns one to one at the least total cost, and leaves hopeless pairs out."""
+    pairs = zip(*linear_sum_assignment(np.minimum(costs, _HOPELESS)), strict=True)
+    return [(int(source), int(suspect)) for source, suspect in pairs if costs[source, suspect] < _HOPELESS]
+
+
+def _value_distances(sources: list[_Shape], suspects: list[_Shape], suspect_rows: Floats) -> Floats:
+    """Returns distances of shape (sources, suspects): from 0, where two columns have the same values, to 1."""
+    distances = np.ones((len(sources), len(suspects)))
+    texts = [index for index, shape in enumerate(suspects) if shape.text and len(shape.distinct)]
+    for index, source in enumerate(sources):
+        if source.text:
+            distances[index, texts] = [_text_distance(source, suspects[text], suspect_rows[:, text]) for text in texts]
+        else:
+            distances[index] = _number_distances(source, suspects)
+    return distances.clip(0, 1)
+
+
+def _text_distance(source: _Shape, suspect: _Shape, suspect_cells: Floats) -> float:
+    """Compares two columns of text by the cells that they share, and by the shares of their commonest values."""
+    overlap = float(np.isin(suspect_cells, source.distinct).mean())
+    if not overlap:
+        return 1
+    # Identifiers overlap only as far as two samples of them do, so any overlap brings two columns fairly near.
+    return 0.4 * (1 - overlap) + 0.2 * float(np.abs(source.shares - suspect.shares).sum()) / 2
+
+
+def _number_distances(source: _Shape, suspects: list[_Shape]) -> Floats:
+    """Returns a numeric column's distance to each suspect column, by how far its quantiles moved or left its range.
+
+    A filter moves a column's quantiles, but keeps them inside the source's range and on its lattice.
+    """
+    quantiles = np.array([suspect.quantiles for suspect in suspects])
+    width = np.maximum(np.abs(source.quantiles - np.median(source.quantiles)).mean(), 1e-9)
+    low, high = source.quantiles[[0, -1]]
+    outside = ((quantiles < low - width / 4) | (quantiles > high + width / 4)).mean(axis=1)
+    moved = np.abs(quantiles - source.quantiles).mean(axis=1) / width
+    distances: Floats = np.nan_to_num(_EACH_SIGN * (moved / (1 + moved) + outside), nan=1)
+    if source.lattice:
+        gaps = np.array([suspect.lattice.gap if suspect.lattice else np.inf for suspect in suspects])
+        is_same = np.isclose(gaps, source.lattice.gap, rtol=_SAME_GAP, atol=0)
+        distances *= np.where(is_same, _SAME_LATTICE, _OTHER_LATTICE)
+    if low == high:  # nearly constant columns, such as flags, differ only in their rare values
+        distances += [np.abs(source.shares - suspect.shares).sum() for suspect in suspects]
+    return distances
+
+
+def _best_conversion(unconverted: MappedColumn, source: _Shape, suspect: _Shape) -> tuple[float, MappedColumn]:
+    """Returns the least distance of two columns with different values, and the unit or recoding that gives it."""
+    options = [(1.0, unconverted)]
+    if not source.text and not suspect.text and source.width > 0 and suspect.width > 0:
+        options += _changes_of_unit(unconverted, source, suspect)
+    # Frequency analysis: the commonest code stands for the commonest value, and so on.
+    count = min(len(source.distinct), len(suspect.distinct), _COMMONEST)
+    if count > 1 and source.shares.sum() > _FEW_VALUES:
+        misfit = float(np.abs(source.shares - suspect.shares).sum())
+        recoding = suspect.distinct[:count], source.distinct[:count]
+        recoded = MappedColumn(unconverted.source, unconverted.suspect, recoding=recoding)
+        options.append((_RECODING_COST + 2 * misfit, recoded))
+    return min(options, key=lambda option: option[0])
+
+
+def _changes_of_unit(unconverted: MappedColumn, source: _Shape, suspect: _Shape) -> list[tuple[float, MappedColumn]]:
+    """Returns the changes of unit that quantiles and lattices suggest, each after the distance that it leaves."""
+    scale = source.width / suspect.width
+    shift = source.middle - scale * suspect.middle
+    if abs(shift) < _NO_SHIFT * abs(source.middle) and suspect.middle:
+        scale = source.middle / suspect.middle
+        shift = 0.0
+    misfit = float(np.abs(suspect.quantiles * scale + shift - source.quantiles).mean()) / source.width
+    rough_cost = _CONVERSION_COST + 2 * misfit
+    rough = MappedColumn(unconverted.source, unconverted.suspect, scale, shift)
+    if not (source.lattice and suspect.lattice):
+        return [(rough_cost, rough)]
+    if not 1 / _SCALES_CLASH < source.lattice.gap / suspect.lattice.gap / scale < _SCALES_CLASH:
+        return [(rough_cost, rough)]
+
+    lattice_distance, exact_scale, exact_shift = suspect.lattice.onto(source.lattice)
+    exact = MappedColumn(unconverted.source, unconverted.suspect, exact_scale, exact_shift)
+    # The lattice is exact where the quantiles are rough, so it stands in for them when the two agree.
+    if abs(exact_scale / scale - 1) < _SCALES_AGREE:
+        return [(min(rough_cost, lattice_distance) / 2, exact)]
+    return [(rough_cost, rough), (_CONVERSION_COST + lattice_distance, exact)]
+
+
+def _under_best_filter(
+    reference: Reference, suspect_rows: Floats, columns: Sequence[MappedColumn]
+) -> list[MappedColumn]:
+    """Returns these columns, with the units that fit under the likeliest filter on one column.
+
+    A filter changes every column's outline, so the units that the outlines suggest are wrong. Kept rows that go through
+    the same filter have the suspect's outlines again. Numeric columns that get no unit in this way are left out.
+    """
+    numeric = [column for column in columns if not reference.columns[column.source].nominal][:_MOST_COMPARED_COLUMNS]
+    kept_rows = reference.original[reference.pick(_ROWS_TO_FILTER)]
+    kept_numbers = numbers_only(kept_rows[:, [column.source for column in numeric]])
+    suspect_numbers = numbers_only(suspect_rows[:, [column.suspect for column in numeric]])
+    suspect_middles, suspect_widths, suspect_outlines = _outlines(suspect_numbers)
+
+    admitted = _best_filter(reference, kept_rows, kept_numbers, suspect_outlines)
+    middles, widths, _ = _outlines(kept_numbers[admitted])
+    varies = widths * suspect_widths > 0
+    scales = widths / np.where(varies, suspect_widths, 1)
+    shifts = middles - scales * suspect_middles
+    fitted = {
+        column.source: replace(column, scale=float(scales[index]), shift=float(shifts[index]))
+        for index, column in enumerate(numeric)
+        if varies[index]
+    }
+    return [
+        fitted.get(column.source, column)
+        for column in columns
+        if column.source in fitted or reference.columns[column.source].nominal
+    ]
+
+
+def _best_filter(reference: Reference, kept_rows: Floats, kept_numbers: Floats, suspect_outlines: Floats) -> Bools:
+    """Returns which of the kept rows pass the filter under which their `kept_numbers` have outlines like the suspect's.
+
+    It tries no filter, a border on each numeric column, and each column's commonest values.
+    """
+
+    def misfit(admitted: Bools) -> float:
+        if admitted.sum() < _FEWEST_FILTERED_ROWS:
+            return np.inf
+        _, _, outlines = _outlines(kept_numbers[admitted])
+        return float(np.abs(outlines - suspect_outlines).sum())
+
+    filters = [np.ones(len(kept_rows), bool)]
+    for cells, column in list(zip(kept_rows.T, reference.columns, strict=True))[:_MOST_FILTERED_COLUMNS]:
+        if not column.nominal:
+            level, _ = min(_cuts(cells, _CUTS), key=lambda cut: misfit(cut[1]))
+            filters.append(min((admitted for _, admitted in _cuts(cells, level + _FINE_CUTS)), key=misfit))
+        values, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
+        filters += [cells == value for value in values[np.argsort(-counts)[:_MOST_CATEGORIES]]]
+    return min(filters, key=misfit)
+
+
+def _cuts(cells: Floats, levels: Floats) -> Iterator[tuple[float, Bools]]:
+    """Yields each level twice: with the cells from its quantile upwards, and with those from there downwards."""
+    borders = np.sort(cells)[(levels.clip(0, 0.99) * np.isfinite(cells).sum()).astype(int)]
+    for level, border in zip(levels.tolist(), borders, strict=True):
+        yield level, cells >= border
+        yield level, cells <= border
+
+
+def _outlines(rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """Returns each column's middle, its width, and its outline: its quantiles in those terms, which no unit changes.
+
+    The outlines have the shape (levels, columns).
+    """
+    places = (_OUTLINE_LEVELS[:, None] * (np.isfinite(rows).sum(axis=0) - 1).clip(0)).round().astype(int)
+    quantiles = np.nan_to_num(np.take_along_axis(np.sort(rows, axis=0), places, axis=0))
+    middles = quantiles.mean(axis=0)
+    widths = quantiles.std(axis=0)
+    return middles, widths, (quantiles - middles) / np.maximum(widths, 1e-300)

@@ -1,6 +1,6 @@
-"""The kept rows among which a suspect's rows are looked up, and what their columns are like.
+"""The reference table of the linkage: the kept rows among which a suspect's rows are looked up, and their columns.
 
-A dataset as a list of its entities, for a suspect with a row for each customer, say, and not for each order.
+A suspect may have a row for each customer, say, and not for each order. `entity_lists` gives references of that shape.
 """
 
 from collections.abc import Iterator
@@ -17,49 +17,69 @@ from tabularmark_core.codebook.segments import Entities, Metadata
 from tabularmark_core.codebook.stored import PartialHistory, Slab, StoredHistory
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 
-_DESCRIBED_ROWS = 20_000
+_DESCRIBED_ROWS = 20_000  # the most kept rows from which a column's distribution is taken
+_DEVIATIONS_BETWEEN_DECILES = 2.56  # from the first decile of a normal distribution to the last
+_FINEST_STEP = 1e-7  # as a share of the spread. A column of continuous numbers gets this step in place of zero
 
 
 @dataclass(frozen=True, repr=False)
 class Column:
+    """The distribution of one source column, from a sample of its cells."""
+
     values: Floats  # sorted, without empty cells
     nominal: bool  # its values are equal or unequal, never near
-    step: float
-    spread: float
+    step: float  # the precision of its numbers, such as 0.01 for cents; 1 if it is nominal
+    spread: float  # a robust standard deviation; 1 if it is nominal
 
     @classmethod
     def of(cls, values: Floats, step: float, categorical: bool) -> "Column":
+        """Describes a sample of cells. The column is nominal if it is `categorical`, empty or mostly text."""
         values = np.sort(values[~np.isnan(values)])
-        if not len(values) or is_text(values).mean() > 0.5:
-            return cls(values, True, 1.0, 1.0)
+        if not len(values) or is_text(values).mean() > 0.5 or categorical:
+            return cls(values, nominal=True, step=1.0, spread=1.0)
         numbers = values[~is_text(values)]
-        low, high = numbers[[len(numbers) // 10, -1 - len(numbers) // 10]]  # 2.56 deviations apart, if normal
-        spread = float((high - low) / 2.56 or numbers.std() or 1.0)
-        if categorical:
-            return cls(values, True, 1.0, 1.0)
-        return cls(numbers, False, max(step, spread * 1e-7), spread)
+        tenth = len(numbers) // 10
+        low, high = numbers[[tenth, -1 - tenth]]
+        spread = float((high - low) / _DEVIATIONS_BETWEEN_DECILES or numbers.std() or 1.0)
+        return cls(numbers, nominal=False, step=max(step, spread * _FINEST_STEP), spread=spread)
 
     @cached_property
     def collision(self) -> float:
-        """The chance that two rows agree."""
-        return float(2 * place_in_run(self.values).sum() + 0.5) / max(len(self.values) * (len(self.values) - 1.0), 0.5)
+        """Estimates the chance that two different rows agree in this column: Fellegi and Sunter's u-probability.
 
-    def differ(self, ours: Floats, theirs: Floats) -> Bools:
-        """By more than the rounding that a change of unit leaves."""
-        return np.asarray(ours != theirs if self.nominal else np.abs(ours - theirs) > self.step / 2)
+        It is the share of ordered pairs of cells that are equal, with half a pair added so that it is never zero.
+        Of the 12 pairs among (1, 1, 2, 3) two are equal, which gives 2.5 / 12.
+        """
+        equal_pairs = 2 * place_in_run(self.values).sum()
+        all_pairs = len(self.values) * (len(self.values) - 1.0)
+        return float(equal_pairs + 0.5) / max(all_pairs, 0.5)
+
+    def differ(self, source_cells: Floats, suspect_cells: Floats) -> Bools:
+        """Says of each pair of cells whether they differ by more than the rounding that a change of unit leaves."""
+        if self.nominal:
+            return np.asarray(source_cells != suspect_cells)
+        return np.asarray(np.abs(source_cells - suspect_cells) > self.step / 2)
 
     def share_near(self, values: Floats, width: float | Floats) -> Floats:
-        """The share of rows within `width` of each value, never quite zero."""
+        """Returns the share of rows within `width` of each value, smoothed so that it is never quite zero."""
         near = np.searchsorted(self.values, values + width, "right") - np.searchsorted(self.values, values - width)
         return (near + 0.5) / (len(self.values) + 1)
 
 
 class Reference:
-    """`len` counts the rows that are in memory, and `size` all that are searched. They differ for a large codebook."""
+    """The kept rows of all of a dataset's releases.
+
+    `len` counts the rows that are in memory, and `size` all that are searched. They differ for a large codebook, of
+    which only a uniform sample and the rows that have matched are held.
+    """
 
     def __init__(self, history: History) -> None:
-        self.history, self.kept, self.names, self.size = history, history.kept, history.kept.names, history.size
-        self.original, self.has_keys = self.kept.rows, self.kept.has_keys
+        self.history = history
+        self.kept = history.kept
+        self.names = history.kept.names
+        self.size = history.size
+        self.original = self.kept.rows  # shape (rows, columns), as the source has them
+        self.has_keys = self.kept.has_keys  # for each column, whether it has key cells
         self.source_rows = max(metadata.source_rows for metadata in history.metadata)
         # The share of its source's rows that each release keeps, and so of a copy's rows that can be matched.
         self.shares = history.sizes / [metadata.source_rows for metadata in history.metadata]
@@ -72,108 +92,137 @@ class Reference:
         return len(self.original)
 
     def with_rows(self, history: History) -> "Reference":
-        """Of a history with the same sample."""
-        (other := Reference(history)).columns = self.columns
+        """Returns the reference of a history that has the same sample, so that its columns need no new description."""
+        other = Reference(history)
+        other.columns = self.columns
         return other
 
     @property
     def marked(self) -> list[Floats]:
+        """Each column's cells as a copy with every mark would have them."""
         return self.kept.marked
 
     @cached_property
     def latest(self) -> Ints:
-        """The sample's rows that the last release has. No two of them are versions of one row."""
-        sample, last = self.history.sample, self.history.lifetimes.last[self.history.sample]
-        return np.asarray(sample[last == last.max()])
+        """The numbers of the sample's rows that the last release has. No two of them are versions of one row."""
+        sample = self.history.sample
+        last_releases = self.history.lifetimes.last[sample]
+        return np.asarray(sample[last_releases == last_releases.max()])
 
     @cached_property
     def empty_shares(self) -> Floats:
-        """Of each column's cells."""
+        """For each column, the share of its cells that are empty in the source."""
         return np.asarray(np.isnan(self.original).T.take(self.history.sample, axis=1).mean(axis=1))
 
     @cached_property
     def is_by_entity(self) -> Bools:
-        return (
-            np.bincount(self.kept.cells.columns[self.kept.cells.kinds == MarkKind.ENTITY], minlength=len(self.names))
-            > 0
-        )
+        """For each column, whether it has marks that change an entity's value in all its rows."""
+        cells = self.kept.cells
+        entity_columns = cells.columns[cells.kinds == MarkKind.ENTITY]
+        return np.bincount(entity_columns, minlength=len(self.names)) > 0
 
     def pick(self, most: int) -> Ints:
-        """Row numbers at random, but the same each time."""
+        """Returns up to `most` row numbers at random, but the same each time."""
         return self.history.sample[at_random(len(self.history.sample), most)]
 
     @cached_property
     def columns(self) -> list[Column]:
-        steps, categorical = dict.fromkeys(self.names, 0.0), dict.fromkeys(self.names, False)
+        """Each column's distribution. It has the coarsest step of any release, and is categorical if it ever was."""
+        steps = dict.fromkeys(self.names, 0.0)
+        categorical = dict.fromkeys(self.names, False)
         for metadata in self.history.metadata:
             for name, step, by_category in zip(metadata.names, metadata.steps, metadata.categorical, strict=True):
-                steps[name], categorical[name] = max(steps[name], step), categorical[name] or by_category
-        some = np.sort(self.pick(_DESCRIBED_ROWS))
-        cells = zip(self.names, self.original.T, strict=True)
-        return [Column.of(column[some], steps[name], categorical[name]) for name, column in cells]
+                steps[name] = max(steps[name], step)
+                categorical[name] = categorical[name] or by_category
+        rows = np.sort(self.pick(_DESCRIBED_ROWS))
+        return [
+            Column.of(cells[rows], steps[name], categorical[name])
+            for name, cells in zip(self.names, self.original.T, strict=True)
+        ]
 
     def cells(self, rows: Ints, column: int) -> tuple[Floats, Floats]:
-        """As they are and as marked. Stray words in a column of numbers count as empty."""
-        original, marked = self.original[rows, column], self.marked[column][rows]
-        return (original, marked) if self.columns[column].nominal else (numbers_only(original), numbers_only(marked))
+        """Returns a column's cells in these rows, as they are and as marked. Words among numbers count as empty."""
+        original = self.original[rows, column]
+        marked = self.marked[column][rows]
+        if self.columns[column].nominal:
+            return original, marked
+        return numbers_only(original), numbers_only(marked)
 
 
 def is_key(original: Floats, marked: Floats) -> Bools:
+    """Says of each cell whether it is a key cell: one whose marked value is not its original one."""
     return np.asarray((original != marked) & ~np.isnan(marked))
 
 
-def _one_row_each(kept: KeptRows, entities: Entities) -> KeptRows:
-    """Of the entities' own columns and marks."""
+def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
+    """Yields a reference with one row per entity, for each kind of entity that has marks and all `shown` columns."""
+    history = reference.history
+    kinds = {tuple(entities["keys"]): entities for metadata in history.metadata for entities in metadata.entities}
+    for entities in kinds.values():
+        if shown <= set(entities["columns"]):
+            listed = _as_entity_list(history, entities)
+            if len(listed.kept.marks):
+                yield Reference(listed)
+
+
+def _as_entity_list(history: History, entities: Entities) -> History:
+    """Returns the history as if each release had been a table with one row for each entity."""
+    if isinstance(history, PartialHistory):
+        history = _with_every_entity(history.stored, entities)
+    lists = [
+        _one_row_per_entity(history.kept.take(history.rows_of(release)), entities)
+        for release in range(len(history.metadata))
+    ]
+    metadata = [
+        _list_metadata(of_release, listed, entities) for of_release, listed in zip(history.metadata, lists, strict=True)
+    ]
+    starts = np.cumsum([0, *(len(listed.rows) for listed in lists)])
+
+    def rows_of(release: int) -> Ints:
+        return np.arange(starts[release], starts[release + 1])
+
+    return History(metadata, KeptRows.joined(lists), rows_of).without_repeats()
+
+
+def _with_every_entity(stored: StoredHistory, entities: Entities) -> History:
+    """Reads from a large history one row for each version of an entity, from the last segment that has it."""
+    columns = [stored.names.index(name) for name in entities["columns"]]
+    seen = np.empty(0, np.uint64)
+    newest_first = []
+    for run in stored.runs(stored.segments)[::-1]:
+        slab = stored.read(run)
+        hashes, first = np.unique(row_hashes(slab.kept.rows[:, columns]), return_index=True)
+        is_new = ~np.isin(hashes, seen, assume_unique=True)
+        seen = np.append(seen, hashes[is_new])
+        newest_first.append(slab.take(np.sort(first[is_new])))
+    slab = Slab.union(newest_first[::-1])
+    return History(stored.metadata, slab.kept, stored.rows_of(slab.numbers))
+
+
+def _one_row_per_entity(kept: KeptRows, entities: Entities) -> KeptRows:
+    """Returns the distinct rows of the entities' columns, with the entity marks in those columns."""
     columns = [kept.names.index(name) for name in entities["columns"]]
     hashes, first = np.unique(row_hashes(kept.rows[:, columns]), return_index=True)
     marks = kept.cells.in_rows(first)
     marks = marks[(marks.kinds == MarkKind.ENTITY) & np.isin(marks.columns, columns)]
     marks = replace(marks, columns=lookup(np.array(columns), marks.columns))
-    return KeptRows(entities["columns"], kept.rows[first][:, columns], np.column_stack([hashes, hashes]), marks)
+    identities = np.column_stack([hashes, hashes])
+    return KeptRows(entities["columns"], kept.rows[first][:, columns], identities, marks)
 
 
-def _of_list(metadata: Metadata, listed: KeptRows, entities: Entities) -> Metadata:
-    known = {name: at for at, name in enumerate(metadata.names)}
-    count = next((own["count"] for own in metadata.entities if own["keys"] == entities["keys"]), entities["count"])
+def _list_metadata(metadata: Metadata, listed: KeptRows, entities: Entities) -> Metadata:
+    """Returns a release's metadata as if its source had been the list of entities."""
+    places = {name: index for index, name in enumerate(metadata.names)}
+    counts_in_release = (kind["count"] for kind in metadata.entities if kind["keys"] == entities["keys"])
+    count = next(counts_in_release, entities["count"])
     return replace(
         metadata,
         names=listed.names,
-        steps=[metadata.steps[known[name]] if name in known else 0.0 for name in listed.names],
-        categorical=[name in known and metadata.categorical[known[name]] for name in listed.names],
+        steps=[metadata.steps[places[name]] if name in places else 0.0 for name in listed.names],
+        categorical=[name in places and metadata.categorical[places[name]] for name in listed.names],
         source_rows=max(count, len(listed.rows)),
         threshold=1.0,
         horizon=1.0,
         covered_rows=len(listed.rows),
         entities=[],
     )
-
-
-def _with_every_entity(stored: StoredHistory, entities: Entities) -> History:
-    """Of a large history, one row for each version of an entity, from the last segment that has it."""
-    columns, seen, found = [stored.names.index(name) for name in entities["columns"]], np.empty(0, np.uint64), []
-    for slab in map(stored.read, stored.runs(stored.segments)[::-1]):
-        hashes, first = np.unique(row_hashes(slab.kept.rows[:, columns]), return_index=True)
-        is_new = ~np.isin(hashes, seen, assume_unique=True)
-        seen = np.append(seen, hashes[is_new])
-        found.append(slab.take(np.sort(first[is_new])))
-    slab = Slab.union(found[::-1])
-    return History(stored.metadata, slab.kept, stored.rows_of(slab.numbers))
-
-
-def _as_list(history: History, entities: Entities) -> History:
-    """As if each release had been a table with one row for each entity."""
-    if isinstance(history, PartialHistory):
-        history = _with_every_entity(history.stored, entities)
-    lists = [_one_row_each(history.kept.take(history.rows_of(at)), entities) for at in range(len(history.metadata))]
-    metadata = [_of_list(own, listed, entities) for own, listed in zip(history.metadata, lists, strict=True)]
-    starts = np.cumsum([0, *(len(listed.rows) for listed in lists)])
-    return History(metadata, KeptRows.joined(lists), lambda at: np.arange(starts[at], starts[at + 1])).without_repeats()
-
-
-def entity_lists(reference: Reference, shown: set[str]) -> Iterator[Reference]:
-    """One for each kind of entity that has marks, and has all the `shown` columns."""
-    history = reference.history
-    kinds = {tuple(entities["keys"]): entities for metadata in history.metadata for entities in metadata.entities}
-    for entities in (entities for entities in kinds.values() if shown <= set(entities["columns"])):
-        if len((listed := _as_list(history, entities)).kept.marks):
-            yield Reference(listed)

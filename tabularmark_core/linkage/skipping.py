@@ -1,4 +1,8 @@
-"""Tells from their synopses which segments of a large codebook are worth opening for a suspect."""
+"""Data skipping: tells from their synopses which segments of a large codebook are worth opening for a suspect.
+
+A synopsis has the ranges of a segment's columns, and fingerprints of a few keys: each of its two rarest columns, and a
+set of columns that singles its rows out. A segment without a synopsis is never ruled out.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,47 +16,59 @@ from tabularmark_core.linkage.mapping import ColumnMapping
 from tabularmark_core.tables.cells.values import numbers_only
 
 _WITHIN = 0.99  # the share of a column's errors that a segment's range is widened for
-_FEW_BLANKS = 0.01
+_FEW_BLANKS = 0.01  # with more of its cells emptied, a column's fingerprints would rule out rows that do match
 
 
-def by_shared_values(stored: StoredHistory, theirs: Floats) -> tuple[Ints, int]:
-    """All segments, and how many may share rare values with these suspect rows. Those come first, likeliest first."""
-    wanted = np.unique(fingerprints(np.unique(theirs[~np.isnan(theirs)])[:, None]))
-    shared: list[Ints | None] = []
-    for synopsis in stored.synopses():
-        hits = [synopsis.has(key, wanted) for key in synopsis.keys if len(key) == 1] if synopsis else []
-        shared.append(np.flatnonzero(np.any(hits, axis=0)) if hits else None)
-    holders = np.bincount(np.concatenate([np.empty(0, np.int64), *(own for own in shared if own is not None)]))
-    worth = np.array([1.0 if own is None else float(np.sum(1 / holders[own])) for own in shared])
+def by_shared_values(stored: StoredHistory, suspect_rows: Floats) -> tuple[Ints, int]:
+    """Returns all segments, likeliest first, and how many of them may share rare values with these suspect rows.
+
+    A value counts for 1 / n in each of the n segments that have it, in whichever of the suspect's columns it stands.
+    """
+    values = np.unique(suspect_rows[~np.isnan(suspect_rows)])
+    wanted = np.unique(fingerprints(values[:, None]))
+    shared_by_segment = [_shared_values(synopsis, wanted) for synopsis in stored.synopses()]
+    known = [shared for shared in shared_by_segment if shared is not None]
+    holders = np.bincount(np.concatenate([np.empty(0, np.int64), *known]))
+    worth = np.array([1.0 if shared is None else float(np.sum(1 / holders[shared])) for shared in shared_by_segment])
     # Equals are taken from all over the table, where a slice of it is met sooner than from the top.
     order = np.lexsort((np.random.default_rng(0).random(len(worth)), -worth))
     return order, int(np.count_nonzero(worth))
 
 
-def that_can_match(stored: StoredHistory, mapping: ColumnMapping, theirs: Floats) -> Ints:
-    """The segments in whose ranges one of these suspect rows lies, with a key that the segment has."""
+def _shared_values(synopsis: Synopsis | None, wanted: Fingerprints) -> Ints | None:
+    """Returns the places of the `wanted` values that a segment's rarest columns have, or None if that is not known."""
+    if not synopsis:
+        return None
+    hits = [synopsis.has(key, wanted) for key in synopsis.keys if len(key) == 1]
+    return np.flatnonzero(np.any(hits, axis=0)) if hits else None
+
+
+def that_can_match(stored: StoredHistory, mapping: ColumnMapping, suspect_rows: Floats) -> Ints:
+    """Returns the segments in whose ranges one of these suspect rows lies, with a key that the segment has."""
     names = [stored.names[column.source] for column in mapping.used]
-    cells = dict(zip(names, mapping.read(theirs), strict=True))
-    noises = dict(zip(names, mapping.noises, strict=True))
-    exact = {
-        name
-        for name, column in zip(names, mapping.used, strict=True)
-        if not (column.converted or noises[name].changed or noises[name].blank > _FEW_BLANKS)
-    }
-    numbers = {name: numbers_only(cells[name]) for name in names if not noises[name].column.nominal}
-    slack = {name: noises[name].size(_WITHIN) * noises[name].scale(own) for name, own in numbers.items()}
+    cells = dict(zip(names, mapping.read(suspect_rows), strict=True))
+    exact_names = set()  # of the columns whose fingerprints can be compared
+    numbers = {}
+    slack = {}
+    for name, column, noise in zip(names, mapping.used, mapping.noises, strict=True):
+        if not (column.converted or noise.changed or noise.blank > _FEW_BLANKS):
+            exact_names.add(name)
+        if not noise.column.nominal:
+            numbers[name] = numbers_only(cells[name])
+            slack[name] = noise.size(_WITHIN) * noise.scale(numbers[name])
 
     @cache
-    def of_key(key: Sequence[str]) -> Fingerprints:
+    def fingerprints_of(key: Sequence[str]) -> Fingerprints:
         return fingerprints(np.column_stack([cells[name] for name in key]))
 
     def could_be_in(synopsis: Synopsis) -> Bools:
-        rows = np.ones(len(theirs), bool)
+        possible = np.ones(len(suspect_rows), bool)
         for name in numbers.keys() & synopsis.ranges.keys():
             low, high = synopsis.ranges[name]
-            rows &= ~((numbers[name] < low - slack[name]) | (numbers[name] > high + slack[name]))
-        for key in (key for key in synopsis.keys if exact.issuperset(key) and rows.any()):
-            rows[rows] = synopsis.has(key, of_key(key)[rows])
-        return rows
+            possible &= ~((numbers[name] < low - slack[name]) | (numbers[name] > high + slack[name]))
+        for key in synopsis.keys:
+            if exact_names.issuperset(key) and possible.any():
+                possible[possible] = synopsis.has(key, fingerprints_of(key)[possible])
+        return possible
 
-    return np.flatnonzero([own is None or bool(could_be_in(own).any()) for own in stored.synopses()])
+    return np.flatnonzero([synopsis is None or bool(could_be_in(synopsis).any()) for synopsis in stored.synopses()])
