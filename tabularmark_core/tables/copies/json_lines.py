@@ -4,57 +4,74 @@ import json
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from tabularmark_core.tables.base import Edits, Total
 from tabularmark_core.tables.copies.spelling import Spelling
-from tabularmark_core.tables.copies.splice import Cells, Line, Patch, following, row_patches
+from tabularmark_core.tables.copies.splice import Cells, Line, Patch, row_patches, varying_total
 
 # Numbers stay as they are written, so that no digit is lost and a mark can be spelled like them.
 DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _BETWEEN = re.compile(r"[\s,:]*")
-_NEIGHBOURS = 300
+_NEIGHBOURS = 300  # lines from which a key's habits are learnt
 
 
 def cell_text(value: object) -> str | None:
-    if value is None or isinstance(value, str):
-        return value if value is None or value.isascii() else value.encode(errors="replace").decode()
+    """Returns a decoded value as the text of a cell. Lone surrogates, which UTF-8 cannot hold, are replaced."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return value if value.isascii() else value.encode(errors="replace").decode()
     return json.dumps(value)
 
 
 def skip_between(text: str, position: int) -> int:
+    """Returns the position after any white space, commas and colons."""
     between = _BETWEEN.match(text, position)
     return between.end() if between else position
 
 
 def value_spans(line: str) -> dict[str, tuple[int, int]]:
-    """Where each value stands in a valid JSON object."""
-    spans, position = {}, skip_between(line, line.index("{") + 1)
+    """Returns where the value of each key stands in a valid JSON object."""
+    spans = {}
+    position = skip_between(line, line.index("{") + 1)
     while line[position] != "}":
         key, end = DECODER.raw_decode(line, position)
         start = skip_between(line, end)
         _, end = DECODER.raw_decode(line, start)
-        spans[key], position = (start, end), skip_between(line, end)
+        spans[key] = start, end
+        position = skip_between(line, end)
     return spans
 
 
+def _written_values(line: str) -> dict[str, str]:
+    return {key: line[start:end] for key, (start, end) in value_spans(line).items()}
+
+
 def _separators(line: str) -> tuple[str, str]:
-    """The colon and the comma, with the spaces that this line has."""
-    colon = found[0] if (found := re.search(r'(?<=") ?: ?', line)) else ":"
-    return colon, ", " if colon.endswith(" ") else ","
+    """Returns the colon and the comma, with the spaces that this line has."""
+    found = re.search(r'(?<=") ?: ?', line)
+    colon = found[0] if found else ":"
+    comma = ", " if colon.endswith(" ") else ","
+    return colon, comma
 
 
-def with_only(keys: Collection[str] | None, line: str) -> str:
-    """None for all keys."""
+def with_only_keys(keys: Collection[str] | None, line: str) -> str:
+    """Returns a line with only these keys, or whole if they are None. Each value stays as it is written."""
     if keys is None:
         return line
-    (colon, comma), spans = _separators(line), value_spans(line)
-    members = (
-        json.dumps(key, ensure_ascii=line.isascii()) + colon + line[slice(*spans[key])] for key in spans if key in keys
-    )
-    return f"{{{comma.join(members)}}}{line[len(line.rstrip()) :]}"
+    colon, comma = _separators(line)
+    members = [
+        json.dumps(key, ensure_ascii=line.isascii()) + colon + line[start:end]
+        for key, (start, end) in value_spans(line).items()
+        if key in keys
+    ]
+    line_end = line[len(line.rstrip()) :]
+    return "{" + comma.join(members) + "}" + line_end
 
 
 def _is_bare_value(text: str) -> bool:
+    """Checks whether a text is a number or a truth value in JSON, and so can stand without quotes."""
     return bool(re.fullmatch(r"true|false|-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", text))
 
 
@@ -65,62 +82,86 @@ def _is_nested(text: str) -> bool:
         return False
 
 
+class _Habits(NamedTuple):
+    """How a file writes the values of one key."""
+
+    is_quoted: bool
+    escapes_slashes: bool
+    omits_nulls: bool
+
+
 class JsonPatcher:
+    """Turns edits into patches of a file of JSON Lines.
+
+    `lines` has, by row, the offset and the text of each line that changes and of its neighbours.
+    """
+
     def __init__(self, lines: Mapping[int, tuple[int, str]], keys: Sequence[str]) -> None:
-        """`lines` are those that change, and their neighbours: by row, the offset and the text."""
-        self._lines, self._keys = lines, keys
-        self._escaped = all(line.isascii() for _, line in lines.values())
+        self._lines = lines
+        self._keys = keys
+        self._ensure_ascii = all(line.isascii() for _, line in lines.values())
 
     def _locate(self, row: int, column: int) -> tuple[int, int, str]:
+        """Returns the start and the end of a value in the file, and the value as it is written."""
         offset, line = self._lines[row]
         start, end = value_spans(line)[self._keys[column]]
         return offset + len(line[:start].encode()), offset + len(line[:end].encode()), line[start:end]
 
-    def _written(self, old: str, _: float, new: str) -> bytes:
+    def _written(self, old: str, _number: float, new: str) -> bytes:
+        """Returns the new text as JSON. It has quotes if the old value had, or if it needs them."""
         is_text = old[0] == '"' or not _is_bare_value(new)
-        return (json.dumps(new, ensure_ascii=self._escaped) if is_text else new).encode()
+        return (json.dumps(new, ensure_ascii=self._ensure_ascii) if is_text else new).encode()
 
     def marks(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[Patch]:
+        """Yields a patch for each edit of a cell."""
         for row, column, number, text in zip(edits.rows, edits.columns, edits.numbers, edits.texts, strict=True):
             start, end, old = self._locate(row, column)
-            new = (
-                spellings[column].respell(cell_text(DECODER.decode(old)) or "", float(number)) if text is None else text
-            )
-            yield start, end, self._written(old, number, new)
+            if text is None:
+                text = spellings[column].respell(cell_text(DECODER.decode(old)) or "", float(number))
+            yield start, end, self._written(old, number, text)
 
     def total(self, total: Total) -> Patch:
+        """Returns the patch that keeps a total true."""
         start, end, old = self._locate(total.row, total.column)
-        return start, end, following(total, old.encode(), partial(self._written, old))
+        return start, end, varying_total(total, old.encode(), partial(self._written, old))
 
     @cached_property
-    def _neighbours(self) -> list[dict[str, str]]:
-        """Their values, as they are written."""
+    def _habits(self) -> dict[str, _Habits]:
         lines = [line for _, line in self._lines.values()][:_NEIGHBOURS]
-        return [{key: line[slice(*span)] for key, span in value_spans(line).items()} for line in lines]
-
-    @cached_property
-    def _habits(self) -> dict[str, tuple[bool, bool, bool]]:
-        """By key: whether its values are in quotes, have their slashes escaped, and are left out where null."""
-        values = {key: [line.get(key, "") for line in self._neighbours] for key in self._keys}
-        return {
-            key: (any(value[:1] == '"' for value in own), any("\\/" in value for value in own), "" in own)
-            for key, own in values.items()
-        }
+        neighbours = [_written_values(line) for line in lines]
+        habits = {}
+        for key in self._keys:
+            values = [neighbour.get(key, "") for neighbour in neighbours]
+            habits[key] = _Habits(
+                is_quoted=any(value.startswith('"') for value in values),
+                escapes_slashes=any("\\/" in value for value in values),
+                omits_nulls="" in values,
+            )
+        return habits
 
     def _planted(self, neighbour: int, cells: Cells) -> bytes:
-        (colon, comma), members = _separators(self._lines[neighbour][1]), []
+        """Returns the line for a planted row, spaced like its neighbour's."""
+        _, neighbour_line = self._lines[neighbour]
+        colon, comma = _separators(neighbour_line)
+        members = []
         for key, cell in zip(self._keys, cells, strict=True):
-            is_quoted, escapes_slashes, is_optional = self._habits[key]
-            if cell is None and is_optional:
+            habits = self._habits[key]
+            if cell is None and habits.omits_nulls:
                 continue
-            is_bare = cell and not is_quoted and (_is_bare_value(cell) or _is_nested(cell))
-            value = cell if cell and is_bare else json.dumps(cell, ensure_ascii=self._escaped)
-            value = value.replace("/", "\\/") if escapes_slashes else value
-            members.append(json.dumps(key, ensure_ascii=self._escaped) + colon + value)
-        return f"{{{comma.join(members)}}}".encode()
+            if cell and not habits.is_quoted and (_is_bare_value(cell) or _is_nested(cell)):
+                value = cell
+            else:
+                value = json.dumps(cell, ensure_ascii=self._ensure_ascii)
+            if habits.escapes_slashes:
+                value = value.replace("/", "\\/")
+            members.append(json.dumps(key, ensure_ascii=self._ensure_ascii) + colon + value)
+        return ("{" + comma.join(members) + "}").encode()
 
     def rows(self, edits: Edits, rows: int) -> Iterator[Patch]:
+        """Returns a patch for each edit that withholds or plants a row, in a file of so many rows."""
+
         def line_of(row: int) -> Line:
-            return Line.of(self._lines[row][0], self._lines[row][1].encode())
+            offset, line = self._lines[row]
+            return Line.of(offset, line.encode())
 
         return row_patches(edits, rows, line_of, self._planted)

@@ -1,6 +1,6 @@
-"""A copy as the source's own bytes, with some ranges replaced.
+"""Makes a copy from the source's own bytes, with some ranges replaced.
 
-Leaves rows out of a text file and puts rows in, so that every other byte stays.
+Every other byte stays as it is, also where rows are left out of a text file or put in.
 """
 
 import json
@@ -22,23 +22,36 @@ from tabularmark_core.tables.text import TextFile
 
 Varying = Callable[[Bools], bytes]  # a replacement that every copy has, and that depends on its chosen edits
 Patch = tuple[int, int, bytes | Varying]  # start, end, replacement. Those that vary come last
+Cells = Sequence[str | None]
+
+_GZIP_WINDOW_BITS = 31  # asks zlib for gzip's framing
 
 
-def following(total: Total, old: bytes, write: Callable[[float, str], bytes]) -> Varying:
-    return lambda chosen: old if (value := total.value(chosen)) is None else write(*value)
+def varying_total(total: Total, old: bytes, write: Callable[[float, str], bytes]) -> Varying:
+    """Returns the replacement for a total's cell. `write` spells a changed total from its number and its text."""
+
+    def replacement(chosen: Bools) -> bytes:
+        value = total.value(chosen)
+        return old if value is None else write(*value)
+
+    return replacement
 
 
 @dataclass(frozen=True, repr=False)
 class Splice:
+    """A file and its patches: one for each edit, which a copy may have, and then those that every copy has."""
+
     path: Path
-    spans: Ints  # a start and an end for each patch
-    replacements: pa.Array
+    spans: Ints  # (patches, 2): the start and the end of each
+    replacements: pa.Array  # for each edit
     varying: Sequence[Varying]
     block_size: int = 2 << 20
 
     @classmethod
     def of(cls, path: Path, patches: Iterable[Patch]) -> "Splice":
-        spans, fixed, varying = array("q"), [], []
+        spans = array("q")
+        fixed = []
+        varying = []
         for start, end, replacement in patches:
             spans.extend((start, end))
             if isinstance(replacement, bytes):
@@ -48,30 +61,47 @@ class Splice:
         return cls(path, np.array(spans, np.int64).reshape(-1, 2), pa.array(fixed, pa.large_binary()), varying)
 
     @cached_property
-    def _order(self) -> Ints:
-        """By their starts. What is only put in comes before what is replaced there."""
-        return np.asarray(2 * self.spans[:, 0] + (self.spans[:, 1] > self.spans[:, 0]))
+    def _sort_keys(self) -> Ints:
+        """Keys that order the patches by their starts. What is only put in comes before what is replaced there."""
+        starts, ends = self.spans[:, 0], self.spans[:, 1]
+        return np.where(ends > starts, 2 * starts + 1, 2 * starts)
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        """In blocks of about one size, however many patches there are: small chunks are slow to hash and write."""
-        replacements, picked = self.replacements, np.flatnonzero(np.append(chosen, np.ones(len(self.varying), bool)))
+        """Yields the file with the chosen edits. `chosen` has the shape (edits,).
+
+        Blocks have about one size, however many patches there are: small chunks are slow to hash and write.
+        """
+        replacements = self.replacements
         if self.varying:
-            own = pa.array([replacement(chosen) for replacement in self.varying], replacements.type)
-            replacements = pa.concat_arrays([replacements, own])
-        picked = picked[np.argsort(self._order[picked], kind="stable")]
-        spans, replacements = self.spans[picked], replacements.take(picked)
-        size, first, done = self.path.stat().st_size, 0, 0
+            varied = pa.array([replacement(chosen) for replacement in self.varying], replacements.type)
+            replacements = pa.concat_arrays([replacements, varied])
+        picked = np.flatnonzero(np.append(chosen, np.ones(len(self.varying), bool)))
+        picked = picked[np.argsort(self._sort_keys[picked], kind="stable")]
+        spans = self.spans[picked]
+        replacements = replacements.take(picked)
+        size = self.path.stat().st_size
+        block_start = 0
+        first_patch = 0
         with self.path.open("rb") as file:
-            while first < size or done < len(spans):
-                last = min(first + self.block_size, size)
-                upto = int(np.searchsorted(spans[:, 0], last, "right"))
-                last = max(last, int(spans[upto - 1, 1]) if upto else 0)  # no patch is cut in two
-                yield _patched(file.read(last - first), spans[done:upto] - first, replacements[done:upto])
-                first, done = last, upto
+            while block_start < size or first_patch < len(spans):
+                block_end = min(block_start + self.block_size, size)
+                next_patch = int(np.searchsorted(spans[:, 0], block_end, "right"))
+                if next_patch:
+                    block_end = max(block_end, int(spans[next_patch - 1, 1]))  # no patch is cut in two
+                in_block = slice(first_patch, next_patch)
+                yield _patched(
+                    file.read(block_end - block_start), spans[in_block] - block_start, replacements[in_block]
+                )
+                block_start = block_end
+                first_patch = next_patch
 
 
 def _patched(block: bytes, spans: Ints, replacements: pa.Array) -> bytes:
-    """Arrow joins the pieces. A loop over them would take as long as writing the copy, and hold up other threads."""
+    """Returns the block with its ascending `spans`, of shape (patches, 2), replaced.
+
+    The spans cut it into pieces that are kept and replaced in turn, and Arrow joins them. A loop over them would take
+    as long as writing the copy, and hold up other threads.
+    """
     if not len(spans):
         return block
     bounds = pa.py_buffer(np.concatenate([[0], spans.ravel(), [len(block)]]))
@@ -92,7 +122,7 @@ def _encoded(new: bytes | Varying, encoding: str) -> bytes | Varying:
 
 
 def splice_text(text: TextFile, patches: Iterable[Patch]) -> Splice:
-    """Carry patches made on the UTF-8 form of a file over to its own encoding."""
+    """Carries patches that were made on the UTF-8 form of a file over to its own encoding."""
     if text.utf8 == text.path:
         return Splice.of(text.path, patches)
     splice = Splice.of(text.path, ((start, end, _encoded(new, text.encoding)) for start, end, new in patches))
@@ -105,6 +135,8 @@ def splice_text(text: TextFile, patches: Iterable[Patch]) -> Splice:
 
 @dataclass(frozen=True)
 class Gzipped:
+    """A template whose copies are compressed with gzip."""
+
     inner: Template
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
@@ -112,22 +144,22 @@ class Gzipped:
 
 
 def gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """zlib writes no time or name into the header, so the same marks give the same bytes."""
-    packer = zlib.compressobj(wbits=31)
+    """Yields the chunks as gzip. zlib writes no time or name into the header, so the same marks give the same bytes."""
+    packer = zlib.compressobj(wbits=_GZIP_WINDOW_BITS)
     yield from map(packer.compress, chunks)
     yield packer.flush()
 
 
 def write_chunks(chunks: Iterable[bytes], path: Path) -> Path:
+    """Writes the chunks to a file, and returns its path."""
     with path.open("wb") as file:
         file.writelines(chunks)
     return path
 
 
-Cells = Sequence[str | None]
-
-
 class Line(NamedTuple):
+    """Where a row stands in a text file."""
+
     start: int
     end: int  # of its text
     line_break: bytes
@@ -139,35 +171,47 @@ class Line(NamedTuple):
 
     @property
     def stop(self) -> int:
+        """The offset just past its line break."""
         return self.end + len(self.line_break)
 
 
 def lines_needed(edits: Edits, rows: int) -> set[int]:
-    """The rows about which `row_patches` may ask."""
-    own = edits.rows[edits.columns < 0].tolist()
-    return {0, rows - 1, *own, *(row - 1 for row in own)} if own else set()
+    """Returns the rows about which `row_patches` may ask, in a file of so many rows."""
+    edited = edits.rows[edits.columns < 0].tolist()
+    if not edited:
+        return set()
+    return {0, rows - 1, *edited, *(row - 1 for row in edited)}
 
 
 def row_patches(
-    edits: Edits, rows: int, line_of: Callable[[int], Line], written: Callable[[int, Cells], bytes]
+    edits: Edits, rows: int, line_of: Callable[[int], Line], write_like: Callable[[int, Cells], bytes]
 ) -> Iterator[Patch]:
-    """For the edits of whole rows. `written` spells a row's cells in the manner of the row with that number."""
+    """Yields a patch for each edit that withholds or plants a row, in a file of so many rows.
+
+    `write_like` spells a row's cells in the manner of the row with the given number.
+    """
     if not edits.moves_rows:
         return
-    # Where the file ends without a line break, so must every copy. Below this row, each takes the break before it.
-    firm, withheld = rows, set(edits.withheld.tolist())
+    # Where the file ends without a line break, so must every copy. So below the last row that no copy withholds, each
+    # row goes with the break before it. In any other file, each goes with the break after it.
+    last_sure_row = rows
     if not line_of(rows - 1).line_break:
-        firm = next((row for row in reversed(range(rows)) if row not in withheld), rows)
-    own = edits.where(edits.columns < 0)
-    for row, kind, side, text in zip(own.rows.tolist(), own.columns, own.numbers, own.texts, strict=True):
+        withheld = set(edits.withheld.tolist())
+        last_sure_row = next((row for row in reversed(range(rows)) if row not in withheld), rows)
+    moves = edits.where(edits.columns < 0)
+    for row, kind, side, text in zip(moves.rows.tolist(), moves.columns, moves.numbers, moves.texts, strict=True):
         line = line_of(row)
         if kind == WITHHELD:
-            yield (line_of(row - 1).end, line.end, b"") if row > firm else (line.start, line.stop, b"")
+            if row > last_sure_row:
+                yield line_of(row - 1).end, line.end, b""
+            else:
+                yield line.start, line.stop, b""
             continue
-        new, line_break = written(row, json.loads(text)), line.line_break or line_of(0).line_break or b"\n"
-        if side < 0:
+        new = write_like(row, json.loads(text))
+        line_break = line.line_break or line_of(0).line_break or b"\n"
+        if side < 0:  # above the row
             yield line.start, line.start, new + line_break
-        elif row >= firm or not line.line_break:
+        elif row >= last_sure_row or not line.line_break:
             yield line.end, line.end, line_break + new
         else:
             yield line.stop, line.stop, new + line_break
