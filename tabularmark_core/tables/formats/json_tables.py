@@ -1,9 +1,7 @@
 """JSON Lines, as a source or a suspect, and whole JSON documents as suspects."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from itertools import chain, compress, islice
-from operator import or_
 from typing import Any
 
 import pyarrow as pa
@@ -18,55 +16,87 @@ from tabularmark_core.tables.copies.json_lines import (
     cell_text,
     skip_between,
     value_spans,
-    with_only,
+    with_only_keys,
 )
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import lines_needed, splice_text
 from tabularmark_core.tables.formats.columnar import SHORT_LIST
 from tabularmark_core.tables.text import TextFile
 
+Record = dict[str, Any]
+
 _BATCH_ROWS = 50_000
 _SHORTEST_SERIES = 20  # an object with fewer values is a record
+_JUDGED_CELLS = 5  # of what may be a column, to see that they are single values
 
 
-def _as_record(value: object) -> dict[str, Any] | None:
+def _as_record(value: object) -> Record | None:
+    """Returns an object as it is, a list with its items named by their positions, and None for anything else."""
     if isinstance(value, list):
         return {f"column_{position}": cell for position, cell in enumerate(value, 1)}
     return value if isinstance(value, dict) else None
 
 
-def _unnested(record: dict[str, Any], with_lists: bool, prefix: str = "") -> list[dict[str, Any]]:
-    """Flat rows. `with_lists`, a short list gives a column for each item, and a long one or one of records a row."""
-    flat: dict[str, Any] = {}
-    lists: list[list[dict[str, Any]]] = []
+def _flat_rows(record: Record, with_lists: bool, prefix: str = "") -> list[Record]:
+    """Returns a record as flat rows, in which {"a": {"b": 1}} is {"a.b": 1}.
+
+    Lists stay whole, and there is one row, unless `with_lists` is set. Then a short list gives a column for each item,
+    and a long one or one of records gives a row for each. Of several such lists, the longest stand side by side.
+    """
+    flat: Record = {}
+    nested_tables: list[list[Record]] = []
     for key, value in record.items():
         if isinstance(value, dict):
-            lists.append(_unnested(value, with_lists, f"{prefix}{key}."))
+            nested_tables.append(_flat_rows(value, with_lists, f"{prefix}{key}."))
         elif not (with_lists and isinstance(value, list) and value):
             flat[prefix + key] = value
         elif len(value) > SHORT_LIST or isinstance(value[0], dict):
-            lists.append([row for item in value for row in _unnested({key: item}, with_lists, prefix)])
+            nested_tables.append([row for item in value for row in _flat_rows({key: item}, with_lists, prefix)])
         else:
-            lists.append(_unnested({f"{key}.{place}": item for place, item in enumerate(value, 1)}, with_lists, prefix))
-    flat |= {name: cell for own in lists if len(own) == 1 for name, cell in own[0].items()}
-    longest = max(map(len, lists), default=1)
-    side_by_side = zip(*(own for own in lists if len(own) == longest > 1), strict=True)
-    return [reduce(or_, cells, flat) for cells in side_by_side] or [flat]
+            items = {f"{key}.{place}": item for place, item in enumerate(value, 1)}
+            nested_tables.append(_flat_rows(items, with_lists, prefix))
+    for table in nested_tables:
+        if len(table) == 1:
+            flat |= table[0]
+    longest = max(map(len, nested_tables), default=1)
+    if longest == 1:
+        return [flat]
+    rows = [dict(flat) for _ in range(longest)]
+    for table in nested_tables:
+        if len(table) == longest:
+            for row, cells in zip(rows, table, strict=True):
+                row.update(cells)
+    return rows
 
 
-def _to_table(records: list[dict[str, Any]], keys: list[str], names: list[str]) -> pa.Table:
+def _to_table(records: list[Record], keys: list[str], names: list[str]) -> pa.Table:
     return text_table([[cell_text(record.get(key)) for key in keys] for record in records], names)
 
 
+def _with_nested_as_written(record: Record, line: str) -> Record:
+    """Returns the record with each list or object replaced by its text in the line."""
+    nested_keys = [key for key, value in record.items() if isinstance(value, dict | list)]
+    spans = value_spans(line) if nested_keys else {}
+    return record | {key: line[slice(*spans[key])] for key in nested_keys}
+
+
 class JsonLines:
+    """A table with a JSON value on each line.
+
+    In a source (`strict`), each line must be an object, and is one row. A suspect's lines are flattened, and those that
+    are no JSON are skipped and noted.
+    """
+
     format: Format = "jsonl"
     decimal: str | None = "."
 
     def __init__(self, text: TextFile, strict: bool, with_lists: bool = False) -> None:
-        self.text, self._strict, self._with_lists = text, strict, with_lists
+        self.text = text
+        self._strict = strict
+        self._with_lists = with_lists
         self.notes: Notes = {}
         self.margins: list[list[str]] = []
-        keys: dict[str, Any] = {}
+        keys: Record = {}
         for _, _, record in self._records():
             keys.update(record)
             if len(keys) > limits.COLUMNS:
@@ -74,30 +104,39 @@ class JsonLines:
         self._keys = list(keys)
         self.names = column_names(cell_text(key) or "" for key in keys)
 
-    def _records(self) -> Iterator[tuple[int, str, dict[str, Any]]]:
-        skipped, skipped_bytes = [], 0
+    def _rows_of(self, line: str) -> list[Record] | None:
+        """Returns the rows that a line holds, or None if it cannot be read."""
+        try:
+            value = DECODER.decode(line)
+            if self._strict:
+                return [value] if isinstance(value, dict) else None
+            record = _as_record(value)
+            return None if record is None else _flat_rows(record, self._with_lists)
+        except (ValueError, RecursionError):
+            return None
+
+    def _records(self) -> Iterator[tuple[int, str, Record]]:
+        """Yields for each row the offset of its line, that line's text, and the row."""
+        skipped_lines = []
+        skipped_bytes = 0
         with self.text.utf8.open("rb") as file:
             offset = file.seek(self.text.start)
             for number, line in enumerate(iter(lambda: file.readline(limits.RECORD_BYTES + 1), b""), 1):
                 if len(line) > limits.RECORD_BYTES:
                     raise LimitError(f"line {number:,} is over {limits.RECORD_BYTES >> 20} MiB long.")
                 text = line.decode()
-                try:
-                    value = DECODER.decode(text)
-                    record = _as_record(value) if not self._strict or isinstance(value, dict) else None
-                    rows = None if record is None else [record] if self._strict else _unnested(record, self._with_lists)
-                except (ValueError, RecursionError):
-                    rows = None
+                rows = self._rows_of(text)
                 if rows is not None:
-                    yield from ((offset, text, row) for row in rows)
-                elif text.strip() and self._strict:
-                    raise UnreadableError(f"line {number:,} is not a JSON object. Mend or remove the line.")
+                    for row in rows:
+                        yield offset, text, row
                 elif text.strip():
-                    skipped.append(number)
+                    if self._strict:
+                        raise UnreadableError(f"line {number:,} is not a JSON object. Mend or remove the line.")
+                    skipped_lines.append(number)
                     skipped_bytes += len(line)
                 offset += len(line)
-        if skipped:
-            note = f"skipped {len(skipped):,} line(s) that are not JSON, first line {skipped[0]:,}"
+        if skipped_lines:
+            note = f"skipped {len(skipped_lines):,} line(s) that are not JSON, first line {skipped_lines[0]:,}"
             self.notes = {note: skipped_bytes / offset}
 
     def batches(self) -> Iterator[pa.Table]:
@@ -106,37 +145,38 @@ class JsonLines:
             yield _to_table(batch, self._keys, self.names)
 
     def exact_batches(self) -> Iterator[pa.Table]:
-        """With lists and objects as they are written. In `batches` the numbers inside them are in quotes."""
+        """Yields the rows with lists and objects as they are written. In `batches`, numbers inside them have quotes."""
         records = (_with_nested_as_written(record, line) for _, line, record in self._records())
         while batch := list(islice(records, _BATCH_ROWS)):
             yield _to_table(batch, self._keys, self.names)
 
     def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
-        """These rows in UTF-8, with each value as it is written."""
-        keys = None if len(columns) == len(self._keys) else {self._keys[at] for at in columns}
-        lines = (with_only(keys, line) for _, line, _ in compress(self._records(), rows))
-        while some := list(islice(lines, _BATCH_ROWS)):
-            yield "".join(some).encode()
+        """Yields the chosen rows in UTF-8, with each value as it is written. `rows` has a flag for each row."""
+        keys = None if len(columns) == len(self._keys) else {self._keys[column] for column in columns}
+        lines = (with_only_keys(keys, line) for _, line, _ in compress(self._records(), rows))
+        while batch := list(islice(lines, _BATCH_ROWS)):
+            yield "".join(batch).encode()
 
     def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
-        rows = sum(1 for _ in self._records()) if edits.moves_rows else 0
-        wanted = {*edits.rows.tolist(), *(total.row for total in totals), *lines_needed(edits, rows)}
+        """Locates the edits and totals in the file's bytes, so that any copy can be spliced from them."""
+        row_count = sum(1 for _ in self._records()) if edits.moves_rows else 0  # only edits of rows need it
+        wanted = {*edits.rows.tolist(), *(total.row for total in totals), *lines_needed(edits, row_count)}
         lines = {row: (offset, text) for row, (offset, text, _) in enumerate(self._records()) if row in wanted}
-        marks, patcher = edits.of_cells, JsonPatcher(lines, self._keys)
-        columns = set(marks.columns.tolist())
+        patcher = JsonPatcher(lines, self._keys)
+        cell_edits = edits.of_cells
+        columns = set(cell_edits.columns.tolist())
         spellings = infer_spellings(next(self.batches()), self.decimal, columns, day_first) if lines else {}
-        sums = map(patcher.total, totals)
-        return splice_text(self.text, chain(patcher.marks(marks, spellings), patcher.rows(edits, rows), sums))
-
-
-def _with_nested_as_written(record: dict[str, Any], line: str) -> dict[str, Any]:
-    nested = [key for key, value in record.items() if isinstance(value, dict | list)]
-    spans = value_spans(line) if nested else {}
-    return record | {key: line[slice(*spans[key])] for key in nested}
+        cell_patches = patcher.marks(cell_edits, spellings)
+        row_patches = patcher.rows(edits, row_count)
+        total_patches = (patcher.total(total) for total in totals)
+        return splice_text(self.text, chain(cell_patches, row_patches, total_patches))
 
 
 class JsonDocument:
-    """Records in an array, inside an object or one after the other, or one of the column layouts that pandas writes."""
+    """A suspect's table in JSON that is read whole.
+
+    Its records may be in an array, inside an object or one after the other, or in one of pandas' column layouts.
+    """
 
     decimal: str | None = "."
 
@@ -144,31 +184,42 @@ class JsonDocument:
         self.notes: Notes = {}
         document = text.utf8.read_bytes()[text.start :].decode().strip()
         try:
-            self._rows = [row for record in _records(self._decode(document)) for row in _unnested(record, with_lists)]
+            records = _records_or_series(self._decode(document))
+            self._rows = [row for record in records for row in _flat_rows(record, with_lists)]
+            del records  # they may be as large as the rows
         except RecursionError:
             raise LimitError("its JSON is nested too deeply to be a table.") from None
         # A list takes about as many characters in the document as here, less its white space.
-        taken = sum(len(str(record)) for record in self._rows)
-        if taken < (size := len("".join(document.split()))) / 2:
+        taken = sum(len(str(row)) for row in self._rows)
+        size = len("".join(document.split()))
+        if taken < size / 2:
             self.notes["of the JSON, only the longest list of records was read"] = 1 - taken / size
-        self._keys = list({key: None for record in self._rows for key in record})
+        self._keys = list({key: None for row in self._rows for key in row})
         self.names = column_names(cell_text(key) or "" for key in self._keys)
 
     def _decode(self, document: str) -> object:
+        """Returns the document's value. Of several values, or an array that breaks off, it lists the whole ones."""
         try:
             first, position = DECODER.raw_decode(document)
             if position == len(document):
                 return first
             items = [first]
         except ValueError:
-            items, position = [], document.find("[") + 1
+            items = []
+            position = document.find("[") + 1
         try:
             while 0 < position < len(document):
                 item, position = DECODER.raw_decode(document, skip_between(document, position))
                 items.append(item)
         except ValueError:
             self.notes[f"the JSON breaks off after {len(items):,} row(s)"] = 1 - position / len(document)
-        return [row for item in items for row in (item if _is_array_of_records(item) else [item])]
+        rows = []
+        for item in items:
+            if _is_array_of_records(item):
+                rows.extend(item)
+            else:
+                rows.append(item)
+        return rows
 
     def batches(self) -> Iterator[pa.Table]:
         for start in range(0, len(self._rows), _BATCH_ROWS):
@@ -179,48 +230,65 @@ def _is_array_of_records(value: object) -> bool:
     return isinstance(value, list) and all(isinstance(item, dict) for item in value)
 
 
-def _labelled(labels: object, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Unless the labels only count the records. A summary has its groups there."""
-    own = list(labels) if isinstance(labels, list | dict) else []
-    if len(own) != len(records) or all(str(label) == str(at) for at, label in enumerate(own)):
+def _with_index(index: object, records: list[Record]) -> list[Record]:
+    """Gives each record its label from an index, unless that only counts them. A summary has its groups there."""
+    labels = list(index) if isinstance(index, list | dict) else []
+    if len(labels) != len(records) or all(str(label) == str(row) for row, label in enumerate(labels)):
         return records
-    return [{"index": label} | record for label, record in zip(own, records, strict=True)]
+    return [{"index": label} | record for label, record in zip(labels, records, strict=True)]
 
 
-def _with_axis(series: list[dict[str, Any]], chart: dict[str, Any]) -> list[dict[str, Any]]:
-    """A chart has a list of figures in each of its series, and their labels once, in another list of that length."""
-    if not series or not any(isinstance(own, list) for own in series[0].values()):
+def _with_axis(series: list[Record], chart: Record) -> list[Record]:
+    """Gives each series of a chart the labels of its figures, which the chart has once, in a list of that length."""
+    if not series or not any(isinstance(value, list) for value in series[0].values()):
         return series
-    lists = ((name, own) for name, own in _unnested(chart, with_lists=False)[0].items() if isinstance(own, list))
-    axes = {len(own): {name: own} for name, own in lists if len(own) > SHORT_LIST and isinstance(own[0], str)}
+    axes_by_length = {}
+    for name, value in _flat_rows(chart, with_lists=False)[0].items():
+        if isinstance(value, list) and len(value) > SHORT_LIST and isinstance(value[0], str):
+            axes_by_length[len(value)] = {name: value}
 
-    def axis_of(record: dict[str, Any]) -> dict[str, Any]:
-        return next((axes[len(own)] for own in record.values() if isinstance(own, list) and len(own) in axes), {})
+    def axis_of(record: Record) -> Record:
+        for value in record.values():
+            if isinstance(value, list) and len(value) in axes_by_length:
+                return axes_by_length[len(value)]
+        return {}
 
-    return [axis_of(own) | own for own in series]
+    return [axis_of(record) | record for record in series]
 
 
-def _find_records(value: object) -> list[dict[str, Any]]:
+def _records_of_grid(grid: Record) -> list[Record] | None:
+    """Returns the records of an object whose values are all its columns, or all its rows. Otherwise returns None."""
+    parts = list(grid.values())
+    if len(parts) <= 1 or not all(isinstance(part, dict | list) for part in parts):
+        return None
+    columns = [part if isinstance(part, dict) else dict(enumerate(part)) for part in parts]
+    if any(isinstance(cell, dict | list) for column in columns for cell in islice(column.values(), _JUDGED_CELLS)):
+        return None
+    if len(columns) > len(columns[0]):  # keyed by row, not by column
+        return _with_index(grid, _find_records(parts))
+    named = dict(zip(grid, columns, strict=True))
+    records = [{name: column.get(row) for name, column in named.items()} for row in columns[0]]
+    return _with_index(columns[0], records)
+
+
+def _find_records(value: object) -> list[Record]:
+    """Returns the longest list of records in a decoded value."""
     if isinstance(value, list):
-        return [record for item in value if (record := _as_record(item))]
+        return [record for record in map(_as_record, value) if record]
     if not isinstance(value, dict) or not value:
         return []
-    if isinstance(names := value.get("columns"), list) and isinstance(rows := value.get("data"), list):
+    names, rows = value.get("columns"), value.get("data")
+    if isinstance(names, list) and isinstance(rows, list):  # pandas' "split"
         records = [dict(zip(map(str, names), row, strict=False)) for row in rows if isinstance(row, list)]
-        return _labelled(value.get("index"), records)
-    parts = list(value.values())
-    if all(isinstance(part, dict | list) for part in parts) and len(parts) > 1:
-        columns = [part if isinstance(part, dict) else dict(enumerate(part)) for part in parts]
-        if not any(isinstance(cell, dict | list) for column in columns for cell in islice(column.values(), 5)):
-            if len(columns) > len(columns[0]):  # keyed by row, not by column
-                return _labelled(value, _find_records(parts))
-            named = dict(zip(value, columns, strict=True))
-            return _labelled(columns[0], [{name: own.get(row) for name, own in named.items()} for row in columns[0]])
-    return _with_axis(max(map(_find_records, parts), key=len), value)
+        return _with_index(value.get("index"), records)
+    grid_records = _records_of_grid(value)
+    if grid_records is not None:
+        return grid_records
+    return _with_axis(max(map(_find_records, value.values()), key=len), value)
 
 
-def _longest_series(value: object) -> list[dict[str, Any]]:
-    """An object that has a value for each of many labels, such as days."""
+def _longest_series(value: object) -> list[Record]:
+    """Returns, as records, the longest object that has a single value for each of many labels, such as days."""
     if not isinstance(value, dict):
         return []
     if any(isinstance(part, dict | list) for part in value.values()):
@@ -230,18 +298,25 @@ def _longest_series(value: object) -> list[dict[str, Any]]:
     return [{"index": label, "value": cell} for label, cell in value.items()]
 
 
-def _records(value: object) -> list[dict[str, Any]]:
-    return records if len(records := _find_records(value)) > 1 else _longest_series(value) or records
+def _records_or_series(value: object) -> list[Record]:
+    records = _find_records(value)
+    if len(records) > 1:
+        return records
+    return _longest_series(value) or records
 
 
 def is_json_lines(text: TextFile, strict: bool) -> bool:
-    """Whether the file opens with a whole JSON value on a line of its own, and is not just one document."""
+    """Checks whether the file opens with a whole JSON value on a line of its own, and is not just one document."""
     with text.utf8.open("rb") as file:
         file.seek(text.start)
         lines = (line for line in iter(lambda: file.readline(limits.RECORD_BYTES), b"") if line.strip())
-        first, second = next(lines, b""), next(lines, b"")
+        first = next(lines, b"")
+        second = next(lines, b"")
     try:
         value = DECODER.decode(first.decode(errors="replace"))
-        return bool(second) or len(_find_records(value) if strict else _records(value)) < 2
+        if second:
+            return True
+        records = _find_records(value) if strict else _records_or_series(value)
+        return len(records) <= 1
     except (ValueError, RecursionError):
         return False

@@ -51,16 +51,22 @@ _MAGIC: dict[bytes, Container] = {
 
 
 def _is_hadoop_snappy(head: bytes) -> bool:
-    """It has no magic, but a block's size stands first, and again, seven bits to a byte, where its data begins."""
-    size, again = int.from_bytes(head[:4], "big"), 0
+    """Checks for Hadoop's framing of Snappy, which has no magic.
+
+    A block's size stands first, and again, seven bits to a byte, where its data begins.
+    """
+    size = int.from_bytes(head[:4], "big")
+    repeated_size = 0
     for place, byte in enumerate(head[8:12]):
-        again |= (byte & 0x7F) << 7 * place
-        if byte < 0x80:
-            return 0 < again == size
+        repeated_size |= (byte & 0x7F) << (7 * place)
+        is_last_byte = byte < 0x80
+        if is_last_byte:
+            return size > 0 and repeated_size == size
     return False
 
 
 def container_of(path: Path) -> Container:
+    """Returns the kind of a file, or "text" if it is of no other. "workbook" is any spreadsheet that is not xlsx."""
     head = next(read_blocks(path, size=512), b"")
     if re.match(rb"\x80[\x02-\x05]", head):
         raise UnreadableError("it is a pickle, which is never opened. Save its table as CSV or Parquet.")
@@ -79,10 +85,11 @@ def container_of(path: Path) -> Container:
 
 
 def is_json(text: TextFile) -> bool:
+    """Checks whether a text starts as JSON does, and not as delimited text with a list in its first cell."""
     head = next(read_blocks(text.utf8, text.start, 4096), b"")
-    return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\]\s*\n\[)', head)) and not re.match(
-        rb"\s*\[[^\[\]{}]*\][,;\t]", head
-    )
+    starts_as_json = re.match(rb'\s*(\{\s*["}]|\[\s*[\[{]|\[[^\n]*,[^\n]*\]\s*\n\[)', head)
+    starts_with_cell = re.match(rb"\s*\[[^\[\]{}]*\][,;\t]", head)
+    return bool(starts_as_json) and not starts_with_cell
 
 
 @contextmanager

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 NULL = b"\\N"
-FILLER, QUOTE = b"\xff", b"\xf9"
+FILLER = b"\xff"
+QUOTE = b"\xf9"
 _SEPARATOR = b"\xf8"
 _STAND_INS = {b'"': QUOTE, b"\n": b"\xfa", b"\r": b"\xfb", b"\\": b"\xfc"}
 _LONE_RETURN = re.compile(rb"\r(?!\n)")
@@ -27,23 +28,28 @@ def _stand_ins(separator: bytes) -> dict[bytes, bytes]:
 
 
 def hide_escapes(data: bytes, separator: bytes, escapes: dict[bytes, bytes]) -> bytes:
+    """Replaces each of these escapes by the filler and what it stands for, or the stand-in for that."""
+    if b"\\" not in data:
+        return data
     stand_ins = _stand_ins(separator)
-    for written, meant in escapes.items() if b"\\" in data else ():
+    for written, meant in escapes.items():
         data = data.replace(b"\\" + written, FILLER + stand_ins.get(meant, meant))
     return data
 
 
 def hide_lone_returns(data: bytes) -> bytes:
-    """MySQL escapes only the line end that it writes itself."""
+    """Hides each carriage return without a line feed, as MySQL escapes only the line end that it writes itself."""
     return _LONE_RETURN.sub(_STAND_INS[b"\r"], data) if b"\r" in data else data
 
 
 def reveal(data: bytes, separator: bytes) -> bytes:
+    """Turns stand-ins back into their characters, and drops the fillers."""
     stand_ins = _stand_ins(separator)
     return data.translate(bytes.maketrans(b"".join(stand_ins.values()), b"".join(stand_ins)), FILLER)
 
 
 def reveal_column(column: pa.ChunkedArray, separator: bytes) -> pa.ChunkedArray:
+    """Does what `reveal` does, to each cell of a column of text."""
     if pc.all(pc.string_is_ascii(column)).as_py():
         return column
     cells = column.cast(pa.binary())

@@ -20,15 +20,20 @@ from tabularmark_core.tables.formats.delimited.records import CONTROL_A, Block, 
 from tabularmark_core.tables.text import TextFile, read_blocks
 
 _BLOCK = 1 << 20
+_SEARCH_BLOCK = 1 << 18
+_QUOTE_SEARCH_BLOCKS = 4  # a suspect without backslashes is judged by its start, so later quotes do not count
 # The charge for what cannot happen: a ragged row, a stray quote, an unknown escape. A cell that is all in quotes can,
 # and costs 1 to a reading without quoting. Much lower, and a few such cells would outweigh broken rows. Much higher,
 # and one stray quote would leave the quotes on every cell of an ordinary CSV file.
 _FAULT = 10
+_NEEDED_QUOTES = 2 * _FAULT  # the charge for ignoring quotes that protect a separator or another quote
 _FIX = "Set `read.quoting` (--quoting) to the one that its writer uses"
 
 
 @dataclass
 class _Trial:
+    """What came of reading a file with one kind of quoting."""
+
     layout: Layout
     cost: int = 0
     records: int = 0
@@ -46,9 +51,12 @@ class _Trial:
         return self.records, len(self.layout.names)
 
     def add(self, block: Block) -> None:
-        data, dialect = bytes(block.data), self.dialect
-        ragged = dialect.field_counts(data, block.ends) != len(self.layout.names)
-        faults = int((ragged & (block.ends - block.starts > len("\r\n"))).sum()) + _unknown_escapes(data, dialect)
+        """Charges the reading for one more block."""
+        data = bytes(block.data)
+        dialect = self.dialect
+        is_ragged = dialect.field_counts(data, block.ends) != len(self.layout.names)
+        has_text = block.ends - block.starts > len("\r\n")
+        faults = int((is_ragged & has_text).sum()) + _unknown_escapes(data, dialect)
         if not dialect.has_quotes:
             self.cost += _cost_of_ignoring_quotes(data, dialect.separator)
         elif b'"' in data and not dialect.is_well_quoted(data):
@@ -60,17 +68,22 @@ class _Trial:
         self.from_database |= escapes.NULL in data or escapes.FILLER + b"'" in data
 
     def _stray_quotes(self, block: Block, data: bytes) -> int:
-        whole = self.dialect.whole_quoted_field
-        rest = whole.sub(b"", data)
-        swallowed = max(rest.count(b"\n") - data.endswith(b"\n") - len(block.ends) + 1, 0)
+        """Counts the quotes that enclose no whole field, and the line breaks that they swallow. Notes the first."""
+        quoted_field = self.dialect.whole_quoted_field
+        rest = quoted_field.sub(b"", data)
+        inner_breaks = rest.count(b"\n")
+        if data.endswith(b"\n"):
+            inner_breaks -= 1
+        swallowed = max(inner_breaks - (len(block.ends) - 1), 0)
         if swallowed and self.swallowed_at is None:
             spans = zip(block.starts.tolist(), block.ends.tolist(), strict=True)
-            joined = (start for start, end in spans if b"\n" in whole.sub(b"", data[start:end]).rstrip())
+            joined = (start for start, end in spans if b"\n" in quoted_field.sub(b"", data[start:end]).rstrip())
             self.swallowed_at = block.offset + next(joined, 0)
         return rest.count(b'"') + swallowed
 
 
 def _unknown_escapes(data: bytes, dialect: Dialect) -> int:
+    """Counts the backslashes that are left in masked text, and that this dialect would not have written."""
     if dialect.quoting in ("double", "none") or b"\\" not in data:
         return 0
     if dialect.quoting == "backslash":  # outside quotes, a backslash is itself
@@ -80,24 +93,29 @@ def _unknown_escapes(data: bytes, dialect: Dialect) -> int:
 
 
 def _cost_of_ignoring_quotes(data: bytes, separator: bytes) -> int:
+    """Returns what a reading without quoting is charged for the cells that look quoted."""
     quoted = rb'"(?<![^%b\r\n]")((?:[^"\r\n]++|(?<=[\xff\\])"(?=[^%b\r\n])|"")*+)"(?![^%b\r\n])'
     cells = re.findall(quoted % ((re.escape(separator),) * 3), data.replace(escapes.QUOTE, b'"'))
-    needing = sum(separator in cell or b'"' in cell for cell in cells)
-    # Hive never quotes, so beside its separator a cell in needless quotes says nothing.
-    return 2 * _FAULT * needing + (len(cells) - needing) * (separator != CONTROL_A)
+    needing_quotes = sum(separator in cell or b'"' in cell for cell in cells)
+    cost = _NEEDED_QUOTES * needing_quotes
+    if separator != CONTROL_A:  # Hive never quotes, so beside its separator a cell in needless quotes says nothing
+        cost += len(cells) - needing_quotes
+    return cost
 
 
 def _first_line_with(text: TextFile, character: bytes, most_blocks: int | None = None) -> int | None:
+    """Returns the offset of the first line that has a character, or of the searched block if the line began earlier."""
     offset = text.start
-    for block in islice(read_blocks(text.utf8, text.start, 1 << 18), most_blocks):
-        if (found := block.find(character)) >= 0:
+    for block in islice(read_blocks(text.utf8, text.start, _SEARCH_BLOCK), most_blocks):
+        found = block.find(character)
+        if found >= 0:
             return offset + block.rfind(b"\n", 0, found) + 1
         offset += len(block)
     return None
 
 
 def _candidates(text: TextFile, quotes: bool, backslashes: bool) -> list[Quoting]:
-    """The usual ones first."""
+    """Returns the kinds of quoting that could apply to a file with quotes or backslashes, the usual ones first."""
     candidates: list[Quoting] = ["double"]
     if quotes:
         candidates.append("none")
@@ -108,10 +126,13 @@ def _candidates(text: TextFile, quotes: bool, backslashes: bool) -> list[Quoting
     return candidates
 
 
-def _try(text: TextFile, layout: Layout, window: int | None, give_up_above: float) -> _Trial:
-    """On the whole file, or on one block from the offset `window`."""
-    trial, blocks = _Trial(layout), record_blocks(text, layout.dialect, max(layout.body, window or 0), _BLOCK)
-    for block in blocks if window is None else islice(blocks, 1):
+def _run_trial(text: TextFile, layout: Layout, window: int | None, give_up_above: float) -> _Trial:
+    """Reads the whole file with a layout, or only one block from the offset `window`."""
+    trial = _Trial(layout)
+    blocks = record_blocks(text, layout.dialect, max(layout.body, window or 0), _BLOCK)
+    if window is not None:
+        blocks = islice(blocks, 1)
+    for block in blocks:
         trial.add(block)
         if trial.cost > give_up_above:
             break
@@ -121,12 +142,13 @@ def _try(text: TextFile, layout: Layout, window: int | None, give_up_above: floa
 def _cheapest(
     text: TextFile, layout_under: Callable[[Quoting], Layout], candidates: list[Quoting], window: int | None
 ) -> list[_Trial]:
+    """Tries each kind of quoting, and returns the trials of the lowest cost in the order of `candidates`."""
     trials: list[_Trial] = []
     errors = []
     for quoting in candidates:
         lowest = min((trial.cost for trial in trials), default=np.inf)
         try:
-            trials.append(_try(text, layout_under(quoting), window, lowest))
+            trials.append(_run_trial(text, layout_under(quoting), window, lowest))
         except UnreadableError as error:
             errors.append(error)
             continue
@@ -134,7 +156,8 @@ def _cheapest(
             break
     if not trials:
         raise errors[0]
-    return [trial for trial in trials if trial.cost == min(other.cost for other in trials)]
+    lowest = min(trial.cost for trial in trials)
+    return [trial for trial in trials if trial.cost == lowest]
 
 
 def _is_plainly_standard(trial: _Trial) -> bool:
@@ -142,7 +165,7 @@ def _is_plainly_standard(trial: _Trial) -> bool:
 
 
 def _break_tie(tied: list[_Trial]) -> tuple[_Trial, _Trial | None]:
-    """The reading to take, and one with other cells that is as likely."""
+    """Returns the reading to take, and any other that is as likely but gives other cells."""
     first, last = tied[0], tied[-1]
     if last.dialect == Dialect(b"\t", quoting="escaped") and last.from_database:
         return last, None
@@ -161,12 +184,18 @@ def _settle_quoting(text: TextFile, options: ReadOptions, strict: bool, names: S
 
     if options.quoting:
         return layout_under(options.quoting)
-    backslash = _first_line_with(text, b"\\")
-    quote = _first_line_with(text, b'"', None if strict or backslash is not None else 4)
-    candidates = _candidates(text, quote is not None, backslash is not None)
+    backslash_line = _first_line_with(text, b"\\")
+    most_blocks = None if strict or backslash_line is not None else _QUOTE_SEARCH_BLOCKS
+    quote_line = _first_line_with(text, b'"', most_blocks)
+    candidates = _candidates(text, quote_line is not None, backslash_line is not None)
     if len(candidates) == 1:
         return layout_under("double")
-    window = None if strict else (backslash if backslash and backslash > _BLOCK else 0)
+    if strict:
+        window = None
+    elif backslash_line is not None and backslash_line > _BLOCK:
+        window = backslash_line
+    else:
+        window = 0
     chosen, rival = _break_tie(_cheapest(text, layout_under, candidates, window))
     if strict and chosen.swallowed_at is not None and options.ragged == "refuse":
         raise UnreadableError(
@@ -182,7 +211,11 @@ def _settle_quoting(text: TextFile, options: ReadOptions, strict: bool, names: S
 
 
 def settle_layout(text: TextFile, options: ReadOptions, strict: bool, names: Sequence[str] = ()) -> Layout:
-    """A source is judged whole, and refused if its rows are in doubt. A suspect is judged where it first differs."""
+    """Returns a file's layout, with the quoting that explains it best. `names` are those of the table's other parts.
+
+    A source (`strict`) is judged whole, and refused if its rows are in doubt. A suspect is judged on one block, where
+    the readings first differ.
+    """
     layout = _settle_quoting(text, options, strict, names)
     if strict and layout.rival:
         raise UnreadableError(

@@ -1,4 +1,4 @@
-"""CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
+"""Reads CSV and its relatives. pyarrow parses the cells; we track where each row starts, to splice marks in."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -18,18 +18,25 @@ from tabularmark_core.tables.base import Edits, Format, Notes, ReadOptions, Temp
 from tabularmark_core.tables.copies.spelling import infer_spellings
 from tabularmark_core.tables.copies.splice import splice_text
 from tabularmark_core.tables.formats.delimited import escapes
-from tabularmark_core.tables.formats.delimited.margins import Span, is_trailer, lines_between
+from tabularmark_core.tables.formats.delimited.margins import is_trailer, lines_between
 from tabularmark_core.tables.formats.delimited.patches import Patcher, cut_record, cut_regular_records
 from tabularmark_core.tables.formats.delimited.quoting import settle_layout
-from tabularmark_core.tables.formats.delimited.records import Block, record_blocks
+from tabularmark_core.tables.formats.delimited.records import Block, Span, record_blocks
 from tabularmark_core.tables.formats.header import further_header_note
 from tabularmark_core.tables.text import TextFile, scratch_file
 
-_FOOTER_LINES = 20
+_FOOTER_LINES = 20  # more lines that are not rows are no footer
+_FILLERS = " \t\x1a\x00"  # a line of these alone is blank
 _THREADS = (THREADS + 1) // 2  # the other cores are busy with the batches
 
 
 class Delimited:
+    """A table in delimited text.
+
+    A source is read with `strict`: a line that is not a row is refused, and rows are located for marking.
+    Of a suspect, such lines are skipped and noted. `names` are those of the table's other parts.
+    """
+
     format: Format = "csv"
 
     def __init__(
@@ -41,12 +48,15 @@ class Delimited:
         block_size: int = 8 << 20,
         names: Sequence[str] = (),
     ) -> None:
-        self.text, self._options, self._scratch = text, options, scratch
-        self._strict, self._block_size = strict, block_size
+        self.text = text
+        self._options = options
+        self._scratch = scratch
+        self._strict = strict
+        self._block_size = block_size
         self.layout = settle_layout(text, options, strict, names)
         self._dialect = self.layout.dialect
         self._row_starts: Path | None = None  # a file of offsets, since they grow with the table
-        self._odd_lines: list[tuple[int, list[str]]] = []  # of the first few: the offset and the cells
+        self._odd_lines: list[tuple[int, list[str]]] = []  # the offset and cells of the first few non-rows
         self._odd_count = self._odd_bytes = 0
         self._margin_spans: list[Span] = []
         self.names = self.layout.names
@@ -55,29 +65,40 @@ class Delimited:
         self.margins: list[list[str]] = []
 
     def batches(self) -> Iterator[pa.Table]:
-        self._odd_lines, self._odd_count, self._odd_bytes = [], 0, 0
+        """Yields the rows as text, a block at a time. At the end it checks the footer, and sets notes and margins."""
+        self._odd_lines = []
+        self._odd_count = self._odd_bytes = 0
         row_starts = scratch_file(self._scratch) if self._strict else None  # a suspect is never marked
-        rows, end, last_row = 0, self.layout.start, []
+        row_count = 0
+        table_end = self.layout.start
+        last_row = []
         blocks = record_blocks(self.text, self._dialect, self.layout.start, self._block_size)
         for block, whole in in_order(lambda block: (block, self._parse_whole(block)), blocks, _THREADS):
             batch, starts = self._parse_irregular(block) if whole is None else (whole, block.starts)
             filled = _filled_rows(batch)
             if filled is not None:
-                batch, starts = batch.filter(filled), starts[filled]
-            if batch.num_rows:
-                self._refuse_ragged([line for line in self._odd_lines if line[0] < block.offset + starts[-1]])
-                if row_starts:
-                    _append(row_starts, starts + block.offset)
-                rows, last_row = rows + len(starts), [column[-1].as_py() for column in batch.columns]
-                end = block.offset + int(block.ends[np.searchsorted(block.starts, starts[-1])])
-                yield batch
-        self._check_footer(rows, last_row)
+                batch = batch.filter(filled)
+                starts = starts[filled]
+            if not batch.num_rows:
+                continue
+            # A line with a row below it is no footer.
+            last_row_start = block.offset + starts[-1]
+            self._refuse_ragged([(offset, cells) for offset, cells in self._odd_lines if offset < last_row_start])
+            if row_starts:
+                _append_offsets(row_starts, starts + block.offset)
+            row_count += len(starts)
+            last_row = [column[-1].as_py() for column in batch.columns]
+            table_end = block.offset + int(block.ends[np.searchsorted(block.starts, starts[-1])])
+            yield batch
+        self._check_footer(row_count, last_row)
         if row_starts:
-            _append(row_starts, np.array([end]))
-            self._keep_margins(end)
-        self._row_starts, self.notes = row_starts, dict(self._passed_over())
+            _append_offsets(row_starts, np.array([table_end]))
+            self._keep_margins(table_end)
+        self._row_starts = row_starts
+        self.notes = dict(self._passed_over())
 
     def _passed_over(self) -> Iterator[tuple[str, float]]:
+        """Yields a note for each kind of line that was skipped, with its share of the file."""
         size = self.text.utf8.stat().st_size
         if self.layout.lines_above:
             yield f"skipped {self.layout.lines_above} line(s) above the table", self.layout.top / size
@@ -87,32 +108,37 @@ class Delimited:
             first = self.text.line_number(self._odd_lines[0][0])
             yield f"skipped {self._odd_count:,} line(s) that are not rows, first line {first:,}", self._odd_bytes / size
 
-    def _keep_margins(self, end: int) -> None:
-        sides = ((self.text.start, self.layout.top), (end, self.text.utf8.stat().st_size))
-        lines = [line for side in sides for line in lines_between(self.text, self._dialect, *side)]
-        self._margin_spans, self.margins = [span for span, _ in lines], [cells for _, cells in lines]
+    def _keep_margins(self, table_end: int) -> None:
+        above = lines_between(self.text, self._dialect, self.text.start, self.layout.top)
+        below = lines_between(self.text, self._dialect, table_end, self.text.utf8.stat().st_size)
+        lines = [*above, *below]
+        self._margin_spans = [span for span, _ in lines]
+        self.margins = [cells for _, cells in lines]
 
     def _suits_pyarrow(self, block: Block) -> bool:
         # pyarrow would take a quote that never closes as running to the end, where we take it as text.
         return not self._dialect.padded and not self._dialect.has_open_quote(bytes(block.data[block.starts[-1] :]))
 
     def _parse_whole(self, block: Block) -> pa.Table | None:
-        """None unless every record is a row. It changes nothing, so threads may call it."""
+        """Returns the rows of a block, or None unless every record is one. It is safe to call from threads."""
         return self._parse_regular(block, block.data, len(block.ends)) if self._suits_pyarrow(block) else None
 
     def _parse_irregular(self, block: Block) -> tuple[pa.Table, Ints]:
-        """The rows, and where each starts."""
-        data, starts, ends = bytes(block.data), block.starts, block.ends
+        """Returns the rows of a block in which not every record is one, and where each starts in the block."""
+        data = bytes(block.data)
+        starts, ends = block.starts, block.ends
         if self._suits_pyarrow(block):
             regular = self._dialect.field_counts(data, ends) == len(self.names)
-            kept = np.frombuffer(data, np.uint8)[np.repeat(regular, ends - starts)]
-            if (batch := self._parse_regular(block, kept.data, int(regular.sum()))) is not None:
+            regular_bytes = np.frombuffer(data, np.uint8)[np.repeat(regular, ends - starts)]
+            batch = self._parse_regular(block, regular_bytes.data, int(regular.sum()))
+            if batch is not None:
                 mended, mended_starts = self._parse_each(block.offset, data, starts[~regular], ends[~regular])
                 starts = np.concatenate([starts[regular], mended_starts])
                 return pa.concat_tables([batch, mended]).take(np.argsort(starts)), np.sort(starts)
         return self._parse_each(block.offset, data, starts, ends)
 
     def _parse_regular(self, block: Block, data: memoryview, count: int) -> pa.Table | None:
+        """Has pyarrow parse records of a block. Returns None unless it finds `count` rows of the table's width."""
         try:
             batch = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -131,11 +157,15 @@ class Delimited:
         except pa.ArrowInvalid:
             return None
         if self._dialect.quoting != "double":
-            batch = pa.table([escapes.reveal_column(c, self._dialect.separator) for c in batch.columns], self.names)
+            revealed = [escapes.reveal_column(column, self._dialect.separator) for column in batch.columns]
+            batch = pa.table(revealed, self.names)
         return batch if batch.num_rows == count else None
 
     def _parse_each(self, offset: int, block: bytes, starts: Ints, ends: Ints) -> tuple[pa.Table, Ints]:
-        width, rows, kept = len(self.names), [], []
+        """Parses records one by one, and notes those that are no rows. Returns the rows, and where each starts."""
+        width = len(self.names)
+        rows = []
+        row_starts = []
         for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
             record = block[start:end]
             cells = self._dialect.split(record)
@@ -143,26 +173,32 @@ class Delimited:
                 self._odd_bytes += len(record)
                 continue
             # A suspect's row may lack its last cells. Without a line end it was cut off, and its last cell too.
-            short = not self._strict and len(cells) > max(1, width / 2) and record.endswith((b"\n", b"\r"))
-            if (len(cells) >= width or short) and not "".join(cells[width:]).strip():
-                own = self._dialect.cells(record) if escapes.NULL in record else cells
-                rows.append([*own, *[""] * width][:width])
-                kept.append(start)
-            elif "".join(cells).strip(" \t\x1a\x00"):
-                self._odd_count, self._odd_bytes = self._odd_count + 1, self._odd_bytes + len(record)
+            may_be_short = not self._strict and len(cells) > max(1, width / 2) and record.endswith((b"\n", b"\r"))
+            if (len(cells) >= width or may_be_short) and not "".join(cells[width:]).strip():
+                row = self._dialect.cells(record) if escapes.NULL in record else cells
+                rows.append([*row, *[""] * width][:width])
+                row_starts.append(start)
+            elif "".join(cells).strip(_FILLERS):
+                self._odd_count += 1
+                self._odd_bytes += len(record)
                 if self._odd_count <= _FOOTER_LINES:
                     self._odd_lines.append((offset + start, cells))
-        return text_table(rows, self.names), np.array(kept, np.int64)
+        return text_table(rows, self.names), np.array(row_starts, np.int64)
 
-    def _check_footer(self, rows: int, last_row: list[str | None]) -> None:
-        """A source may end in a few lines of notes and a trailer."""
-        lines, few_cells = self._odd_lines, max(1, len(self.names) // 3)
+    def _check_footer(self, row_count: int, last_row: list[str | None]) -> None:
+        """Refuses the lines below a source's last row, unless they are a few notes and a trailer."""
+        lines = self._odd_lines
         if self._odd_count <= _FOOTER_LINES:
-            lines = [line for line in lines if len(line[1]) > few_cells and not is_trailer(line[1], rows, last_row)]
+            most_cells_of_note = max(1, len(self.names) // 3)
+            lines = [
+                (offset, cells)
+                for offset, cells in lines
+                if len(cells) > most_cells_of_note and not is_trailer(cells, row_count, last_row)
+            ]
         self._refuse_ragged(lines)
 
     def _refuse_ragged(self, lines: list[tuple[int, list[str]]]) -> None:
-        """In a source, a line that is not a row could hide unmarked data."""
+        """Refuses a source that has any of these lines, since a line that is not a row could hide unmarked data."""
         if lines and self._strict and self._options.ragged == "refuse":
             offset, cells = lines[0]
             raise UnreadableError(
@@ -173,6 +209,7 @@ class Delimited:
 
     @property
     def has_names(self) -> bool:
+        """Whether any column has a name from a header, this part's or another's."""
         return self.names != column_names([""] * len(self.names))
 
     def _read_to_the_end(self) -> None:
@@ -180,46 +217,60 @@ class Delimited:
             for _ in self.batches():
                 pass
 
+    def _row_offsets(self) -> Ints:
+        """Returns the offset of each row and then of the last row's end, shape (rows + 1,). `batches` must have run."""
+        return np.memmap(str(self._row_starts), np.int64, "r")
+
     def other_records(self, totals: Ints) -> tuple[int | None, list[int]]:
         """Returns the numbers, from 1, of the header's record and of titles, blank lines, `totals` and trailers."""
         self._read_to_the_end()
-        rows = np.delete(np.memmap(str(self._row_starts), np.int64, "r")[:-1], totals)
-        header, others, first = None, [], 1
+        row_starts = np.delete(self._row_offsets()[:-1], totals)
+        header = None
+        others = []
+        first_number = 1
         for block in record_blocks(self.text, self._dialect, self.text.start, self._block_size):
             starts = block.starts + block.offset
-            for at in np.flatnonzero(~np.isin(starts, rows[slice(*np.searchsorted(rows, starts[[0, -1]] + [0, 1]))])):
-                if self.layout.header_lines and starts[at] == self.layout.top:
-                    header = first + int(at)
+            is_row = np.isin(starts, _offsets_between(row_starts, starts[0], starts[-1] + 1))
+            for index in np.flatnonzero(~is_row).tolist():
+                if self.layout.header_lines and starts[index] == self.layout.top:
+                    header = first_number + index
                 else:
-                    others.append(first + int(at))
-            first += len(starts)
+                    others.append(first_number + index)
+            first_number += len(starts)
         return header, others
 
-    def _header(self, file: BinaryIO) -> Iterator[bytes]:
-        """Its lines, each as wide as the table. A part that has its names from another gets a header of its own."""
-        dialect, header = self._dialect, file.read(self.layout.start - file.seek(self.layout.top))
-        if not header and self.has_names:
+    def _header_lines(self, file: BinaryIO) -> Iterator[bytes]:
+        """Yields the header's lines, each as wide as the table. A part with its names from another gets a new one."""
+        dialect = self._dialect
+        file.seek(self.layout.top)
+        header = file.read(self.layout.start - self.layout.top)
+        if header:
+            ends = dialect.record_ends(dialect.mask(header), final=True).tolist()
+            for start, end in pairwise([0, *ends]):
+                line = header[start:end]
+                missing = len(self.names) - len(dialect.fields(dialect.mask(line)))  # R leaves out that of row names
+                yield dialect.separator * missing + line
+        elif self.has_names:
             line_break = b"\r\n" if file.readline().endswith(b"\r\n") else b"\n"
             yield dialect.separator.join(dialect.written(name, quoted=False) for name in self.names) + line_break
-        for start, end in pairwise(
-            [0, *dialect.record_ends(dialect.mask(header), final=True).tolist()] if header else ()
-        ):
-            # R leaves the column of row names out.
-            missing = len(self.names) - len(dialect.fields(dialect.mask(header[start:end])))
-            yield dialect.separator * missing + header[start:end]
 
     def excerpt(self, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
-        """The header and these rows, in UTF-8, with each field as it is written. `batches` must have run."""
-        wanted = np.asarray(np.memmap(str(self._row_starts), np.int64, "r")[:-1][rows])
+        """Yields the header and the chosen rows in UTF-8, with each field as it is written.
+
+        `rows` has a flag for each row. `batches` must have run.
+        """
+        wanted_starts = np.asarray(self._row_offsets()[:-1][rows])
         cut = partial(cut_record, self._dialect, None if len(columns) == len(self.names) else columns)
         with self.text.utf8.open("rb") as file:
-            yield from (cut(self._dialect.mask(line), line) for line in self._header(file))
+            for line in self._header_lines(file):
+                yield cut(self._dialect.mask(line), line)
             for block in record_blocks(self.text, self._dialect, self.layout.start, self._block_size):
                 file.seek(block.offset)
-                masked, raw = bytes(block.data), file.read(len(block.data))
-                span = block.offset, block.offset + len(raw)
-                own = np.isin(block.starts + block.offset, wanted[slice(*np.searchsorted(wanted, span))])
-                starts, ends = block.starts[own], block.ends[own]
+                raw = file.read(len(block.data))
+                masked = bytes(block.data)
+                wanted_here = _offsets_between(wanted_starts, block.offset, block.offset + len(raw))
+                is_wanted = np.isin(block.starts + block.offset, wanted_here)
+                starts, ends = block.starts[is_wanted], block.ends[is_wanted]
                 records = cut_regular_records(self._dialect, columns, len(self.names), masked, raw, starts, ends)
                 if records is None:
                     spans = zip(starts.tolist(), ends.tolist(), strict=True)
@@ -227,24 +278,33 @@ class Delimited:
                 yield records
 
     def template(self, edits: Edits, totals: Sequence[Total] = (), day_first: Sequence[bool] = ()) -> Template:
+        """Locates the edits and totals in the file's bytes, so that any copy can be spliced from them."""
         self._read_to_the_end()
         if not len(edits):
             return splice_text(self.text, [])
-        spellings = infer_spellings(next(self.batches()), self.decimal, set(edits.of_cells.columns.tolist()), day_first)
+        cell_edits = edits.of_cells
+        spellings = infer_spellings(next(self.batches()), self.decimal, set(cell_edits.columns.tolist()), day_first)
         with self.text.utf8.open("rb") as file:
-            patcher = Patcher(file, self._dialect, np.memmap(str(self._row_starts), np.int64, "r"))
-            marks = patcher.marks(edits.of_cells, spellings)
-            sums = (patcher.total(total, self._margin_spans) for total in totals)
-            return splice_text(self.text, chain(marks, patcher.rows(edits, len(self.names)), sums))
+            patcher = Patcher(file, self._dialect, self._row_offsets())
+            cell_patches = patcher.marks(cell_edits, spellings)
+            row_patches = patcher.rows(edits, len(self.names))
+            total_patches = (patcher.total(total, self._margin_spans) for total in totals)
+            return splice_text(self.text, chain(cell_patches, row_patches, total_patches))
 
 
-def _append(path: Path, offsets: Ints) -> None:
+def _offsets_between(offsets: Ints, start: int, end: int) -> Ints:
+    """Returns those of the ascending offsets that are at least `start` and below `end`."""
+    first, last = np.searchsorted(offsets, [start, end])
+    return offsets[first:last]
+
+
+def _append_offsets(path: Path, offsets: Ints) -> None:
     with path.open("ab") as file:
         file.write(offsets.tobytes())
 
 
 def _filled_rows(batch: pa.Table) -> Bools | None:
-    """Which rows hold anything; None when all do."""
+    """Returns for each row whether it holds anything, or None when all do."""
     empty = np.ones(batch.num_rows, bool)
     for column in batch.columns:
         empty &= np.asarray(pc.equal(pc.ascii_trim_whitespace(column), "").fill_null(False))

@@ -1,6 +1,7 @@
-"""A copy of a Parquet file, written row group by row group.
+"""Writes a copy of a Parquet file, row group by row group.
 
-What in a Parquet file would show how many rows its source has, or where a copy has more or fewer.
+Neither its metadata nor the sizes of its row groups show how many rows the source has, or where rows were withheld or
+planted.
 """
 
 import base64
@@ -22,63 +23,72 @@ from tabularmark_core.tables.copies.editing import move_rows, new_values, replac
 from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.formats.parquet.storage import Storage, as_meant, as_stored, batches_of, open_parquet
 
-_PANDAS, _ARROW = b"pandas", b"ARROW:schema"
-
-
-def recounted(metadata: Mapping[bytes, bytes], added: int) -> dict[bytes, bytes]:
-    """pandas notes the range of a plain index, and Arrow keeps a copy of that note in its schema."""
-    metadata = dict(metadata)
-    if added and _PANDAS in metadata:
-        with suppress(ValueError, KeyError, TypeError):
-            notes = json.loads(metadata[_PANDAS])
-            for index in (index for index in notes["index_columns"] if isinstance(index, dict)):
-                index["stop"] += added * index["step"]
-            metadata[_PANDAS] = json.dumps(notes).encode()
-        if _ARROW in metadata:
-            schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[_ARROW])))
-            metadata[_ARROW] = base64.b64encode(
-                schema.with_metadata(recounted(schema.metadata or {}, added)).serialize()
-            )
-    return metadata
-
-
-class Regrouper:
-    """Gives a copy's row groups the sizes of the source's, so that only the last shows a difference."""
-
-    def __init__(self) -> None:
-        self._held: list[pa.Table] = []
-        self._sizes: list[int] = []
-        self._full = 0
-
-    def add(self, rows: pa.Table, size: int) -> Iterator[pa.Table]:
-        """`rows` were made from a group of this size. It yields the groups that are complete."""
-        table = pa.concat_tables([*self._held, rows])
-        self._sizes.append(size)
-        while len(self._sizes) > 1 and table.num_rows >= self._sizes[0]:
-            self._full = self._sizes.pop(0)
-            yield table.slice(0, self._full)
-            table = table.slice(self._full)
-        self._held = [table]
-
-    def rest(self) -> Iterator[pa.Table]:
-        for table in (table for table in self._held if table.num_rows):
-            size = max(self._full, *self._sizes) if self._full else table.num_rows
-            yield from (table.slice(start, size) for start in range(0, table.num_rows, size))
-
+_PANDAS = b"pandas"
+_ARROW = b"ARROW:schema"
 
 _KEPT_BYTES = 256 << 20  # a table up to this size is decoded once for all its copies
 _GROUP_BYTES = 160 << 20  # a row group is written from memory, so a larger one is split
 _decoding = threading.Semaphore(2)  # row groups in memory, however many copies are under way
 
 
+def recounted(metadata: Mapping[bytes, bytes], added: int) -> dict[bytes, bytes]:
+    """Returns a file's metadata for a copy with `added` more rows, or fewer if that is negative.
+
+    pandas notes the range of a plain index, and Arrow keeps a copy of that note in its schema.
+    """
+    metadata = dict(metadata)
+    if not added or _PANDAS not in metadata:
+        return metadata
+    with suppress(ValueError, KeyError, TypeError):
+        notes = json.loads(metadata[_PANDAS])
+        for index in notes["index_columns"]:
+            if isinstance(index, dict):
+                index["stop"] += added * index["step"]
+        metadata[_PANDAS] = json.dumps(notes).encode()
+    if _ARROW in metadata:
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(metadata[_ARROW])))
+        schema = schema.with_metadata(recounted(schema.metadata or {}, added))
+        metadata[_ARROW] = base64.b64encode(schema.serialize())
+    return metadata
+
+
+class _Regrouper:
+    """Gives a copy's row groups the sizes of the source's, so that only the last shows a difference."""
+
+    def __init__(self) -> None:
+        self._held: list[pa.Table] = []  # the rows that are in no group yet, as one table or none
+        self._pending_sizes: list[int] = []
+        self._last_size = 0
+
+    def add(self, rows: pa.Table, size: int) -> Iterator[pa.Table]:
+        """Takes the rows that were made from a group of this size, and yields the groups that are complete."""
+        table = pa.concat_tables([*self._held, rows])
+        self._pending_sizes.append(size)
+        while len(self._pending_sizes) > 1 and table.num_rows >= self._pending_sizes[0]:
+            self._last_size = self._pending_sizes.pop(0)
+            yield table.slice(0, self._last_size)
+            table = table.slice(self._last_size)
+        self._held = [table]
+
+    def rest(self) -> Iterator[pa.Table]:
+        """Yields the rows that are left, in groups no larger than the source's. A source of one group gives one."""
+        if not self._held or not self._held[0].num_rows:
+            return
+        table = self._held[0]
+        size = max(self._last_size, *self._pending_sizes) if self._last_size else table.num_rows
+        for start in range(0, table.num_rows, size):
+            yield table.slice(start, size)
+
+
 def _drain(batches: list[pa.RecordBatch]) -> pa.Table:
-    """Empties the list, so that a paused generator does not keep the table alive."""
+    """Returns the batches as a table and empties the list, so that a paused generator does not keep them alive."""
     table = pa.Table.from_batches(batches)
     batches.clear()
     return table
 
 
 def _row_groups(path: Path, storage: Storage) -> Iterator[pa.Table]:
+    """Yields the source's row groups, a large one in several pieces."""
     with open_parquet(path, metadata=storage.view) as file:
         for index in range(file.num_row_groups):
             held: list[pa.RecordBatch] = []
@@ -91,10 +101,13 @@ def _row_groups(path: Path, storage: Storage) -> Iterator[pa.Table]:
 
 
 def _if_small(groups: Iterator[pa.Table]) -> list[pa.Table] | None:
-    kept, size = [], 0
+    """Returns all the groups, or None if they are too large to keep in memory."""
+    kept = []
+    size = 0
     for group in groups:
         kept.append(group)
-        if (size := size + group.nbytes) > _KEPT_BYTES:
+        size += group.nbytes
+        if size > _KEPT_BYTES:
             return None
     return kept
 
@@ -105,19 +118,28 @@ def _write(writer: pq.ParquetWriter, groups: Iterable[pa.Table]) -> None:
 
 
 def _total_edits(totals: Sequence[Total], chosen: Bools) -> Edits:
-    changed = [(total, value) for total in totals if (value := total.value(chosen))]
-    rows, columns = np.array([(total.row, total.column) for total, _ in changed], np.int64).reshape(-1, 2).T
-    return Edits(rows, columns, np.array([v[0] for _, v in changed]), np.array([v[1] for _, v in changed], object))
+    """Returns edits for the totals that the chosen edits change."""
+    rows, columns, numbers, texts = [], [], [], []
+    for total in totals:
+        if value := total.value(chosen):
+            number, text = value
+            rows.append(total.row)
+            columns.append(total.column)
+            numbers.append(number)
+            texts.append(text)
+    return Edits(np.array(rows, np.int64), np.array(columns, np.int64), np.array(numbers), np.array(texts, object))
 
 
 @dataclass(frozen=True, repr=False)
 class Rewrite:
+    """The template of a Parquet file's copies."""
+
     path: Path
     storage: Storage
     edits: Edits
     totals: Sequence[Total]
     spellings: dict[int, Spelling]
-    kept: list[pa.Table] | None
+    kept: list[pa.Table] | None  # the row groups, unless they are read again for each copy
     planted: pa.Table | None = None  # a row for each edit that adds one, as it is stored
 
     @classmethod
@@ -133,23 +155,30 @@ class Rewrite:
         return iter(self.kept) if self.kept else _row_groups(self.path, self.storage)
 
     def render(self, chosen: Bools) -> Iterator[bytes]:
-        edits, sink, first = self.edits.where(chosen), io.BytesIO(), 0
-        cells, groups, regrouper = (edits.of_cells, _total_edits(self.totals, chosen)), self._groups(), Regrouper()
+        """Yields the file with the chosen edits, a row group at a time. `chosen` has the shape (edits,)."""
+        edits = self.edits.where(chosen)
+        cell_edits = edits.of_cells
+        total_edits = _total_edits(self.totals, chosen)
+        groups = self._groups()
+        regrouper = _Regrouper()
+        sink = io.BytesIO()
+        first_row = 0
         with pq.ParquetWriter(sink, self.storage.schema, **self.storage.options) as writer:
             while True:
-                with nullcontext() if self.kept else _decoding:
-                    if (group := next(groups, None)) is None:
+                with nullcontext() if self.kept else _decoding:  # a group is read, written and let go inside it
+                    group = next(groups, None)
+                    if group is None:
                         break
                     rows = group.num_rows
-                    for some in cells:
-                        group = replace_cells(group, some.within(first, rows), self._new_values)
+                    group = replace_cells(group, cell_edits.within(first_row, rows), self._new_values)
+                    group = replace_cells(group, total_edits.within(first_row, rows), self._new_values)
                     if edits.moves_rows:
-                        _write(writer, regrouper.add(self._with_rows_moved(group, chosen, first), rows))
+                        _write(writer, regrouper.add(self._with_rows_moved(group, chosen, first_row), rows))
                     else:
                         _write(writer, [group])
                     del group
                     pa.default_memory_pool().release_unused()
-                first += rows
+                first_row += rows
                 yield sink.getvalue()
                 sink.seek(0)
                 sink.truncate()
@@ -158,13 +187,16 @@ class Rewrite:
                 writer.add_key_value_metadata(recounted(self.storage.view.metadata, edits.added_rows))
         yield self.storage.finish(sink.getvalue())
 
-    def _with_rows_moved(self, group: pa.Table, chosen: Bools, first: int) -> pa.Table:
+    def _with_rows_moved(self, group: pa.Table, chosen: Bools, first_row: int) -> pa.Table:
         assert self.planted is not None
-        here = chosen & (self.edits.rows >= first) & (self.edits.rows < first + group.num_rows)
-        return move_rows(group, self.edits.where(here, first), self.planted.filter(here[self.edits.columns == PLANTED]))
+        in_group = chosen & (self.edits.rows >= first_row) & (self.edits.rows < first_row + group.num_rows)
+        planted = self.planted.filter(in_group[self.edits.columns == PLANTED])
+        return move_rows(group, self.edits.where(in_group, first_row), planted)
 
     def _new_values(self, column: int, old: pa.Array, edits: Edits, chosen: Ints) -> pa.Array:
-        spelling, meant = self.spellings.get(column, Spelling()), self.storage.meant.types[column]
+        """Returns a column's new cells. Those of a bare column are worked out in the type that it means."""
+        spelling = self.spellings.get(column, Spelling())
+        meant = self.storage.meant.types[column]
         if old.type == meant:
             return new_values(old, edits, chosen, spelling)
         return as_stored(new_values(as_meant(old, meant), edits, chosen, spelling), old)
