@@ -15,9 +15,9 @@ from tabularmark_core.tables.text import scratch_file
 
 Row = Sequence[str | bytes | None]
 
-_HELD_CELLS = 400_000
-_OPENING_ROWS = 200
-_FEW_CHARACTERS = 200
+_HELD_CELLS = 400_000  # in memory as rows, over all tables
+_OPENING_ROWS = 200  # are searched for a header
+_FEW_CHARACTERS = 200  # outside any table need no note, unless they are over a tenth of the text
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ Found = Iterator[Table | Embedded]
 
 
 class _SpooledTable:
+    """One table of a spool: the rows that are still held, and the pieces into which earlier ones were put."""
+
     decimal: str | None = None
 
     def __init__(self, header: Sequence[str] | None, decode: Callable[[pa.Array], pa.Array] | None) -> None:
@@ -40,24 +42,30 @@ class _SpooledTable:
         self.held: list[Row] = []
         self.names: list[str] = []
         self.notes: Notes = {}
-        self._decode, self._width, self._above = decode, 0, 0
+        self._decode = decode
+        self._width = 0
+        self._rows_above = 0  # titles and the header, at the top of the first piece
         self._pieces: list[Path | pa.Table] = []
 
     def put_away(self, scratch: Path | None) -> None:
+        """Turns the held rows into a piece, which goes into a file in `scratch`, or stays in memory if that is None."""
         if not self.held:
             return
         self._width = max(self._width, *map(len, self.held))
         if self._width > limits.COLUMNS:
             raise LimitError(f"it has over {limits.COLUMNS:,} columns. Keep the ones that matter and try again.")
         columns = [pa.array(cells, pa.string()) for cells in zip_longest(*self.held)]
-        piece = pa.table(list(map(self._decode, columns)) if self._decode else columns, [""] * len(columns))
+        if self._decode:
+            columns = list(map(self._decode, columns))
+        piece = pa.table(columns, [""] * len(columns))
         if self.header is None:
             self._find_header(piece)
         self.held = []
         if scratch is None:
             self._pieces.append(piece)
             return
-        with pa.ipc.new_stream(str(path := scratch_file(scratch)), piece.schema) as writer:
+        path = scratch_file(scratch)
+        with pa.ipc.new_stream(str(path), piece.schema) as writer:
             writer.write_table(piece)
         self._pieces.append(path)
 
@@ -66,28 +74,33 @@ class _SpooledTable:
         rows = list(zip(*columns, strict=True))
         first = first_table_row(rows)
         self.header, lines = read_header(rows[first:], piece.num_columns, ReadOptions())
-        self._above = first + lines
+        self._rows_above = first + lines
 
     def finish(self) -> None:
         self.put_away(None)
         self.names = column_names([*(self.header or []), *[""] * self._width][: self._width])
 
     def batches(self) -> Iterator[pa.Table]:
-        for number, piece in enumerate(self._pieces):
-            if isinstance(path := piece, Path):
-                with pa.OSFile(str(path)) as file:
-                    piece = pa.ipc.open_stream(file).read_all()
-                path.unlink()
-            assert not isinstance(piece, Path)
+        for number, stored in enumerate(self._pieces):
+            piece = _take_back(stored) if isinstance(stored, Path) else stored
             missing = [pa.nulls(piece.num_rows, pa.string())] * (self._width - piece.num_columns)
-            yield pa.table([*piece.columns, *missing], self.names).slice(0 if number else self._above)
+            yield pa.table([*piece.columns, *missing], self.names).slice(self._rows_above if number == 0 else 0)
+
+
+def _take_back(path: Path) -> pa.Table:
+    """Reads a piece from its file, and deletes the file."""
+    with pa.OSFile(str(path)) as file:
+        piece = pa.ipc.open_stream(file).read_all()
+    path.unlink()
+    return piece
 
 
 class Spool:
-    """A key stands for one table. Its tables can be read once."""
+    """Takes the rows of several tables, each under a key of its own. The tables can then be read once."""
 
     def __init__(self, scratch: Path) -> None:
-        self._scratch, self._held_cells = scratch, 0
+        self._scratch = scratch
+        self._held_cells = 0
         self._tables: dict[Hashable, _SpooledTable] = {}
 
     def __contains__(self, key: Hashable) -> bool:
@@ -96,13 +109,14 @@ class Spool:
     def start(
         self, key: Hashable, header: Sequence[str] | None, decode: Callable[[pa.Array], pa.Array] | None = None
     ) -> None:
-        """Unless the table is known. Without a `header` one is looked for. `decode` is applied to each column."""
+        """Starts a table, unless it is known. Without a `header` one is looked for. `decode` converts each column."""
         if key not in self._tables:
             if len(self._tables) >= limits.TABLES:
                 raise too_many_tables()
             self._tables[key] = _SpooledTable(header, decode)
 
     def add(self, key: Hashable, row: Row) -> None:
+        """Adds a row to a table that has been started. An empty row is dropped."""
         if row:
             self._tables[key].held.append(row)
             self._held_cells += len(row)
@@ -114,7 +128,7 @@ class Spool:
                     table.put_away(self._scratch)
 
     def add_record(self, key: Hashable, record: Mapping[str, str | None]) -> None:
-        """A row with named cells, to which later rows may add names."""
+        """Adds a row with named cells, and starts its table if need be. Later rows may bring further names."""
         self.start(key, [])
         table = self._tables[key]
         if not record.keys() <= table.fields.keys():
@@ -131,7 +145,7 @@ class Spool:
 
 
 def note_the_rest(notes: Notes, unread: int, size: int) -> None:
-    """Of a text of `size` characters, `unread` were in no table. A line such as "(5000 rows)" needs no note."""
+    """Notes that `unread` of a text's `size` characters were in no table. A line such as "(5000 rows)" gets no note."""
     if unread > min(_FEW_CHARACTERS, size / 10):
         notes[f"skipped {unread:,} characters that are in no table"] = unread / size
 

@@ -21,6 +21,7 @@ def _quoted(name: str) -> str:
 
 
 def _only_reading(action: int, _table: str | None, _column: str | None, _database: str | None, view: str | None) -> int:
+    """Tells SQLite to allow plain reads and pragmas, and nothing that a view or a trigger asks for."""
     allowed = action in (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_PRAGMA) and view is None
     return sqlite3.SQLITE_OK if allowed else sqlite3.SQLITE_DENY
 
@@ -32,6 +33,8 @@ def _text(value: object) -> str | None:
 
 
 class _StoredTable:
+    """One table of the file. Once it has been read, `is_whole` says whether that ended without a fault."""
+
     decimal: str | None = "."
 
     def __init__(self, database: sqlite3.Connection, name: str) -> None:
@@ -39,7 +42,9 @@ class _StoredTable:
         columns = [column for _, column, *_, hidden in described if hidden != _COMPUTED_ON_READING]
         self._database = database
         self._query = f"SELECT {', '.join(map(_quoted, columns))} FROM {_quoted(name)} NOT INDEXED"
-        self.names, self.bytes_read, self.is_whole = column_names(columns), 0, False
+        self.names = column_names(columns)
+        self.bytes_read = 0
+        self.is_whole = False
         self.notes: Notes = {}
 
     def batches(self) -> Iterator[pa.Table]:
@@ -55,6 +60,7 @@ class _StoredTable:
         yield self._take(rows)
 
     def _take(self, rows: list[list[str | None]]) -> pa.Table:
+        """Returns the rows as a batch, and empties the list."""
         table = text_table(rows, self.names)
         self.bytes_read += table.nbytes
         rows.clear()
@@ -62,6 +68,7 @@ class _StoredTable:
 
 
 def read_sqlite(path: Path, notes: Notes) -> Found:
+    """Yields each stored table, and notes those that are damaged. Each must be read before the next is asked for."""
     with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)) as database:
         database.text_factory = lambda data: data.decode(errors="replace")
         # `writable_schema` writes nothing here. It lets a file that was cut off be opened.
@@ -70,7 +77,8 @@ def read_sqlite(path: Path, notes: Notes) -> Found:
         if len(names) > limits.TABLES:
             raise too_many_tables()
         database.set_authorizer(_only_reading)
-        damaged, bytes_read = [], 0
+        damaged = []
+        bytes_read = 0
         for name in names:
             try:
                 table = _StoredTable(database, name)

@@ -1,13 +1,13 @@
-"""Parquet, Arrow, ORC and Stata files. A column or a cell that cannot be read costs only itself.
+"""Reads Parquet, Arrow, ORC and Stata files, with their structs and lists taken apart into flat columns.
 
-Takes Arrow's structs and lists apart, into flat columns.
+A column or a cell that cannot be read costs only itself.
 """
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,14 +26,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NESTED = {b"nested": b""}  # on a column of text that spells structs or lists. Other columns have their parts
+_AS_ROWS = 0  # in place of the number of columns that a list gives
 
 
-def with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-    """A struct may be one cell of ours, or hold our columns."""
+def _with_fields(name: str, column: pa.Array) -> Iterator[tuple[str, pa.Array]]:
+    """Yields a column and any fields that it has at any depth. A struct may be one cell of ours, or our columns."""
     yield name, column
     if pa.types.is_struct(column.type):
         for field, child in zip(column.type, column.flatten(), strict=True):
-            yield from with_fields(f"{name}.{field.name}", child)
+            yield from _with_fields(f"{name}.{field.name}", child)
 
 
 def _is_list(kind: pa.DataType) -> bool:
@@ -45,30 +46,36 @@ def _lengths(lists: pa.Array) -> Ints:
 
 
 def _items(lists: pa.Array, rows: Ints, places: Ints) -> pa.Array:
-    """Of these rows' lists, the items in these places. Null where a list is too short."""
+    """Returns the item at each pair of a row and a place in its list, or null where the list is too short."""
     lengths = _lengths(lists)
-    return lists.flatten().take(pa.array((lengths.cumsum() - lengths)[rows] + places, mask=places >= lengths[rows]))
+    list_starts = lengths.cumsum() - lengths
+    return lists.flatten().take(pa.array(list_starts[rows] + places, mask=places >= lengths[rows]))
 
 
-def unnested(columns: dict[str, pa.Array], widths: dict[str, int]) -> dict[str, pa.Array]:
-    """A short list gives a column for each item. A list of records, or a long one, gives a row for each.
+def _without_lists(columns: dict[str, pa.Array], widths: dict[str, int]) -> dict[str, pa.Array]:
+    """Takes lists apart. A short one gives a column for each item, and a long one or one of records a row for each.
 
-    `widths` has the columns that each list gives, or 0 for rows. A table's first batch fills it in.
+    `widths` has the number of columns that each list gives, or `_AS_ROWS`. A table's first batch fills it in.
     """
-    if not (lists := {name: column for name, column in columns.items() if _is_list(column.type)}):
+    lists = {name: column for name, column in columns.items() if _is_list(column.type)}
+    if not lists:
         return columns
     for name in lists.keys() - widths.keys():
         longest = int(_lengths(lists[name]).max(initial=1))
-        widths[name] = 0 if longest > SHORT_LIST or pa.types.is_struct(lists[name].type.value_type) else longest
-    counts = np.max([np.where(widths[name], 1, _lengths(own).clip(1)) for name, own in lists.items()], axis=0)
+        gives_rows = longest > SHORT_LIST or pa.types.is_struct(lists[name].type.value_type)
+        widths[name] = _AS_ROWS if gives_rows else longest
+    # Each row is repeated for the longest of its lists that give rows.
+    repeats = [np.where(widths[name] == _AS_ROWS, _lengths(column).clip(1), 1) for name, column in lists.items()]
+    counts = np.max(repeats, axis=0)
     rows = np.repeat(np.arange(len(counts)), counts)
-    found = {name: own.take(rows) for name, own in columns.items() if not pa.types.is_nested(own.type)}
-    for name, own in lists.items():
-        if not widths[name]:
-            found |= with_fields(f"{name}.item", _items(own, rows, place_in_run(rows)))
-        for place in range(widths[name]):
-            found[f"{name}.{place + 1}"] = _items(own, rows, np.full(len(rows), place))
-    return found
+    flat = {name: column.take(rows) for name, column in columns.items() if not pa.types.is_nested(column.type)}
+    for name, column in lists.items():
+        if widths[name] == _AS_ROWS:
+            flat.update(_with_fields(f"{name}.item", _items(column, rows, place_in_run(rows))))
+        else:
+            for place in range(widths[name]):
+                flat[f"{name}.{place + 1}"] = _items(column, rows, np.full(len(rows), place))
+    return flat
 
 
 @dataclass(frozen=True)
@@ -93,7 +100,7 @@ def _fails(work: Callable[[], object]) -> bool:
 
 
 def _plain(column: pa.Array) -> pa.Array:
-    """Numbers stay, and all else becomes text. Cells for which there is none become null."""
+    """Returns numbers as they are, and all else as text. Cells that have no text become null."""
     column = plain_column(column)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         column.validate(full=True)
@@ -101,42 +108,53 @@ def _plain(column: pa.Array) -> pa.Array:
     if column.type in STRING_TYPES and _fails(partial(column.validate, full=True)):
         column = column.cast(pa.large_binary())
         column.validate(full=True)
-        return pa.array(
-            [None if _fails(cell.decode) else cell for cell in column.fill_null(b"").to_pylist()], pa.string()
-        )
+        cells = column.fill_null(b"").to_pylist()
+        return pa.array([None if _fails(cell.decode) else cell for cell in cells], pa.string())
     column.validate(full=True)
     return as_true_text(column)
 
 
 class _TypedTable:
+    """A table that is read chunk by chunk, once. Its first batch decides which flat columns it has."""
+
     decimal: str | None = "."
 
     def __init__(self, schema: pa.Schema, chunks: Iterable[_Chunk], with_lists: bool = False) -> None:
-        self._schema, self._with_lists = schema, with_lists
+        self._schema = schema
+        self._with_lists = with_lists
         self.notes: Notes = {}
         self._widths: dict[str, int] = {}
-        self._batches = (self._flat(columns) for chunk in chunks for columns in self._read(chunk) if len(columns[0]))
-        first = list(islice(self._batches, 1))
-        self._first = first[0] if first else self._flat([pa.nulls(0, kind) for kind in schema.types])
+        self._batches = self._flat_batches(chunks)
+        first = next(self._batches, None)
+        self._first = self._flat([pa.nulls(0, kind) for kind in schema.types]) if first is None else first
         self.names = column_names(self._first)
 
+    def _flat_batches(self, chunks: Iterable[_Chunk]) -> Iterator[dict[str, pa.Array]]:
+        for chunk in chunks:
+            for columns in self._read(chunk):
+                if len(columns[0]):
+                    yield self._flat(columns)
+
     def _flat(self, columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
-        named = zip(column_names(self._schema.names), columns, strict=True)
-        flat = {name: own for parent, column in named for name, own in with_fields(parent, column)}
-        return unnested(flat, self._widths) if self._with_lists else flat
+        flat: dict[str, pa.Array] = {}
+        for name, column in zip(column_names(self._schema.names), columns, strict=True):
+            flat.update(_with_fields(name, column))
+        return _without_lists(flat, self._widths) if self._with_lists else flat
 
     def batches(self) -> Iterator[pa.Table]:
         for flat in chain([self._first], self._batches):
-            nothing = pa.nulls(max(map(len, flat.values()), default=0), pa.string())
-            columns = (flat.get(name, nothing) for name in self._first)
-            converted = list(map(self._convert, self.names, columns))
-            fields = [
-                pa.field(name, column.type, metadata=NESTED if pa.types.is_nested(first.type) else None)
-                for name, column, first in zip(self.names, converted, self._first.values(), strict=True)
-            ]
-            yield pa.table(converted, schema=pa.schema(fields))
+            nulls = pa.nulls(max(map(len, flat.values()), default=0), pa.string())
+            columns = []
+            fields = []
+            for name, (flat_name, first_column) in zip(self.names, self._first.items(), strict=True):
+                column = self._convert(name, flat.get(flat_name, nulls))
+                metadata = NESTED if pa.types.is_nested(first_column.type) else None
+                columns.append(column)
+                fields.append(pa.field(name, column.type, metadata=metadata))
+            yield pa.table(columns, schema=pa.schema(fields))
 
     def _convert(self, name: str, column: pa.Array) -> pa.Array:
+        """Returns a column as numbers or text, and notes the cells that were lost on the way."""
         try:
             plain = _plain(column)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowIndexError):
@@ -146,18 +164,19 @@ class _TypedTable:
         return plain
 
     def _read(self, chunk: _Chunk) -> Iterator[Sequence[pa.Array]]:
-        done = 0
+        """Yields the columns of each batch of a chunk. After a fault it goes on with those that are sound."""
+        rows_done = 0
         try:
             for batch in chunk.read(None):
-                done += batch.num_rows
+                rows_done += batch.num_rows
                 yield batch.columns
         except MemoryError:
             raise
         except Exception:
-            yield from self._read_what_is_sound(chunk, done)
+            yield from self._read_what_is_sound(chunk, rows_done)
 
-    def _read_what_is_sound(self, chunk: _Chunk, done: int) -> Iterator[Sequence[pa.Array]]:
-        """After the first `done` rows."""
+    def _read_what_is_sound(self, chunk: _Chunk, rows_done: int) -> Iterator[Sequence[pa.Array]]:
+        """Yields a chunk's batches after its first `rows_done` rows, with nulls in the columns that cannot be read."""
         names = self._schema.names
         faulty = [name for name in names if _fails(partial(chunk.count_rows, name))]
         if len(faulty) in (0, len(names)):
@@ -166,7 +185,8 @@ class _TypedTable:
         for name in faulty:
             self._note(passed_over(name), chunk.share / len(names))
         for batch in chunk.read([name for name in names if name not in faulty]):
-            rest, done = batch.slice(min(done, batch.num_rows)), max(done - batch.num_rows, 0)
+            rest = batch.slice(min(rows_done, batch.num_rows))
+            rows_done = max(rows_done - batch.num_rows, 0)
             found = dict(zip(rest.schema.names, rest.columns, strict=True))
             yield [found.get(field.name, pa.nulls(rest.num_rows, field.type)) for field in self._schema]
 
@@ -175,22 +195,30 @@ class _TypedTable:
 
 
 def _slices(batch: pa.RecordBatch, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
-    rows, batch = batch_rows(batch.num_columns), batch if columns is None else batch.select(columns)
+    """Cuts a batch of any size into those of the usual size, with only these columns unless they are None."""
+    rows = batch_rows(batch.num_columns)
+    if columns is not None:
+        batch = batch.select(columns)
     return (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
 
 
 def read_parquet(path: Path, with_lists: bool) -> Found:
     with open_parquet(path) as file:
-        rows, total = batch_rows(len(file.schema_arrow)), max(file.metadata.num_rows, 1)
-        shares = [file.metadata.row_group(index).num_rows / total for index in range(file.num_row_groups)]
+        rows = batch_rows(len(file.schema_arrow))
+        total_rows = max(file.metadata.num_rows, 1)
+        shares = [file.metadata.row_group(index).num_rows / total_rows for index in range(file.num_row_groups)]
         chunks = (_Chunk(share, partial(file.iter_batches, rows, [index])) for index, share in enumerate(shares))
         yield _TypedTable(file.schema_arrow, chunks, with_lists)
 
 
 def read_arrow(path: Path, stream: bool, with_lists: bool) -> Found:
     with arrow_file(path) as file:
-        reader = (pa.ipc.open_stream if stream else pa.ipc.open_file)(file)
-        batches = reader if stream else map(reader.get_batch, range(reader.num_record_batches))
+        if stream:
+            reader = pa.ipc.open_stream(file)
+            batches = reader
+        else:
+            reader = pa.ipc.open_file(file)
+            batches = map(reader.get_batch, range(reader.num_record_batches))
         yield _TypedTable(reader.schema, (_Chunk(0, partial(_slices, batch)) for batch in batches), with_lists)
 
 
@@ -203,13 +231,12 @@ def read_orc(path: Path, with_lists: bool) -> Found:
         def read(stripe: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
             return _slices(file.read_stripe(stripe, columns), None)
 
-        yield _TypedTable(
-            file.schema, (_Chunk(1 / file.nstripes, partial(read, n)) for n in range(file.nstripes)), with_lists
-        )
+        chunks = (_Chunk(1 / file.nstripes, partial(read, stripe)) for stripe in range(file.nstripes))
+        yield _TypedTable(file.schema, chunks, with_lists)
 
 
 def _stata_text(column: "pd.Series[Any]") -> pa.Array:
-    """A column may have labels for only some values, and a type that differs from chunk to chunk."""
+    """Returns a column as text, since it may have labels for only some values, and another type in each chunk."""
     return as_text(pa.array(column.astype("string") if column.dtype == "category" else column, from_pandas=True))
 
 

@@ -22,31 +22,38 @@ _BLOCK = 1 << 18
 _PROLOG = re.compile(rb"(?s)(?:\s++|<\?.*?\?>|<!--.*?-->|<!DOCTYPE[^\[>]*+(?:\[.*?\]\s*+)?>)*+")
 _NAMING = ("name", "key", "column", "field")  # as in <field name="price">
 _DESCRIBING = ("type", "class", "style", "nil", "null")  # attributes that say nothing, beside a text
-_FORMATS_OWN = ("xsi:", "xmlns", "{http://www.w3.org/", "{urn:schemas-microsoft-com:", "{http://schemas.openxml")
+_RESERVED_PREFIXES = ("xsi:", "xmlns", "{http://www.w3.org/", "{urn:schemas-microsoft-com:", "{http://schemas.openxml")
 _FORBIDDEN = bytes(set(range(32)) - set(b"\t\n\r"))
-_OWN_TEXT = ""
+_OWN_TEXT = ""  # the name of the cell that holds an element's text, beside its attributes and children
+_MOST_REPEATS = limits.COLUMNS // 5  # more children of one name are no row, but a table of one column
+_NEGLIGIBLE_SHARE = 0.01  # of a document may go unread without a note
 
 
 def _local(name: str) -> str:
+    """Returns a name without its namespace or prefix."""
     return name.rpartition("}")[2].rpartition(":")[2]
 
 
 @dataclass
 class _Element:
+    """An element whose end tag is still to come, with what its children have given it."""
+
     tag: str
     path: tuple[str, ...]
     attributes: Cells
     text: list[str] = field(default_factory=list)
     cells: Cells = field(default_factory=dict)  # from children that hold one value
     only_children: dict[str, Cells] = field(default_factory=dict)  # that hold several, until a second has their tag
-    seen: Counter[str] = field(default_factory=Counter)
+    seen: Counter[str] = field(default_factory=Counter)  # how many cells of each name it was given
     is_list: bool = False  # its children were rows
 
     def contents(self) -> Cells:
+        """Returns its attributes, its text and its children as flat cells."""
         text = "".join(self.text).strip()
-        nested = {
-            f"{tag}.{name}".rstrip("."): v for tag, cells in self.only_children.items() for name, v in cells.items()
-        }
+        nested = {}
+        for tag, cells in self.only_children.items():
+            for name, value in cells.items():
+                nested[f"{tag}.{name}".rstrip(".")] = value
         if text or not (self.cells or nested or self.attributes.keys() - _DESCRIBING):
             telling = {name: value for name, value in self.attributes.items() if name not in _DESCRIBING}
             return telling | {_OWN_TEXT: text or None} | self.cells | nested
@@ -54,28 +61,35 @@ class _Element:
 
 
 class _Document:
-    """The target of lxml's parser."""
+    """The target of lxml's parser, which calls `start`, `data`, `end` and `close`."""
 
     def __init__(self, scratch: Path) -> None:
-        self.spool, self._open = Spool(scratch), [_Element("", (), {})]
+        self.spool = Spool(scratch)
+        self._open = [_Element("", (), {})]  # the innermost is last
         self._row_paths: set[tuple[str, ...]] = set()
         self._bare: str | None = None  # an open tag with no attribute or child so far. Most are just a cell
         self._text: list[str] = []  # of the innermost element
-        self.characters = self.in_rows = self.events = 0
+        self.characters = 0
+        self.characters_in_rows = 0
+        self.start_tags = 0
 
     def start(self, tag: str, attributes: Mapping[str, str]) -> None:
-        self.events += 1
+        self.start_tags += 1
         if self._bare is not None:
             self._enter(self._bare, {})
-        self._bare, self._text = tag, []
+        self._bare = tag
+        self._text = []
         if attributes:
             self._enter(tag, attributes)
 
     def _enter(self, tag: str, attributes: Mapping[str, str]) -> None:
-        own: Cells = {_local(name): value for name, value in attributes.items() if not name.startswith(_FORMATS_OWN)}
+        """Opens an element that has turned out to be more than a cell."""
+        cells: Cells = {
+            _local(name): value for name, value in attributes.items() if not name.startswith(_RESERVED_PREFIXES)
+        }
         tag = _local(tag)
-        step = f"{tag} {own.get('name')}" if "table" in tag.lower() else tag  # the tables of one dump stay apart
-        self._open.append(_Element(tag, (*self._open[-1].path, step), own, self._text))
+        step = f"{tag} {cells.get('name')}" if "table" in tag.lower() else tag  # the tables of one dump stay apart
+        self._open.append(_Element(tag, (*self._open[-1].path, step), cells, self._text))
         self._bare = None
 
     def data(self, text: str) -> None:
@@ -89,16 +103,20 @@ class _Document:
             text = "".join(self._text).strip()
             self.characters += len(text)
             self._add_cell(self._open[-1], _local(self._bare), text or None)
-        self._bare, self._text = None, self._open[-1].text
+        self._bare = None
+        self._text = self._open[-1].text
 
     def _leave(self) -> None:
-        element, parent = self._open.pop(), self._open[-1]
+        """Closes the innermost element, and hands its contents to its parent as one cell or as several."""
+        element = self._open.pop()
+        parent = self._open[-1]
         self.characters += sum(len(text.strip()) for text in (*element.text, *element.attributes.values()) if text)
         if element.is_list:
             parent.is_list = True
         if element.is_list and element.path not in self._row_paths and not element.cells:
             return
-        cells, name = element.contents(), element.tag
+        cells = element.contents()
+        name = element.tag
         naming = next((key for key in _NAMING if key in element.attributes), None)
         if naming and cells.keys() - {naming} <= {_OWN_TEXT, "value"} and not element.cells:
             name = cells.pop(naming) or name
@@ -108,16 +126,18 @@ class _Document:
             self._add_child(parent, element, cells)
 
     def _add_cell(self, parent: _Element, name: str, value: str | None) -> None:
+        """Gives an element a cell, numbered if its name repeats. Too many of one name become rows."""
         parent.seen[name] += 1
-        if (count := parent.seen[name]) <= limits.COLUMNS // 5:
+        count = parent.seen[name]
+        if count <= _MOST_REPEATS:
             parent.cells[name if count == 1 else f"{name}_{count}"] = value
             return
-        # So many are no row, but a table of one column.
         for earlier in [key for key in parent.cells if key.rpartition("_")[0] == name or key == name]:
             self._add_row((*parent.path, name), {name: parent.cells.pop(earlier)})
         self._add_row((*parent.path, name), {name: value})
 
     def _add_child(self, parent: _Element, child: _Element, cells: Cells) -> None:
+        """Holds a child with several cells as part of its parent, until a second with its tag shows both to be rows."""
         if first := parent.only_children.pop(child.tag, None):
             self._row_paths.add(child.path)
             self._add_row(child.path, first)
@@ -128,10 +148,10 @@ class _Document:
             parent.only_children[child.tag] = cells
 
     def _add_row(self, path: tuple[str, ...], cells: Cells) -> None:
-        self.in_rows += sum(len(name) + len(value or "") for name, value in cells.items())
-        self.spool.add_record(
-            path, {name or path[-1]: value for name, value in cells.items()} if _OWN_TEXT in cells else cells
-        )
+        self.characters_in_rows += sum(len(name) + len(value or "") for name, value in cells.items())
+        if _OWN_TEXT in cells:  # that column is named after the element
+            cells = {name or path[-1]: value for name, value in cells.items()}
+        self.spool.add_record(path, cells)
 
     def close(self) -> None:
         while len(self._open) > 1:
@@ -139,21 +159,25 @@ class _Document:
 
 
 def read_xml(text: TextFile, scratch: Path, notes: Notes) -> Found:
-    document, size = _Document(scratch), text.utf8.stat().st_size
+    """Returns a table for each path at which elements repeat."""
+    document = _Document(scratch)
     # "internal" leaves only XML's own five, such as &amp;, which otherwise reach attributes half resolved.
     parser = etree.XMLParser(
         target=document, encoding="utf-8", recover=True, resolve_entities="internal", load_dtd=False, no_network=True
     )
     prolog = _PROLOG.match(next(read_blocks(text.utf8, text.start, limits.RECORD_BYTES)))
     parser.feed(b"<document>")  # inside an element nothing can be declared, and there may be several roots
-    silent = 0
+    bytes_without_tags = 0
     for block in read_blocks(text.utf8, text.start + (prolog.end() if prolog else 0), _BLOCK):
-        before = document.events
+        tags_before = document.start_tags
         parser.feed(block.translate(None, _FORBIDDEN))
-        silent += len(block) * (document.events == before)
+        if document.start_tags == tags_before:
+            bytes_without_tags += len(block)
     parser.feed(b"</document>")
     parser.close()
-    unread = max(silent / size, 1 - document.in_rows / max(document.characters, 1))
-    if unread > 0.01:
+    share_without_tags = bytes_without_tags / text.utf8.stat().st_size
+    share_outside_rows = 1 - document.characters_in_rows / max(document.characters, 1)
+    unread = max(share_without_tags, share_outside_rows)
+    if unread > _NEGLIGIBLE_SHARE:
         notes[f"skipped {unread:.0%} of the XML, which is damaged or in no repeated element"] = unread
     return document.spool.tables()
