@@ -17,24 +17,30 @@ Read = Callable[[str], bytes]  # gives a segment by its name
 
 
 def with_segments(held: Mapping[str, bytes], read: Read) -> Read:
+    """Returns a reader that gives the `held` segments from memory, and all others from `read`."""
     return lambda name: held[name] if name in held else read(name)
 
 
 class Codebook:
-    """Rows are numbered through the index's segments, without those that the release lacks."""
+    """The kept rows and marks of one release.
+
+    Its rows are numbered through the index's segments, without those that the release lacks.
+    """
 
     def __init__(
         self, index: SegmentIndex, read: Read, spill_store: SpillStore | None = None, naming: Naming | None = None
     ) -> None:
-        """The `spill_store` is an empty one, for the rows' identities.
+        """Opens a codebook without reading any segment. `spill_store` must be empty; it caches the rows' identities.
 
-        With a `naming`, its `metadata` and its rows have the names of that time. Its `index` stays as it is stored.
+        With a `naming`, the `metadata` and the rows have the column names of that time. The `index` stays as stored.
         """
-        self.index, self.read, self.metadata = index, read, index.metadata
+        self.index = index
+        self.read = read
+        self.metadata = index.metadata
         self.renames = naming.since(index.metadata.naming) if naming else {}
         if naming and self.renames:
             self.metadata = index.metadata.under(naming, self.renames)
-        self._words: SpillStore = {} if spill_store is None else spill_store
+        self._identity_cache: SpillStore = {} if spill_store is None else spill_store
         self._present = list(index.by_segment().values())
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
         self._segment = lru_cache(1)(self._read_segment)
@@ -43,11 +49,23 @@ class Codebook:
     def empty(
         cls, names: Sequence[str], part_rows: Sequence[int], append: bool = False, naming: Naming | None = None
     ) -> "Codebook":
-        """It keeps no row, so nothing is traced to it."""
-        columns = list(names), [0.0] * len(names), [False] * len(names)
-        metadata = Metadata(*columns, sum(part_rows), list(part_rows), None, "", 0.0, 0.0, 0, append=append)
-        metadata = replace(metadata, renamed=dict(naming.names) if naming else {})
-        return cls(SegmentIndex(metadata, {}, np.zeros(0, bool), []), dict[str, bytes]().__getitem__)
+        """Returns a codebook that keeps no row, so that nothing is traced to it."""
+        metadata = Metadata(
+            names=list(names),
+            steps=[0.0] * len(names),
+            categorical=[False] * len(names),
+            source_rows=sum(part_rows),
+            part_rows=list(part_rows),
+            row_id=None,
+            plan="",
+            threshold=0.0,
+            horizon=0.0,
+            covered_rows=0,
+            append=append,
+            renamed=dict(naming.names) if naming else {},
+        )
+        no_segments: dict[str, bytes] = {}
+        return cls(SegmentIndex(metadata, {}, np.zeros(0, bool), []), no_segments.__getitem__)
 
     @property
     def rows(self) -> int:
@@ -55,85 +73,110 @@ class Codebook:
 
     @property
     def horizon(self) -> float:
-        """It keeps every row of its source that ranks under this."""
+        """The rank up to which every row of the source is kept."""
         return self.metadata.horizon
 
-    def _read_segment(self, at: int) -> KeptRows:
-        kept = unpack_rows(self.read(list(self.index.row_segments)[at]))
+    def _read_segment(self, segment: int) -> KeptRows:
+        kept = unpack_rows(self.read(list(self.index.row_segments)[segment]))
         kept = replace(kept, names=renamed(kept.names, self.renames))
-        return kept if self._present[at].all() else kept.take(np.flatnonzero(self._present[at]))
+        present = self._present[segment]
+        return kept if present.all() else kept.take(np.flatnonzero(present))
 
     def segments(self) -> Iterator[KeptRows]:
-        """All its rows, some at a time."""
+        """Yields all the kept rows, a segment at a time."""
         return map(self._segment, range(len(self.index.row_segments)))
 
     def whole(self) -> KeptRows:
         return KeptRows.joined(list(self.segments()))
 
     def _take(self, numbers: Ints) -> KeptRows:
-        """They ascend."""
-        by_segment = enumerate(np.split(numbers, np.searchsorted(numbers, self._starts[1:-1])))
-        parts = [self._segment(at).take(own - self._starts[at]) for at, own in by_segment if len(own)]
+        """Returns the rows with these numbers, which must ascend."""
+        by_segment = np.split(numbers, np.searchsorted(numbers, self._starts[1:-1]))
+        parts = [
+            self._segment(segment).take(in_segment - self._starts[segment])
+            for segment, in_segment in enumerate(by_segment)
+            if len(in_segment)
+        ]
         return KeptRows.joined(parts or [self._segment(0).take(numbers)])
 
-    def _words_in(self, at: int) -> Hashes:
-        if at not in self._words:
-            self._words[at] = self._segment(at).identities[:, 0].copy()
-        return np.asarray(self._words[at])
+    def _identities_in(self, segment: int) -> Hashes:
+        """Returns the first 64-bit word of the identity of each row in a segment."""
+        if segment not in self._identity_cache:
+            self._identity_cache[segment] = self._segment(segment).identities[:, 0].copy()
+        return np.asarray(self._identity_cache[segment])
 
     def rows_with(self, identities: Blocks) -> tuple[KeptRows, Ints]:
-        """Those of its rows that have any of these, and their numbers."""
-        wanted, starts = np.sort(identities[:, 0]), enumerate(self._starts[:-1])
-        found = [start + np.flatnonzero(lookup(wanted, self._words_in(at)) >= 0) for at, start in starts]
-        return self._take(numbers := np.concatenate(found)), numbers
+        """Returns the kept rows that have any of these identities, and their numbers."""
+        wanted = np.sort(identities[:, 0])
+        found = [
+            start + np.flatnonzero(lookup(wanted, self._identities_in(segment)) >= 0)
+            for segment, start in enumerate(self._starts[:-1])
+        ]
+        numbers = np.concatenate(found)
+        return self._take(numbers), numbers
 
     def places(self) -> Iterator[Ints]:
-        """Some at a time: places in the source, and under each the key row that stands there."""
+        """Yields arrays of shape (2, n): places in the source, and the number of the key row that stands in each."""
         return (unpack_places(self.read(name)) for name in self.index.place_segments)
 
     def repeats(self) -> Ints:
-        """In how many of the source's places each key row stands. 0 for a control row."""
-        return sum((np.bincount(rows, minlength=self.rows) for _, rows in self.places()), np.zeros(self.rows, np.int64))
+        """Returns, for each kept row, in how many of the source's places it stands. A control row has 0."""
+        counts = np.zeros(self.rows, np.int64)
+        for _, rows in self.places():
+            counts = counts + np.bincount(rows, minlength=self.rows)
+        return counts
 
     def _placed(self, places: Ints, rows: Ints) -> tuple[KeptRows, MarkTable]:
-        numbers, rows = np.unique(rows, return_inverse=True)
-        return (kept := self._take(numbers)), kept.placed(places, rows)
+        """Returns the distinct key rows among `rows`, and their marks as edits to these places of the source."""
+        numbers, among_distinct = np.unique(rows, return_inverse=True)
+        kept = self._take(numbers)
+        return kept, kept.placed(places, among_distinct)
 
     def at_the_top(self) -> tuple[KeptRows, MarkTable, float]:
-        """The source's first key rows, their marks in place, and the share of the source that they stand in."""
-        runs = self.places()
-        first, following = next(runs), next(runs, None)
-        return *self._placed(*first), 1.0 if following is None else max(following[0, 0], 1) / self.metadata.source_rows
+        """Returns the source's first key rows, their marks in place, and the share of the source that they stand in."""
+        segments = self.places()
+        first = next(segments)
+        second = next(segments, None)
+        kept, marks = self._placed(*first)
+        share = 1.0 if second is None else max(second[0, 0], 1) / self.metadata.source_rows
+        return kept, marks, share
 
     def by_part(self) -> Iterator[MarkTable]:
-        """The marks in place, for each part of the source, whose rows are counted from its own start."""
-        starts, part, held = np.cumsum([0, *self.metadata.part_rows]), 0, list[MarkTable]()
-        for _, run in (self._placed(*places) for places in self.places()):
-            parts = np.searchsorted(starts, run.rows, "right") - 1
-            order = np.argsort(parts, kind="stable")
-            cuts = np.searchsorted(parts[order], np.arange(len(starts)))
-            held.append(run[order[cuts[part] : cuts[part + 1]]])
-            while cuts[part + 1] < len(run):
-                yield MarkTable.joined(held).moved(-starts[part])
+        """Yields the marks in place for each part of the source, with rows counted from the start of that part."""
+        starts = np.cumsum([0, *self.metadata.part_rows])
+        part = 0
+        pending: list[MarkTable] = []  # the marks of `part` so far. A part may span several segments of places
+        for places in self.places():
+            _, marks = self._placed(*places)
+            part_of_mark = np.searchsorted(starts, marks.rows, "right") - 1
+            order = np.argsort(part_of_mark, kind="stable")
+            cuts = np.searchsorted(part_of_mark[order], np.arange(len(starts)))
+            pending.append(marks[order[cuts[part] : cuts[part + 1]]])
+            while cuts[part + 1] < len(marks):
+                yield MarkTable.joined(pending).moved(-starts[part])
                 part += 1
-                held = [run[order[cuts[part] : cuts[part + 1]]]]
-        yield MarkTable.joined(held).moved(-starts[part])
-        yield from (MarkTable.empty() for _ in self.metadata.part_rows[part + 1 :])
+                pending = [marks[order[cuts[part] : cuts[part + 1]]]]
+        yield MarkTable.joined(pending).moved(-starts[part])
+        for _ in self.metadata.part_rows[part + 1 :]:
+            yield MarkTable.empty()
 
     def reordered(self, batches: Iterable[Floats]) -> "Codebook":
-        """For the same rows in another order, as a database may give them.
+        """Returns the codebook for the same source rows in another order, as a database may give them.
 
         Decoys keep their places: where the rows are sorted, only those that tie can have moved.
         """
-        kept, before = self.whole(), np.hstack(list(self.places()))
-        is_decoy = kept.is_decoy[before[1]]
-        marked, found, start = np.unique(before[1, ~is_decoy]), [], 0
-        marked_rows = row_hashes(kept.rows[marked])
-        for some in batches:
-            at = lookup(marked_rows, row_hashes(some))
-            found.append([start + np.flatnonzero(at >= 0), marked[at[at >= 0]]])
-            start += len(some)
-        now = np.hstack([*found, before[:, is_decoy]])
-        held = {new_name(): pack_places(*now[:, np.argsort(now[0], kind="stable")])}
+        kept = self.whole()
+        old_places = np.hstack(list(self.places()))
+        is_decoy = kept.is_decoy[old_places[1]]
+        key_rows = np.unique(old_places[1, ~is_decoy])
+        key_hashes = row_hashes(kept.rows[key_rows])
+        found = []
+        start = 0
+        for batch in batches:
+            matches = lookup(key_hashes, row_hashes(batch))
+            found.append([start + np.flatnonzero(matches >= 0), key_rows[matches[matches >= 0]]])
+            start += len(batch)
+        new_places = np.hstack([*found, old_places[:, is_decoy]])
+        held = {new_name(): pack_places(*new_places[:, np.argsort(new_places[0], kind="stable")])}
         index = replace(self.index, place_segments=list(held))
         return Codebook(index, with_segments(held, self.read), naming=self.metadata.naming)

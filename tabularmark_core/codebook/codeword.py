@@ -11,4 +11,5 @@ class Codeword:
         self._seed = seed
 
     def carries(self, ids: Blocks, biases: Floats) -> Bools:
+        """Returns whether the buyer carries each mark: whether AES of its id, read as a fraction, is under its bias."""
         return keyed.uniform(self._seed, ids) < biases

@@ -1,6 +1,7 @@
 """What a commitment says of a codebook: digests of all that tracing reads, however it is cut into segments.
 
-A codebook as one grant sees it. A case opens this, so that it shows no row or column that its buyer never had.
+Each grant's view of the codebook is committed to as well. A case opens that view, so that it shows no row or column
+that its buyer never had.
 """
 
 import hashlib
@@ -13,6 +14,7 @@ import numpy as np
 from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex, new_name, pack_places, pack_rows
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.spill import SpillStore
@@ -24,53 +26,60 @@ _EFFECT = np.dtype(
 
 
 def _doubles(values: Floats) -> Floats:
-    """Row by row, with one bit pattern for an empty cell and one for zero."""
+    """Returns the values row by row, with one bit pattern for an empty cell and one for zero."""
     return np.ascontiguousarray(np.fmin(values + 0.0, np.inf), "<f8")
 
 
+def _effect_records(marks: MarkTable, first_row: int) -> bytes:
+    """Returns one fixed-size record for each effect, with rows counted from the start of the codebook."""
+    effects = np.empty(len(marks), _EFFECT)
+    effects["row"] = marks.rows + first_row
+    effects["column"] = marks.columns
+    effects["kind"] = marks.kinds
+    effects["id"] = marks.ids
+    effects["bias"] = marks.biases
+    effects["value"] = _doubles(marks.values)
+    return effects.tobytes()
+
+
 def digests_of(codebook: Codebook) -> dict[str, str]:
-    """SHA-256 of each stream. It refuses a codebook under which the bound on errors would not hold."""
-    streams, first = {name: hashlib.sha256() for name in ("rows", "caseless", "identities", "effects", "texts")}, 0
+    """Returns the SHA-256 of each stream of the codebook. It refuses one under which the bound on errors would fail."""
+    streams = {name: hashlib.sha256() for name in ("rows", "caseless", "identities", "effects", "texts", "places")}
+    first_row = 0
     for kept in codebook.segments():
         marks = kept.marks[np.argsort(kept.marks.rows, kind="stable")]
         if kept.names != codebook.metadata.names or not ((marks.biases > 0) & (marks.biases < 1)).all():
             raise TabularMarkError("A codebook has other columns than its release, or a bias that is no chance.")
-        effects = np.empty(len(marks), _EFFECT)
-        for name, own in zip(
-            _EFFECT.names or (),
-            (marks.rows + first, marks.columns, marks.kinds, marks.ids, marks.biases, _doubles(marks.values)),
-            strict=True,
-        ):
-            effects[name] = own
-        streams["rows"].update(rows := _doubles(kept.rows).data)
+        rows = _doubles(kept.rows).data
+        streams["rows"].update(rows)
         streams["caseless"].update(rows if kept.caseless is None else _doubles(kept.caseless).data)
         streams["identities"].update(np.ascontiguousarray(kept.identities, "<u8").data)
-        streams["effects"].update(effects.tobytes())
+        streams["effects"].update(_effect_records(marks, first_row))
         streams["texts"].update(b"".join(b"\n" if text is None else canonical(text) + b"\n" for text in marks.texts))
-        first += len(kept.rows)
-    if first != codebook.rows:
+        first_row += len(kept.rows)
+    if first_row != codebook.rows:
         raise TabularMarkError("A codebook has other rows than its index says.")
-    streams["places"] = hashlib.sha256()
     for places in codebook.places():
         streams["places"].update(np.ascontiguousarray(places.T, "<i8").data)
     return {name: stream.hexdigest() for name, stream in streams.items()}
 
 
 def _only_columns(kept: KeptRows, columns: Sequence[int], names: list[str]) -> KeptRows:
+    """Returns the rows, their marks and their decoys' cells, cut down to these columns, which ascend."""
     marks = kept.marks[(kept.marks.columns < 0) | np.isin(kept.marks.columns, columns)]
     texts = marks.texts.copy()
     for decoy in np.flatnonzero(marks.is_planted):
         cells = json.loads(texts[decoy])
-        texts[decoy] = json.dumps([cells[at] for at in columns], ensure_ascii=False)
+        texts[decoy] = json.dumps([cells[column] for column in columns], ensure_ascii=False)
     renumbered = np.where(marks.columns < 0, marks.columns, np.searchsorted(columns, marks.columns))
     caseless = None if kept.caseless is None else kept.caseless[:, columns]
     marks = replace(marks, columns=renumbered, texts=texts)
     return KeptRows(names, kept.rows[:, columns], kept.identities, marks, caseless)
 
 
-def _outline(whole: Metadata, columns: Sequence[int], source_rows: int, covered_rows: int) -> Metadata:
-    """It does not even name the other columns."""
-    names = [whole.names[at] for at in columns]
+def _granted_metadata(whole: Metadata, columns: Sequence[int], source_rows: int, covered_rows: int) -> Metadata:
+    """Returns metadata for these columns alone. It does not even name the others."""
+    names = [whole.names[column] for column in columns]
     entities = [marked.copy() for marked in whole.entities if {marked["column"], *marked["keys"]} <= set(names)]
     for marked in entities:
         marked["columns"] = [name for name in marked["columns"] if name in names]
@@ -78,38 +87,56 @@ def _outline(whole: Metadata, columns: Sequence[int], source_rows: int, covered_
     return replace(
         whole,
         names=names,
-        steps=[whole.steps[at] for at in columns],
-        categorical=[whole.categorical[at] for at in columns],
+        steps=[whole.steps[column] for column in columns],
+        categorical=[whole.categorical[column] for column in columns],
         source_rows=source_rows,
         covered_rows=covered_rows,
         row_id=whole.row_id if set(whole.id_columns) <= set(names) else None,
         known_by=[],
         plan="",
         entities=entities,
-        repairable=whole.repairable and [name for name in whole.repairable if name in names],
+        repairable=None if whole.repairable is None else [name for name in whole.repairable if name in names],
         renamed=renamed,
     )
+
+
+def _store_granted_places(codebook: Codebook, rows: Bools, store: SpillStore) -> list[str]:
+    """Stores the places of the granted rows, which are numbered anew, and returns the names of those segments."""
+    new_numbers = np.cumsum(rows) - 1
+    segment_names = []
+    for in_source, kept_rows in codebook.places():
+        is_granted = rows[kept_rows]
+        if is_granted.any():
+            name = new_name()
+            store[name] = pack_places(in_source[is_granted], new_numbers[kept_rows[is_granted]])
+            segment_names.append(name)
+    return segment_names
 
 
 def as_granted(
     codebook: Codebook, rows: Bools, columns: Sequence[int], source_rows: int, store: SpillStore
 ) -> Codebook:
-    """`rows` says which kept rows the grant gives, and `source_rows` how many of the source's. `store` is empty."""
-    stored, sizes, places, start = codebook.index.metadata, dict[str, int](), list[str](), 0
-    names, covered, covered_in_all = [stored.names[at] for at in columns], 0, 0
+    """Returns the codebook as one grant sees it. Its segments are put into `store`, which must be empty.
+
+    `rows` says which kept rows the grant gives, and `source_rows` how many of the source's rows.
+    """
+    stored = codebook.index.metadata
+    names = [stored.names[column] for column in columns]
+    row_segments: dict[str, int] = {}
+    start = 0
+    covered_in_grant = covered_in_all = 0
     for kept in codebook.segments():
-        granted, start = np.flatnonzero(rows[start : start + len(kept.rows)]), start + len(kept.rows)
+        granted = np.flatnonzero(rows[start : start + len(kept.rows)])
+        start += len(kept.rows)
         is_covered = (kept.ranks <= stored.horizon) & ~kept.is_decoy
-        covered, covered_in_all = covered + int(is_covered[granted].sum()), covered_in_all + int(is_covered.sum())
+        covered_in_grant += int(is_covered[granted].sum())
+        covered_in_all += int(is_covered.sum())
         if len(granted):
-            store[name := new_name()], sizes[name] = (
-                pack_rows(_only_columns(kept.take(granted), columns, names)),
-                len(granted),
-            )
-    numbers = np.cumsum(rows) - 1
-    for in_source, kept_rows in codebook.places():
-        if (is_granted := rows[kept_rows]).any():
-            places.append(new_name())
-            store[places[-1]] = pack_places(in_source[is_granted], numbers[kept_rows[is_granted]])
-    outline = _outline(stored, columns, source_rows, stored.covered_rows * covered // max(covered_in_all, 1))
-    return Codebook(SegmentIndex(outline, sizes, np.ones(sum(sizes.values()), bool), places), store.__getitem__)
+            name = new_name()
+            store[name] = pack_rows(_only_columns(kept.take(granted), columns, names))
+            row_segments[name] = len(granted)
+    place_segments = _store_granted_places(codebook, rows, store)
+    covered_rows = stored.covered_rows * covered_in_grant // max(covered_in_all, 1)
+    metadata = _granted_metadata(stored, columns, source_rows, covered_rows)
+    present = np.ones(sum(row_segments.values()), bool)
+    return Codebook(SegmentIndex(metadata, row_segments, present, place_segments), store.__getitem__)

@@ -1,6 +1,6 @@
 """A dataset's releases taken together: every version of every kept row, and which releases have it.
 
-Lines the columns of a dataset's releases up, so that tracing sees one table however they were called.
+The releases' columns are lined up, so that tracing sees one table however each release called them.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +14,10 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex
 from tabularmark_core.tables.naming import Naming, renamed
 
+# The Kolmogorov-Smirnov distance up to which two columns have the same values. A few hundred kept rows of one column
+# stay well within it.
+_SAME_VALUES_DISTANCE = 0.2
+
 
 @dataclass(frozen=True, repr=False)
 class Lifetimes:
@@ -23,63 +27,72 @@ class Lifetimes:
     first: Ints
     last: Ints
 
-    def __getitem__(self, at: Ints | Bools) -> "Lifetimes":
-        return Lifetimes(self.rows[at], self.first[at], self.last[at])
+    def __getitem__(self, selection: Ints | Bools) -> "Lifetimes":
+        return Lifetimes(self.rows[selection], self.first[selection], self.last[selection])
 
     def are_rivals(self, others: "Lifetimes") -> Bools:
-        """Whether two rows stood in one release. If not, they may be versions of one row."""
+        """Returns, pair by pair, whether two rows stood in one release. If not, they may be versions of one row."""
         return np.asarray((self.rows != others.rows) & (others.first <= self.last) & (others.last >= self.first))
 
 
 class History:
-    """All in memory. Releases are numbered from the first, and `rows_of` gives the kept rows that one has."""
+    """The kept rows of all a dataset's releases, in memory.
+
+    Releases are numbered from the oldest, and `rows_of(release)` gives the numbers of the kept rows that one has.
+    Here every kept row is both in memory and searched. A `PartialHistory` holds only some of the searched rows.
+    """
 
     searched = 1.0  # the share of the kept rows, drawn by lot, among which a suspect's rows are looked up
 
     def __init__(self, metadata: Sequence[Metadata], kept: KeptRows, rows_of: Callable[[int], Ints]) -> None:
-        self.metadata, self.kept, self.rows_of = metadata, kept, rows_of
+        self.metadata = metadata
+        self.kept = kept
+        self.rows_of = rows_of
 
     @cached_property
     def lifetimes(self) -> Lifetimes:
-        releases, count = range(len(self.metadata)), len(self.kept.rows)
-        first, last = np.full(count, len(releases)), np.zeros(count, np.int64)
-        for release in releases:
+        count = len(self.kept.rows)
+        first = np.full(count, len(self.metadata))
+        last = np.zeros(count, np.int64)
+        for release in range(len(self.metadata)):
             rows = self.rows_of(release)
-            first[rows], last[rows] = np.minimum(first[rows], release), release
+            first[rows] = np.minimum(first[rows], release)
+            last[rows] = release
         return Lifetimes(np.arange(count), first, last)
 
     @cached_property
     def sizes(self) -> Floats:
-        """How many of each release's rows are searched."""
+        """The number of searched rows in each release."""
         return np.array([len(self.rows_of(release)) for release in range(len(self.metadata))], float)
 
     @property
     def size(self) -> int:
-        """The same, of all releases together."""
+        """The number of searched rows in all releases together."""
         return len(self.kept.rows)
 
     @cached_property
     def sample(self) -> Ints:
-        """Those of its rows that are a uniform sample of all."""
+        """The numbers of the rows in memory that are a uniform sample of all kept rows."""
         return np.arange(len(self.kept.rows))
 
     @cached_property
     def stands_for(self) -> Floats:
-        """How many searched rows each of its rows stands for. 0 for one that is here only because it was matched."""
+        """How many searched rows each row in memory stands for. It is 0 for one that is here only as it was matched."""
         return np.ones(len(self.kept.rows))
 
     def holds(self, release: int) -> Bools:
+        """Returns, for each row in memory, whether this release has it."""
         held = np.zeros(len(self.kept.rows), bool)
         held[self.rows_of(release)] = True
         return held
 
     def count(self, rows: Bools, release: int) -> float:
-        """How many of a release's searched rows are like these."""
-        own = rows[self.rows_of(release)]
-        return np.count_nonzero(own) * float(self.sizes[release] / max(len(own), 1))
+        """Estimates how many of a release's searched rows are like the chosen `rows`, by their share in memory."""
+        is_chosen = rows[self.rows_of(release)]
+        return np.count_nonzero(is_chosen) * float(self.sizes[release] / max(len(is_chosen), 1))
 
     def without_repeats(self) -> "History":
-        """For releases that each have their own copy of the rows that they share."""
+        """Returns the history with one row in place of equal ones that several releases each have a copy of."""
         if len(self.metadata) == 1:
             return self
         _, first, numbers = np.unique(self.kept.versions(), return_index=True, return_inverse=True)
@@ -87,6 +100,7 @@ class History:
         return History(self.metadata, self.kept.take(first), rows.__getitem__)
 
     def caseless(self) -> "History":
+        """Returns the history without the letter case of its text."""
         return History(self.metadata, self.kept.without_case(), self.rows_of)
 
 
@@ -106,22 +120,25 @@ class ReleasedDataset:
         return cls(name, releases, buyer_count, lambda: history, lambda: history.kept)
 
 
-_MOST_APART = 0.2  # of two distribution functions. A few hundred kept rows of one column stay well within that
+def _ks_distance(one: Floats, other: Floats) -> float:
+    """Returns the Kolmogorov-Smirnov distance: the widest gap between two samples' distribution functions.
 
-
-def _distance(one: Floats, other: Floats) -> float:
-    """Kolmogorov and Smirnov's."""
-    one, other = np.sort(np.fmin(one, np.inf)), np.sort(np.fmin(other, np.inf))
+    For [1, 2, 3, 4] and [3, 4, 5, 6] it is 0.5. Empty cells count as larger than any value.
+    """
+    one = np.sort(np.fmin(one, np.inf))
+    other = np.sort(np.fmin(other, np.inf))
     values = np.append(one, other)
-    shares = np.searchsorted(one, values, "right") / len(one), np.searchsorted(other, values, "right") / len(other)
-    return float(np.abs(shares[0] - shares[1]).max())
+    share_of_one = np.searchsorted(one, values, "right") / len(one)
+    share_of_other = np.searchsorted(other, values, "right") / len(other)
+    return float(np.abs(share_of_one - share_of_other).max())
 
 
-def _successors(gone: dict[str, Floats], come: dict[str, Floats]) -> dict[str, str]:
-    """Pairs columns that went with those that came in their place, if they have the same values."""
+def _successors(removed: dict[str, Floats], added: dict[str, Floats]) -> dict[str, str]:
+    """Pairs each removed column with an added one that has the same values, closest pairs first."""
+    candidates = [(_ks_distance(removed[old], added[new]), old, new) for old in removed for new in added]
     pairs: dict[str, str] = {}
-    for distance, old, new in sorted((_distance(gone[old], come[new]), old, new) for old in gone for new in come):
-        if distance <= _MOST_APART and old not in pairs and new not in pairs.values():
+    for distance, old, new in sorted(candidates):
+        if distance <= _SAME_VALUES_DISTANCE and old not in pairs and new not in pairs.values():
             pairs[old] = new
     return pairs
 
@@ -131,29 +148,34 @@ def lined_up(
 ) -> list[dict[str, str]]:
     """Returns, for each release, what its columns are called under `naming`, where that differs.
 
-    Version 0.2.0 recorded no rename. So a column that went when one with the same values came is taken for that one.
-    `cells_of` reads a segment.
+    A rename may not be on record, as version 0.2.0 recorded none. So a column that went when one with the same values
+    came is taken for that one. `cells_of` reads a segment's cells, in the shape (rows, columns).
     """
     renames = [naming.since(index.metadata.naming) for index in indexes]
 
-    def columns_only_in(release: int, other: int) -> list[str]:
-        theirs = set(renamed(indexes[other].metadata.names, renames[other]))
-        return [name for name in renamed(indexes[release].metadata.names, renames[release]) if name not in theirs]
+    def names_in(release: int) -> list[str]:
+        return renamed(indexes[release].metadata.names, renames[release])
 
-    def cells(release: int, wanted: Sequence[str]) -> dict[str, Floats]:
-        sizes, names = indexes[release].row_segments, renamed(indexes[release].metadata.names, renames[release])
+    def columns_only_in(release: int, other: int) -> list[str]:
+        other_names = set(names_in(other))
+        return [name for name in names_in(release) if name not in other_names]
+
+    def sample_cells(release: int, wanted: Sequence[str]) -> dict[str, Floats]:
+        sizes = indexes[release].row_segments
         rows = cells_of(max(sizes, key=sizes.__getitem__))
+        names = names_in(release)
         return {name: rows[:, names.index(name)] for name in wanted}
 
     for later in range(len(indexes) - 1, 0, -1):
         earlier = later - 1
-        if indexes[earlier].metadata.names == indexes[later].metadata.names:
+        stored_names = indexes[earlier].metadata.names
+        if stored_names == indexes[later].metadata.names:
             if indexes[earlier].metadata.renamed == indexes[later].metadata.renamed:
                 renames[earlier] = renames[later]
             continue
-        gone, come = columns_only_in(earlier, later), columns_only_in(later, earlier)
-        if gone and come and indexes[earlier].row_segments and indexes[later].row_segments:
-            pairs = _successors(cells(earlier, gone), cells(later, come))
-            names = indexes[earlier].metadata.names
-            renames[earlier] = dict(zip(names, renamed(renamed(names, renames[earlier]), pairs), strict=True))
+        removed = columns_only_in(earlier, later)
+        added = columns_only_in(later, earlier)
+        if removed and added and indexes[earlier].row_segments and indexes[later].row_segments:
+            successors = _successors(sample_cells(earlier, removed), sample_cells(later, added))
+            renames[earlier] = dict(zip(stored_names, renamed(names_in(earlier), successors), strict=True))
     return renames

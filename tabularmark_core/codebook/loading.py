@@ -30,6 +30,7 @@ Upgraded = dict[str, bytes]  # the segments that an upgrade has made, which no v
 
 
 def _from_format_1(header: Header, body: memoryview) -> tuple[SegmentIndex, Upgraded]:
+    """Converts a release in format 1 into an index, one segment of rows and one segment of places."""
     stream = io.BytesIO(body)
     arrays = {name: np.load(stream, allow_pickle=False) for name in header["arrays"]}
     marks = MarkTable.of(
@@ -43,20 +44,27 @@ def _from_format_1(header: Header, body: memoryview) -> tuple[SegmentIndex, Upgr
     )
     kept = KeptRows(header["names"], arrays["rows"], arrays["identities"], marks[np.argsort(marks.rows, kind="stable")])
     metadata = Metadata(
-        **{name: header[name] for name in ("names", "source_rows", "part_rows", "row_id", "horizon")},
+        names=header["names"],
+        source_rows=header["source_rows"],
+        part_rows=header["part_rows"],
+        row_id=header["row_id"],
+        horizon=header["horizon"],
         steps=arrays["steps"].tolist(),
         categorical=arrays["categorical"].tolist(),
         plan="",
         threshold=0.0,
         covered_rows=round(header["horizon"] * header["source_rows"]),
     )
-    places, first = np.unique(arrays["edit_rows"], return_index=True)
-    of_rows, of_places = new_name(), new_name()
-    index = SegmentIndex(metadata, {of_rows: len(kept.rows)}, np.ones(len(kept.rows), bool), [of_places])
-    return index, {of_rows: pack_rows(kept), of_places: pack_places(places, marks.rows[arrays["edit_cells"][first]])}
+    places, first_edits = np.unique(arrays["edit_rows"], return_index=True)
+    key_rows = marks.rows[arrays["edit_cells"][first_edits]]
+    row_segment = new_name()
+    place_segment = new_name()
+    index = SegmentIndex(metadata, {row_segment: len(kept.rows)}, np.ones(len(kept.rows), bool), [place_segment])
+    return index, {row_segment: pack_rows(kept), place_segment: pack_places(places, key_rows)}
 
 
-def _index(stored: bytes) -> tuple[SegmentIndex, Upgraded]:
+def _load_index(stored: bytes) -> tuple[SegmentIndex, Upgraded]:
+    """Returns a release's index in the current format, and any segments that were made to upgrade it."""
     header, body = header_and_body(stored)
     if header["format"] == 1:
         return _from_format_1(header, body)
@@ -64,24 +72,25 @@ def _index(stored: bytes) -> tuple[SegmentIndex, Upgraded]:
 
 
 def segments_needed(stored: bytes) -> list[str]:
-    """Those that the vault must have."""
-    index, upgraded = _index(stored)
+    """Returns the names of the segments that the vault must have for this release."""
+    index, upgraded = _load_index(stored)
     return [name for name in index.names if name not in upgraded]
 
 
 def load_codebook(
     stored: bytes, read: Read, spill_store: SpillStore | None = None, naming: Naming | None = None
 ) -> Codebook:
-    index, upgraded = _index(stored)
+    """Opens one release's codebook, whichever format it was stored in."""
+    index, upgraded = _load_index(stored)
     return Codebook(index, with_segments(upgraded, read), spill_store, naming)
 
 
 def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> tuple[StoredHistory, Upgraded]:
-    """Of a dataset's releases, oldest first."""
+    """Opens a dataset's releases, which are given oldest first. It also returns the segments that upgrades made."""
     upgraded: Upgraded = {}
 
     def indexes() -> Iterator[SegmentIndex]:
-        for index, made in map(_index, stored):
+        for index, made in map(_load_index, stored):
             upgraded.update(made)
             yield index
 
@@ -93,11 +102,14 @@ def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = N
 
 
 def load_history(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> History:
-    """Releases in format 1 each have their own copy of the rows that they share, and are in memory in any case."""
+    """Opens a dataset's releases for tracing. They are given oldest first.
+
+    Releases in format 1 each have a copy of the rows that they share, so those are merged. They are in memory in any
+    case, so only the other releases count towards a history that is too large to read whole.
+    """
     history, upgraded = load_stored(stored, fetch, naming)
-    if (
-        upgraded
-        and history.segment_rows[[name not in upgraded for name in history.segment_names]].sum() <= history.most_rows
-    ):
-        return history.whole().without_repeats()
+    if upgraded:
+        is_in_vault = [name not in upgraded for name in history.segment_names]
+        if history.segment_rows[is_in_vault].sum() <= history.most_rows:
+            return history.whole().without_repeats()
     return history.history()

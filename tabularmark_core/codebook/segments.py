@@ -9,7 +9,6 @@ import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from itertools import accumulate
 from typing import Any, TypedDict
 
 import numpy as np
@@ -26,7 +25,7 @@ from tabularmark_core.tables.naming import Naming, key_columns, renamed, stored_
 
 FORMAT = 2
 SEGMENT_CELLS = 1_000_000  # 8 MB before compression, so that no row of the vault and no one encryption is large
-_NO_COLUMN = -1
+_NO_COLUMN = -1  # stored as the column of any effect on a whole row
 _NEWER = "This release was made by a newer TabularMark. Upgrade to read it."
 
 Header = dict[str, Any]
@@ -34,29 +33,36 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def new_name() -> str:
+    """Returns a random name for a segment."""
     return secrets.token_hex(12)
 
 
 def pack(header: Mapping[str, object], arrays: Arrays) -> bytes:
+    """Returns the size in eight bytes, and then a line of JSON and the raw arrays, compressed with Zstandard."""
     layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     line = json.dumps({"format": FORMAT, "arrays": layout, **header}).encode()
-    # Spaces pad the line, so that the arrays can be used where they lie.
-    data = b"".join([line, b" " * (-(len(line) + 1) % 8), b"\n", *(array.tobytes() for array in arrays.values())])
+    padding = b" " * (-(len(line) + 1) % 8)  # aligns the arrays, so that they can be used where they lie
+    data = b"".join([line, padding, b"\n", *(array.tobytes() for array in arrays.values())])
     return len(data).to_bytes(8, "big") + bytes(pa.compress(data, "zstd", asbytes=True))
 
 
 def header_and_body(packed: bytes) -> tuple[Header, memoryview]:
-    if (size := int.from_bytes(packed[:8], "big")) > limits.MEMORY_BYTES // 2:
+    """Decompresses what `pack` made, and returns its header and the bytes of its arrays."""
+    size = int.from_bytes(packed[:8], "big")
+    if size > limits.MEMORY_BYTES // 2:
         raise TabularMarkError("A part of a codebook is damaged: it is larger than any that is written.")
     data = pa.decompress(memoryview(packed)[8:], size, "zstd", asbytes=True)
-    header = json.loads(data[: (end := data.index(b"\n") + 1)])
+    end = data.index(b"\n") + 1
+    header = json.loads(data[:end])
     if header["format"] > FORMAT:
         raise TabularMarkError(_NEWER)
     return header, memoryview(data)[end:]
 
 
 def arrays_in(header: Header, body: memoryview) -> Arrays:
-    arrays, position = {}, 0
+    """Returns the arrays that the header lists, as read-only views of the body."""
+    arrays = {}
+    position = 0
     for name, (kind, shape) in header["arrays"].items():
         arrays[name] = np.frombuffer(body, kind, math.prod(shape), position).reshape(shape)
         position += arrays[name].nbytes
@@ -69,8 +75,10 @@ def unpack(packed: bytes) -> tuple[Header, Arrays]:
 
 
 def pack_rows(kept: KeptRows, **more: NDArray[Any]) -> bytes:
-    marks, texts = kept.marks, kept.marks.texts.tolist()
-    numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
+    """Returns a segment of rows, with any `more` arrays stored beside them."""
+    marks = kept.marks
+    texts = marks.texts.tolist()
+    text_numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     arrays = {
         **more,
         "columns": kept.rows.T,  # column by column, which compresses best
@@ -80,15 +88,19 @@ def pack_rows(kept: KeptRows, **more: NDArray[Any]) -> bytes:
         "effect_rows": np.diff(marks.rows, prepend=0),
         "effect_columns": np.maximum(marks.columns, _NO_COLUMN),
         "effect_values": marks.values,
-        "effect_texts": np.fromiter(map(numbers.__getitem__, texts), np.int64),
-        **({} if kept.caseless is None else {"caseless_columns": kept.caseless.T}),
-        "effect_kinds": marks.kinds.astype(np.uint8),
+        "effect_texts": np.fromiter(map(text_numbers.__getitem__, texts), np.int64),
     }
-    return pack({"names": kept.names, "texts": list(numbers)}, arrays)
+    if kept.caseless is not None:
+        arrays["caseless_columns"] = kept.caseless.T
+    arrays["effect_kinds"] = marks.kinds.astype(np.uint8)
+    return pack({"names": kept.names, "texts": list(text_numbers)}, arrays)
 
 
 def rows_in(segments: Sequence[tuple[Header, Arrays]]) -> KeptRows:
-    """Of unpacked segments that have the same arrays and columns. Joining those first saves time on small ones."""
+    """Returns the rows of unpacked segments that have the same arrays and columns, one segment after the other.
+
+    Joining the arrays before the rows are built saves time on small segments.
+    """
 
     def joined(parts: list[NDArray[Any]], axis: int = 0) -> NDArray[Any]:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
@@ -96,11 +108,16 @@ def rows_in(segments: Sequence[tuple[Header, Arrays]]) -> KeptRows:
     def array(name: str, axis: int = 0) -> NDArray[Any]:
         return joined([arrays[name] for _, arrays in segments], axis)
 
-    if ((kinds := array("effect_kinds")) > max(MarkKind)).any():
+    kinds = array("effect_kinds")
+    if (kinds > max(MarkKind)).any():
         raise TabularMarkError(_NEWER)
-    starts = accumulate((len(arrays["identities"]) for _, arrays in segments), initial=0)
+    effect_rows = []
+    start = 0
+    for _, arrays in segments:
+        effect_rows.append(arrays["effect_rows"].cumsum() + start)
+        start += len(arrays["identities"])
     marks = MarkTable.of(
-        rows=joined([own["effect_rows"].cumsum() + start for (_, own), start in zip(segments, starts, strict=False)]),
+        rows=joined(effect_rows),
         ids=array("effect_marks"),
         kinds=kinds,
         columns=np.where(kinds == MarkKind.PLANTED, PLANTED, array("effect_columns")),
@@ -108,11 +125,13 @@ def rows_in(segments: Sequence[tuple[Header, Arrays]]) -> KeptRows:
         texts=joined([np.array(header["texts"], object)[arrays["effect_texts"]] for header, arrays in segments]),
         biases=array("effect_biases"),
     )
-    if len(segments) > 1 and (of_rows := marks.columns < 0).any():
-        marks = marks[np.argsort(of_rows, kind="stable")]
-    header, first = segments[0]
-    caseless = array("caseless_columns", 1).T if "caseless_columns" in first else None
-    return KeptRows(header["names"], array("columns", 1).T, array("identities"), marks, caseless)
+    if len(segments) > 1:
+        is_row_mark = marks.columns < 0
+        if is_row_mark.any():
+            marks = marks[np.argsort(is_row_mark, kind="stable")]  # effects on whole rows must come last
+    first_header, first_arrays = segments[0]
+    caseless = array("caseless_columns", 1).T if "caseless_columns" in first_arrays else None
+    return KeptRows(first_header["names"], array("columns", 1).T, array("identities"), marks, caseless)
 
 
 def unpack_rows(segment: bytes) -> KeptRows:
@@ -120,19 +139,19 @@ def unpack_rows(segment: bytes) -> KeptRows:
 
 
 def pack_places(places: Ints, rows: Ints) -> bytes:
-    """As differences, which are small, in planes of like bytes, which are then mostly zeros."""
+    """Returns a segment of places. It has their differences, in planes of like bytes, which are mostly zeros."""
     steps = np.diff([places, rows], prepend=0).astype("<i8")
     return pack({}, {"planes": steps.view(np.uint8).reshape(2, -1, 8).transpose(0, 2, 1)})
 
 
 def unpack_places(segment: bytes) -> Ints:
-    """Two rows: the places, and the kept row that stands in each."""
+    """Returns the shape (2, n): places in the source, and the number of the kept row that stands in each."""
     planes = unpack(segment)[1]["planes"]
     return np.asarray(planes.transpose(0, 2, 1).copy().view("<i8")[:, :, 0].cumsum(axis=1))
 
 
 class Entities(TypedDict):
-    """Of a column that is marked by entity."""
+    """What a codebook knows of a column that is marked by entity."""
 
     column: str
     keys: list[str]
@@ -173,7 +192,7 @@ class Metadata:
         return key_columns(self.row_id)
 
     def under(self, naming: Naming, renames: Mapping[str, str]) -> "Metadata":
-        """Returns it as of the time of `naming`, to which `renames` lead."""
+        """Returns the metadata with the column names of `naming`, to which `renames` lead."""
         entities = [
             Entities(
                 column=renames.get(marked["column"], marked["column"]),
@@ -190,7 +209,7 @@ class Metadata:
             row_id=stored_key(renamed(self.id_columns, renames)),
             known_by=renamed(self.known_by, renames),
             entities=entities,
-            repairable=self.repairable and renamed(self.repairable, renames),
+            repairable=None if self.repairable is None else renamed(self.repairable, renames),
             renamed=dict(naming.names),
         )
 
@@ -209,7 +228,7 @@ class SegmentIndex:
         return [*self.row_segments, *self.place_segments]
 
     def by_segment(self) -> dict[str, Bools]:
-        """Which of each one's rows the release has."""
+        """Returns, for each segment of rows, which of its rows the release has."""
         ends = np.cumsum(list(self.row_segments.values()), dtype=np.int64)
         return dict(zip(self.row_segments, np.split(self.present, ends), strict=False))
 
@@ -219,7 +238,8 @@ class SegmentIndex:
 
     @classmethod
     def unpacked(cls, header: Header, arrays: Arrays) -> "SegmentIndex":
-        if sum(header["rows"].values()) > 8 * len(arrays["present"]):
+        rows = sum(header["rows"].values())
+        if rows > 8 * len(arrays["present"]):
             raise TabularMarkError("A codebook's index is damaged.")
-        present = np.unpackbits(arrays["present"], count=sum(header["rows"].values())).view(bool)
+        present = np.unpackbits(arrays["present"], count=rows).view(bool)
         return cls(Metadata(**header["outline"]), header["rows"], present, header["places"])

@@ -16,41 +16,55 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import pack, pack_rows, unpack, unpack_rows
 from tabularmark_core.tables.naming import renamed
 
-Fingerprints = NDArray[np.uint32]  # a teaser opens one segment in 70 for nothing
+Fingerprints = NDArray[np.uint32]  # at 32 bits, a teaser opens one segment in 70 for nothing
 
-SYNOPSIS, SAMPLE = ".synopsis", ".sample"  # what follows their segment's name
-SAMPLED = 1 / 32
+# What follows a segment's name in the names of its two companions.
+SYNOPSIS = ".synopsis"
+SAMPLE = ".sample"
+SAMPLED = 1 / 32  # the share of a segment's rows that its sample has
 
-_KEY = keyed.derive(b"", "synopsis")
+_FINGERPRINT_KEY = keyed.derive(b"", "synopsis")
 _RARE_COLUMNS = 2  # so that a leak without its ids is found as quickly. Each adds up to 4% to the vault
-_MOST_ALIKE = 50  # rows for each value of a column that is rare
-_MOST_IN_A_KEY, _NEARLY_ALL = 8, 0.99
+_MOST_ROWS_FOR_A_VALUE = 50  # on average, in a column that counts as rare
+_MOST_COLUMNS_IN_A_KEY = 8
+_NEARLY_UNIQUE = 0.99  # distinct values for each row, with which a key singles rows out
 
 
 def fingerprints(rows: Floats) -> Fingerprints:
-    return (keyed.digest_rows(_KEY, rows)[:, 0] >> np.uint64(32)).astype(np.uint32)
+    """Returns a 32-bit digest of each row of an array of shape (rows, columns)."""
+    return (keyed.digest_rows(_FINGERPRINT_KEY, rows)[:, 0] >> np.uint64(32)).astype(np.uint32)
 
 
 def _keys(kept: KeptRows) -> Iterator[tuple[int, ...]]:
-    """The rarest unmarked columns, each alone. Then as many together as single a row out, unless one does."""
-    cells, count = np.fmin(kept.rows, np.inf).T, len(kept.rows)
-    distinct = {at: len(np.unique(cells[at])) for at in np.flatnonzero(~kept.has_keys).tolist()}
-    rarest = sorted(distinct, key=lambda at: -distinct[at])[:_MOST_IN_A_KEY]
-    yield from ((at,) for at in rarest[:_RARE_COLUMNS] if distinct[at] * _MOST_ALIKE >= count)
+    """Yields the rarest unmarked columns, each alone, and then as many together as it takes to single a row out."""
+    cells = np.fmin(kept.rows, np.inf).T
+    count = len(kept.rows)
+    distinct = {column: len(np.unique(cells[column])) for column in np.flatnonzero(~kept.has_keys).tolist()}
+    rarest = sorted(distinct, key=lambda column: -distinct[column])[:_MOST_COLUMNS_IN_A_KEY]
+    for column in rarest[:_RARE_COLUMNS]:
+        if distinct[column] * _MOST_ROWS_FOR_A_VALUE >= count:
+            yield (column,)
     hashes = np.zeros(count, np.uint64)
-    for used, at in enumerate(rarest, 1):
-        if len(np.unique(hashes := mix(hashes, cells[at]))) >= _NEARLY_ALL * count:
+    for used, column in enumerate(rarest, 1):
+        hashes = mix(hashes, cells[column])
+        if len(np.unique(hashes)) >= _NEARLY_UNIQUE * count:
             yield tuple(rarest[:used])
             return
 
 
-def _packed(ascending: Fingerprints) -> NDArray[np.uint8]:
-    """As differences, in planes of like bytes, of which the upper ones are nearly empty."""
+def _pack_fingerprints(ascending: Fingerprints) -> NDArray[np.uint8]:
+    """Returns their differences as four planes of like bytes, of shape (4, n). The upper planes are nearly empty."""
     return np.diff(ascending, prepend=np.uint32(0)).astype("<u4").view(np.uint8).reshape(-1, 4).T
+
+
+def _unpack_fingerprints(planes: NDArray[np.uint8]) -> Fingerprints:
+    return np.asarray(planes.T.copy().view("<u4")[:, 0].cumsum(dtype=np.uint32))
 
 
 @dataclass(frozen=True, repr=False)
 class Synopsis:
+    """One segment's ranges and fingerprints, which tell whether a suspect's rows can be in it."""
+
     is_caseless: bool  # it is of the rows without their letter case
     ranges: Mapping[str, tuple[float, float]]  # of each column, as it is and as marked
     keys: Mapping[tuple[str, ...], NDArray[np.uint8]]  # by their columns, the packed fingerprints of all rows
@@ -58,21 +72,24 @@ class Synopsis:
     @classmethod
     def of(cls, kept: KeptRows) -> "Synopsis":
         kept = kept.without_case()
-        cells = (np.append(*own) for own in zip(kept.rows.T, kept.marked, strict=True))
-        ranges = [(float(np.fmin.reduce(own)), float(np.fmax.reduce(own))) for own in cells]
-        keys = {
-            tuple(kept.names[at] for at in key): _packed(np.unique(fingerprints(kept.rows[:, key])))
-            for key in _keys(kept)
-        }
-        return cls(kept.caseless is not None, dict(zip(kept.names, ranges, strict=True)), keys)
+        ranges = {}
+        for name, original, marked in zip(kept.names, kept.rows.T, kept.marked, strict=True):
+            cells = np.append(original, marked)
+            ranges[name] = (float(np.fmin.reduce(cells)), float(np.fmax.reduce(cells)))
+        keys = {}
+        for columns in _keys(kept):
+            names = tuple(kept.names[column] for column in columns)
+            keys[names] = _pack_fingerprints(np.unique(fingerprints(kept.rows[:, columns])))
+        return cls(kept.caseless is not None, ranges, keys)
 
     def has(self, key: tuple[str, ...], wanted: Fingerprints) -> Bools:
-        own = self.keys[key].T.copy().view("<u4")[:, 0].cumsum(dtype=np.uint32)
-        return np.asarray(own.take(np.searchsorted(own, wanted), mode="clip") == wanted)
+        """Returns, for each wanted fingerprint, whether a row of the segment has it in the columns of `key`."""
+        held = _unpack_fingerprints(self.keys[key])
+        return np.asarray(held.take(np.searchsorted(held, wanted), mode="clip") == wanted)
 
     def packed(self) -> bytes:
         header = {"caseless": self.is_caseless, "ranges": self.ranges, "keys": list(self.keys)}
-        return pack(header, {str(number): own for number, own in enumerate(self.keys.values())})
+        return pack(header, {str(number): planes for number, planes in enumerate(self.keys.values())})
 
     @classmethod
     def unpacked(cls, stored: bytes, renames: Mapping[str, str] | None = None) -> "Synopsis":
@@ -83,11 +100,12 @@ class Synopsis:
 
 
 def companions(name: str, segment: bytes) -> dict[str, bytes]:
-    """A segment's synopsis and sample, by their names."""
-    drawn = np.flatnonzero((kept := unpack_rows(segment)).lots < SAMPLED)
+    """Returns a segment's synopsis and sample, by their names."""
+    kept = unpack_rows(segment)
+    drawn = np.flatnonzero(kept.lots < SAMPLED)
     return {name + SYNOPSIS: Synopsis.of(kept).packed(), name + SAMPLE: pack_rows(kept.take(drawn), drawn=drawn)}
 
 
 def segment_of(name: str) -> str:
-    """The one that a synopsis or a sample belongs to. Any other name is its own."""
+    """Returns the name of the segment that a synopsis or a sample belongs to, and any other name unchanged."""
     return name.removesuffix(SYNOPSIS).removesuffix(SAMPLE)
