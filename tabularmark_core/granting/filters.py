@@ -25,6 +25,8 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 @dataclass(frozen=True)
 class _Comparison:
+    """One condition, with the way in which its column is compared in one source."""
+
     condition: Condition
     reading: Reading
     as_text: bool
@@ -35,6 +37,7 @@ class _Comparison:
         return self.condition.holds(encode_column(cells, self.reading))
 
     def admits_by_value(self, cells: pa.ChunkedArray) -> Bools:
+        """Also admits the cells that spell one of the condition's values in another way, as 007 spells 7."""
         if not self.as_text or is_text(self.condition.encoded).all():
             return self.admits(cells)
         values = encode_column(cells, self.reading)
@@ -48,38 +51,63 @@ class RowFilter:
     comparisons: Sequence[_Comparison]
 
     def admits(self, rows: pa.Table, part: str, by_value: bool = False) -> Bools:
-        """`part` is the name of the rows' file, which may give further columns. `by_value` takes 007 for 7."""
+        """Returns whether each row meets all the conditions.
+
+        `part` is the name of the rows' file, which may give further columns. `by_value` takes 007 for 7.
+        """
         admitted = np.ones(rows.num_rows, bool)
-        for own in self.comparisons:
-            name = own.condition.column
-            cells = (
-                rows[name]
-                if name in rows.column_names
-                else pa.chunked_array([[partition_of(part).get(name)]], pa.string())
-            )
-            admitted &= own.admits_by_value(cells) if by_value else own.admits(cells)
+        for comparison in self.comparisons:
+            name = comparison.condition.column
+            if name in rows.column_names:
+                cells = rows[name]
+            else:
+                cells = pa.chunked_array([[partition_of(part).get(name)]], pa.string())  # one cell for all rows
+            admitted &= comparison.admits_by_value(cells) if by_value else comparison.admits(cells)
         return admitted
 
     def refuses(self, edits: Edits, names: Sequence[str]) -> Bools:
-        """Which edits would give a cell a value that does not meet the conditions."""
-        outside, is_spelled = np.zeros(len(edits), bool), np.array([text is not None for text in edits.texts], bool)
-        for own in (own for own in self.comparisons if own.condition.column in names):
-            is_own = edits.columns == names.index(own.condition.column)
-            outside |= is_own & ~is_spelled & ~own.condition.holds(edits.numbers)
-            texts = pa.chunked_array([edits.texts[is_own & is_spelled]], pa.string())
-            outside[is_own & is_spelled] |= ~own.admits(texts)
-        return outside
+        """Returns whether each edit would give its cell a value that does not meet the conditions."""
+        refused = np.zeros(len(edits), bool)
+        has_text = np.array([text is not None for text in edits.texts], bool)
+        for comparison in self.comparisons:
+            condition = comparison.condition
+            if condition.column not in names:
+                continue
+            in_column = edits.columns == names.index(condition.column)
+            refused |= in_column & ~has_text & ~condition.holds(edits.numbers)
+            texts = pa.chunked_array([edits.texts[in_column & has_text]], pa.string())
+            refused[in_column & has_text] |= ~comparison.admits(texts)
+        return refused
 
 
 @dataclass(frozen=True)
 class _Column:
+    """How a column is written throughout a source, which decides how a condition on it is compared."""
+
     reading: Reading
     notation: Notation
     is_exact: bool  # a double holds each of its numbers
     is_declared_text: bool  # by a format that has types
     has_known_order: bool  # of day and month, by a setting
 
-    def _of_times(self, condition: Condition) -> bool:
+    def goes_by_text(self, condition: Condition) -> bool:
+        """Returns whether the condition is compared as text, and not as a number or a time.
+
+        If it cannot be compared at all, the error has the end of a sentence that begins with the column's name.
+        """
+        if self.notation.numbers and self.notation.dates:  # only an empty column is both
+            return condition.sign == "="
+        if self.notation.numbers:
+            return self._numbers_go_by_text(condition)
+        if self.notation.dates:
+            return self._times_go_by_text(condition)
+        if condition.sign != "=":
+            raise TabularMarkError(
+                "holds text, which has no order. List the values with =, or make every cell a number or a time"
+            )
+        return True
+
+    def _times_go_by_text(self, condition: Condition) -> bool:
         values = pa.array(condition.values)
         if not all(map(_ISO_DATE.fullmatch, condition.values)) or np.isnan(parse_dates(values, False)).any():
             if condition.sign == "=":
@@ -90,11 +118,10 @@ class _Column:
             raise TabularMarkError(EITHER_ORDER)
         return False
 
-    def _of_numbers(self, condition: Condition) -> bool:
+    def _numbers_go_by_text(self, condition: Condition) -> bool:
         written = Notation.of(pa.array(condition.values), Reading())
-        if condition.sign == "=" and (
-            self.is_declared_text or not self.notation.spells_each_number_once or not self.is_exact
-        ):
+        spelling_matters = self.is_declared_text or not self.notation.spells_each_number_once or not self.is_exact
+        if condition.sign == "=" and spelling_matters:
             return True
         if self.reading.ambiguous:
             raise TabularMarkError("has a comma that may or may not be a decimal mark. Set `read.decimal`")
@@ -106,57 +133,50 @@ class _Column:
             raise TabularMarkError("would be compared in over 15 digits. List the values with =")
         return condition.sign == "=" and written.has_codes
 
-    def goes_by_text(self, condition: Condition) -> bool:
-        """Raises the end of a sentence that says why it cannot be compared at all."""
-        if self.notation.numbers and self.notation.dates:  # it is empty
-            return condition.sign == "="
-        if self.notation.numbers:
-            return self._of_numbers(condition)
-        if self.notation.dates:
-            return self._of_times(condition)
-        if condition.sign != "=":
-            raise TabularMarkError(
-                "holds text, which has no order. List the values with =, or make every cell a number or a time"
-            )
-        return True
-
 
 def _notations_in(readings: Mapping[str, Reading], piece: Piece) -> dict[str, Notation]:
-    found = dict.fromkeys(readings, Notation())
+    """Returns how each of these columns is written in one piece of the source."""
+    notations = dict.fromkeys(readings, Notation())
     for batch in piece.batches():
-        found = {name: own.joined(Notation.of(batch[name], readings[name])) for name, own in found.items()}
-    return found
+        for name, reading in readings.items():
+            notations[name] = notations[name].joined(Notation.of(batch[name], reading))
+    return notations
 
 
-def _columns(source: Source, types: Sequence[ColumnType], names: Collection[str]) -> dict[str, _Column]:
-    kinds = {name: kind for name, kind in zip(source.names, types, strict=True) if name in names}
-    work = partial(_notations_in, {name: kind.reading for name, kind in kinds.items()})
-    by_piece, columns = list(source.pieces.each("Reading the grants' columns", work)) if kinds else [], {}
-    for name, kind in kinds.items():
-        stored = source.header.schema.field(name).type
-        is_declared = source.header.format == "parquet" and stored in STRING_TYPES
-        notation = reduce(Notation.joined, (own[name] for own in by_piece))
-        columns[name] = _Column(kind.reading, notation, kind.numeric, is_declared, source.day_first is not None)
+def _read_columns(source: Source, types: Sequence[ColumnType], names: Collection[str]) -> dict[str, _Column]:
+    """Reads every cell of these columns, and describes them. A column may also stand in the names of the parts."""
+    wanted_types = {name: kind for name, kind in zip(source.names, types, strict=True) if name in names}
+    work = partial(_notations_in, {name: kind.reading for name, kind in wanted_types.items()})
+    by_piece = list(source.pieces.each("Reading the grants' columns", work)) if wanted_types else []
+    has_known_order = source.day_first is not None
+    columns = {}
+    for name, kind in wanted_types.items():
+        stored_type = source.header.schema.field(name).type
+        is_declared_text = source.header.format == "parquet" and stored_type in STRING_TYPES
+        notation = reduce(Notation.joined, (notations[name] for notations in by_piece))
+        columns[name] = _Column(kind.reading, notation, kind.numeric, is_declared_text, has_known_order)
     for name in set(names).intersection(source.partitions):
         values = pa.array([partition_of(part.name).get(name) for part in source.parts], pa.string())
         reading = Reading(day_first=bool(source.day_first))
         is_exact = not is_text(encode_column(pa.chunked_array([values]), reading)).any()
-        columns[name] = _Column(reading, Notation.of(values, reading), is_exact, False, source.day_first is not None)
+        columns[name] = _Column(reading, Notation.of(values, reading), is_exact, False, has_known_order)
     return columns
 
 
 class RowFilters:
-    """Of some grants. It reads the columns that they go by, all of each."""
+    """Makes the filters of some grants for one source. It first reads all cells of the columns that they go by."""
 
     def __init__(self, source: Source, types: Sequence[ColumnType], grants: Collection[Grant]) -> None:
         self._source = source
-        self._columns = _columns(source, types, {own.column for grant in grants for own in grant.conditions})
+        names = {condition.column for grant in grants for condition in grant.conditions}
+        self._columns = _read_columns(source, types, names)
 
     def of(self, grant: Grant) -> RowFilter:
-        """Raises if it cannot be evaluated beyond doubt."""
-        file, comparisons = self._source.name, []
+        """Returns the grant's filter. It raises if the grant cannot be evaluated beyond doubt."""
+        file = self._source.name
         for name in (*grant.columns, *(condition.column for condition in grant.conditions)):
-            find_column(name, [*self._source.names, *self._source.partitions], file)
+            find_column(name, [*self._source.names, *self._source.partitions], file)  # raises if there is none
+        comparisons = []
         for condition in grant.conditions:
             column = self._columns[condition.column]
             try:

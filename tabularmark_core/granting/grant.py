@@ -27,6 +27,8 @@ _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operato
 
 @dataclass(frozen=True)
 class Condition:
+    """A test of one column, such as `region=N,S` or `price>=100`."""
+
     column: str
     sign: str
     values: tuple[str, ...]  # with "=", any of these
@@ -54,20 +56,27 @@ class Condition:
 
     @cached_property
     def encoded(self) -> Floats:
+        """The values as encoded cells."""
         return encode_column(pa.chunked_array([self.values]), Reading())
 
     @cached_property
     def _in_any_reading(self) -> Floats:
-        """A value that is compared as text, such as 1,5 or 01/04/2025, is encoded in the way of its column."""
+        """The values as encoded cells, under each decimal mark and each order of day and month.
+
+        A value that is compared as text, such as 1,5 or 01/04/2025, is encoded in whichever way its column is.
+        """
         readings = (Reading(decimal=mark, day_first=order) for mark in ".," for order in (True, False))
         return np.concatenate([encode_column(pa.chunked_array([self.values]), reading) for reading in readings])
 
     def in_any_case(self) -> "Condition":
-        """It holds of the same cells once their letter case is gone, too."""
+        """Returns a condition that also holds of the same cells once their letter case is gone."""
         return replace(self, values=(*self.values, *folded(pa.chunked_array([self.values])).to_pylist()))
 
     def holds(self, cells: Floats, any_reading: bool = False) -> Bools:
-        """Of encoded cells, in which 007 is 7 and NA is empty. A `RowFilter` tells those apart."""
+        """Returns whether each encoded cell meets the condition.
+
+        Once encoded, 007 is 7 and NA is empty. A `RowFilter` tells those apart.
+        """
         if self.sign == "=":
             values = self._in_any_reading if any_reading else self.encoded
             return np.asarray(np.isin(cells, values) | (np.isnan(cells) & np.isnan(values).any()))
@@ -76,7 +85,10 @@ class Condition:
 
 @dataclass(frozen=True)
 class Grant:
-    """A row must meet every condition. Without any, and without `columns`, it is the whole table."""
+    """The rows and columns of a dataset that one buyer gets.
+
+    A row must meet every condition. Without any, and without `columns`, the grant is the whole table.
+    """
 
     conditions: tuple[Condition, ...] = ()
     columns: tuple[str, ...] = ()
@@ -85,13 +97,15 @@ class Grant:
 
     @classmethod
     def parse(cls, where: Sequence[str], columns: Sequence[str]) -> "Grant":
-        """Grants that say the same are equal."""
+        """Parses a grant into a normal form, so that grants that say the same are equal."""
         conditions = sorted(set(map(Condition.parse, where)), key=str)
         return cls(tuple(conditions), tuple(sorted(set(map(tidy_name, columns)))))
 
     def to_dict(self) -> dict[str, list[str]]:
-        through = {"through": list(self.through)} if self.through else {}
-        return {"where": list(map(str, self.conditions)), "columns": list(self.columns), **through}
+        data = {"where": list(map(str, self.conditions)), "columns": list(self.columns)}
+        if self.through:
+            data["through"] = list(self.through)
+        return data
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Grant":
@@ -103,11 +117,11 @@ class Grant:
 
     @property
     def label(self) -> str:
-        """It tells one grant's copies from another's."""
+        """A short digest that tells one grant's copies from another's."""
         return self.first_label or hashlib.sha256(json.dumps(self.to_dict()).encode()).hexdigest()[:8]
 
     def renamed(self, name_of: Callable[[str], str], name_in_product: Callable[[str], str]) -> "Grant":
-        """Returns the same grant in other words. It keeps its label, and so its folders."""
+        """Returns the same grant under other column names. It keeps its label, and so its folders."""
         conditions = [replace(condition, column=name_of(condition.column)) for condition in self.conditions]
         through = [replace(other, column=name_in_product(other.column)) for other in map(Condition.parse, self.through)]
         columns = tuple(sorted(map(name_of, self.columns)))
@@ -115,7 +129,9 @@ class Grant:
 
     def __str__(self) -> str:
         rows = f"the rows with {' and '.join(map(str, self.conditions))}" if self.conditions else "all rows"
-        return f"{rows}, {'the columns ' + ', '.join(self.columns) if self.columns else 'all columns'}"
+        columns = f"the columns {', '.join(self.columns)}" if self.columns else "all columns"
+        return f"{rows}, {columns}"
 
     def column_numbers(self, names: Sequence[str]) -> list[int]:
-        return [at for at, name in enumerate(names) if name in self.columns or not self.columns]
+        """Returns the indexes of the granted columns among `names`."""
+        return [index for index, name in enumerate(names) if name in self.columns or not self.columns]
