@@ -1,14 +1,7 @@
-"""Accuses the buyers under the threshold, or says how much was seen and what was missing.
+"""Turns scores into a verdict: accuses the buyers under the threshold, or says what was seen and what was missing.
 
-How many of a file's rows came from one buyer's copy. Damages may rest on this figure.
-
-A copy agrees with any other through the biases, so both are centred on them. With s for whether a mark shows, c for
-whether the buyer carries it and q for its bias, (s - q)(c - q) is (c - q)² in the buyer's own rows, and 0 on average in
-all others. So the buyer's share is Σ(s - q)(c - q) / Σ(c - q)².
-
-Adds up the evidence of all a suspect's tables, and of all the datasets that one of them draws on.
-
-What is added reads no seed: it is every table that could be linked to a dataset, unless it plainly lacks its marks.
+Only `traced` has a proven bound. Rows without marks are `unmarked` only if we know no way in which a buyer could have
+undone them, and `inconclusive` otherwise.
 """
 
 import math
@@ -23,59 +16,84 @@ from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
 from tabularmark_core.tracing.provenance import Extent
-from tabularmark_core.tracing.score import DatasetBuyers, DatasetEvidence, score_together
+from tabularmark_core.tracing.score import AdmissibleEvidence, DatasetBuyers, score_together
 
-_TELLING_CELLS = 10  # with fewer, a share is a guess
+WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
+
+_TELLING_CELLS = 10  # with fewer, a buyer's share of a file is a guess
 _DEVIATIONS = 2.2  # 1.96 would do for sampling alone, but how well the cells can be read is an estimate too
+_WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
+_COLUMNS_SHOWN = 4  # of those whose marks a buyer could have undone
+_ROW_MARKS_OF_A_WHOLE_COPY = 60  # that name its buyer
 
 
-def _share(seen: Evidence, codeword: Codeword) -> tuple[float, float] | None:
-    """Returns it with its standard error. Noise turns some readings round, which shrinks the sum by a known factor."""
-    nats, biases = seen.weights[0], seen.biases
+def _estimate_share(seen: Evidence, codeword: Codeword) -> tuple[float, float] | None:
+    """Estimates the share of a file that came from one buyer's copy, with its standard error. Damages may rest on it.
+
+    A copy agrees with any other through the biases, so both are centred on them. With s for whether a mark shows, c for
+    whether the buyer carries it and q for its bias, (s - q)(c - q) is (c - q)² in the buyer's own rows, and 0 on
+    average in all others. So the share is Σ(s - q)(c - q) / Σ(c - q)². If all biases are 0.5, and 75 of 100 cells agree
+    with the buyer, it is 0.5.
+
+    Noise turns some readings round, which shrinks the sum by a known factor: each cell's legibility. Returns None if
+    too few cells are legible.
+    """
+    nats = seen.weights[0]
     legibility = np.tanh(np.abs(nats) / 2)
     if legibility.sum() < _TELLING_CELLS:
         return None
-    carried = codeword.carries(seen.ids, biases) - biases
-    products, expected = ((nats > 0) - biases) * carried * legibility, carried**2 * legibility**2
+    shown = (nats > 0) - seen.biases
+    carried = codeword.carries(seen.ids, seen.biases) - seen.biases
+    products = shown * carried * legibility
+    expected = carried**2 * legibility**2
     share = float(products.sum() / expected.sum())
     # One more cell that speaks against it keeps a few agreeing cells from passing for certainty.
     squares = np.square(products - share * expected).sum() + np.mean(expected) ** 2
     return share, math.sqrt(squares) / float(expected.sum())
 
 
-def with_shares(accused: Sequence[Score], codewords: Sequence[Codeword], seen: Evidence, ours: Extent) -> list[Score]:
+def _range_of_rows(share: float, standard_error: float, copied: Extent) -> tuple[int, int]:
+    """Returns the range of a buyer's rows. The errors of their share and of the count of our rows add in quadrature."""
+    share = min(max(share, 0), 1)
+    error = _DEVIATIONS * standard_error * copied.rows
+    below = math.hypot(error, share * (copied.least - copied.rows))
+    above = math.hypot(error, share * (copied.most - copied.rows))
+    return max(round(share * copied.rows - below), 0), min(round(share * copied.rows + above), copied.most)
+
+
+def _with_rows(accused: Sequence[Score], codewords: Sequence[Codeword], seen: Evidence, copied: Extent) -> list[Score]:
     """Adds each buyer's rows, and their range. Together they are never more than the rows that are ours."""
-    shares, found = [_share(seen, codeword) for codeword in codewords], []
-    in_all = max(sum(max(share[0], 0) for share in shares if share), 1)
-    for entry, estimate in zip(accused, shares, strict=True):
+    estimates = [_estimate_share(seen, codeword) for codeword in codewords]
+    total_share = max(sum(max(estimate[0], 0) for estimate in estimates if estimate), 1)
+    with_rows = []
+    for entry, estimate in zip(accused, estimates, strict=True):
         if estimate is None:
-            found.append(entry)
+            with_rows.append(entry)
             continue
-        share, error = min(max(estimate[0], 0), 1), _DEVIATIONS * estimate[1] * ours.rows
-        below, above = (math.hypot(error, share * (bound - ours.rows)) for bound in (ours.least, ours.most))
-        rows = math.floor(ours.rows * max(estimate[0], 0) / in_all)
-        span = max(round(share * ours.rows - below), 0), min(round(share * ours.rows + above), ours.most)
-        found.append(replace(entry, rows=rows, rows_range=(min(span[0], rows), max(span[1], rows))))
-    return found
-
-
-_WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
-_WAYS_SHOWN = 4
-_ROW_MARKS_OF_A_WHOLE_COPY = 60  # that name its buyer
-WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
+        share, standard_error = estimate
+        rows = math.floor(copied.rows * max(share, 0) / total_share)
+        least, most = _range_of_rows(share, standard_error, copied)
+        with_rows.append(replace(entry, rows=rows, rows_range=(min(least, rows), max(most, rows))))
+    return with_rows
 
 
 def accusation(accused: Sequence[Score]) -> str:
+    """Returns the sentence that names the accused, each with their dataset if those differ."""
     if len({entry.dataset for entry in accused}) == 1:
         return f"This file carries the marks of {', '.join(entry.buyer for entry in accused)}."
     return f"This file carries the marks of {', '.join(f'{entry.buyer} in {entry.dataset}' for entry in accused)}."
 
 
 def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
-    marked, reasons = [column for column in finding.columns if column.marked], []
+    """Returns the reasons why rows of ours name no buyer, and how many rows would."""
+    reasons = []
+    marked = [column for column in finding.columns if column.marked]
     if lost := [f'"{column.source}"' for column in marked if column.suspect is None]:
         reasons.append(f"the marked column(s) {', '.join(lost)} were not found")
-    if disturbed := [f'"{c.source}"' for c in marked if (c.changed or 0) + (c.blank or 0) > _WORTH_NAMING]:
+    disturbed = [
+        f'"{column.source}"' for column in marked if (column.changed or 0) + (column.blank or 0) > _WORTH_NAMING
+    ]
+    if disturbed:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
     needed = examined.rows_needed(finding.tests)
     if finding.row_marks and examined.marks >= _ROW_MARKS_OF_A_WHOLE_COPY:  # there the missing rows tell too
@@ -96,23 +114,28 @@ def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
 
 
 def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
+    """Gives the verdict on rows of ours that may have marks, but name nobody."""
     if buyers.why_nobody:
         return replace(finding, verdict="inconclusive", explanation=f"These are our rows. {buyers.why_nobody}")
-    missing, words = _what_is_missing(examined, finding), examined.evidence.ids[:, 0]
-    if void := int(np.isin(words, buyers.void_marks).sum()):
-        spoilt = f"{void:,} of its {len(words):,} marks accuse nobody, as a source was made from a copy"
-        missing = spoilt if void > len(words) / 2 else f"{missing}; {spoilt}"
+    missing = _what_is_missing(examined, finding)
+    marks = examined.evidence.ids[:, 0]
+    if void := int(np.isin(marks, buyers.void_marks).sum()):
+        spoilt = f"{void:,} of its {len(marks):,} marks accuse nobody, as a source was made from a copy"
+        missing = spoilt if void > len(marks) / 2 else f"{missing}; {spoilt}"
     explanation = f"These are our rows, but there is too little evidence to name a buyer: {missing}."
     return replace(finding, verdict="inconclusive", explanation=explanation)
 
 
 def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
+    """Gives the verdict on rows of ours that lack their marks. It is `unmarked` unless a buyer could be behind that."""
     repairs = examined.repairs(frozenset().union(*buyers.grants.values()))
     if not examined.lacks_marks(apart_from=repairs):
-        ways = [f'those in "{name}" {way}' for name, way in repairs.columns.items()][:_WAYS_SHOWN]
+        ways = [f'those in "{name}" {way}' for name, way in repairs.columns.items()][:_COLUMNS_SHOWN]
         kinds = {report.kind for report in finding.row_marks}
-        ways += ["a join with a true list drops decoys"] * ("planted" in kinds)
-        ways += ["other releases had the withheld rows"] * ("withheld" in kinds and repairs.withheld)
+        if "planted" in kinds:
+            ways.append("a join with a true list drops decoys")
+        if "withheld" in kinds and repairs.withheld:
+            ways.append("other releases had the withheld rows")
         explanation = f"{WITHOUT_MARKS} A buyer could have brought that about: {'; '.join(ways)}."
         return replace(finding, verdict="inconclusive", explanation=explanation)
     if examined.has_stray_marks():
@@ -128,25 +151,33 @@ def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Findin
 def _with_release(
     finding: FindingRecord, alike: Sequence[str], fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]
 ) -> FindingRecord:
-    """Names the first of those that fit `alike`, or else the best `fitting` one, of those that reached the accused."""
+    """Names the first of the releases that fit `alike`, or else the best `fitting` one, of those that were delivered.
+
+    They must have reached the first of the accused, or any buyer if nobody is accused.
+    """
     delivered = buyers.delivered_to(accused[0].buyer if accused else None)
-    if theirs := [release for release in dict.fromkeys(alike) if release in delivered or not delivered]:
-        return replace(finding, release=theirs[0], releases_alike=theirs[1:])
+    candidates = [release for release in dict.fromkeys(alike) if release in delivered or not delivered]
+    if candidates:
+        return replace(finding, release=candidates[0], releases_alike=candidates[1:])
     return replace(finding, release=next((release for release in fitting if release in delivered), fitting[0]))
+
+
+def _accused_among(scores: Sequence[Score], dataset: ReleasedDataset) -> list[Score]:
+    return [replace(entry, dataset=dataset.name) for entry in scores if entry.log10_p < LOG10_THRESHOLD]
 
 
 def decide(
     dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examination, scores: list[Score], tests: int
 ) -> FindingRecord:
-    """Of rows that are this dataset's."""
-    accused = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
-    alike, fitting = ([dataset.releases[at] for at in some] for some in (examined.releases_alike, examined.releases))
+    """Returns the finding on a table whose rows are this dataset's."""
+    accused = _accused_among(scores, dataset)
+    alike = [dataset.releases[release] for release in examined.releases_alike]
+    fitting = [dataset.releases[release] for release in examined.releases]
     finding = replace(examined.report(), dataset=dataset.name, tests=tests, scores=scores)
     finding = _with_release(finding, alike, fitting, buyers, accused)
     if accused:
         codewords = [buyers.codewords[entry.buyer] for entry in accused]
-        accused = [replace(entry, dataset=dataset.name) for entry in accused]
-        accused = with_shares(accused, codewords, examined.cells_seen(), examined.extent)
+        accused = _with_rows(accused, codewords, examined.cells_seen(), examined.extent)
         return replace(finding, verdict="traced", explanation=accusation(accused), accused=accused)
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)
@@ -156,17 +187,24 @@ def decide(
 def decide_derived(
     dataset: ReleasedDataset, buyers: DatasetBuyers, derived: Derived, scores: list[Score], tests: int
 ) -> FindingRecord:
-    """Of a summary or of answers to look-ups."""
-    name, reports = dataset.name, list(derived.reports)
-    accused = [replace(entry, dataset=name) for entry in scores if entry.log10_p < LOG10_THRESHOLD]
+    """Returns the finding on a summary of this dataset, or on answers to its look-ups."""
+    accused = _accused_among(scores, dataset)
     finding = FindingRecord(
-        "inconclusive", "", name, None, accused, derived.rows, 0, tests=tests, scores=scores, derived=reports
+        verdict="inconclusive",
+        explanation="",
+        dataset=dataset.name,
+        accused=accused,
+        rows=derived.rows,
+        rows_copied=0,
+        tests=tests,
+        scores=scores,
+        derived=list(derived.reports),
     )
     alike = [release for release in dataset.releases if release in derived.releases_alike]
     finding = _with_release(finding, alike, derived.releases, buyers, accused)
     if accused:
         return replace(finding, verdict="traced", explanation=accusation(accused))
-    if all(own.kind == "look-ups" and 2 * own.fitting < own.figures for own in reports):
+    if all(report.kind == "look-ups" and 2 * report.fitting < report.figures for report in derived.reports):
         return replace(finding, verdict="unrelated", explanation="Most of these answers are not near our values.")
     if derived.lacks_marks and derived.is_repairable:
         explanation = (
@@ -188,28 +226,42 @@ def decide_derived(
 
 
 @dataclass(frozen=True, repr=False)
-class Addend:
-    evidence: DatasetEvidence
-    finding: FindingRecord  # of it alone
+class TableEvidence:
+    """What one table of a suspect shows of one dataset, with the finding on that alone."""
+
+    admissible: AdmissibleEvidence
+    finding: FindingRecord
 
     def log10_p(self, buyer: str) -> float:
+        """Returns the buyer's score on this table alone, or 1, which is above any score, if they have none."""
         return next((entry.log10_p for entry in self.finding.scores if entry.buyer == buyer), 1.0)
 
 
-def added_up(addends: Sequence[Addend], tests: int) -> FindingRecord | None:
-    """It accuses those whom the sum names more surely than any part. Its other figures are of the strongest part."""
-    if len(addends) < 2:
+def decide_together(tables: Sequence[TableEvidence], tests: int) -> FindingRecord | None:
+    """Scores the evidence of several tables and datasets as one sum, in which each mark counts once.
+
+    The finding accuses those whom the sum names more surely than any table does, and has the other figures of the
+    strongest table. Returns None if there is nobody of that kind. The choice of `tables` must not depend on any seed.
+    """
+    if len(tables) < 2:
         return None
-    scores, accused, best = score_together([own.evidence for own in addends], tests), [], []
-    for entry in (entry for entry in scores if entry.log10_p < LOG10_THRESHOLD):
-        strongest = min(addends, key=lambda own: (own.log10_p(entry.buyer), -own.evidence.evidence.power))
+    scores = score_together([table.admissible for table in tables], tests)
+    accused = []
+    strongest_findings = []
+    under_threshold = [entry for entry in scores if entry.log10_p < LOG10_THRESHOLD]
+    for entry in under_threshold:
+        strongest = min(tables, key=lambda table: (table.log10_p(entry.buyer), -table.admissible.evidence.power))
         if entry.log10_p < strongest.log10_p(entry.buyer):
             alone = next((named for named in strongest.finding.accused if named.buyer == entry.buyer), entry)
             accused.append(replace(alone, log10_p=entry.log10_p, dataset=strongest.finding.dataset))
-            best.append(strongest.finding)
+            strongest_findings.append(strongest.finding)
     if not accused:
         return None
-    names = list(dict.fromkeys(str(own.finding.dataset) for own in addends))
     return replace(
-        best[0], verdict="traced", explanation=accusation(accused), accused=accused, scores=scores, added_up=names
+        strongest_findings[0],
+        verdict="traced",
+        explanation=accusation(accused),
+        accused=accused,
+        scores=scores,
+        added_up=list(dict.fromkeys(str(table.finding.dataset) for table in tables)),
     )

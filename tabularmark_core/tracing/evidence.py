@@ -1,7 +1,4 @@
-"""All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it.
-
-What a suspect shows that holds none of our rows: a summary, or the answers to a sheet of look-ups.
-"""
+"""All that scoring is told of a suspect. Whatever can weigh marks without reading a seed may produce it."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -15,26 +12,34 @@ from tabularmark_core.tracing.finding import DerivedReport
 
 @dataclass(frozen=True, repr=False)
 class Evidence:
-    ids: Blocks  # of marks, each once
+    """The marks that a suspect bears on, each once, with its bias and a weight under each decoder."""
+
+    ids: Blocks  # shape (marks, 2)
     biases: Floats
-    # A row for each decoder and a column for each mark: how much likelier the suspect is, in nats, if its leaker
-    # carried that mark. Wrong weights cost power, and never accuse anyone.
+    # Shape (decoders, marks): how much likelier the suspect is, in nats, if its leaker carried that mark. Wrong weights
+    # cost power, and never accuse anyone.
     weights: Floats
 
     @classmethod
     def added_up(cls, parts: Sequence["Evidence"]) -> "Evidence":
-        """Under the decoders that all have. A mark that several show counts once, where it tells most."""
+        """Joins the parts, under the decoders that all have. A mark in several counts once, where it tells most."""
         if len(parts) == 1:
             return parts[0]
         decoders = min(len(part.weights) for part in parts)
-        ids, weights = np.vstack([own.ids for own in parts]), np.hstack([own.weights[:decoders] for own in parts])
+        ids = np.vstack([part.ids for part in parts])
+        biases = np.concatenate([part.biases for part in parts])
+        weights = np.hstack([part.weights[:decoders] for part in parts])
         most_telling = np.argsort(-np.abs(weights[0]), kind="stable")
         once = most_telling[np.unique(ids[most_telling, 0], return_index=True)[1]]
-        return cls(ids[once], np.concatenate([own.biases for own in parts])[once], weights[:, once])
+        return cls(ids[once], biases[once], weights[:, once])
 
     @property
     def power(self) -> float:
-        """How much it can tell, of whichever buyer. It grows with the marks that are there to be read."""
+        """How much the evidence can tell of any buyer. It grows with the marks that are there to be read.
+
+        It is the variance of an innocent buyer's score under the first decoder, with weights capped at one nat. So a
+        plainly legible mark of the bias 0.5 adds 0.25.
+        """
         return float(self.weights[0].clip(-1, 1) ** 2 @ (self.biases * (1 - self.biases)))
 
     def __getitem__(self, marks: Bools) -> "Evidence":
@@ -43,7 +48,10 @@ class Evidence:
 
 @dataclass(frozen=True, repr=False)
 class Derived:
-    """Like an examination of rows, it was made without any seed."""
+    """What a suspect shows that holds none of our rows: a summary, or the answers to a sheet of look-ups.
+
+    Like an examination of rows, it was made without any seed.
+    """
 
     evidence: Evidence
     kept: KeptRows  # the rows of its marks
@@ -51,7 +59,7 @@ class Derived:
     rows: int  # of the suspect
     reports: Sequence[DerivedReport]
     lacks_marks: bool
-    what_would_do: Callable[[int], str]  # for so many tests
+    what_would_do: Callable[[int], str]  # from the number of tests, a phrase on what would name a buyer
     seen: Floats  # for each mark of the evidence, the suspect's figure that bears most on it
     is_repairable: bool = False  # its marks break a rule of the table, by which a buyer could have undone them
     releases_alike: Collection[str] = ()  # the best, and those that fit about as well

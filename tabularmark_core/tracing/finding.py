@@ -8,14 +8,20 @@ Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
 
 Span = tuple[int, int]
 
-LOG10_THRESHOLD = -6.0
+LOG10_THRESHOLD = -6.0  # a buyer is accused under this. It bounds the chance that one trace names any innocent buyer
 UNMARKED_NATS = 8.0  # against any marks being there; a copy gives this many less than once in 3,000 times
 MOST_ORDERS = 30  # that people are shown. A bound is only as good as its premises, and the keys have 256 bits
+NOTICEABLE = 0.02  # the share of a column's cells that must be changed or emptied for a finding to say so
+# Longer lists than these are counted, and not spelled out.
 _RELEASES_SHOWN = 3
+_RENAMES_SHOWN = 4
+_MISSING_COLUMNS_SHOWN = 6
 
 
 @dataclass(frozen=True)
 class Score:
+    """How well one buyer's marks fit a suspect."""
+
     buyer: str
     log10_p: float  # after correction for all the tests that the vault allows
     dataset: str | None = None  # of an accused buyer: the one whose marks name them ...
@@ -24,7 +30,7 @@ class Score:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Score":
-        """A stored count of rows without a range is from a method that overstated it, so it is left out."""
+        """Reads a stored score. A count of rows without a range is from a method that overstated it, and is dropped."""
         if span := data.get("rows_range"):
             return replace(cls(**data), rows_range=tuple(span))
         return replace(cls(**data), rows=None)
@@ -40,12 +46,14 @@ class Score:
 
     @property
     def rarity(self) -> str:
-        """It is not the chance that the accusation is wrong, so it must not read as that."""
+        """The p-value in words. It is not the chance that the accusation is wrong, so it must not read as that."""
         return f"an uninvolved buyer would match this well in under {self.chance} files"
 
 
 @dataclass(frozen=True)
 class ColumnReport:
+    """What became of one of our columns in a suspect."""
+
     source: str
     suspect: str | None  # None: not found
     marked: bool = False
@@ -57,6 +65,8 @@ class ColumnReport:
 
 @dataclass(frozen=True)
 class RowMarkReport:
+    """How many of the rows of one kind of row mark a suspect has."""
+
     kind: Literal["withheld", "planted"]
     marks: int
     found: int  # of their rows, in the suspect
@@ -93,8 +103,22 @@ def _share_sentence(entry: Score) -> str:
 
 
 def rows_copied_sentence(copied: int, span: Span | None, rows: int, dataset: str, accused: Sequence[Score]) -> str:
+    """Returns a sentence on how many rows came from the dataset, and one on the share of each accused buyer."""
     bearing = "".join(_share_sentence(entry) for entry in accused if entry.dataset == dataset)
     return f"About {copied:,} of its {rows:,} rows came from {dataset}{_between(span)}.{bearing}"
+
+
+def _what_was_done(column: ColumnReport) -> list[str]:
+    """Returns a phrase for each thing that was done to a column's cells, to follow "it was"."""
+    phrases = []
+    if column.reading != "as it is":
+        phrases.append(column.reading)
+    if column.changed and column.changed > NOTICEABLE:
+        size = f" (nine in ten by under {column.noise})" if column.noise else ""
+        phrases.append(f"changed in {column.changed:.0%} of its cells{size}")
+    if column.blank and column.blank > NOTICEABLE:
+        phrases.append(f"emptied in {column.blank:.0%} of its cells")
+    return phrases
 
 
 @dataclass(frozen=True)
@@ -132,25 +156,26 @@ class FindingRecord:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "FindingRecord":
-        scores = {name: list(map(Score.from_dict, data[name])) for name in ("accused", "scores")}
-        row_marks = [RowMarkReport(**entry) for entry in data.get("row_marks", ())]
-        columns = [ColumnReport(**entry) for entry in data["columns"]]
-        span = tuple(span) if (span := data.get("rows_copied_range")) else None
-        reports = {
-            "columns": columns,
-            "row_marks": row_marks,
-            "derived": [DerivedReport(**own) for own in data.get("derived", ())],
+        """Reads a stored finding. Fields that it lacks get their defaults."""
+        span = data.get("rows_copied_range")
+        parsed: dict[str, Any] = {
+            "accused": [Score.from_dict(entry) for entry in data["accused"]],
+            "scores": [Score.from_dict(entry) for entry in data["scores"]],
+            "row_marks": [RowMarkReport(**entry) for entry in data.get("row_marks", ())],
+            "columns": [ColumnReport(**entry) for entry in data["columns"]],
+            "derived": [DerivedReport(**entry) for entry in data.get("derived", ())],
+            "rows_copied_range": tuple(span) if span else None,
         }
-        return cls(**{**data, **scores, **reports, "rows_copied_range": span})
+        return cls(**(data | parsed))
 
     def copied(self) -> str | None:
-        """`rows_copied` as a sentence."""
+        """Returns `rows_copied` as a sentence, or None where there are no rows of ours to count."""
         if not self.dataset or self.rows_copied is None or self.derived:
             return None
         return rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
 
     def basis(self) -> list[str]:
-        """Sentences on what the figures are of, where that is not the rows of one table."""
+        """Returns sentences on what the figures are of, where that is not the rows of one table."""
         sentences = list(map(str, self.derived))
         if self.added_up:
             sentences.append(f"The evidence is added up over several tables, of {', '.join(self.added_up)}.")
@@ -169,19 +194,19 @@ class FindingRecord:
         return f"{premises} Before it, {self.other_files:,} other file(s) had been investigated."
 
     def changes(self) -> list[str]:
-        """What was done to the file, a phrase each."""
+        """Returns what was done to the file, a phrase each."""
         found = [column for column in self.columns if column.suspect is not None]
-        phrases = [f'"{c.source}" is called "{c.suspect}"' for c in found if c.source != c.suspect]
-        phrases = [f"{len(phrases)} columns were renamed"] if len(phrases) > 4 else phrases
+        renamed = [column for column in found if column.source != column.suspect]
+        if len(renamed) > _RENAMES_SHOWN:
+            phrases = [f"{len(renamed)} columns were renamed"]
+        else:
+            phrases = [f'"{column.source}" is called "{column.suspect}"' for column in renamed]
         missing = [f'"{column.source}"' for column in self.columns if column.suspect is None]
-        if missing:
-            phrases.append("not found: " + (", ".join(missing) if len(missing) < 7 else f"{len(missing)} columns"))
+        if len(missing) > _MISSING_COLUMNS_SHOWN:
+            phrases.append(f"not found: {len(missing)} columns")
+        elif missing:
+            phrases.append(f"not found: {', '.join(missing)}")
         for column in found:
-            parts = [column.reading] * (column.reading != "as it is")
-            if column.changed and column.changed > 0.02:
-                size = f" (nine in ten by under {column.noise})" if column.noise else ""
-                parts.append(f"changed in {column.changed:.0%} of its cells{size}")
-            if column.blank and column.blank > 0.02:
-                parts.append(f"emptied in {column.blank:.0%} of its cells")
-            phrases += [f'"{column.source}" was {" and ".join(parts)}'] * bool(parts)
+            if done := _what_was_done(column):
+                phrases.append(f'"{column.source}" was {" and ".join(done)}')
         return phrases

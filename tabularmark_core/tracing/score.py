@@ -4,6 +4,10 @@ The weights were fixed without any seed. An innocent buyer carries each mark ind
 is its bias, so for every t > 0 Markov's inequality gives
 
     P(score >= s) <= exp(sum(log(1 - q + q * exp(t * w))) - t * s).
+
+The least of these Chernoff bounds is the buyer's p-value, with no normal approximation. It is then multiplied by the
+number of tests (Bonferroni). It assumes that seeds stay secret, that AES is a pseudorandom function, and that the
+suspect was made without the buyer's copy.
 """
 
 import math
@@ -23,8 +27,12 @@ from tabularmark_core.granting.marks import marks_within
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Score
 
-_TILTS = np.geomspace(0.02, 50, 48)
-_MARKS_AT_ONCE = 2_000_000
+# The values of t that are tried: over the score's standard deviation, and as they are. Where the weights are true
+# log-likelihood ratios, the best t is near 1.
+_RELATIVE_TILTS = np.geomspace(0.02, 50, 48)
+_ABSOLUTE_TILTS = np.geomspace(0.5, 4, 16)
+_NO_SPREAD = 1e-9  # under this standard deviation, scores tell nothing
+_MARKS_AT_ONCE = 2_000_000  # of all the codewords in one batch
 # Any weights are valid, so they are rounded to this many steps each side of zero. Equal ones are bounded together.
 _WEIGHT_STEPS = 255
 _BIAS_GROUPS = 64
@@ -46,86 +54,109 @@ BuyersOf = Callable[[str], DatasetBuyers]  # by dataset
 
 
 def _cumulant(exponents: Floats, biases: Floats, counts: Ints) -> float:
-    """sum(log(1 - q + q * exp(x))), with positive x taken outside the logarithm so that nothing overflows."""
+    """Returns sum(log(1 - q + q * exp(x))), with positive x taken outside the logarithm so that nothing overflows."""
     outside = np.maximum(exponents, 0)
     return float(counts @ (outside + np.log((1 - biases) * np.exp(-outside) + biases * np.exp(exponents - outside))))
 
 
 def _grouped(weights: Floats, biases: Floats) -> tuple[Floats, Floats, Ints]:
-    """Cells of equal weight and like bias: their weight, their mean bias and their number.
+    """Groups the marks of equal weight and like bias, and returns each group's weight, mean bias and size.
 
     log(1 - q + q * exp(x)) is concave in q, so the mean bias can only raise the bound.
     """
     encoded = pc.dictionary_encode(pa.array(weights))
-    distinct, groups = np.asarray(encoded.dictionary), np.asarray(encoded.indices, np.int64)
-    groups = groups * _BIAS_GROUPS + (biases * _BIAS_GROUPS).astype(np.int64)
+    distinct_weights = np.asarray(encoded.dictionary)
+    groups = np.asarray(encoded.indices, np.int64) * _BIAS_GROUPS + (biases * _BIAS_GROUPS).astype(np.int64)
     counts = np.bincount(groups)
     used = np.flatnonzero(counts)
-    return distinct[used // _BIAS_GROUPS], np.bincount(groups, biases)[used] / counts[used], counts[used]
+    return distinct_weights[used // _BIAS_GROUPS], np.bincount(groups, biases)[used] / counts[used], counts[used]
 
 
 def log10_bound(weights: Floats, biases: Floats, scores: Floats) -> Floats:
-    """The least of the bounds over a grid of t. Any t is valid, so the grid can only cost power."""
+    """Returns, for each score, log10 of the least Chernoff bound on an innocent buyer's chance of reaching it.
+
+    The least is taken over a grid of t. Any t is valid, so the grid can only cost power. With 30 marks of the weight 1
+    and the bias 0.5, the score 30 gives -9.03, which is the chance 2^-30 of carrying them all.
+    """
     spread = np.sqrt(biases * (1 - biases) @ weights**2)
-    if spread < 1e-9:
+    if spread < _NO_SPREAD:
         return np.zeros(len(scores))
-    tilts = np.append(_TILTS / spread, np.geomspace(0.5, 4, 16))
+    tilts = np.append(_RELATIVE_TILTS / spread, _ABSOLUTE_TILTS)
     weights, biases, counts = _grouped(weights, biases)
     cumulants = np.array([_cumulant(tilt * weights, biases, counts) for tilt in tilts])
     return np.asarray((cumulants - scores[:, None] * tilts).min(axis=1).clip(None, 0) / np.log(10))
 
 
 def score(evidence: Evidence, codewords: Sequence[Codeword]) -> Floats:
-    """log10 p, before any correction, with a row for each decoder and a column for each codeword."""
+    """Returns log10 p before any correction, in the shape (decoders, codewords).
+
+    A codeword's score is the sum of the weights of the marks that it carries.
+    """
     if not np.diff(np.sort(evidence.ids[:, 0])).all():
         raise ValueError("a mark counted twice would void the guarantee")
     steps = np.abs(evidence.weights).max(axis=1, keepdims=True, initial=1e-9) / _WEIGHT_STEPS
     weights = np.rint(evidence.weights / steps) * steps
     telling = np.flatnonzero(weights.any(axis=0))
-    weights, ids, biases = weights[:, telling], evidence.ids[telling], evidence.biases[telling]
-    scores, at_once = np.empty((len(weights), len(codewords))), _MARKS_AT_ONCE // (len(telling) + 1) + 1
+    weights = weights[:, telling]
+    ids = evidence.ids[telling]
+    biases = evidence.biases[telling]
+    scores = np.empty((len(weights), len(codewords)))
+    at_once = _MARKS_AT_ONCE // (len(telling) + 1) + 1
     for start in range(0, len(codewords), at_once):
-        marks = np.array([codeword.carries(ids, biases) for codeword in codewords[start : start + at_once]])
-        scores[:, start : start + at_once] = weights @ marks.T
+        carried = np.array([codeword.carries(ids, biases) for codeword in codewords[start : start + at_once]])
+        scores[:, start : start + at_once] = weights @ carried.T
     return np.array([log10_bound(row, biases, totals) for row, totals in zip(weights, scores, strict=True)])
 
 
 @dataclass(frozen=True, repr=False)
-class DatasetEvidence:
-    """What one table of a suspect shows of one dataset, without the void marks."""
+class AdmissibleEvidence:
+    """What one table of a suspect shows of one dataset, as far as it may be held against that dataset's buyers."""
 
-    evidence: Evidence
+    evidence: Evidence  # without the void marks
     buyers: DatasetBuyers
     within: Mapping[frozenset[Grant], Bools]  # the marks that a buyer with these grants can have had
 
     @classmethod
-    def of(cls, evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows) -> "DatasetEvidence":
+    def of(cls, evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows) -> "AdmissibleEvidence":
         evidence = evidence[evidence.weights.any(axis=0) & ~np.isin(evidence.ids[:, 0], buyers.void_marks)]
-        reach = {own: [marks_within(grant, kept) for grant in own] for own in set(buyers.grants.values())}
-        return cls(evidence, buyers, {own: np.isin(evidence.ids[:, 0], np.concatenate(reach[own])) for own in reach})
+        within = {}
+        for grants in set(buyers.grants.values()):
+            granted_marks = np.concatenate([marks_within(grant, kept) for grant in grants])
+            within[grants] = np.isin(evidence.ids[:, 0], granted_marks)
+        return cls(evidence, buyers, within)
 
     def against(self, buyer: str) -> Evidence:
+        """Returns the evidence of the marks that this buyer's grants let them have."""
         grants = self.buyers.grants.get(buyer)
         return self.evidence[self.within[grants]] if grants else self.evidence
 
+    def access_of(self, buyer: str) -> tuple[bool, frozenset[Grant] | None]:
+        """Returns whether the buyer was given the dataset, and their grants if they had only a part of it."""
+        if buyer not in self.buyers.codewords:
+            return False, None
+        return True, self.buyers.grants.get(buyer)
 
-def score_together(parts: Sequence[DatasetEvidence], tests: int) -> list[Score]:
-    """Each buyer by their worst decoder, corrected for all `tests` (Bonferroni), strongest first.
+
+def score_together(parts: Sequence[AdmissibleEvidence], tests: int) -> list[Score]:
+    """Scores each buyer by the decoder that speaks most against them, and returns the strongest score first.
 
     A buyer is scored on the datasets that they were given, and in those on the marks that their grants let them have.
+    Scores are corrected for all `tests` (Bonferroni) and rounded up: -8.126 in 100 tests becomes -6.12.
     """
     codewords = {buyer: codeword for part in parts for buyer, codeword in part.buyers.codewords.items()}
-    alike, scores = defaultdict(list), list[Score]()
+    buyers_by_access = defaultdict(list)  # buyers with the same access share their evidence, and are scored at once
     for buyer in codewords:
-        alike[tuple(buyer in part.buyers.codewords and part.buyers.grants.get(buyer) for part in parts)].append(buyer)
-    for names in alike.values():
-        own = Evidence.added_up([part.against(names[0]) for part in parts if names[0] in part.buyers.codewords])
-        log10_p = score(own, [codewords[name] for name in names]).min(axis=0)
-        corrected = np.minimum(np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100, 0) + 0.0
-        scores += map(Score, names, corrected.tolist())
+        buyers_by_access[tuple(part.access_of(buyer) for part in parts)].append(buyer)
+    scores: list[Score] = []
+    for buyers in buyers_by_access.values():
+        evidence = Evidence.added_up([part.against(buyers[0]) for part in parts if buyers[0] in part.buyers.codewords])
+        log10_p = score(evidence, [codewords[buyer] for buyer in buyers]).min(axis=0)
+        rounded_up = np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100
+        corrected = np.minimum(rounded_up, 0) + 0.0  # adding zero turns -0.0 into 0.0
+        scores += map(Score, buyers, corrected.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))
 
 
 def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
-    """On one table's evidence, of the `kept` rows."""
-    return score_together([DatasetEvidence.of(evidence, buyers, kept)], tests)
+    """Scores each buyer on one table's evidence, whose marks stand in the `kept` rows."""
+    return score_together([AdmissibleEvidence.of(evidence, buyers, kept)], tests)

@@ -3,9 +3,11 @@
 Suspects and new sources both go through this search. A source that hid a buyer's marks from it would pass them on to
 other buyers' copies, so a new way of finding marks belongs here and nowhere else.
 
-The ways in which one table of a suspect can be read. Only one is scored, so trying them all costs no test.
-
-Which datasets are tried first, and which are worth a thorough search.
+1. Every dataset is searched for exact values, the likeliest first. Each table is also tried as answers to look-ups, as
+   a summary, pivoted, melted and as bare tokens. Only the reading that shows most is scored, so the rest cost no test.
+2. A table that is still unexplained is searched thoroughly, with columns guessed from their names and distributions.
+   That is done in the three datasets that look likeliest, and one more for each further table, up to ten.
+3. Both go by samples. The caller may then have every row joined to the kept ones.
 """
 
 import hashlib
@@ -13,7 +15,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain, groupby
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -37,110 +39,28 @@ from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.look_ups import LookUps, read_answers
 from tabularmark_core.tracing.summaries.search import Question, SummarySearch, Unmarked
 
+Pair = tuple[ReleasedDataset, Grid]
+
+NEARLY_ALL_ROWS = 0.8  # of disturbed rows, of which some always escape matching
+
+# What is compared to put the datasets in order.
+_LIKENESS_COLUMNS = 12
+_LIKENESS_KEPT_ROWS = 100
+_LIKENESS_SUSPECT_ROWS = 500
+
 # A thorough search takes seconds, so it is made only in the datasets that a glance ranks first. More makes a file that
 # names nobody slower. Fewer loses more of the leaks that have no exact value left and that a glance misjudges.
 _SEARCHED_THOROUGHLY = 3
 _MOST_SEARCHED = 10  # each further table of a suspect adds one
 
-
-def _likeness(kept: KeptRows, table: Grid) -> float:
-    """Shared rows if names agree, else shared values."""
-    rows = table.pick(PROBE_ROWS)
-    columns = [column for column in same_names(kept.names, table.names) if column.source not in kept.cells.columns][:12]
-    ours = row_hashes(kept.rows[:, [column.source for column in columns]])
-    theirs = row_hashes(rows[:, [column.suspect for column in columns]])
-    shared_rows = len(np.unique(ours[np.asarray(pc.is_in(ours, pa.array(theirs)))])) - 1
-    some = kept.rows[evenly(len(kept.rows), 100)]
-    return max(shared_rows, 0) + float(np.isin(some, rows[evenly(len(rows), 500)]).mean())
-
-
-def likeliest_first(datasets: Sequence[ReleasedDataset], tables: Sequence[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
-    """A quick measure that only orders the work, dataset by dataset. No pair is left out for it."""
-    pairs = [(dataset, table) for dataset in datasets for table in tables]
-    if len(pairs) < 2:
-        return pairs
-    likeness = [-_likeness(kept, table) for kept in in_order(lambda d: d.some_rows(), datasets) for table in tables]
-    best = np.repeat(np.reshape(likeness, (len(datasets), -1)).min(axis=1), len(tables))
-    return [pairs[index] for index in np.lexsort((np.array(likeness), np.arange(len(pairs)) // len(tables), best))]
-
-
-def references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
-    """The first is usually the answer. After it, each is loaded while the one before is searched."""
-
-    def load(dataset: ReleasedDataset) -> Reference:
-        reference = Reference(dataset.history())
-        _ = reference.columns, reference.marked
-        return reference
-
-    return chain(map(load, datasets[:1]), in_order(load, datasets[1:], threads=1))
-
-
-class Shortlist:
-    """Of the pairs that showed no exact value, those worth a thorough search."""
-
-    def __init__(self, pairs: int, tables: int) -> None:
-        self._most = min(_SEARCHED_THOROUGHLY + tables - 1, _MOST_SEARCHED)
-        self._must_choose = pairs > self._most
-        self._considered: list[tuple[tuple[float, float], ReleasedDataset, Grid]] = []
-
-    def consider(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> None:
-        """The glance is taken now, while the reference is in memory."""
-        self._considered.append((promise(reference, table) if self._must_choose else (0, 0), dataset, table))
-
-    def best(self, without: Collection[Grid]) -> list[tuple[ReleasedDataset, Grid]]:
-        best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
-        return [(dataset, table) for _, dataset, table in best_first if table not in without][: self._most]
-
-
 _MOST_TOKEN_TABLES = 3
-_MUCH = 0.2  # of a file. With so much passed over, its tokens may show more than what was read
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class TableReading:
-    table: Grid
-    notes: tuple[str, ...] = ()  # how it came about
-
-
-class Readings:
-    def __init__(self, suspect: Suspect, table: Grid) -> None:
-        self._suspect, self._table, self.went_unread = suspect, table, suspect.unread > _MUCH
-
-    @cached_property
-    def _wide(self) -> Grid | None:
-        return pivoted(self._table)
-
-    def reshaped(self, reference: Reference) -> Iterator[TableReading]:
-        if wide := self._wide:
-            note = f"its {self._table.rows:,} rows of one value each were pivoted into {wide.rows:,}"
-            yield TableReading(wide, (note,))
-        # A table was made wide if its names are the values of one of our columns.
-        names = names_as_cells(self._table)
-        is_value = max((own.share_near(names, 0) * len(own.values) > 1 for own in reference.columns), key=np.sum)
-        if 1 < is_value.sum() < len(names):
-            long = melted(self._table, is_value)
-            yield TableReading(long, (f"{is_value.sum():,} of its columns were melted into {long.rows:,} rows",))
-
-    def as_summary(self, shows_rows: bool) -> Iterator[Grid]:
-        """A chart's figures may stand in nested lists, and a report's in sentences."""
-        yield self._table
-        if self.went_unread or not shows_rows:
-            yield from (own.table for own in self.as_tokens())
-
-    def as_tokens(self) -> Iterator[TableReading]:
-        """They are of the whole suspect, so they stand in for its largest table alone."""
-        is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)
-        if is_largest and self._suspect.as_tokens and (tokens := self._suspect.as_tokens()):
-            thinned = [note for note in tokens.notes if "tokens" in note]
-            for table in sorted(tokens.tables, key=lambda table: -table.rows)[:_MOST_TOKEN_TABLES]:
-                yield TableReading(table, ("it was read as bare tokens, whatever stood between them", *thinned))
-
-
-NEARLY_ALL_ROWS = 0.8  # of disturbed rows, of which some always escape matching
-_PREFERRED = 1.1  # of readings that tell about as much, a verbatim one wins, and then the plain one
-_TO_MATTER_TOO = 15  # anchors, where one dataset explains the table already. Fewer are chance, or tell of no buyer
-
-Pair = tuple[ReleasedDataset, Grid]
+_MUCH_UNREAD = 0.2  # of a file. With so much passed over, its tokens may show more than what was read
+# Of readings that tell about as much, a verbatim one wins, and then the plain one.
+_PLAIN_BONUS = 1.1
+_VERBATIM_BONUS = _PLAIN_BONUS**2
+# The anchors that a further dataset needs, where one explains the table already. Fewer are chance, or tell of no buyer.
+_ANCHORS_IF_EXPLAINED = 15
+_ROWS_IN_A_SEED = 100  # of each dataset, from whose identities the seed of the samples is made
 
 
 @dataclass(frozen=True, repr=False)
@@ -175,12 +95,127 @@ def secret_samples(datasets: Sequence[ReleasedDataset]) -> AbstractContextManage
     A leaker does not have those, and so cannot put filler where we look. A case opens them, so its checker draws the
     same samples each time; and they were committed before the leak, so the seller cannot choose the samples either.
     """
-    identities = in_order(lambda dataset: dataset.some_rows().identities[:100].tobytes(), datasets)
+    identities = in_order(lambda dataset: dataset.some_rows().identities[:_ROWS_IN_A_SEED].tobytes(), datasets)
     return sampling_under(int.from_bytes(hashlib.sha256(b"".join(identities)).digest()))
 
 
-def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
-    """Releases with row marks are compared without letter case, and others as they are."""
+def _likeness(kept: KeptRows, table: Grid) -> float:
+    """Returns the number of rows that agree in unmarked columns of the same names, plus the share of common values.
+
+    The share is at most 1, so it decides only where names or rows do not agree.
+    """
+    rows = table.pick(PROBE_ROWS)
+    unmarked = [column for column in same_names(kept.names, table.names) if column.source not in kept.cells.columns]
+    columns = unmarked[:_LIKENESS_COLUMNS]
+    kept_hashes = row_hashes(kept.rows[:, [column.source for column in columns]])
+    suspect_hashes = row_hashes(rows[:, [column.suspect for column in columns]])
+    is_shared = np.asarray(pc.is_in(kept_hashes, pa.array(suspect_hashes)))
+    shared_rows = len(np.unique(kept_hashes[is_shared])) - 1  # without any column, all rows have one hash
+    kept_cells = kept.rows[evenly(len(kept.rows), _LIKENESS_KEPT_ROWS)]
+    suspect_cells = rows[evenly(len(rows), _LIKENESS_SUSPECT_ROWS)]
+    return max(shared_rows, 0) + float(np.isin(kept_cells, suspect_cells).mean())
+
+
+def _likeliest_first(datasets: Sequence[ReleasedDataset], tables: Sequence[Grid]) -> list[Pair]:
+    """Returns every pair of a dataset and a table, dataset by dataset, in the order in which to search them."""
+    pairs = [(dataset, table) for dataset in datasets for table in tables]
+    if len(pairs) < 2:
+        return pairs
+    kept_rows = in_order(lambda dataset: dataset.some_rows(), datasets)
+    likeness = np.array([_likeness(kept, table) for kept in kept_rows for table in tables])
+    best_of_dataset = np.repeat(likeness.reshape(len(datasets), -1).max(axis=1), len(tables))
+    dataset_numbers = np.arange(len(pairs)) // len(tables)
+    return [pairs[index] for index in np.lexsort((-likeness, dataset_numbers, -best_of_dataset))]
+
+
+def _references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
+    """Yields each dataset's reference.
+
+    The first is usually the answer, so it is loaded alone. After it, each is loaded while the one before is searched.
+    """
+
+    def load(dataset: ReleasedDataset) -> Reference:
+        reference = Reference(dataset.history())
+        _ = reference.columns, reference.marked  # they are cached, so this does the work on the loading thread
+        return reference
+
+    return chain(map(load, datasets[:1]), in_order(load, datasets[1:], threads=1))
+
+
+class _Shortlist:
+    """Picks, of the pairs that showed no exact value, those that are worth a thorough search."""
+
+    def __init__(self, pairs: int, tables: int) -> None:
+        self._most = min(_SEARCHED_THOROUGHLY + tables - 1, _MOST_SEARCHED)
+        self._must_choose = pairs > self._most
+        self._considered: list[tuple[tuple[float, float], ReleasedDataset, Grid]] = []
+
+    def consider(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> None:
+        """Rates a pair by a glance. That is taken now, while the reference is in memory."""
+        rating = promise(reference, table) if self._must_choose else (0, 0)
+        self._considered.append((rating, dataset, table))
+
+    def best(self, without: Collection[Grid]) -> list[Pair]:
+        best_first = sorted(self._considered, key=lambda entry: entry[0], reverse=True)
+        return [(dataset, table) for _, dataset, table in best_first if table not in without][: self._most]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Reading:
+    """One shape in which a suspect's table can be read."""
+
+    table: Grid
+    notes: tuple[str, ...] = ()  # how it came about
+
+
+class _Readings:
+    """The other shapes in which one table of a suspect can be read."""
+
+    def __init__(self, suspect: Suspect, table: Grid) -> None:
+        self._suspect = suspect
+        self._table = table
+        self.went_unread = suspect.unread > _MUCH_UNREAD
+
+    @cached_property
+    def _wide(self) -> Grid | None:
+        return pivoted(self._table)
+
+    def reshaped(self, reference: Reference) -> Iterator[_Reading]:
+        """Yields the table pivoted, if it has one value in each row, and melted, if it was made wide."""
+        if wide := self._wide:
+            note = f"its {self._table.rows:,} rows of one value each were pivoted into {wide.rows:,}"
+            yield _Reading(wide, (note,))
+        # A table was made wide if its names are the values of one of our columns.
+        names = names_as_cells(self._table)
+        by_column = [column.share_near(names, 0) * len(column.values) > 1 for column in reference.columns]
+        is_value = max(by_column, key=np.sum)
+        if 1 < is_value.sum() < len(names):
+            long = melted(self._table, is_value)
+            yield _Reading(long, (f"{is_value.sum():,} of its columns were melted into {long.rows:,} rows",))
+
+    def as_summary(self, shows_rows: bool) -> Iterator[Grid]:
+        """Yields the tables that may be summaries. A chart's figures may stand in lists, and a report's in prose."""
+        yield self._table
+        if self.went_unread or not shows_rows:
+            for reading in self.as_tokens():
+                yield reading.table
+
+    def as_tokens(self) -> Iterator[_Reading]:
+        """Yields tables of bare tokens. They are of the whole suspect, so they stand in for its largest table alone."""
+        is_largest = self._table is max(self._suspect.tables, key=lambda table: table.rows)
+        if not is_largest or not self._suspect.as_tokens:
+            return
+        if tokens := self._suspect.as_tokens():
+            thinned = [note for note in tokens.notes if "tokens" in note]
+            for table in sorted(tokens.tables, key=lambda table: -table.rows)[:_MOST_TOKEN_TABLES]:
+                yield _Reading(table, ("it was read as bare tokens, whatever stood between them", *thinned))
+
+
+def _letter_cases(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]]:
+    """Yields both sides as they are, if any release is compared so, and then without letter case, if any is.
+
+    Releases with row marks are compared without letter case.
+    """
     caseless = [metadata.caseless for metadata in reference.history.metadata]
     if not all(caseless) or table.caseless is None:
         yield reference, table
@@ -188,17 +223,23 @@ def _views(reference: Reference, table: Grid) -> Iterator[tuple[Reference, Grid]
         yield Reference(reference.history.caseless()), table.caseless()
 
 
+def _caseless_if_any(dataset: ReleasedDataset, table: Grid) -> tuple[Reference, Grid]:
+    """Loads the dataset, and returns both sides without letter case if any release is compared so."""
+    return list(_letter_cases(Reference(dataset.history()), table))[-1]
+
+
 def _aligned(reference: Reference, table: Grid, thorough: bool, fewest_anchors: int) -> Alignment | None:
-    """Lines a table up with the kept rows or with a list of entities."""
-    found = match_schemas(reference, table, thorough, fewest_anchors)
-    shown = {reference.names[column.source] for column in found.mapping.used} if found else set()
-    for listed in entity_lists(reference, shown):
-        if as_list := match_schemas(listed, table, thorough, fewest_anchors):
+    """Lines a table up with a list of entities if it is one, and else with the kept rows."""
+    as_rows = match_schemas(reference, table, thorough, fewest_anchors)
+    columns_found = {reference.names[column.source] for column in as_rows.mapping.used} if as_rows else set()
+    for entities in entity_lists(reference, columns_found):
+        if as_list := match_schemas(entities, table, thorough, fewest_anchors):
             return as_list
-    return found
+    return as_rows
 
 
 def is_large(reference: Reference) -> bool:
+    """Says whether the dataset's kept rows are too many to hold in memory."""
     return isinstance(reference.history, PartialHistory)
 
 
@@ -214,22 +255,30 @@ def examine(
 
     Of a table whose cells are exactly a large codebook's, only `most_rows` are linked.
     """
-    for ours, theirs in _views(reference, table):
-        if found := _aligned(ours, theirs, thorough, fewest_anchors):
-            linked = theirs
-            if most_rows and is_large(found.reference) and is_exact(found.mapping):
-                linked = Grid.of(theirs.names, theirs.pick(min(theirs.sample_rows, most_rows)))
-            return Examination(found.link(linked), theirs)
+    for cased_reference, cased_table in _letter_cases(reference, table):
+        if alignment := _aligned(cased_reference, cased_table, thorough, fewest_anchors):
+            to_link = cased_table
+            if most_rows and is_large(alignment.reference) and is_exact(alignment.mapping):
+                to_link = Grid.of(cased_table.names, cased_table.pick(min(cased_table.sample_rows, most_rows)))
+            return Examination(alignment.link(to_link), cased_table)
     return None
 
 
-def _best_answers(sheets: Sequence[LookUps], table: Grid, readings: Readings) -> Derived | None:
-    """People paste what a page shows, such as "from 12.50 a night"."""
-    if (plain := read_answers(sheets, table)) is None:
+def _best_answers(sheets: Sequence[LookUps], table: Grid, readings: _Readings) -> Derived | None:
+    """Reads the table as answers to look-ups, if it is such a sheet.
+
+    People paste what a page shows, such as "from 12.50 a night". So its tokens are tried too, and count if most of
+    their answers are near our values.
+    """
+    plain = read_answers(sheets, table)
+    if plain is None:
         return None
-    others = filter(None, (read_answers(sheets, reading.table) for reading in readings.as_tokens()))
-    mostly_near = [answers for answers in others if 2 * answers.reports[0].fitting > answers.reports[0].figures]
-    return max([plain, *mostly_near], key=lambda answers: answers.reports[0].fitting)
+    candidates = [plain]
+    for reading in readings.as_tokens():
+        answers = read_answers(sheets, reading.table)
+        if answers and 2 * answers.reports[0].fitting > answers.reports[0].figures:
+            candidates.append(answers)
+    return max(candidates, key=lambda answers: answers.reports[0].fitting)
 
 
 def _holds_rows(examined: Examination) -> bool:
@@ -238,6 +287,16 @@ def _holds_rows(examined: Examination) -> bool:
     Or else it may be a summary. In one, a group of a single row looks like that row.
     """
     return examined.reads_marks and examined.rows_in_whole > NEARLY_ALL_ROWS * examined.whole.rows
+
+
+def _worth(examined: Examination, is_plain: bool) -> float:
+    """Returns the figure by which the readings of one table are compared."""
+    worth = examined.evidence.power
+    if examined.is_verbatim:
+        worth *= _VERBATIM_BONUS
+    if is_plain:
+        worth *= _PLAIN_BONUS
+    return worth
 
 
 class TableSearch:
@@ -255,64 +314,27 @@ class TableSearch:
         progress: Callable[[str], None],
         most_rows: int | None = None,
     ) -> None:
-        self._suspect, self._beyond, self._progress, self._most_rows = suspect, beyond, progress, most_rows
-        self.pairs = likeliest_first(datasets, suspect.tables)
-        self._readings = {table: Readings(suspect, table) for table in suspect.tables}
-        self._shortlist = Shortlist(len(self.pairs), len(suspect.tables))
-        self.explained, self.closed = set[Grid](), set[Grid]()
-        self.questions: list[tuple[ReleasedDataset, Question]] = []
-
-    @cached_property
-    def _texts(self) -> dict[float, str]:
-        """The suspect's texts, by their codes."""
-        texts = self._suspect.texts
-        return dict(zip(text_codes(pa.array(texts, pa.string())).tolist(), texts, strict=True))
-
-    def _best_reading(self, reference: Reference, table: Grid) -> tuple[Examination, TableReading] | None:
-        """Goes by exact values. Other readings are tried where the plain one leaves marks or columns unread."""
-        readings, fewest_anchors = self._readings[table], _TO_MATTER_TOO if table in self.explained else 0
-        quickly = partial(examine, reference, thorough=False, fewest_anchors=fewest_anchors, most_rows=self._most_rows)
-        plain, others = quickly(table), list[TableReading]()
-        if not (plain and plain.reads_marks and plain.reads_all_columns):
-            others += readings.reshaped(reference)
-        if not (plain and plain.reads_marks) or readings.went_unread:
-            others += readings.as_tokens()
-
-        def worth(found: tuple[Examination, TableReading]) -> float:
-            power = found[0].evidence.power
-            if found[0].is_verbatim:
-                power *= _PREFERRED**2
-            return power * _PREFERRED if found[0] is plain else power
-
-        tried = [(plain, TableReading(table)), *((quickly(reading.table), reading) for reading in others)]
-        return max([(examined, reading) for examined, reading in tried if examined], key=worth, default=None)
-
-    def _by_exact_values(
-        self, dataset: ReleasedDataset, reference: Reference, table: Grid, summaries: SummarySearch
-    ) -> Iterator[RowMatch | DerivedMatch]:
-        readings = self._readings[table]
-        if answers := _best_answers(self._beyond.sheets(dataset.name), table, readings):
-            self.explained.add(table)
-            yield DerivedMatch(dataset, answers)
-            return
-        best = self._best_reading(reference, table)
-        as_summary = () if best and _holds_rows(best[0]) else readings.as_summary(shows_rows=bool(best))
-        if any(map(summaries.is_summary, as_summary)) or (as_summary and summaries.has_summaries(table)):
-            self.explained.add(table)
-        elif best:
-            yield RowMatch(dataset, table, best[0], best[1].notes)
-        elif table not in self.explained:
-            self._shortlist.consider(dataset, reference, table)
+        self._suspect = suspect
+        self._beyond = beyond
+        self._progress = progress
+        self._most_rows = most_rows
+        self.pairs = _likeliest_first(datasets, suspect.tables)
+        self._readings = {table: _Readings(suspect, table) for table in suspect.tables}
+        self._shortlist = _Shortlist(len(self.pairs), len(suspect.tables))
+        self.explained: set[Grid] = set()
+        self.closed: set[Grid] = set()
+        self.questions: list[tuple[ReleasedDataset, Question]] = []  # on tables that may be summaries
 
     def matches(self) -> Iterator[RowMatch | DerivedMatch]:
-        """Every dataset is searched for exact values before any is searched thoroughly. Both go by samples."""
-        tables_for = {
-            dataset: [pair[1] for pair in pairs] for dataset, pairs in groupby(self.pairs, lambda pair: pair[0])
-        }
-        for (dataset, tables), reference in zip(tables_for.items(), references(list(tables_for)), strict=True):
+        """Yields what samples show. Every dataset is searched for exact values before any is searched thoroughly."""
+        tables_by_dataset: dict[ReleasedDataset, list[Grid]] = {}
+        for dataset, table in self.pairs:
+            tables_by_dataset.setdefault(dataset, []).append(table)
+        datasets = list(tables_by_dataset)
+        for dataset, reference in zip(datasets, _references(datasets), strict=True):
             self._progress(f"Comparing with {dataset.name}")
             summaries = SummarySearch(reference, self._beyond.unmarked(dataset.name), lambda: self._texts)
-            for table in tables:
+            for table in tables_by_dataset[dataset]:
                 if table not in self.closed:
                     yield from self._by_exact_values(dataset, reference, table, summaries)
             if derived := summaries.weighed():
@@ -326,28 +348,83 @@ class TableSearch:
                 if examined := examine(Reference(dataset.history()), table, most_rows=self._most_rows):
                     yield RowMatch(dataset, table, examined)
 
+    @cached_property
+    def _texts(self) -> dict[float, str]:
+        """The suspect's texts, by their codes."""
+        texts = self._suspect.texts
+        return dict(zip(text_codes(pa.array(texts, pa.string())).tolist(), texts, strict=True))
+
+    def _by_exact_values(
+        self, dataset: ReleasedDataset, reference: Reference, table: Grid, summaries: SummarySearch
+    ) -> Iterator[RowMatch | DerivedMatch]:
+        """Yields the table as answers or as rows. A summary is left with `summaries`, and the rest to the shortlist."""
+        if answers := _best_answers(self._beyond.sheets(dataset.name), table, self._readings[table]):
+            self.explained.add(table)
+            yield DerivedMatch(dataset, answers)
+            return
+        as_rows = self._best_reading(dataset, reference, table)
+        if self._is_summary(table, as_rows, summaries):
+            self.explained.add(table)
+        elif as_rows:
+            yield as_rows
+        elif table not in self.explained:
+            self._shortlist.consider(dataset, reference, table)
+
+    def _best_reading(self, dataset: ReleasedDataset, reference: Reference, table: Grid) -> RowMatch | None:
+        """Links the table by exact values, in the shape that tells most.
+
+        Other shapes are tried only where the plain one leaves marks or columns unread.
+        """
+        readings = self._readings[table]
+        fewest_anchors = _ANCHORS_IF_EXPLAINED if table in self.explained else 0
+        quickly = partial(examine, reference, thorough=False, fewest_anchors=fewest_anchors, most_rows=self._most_rows)
+        plain = quickly(table)
+        others: list[_Reading] = []
+        if not (plain and plain.reads_marks and plain.reads_all_columns):
+            others += readings.reshaped(reference)
+        if not (plain and plain.reads_marks) or readings.went_unread:
+            others += readings.as_tokens()
+        found = [RowMatch(dataset, table, plain)] if plain else []
+        for reading in others:
+            if examined := quickly(reading.table):
+                found.append(RowMatch(dataset, table, examined, reading.notes))
+        return max(found, key=lambda match: _worth(match.examined, is_plain=match.examined is plain), default=None)
+
+    def _is_summary(self, table: Grid, as_rows: RowMatch | None, summaries: SummarySearch) -> bool:
+        """Offers the table to the search for summaries, unless it is plainly rows. Returns whether that found any."""
+        if as_rows and _holds_rows(as_rows.examined):
+            return False
+        candidates = self._readings[table].as_summary(shows_rows=as_rows is not None)
+        return any(summaries.is_summary(candidate) for candidate in candidates) or summaries.has_summaries(table)
+
     def matches_in_all_rows(self, pairs: Mapping[Pair, ColumnMapping | None]) -> Iterator[RowMatch]:
         """Finds rows of ours that are too few for a sample, or hidden among others that resemble them.
 
         One pass over each table joins every row to the kept ones: under the pair's mapping if it has one, and else
         under guesses at the columns.
         """
-        wanted: dict[Grid, list[tuple[Pair, list[JoinKey]]]] = {}
+        keys_by_table: dict[Grid, list[tuple[Pair, list[JoinKey]]]] = {}
         for (dataset, table), mapping in pairs.items():
             self._progress(f"Looking every row up in {dataset.name}")
-            *_, (ours, theirs) = _views(Reference(dataset.history()), table)
-            wanted.setdefault(theirs, []).append(((dataset, table), join_keys(ours, theirs, mapping)))
-        for theirs, keys_of_pairs in wanted.items():
-            joined = rows_joined(theirs, [key for _, keys in keys_of_pairs for key in keys])
-            for (dataset, table), keys in keys_of_pairs:
-                probes = list(filter(None, [next(joined) for _ in keys]))
-                if probes and (examined := self._among(dataset, table, probes)):
+            reference, cased_table = _caseless_if_any(dataset, table)
+            keys = join_keys(reference, cased_table, mapping)
+            keys_by_table.setdefault(cased_table, []).append(((dataset, table), keys))
+        for cased_table, keys_by_pair in keys_by_table.items():
+            joined = rows_joined(cased_table, [key for _, keys in keys_by_pair for key in keys])
+            for (dataset, table), keys in keys_by_pair:
+                rows_by_key = [next(joined) for _ in keys]
+                probes = [rows for rows in rows_by_key if rows]
+                if probes and (examined := self._examine_joined(dataset, table, probes)):
                     yield RowMatch(dataset, table, examined)
 
-    def _among(self, dataset: ReleasedDataset, table: Grid, probes: Sequence[Grid]) -> Examination | None:
-        """Starts from the rows that each key has found. Keys of more columns find fewer by chance, and go first."""
-        *_, (ours, theirs) = _views(Reference(dataset.history()), table)
+    def _examine_joined(self, dataset: ReleasedDataset, table: Grid, probes: Sequence[Grid]) -> Examination | None:
+        """Examines a table, with its columns matched on the rows that one of the join's keys has found.
+
+        Keys of more columns find fewer rows by chance, so the smallest of the `probes` goes first.
+        """
+        reference, cased_table = _caseless_if_any(dataset, table)
         for probe in sorted(probes, key=lambda probe: probe.rows):
-            if found := match_schemas(ours, probe, thorough=False):
-                return Examination(found.link(probe if self._most_rows and is_large(ours) else theirs), theirs)
+            if alignment := match_schemas(reference, probe, thorough=False):
+                to_link = probe if self._most_rows and is_large(reference) else cased_table
+                return Examination(alignment.link(to_link), cased_table)
         return None

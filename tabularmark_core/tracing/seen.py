@@ -9,14 +9,14 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.evidence import Derived, Evidence
-from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, RowSightings, Sightings
+from tabularmark_core.tracing.sightings import LIKELY, MARKED, ORIGINAL, CellObservations, RowObservations
 
 _MISSED = 0.5  # a row that is gone counts as seen where rows like it are there more often than this
 
 
 @dataclass(frozen=True, repr=False)
 class SeenMarks:
-    """Each once."""
+    """What was seen of the marks that were scored. Each array has one entry for each mark."""
 
     evidence: Evidence  # all that was scored
     names: list[str]
@@ -32,37 +32,45 @@ def _with_originals(kept: KeptRows) -> MarkTable:
 
 
 def seen_in_rows(
-    linkage: Linkage, cells: Sightings, rows: RowSightings, evidence: Evidence, drawn_on: Ints
+    linkage: Linkage, in_cells: CellObservations, in_rows: RowObservations, evidence: Evidence, drawn_on: Ints
 ) -> SeenMarks:
-    """A mark has a version for each value that its cell has had. Shown is the one that the suspect has exactly, and
+    """Returns what a suspect's linked rows show of each mark in the evidence.
+
+    A mark has a version for each value that its cell has had. Shown is the one that the suspect has exactly, and
     failing that the one in the release that fits best, whose cells are `drawn_on`.
     """
-    kept, found = linkage.reference.kept, linkage.pairs[linkage.confidence > 0.5]
-    is_read, is_told = ~np.isnan(cells.seen), rows.found | (rows.presence > _MISSED)
-    marks = _with_originals(kept)[np.append(cells.cells[is_read], len(kept.cells) + np.flatnonzero(is_told))]
-    values = np.append(cells.seen[is_read], rows.found[is_told].astype(float))
-    as_marked = np.append(
-        (cells.shown[:, MARKED] > cells.shown[:, ORIGINAL])[is_read], (rows.found == kept.row_marks.is_planted)[is_told]
-    )
+    kept = linkage.reference.kept
+    is_cell_seen = ~np.isnan(in_cells.values)
+    is_row_seen = in_rows.found | (in_rows.presence > _MISSED)
+    cells = in_cells.cells[is_cell_seen]
+    marks = _with_originals(kept)[np.append(cells, len(kept.cells) + np.flatnonzero(is_row_seen))]
+    values = np.append(in_cells.values[is_cell_seen], in_rows.found[is_row_seen].astype(float))
+    is_cell_marked = in_cells.likelihoods[:, MARKED] > in_cells.likelihoods[:, ORIGINAL]
+    is_row_marked = in_rows.found == kept.row_marks.is_planted
+    as_marked = np.append(is_cell_marked[is_cell_seen], is_row_marked[is_row_seen])
+
     is_exact = (values == marks.originals) | (values == marks.values) | (marks.columns < 0)
-    is_of_the_best = np.append(np.isin(cells.cells[is_read], drawn_on), np.ones(np.count_nonzero(is_told), bool))
+    is_of_the_best = np.append(np.isin(cells, drawn_on), np.ones(np.count_nonzero(is_row_seen), bool))
     best_first = np.lexsort((~is_of_the_best, ~is_exact))
     once = np.sort(best_first[np.unique(marks.ids[best_first, 0], return_index=True)[1]])
     once = once[np.isin(marks.ids[once, 0], evidence.ids[:, 0])]
-    numbers = np.append(found.numbers, -1)[lookup(found.rows, marks.rows[once])]
-    return SeenMarks(evidence, kept.names, marks[once], values[once], as_marked[once], numbers)
+
+    matches = linkage.pairs[linkage.confidence > LIKELY]
+    suspect_rows = np.append(matches.numbers, -1)[lookup(matches.rows, marks.rows[once])]
+    return SeenMarks(evidence, kept.names, marks[once], values[once], as_marked[once], suspect_rows)
 
 
 def seen_in_derived(derived: Derived) -> SeenMarks:
-    weights, marks = derived.evidence.weights[0], _with_originals(derived.kept)
-    telling, is_summary = np.flatnonzero(weights), derived.reports[0].kind == "summary"
-    at = lookup(marks.ids[:, 0], derived.evidence.ids[telling, 0])
+    """Returns what a summary, or the answers to look-ups, show of each mark that has a weight."""
+    weights = derived.evidence.weights[0]
+    telling = np.flatnonzero(weights)
+    marks = _with_originals(derived.kept)
     return SeenMarks(
-        derived.evidence,
-        derived.kept.names,
-        marks[at],
-        derived.seen[telling],
-        weights[telling] > 0,
-        np.full(len(at), -1),
-        is_summary,
+        evidence=derived.evidence,
+        names=derived.kept.names,
+        marks=marks[lookup(marks.ids[:, 0], derived.evidence.ids[telling, 0])],
+        values=derived.seen[telling],
+        as_marked=weights[telling] > 0,
+        suspect_rows=np.full(len(telling), -1),
+        is_summary=derived.reports[0].kind == "summary",
     )
