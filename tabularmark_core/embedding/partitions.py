@@ -1,9 +1,7 @@
-"""A source's sampled rows, in partitions of bounded size. Only one is in memory, however large the table is.
+"""Holds a source's sampled rows on disk, in partitions of bounded size.
 
-Spills selection's results without what the key gives again. Of a narrow table's, that is four fifths.
-
-Identities, ids and biases look random, and do not compress. Each is stored XORed with what it would be for a plain key
-cell, which leaves zeros. Whatever the mark, the same XOR gives it back.
+Only one partition is in memory, however large the table is. A row may be repeated in several, so a short list of each
+piece's rows is compared across them. What waits on disk is stored without all that the key gives again.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -24,122 +22,169 @@ from tabularmark_core.running.runner import runs_of
 from tabularmark_core.running.spill import Recoded, Series, SpillStore
 
 PARTITION_CELLS = 2_000_000  # pieces are joined until they have this many, from which marks are made to blend in
-_COMPARED_AT_ONCE = 1_000_000  # rows
+_COMPARED_AT_ONCE = 1_000_000  # rows, which bounds the memory that the comparison across partitions takes
 
-# A roll's line for a row: its identity's first word, a hash of its cells, how often it stands, and in what piece.
-_LINE = np.dtype([("word", np.uint64), ("hash", np.uint64), ("repeats", np.int64), ("piece", np.int64)])
-Roll = np.ndarray[tuple[int], np.dtype[np.void]]
+# An entry for a row: its identity's first word, a hash of its cells, how often it stands, and in what piece.
+_ROW_ENTRY = np.dtype([("word", np.uint64), ("hash", np.uint64), ("repeats", np.int64), ("piece", np.int64)])
+_RowEntries = np.ndarray[tuple[int], np.dtype[np.void]]
 
 
 @dataclass(frozen=True, repr=False)
 class Partition:
+    """The sampled rows of a stretch of the source. Each array has a value for each of them."""
+
     span: range  # of the source's rows
     sampled: SampledRows
-    repeats: Ints  # how often each row stands in the whole source
+    repeats: Ints  # how often the row stands in the whole source
     is_shared: Bools  # it stands in several partitions
-    is_own: Bools  # the others stand in an earlier partition too, which chooses their marks and keeps them
-
-
-def _roll_of(sampled: SampledRows, piece: int) -> Roll:
-    roll = np.empty(len(sampled.rows), _LINE)
-    roll["word"], roll["hash"] = sampled.identities[:, 0], row_hashes(sampled.rows)
-    roll["repeats"], roll["piece"] = np.bincount(sampled.place_rows), piece
-    return roll
+    is_first_seen: Bools  # no earlier partition has it. The first that does chooses its marks and keeps it
 
 
 class Partitions:
+    """Groups the samples of a source's pieces into partitions, and finds the rows that stand in more than one.
+
+    `pieces` are read once. After that each must be in `piece_store` under its number. `spans` has each piece's rows in
+    the source, and `spill_store` is an empty one.
+    """
+
     def __init__(
         self,
         pieces: Iterable[SampledRows | None],
-        kept: SpillStore,
+        piece_store: SpillStore,
         spans: Sequence[range],
         horizon: float,
         spill_store: SpillStore,
     ) -> None:
-        """Once the `pieces` have come, they are `kept` by their numbers. The `spill_store` is an empty one."""
-        self._kept, self._spans, self.sampled = kept, spans, lru_cache(1)(self._joined)
-        self.clash, self.covered_rows, rolls, rows, sizes = False, 0, Series[Roll](spill_store), 0, []
+        self._piece_store = piece_store
+        self._spans = spans
+        self.sampled = lru_cache(1)(self._read_partition)
+        self.clash = False  # different rows share a row id
+        self.covered_rows = 0  # the source's rows that rank under the horizon, repeats and all
+
+        entries = Series[_RowEntries](spill_store)
+        rows = 0
+        piece_cells = []
         for number, sampled in enumerate(pieces):
-            sizes.append(sampled.rows.size if sampled else 0)
+            piece_cells.append(sampled.rows.size if sampled else 0)
             if sampled:
                 self.covered_rows += int((keyed.fraction(sampled.identities)[sampled.place_rows] <= horizon).sum())
-                self.clash, rows = self.clash or sampled.clash, rows + len(sampled.rows)
-                rolls.append(_roll_of(sampled, number))
-        self._runs, rounds = runs_of(sizes, PARTITION_CELLS), rows // _COMPARED_AT_ONCE + 1
-        shared = [np.empty(0, _LINE)]
-        for remainder in range(rounds) if len(rolls) > 1 else ():
-            lines = np.concatenate([roll[roll["word"] % rounds == remainder] for roll in rolls])
-            shared.append(self._in_several_partitions(lines))
-        self._shared = np.concatenate(shared)
+                self.clash = self.clash or sampled.clash
+                rows += len(sampled.rows)
+                entries.append(_entries_of(sampled, number))
+        self._piece_runs = runs_of(piece_cells, PARTITION_CELLS)
+        self._shared = self._shared_rows(entries, rows)
         spill_store.clear()
 
     def __len__(self) -> int:
-        return len(self._runs)
-
-    def _joined(self, number: int) -> SampledRows:
-        return SampledRows.joined(list(filter(None, (self._kept[piece] for piece in self._runs[number]))))
-
-    def _in_several_partitions(self, lines: Roll) -> Roll:
-        """One line for each such row, with its first piece and all its repeats. It notes any clash."""
-        _, first, group = np.unique(lines["word"], return_index=True, return_inverse=True)
-        self.clash |= bool((lines["hash"] != lines["hash"][first[group]]).any())
-        partition = np.searchsorted([run.stop for run in self._runs], lines["piece"], "right")
-        each_once: Roll = lines[first]
-        each_once["repeats"] = np.bincount(group, lines["repeats"])
-        return each_once.take(np.unique(group[partition != partition[first[group]]]))
+        return len(self._piece_runs)
 
     def each(self, orders: Mapping[Sorted, int]) -> Iterator[Partition]:
-        """`orders` are the sorted columns that may change."""
-        for number, run in enumerate(self._runs):
-            sampled, span = self.sampled(number), range(self._spans[run[0]].start, self._spans[run[-1]].stop)
-            repeats, is_own = np.bincount(sampled.place_rows), np.ones(len(sampled.rows), bool)
-            at = lookup(self._shared["word"], sampled.identities[:, 0])
-            shared = self._shared[at[at >= 0]]
-            repeats[at >= 0], is_own[at >= 0] = shared["repeats"], shared["piece"] >= run.start
-            yield Partition(span, sampled.pinned(at >= 0, orders), repeats, at >= 0, is_own)
+        """Yields the partitions in order. `orders` are the sorted columns that may change, with their numbers."""
+        for number, pieces in enumerate(self._piece_runs):
+            sampled = self.sampled(number)
+            span = range(self._spans[pieces[0]].start, self._spans[pieces[-1]].stop)
+            entry = lookup(self._shared["word"], sampled.identities[:, 0])
+            is_shared = entry >= 0
+            shared = self._shared[entry[is_shared]]
+            repeats = np.bincount(sampled.place_rows)
+            repeats[is_shared] = shared["repeats"]
+            is_first_seen = np.ones(len(sampled.rows), bool)
+            is_first_seen[is_shared] = shared["piece"] >= pieces.start
+            yield Partition(span, sampled.pinned(is_shared, orders), repeats, is_shared, is_first_seen)
+
+    def _read_partition(self, number: int) -> SampledRows:
+        samples = [self._piece_store[piece] for piece in self._piece_runs[number]]
+        return SampledRows.joined([sampled for sampled in samples if sampled is not None])
+
+    def _shared_rows(self, by_piece: Series[_RowEntries], rows: int) -> _RowEntries:
+        """Returns an entry for each row that stands in several partitions. Each round compares a share of the rows."""
+        shared = [np.empty(0, _ROW_ENTRY)]
+        if len(by_piece) > 1:
+            rounds = rows // _COMPARED_AT_ONCE + 1
+            for remainder in range(rounds):
+                compared = np.concatenate([entries[entries["word"] % rounds == remainder] for entries in by_piece])
+                shared.append(self._in_several_partitions(compared))
+        return np.concatenate(shared)
+
+    def _in_several_partitions(self, entries: _RowEntries) -> _RowEntries:
+        """Returns one entry for each such row, with its first piece and all its repeats. It also notes any clash."""
+        _, first, group = np.unique(entries["word"], return_index=True, return_inverse=True)
+        self.clash |= bool((entries["hash"] != entries["hash"][first[group]]).any())
+        partition = np.searchsorted([run.stop for run in self._piece_runs], entries["piece"], "right")
+        distinct: _RowEntries = entries[first]
+        distinct["repeats"] = np.bincount(group, entries["repeats"])
+        return distinct.take(np.unique(group[partition != partition[first[group]]]))
+
+
+def _entries_of(sampled: SampledRows, piece: int) -> _RowEntries:
+    entries = np.empty(len(sampled.rows), _ROW_ENTRY)
+    entries["word"] = sampled.identities[:, 0]
+    entries["hash"] = row_hashes(sampled.rows)
+    entries["repeats"] = np.bincount(sampled.place_rows)
+    entries["piece"] = piece
+    return entries
 
 
 @dataclass(frozen=True, repr=False)
-class Lean:
+class SpillCompactor:
+    """Wraps spill stores, so that selection's results are stored without what the key gives again.
+
+    Of a narrow table's results, that is four fifths. Identities, ids and biases look random, and do not compress. Each
+    is stored XORed with what it would be for a plain key cell, which leaves zeros. Whatever the mark, the same XOR
+    gives it back.
+    """
+
     key: bytes
     identifier: Identifier
     columns: Sequence[str]  # their identities
     colluders: int
 
-    def _ids(self, marks: MarkTable, identities: Blocks) -> MarkTable:
+    def for_rows(self, store: SpillStore) -> SpillStore:
+        """Wraps a store of each piece's sampled rows."""
+
+        def xored(_piece: int, sampled: SampledRows | None) -> SampledRows | None:
+            if sampled is None:
+                return None
+            return replace(sampled, identities=sampled.identities ^ self.identifier.identities(sampled.rows))
+
+        return Recoded(store, xored, xored)
+
+    def for_marks(self, store: SpillStore, rows_of: Callable[[int], SampledRows]) -> SpillStore:
+        """Wraps a store of each partition's marks and refused entities. `rows_of` gives a partition's rows."""
+
+        def xored(partition: int, selected: tuple[MarkTable, Hashes]) -> tuple[MarkTable, Hashes]:
+            marks, refused = selected
+            return self._xor_ids(marks, rows_of(partition).identities), refused
+
+        return Recoded(store, xored, xored)
+
+    def for_segments(self, store: SpillStore) -> SpillStore:
+        """Wraps a store of a codebook's packed segments.
+
+        Biases follow from ids, and ids from identities. So they are taken out in that order, and put back in reverse.
+        """
+
+        def compacted(_name: str, segment: bytes) -> bytes:
+            kept = unpack_rows(segment)
+            marks = self._xor_ids(self._xor_biases(kept.marks), kept.identities)
+            identities = kept.identities ^ self.identifier.identities(kept.rows)
+            return pack_rows(replace(kept, identities=identities, marks=marks))
+
+        def restored(_name: str, segment: bytes) -> bytes:
+            kept = unpack_rows(segment)
+            identities = kept.identities ^ self.identifier.identities(kept.rows)
+            marks = self._xor_biases(self._xor_ids(kept.marks, identities))
+            return pack_rows(replace(kept, identities=identities, marks=marks))
+
+        return Recoded(store, compacted, restored)
+
+    def _xor_ids(self, marks: MarkTable, identities: Blocks) -> MarkTable:
         ids = marks.ids.copy()
         for column in np.unique(marks.cells.columns):
-            own = marks.columns == column
-            ids[own] ^= cell_ids(self.key, identities[marks.rows[own]], self.columns[column])
+            in_column = marks.columns == column
+            ids[in_column] ^= cell_ids(self.key, identities[marks.rows[in_column]], self.columns[column])
         return replace(marks, ids=ids)
 
-    def _biases(self, marks: MarkTable) -> MarkTable:
+    def _xor_biases(self, marks: MarkTable) -> MarkTable:
         usual = tardos.biases(self.key, marks.ids, self.colluders)
         return replace(marks, biases=(marks.biases.view(np.uint64) ^ usual.view(np.uint64)).view(np.float64))
-
-    def of_rows(self, store: SpillStore) -> SpillStore:
-        def xored(_: int, rows: SampledRows | None) -> SampledRows | None:
-            return rows and replace(rows, identities=rows.identities ^ self.identifier.identities(rows.rows))
-
-        return Recoded(store, xored, xored)
-
-    def of_marks(self, store: SpillStore, rows_of: Callable[[int], SampledRows]) -> SpillStore:
-        def xored(partition: int, found: tuple[MarkTable, Hashes]) -> tuple[MarkTable, Hashes]:
-            return self._ids(found[0], rows_of(partition).identities), found[1]
-
-        return Recoded(store, xored, xored)
-
-    def of_segments(self, store: SpillStore) -> SpillStore:
-        def lean(_: str, segment: bytes) -> bytes:
-            marks = self._ids(self._biases((kept := unpack_rows(segment)).marks), kept.identities)
-            return pack_rows(
-                replace(kept, identities=kept.identities ^ self.identifier.identities(kept.rows), marks=marks)
-            )
-
-        def whole(_: str, segment: bytes) -> bytes:
-            identities = (kept := unpack_rows(segment)).identities ^ self.identifier.identities(kept.rows)
-            return pack_rows(
-                replace(kept, identities=identities, marks=self._biases(self._ids(kept.marks, identities)))
-            )
-
-        return Recoded(store, lean, whole)

@@ -1,4 +1,8 @@
-"""Keyed sampling of the rows that a codebook keeps. Each row decides by its own identity, whatever the others are."""
+"""Keyed sampling of the rows that a codebook keeps.
+
+A row's rank is its identity, read as a number from 0 to 1. The codebook keeps the rows that rank under a horizon. No
+other row has a say in that, so every slice of the table has its share of them.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,101 +24,127 @@ from tabularmark_core.tables.cells.encoder import without_case
 from tabularmark_core.tables.cells.values import Reading
 from tabularmark_core.tables.source import Piece
 
+# The place and the value of a row that is not there. No place is next to -2, so it is nobody's neighbour.
+_NO_NEIGHBOUR = (-2, np.nan)
+
 
 @dataclass(frozen=True, repr=False)
 class SampledRows:
-    rows: Floats  # distinct, in the order in which they first stand in the source
-    identities: Blocks
-    places: Ints  # every place where one stands ...
-    place_rows: Ints  # ... and which
+    """The distinct rows that were sampled from a stretch of the source, and every place where they stand."""
+
+    rows: Floats  # shape (rows, columns), in the order in which they first stand in the source
+    identities: Blocks  # shape (rows, 2)
+    places: Ints  # shape (places,): the source's row numbers at which a sampled row stands
+    place_rows: Ints  # shape (places,): which of `rows` stands at each
     clash: bool  # different rows share a row id
-    intervals: Intervals
-    texts: pa.Table | None = None  # of the rows, in the columns that the suite reads
+    intervals: Intervals  # by sorted column, the room that the rows above and below leave to each row's cell
+    texts: pa.Table | None = None  # the rows as they are written, in the columns that the suite reads
     caseless: Floats | None = None  # the rows without their letter case
 
     @cached_property
     def first_places(self) -> Ints:
+        """Returns the first place of each row, in the shape (rows,)."""
         return self.places[np.unique(self.place_rows, return_index=True)[1]]
 
     def intervals_of(self, rows: Ints) -> Intervals:
         return {name: (low[rows], high[rows]) for name, (low, high) in self.intervals.items()}
 
     def pinned(self, rows: Bools, orders: Mapping[Sorted, int]) -> "SampledRows":
-        """With no leeway in the sorted columns of these rows, whose neighbours are not all known."""
+        """Returns the sample with no room to move in the sorted columns of `rows`, whose neighbours are not all known.
+
+        `orders` has the number of each sorted column.
+        """
         intervals = {}
         for rule, column in orders.items():
-            low, high = (np.where(rows, self.rows[:, column], bound) for bound in self.intervals[rule.column])
-            intervals[rule.column] = low, high
+            cells = self.rows[:, column]
+            low, high = self.intervals[rule.column]
+            intervals[rule.column] = np.where(rows, cells, low), np.where(rows, cells, high)
         return replace(self, intervals=intervals)
 
-    def each_once(self) -> "SampledRows":
-        """Of rows that may repeat each other. One that does must fit in every place."""
+    def deduplicated(self) -> "SampledRows":
+        """Returns the sample with one row for each identity.
+
+        A mark changes a row in all its places, so a repeated row gets only the room that it has in every one.
+        """
         _, first, group = np.unique(self.identities[:, 0], return_index=True, return_inverse=True)
-        if not len(repeats := np.flatnonzero(first[group] != np.arange(len(group)))):
+        repeats = np.flatnonzero(first[group] != np.arange(len(group)))
+        if not len(repeats):
             return self
         clash = bool((row_hashes(self.rows[repeats]) != row_hashes(self.rows[first[group[repeats]]])).any())
-        distinct, intervals = np.sort(first), {}
-        numbers = np.searchsorted(distinct, first)[group]
+        distinct = np.sort(first)
+        new_numbers = np.searchsorted(distinct, first)[group]
+        intervals = {}
         for name, (lows, highs) in self.intervals.items():
-            low, high = intervals[name] = unbounded(len(distinct))
-            np.fmax.at(low, numbers, lows)
-            np.fmin.at(high, numbers, highs)
+            low, high = unbounded(len(distinct))
+            np.fmax.at(low, new_numbers, lows)
+            np.fmin.at(high, new_numbers, highs)
+            intervals[name] = low, high
         return SampledRows(
-            self.rows.T.take(distinct, axis=1).T,
-            self.identities[distinct],
-            self.places,
-            numbers[self.place_rows],
-            self.clash or clash,
-            intervals,
-            None if self.texts is None else self.texts.take(distinct),
-            None if self.caseless is None else self.caseless[distinct],
+            rows=self.rows.T.take(distinct, axis=1).T,  # each column stays contiguous in memory
+            identities=self.identities[distinct],
+            places=self.places,
+            place_rows=new_numbers[self.place_rows],
+            clash=self.clash or clash,
+            intervals=intervals,
+            texts=None if self.texts is None else self.texts.take(distinct),
+            caseless=None if self.caseless is None else self.caseless[distinct],
         )
 
     @staticmethod
     def joined(parts: Sequence["SampledRows"]) -> "SampledRows":
-        """Of pieces that follow each other."""
+        """Joins the samples of pieces that follow each other in the source."""
         if len(parts) == 1:
             return parts[0]
         starts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])])
         texts = [part.texts for part in parts if part.texts is not None]
         caseless = [part.caseless for part in parts if part.caseless is not None]
         return SampledRows(
-            np.concatenate([part.rows.T for part in parts], axis=1).T,
-            np.concatenate([part.identities for part in parts]),
-            np.concatenate([part.places for part in parts]),
-            np.concatenate([part.place_rows + start for part, start in zip(parts, starts, strict=True)]),
-            any(part.clash for part in parts),
-            {name: _joined_bounds([part.intervals[name] for part in parts]) for name in parts[0].intervals},
-            pa.concat_tables(texts) if texts else None,
-            np.concatenate(caseless) if caseless else None,
-        ).each_once()
+            rows=np.concatenate([part.rows.T for part in parts], axis=1).T,
+            identities=np.concatenate([part.identities for part in parts]),
+            places=np.concatenate([part.places for part in parts]),
+            place_rows=np.concatenate([part.place_rows + start for part, start in zip(parts, starts, strict=True)]),
+            clash=any(part.clash for part in parts),
+            intervals={name: _joined_bounds([part.intervals[name] for part in parts]) for name in parts[0].intervals},
+            texts=pa.concat_tables(texts) if texts else None,
+            caseless=np.concatenate(caseless) if caseless else None,
+        ).deduplicated()
 
 
 def _joined_bounds(parts: Sequence[Bounds]) -> Bounds:
-    low, high = map(np.concatenate, zip(*parts, strict=True))
-    return np.fmax(low, -np.inf), np.fmin(high, np.inf)
+    """Concatenates bounds. NaN, which stands for no bound, becomes infinite."""
+    lows = np.concatenate([low for low, _ in parts])
+    highs = np.concatenate([high for _, high in parts])
+    return np.fmax(lows, -np.inf), np.fmin(highs, np.inf)
 
 
-class _Neighbours:
-    """Notes what stands above and below the sampled cells of a sorted column."""
+class _SortedColumnBounds:
+    """Collects, batch by batch, the bounds that the cells above and below set on a sorted column's sampled cells."""
 
     def __init__(self, rule: Sorted, column: int) -> None:
-        self.rule, self._column, self._last = rule, column, (-2, np.nan)
+        self.rule = rule
         self.bounds: list[Bounds] = []
+        self._column = column
+        self._last_row = _NO_NEIGHBOUR
 
-    def add(self, batch: Batch, at: Ints, following: Batch | None) -> None:
-        after = (following.places[0], following.rows[0, self._column]) if following else (-2, np.nan)
-        places, cells = (
-            np.concatenate([[first], middle, [last]])
-            for first, middle, last in zip(self._last, (batch.places, batch.rows[:, self._column]), after, strict=True)
-        )
-        above, below = (np.where(np.abs(places[to] - places[at + 1]) == 1, cells[to], np.nan) for to in (at, at + 2))
-        self.bounds.append(self.rule.bounds(above, cells[at + 1], below))
-        self._last = places[-2], cells[-2]
+    def add(self, batch: Batch, sampled: Ints, next_batch: Batch | None) -> None:
+        """Notes the bounds of the batch's `sampled` rows."""
+        place_before, cell_before = self._last_row
+        place_after, cell_after = _NO_NEIGHBOUR
+        if next_batch:
+            place_after, cell_after = next_batch.places[0], next_batch.rows[0, self._column]
+        places = np.concatenate([[place_before], batch.places, [place_after]])
+        cells = np.concatenate([[cell_before], batch.rows[:, self._column], [cell_after]])
+        rows = sampled + 1  # in the padded arrays
+
+        def cells_if_adjacent(neighbours: Ints) -> Floats:
+            return np.where(np.abs(places[neighbours] - places[rows]) == 1, cells[neighbours], np.nan)
+
+        self.bounds.append(self.rule.bounds(cells_if_adjacent(rows - 1), cells[rows], cells_if_adjacent(rows + 1)))
+        self._last_row = places[-2], cells[-2]
 
 
 def marked_beyond(horizon: float, earlier: Iterable[KeptRows]) -> Hashes:
-    """Returns the earlier key rows that rank over the horizon. They stay key rows."""
+    """Returns the earlier key rows that rank over the horizon, by their identities' first words. They stay key rows."""
     words = [np.empty(0, np.uint64)]
     for kept in earlier:
         rows = kept.marks.rows[kept.marks.kinds == MarkKind.CELL]
@@ -124,54 +154,63 @@ def marked_beyond(horizon: float, earlier: Iterable[KeptRows]) -> Hashes:
 
 @dataclass(frozen=True, repr=False)
 class KeySampler:
-    """Takes the rows that rank under `horizon`, whose identities start with an `earlier` word, or that are picked."""
+    """Takes from a piece the rows that rank under `horizon`, that were key rows before, or that a picker picks."""
 
     identifier: Identifier
     source_rows: int
     horizon: float
-    earlier: Hashes
-    pickers: Sequence[Callable[[Batch], Bools]]
-    orders: Mapping[Sorted, int]
-    text_columns: Collection[str]  # for the suite
+    earlier: Hashes  # the first words of the identities of earlier key rows
+    pickers: Sequence[Callable[[Batch], Bools]]  # each says which rows of a batch it needs
+    orders: Mapping[Sorted, int]  # the sorted columns that marks may change, with their numbers
+    text_columns: Collection[str]  # those that the suite reads
     caseless: Sequence[Reading] | None  # how to read the columns, if rows are kept without their letter case too
-    only: Ints | None  # the places that it may take rows from, unless all
-
-    def _wanted(self, batch: Batch, earlier: pa.Array) -> Ints:
-        ranked = (keyed.fraction(batch.identities) <= self.horizon) | np.asarray(
-            pc.is_in(batch.identities[:, 0], earlier)
-        )
-        at = np.flatnonzero(np.any([ranked, *(picks(batch) for picks in self.pickers)], axis=0))
-        return at if self.only is None else at[np.isin(batch.places[at], self.only)]
-
-    def _sampled(self, batches: Iterable[Batch]) -> SampledRows:
-        columns, identities, places, earlier = [], [], [], pa.array(self.earlier)
-        neighbours = [_Neighbours(rule, column) for rule, column in self.orders.items()]
-        for batch, following in pairwise(chain(batches, [None])):
-            assert batch is not None
-            columns.append(batch.rows.T.take(at := self._wanted(batch, earlier), axis=1))
-            identities.append(batch.identities[at])
-            places.append(batch.places[at])
-            for column in neighbours:
-                column.add(batch, at, following)
-        rows = np.concatenate(columns, axis=1).T
-        columns.clear()
-        intervals = {column.rule.column: _joined_bounds(column.bounds) for column in neighbours}
-        sampled = SampledRows(
-            rows, np.concatenate(identities), np.concatenate(places), np.arange(len(rows)), False, intervals
-        )
-        return sampled.each_once()
+    only: Ints | None  # the places that it may take rows from; None for all
 
     def __call__(self, piece: Piece, span: range) -> SampledRows | None:
-        """`span` is the piece's rows in the source. None if it has none."""
+        """Returns the sample of a piece, or None if it has no rows. `span` is the piece's rows in the source."""
         if not span:
             return None
-        sampled = self._sampled(self.identifier.batches(piece, span.start))
+        sampled = self._sample(self.identifier.batches(piece, span.start))
+        # The first and the last row of a piece have a neighbour in another piece, unless the source ends there.
         borders = np.setdiff1d([span[0], span[-1]], [0, self.source_rows - 1])
-        at_a_border = sampled.place_rows[np.isin(sampled.places, borders)]
-        sampled = sampled.pinned(np.isin(np.arange(len(sampled.rows)), at_a_border), self.orders)
+        border_rows = sampled.place_rows[np.isin(sampled.places, borders)]
+        sampled = sampled.pinned(np.isin(np.arange(len(sampled.rows)), border_rows), self.orders)
         if self.caseless:
             texts = piece.take(sampled.first_places - span.start)
             sampled = replace(sampled, caseless=without_case(texts, self.caseless))
         if self.text_columns:
             sampled = replace(sampled, texts=piece.take(sampled.first_places - span.start, self.text_columns))
         return sampled
+
+    def _sample(self, batches: Iterable[Batch]) -> SampledRows:
+        transposed_rows = []
+        identities = []
+        places = []
+        earlier = pa.array(self.earlier)
+        sorted_columns = [_SortedColumnBounds(rule, column) for rule, column in self.orders.items()]
+        for batch, next_batch in pairwise(chain(batches, [None])):
+            assert batch is not None
+            wanted = self._wanted_rows(batch, earlier)
+            transposed_rows.append(batch.rows.T.take(wanted, axis=1))
+            identities.append(batch.identities[wanted])
+            places.append(batch.places[wanted])
+            for column in sorted_columns:
+                column.add(batch, wanted, next_batch)
+        rows = np.concatenate(transposed_rows, axis=1).T
+        transposed_rows.clear()  # frees them before deduplication makes another copy
+        return SampledRows(
+            rows=rows,
+            identities=np.concatenate(identities),
+            places=np.concatenate(places),
+            place_rows=np.arange(len(rows)),
+            clash=False,
+            intervals={column.rule.column: _joined_bounds(column.bounds) for column in sorted_columns},
+        ).deduplicated()
+
+    def _wanted_rows(self, batch: Batch, earlier: pa.Array) -> Ints:
+        is_wanted = keyed.fraction(batch.identities) <= self.horizon
+        is_wanted |= np.asarray(pc.is_in(batch.identities[:, 0], earlier))
+        for picks in self.pickers:
+            is_wanted |= picks(batch)
+        rows = np.flatnonzero(is_wanted)
+        return rows if self.only is None else rows[np.isin(batch.places[rows], self.only)]
