@@ -1,4 +1,8 @@
-"""What a row is known by, and a keyed sample of distinct rows that does not depend on how a table is cut up."""
+"""What a row is known by, and a keyed sample of distinct rows that does not depend on how a table is cut up.
+
+A row's identity is a keyed digest of its `row_id`, or else of the columns that it is known by. It is two 64-bit words,
+of which the first is enough to look a row up. Identical rows have one identity, and so get the same marks.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ from tabularmark_core.tables.source import Piece, Source
 
 
 def cell_ids(key: keyed.Key, identities: Blocks, column: str) -> Blocks:
-    """`column` is an identity, which outlasts a rename."""
+    """Returns the id of one column's cell in each row. `column` is the column's identity, which outlasts a rename."""
     return keyed.encrypt(keyed.derive(key, "cell", column), identities)
 
 
@@ -24,8 +28,8 @@ def cell_ids(key: keyed.Key, identities: Blocks, column: str) -> Blocks:
 class Batch:
     """Some of a source's rows."""
 
-    rows: Floats
-    identities: Blocks
+    rows: Floats  # shape (rows, columns)
+    identities: Blocks  # shape (rows, 2)
     places: Ints  # their row numbers, ascending
 
 
@@ -38,39 +42,32 @@ class Twins:
 
 
 class Identifier:
-    """It holds only the subkeys that identities take, so a worker may have it."""
+    """Gives rows their identities. It holds only the subkeys that those take, so a worker may have it."""
 
     def __init__(
         self, key: bytes, names: Sequence[str], readings: Sequence[Reading], plan: Plan, twins: Twins | None = None
     ) -> None:
-        self._readings, self._twins = readings, twins
-        self._all_columns = sorted(range(len(names)), key=lambda at: plan.naming.identity(names[at]))
-        self._columns = [at for at in self._all_columns if names[at] in (plan.row_id or plan.known_by or names)]
-        self._key = keyed.Subkeys(key, [("row", str(len(self._columns))), ("row", str(len(names)))])
+        self._readings = readings
+        self._twins = twins
+        # The columns are sorted by identity, so that moving or renaming one changes no row's identity.
+        self._all_columns = sorted(range(len(names)), key=lambda column: plan.naming.identity(names[column]))
+        key_names = plan.row_id or plan.known_by or names
+        self._key_columns = [column for column in self._all_columns if names[column] in key_names]
+        self._key = keyed.Subkeys(key, [("row", str(len(self._key_columns))), ("row", str(len(names)))])
 
     def identities(self, rows: Floats) -> Blocks:
-        identities = keyed.digest_rows(self._key, rows[:, self._columns])
+        """Returns the identities of rows of the shape (rows, columns), in the shape (rows, 2)."""
+        identities = keyed.digest_rows(self._key, rows[:, self._key_columns])
         if self._twins:
             identities = identities.copy()
-            at = lookup(self._twins.words, identities[:, 0])
-            later = np.flatnonzero(at >= 0)
-            later = later[row_hashes(rows[later]) != self._twins.first_rows[at[later]]]
+            shared_key = lookup(self._twins.words, identities[:, 0])
+            sharing = np.flatnonzero(shared_key >= 0)
+            later = sharing[row_hashes(rows[sharing]) != self._twins.first_rows[shared_key[sharing]]]
             identities[later] = keyed.digest_rows(self._key, rows[later][:, self._all_columns])
         return identities
 
-    def _keys_and_cells(self, piece: Piece) -> Hashes:
-        hashes = [np.array([batch.identities[:, 0], row_hashes(batch.rows)]) for batch in self.batches(piece)]
-        return np.hstack([np.empty((2, 0), np.uint64), *hashes])
-
-    def twins_in(self, source: Source) -> Twins:
-        """It holds 16 bytes for each row, so it is asked only once two rows are known to share a key."""
-        words, cells = np.hstack(list(source.pieces.each("Finding rows that share a key", self._keys_and_cells)))
-        _, first, group = np.unique(words, return_index=True, return_inverse=True)
-        shared = np.unique(first[group][cells != cells[first[group]]])
-        return Twins(words[shared], cells[shared])
-
     def with_texts(self, table: Table, first: int = 0) -> Iterator[tuple[pa.Table, Batch]]:
-        """All its rows, numbered from `first`."""
+        """Yields all of a table's rows, numbered from `first`: each batch as it is written, and as it is read."""
         for texts, _, rows in encoded_batches(table, self._readings):
             yield texts, Batch(rows, self.identities(rows), np.arange(first, first + len(rows)))
             first += len(rows)
@@ -78,54 +75,82 @@ class Identifier:
     def batches(self, table: Table, first: int = 0) -> Iterator[Batch]:
         return (batch for _, batch in self.with_texts(table, first))
 
+    def twins_in(self, source: Source) -> Twins:
+        """Finds the keys that different rows share.
 
-def _ranks(identities: Blocks) -> Floats:
-    """Key rows go by an identity's first word, so the sample goes by its second."""
+        It holds 16 bytes for each row, so it is asked only once two rows are known to share a key.
+        """
+        words, hashes = np.hstack(list(source.pieces.each("Finding rows that share a key", self._words_and_hashes)))
+        _, first, group = np.unique(words, return_index=True, return_inverse=True)
+        first_with_key = first[group]
+        shared = np.unique(first_with_key[hashes != hashes[first_with_key]])
+        return Twins(words[shared], hashes[shared])
+
+    def _words_and_hashes(self, piece: Piece) -> Hashes:
+        """Returns the first word of each row's identity, and a hash of its cells, in the shape (2, rows)."""
+        by_batch = [np.array([batch.identities[:, 0], row_hashes(batch.rows)]) for batch in self.batches(piece)]
+        return np.hstack([np.empty((2, 0), np.uint64), *by_batch])
+
+
+def _sample_ranks(identities: Blocks) -> Floats:
+    """Returns a number in [0, 1) for each row. Key rows go by an identity's first word, so this goes by its second."""
     return keyed.fraction(identities[:, ::-1])
 
 
 class Sampler:
-    """Keeps the `size` distinct rows of smallest rank. None that ranks over `horizon` can be among them."""
+    """Keeps the `size` distinct rows of smallest rank, which is a bottom-k sample.
+
+    None that ranks over `horizon` can be among them. New rows wait until there are many, so `rows` and `identities`
+    are complete only after `settle`.
+    """
 
     def __init__(self, size: int, width: int, horizon: float = 1.0) -> None:
-        self.size, self.horizon = size, horizon
-        self.rows, self.identities = np.empty((0, width)), np.empty((0, 2), np.uint64)
-        self.positions, self.seen = np.empty(0, np.int64), np.empty(0, np.uint64)  # where they stand, and which
+        self.size = size
+        self.horizon = horizon
+        self.rows = np.empty((0, width))
+        self.identities = np.empty((0, 2), np.uint64)
+        self.positions = np.empty(0, np.int64)  # every row number at which a sampled row stands ...
+        self.seen = np.empty(0, np.uint64)  # ... and the first word of its identity
         self.clash = False  # two different rows have one identity
         self._waiting: list[tuple[Floats, Blocks]] = []
 
     def add(self, batch: Batch) -> None:
-        near = np.flatnonzero(_ranks(batch.identities) <= self.horizon)
-        self.seen = np.append(self.seen, batch.identities[near, 0])
-        self.positions = np.append(self.positions, batch.places[near])
-        self._hold(batch.rows[near], batch.identities[near])
+        under_horizon = np.flatnonzero(_sample_ranks(batch.identities) <= self.horizon)
+        self.seen = np.append(self.seen, batch.identities[under_horizon, 0])
+        self.positions = np.append(self.positions, batch.places[under_horizon])
+        self._hold(batch.rows[under_horizon], batch.identities[under_horizon])
 
     def merge(self, later: "Sampler", first_row: int) -> None:
-        """With the settled sampler of the rows from `first_row` on."""
-        near = _ranks(later.identities) <= self.horizon
-        still = np.isin(later.seen, later.identities[near, 0])
-        self.seen = np.append(self.seen, later.seen[still])
-        self.positions = np.append(self.positions, later.positions[still] + first_row)
-        self.clash, self.horizon = self.clash or later.clash, min(self.horizon, later.horizon)
-        self._hold(later.rows[near], later.identities[near])
-
-    def _hold(self, rows: Floats, identities: Blocks) -> None:
-        self._waiting.append((rows, identities))
-        if sum(len(waiting[0]) for waiting in self._waiting) >= self.size:
-            self.settle()
+        """Takes in the settled sampler of the rows from `first_row` on."""
+        under_horizon = _sample_ranks(later.identities) <= self.horizon
+        stays = np.isin(later.seen, later.identities[under_horizon, 0])
+        self.seen = np.append(self.seen, later.seen[stays])
+        self.positions = np.append(self.positions, later.positions[stays] + first_row)
+        self.clash = self.clash or later.clash
+        self.horizon = min(self.horizon, later.horizon)
+        self._hold(later.rows[under_horizon], later.identities[under_horizon])
 
     def settle(self) -> None:
+        """Takes the waiting rows into the sample, and lowers the horizon if that makes it too large."""
         if not self._waiting:
             return
-        held, self._waiting = [(self.rows, self.identities), *self._waiting], []
-        rows, identities = (np.concatenate(parts) for parts in zip(*held, strict=True))
+        rows = np.concatenate([self.rows, *(new_rows for new_rows, _ in self._waiting)])
+        identities = np.concatenate([self.identities, *(new_identities for _, new_identities in self._waiting)])
+        self._waiting = []
         _, first, group = np.unique(identities[:, 0], return_index=True, return_inverse=True)
         repeats = np.flatnonzero(first[group] != np.arange(len(rows)))
         self.clash |= bool((row_hashes(rows[repeats]) != row_hashes(rows[first[group[repeats]]])).any())
         if len(first) > self.size:
-            ranks = _ranks(identities[first])
+            ranks = _sample_ranks(identities[first])
             self.horizon = np.partition(ranks, self.size - 1)[self.size - 1]
             first = first[ranks <= self.horizon]
-            still = np.isin(self.seen, identities[first, 0])
-            self.seen, self.positions = self.seen[still], self.positions[still]
-        self.rows, self.identities = rows[first], identities[first]
+            stays = np.isin(self.seen, identities[first, 0])
+            self.seen = self.seen[stays]
+            self.positions = self.positions[stays]
+        self.rows = rows[first]
+        self.identities = identities[first]
+
+    def _hold(self, rows: Floats, identities: Blocks) -> None:
+        self._waiting.append((rows, identities))
+        if sum(len(waiting_rows) for waiting_rows, _ in self._waiting) >= self.size:
+            self.settle()
