@@ -1,12 +1,14 @@
 """The rows that buyers of changes were last compared with, and which of them each buyer has.
 
-Each row of a release as its id and two hashes: a key, of the id, and a content, of some of its columns.
+Rows are compared by their fingerprints: the id and two hashes, a key of the id and a content of some of the columns. A
+roster holds those for all buyers, and `HeldRows` adds two bits for each row of it for one buyer.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,71 +25,83 @@ from tabularmark_core.tables.naming import Naming, key_columns, quoted_names
 from tabularmark_core.tables.source import Piece, Source, with_partitions
 
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row
-Ids = Callable[[], Iterable[pa.Array]]  # in pieces, as they take far more memory than their hashes
+Ids = Callable[[], Iterable[pa.Array]]  # yields ids in pieces, as they take far more memory than their hashes
+_ReleaseNumbers = np.typing.NDArray[np.int32]
+
+_SEPARATOR = "\x1f"  # stands between the cells of an id of several columns, and between those that are hashed
+_SEGMENT_ROWS = 250_000
+_STORED_ARRAYS = ("keys", "contents", "first", "last")  # the fields of a roster that a segment holds as they are
 
 
-_BETWEEN = "\x1f"  # the cells of an id of several columns
+def ids_in(rows: pa.Table, row_id: Sequence[str]) -> pa.Array:
+    """Returns each row's id as one text."""
+    return _joined_ids([texts_of(rows[name]).fill_null("") for name in row_id])
 
 
-def _joined(cells: Sequence[pa.Array]) -> pa.Array:
-    if len(cells) > 1 and any(pc.any(pc.match_substring(column, _BETWEEN)).as_py() for column in cells):
+def _joined_ids(columns: Sequence[pa.Array]) -> pa.Array:
+    if len(columns) > 1 and any(pc.any(pc.match_substring(column, _SEPARATOR)).as_py() for column in columns):
         raise TabularMarkError("A `row_id` of several columns has the control character 0x1F in a cell. Take it out.")
-    return pc.binary_join_element_wise(*cells, _BETWEEN)
+    return pc.binary_join_element_wise(*columns, _SEPARATOR)
 
 
 def id_cells(ids: pa.Array, row_id: Sequence[str]) -> pa.Table:
     """Returns the columns that these ids were made of, as text. An empty cell is null."""
     if len(row_id) == 1:
         return pa.table({row_id[0]: ids})
-    split = pc.split_pattern(ids, _BETWEEN)
-    cells = (pc.list_element(split, at) for at in range(len(row_id)))
-    return pa.table([pc.if_else(pc.equal(column, ""), None, column) for column in cells], names=list(row_id))
-
-
-def ids_in(rows: pa.Table, row_id: Sequence[str]) -> pa.Array:
-    return _joined([texts_of(rows[name]).fill_null("") for name in row_id])
+    split = pc.split_pattern(ids, _SEPARATOR)
+    columns = []
+    for index in range(len(row_id)):
+        cells = pc.list_element(split, index)
+        columns.append(pc.if_else(pc.equal(cells, ""), None, cells))
+    return pa.table(columns, names=list(row_id))
 
 
 def ids_of(ids: Ids, rows: Bools) -> Iterator[pa.Array]:
-    """Yields the ids of these rows, in pieces."""
+    """Yields the ids of these rows, in pieces. Without any row, no id is read."""
+    if not rows.any():
+        return
     start = 0
-    for piece in ids() if rows.any() else ():
+    for piece in ids():
         yield piece.filter(rows[start : start + len(piece)])
         start += len(piece)
 
 
 @dataclass(frozen=True, repr=False)
 class _Hasher:
-    """Cells are hashed as they are written. By value, 007 would be 7, and a correction of it would be lost."""
+    """Hashes cells as they are written. By value, 007 would be 7, and a correction of it would be lost."""
 
     key: str
     row_id: Sequence[str]
     column_sets: Sequence[ColumnSet]
-    partitions: Sequence[str]
+    partitions: Sequence[str]  # the columns whose values stand in a part's path
+
+    def of_rows(self, part: str, rows: pa.Table) -> tuple[pa.Array, Hashes]:
+        """Returns the rows' ids, and their hashes in the shape (1 + column sets, rows): the keys, then the contents."""
+        rows = with_partitions(rows, part, self.partitions)
+        texts = {name: texts_of(rows[name]) for name in set(self.row_id).union(*self.column_sets)}
+        ids = _joined_ids([texts[name].fill_null("") for name in self.row_id])
+        hashes = [self._hashes(ids)]
+        for names in self.column_sets:
+            columns = [texts[name] for name in names]
+            lines = pc.binary_join_element_wise(*columns, _SEPARATOR, null_handling="replace", null_replacement="\0")
+            hashes.append(self._hashes(lines))
+        return ids, np.array(hashes)
+
+    def of_piece(self, piece: Piece) -> list[tuple[pa.Array, Hashes]]:
+        """Returns `of_rows` for each batch of the piece."""
+        batches = []
+        for part in piece.parts:
+            for rows in part.without_totals(part.file_batches()):
+                batches.append(self.of_rows(part.name, rows))
+        return batches
 
     def _hashes(self, texts: pa.Array) -> Hashes:
         return pd.util.hash_array(texts.to_numpy(zero_copy_only=False), hash_key=self.key, categorize=False)
 
-    def of_rows(self, part: str, rows: pa.Table) -> tuple[pa.Array, Hashes]:
-        """The ids. Then a line of keys, and a line of contents for each set of columns."""
-        rows = with_partitions(rows, part, self.partitions)
-        texts = {name: texts_of(rows[name]) for name in set(self.row_id).union(*self.column_sets)}
-        lines = (
-            pc.binary_join_element_wise(*map(texts.get, own), "\x1f", null_handling="replace", null_replacement="\0")
-            for own in self.column_sets
-        )
-        ids = _joined([texts[name].fill_null("") for name in self.row_id])
-        return ids, np.array([self._hashes(ids), *map(self._hashes, lines)])
-
-    def of_piece(self, piece: Piece) -> list[tuple[pa.Array, Hashes]]:
-        return [
-            self.of_rows(part.name, own) for part in piece.parts for own in part.without_totals(part.file_batches())
-        ]
-
 
 @dataclass(frozen=True, repr=False)
 class Fingerprints:
-    """Of the source's rows, and after those of the decoys."""
+    """The ids and hashes of a release's rows: first the source's, and after those the decoys."""
 
     keys: Hashes
     contents: Mapping[ColumnSet, Hashes]
@@ -102,23 +116,28 @@ class Fingerprints:
         row_id: Sequence[str],
         column_sets: Sequence[ColumnSet],
     ) -> "Fingerprints":
-        """`decoys` has those of each part."""
-        hasher = _Hasher(keyed.derive(key, "fingerprints").hex()[:16], row_id, column_sets, source.partitions)
+        """Hashes every row, and raises if an id is empty or repeated. `decoys` has a table for each part."""
+        hash_key = keyed.derive(key, "fingerprints").hex()[:16]  # pandas takes a key of 16 characters
+        hasher = _Hasher(hash_key, row_id, column_sets, source.partitions)
 
         def batches() -> Iterator[tuple[pa.Array, Hashes]]:
             for piece in source.pieces.each("Comparing with the last release", hasher.of_piece):
-                while piece:
+                while piece:  # each batch is let go once it is stored
                     yield piece.pop(0)
-            yield from (hasher.of_rows(part.name, own) for part, own in zip(source.parts, decoys, strict=True) if own)
+            for part, part_decoys in zip(source.parts, decoys, strict=True):
+                if part_decoys:
+                    yield hasher.of_rows(part.name, part_decoys)
 
-        ids, hashes = Series[pa.Array](source.runner.spill_store()), [np.empty((1 + len(column_sets), 0), np.uint64)]
-        has_gap = False
-        for some, theirs in batches():
-            ids.append(some)
-            hashes.append(theirs)
-            has_gap = has_gap or bool(pc.any(pc.equal(some, _BETWEEN * (len(row_id) - 1))).as_py())
+        ids = Series[pa.Array](source.runner.spill_store())
+        hashes = [np.empty((1 + len(column_sets), 0), np.uint64)]
+        empty_id = _SEPARATOR * (len(row_id) - 1)
+        has_empty_id = False
+        for batch_ids, batch_hashes in batches():
+            ids.append(batch_ids)
+            hashes.append(batch_hashes)
+            has_empty_id = has_empty_id or bool(pc.any(pc.equal(batch_ids, empty_id)).as_py())
         keys, *contents = np.concatenate(hashes, axis=1)
-        if has_gap or not np.diff(np.sort(keys)).all():
+        if has_empty_id or (np.diff(np.sort(keys)) == 0).any():
             raise TabularMarkError(
                 f"In {source.name}, {quoted_names(row_id)} is empty or repeated in some rows, so changes cannot say "
                 "which row they mean. Give every row an id of its own."
@@ -126,37 +145,17 @@ class Fingerprints:
         return cls(keys, dict(zip(column_sets, contents, strict=True)), partial(iter, ids))
 
 
-Numbers = np.typing.NDArray[np.int32]
-
-_SEGMENT_ROWS = 250_000
-_ARRAYS = ("keys", "contents", "first", "last")
-
-
-def _in_segments(pieces: Iterable[pa.Array]) -> Iterator[pa.Array]:
-    """At least one."""
-    held = pa.array([], pa.string())
-    for piece in pieces:
-        held = pa.concat_arrays([held, piece])
-        while len(held) > _SEGMENT_ROWS:
-            yield held[:_SEGMENT_ROWS]
-            held = held[_SEGMENT_ROWS:]
-    yield held
-
-
-def _ids_in(segment: bytes) -> pa.Array:
-    arrays = unpack(segment)[1]
-    offsets = np.append(0, arrays["lengths"].cumsum()).astype(np.int32)
-    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(arrays["ids"]))
-
-
 @dataclass(frozen=True, repr=False)
 class Roster:
-    """It has no cell but the ids, which a delete has to name. Of a feed, it has the rows of all days."""
+    """The fingerprints of the rows that are due. Of a feed, it has the rows of all days.
+
+    It has no cell but the ids, which a delete has to name. Each array has the shape (rows,).
+    """
 
     keys: Hashes
     contents: Hashes
-    first: Numbers  # the number of the release that brought each row ...
-    last: Numbers  # ... and of the one that decides it
+    first: _ReleaseNumbers  # the number of the release that brought each row ...
+    last: _ReleaseNumbers  # ... and of the one that decides it
     ids: Ids
 
     @classmethod
@@ -177,9 +176,9 @@ class Roster:
 
         def ids() -> Iterator[pa.Array]:
             start = 0
-            for some in self.ids():
-                yield pc.if_else(rows[start : start + len(some)], "", some)
-                start += len(some)
+            for piece in self.ids():
+                yield pc.if_else(rows[start : start + len(piece)], "", piece)
+                start += len(piece)
 
         return replace(self, ids=ids)
 
@@ -188,24 +187,56 @@ class Roster:
         parts = [part for part in parts if len(part)]
         if len(parts) < 2:
             return parts[0] if parts else Roster.empty()
-        keys, contents, first, last = (np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS)
-        return Roster(keys, contents, first, last, lambda: chain.from_iterable(part.ids() for part in parts))
+        return Roster(
+            keys=np.concatenate([part.keys for part in parts]),
+            contents=np.concatenate([part.contents for part in parts]),
+            first=np.concatenate([part.first for part in parts]),
+            last=np.concatenate([part.last for part in parts]),
+            ids=lambda: chain.from_iterable(part.ids() for part in parts),
+        )
 
     def segments(self) -> Iterator[bytes]:
+        """Yields the roster in its stored form. A segment has its ids as their lengths and their joined bytes."""
         for number, ids in enumerate(_in_segments(self.ids())):
-            own = slice(number * _SEGMENT_ROWS, (number + 1) * _SEGMENT_ROWS)
-            offsets = np.frombuffer(ids.buffers()[1], np.int32)[ids.offset : ids.offset + len(ids) + 1]
-            arrays = {name: getattr(self, name)[own] for name in _ARRAYS}
-            texts = np.frombuffer(ids.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
+            rows = slice(number * _SEGMENT_ROWS, (number + 1) * _SEGMENT_ROWS)
+            arrays = {name: getattr(self, name)[rows] for name in _STORED_ARRAYS}
+            _, offset_buffer, text_buffer = ids.buffers()
+            offsets = np.frombuffer(offset_buffer, np.int32)[ids.offset : ids.offset + len(ids) + 1]
+            texts = np.frombuffer(text_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
             yield pack({}, {**arrays, "lengths": np.diff(offsets), "ids": texts})
 
     @classmethod
     def from_segments(cls, segments: Callable[[], Iterable[bytes]]) -> "Roster":
-        """They are read again for the ids."""
-        parts = (unpack(segment)[1] for segment in segments())
-        columns = zip(*([own[name].copy() for name in _ARRAYS] for own in parts), strict=True)
-        keys, contents, first, last = map(np.concatenate, columns)
-        return cls(keys, contents, first, last, lambda: map(_ids_in, segments()))
+        """Reads a stored roster. The ids are not held, so `segments` is called again whenever they are needed."""
+        pieces: dict[str, list[np.typing.NDArray[Any]]] = {name: [] for name in _STORED_ARRAYS}
+        for segment in segments():
+            _, arrays = unpack(segment)
+            for name in _STORED_ARRAYS:
+                pieces[name].append(arrays[name].copy())  # a view would keep the segment's ids in memory
+        return cls(
+            keys=np.concatenate(pieces["keys"]),
+            contents=np.concatenate(pieces["contents"]),
+            first=np.concatenate(pieces["first"]),
+            last=np.concatenate(pieces["last"]),
+            ids=lambda: map(_ids_in_segment, segments()),
+        )
+
+
+def _in_segments(pieces: Iterable[pa.Array]) -> Iterator[pa.Array]:
+    """Yields the ids again, cut to the size of a segment. There is at least one, which may be empty."""
+    held = pa.array([], pa.string())
+    for piece in pieces:
+        held = pa.concat_arrays([held, piece])
+        while len(held) > _SEGMENT_ROWS:
+            yield held[:_SEGMENT_ROWS]
+            held = held[_SEGMENT_ROWS:]
+    yield held
+
+
+def _ids_in_segment(segment: bytes) -> pa.Array:
+    _, arrays = unpack(segment)
+    offsets = np.append(0, arrays["lengths"].cumsum()).astype(np.int32)
+    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(arrays["ids"]))
 
 
 @dataclass(frozen=True)
@@ -218,7 +249,10 @@ class Terms:
     place: str
 
     def builds_on(self, before: "Terms") -> bool:
-        """A table can go on as a feed. A feed cannot go on as a table, as it may have forgotten the ids to delete."""
+        """Says whether changes under these terms can follow a delivery under those `before`.
+
+        A table can go on as a feed. A feed cannot go on as a table, as it may have forgotten the ids to delete.
+        """
         return self == before or (self.append and self == replace(before, append=True))
 
 
@@ -238,19 +272,25 @@ class HeldRows:
         return cls(terms, columns, {}, np.zeros(0, bool), np.zeros(0, bool), naming)
 
     def wanted_again(self) -> "HeldRows":
-        """Returns a holding in which no day counts as applied and no row as settled, so that all are sent again."""
+        """Returns these rows with no day counted as applied and no row as settled, so that all are sent again."""
         return replace(self, days={}, granted=np.zeros_like(self.granted))
 
     def packed(self) -> bytes:
-        header: Header = {"terms": asdict(self.terms), "columns": self.columns, "days": [*self.days.items()]}
-        header |= {"rows": len(self.held), "renamed": self.naming.names}
+        header: Header = {
+            "terms": asdict(self.terms),
+            "columns": self.columns,
+            "days": list(self.days.items()),
+            "rows": len(self.held),
+            "renamed": self.naming.names,
+        }
         return pack(header, {"bits": np.packbits([self.granted, self.held], axis=1)})
 
     @classmethod
     def unpacked(cls, packed: bytes, days_in_ledger: Callable[[bool], dict[int, str]]) -> "HeldRows":
-        """`days_in_ledger` is asked, with whether it is of a feed, for a holding that was stored without its days."""
+        """Reads what `packed` wrote. If that lacks its days, `days_in_ledger` is asked, with whether it is a feed."""
         header, arrays = unpack(packed)
-        terms = Terms(**header["terms"] | {"row_id": key_columns(header["terms"]["row_id"])})
+        stored_terms = header["terms"]
+        terms = Terms(**{**stored_terms, "row_id": key_columns(stored_terms["row_id"])})
         days = dict(header["days"]) if "days" in header else days_in_ledger(terms.append)
         granted, held = np.unpackbits(arrays["bits"], axis=1, count=header["rows"]).view(bool)
         return cls(terms, header["columns"], days, granted, held, Naming(header.get("renamed", {})))
