@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Literal, Protocol, Unpack, runtime_checkable
+from typing import Protocol, Unpack, runtime_checkable
 
 import pandas as pd
 import pyarrow as pa
@@ -30,14 +30,16 @@ from tabularmark.results.findings import Case, Finding, LookUpSheet, Verificatio
 from tabularmark.results.releases import Forgetting, Recall, Release, release_of
 from tabularmark.searching.datasets import SummaryOptions
 from tabularmark.settings import day_of
-from tabularmark.settings.models import MANIFEST
+from tabularmark.settings.keywords import DatasetOptions, TermsOfSale
 from tabularmark.storage import LocalLocation, Location, absolute
-from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.tables.text import scratch_file
 
 
 @runtime_checkable
 class ArrowTable(Protocol):
+    """Any table that can stream itself to Arrow, such as one of pyarrow or polars."""
+
     def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
 
 
@@ -50,6 +52,7 @@ def _address(place: Place) -> str:
 
 
 def _given(table: Table, convert: Callable[[object], pa.Table]) -> str | pa.Table:
+    """Returns a table's absolute address, or for one in memory, what `convert` makes of it."""
     if isinstance(table, str | os.PathLike) and table:
         return _address(table)
     if isinstance(table, pd.DataFrame | ArrowTable) and not isinstance(table, pd.Series | pa.ChunkedArray):
@@ -67,7 +70,20 @@ def _source(table: Table | None) -> str | pa.Table | None:
 
 
 def _listed(texts: Sequence[str]) -> Sequence[str]:
+    """Takes a lone text for a list of one, and not for a sequence of characters."""
     return [texts] if isinstance(texts, str) else texts
+
+
+def _suspect_locations(workspace: WorkspaceFolder, tables: Sequence[Table], scratch: Path) -> list[Location]:
+    """Returns where each suspect is. One that is in memory is written to a file under `scratch`."""
+    locations: list[Location] = []
+    for table in tables:
+        suspect = _given(table, suspect_table)
+        if isinstance(suspect, str):
+            locations.append(workspace.locate(suspect))
+        else:
+            locations.append(LocalLocation(save_suspect(suspect, scratch_file(scratch).with_name("the table"))))
+    return locations
 
 
 @dataclass(frozen=True)
@@ -90,7 +106,7 @@ class Workspace:
     @classmethod
     @without_cells
     def open(cls, folder: Place | None = None) -> "Workspace":
-        """The workspace in `folder`, or else the nearest one from the current folder upwards."""
+        """Opens the workspace in `folder`, or else the nearest one from the current folder upwards."""
         return cls(WorkspaceFolder.unlock(Path(folder).expanduser() if folder else None).root)
 
     def _unlock(self) -> WorkspaceFolder:
@@ -99,12 +115,13 @@ class Workspace:
     @property
     @without_cells
     def buyers(self) -> tuple[str, ...]:
-        """The names of all buyers, retired ones too."""
+        """Returns the names of all buyers, retired ones too."""
         return tuple(buyer.name for buyer in self._unlock().vault.buyers.all())
 
     @property
     @without_cells
     def datasets(self) -> tuple[str, ...]:
+        """Returns the names of the datasets and products that are on sale."""
         return tuple(self._unlock().dataset_names())
 
     @without_cells
@@ -114,7 +131,10 @@ class Workspace:
 
     @without_cells
     def change_buyer(self, name: str, *, reset: bool = False, **options: Unpack[BuyerOptions]) -> None:
-        """Other options stay as they are, unless `reset`. A `to` in another store drops the login to the last one."""
+        """Sets some of a buyer's options. The others stay as they are, unless `reset` gives them their defaults.
+
+        A `to` in another store drops the login to the last one.
+        """
         editing.change_buyer(self._unlock(), name, options, reset)
 
     @without_cells
@@ -124,7 +144,7 @@ class Workspace:
 
     @without_cells
     def retire_buyers(self, *names: str) -> None:
-        """They get no more copies. Those that they have stay traceable."""
+        """Stops delivering to these buyers. The copies that they have stay traceable."""
         self._unlock().vault.buyers.retire(names)
 
     @without_cells
@@ -139,56 +159,25 @@ class Workspace:
         table: Table,
         marks: Mapping[str, str | float] | None = None,
         *,
-        query: str | None = None,
-        follow: Sequence[str] = (),
         rules: Sequence[str] = (),
-        withhold: str | None = None,
         plant: Table | None = None,
-        row_id: str | Sequence[str] | None = None,
-        append: bool = False,
-        trace_from: int = 1000,
-        colluders: int = 5,
-        survive_noise: str | None = None,
-        copied_from: Sequence[str] = (),
-        buyers: Sequence[str] | None = None,
-        format: Literal["csv", "parquet"] | None = None,
-        manifest: str = MANIFEST,
-        if_shrunk: Literal["warn", "refuse"] = "warn",
-        if_untraceable: Literal["refuse", "deliver"] = "refuse",
-        new_columns: Literal["hold", "deliver", "refuse"] = "hold",
-        keep_days: int | None = None,
-        newest: bool | Literal["file", "folder"] = False,
-        schedule: Mapping[str, str] | None = None,
         read: Mapping[str, object] | None = None,
+        **settings: Unpack[DatasetOptions],
     ) -> AddedDataset:
-        """Profiles a table, and writes the dataset's settings and a starter suite. Each option is a setting.
+        """Profiles a table, and writes the dataset's settings and a starter suite.
 
         `marks` gives the most that a column's cells may change: 0.5, "2%", "30s" or "category". `rules` are added to
-        those that are found in the table. `withhold` is the most of its rows that a copy may lack, such as "1%", and
-        `plant` a table of decoys. Without marks of any kind, columns are proposed. A path or an address becomes the
-        dataset's source, and so does a database's URL with a `query`; a table in memory is not kept.
+        those that are found in the table, `plant` is a table of decoys, and `read` says how a file is read. `settings`
+        are the dataset's others, such as `withhold`, `row_id`, `trace_from`, `buyers` and `schedule`; docs/settings.md
+        explains them. Without marks of any kind, columns are proposed. A path or an address becomes the dataset's
+        source, and so does a database's URL with a `query`; a table in memory is not kept.
         """
-        values: dict[str, object] = {
-            "row_id": row_id,
-            "trace_from": trace_from,
-            "colluders": colluders,
-            "buyers": buyers,
-        }
-        values |= {"format": format, "manifest": manifest, "newest": newest, "follow": follow, "rules": rules}
-        values |= {
-            "query": query,
-            "append": append,
-            "if_shrunk": if_shrunk,
-            "if_untraceable": if_untraceable,
-            "new_columns": new_columns,
-            "keep_days": keep_days,
-            "survive_noise": survive_noise,
-            "copied_from": copied_from,
-            "withhold": withhold,
-            "plant": _source(plant),
-        }
-        sections = {"marks": marks, "schedule": schedule, "read": read or {}}
-        return add.add_dataset(self._unlock(), name, _given(table, source_table), {**values, **sections})
+        known = DatasetOptions.__annotations__
+        for option in settings:
+            if option not in known:
+                raise TabularMarkError(f'`add_dataset` has no option "{option}"{suggestion(option, known)}')
+        values = {**settings, "marks": marks, "rules": rules, "plant": _source(plant), "read": read or {}}
+        return add.add_dataset(self._unlock(), name, _given(table, source_table), values)
 
     @without_cells
     def add_product(
@@ -204,7 +193,7 @@ class Workspace:
         withhold: Mapping[str, str] | None = None,
         plant: Mapping[str, Table] | None = None,
         read: Mapping[str, Mapping[str, object]] | None = None,
-        **settings: object,
+        **settings: Unpack[TermsOfSale],
     ) -> AddedProduct:
         """Adds the tables of a folder, a zip, a workbook or a database, to be sold and traced as one.
 
@@ -212,9 +201,15 @@ class Workspace:
         "lines.order=orders.id". `withhold`, `plant` and `read` are by table. `settings` hold for all tables:
         `trace_from`, `buyers`, `format`, `schedule` and so on. From then on its name goes wherever a dataset's does.
         """
-        decoys = {table: _given(own, source_table) for table, own in (plant or {}).items()}
         options = ProductOptions(
-            _listed(tables), marks or {}, follow, keys, row_ids, withhold or {}, decoys, read or {}
+            tables=_listed(tables),
+            marks=marks or {},
+            follow=follow,
+            keys=keys,
+            row_ids=row_ids,
+            withhold=withhold or {},
+            plant={table: _given(decoys, source_table) for table, decoys in (plant or {}).items()},
+            read=read or {},
         )
         return add_product(self._unlock(), name, _address(source), options, settings)
 
@@ -257,7 +252,7 @@ class Workspace:
         all_columns: bool = False,
         no_end: bool = False,
     ) -> Granted:
-        """From the next `publish` on, the buyer gets only these columns of the rows that meet every condition.
+        """Gives the buyer, from the next `publish` on, only these columns of the rows that meet every condition.
 
         A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. Limits
         of their present grant that are not given anew stay, unless `all_rows`, `all_columns` or `no_end` lifts them.
@@ -268,12 +263,12 @@ class Workspace:
 
     @without_cells
     def revoke(self, buyer: str, dataset: str) -> None:
-        """The buyer gets no more of the dataset, until they have a new grant."""
+        """Gives the buyer no more of the dataset, until they have a new grant."""
         grant.revoke(self._unlock(), buyer, dataset)
 
     @without_cells
     def resend(self, buyer: str, dataset: str) -> None:
-        """The next `publish` delivers the buyer a whole copy again; of a feed, every day so far."""
+        """Has the next `publish` deliver the buyer a whole copy again; of a feed, every day so far."""
         grant.resend(self._unlock(), buyer, dataset)
 
     @without_cells
@@ -290,7 +285,8 @@ class Workspace:
 
         The same table again is the same release, and only missing copies are made.
         """
-        workspace, given = self._unlock(), _source(table)
+        workspace = self._unlock()
+        given = _source(table)
         return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
 
     @without_cells
@@ -310,16 +306,8 @@ class Workspace:
 
     @without_cells
     def link(self, dataset: str, buyer: str, *, release: str | None = None, hours: float = 24) -> tuple[str, ...]:
-        """An expiring download link for each file of the buyer's newest copy on S3. The audit trail records it."""
+        """Returns an expiring link to each file of the buyer's newest copy on S3. The audit trail records it."""
         return tuple(links.download_links(self._unlock(), dataset, buyer, release, hours))
-
-    def _places(self, workspace: WorkspaceFolder, tables: Sequence[Table], scratch: Path) -> list[Location]:
-        return [
-            workspace.locate(own)
-            if isinstance(own, str)
-            else LocalLocation(save_suspect(own, scratch_file(scratch).with_name("the table")))
-            for own in (_given(table, suspect_table) for table in tables)
-        ]
 
     @without_cells
     def trace(
@@ -330,9 +318,10 @@ class Workspace:
         Several tables are one suspect, and their evidence adds up. The options help with a summary: the `source` that
         was published, the conditions that its rows met, and the columns that they were grouped by.
         """
-        workspace, options = self._unlock(), SummaryOptions(_source(source), _listed(where), _listed(by))
+        workspace = self._unlock()
+        options = SummaryOptions(_source(source), _listed(where), _listed(by))
         with workspace.scratch() as scratch, runner_at(workspace.settings.scheduler, scratch) as runner:
-            places = self._places(workspace, (table, *more), scratch)
+            places = _suspect_locations(workspace, (table, *more), scratch)
             return finding_of(suspects.trace_together(workspace, places, runner, options)[0])
 
     @without_cells
@@ -373,15 +362,16 @@ class Workspace:
         columns beyond the buyer's grant. The other options are as in `trace`.
         """
         summary = SummaryOptions(_source(source), _listed(where), _listed(by))
-        workspace, options = self._unlock(), CaseOptions(day_of(found) if found else None, open_all, summary)
+        workspace = self._unlock()
+        options = CaseOptions(day_of(found) if found else None, open_all, summary)
         with workspace.scratch() as scratch:
-            places = self._places(workspace, (table, *more), scratch)
+            places = _suspect_locations(workspace, (table, *more), scratch)
             return make_case(workspace, places, buyer, _path(out), options, scratch)
 
     @property
     @without_cells
     def public_key(self) -> str:
-        """In PEM. Buyers verify their downloads with it."""
+        """Returns the key with which buyers verify their downloads, in PEM."""
         return self._unlock().vault.commitments.signer.public_key
 
     @staticmethod

@@ -12,6 +12,7 @@ from pathlib import Path
 
 
 def _claim(name: str) -> None:
+    """Makes the name stand for our package of that name, unless one was imported under it already."""
     spec = ModuleSpec(name, loader=None, is_package=True)
     spec.submodule_search_locations = [str(Path(__file__).parents[1] / name)]
     sys.modules.setdefault(name, module_from_spec(spec))

@@ -4,33 +4,33 @@ from typing import Annotated, Literal
 
 import typer
 
+from tabularmark_cli.setting_flags import CommandWithSettings
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 
 app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them datasets or parts of them, and retire them.")
 
 Names = Annotated[list[str], typer.Argument(metavar="NAME")]
 To = Annotated[
-    str | None, typer.Option(help="A folder, or an s3://, gs://, az:// or sftp:// address, for their copies.")
+    str | None,
+    typer.Option(metavar="PLACE", help="Their folder, or s3://, gs://, az:// or sftp:// address."),
 ]
 Format = Annotated[Literal["csv", "parquet", "delta"] | None, typer.Option(help="The format of their copies.")]
 Changes = Annotated[bool | None, typer.Option(help="They get only inserts, updates and deletes.")]
 Notify = Annotated[str | None, typer.Option(metavar="URL", help="An Apprise URL, told of each delivery and recall.")]
 Endpoint = Annotated[
-    str | None, typer.Option(help="Their S3, Google Cloud Storage or Azure server, if not the usual one.")
+    str | None,
+    typer.Option(metavar="URL", help="Their S3, Google Cloud Storage or Azure server, if not the usual one."),
 ]
-Region = Annotated[str | None, typer.Option(help="Their bucket's region.")]
-Profile = Annotated[str | None, typer.Option(help="The AWS profile that may write there.")]
-KmsKey = Annotated[str | None, typer.Option(help="The KMS key that encrypts their copies.")]
-Role = Annotated[str | None, typer.Option(metavar="ARN", help="The AWS role to assume for writing there.")]
-ExternalId = Annotated[str | None, typer.Option(help="The external id that their role asks for.")]
-Credentials = Annotated[str | None, typer.Option(metavar="VARIABLE", help="The variable with the key to their store.")]
-HostKey = Annotated[str | None, typer.Option(metavar="SHA256:...", help="The fingerprint of their SFTP server's key.")]
-Acl = Annotated[Literal["bucket-owner-full-control"] | None, typer.Option(help="The ACL that their bucket asks for.")]
-Collects = Annotated[bool | None, typer.Option(help="They take files away, so those are not delivered again.")]
+Role = Annotated[str | None, typer.Option(metavar="ARN")]
+Credentials = Annotated[str | None, typer.Option(metavar="VARIABLE")]
+HostKey = Annotated[str | None, typer.Option(metavar="FINGERPRINT")]
+Acl = Literal["bucket-owner-full-control"] | None
+Collects = Annotated[bool | None, typer.Option(help="Files that they take away are not delivered again.")]
 DisplayName = Annotated[str | None, typer.Option(metavar="TEXT", help='For reports and alerts, such as "Acme, Inc.".')]
 
 
-def _options(context: typer.Context) -> dict[str, object]:
+def _buyer_options(context: typer.Context) -> dict[str, object]:
+    """Returns the buyer's options from the command's parameters. Those that were not given are None."""
     from tabularmark.buyers.options import OPTIONS
 
     return {name: context.params[name] for name in OPTIONS}
@@ -49,7 +49,7 @@ def _warn_of_row_ids(names: list[str]) -> None:
         warn(warning)
 
 
-@app.command()
+@app.command(cls=CommandWithSettings)
 def add(
     context: typer.Context,
     names: Names,
@@ -59,26 +59,26 @@ def add(
     changes: Changes = None,
     notify: Notify = None,
     endpoint: Endpoint = None,
-    region: Region = None,
-    profile: Profile = None,
-    kms_key: KmsKey = None,
+    region: str | None = None,
+    profile: str | None = None,
+    kms_key: str | None = None,
     role: Role = None,
-    external_id: ExternalId = None,
+    external_id: str | None = None,
     credentials: Credentials = None,
     host_key: HostKey = None,
     acl: Acl = None,
     collects: Collects = None,
 ) -> None:
-    """Add buyers, each with a secret seed of their own."""
+    """Add buyers, and say what they will get."""
     from tabularmark.buyers.editing import add_buyers
 
-    add_buyers(open_workspace(), names, _options(context))
+    add_buyers(open_workspace(), names, _buyer_options(context))
     say(f"Added {len(names):,} buyer(s).")
     _say_what_they_get(names)
     _warn_of_row_ids(names)
 
 
-@app.command()
+@app.command(cls=CommandWithSettings)
 def change(
     context: typer.Context,
     name: str,
@@ -88,11 +88,11 @@ def change(
     changes: Changes = None,
     notify: Notify = None,
     endpoint: Endpoint = None,
-    region: Region = None,
-    profile: Profile = None,
-    kms_key: KmsKey = None,
+    region: str | None = None,
+    profile: str | None = None,
+    kms_key: str | None = None,
     role: Role = None,
-    external_id: ExternalId = None,
+    external_id: str | None = None,
     credentials: Credentials = None,
     host_key: HostKey = None,
     acl: Acl = None,
@@ -101,11 +101,12 @@ def change(
         bool, typer.Option("--reset", help="Options that are left out go back to their defaults.")
     ] = False,
 ) -> None:
-    """Change some of a buyer's options. The others stay as they are."""
+    """Change some of a buyer's options. The others stay."""
     from tabularmark.buyers.editing import change_buyer
     from tabularmark.buyers.options import given, options_of
 
-    if not (options := given(_options(context))) and not reset:
+    options = given(_buyer_options(context))
+    if not options and not reset:
         context.fail("Give an option to change, such as --format, or --reset for the defaults.")
     workspace = open_workspace()
     dropped = change_buyer(workspace, name, options, reset)
@@ -114,7 +115,8 @@ def change(
     say(f"{buyer.title} now has {now or 'the default delivery'}.")
     _warn_of_row_ids([name])
     if dropped:
-        warn(f"These went back to their defaults: {', '.join('--' + own.replace('_', '-') for own in dropped)}.")
+        flags = ", ".join("--" + option.replace("_", "-") for option in dropped)
+        warn(f"These went back to their defaults: {flags}.")
 
 
 @app.command("import")
@@ -162,14 +164,14 @@ def list_(json: AsJson = False) -> None:
 
 @app.command()
 def retire(names: Names) -> None:
-    """Stop delivering to buyers. The copies that they have stay traceable."""
+    """Stop delivering to buyers. Their copies stay traceable."""
     open_workspace().vault.buyers.retire(names)
     say(f"Retired {', '.join(names)}. Their copies stay traceable.")
 
 
 @app.command()
 def restore(names: Names) -> None:
-    """Bring retired buyers back, with the marks and the grants that they had."""
+    """Bring retired buyers back, with their marks and grants."""
     open_workspace().vault.buyers.restore(names)
     _say_what_they_get(names)
 
@@ -183,14 +185,19 @@ def grant(
     ] = None,
     column: Annotated[
         list[str] | None,
-        typer.Option("--column", "--table", help="A column that they get, or a product's table. They get no others."),
+        typer.Option(
+            "--column",
+            "--table",
+            metavar="NAME",
+            help="A column that they get, or a product's table. They get no others.",
+        ),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The grant's last day, in UTC.")] = None,
-    all_rows: Annotated[bool, typer.Option("--all-rows", help="Lift the conditions that they had.")] = False,
+    all_rows: Annotated[bool, typer.Option("--all-rows", help="Lift their conditions.")] = False,
     all_columns: Annotated[bool, typer.Option("--all-columns", help="Give them every column and table.")] = False,
     no_end: Annotated[bool, typer.Option("--no-end", help="Lift the grant's last day.")] = False,
 ) -> None:
-    """Grant a buyer a dataset, or some of its rows and columns. Limits that are not given anew stay as they are."""
+    """Grant a buyer a dataset, or some of its rows and columns. Limits that are not given stay."""
     from tabularmark import Workspace
 
     workspace = open_workspace()
@@ -210,7 +217,7 @@ def grant(
 
 @app.command()
 def revoke(name: str, dataset: str) -> None:
-    """Stop delivering a dataset to a buyer. The copies that they have stay traceable."""
+    """Stop delivering a dataset to a buyer. Their copies stay traceable."""
     from tabularmark.datasets import grant as granting
 
     granting.revoke(open_workspace(), name, dataset)
@@ -219,7 +226,7 @@ def revoke(name: str, dataset: str) -> None:
 
 @app.command()
 def resend(name: str, dataset: str) -> None:
-    """Have the next `publish` deliver a buyer a whole copy again; of a feed, every day so far."""
+    """Have the next `publish` deliver a buyer a whole copy again, not changes; of a feed, every day."""
     from tabularmark import Workspace
 
     Workspace(open_workspace().root).resend(name, dataset)
@@ -229,11 +236,19 @@ def resend(name: str, dataset: str) -> None:
 @app.command()
 def grants(json: AsJson = False) -> None:
     """List grants. A buyer who has none for a dataset gets all of it, unless they were added to get nothing."""
-    found = open_workspace().vault.grants.all()
+    records = open_workspace().vault.grants.all()
     if not json:
-        rows = [(*names, str(record) if record.grant else "nothing: revoked") for names, record in found.items()]
+        rows = [
+            (buyer, dataset, str(record) if record.grant else "nothing: revoked")
+            for (buyer, dataset), record in records.items()
+        ]
         table(["Buyer", "Dataset", "Gets"], rows, "No grants. Make one with `tabularmark buyer grant`.")
         return
-    for (buyer, dataset), record in found.items():
-        terms, until = record.in_force, {"until": str(record.until)} if record.until else {}
-        emit({"buyer": buyer, "dataset": dataset, "revoked": not terms, **(terms.to_dict() if terms else {}), **until})
+    for (buyer, dataset), record in records.items():
+        terms = record.in_force
+        line: dict[str, object] = {"buyer": buyer, "dataset": dataset, "revoked": not terms}
+        if terms:
+            line.update(terms.to_dict())
+        if record.until:
+            line["until"] = str(record.until)
+        emit(line)

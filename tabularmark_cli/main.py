@@ -1,4 +1,4 @@
-"""The entry point."""
+"""The entry point: gathers the commands, and turns any error into one line and an exit code."""
 
 import atexit
 import gc
@@ -11,22 +11,13 @@ from typing import Annotated, Any
 
 import typer
 
-from tabularmark_cli import (
-    buyers,
-    datasets,
-    operating,
-    products,
-    publishing,
-    shared,
-    tracing,
-    vault,
-)
+from tabularmark_cli import buyers, datasets, operating, products, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
 from tabularmark_core.running.threads import share_one_heap
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-_BY_TASK: dict[str, list[Callable[..., None]]] = {
+_COMMANDS_BY_TASK: dict[str, list[Callable[..., None]]] = {
     "Setting up": [operating.demo, operating.init, datasets.assess],
     "Publishing": [publishing.publish, publishing.releases, publishing.link, publishing.recall, publishing.forget],
     "Tracing": [
@@ -39,7 +30,7 @@ _BY_TASK: dict[str, list[Callable[..., None]]] = {
     ],
     "Running unattended": [operating.serve, operating.deploy, operating.doctor, operating.alerts],
 }
-for task, commands in _BY_TASK.items():
+for task, commands in _COMMANDS_BY_TASK.items():
     for command in commands:
         app.command(rich_help_panel=task)(command)
 app.add_typer(buyers.app, name="buyer", rich_help_panel="Setting up")
@@ -59,31 +50,36 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def options(
     workspace: Annotated[
-        Path | None, typer.Option(envvar="TABULARMARK_WORKSPACE", help="The workspace, if not the current folder.")
+        Path | None,
+        typer.Option(envvar="TABULARMARK_WORKSPACE", metavar="FOLDER", help="The workspace, if not the nearest one."),
     ] = None,
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Prefect's log, and tracebacks.")] = False,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Give every buyer of a table their own hidden watermark, and trace leaked copies."""
-    shared.options.workspace, shared.options.verbose = workspace, verbose
+    shared.options.workspace = workspace
+    shared.options.verbose = verbose
     if verbose:
         os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "INFO"
 
 
-def _with_plain_help(command: Any) -> Any:
-    """Typer would show each value as its Python type, and a switch as <bool>, as if it took one."""
+def with_plain_help(command: Any) -> Any:
+    """Names each value in the help of a command and its subcommands after its parameter, unless it has choices.
+
+    Typer would show each value as its Python type, and a switch as <bool>, as if it took one.
+    """
     for parameter in command.get_params(typer.Context(command)):
         if getattr(parameter, "is_flag", False):
             parameter.metavar = ""
         elif parameter.metavar is None and "|" not in parameter.display_type(typer.Context(command)):
             parameter.metavar = parameter.name.upper()
     for subcommand in getattr(command, "commands", {}).values():
-        _with_plain_help(subcommand)
+        with_plain_help(subcommand)
     return command
 
 
 def _tune_process() -> None:
-    """Libraries read these variables on import, so this comes first."""
+    """Tunes threads and memory. Libraries read these variables on import, so this comes first."""
     # Our matrices are small, and threads for them only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Large arrays are filled once and soon dropped, so huge pages cost NumPy and pyarrow more than they save.
@@ -100,7 +96,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        _with_plain_help(typer.main.get_command(app))()
+        with_plain_help(typer.main.get_command(app))()
     except Exception as error:
         if shared.options.verbose:
             traceback.print_tb(error.__traceback__)

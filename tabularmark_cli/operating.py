@@ -1,7 +1,4 @@
-"""`tabularmark init`, `serve`, `deploy`, `alerts` and `demo`.
-
-`tabularmark doctor`.
-"""
+"""`tabularmark init`, `serve`, `deploy`, `alerts`, `demo` and `doctor`."""
 
 import os
 import signal
@@ -26,12 +23,12 @@ from tabularmark_cli.shared import (
     table,
     warn,
 )
-from tabularmark_cli.tracing import show
+from tabularmark_cli.tracing import show_investigation
 from tabularmark_core.errors import TabularMarkError
 
 
 def init() -> None:
-    """Make the current folder a workspace, with a vault and a master key. Nothing that exists is replaced."""
+    """Make the current folder a workspace: settings, vault, master key and `.gitignore`. It replaces nothing."""
     from tabularmark.folder import WorkspaceFolder
 
     workspace = WorkspaceFolder.create((options.workspace or Path()).absolute())
@@ -40,8 +37,10 @@ def init() -> None:
 
 
 def serve(
-    port: Annotated[int, typer.Option(min=0, max=65535, help="The port of the Prefect server.")] = 4200,
-    host: Annotated[str, typer.Option(help="Beyond loopback, PREFECT_SERVER_API_AUTH_STRING is needed.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The Prefect server's port.")] = 4200,
+    host: Annotated[
+        str, typer.Option(help="Its address. Beyond loopback, PREFECT_SERVER_API_AUTH_STRING is needed.")
+    ] = "127.0.0.1",
 ) -> None:
     """Run scheduled releases, and investigate files as they are dropped, until Ctrl-C."""
     from deployments.server import hosted
@@ -65,7 +64,7 @@ def deploy(
     pool: Annotated[str, typer.Option(help="A work pool on the server in PREFECT_API_URL.")],
     folder: Annotated[str | None, typer.Option(help="The workspace's path on the workers, if it differs.")] = None,
 ) -> None:
-    """Apply the deployments to a work pool, on a Prefect server of your own or Prefect Cloud."""
+    """Apply the deployments to a work pool, on your Prefect server or Prefect Cloud."""
     from deployments.server import connected
 
     workspace = open_workspace()
@@ -94,7 +93,7 @@ def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them n
     pending = workspace.vault.outbox.pending()
     table(
         ["Raised", "Tries", "Alert"],
-        [(timestamp(p.created), p.attempts, p.alert.title) for p in pending],
+        [(timestamp(waiting.created), waiting.attempts, waiting.alert.title) for waiting in pending],
         "No alert is waiting.",
     )
     if send and pending:
@@ -105,24 +104,25 @@ def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them n
 
 def demo(
     file: Annotated[str | None, typer.Argument(help="A table of your own, instead of a generated one.")] = None,
-    keep: Annotated[Path | None, typer.Option(help="A new folder to keep the demo's workspace in.")] = None,
-    product: Annotated[bool, typer.Option("--product", help="Show related tables that are sold as one.")] = False,
+    keep: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Keep the workspace in this new folder.")] = None,
+    product: Annotated[bool, typer.Option("--product", help="Use related tables.")] = False,
 ) -> None:
-    """Publish a table to several buyers in a throw-away workspace, leak a copy, trace it, and check the case."""
+    """Publish a generated table, or FILE, in a throw-away workspace, trace a leak of it, and verify the case."""
     from deployments.demo import Demo, ProductDemo
     from deployments.server import connected
 
+    demo_class = ProductDemo if product else Demo
     with nullcontext(keep) if keep else tempfile.TemporaryDirectory(prefix="tabularmark-demo-") as folder:
         with progress("Profiling the source"):
-            story = (ProductDemo if product else Demo)(Path(folder).absolute(), file and absolute(file))
+            story = demo_class(Path(folder).absolute(), file and absolute(file))
         say_with_warnings(story.added)
         with connected(story.workspace.root, meanwhile=load_release_flow):
             with progress("Publishing"):
                 published = story.publish()
             say(f"\nRelease {published.release} went to {', '.join(copy.buyer for copy in published.copies)}.")
-            for what, path in story.leaks(published):
-                say(f"\n{what}")
-                show(story.investigate(path, with_report=keep is not None))
+            for description, path in story.leaks(published):
+                say(f"\n{description}")
+                show_investigation(story.investigate(path, with_report=keep is not None))
         story.check()
         say(f"\nThe demo leaked {story.leaker}'s copy, and tracing named {story.leaker} and no one else.")
         say(f"\nThe seller writes a case, and an expert checks it against the manifest that {story.leaker} got.")
@@ -138,9 +138,10 @@ def doctor(
 
     failed = False
     for check in examine(options.workspace, test_alert):
-        failed |= check.status == "failed"
+        if check.status == "failed":
+            failed = True
         if json:
             emit(vars(check))
         else:
             say(f"{check.status:<7}  {check.check}: {check.detail}")
-    raise typer.Exit(int(failed))
+    raise typer.Exit(1 if failed else 0)

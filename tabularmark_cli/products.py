@@ -1,25 +1,36 @@
 """`tabularmark product`."""
 
 from collections import defaultdict
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
-from tabularmark_cli.datasets import IfUntraceable, KeepDays, NewColumns, parse_marks
+from tabularmark_cli import setting_flags as flags
 from tabularmark_cli.shared import open_workspace, progress, say, say_with_warnings
 
 app = typer.Typer(no_args_is_help=True, help="Add related tables as one product. Other commands take it as a dataset.")
 
 
 def _pairs(options: list[str] | None, flag: str, example: str) -> dict[str, str]:
+    """Returns the values of a flag that is written NAME=VALUE, by name."""
     pairs = [option.partition("=") for option in options or []]
     if not all(name and value for name, _, value in pairs):
         raise typer.BadParameter(f"write it as {flag} {example}", param_hint=flag)
     return {name: value for name, _, value in pairs}
 
 
-@app.command()
+def _reading_by_table(options: list[str] | None) -> dict[str, dict[str, object]]:
+    """Returns each table's `read` settings, from options such as --read lines.sheet=Lines."""
+    reading = defaultdict[str, dict[str, object]](dict)
+    for name, value in _pairs(options, "--read", "lines.decimal=,").items():
+        table, _, setting = name.partition(".")
+        reading[table][setting] = value
+    return reading
+
+
+@app.command(cls=flags.CommandWithSettings)
 def add(
+    context: typer.Context,
     name: str,
     source: Annotated[str, typer.Argument(help="A folder, a zip, a workbook, or the URL of a database.")],
     table: Annotated[list[str] | None, typer.Option(help="A table to sell. Without any, all are sold.")] = None,
@@ -42,32 +53,30 @@ def add(
     read: Annotated[
         list[str] | None, typer.Option(metavar="TABLE.SETTING=VALUE", help="How a table is read, as in lines.decimal=,")
     ] = None,
-    trace_from: Annotated[
-        int, typer.Option(min=1, metavar="ROWS", help="The smallest leak of a table to trace.")
-    ] = 1000,
-    colluders: Annotated[int, typer.Option(min=1, max=20, metavar="N", help="How many buyers may merge copies.")] = 5,
-    buyer: Annotated[list[str] | None, typer.Option(help="Deliver only to these buyers.")] = None,
-    format: Annotated[Literal["csv", "parquet"] | None, typer.Option(help="The format of the copies.")] = None,
-    if_untraceable: IfUntraceable = "refuse",
-    new_columns: NewColumns = "hold",
-    keep_days: KeepDays = None,
-    cron: Annotated[str | None, typer.Option(help="When `serve` publishes it, as five cron fields.")] = None,
-    timezone: Annotated[str, typer.Option(help="The time zone of --cron.")] = "UTC",
-    newest: Annotated[
-        bool, typer.Option("--newest", help="SOURCE is a folder whose newest version is the source.")
-    ] = False,
+    trace_from: flags.TraceFrom = None,
+    colluders: flags.Colluders = None,
+    buyers: flags.Buyers = None,
+    format: flags.Format = None,
+    if_untraceable: flags.IfUntraceable = None,
+    new_columns: flags.NewColumns = None,
+    keep_days: flags.KeepDays = None,
+    cron: str | None = None,
+    timezone: str | None = None,
+    newest: flags.Newest = False,
 ) -> None:
-    """Find the tables and their keys, and write the settings and suites. Without marks, some are proposed."""
+    """Add the tables of a folder, zip, workbook or database, with their keys. Without marks, some are proposed."""
     from tabularmark import Workspace
+    from tabularmark.settings.keywords import TermsOfSale
 
-    reading, workspace = defaultdict[str, dict[str, object]](dict), open_workspace()
-    for setting, value in _pairs(read, "--read", "lines.decimal=,").items():
-        reading[setting.partition(".")[0]][setting.partition(".")[2]] = value
+    workspace = open_workspace()
+    reading = _reading_by_table(read)
+    settings = flags.given_settings(context, TermsOfSale.__annotations__)
+    settings["schedule"] = flags.given_schedule(context)
     with progress("Profiling the tables"):
         added = Workspace(workspace.root).add_product(
             name,
             source,
-            parse_marks(mark),
+            flags.parse_marks(mark),
             tables=table or (),
             follow=follow or (),
             keys=key or (),
@@ -75,15 +84,7 @@ def add(
             withhold=_pairs(withhold, "--withhold", "orders=1%"),
             plant=_pairs(plant, "--plant", "orders=decoys.csv"),
             read=reading,
-            trace_from=trace_from,
-            colluders=colluders,
-            buyers=buyer or None,
-            format=format,
-            if_untraceable=if_untraceable,
-            new_columns=new_columns,
-            keep_days=keep_days,
-            newest=newest,
-            schedule={"cron": cron, "timezone": timezone} if cron else None,
+            **settings,
         )
     say_with_warnings(added)
     say(f"\nSettings: {workspace.dataset_files(added.name)[0]}\nSuites:   {workspace.dataset(added.name).suites}")

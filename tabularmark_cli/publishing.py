@@ -23,11 +23,19 @@ def _show(published: Published, json: bool) -> None:
         return
     for warning in published.warnings:
         warn(warning)
-    facts = {"dataset": published.dataset, "failed": published.failures, "warnings": published.warnings}
-    emit({"release": published.release, "copies": [_as_json(copy) for copy in published.copies], **facts})
+    emit(
+        {
+            "release": published.release,
+            "copies": [_as_json(copy) for copy in published.copies],
+            "dataset": published.dataset,
+            "failed": published.failures,
+            "warnings": published.warnings,
+        }
+    )
 
 
 def load_release_flow() -> None:
+    """Imports what a release needs. That takes seconds, so it is done while Prefect's server starts."""
     import_module("flows.release")
     import_module("tabularmark.validation.context").preload()
 
@@ -41,7 +49,9 @@ def publish(
     from deployments.server import connected
 
     workspace = open_workspace()
-    dataset, file = workspace.dataset(name), file and absolute(file)
+    dataset = workspace.dataset(name)
+    if file:
+        file = absolute(file)
     with progress("Starting Prefect"), connected(workspace.root, meanwhile=load_release_flow):
         from flows.release import release
         from tabularmark.errors import DeliveryError
@@ -51,7 +61,8 @@ def publish(
             published = release(dataset.name, file, str(workspace.root))
         except DeliveryError as error:
             assert error.published is not None
-            published, failure = error.published, error
+            published = error.published
+            failure = error
         except TabularMarkError as error:
             raise TabularMarkError(f"{error} Nothing was published.") from error
     _show(published, json)
@@ -62,22 +73,35 @@ def publish(
 def releases(
     name: Annotated[str | None, typer.Argument(help="Only this dataset's.")] = None, json: AsJson = False
 ) -> None:
-    """List releases, oldest first, with their copies."""
+    """List releases, oldest first, with their copies and the buyers who lack one."""
     from tabularmark.vault.audit import timestamp
 
-    workspace, rows = open_workspace(), []
+    workspace = open_workspace()
     found = workspace.vault.releases.all(name)
     if name and not found:
         workspace.dataset(name)  # says so if there is no such dataset
     current = workspace.vault.releases.current_names().values()
+    rows = []
     for release in found:
         copies = workspace.vault.copies.all(release.name)
-        delivered, pending = [c for c in copies if c.delivered], [c.buyer for c in copies if not c.delivered]
-        facts = {"dataset": release.dataset, "release": release.name, "created": timestamp(release.created)}
-        facts["state"] = "recalled" if release.recalled else "current" if release.name in current else "earlier"
+        delivered = [copy for copy in copies if copy.delivered]
+        pending = [copy.buyer for copy in copies if not copy.delivered]
+        if release.recalled:
+            state = "recalled"
+        elif release.name in current:
+            state = "current"
+        else:
+            state = "earlier"
+        facts = {
+            "dataset": release.dataset,
+            "release": release.name,
+            "created": timestamp(release.created),
+            "state": state,
+            "rows": release.details.rows,
+        }
         if json:
-            emit({**facts, "rows": release.details.rows, "copies": list(map(_as_json, delivered)), "pending": pending})
-        rows.append((*facts.values(), release.details.rows, len(delivered), ", ".join(pending)))
+            emit({**facts, "copies": [_as_json(copy) for copy in delivered], "pending": pending})
+        rows.append((*facts.values(), len(delivered), ", ".join(pending)))
     if not json:
         header = ["Dataset", "Release", "Created", "State", "Rows", "Copies", "Not delivered"]
         table(header, rows, "No releases yet. Make one with `tabularmark publish`.")
@@ -86,10 +110,13 @@ def releases(
 def link(
     name: str,
     buyer: str,
-    release: Annotated[str | None, typer.Option(help="Instead of the buyer's newest.")] = None,
-    hours: Annotated[float, typer.Option(min=0.0003, max=168, help="How long the link works.")] = 24,
+    release: Annotated[str | None, typer.Option(help="An older release than the buyer's newest.")] = None,
+    hours: Annotated[float, typer.Option(min=0.0003, max=168, help="How long the link works, up to 168.")] = 24,
 ) -> None:
-    """Print an expiring download link for a buyer's copy on S3."""
+    """Print an expiring download link for a buyer's copy on S3.
+
+    It warns if the credentials that sign the link expire sooner. The audit trail records each link.
+    """
     from tabularmark.publishing.links import download_links, expiry_warning
 
     addresses = download_links(open_workspace(), name, buyer, release, hours)
@@ -131,7 +158,8 @@ def forget(
     from tabularmark import Workspace
 
     workspace = Workspace(open_workspace().root)
-    say(str(lost := workspace.forget(name, before)))
+    lost = workspace.forget(name, before)
+    say(str(lost))
     if yes:  # even without a release, it clears what failed ones have left
         erased = workspace.forget(name, before, confirm=True)
         if erased.releases:

@@ -27,12 +27,14 @@ AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standar
 
 
 @dataclass
-class _Options:
+class _GlobalOptions:
+    """The options that stand before the command."""
+
     workspace: Path | None = None
     verbose: bool = False
 
 
-options = _Options()
+options = _GlobalOptions()
 
 
 def open_workspace() -> "WorkspaceFolder":
@@ -42,6 +44,7 @@ def open_workspace() -> "WorkspaceFolder":
 
 
 def absolute(uri: str) -> str:
+    """Returns an address as it is, and a path as seen from the current folder."""
     from tabularmark.storage import absolute
 
     return absolute(uri, Path.cwd())
@@ -60,41 +63,44 @@ def complain(text: str) -> None:
 
 
 def emit(value: object) -> None:
+    """Prints a line of JSON."""
     print(json.dumps(value), flush=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], empty: str = "") -> None:
-    say(str(PrintedTable(header, lines)) if (lines := list(rows)) else empty)
+    """Prints the rows as a table, or the text `empty` if there are none."""
+    lines = list(rows)
+    say(str(PrintedTable(header, lines)) if lines else empty)
 
 
-def say_with_warnings(
-    result: "WithWarnings",
-) -> None:
+def say_with_warnings(result: "WithWarnings") -> None:
+    """Prints a result on standard output, and its warnings on standard error."""
     say(str(replace(result, warnings=())))
     for warning in result.warnings:
         warn(warning)
 
 
 @contextmanager
-def progress(first: str) -> Iterator[None]:
+def progress(first_step: str) -> Iterator[None]:
     """Shows the steps of long work on standard error: as a bar on a terminal, else as a line for each."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     from tabularmark.progress import listening
 
-    console, seen = Console(stderr=True), set()
+    console = Console(stderr=True)
+    steps_seen: set[str] = set()
     columns = (SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn())
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(plain(first), total=None)
+        task = bar.add_task(plain(first_step), total=None)
 
         def show(step: str, done: int, total: int | None) -> None:
             bar.update(task, description=plain(step), completed=done, total=total)
-            if not console.is_terminal and step not in seen:
+            if not console.is_terminal and step not in steps_seen:
                 print(f"{plain(step)}...", file=sys.stderr, flush=True)
-            seen.add(step)
+            steps_seen.add(step)
 
         with listening(show):
             yield

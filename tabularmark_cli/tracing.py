@@ -1,7 +1,4 @@
-"""`tabularmark trace`, `probe`, `investigate` and `findings`.
-
-`tabularmark evidence` and `verify`.
-"""
+"""`tabularmark trace`, `probe`, `investigate`, `findings`, `evidence` and `verify`."""
 
 from dataclasses import asdict, replace
 from datetime import date
@@ -34,15 +31,25 @@ Source = Annotated[
 ]
 Where = Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows a summary is of.")]
 By = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What a summary is grouped by.")]
+Found = Annotated[str | None, typer.Option(metavar="DAY", help="When the file was found. No later release counts.")]
 
 
-def summary_options(source: str | None, where: list[str] | None, by: list[str] | None) -> "SummaryOptions":
+def _day(text: str | None) -> date | None:
+    if text is None:
+        return None
+    from tabularmark.settings.names import day_of
+
+    return day_of(text)
+
+
+def _summary_options(source: str | None, where: list[str] | None, by: list[str] | None) -> "SummaryOptions":
     from tabularmark.searching.datasets import SummaryOptions
 
     return SummaryOptions(source and absolute(source), where or (), by or ())
 
 
-def show(result: "Investigation", json: bool = False) -> None:
+def show_investigation(result: "Investigation", json: bool = False) -> None:
+    """Prints an investigation's finding, and any error on standard error."""
     from tabularmark.results.findings import finding_of
 
     if result.error:
@@ -50,7 +57,9 @@ def show(result: "Investigation", json: bool = False) -> None:
     if json:
         emit(result.to_json())
     elif result.finding:
-        say(f"{result.file}: {finding_of(result.finding)}" + (f"\n  report: {result.report}" if result.report else ""))
+        say(f"{result.file}: {finding_of(result.finding)}")
+        if result.report:
+            say(f"  report: {result.report}")
 
 
 def trace(
@@ -62,32 +71,38 @@ def trace(
     where: Where = None,
     by: By = None,
 ) -> None:
-    """Say whose copy each file was. This is a quick look: nothing is recorded and no alert is sent."""
+    """Say whose copy each file was. Nothing is recorded and no alert is sent."""
     from tabularmark.investigating.suspects import quick_look
 
-    workspace, failed = open_workspace(), False
-    options = summary_options(source, where, by)
-    for suspect in [files] if together else [[file] for file in files]:
-        with progress(f"Reading {(name := ', '.join(suspect))}"):
+    workspace = open_workspace()
+    options = _summary_options(source, where, by)
+    suspects = [files] if together else [[file] for file in files]
+    failed = False
+    for suspect in suspects:
+        name = ", ".join(suspect)
+        with progress(f"Reading {name}"):
             result = quick_look(workspace, name, [workspace.locate(absolute(file)) for file in suspect], options)
         if report and result.finding:
             from tabularmark.reports.finding import write_report
 
             result = replace(result, report=write_report(workspace, result))
-        show(result, json)
-        failed |= result.finding is None
-    raise typer.Exit(int(failed))
+        show_investigation(result, json)
+        if result.finding is None:
+            failed = True
+    raise typer.Exit(1 if failed else 0)
 
 
 def probe(
     name: Annotated[str, typer.Argument(help="A dataset, a product, or PRODUCT/TABLE.")],
-    out: Annotated[Path, typer.Option(metavar="SHEET", help="A file that ends in .csv or .xlsx.")],
+    out: Annotated[
+        Path, typer.Option(metavar="SHEET", help="A .csv or .xlsx file: new, or a sheet that is still blank.")
+    ],
     where: Annotated[list[str] | None, typer.Option(metavar="CONDITION", help="Which rows their product has.")] = None,
     by: Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="What it can be searched by.")] = None,
-    colluders: Annotated[int, typer.Option(help="How many buyers may have merged their copies.")] = 1,
+    colluders: Annotated[int, typer.Option(metavar="N", help="How many buyers may have merged their copies.")] = 1,
     source: Source = None,
 ) -> None:
-    """Write the rows that are most worth looking up in someone's product. Once it is filled in, trace the sheet."""
+    """Write the rows to look up in someone's product. Fill in the sheet, and trace it."""
     from tabularmark.investigating import probing
 
     with progress("Choosing the rows"):
@@ -97,11 +112,12 @@ def probe(
 
 
 def investigate(files: Files, json: AsJson = False) -> None:
-    """Run the investigation flow on each file: trace it, record the finding, write its report and alert."""
+    """Trace each file in a Prefect flow, record the finding, write its report and alert."""
     from deployments.server import connected
     from tabularmark.investigating.drops import request_investigation
 
-    workspace, failed = open_workspace(), False
+    workspace = open_workspace()
+    failed = False
     with connected(workspace.root, meanwhile=lambda: import_module("flows.investigation")):
         from flows.investigation import investigate as run
 
@@ -109,11 +125,11 @@ def investigate(files: Files, json: AsJson = False) -> None:
             try:
                 with progress(f"Reading {file}"):
                     results = run(request_investigation(workspace, absolute(file)).reference, str(workspace.root))
-                show(results[0], json)
+                show_investigation(results[0], json)
             except TabularMarkError as error:
                 complain(str(error))
                 failed = True
-    raise typer.Exit(int(failed))
+    raise typer.Exit(1 if failed else 0)
 
 
 def findings(json: AsJson = False) -> None:
@@ -133,17 +149,6 @@ def findings(json: AsJson = False) -> None:
         table(["When", "Verdict", "Accused", "File", "Report or error"], rows, empty)
 
 
-Found = Annotated[str | None, typer.Option(metavar="DAY", help="When the file was found. No later release counts.")]
-
-
-def _day(text: str | None) -> date | None:
-    if text is None:
-        return None
-    from tabularmark.settings.names import day_of
-
-    return day_of(text)
-
-
 def evidence(
     files: Files,
     buyer: Annotated[str, typer.Option(metavar="NAME", help="Whom the file names.")],
@@ -159,7 +164,8 @@ def evidence(
     """Write a case that the buyer's expert can check. Several files are one suspect."""
     from tabularmark.cases.building import CaseOptions, make_case
 
-    workspace, options = open_workspace(), CaseOptions(_day(found), open_all, summary_options(source, where, by))
+    workspace = open_workspace()
+    options = CaseOptions(_day(found), open_all, _summary_options(source, where, by))
     with progress("Tracing the suspect"), workspace.scratch() as scratch:
         places = [workspace.locate(absolute(file)) for file in files]
         case = make_case(workspace, places, buyer, out.absolute(), options, scratch)
@@ -174,8 +180,11 @@ def verify(
     found: Found = None,
     json: AsJson = False,
 ) -> None:
-    """Check a download or a case. It needs no workspace and no network."""
+    """Check a download or a case. It needs no workspace and no network, and exits with 1 unless all holds."""
     from tabularmark.cases import verifying
 
     result = verifying.verify(path.absolute(), key, manifest or (), authority, _day(found))
-    emit(asdict(result)) if json else say_with_warnings(result)
+    if json:
+        emit(asdict(result))
+    else:
+        say_with_warnings(result)

@@ -11,7 +11,7 @@ app = typer.Typer(no_args_is_help=True, help="Back up, restore, verify and upgra
 
 @app.command()
 def backup(file: Path) -> None:
-    """Write the whole vault to a new file. Its secrets stay encrypted, and the master key is not in it."""
+    """Write and verify a backup. Its secrets stay encrypted, and the master key is not in it."""
     from tabularmark.vault import maintenance
 
     maintenance.backup(open_workspace().vault, file)
@@ -38,20 +38,21 @@ def verify() -> None:
     from tabularmark.vault import maintenance
 
     counts = maintenance.verify(open_workspace().vault)
-    say(f"The vault is sound: {', '.join(f'{count:,} in {table}' for table, count in counts.items())}.")
+    listed = ", ".join(f"{count:,} in {table}" for table, count in counts.items())
+    say(f"The vault is sound: {listed}.")
 
 
 @app.command("public-key")
 def public_key() -> None:
-    """Print the key with which buyers verify their downloads. It is no secret, and never changes."""
+    """Print the key with which downloads and cases are verified. It is no secret, and never changes."""
     say(open_workspace().vault.commitments.signer.public_key.rstrip())
 
 
 @app.command()
 def upgrade() -> None:
-    """Add the synopses that speed up tracing to large datasets which lack them. The vault stays in use meanwhile."""
+    """Add synopses, which speed up tracing, to large datasets that lack them. The vault stays in use."""
     vault = open_workspace().vault
-    added = sum(map(vault.codebooks.add_synopses, vault.releases.dataset_names()))
+    added = sum(vault.codebooks.add_synopses(dataset) for dataset in vault.releases.dataset_names())
     say(f"The vault is up to date. {added:,} segments got a synopsis.")
 
 
@@ -62,12 +63,12 @@ def rotate_key() -> None:
     from tabularmark.vault.keys import VARIABLE
 
     workspace = open_workspace()
-    old = maintenance.rotate_key(workspace.vault)
+    old_key_file = maintenance.rotate_key(workspace.vault)
     say(f"The new master key is in {workspace.keys.file}. Back it up, and make a new backup of the vault.")
     if workspace.keys.in_variable:
         say(f"Set {VARIABLE} to it everywhere. Keep the old value for as long as you keep older backups.")
-    elif old:
-        say(f"Older backups need the old key, which is in {old}. Move it somewhere safe.")
+    elif old_key_file:
+        say(f"Older backups need the old key, which is in {old_key_file}. Move it somewhere safe.")
 
 
 @app.command()

@@ -7,8 +7,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import typer
+from pydantic import TypeAdapter
+from typer.core import TyperOption
 
+from tabularmark import TabularMarkError, Workspace
 from tabularmark_cli.main import app
+from tabularmark_cli.setting_flags import setting_named
 from tests.support.commands import commands
 from tests.support.tables import ORDER_RULES, orders, sales
 
@@ -27,6 +31,30 @@ def test_help_groups_the_commands_and_shows_no_value_for_a_switch(cli):
         assert "bool" not in cli(*name.split(), "--help").out
 
 
+def test_help_describes_a_setting_as_its_field_does(cli, monkeypatch):
+    monkeypatch.setattr(setting_named("colluders"), "description", "Xyzzy.")
+    for command in ("dataset", "product"):
+        assert re.search(r"--colluders.*Xyzzy\..*Default:[^\d]*5\.", cli(command, "add", "--help").out, re.DOTALL)
+
+
+def test_a_flag_offers_the_choices_of_its_setting():
+    compared = []
+    for _, command in commands(typer.main.get_command(app)):
+        for option in command.params:
+            if isinstance(option, TyperOption) and not option.help:
+                shown = option.display_type(typer.Context(command))
+                schema = TypeAdapter(setting_named(option.name).annotation).json_schema()
+                if choices := schema.get("anyOf", [schema])[0].get("enum"):
+                    assert shown.strip("<>").split("|") == choices
+                    compared.append(option.name)
+    assert {"format", "quoting", "new_columns"} <= set(compared)
+
+
+def test_add_dataset_refuses_a_keyword_that_it_does_not_take(folder, source):
+    with pytest.raises(TabularMarkError, match=r'no option "keepdays".*did you mean "keep_days"'):
+        Workspace.create(folder).add_dataset("sales", source, keepdays=3)
+
+
 def test_a_folder_that_is_no_workspace_says_how_to_make_one(cli):
     assert "tabularmark init" in cli("buyer", "list", code=1).err
 
@@ -39,7 +67,7 @@ def test_init_again_keeps_everything_and_commands_work_from_below(cli, folder, m
     assert "already a buyer" in cli("buyer", "add", "new", "ACME", code=1).err
     assert 'did you mean "acme"' in cli("buyer", "retire", "acne", code=1).err
     cli("buyer", "retire", "acme")
-    assert [(b["name"], b["state"]) for b in cli("buyer", "list", "--json").lines] == [
+    assert [(buyer["name"], buyer["state"]) for buyer in cli("buyer", "list", "--json").lines] == [
         ("acme", "retired"),
         ("Åsa Ltd", "active"),
     ]
@@ -59,7 +87,9 @@ def test_dataset_add_says_what_will_change_and_warns(cli, tmp_path):
 def test_rules_are_written_into_the_settings_kept_in_copies_and_missed_in_a_later_source(cli, tmp_path, prefect):
     cli("init")
     cli("buyer", "add", "acme")
-    (frame := orders(5000)).to_csv(file := tmp_path / "a.csv", index=False)
+    frame = orders(5000)
+    file = tmp_path / "a.csv"
+    frame.to_csv(file, index=False)
     added = cli("dataset", "add", "orders", file)
     assert "total: computed again" in added.out and "quantity: too coarse" in added.out
     assert all(rule in Path("datasets/orders.yaml").read_text() for rule in ORDER_RULES)
@@ -67,13 +97,14 @@ def test_rules_are_written_into_the_settings_kept_in_copies_and_missed_in_a_late
     assert (copy["total"] != frame["total"]).any()
     assert ((copy["quantity"] * copy["unit_price"]).round(2) == copy["total"]).all()
     frame.assign(region=frame["region"].to_numpy()[::-1]).to_csv(file, index=False)
-    [warning] = [w for w in cli("publish", "orders", "--json").json["warnings"] if "no longer keeps" in w]
+    [warning] = [text for text in cli("publish", "orders", "--json").json["warnings"] if "no longer keeps" in text]
     assert "`region follows from customer`" in warning
 
 
 def test_dataset_add_says_what_the_density_costs_and_when_a_table_cannot_give_it(cli, tmp_path):
     cli("init")
-    sales(20_000).to_csv(file := tmp_path / "a.csv", index=False)
+    file = tmp_path / "a.csv"
+    sales(20_000).to_csv(file, index=False)
     dense = cli("dataset", "add", "dense", file, "--mark", "price=2%", "--trace-from", "400")
     assert "A larger --trace-from changes fewer cells" in dense.out and "cannot be traced from" not in dense.err
     assert 1800 < int(re.search(r"in about ([\d,]+) of", dense.out)[1].replace(",", "")) < 2200

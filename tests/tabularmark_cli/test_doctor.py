@@ -80,7 +80,8 @@ def test_rights_on_s3_are_tried_and_leave_no_object_or_upload(doctor, front, buc
 
 
 def test_what_has_waited_too_long_fails(doctor, later):
-    report_overdue(workspace := WorkspaceFolder.open())
+    workspace = WorkspaceFolder.open()
+    report_overdue(workspace)
     workspace.vault.drops.add([Drop.of("a.csv", "1")])
     workspace.vault.outbox.add(Alert("title", "body"))
     assert doctor().keys() == {"prefect", "alerts"}

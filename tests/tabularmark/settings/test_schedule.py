@@ -45,8 +45,8 @@ def test_an_accepted_line_gives_prefects_times(line, zone, start):
         assume(False)
     with ThreadPoolExecutor(1) as thread:  # Playwright may have a loop running in this one
         dates = CronSchedule(cron=line, timezone=zone).get_dates(4, start.replace(second=30))
-        theirs = [date.timestamp() for date in thread.submit(asyncio.run, dates).result()]
-    assert [schedule.next_after(time) for time in (start.timestamp() + 30, *theirs[:3])] == theirs
+        prefects_times = [date.timestamp() for date in thread.submit(asyncio.run, dates).result()]
+    assert [schedule.next_after(time) for time in (start.timestamp() + 30, *prefects_times[:3])] == prefects_times
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,11 @@
+import re
+
 import pytest
 
 from tabularmark.settings import DatasetSettings, Settings, check_name, load
-from tabularmark.settings.starter import dataset_file
+from tabularmark.settings.keywords import DatasetOptions
+from tabularmark.settings.models import DraftSettings
+from tabularmark.settings.starter import WORKSPACE, dataset_file
 from tabularmark_core.errors import TabularMarkError
 
 PLAIN = "source: Größe.csv\nmarks:\n  no: 2%\n  007: 0.5\ncolluders: 3\n"
@@ -38,6 +42,28 @@ def test_the_written_file_keeps_any_text(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("model", "text"),
+    [(Settings, WORKSPACE), (DatasetSettings, dataset_file(DatasetSettings(marks={"a": "1"})))],
+    ids=["workspace", "dataset"],
+)
+def test_every_example_in_a_starter_file_can_be_uncommented(tmp_path, model, text):
+    uncommented, examples = re.subn(r"(?m)^# (\w+: )", r"\1", text)
+    (tmp_path / "a.yaml").write_text(uncommented, encoding="utf-8")
+    assert examples > 5
+    load(model, tmp_path / "a.yaml")
+
+
+def test_only_a_draft_may_lack_marks():
+    assert not DraftSettings().is_marked
+    with pytest.raises(TabularMarkError, match="copies must differ"):
+        DatasetSettings()
+
+
+def test_the_keywords_of_workspace_are_settings():
+    assert DatasetOptions.__annotations__.keys() <= DatasetSettings.model_fields.keys()
+
+
+@pytest.mark.parametrize(
     ("extra", "words"),
     [
         ("rowid: x", 'did you mean "row_id"'),
@@ -59,12 +85,9 @@ def test_variables_override_the_file_and_passwords_stay_hidden(tmp_path, monkeyp
     for name, value in {"DELIVERIES": "s3://b", "S3_KMS_KEY": "k", "ALERTS": "json://u:hush@a  json://b"}.items():
         monkeypatch.setenv(f"TABULARMARK_{name}", value)
     settings = load(Settings, tmp_path / "a.yaml")
-    assert (settings.deliveries, settings.s3.region, settings.s3.kms_key, len(settings.alerts)) == (
-        "s3://b",
-        "north",
-        "k",
-        2,
-    )
+    assert settings.deliveries == "s3://b"
+    assert (settings.s3.region, settings.s3.kms_key) == ("north", "k")
+    assert len(settings.alerts) == 2
     assert "hush" not in repr(settings)
 
 
