@@ -20,13 +20,22 @@ from tabularmark.vault.grants import GrantRecord
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.tables.base import ReadOptions
 
-_OF_A_GRANT = ("dataset", "where", "columns", "until")
-_COLUMNS = ("name", *OPTIONS, *_OF_A_GRANT)
+_GRANT_COLUMNS = ("dataset", "where", "columns", "until")
+_COLUMNS = ("name", *OPTIONS, *_GRANT_COLUMNS)
 _MOST_ROWS = 100_000
 
 
+@dataclass(frozen=True)
+class Imported:
+    """What an import did."""
+
+    buyers: list[str]  # all that the list names
+    grants: list[Granted]  # those that changed
+    warnings: list[str]
+
+
 @dataclass
-class _Listed:
+class _ListedBuyer:
     """What the rows say of one buyer."""
 
     options: dict[str, str] = field(default_factory=dict)
@@ -35,6 +44,7 @@ class _Listed:
 
 @contextmanager
 def _about(place: str) -> Iterator[None]:
+    """Puts the place in the list before any error that is raised inside."""
     try:
         yield
     except TabularMarkError as error:
@@ -52,7 +62,8 @@ def _rows(workspace: WorkspaceFolder, table: Given) -> list[dict[str, str]]:
     for title, column in zip(texts.column_names, texts.columns, strict=True):
         cells = [(cell or "").strip() for cell in column.to_pylist()]
         name = re.sub(r"[\s-]+", "_", title.strip().lower())
-        name = "name" if name == "buyer" else name
+        if name == "buyer":
+            name = "name"
         if not any(cells):
             continue
         if name not in _COLUMNS or name in columns:
@@ -65,13 +76,15 @@ def _rows(workspace: WorkspaceFolder, table: Given) -> list[dict[str, str]]:
 
 
 def _items(cell: str) -> list[str]:
-    """Semicolons and line breaks separate them, but not within double quotes."""
+    """Splits a cell at semicolons and line breaks, but not within double quotes."""
     return [item.strip() for item in re.findall(r'(?:"[^"]*"|[^;\n])+', cell) if item.strip()]
 
 
 def _grant_change(row: Mapping[str, str], day_first: bool | None) -> GrantChange:
-    """An empty cell leaves a limit as it is. "all rows", "all columns" and "no end" lift one."""
-    where, columns, until = _items(row.get("where", "")), _items(row.get("columns", "")), row.get("until", "")
+    """Reads a row's grant. An empty cell leaves a limit as it is; "all rows", "all columns" and "no end" lift one."""
+    where = _items(row.get("where", ""))
+    columns = _items(row.get("columns", ""))
+    until = row.get("until", "")
     no_end = until.casefold() == "no end"
     return GrantChange(
         where=[condition for condition in where if condition.casefold() != "all rows"],
@@ -83,53 +96,57 @@ def _grant_change(row: Mapping[str, str], day_first: bool | None) -> GrantChange
     )
 
 
-def _take(workspace: WorkspaceFolder, row: dict[str, str], buyer: _Listed, day_first: bool | None) -> None:
-    for name in row.keys() & set(OPTIONS):
-        if buyer.options.setdefault(name, row[name]) != row[name]:
+def _add_row(workspace: WorkspaceFolder, row: dict[str, str], buyer: _ListedBuyer, day_first: bool | None) -> None:
+    """Adds a row's options and grant to what the earlier rows say of its buyer."""
+    for name, value in row.items():
+        if name in OPTIONS and buyer.options.setdefault(name, value) != value:
             raise TabularMarkError(f"An earlier row gives this buyer another `{name}`.")
     if "dataset" in row:
-        if (dataset := workspace.dataset(row["dataset"]).name) in buyer.grants:
+        dataset = workspace.dataset(row["dataset"]).name
+        if dataset in buyer.grants:
             raise TabularMarkError(f'An earlier row grants "{dataset}" to this buyer. A buyer has one grant of each.')
         buyer.grants[dataset] = _grant_change(row, day_first)
-    elif row.keys() & set(_OF_A_GRANT):
+    elif row.keys() & set(_GRANT_COLUMNS):
         raise TabularMarkError("`where`, `columns` and `until` need a `dataset`.")
 
 
-@dataclass(frozen=True)
-class Imported:
-    buyers: list[str]
-    grants: list[Granted]  # those that changed
-    warnings: list[str]
-
-
-def _listed_buyers(workspace: WorkspaceFolder, table: Given) -> dict[str, _Listed]:
-    listed, rows = defaultdict[str, _Listed](_Listed), _rows(workspace, table)
+def _listed_buyers(workspace: WorkspaceFolder, table: Given) -> dict[str, _ListedBuyer]:
+    """Reads the list, and returns what it says of each buyer, by name."""
+    listed = defaultdict[str, _ListedBuyer](_ListedBuyer)
+    rows = _rows(workspace, table)
     day_first = order_of_days([row["until"] for row in rows if "until" in row])
     for number, row in enumerate(rows, 1):
+        if not row:
+            continue
         with _about(f"Row {number} under the header"):
-            if row:
-                _take(workspace, row, listed[check_name("buyer", row.get("name", ""))], day_first)
+            name = check_name("buyer", row.get("name", ""))
+            _add_row(workspace, row, listed[name], day_first)
     return listed
 
 
-def _new_grants(workspace: WorkspaceFolder, listed: Mapping[str, _Listed]) -> list[tuple[Granted, GrantRecord]]:
+def _new_grants(workspace: WorkspaceFolder, listed: Mapping[str, _ListedBuyer]) -> list[tuple[Granted, GrantRecord]]:
     """Returns each grant that the list changes, once it has been tried on its dataset."""
-    dataset_of, recorded, found = cache(workspace.dataset), workspace.vault.grants.all(), []
+    recorded = workspace.vault.grants.all()
+    # Many buyers may have the same grant, and trying one reads the dataset's whole source.
+    dataset_of = cache(workspace.dataset)
     records_of = cache(lambda dataset: workspace.grant_records(dataset_of(dataset)))
     check = cache(lambda dataset, grant: granting.check(workspace, dataset_of(dataset), grant))
+    new_grants = []
     for name, buyer in listed.items():
         for dataset, change in buyer.grants.items():
             with _about(f"The grant of {dataset} to {name}"):
                 before = recorded.get((name, dataset)) or records_of(dataset).get(name, GrantRecord(None))
                 after = change.applied_to(before)
                 if after != recorded.get((name, dataset)):
-                    found.append((granting.described(name, dataset, before, after, check(dataset, after.grant)), after))
-    return found
+                    granted = granting.described(name, dataset, before, after, check(dataset, after.grant))
+                    new_grants.append((granted, after))
+    return new_grants
 
 
 def import_buyers(workspace: WorkspaceFolder, table: Given) -> Imported:
-    """Adds those who are new and changes the others, all in one transaction."""
-    listed, vault = _listed_buyers(workspace, table), workspace.vault
+    """Adds the listed buyers who are new and changes the others, all in one transaction."""
+    listed = _listed_buyers(workspace, table)
+    vault = workspace.vault
     grants = _new_grants(workspace, listed)
     warnings = list(dict.fromkeys(warning for granted, _ in grants for warning in granted.warnings))
     with vault.database.write():

@@ -1,7 +1,7 @@
 """A buyer's options, under the names that the command, `Workspace` and a list of buyers all use."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -13,7 +13,7 @@ from tabularmark_core.errors import TabularMarkError, suggestion
 
 
 class BuyerOptions(TypedDict, total=False):
-    """docs/how-to/deliver.md explains them."""
+    """The options of `buyer add`, as keyword arguments. docs/commands.md explains them."""
 
     display_name: str | None
     to: str | os.PathLike[str] | None
@@ -33,51 +33,67 @@ class BuyerOptions(TypedDict, total=False):
 
 
 OPTIONS = tuple(BuyerOptions.__annotations__)
-_OF_S3 = ("endpoint", "region", "profile", "kms_key", "role", "external_id", "acl")
-_OF_OTHER_STORES = ("credentials", "host_key")
-_OF_COPIES = ("to", "format", "changes", "collects")
+_S3_OPTIONS = ("endpoint", "region", "profile", "kms_key", "role", "external_id", "acl")
+_OTHER_STORE_OPTIONS = ("credentials", "host_key")
+_COPY_OPTIONS = ("to", "format", "changes", "collects")
 _LONGEST_DISPLAY_NAME = 200
 
 Options = Mapping[str, Any]
 
 
 def given(options: Options) -> dict[str, Any]:
-    """Without those that are None. An empty text stays: it takes an option back to its default."""
-    for name in options.keys() - set(OPTIONS):
-        raise TabularMarkError(f'A buyer has no option "{printable(name)}"{suggestion(name, OPTIONS)}')
+    """Returns the options that are not None. An empty text stays: it takes an option back to its default."""
+    for name in options:
+        if name not in OPTIONS:
+            raise TabularMarkError(f'A buyer has no option "{printable(name)}"{suggestion(name, OPTIONS)}')
     return {name: value for name, value in options.items() if value is not None}
 
 
 def options_of(delivery: Destination) -> dict[str, Any]:
-    """Those that are set."""
-    own = delivery.model_dump(exclude_defaults=True)
-    stores = {**own.pop("s3", {}), **own.pop("access", {})}
-    return {**own, **stores}
+    """Returns the options that a destination sets, with those of its store among the others."""
+    options = delivery.model_dump(exclude_defaults=True)
+    s3 = options.pop("s3", {})
+    access = options.pop("access", {})
+    return {**options, **s3, **access}
 
 
-def _store(address: str | None) -> list[str]:
-    """Its kind, and its bucket, account or host."""
-    return (address or "").split("/")[:3] if "://" in (address or "") else []
+def _store_of(address: str | None) -> list[str]:
+    """Returns what tells one store from another: its scheme, and its bucket, account or host. A folder has neither."""
+    if address is None or "://" not in address:
+        return []
+    return address.split("/")[:3]
+
+
+def _picked(options: Options, names: Collection[str]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
+
+
+def _destination(options: Options) -> Destination:
+    s3 = _picked(options, _S3_OPTIONS)
+    access = _picked(options, _OTHER_STORE_OPTIONS)
+    if "endpoint" in s3 and options.get("to", "").startswith(("gs://", "az://")):
+        access["endpoint"] = s3.pop("endpoint")
+    return validated(Destination, {**_picked(options, _COPY_OPTIONS), "s3": s3, "access": access}, "The options")
 
 
 def changed(delivery: Destination, options: Options) -> Destination:
-    """Other options stay. Only the way into a store goes with that store, so that no login is sent to another host."""
-    values, options = options_of(delivery), dict(options)
-    if "to" in options:
-        options["to"] = options["to"] and absolute(os.fsdecode(options["to"]), Path.cwd())
-        if _store(options["to"]) != _store(delivery.to):
-            values = {name: value for name, value in values.items() if name in _OF_COPIES}
-    values = {name: value for name, value in (values | options).items() if value != ""}
+    """Returns the destination with these options set, and its others as they were.
 
-    def section(*names: str) -> dict[str, Any]:
-        return {name: values.pop(name) for name in names if name in values}
-
-    has_own_endpoint = values.get("to", "").startswith(("gs://", "az://"))
-    access = section(*_OF_OTHER_STORES, *["endpoint"] * has_own_endpoint)
-    return validated(Destination, {**section(*_OF_COPIES), "s3": section(*_OF_S3), "access": access}, "The options")
+    Only the way into a store goes with that store, so that no login is sent to another host.
+    """
+    kept = options_of(delivery)
+    new = dict(options)
+    if "to" in new:
+        if new["to"]:
+            new["to"] = absolute(os.fsdecode(new["to"]), Path.cwd())
+        if _store_of(new["to"]) != _store_of(delivery.to):
+            kept = _picked(kept, _COPY_OPTIONS)
+    return _destination({name: value for name, value in (kept | new).items() if value != ""})
 
 
 def display_name(text: str) -> str | None:
-    if (text := " ".join(text.split())) != printable(text) or len(text) > _LONGEST_DISPLAY_NAME:
+    """Checks a display name, and returns it with single spaces, or None if it is empty."""
+    text = " ".join(text.split())
+    if text != printable(text) or len(text) > _LONGEST_DISPLAY_NAME:
         raise TabularMarkError(f"A display name is up to {_LONGEST_DISPLAY_NAME} characters that can be printed.")
     return text or None

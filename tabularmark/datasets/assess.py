@@ -1,19 +1,18 @@
 """Assesses a dataset as its settings and suite stand. It reads no key or seed, and delivers nothing."""
 
 from dataclasses import replace
+from pathlib import Path
 
-from tabularmark.datasets.trials import TriedTable, dry_run, tried_tables
-from tabularmark.folder import WorkspaceFolder
+from tabularmark.datasets.trials import DryRun, dry_run, product_dry_runs
+from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
 from tabularmark.progress import report_progress
-from tabularmark.publishing.intake import supplied_decoys
 from tabularmark.reports.assessment import write_assessment
 from tabularmark.results.datasets import Assessment
 from tabularmark.settings import of_product, table_of
 from tabularmark.sources import Given
 from tabularmark.validation.suite import load_suite
 from tabularmark_core.assessment.assess import assess
-from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.constraints.relations import TableColumn
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Runner
@@ -21,41 +20,37 @@ from tabularmark_core.running.runner import Runner
 _FEWEST_BUYERS = 20  # as many as the largest coalition that is tried
 
 
-def _assessed(workspace: WorkspaceFolder, name: str, trial: Trial, tried: TriedTable, target: str | None) -> Assessment:
-    measured = assess(trial, tried.run.plan, target, report_progress)
-    return Assessment(
-        **vars(measured), dataset=name, report=write_assessment(workspace, name.replace("/", "."), measured)
-    )
+def _assessed(workspace: WorkspaceFolder, name: str, run: DryRun, buyers: int, target: str | None) -> Assessment:
+    """Measures one table, and writes its report."""
+    measured = assess(run.trial(buyers, run.suite_for_marks()), run.plan, target, report_progress)
+    report = write_assessment(workspace, name.replace("/", "."), measured)
+    return Assessment(**vars(measured), dataset=name, report=report)
 
 
-def _trial(tried: TriedTable, buyers: int) -> Trial:
-    run = tried.run
-    return Trial(run.source, run.profile, run.plan, run.key, buyers, tried.decoys, tried.guard.suite)
+def _assess_product(
+    workspace: WorkspaceFolder, product: Dataset, given: Given | None, buyers: int, target: str | None, scratch: Path
+) -> Assessment:
+    """Measures each table that has marks of its own by itself, the largest first. `target` is TABLE.COLUMN."""
+    all_runs = product_dry_runs(workspace, product, given, Runner(scratch))
+    runs = {table.name: all_runs[name] for name, table in product.tables.items() if table.settings.is_marked}
+    targets = {}
+    if target:
+        column = TableColumn.parse(target)
+        targets[of_product(product.name, column.table)] = column.name
+    if targets.keys() - runs.keys():
+        raise TabularMarkError(f"A target is a column of a table with marks: {', '.join(map(table_of, runs))}.")
+    largest_first = sorted(runs, key=lambda name: -runs[name].profile.rows)
+    assessments = [_assessed(workspace, name, runs[name], buyers, targets.get(name)) for name in largest_first]
+    return replace(assessments[0], others=tuple(assessments[1:]))
 
 
 def assess_dataset(workspace: WorkspaceFolder, name: str, table: Given | None, target: str | None) -> Assessment:
-    """Of a product, each table that has marks of its own is tried by itself, the largest first."""
-    dataset, buyers = workspace.dataset(name), max(len(workspace.vault.buyers.all()), _FEWEST_BUYERS)
-    targets = {dataset.name: target}
+    """Measures what the marks cost and withstand, on `table` or else the source of the dataset or product."""
+    dataset = workspace.dataset(name)
+    buyers = max(len(workspace.vault.buyers.all()), _FEWEST_BUYERS)
     with workspace.scratch() as scratch:
         if dataset.tables:
-            found = tried_tables(workspace, dataset, table, Runner(scratch))
-            tables = {own.name: found[name] for name, own in dataset.tables.items() if own.settings.is_marked}
-            targets = {
-                of_product(dataset.name, own.table): own.name for own in map(TableColumn.parse, filter(None, [target]))
-            }
-            if targets.keys() - tables.keys():
-                raise TabularMarkError(
-                    f"A target is a column of a table with marks: {', '.join(map(table_of, tables))}."
-                )
-        else:
-            run = dry_run(
-                workspace, dataset, table, dataset.settings.plan(), scratch, OnSale.of(workspace, dataset).view
-            )
-            decoys = run.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if run.plan.plant else None
-            tables = {dataset.name: TriedTable(run, load_suite(dataset.suite), decoys)}
-        first, *others = (
-            _assessed(workspace, own, _trial(tables[own], buyers), tables[own], targets.get(own))
-            for own in sorted(tables, key=lambda own: -tables[own].run.profile.rows)
-        )
-    return replace(first, others=tuple(others))
+            return _assess_product(workspace, dataset, table, buyers, target, scratch)
+        run = dry_run(workspace, dataset, table, scratch, OnSale.of(workspace, dataset).view)
+        run = replace(run.with_decoys_of(workspace, dataset), suite=load_suite(dataset.suite))
+        return _assessed(workspace, dataset.name, run, buyers, target)

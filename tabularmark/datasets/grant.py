@@ -1,16 +1,15 @@
-"""Gives a buyer a part of a dataset, once it is known that a copy of that part could be traced.
+"""Grants a buyer a part of a dataset, once it is known that a copy of that part could be traced.
 
-A change to a buyer's grant. A limit that it does not mention stays, so that no grant widens by omission.
+It also revokes a grant, and has what was granted sent again.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
-from tabularmark.datasets.trials import dry_run, select_for_trial, tried_tables
+from tabularmark.datasets.trials import dry_run, product_dry_runs, select_for_trial
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
-from tabularmark.publishing.intake import supplied_decoys
 from tabularmark.results.datasets import Granted
 from tabularmark.storage.delta import history_warning
 from tabularmark.vault.buyers import Buyer
@@ -20,7 +19,6 @@ from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Recipient
-from tabularmark_core.embedding.selection import Selector
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
@@ -33,12 +31,17 @@ from tabularmark_core.running.runner import Runner
 
 
 def _replaces(new: Condition, old: Condition) -> bool:
-    """A new lower border leaves the upper one of its column standing, and the other way round."""
+    """Returns whether a new condition takes the place of an old one.
+
+    A new lower border leaves the upper one of its column standing, and the other way round.
+    """
     return new.column == old.column and ("=" in (new.sign, old.sign) or new.sign[0] == old.sign[0])
 
 
 @dataclass(frozen=True)
 class GrantChange:
+    """A change to a buyer's grant. A limit that it does not mention stays, so that no grant widens by omission."""
+
     where: Sequence[str] = ()
     columns: Sequence[str] = ()
     until: date | None = None
@@ -57,11 +60,14 @@ class GrantChange:
             )
 
     def applied_to(self, before: GrantRecord) -> GrantRecord:
-        """A grant that has ended keeps its limits. One that was revoked has none left."""
-        old, new = before.grant or Grant(), Grant.parse(self.where, self.columns)
+        """Returns the changed grant. One that has ended keeps its limits, and one that was revoked has none left."""
+        old = before.grant or Grant()
+        new = Grant.parse(self.where, self.columns)
         conditions = list(new.conditions)
         if not self.all_rows:
-            conditions += [kept for kept in old.conditions if not any(_replaces(one, kept) for one in new.conditions)]
+            for old_condition in old.conditions:
+                if not any(_replaces(condition, old_condition) for condition in new.conditions):
+                    conditions.append(old_condition)
         columns = () if self.all_columns else new.columns or old.columns
         until = None if self.no_end else self.until or before.until
         if until and until < today():
@@ -70,7 +76,7 @@ class GrantChange:
 
 
 @dataclass(frozen=True)
-class Tried:
+class GrantTrial:
     """What a grant gives of the dataset's source as it is now."""
 
     rows: int
@@ -78,52 +84,63 @@ class Tried:
     warnings: Sequence[str]
 
 
-def _try(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried:
-    """Under throw-away secrets. Each release checks again, with its own marks."""
+def _try_on_dataset(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> GrantTrial:
+    """Makes a copy of the granted part under throw-away secrets, and requires that it could be traced."""
     with workspace.scratch() as scratch:
-        tried = dry_run(workspace, dataset, None, dataset.settings.plan(), scratch, OnSale.of(workspace, dataset).view)
-        source, profile, plan = tried.source, tried.profile, tried.plan
-        filters = {grant: RowFilters(source, profile.types, [grant]).of(grant)}
-        decoys = tried.screened(supplied_decoys(workspace, dataset, scratch)).placed(None) if plan.plant else None
-        codebook = Selector(source, profile, plan, tried.key, needs_marks=not plan.append).select(decoys)
-        granted = GrantedRows.of(filters, source, profile.types, codebook.metadata.categorical)
-        encoder, buyers = Encoder(codebook, source.runner.spill_store(), granted), len(workspace.vault.buyers.all())
-        (encoding,) = encoder.encode({"": Recipient(Codeword(keyed.derive(tried.key, "trial seed")), grant)}).values()
-        require_traceable(source, plan, StoredHistory.of([codebook]).history, encoder, encoding, buyers)
-        smallest_leak, warnings = encoder.granted.smallest_leak(grant, buyers), encoder.granted.warnings(grant, buyers)
-    return Tried(sum(granted.counts[grant]), smallest_leak, warnings)
+        run = dry_run(workspace, dataset, None, scratch, OnSale.of(workspace, dataset).view)
+        source = run.source
+        filters = {grant: RowFilters(source, run.profile.types, [grant]).of(grant)}
+        codebook = run.with_decoys_of(workspace, dataset).codebook(needs_marks=not run.plan.append)
+        granted = GrantedRows.of(filters, source, run.profile.types, codebook.metadata.categorical)
+        encoder = Encoder(codebook, source.runner.spill_store(), granted)
+        buyers = len(workspace.vault.buyers.all())
+        recipient = Recipient(Codeword(keyed.derive(run.key, "trial seed")), grant)
+        (encoding,) = encoder.encode({"": recipient}).values()
+        require_traceable(source, run.plan, StoredHistory.of([codebook]).history, encoder, encoding, buyers)
+        smallest_leak = encoder.granted.smallest_leak(grant, buyers)
+        warnings = encoder.granted.warnings(grant, buyers)
+    return GrantTrial(sum(granted.counts[grant]), smallest_leak, warnings)
 
 
-def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) -> Tried:
+def _try_on_product(workspace: WorkspaceFolder, product: Dataset, grant: Grant) -> GrantTrial:
+    """Cuts the granted part out of a product that is marked under throw-away secrets, and requires that it traces."""
     with workspace.scratch() as scratch:
-        tables, relations = tried_tables(workspace, product, None, Runner(scratch)), product.settings.relations()
-        joins = [Join.of(key, {name: own.run.source for name, own in tables.items()}) for key in relations.keys]
-        buyers, codeword = len(workspace.vault.buyers.all()), Codeword(new_secret("trial"))
-        encoder = ProductEncoder(*select_for_trial(tables, joins, relations, buyers)[:2], [grant])
+        runs = product_dry_runs(workspace, product, None, Runner(scratch))
+        relations = product.settings.relations()
+        sources = {name: run.source for name, run in runs.items()}
+        joins = [Join.of(key, sources) for key in relations.keys]
+        buyers = len(workspace.vault.buyers.all())
+        codeword = Codeword(new_secret("trial"))
+        joined_tables, codebooks, _ = select_for_trial(runs, joins, relations, buyers)
+        encoder = ProductEncoder(joined_tables, codebooks, [grant])
         if grant in encoder.refused:
             raise TabularMarkError(encoder.refused[grant])
         if product.settings.must_trace:
             encoder.require_traceable(codeword, grant, buyers)
-        rows = (
-            sum(own.part_rows(of_table(grant, name, relations)))
-            for name, own in encoder.encoders.items()
-            if gives(grant, name)
-        )
-        return Tried(sum(rows), encoder.smallest_leak(grant, buyers), list(encoder.warnings(grant, buyers)))
+        rows = 0
+        for name, table_encoder in encoder.encoders.items():
+            if gives(grant, name):
+                rows += sum(table_encoder.part_rows(of_table(grant, name, relations)))
+        return GrantTrial(rows, encoder.smallest_leak(grant, buyers), list(encoder.warnings(grant, buyers)))
 
 
-def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> Tried | None:
-    """A dataset without a source of its own is tried when it is published."""
+def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> GrantTrial | None:
+    """Tries a grant on the dataset's source. Returns None for a grant of it all, and where there is no source.
+
+    Each release checks the grant again, with its own marks.
+    """
     if dataset.tables:
         require_known_tables(grant, dataset.tables)
         require_settled_keys(grant, dataset.tables, dataset.settings.relations())
     if not dataset.settings.source or grant.is_whole:
         return None
-    return (_try_on_product if dataset.tables else _try)(workspace, dataset, grant)
+    if dataset.tables:
+        return _try_on_product(workspace, dataset, grant)
+    return _try_on_dataset(workspace, dataset, grant)
 
 
 def require_eligible(buyer: Buyer, dataset: Dataset) -> None:
-    """Or the grant would deliver nothing."""
+    """Refuses a buyer to whom a grant of the dataset would deliver nothing."""
     if buyer.retired is not None:
         raise TabularMarkError(
             f"{buyer.name} is retired, so a grant would deliver nothing. Bring them back with `buyer restore` first."
@@ -134,14 +151,17 @@ def require_eligible(buyer: Buyer, dataset: Dataset) -> None:
         )
 
 
-def described(buyer: str, dataset: str, before: GrantRecord, after: GrantRecord, tried: Tried | None) -> Granted:
+def described(buyer: str, dataset: str, before: GrantRecord, after: GrantRecord, tried: GrantTrial | None) -> Granted:
+    """Returns what the seller is told of a changed grant."""
     if tried is None:
         return Granted(buyer, dataset, str(before), str(after))
     return Granted(buyer, dataset, str(before), str(after), tried.rows, tried.smallest_leak, tuple(tried.warnings))
 
 
 def give(workspace: WorkspaceFolder, buyer_name: str, name: str, change: GrantChange) -> Granted:
-    (buyer,), dataset = workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    """Changes a buyer's grant of a dataset, once the new one has been tried."""
+    (buyer,) = workspace.vault.buyers.named([buyer_name])
+    dataset = workspace.dataset(name)
     require_eligible(buyer, dataset)
     before = workspace.grant_records(dataset)[buyer.name]
     after = change.applied_to(before)
@@ -160,14 +180,19 @@ def revoke(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
 
 
 def resend(workspace: WorkspaceFolder, buyer_name: str, name: str) -> None:
-    """A buyer of changes starts afresh. Of a feed they are owed every day so far, also those from before they came."""
-    vault, (buyer,), dataset = workspace.vault, workspace.vault.buyers.named([buyer_name]), workspace.dataset(name)
+    """Has the next release deliver the buyer's copy again.
+
+    A buyer of changes starts afresh. Of a feed they are owed every day so far, also those from before they came.
+    """
+    vault = workspace.vault
+    (buyer,) = vault.buyers.named([buyer_name])
+    dataset = workspace.dataset(name)
     grant = workspace.grants(dataset).get(buyer.name)
     with vault.database.turn(dataset.name), vault.database.write():
         for release in vault.releases.all(dataset.name):
             if grant and release.details.append and not release.recalled:
                 vault.copies.promise(release.name, {buyer.name: grant})
         vault.copies.want_again(dataset.name, buyer.name)
-        for own in (dataset.name, *vault.releases.table_names(dataset.name)):
-            for entry, holding, roster in list(vault.holdings.all(own, buyer.name)):
+        for table_name in (dataset.name, *vault.releases.table_names(dataset.name)):
+            for entry, holding, roster in list(vault.holdings.all(table_name, buyer.name)):
                 vault.holdings.put(entry, holding.wanted_again().packed(), roster)

@@ -1,7 +1,4 @@
-"""A source profiled under a throw-away key, to see what its releases would be like without reading any secret.
-
-A product's marks under throw-away keys, to see what its releases would be like without reading any secret.
-"""
+"""Tables under throw-away keys, which show what their releases would be like without reading any secret."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +15,7 @@ from tabularmark.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
 from tabularmark.validation.suite import Rule
+from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.constraints.learning import is_restated, learn_rules
@@ -41,104 +39,122 @@ from tabularmark_core.tracing.overlap import as_grid
 
 @dataclass(frozen=True, repr=False)
 class DryRun:
+    """A table that is profiled under a throw-away key, with the plan by which it would be marked."""
+
     source: Source
     plan: Plan
     key: bytes
     profile: Profile
-    snapshot: Snapshot | None = None
+    snapshot: Snapshot | None = None  # the files that the source was opened from
+    suite: Sequence[Rule] = ()
+    decoys: Decoys | None = None
 
     @classmethod
     def of(cls, source: Source, plan: Plan, may_be_empty: bool = False) -> "DryRun":
-        plan, key = plan.in_terms_of(source.names, source.name), new_secret("trial")
+        """Draws a key, and profiles the source under it."""
+        plan = plan.in_terms_of(source.names, source.name)
+        key = new_secret("trial")
         profile = profile_source(source, key, plan)
         if not profile.rows and not may_be_empty:
             raise TabularMarkError(f"{source.name} has no rows. Use a table with typical data.")
         return cls(source, plan, key, profile)
 
-    def screened(self, supplied: pa.Table) -> ScreenedDecoys:
-        return ScreenedDecoys(supplied, self.source, self.profile, self.key)
-
-    def selected(self, decoys: Decoys | None, suite: Suite | None = None, echoes: Echoes = NO_ECHOES) -> Codebook:
-        return Selector(self.source, self.profile, self.plan, self.key, suite, needs_marks=False).select(
-            decoys, echoes=echoes
-        )
-
     def with_learnt_rules(self) -> "DryRun":
-        """The plan's own rules, and those that the sample shows and all the rows confirm."""
-        given, sample = list(self.plan.rules or ()), self.profile.rule_sample(self.source.opening)
+        """Adds to the plan's rules those that the sample shows and all the rows confirm."""
+        given = list(self.plan.rules or ())
+        sample = self.profile.rule_sample(self.source.opening)
         found = [rule for rule in learn_rules(sample) if not is_restated(rule, given)]
-        profile = (
-            profile_source(self.source, self.key, replace(self.plan, rules=given + found)) if found else self.profile
-        )
+        profile = self.profile
+        if found:
+            profile = profile_source(self.source, self.key, replace(self.plan, rules=given + found))
         rules = given + [rule for rule in found if profile.tallies[rule].confirms(rule)]
         profile = replace(profile, tallies={rule: profile.tallies[rule] for rule in rules})
         return replace(self, plan=replace(self.plan, rules=rules), profile=profile)
 
+    def with_decoys_of(self, workspace: WorkspaceFolder, dataset: Dataset) -> "DryRun":
+        """Adds the decoys that were supplied for the dataset, if the plan plants any."""
+        if not self.plan.plant:
+            return self
+        supplied = supplied_decoys(workspace, dataset, self.source.runner.scratch)
+        return replace(self, decoys=self.screened(supplied).placed(None))
+
+    def screened(self, supplied: pa.Table) -> ScreenedDecoys:
+        return ScreenedDecoys(supplied, self.source, self.profile, self.key)
+
+    def suite_for_marks(self) -> Suite:
+        """Returns the suite in the form in which it is asked whether a mark may be made."""
+        return Guard.of(self.source, self.profile.types, self.profile.rows, self.suite, self.plan.changed).suite
+
+    def codebook(self, suite: Suite | None = None, echoes: Echoes = NO_ECHOES, needs_marks: bool = False) -> Codebook:
+        """Selects the marks of a first release of the whole table."""
+        selector = Selector(self.source, self.profile, self.plan, self.key, suite, needs_marks=needs_marks)
+        return selector.select(self.decoys, echoes=echoes)
+
+    def trial(self, buyers: int, suite: Suite | None = None) -> Trial:
+        """Makes a release in memory, of the table or of a large one's sample, whose copies can be traced."""
+        return Trial(self.source, self.profile, self.plan, self.key, buyers, self.decoys, suite)
+
 
 def dry_run(
-    workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, plan: Plan, scratch: Path, view: ColumnView
+    workspace: WorkspaceFolder, dataset: Dataset, table: Given | None, scratch: Path, view: ColumnView
 ) -> DryRun:
-    taken = snapshot_source(workspace, dataset, table, runner := Runner(scratch))
-    tried = DryRun.of(open_source(taken, runner, dataset.settings.read.options(), view), plan)
-    return replace(tried, snapshot=taken)
+    """Profiles `table`, or else the dataset's own source, as the dataset's settings stand."""
+    plan = dataset.settings.plan()
+    runner = Runner(scratch)
+    snapshot = snapshot_source(workspace, dataset, table, runner)
+    source = open_source(snapshot, runner, dataset.settings.read.options(), view)
+    return replace(DryRun.of(source, plan), snapshot=snapshot)
 
 
-@dataclass(frozen=True, repr=False)
-class TriedTable:
-    run: DryRun
-    suite: Sequence[Rule]
-    decoys: Decoys | None
-
-    @property
-    def guard(self) -> Guard:
-        return Guard.of(
-            self.run.source, self.run.profile.types, self.run.profile.rows, self.suite, self.run.plan.changed
-        )
-
-
-def tried_tables(
+def product_dry_runs(
     workspace: WorkspaceFolder, product: Dataset, given: Given | None, runner: Runner
-) -> dict[str, TriedTable]:
-    """As its settings stand."""
-    found, tables = find_own_tables(workspace, product, given, runner), {}
+) -> dict[str, DryRun]:
+    """Profiles each of a product's tables as the settings stand, and returns them with their suites and decoys."""
+    found = find_own_tables(workspace, product, given, runner)
+    runs = {}
     for name, table in product.tables.items():
         source = found.open(name, runner, table.settings.read.options(), OnSale.of(workspace, table).view)
         run = DryRun.of(source, table.settings.plan(), may_be_empty=not table.settings.is_marked)
-        supplied = supplied_decoys(workspace, table, runner.scratch) if run.plan.plant else None
-        tables[name] = TriedTable(
-            run, suite_of(table), None if supplied is None else run.screened(supplied).placed(None)
-        )
-    return tables
+        runs[name] = replace(run.with_decoys_of(workspace, table), suite=suite_of(table))
+    return runs
 
 
 def select_for_trial(
-    tables: Mapping[str, TriedTable], joins: Sequence[Join], relations: Relations, buyers: int
+    runs: Mapping[str, DryRun], joins: Sequence[Join], relations: Relations, buyers: int
 ) -> tuple[Product, dict[str, Codebook], list[str]]:
-    own = {name: related(name, t.run.source, t.run.profile, t.suite, relations) for name, t in tables.items()}
+    """Selects the marks of all of a product's tables together. Returns the product, its codebooks and any warnings."""
+    tables = {name: related(name, run.source, run.profile, run.suite, relations) for name, run in runs.items()}
     selectors = {
-        name: partial(t.run.selected, t.decoys, t.guard.suite if t.run.plan.limits else None)
-        for name, t in tables.items()
+        name: partial(run.codebook, run.suite_for_marks() if run.plan.limits else None) for name, run in runs.items()
     }
-    marked = [name for name, table in tables.items() if table.run.plan.is_marked]
-    product, must_trace = Product(own, joins, relations), all(table.run.plan.must_trace for table in tables.values())
-    return product, *select_product(product, selectors, marked, buyers, must_trace)
+    marked = [name for name, run in runs.items() if run.plan.is_marked]
+    product = Product(tables, joins, relations)
+    must_trace = all(run.plan.must_trace for run in runs.values())
+    codebooks, warnings = select_product(product, selectors, marked, buyers, must_trace)
+    return product, codebooks, warnings
 
 
 def untied_repeats(
     runs: Mapping[str, DryRun], codebooks: Mapping[str, Codebook], followers: Collection[TableColumn]
 ) -> Iterator[str]:
-    """Warns of each table that has another's rows, and whose cells do not follow the marks in those."""
+    """Yields a warning for each table that has another's rows, and whose cells do not follow the marks in those."""
     grids = {name: as_grid(run.source, run.profile) for name, run in runs.items() if run.profile.rows}
-    for name in (name for name, run in runs.items() if run.plan.limits and codebooks[name].rows):
+    for name, run in runs.items():
+        if not run.plan.limits or not codebooks[name].rows:
+            continue
         reference = Reference(StoredHistory.of([codebooks[name]]).history())
-        for other in (other for other in grids if other != name):
-            found = match_schemas(reference, grids[other], thorough=False)
-            for column in found.mapping.columns if found else ():
-                own = TableColumn(name, reference.names[column.source])
-                theirs = TableColumn(other, grids[other].names[column.suspect])
-                if own.name in runs[name].plan.limits and theirs not in followers:
+        for other_name, grid in grids.items():
+            if other_name == name:
+                continue
+            found = match_schemas(reference, grid, thorough=False)
+            if not found:
+                continue
+            for column in found.mapping.columns:
+                original = TableColumn(name, reference.names[column.source])
+                repeat = TableColumn(other_name, grid.names[column.suspect])
+                if original.name in run.plan.limits and repeat not in followers:
                     yield (
-                        f"{theirs} repeats values of {own}, and no key ties them, so a buyer who joins the two sees "
-                        "the marks. Add the key (--key), or take one table out of `tables`."
+                        f"{repeat} repeats values of {original}, and no key ties them, so a buyer who joins the two "
+                        "sees the marks. Add the key (--key), or take one table out of `tables`."
                     )
                     break
