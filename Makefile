@@ -10,7 +10,7 @@ PYTEST := pytest -q --dist worksteal
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-services test-oldest quick-tier programs bytecode lint bench protection paper fuzz lock
+.PHONY: install demo test test-services test-oldest quick-tier programs bytecode lint reference bench protection paper fuzz lock
 
 install: .venv/run
 
@@ -50,6 +50,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+
+# Writes the generated parts of docs/commands.md and docs/settings.md.
+reference: .venv/dev
+	$(BIN)/python -m tests.docs.reference
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)

@@ -22,7 +22,9 @@ def canonical(value):
 
 
 def message(purpose, document):
-    return f"tabularmark {purpose} 1\n".encode() + canonical({k: v for k, v in document.items() if k != "signature"})
+    """Returns the bytes that are signed, or committed to, for a document."""
+    unsigned = {name: value for name, value in document.items() if name != "signature"}
+    return f"tabularmark {purpose} 1\n".encode() + canonical(unsigned)
 
 
 def sha256(data):
@@ -30,14 +32,16 @@ def sha256(data):
 
 
 def number(seed, mark):
-    return (
-        int.from_bytes(Cipher(algorithms.AES(seed), modes.ECB()).encryptor().update(mark)[:8], "little") >> 11
-    ) / 2**53
+    """Returns the number from 0 to 1 that a buyer's seed gives a mark. They carry the mark if it is below its bias."""
+    block = Cipher(algorithms.AES(seed), modes.ECB()).encryptor().update(mark)
+    return (int.from_bytes(block[:8], "little") >> 11) / 2**53
 
 
 def unpacked(part):
+    """Returns the fields of a stored index or segment, with its arrays among them."""
     line, _, body = pa.decompress(part[8:], int.from_bytes(part[:8], "big"), "zstd", asbytes=True).partition(b"\n")
-    fields, start = json.loads(line), 0
+    fields = json.loads(line)
+    start = 0
     for name, (kind, shape) in fields["arrays"].items():
         fields[name] = np.frombuffer(body, kind, math.prod(shape), start).reshape(shape)
         start += fields[name].nbytes
@@ -49,34 +53,36 @@ def doubles(values):
 
 
 def streams(index, members):
-    found, present, count = (
-        dict.fromkeys(("rows", "identities", "effects", "texts", "places"), b""),
-        iter(np.unpackbits(index["present"])),
-        0,
-    )
-    for own in (unpacked(members[f"segments/{name}"]) for name in index["rows"]):
-        for row in (row for row in range(len(own["identities"])) if next(present)):
-            found["rows"] += doubles(own["columns"][:, row])
-            found["identities"] += own["identities"][row].tobytes()
-            for at in np.flatnonzero(own["effect_rows"].cumsum() == row):
-                found["effects"] += struct.pack("<3q", count, own["effect_columns"][at], own["effect_kinds"][at])
-                found["effects"] += own["effect_marks"][at].tobytes() + doubles(
-                    [own["effect_biases"][at], own["effect_values"][at]]
+    """Returns the streams of bytes whose digests are the commitment to a codebook, by name."""
+    found = dict.fromkeys(("rows", "identities", "effects", "texts", "places"), b"")
+    present = iter(np.unpackbits(index["present"]))
+    count = 0
+    for name in index["rows"]:
+        segment = unpacked(members[f"segments/{name}"])
+        for row in range(len(segment["identities"])):
+            if not next(present):
+                continue
+            found["rows"] += doubles(segment["columns"][:, row])
+            found["identities"] += segment["identities"][row].tobytes()
+            for effect in np.flatnonzero(segment["effect_rows"].cumsum() == row):
+                found["effects"] += struct.pack(
+                    "<3q", count, segment["effect_columns"][effect], segment["effect_kinds"][effect]
                 )
-                text = own["texts"][own["effect_texts"][at]]
+                found["effects"] += segment["effect_marks"][effect].tobytes()
+                found["effects"] += doubles([segment["effect_biases"][effect], segment["effect_values"][effect]])
+                text = segment["texts"][segment["effect_texts"][effect]]
                 found["texts"] += (b"" if text is None else canonical(text)) + b"\n"
             count += 1
-    for planes in (unpacked(members[f"segments/{name}"])["planes"] for name in index["places"]):
+    for name in index["places"]:
+        planes = unpacked(members[f"segments/{name}"])["planes"]
         found["places"] += planes.transpose(2, 0, 1).copy().view("<i8").cumsum(axis=0).tobytes()
     return found | {"caseless": found["rows"]}
 
 
 def test_the_vectors():
-    page, key, seed = (
-        (ROOT / "docs" / "case-format.md").read_text(),
-        Ed25519PrivateKey.from_private_bytes(bytes(range(32))),
-        b"\1" * 32,
-    )
+    page = (ROOT / "docs" / "case-format.md").read_text()
+    key = Ed25519PrivateKey.from_private_bytes(bytes(range(32)))
+    seed = b"\1" * 32
     pem = key.public_key().public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
     outputs = [
         pem.decode().splitlines()[1],
@@ -91,18 +97,18 @@ def test_the_stored_case_opens_what_the_buyer_s_manifest_commits_to():
     key = serialization.load_pem_public_key((STORED / "key.pem").read_bytes())
     with zipfile.ZipFile(STORED / "case.zip") as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    case, manifest = (
-        json.loads(members.pop("case.json")),
-        json.loads((STORED / "download" / "manifest.json").read_text()),
-    )
+    case = json.loads(members.pop("case.json"))
+    manifest = json.loads((STORED / "download" / "manifest.json").read_text())
     for purpose, document in (("case", case), ("manifest", manifest)):
         key.verify(bytes.fromhex(document["signature"]), message(purpose, document))
     assert case["files"] == {name: sha256(contents) for name, contents in members.items()}
 
-    (opening,), (release,) = case["openings"], case["releases"]
+    (opening,) = case["openings"]
+    (release,) = case["releases"]
     assert manifest["commitments"]["seed"] == sha256(message("seed", {"buyer": case["buyer"], "seed": case["seed"]}))
     assert manifest["commitments"]["release"] == sha256(message("release", opening))
-    found = streams(index := unpacked(members[release["index"]]), members)
+    index = unpacked(members[release["index"]])
+    found = streams(index, members)
     assert {name: sha256(stream) for name, stream in found.items()} == opening["codebook"]
     assert index["outline"] == json.loads(opening["outline"])
 

@@ -6,13 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-import typer
-
 import tabularmark
-from tabularmark.settings import DatasetSettings, Settings
-from tabularmark_cli.main import app
-from tests.support.commands import commands
 from tests.support.servers import BIN
 
 ROOT = Path(__file__).parents[2]
@@ -31,7 +25,7 @@ def run(command, folder):
 
 
 def without_figures(text):
-    """They hang on the keys."""
+    """Returns the text with each number and release as 0, since they hang on the keys."""
     return " ".join(re.sub(r"\d{8}-[0-9a-f]{10}|\d([\d,.]*\d)?", "0", text).split())
 
 
@@ -40,10 +34,13 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, prefect):
     run([sys.executable, "-c", table], tmp_path)
     steps = re.split(r"^\$ ", "".join(blocks("tutorial.md", "console")), flags=re.MULTILINE)[1:]
     assert len(steps) > 5
-    for command, _, shown in (step.partition("\n") for step in steps):
+    for step in steps:
+        command, _, shown = step.partition("\n")
         printed = without_figures(run(["sh", "-c", command], tmp_path).replace(str(tmp_path), "~/market"))
-        start, is_cut, _ = without_figures(shown).partition("...") if shown.endswith("...\n") else (None, "", "")
-        assert printed.startswith(start) if is_cut else printed == without_figures(shown), (command, printed)
+        if shown.endswith("...\n"):  # the page shows only the start
+            assert printed.startswith(without_figures(shown).partition("...")[0]), (command, printed)
+        else:
+            assert printed == without_figures(shown), (command, printed)
 
 
 def test_the_python_examples_run(tmp_path, prefect):
@@ -59,18 +56,7 @@ def test_the_python_examples_run(tmp_path, prefect):
     assert flow_run["state_type"] == "COMPLETED"
 
 
-@pytest.mark.parametrize(("name", "command"), dict(commands(typer.main.get_command(app))).items())
-def test_every_option_stands_under_its_command(name, command):
-    name = "buyer (?:add|change)" if name == "buyer change" else name
-    line = " ".join(re.findall(rf"^\| `tabularmark {name}[ `].*", (DOCS / "commands.md").read_text(), re.MULTILINE))
-    assert line
-    flags = {flag for option in command.params for flag in option.opts if flag[0] == "-"} - {"--json"}
-    assert flags - set(re.findall(r"--[\w-]+", line)) == set()
-
-
-def test_every_setting_and_public_name_is_there():
-    page = (DOCS / "settings.md").read_text()
-    assert [name for name in [*Settings.model_fields, *DatasetSettings.model_fields] if f"`{name}" not in page] == []
+def test_every_public_name_is_there():
     page = (DOCS / "how-to" / "python.md").read_text()
     names = [*tabularmark.__all__, *(name for name in dir(tabularmark.Workspace) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []
