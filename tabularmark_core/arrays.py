@@ -18,7 +18,7 @@ STRING_TYPES = (pa.string(), pa.large_string())
 
 @dataclass(frozen=True, repr=False)
 class Bits:
-    """Which edits or rows a copy has. There may be millions of them, and thousands of buyers."""
+    """Which edits or rows a copy has, packed, as there may be millions of them and thousands of buyers."""
 
     packed: bytes
     count: int
@@ -32,17 +32,17 @@ class Bits:
 
 
 def evenly(count: int, most: int) -> Ints:
-    """Up to `most` indexes, spread over range(count)."""
+    """Returns up to `most` ascending indexes, spread evenly over range(count)."""
     return np.arange(count) if count <= most else np.arange(most) * count // most
 
 
 def at_random(count: int, most: int) -> Ints:
-    """Up to `most` indexes of range(count), the same each time."""
+    """Returns up to `most` distinct random indexes of range(count), the same each time."""
     return np.random.default_rng(0).choice(count, min(most, count), replace=False)
 
 
 def place_in_run(ordered: NDArray[np.generic]) -> Ints:
-    """For each item of a sorted array, how many equal items come before it."""
+    """Counts, for each item of a sorted array, the equal items before it: [5, 5, 7, 7, 7] gives [0, 1, 0, 1, 2]."""
     index = np.arange(len(ordered))
     starts = np.ones(len(ordered), bool)
     starts[1:] = ordered[1:] != ordered[:-1]
@@ -50,12 +50,12 @@ def place_in_run(ordered: NDArray[np.generic]) -> Ints:
 
 
 def spans(starts: Ints, counts: Ints) -> Ints:
-    """range(start, start + count) for each start and count, one after the other."""
+    """Joins range(start, start + count) for each start and count: [3, 10] and [2, 3] give [3, 4, 10, 11, 12]."""
     return np.asarray(np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum()))
 
 
 def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
-    """The first index in `keys` of each wanted item, or -1."""
+    """Returns the first index in `keys` of each wanted item, or -1 where there is none."""
     if not len(keys):
         return np.full(len(wanted), -1)
     order = np.argsort(keys, kind="stable")
@@ -64,8 +64,8 @@ def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
 
 
 def mix(state: Hashes, values: Floats) -> Hashes:
-    """Fold a column into a hash for joins. It is not secret, and never stored."""
-    mixed = (values + 0.0).view(np.uint64)
+    """Folds a column of values into a hash for each row. It is for joins: not secret, and never stored."""
+    mixed = (values + 0.0).view(np.uint64)  # adding zero turns -0.0 into 0.0
     mixed ^= state
     mixed *= np.uint64(0x9E3779B97F4A7C15)
     mixed ^= mixed >> np.uint64(29)
@@ -73,6 +73,7 @@ def mix(state: Hashes, values: Floats) -> Hashes:
 
 
 def row_hashes(rows: Floats) -> Hashes:
+    """Returns a hash, shape (n,), of each of the rows, shape (n, columns)."""
     state = np.zeros(len(rows), np.uint64)
     for column in rows.T:
         state = mix(state, np.fmin(column, np.inf))  # one value for all the bit patterns of NaN

@@ -23,7 +23,7 @@ class LimitError(UnreadableError):
 
 
 def explain(error: Exception) -> TabularMarkError:
-    """Any error as one of ours. Other libraries' messages may quote cells, so only their kind and place are kept."""
+    """Returns any error as one of ours. Others' messages may quote cells, so only their kind and place are kept."""
     if isinstance(error, TabularMarkError):
         return error
     if isinstance(error, OSError) and error.strerror:
@@ -35,7 +35,7 @@ def explain(error: Exception) -> TabularMarkError:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of a sentence that says `name` does not exist."""
+    """Returns the end of a sentence that says `name` does not exist, with the closest known name if any is close."""
     by_folded = {option.casefold(): option for option in known}
     if close := get_close_matches(name.casefold(), by_folded, n=1):
         return f'; did you mean "{by_folded[close[0]]}"?'

@@ -17,14 +17,14 @@ class Subkeys:
     """Stands in for a key where it may be stolen. It gives the subkeys that it was made with, and no others."""
 
     def __init__(self, key: "Key", labels: Iterable[tuple[str, ...]]) -> None:
-        self.by_labels = {own: derive(key, *own) for own in labels}
+        self.by_labels = {path: derive(key, *path) for path in labels}
 
 
 Key: TypeAlias = bytes | Subkeys
 
 
 def derive(key: Key, *labels: str) -> bytes:
-    """A subkey: the HMAC of the labels, each in UTF-8 after its length as four big-endian bytes."""
+    """Returns a subkey: the HMAC of the labels, each in UTF-8 after its length as four big-endian bytes."""
     if isinstance(key, Subkeys):
         return key.by_labels[labels]
     parts = [label.encode() for label in labels]
@@ -32,29 +32,33 @@ def derive(key: Key, *labels: str) -> bytes:
 
 
 def encrypt(key: bytes, blocks: Blocks) -> Blocks:
-    """AES as a pseudorandom function of each block, which is two little-endian words."""
+    """Applies AES, as a pseudorandom function, to each block of two little-endian words. The shape is (n, 2)."""
     cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
     return np.frombuffer(cipher.update(blocks.astype("<u8", copy=False).tobytes()), "<u8").reshape(-1, 2)
 
 
 def fraction(blocks: Blocks) -> Floats:
-    """The top 53 bits of each block's first word, as a number in [0, 1)."""
+    """Returns the top 53 bits of each block's first word, as a number in [0, 1)."""
     return (blocks[:, 0] >> np.uint64(11)) * 2.0**-53
 
 
 def uniform(key: bytes, blocks: Blocks) -> Floats:
+    """Returns a keyed pseudorandom number in [0, 1) for each block."""
     return fraction(encrypt(key, blocks))
 
 
 def stream(key: bytes, count: int) -> Floats:
-    """Numbers in [0, 1) from the blocks (0, 0), (1, 0), ..."""
+    """Returns `count` numbers in [0, 1), from the blocks (0, 0), (1, 0) and so on."""
     counters = np.zeros((count, 2), np.uint64)
     counters[:, 0] = np.arange(count)
     return uniform(key, counters)
 
 
 def digest_rows(key: Key, rows: Floats) -> Blocks:
-    """The CBC-MAC of each row's doubles. The width is part of the key, so all messages have one length."""
+    """Returns the CBC-MAC, shape (n, 2), of the doubles in each of the rows, shape (n, columns).
+
+    The width is part of the key, so all messages under one key have one length.
+    """
     key = derive(key, "row", str(rows.shape[1]))
     state = np.zeros((len(rows), 2), np.uint64)
     for start in range(0, rows.shape[1], 2):

@@ -1,9 +1,8 @@
 """Runs the jobs of a stage. This runner has this machine's threads; `tabularmark.cluster` has one with Dask's workers.
 
 A stage is one `work`, which is called with each item and an empty folder. Both may be pickled and sent to another
-machine, so they hold what the work needs and nothing else.
-
-A table as pieces that are opened and worked on apart, wherever the runner does its work.
+machine, so they hold what the work needs and nothing else. Most stages work on a table's `Pieces`, each of which is
+opened where its job runs.
 """
 
 import tempfile
@@ -14,7 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from itertools import repeat
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
@@ -22,23 +21,26 @@ from tabularmark_core.entropy import new_secret
 from tabularmark_core.running.spill import EncryptedStore, SpillStore
 from tabularmark_core.running.threads import THREADS
 
+PIECE_BYTES = 16 << 20  # each job has a cost of its own, so smaller files are worked on together
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Part = TypeVar("Part")
+Opened = TypeVar("Opened", covariant=True)
 
 Work: TypeAlias = Callable[[Item, Path], Result]
 Progress: TypeAlias = Callable[[str, int, int], None]  # a stage, and how many of its jobs are done, of how many
 
 
 class Executor(Protocol):
-    """Those who do one stage's work."""
+    """The threads or workers that do one stage's jobs."""
 
     @property
     def size(self) -> int:
-        """How many jobs to have under way."""
+        """The number of jobs to have under way."""
 
     def start(self, item: Any) -> Any:
-        """A future."""
+        """Starts the job for an item, and returns its future."""
 
     def first_ended(self, futures: Sequence[Any]) -> Any: ...
 
@@ -48,9 +50,12 @@ class Executor(Protocol):
 
 
 class _Threads:
+    """An executor on this machine. With no threads the caller does the work, and Ctrl-C stops it at once."""
+
     def __init__(self, work: Work[Any, Any], scratch: Path, threads: int) -> None:
-        """Without threads the caller does the work, and Ctrl-C stops it at once."""
-        self._work, self._scratch, self.size = work, scratch, threads + 1
+        self._work = work
+        self._scratch = scratch
+        self.size = threads + 1
         self._pool = ThreadPoolExecutor(threads) if threads else None
 
     def _run(self, item: Any) -> Any:
@@ -60,7 +65,8 @@ class _Threads:
     def start(self, item: Any) -> Future[Any]:
         if self._pool:
             return self._pool.submit(self._run, item)
-        (done := Future[Any]()).set_result(self._run(item))
+        done: Future[Any] = Future()
+        done.set_result(self._run(item))
         return done
 
     def first_ended(self, futures: Sequence[Future[Any]]) -> Future[Any]:
@@ -76,13 +82,16 @@ class _Threads:
 
 
 class Runner:
+    """Runs stages on this machine's threads. `scratch` takes the jobs' folders and any spill stores."""
+
     is_remote = False  # then a job cannot open the files in `scratch`
 
     def __init__(self, scratch: Path, progress: Progress | None = None) -> None:
-        self.scratch, self.progress = scratch, progress or (lambda *_: None)
+        self.scratch = scratch
+        self.progress = progress or (lambda *_: None)
 
     def spill_store(self) -> SpillStore:
-        """An empty one."""
+        """Returns an empty store, under a new secret."""
         return EncryptedStore(self.scratch / uuid.uuid4().hex, new_secret("spill"))
 
     def _executor(self, stage: str, work: Work[Any, Any], threads: int) -> Executor:
@@ -91,40 +100,55 @@ class Runner:
     def map(
         self, stage: str, work: Work[Item, Result], items: Iterable[Item], count: int, keep: SpillStore | None = None
     ) -> Iterator[Result]:
-        """In order, with only a few items taken ahead. Results go in `keep` by number, and none there is made again."""
-        with closing(self._executor(stage, work, THREADS if count > 1 else 0)) as executor:
-            under_way: dict[int, Any] = {}
+        """Yields the result for each of the `count` items, in order, with only a few items taken ahead.
+
+        Results go in `keep` by number, and none that is there is made again.
+        """
+        threads = THREADS if count > 1 else 0
+        with closing(self._executor(stage, work, threads)) as executor:
+            under_way: dict[int, Any] = {}  # futures by number, and None for a result that is in `keep`
 
             def collect() -> Any:
-                future = under_way.pop(number := next(iter(under_way)))
-                result = keep[number] if keep is not None and future is None else executor.result(future)
-                if keep is not None and future is not None:
-                    keep[number] = result
+                number = next(iter(under_way))
+                future = under_way.pop(number)
+                if keep is not None and future is None:
+                    result = keep[number]
+                else:
+                    result = executor.result(future)
+                    if keep is not None:
+                        keep[number] = result
                 self.progress(stage, number + 1, count)
                 return result
 
             self.progress(stage, 0, count)
             for number, item in enumerate(items):
-                under_way[number] = None if keep is not None and number in keep else executor.start(item)
+                is_kept = keep is not None and number in keep
+                under_way[number] = None if is_kept else executor.start(item)
                 while len(under_way) >= executor.size:
                     yield collect()
             while under_way:
                 yield collect()
 
     def run(self, stage: str, work: Work[Item, Result], item: Item) -> Result:
+        """Runs a stage of one job, and returns its result."""
         (result,) = self.map(stage, work, [item], 1)
         return result
 
     def as_they_end(
         self, stage: str, work: Work[Item, Result], items: Iterable[Item], threads: int
     ) -> Iterator[Result]:
-        """For jobs that wait on a store, where a slow one must not hold up the rest. The caller reports progress."""
+        """Yields results as their jobs end. The caller reports progress.
+
+        It is for jobs that wait on a store, where a slow one must not hold up the rest.
+        """
         with closing(self._executor(stage, work, threads)) as executor:
-            # Here, none waits for a thread, so that each job is made with all the failures so far in mind.
-            under_way, most = list[Any](), executor.size if self.is_remote else threads
+            # On this machine no job waits for a thread, so each is made with all the failures so far in mind.
+            most = executor.size if self.is_remote else threads
+            under_way: list[Any] = []
 
             def collect() -> Any:
-                under_way.remove(future := executor.first_ended(under_way))
+                future = executor.first_ended(under_way)
+                under_way.remove(future)
                 return executor.result(future)
 
             for item in items:
@@ -142,12 +166,17 @@ class Runner:
         work: Callable[[list[Part]], Result],
         groups: int,
     ) -> list[Result]:
-        """`spread` cuts each item into parts, and says each one's group. `work` then gets all the parts of a group."""
-        spill_store, by_group = self.spill_store(), defaultdict[int, list[str]](list)
+        """Regroups the items' contents, and returns a result for each group that has any.
+
+        `spread` cuts each item into parts, and says each one's group. `work` then gets all the parts of a group.
+        """
+        spill_store = self.spill_store()
+        by_group: dict[int, list[str]] = defaultdict(list)  # the parts' names in the store
 
         def put_away(item: Item, scratch: Path) -> None:
             for group, part in spread(item, scratch):
-                spill_store[name := uuid.uuid4().hex] = part
+                name = uuid.uuid4().hex
+                spill_store[name] = part
                 by_group[group].append(name)
 
         list(self.map(stage, put_away, items, len(items)))
@@ -156,33 +185,35 @@ class Runner:
         return results
 
 
-Opened = TypeVar("Opened", covariant=True)
-
-PIECE_BYTES = 16 << 20  # each job has a cost of its own, so smaller files are worked on together
-
-
 class Openable(Protocol[Opened]):
+    """Something that can be sent to a worker, and opened there."""
+
     def open(self, scratch: Path, /) -> Opened:
-        """`scratch` lasts for as long as the job does."""
+        """Opens it. `scratch` lasts for as long as the job does."""
 
 
 def runs_of(sizes: Sequence[int], least: int) -> list[range]:
-    """Neighbours, taken together until they have the least size. Any that are left join the last run."""
-    ends, size = list[int](), 0
-    for end, own in enumerate(sizes, 1):
-        if (size := size + own) >= least:
+    """Groups neighbours into runs of indexes, each of at least this total size. Any left over join the last run."""
+    ends: list[int] = []
+    total = 0
+    for end, size in enumerate(sizes, 1):
+        total += size
+        if total >= least:
             ends.append(end)
-            size = 0
+            total = 0
     ends = [*ends[:-1], len(sizes)]
-    return list(map(range, [0, *ends], ends))
+    return [range(start, end) for start, end in pairwise([0, *ends])]
 
 
 def _on_piece(work: Callable[..., Result], job: tuple[Openable[Any], Sequence[Any]], scratch: Path) -> Result:
-    return work(job[0].open(scratch), *job[1])
+    piece, arguments = job
+    return work(piece.open(scratch), *arguments)
 
 
 @dataclass(frozen=True, repr=False)
 class Pieces(Generic[Opened]):
+    """A table as pieces that are opened and worked on apart, wherever the runner does its work."""
+
     runner: Runner
     items: Sequence[Openable[Opened]]
 
@@ -193,7 +224,7 @@ class Pieces(Generic[Opened]):
         arguments: Iterable[Sequence[Any]] | None = None,
         keep: SpillStore | None = None,
     ) -> Iterator[Result]:
-        """`work` gets each piece, and then that piece's `arguments`."""
+        """Yields a result for each piece, in order. `work` gets the open piece, and then that piece's `arguments`."""
         jobs = zip(self.items, repeat(()) if arguments is None else arguments, strict=False)
         return self.runner.map(stage, partial(_on_piece, work), jobs, len(self.items), keep)
 
@@ -204,5 +235,6 @@ class Pieces(Generic[Opened]):
         work: Callable[[list[Part]], Result],
         groups: int,
     ) -> list[Result]:
+        """Does as `Runner.shuffle` does, and gives `spread` each open piece."""
         jobs = [(item, ()) for item in self.items]
         return self.runner.shuffle(stage, partial(_on_piece, spread), jobs, work, groups)

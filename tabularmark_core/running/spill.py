@@ -21,7 +21,7 @@ _NONCE_BYTES = 12
 
 
 class SpillStore(Protocol):
-    """An `EncryptedStore`, or for a small table a dict."""
+    """Holds values by name. It is an `EncryptedStore`, or for a small table a dict."""
 
     def __contains__(self, name: Any, /) -> bool: ...
 
@@ -33,10 +33,14 @@ class SpillStore(Protocol):
 
 
 class EncryptedStore:
-    """A file opens only with the key and under the name that it was written with, so no other is ever unpickled."""
+    """Pickled values in a folder, each in an encrypted file.
+
+    A file opens only with the key and under the name that it was written with, so no other is ever unpickled.
+    """
 
     def __init__(self, folder: Path, key: bytes) -> None:
-        self._folder, self._key = folder, key
+        self._folder = folder
+        self._key = key
 
     def _path(self, name: object) -> Path:
         return self._folder / keyed.derive(self._key, "name", repr(name)).hex()[:32]
@@ -45,36 +49,40 @@ class EncryptedStore:
         return AESGCM(keyed.derive(self._key, "value", repr(name)))
 
     def __truediv__(self, name: str) -> "EncryptedStore":
+        """Returns a store within this one, with a folder and a key of its own."""
         return EncryptedStore(self._path(name), keyed.derive(self._key, "spool", name))
 
     def only(self, name: str) -> "EncryptedStore":
-        """The store of this name in it. Any others are removed."""
+        """Returns the store of this name within this one, and removes any others."""
         for other in set(self._folder.glob("*")) - {self._path(name)}:
             shutil.rmtree(other, ignore_errors=True)
         return self / name
 
-    def _opened(self, name: object) -> bytes:
+    def _decrypted(self, name: object) -> bytes:
         sealed = memoryview(self._path(name).read_bytes())
         return self._cipher(name).decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None)
 
     def __contains__(self, name: object) -> bool:
-        """A file that a power cut left short does not count."""
+        """Checks that a value is there and whole. A file that a power cut left short does not count."""
         try:
-            return bool(self._opened(name))
+            return bool(self._decrypted(name))
         except (FileNotFoundError, InvalidTag, ValueError):
             return False
 
     def __getitem__(self, name: object) -> Any:
-        with pa.CompressedInputStream(pa.BufferReader(self._opened(name)), "zstd") as stream:
+        with pa.CompressedInputStream(pa.BufferReader(self._decrypted(name)), "zstd") as stream:
             return pickle.load(stream)
 
     def __setitem__(self, name: object, value: object) -> None:
-        packed, nonce = pa.BufferOutputStream(), os.urandom(_NONCE_BYTES)
+        packed = pa.BufferOutputStream()
         with pa.CompressedOutputStream(packed, "zstd") as stream:
             pickle.dump(value, stream, pickle.HIGHEST_PROTOCOL)
+        nonce = os.urandom(_NONCE_BYTES)
+        sealed = self._cipher(name).encrypt(nonce, memoryview(packed.getvalue()).cast("B"), None)
         self._folder.mkdir(parents=True, exist_ok=True)
-        with (unfinished := self._folder / uuid.uuid4().hex).open("wb") as file:
-            file.writelines([nonce, self._cipher(name).encrypt(nonce, memoryview(packed.getvalue()).cast("B"), None)])
+        unfinished = self._folder / uuid.uuid4().hex
+        with unfinished.open("wb") as file:
+            file.writelines([nonce, sealed])
         unfinished.replace(self._path(name))
 
     def clear(self) -> None:
@@ -110,20 +118,23 @@ class Checkpoint:
     inputs: str = ""
 
     def given(self, *inputs: str) -> "Checkpoint":
-        """For results that depend on these, and on nothing else."""
+        """Returns a checkpoint for results that depend on these inputs, and on nothing else."""
         return Checkpoint(self.store, repr(inputs))
 
     def within(self, name: str) -> "Checkpoint":
         """Returns a checkpoint with stages of its own, such as one for each table of a product."""
-        return Checkpoint(self.store and self.store / f"within {name}", self.inputs)
+        store = None if self.store is None else self.store / f"within {name}"
+        return Checkpoint(store, self.inputs)
 
     def of(self, stage: str) -> SpillStore | None:
-        """The stage's results from runs with the same inputs. Those from other inputs are removed."""
-        return self.store and (self.store / stage).only(self.inputs)
+        """Returns the stage's results from runs with the same inputs, and removes those from other inputs."""
+        if self.store is None:
+            return None
+        return (self.store / stage).only(self.inputs)
 
     def clear(self, *stages: str) -> None:
-        for stage in stages:
-            if self.store:
+        if self.store is not None:
+            for stage in stages:
                 (self.store / stage).clear()
 
 
@@ -134,24 +145,27 @@ class Series(Generic[Item]):
     """A list on a spill store. The item that was last asked for stays in memory."""
 
     def __init__(self, spill_store: SpillStore) -> None:
-        self._spill_store, self._count = spill_store, 0
-        self._at_hand: dict[int, Item] = {}
+        self._spill_store = spill_store
+        self._count = 0
+        self._in_memory: dict[int, Item] = {}
 
     def __len__(self) -> int:
         return self._count
 
     def append(self, item: Item) -> None:
-        self._spill_store[self._count], self._at_hand = item, {self._count: item}
+        self._spill_store[self._count] = item
+        self._in_memory = {self._count: item}
         self._count += 1
 
     def __getitem__(self, number: int) -> Item:
-        if number not in self._at_hand:
-            self._at_hand = {number: self._spill_store[number]}
-        return self._at_hand[number]
+        if number not in self._in_memory:
+            self._in_memory = {number: self._spill_store[number]}
+        return self._in_memory[number]
 
     def clear(self) -> None:
         self._spill_store.clear()
-        self._count, self._at_hand = 0, {}
+        self._count = 0
+        self._in_memory = {}
 
     def __iter__(self) -> Iterator[Item]:
         return map(self.__getitem__, range(self._count))

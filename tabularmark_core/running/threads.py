@@ -1,6 +1,7 @@
-"""Streams work through a few threads. NumPy and pyarrow release the interpreter's lock, so they run side by side.
+"""Streams work through a few threads, and keeps the memory that they free from piling up.
 
-Keeps freed memory from piling up. Only glibc has these calls, and elsewhere they do nothing.
+NumPy and pyarrow release the interpreter's lock, so the threads run side by side. Only glibc has the calls that
+tidy the heap, and elsewhere they do nothing.
 """
 
 import ctypes
@@ -12,17 +13,22 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import TypeVar
 
-_M_ARENA_MAX = -8
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+THREADS = min(os.cpu_count() or 1, 6)  # each holds a block of the file, so this also bounds memory
+_TABLES_AT_ONCE = 2  # of a product. One leaves cores idle between its stages, and each further one takes as much memory
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 def share_one_heap() -> None:
-    """Otherwise each thread has its own, and keeps what it has freed for itself. This lasts as long as the process."""
+    """Makes all threads share a heap, for as long as the process lasts. Otherwise each keeps what it has freed."""
     with suppress(AttributeError, OSError):
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def release_memory() -> None:
-    """Gives it back to the system. After a large step that is up to a gigabyte."""
+    """Gives freed memory back to the system. After a large step that is up to a gigabyte."""
     import pyarrow as pa  # it reads its settings on import, and the command sets those after importing this module
 
     pa.default_memory_pool().release_unused()
@@ -30,15 +36,8 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-THREADS = min(os.cpu_count() or 1, 6)  # each holds a block of the file, so this also bounds memory
-_TABLES_AT_ONCE = 2  # of a product. One leaves cores idle between its stages, and each further one takes as much memory
-
-
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS) -> Iterator[Result]:
-    """Like `map`, with only a few items taken ahead. An error comes after the results of all items before it."""
+    """Yields as `map` does, with only a few items taken ahead. An error comes after the results before it."""
     with ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[Result]] = deque()
         for future in _submitted(pool, work, items):
@@ -50,19 +49,22 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
 
 
 def each_table(work: Callable[[Item], Result], tables: Collection[Item]) -> Iterator[Result]:
-    """A single one is worked on by the caller, so that Ctrl-C stops it at once."""
+    """Yields the work's result for each table. The caller's thread does a single one, so Ctrl-C stops it at once."""
 
-    def tidily(table: Item) -> Result:
+    def work_and_release(table: Item) -> Result:
         result = work(table)
         release_memory()
         return result
 
-    return in_order(tidily, tables, _TABLES_AT_ONCE) if len(tables) > 1 else map(work, tables)
+    if len(tables) > 1:
+        return in_order(work_and_release, tables, _TABLES_AT_ONCE)
+    return map(work, tables)
 
 
 def _submitted(
     pool: ThreadPoolExecutor, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Future[Result]]:
+    """Yields a future for each item. An error in getting the next item becomes a last future, which has failed."""
     try:
         for item in items:
             yield pool.submit(copy_context().run, work, item)
