@@ -17,7 +17,9 @@ _SAMPLE_CELLS = 4_000_000
 _FEWEST_SAMPLE_ROWS = 20_000
 _PIECE_ROWS = 60_000
 
-Found = tuple[Ints, Ints, Floats]  # the numbers of rows, and two facts of each
+Found = tuple[
+    Ints, Ints, Floats
+]  # the numbers of the rows found, and an integer and a double that the search gives each
 
 _sampling_seed = ContextVar("sampling seed", default=0)  # the default is for our own tables, which hide nothing
 # NumPy reads a file's header with `ast.parse`, which in Python 3.11 can fail if two threads are in it at once.
@@ -40,12 +42,14 @@ def sampling_under(seed: int) -> Iterator[None]:
 
 
 def most_sample_rows(width: int) -> int:
-    """As many as can be held in memory and searched again and again."""
+    """Returns how many rows of this width can be held in memory and searched again and again."""
     return max(_SAMPLE_CELLS // width, _FEWEST_SAMPLE_ROWS)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Grid:
+    """A table of encoded cells. Each piece, shape (its rows, columns), is in memory or in a `.npy` file."""
+
     names: Sequence[str]
     rows: int
     pieces: Sequence[Floats | Path]
@@ -54,11 +58,11 @@ class Grid:
 
     @classmethod
     def of(cls, names: Sequence[str], cells: Floats) -> "Grid":
-        """In pieces that can be searched side by side."""
+        """Returns a grid of these cells, shape (rows, columns), in pieces that can be searched side by side."""
         return cls(names, len(cells), np.array_split(cells, len(cells) // _PIECE_ROWS + 1))
 
     def chunks(self) -> Iterator[tuple[int, Floats]]:
-        """Each piece, after the number of its first row."""
+        """Yields the number of each piece's first row, and its cells."""
         first = 0
         for piece in self.pieces:
             cells = _mapped(piece) if isinstance(piece, Path) else piece
@@ -66,21 +70,26 @@ class Grid:
             first += len(cells)
 
     def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
-        """What `find` finds in each piece, with the rows numbered through the table."""
+        """Yields what `find` finds in each piece, with the rows numbered through the table."""
 
         def in_chunk(chunk: tuple[int, Floats]) -> Found:
-            found = find(chunk[1])
-            return found[0] + chunk[0], *found[1:]
+            first, cells = chunk
+            found = find(cells)
+            return found[0] + first, *found[1:]
 
         return in_order(in_chunk, self.chunks())
 
     def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
-        """These rows, in this order."""
-        order, columns = np.argsort(numbers, kind="stable"), range(len(self.names)) if columns is None else columns
-        ascending, taken = numbers[order], np.empty((len(numbers), len(columns)), order="F")
+        """Returns these rows in this order, shape (numbers, columns)."""
+        if columns is None:
+            columns = range(len(self.names))
+        order = np.argsort(numbers, kind="stable")
+        ascending = numbers[order]
+        taken = np.empty((len(numbers), len(columns)), order="F")
         for first, cells in self.chunks():
             inside = slice(*np.searchsorted(ascending, [first, first + len(cells)]))
-            places, rows = order[inside], ascending[inside] - first
+            places = order[inside]
+            rows = ascending[inside] - first
             for target, column in zip(taken.T, columns, strict=True):
                 target[places] = cells[rows, column]
         return taken
@@ -94,7 +103,8 @@ class Grid:
 
     def pick(self, most: int) -> Floats:
         """Returns rows from all over the table, at random but the same each time under one `sampling_under`."""
-        seed, count = _sampling_seed.get(), min(most, self.rows)
+        seed = _sampling_seed.get()
+        count = min(most, self.rows)
         if (seed, count) not in self._picked:
             numbers = np.random.default_rng(seed).choice(self.rows, count, replace=False)
             self._picked[seed, count] = self.take(np.sort(numbers))
@@ -102,9 +112,10 @@ class Grid:
 
     @cached_property
     def _picked(self) -> dict[tuple[int, int], Floats]:
-        """Every dataset is compared with the same rows."""
+        """The samples so far, by seed and size, since every dataset is compared with the same rows."""
         return {}
 
     @property
     def sample_rows(self) -> int:
+        """The number of rows in the largest sample."""
         return min(most_sample_rows(len(self.names)), self.rows)

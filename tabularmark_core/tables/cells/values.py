@@ -42,11 +42,12 @@ def is_text(values: Floats) -> Bools:
 
 
 def numbers_only(values: Floats) -> Floats:
+    """Returns the cells with NaN in place of any text."""
     return np.where(values < TEXT, values, np.nan)
 
 
 def text_codes(texts: pa.Array) -> Floats:
-    """From the first 52 bits of the SHA-256 of each text, in composed UTF-8."""
+    """Returns each text's code, which is made of the first 52 bits of the SHA-256 of its composed UTF-8."""
     if not pc.all(pc.string_is_ascii(texts)).as_py():
         texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], pa.string())
     encoded = texts.cast(pa.binary()).to_numpy(zero_copy_only=False)
@@ -55,10 +56,12 @@ def text_codes(texts: pa.Array) -> Floats:
 
 
 def is_empty(trimmed: pa.Array) -> Bools:
+    """Returns whether each trimmed text is blank, or a word for a gap such as "N/A"."""
     return np.asarray(pc.is_in(pc.utf8_lower(trimmed), _EMPTY))
 
 
 def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Returns any column as one array of text, in Arrow's spelling or, where it has none, Python's."""
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     try:
@@ -68,7 +71,7 @@ def as_text(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def as_true_text(column: pa.Array) -> pa.Array:
-    """With null where Arrow writes an excuse for a time that it cannot spell."""
+    """Returns a column as text, with null where Arrow writes an excuse for a time that it cannot spell."""
     texts = as_text(column)
     if pa.types.is_temporal(column.type):
         return pc.if_else(pc.starts_with(texts, "<value out of range"), None, texts)
@@ -76,7 +79,7 @@ def as_true_text(column: pa.Array) -> pa.Array:
 
 
 def _cell_text(cell: pa.Scalar) -> str | None:
-    """None also for what Python cannot hold, such as a time in the year 52951."""
+    """Returns None for a null, and also for what Python cannot hold, such as a time in the year 52951."""
     try:
         return str(cell.as_py()) if cell.is_valid else None
     except (OverflowError, ValueError, LookupError, pa.ArrowException):
@@ -84,33 +87,52 @@ def _cell_text(cell: pa.Scalar) -> str | None:
 
 
 def examples(column: pa.ChunkedArray, most: int = 2000) -> pa.Array:
-    """Distinct, trimmed, non-empty texts from all over the column."""
+    """Returns distinct, trimmed, non-empty texts from all over the column."""
     texts = pc.unique(pc.utf8_trim_whitespace(as_text(column.take(evenly(len(column), most)))).drop_null())
     return texts.filter(~is_empty(texts))
 
 
 def shape(text: str) -> str:
-    """Equal for texts that are built alike, as two addresses or two prices are."""
+    """Returns a pattern that is equal for texts that are built alike: "12 Elm St" has the shape "9 a a"."""
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d_]+", "a", text.strip()))
 
 
+def _infer_reading(stored: pa.DataType, sample: pa.Array, mark: str | None, usual_mark: str | None) -> Reading:
+    """Reads a column as numbers if half of its sample are, or else as dates if half are, or else as text.
+
+    `mark` is what `decimal_mark` says of the sample, and `usual_mark` is that of the file's other columns.
+    """
+    if stored not in STRING_TYPES:
+        decimal = "."
+    elif mark in (".", ","):
+        decimal = mark
+    else:
+        decimal = usual_mark or "."
+    numbers = np.isfinite(parse_numbers(sample, decimal)).sum()
+    day_first = bool(numbers < len(sample)) and day_comes_first(sample)
+    kind: Kind = "text"
+    if numbers >= len(sample) / 2:
+        kind = "number"
+    elif np.isfinite(parse_dates(sample, day_first)).sum() >= len(sample) / 2:
+        kind = "date"
+    return Reading(
+        kind=kind,
+        decimal=decimal,
+        day_first=day_first,
+        ambiguous=mark == "?" and not usual_mark,
+        padded=bool(pc.any(pc.match_substring_regex(sample, r"^0\d")).as_py()),
+        single=stored == pa.float32(),
+    )
+
+
 def infer_readings(batch: pa.Table, decimal: str | None) -> list[Reading]:
-    """`decimal` is the mark for columns that do not prove their own, when the file's other columns prove none."""
+    """Works out from a batch how each column is read.
+
+    `decimal` is the mark for columns that do not prove their own, when the file's other columns prove none.
+    """
     samples = [examples(column) for column in batch.columns]
     marks = [decimal_mark(sample.to_pylist()) for sample in samples]
     proven = [mark for mark in marks if mark in (".", ",")]
     usual = max(".,", key=proven.count) if proven else decimal
-    readings = []
-    for field, sample, mark in zip(batch.schema, samples, marks, strict=True):
-        written = field.type in STRING_TYPES
-        own = "." if not written else mark if mark in (".", ",") else usual or "."
-        numbers = np.isfinite(parse_numbers(sample, own)).sum()
-        day_first = bool(numbers < len(sample)) and day_comes_first(sample)
-        kind: Kind = "text"
-        if numbers >= len(sample) / 2:
-            kind = "number"
-        elif np.isfinite(parse_dates(sample, day_first)).sum() >= len(sample) / 2:
-            kind = "date"
-        padded = bool(pc.any(pc.match_substring_regex(sample, r"^0\d")).as_py())
-        readings.append(Reading(kind, own, day_first, mark == "?" and not usual, padded, field.type == pa.float32()))
-    return readings
+    columns = zip(batch.schema, samples, marks, strict=True)
+    return [_infer_reading(field.type, sample, mark, usual) for field, sample, mark in columns]

@@ -19,19 +19,19 @@ _NULLS = pa.array(["", "\\N", "NULL", "null"])
 _NUMBER = re.compile(r"(?P<before>\D*?)(?P<body>[.,]?\d[\d\W]*?)(?P<power>[eE][-+]?\d+)?(?P<after>\D*)")
 
 
-def _true(flags: pa.Array) -> Bools:
+def _flags(flags: pa.Array) -> Bools:
+    """Returns Arrow's booleans as a NumPy array that can be written to, with False for null."""
     return np.array(flags.fill_null(False))
 
 
 def is_identical(old: pa.Array, new: pa.Array) -> bool:
-    """Like `equals`, under which NaN would differ from itself."""
+    """Compares two columns as `equals` does, but takes NaN to equal itself, at any depth."""
     if old.equals(new):
         return True
     if old.type != new.type or len(old) != len(new) or not old.is_null().equals(new.is_null()):
         return False
     if pa.types.is_floating(old.type):
-        before, after = (cells.to_numpy(zero_copy_only=False) for cells in (old, new))
-        return np.array_equal(before, after, equal_nan=True)
+        return np.array_equal(old.to_numpy(zero_copy_only=False), new.to_numpy(zero_copy_only=False), equal_nan=True)
     if isinstance(old, pa.ExtensionArray):
         return is_identical(old.storage, new.storage)
     if pa.types.is_dictionary(old.type):
@@ -46,14 +46,16 @@ def is_identical(old: pa.Array, new: pa.Array) -> bool:
 
 
 def spells(text: str, number: str) -> bool:
-    """Whether the text is that number to its last digit, with either a point or a comma as its decimal mark."""
-    if not (parts := _NUMBER.fullmatch(text.strip())):
+    """Checks that the text is that number to its last digit, with either a point or a comma as its decimal mark."""
+    parts = _NUMBER.fullmatch(text.strip())
+    if not parts:
         return False
     sign = "-" if re.search("[-\u2212(]", parts["before"]) or parts["after"].endswith("-") else ""
     for mark in ".,":
         try:
             digits = re.sub(rf"[^\d{mark}]", "", parts["body"]).replace(",", ".")
-            written, value = Decimal(sign + digits + (parts["power"] or "")), Decimal(number)
+            written = Decimal(sign + digits + (parts["power"] or ""))
+            value = Decimal(number)
         except InvalidOperation:
             continue
         shown = len(written.as_tuple().digits)  # a writer may print more digits of a double than its shortest text has
@@ -63,6 +65,7 @@ def spells(text: str, number: str) -> bool:
 
 
 def _is_same_value(old: str, new: str) -> bool:
+    """Checks that two texts are the same JSON or the same number. A code with a leading zero is no number."""
     if old.startswith(("{", "[")):
         try:
             return json.dumps(json.loads(old)) == json.dumps(json.loads(new, strict=False))
@@ -71,9 +74,13 @@ def _is_same_value(old: str, new: str) -> bool:
     return not re.match(r"0\d", old) and spells(old, new)
 
 
+def _is_same_json(old: str, new: str) -> bool:
+    return old.startswith(("{", "[")) and _is_same_value(old, new)
+
+
 def one_by_one(same: Bools, old: pa.Array, new: pa.Array, is_same: Callable[[str, str], bool]) -> Bools:
-    """Settles those that quicker tests have not found the `same`."""
-    rest = np.flatnonzero(~same & _true(pc.and_(old.is_valid(), new.is_valid())))
+    """Asks `is_same` of each pair that quicker tests have not found the `same`, and returns those flags updated."""
+    rest = np.flatnonzero(~same & _flags(pc.and_(old.is_valid(), new.is_valid())))
     pairs = list(zip(old.take(rest).to_pylist(), new.take(rest).to_pylist(), strict=True))
     verdicts = {pair: is_same(*pair) for pair in set(pairs)}
     same[rest] = [verdicts[pair] for pair in pairs]
@@ -81,33 +88,36 @@ def one_by_one(same: Bools, old: pa.Array, new: pa.Array, is_same: Callable[[str
 
 
 def _plain_values(texts: pa.Array) -> pa.Array:
+    """Returns short, plainly written numbers as doubles, and null for any other text."""
     return pc.if_else(pc.match_substring_regex(texts, _PLAIN_NUMBER), texts, None).cast(pa.float64())
 
 
 def same_as_text(old: pa.Array, new: pa.Array, from_csv: bool) -> Bools:
-    """The source is text. `from_csv` says that the copy is too, and so shows no types and no nulls."""
-    texts, is_number = as_text(new), new.type != pa.string()
-    same = _true(pc.equal(old, texts))
-    gone = _true(pc.equal(texts, "")) if from_csv else np.asarray(new.is_null())
-    was_empty = np.asarray(old.is_null()) | _true(pc.is_in(old, _NULLS))
-    if gone.any() and (is_number or from_csv):
+    """Returns whether each cell of a copy says what the text in its source does.
+
+    `from_csv` says that the copy is text too, and so shows no types and no nulls.
+    """
+    texts = as_text(new)
+    may_be_respelled = from_csv or new.type != pa.string()
+    same = _flags(pc.equal(old, texts))
+    is_gap = _flags(pc.equal(texts, "")) if from_csv else np.asarray(new.is_null())
+    was_empty = np.asarray(old.is_null()) | _flags(pc.is_in(old, _NULLS))
+    if is_gap.any() and may_be_respelled:
         was_empty |= is_empty(pc.utf8_trim_whitespace(old))
-    same |= gone & was_empty
-    if (is_number or from_csv) and not same.all():
-        same |= _true(pc.equal(_plain_values(old), _plain_values(texts)))
-    return one_by_one(same, old, texts, _is_same_value if is_number or from_csv else _is_same_json)
-
-
-def _is_same_json(old: str, new: str) -> bool:
-    return old.startswith(("{", "[")) and _is_same_value(old, new)
+    same |= is_gap & was_empty
+    if may_be_respelled and not same.all():
+        same |= _flags(pc.equal(_plain_values(old), _plain_values(texts)))
+    return one_by_one(same, old, texts, _is_same_value if may_be_respelled else _is_same_json)
 
 
 def same_as_typed(old: pa.Array, new: pa.Array) -> bool:
-    """The copy is text, which is turned back into the source's type where that can be done."""
-    old, texts = plain_column(old), pc.if_else(pc.equal(new, ""), None, new)
+    """Checks a copy's text against a typed source. It is turned back into that type where this can be done."""
+    old = plain_column(old)
+    texts = pc.if_else(pc.equal(new, ""), None, new)
     if pa.types.is_primitive(old.type) or pa.types.is_decimal(old.type):
         if pa.types.is_timestamp(old.type) and old.type.unit == "us":  # INT96 is written with three more digits
-            texts = pc.replace_substring_regex(texts, r"(\.\d{6})\d{3}$", r"\1" + "Z" * bool(old.type.tz))
+            zone = "Z" if old.type.tz else ""
+            texts = pc.replace_substring_regex(texts, r"(\.\d{6})\d{3}$", r"\1" + zone)
         try:
             return is_identical(old, texts.cast(old.type))
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):

@@ -27,6 +27,10 @@ from tabularmark_core.tables.formats.workbook import Sheet
 from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.text import scratch_file
 
+_RELATIVE_LEEWAY = 1e-6  # a float32 has seven digits
+_FLOAT16_LEEWAY = 1e-3
+_UNDER_ONE_STEP = 0.999  # a column of integers or decimals takes as much of a change as its last place can
+
 Tables = Iterator[pa.Table]
 Same = Callable[[pa.Array, pa.Array], bool]
 
@@ -36,13 +40,16 @@ class _UntrueError(TabularMarkError):
 
 
 def needs_check(source: Format, target: Format | None) -> bool:
-    """Text in its own format is the source's bytes with marks spliced in, so there is nothing else to get wrong."""
+    """Tells whether copies are checked. Text in its own format is not, as it is the source's bytes but for marks."""
     return target is not None or source in ("parquet", "xlsx")
 
 
 def _in_step(source: Tables, copy: Tables) -> Iterator[tuple[pa.Table, pa.Table]]:
-    source, copy = ((table for table in tables if table.num_rows) for tables in (source, copy))
-    old, new = next(source, None), next(copy, None)
+    """Yields the same run of rows from each, however they are batched. Checks that they have equally many."""
+    source = (table for table in source if table.num_rows)
+    copy = (table for table in copy if table.num_rows)
+    old = next(source, None)
+    new = next(copy, None)
     while old is not None and new is not None:
         rows = min(old.num_rows, new.num_rows)
         yield old.slice(0, rows), new.slice(0, rows)
@@ -53,12 +60,13 @@ def _in_step(source: Tables, copy: Tables) -> Iterator[tuple[pa.Table, pa.Table]
 
 
 def _planted_rows(edits: Edits) -> Ints:
-    """Their numbers in the copy."""
+    """Returns the numbers that the planted rows have in the copy."""
     before = edits.planted_before
     return before - np.searchsorted(edits.withheld, before) + np.arange(len(before))
 
 
-def _without(tables: Tables, rows: Ints) -> Tables:
+def _without_rows(tables: Tables, rows: Ints) -> Tables:
+    """Yields the tables without these rows, which ascend and are numbered through all of them."""
     first = 0
     for table in tables:
         is_gone = np.isin(first + np.arange(table.num_rows), rows)
@@ -68,43 +76,69 @@ def _without(tables: Tables, rows: Ints) -> Tables:
         raise _UntrueError("it would have fewer rows")
 
 
+def _leeway(kind: pa.DataType) -> float:
+    """Returns how far a cell of this type may be from the number that was chosen for it."""
+    if pa.types.is_decimal(kind):
+        return float(_UNDER_ONE_STEP * 10.0**-kind.scale)
+    if pa.types.is_integer(kind):
+        return _UNDER_ONE_STEP
+    return _FLOAT16_LEEWAY if kind == pa.float16() else 0
+
+
 def _shows_marks(marked: pa.Array, edits: Edits) -> bool:
+    """Checks that each of these cells of a copy has its edit's text, number or date."""
     marked = plain_column(marked)
     texts = as_text(marked)
     shown = np.array(pc.equal(texts, pa.array(edits.texts, pa.string())).fill_null(False))
     if pa.types.is_integer(marked.type) or pa.types.is_floating(marked.type) or pa.types.is_decimal(marked.type):
-        # A coarse column takes as much of a change as it can, and a float32 has seven digits.
-        leeway = 0.999 if pa.types.is_integer(marked.type) else 1e-3 if marked.type == pa.float16() else 0
-        leeway = 0.999 * 10.0**-marked.type.scale if pa.types.is_decimal(marked.type) else leeway
         numbers = texts.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        shown |= np.isclose(numbers, edits.numbers, rtol=1e-6, atol=leeway)
-    for day_first in (True, False) if not shown.all() else ():
-        shown |= parse_dates(texts, day_first) == edits.numbers
+        shown |= np.isclose(numbers, edits.numbers, rtol=_RELATIVE_LEEWAY, atol=_leeway(marked.type))
+    if not shown.all():
+        for day_first in (True, False):
+            shown |= parse_dates(texts, day_first) == edits.numbers
     return bool(cells.one_by_one(shown, texts, pa.array(edits.numbers).cast(pa.string()), cells.spells).all())
 
 
+def _sum_rows(part: Part, withheld: Ints) -> dict[int, list[int]]:
+    """Returns, by column, the rows that have a total in it, numbered as they are without the withheld ones."""
+    rows: dict[int, list[int]] = {}
+    for cell in part.totals.cells:
+        if not cell.in_margin:
+            rows.setdefault(cell.column, []).append(cell.row - int(np.searchsorted(withheld, cell.row)))
+    return rows
+
+
 def _compare(part: Part, source: Tables, copy: Tables, edits: Edits, same: Same, totals: bool = False) -> None:
-    """`totals` says that the tables and the edits have the file's rows of totals, whose sums may differ."""
-    sums = [(cell.row, cell.column) for cell in part.totals.cells if totals and not cell.in_margin]
-    source, copy, withheld = _without(source, edits.withheld), _without(copy, _planted_rows(edits)), edits.withheld
-    sums, first = [(row - int(np.searchsorted(withheld, row)), column) for row, column in sums], 0
+    """Checks that a copy has its marks, and is the `same` as its source in every other cell.
+
+    `totals` says that the tables and the edits have the file's rows of totals, whose sums may differ.
+    """
+    # Without its withheld rows, the source has the rows that the copy has without its planted ones.
+    withheld = edits.withheld
+    source = _without_rows(source, withheld)
+    copy = _without_rows(copy, _planted_rows(edits))
     edits = replace(edits, rows=edits.rows - np.searchsorted(withheld, edits.rows)).of_cells
+    sum_rows = _sum_rows(part, withheld) if totals else {}
+
+    first = 0
     for old, new in _in_step(source, copy):
-        here = edits.within(first, old.num_rows)
-        for at, name in enumerate(part.names):
-            before, after = old.column(at).combine_chunks(), new.column(at).combine_chunks()
-            marks, unmarked = here.where(here.columns == at), np.ones(old.num_rows, bool)
+        end = first + old.num_rows
+        batch_edits = edits.within(first, old.num_rows)
+        for column, name in enumerate(part.names):
+            before = old.column(column).combine_chunks()
+            after = new.column(column).combine_chunks()
+            marks = batch_edits.where(batch_edits.columns == column)
+            unmarked = np.ones(old.num_rows, bool)
             unmarked[marks.rows] = False
-            unmarked[[row - first for row, column in sums if column == at and 0 <= row - first < len(unmarked)]] = False
-            if not same(_only(before, unmarked), _only(after, unmarked)):
-                rows = f"rows {first + 1:,} to {first + old.num_rows:,}"
-                raise _UntrueError(f'"{name}" would differ where it has no mark, in {rows}')
+            unmarked[[row - first for row in sum_rows.get(column, ()) if first <= row < end]] = False
+            if not same(_filtered(before, unmarked), _filtered(after, unmarked)):
+                raise _UntrueError(f'"{name}" would differ where it has no mark, in rows {first + 1:,} to {end:,}')
             if len(marks) and not _shows_marks(after.take(marks.rows), marks):
                 raise _UntrueError(f'"{name}" would not hold its marks as they were chosen')
-        first += old.num_rows
+        first = end
 
 
-def _only(column: pa.Array, wanted: Bools) -> pa.Array:
+def _filtered(column: pa.Array, wanted: Bools) -> pa.Array:
     return column if wanted.all() else plain_column(column).filter(wanted)
 
 
@@ -114,38 +148,47 @@ def _has_int96(path: Path) -> bool:
 
 
 def _check_parquet(part: Part, file: Parquet, copy: Path, edits: Edits) -> None:
+    """Checks a Parquet copy's schema, metadata and cells."""
     with open_parquet(file.path) as old, open_parquet(copy) as new:
         notes = recounted(old.metadata.metadata or {}, edits.added_rows)
         if not old.schema.equals(new.schema) or notes != (new.metadata.metadata or {}):
             raise _UntrueError("it would have another schema")
     edits = part.in_file_rows(edits)
-    # Microseconds give the date of an INT96 time. Nanoseconds may wrap, but give the rest.
-    for unit in ("us", "ns") if _has_int96(file.path) else ("us",):
-        source, made = (witnesses.parquet_rows(path, unit) for path in (file.path, copy))
-        if unit == "ns":
-            source, made = ((_without_marked(table, edits) for table in tables) for tables in (source, made))
-        marks = edits.where((edits.columns < 0) | (unit == "us"))
-        _compare(part, source, made, marks, cells.is_identical, totals=True)
+    has_int96 = _has_int96(file.path)
+    source_rows = witnesses.parquet_rows(file.path, "us")
+    copy_rows = witnesses.parquet_rows(copy, "us")
+    _compare(part, source_rows, copy_rows, edits, cells.is_identical, totals=True)
+    if has_int96:
+        # Microseconds give the date of an INT96 time. Nanoseconds may wrap, but give the rest.
+        source_rows = (_without_marked(table, edits) for table in witnesses.parquet_rows(file.path, "ns"))
+        copy_rows = (_without_marked(table, edits) for table in witnesses.parquet_rows(copy, "ns"))
+        _compare(part, source_rows, copy_rows, edits.where(edits.columns < 0), cells.is_identical, totals=True)
 
 
 def _without_marked(table: pa.Table, edits: Edits) -> pa.Table:
+    """Returns the table with nulls in every column that has a mark."""
     marked = set(edits.columns.tolist())
-    columns = [pa.nulls(table.num_rows) if at in marked else column for at, column in enumerate(table.columns)]
+    columns = [pa.nulls(table.num_rows) if index in marked else column for index, column in enumerate(table.columns)]
     return pa.table(columns, names=table.column_names)
 
 
 def _sheets(path: Path) -> dict[str, list[list[object]]]:
+    """Returns the rows of each sheet, by its name."""
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as workbook:
         sheets = map(workbook.get_sheet_by_name, workbook.sheet_names)
         return {sheet.name: [list(row) for row in sheet.to_python(skip_empty_area=False)] for sheet in sheets}
 
 
 def _check_workbook(part: Part, sheet: Sheet, copy: Path, edits: Edits) -> None:
-    old, new, rows = _sheets(sheet.path), _sheets(copy), np.array(sheet.row_numbers)
+    """Undoes the edits in the copy's cells, and checks that all its sheets are then the source's."""
+    old = _sheets(sheet.path)
+    new = _sheets(copy)
+    rows = np.array(sheet.row_numbers)
     edits = replace(edits, rows=rows[part.totals.file_rows(edits.rows)])
     marks = list(zip(edits.of_cells.rows.tolist(), edits.of_cells.columns.tolist(), strict=True))
     sums = [(cell.row if cell.in_margin else rows[cell.row], cell.column) for cell in part.totals.cells]
-    before, after = old[sheet.title], new[sheet.title]
+    before = old[sheet.title]
+    after = new[sheet.title]
     if len(after) != len(before) + edits.added_rows:
         raise _UntrueError("it would have other rows")
     for row in reversed(_planted_rows(edits).tolist()):
@@ -161,28 +204,37 @@ def _check_workbook(part: Part, sheet: Sheet, copy: Path, edits: Edits) -> None:
 
 
 def _source_rows(part: Part) -> Tables:
+    """Returns all the file's rows, from a second parser where there is one."""
     file = part.file
     if isinstance(file, Delimited):
         return witnesses.delimited_rows(file.text.utf8, file.layout.start, file.layout.dialect, part.names)
     if isinstance(file, JsonLines):
         return witnesses.json_rows(file.text, file.names)
-    return witnesses.parquet_rows(file.path, "us") if isinstance(file, Parquet) else file.batches()
+    if isinstance(file, Parquet):
+        return witnesses.parquet_rows(file.path, "us")
+    return file.batches()
 
 
 def _check_converted(part: Part, target: Format, copy: Path, edits: Edits) -> None:
+    """Checks that a copy in another format says what its source does."""
+
     def same(old: pa.Array, new: pa.Array) -> bool:
         if part.format == "parquet":
             return cells.same_as_typed(old, new)
         return bool(cells.same_as_text(old, new, from_csv=target == "csv").all())
 
-    made = witnesses.converted_rows(copy, part.names) if target == "csv" else witnesses.parquet_rows(copy, "us")
-    _compare(part, part.without_totals(_source_rows(part)), made, edits, same)
+    copy_rows = witnesses.converted_rows(copy, part.names) if target == "csv" else witnesses.parquet_rows(copy, "us")
+    _compare(part, part.without_totals(_source_rows(part)), copy_rows, edits, same)
 
 
 def check_template(part: Part, target: Format | None, template: Template, edits: Edits, scratch: Path) -> None:
-    """`target` is the format that the template writes, unless it is the part's own."""
+    """Renders a copy with every edit in it, and checks it against the part.
+
+    `target` is the format that the template writes, or None if that is the part's own.
+    """
     chosen = edits.feasible(np.ones(len(edits), bool))
-    copy, edits = write_chunks(template.render(chosen), scratch_file(scratch)), edits.where(chosen)
+    copy = write_chunks(template.render(chosen), scratch_file(scratch))
+    edits = edits.where(chosen)
     try:
         with reading(part.name):
             if target is not None:
