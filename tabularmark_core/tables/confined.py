@@ -1,6 +1,6 @@
 """Runs a parser of untrusted files in a process of its own, with no keys or credentials and limited memory.
 
-The text of a PDF, a line for each line of its pages.
+The text of a PDF is extracted here too, by a native library that is meant to run in such a process.
 """
 
 import json
@@ -16,7 +16,7 @@ from tabularmark_core.tables import limits
 
 
 def run_confined(module: str, request: Mapping[str, object], seconds: float) -> dict[str, Any] | None:
-    """The module reads the request and prints its answer, both as JSON. None if it dies first."""
+    """Runs a module, which reads the request and prints its answer as JSON. Returns None if it dies first."""
     environment = {key: os.environ[key] for key in ("PATH", "SYSTEMROOT", "LD_LIBRARY_PATH") if key in os.environ}
     # Arrow's own allocators reserve memory in advance, which would count against the limit.
     environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "ARROW_DEFAULT_MEMORY_POOL": "system"}
@@ -35,7 +35,7 @@ def run_confined(module: str, request: Mapping[str, object], seconds: float) -> 
 
 
 def limit_memory() -> None:
-    """Of this process."""
+    """Caps this process's memory and turns its core dumps off, on Linux."""
     if sys.platform == "linux":
         import resource
 
@@ -44,7 +44,7 @@ def limit_memory() -> None:
 
 
 def text_of_pdf(path: Path) -> Iterator[bytes]:
-    """A page at a time. No script in it is run."""
+    """Yields a PDF's text in UTF-8, a page at a time, with a line for each line. No script in it is run."""
     try:
         import pypdfium2
     except ImportError:

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import partial, reduce
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ _NULL_WORDS = ("NULL", "null")
 
 
 def _survives_as_double(texts: pa.Array, decimal: str) -> bool:
-    """Whether these cells are all numbers, and none a code with leading zeros or more exact than a double."""
+    """Checks that these cells are all numbers, and none a code with leading zeros or more exact than a double."""
     numbers = parse_numbers(texts, decimal)
     if np.isnan(numbers).any() or pc.any(pc.match_substring_regex(texts, r"^0\d")).as_py():
         return False
@@ -52,38 +51,56 @@ def _refuse_if_ambiguous(source: Source, types: Sequence[ColumnType]) -> None:
 
 
 @dataclass(repr=False)
-class _Numbers:
+class _NumberSurvey:
     """What one piece shows of the columns that may become numbers."""
 
-    gaps: dict[int, set[str]]  # how each spells an empty cell. One that cannot become numbers is left out
+    gaps: dict[int, set[str]]  # by column, how it spells an empty cell. One that cannot become numbers is left out
     units: dict[int, set[str]]
-    filled: set[int] = field(default_factory=set)
+    filled: set[int] = field(default_factory=set)  # the columns with any cell that is not empty
     has_nulls: bool = False
 
     @classmethod
-    def of(cls, columns: Mapping[int, ColumnType], piece: Piece) -> "_Numbers":
+    def of(cls, columns: Mapping[int, ColumnType], piece: Piece) -> "_NumberSurvey":
         for part in piece.parts:
             if part.doubt:
                 raise UnreadableError(f"Cannot convert {part.name}: {part.doubt}")
-        seen = cls({at: set() for at in columns}, {at: set() for at in columns})
+        seen = cls({index: set() for index in columns}, {index: set() for index in columns})
         for batch in piece.batches():
             seen.has_nulls |= any(column.null_count for column in batch.columns)
-            for at in list(seen.gaps):
-                texts = pc.utf8_trim_whitespace(pc.unique(batch.column(at)).drop_null())
+            for index in list(seen.gaps):
+                texts = pc.utf8_trim_whitespace(pc.unique(batch.column(index)).drop_null())
                 empty = is_empty(texts)
-                seen.gaps[at].update(texts.filter(empty).to_pylist())
+                seen.gaps[index].update(texts.filter(empty).to_pylist())
                 if not empty.all():
-                    seen.filled.add(at)
-                if not _survives_as_double(texts.filter(~empty), columns[at].reading.decimal):
-                    del seen.gaps[at]
+                    seen.filled.add(index)
+                if not _survives_as_double(texts.filter(~empty), columns[index].reading.decimal):
+                    del seen.gaps[index]
                 else:
-                    seen.units[at] |= units_of(texts.filter(~empty)) - {""}
+                    seen.units[index] |= units_of(texts.filter(~empty)) - {""}
         return seen
 
-    def joined(self, other: "_Numbers") -> "_Numbers":
-        gaps = {at: own | other.gaps[at] for at, own in self.gaps.items() if at in other.gaps}
-        units = {at: own | other.units[at] for at, own in self.units.items()}
-        return _Numbers(gaps, units, self.filled | other.filled, self.has_nulls or other.has_nulls)
+    def joined(self, other: "_NumberSurvey") -> "_NumberSurvey":
+        gaps = {index: self.gaps[index] | other.gaps[index] for index in self.gaps if index in other.gaps}
+        units = {index: self.units[index] | other.units[index] for index in self.units}
+        return _NumberSurvey(gaps, units, self.filled | other.filled, self.has_nulls or other.has_nulls)
+
+    def number_columns(self) -> list[int]:
+        """Returns the columns that become numbers, once all the pieces are joined."""
+        columns = []
+        for index, gaps in self.gaps.items():
+            # With no number beside it, "NA" may be Namibia.
+            are_gaps_sure = index in self.filled or gaps <= {"", *_NULL_WORDS}
+            if are_gaps_sure and len(self.units[index]) <= 1:  # $5 and €5 are not one number
+                columns.append(index)
+        return columns
+
+    def null_word(self) -> str:
+        """Returns how the file spells a gap, which a "NULL" among numbers shows. Otherwise a gap is empty."""
+        columns = self.number_columns()
+        for word in _NULL_WORDS:
+            if any(word in self.gaps[index] for index in columns):
+                return word
+        return ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,48 +114,55 @@ class Conversion:
     def of(
         cls, source: Source, types: Sequence[ColumnType], declared: Mapping[str, Kind] | None = None
     ) -> "Conversion":
-        """A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know.
+        """Reads the source, to settle which columns become numbers and which text stands for no value.
 
+        A copy in the source's own format keeps its bytes, whatever they mean. A converted one has to know.
         A column keeps its `declared` kind, though one source may have only numbers in it, or only whole ones.
         """
         if source.header.format == "parquet":
             return cls({}, None)
         types = [kind.at_least((declared or {}).get(name)) for name, kind in zip(source.names, types, strict=True)]
         _refuse_if_ambiguous(source, types)
-        columns = {at: kind for at, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
-        seen = reduce(_Numbers.joined, source.pieces.each("Typing columns", partial(_Numbers.of, columns)))
-        # With no number beside it, "NA" may be Namibia. Among numbers, "NULL" shows how the file spells a gap.
-        numbers = {at: types[at] for at, gaps in seen.gaps.items() if at in seen.filled or gaps <= {"", *_NULL_WORDS}}
-        numbers = {at: kind for at, kind in numbers.items() if len(seen.units[at]) < 2}  # $5 and €5 are not one number
-        word = next((word for word in _NULL_WORDS if any(word in seen.gaps[at] for at in numbers)), "")
-        by_name = {source.names[at]: kind for at, kind in numbers.items()}
-        return cls(by_name, None if seen.has_nulls or source.header.format == "jsonl" else word)
+        columns = {index: kind for index, kind in enumerate(types) if kind.numeric and not kind.reading.padded}
+        seen = reduce(_NumberSurvey.joined, source.pieces.each("Typing columns", partial(_NumberSurvey.of, columns)))
+        numbers = {source.names[index]: types[index] for index in seen.number_columns()}
+        if seen.has_nulls or source.header.format == "jsonl":
+            return cls(numbers, None)
+        return cls(numbers, seen.null_word())
 
     def column(self, name: str, column: pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+        """Returns a column's cells as a converted copy has them."""
         if name in self.numbers:
             return self.numbers[name].convert(column, native=False)
         return column if self.null is None else pc.if_else(pc.equal(column, self.null), None, column)
 
     def edits(self, edits: Edits, names: Sequence[str]) -> Edits:
-        """With planted rows as a converted copy has them."""
+        """Returns the edits, with their planted rows as a converted copy has them."""
         if not len(edits.planted_before):
             return edits
-        columns, texts = edits.planted(names).columns, edits.texts.copy()
-        converted = list(map(as_text, map(self.column, names, columns)))
+        planted = edits.planted(names).columns
+        converted = [as_text(self.column(name, cells)) for name, cells in zip(names, planted, strict=True)]
+        texts = edits.texts.copy()
         texts[edits.columns == PLANTED] = as_planted(pa.table(converted, names=list(names)))
         return replace(edits, texts=texts)
 
     def apply(self, part: Part, target: Format, scratch: Path) -> Part:
-        """The same rows as CSV or Parquet, to be marked like any source."""
-        path, writer, batches = scratch_file(scratch), None, part.exact_batches()
-        for batch in chain([next(batches, text_table([], part.names))], batches):
-            columns = list(map(self.column, part.names, batch.columns))
-            table = pa.table(list(map(_for_csv, columns)) if target == "csv" else columns, names=part.names)
-            writer = writer or (pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter)(path, table.schema)
-            writer.write_table(table)
-        assert writer is not None
-        writer.close()
+        """Returns a part with the same rows in CSV or Parquet, to be marked like any source."""
+        path = scratch_file(scratch)
+        writer_type = pq.ParquetWriter if target == "parquet" else pyarrow.csv.CSVWriter
+        batches = part.exact_batches()
+        first = self._converted(next(batches, text_table([], part.names)), part.names, target)
+        with writer_type(path, first.schema) as writer:
+            writer.write_table(first)
+            for batch in batches:
+                writer.write_table(self._converted(batch, part.names, target))
         return Part(path, part.name, scratch, AS_WRITTEN)
+
+    def _converted(self, batch: pa.Table, names: Sequence[str], target: Format) -> pa.Table:
+        columns = list(map(self.column, names, batch.columns))
+        if target == "csv":
+            columns = [_for_csv(column) for column in columns]
+        return pa.table(columns, names=names)
 
 
 def _for_csv(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

@@ -23,30 +23,36 @@ from tabularmark_core.tables.confined import limit_memory, run_confined
 
 LOG = "_delta_log/"
 _SECONDS = 600
-_OF_A_LOG = re.compile(r"_delta_log/((?P<version>\d{20})\.[\w.-]*(json|parquet)|_sidecars/\w[\w.-]*)")
+_LOG_FILE = re.compile(r"_delta_log/((?P<version>\d{20})\.[\w.-]*(json|parquet)|_sidecars/\w[\w.-]*)")
 
 Fetch = Callable[[str], Path]  # gives a file of the folder by its name
 
 
 @dataclass(frozen=True)
 class DeltaTable:
+    """What a Delta table's log says of it."""
+
     files: list[str]  # the live ones, by their names in its folder
     columns: list[str]  # those that the files should hold, which are all but the partitions'
     is_plain: bool  # the files and their names say it all: no row is deleted in place, and no column renamed
 
 
 def log_files(names: Collection[str], fetch: Fetch) -> list[str]:
-    """Those from the last checkpoint on."""
+    """Returns the names of the log's files from its last checkpoint on, with any sidecars."""
     first = 0
     if f"{LOG}_last_checkpoint" in names:
         with suppress(ValueError, LookupError, TypeError):
             first = int(json.loads(fetch(f"{LOG}_last_checkpoint").read_bytes())["version"])
-    found = filter(None, map(_OF_A_LOG.fullmatch, names))
-    return [match[0] for match in found if int(match["version"] or first) >= first]
+    wanted = []
+    for name in names:
+        match = _LOG_FILE.fullmatch(name)
+        if match and (match["version"] is None or int(match["version"]) >= first):
+            wanted.append(name)
+    return wanted
 
 
 def read_log(names: Collection[str], fetch: Fetch, scratch: Path) -> DeltaTable:
-    """`names` are those of all the files in the table's folder."""
+    """Reads a table's log in a confined process. `names` are those of all the files in the table's folder."""
     if find_spec("deltalake") is None:
         raise UnreadableError("it is a Delta table, which needs TabularMark's `delta` extra. Install it.")
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
@@ -63,7 +69,7 @@ def read_log(names: Collection[str], fetch: Fetch, scratch: Path) -> DeltaTable:
 
 
 def rows_of(folder: Path) -> Iterator[pa.Table]:
-    """Of a table on this machine, in no set order. There is at least one batch."""
+    """Yields the rows of a table on this machine, in no set order and in at least one batch."""
     import deltalake
 
     table = deltalake.DeltaTable(folder)
@@ -78,28 +84,30 @@ def _under(root: str, fetch: Fetch, name: str) -> Path:
 
 
 def superseded(names: Collection[str], fetch: Fetch, scratch: Path) -> tuple[set[str], list[str]]:
-    """Of a suspect's files, those that are in a Delta table's folder and hold none of its rows; and notes on that."""
-    others, notes = set[str](), []
+    """Returns those of a suspect's files that are in a Delta table's folder and hold none of its rows, and notes."""
+    left_behind: set[str] = set()
+    notes = []
     for root in {name.partition(LOG)[0] for name in names if re.search(f"(^|/){LOG}", name)}:
-        own = {name.removeprefix(root) for name in names if name.startswith(root)}
-        others |= {root + name for name in own if name.startswith(LOG)}
+        in_table = {name.removeprefix(root) for name in names if name.startswith(root)}
+        left_behind |= {root + name for name in in_table if name.startswith(LOG)}
         try:
-            live = read_log(own, partial(_under, root, fetch), scratch).files
+            live = read_log(in_table, partial(_under, root, fetch), scratch).files
         except UnreadableError as error:
             notes.append(f"read old versions too, since {str(error).partition('. ')[0]}")
             continue
-        old = {name for name in own.difference(live) if name.endswith(".parquet") and not name.startswith(LOG)}
-        if old and own.intersection(live):  # a table that was emptied may still have ours in its past
-            others |= {root + name for name in old}
+        old = {name for name in in_table.difference(live) if name.endswith(".parquet") and not name.startswith(LOG)}
+        if old and in_table.intersection(live):  # a table that was emptied may still have ours in its past
+            left_behind |= {root + name for name in old}
             notes.append(f"skipped {len(old):,} file(s) that are no longer part of a Delta table")
-    return others, notes
+    return left_behind, notes
 
 
 def _describe(folder: str) -> DeltaTable:
     import deltalake
 
     table = deltalake.DeltaTable(folder)
-    about, features = table.metadata(), table.protocol().reader_features or []
+    about = table.metadata()
+    features = table.protocol().reader_features or []
     files = [unquote(path) for path in pa.table(table.get_add_actions())["path"].to_pylist()]
     is_plain = (
         about.configuration.get("delta.columnMapping.mode", "none") == "none"

@@ -32,12 +32,18 @@ _TIME_FORMATS = {datetime: "yyyy-mm-dd hh:mm:ss", date: "yyyy-mm-dd", time: "hh:
 
 
 def _has_categories(kind: pa.DataType) -> bool:
-    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
-    return pa.types.is_dictionary(kind) or any(_has_categories(kind.field(at).type) for at in range(kind.num_fields))
+    if isinstance(kind, pa.BaseExtensionType):
+        kind = kind.storage_type
+    if pa.types.is_dictionary(kind):
+        return True
+    return any(_has_categories(kind.field(index).type) for index in range(kind.num_fields))
 
 
 def _without_unused_categories(column: pa.Array) -> pa.Array:
-    """At any depth. The column is fresh from a filter, so its children hold only its own rows."""
+    """Drops the categories that no row has, at any depth, since they would tell of the rows that were cut.
+
+    The column is fresh from a filter, so its children hold only its own rows.
+    """
     kind = column.type
     if not _has_categories(kind):
         return column
@@ -52,10 +58,13 @@ def _without_unused_categories(column: pa.Array) -> pa.Array:
     return pa.Array.from_buffers(kind, len(column), column.buffers()[: kind.num_buffers], children=children)
 
 
-def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+def _cut_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    """Yields a new Parquet file, a row group at a time, with the source's types and compression."""
     with open_parquet(path, int96_unit(path)) as file:
-        schema = pa.schema([without_views(file.schema_arrow).field(at).remove_metadata() for at in columns])
-        sink, first, held = io.BytesIO(), 0, list[pa.RecordBatch]()
+        schema = pa.schema([without_views(file.schema_arrow).field(index).remove_metadata() for index in columns])
+        sink = io.BytesIO()
+        first = 0
+        held: list[pa.RecordBatch] = []  # the rows of the next row group
         compression = "NONE"
         if file.metadata.num_row_groups:
             compression = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
@@ -63,7 +72,7 @@ def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[byt
             for batch in batches_of(file):
                 held.append(batch.select(columns).filter(rows[first : first + batch.num_rows]))
                 first += batch.num_rows
-                if sum(some.nbytes for some in held) >= _GROUP_BYTES or first == len(rows):
+                if sum(rows_held.nbytes for rows_held in held) >= _GROUP_BYTES or first == len(rows):
                     cells = (column.combine_chunks() for column in pa.Table.from_batches(held).columns)
                     writer.write_table(pa.table(list(map(_without_unused_categories, cells)), schema=schema))
                     yield sink.getvalue()
@@ -73,8 +82,8 @@ def _of_parquet(path: Path, rows: Bools, columns: Sequence[int]) -> Iterator[byt
     yield sink.getvalue()
 
 
-def _of_sheet(sheet: Sheet, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
-    """A new workbook, with the cells' values and none of their styles."""
+def _cut_sheet(sheet: Sheet, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
+    """Yields a new workbook, with the cells' values and none of their styles."""
     from xlsxwriter import Workbook
 
     if sheet.doubt:
@@ -83,24 +92,30 @@ def _of_sheet(sheet: Sheet, rows: Bools, columns: Sequence[int]) -> Iterator[byt
         cells = source.get_sheet_by_name(sheet.title).to_python(skip_empty_area=False)
     wanted = [*sheet.header_rows, *np.array(sheet.row_numbers)[rows].tolist()]
     options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
-    with Workbook(sink := io.BytesIO(), options) as book:
+    sink = io.BytesIO()
+    with Workbook(sink, options) as book:
         book.set_properties({"created": datetime(2000, 1, 1)})  # so that the same marks give the same bytes
         target = book.add_worksheet(sheet.title)
         formats = {kind: book.add_format({"num_format": code}) for kind, code in _TIME_FORMATS.items()}
         for row, number in enumerate(wanted):
-            for column, value in enumerate(cells[number][at] for at in columns):
+            for column, source_column in enumerate(columns):
+                value = cells[number][source_column]
                 write = target.write_string if value and isinstance(value, str) else target.write
                 write(row, column, value, formats.get(type(value)))
     yield sink.getvalue()
 
 
 def rows_in_copy(part: Part, granted: Bools, edits: Edits) -> Bools:
-    """For each row of the file that these edits make of a part, whether it is granted. Its totals never are."""
+    """Returns whether each row is granted, of the file that these edits make of a part.
+
+    `granted` has a flag for each of the part's rows of data. Totals are never granted, and planted rows always.
+    """
     rows = np.zeros(len(granted) + len(part.totals.rows), bool)
     rows[part.totals.file_rows(np.arange(len(granted)))] = granted
     edits = part.in_file_rows(edits)
     before = edits.planted_before
-    return np.insert(np.delete(rows, edits.withheld), before - np.searchsorted(edits.withheld, before), True)
+    planted_places = before - np.searchsorted(edits.withheld, before)
+    return np.insert(np.delete(rows, edits.withheld), planted_places, True)
 
 
 def row_count(part: Part) -> int:
@@ -113,15 +128,15 @@ def cut(part: Part, rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
     """Yields a file of these rows and columns, not gzipped. The part's rows must have been counted."""
     file = part.file
     if isinstance(file, Parquet):
-        return _of_parquet(file.path, rows, columns)
+        return _cut_parquet(file.path, rows, columns)
     if isinstance(file, Sheet):
-        return _of_sheet(file, rows, columns)
+        return _cut_sheet(file, rows, columns)
     assert isinstance(file, Delimited | JsonLines)
     return file.text.in_own_encoding(file.excerpt(rows, columns))
 
 
 def excerpt(copy: Part, names: Sequence[str], rows: Bools, columns: Sequence[int]) -> Iterator[bytes]:
-    """`copy` should have these `names` and as many rows as `rows`."""
+    """Yields a file of these rows and columns of a copy, which must have these `names` and a row for each flag."""
     with reading(copy.name):
         if (list(names), len(rows)) != (copy.names, row_count(copy)):
             raise TabularMarkError(

@@ -8,10 +8,12 @@ StoredKey: TypeAlias = str | Sequence[str] | None  # as settings and manifests w
 
 
 def key_columns(key: StoredKey) -> tuple[str, ...]:
+    """Returns the columns of a key, however it is written."""
     return (key,) if isinstance(key, str) else tuple(key or ())
 
 
 def stored_key(columns: Sequence[str]) -> str | list[str] | None:
+    """Returns a key as it is written: None, one name, or a list of several."""
     return list(columns) if len(columns) > 1 else next(iter(columns), None)
 
 
@@ -36,6 +38,7 @@ class Naming:
         return next((identity for identity, known_as in self.names.items() if known_as == name), name)
 
     def renamed(self, old: str, new: str) -> "Naming":
+        """Returns the naming after the column `old` has become `new`."""
         swapped = {**self.names, self.identity(old): new, self.identity(new): old}
         return Naming({identity: name for identity, name in swapped.items() if identity != name})
 

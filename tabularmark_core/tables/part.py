@@ -27,6 +27,7 @@ _FORMATS = "A source is delimited text or JSON Lines (also gzipped), Parquet or 
 
 
 def _open(path: Path, scratch: Path, options: ReadOptions, names: Sequence[str]) -> SourceFile:
+    """Returns the reader for a file's format, which is told from its content."""
     container = container_of(path)
     if container == "parquet":
         return Parquet(path)
@@ -43,10 +44,13 @@ def _open(path: Path, scratch: Path, options: ReadOptions, names: Sequence[str])
 
 
 class _ParsedOnce:
-    """Text is parsed once. Later passes read the cells back from a scratch file."""
+    """A table whose text is parsed once. Later passes read the cells back from a scratch file."""
 
     def __init__(self, file: SourceFile, decimal: str | None, scratch: Path) -> None:
-        self._file, self._scratch, self.names, self.decimal = file, scratch, file.names, decimal
+        self._file = file
+        self._scratch = scratch
+        self.names = file.names
+        self.decimal = decimal
         self._parsed: Path | None = None
         self.notes: Notes = {}
 
@@ -64,7 +68,7 @@ class _ParsedOnce:
 
 
 class Part:
-    """Its rows leave out totals. `scratch` takes working files and must outlive it.
+    """One file of a source. Its rows leave out totals. `scratch` takes working files and must outlive it.
 
     `names` are the table's, where another part has shown them. This one may lack a header, or have another order.
     `renames` say what its columns have been called since it was written.
@@ -79,17 +83,22 @@ class Part:
         names: Sequence[str] = (),
         renames: Mapping[str, str] | None = None,
     ) -> None:
-        self.name, self.size, self._options, self._renames = name, path.stat().st_size, options, renames or {}
+        self.name = name
+        self.size = path.stat().st_size
+        self._options = options
+        self._renames = renames or {}
         with reading(name):
             self.gzipped = container_of(path) == "gzip"
             if self.gzipped:
                 with gzip.open(path) as packed:
                     path = write_chunks(iter(lambda: packed.read(1 << 20), b""), scratch_file(scratch))
-            self.file = file = _open(path, scratch, options, names)
+            file = _open(path, scratch, options, names)
+        self.file = file
         self.format: Format = file.format
-        self.names, self.decimal = renamed(file.names, self._renames), options.decimal or file.decimal
-        self.file_names = file.names  # as its header has them, with any that are ...
-        self.held_back: list[str] = []  # ... not on sale, and were cut out of it
+        self.names = renamed(file.names, self._renames)
+        self.decimal = options.decimal or file.decimal
+        self.file_names = file.names  # as its header has them, with any that are held back
+        self.held_back: list[str] = []  # columns that are not on sale, and were cut out of it
         self.schema = file.schema if isinstance(file, Parquet) else text_table([], self.names).schema
         if self.schema.names != self.names:
             self.schema = pa.schema(map(pa.Field.with_name, self.schema, self.names))
@@ -98,21 +107,26 @@ class Part:
 
     @property
     def empty_names(self) -> list[str]:
+        """The columns of a Parquet file that have no value in any row."""
         with reading(self.name):
             return renamed(self.file.empty_names, self._renames) if isinstance(self.file, Parquet) else []
 
     @property
     def doubt(self) -> str | None:
         """Why some cells may not mean what they are read as. A copy that keeps their bytes is right even so."""
-        file = self.file
-        return file.layout.doubt if isinstance(file, Delimited) else file.doubt if isinstance(file, Sheet) else None
+        if isinstance(self.file, Delimited):
+            return self.file.layout.doubt
+        if isinstance(self.file, Sheet):
+            return self.file.doubt
+        return None
 
     def open(self, scratch: Path, names: Sequence[str] = ()) -> "Part":
-        """It is on this machine, and stays open from stage to stage."""
+        """Returns the part itself, which is on this machine and stays open from stage to stage."""
         return self
 
     @cached_property
     def totals(self) -> Totals:
+        """The file's rows of totals, and the figures that sum up its cells."""
         if self._options.totals is False:
             return Totals()
         with reading(self.name):
@@ -123,38 +137,47 @@ class Part:
         return self.without_totals(self._all_rows.batches())
 
     def exact_batches(self) -> Iterator[pa.Table]:
-        """For converting. Cells that `batches` gives only nearly enough to be recognised are given in full."""
-        file = self.file
-        return self.without_totals(file.exact_batches()) if isinstance(file, Parquet | JsonLines) else self.batches()
+        """Returns the rows for converting. Cells that `batches` gives only nearly enough to recognise come in full."""
+        if isinstance(self.file, Parquet | JsonLines):
+            return self.without_totals(self.file.exact_batches())
+        return self.batches()
 
     def file_batches(self) -> Iterator[pa.Table]:
-        """The same, with any totals, and with times that keep their type."""
+        """Yields the rows as `exact_batches` does, but with any totals, and with times that keep their type."""
         with reading(self.name):
             if isinstance(self.file, Parquet):
                 batches = self.file.batches(int96_unit(self.file.path))
+            elif isinstance(self.file, JsonLines):
+                batches = self.file.exact_batches()
             else:
-                batches = self.file.exact_batches() if isinstance(self.file, JsonLines) else self._all_rows.batches()
+                batches = self._all_rows.batches()
             yield from map(self._named, batches)
 
     def _named(self, batch: pa.Table) -> pa.Table:
         return batch.rename_columns(self.names) if self._renames else batch
 
     def without_totals(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """Of batches with all the file's rows."""
-        totals, first = self.totals.rows, 0
+        """Yields batches that have all the file's rows, less its totals and under today's names."""
+        total_rows = self.totals.rows
+        first = 0
         with reading(self.name):
             for batch in map(self._named, batches):
-                yield batch.filter(~np.isin(first + np.arange(batch.num_rows), totals)) if len(totals) else batch
+                if len(total_rows):
+                    yield batch.filter(~np.isin(first + np.arange(batch.num_rows), total_rows))
+                else:
+                    yield batch
                 first += batch.num_rows
 
     def in_file_rows(self, edits: Edits) -> Edits:
+        """Returns the edits with their rows numbered as the file's are, totals included."""
         return replace(edits, rows=self.totals.file_rows(edits.rows))
 
     def copy_at(self, path: Path, scratch: Path) -> "Part":
-        """A copy that was made of this part, read in the same way."""
+        """Opens a copy that was made of this part, and reads it in the same way."""
         return Part(path, self.name, scratch, self._options, self.file.names, self._renames)
 
     def template(self, edits: Edits, day_first: Sequence[bool] = ()) -> Template:
+        """Returns the template for copies with any of these edits. Their totals follow what the edits add."""
         edits = self.in_file_rows(edits)
         with reading(self.name):
             template = self.file.template(edits, following_totals(self._all_rows, self.totals, edits), day_first)

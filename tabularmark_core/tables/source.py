@@ -24,16 +24,21 @@ from tabularmark_core.tables.part import Part
 
 _STAGE = "Reading the source"
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_DAY_AND_MONTH_FIRST = r"(^|[^\d:./-])\d\d?[-/. ]+\d\d?[-/. ]+\d"
 
 
 def partition_of(part: str) -> dict[str, str | None]:
-    """The columns that Hive, Spark and pyarrow keep in the names of a part's folders, as in `year=2025/`."""
-    pairs = (folder.partition("=") for folder in part.split("/")[:-1] if "=" in folder[1:])
-    return {tidy_name(unquote(name)): None if value == _NO_PARTITION else unquote(value) for name, _, value in pairs}
+    """Returns the cells that Hive, Spark and pyarrow keep in the names of a part's folders, as in `year=2025/`."""
+    cells: dict[str, str | None] = {}
+    for folder in part.split("/")[:-1]:
+        if "=" in folder[1:]:
+            name, _, value = folder.partition("=")
+            cells[tidy_name(unquote(name))] = None if value == _NO_PARTITION else unquote(value)
+    return cells
 
 
 def with_partitions(rows: pa.Table, part: str, partitions: Sequence[str]) -> pa.Table:
-    """With those as columns of text, for where the rows leave their part."""
+    """Adds the part's `partitions` as columns of text, for where the rows leave their part."""
     for name in partitions:
         rows = rows.append_column(name, pa.repeat(pa.scalar(partition_of(part).get(name), pa.string()), rows.num_rows))
     return rows
@@ -87,14 +92,25 @@ class Header:
     @classmethod
     def of(cls, file: PartFile, scratch: Path) -> "Header":
         part = file.open(scratch)
-        columns = part.index_names, part.file_names, part.held_back
-        return cls(part.name, part.names, part.format, part.decimal, part.schema, part.gzipped, *columns)
+        return cls(
+            name=part.name,
+            names=part.names,
+            format=part.format,
+            decimal=part.decimal,
+            schema=part.schema,
+            gzipped=part.gzipped,
+            index_names=part.index_names,
+            file_names=part.file_names,
+            held_back=part.held_back,
+        )
 
     @property
     def is_unnamed(self) -> bool:
+        """Whether it is delimited text without names, whose columns are called by their places."""
         return self.format == "csv" and self.names == column_names([""] * len(self.names))
 
     def require_like(self, other: Part, source: str) -> None:
+        """Checks that another part has this one's format and columns, in any order."""
         if (set(other.names), other.format) != (set(self.names), self.format):
             raise UnreadableError(
                 f"Cannot read {source}: {other.name} has other columns or another format than {self.name}. Move what "
@@ -103,15 +119,19 @@ class Header:
 
 
 def _types_in(header: Header, source: str, without_empty: bool, file: PartFile, scratch: Path) -> tuple[str, pa.Schema]:
-    header.require_like(part := file.open(scratch), source)
+    """Returns a part's name and its types. With `without_empty`, a column that has no values has no type."""
+    part = file.open(scratch)
+    header.require_like(part, source)
     empty = part.empty_names if without_empty else []
-    return part.name, pa.schema(
-        [(name, pa.null() if name in empty else part.schema.field(name).type) for name in header.names]
-    )
+    fields = [(name, pa.null() if name in empty else part.schema.field(name).type) for name in header.names]
+    return part.name, pa.schema(fields)
 
 
 def _widened(schemas: Iterable[tuple[str, pa.Schema]], source: str) -> pa.Schema:
-    """Parts that were saved one by one may differ in a type: whole numbers in one, and floats around gaps."""
+    """Returns a schema that holds the values of all these, each of which comes after its part's name.
+
+    Parts that were saved one by one may differ in a type: whole numbers in one, and floats around gaps.
+    """
     common: list[pa.Schema] = []
     for name, schema in schemas:
         try:
@@ -125,15 +145,19 @@ def _widened(schemas: Iterable[tuple[str, pa.Schema]], source: str) -> pa.Schema
 
 
 def _conform(batch: pa.Table, schema: pa.Schema) -> pa.Table:
-    batch = batch if batch.column_names == schema.names else batch.select(schema.names)
+    """Returns the batch with the schema's order of columns and its types."""
+    if batch.column_names != schema.names:
+        batch = batch.select(schema.names)
     for index, (column, field) in enumerate(zip(batch.columns, schema, strict=True)):
-        if column.type != field.type:
-            # A float32 stands for its shortest text, and not for the double nearest to it.
-            column = column.cast(pa.string()) if column.type == pa.float32() else column
-            is_empty = column.null_count == len(column)
-            batch = batch.set_column(
-                index, field, pa.nulls(len(column), field.type) if is_empty else column.cast(field.type, safe=False)
-            )
+        if column.type == field.type:
+            continue
+        if column.type == pa.float32():  # it stands for its shortest text, and not for the double nearest to it
+            column = column.cast(pa.string())
+        if column.null_count == len(column):
+            column = pa.nulls(len(column), field.type)
+        else:
+            column = column.cast(field.type, safe=False)
+        batch = batch.set_column(index, field, column)
     return batch
 
 
@@ -141,7 +165,10 @@ class Piece:
     """Parts that follow each other, open on this machine. Rows are numbered through them."""
 
     def __init__(self, parts: Sequence[Part], header: Header) -> None:
-        self.parts, self.names, self.decimal, self._schema = parts, header.names, header.decimal, header.schema
+        self.parts = parts
+        self.names = header.names
+        self.decimal = header.decimal
+        self._schema = header.schema
         self.part_rows: list[int] = []  # these two are known once `batches` has run
         self.notes: Notes = {}
 
@@ -159,8 +186,9 @@ class Piece:
         self.notes = {note: share for part in self.parts for note, share in part.file.notes.items()}
 
     def take(self, rows: Ints, columns: Collection[str] | None = None) -> pa.Table:
-        """These rows, which ascend. Other `columns` are left empty, as there may be a million rows."""
-        first, found = 0, []
+        """Returns these rows, which ascend. Only `columns` are filled, if given, as there may be a million rows."""
+        first = 0
+        found = []
         for batch in chain([self._schema.empty_table()], self.batches()):
             start, stop = np.searchsorted(rows, [first, first + batch.num_rows])
             cells = [
@@ -173,6 +201,8 @@ class Piece:
 
 @dataclass(frozen=True, repr=False)
 class _PieceFiles:
+    """The files of a piece, before they are opened."""
+
     source: str
     header: Header
     files: Sequence[PartFile]
@@ -189,42 +219,53 @@ def _opening_of(files: Openable[Piece], scratch: Path) -> list[pa.Table]:
 
 
 def _date_orders_in(columns: Sequence[int], piece: Piece) -> list[set[bool | None]]:
+    """Returns what `orders_shown` gives for each of these columns of a piece."""
     shown: list[set[bool | None]] = [set() for _ in columns]
     for batch in piece.batches():
-        for own, column in zip(shown, columns, strict=True):
-            own |= orders_shown(pc.utf8_trim_whitespace(pc.unique(as_text(batch.column(column)))))
+        for orders, column in zip(shown, columns, strict=True):
+            orders |= orders_shown(pc.utf8_trim_whitespace(pc.unique(as_text(batch.column(column)))))
     return shown
 
 
 def _may_be_either(texts: pa.Array) -> bool:
-    """Whether these dates leave the order of day and month open. 01/01/2025 does, and 2025-01-01 does not."""
-    has_day_and_month = pc.any(pc.match_substring_regex(texts, r"(^|[^\d:./-])\d\d?[-/. ]+\d\d?[-/. ]+\d")).as_py()
+    """Checks whether these dates leave the order of day and month open. 01/01/2025 does, and 2025-01-01 does not."""
+    has_day_and_month = pc.any(pc.match_substring_regex(texts, _DAY_AND_MONTH_FIRST)).as_py()
     return bool(has_day_and_month) and len(orders_shown(texts) - {None}) != 1
 
 
 class Source:
-    """Rows are numbered through all parts, in order. The pieces go by the parts' sizes alone, whatever the runner."""
+    """A table in one or more parts, whose rows are numbered through all of them in order.
+
+    The parts are grouped into pieces by their sizes alone, whatever the runner.
+    """
 
     def __init__(self, name: str, files: Sequence[PartFile], runner: Runner, day_first: bool | None = None) -> None:
-        """On this machine a part is opened and parsed once. A worker fetches it for each job."""
-        self.name, self.runner, self.day_first = name, runner, day_first
+        self.name = name
+        self.runner = runner
+        self.day_first = day_first
+
+        # On this machine a part is opened and parsed once. A worker fetches it for each job.
         first = files[0] if runner.is_remote else files[0].open(runner.scratch)
         self.header = runner.run(_STAGE, Header.of, first)
         if self.header.is_unnamed and len(files) > 1:
             others = runner.map(_STAGE, Header.of, files[1:], len(files) - 1)
-            self.header, first = next((other for other in others if not other.is_unnamed), self.header), files[0]
-        self.names, self.decimal = self.header.names, self.header.decimal
+            self.header = next((other for other in others if not other.is_unnamed), self.header)
+            first = files[0]  # to be opened again, under those names
+        self.names = self.header.names
+        self.decimal = self.header.decimal
+
         named = [_Named(file, self.header.file_names) for file in (first, *files[1:])]
         self.parts: Sequence[PartFile] = named if runner.is_remote else [file.open(runner.scratch) for file in named]
         if self.header.format == "parquet" and len(files) > 1:  # only there can types differ
             self.header = replace(self.header, schema=self._common_types())
+
         self._runs = runs_of([part.size for part in files], running.PIECE_BYTES)
-        self.pieces = Pieces(
-            runner, [_PieceFiles(name, self.header, [self.parts[at] for at in run]) for run in self._runs]
-        )
+        pieces = [_PieceFiles(name, self.header, self.parts[run.start : run.stop]) for run in self._runs]
+        self.pieces = Pieces(runner, pieces)
 
     @classmethod
     def open(cls, path: Path, scratch: Path, options: ReadOptions | None = None) -> "Source":
+        """Opens a source of one file on this machine."""
         options = options or ReadOptions()
         return cls(path.name, [Part(path, path.name, scratch, options)], Runner(scratch), options.day_first)
 
@@ -239,15 +280,18 @@ class Source:
             return widened(without_empty=True)  # which takes a look at the rows
 
     def whole(self) -> Piece:
-        """For a source that is on this machine."""
+        """Returns all the parts as one piece. The source must be on this machine."""
         assert not self.runner.is_remote
         return _PieceFiles(self.name, self.header, self.parts).open(self.runner.scratch)
 
     @property
     def held_back(self) -> list[str]:
         """The columns that were cut out of its parts. On a cluster, only the first part's are known."""
-        opened = [part for part in self.parts if isinstance(part, Part)]
-        return list(dict.fromkeys([*self.header.held_back, *(name for part in opened for name in part.held_back)]))
+        names = list(self.header.held_back)
+        for part in self.parts:
+            if isinstance(part, Part):
+                names += part.held_back
+        return list(dict.fromkeys(names))
 
     @cached_property
     def partitions(self) -> list[str]:
@@ -263,38 +307,59 @@ class Source:
 
     @cached_property
     def readings(self) -> list[Reading]:
-        """Where the first rows leave the order of day and month open, the others settle it, or else the setting."""
+        """How each column's text is understood, as the first rows show it.
+
+        Where those leave the order of day and month open, the other rows settle it, or else the setting.
+        """
         if not self.opening:
             return [Reading()] * len(self.names)
         readings = infer_readings(self.opening, self.decimal)
-        for at, column in enumerate(self.opening.columns if self.day_first is not None else ()):
-            readings[at] = (
-                readings[at] if len(examples(column)) else replace(readings[at], day_first=bool(self.day_first))
-            )
-        dates = (at for at, reading in enumerate(readings) if reading.kind == "date")
-        if in_doubt := [at for at in dates if _may_be_either(examples(self.opening.column(at)))]:
-            by_piece = zip(*self.pieces.each("Reading dates", partial(_date_orders_in, in_doubt)), strict=True)
-            for at, shown in zip(in_doubt, (set[bool | None]().union(*own) for own in by_piece), strict=True):
-                proven = [order for order in shown if order is not None]
-                if (order := proven[0] if len(proven) == 1 else self.day_first) is not None:
-                    readings[at] = replace(readings[at], day_first=order)
-                else:
-                    readings[at] = replace(readings[at], either_order=None in shown)
+        if self.day_first is not None:
+            for column, cells in enumerate(self.opening.columns):
+                if not len(examples(cells)):
+                    readings[column] = replace(readings[column], day_first=self.day_first)
+        in_doubt = [
+            column
+            for column, reading in enumerate(readings)
+            if reading.kind == "date" and _may_be_either(examples(self.opening.column(column)))
+        ]
+        if in_doubt:
+            for column, shown in zip(in_doubt, self._date_orders(in_doubt), strict=True):
+                readings[column] = self._with_date_order(readings[column], shown)
         return readings
 
+    def _date_orders(self, columns: Sequence[int]) -> list[set[bool | None]]:
+        """Returns what `orders_shown` gives for each of these columns, over all the rows."""
+        shown: list[set[bool | None]] = [set() for _ in columns]
+        for in_piece in self.pieces.each("Reading dates", partial(_date_orders_in, columns)):
+            for orders, more in zip(shown, in_piece, strict=True):
+                orders |= more
+        return shown
+
+    def _with_date_order(self, reading: Reading, shown: set[bool | None]) -> Reading:
+        proven = [order for order in shown if order is not None]
+        day_first = proven[0] if len(proven) == 1 else self.day_first
+        if day_first is None:
+            return replace(reading, either_order=None in shown)
+        return replace(reading, day_first=day_first)
+
     def spans(self, part_rows: Sequence[int]) -> list[range]:
-        """Each piece's rows."""
+        """Returns the numbers of each piece's rows, given how many rows each part has."""
         starts = list(accumulate(part_rows, initial=0))
         return [range(starts[run.start], starts[run.stop]) for run in self._runs]
 
     def take(self, rows: Ints, part_rows: Sequence[int], columns: Collection[str] | None = None) -> pa.Table:
-        """These rows, in this order. It reads every piece that has any, so ask for all that are wanted at once."""
-        order, spans = np.argsort(rows, kind="stable"), self.spans(part_rows)
-        cuts = pairwise(np.searchsorted(rows[order], [*(span.start for span in spans), spans[-1].stop]))
-        own = [rows[order[slice(*cut)]] - span.start for cut, span in zip(cuts, spans, strict=True)]
-        wanted = [at for at, some in enumerate(own) if len(some)] or [0]
-        holders = Pieces(self.runner, [self.pieces.items[at] for at in wanted])
-        found = holders.each(
-            "Reading sampled rows", partial(Piece.take, columns=columns), [(own[at],) for at in wanted]
-        )
+        """Returns these rows, in this order. It reads every piece that has any, so ask for all of them at once."""
+        order = np.argsort(rows, kind="stable")
+        ascending = rows[order]
+        spans = self.spans(part_rows)
+        cuts = np.searchsorted(ascending, [*(span.start for span in spans), spans[-1].stop])
+        by_piece = [
+            ascending[start:stop] - span.start for (start, stop), span in zip(pairwise(cuts), spans, strict=True)
+        ]
+        # Where no row is wanted, the first piece gives the empty table.
+        wanted = [index for index, numbers in enumerate(by_piece) if len(numbers)] or [0]
+        holders = Pieces(self.runner, [self.pieces.items[index] for index in wanted])
+        arguments = [(by_piece[index],) for index in wanted]
+        found = holders.each("Reading sampled rows", partial(Piece.take, columns=columns), arguments)
         return pa.concat_tables(found).take(np.argsort(order))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ Chunks = Callable[[Any], Iterable[tuple[int, Floats]]]  # of an open piece, each
 
 
 def _search(chunks: Chunks, find: Callable[[Floats], Found], piece: Any) -> list[tuple[Found, Ints, Floats]]:
-    """For each chunk, what `find` finds, and those rows' numbers and cells."""
+    """Returns, for each chunk of a piece, what `find` finds, and the numbers and cells of the rows that it finds."""
 
     def in_chunk(chunk: tuple[int, Floats]) -> tuple[Found, Ints, Floats]:
-        (first, cells), found = chunk, find(chunk[1])
+        first, cells = chunk
+        found = find(cells)
         numbers = np.unique(found[0])
         return (found[0] + first, *found[1:]), numbers + first, cells[numbers]
 
@@ -29,15 +31,18 @@ def _search(chunks: Chunks, find: Callable[[Floats], Found], piece: Any) -> list
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SpreadGrid(Grid):
+    """A grid that is searched on the workers. It keeps the rows that its searches find, for `take`."""
+
     stage: str
     holders: Pieces[Any]
     chunks_of: Chunks
     firsts: Sequence[int]  # the number of each holder's first row
     sample: Floats  # in random order
-    matches: list[Series[tuple[Ints, Floats]]] = field(default_factory=list)
+    matches: list[Series[tuple[Ints, Floats]]] = field(default_factory=list)  # of each search: numbers and cells
 
     def search(self, find: Callable[[Floats], Found]) -> Iterator[Found]:
-        self.matches.append(matches := Series[tuple[Ints, Floats]](self.holders.runner.spill_store()))
+        matches = Series[tuple[Ints, Floats]](self.holders.runner.spill_store())
+        self.matches.append(matches)
         results = self.holders.each(self.stage, partial(_search, self.chunks_of, find))
         for in_piece, first in zip(results, self.firsts, strict=True):
             for found, numbers, cells in in_piece:
@@ -45,14 +50,19 @@ class SpreadGrid(Grid):
                 yield found[0] + first, *found[1:]
 
     def take(self, numbers: Ints, columns: Sequence[int] | None = None) -> Floats:
-        """Of rows that a search has found."""
-        columns = range(len(self.names)) if columns is None else columns
-        order, taken = np.argsort(numbers), np.full((len(numbers), len(columns)), np.nan)
+        """Returns these rows, shape (numbers, columns). A row that no search has found is all NaN."""
+        if columns is None:
+            columns = range(len(self.names))
+        order = np.argsort(numbers)
         ascending = numbers[order]
-        for known, cells in (chunk for matches in self.matches for chunk in matches if len(chunk[0])):
+        taken = np.full((len(numbers), len(columns)), np.nan)
+        for known, cells in chain.from_iterable(self.matches):
+            if not len(known):
+                continue
             near = slice(*np.searchsorted(ascending, [known[0], known[-1] + 1]))
-            at = lookup(known, ascending[near])
-            taken[order[near][at >= 0]] = cells[at[at >= 0]][:, columns]
+            places = lookup(known, ascending[near])
+            is_known = places >= 0
+            taken[order[near][is_known]] = cells[places[is_known]][:, columns]
         return taken
 
     def pick(self, most: int) -> Floats:
