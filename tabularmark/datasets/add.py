@@ -244,8 +244,12 @@ class NewTable:
         return replace(added, known_by=self._known_by, may_change=may_change, warnings=tuple(warnings)), why_untraceable
 
     def save(self) -> dict[str, Any]:
-        """Keeps the suite and the decoys, and returns the settings that the plan has settled."""
+        """Keeps the suite and the decoys, and returns the settings that the plan has settled.
+
+        A guessed encoding is among them. Rows are known by their text, so another guess could move their marks.
+        """
         plan = self.run.plan
+        read = self._dataset.settings.read
         if self._supplied_decoys is not None:
             self._workspace.vault.decoys.keep(self._dataset.name, self._supplied_decoys)
         self._dataset.suite.parent.mkdir(parents=True, exist_ok=True)
@@ -258,6 +262,7 @@ class NewTable:
             "rules": list(map(str, plan.rules or ())),
             "row_id": stored_key(plan.row_id),
             "known_by": list(self._known_by),
+            "read": read.model_copy(update={"encoding": read.encoding or self.run.source.header.code_page}),
         }
 
 

@@ -227,7 +227,7 @@ class Settings(BaseSettings):
 class ReadSettings(_Section):
     """How a source is read. What is None is told from the file."""
 
-    encoding: str | None = Field(None, description="An encoding such as `utf-8` or `cp1252`.")
+    encoding: str | None = Field(None, description="An encoding such as `cp1252`, for files that are not Unicode.")
     separator: str | None = Field(None, description="One character, `tab` or `ctrl-a`.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark: `.` or `,`.")
     header: bool | None = Field(None, description="Whether the first row names the columns.")

@@ -88,7 +88,8 @@ WORKSPACE = _workspace_file()
 
 def _entry(name: str, value: object) -> str:
     """Writes one of a dataset's settings on a line, or leaves it out if it is empty or has its default."""
-    if value and value != DatasetSettings.model_fields[name].default:
+    is_for_nobody = name == "buyers" and value == []  # without the line, it would be for everybody
+    if is_for_nobody or (value and value != DatasetSettings.model_fields[name].default):
         return f"{name}: {_yaml(value)}"
     return _left_out(DatasetSettings, name)
 

@@ -19,7 +19,7 @@ from tabularmark_core.tables.formats.parquet.storage import int96_unit
 from tabularmark_core.tables.formats.sniff import container_of, is_json, reading
 from tabularmark_core.tables.formats.workbook import Sheet, source_sheet
 from tabularmark_core.tables.naming import renamed
-from tabularmark_core.tables.text import TextFile, scratch_file
+from tabularmark_core.tables.text import TextFile, is_code_page, scratch_file
 from tabularmark_core.tables.totals.keeping import following_totals
 from tabularmark_core.tables.totals.proving import Totals, find_candidates, prove_totals
 
@@ -110,6 +110,13 @@ class Part:
         """The columns of a Parquet file that have no value in any row."""
         with reading(self.name):
             return renamed(self.file.empty_names, self._renames) if isinstance(self.file, Parquet) else []
+
+    @property
+    def code_page(self) -> str | None:
+        """The encoding of a text file that is not Unicode."""
+        if isinstance(self.file, Delimited | JsonLines) and is_code_page(self.file.text.encoding):
+            return self.file.text.encoding
+        return None
 
     @property
     def doubt(self) -> str | None:

@@ -161,6 +161,18 @@ def _evident_encoding(path: Path) -> str | None:
     return None
 
 
+def is_code_page(encoding: str) -> bool:
+    """Says whether a codec's name is of one that is not Unicode, and so has to be guessed or given."""
+    return not encoding.startswith("utf-")
+
+
+def _is_plainly_unicode(path: Path) -> bool:
+    """Says whether a file is marked as Unicode, or is valid UTF-8 and more than ASCII."""
+    if marked_encoding(next(read_blocks(path, size=_HEAD_BYTES), b"")):
+        return True
+    return _decodes(path, "utf-8") and not all(map(bytes.isascii, read_blocks(path, size=_SMALL_BLOCK)))
+
+
 def detect_encoding(path: Path, strict: bool) -> str:
     """Returns the name of a file's codec. Unless it is read `strict`ly, UTF-8 may be cut off within a character."""
     if encoding := _evident_encoding(path):
@@ -181,8 +193,13 @@ class TextFile:
 
     @classmethod
     def open(cls, path: Path, scratch: Path, encoding: str | None, strict: bool) -> "TextFile":
-        """Opens a file, and detects its encoding unless one is given. Unless `strict`, bad bytes are replaced."""
+        """Opens a file, and detects its encoding unless one is given. Unless `strict`, bad bytes are replaced.
+
+        A given code page yields to a file that is plainly Unicode, as an export may be after its program is upgraded.
+        """
         encoding = codecs.lookup(encoding).name.removesuffix("-sig") if encoding else None
+        if encoding and is_code_page(encoding) and _is_plainly_unicode(path):
+            encoding = None
         if encoding in (None, "utf-16", "utf-32"):  # these two leave the byte order to the file
             encoding = _evident_encoding(path)
         if encoding in (None, "utf-8") and _decodes(path, "utf-8"):

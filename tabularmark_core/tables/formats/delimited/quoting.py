@@ -104,12 +104,15 @@ def _cost_of_ignoring_quotes(data: bytes, separator: bytes) -> int:
 
 
 def _first_line_with(text: TextFile, character: bytes, most_blocks: int | None = None) -> int | None:
-    """Returns the offset of the first line that has a character, or of the searched block if the line began earlier."""
-    offset = text.start
+    """Returns the offset of the first line that has a character."""
+    offset = line_start = text.start
     for block in islice(read_blocks(text.utf8, text.start, _SEARCH_BLOCK), most_blocks):
         found = block.find(character)
+        line_end = block.rfind(b"\n", 0, found if found >= 0 else len(block))
+        if line_end >= 0:
+            line_start = offset + line_end + 1
         if found >= 0:
-            return offset + block.rfind(b"\n", 0, found) + 1
+            return line_start
         offset += len(block)
     return None
 
