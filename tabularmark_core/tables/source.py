@@ -88,6 +88,7 @@ class Header:
     index_names: list[str]  # columns that the file itself says label its rows
     file_names: list[str]  # before any was renamed or held back
     held_back: list[str]
+    code_page: str | None  # its encoding, if it is text and not Unicode
 
     @classmethod
     def of(cls, file: PartFile, scratch: Path) -> "Header":
@@ -102,6 +103,7 @@ class Header:
             index_names=part.index_names,
             file_names=part.file_names,
             held_back=part.held_back,
+            code_page=part.code_page,
         )
 
     @property
