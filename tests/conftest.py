@@ -129,7 +129,8 @@ def cli(folder, capsys, monkeypatch):
 @pytest.fixture
 def users_project(tmp_path, monkeypatch):
     """On the path of every process that is started, with modules under the names of ours."""
-    (project := tmp_path / "project").mkdir()
+    project = tmp_path / "project"
+    project.mkdir()
     (project / "flows").mkdir()
     for module in ("flows/__init__.py", "tasks.py", "deployments.py"):
         (project / module).write_text("raise ImportError('a module of the project was imported')")

@@ -27,7 +27,8 @@ from tests.support.servers import BIN, FailingLink, free_port, running, wait_for
 @pytest.fixture
 def name(monkeypatch):
     """Of the workspace, on the server that tests share."""
-    monkeypatch.setenv("TABULARMARK_NAME", name := f"w{uuid.uuid4().hex[:8]}")
+    name = f"w{uuid.uuid4().hex[:8]}"
+    monkeypatch.setenv("TABULARMARK_NAME", name)
     return name
 
 
@@ -73,7 +74,8 @@ def test_only_a_run_that_is_on_its_way_to_a_drop_holds_its_event_back(shop, pref
     drops = {minutes: Drop.of(f"{minutes}.csv", "1") for minutes in (60, -60, -1, None)}
     for minutes in (60, -60, -1):
         schedule_run(prefect, f"investigate/{name}", minutes, drops[minutes].reference)
-    (workspace := WorkspaceFolder.open()).vault.drops.add(drops.values())
+    workspace = WorkspaceFolder.open()
+    workspace.vault.drops.add(drops.values())
     announced, event = [], investigation._event
     monkeypatch.setattr(investigation, "_event", lambda *both: announced.append(both[1].uri) or event(*both))
     investigation.announce(workspace)
@@ -87,19 +89,20 @@ def test_what_people_schedule_or_pause_in_prefect_stays(shop, prefect, name):
         found = deployment(prefect, f"release/{name}-sales")["schedules"]
         return {entry["schedule"]["cron"][0]: entry for entry in found}
 
-    original = (settings := Path("datasets/sales.yaml")).read_text()
+    settings = Path("datasets/sales.yaml")
+    original = settings.read_text()
     assert schedules(None) == {}
     path = f"/deployments/{deployment(prefect, f'release/{name}-sales')['id']}"
-    theirs, as_it_was_released = ({"schedule": {"cron": f"{n} 6 1 1 *", "timezone": "UTC"}} for n in (1, 2))
-    wait_for(lambda: prefect.post(f"{path}/schedules", json=[theirs, as_it_was_released]).is_success)
-    ours = schedules("2 6 1 1 *")["2"]
-    ask(prefect, "PATCH", f"{path}/schedules/{ours['id']}", active=False)
+    added_by_user, as_it_was_released = ({"schedule": {"cron": f"{n} 6 1 1 *", "timezone": "UTC"}} for n in (1, 2))
+    wait_for(lambda: prefect.post(f"{path}/schedules", json=[added_by_user, as_it_was_released]).is_success)
+    managed = schedules("2 6 1 1 *")["2"]
+    ask(prefect, "PATCH", f"{path}/schedules/{managed['id']}", active=False)
     ask(prefect, "POST", f"{path}/pause_deployment")
     assert {minute: entry["active"] for minute, entry in schedules("2 6 1 1 *").items()} == {"1": True, "2": False}
     assert deployment(prefect, f"release/{name}-sales")["paused"]
 
-    ours = schedules("3 6 1 1 *")["3"]
-    ask(prefect, "PATCH", f"{path}/schedules/{ours['id']}", schedule={"cron": "4 6 1 1 *"})
+    managed = schedules("3 6 1 1 *")["3"]
+    ask(prefect, "PATCH", f"{path}/schedules/{managed['id']}", schedule={"cron": "4 6 1 1 *"})
     assert sorted(schedules("3 6 1 1 *")) == ["1", "3", "4"]
     assert sorted(schedules(None)) == ["1", "4"]
 
@@ -115,11 +118,13 @@ def test_a_killed_run_ends_as_crashed_and_a_cancelled_one_raises_no_alert(shop, 
 
     for _ in range(2):
         Interrupted(forks, kill, "tabularmark.publishing.pipeline", "take_in", 1, "publish", "sales").wait()
-    killed, cancelled = (workspace := WorkspaceFolder.open()).vault.attempts.all()
+    workspace = WorkspaceFolder.open()
+    killed, cancelled = workspace.vault.attempts.all()
     ask(prefect, "POST", f"/flow_runs/{cancelled}/set_state", state={"type": "CANCELLING"})
     assert states() == ["RUNNING", "CANCELLING"]
     later(121)
-    assert states() == ["CRASHED", "CANCELLED"] and len(workspace.vault.outbox.pending()) == 1
+    assert states() == ["CRASHED", "CANCELLED"]
+    assert len(workspace.vault.outbox.pending()) == 1
 
 
 def test_a_schedule_that_is_removed_stops_and_a_bad_dataset_keeps_its_deployment(shop, prefect, name, source):
@@ -141,8 +146,10 @@ def test_a_rolling_restart_an_outage_and_a_bad_dataset(shop, prefect, name, sour
     with ExitStack() as stack:
         with serving(tmp_path / "old.log") as old:
             new = stack.enter_context(serving(log, PREFECT_API_URL=f"{link.endpoint}/api"))
-        assert old.returncode == 0 and not deployment(prefect, f"release/{name}-yearly")["paused"]
-        assert "bad cannot be published" in receiver.alerts[0] and "bad is not scheduled" in log.read_text()
+        assert old.returncode == 0
+        assert not deployment(prefect, f"release/{name}-yearly")["paused"]
+        assert "bad cannot be published" in receiver.alerts[0]
+        assert "bad is not scheduled" in log.read_text()
         Path("datasets/bad.yaml").unlink()
 
         link.allowance = 0
@@ -168,11 +175,13 @@ def test_a_rolling_restart_an_outage_and_a_bad_dataset(shop, prefect, name, sour
         owner = f"prefect.deployment.{deployment(prefect, f'investigate/{name}')['id']}"
         ask(prefect, "DELETE", f"/automations/owned-by/{owner}")
         out = shop("doctor", code=1).out
-        assert "failed   schedule yearly: It is paused" in out and "failed   trigger: The automation" in out
+        assert "failed   schedule yearly: It is paused" in out
+        assert "failed   trigger: The automation" in out
     link.close()
     said = log.read_text()
     assert (new.returncode, said.count("does not answer"), said.count("works again")) == (0, 1, 1), said
-    assert "Traceback" not in said and len(receiver.alerts) == 3
+    assert "Traceback" not in said
+    assert len(receiver.alerts) == 3
 
 
 def mark_as_auto_scheduled(deployment_id):
@@ -194,13 +203,15 @@ def test_serve_restarts_its_own_server_and_tells_of_a_lost_vault(stall, own_serv
         wait_for(lambda: any("traced to acme" in alert for alert in receiver.alerts), 180)
         Path("master.key").rename("moved")
         wait_for(lambda: any("the service cannot do its work" in alert for alert in receiver.alerts))
-    assert serve.returncode == 0 and "Traceback" not in log.read_text()
+    assert serve.returncode == 0
+    assert "Traceback" not in log.read_text()
 
 
 def test_the_health_check_follows_prefects_tls_settings(stall, prefect, tmp_path):
     authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("127.0.0.1").configure_cert(tls)
-    authority.cert_pem.write_to_path(pem := tmp_path / "authority.pem")
+    pem = tmp_path / "authority.pem"
+    authority.cert_pem.write_to_path(pem)
 
     def deploy(**variables):
         variables = {**os.environ, "PREFECT_API_URL": f"{front.endpoint}/api", **variables}

@@ -31,7 +31,8 @@ def test_a_request_that_finds_the_database_busy_is_tried_again(monkeypatch, busy
 
     with ThreadPoolExecutor(1) as thread:  # a browser may have an event loop running in this one
         answer = thread.submit(asyncio.run, post()).result()
-    assert answer.status_code == status and bodies == [b"in two"] * min(busy + 1, 3)
+    assert answer.status_code == status
+    assert bodies == [b"in two"] * min(busy + 1, 3)
 
 
 def test_logs_are_flushed_also_where_an_event_loop_is_running(prefect, monkeypatch):

@@ -101,8 +101,8 @@ def killing_a_worker_in(stages, local):
     class Killer(SchedulerPlugin):
         def transition(self, key, start, finish, *_, **__):
             task = local.scheduler.tasks.get(key)
-            if finish == "processing" and (stage := task.prefix.name) in stages:
-                stages.remove(stage)
+            if finish == "processing" and task.prefix.name in stages:
+                stages.remove(task.prefix.name)
                 kill(local.workers[task.processing_on.name])
 
     local.scheduler.add_plugin(Killer(), name="killer")
@@ -132,18 +132,21 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
     monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
     spared = killing_a_worker_in(list(KILLED_IN), scheduler)
     published = cli("publish", "orders", "--json")
-    assert not spared and len(local) == 3 * 4
+    assert not spared
+    assert len(local) == 3 * 4
     uris = {name: f"s3://{bucket}/out/{name.replace(in_twin, published.json['release'])}" for name in local}
     assert {name: s3_server.get(uri) for name, uri in uris.items()} == local
     marks = workspace.vault.codebooks.read(published.json["release"]).whole().marks
-    assert set(marks.kinds) == set(MarkKind) - {MarkKind.ECHO} and not marks.leads.all()
+    assert set(marks.kinds) == set(MarkKind) - {MarkKind.ECHO}
+    assert not marks.leads.all()
 
     assert all(f"{stage}..." in published.err for stage in ("Profiling", "Sampling key rows", "Writing copies"))
     bars = {(bar["description"], bar["data"]) for bar in artifacts_of(prefect, Path.cwd()) if bar["type"] == "progress"}
     assert bars >= {(stage, 100) for stage in ("Hashing", "Profiling", "Validating across parts", "Writing copies")}
 
     finding = cli("trace", published.json["copies"][1]["uri"], "--json").json
-    assert accused(finding) == ["northern"] and "matching_the_suspect's_rows" in dict(sent)
+    assert accused(finding) == ["northern"]
+    assert "matching_the_suspect's_rows" in dict(sent)
     monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (1000, 1000))
     assert "that northern got" in cli("publish", "orders", published.json["copies"][1]["uri"], code=1).err
     assert "looking_the_source_up" in dict(sent)
@@ -156,7 +159,8 @@ def test_the_cluster_makes_a_local_run_s_bytes_without_secrets_although_a_worker
 
 @pytest.fixture
 def workspace(folder, upload, scheduler, monkeypatch):
-    (workspace := Workspace.create(folder)).add_buyers("acme", "globex")
+    workspace = Workspace.create(folder)
+    workspace.add_buyers("acme", "globex")
     workspace.add_dataset("orders", upload(ORDERS), {"unit_price": "1%"}, follow=["total"], row_id="order")
     monkeypatch.setenv("TABULARMARK_DASK", scheduler.scheduler_address)
     return workspace
@@ -166,11 +170,11 @@ def test_workers_compare_the_parts_and_cut_out_the_changes(workspace, upload, se
     workspace.change_buyer("acme", changes=True)
     workspace.grant("acme", "orders", where="region=N,E")
     first = as_text(workspace.publish("orders").copies["acme"].uri, index_col="order")
-    theirs = ORDERS[ORDERS["region"].isin(["N", "E"])]
+    granted = ORDERS[ORDERS["region"].isin(["N", "E"])]
     gone, moved, new = (
-        theirs.index[::100],
-        theirs.index[1::100],
-        theirs[2::100].assign(order=lambda own: own["order"] + "x"),
+        granted.index[::100],
+        granted.index[1::100],
+        granted[2::100].assign(order=lambda rows: rows["order"] + "x"),
     )
     today = pd.concat([ORDERS.drop(gone), new])
     today.loc[moved, "region"] = today.loc[moved, "region"].map({"N": "E", "E": "N"})
@@ -178,7 +182,8 @@ def test_workers_compare_the_parts_and_cut_out_the_changes(workspace, upload, se
     changes = as_text(workspace.publish("orders").copies["acme"].uri, index_col="order")["_change_type"]
     expected = dict.fromkeys(ORDERS.loc[gone, "order"], "delete") | dict.fromkeys(new["order"], "insert")
     assert changes.to_dict() == expected | dict.fromkeys(ORDERS.loc[moved, "order"], "update_postimage")
-    assert list(first.index) == list(theirs["order"]) and accused(workspace.trace(first.reset_index())) == ["acme"]
+    assert list(first.index) == list(granted["order"])
+    assert accused(workspace.trace(first.reset_index())) == ["acme"]
     assert [name for name, _ in sent].count("cutting_out_the_changed_rows") == 2 * 4
 
 
@@ -189,12 +194,14 @@ def test_workers_write_a_product_whose_tables_agree(workspace, upload, sent, s3_
     workspace.add_product("shop", f"s3://{bucket}/shop", **PRICES, withhold={"customers": "5%"})
     workspace.grant("acme", "shop", where="customers.region=north,south")
     tables = tables_of(workspace.publish("shop").copies["acme"])
-    assert flaws(tables) == {} and named(workspace, tables["lines"]) == ["acme"]
+    assert flaws(tables) == {}
+    assert named(workspace, tables["lines"]) == ["acme"]
     assert "writing_copies" in dict(sent)
 
 
 def test_a_value_that_comes_twice_in_different_parts_fails_the_suite(workspace, upload):
-    suite = json.loads((path := Path("datasets/orders.suite.json")).read_text())
+    path = Path("datasets/orders.suite.json")
+    suite = json.loads(path.read_text())
     unique = {"type": "expect_compound_columns_to_be_unique", "kwargs": {"column_list": ["unit_price", "customer"]}}
     path.write_text(json.dumps({"expectations": [*suite["expectations"], unique]}))
     frame = ORDERS.drop_duplicates(["unit_price", "customer"])
@@ -230,7 +237,8 @@ def test_workers_trace_a_disguised_folder_as_this_machine_does(workspace, upload
     assert [name for name, _ in sent].count("matching_the_suspect's_rows") == 4
     monkeypatch.delenv("TABULARMARK_DASK")
     here = workspace.trace(suspect)
-    assert accused(on_workers) == accused(here) == ["globex"] and on_workers.rows == here.rows == 4800
+    assert accused(on_workers) == accused(here) == ["globex"]
+    assert on_workers.rows == here.rows == 4800
     assert on_workers.accused[0].log10_p == pytest.approx(here.accused[0].log10_p, rel=0.05)
     assert on_workers.skipped == here.skipped != ()
 

@@ -43,10 +43,12 @@ def test_a_publisher_that_is_killed_at_any_step(shop, forks, monkeypatch, module
     monkeypatch.setenv("TABULARMARK_UPLOADS", "1")
     assert Interrupted(forks, kill, module, function, nth, "publish", "sales").wait() == -9
     before = traced_copies(shop)
-    assert len(before) >= files_out and bool(before) == bool(files_out)
+    assert len(before) >= files_out
+    assert bool(before) == bool(files_out)
     shop("publish", "sales")
     after = traced_copies(shop)
-    assert len(after) == 6 and before.items() <= after.items()
+    assert len(after) == 6
+    assert before.items() <= after.items()
     assert len(shop("releases", "--json").lines) == 1
     shop("vault", "verify")
 
@@ -86,7 +88,8 @@ def test_s3_goes_away_in_the_middle_of_an_upload(shop, s3_server, bucket, monkey
 def test_the_disk_fills(shop, monkeypatch, disk):
     def name_on_a_full_disk():
         Path("deliveries/.staging").mkdir(exist_ok=True)
-        Path("deliveries/.staging", (name := uuid.uuid4()).hex).symlink_to("/dev/full")
+        name = uuid.uuid4()
+        Path("deliveries/.staging", name.hex).symlink_to("/dev/full")
         return name
 
     with monkeypatch.context() as patch:
@@ -129,4 +132,5 @@ def test_an_unexpected_error_loses_its_message_and_its_cause():
 
     with pytest.raises(Exception, match="Unexpected ValueError") as raised:
         fails()
-    assert "secret" not in str(raised.value) and raised.value.__context__ is raised.value.__cause__ is None
+    assert "secret" not in str(raised.value)
+    assert raised.value.__context__ is raised.value.__cause__ is None

@@ -39,8 +39,10 @@ def test_a_finding_is_recorded_reported_and_alerted(stall, copy, folder, receive
     stall("investigate", copy)
     finding = stall("findings", "--json").json
     assert (accused(finding), finding["sha256"]) == (["globex"], hashlib.sha256(copy.read_bytes()).hexdigest())
-    assert "traced to globex" in receiver.alerts[0] and finding["report"] in receiver.alerts[0]
-    assert finding["rows_copied"] == 3000 and "About 3,000 of its 3,000 rows came from sales" in receiver.alerts[0]
+    assert "traced to globex" in receiver.alerts[0]
+    assert finding["report"] in receiver.alerts[0]
+    assert finding["rows_copied"] == 3000
+    assert "About 3,000 of its 3,000 rows came from sales" in receiver.alerts[0]
     (report,) = [found for found in servers.artifacts_of(prefect_server, folder) if found["key"] == "findings"]
     assert "Verdict: traced" in report["data"]
 
@@ -72,10 +74,10 @@ def test_an_unreadable_or_vanished_file_is_a_recorded_failure_with_an_alert(shop
 
 def test_a_drop_whose_run_died_is_taken_up_again(shop, copy, monkeypatch):
     shutil.copy(copy, "suspects/leak.csv")
-    drops.notice_drops(workspace := WorkspaceFolder.open())
-    assert (
-        workspace.vault.drops.claim(workspace.vault.drops.waiting(1)[0].id) and workspace.vault.drops.waiting(1) == []
-    )
+    workspace = WorkspaceFolder.open()
+    drops.notice_drops(workspace)
+    assert workspace.vault.drops.claim(workspace.vault.drops.waiting(1)[0].id)
+    assert workspace.vault.drops.waiting(1) == []
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", lambda now=time.time: now() + 60)
         (drop,) = workspace.vault.drops.waiting(1)
@@ -109,14 +111,16 @@ def test_no_one_can_name_a_local_file_outside_suspects(stall, receiver, by_event
     for name in ("suspects/../master.key", "../master.key", Path("master.key").absolute()):
         with pytest.raises(TabularMarkError, match="neither on S3 nor under"):
             drops.admit(WorkspaceFolder.open(), str(name), by_event)
-    assert len(receiver.alerts) == 3 * by_event
+    assert len(receiver.alerts) == (3 if by_event else 0)
 
 
 def shown(prefect, state):
     """A run's name, and its artifacts."""
     run = str(state.state_details.flow_run_id)
     artifacts = prefect.post("/artifacts/filter", json={"artifacts": {"flow_run_id": {"any_": [run]}}}).json()
-    return prefect.get(f"/flow_runs/{run}").json()["name"], [own["data"] for own in artifacts if own["key"]]
+    return prefect.get(f"/flow_runs/{run}").json()["name"], [
+        artifact["data"] for artifact in artifacts if artifact["key"]
+    ]
 
 
 def test_by_hand_a_name_will_do_and_a_file_seen_before_shows_its_report(shop, copy, receiver, prefect):
@@ -124,7 +128,8 @@ def test_by_hand_a_name_will_do_and_a_file_seen_before_shows_its_report(shop, co
 
     shutil.copy(copy, "suspects/teaser.csv")
     name, (report,) = shown(prefect, investigate("teaser.csv", return_state=True))
-    assert name == "investigate teaser.csv: traced to globex" and "What the buyer was given" in report
+    assert name == "investigate teaser.csv: traced to globex"
+    assert "What the buyer was given" in report
     again = shown(prefect, investigate("suspects/teaser.csv", return_state=True))
     assert again == ("investigate teaser.csv: traced to globex, as before", [report])
     with pytest.raises(TabularMarkError, match=r"There is no .*teasr\.csv"):
@@ -136,7 +141,8 @@ def test_a_failure_stays_one_until_it_is_tried_anew(shop, copy):
     from flows.investigation import investigate
 
     Path("suspects/a.csv").touch()
-    drops.notice_drops(workspace := WorkspaceFolder.open())
+    workspace = WorkspaceFolder.open()
+    drops.notice_drops(workspace)
     (drop,) = workspace.vault.drops.waiting(1)
     assert [investigate(drop.reference, return_state=True).is_failed() for _ in range(2)] == [True, True]
     shutil.copy(copy, "suspects/a.csv")

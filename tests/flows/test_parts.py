@@ -18,7 +18,8 @@ from tests.support.tables import accused, as_text, sales
 def parts(tmp_path):
     frame = sales(6000)
     for number in range(6):
-        (folder := tmp_path / "parts" / f"batch={number}").mkdir(parents=True)
+        folder = tmp_path / "parts" / f"batch={number}"
+        folder.mkdir(parents=True)
         frame[number * 1000 : (number + 1) * 1000].to_csv(folder / "part.csv", index=False)
     (tmp_path / "parts" / "_SUCCESS").touch()
     return tmp_path / "parts"
@@ -30,7 +31,8 @@ def test_parts_share_one_codebook_and_a_folder_of_them_is_a_suspect(shop, parts)
     old, new = (pd.concat(map(as_text, sorted(folder.glob("*/part.csv")))) for folder in (parts, Path(copy["uri"])))
     assert (old != new).sum().sum() == copy["changed_cells"]
     finding = shop("trace", copy["uri"], "--json").json
-    assert accused(finding) == ["initech"] and 500 < finding["key_rows"] == finding["key_rows_matched"] < 700
+    assert accused(finding) == ["initech"]
+    assert 500 < finding["key_rows"] == finding["key_rows_matched"] < 700
 
 
 def test_parts_with_other_columns_are_refused(shop, parts):
@@ -50,7 +52,8 @@ def test_parquet_parts_may_differ_in_the_width_of_a_type(shop, tmp_path):
     copy = shop("publish", "parts", "--json").json["copies"][2]["uri"]
     for number in range(3):
         old, new = (pd.read_parquet(Path(root, f"{number}.parquet")) for root in (folder, copy))
-        assert new.dtypes.equals(old.dtypes) and 0 < (new["area_m2"] - old["area_m2"]).abs().max() < 2.001
+        assert new.dtypes.equals(old.dtypes)
+        assert 0 < (new["area_m2"] - old["area_m2"]).abs().max() < 2.001
     assert accused(shop("trace", copy, "--json").json) == ["initech"]
 
     frame.assign(note=1).to_parquet(folder / "3.parquet", index=False)
@@ -91,11 +94,14 @@ def test_an_interrupted_release_does_only_the_jobs_that_it_had_not_finished(shop
         with pytest.raises(KeyboardInterrupt):
             workspace.publish("parts")
     kept = b"".join(file.read_bytes() for file in Path(".scratch").rglob("*") if file.is_file())
-    assert kept and b"acme" not in kept and not list(Path("deliveries").rglob("manifest.json"))
+    assert kept
+    assert b"acme" not in kept
+    assert not list(Path("deliveries").rglob("manifest.json"))
     next(Path("deliveries/acme").rglob("batch=0/part.csv")).unlink()
     copy = workspace.publish("parts").copies["acme"].uri
 
     assert [calls[name] for name in ("summarise", "_by_row", "__call__")] == [7, 7, 7]
     assert 8 <= calls["run"] <= 9  # with the lost file's, and one that may have been under way
-    assert len(list(Path(copy).rglob("part.csv"))) == 6 and accused(workspace.trace(copy)) == ["acme"]
+    assert len(list(Path(copy).rglob("part.csv"))) == 6
+    assert accused(workspace.trace(copy)) == ["acme"]
     assert list(Path(".scratch").iterdir()) == []

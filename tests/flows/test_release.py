@@ -26,7 +26,8 @@ def test_every_buyer_gets_a_copy_of_their_own_and_a_manifest(stall, source, fold
     for copy in published["copies"]:
         path = Path(copy["uri"])
         changed = as_text(path) != as_text(source)
-        assert set(changed.columns[changed.any()]) == set(MARKS) and changed.sum().sum() == copy["changed_cells"]
+        assert set(changed.columns[changed.any()]) == set(MARKS)
+        assert changed.sum().sum() == copy["changed_cells"]
         manifest = json.loads((path.parent / "manifest.json").read_text())
         assert manifest["files"][0]["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest() == copy["sha256"]
         assert set(manifest) == {
@@ -64,7 +65,8 @@ def test_the_same_bytes_are_the_same_release_and_only_missing_copies_are_made(sh
     Path("datasets/sales.yaml").write_text(Path("datasets/sales.yaml").read_text().replace("2%", "9%"))
     again = shop("publish", "sales", source.rename(tmp_path / "renamed.txt"), "--json").json
     assert (again["release"], again["copies"][:2]) == (first["release"], first["copies"][:2])
-    assert kept.stat().st_mtime_ns == written and lost.exists()
+    assert kept.stat().st_mtime_ns == written
+    assert lost.exists()
     findings = shop("trace", first["copies"][2]["uri"], again["copies"][2]["uri"], "--json").lines
     assert list(map(accused, findings)) == [["initech"], ["late"]]
 
@@ -91,8 +93,11 @@ def test_next_weeks_data_passes_the_starter_suite_and_is_a_new_release(shop, sou
 def test_a_source_that_fails_validation_delivers_nothing_and_alerts(shop, source, receiver, damage, named):
     damage(sales(3000)).to_csv(source, index=False)
     result = shop("publish", "sales", "--json", code=1)
-    assert named in result.err and "Nothing was published" in result.err and result.out == ""
-    assert not list(Path("deliveries").iterdir()) and shop("releases", "--json").lines == []
+    assert named in result.err
+    assert "Nothing was published" in result.err
+    assert result.out == ""
+    assert not list(Path("deliveries").iterdir())
+    assert shop("releases", "--json").lines == []
     assert named in receiver.alerts[0]
 
 
@@ -111,7 +116,8 @@ def test_one_buyers_failure_does_not_hold_up_the_others(shop, receiver):
     Path("deliveries/globex").write_text("a file where a folder should be")
     result = shop("publish", "sales", "--json", code=1)
     assert [copy["buyer"] for copy in result.json["copies"]] == ["acme", "initech"]
-    assert "- globex: Cannot write" in result.err and "globex" in receiver.alerts[0]
+    assert "- globex: Cannot write" in result.err
+    assert "globex" in receiver.alerts[0]
     assert shop("releases", "--json").json["pending"] == ["globex"]
     Path("deliveries/globex").unlink()
     assert "1 new copies" in shop("publish", "sales").out
@@ -176,6 +182,7 @@ def test_a_further_copy_of_a_release_must_pass_today_s_suite(shop, source):
 
     SUITE.write_text(first)
     expect("column_values_to_be_in_set", column="price", value_set=sorted(set(map(float, as_text(source)["price"]))))
-    assert "Its marks would break" in shop("publish", "sales", code=1).err and not Path("deliveries/late").exists()
+    assert "Its marks would break" in shop("publish", "sales", code=1).err
+    assert not Path("deliveries/late").exists()
     SUITE.write_text(first)
     assert "1 new copies" in shop("publish", "sales").out

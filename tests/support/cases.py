@@ -14,12 +14,14 @@ TABLE = rides(12_000)
 
 
 def key_of(workspace):
-    (key := workspace.folder / "key.pem").write_text(workspace.public_key)
+    key = workspace.folder / "key.pem"
+    key.write_text(workspace.public_key)
     return key
 
 
 def manifest_of(release, buyer="globex"):
-    return (path if (path := Path(release.copies[buyer].uri)).is_dir() else path.parent) / "manifest.json"
+    path = Path(release.copies[buyer].uri)
+    return (path if path.is_dir() else path.parent) / "manifest.json"
 
 
 def members_of(case):
@@ -31,14 +33,16 @@ def checked(workspace, release, suspect, tmp_path, **options):
     """The case against globex, as their expert finds it, and its exhibit."""
     case = workspace.evidence(suspect, buyer="globex", out=tmp_path / f"{len(list(tmp_path.iterdir()))}.zip")
     result = Workspace.verify(case.file, key_of(workspace), manifests=[manifest_of(release)], **options)
-    assert [(own.buyer, own.log10_p) for own in result.accused][:1] == [("globex", case.accusation.log10_p)]
+    assert [(entry.buyer, entry.log10_p) for entry in result.accused][:1] == [("globex", case.accusation.log10_p)]
     return result, pd.read_csv(io.BytesIO(members_of(case.file)["exhibit.csv"]))
 
 
 def shop(tmp_path):
-    (source := tmp_path / "shop").mkdir()
+    source = tmp_path / "shop"
+    source.mkdir()
     for name, table in web_shop(3000).items():
         table.to_csv(source / f"{name}.csv", index=False)
-    (workspace := Workspace.create(tmp_path / "seller")).add_buyers("acme", "globex")
+    workspace = Workspace.create(tmp_path / "seller")
+    workspace.add_buyers("acme", "globex")
     workspace.add_product("shop", source, {"lines.weight_kg": "1%"})
     return workspace

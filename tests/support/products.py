@@ -24,8 +24,8 @@ def saved(tables, folder="shop"):
 def market(source, buyers=None, **options):
     """`buyers` has each one's options."""
     workspace = Workspace.create(".")
-    for name, own in (buyers or {"acme": {}, "globex": {}}).items():
-        workspace.add_buyers(name, **own)
+    for name, terms in (buyers or {"acme": {}, "globex": {}}).items():
+        workspace.add_buyers(name, **terms)
     return workspace, workspace.add_product("shop", source, **options)
 
 

@@ -129,7 +129,8 @@ def start_s3():
     """Returns SeaweedFS's port."""
     import botocore.exceptions
 
-    (folder := RUN_FOLDER / "s3").mkdir()
+    folder = RUN_FOLDER / "s3"
+    folder.mkdir()
     credentials = [{"accessKey": os.environ["AWS_ACCESS_KEY_ID"], "secretKey": os.environ["AWS_SECRET_ACCESS_KEY"]}]
     identity = {"name": "tester", "credentials": credentials, "actions": ["Admin", "Read", "Write", "List"]}
     (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
@@ -151,7 +152,8 @@ def start_postgres():
 
     programs, port = program("initdb").parent, free_port()
     user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
-    (folder := RUN_FOLDER / "postgres").mkdir()
+    folder = RUN_FOLDER / "postgres"
+    folder.mkdir()
     if user:
         os.chown(folder, user["user"], user["group"])
     data, options = folder / "data", {"cwd": folder, **user}

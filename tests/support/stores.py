@@ -103,6 +103,8 @@ def aws():
     from moto.server import ThreadedMotoServer
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    (server := ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)).start()
+    port = free_port()
+    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
+    server.start()
     yield f"http://127.0.0.1:{port}"
     server.stop()

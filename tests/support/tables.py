@@ -53,7 +53,7 @@ def orders(rows, customers=1500, seed=0):
     draws = np.random.default_rng(seed + 1).random((rows, 3))  # row by row, so that a longer table starts alike
     customer, quantity = (draws[:, 0] * customers).astype(int), 1 + (draws[:, 1] * 29).astype(int)
     cents = (1000 * 30 ** draws[:, 2]).astype(int)
-    columns = {"order": [f"SO-{row:06}" for row in range(rows)], "customer": [f"C{at:05}" for at in customer]}
+    columns = {"order": [f"SO-{row:06}" for row in range(rows)], "customer": [f"C{number:05}" for number in customer]}
     columns |= {"region": region[customer], "credit_limit": limit[customer], "quantity": quantity}
     return pd.DataFrame(columns | {"unit_price": cents / 100, "total": cents * quantity / 100})
 
@@ -132,7 +132,8 @@ def selected(source, profile, plan, previous=None, decoys=None, suite=None):
 @contextmanager
 def as_source(frame):
     with tempfile.TemporaryDirectory() as scratch:
-        frame.to_csv(path := Path(scratch, "table.csv"), index=False)
+        path = Path(scratch, "table.csv")
+        frame.to_csv(path, index=False)
         yield Source.open(path, Path(scratch))
 
 
@@ -178,7 +179,9 @@ class Released:
         """A copy in another format, once it has passed its check."""
         part, edits = self.source.parts[0], self.stored.edits
         conversion = Conversion.of(self.source, self.profile.types)
-        template = conversion.apply(part, target, self.scratch).template(edits := conversion.edits(edits, part.names))
+        converted_part = conversion.apply(part, target, self.scratch)
+        edits = conversion.edits(edits, part.names)
+        template = converted_part.template(edits)
         check_template(part, target, template, edits, self.scratch)
         return b"".join(template.render(self.stored.chosen(buyer)))
 

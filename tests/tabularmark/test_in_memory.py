@@ -69,7 +69,8 @@ def test_a_copy_has_the_frames_types_and_differs_only_in_marked_columns(workspac
     copy = copy_of(workspace, frame, marks)
     pd.testing.assert_frame_equal(frame, many_types())
     pd.testing.assert_frame_equal(copy.drop(columns=list(marks)), frame.drop(columns=list(marks)), check_exact=True)
-    assert copy.dtypes.equals(frame.dtypes) and list(copy["grade"].cat.categories) == list("zcbay")
+    assert copy.dtypes.equals(frame.dtypes)
+    assert list(copy["grade"].cat.categories) == list("zcbay")
     assert [name for name in marks if copy[name].equals(frame[name])] == []
     finding = workspace.trace(copy)
     assert (accused(finding), finding.changes) == (["acme"], ())
@@ -81,7 +82,8 @@ def test_what_parquet_cannot_hold_comes_back_as_the_manual_says(workspace):
     frame = frame.assign(rare=pd.arrays.SparseArray(frame.index % 2), at=frame.index.astype("datetime64[s]"))
     copy = copy_of(workspace, frame, {"price": "2%"})
     assert list(copy["band"].cat.categories) == list(map(str, frame["band"].cat.categories))
-    assert copy["band"].cat.ordered and copy["band"].cat.codes.equals(frame["band"].cat.codes)
+    assert copy["band"].cat.ordered
+    assert copy["band"].cat.codes.equals(frame["band"].cat.codes)
     assert [copy[name].tolist() == frame[name].tolist() for name in ("rooms", "rare", "at")] == [True] * 3
 
 
@@ -100,8 +102,10 @@ INDEXES = {
 def test_a_meaningful_index_comes_back_unmarked(workspace, index):
     frame = INDEXES[index](sales(ROWS))
     copy = copy_of(workspace, frame, None)
-    assert copy.index.equals(frame.index) and copy.index.names == frame.index.names
-    assert copy.dtypes.equals(frame.dtypes) and not copy.equals(frame)
+    assert copy.index.equals(frame.index)
+    assert copy.index.names == frame.index.names
+    assert copy.dtypes.equals(frame.dtypes)
+    assert not copy.equals(frame)
     assert accused(workspace.trace(copy.sample(frac=0.8, random_state=0))) == ["acme"]
 
 
@@ -123,7 +127,8 @@ def test_an_arrow_table_keeps_its_schema_and_a_buyer_may_want_csv(workspace):
     workspace.add_buyers("plain", format="csv")
     workspace.add_dataset("table", table, {"price": "2%"})
     copies = workspace.publish("table", table).copies
-    assert (copy := pq.read_table(copies["acme"].uri)).schema.equals(table.schema, check_metadata=True)
+    copy = pq.read_table(copies["acme"].uri)
+    assert copy.schema.equals(table.schema, check_metadata=True)
     assert [accused(workspace.trace(each)) for each in (copy, pd.read_csv(copies["plain"].uri))] == [
         ["acme"],
         ["plain"],

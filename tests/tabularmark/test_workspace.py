@@ -69,7 +69,8 @@ def test_paths_start_from_the_current_folder_and_addresses_work(tmp_path, source
 def test_a_table_that_fails_its_suite_commits_nothing_and_alerts(workspace, cli, receiver):
     with pytest.raises(ValidationError, match='missing: "price"'):
         workspace.publish("sales", sales(3000).drop(columns="price"))
-    assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
+    assert cli("releases", "--json").lines == []
+    assert not list(Path("deliveries").iterdir())
     assert "the release of sales failed" in receiver.alerts[0]
 
 
@@ -117,14 +118,16 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_stops_only_its_buyer(works
 def test_mistakes_are_errors_of_one_base_class_that_name_the_fix(workspace, call, words):
     with pytest.raises(TabularMarkError, match=re.escape(words)):
         call(workspace)
-    assert workspace.datasets == ("sales",) and workspace.buyers == ("acme", "globex")
+    assert workspace.datasets == ("sales",)
+    assert workspace.buyers == ("acme", "globex")
 
 
 def test_another_librarys_error_does_not_bring_a_cell_along(workspace, monkeypatch):
     monkeypatch.setattr("tabularmark.publishing.validate.profile_source", lambda *_: float("a secret cell"))
     with pytest.raises(TabularMarkError, match="Unexpected ValueError") as raised:
         workspace.publish("sales", sales(3000))
-    assert "secret" not in str(raised.value) and raised.value.__context__ is None
+    assert "secret" not in str(raised.value)
+    assert raised.value.__context__ is None
 
 
 def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monkeypatch):
@@ -145,7 +148,8 @@ def test_results_are_frozen_and_read_well_in_a_notebook(workspace, browser, monk
             setattr(result, dataclasses.fields(result)[0].name, None)
         assert pickle.loads(pickle.dumps(result)) == result
         page.set_content(result._repr_html_())
-        assert page.locator("img").count() == 0 and page.locator("td, li").count() > 0
+        assert page.locator("img").count() == 0
+        assert page.locator("td, li").count() > 0
         assert [p for p in phrases if p not in page.inner_text("body") or p not in str(result)] == []
     with pytest.raises(TypeError):
         release.copies["acme"] = None
@@ -190,4 +194,5 @@ def test_the_callers_process_is_left_as_it_was(tmp_path, source, receiver, monke
     assert (done.stdout, done.stderr, len(receiver.alerts)) == ("refused\n", "", 1)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["log", "sales.csv", "script.py", "shop"]
     log = [line for line in (tmp_path / "log").read_text().splitlines() if ":urllib3" not in line]
-    assert log and [line for line in log if "Planted" in line] == []
+    assert log
+    assert [line for line in log if "Planted" in line] == []

@@ -54,7 +54,8 @@ def test_an_alert_that_is_always_refused_holds_up_no_other(workspace, receiver):
     receiver.refuses = lambda text: "never" in text
     for title in ("never", "second", "never again", "fourth"):
         workspace.vault.outbox.add(Alert(title, "text"))
-    assert send_pending(workspace, due_only=False) == 2 and receiver.alerts == ["second\ntext", "fourth\ntext"]
+    assert send_pending(workspace, due_only=False) == 2
+    assert receiver.alerts == ["second\ntext", "fourth\ntext"]
 
 
 def test_a_release_that_cannot_reach_the_vault_still_raises_its_alert(shop, receiver):
@@ -69,7 +70,8 @@ def test_a_release_that_cannot_reach_the_vault_still_raises_its_alert(shop, rece
 def overdue():
     from tabularmark.overdue import report_overdue
 
-    report_overdue(workspace := WorkspaceFolder.open())
+    workspace = WorkspaceFolder.open()
+    report_overdue(workspace)
     return [pending.alert.title.removeprefix("TabularMark: ") for pending in workspace.vault.outbox.pending()]
 
 
@@ -94,7 +96,8 @@ def test_a_scheduled_release_that_never_began_raises_one_alert(stall, source, la
 
 def test_a_new_schedule_owes_nothing_and_a_bad_dataset_is_named(stall, source, later):
     stall("dataset", "add", "often", source, "--mark", "price=2%", "--cron", "*/5 * * * *")
-    settings = (file := Path("datasets/often.yaml")).read_text()
+    file = Path("datasets/often.yaml")
+    settings = file.read_text()
     overdue()
     file.write_text("marks: [")
     assert overdue() == ["often cannot be published"]

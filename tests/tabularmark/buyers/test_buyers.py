@@ -25,19 +25,22 @@ def test_new_buyers_are_told_what_they_get_and_may_get_nothing_until_it_is_grant
     assert set(workspace.publish("sales").copies) == {"acme", "globex", "initech", "early", "trial"}
     later(2 * 86400)
     assert "trial" not in workspace.publish("sales").copies
-    assert f"ended on {TOMORROW}" in stall("buyer", "grants").out and stall("buyer", "grants", "--json").json["revoked"]
+    assert f"ended on {TOMORROW}" in stall("buyer", "grants").out
+    assert stall("buyer", "grants", "--json").json["revoked"]
     assert "has ended" in stall("link", "sales", "trial", code=1).err
     for until, words in ((TOMORROW, "has passed"), ("01/04/2099", "could be 2099-01-04 or 2099-04-01")):
         assert words in stall("buyer", "grant", "trial", "sales", "--until", until, code=1).err
 
 
 def test_a_retired_buyer_takes_no_grant_and_comes_back_with_the_same_marks(stall):
-    before = (workspace := Workspace.open()).publish("sales").copies["acme"]
+    workspace = Workspace.open()
+    before = workspace.publish("sales").copies["acme"]
     workspace.retire_buyers("acme")
     assert "buyer restore" in stall("buyer", "grant", "acme", "sales", code=1).err
     Path(before.uri).unlink()
     assert "acme will get all of sales" in stall("buyer", "restore", "acme").out
-    assert workspace.publish("sales").copies["acme"] == before and Path(before.uri).exists()
+    assert workspace.publish("sales").copies["acme"] == before
+    assert Path(before.uri).exists()
 
 
 def test_a_change_keeps_the_other_options_but_no_login_for_another_host(stall):
@@ -48,7 +51,9 @@ def test_a_change_keeps_the_other_options_but_no_login_for_another_host(stall):
     )
     assert "credentials=ONE" in stall("buyer", "change", "acme", "--to", "sftp://us@one.test/other").out
     moved = stall("buyer", "change", "acme", "--to", "sftp://us@two.test/in", "--no-collects")
-    assert "credentials" not in moved.out and "collects" not in moved.out and "--credentials" in moved.err
+    assert "credentials" not in moved.out
+    assert "collects" not in moved.out
+    assert "--credentials" in moved.err
     assert "--to, --format" in stall("buyer", "change", "acme", "--reset").err
     assert [buyers(stall)["acme"][name] for name in ("to", "display_name")] == [None, "Acme, Inc."]
     with pytest.raises(TabularMarkError, match='no option "formt"'):
@@ -102,9 +107,11 @@ def test_a_list_with_any_fault_changes_nothing(stall, text, words):
 
 
 def test_a_removed_dataset_is_not_delivered_and_still_traces(stall, source):
-    copy = (workspace := Workspace.open()).publish("sales").copies["globex"].uri
+    workspace = Workspace.open()
+    copy = workspace.publish("sales").copies["globex"].uri
     stall("dataset", "remove", "sales")
-    assert workspace.datasets == () and len(list(Path("datasets/removed").glob("sales-*/*"))) == 2
+    assert workspace.datasets == ()
+    assert len(list(Path("datasets/removed").glob("sales-*/*"))) == 2
     with pytest.raises(TabularMarkError, match="no dataset"):
         workspace.publish("sales", sales(3100))
     assert workspace.trace(as_text(copy)).accused[0].buyer == "globex"
@@ -112,12 +119,15 @@ def test_a_removed_dataset_is_not_delivered_and_still_traces(stall, source):
 
 
 def test_a_link_is_in_the_audit_trail_without_its_signature(stall, bucket):
-    (workspace := Workspace.open()).change_buyer("acme", to=f"s3://{bucket}/out")
+    workspace = Workspace.open()
+    workspace.change_buyer("acme", to=f"s3://{bucket}/out")
     release = workspace.publish("sales")
     (link,) = workspace.link("sales", "acme", hours=1)
     entry = stall("vault", "audit").lines[-1]
     assert (entry["event"], entry["buyer"], entry["release"]) == ("link", "acme", release.id)
-    assert "Signature" in link and "Signature" not in str(entry) and entry["expires"] > entry["at"]
+    assert "Signature" in link
+    assert "Signature" not in str(entry)
+    assert entry["expires"] > entry["at"]
 
 
 def test_a_change_without_any_option_is_a_usage_error(stall):

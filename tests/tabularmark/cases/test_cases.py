@@ -25,8 +25,11 @@ from tests.support.derived import copies_of, filled, means, rides, sold
 
 def test_the_exhibit_says_what_the_three_tables_have_and_the_case_names_no_one_else(market, tmp_path):
     workspace, release, copies = market
-    result, exhibit = checked(workspace, release, suspect := copies["globex"].sample(1500), tmp_path)
-    assert not result.warnings and len(exhibit) > 100 and (exhibit["agrees with this buyer"] == "yes").all()
+    suspect = copies["globex"].sample(1500)
+    result, exhibit = checked(workspace, release, suspect, tmp_path)
+    assert not result.warnings
+    assert len(exhibit) > 100
+    assert (exhibit["agrees with this buyer"] == "yes").all()
     for column, table, rows in [
         ("the source has", TABLE, "source"),
         ("this buyer has", copies["globex"], "source"),
@@ -35,7 +38,9 @@ def test_the_exhibit_says_what_the_three_tables_have_and_the_case_names_no_one_e
         assert exhibit[column].tolist() == table["fare"].iloc[exhibit[f"row in the {rows}"] - 1].tolist()
     vault = WorkspaceFolder.open(workspace.folder).vault
     private = [b"acme", b"initech", str(workspace.folder).encode(), vault.buyers.seeds()["acme"].hex().encode()]
-    assert not [word for word in private for own in members_of(workspace.folder / "case.zip").values() if word in own]
+    assert not [
+        word for word in private for member in members_of(workspace.folder / "case.zip").values() if word in member
+    ]
     assert vault.audit.entries()[-1]["event"] == "case"
     with pytest.raises(TabularMarkError, match="does not name acme"):
         workspace.evidence(suspect, buyer="acme", out=tmp_path / "none.zip")
@@ -48,13 +53,15 @@ def test_the_report_fits_a_phone_and_a_page(market, browser):
     for width in (390, 794):
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert "given to globex" in page.inner_text("h1") and "What this does not prove" in page.inner_text("body")
+    assert "given to globex" in page.inner_text("h1")
+    assert "What this does not prove" in page.inner_text("body")
 
 
 def test_summaries_and_look_ups_make_cases(market, tmp_path):
     workspace, release, copies = market
     result, exhibit = checked(workspace, release, means(copies["globex"], "day"), tmp_path)
-    assert not result.warnings and exhibit["the suspect has"].str.contains("for its group").all()
+    assert not result.warnings
+    assert exhibit["the suspect has"].str.contains("for its group").all()
     sheet = workspace.probe("rides", tmp_path / "sheet.csv").file
     assert len(checked(workspace, release, filled(sheet, copies["globex"]), tmp_path)[1]) == 60
 
@@ -67,18 +74,16 @@ def test_a_feed_with_row_marks_time_stamps_and_a_new_master_key(tmp_path, monkey
         authority.is_up = day < 2
         TABLE[4000 * day :][:4000].to_csv(workspace.folder / "rides.csv", index=False)
         releases.append(workspace.publish("rides"))
-    assert (
-        not [own for own in releases[0].warnings if "stamp" in own]
-        and "1 commitment(s) wait" in releases[2].warnings[-1]
-    )
+    assert not [warning for warning in releases[0].warnings if "stamp" in warning]
+    assert "1 commitment(s) wait" in releases[2].warnings[-1]
     authority.is_up = True
     assert stamp_commitments(WorkspaceFolder.open(workspace.folder)) is None
     cli("--workspace", workspace.folder, "vault", "rotate-key")
     assert workspace.public_key == key
-    first, second = (json.loads(manifest_of(own).read_text())["commitments"] for own in releases[:2])
+    first, second = (json.loads(manifest_of(release).read_text())["commitments"] for release in releases[:2])
     assert (first["previous"], second["previous"]) == (None, first["release"])
 
-    suspect = pd.concat([copies_of(own)["globex"] for own in releases[1:]])
+    suspect = pd.concat([copies_of(release)["globex"] for release in releases[1:]])
     result, exhibit = checked(workspace, releases[2], suspect, tmp_path, authority=authority.root)
     assert "4 of the 4 commitments have a time stamp" in " ".join(result.checked)
     assert set(exhibit["this buyer has"]) == {"the row", "no such row"}
@@ -120,7 +125,8 @@ def test_the_first_commitment_names_the_releases_that_have_none(tmp_path, monkey
     workspace = sold(tmp_path / "workspace", TABLE)
     with monkeypatch.context() as earlier:
         earlier.setattr(Commitments, "commit_to_release", lambda *_: None)
-        leak = copies_of(old := workspace.publish("rides"))["globex"]
+        old = workspace.publish("rides")
+        leak = copies_of(old)["globex"]
     new = workspace.publish("rides", rides(6000, seed=1))
     case = workspace.evidence(leak, buyer="globex", out=tmp_path / "case.zip").file
     for release in (old, new):
@@ -137,7 +143,8 @@ def test_a_release_from_before_commitments_says_so(cli, folder, monkeypatch, sto
     assert "has no commitment" in cli("evidence", "copy.csv", "--buyer", buyer, "--out", "case.zip").err
     Path("key.pem").write_text(cli("vault", "public-key").out)
     result = cli("verify", "case.zip", "--key", "key.pem", "--json").json
-    assert result["accused"][0]["buyer"] == buyer and "has no commitment" in result["warnings"][0]
+    assert result["accused"][0]["buyer"] == buyer
+    assert "has no commitment" in result["warnings"][0]
     assert b"has no commitment" in members_of("case.zip")["report.html"]
 
 
@@ -150,7 +157,8 @@ def test_the_exhibit_has_the_values_of_the_release_that_is_named(tmp_path):
         release = workspace.publish("rides")
     copy = copies_of(release)["globex"]
     result, exhibit = checked(workspace, release, copy.sample(3000, random_state=0), tmp_path)
-    assert result.release == release.id and set(exhibit["agrees with this buyer"]) == {"yes"}
+    assert result.release == release.id
+    assert set(exhibit["agrees with this buyer"]) == {"yes"}
     assert exhibit["this buyer has"].tolist() == copy["fare"].iloc[exhibit["row in the source"] - 1].tolist()
 
 
@@ -164,13 +172,18 @@ def test_a_case_uses_no_release_after_the_find_and_names_who_was_given_the_copy(
     second = workspace.publish("rides")
     leak = copies_of(first)["globex"][:3000]
     finding = workspace.trace(leak)
-    assert finding.release == first.id and second.id in str(finding)
+    assert finding.release == first.id
+    assert second.id in str(finding)
 
     case = workspace.evidence(leak, buyer="globex", out=tmp_path / "case.zip", found=found).file
     page = members_of(case)["report.html"].decode()
-    assert "Globex Ltd" in page and "Successor" not in page and second.id not in page and str(tmp_path) not in page
+    assert "Globex Ltd" in page
+    assert "Successor" not in page
+    assert second.id not in page
+    assert str(tmp_path) not in page
     said = " ".join(Workspace.verify(case, key_of(workspace), manifests=[manifest_of(second)]).checked)
-    assert f"{first.id} of {found}" in said and second.id not in said
+    assert f"{first.id} of {found}" in said
+    assert second.id not in said
     with pytest.raises(TabularMarkError, match="is yet to come"):
         workspace.evidence(leak, buyer="globex", out=tmp_path / "other.zip", found="2999-01-01")
 
@@ -191,10 +204,12 @@ def test_a_case_opens_no_row_or_column_beyond_the_grant(tmp_path, options):
     releases.append(workspace.publish("rides"))
     for release in releases:
         result, exhibit = checked(workspace, releases[-1], copies_of(release)["globex"], tmp_path)
-        assert result.release == release.id and set(exhibit["agrees with this buyer"]) == {"yes"}
+        assert result.release == release.id
+        assert set(exhibit["agrees with this buyer"]) == {"yes"}
     for case in tmp_path.glob("*.zip"):
         rows = pd.concat(opened_rows(case))
-        assert list(rows) == ["ride", "start", "miles", "fare"] and rows["miles"].max() < 5
+        assert list(rows) == ["ride", "start", "miles", "fare"]
+        assert rows["miles"].max() < 5
         assert b"payment" not in members_of(case)["case.json"]
 
 
@@ -249,9 +264,8 @@ def test_two_summaries_with_one_header_are_traced_together(market):
     workspace, _, copies = market
     fares = copies["globex"].groupby("zone")["fare"]
     finding = workspace.trace(fares.sum().round(2).reset_index(), fares.mean().reset_index())
-    assert [entry.buyer for entry in finding.accused] == ["globex"] and sum(
-        "a summary" in line for line in finding.basis
-    ) == 2
+    assert [entry.buyer for entry in finding.accused] == ["globex"]
+    assert sum("a summary" in line for line in finding.basis) == 2
 
 
 def test_a_summary_names_the_first_release_that_gives_it(tmp_path):
@@ -261,6 +275,8 @@ def test_a_summary_names_the_first_release_that_gives_it(tmp_path):
     third = workspace.publish("rides", TABLE)
     summary = copies_of(first)["globex"].groupby("zone")["fare"].sum().round(2).reset_index()
     finding = workspace.trace(summary)
-    assert finding.release == first.id and second.id in str(finding) and third.id not in str(finding)
+    assert finding.release == first.id
+    assert second.id in str(finding)
+    assert third.id not in str(finding)
     assert "sum(fare) by zone." in finding.basis[0]
     assert checked(workspace, first, summary, tmp_path)[0].release == first.id

@@ -15,7 +15,8 @@ def test_a_download_verifies_until_anything_in_it_changes(market, tmp_path, cli)
     workspace, release, _ = market
     folder, key = Path(shutil.copytree(manifest_of(release).parent, tmp_path / "download")), key_of(workspace)
     assert cli("verify", folder, "--key", key, "--json").json["buyer"] == "globex"
-    (other := tmp_path / "other.pem").write_text(Workspace.create(tmp_path / "other").public_key)
+    other = tmp_path / "other.pem"
+    other.write_text(Workspace.create(tmp_path / "other").public_key)
     assert "not signed with this key" in cli("verify", folder, "--key", other, code=1).err
     assert "only points to" in cli("verify", manifest_of(release).parent.parent, "--key", key, code=1).err
     assert "a download's folder" in cli("verify", folder / "rides.csv", "--key", key, code=1).err

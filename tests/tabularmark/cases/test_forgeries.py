@@ -39,14 +39,15 @@ class Forgery:
         self._release = self.index["releases"][0]
 
     def _signed(self, purpose, document):
-        return self._signer.signed(purpose, {name: own for name, own in document.items() if name != "signature"})
+        return self._signer.signed(purpose, {name: value for name, value in document.items() if name != "signature"})
 
     def _codebook(self):
         return load_codebook(self.members[self._release["index"]], lambda name: self.members[f"segments/{name}"])
 
     def _change_marks(self, change):
         name = f"segments/{next(iter(self._codebook().index.row_segments))}"
-        self.members[name] = pack_rows(replace(kept := unpack_rows(self.members[name]), marks=change(kept.marks)))
+        kept = unpack_rows(self.members[name])
+        self.members[name] = pack_rows(replace(kept, marks=change(kept.marks)))
 
     def another_seed(self):
         self.index["seed"] = new_secret("forged seed").hex()
@@ -59,9 +60,11 @@ class Forgery:
 
     def a_codebook_made_after_delivery(self):
         self.a_mark_left_out()
-        (opening := self.index["openings"][0]).update(terms_of(self._codebook(), opening["source"]))
+        opening = self.index["openings"][0]
+        opening.update(terms_of(self._codebook(), opening["source"]))
         self._release["commitment"] = commitment_to("release", opening)
-        manifest = json.loads(self.members[name := self.index["manifests"][0]])
+        name = self.index["manifests"][0]
+        manifest = json.loads(self.members[name])
         manifest["commitments"]["release"] = self._release["commitment"]
         self.members[name] = canonical(self._signed("manifest", manifest))
 
@@ -122,7 +125,7 @@ class Forgery:
         self.members |= {"report.html": check.report(result), "exhibit.csv": result.retraced.exhibit()}
 
     def written(self, file):
-        self.index["files"] = {name: hashlib.sha256(own).hexdigest() for name, own in self.members.items()}
+        self.index["files"] = {name: hashlib.sha256(contents).hexdigest() for name, contents in self.members.items()}
         with zipfile.ZipFile(file, "w") as archive:
             for name, contents in {"case.json": canonical(self._signed("case", self.index)), **self.members}.items():
                 archive.writestr(name, contents)
@@ -151,7 +154,8 @@ class Forgery:
 )
 def test_a_dishonest_seller_fails(market, tmp_path, cheat, words):
     workspace, release, _ = market
-    getattr(forgery := Forgery(workspace), cheat)()
+    forgery = Forgery(workspace)
+    getattr(forgery, cheat)()
     with pytest.raises(TabularMarkError, match=words):
         Workspace.verify(forgery.written(tmp_path / "case.zip"), key_of(workspace), manifests=[manifest_of(release)])
 
@@ -165,8 +169,8 @@ def test_a_case_that_is_only_signed_anew_holds_and_any_other_change_shows(market
     members = members_of(case)
     for name in [*members, "../further"]:
         with zipfile.ZipFile(tmp_path / "changed.zip", "w") as archive:
-            for own, contents in (members | {name: members.get(name, b"") + b" "}).items():
-                archive.writestr(own, contents)
+            for member_name, contents in (members | {name: members.get(name, b"") + b" "}).items():
+                archive.writestr(member_name, contents)
         with pytest.raises(VerificationError, match="changed"):
             Workspace.verify(tmp_path / "changed.zip", key)
 
@@ -184,7 +188,8 @@ def test_a_sheet_cannot_pick_the_marks_that_an_innocent_buyer_shares(market, tmp
     if is_a_sheet:
         leak = filled(workspace.probe("rides", tmp_path / "sheet.csv", colluders=2).file, leak)
     forgery = Forgery(workspace, workspace.evidence(leak, buyer="globex", out=tmp_path / "honest.zip").file)
-    forgery.turn_on("acme", manifest := manifest_of(release, "acme"))
+    manifest = manifest_of(release, "acme")
+    forgery.turn_on("acme", manifest)
     cells = forgery._codebook().whole().cells
     acme, globex = (codeword.carries(cells.ids, cells.biases) for codeword in codewords(workspace))
     shared = [f"{word:016x}" for word in cells.ids[acme == globex, 0].tolist()]
@@ -201,8 +206,10 @@ def fitted_to_globex(workspace, select):
         codebook = select(*arguments)
         kept = codebook.whole()
         ids, wanted = kept.marks.ids.copy(), globex.carries(kept.marks.ids, kept.marks.biases)
-        while (differs := acme.carries(ids, kept.marks.biases) != wanted).any():
+        differs = acme.carries(ids, kept.marks.biases) != wanted
+        while differs.any():
             ids[differs] = random.integers(0, 2**64, (differs.sum(), 2), np.uint64)
+            differs = acme.carries(ids, kept.marks.biases) != wanted
         name, segment = new_name(), pack_rows(replace(kept, marks=replace(kept.marks, ids=ids)))
         present = np.ones(codebook.rows, bool)
         index = SegmentIndex(codebook.metadata, {name: codebook.rows}, present, codebook.index.place_segments)
@@ -224,11 +231,11 @@ def test_a_release_that_is_fitted_to_the_leak_does_not_count(tmp_path, monkeypat
     if is_left_out:
         forgery.leave_out_the_first_release()
     forgery.write_pages_that_fit(tmp_path)
-    case, theirs = forgery.written(tmp_path / "case.zip"), [manifest_of(fitted, "acme")]
+    case, buyer_manifests = forgery.written(tmp_path / "case.zip"), [manifest_of(fitted, "acme")]
     with pytest.raises(VerificationError, match="could have been fitted"):
-        Workspace.verify(case, key_of(workspace), manifests=theirs)
+        Workspace.verify(case, key_of(workspace), manifests=buyer_manifests)
     with pytest.raises(VerificationError, match="does not name acme"):
-        Workspace.verify(case, key_of(workspace), manifests=theirs, found=found)
+        Workspace.verify(case, key_of(workspace), manifests=buyer_manifests, found=found)
 
 
 def test_void_marks_cannot_be_left_out(tmp_path, monkeypatch):

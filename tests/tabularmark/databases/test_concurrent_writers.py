@@ -29,7 +29,8 @@ RELOAD = "truncate late; insert into late select generate_series(81, 100)"
 
 @pytest.fixture
 def url(postgres_server):
-    with psycopg.connect(url := postgres_server()) as connection:
+    url = postgres_server()
+    with psycopg.connect(url) as connection:
         connection.execute(PARTITIONED)
     return url
 
@@ -75,10 +76,10 @@ def test_a_login_with_rights_to_columns_alone_notices_a_reload(url):
     reader = f"reader_{url[-12:]}"
     with psycopg.connect(url) as owner:
         owner.execute(f"create role {reader} login; grant select (id) on sales to {reader}")
-    theirs = url.replace("tester@", f"{reader}@")
+    reader_url = url.replace("tester@", f"{reader}@")
     with pytest.raises(RetryableError, match="changed while they were being locked"):
-        while_a_reload_waits(url, lambda: rows_by_table(theirs))
-    assert rows_by_table(theirs) == {"sales": 100}
+        while_a_reload_waits(url, lambda: rows_by_table(reader_url))
+    assert rows_by_table(reader_url) == {"sales": 100}
 
 
 def test_many_tables_are_read_twice_through_a_pooler(url, tmp_path):

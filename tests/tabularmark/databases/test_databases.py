@@ -31,7 +31,8 @@ def workspace(folder):
 
 
 def database(postgres_server, *statements):
-    with psycopg.connect(url := postgres_server(), autocommit=True) as connection:
+    url = postgres_server()
+    with psycopg.connect(url, autocommit=True) as connection:
         for statement in statements:
             connection.execute(statement)
     return url
@@ -73,7 +74,7 @@ def test_postgresql_s_types_nulls_and_texts_arrive_as_they_are(postgres_server, 
         "md5('')::uuid": (pa.string(), "d41d8cd9-8f00-b204-e980-0998ecf8427e"),
         "array[1, 2]": (pa.string(), "{1,2}"),
     }
-    columns = ", ".join(f"{expression} as c{at}" for at, expression in enumerate(wanted))
+    columns = ", ".join(f"{expression} as c{index}" for index, expression in enumerate(wanted))
     query = f"select {columns} union all select {', '.join(['null'] * len(wanted))} -- and a comment\n;"
     table = rows_of(postgres_server(), query, tmp_path)
     assert [column.to_pylist() for column in table.columns] == [[value, None] for _, value in wanted.values()]
@@ -96,7 +97,8 @@ def test_a_query_that_writes_or_fails_is_refused_without_a_cell(postgres_server,
     url = database(postgres_server, SALES.format(rows=3), "create sequence numbers")
     with pytest.raises(TabularMarkError, match=words) as refusal:
         rows_of(url, query, tmp_path)
-    assert "c4ca4238" not in str(refusal.value) and rows_of(url, "table sales", tmp_path).num_rows == 3
+    assert "c4ca4238" not in str(refusal.value)
+    assert rows_of(url, "table sales", tmp_path).num_rows == 3
 
 
 def test_a_table_is_sold_from_postgresql_with_a_password_that_is_kept_nowhere(
@@ -111,7 +113,8 @@ def test_a_table_is_sold_from_postgresql_with_a_password_that_is_kept_nowhere(
     said = [cli(*arguments), cli("publish", "sales", "--json"), cli("doctor", code=1)]  # nothing serves
     copy = said[1].json["copies"][0]["uri"]
     assert pq.read_schema(copy).types == [pa.int32(), pa.decimal128(9, 2), pa.string(), pa.timestamp("us", "UTC")]
-    assert accused(cli("trace", copy, "--json").json) == ["acme"] and "the query gives 4 columns" in said[2].out
+    assert accused(cli("trace", copy, "--json").json) == ["acme"]
+    assert "the query gives 4 columns" in said[2].out
     kept = [file.read_bytes() for file in Path().rglob("*") if file.is_file()]
     assert b"Planted" not in b"".join([*kept, repr(said).encode(), prefect.post("/flow_runs/filter").content])
 
@@ -140,7 +143,8 @@ def test_the_same_rows_in_another_order_are_the_same_release_with_the_same_marks
     again = workspace.publish("t")
     assert (again.id, again.made) == (first.id, 1)
     after = pd.read_parquet(again.copies["acme"].uri)
-    assert not after.equals(before) and len(after) == len(before) == len(after.merge(before))
+    assert not after.equals(before)
+    assert len(after) == len(before) == len(after.merge(before))
     frame.iloc[[0, 1], 0] = frame.iloc[[1, 0], 0].to_numpy()
     store(frame, tmp_path / "a b.db")
     assert workspace.publish("t").id != first.id
@@ -171,7 +175,8 @@ def test_a_query_gives_the_rows_that_it_gives_in_the_database_s_own_zone_and_sty
     query = "select id, sold::date::text as day from sales where sold >= '02/01/2025' order by id desc"
     with psycopg.connect(url) as connection:
         wanted = connection.execute(query).fetchall()
-    assert len(wanted) == 1171 and [tuple(row.values()) for row in rows_of(url, query, tmp_path).to_pylist()] == wanted
+    assert len(wanted) == 1171
+    assert [tuple(row.values()) for row in rows_of(url, query, tmp_path).to_pylist()] == wanted
 
 
 @pytest.mark.parametrize("batch_cells", [0, 100])

@@ -96,14 +96,17 @@ def test_a_setting_says_which_comes_first_and_makes_a_release_of_its_own(workspa
     with Path("datasets/t.yaml").open("a") as settings:
         settings.write("read: {day_first: true}\n")
     workspace.grant("acme", "t", where="month<2025-04-01")
-    copy = (release := workspace.publish("t")).copies["acme"].uri
-    assert release.id != first.id and list(pd.read_csv(copy)["month"]) == MONTHS[:3] * 500
+    release = workspace.publish("t")
+    copy = release.copies["acme"].uri
+    assert release.id != first.id
+    assert list(pd.read_csv(copy)["month"]) == MONTHS[:3] * 500
     assert accused(workspace.trace(copy)) == ["acme"]
     assert granted(tmp_path, MONTHS, "key<2025-01-03", day_first=False) == MONTHS[:2]
 
 
 def test_other_spellings_of_a_granted_value_are_warned_of(workspace):
-    workspace.add_dataset("t", table := TABLE.assign(year=["2020", "2020.0", "2021"] * 2000), {"price": "2%"})
+    table = TABLE.assign(year=["2020", "2020.0", "2021"] * 2000)
+    workspace.add_dataset("t", table, {"price": "2%"})
     workspace.grant("acme", "t", where="year=2020")
     assert "leaves out 2,000 row(s)" in workspace.publish("t", table).warnings[-1]
 
@@ -133,18 +136,22 @@ def test_a_partition_s_column_can_be_granted_on_and_is_hidden_unless_granted(wor
     table.to_parquet(tmp_path / "t", partition_cols=["year", "shop"])
     workspace.add_dataset("t", tmp_path / "t", {"price": "2%"}, manifest="beside")
     workspace.grant("acme", "t", where=["year>2024", "shop=Hidden/b"], columns=["sale_id", "price", "year"])
-    rows = pd.read_parquet(folder := Path(workspace.publish("t").copies["acme"].uri))
+    folder = Path(workspace.publish("t").copies["acme"].uri)
+    rows = pd.read_parquet(folder)
     owed = table[(table["year"] == 2025) & (table["shop"] == "Hidden/b")]
-    assert list(rows) == ["sale_id", "price", "year"] and list(rows["sale_id"]) == list(owed["sale_id"])
+    assert list(rows) == ["sale_id", "price", "year"]
+    assert list(rows["sale_id"]) == list(owed["sale_id"])
     assert "Hidden" not in str(list(folder.rglob("*"))) + folder.with_name(f"{folder.name}.manifest.json").read_text()
-    assert accused(workspace.trace(folder)) == ["acme"] and workspace.publish("t").made == 0
+    assert accused(workspace.trace(folder)) == ["acme"]
+    assert workspace.publish("t").made == 0
 
 
 def test_nested_categories_keep_no_value_of_other_rows(workspace):
     names = pa.array(["shown", "Hidden", None] * 2000).dictionary_encode()
     offsets, gaps = pa.array(range(6001), pa.int32()), pa.array([False] * 5997 + [True] * 3)
+    struct = pa.StructArray.from_arrays([names], ["name"], mask=gaps)
     nested = {
-        "struct": (struct := pa.StructArray.from_arrays([names], ["name"], mask=gaps)),
+        "struct": struct,
         "list": pa.ListArray.from_arrays(offsets, names, mask=gaps),
         "deep": pa.LargeListArray.from_arrays(offsets.cast(pa.int64()), struct),
         "map": pa.MapArray.from_arrays(offsets, pa.array(["k"] * 6000), names),
@@ -154,7 +161,8 @@ def test_nested_categories_keep_no_value_of_other_rows(workspace):
     workspace.add_dataset("t", "t.parquet", {"price": "2%"})
     workspace.grant("acme", "t", where="group=0,2")
     copy = Path(workspace.publish("t").copies["acme"].uri)
-    assert b"Hidden" not in copy.read_bytes() and pq.read_schema(copy).types == pq.read_schema("t.parquet").types
+    assert b"Hidden" not in copy.read_bytes()
+    assert pq.read_schema(copy).types == pq.read_schema("t.parquet").types
     assert pq.read_table(copy).drop("price").to_pylist() == [
         r for r in table.drop("price").to_pylist() if r["group"] != 1
     ]

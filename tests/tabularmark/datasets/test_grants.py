@@ -63,7 +63,8 @@ def with_notes(path):
 
 
 def unzipped(data):
-    return b"".join(map((archive := zipfile.ZipFile(io.BytesIO(data))).read, archive.namelist()))
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    return b"".join(map(archive.read, archive.namelist()))
 
 
 FORMATS = {
@@ -85,7 +86,8 @@ FORMATS = {
 @pytest.mark.parametrize("format", FORMATS)
 def test_a_copy_has_what_was_granted_and_no_trace_of_the_rest(workspace, tmp_path, format):
     write, read, unpack = FORMATS[format]
-    write(source := tmp_path / f"t.{format}")
+    source = tmp_path / f"t.{format}"
+    write(source)
     workspace.add_buyers("converted", format="csv" if format == "parquet" else "parquet")
     workspace.add_dataset("t", source, {"price": "2%"}, buyers=["acme", "converted"], trace_from=500)
     for buyer in "acme", "converted":
@@ -93,8 +95,10 @@ def test_a_copy_has_what_was_granted_and_no_trace_of_the_rest(workspace, tmp_pat
     for buyer, copy in workspace.publish("t").copies.items():
         file, is_converted = Path(copy.uri), buyer == "converted"
         rows = (read if not is_converted else pd.read_csv if format == "parquet" else pd.read_parquet)(file)
-        assert list(rows) == COLUMNS and list(rows["id"]) == list(GRANTED["id"])
-        assert list(pd.to_datetime(rows["day"])) == list(GRANTED["day"]) and rows["price"].min() >= 100
+        assert list(rows) == COLUMNS
+        assert list(rows["id"]) == list(GRANTED["id"])
+        assert list(pd.to_datetime(rows["day"])) == list(GRANTED["day"])
+        assert rows["price"].min() >= 100
         assert (rows["price"].to_numpy() != GRANTED["price"]).sum() == copy.changed_cells > 50
         assert b"Hidden" not in (bytes if is_converted else unpack)(file.read_bytes())
         assert json.loads(file.with_name("manifest.json").read_text())["rows"] == len(GRANTED)
@@ -110,9 +114,11 @@ def test_a_changed_grant_gives_a_new_copy_with_the_same_marks_and_both_trace(wor
         workspace.grant("acme", "t", where=where, all_rows=True)
         release = workspace.publish("t", TABLE)
         copies.append(pd.read_parquet(release.copies["acme"].uri))
-    assert release.made == 1 and len(copies[2]) == ROWS
+    assert release.made == 1
+    assert len(copies[2]) == ROWS
     for copy in copies[:2]:
-        assert len(copy.merge(copies[2])) == len(copy) and names(workspace.trace(copy)) == ["acme"]
+        assert len(copy.merge(copies[2])) == len(copy)
+        assert names(workspace.trace(copy)) == ["acme"]
 
 
 def test_buyers_who_join_different_parts_are_all_named_and_on_their_own_part_alone(workspace):
@@ -121,7 +127,8 @@ def test_buyers_who_join_different_parts_are_all_named_and_on_their_own_part_alo
         workspace.grant(buyer, "t", where=f"region={region}")
     parts = [pd.read_parquet(copy.uri) for copy in workspace.publish("t", TABLE).copies.values()]
     joined, alone = workspace.trace(pd.concat(parts)), workspace.trace(parts[0])
-    assert names(joined) == list(workspace.buyers) and names(alone) == ["acme"]
+    assert names(joined) == list(workspace.buyers)
+    assert names(alone) == ["acme"]
     assert {entry.buyer: entry.log10_p for entry in joined.accused}["acme"] < 0.9 * alone.accused[0].log10_p
 
 
@@ -130,7 +137,8 @@ def test_no_category_from_other_rows_shows(workspace):
     workspace.add_dataset("t", frame, {"price": "2%", "shop": "category", "region": "category"}, trace_from=300)
     workspace.grant("acme", "t", where="region=north")
     copy = pd.read_parquet(workspace.publish("t", frame).copies["acme"].uri)
-    assert set(copy["region"]) == {"north"} and set(copy["shop"]) == {"n0", "n1", "n2", "n3"}
+    assert set(copy["region"]) == {"north"}
+    assert set(copy["shop"]) == {"n0", "n1", "n2", "n3"}
     assert workspace.trace(copy.drop(columns=["price", "shop"])).verdict == "inconclusive"  # and not the source
 
 
@@ -144,10 +152,12 @@ def test_row_marks_and_parts_follow_the_grant(workspace, tmp_path):
     folder = Path(workspace.publish("t").copies["acme"].uri)
     assert sorted(file.name for file in folder.iterdir()) == ["Clerk.csv", "Owner.csv", "manifest.json"]
     copy, owed = pd.concat(map(as_text, folder.glob("*.csv"))), people["role"].isin(["Owner", "Clerk"]).sum()
-    assert set(copy["role"]) == {"Owner", "Clerk"} and 0.97 * owed <= len(copy.merge(people)) < owed
+    assert set(copy["role"]) == {"Owner", "Clerk"}
+    assert 0.97 * owed <= len(copy.merge(people)) < owed
     assert len(copy.merge(people)) + len(copy.merge(decoys)) == len(copy) > owed
     assert json.loads((folder / "manifest.json").read_text())["rows"] == len(copy)
-    assert names(workspace.trace(folder)) == ["acme"] and workspace.publish("t").made == 0
+    assert names(workspace.trace(folder)) == ["acme"]
+    assert workspace.publish("t").made == 0
 
 
 def test_a_grant_that_can_no_longer_be_evaluated_stops_only_its_buyer(workspace):
@@ -217,16 +227,19 @@ def test_a_grant_that_has_ended_is_renewed_with_its_limits_and_shown_before_and_
     later(70 * 366 * 86400)
     assert "ended on 2090-01-01" in stall("buyer", "grant", "acme", "sales", "--where", "rooms>1", code=1).err
     said = stall("buyer", "grant", "acme", "sales", "--until", "2190-01-01").out
-    assert "before: nothing: it ended" in said and "after:  the rows with kind=flat, all columns, until 2190" in said
+    assert "before: nothing: it ended" in said
+    assert "after:  the rows with kind=flat, all columns, until 2190" in said
     assert "--all-rows" in stall("buyer", "grant", "acme", "sales").out
 
 
 def test_a_grant_says_its_own_smallest_leak_and_warns_where_only_row_marks_trace_it(workspace, tmp_path):
-    TABLE.to_csv(source := tmp_path / "t.csv", index=False)
+    source = tmp_path / "t.csv"
+    TABLE.to_csv(source, index=False)
     workspace.add_dataset("t", source, {"price": "2%"}, withhold="5%", trace_from=300)
     with_price = workspace.grant("acme", "t", columns=["id", "price"])
     without = workspace.grant("globex", "t", columns=["id", "region"])
-    assert with_price.smallest_leak < 300 < 1000 < without.smallest_leak and with_price.warnings == ()
+    assert with_price.smallest_leak < 300 < 1000 < without.smallest_leak
+    assert with_price.warnings == ()
     assert f"only row marks trace it, from about {without.smallest_leak:,} rows" in without.warnings[0]
     release = workspace.publish("t")
     assert sum("only row marks trace it" in warning for warning in release.warnings) == 1

@@ -47,7 +47,7 @@ def sold(tmp_path_factory, small_limits):
 
 
 @pytest.fixture
-def own(sold, tmp_path):
+def private_workspace(sold, tmp_path):
     """The workspace, for a test that changes it."""
     return tabularmark.Workspace.open(shutil.copytree(sold[0].folder, tmp_path / "own"))
 
@@ -72,18 +72,22 @@ def named(finding):
 def noised(rows):
     numbers = rows.select_dtypes("number")
     noise = np.random.default_rng(0).normal(0, 0.004, numbers.shape)
-    return (numbers * (1 + noise)).set_axis([f"field_{at}" for at in range(numbers.shape[1])], axis=1)
+    return (numbers * (1 + noise)).set_axis([f"field_{index}" for index in range(numbers.shape[1])], axis=1)
 
 
 def strangers(rows):
     return sales(rows, seed=1).assign(sale_id=lambda frame: "other " + frame["sale_id"])
 
 
+def in_thousands(rows):
+    return rows.assign(price=rows["price"] / 1000)
+
+
 LEAKS = {
     "scattered": lambda copy: copy.sample(500),
     "in a row": lambda copy: copy[31_000:31_500],
     "in capitals, without ids": lambda copy: copy.sample(600).drop(columns="sale_id").rename(columns=str.upper),
-    "in another unit": lambda copy: (rows := copy.sample(600)).assign(price=rows["price"] / 1000),
+    "in another unit": lambda copy: in_thousands(copy.sample(600)),
     "padded": lambda copy: pd.concat([copy.sample(600), strangers(3000)]),
     "only noised numbers": lambda copy: noised(copy.sample(3000)),
 }
@@ -92,7 +96,8 @@ LEAKS = {
 @pytest.mark.parametrize("kind", LEAKS)
 def test_a_leak_names_its_buyer_and_is_counted(sold, kind):
     workspace, copies = sold
-    finding = workspace.trace(leak := LEAKS[kind](copies["globex"]))
+    leak = LEAKS[kind](copies["globex"])
+    finding = workspace.trace(leak)
     least, most = finding.rows_copied_range
     assert named(finding) == ["globex"]
     assert 0.9 * least <= (600 if kind == "padded" else len(leak)) <= 1.1 * most
@@ -126,46 +131,55 @@ def test_colluders_are_named_and_the_source_and_a_stranger_name_nobody(sold):
     assert workspace.trace(sales(3000, seed=1)).verdict == "unrelated"
 
 
-def test_a_vault_without_synopses_traces_alike_and_is_upgraded(sold, own, cli, tmp_path):
-    teaser, vault = sold[1]["acme"].sample(500), WorkspaceFolder.open(own.folder).vault
-    expected = own.trace(teaser).accused
+def test_a_vault_without_synopses_traces_alike_and_is_upgraded(sold, private_workspace, cli, tmp_path):
+    teaser, vault = sold[1]["acme"].sample(500), WorkspaceFolder.open(private_workspace.folder).vault
+    expected = private_workspace.trace(teaser).accused
     with vault.database.write() as connection:
         connection.execute(schema.segments.delete().where(schema.segments.c.name.contains(".")))
-    assert own.trace(teaser).accused[0].buyer == "acme"
+    assert private_workspace.trace(teaser).accused[0].buyer == "acme"
     lacking = len(vault.codebooks.without_synopsis("table"))
-    assert f" {lacking} segments" in cli("--workspace", own.folder, "vault", "upgrade").out and lacking > 15
-    assert own.trace(teaser).accused == expected
+    assert f" {lacking} segments" in cli("--workspace", private_workspace.folder, "vault", "upgrade").out
+    assert lacking > 15
+    assert private_workspace.trace(teaser).accused == expected
     maintenance.backup(vault, tmp_path / "backup.db")
-    (own.folder / "vault.db").unlink()
-    cli("--workspace", own.folder, "vault", "restore", tmp_path / "backup.db")
+    (private_workspace.folder / "vault.db").unlink()
+    cli("--workspace", private_workspace.folder, "vault", "restore", tmp_path / "backup.db")
     assert not vault.codebooks.without_synopsis("table")
 
 
-def test_a_later_release_is_told_from_the_first_and_forgetting_takes_the_samples_too(sold, own, later):
+def test_a_later_release_is_told_from_the_first_and_forgetting_takes_the_samples_too(sold, private_workspace, later):
     later(86_400 * 3)
     changed = TABLE.assign(area_m2=np.where(TABLE.index % 2, TABLE["area_m2"] + 1, TABLE["area_m2"]))
-    second = own.publish("table", changed)
+    second = private_workspace.publish("table", changed)
     teasers = [copies["acme"].sample(900) for copies in (sold[1], copies_of(second))]
-    findings = list(map(own.trace, teasers))
-    assert [(named(own), own.release == second.id) for own in findings] == [(["acme"], False), (["acme"], True)]
+    findings = list(map(private_workspace.trace, teasers))
+    assert [(named(finding), finding.release == second.id) for finding in findings] == [
+        (["acme"], False),
+        (["acme"], True),
+    ]
 
-    vault = WorkspaceFolder.open(own.folder).vault
-    own.forget("table", pd.Timestamp(vault.releases.named(second.id).created, unit="s").date(), confirm=True)
+    vault = WorkspaceFolder.open(private_workspace.folder).vault
+    private_workspace.forget(
+        "table", pd.Timestamp(vault.releases.named(second.id).created, unit="s").date(), confirm=True
+    )
     with vault.database.read() as connection:
         held = set(connection.scalars(schema.segments.select().with_only_columns(schema.segments.c.name)))
     rows = vault.codebooks.standing("table").segment_names
     assert {name for name in held if "." in name} == {name + end for name in rows for end in (".sample", ".synopsis")}
-    assert named(own.trace(teasers[1])) == ["acme"]
+    assert named(private_workspace.trace(teasers[1])) == ["acme"]
 
 
-def test_a_small_part_of_a_copy_in_a_source_is_found_and_all_its_marks_are_void(sold, own):
+def test_a_small_part_of_a_copy_in_a_source_is_found_and_all_its_marks_are_void(sold, private_workspace):
     part = sold[1]["acme"][20_000:20_500]
     with pytest.raises(TabularMarkError, match="that acme got"):
-        own.publish("table", pd.concat([TABLE.drop(part.index), part]))
-    own.add_dataset("resold", resold := sold[1]["acme"][:15_000], {"area_m2": 1}, copied_from=["table"])
-    own.publish("resold", resold)
-    assert "acme" not in [entry.buyer for entry in own.trace(resold[5000:9000]).accused if entry.dataset == "table"]
-    assert named(own.trace(sold[1]["acme"][30_000:30_500])) == ["acme"]
+        private_workspace.publish("table", pd.concat([TABLE.drop(part.index), part]))
+    resold = sold[1]["acme"][:15_000]
+    private_workspace.add_dataset("resold", resold, {"area_m2": 1}, copied_from=["table"])
+    private_workspace.publish("resold", resold)
+    assert "acme" not in [
+        entry.buyer for entry in private_workspace.trace(resold[5000:9000]).accused if entry.dataset == "table"
+    ]
+    assert named(private_workspace.trace(sold[1]["acme"][30_000:30_500])) == ["acme"]
 
 
 def test_row_marks_entities_and_grants(tmp_path):

@@ -23,10 +23,14 @@ def market(tmp_path_factory):
 
 def test_a_sheet_reads_no_seed_shows_no_value_and_is_on_record(market, tmp_path, monkeypatch):
     monkeypatch.delattr(Buyers, "seeds")
-    written = market[0].probe("rides", sheet := tmp_path / "sheet.csv", where="payment=cash")
+    sheet = tmp_path / "sheet.csv"
+    written = market[0].probe("rides", sheet, where="payment=cash")
     asked = pd.read_csv(sheet)
-    assert list(asked) == ["ride", "fare"] and len(asked) == 60 and asked["fare"].isna().all()
-    assert set(TABLE.set_index("ride")["payment"][asked["ride"]]) == {"cash"} and "Whoever watches" in str(written)
+    assert list(asked) == ["ride", "fare"]
+    assert len(asked) == 60
+    assert asked["fare"].isna().all()
+    assert set(TABLE.set_index("ride")["payment"][asked["ride"]]) == {"cash"}
+    assert "Whoever watches" in str(written)
     entry = WorkspaceFolder.open(market[0].folder).vault.audit.entries()[-1]
     assert (entry["rows"], entry["sha256"]) == (60, hashlib.sha256(sheet.read_bytes()).hexdigest())
 
@@ -43,16 +47,20 @@ ANSWERS = {
 @pytest.mark.parametrize("kind", ANSWERS)
 def test_the_answers_name_the_buyer(market, tmp_path, kind):
     workspace, copies = market
-    workspace.probe("rides", sheet := tmp_path / "sheet.xlsx")
+    sheet = tmp_path / "sheet.xlsx"
+    workspace.probe("rides", sheet)
     answers = filled(sheet, copies["globex"])
     assert named(workspace.trace(answers.assign(fare=ANSWERS[kind](answers["fare"])).iloc[::-1])) == ["globex"]
 
 
 def test_the_source_other_values_and_no_values_name_nobody(market, tmp_path):
-    (workspace := market[0]).probe("rides", sheet := tmp_path / "sheet.csv")
+    workspace = market[0]
+    sheet = tmp_path / "sheet.csv"
+    workspace.probe("rides", sheet)
     answers = filled(sheet, TABLE)
     verdicts = [
-        workspace.trace(own).verdict for own in (answers, answers.assign(fare=answers["fare"].to_numpy()[::-1]), sheet)
+        workspace.trace(suspect).verdict
+        for suspect in (answers, answers.assign(fare=answers["fare"].to_numpy()[::-1]), sheet)
     ]
     assert verdicts == ["unmarked", "unrelated", "inconclusive"]
 
@@ -64,7 +72,8 @@ def test_later_sheets_ask_for_other_rows_and_add_up(market, tmp_path):
         for number, by in enumerate([(), (), ["zone", "miles"]])
     ]
     first, second, third = (filled(sheet, copies["acme"]) for sheet in sheets)
-    assert len(third) == 60 and set(first["ride"]).isdisjoint(second["ride"])
+    assert len(third) == 60
+    assert set(first["ride"]).isdisjoint(second["ride"])
     assert not workspace.trace(first[:18]).accused
     assert named(workspace.trace(first[:18], second[:18])) == named(workspace.trace(first[:20], third[:20])) == ["acme"]
 
@@ -99,8 +108,10 @@ def test_answers_are_never_written_over_and_bad_options_say_why(market, tmp_path
 
 def test_a_bar_code_keeps_its_digits_and_a_number_in_a_name_is_no_answer(tmp_path):
     table = TABLE[:3000].assign(ride=4 * 10**12 + np.arange(3000))
-    (workspace := sold(tmp_path, table, row_id="ride")).publish("rides")
-    workspace.probe("rides", sheet := tmp_path / "sheet.csv", by=["ride", "zone"])
+    workspace = sold(tmp_path, table, row_id="ride")
+    workspace.publish("rides")
+    sheet = tmp_path / "sheet.csv"
+    workspace.probe("rides", sheet, by=["ride", "zone"])
     assert pd.read_csv(sheet)["ride"].str.fullmatch(r'="4\d{12}"').all()
     assert workspace.trace(sheet).verdict == "inconclusive"
 
@@ -110,7 +121,8 @@ def test_an_entity_is_looked_up_by_its_name_which_stays_text(tmp_path):
     workspace = sold(tmp_path, table, {"credit_limit": "2%"})
     copy = pd.read_csv(workspace.publish("rides").copies["acme"].uri).drop_duplicates("customer").set_index("customer")
     asked = pd.read_csv(workspace.probe("rides", tmp_path / "sheet.csv").file)
-    assert list(asked) == ["customer", "credit_limit"] and asked["customer"].str.fullmatch(r'="=C\d+"').all()
+    assert list(asked) == ["customer", "credit_limit"]
+    assert asked["customer"].str.fullmatch(r'="=C\d+"').all()
     answers = copy["credit_limit"][asked["customer"].str[2:-1]].to_numpy()
     asked.assign(credit_limit=answers).to_csv(tmp_path / "sheet.csv", index=False)
     assert named(workspace.trace(tmp_path / "sheet.csv")) == ["acme"]

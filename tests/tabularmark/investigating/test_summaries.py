@@ -20,6 +20,10 @@ def market(tmp_path_factory):
     return workspace, copies_of(workspace.publish("rides"))
 
 
+def with_every_fifth_fare_replaced(summary):
+    return summary.assign(fare=np.where(summary.index % 5, summary["fare"], 20))
+
+
 SUMMARIES = {
     "mean(fare) by day(start)": lambda copy: means(copy, "day"),
     "sum(fare) by zone, times 0.01": lambda copy: (
@@ -38,7 +42,7 @@ SUMMARIES = {
     "where month(start) = 2025-01-01, 2025-02-01, 2025-11-01, 2025-12-01": lambda copy: means(
         copy[copy["start"].dt.month.isin([11, 12, 1, 2])], "zone"
     ),
-    "by day": lambda copy: (own := means(copy, "day")).assign(fare=np.where(own.index % 5, own["fare"], 20))[:250],
+    "by day": lambda copy: with_every_fifth_fare_replaced(means(copy, "day"))[:250],
 }
 
 
@@ -47,12 +51,13 @@ def test_a_summary_names_its_buyer_and_its_query(market, query, tmp_path):
     workspace, copies = market
     SUMMARIES[query](copies["globex"]).to_csv(tmp_path / "found.csv", index=False)
     finding = workspace.trace(tmp_path / "found.csv")
-    assert named(finding) == ["globex"] and query in finding.basis[0]
+    assert named(finding) == ["globex"]
+    assert query in finding.basis[0]
 
 
 def test_labels_in_other_words_and_times_in_milliseconds(market, tmp_path):
     workspace, copies = market
-    copy = copies["globex"].assign(day=copies["globex"]["start"].map(lambda own: own.floor("D").value // 10**6))
+    copy = copies["globex"].assign(day=copies["globex"]["start"].map(lambda start: start.floor("D").value // 10**6))
     long = copy.assign(way="paid by " + copy["payment"]).groupby(["day", "way"])["fare"].agg(["size", "sum"])
     for summary in (long, long["sum"].unstack()):
         summary.reset_index().to_json(tmp_path / "found.json", orient="records")
@@ -66,12 +71,15 @@ def series(wide, points):
 
 
 LAYOUTS = {
-    "points.json": lambda wide: {"series": series(wide, lambda own: {"data": list(own.items())})},
-    "axis.json": lambda wide: {"x": {"labels": list(wide.index)}, "series": series(wide, lambda own: {"y": list(own)})},
+    "points.json": lambda wide: {"series": series(wide, lambda fares: {"data": list(fares.items())})},
+    "axis.json": lambda wide: {
+        "x": {"labels": list(wide.index)},
+        "series": series(wide, lambda fares: {"y": list(fares)}),
+    },
     "by day.json": lambda wide: {"status": "ok", "result": wide["cash"].to_dict()},
     "columns.json": lambda wide: wide.to_dict(),
     "split.json": lambda wide: wide.to_dict("split"),
-    "sentences.txt": lambda wide: "\n".join(f"On {day} a ride cost {own}." for day, own in wide["app"].items()),
+    "sentences.txt": lambda wide: "\n".join(f"On {day} a ride cost {fare}." for day, fare in wide["app"].items()),
     "outer labels once.txt": lambda wide: wide.unstack().to_string(),
     "midnight in Paris.csv": lambda wide: wide.set_axis(pd.to_datetime(wide.index).tz_localize("CET")).to_csv(),
     "zeros for other years.csv": lambda wide: (
@@ -104,7 +112,8 @@ def test_a_period_is_known_by_its_usual_labels(market, period):
     workspace, copies = market
     rows = copies["acme"].assign(when=PERIODS[period](copies["acme"]["start"].dt))
     finding = workspace.trace(means(rows, "when", *{"day": [], "week": ["payment"]}.get(period, ["zone"])))
-    assert named(finding) == ["acme"] and f"{period}(start)" in finding.basis[0]
+    assert named(finding) == ["acme"]
+    assert f"{period}(start)" in finding.basis[0]
 
 
 def test_the_column_is_found_among_several_and_the_groups_among_rare_and_tiny_ones(tmp_path):
@@ -125,7 +134,8 @@ def test_the_column_is_found_among_several_and_the_groups_among_rare_and_tiny_on
         "mean(fare) by driver": means(copy, "driver"),
     }.items():
         finding = workspace.trace(summary)
-        assert named(finding) == ["globex"] and query in finding.basis[0]
+        assert named(finding) == ["globex"]
+        assert query in finding.basis[0]
     assert workspace.trace(means(table, "driver")).verdict == "unmarked"
 
 
@@ -138,7 +148,8 @@ def test_what_names_nobody_says_why(market):
         "more digit(s)": means(copies["acme"], "zone", places=1),
     }.items():
         finding = workspace.trace(summary)
-        assert (finding.verdict, finding.dataset) == ("inconclusive", "rides") and words in finding.explanation
+        assert (finding.verdict, finding.dataset) == ("inconclusive", "rides")
+        assert words in finding.explanation
 
 
 def test_summaries_add_up_and_one_that_repeats_another_adds_nothing(market):
@@ -146,7 +157,7 @@ def test_summaries_add_up_and_one_that_repeats_another_adds_nothing(market):
     by_zone, by_day = means(copies["acme"], "zone"), means(copies["acme"], "day")
     parts = by_zone, by_day
     assert (
-        workspace.trace(*parts).accused[0].log10_p < min(workspace.trace(own).accused[0].log10_p for own in parts) - 5
+        workspace.trace(*parts).accused[0].log10_p < min(workspace.trace(part).accused[0].log10_p for part in parts) - 5
     )
     alone, twice = workspace.trace(by_zone), workspace.trace(by_zone, by_zone.rename(columns={"fare": "again"}))
     assert twice.accused[0].log10_p == pytest.approx(alone.accused[0].log10_p, abs=1.5)
@@ -165,19 +176,24 @@ def test_hints_find_what_the_search_does_not(market):
 def test_the_rows_come_from_the_source_else_from_a_copy_else_from_the_publisher(tmp_path):
     workspace = sold(tmp_path, TABLE, format="parquet")
     copy = pd.read_parquet(workspace.publish("rides").copies["initech"].uri).astype({"start": "datetime64[s]"})
-    expected = workspace.trace(summary := means(copy, "day")).accused
+    summary = means(copy, "day")
+    expected = workspace.trace(summary).accused
     rides(20_000, seed=1).to_csv(tmp_path / "rides.csv", index=False)
-    assert workspace.trace(summary).accused == expected and expected[0].buyer == "initech"
+    assert workspace.trace(summary).accused == expected
+    assert expected[0].buyer == "initech"
     shutil.rmtree(tmp_path / "deliveries")
     finding = workspace.trace(summary)
-    assert finding.verdict == "inconclusive" and "--source" in finding.explanation
+    assert finding.verdict == "inconclusive"
+    assert "--source" in finding.explanation
     assert workspace.trace(summary, source=TABLE).accused == expected
     finding = workspace.trace(means(rides(20_000, seed=1), "day"))
-    assert finding.verdict == "unrelated" and "--source" in finding.skipped[0]
+    assert finding.verdict == "unrelated"
+    assert "--source" in finding.skipped[0]
 
 
 def test_row_marks_grants_and_parts(tmp_path):
-    (parts := tmp_path / "parts").mkdir()
+    parts = tmp_path / "parts"
+    parts.mkdir()
     for number in range(2):
         TABLE[10_000 * number :][:10_000].to_csv(parts / f"{number}.csv", index=False)
     workspace = tabularmark.Workspace.create(tmp_path / "workspace")
@@ -205,19 +221,23 @@ def test_the_flow_records_and_reports_a_summary(market, cli, prefect, tmp_path):
     workspace, copies = market
     means(copies["acme"], "day").to_csv(tmp_path / "found.csv", index=False)
     found = cli("--workspace", workspace.folder, "investigate", tmp_path / "found.csv", "--json").json
-    assert found["derived"][0]["query"] == "mean(fare) by day(start)" and found["accused"][0]["buyer"] == "acme"
+    assert found["derived"][0]["query"] == "mean(fare) by day(start)"
+    assert found["accused"][0]["buyer"] == "acme"
     assert cli("--workspace", workspace.folder, "findings", "--json").json["derived"] == found["derived"]
     page = (workspace.folder / found["report"]).read_text()
-    assert "mean(fare) by day(start)" in page and "Key rows" not in page
+    assert "mean(fare) by day(start)" in page
+    assert "Key rows" not in page
 
 
 def test_rows_that_equal_the_marked_versions_of_others_are_restored_from_a_copy(tmp_path):
     table = TABLE[["zone", "payment"]].assign(fare=TABLE["fare"].round())
     workspace = sold(tmp_path, table, {"fare": "1"})
     copy = pd.read_csv(workspace.publish("rides").copies["globex"].uri)
-    expected = workspace.trace(summary := copy.groupby("zone")["fare"].sum().reset_index()).accused
+    summary = copy.groupby("zone")["fare"].sum().reset_index()
+    expected = workspace.trace(summary).accused
     (tmp_path / "rides.csv").unlink()
-    assert workspace.trace(summary).accused == expected and expected[0].buyer == "globex"
+    assert workspace.trace(summary).accused == expected
+    assert expected[0].buyer == "globex"
 
 
 RESPELLED = {

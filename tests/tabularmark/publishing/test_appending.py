@@ -23,9 +23,11 @@ def test_days_of_any_size_add_up_and_a_correction_keeps_its_marks(folder):
     workspace = market(days[0], BUYERS, append=True, trace_from=500)
     for day in days:
         assert workspace.publish("parcels", saved(day)).warnings == ()
-    assert workspace.publish("parcels").made == 0 and list(map(len, days_of("whole"))) == list(map(len, days))
+    assert workspace.publish("parcels").made == 0
+    assert list(map(len, days_of("whole"))) == list(map(len, days))
     feed, copy = pd.concat(days), pd.concat(days_of("whole"))
-    assert is_copy(copy, feed) and 0.05 < (copy != feed).any(axis=1).mean() < 0.11
+    assert is_copy(copy, feed)
+    assert 0.05 < (copy != feed).any(axis=1).mean() < 0.11
     assert named(workspace, pd.concat(day[:150] for day in days_of("whole"))) == ["whole"]
 
     corrected = days[0][:200].assign(region="east")
@@ -37,12 +39,15 @@ def test_days_of_any_size_add_up_and_a_correction_keeps_its_marks(folder):
     )
     assert copy_of(release, "lean")["_change_type"].to_dict() == dict.fromkeys(corrected.index, "update_postimage")
     feed.update(corrected)
-    assert is_copy(loaded("lean"), feed) and is_copy(lake(), feed)
+    assert is_copy(loaded("lean"), feed)
+    assert is_copy(lake(), feed)
 
     workspace.recall("parcels", workspace.publish("parcels", saved(parcels(40, 800_000))).id)
-    workspace.publish("parcels", saved(mended := parcels(40, 800_000)[:25]))
+    mended = parcels(40, 800_000)[:25]
+    workspace.publish("parcels", saved(mended))
     feed = pd.concat([feed, mended])
-    assert is_copy(loaded("lean"), feed) and is_copy(lake(), feed)
+    assert is_copy(loaded("lean"), feed)
+    assert is_copy(lake(), feed)
 
 
 def test_a_day_that_was_missed_comes_first_although_its_file_was_written_over(folder, forks):
@@ -56,7 +61,8 @@ def test_a_day_that_was_missed_comes_first_although_its_file_was_written_over(fo
     Path("deliveries/whole").unlink()
     workspace.publish("parcels", saved(days[3]))
     assert [list(day.index) for day in days_of("whole")] == [list(day.index) for day in days]
-    assert is_copy(loaded("lean"), pd.concat(days)) and is_copy(lake(), pd.concat(days))
+    assert is_copy(loaded("lean"), pd.concat(days))
+    assert is_copy(lake(), pd.concat(days))
     assert not [path for path in Path(".scratch").rglob("*") if path.is_file() and b"north" in path.read_bytes()]
 
 
@@ -69,6 +75,9 @@ def test_a_late_buyer_gets_every_day_although_its_source_is_gone_with_a_grant_an
     workspace.add_buyers("late")
     workspace.grant("late", "parcels", where="region=north,south")
     workspace.resend("late", "parcels")
-    assert workspace.publish("parcels", "2.csv").warnings == () and latest("late")["release"] == releases[2].id
+    assert workspace.publish("parcels", "2.csv").warnings == ()
+    assert latest("late")["release"] == releases[2].id
     got = pd.concat(days_of("late"))
-    assert len(days_of("late")) == 3 and set(got["region"]) == {"north", "south"} and named(workspace, got) == ["late"]
+    assert len(days_of("late")) == 3
+    assert set(got["region"]) == {"north", "south"}
+    assert named(workspace, got) == ["late"]

@@ -72,35 +72,45 @@ def test_a_copy_is_the_same_with_new_columns_in_its_source(folder, file):
     table.insert(1, "cost", 'secret, "very"\nsecret')
     WRITERS[file](table.assign(email="a@example.com"), file)
     release = workspace.publish("t")
-    assert contents(release.copies["whole"].uri) == before and release.made == 1
+    assert contents(release.copies["whole"].uri) == before
+    assert release.made == 1
     assert "dataset update t --add cost --add email" in release.warnings[-1]
 
 
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_new_column_is_held_back_with_one_alert_until_it_is_added(folder, cli, receiver, is_old):
-    workspace = market(table := parcels(900), BUYERS, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, BUYERS, trace_from=300)
     first = copy_of(workspace.publish("parcels"), "whole")
     if is_old:
         without_listed_columns()
     for rows in (900, 890):
         release = workspace.publish("parcels", saved(table[:rows].assign(cost="1.10")))
         assert list(copy_of(release, "whole")) == list(loaded("lean")) == list(lake()) == list(table)
-    assert len(receiver.alerts) == 1 and "--add cost" in receiver.alerts[0]
-    assert doctor().status == "warning" and "--add cost" in cli("dataset", "update", "parcels").err
+    assert len(receiver.alerts) == 1
+    assert "--add cost" in receiver.alerts[0]
+    assert doctor().status == "warning"
+    assert "--add cost" in cli("dataset", "update", "parcels").err
 
     cli("dataset", "update", "parcels", "--add", "cost")
     release = workspace.publish("parcels")
-    assert copy_of(release, "whole").equals(first[:890].assign(cost="1.10")) and doctor().status == "ok"
-    assert "cost" in loaded("lean") and "cost" in lake() and release.warnings == ()
+    assert copy_of(release, "whole").equals(first[:890].assign(cost="1.10"))
+    assert doctor().status == "ok"
+    assert "cost" in loaded("lean")
+    assert "cost" in lake()
+    assert release.warnings == ()
 
     cli("dataset", "update", "parcels", "--drop", "cost")
     release = workspace.publish("parcels")
-    assert copy_of(release, "whole").equals(first[:890]) and list(loaded("lean")) == list(lake()) == list(table)
-    assert release.warnings == () and latest("lake")["breaks_change_feed"] == ["cost"]
+    assert copy_of(release, "whole").equals(first[:890])
+    assert list(loaded("lean")) == list(lake()) == list(table)
+    assert release.warnings == ()
+    assert latest("lake")["breaks_change_feed"] == ["cost"]
 
 
 def test_a_setting_delivers_or_refuses_new_columns_and_no_mark_moves(folder):
-    workspace = market(table := parcels(900), {"whole": {}}, row_id=None, new_columns="refuse", trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}}, row_id=None, new_columns="refuse", trace_from=300)
     without_listed_columns()
     first = copy_of(workspace.publish("parcels"), "whole")
     with pytest.raises(ValidationError, match="--add cost"):
@@ -111,11 +121,13 @@ def test_a_setting_delivers_or_refuses_new_columns_and_no_mark_moves(folder):
 
 
 def test_a_new_folder_of_partitions_is_held_back_too(folder):
-    workspace = market(table := parcels(900), {"whole": {}, "lean": {"changes": True}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}, "lean": {"changes": True}}, trace_from=300)
     Path("parts/margin=high").mkdir(parents=True)
     saved(table, "parts/margin=high/a.csv")
     release = workspace.publish("parcels", "parts")
-    assert "--add margin" in release.warnings[-1] and "margin" not in loaded("lean")
+    assert "--add margin" in release.warnings[-1]
+    assert "margin" not in loaded("lean")
     assert not any(b"margin" in path.read_bytes() for path in Path("deliveries").rglob("*.*") if path.is_file())
 
 
@@ -138,7 +150,8 @@ def test_a_rename_moves_no_mark_and_takes_rules_suite_grants_and_decoys_along(fo
         copy = as_text(second.copies[buyer].uri, index_col="zid")
         assert copy.equals(copy_of(first, buyer).rename(columns=names).rename_axis("zid"))
         assert named(workspace, copy) == named(workspace, copy_of(first, buyer)) == [buyer]
-    assert SETTINGS.read_text().startswith("# Agreed with legal.") and "price" not in SETTINGS.read_text()
+    assert SETTINGS.read_text().startswith("# Agreed with legal.")
+    assert "price" not in SETTINGS.read_text()
     assert cli("buyer", "grants", "--json").lines[0]["where"] == ["a region=north"]
     workspace.evidence(second.copies["part"].uri, buyer="part", out="case.zip")
     workspace.recall("parcels", first.id)
@@ -146,9 +159,11 @@ def test_a_rename_moves_no_mark_and_takes_rules_suite_grants_and_decoys_along(fo
 
 
 def test_two_columns_swap_their_names_and_a_name_is_used_again(folder):
-    workspace = market(table := parcels(900), {"whole": {}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}}, trace_from=300)
     first = copy_of(workspace.publish("parcels"), "whole")
-    workspace.update_dataset("parcels", rename=(swap := {"price": "weight", "weight": "price"}))
+    swap = {"price": "weight", "weight": "price"}
+    workspace.update_dataset("parcels", rename=swap)
     table = table.rename(columns=swap)
     assert copy_of(workspace.publish("parcels", saved(table)), "whole").equals(first.rename(columns=swap))
     workspace.update_dataset("parcels", saved(table.rename(columns=USD).assign(price="new")), rename=USD, add=["price"])
@@ -159,13 +174,15 @@ def test_two_columns_swap_their_names_and_a_name_is_used_again(folder):
 
 @pytest.mark.parametrize("edited", [False, True])
 def test_a_rename_that_the_vault_does_not_know_is_refused_with_the_command(folder, edited):
-    workspace = market(table := parcels(900), {"whole": {}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}}, trace_from=300)
     first = copy_of(workspace.publish("parcels"), "whole")
     for file in Path("datasets").glob("parcels.*") if edited else ():
         file.write_text(file.read_text().replace('"price"', '"usd"'))
     with pytest.raises(ValidationError, match="dataset update parcels --rename price=usd"):
         workspace.publish("parcels", saved(table.rename(columns=USD)))
-    assert doctor().status == "failed" and "--rename price=usd" in doctor().detail
+    assert doctor().status == "failed"
+    assert "--rename price=usd" in doctor().detail
     workspace.update_dataset("parcels", rename=USD)
     assert copy_of(workspace.publish("parcels"), "whole").equals(first.rename(columns=USD))
 
@@ -173,7 +190,8 @@ def test_a_rename_that_the_vault_does_not_know_is_refused_with_the_command(folde
 @pytest.mark.parametrize("row_id", ["id", None])
 def test_both_copies_trace_where_marks_have_moved_with_a_rename(folder, row_id):
     """To drop one column and add the other does what version 0.2.0 did."""
-    workspace = market(table := parcels(12_000), {"whole": {}, "other": {}}, marks={"price": "2%"}, row_id=row_id)
+    table = parcels(12_000)
+    workspace = market(table, {"whole": {}, "other": {}}, marks={"price": "2%"}, row_id=row_id)
     first = copy_of(workspace.publish("parcels"), "whole")
     for file in Path("datasets").glob("parcels.*"):
         file.write_text(file.read_text().replace('"price"', '"usd"'))
@@ -195,8 +213,10 @@ def test_a_feeds_earlier_days_follow_a_rename_and_lose_a_dropped_column(folder):
     workspace.add_buyers("late")
     workspace.resend("late", "parcels")
     workspace.publish("parcels", saved(days[1].rename(columns=USD)))
-    assert loaded("lean").loc[before.index, "usd"].equals(before["price"]) and lake()["usd"].notna().all()
-    assert latest("lake")["columns_renamed"] == USD and latest("lake")["breaks_change_feed"] == ["price"]
+    assert loaded("lean").loc[before.index, "usd"].equals(before["price"])
+    assert lake()["usd"].notna().all()
+    assert latest("lake")["columns_renamed"] == USD
+    assert latest("lake")["breaks_change_feed"] == ["price"]
     late = [as_text(path, index_col="id").rename(columns={"usd": "price"}) for path in home("late").glob("*/*.csv")]
     assert is_copy(pd.concat(late), pd.concat(days[:2]).drop(columns="note"))
 
@@ -209,7 +229,8 @@ def test_a_feeds_earlier_days_follow_a_rename_and_lose_a_dropped_column(folder):
 
 
 def test_a_products_key_and_marked_column_are_renamed_and_its_new_column_is_held_back(folder):
-    workspace, _ = products.market(products.saved(shop := products.SHOP), **products.PRICES)
+    shop = products.SHOP
+    workspace, _ = products.market(products.saved(shop), **products.PRICES)
     workspace.grant("globex", "shop", where="customers.region=north,south")
     first = workspace.publish("shop")
     names = {"articles": {"price": "list price"}, "customers": {"region": "area"}, "lines": {"order": "order no"}}
@@ -239,10 +260,12 @@ def test_look_ups_and_summaries_outlast_a_rename_and_a_case_has_no_held_back_col
 
 
 def test_rules_are_learnt_for_an_added_column_and_again_on_request(folder):
-    workspace = market(table := parcels(900), {"whole": {}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}}, trace_from=300)
     doubled = table.assign(gross=[f"{float(price) * 2:.2f}" for price in table["price"]])
     added = workspace.update_dataset("parcels", saved(doubled), add=["gross"])
-    assert any("gross" in change and "is learnt" in change for change in added.changes) and added.warnings
+    assert any("gross" in change and "is learnt" in change for change in added.changes)
+    assert added.warnings
     relearnt = workspace.update_dataset("parcels", saved(table.assign(gross=table["weight"][::-1].array)), relearn=True)
     assert any("no longer holds" in change for change in relearnt.changes)
     assert not any("gross" in rule for rule in yaml.safe_load(SETTINGS.read_text())["rules"])
@@ -265,16 +288,19 @@ def test_an_update_that_cannot_work_changes_nothing(folder, options, cause):
     before = {path: path.read_text() for path in Path("datasets").glob("*.*")}
     with pytest.raises(TabularMarkError, match=cause):
         workspace.update_dataset("parcels", **options)
-    assert before == {path: path.read_text() for path in before} and not WorkspaceFolder.open().vault.namings.all()
+    assert before == {path: path.read_text() for path in before}
+    assert not WorkspaceFolder.open().vault.namings.all()
 
 
 def test_a_suites_conditions_follow_a_rename(folder):
-    workspace = market(table := parcels(900), {"whole": {}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"whole": {}}, trace_from=300)
     kwargs = {"column": "weight", "max_value": 1, "condition_parser": "pandas", "row_condition": "price < 0"}
     header = {"type": "expect_table_columns_to_match_ordered_list", "kwargs": {"column_list": ["id", *table]}}
     suite = {"expectations": [{"type": "expect_column_values_to_be_between", "kwargs": kwargs}, header]}
     Path("datasets/parcels.suite.json").write_text(json.dumps(suite))
-    (table := table.rename(columns={"price": "net price"})).insert(0, "size", "S")
+    table = table.rename(columns={"price": "net price"})
+    table.insert(0, "size", "S")
     workspace.update_dataset("parcels", saved(table), rename={"price": "net price"}, add=["size"])
     assert workspace.publish("parcels").made == 1
 

@@ -16,33 +16,43 @@ def deletes(ids, word="delete"):
 
 @pytest.mark.parametrize("word", ["delete", " DELETE"])
 def test_deleted_rows_go_and_a_recall_brings_them_back_with_their_marks(folder, word):
-    workspace = market(first := parcels(900), BUYERS, append=True, trace_from=300)
+    first = parcels(900)
+    workspace = market(first, BUYERS, append=True, trace_from=300)
     workspace.publish("parcels")
     before = loaded("lean")
-    day = pd.concat([deletes(first.index[:200], word), new := parcels(50, 5000)]).fillna("")
+    new = parcels(50, 5000)
+    day = pd.concat([deletes(first.index[:200], word), new]).fillna("")
     release = workspace.publish("parcels", saved(day))
     due = pd.concat([first[200:], new])
-    assert release.warnings == () and is_copy(loaded("lean"), due) and is_copy(lake(), due)
-    assert copy_of(release, "whole")[:200].equals(day[:200]) and named(workspace, lake()) == ["lake"]
+    assert release.warnings == ()
+    assert is_copy(loaded("lean"), due)
+    assert is_copy(lake(), due)
+    assert copy_of(release, "whole")[:200].equals(day[:200])
+    assert named(workspace, lake()) == ["lake"]
 
     workspace.recall("parcels", release.id)
     workspace.publish("parcels", saved(first[:0]))
-    assert loaded("lean").equals(before) and is_copy(lake(), first)
+    assert loaded("lean").equals(before)
+    assert is_copy(lake(), first)
 
 
 def test_a_day_may_only_delete_and_a_deleted_row_may_come_again(folder):
-    workspace = market(first := parcels(600), BUYERS, append=True, trace_from=300)
+    first = parcels(600)
+    workspace = market(first, BUYERS, append=True, trace_from=300)
     workspace.publish("parcels")
     before = loaded("lean")
     workspace.publish("parcels", saved(deletes(first.index[:400].union(pd.Index(["never sold"], name="id")))))
-    assert is_copy(loaded("lean"), first[400:]) and is_copy(lake(), first[400:])
+    assert is_copy(loaded("lean"), first[400:])
+    assert is_copy(lake(), first[400:])
     workspace.publish("parcels", saved(first[:400].assign(_change_type="insert")))
-    assert loaded("lean").equals(before) and is_copy(lake(), first)
+    assert loaded("lean").equals(before)
+    assert is_copy(lake(), first)
 
 
 def test_a_delete_with_its_old_cells_keeps_their_marks_and_tells_a_buyer_nothing_beyond_their_grant(folder):
     decoys = saved(parcels(40, 900_000), "decoys.csv")
-    workspace = market(first := parcels(1500), BUYERS, append=True, trace_from=300, withhold="10%", plant=decoys)
+    first = parcels(1500)
+    workspace = market(first, BUYERS, append=True, trace_from=300, withhold="10%", plant=decoys)
     for buyer in ("whole", "lean"):
         workspace.grant(buyer, "parcels", where="region=north", columns=["id", "price"])
     copy = copy_of(workspace.publish("parcels"), "whole")
@@ -50,13 +60,16 @@ def test_a_delete_with_its_old_cells_keeps_their_marks_and_tells_a_buyer_nothing
     release = workspace.publish("parcels", saved(gone))
     assert set(copy_of(release, "lean").index) == set(gone.index) & set(held.index)
     assert loaded("lean").equals(held.drop(gone.index, errors="ignore"))
-    told, theirs = copy_of(release, "whole"), copy[copy.index.isin(gone.index)].assign(_change_type="delete")
-    assert told.loc[theirs.index].equals(theirs) and (first.loc[told.index, "region"] == "north").all()
-    assert lake().index.isin(as_text(decoys)["id"]).any() and not lake().index.isin(gone.index).any()
+    told, expected = copy_of(release, "whole"), copy[copy.index.isin(gone.index)].assign(_change_type="delete")
+    assert told.loc[expected.index].equals(expected)
+    assert (first.loc[told.index, "region"] == "north").all()
+    assert lake().index.isin(as_text(decoys)["id"]).any()
+    assert not lake().index.isin(gone.index).any()
 
 
 def test_a_buyer_of_a_part_is_told_of_a_delete_that_has_only_an_id(folder):
-    workspace = market(first := parcels(900), BUYERS, append=True, trace_from=300)
+    first = parcels(900)
+    workspace = market(first, BUYERS, append=True, trace_from=300)
     workspace.grant("whole", "parcels", where="region=north")
     held = copy_of(workspace.publish("parcels"), "whole")
     release = workspace.publish("parcels", saved(deletes(first.index[:300])))
@@ -79,9 +92,10 @@ def test_a_day_that_cannot_be_understood_is_refused(folder, day, cause):
 
 
 def test_a_delete_finds_its_row_past_an_empty_day(folder):
-    workspace = market(first := parcels(1500), {"whole": {}}, append=True, trace_from=300)
+    first = parcels(1500)
+    workspace = market(first, {"whole": {}}, append=True, trace_from=300)
     workspace.grant("whole", "parcels", where="region=north")
-    theirs = copy_of(workspace.publish("parcels"), "whole").index
+    held_ids = copy_of(workspace.publish("parcels"), "whole").index
     workspace.publish("parcels", saved(first[:0]))
     release = workspace.publish("parcels", saved(deletes(first.index[:200])))
-    assert set(copy_of(release, "whole").index) == set(theirs) & set(first.index[:200]) != set()
+    assert set(copy_of(release, "whole").index) == set(held_ids) & set(first.index[:200]) != set()

@@ -31,7 +31,8 @@ def settle(**read):
 
 
 def test_each_part_and_format_is_checked_once_and_a_wrong_one_never_leaves(workspace, tmp_path, monkeypatch):
-    (parts := tmp_path / "parts").mkdir()
+    parts = tmp_path / "parts"
+    parts.mkdir()
     for number in range(2):
         sales(600, number).to_csv(parts / f"{number}.csv", index=False)
     workspace.add_dataset("sales", parts, MARKS)
@@ -47,7 +48,8 @@ def test_each_part_and_format_is_checked_once_and_a_wrong_one_never_leaves(works
 
 
 def test_the_setting_that_a_refusal_names_takes_effect_on_the_same_file(workspace, tmp_path):
-    sales(900)[["price", "rooms"]].assign(path="C:\\new").to_csv(file := tmp_path / "a.tsv", sep="\t", index=False)
+    file = tmp_path / "a.tsv"
+    sales(900)[["price", "rooms"]].assign(path="C:\\new").to_csv(file, sep="\t", index=False)
     with pytest.raises(TabularMarkError, match=r"read\.quoting"):
         workspace.add_dataset("sales", file, MARKS, format="parquet")
     workspace.add_dataset("sales", file, MARKS, if_untraceable="deliver")
@@ -61,9 +63,8 @@ def test_the_setting_that_a_refusal_names_takes_effect_on_the_same_file(workspac
 
 def test_a_release_from_before_totals_were_known_keeps_its_rows_until_it_is_told(workspace, tmp_path):
     frame = sales(900)[["district", "price"]]
-    pd.concat([pd.DataFrame([["Total", frame["price"].sum()]], columns=list(frame)), frame]).to_csv(
-        file := tmp_path / "a.csv", index=False
-    )
+    file = tmp_path / "a.csv"
+    pd.concat([pd.DataFrame([["Total", frame["price"].sum()]], columns=list(frame)), frame]).to_csv(file, index=False)
     workspace.add_dataset("sales", file, MARKS, read={"totals": False}, if_untraceable="deliver")
     copy = Path(workspace.publish("sales").copies["acme"].uri)
     with closing(sqlite3.connect("vault.db")) as vault, vault:

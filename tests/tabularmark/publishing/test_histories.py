@@ -92,7 +92,9 @@ class Model:
         versions = []
         for day in days:
             is_there = day.table.get("_change_type", pd.Series("", day.table.index)) != "delete"
-            granted = pd.DataFrame([day.table["region"].isin(own or day.table["region"]) for own in day.grants[buyer]])
+            granted = pd.DataFrame(
+                [day.table["region"].isin(regions or day.table["region"]) for regions in day.grants[buyer]]
+            )
             marks = {"must": is_there & granted.all(), "may": is_there & granted.any(), "lost": day.forgotten}
             versions.append(day.table[["region", *MARKS]].assign(**marks))
         versions = pd.concat(versions)
@@ -130,7 +132,8 @@ class Sale(RuleBasedStateMachine):
         self.warned, self.lost_by_a_restore, self.has_sold_cost = set(), set(), False
         for buyer, terms in BUYERS.items():
             self.workspace.add_buyers(buyer, **TERMS[terms])
-        source = self.save(first := rows(700, 0))
+        first = rows(700, 0)
+        source = self.save(first)
         if kind == "product":
             marks, ids = {f"parcels.{name}": most for name, most in MARKS.items()}, ["parcels.id", "scans.scan"]
             self.workspace.add_product(
@@ -225,7 +228,8 @@ class Sale(RuleBasedStateMachine):
         if model.is_feed and model.terms[buyer] == "copy":
             held = self.check_days(buyer)
         else:
-            self.check_rows(buyer, held := self.table_of(buyer, "parcels", today), model.due(buyer, model.standing()))
+            held = self.table_of(buyer, "parcels", today)
+            self.check_rows(buyer, held, model.due(buyer, model.standing()))
         if self.kind == "product":
             assert sorted(self.table_of(buyer, "scans", today).index) == sorted(held.index)
         assert (latest(buyer)["release"], latest(buyer).get("recalled")) == (model.standing()[-1].name, None)
@@ -234,7 +238,8 @@ class Sale(RuleBasedStateMachine):
         # No row's marked cells ever change in the source. But rows that buyers hold may lose their marks to `forget`.
         if not any(day.forgotten and (day.recalled or model.is_feed) for day in model.days):
             before = self.held.get(buyer, cells)
-            assert cells.loc[both := cells.index.intersection(before.index)].equals(before.loc[both])
+            both = cells.index.intersection(before.index)
+            assert cells.loc[both].equals(before.loc[both])
         self.held[buyer] = cells
         accused = named(self.workspace, held.rename(columns={"price": model.price}))
         assert accused == [buyer] or (not accused and held.index.isin(due.index[~due["lost"]]).sum() < 400)
@@ -284,7 +289,8 @@ class Sale(RuleBasedStateMachine):
             assert not list(Path("deliveries").glob(f"*/parcels/{day.name}*/*"))
             for buyer in BUYERS:
                 if (home(buyer) / "latest.json").exists() and latest(buyer)["release"] == day.name:
-                    assert latest(buyer)["recalled"] and not latest(buyer)["folder"].startswith(day.name)
+                    assert latest(buyer)["recalled"]
+                    assert not latest(buyer)["folder"].startswith(day.name)
 
     @rule(pick=picks)
     def undo_a_recall(self, pick):
@@ -322,7 +328,8 @@ class Sale(RuleBasedStateMachine):
 
     @rule(name=st.sampled_from(PRICES))
     def rename_the_price(self, name):
-        if name != (old := self.model.price):
+        old = self.model.price
+        if name != old:
             self.model.price = name
             self.update(rename={self.column(old): name})
             for buyer in (buyer for buyer, terms in self.model.terms.items() if terms in ("csv", "parquet")):
@@ -378,7 +385,8 @@ class Sale(RuleBasedStateMachine):
     @invariant()
     def manifests_verify_and_changes_are_never_written_over(self):
         for path in Path("deliveries").glob("**/manifest.json"):
-            if self.manifests.get(path) != (text := path.read_text()):
+            text = path.read_text()
+            if self.manifests.get(path) != text:
                 assert path not in self.manifests or not path.parent.name.startswith("changes-")
                 assert Workspace.verify(path.parent, "key.pem").buyer == path.parts[1]
                 self.manifests[path] = text

@@ -65,7 +65,8 @@ SOURCES = {
 @pytest.mark.parametrize("kind", SOURCES)
 def test_a_source_that_names_a_buyer_is_refused_before_anything_is_committed(workspace, copy, kind, monkeypatch):
     monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (500, 500))
-    workspace.add_dataset("resold", table := SOURCES[kind](copy), {"area_m2": 1})
+    table = SOURCES[kind](copy)
+    workspace.add_dataset("resold", table, {"area_m2": 1})
     with pytest.raises(TabularMarkError, match=FROM_ACME):
         workspace.publish("resold", table)
     assert [release.dataset for release in WorkspaceFolder.open().vault.releases.all()] == ["sales"]
@@ -79,7 +80,8 @@ def test_a_dataset_s_own_copy_is_no_next_release(workspace, copy):
 @pytest.mark.parametrize("marks", [{"withhold": "5%"}, {"plant": contacts(200, seed=1)}])
 def test_row_marks_give_a_copy_away_in_any_letter_case(folder, marks):
     workspace = with_buyers(folder)
-    workspace.add_dataset("sales", people := contacts(4000), **marks)
+    people = contacts(4000)
+    workspace.add_dataset("sales", people, **marks)
     copy = pd.read_parquet(workspace.publish("sales", people).copies["acme"].uri).map(str.upper)
     workspace.add_dataset("resold", copy, withhold="5%")
     with pytest.raises(TabularMarkError, match=FROM_ACME):
@@ -109,7 +111,8 @@ def test_a_part_too_small_to_name_its_buyer_loses_the_marks_that_it_shows(worksp
         table = TABLE.assign(price=TABLE["price"].mask(TABLE.index.isin(changed[:count]), copy["price"]))
         if warnings := [text for text in workspace.publish("sales", table).warnings if "may come from a copy" in text]:
             break
-    assert warnings and len(WorkspaceFolder.open().vault.overlaps.void_marks("sales")) == count
+    assert warnings
+    assert len(WorkspaceFolder.open().vault.overlaps.void_marks("sales")) == count
 
 
 def test_datasets_that_share_rows_are_warned_of_and_others_are_not(workspace, copy):
@@ -205,14 +208,17 @@ def test_settings_that_a_restored_vault_knows_nothing_of_stop_the_marks_they_nam
     leak = pd.read_parquet(workspace.publish("resold", copy[:3000]).copies["globex"].uri)
     shutil.rmtree("datasets/void")  # as where the settings came back from git without it
     said = restored(cli)
-    assert 'knows nothing of "resold"' in said and "lacks the buyer(s) late" in said
+    assert 'knows nothing of "resold"' in said
+    assert "lacks the buyer(s) late" in said
     assert 'knows nothing of "resold"' in cli("doctor", code=1).out
     finding = workspace.trace(leak)
-    assert finding.verdict == "inconclusive" and "accuse nobody for now" in finding.explanation
+    assert finding.verdict == "inconclusive"
+    assert "accuse nobody for now" in finding.explanation
 
     workspace.add_buyers("late")
     workspace.publish("resold", copy[:3000])
-    assert "acme" not in accused(workspace.trace(leak)) and accused(workspace.trace(copy[3000:])) == ["acme"]
+    assert "acme" not in accused(workspace.trace(leak))
+    assert accused(workspace.trace(copy[3000:])) == ["acme"]
     restored(cli)
     workspace.remove_dataset("resold")
     assert accused(workspace.trace(copy[3000:])) == []

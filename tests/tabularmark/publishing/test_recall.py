@@ -18,34 +18,42 @@ DAY = 86_400
 
 
 def test_a_recall_undoes_a_truncated_release_and_tells_its_buyers(folder, cli, receiver):
-    with Receiver() as theirs:
-        workspace = market(table := parcels(6000), BUYERS | {"whole": {"notify": theirs.url}}, colluders=2)
+    with Receiver() as buyer_receiver:
+        table = parcels(6000)
+        workspace = market(table, BUYERS | {"whole": {"notify": buyer_receiver.url}}, colluders=2)
         good = workspace.publish("parcels")
-        theirs.down = True
+        buyer_receiver.down = True
         wrong = workspace.publish("parcels", saved(table[:600]))
         leak = copy_of(wrong, "whole")
-        assert "tabularmark recall" in wrong.warnings[0] and leak.equals(copy_of(good, "whole")[:600])
+        assert "tabularmark recall" in wrong.warnings[0]
+        assert leak.equals(copy_of(good, "whole")[:600])
         said = cli("recall", "parcels", wrong.id).out
-        theirs.down = False
+        buyer_receiver.down = False
         cli("alerts", "--send")
-        titles = [notice.partition("\n")[0].removeprefix("parcels: release ") for notice in theirs.alerts]
+        titles = [notice.partition("\n")[0].removeprefix("parcels: release ") for notice in buyer_receiver.alerts]
         assert titles == [
             f"{good.id} is ready",
             f"{wrong.id} is ready",
             f"{wrong.id} is recalled",
             f"{good.id} is ready",
         ]
-    assert receiver.alerts == [] and theirs.url.encode() not in Path("vault.db").read_bytes()
-    assert f"{good.id} is the current one" in said and "their copy is removed" in said and "lean" in said
-    assert [latest("whole")[name] for name in ("release", "sequence")] == [good.id, 3] and latest("lean")["recalled"]
-    assert not (home("whole") / wrong.id).exists() and named(workspace, leak) == ["whole"]
+    assert receiver.alerts == []
+    assert buyer_receiver.url.encode() not in Path("vault.db").read_bytes()
+    assert f"{good.id} is the current one" in said
+    assert "their copy is removed" in said
+    assert "lean" in said
+    assert [latest("whole")[name] for name in ("release", "sequence")] == [good.id, 3]
+    assert latest("lean")["recalled"]
+    assert not (home("whole") / wrong.id).exists()
+    assert named(workspace, leak) == ["whole"]
     assert [line["state"] for line in cli("releases", "--json").lines] == ["current", "recalled"]
     with pytest.raises(TabularMarkError, match="was recalled"):
         workspace.publish("parcels")
 
     workspace.change_buyer("whole", notify="")
     after = workspace.publish("parcels", saved(table[:-1]))
-    assert copy_of(after, "whole").equals(copy_of(good, "whole")[:-1]) and is_copy(loaded("lean"), table[:-1])
+    assert copy_of(after, "whole").equals(copy_of(good, "whole")[:-1])
+    assert is_copy(loaded("lean"), table[:-1])
     setting("if_shrunk", "refuse")
     with pytest.raises(ValidationError, match="has 3,000 rows"):
         workspace.publish("parcels", saved(table[:3000]))
@@ -55,9 +63,11 @@ def test_a_recall_undoes_a_truncated_release_and_tells_its_buyers(folder, cli, r
 
 
 def test_old_copies_go_but_for_each_buyers_last(folder, later):
-    workspace = market(table := parcels(1200), BUYERS | {"lake": {"format": "delta"}}, keep_days=3)
+    table = parcels(1200)
+    workspace = market(table, BUYERS | {"lake": {"format": "delta"}}, keep_days=3)
     for day in (1, 2, 3):
-        last = workspace.publish("parcels", saved(table := next_day(table, day)))
+        table = next_day(table, day)
+        last = workspace.publish("parcels", saved(table))
         later(2 * DAY)
     assert [len(list(home(buyer).glob("*/*"))) for buyer in BUYERS] == [4, 4]
     later(30 * DAY)
@@ -76,9 +86,8 @@ def test_forgetting_erases_the_rows_that_only_old_releases_had(
     if database == "postgres":
         monkeypatch.setenv("TABULARMARK_VAULT", request.getfixturevalue("postgres_server")())
     erased, staying = parcels(900), parcels(900, 5000)
-    workspace = market(
-        first := erased if append else pd.concat([erased, staying]), BUYERS, append=append, trace_from=400
-    )
+    first = erased if append else pd.concat([erased, staying])
+    workspace = market(first, BUYERS, append=append, trace_from=400)
     old = copy_of(workspace.publish("parcels"), "whole")
     later(3 * DAY)
     new = copy_of(workspace.publish("parcels", saved(staying)), "whole")

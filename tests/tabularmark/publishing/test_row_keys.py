@@ -51,18 +51,21 @@ def test_marks_stay_although_a_stamp_and_the_row_numbers_change(folder):
     added = workspace.add_dataset("parcels", saved(numbered(table[10:]).assign(as_of="Monday")), {"price": "2%"})
     first = copy_of(workspace.publish("parcels"), "whole")
     second = copy_of(workspace.publish("parcels", saved(numbered(table).assign(as_of="Tuesday"))), "whole")
-    assert 'known by all columns but "id", "as_of"' in str(added) and list(second["price"][10:]) == list(first["price"])
+    assert 'known by all columns but "id", "as_of"' in str(added)
+    assert list(second["price"][10:]) == list(first["price"])
 
 
 @pytest.mark.parametrize(("twins", "sample"), [(1000, 20_000), (150, 5)])
 def test_a_guessed_key_that_repeats_refuses_nothing_and_corrects_nothing(folder, monkeypatch, twins, sample):
-    workspace = market(table := parcels(3000), {"whole": {}}, row_id=None, trace_from=300)
+    table = parcels(3000)
+    workspace = market(table, {"whole": {}}, row_id=None, trace_from=300)
     first = copy_of(workspace.publish("parcels"), "whole")
     monkeypatch.setattr("tabularmark_core.profiling.profile._SAMPLE_ROWS", (max(sample, 100),) * 2)
     source = pd.concat([table, parcels(twins, 5000).set_axis(table.index[:twins])])
     second = copy_of(workspace.publish("parcels", saved(source)), "whole")
     ratios = second["price"].astype(float).to_numpy() / source["price"].astype(float).to_numpy()
-    assert second[:3000].equals(first) and 0 < np.abs(ratios[3000:] - 1).max() < 0.0201
+    assert second[:3000].equals(first)
+    assert 0 < np.abs(ratios[3000:] - 1).max() < 0.0201
 
 
 def test_a_release_that_would_show_marks_is_refused_until_the_seller_asks(folder):
@@ -77,12 +80,14 @@ def test_a_release_that_would_show_marks_is_refused_until_the_seller_asks(folder
     workspace.update_dataset("parcels", new_marks=True)
     moved = workspace.publish("parcels")
     stayed = workspace.publish("parcels", saved(table.rename({"Monday": "Wednesday"})))
-    assert "marks move" in moved.warnings[0] and stayed.warnings == ()
+    assert "marks move" in moved.warnings[0]
+    assert stayed.warnings == ()
     assert as_text(moved.copies["whole"].uri)["price"].equals(as_text(stayed.copies["whole"].uri)["price"])
 
 
 def test_a_table_that_shrinks_and_grows_again_moves_no_mark_and_says_what_it_traces(folder):
-    workspace = market(table := parcels(12_000), {"whole": {}}, withhold="2%")
+    table = parcels(12_000)
+    workspace = market(table, {"whole": {}}, withhold="2%")
     first = copy_of(workspace.publish("parcels"), "whole")
     for rows in (2000, 1990, 5000, 11_990):
         release = workspace.publish("parcels", saved(table[:rows]))
@@ -114,12 +119,15 @@ def test_a_key_of_several_columns_with_empty_cells_works_for_every_buyer(folder,
 
     held = [DeltaTable(home("lake") / "delta").to_pyarrow_table(engine="datafusion").to_pandas()]
     for buyer in ("lean", "typed"):
-        LOADER["load_with_duckdb"](home(buyer), database := duckdb.connect())
+        database = duckdb.connect()
+        LOADER["load_with_duckdb"](home(buyer), database)
         held += [database.table("feed").df(), LOADER["load_with_pandas"](home(buyer))[0].reset_index()]
     for rows in held:
         prices = rows.fillna("").astype(dict.fromkeys(KEY, str)).set_index(KEY)["price"].astype(float)
-        assert len(prices) == len(due) and (prices / due["price"].astype(float)).between(0.979, 1.021).all()
-    assert latest("lake")["row_id"] == KEY and latest("lake")["rows"] == 180
+        assert len(prices) == len(due)
+        assert (prices / due["price"].astype(float)).between(0.979, 1.021).all()
+    assert latest("lake")["row_id"] == KEY
+    assert latest("lake")["rows"] == 180
     assert workspace.probe("parcels", "sheet.csv").keys == tuple(KEY)
 
 
@@ -127,8 +135,10 @@ def test_a_key_of_several_columns_with_empty_cells_works_for_every_buyer(folder,
 def test_a_column_of_text_stays_text_on_a_day_with_only_numbers(folder, first):
     workspace = market(parcels(600).assign(version=first * 300), {"lake": {"format": "delta"}}, append=True)
     workspace.publish("parcels")
-    workspace.publish("parcels", saved(day := parcels(2, 5000).assign(version=["1.10", "2.0"])))
-    assert list(lake().loc[day.index, "version"]) == ["1.10", "2.0"] and latest("lake")["breaks_change_feed"] == []
+    day = parcels(2, 5000).assign(version=["1.10", "2.0"])
+    workspace.publish("parcels", saved(day))
+    assert list(lake().loc[day.index, "version"]) == ["1.10", "2.0"]
+    assert latest("lake")["breaks_change_feed"] == []
 
 
 @pytest.mark.parametrize(
@@ -147,4 +157,5 @@ def test_a_column_of_text_stays_text_on_a_day_with_only_numbers(folder, first):
 def test_a_number_only_widens_and_is_never_rounded(old, value, new, kind):
     today = pa.table({"fee": pa.array([value], new)})
     schema = widened(pa.schema({"fee": old}), today.schema, lambda: [today], keep_all=False)
-    assert schema.field("fee").type == kind and Decimal(str(cast_to(today, schema)["fee"][0].as_py())) == value
+    assert schema.field("fee").type == kind
+    assert Decimal(str(cast_to(today, schema)["fee"][0].as_py())) == value

@@ -31,23 +31,28 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
     (tmp_path / "parts").mkdir()
     for number, start in enumerate(range(0, 6000, 2000)):
         PEOPLE[start : start + 2000].to_csv(tmp_path / "parts" / f"{number}.csv", index=False)
-    DECOYS.to_csv(decoys := tmp_path / "decoys.csv", index=False)
+    decoys = tmp_path / "decoys.csv"
+    DECOYS.to_csv(decoys, index=False)
     assert "--withhold 5%" in cli("dataset", "add", "people", tmp_path / "parts", code=1).err
     said = [cli("dataset", "add", "people", tmp_path / "parts", "--withhold", "3%", "--plant", decoys)]
-    assert "never over 180" in said[0].out and "cannot be traced from 1,000 rows" in said[0].err
+    assert "never over 180" in said[0].out
+    assert "cannot be traced from 1,000 rows" in said[0].err
     decoys.unlink()
     cli("vault", "rotate-key")
     said += [cli("publish", "people", "--json"), cli("assess", "people")]
-    assert "buyers putting all their rows together" in said[-1].out and "noise" not in said[-1].out
+    assert "buyers putting all their rows together" in said[-1].out
+    assert "noise" not in said[-1].out
 
     folder = Path(said[1].json["copies"][0]["uri"])
     copy = pd.concat(map(as_text, sorted(folder.glob("*.csv"))))
     assert json.loads((folder / "manifest.json").read_text())["rows"] == len(copy)
-    assert len(copy.merge(PEOPLE)) < len(PEOPLE) and len(copy.merge(DECOYS)) > 0
+    assert len(copy.merge(PEOPLE)) < len(PEOPLE)
+    assert len(copy.merge(DECOYS)) > 0
     copy.merge(DECOYS)[["email"]].to_csv(tmp_path / "mail.txt", index=False, header=False)
     said.append(cli("investigate", tmp_path / "mail.txt", "--json"))
     finding, page = said[-1].json, browser.new_page()
-    assert accused(finding) == ["acme"] and cli("findings", "--json").json["row_marks"] == finding["row_marks"]
+    assert accused(finding) == ["acme"]
+    assert cli("findings", "--json").json["row_marks"] == finding["row_marks"]
     page.goto(Path(finding["report"]).as_uri())
     assert "of the 300 decoys" in page.inner_text("body")
     kept = [file.read_bytes() for file in Path().rglob("*") if file.is_file() and "deliveries" not in file.parts]
@@ -112,7 +117,8 @@ def decoy_orders(table, count):
 
 @pytest.mark.parametrize(("change", "rule"), [("credit_limit", "credit_limit follows"), ("total", "= quantity")])
 def test_decoys_that_break_a_rule_are_refused(workspace, change, rule):
-    decoys = decoy_orders(table := orders(4000, 500), 50)
+    table = orders(4000, 500)
+    decoys = decoy_orders(table, 50)
     decoys.iloc[[2], table.columns.get_loc(change)] += 7
     with pytest.raises(tabularmark.TabularMarkError, match=rf"`.*{rule}.*` does not hold in decoy 3\b"):
         workspace.add_dataset("orders", table, {"credit_limit": "2%"}, plant=decoys, rules=ORDER_RULES)
@@ -131,6 +137,7 @@ def test_a_decoy_takes_the_marks_of_its_entities_under_any_grant(workspace, tmp_
     for buyer, copy in workspace.publish("orders").copies.items():
         rows = pd.concat(map(getattr(pd, f"read_{save}"), Path(copy.uri).glob(f"*.{save}")))
         planted = rows[rows["order"].isin(decoys["order"])]
-        assert rows.groupby("customer")[list(marks)].nunique().max().max() == 1 and rows["order"].is_unique
+        assert rows.groupby("customer")[list(marks)].nunique().max().max() == 1
+        assert rows["order"].is_unique
         assert 5 < len(planted.merge(decoys)) < len(planted) - 5
         assert accused(workspace.trace(copy.uri)) == [buyer]

@@ -40,13 +40,15 @@ def all_hold(table):
 
 
 def test_recalling_a_wrong_day_keeps_its_later_correction_and_undoes_its_own(folder):
-    workspace, new = feed(first := parcels(600)), parcels(80, 5000)
+    first = parcels(600)
+    workspace, new = feed(first), parcels(80, 5000)
     before = loaded("lean")
     wrong = workspace.publish("parcels", saved(pd.concat([first[:200], new]).assign(region="north")))
     workspace.publish("parcels", saved(new[:50]))
     workspace.recall("parcels", wrong.id)
     workspace.publish("parcels")
-    assert all_hold(pd.concat([first, new[:50]])) and loaded("lean").loc[before.index].equals(before)
+    assert all_hold(pd.concat([first, new[:50]]))
+    assert loaded("lean").loc[before.index].equals(before)
 
     workspace.undo_recall("parcels", wrong.id)
     workspace.publish("parcels")
@@ -57,16 +59,19 @@ def test_recalling_a_wrong_day_keeps_its_later_correction_and_undoes_its_own(fol
 
 def test_the_rows_of_a_recalled_day_have_the_same_marks_when_it_is_mended(folder):
     workspace = feed(parcels(600))
-    wrong = workspace.publish("parcels", saved((day := parcels(900, 5000)).assign(region="north")))
+    day = parcels(900, 5000)
+    wrong = workspace.publish("parcels", saved(day.assign(region="north")))
     before = copy_of(wrong, "whole")
     workspace.recall("parcels", wrong.id)
     after = copy_of(workspace.publish("parcels", saved(day[:500])), "whole")
-    assert is_copy(after, day[:500]) and after.assign(region="north").equals(before[:500])
+    assert is_copy(after, day[:500])
+    assert after.assign(region="north").equals(before[:500])
 
 
 @pytest.mark.parametrize("then", ["resend", "forget"])
 def test_a_recalled_day_stays_recalled(folder, then):
-    workspace = feed(first := parcels(600))
+    first = parcels(600)
+    workspace = feed(first)
     workspace.recall("parcels", workspace.publish("parcels", saved(parcels(80, 5000), "wrong.csv")).id)
     if then == "forget":
         workspace.forget("parcels", "2999-01-01", confirm=True)
@@ -75,12 +80,14 @@ def test_a_recalled_day_stays_recalled(folder, then):
         workspace.resend("lake", "parcels")
     with pytest.raises(TabularMarkError, match="was recalled"):
         workspace.publish("parcels", "wrong.csv")
-    workspace.publish("parcels", saved(new := parcels(30, 9000)))
+    new = parcels(30, 9000)
+    workspace.publish("parcels", saved(new))
     assert all_hold(pd.concat([first, new]))
 
 
 def test_rows_that_cannot_be_put_back_stay_and_are_named(folder):
-    workspace = feed(first := parcels(600))
+    first = parcels(600)
+    workspace = feed(first)
     workspace.forget("parcels", "2999-01-01", confirm=True)
     wrong = workspace.publish("parcels", saved(first[:200].assign(region="north")))
     workspace.recall("parcels", wrong.id)
@@ -90,13 +97,17 @@ def test_rows_that_cannot_be_put_back_stay_and_are_named(folder):
 
 
 def test_a_resend_with_keep_days_gives_all_the_days_and_leaves_them(folder, later):
-    workspace = feed(first := parcels(600), keep_days=3)
-    workspace.publish("parcels", saved(corrected := first[:100].assign(region="north")))
+    first = parcels(600)
+    workspace = feed(first, keep_days=3)
+    corrected = first[:100].assign(region="north")
+    workspace.publish("parcels", saved(corrected))
     later(10 * DAY)
     for buyer in BUYERS:
         workspace.resend(buyer, "parcels")
-    workspace.publish("parcels", saved(new := parcels(30, 9000)))
-    assert all_hold(pd.concat([first[100:], corrected, new])) and len(list(home("whole").glob("*/*.csv"))) == 3
+    new = parcels(30, 9000)
+    workspace.publish("parcels", saved(new))
+    assert all_hold(pd.concat([first[100:], corrected, new]))
+    assert len(list(home("whole").glob("*/*.csv"))) == 3
 
 
 def test_a_delta_table_without_ids_is_made_of_all_the_standing_days(folder):
@@ -111,47 +122,58 @@ def test_a_delta_table_without_ids_is_made_of_all_the_standing_days(folder):
 
 
 def test_a_feeds_buyer_who_moves_to_changes_starts_with_a_whole_file_and_loses_a_recalled_copy(folder):
-    workspace = feed(first := parcels(600))
+    first = parcels(600)
+    workspace = feed(first)
     wrong = workspace.publish("parcels", saved(parcels(80, 5000)))
     workspace.change_buyer("whole", changes=True)
     workspace.recall("parcels", wrong.id)
-    workspace.publish("parcels", saved(new := parcels(30, 9000)))
-    assert not (home("whole") / wrong.id).exists() and is_copy(loaded("whole"), pd.concat([first, new]))
+    new = parcels(30, 9000)
+    workspace.publish("parcels", saved(new))
+    assert not (home("whole") / wrong.id).exists()
+    assert is_copy(loaded("whole"), pd.concat([first, new]))
 
 
 def test_marks_that_a_buyer_still_holds_trace_after_their_release_is_forgotten(folder):
-    workspace = market(table := parcels(2000), BUYERS, marks={"price": "2%"}, trace_from=400)
+    table = parcels(2000)
+    workspace = market(table, BUYERS, marks={"price": "2%"}, trace_from=400)
     workspace.publish("parcels")
     path = Path("datasets/parcels.yaml")
     path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | {"marks": {"weight": 5}}))
     moved = workspace.publish("parcels", saved(table[10:]))
     assert copy_of(moved, "whole")["price"].equals(table["price"][10:])
     workspace.forget("parcels", "2999-01-01", confirm=True)
-    assert named(workspace, loaded("lean")) == ["lean"] and named(workspace, copy_of(moved, "whole")) == ["whole"]
+    assert named(workspace, loaded("lean")) == ["lean"]
+    assert named(workspace, copy_of(moved, "whole")) == ["whole"]
     with pytest.raises(TabularMarkError, match="which was forgotten"):
         workspace.evidence(saved(loaded("lean"), "leak.csv"), buyer="lean", out="case.zip")
 
 
 @pytest.mark.parametrize("append", [False, True])
 def test_no_sequence_is_used_again_after_a_restore(folder, append):
-    workspace = market(table := parcels(600), BUYERS, append=append, trace_from=300)
+    table = parcels(600)
+    workspace = market(table, BUYERS, append=append, trace_from=300)
     workspace.publish("parcels")
-    maintenance.backup((opened := WorkspaceFolder.open()).vault, Path("backup.db"))
+    opened = WorkspaceFolder.open()
+    maintenance.backup(opened.vault, Path("backup.db"))
     workspace.publish("parcels", saved(parcels(50, 5000) if append else next_day(table, 1)))
     manifests = {path: path.read_bytes() for path in Path("deliveries").glob("**/manifest.json")}
     Path("vault.db").unlink()
     maintenance.restore(Path("backup.db"), opened.vault_url, opened.keys)
 
-    release = workspace.publish("parcels", saved(today := parcels(50, 9000) if append else next_day(table, 2)))
-    assert [latest(buyer)["sequence"] for buyer in BUYERS] == [3, 3, 3] and "starts afresh" in release.warnings[0]
+    today = parcels(50, 9000) if append else next_day(table, 2)
+    release = workspace.publish("parcels", saved(today))
+    assert [latest(buyer)["sequence"] for buyer in BUYERS] == [3, 3, 3]
+    assert "starts afresh" in release.warnings[0]
     assert all(path.read_bytes() == contents for path, contents in manifests.items())
     assert all_hold(pd.concat([table, today]) if append else today)
 
 
 def test_the_manuals_loaders_read_parquet(folder):
-    workspace = market(table := parcels(900), {"lean": {"changes": True, "format": "parquet"}}, trace_from=300)
+    table = parcels(900)
+    workspace = market(table, {"lean": {"changes": True, "format": "parquet"}}, trace_from=300)
     workspace.publish("parcels")
-    workspace.publish("parcels", saved(table := next_day(table, 1)))
+    table = next_day(table, 1)
+    workspace.publish("parcels", saved(table))
     database = duckdb.connect()
     assert LOADER["load_with_duckdb"](home("lean"), database) == 2
     assert database.table("feed").df().set_index("id").sort_index().astype(str).equals(loaded("lean").astype(str))
@@ -165,11 +187,13 @@ def test_an_empty_day_can_carry_the_deletes_of_ids_that_are_numbers(folder):
     workspace.publish("parcels")
     workspace.recall("parcels", workspace.publish("parcels", saved(wrong)).id)
     workspace.publish("parcels", saved(first[:0]))
-    assert is_copy(loaded("lean"), first) and is_copy(lake(), first)
+    assert is_copy(loaded("lean"), first)
+    assert is_copy(lake(), first)
 
 
 def test_forgetting_leaves_no_source_in_the_scratch_folder(folder):
-    workspace = market(table := parcels(600), BUYERS, append=True, trace_from=300)
+    table = parcels(600)
+    workspace = market(table, BUYERS, append=True, trace_from=300)
     Path("deliveries").mkdir(exist_ok=True)
     Path("deliveries/whole").touch()
     with pytest.raises(TabularMarkError):

@@ -73,7 +73,8 @@ def test_a_finding_reads_plainly_and_keeps_a_suspects_text_as_text(shop, browser
     rarity = f"an uninvolved buyer would match this well in under 1 in 10^{page.inner_text('.lead sup')} files."
     assert f"Inc. (globex): {rarity}" in receiver.alerts[0]
     threshold = page.locator(".threshold").first.bounding_box()["x"]
-    ends = [(box := bar.bounding_box())["x"] + box["width"] for bar in page.locator(".bar").all()]
+    boxes = [bar.bounding_box() for bar in page.locator(".bar").all()]
+    ends = [box["x"] + box["width"] for box in boxes]
     assert [end > threshold for end in ends] == [True] + [False] * 12
 
 
@@ -95,18 +96,26 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     cli("dataset", "add", "small", tmp_path / "small.csv", f"--mark={MARKUP}=1")
     found = cli("assess", "small", "--target", "price", "--json").json
     (cost,), limits = found["cost"], {entry["leak"]: entry for entry in found["protection"]}
-    assert 150 < cost["changed_cells"] < 250 and cost["largest_change"] == "1" and 0 < cost["mean_drift"] < 0.01
-    assert found["model"]["source"] > 0.6 and abs(found["model"]["copy"] - found["model"]["source"]) < 0.03
-    assert 0.05 <= limits["sampling"]["traced_up_to"]["level"] <= 0.5 and limits["collusion"]["fails_at"]["level"] <= 5
+    assert 150 < cost["changed_cells"] < 250
+    assert cost["largest_change"] == "1"
+    assert 0 < cost["mean_drift"] < 0.01
+    assert found["model"]["source"] > 0.6
+    assert abs(found["model"]["copy"] - found["model"]["source"]) < 0.03
+    assert 0.05 <= limits["sampling"]["traced_up_to"]["level"] <= 0.5
+    assert limits["collusion"]["fails_at"]["level"] <= 5
     assert limits["sampling"]["score_when_failing"] < found["model"]["source"]
     assert found["smallest_leak"] == limits["small leak"]["traced_up_to"]["level"] <= 1000
     assert limits["dropped columns"]["fails_at"]["description"] == "the 1 worst of 10 columns dropped"
-    assert limits["resampling"]["traced_up_to"] and limits["noise by spread"]["fails_at"]
-    assert limits["look-ups"]["traced_up_to"] and "means by" in limits["few groups"]["steps"][0]["description"]
+    assert limits["resampling"]["traced_up_to"]
+    assert limits["noise by spread"]["fails_at"]
+    assert limits["look-ups"]["traced_up_to"]
+    assert "means by" in limits["few groups"]["steps"][0]["description"]
     assert any("Also mark" in line for line in found["advice"])
-    assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
+    assert cli("releases", "--json").lines == []
+    assert not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == len(limits) == 22 and MARKUP in page.inner_text("body")
+    assert page.locator("svg").count() == len(limits) == 22
+    assert MARKUP in page.inner_text("body")
     assert page.locator("svg .axis").count() == 44
     assert page.locator(".lead h2").all_inner_texts() == ["Will buyers notice?", "What will be traced?"]
     assert f"as few as {found['smallest_leak']:,} verbatim rows" in page.inner_text(".lead")

@@ -35,7 +35,10 @@ def test_the_status_says_who_has_what_what_is_late_and_what_has_leaked(shop, pre
     with pytest.raises(ValidationError):
         workspace.publish("sales", sales(10).drop(columns="price"))
     later(400)
-    assert "failed or was stopped" in status(folder) and "has not begun" in status(folder)
+    assert "failed or was stopped" in status(folder)
+    assert "has not begun" in status(folder)
     shop("publish", "sales")
     again = prefect.get("/artifacts/glance-status/latest").json()
-    assert again["id"] == shown["id"] and again["data"] != shown["data"] and "- sales: the" not in again["data"]
+    assert again["id"] == shown["id"]
+    assert again["data"] != shown["data"]
+    assert "- sales: the" not in again["data"]

@@ -38,7 +38,8 @@ def test_a_private_certificate_authority_is_trusted(folder, bucket, s3_server, m
     monkeypatch.setenv("AWS_CA_BUNDLE", str(Path("authority.pem").absolute()))
     with Front(s3_server.port, tls) as front:
         monkeypatch.setenv("TABULARMARK_S3_ENDPOINT", front.endpoint)
-        assert list(lake(bucket).publish("parcels").copies) == ["lake"] and of_the_library(front)
+        assert list(lake(bucket).publish("parcels").copies) == ["lake"]
+        assert of_the_library(front)
 
 
 def test_our_session_token_is_not_sent_with_a_buyer_s_profile(folder, front, bucket, monkeypatch):
@@ -46,12 +47,14 @@ def test_our_session_token_is_not_sent_with_a_buyer_s_profile(folder, front, buc
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(Path("logins").absolute()))
     monkeypatch.setenv("AWS_SESSION_TOKEN", "ours")
     lake(bucket, profile="theirs", endpoint=front.endpoint).publish("parcels")
-    assert of_the_library(front) and not any("x-amz-security-token" in sent.headers for sent in of_the_library(front))
+    assert of_the_library(front)
+    assert not any("x-amz-security-token" in sent.headers for sent in of_the_library(front))
 
 
 @pytest.mark.parametrize("is_locked", [True, False])
 def test_uploads_have_a_checksum_where_object_lock_needs_one(folder, front, bucket, s3_server, is_locked):
-    s3_server.client.create_bucket(Bucket=(name := f"{bucket}-lake"), ObjectLockEnabledForBucket=is_locked)
+    name = f"{bucket}-lake"
+    s3_server.client.create_bucket(Bucket=name, ObjectLockEnabledForBucket=is_locked)
     lake(name).publish("parcels")
     uploads = [request for request in of_the_library(front) if request.method == "PUT"]
     assert {"x-amz-checksum-sha256" in upload.headers for upload in uploads} == {is_locked}
@@ -83,6 +86,7 @@ def test_doctor_and_publish_give_the_store_s_answer_to_the_library(folder, front
     workspace = lake(bucket)
     front.before = lambda request: s3_error(403, "ExpiredToken") if request in of_the_library(front) else None
     (check,) = (check for check in check_places(WorkspaceFolder.open(), True) if check.status == "failed")
-    assert check.check == "destination of lake" and "ExpiredToken" in check.detail
+    assert check.check == "destination of lake"
+    assert "ExpiredToken" in check.detail
     with pytest.raises(DeliveryError, match="S3 answered ExpiredToken"):
         workspace.publish("parcels")

@@ -76,8 +76,10 @@ def test_what_is_no_part_is_passed_over_and_named(parts, others):
 
 
 def test_data_may_be_called_a_manifest_and_a_partition_may_start_with_an_underscore(parts):
-    write(parts, names := dict.fromkeys(["_day=1/a.csv", "b.csv", "ship_manifest.csv"], ROW))
-    assert [entry.name for entry in listed(parts).entries] == list(names) and not listed(parts).notes
+    names = dict.fromkeys(["_day=1/a.csv", "b.csv", "ship_manifest.csv"], ROW)
+    write(parts, names)
+    assert [entry.name for entry in listed(parts).entries] == list(names)
+    assert not listed(parts).notes
 
 
 @pytest.mark.parametrize(
@@ -131,7 +133,8 @@ def test_the_newest_version_is_a_file_or_a_whole_folder(parts, names, wanted):
 def test_a_newest_version_that_is_in_doubt_or_unfinished_is_not_guessed_at(parts):
     write(parts, dict.fromkeys(["2025-04-01/north.csv", "2025-04-02/north.csv", "2025-04-02/south.csv"], ROW))
     with pytest.raises(TabularMarkError, match="Set `newest: file`"):
-        newest(folder := LocalLocation(parts))
+        folder = LocalLocation(parts)
+        newest(folder)
     assert [newest(folder, kind).name for kind in ("file", "folder")] == ["south.csv", "2025-04-02"]
     write(parts, {"2025-04-01/_SUCCESS": ""})
     with pytest.raises(tabularmark.RetryableError, match="2025-04-02 has no _SUCCESS yet"):
@@ -146,15 +149,17 @@ def delivered(workspace, source, marks=None, **settings):
 
 
 def assert_is_a_copy(rows, table):
-    rows, table = (own.sort_values("sale_id").reset_index(drop=True) for own in (rows, table))
-    assert ((rows["price"] / table["price"] - 1).abs() < 0.020001).all() and (rows["price"] != table["price"]).any()
+    rows, table = (frame.sort_values("sale_id").reset_index(drop=True) for frame in (rows, table))
+    assert ((rows["price"] / table["price"] - 1).abs() < 0.020001).all()
+    assert (rows["price"] != table["price"]).any()
     pd.testing.assert_frame_equal(
         rows[table.columns].drop(columns="price"), table.drop(columns="price"), check_dtype=False
     )
 
 
 def test_a_delta_table_on_s3_gives_its_live_rows_under_a_grant(workspace, parts, s3_server, bucket):
-    deltalake.write_deltalake(parts, table := TABLE.assign(shop=["a b", "c/d", "e"] * 1000), partition_by="shop")
+    table = TABLE.assign(shop=["a b", "c/d", "e"] * 1000)
+    deltalake.write_deltalake(parts, table, partition_by="shop")
     deltalake.DeltaTable(parts).create_checkpoint()
     deltalake.DeltaTable(parts).delete("price < 200000")
     for file in (file for file in parts.rglob("*") if file.is_file()):
@@ -169,7 +174,8 @@ def test_a_delta_table_on_s3_gives_its_live_rows_under_a_grant(workspace, parts,
 @pytest.mark.parametrize("configuration", [{}, {"delta.enableDeletionVectors": "true"}])
 def test_a_delta_table_whose_files_are_not_its_rows_is_read_as_one(workspace, parts, configuration):
     deltalake.write_deltalake(parts, TABLE[:2000], configuration=configuration)
-    deltalake.write_deltalake(parts, later := TABLE[2000:].assign(added=1.5), mode="append", schema_mode="merge")
+    later = TABLE[2000:].assign(added=1.5)
+    deltalake.write_deltalake(parts, later, mode="append", schema_mode="merge")
     (file,) = delivered(workspace, parts)
     assert_is_a_copy(pd.read_parquet(file), pd.concat([TABLE[:2000], later]))
     deltalake.DeltaTable(parts).optimize.z_order(["price"])
@@ -230,7 +236,8 @@ def test_parts_may_have_an_empty_column_of_another_type_and_decimals_of_another_
         sources.append(pa.table({"id": rows["sale_id"], "area": rows["area_m2"], "price": prices, "note": note}))
         pq.write_table(sources[-1], parts / f"{number}.parquet")
     for source, copy in zip(sources, map(pq.read_table, delivered(workspace, parts)), strict=True):
-        assert copy.schema == source.schema and copy.drop("price") == source.drop("price")
+        assert copy.schema == source.schema
+        assert copy.drop("price") == source.drop("price")
         changes = [abs(new.as_py() / old.as_py() - 1) for old, new in zip(source["price"], copy["price"], strict=True)]
         assert 0 < max(changes) <= Decimal("0.02")
 
@@ -246,6 +253,8 @@ def test_a_part_whose_dates_could_be_either_is_marked_in_the_order_of_the_whole_
 def test_text_that_is_stored_as_views_takes_every_kind_of_mark(workspace, parts):
     table = pa.table(TABLE)
     kinds = [pa.string_view() if pa.types.is_large_string(kind) else kind for kind in table.schema.types]
-    pq.write_table(table.cast(schema := pa.schema(zip(table.column_names, kinds, strict=True))), parts / "0.parquet")
+    schema = pa.schema(zip(table.column_names, kinds, strict=True))
+    pq.write_table(table.cast(schema), parts / "0.parquet")
     (file,) = delivered(workspace, parts, {"price": "2%", "district": "category"}, withhold="2%")
-    assert pq.read_schema(file).types == schema.types and 2940 <= pq.read_metadata(file).num_rows < 3000
+    assert pq.read_schema(file).types == schema.types
+    assert 2940 <= pq.read_metadata(file).num_rows < 3000

@@ -60,7 +60,8 @@ def test_uploads_carry_an_md5_and_no_newer_checksum(front, bucket, s3_server, si
         return None
 
     front.before, data = refuse, os.urandom(size)
-    (file := locate(f"s3://{bucket}/a", Path(), S3Settings(endpoint=front.endpoint))).write([data])
+    file = locate(f"s3://{bucket}/a", Path(), S3Settings(endpoint=front.endpoint))
+    file.write([data])
     assert b"".join(file.read()) == data == s3_server.get(file.uri)
 
 
@@ -74,7 +75,8 @@ def test_an_upload_that_the_store_cuts_off_is_never_recorded(publish, front, buc
 
     front.after = cut_off
     if times == 1:
-        assert s3_server.get(publish().copies["acme"].uri).count(b"\n") == 3001 and cut
+        assert s3_server.get(publish().copies["acme"].uri).count(b"\n") == 3001
+        assert cut
         return
     with pytest.raises(DeliveryError, match=r"acme: .*does not hold"):
         publish()
@@ -92,15 +94,19 @@ def test_a_copy_that_was_cut_off_or_replaced_is_delivered_again(publish, stall, 
     s3_server.client.put_object(Bucket=bucket, Key=key_of(uris["globex"]), Body=whole["globex"].swapcase())
     assert "Make it again" in stall("link", "sales", "globex", code=1).err
     again = publish()
-    assert again.made == 2 and "The copy of acme" in " ".join(again.warnings)
-    assert {buyer: s3_server.get(uri) for buyer, uri in uris.items()} == whole and publish().made == 0
+    assert again.made == 2
+    assert "The copy of acme" in " ".join(again.warnings)
+    assert {buyer: s3_server.get(uri) for buyer, uri in uris.items()} == whole
+    assert publish().made == 0
 
 
 def test_local_copies_are_read_back_when_touched_or_of_an_older_vault(stall, tmp_path):
-    (parts := tmp_path / "parts").mkdir()
+    parts = tmp_path / "parts"
+    parts.mkdir()
     for number in range(2):
         sales(1500, seed=number).to_csv(parts / f"{number}.csv", index=False)
-    (workspace := Workspace.open()).add_dataset("parts", parts, marks={"price": "2%"})
+    workspace = Workspace.open()
+    workspace.add_dataset("parts", parts, marks={"price": "2%"})
     for dataset, name in (("sales", ""), ("parts", "1.csv")):
         files = {buyer: Path(copy.uri, name) for buyer, copy in workspace.publish(dataset).copies.items()}
         with WorkspaceFolder.open().vault.database.write() as connection:
@@ -109,14 +115,16 @@ def test_local_copies_are_read_back_when_touched_or_of_an_older_vault(stall, tmp
         files["globex"].touch()
         for name in (files["acme"].name, "manifest.json"):  # another buyer's copy, with its manifest
             shutil.copyfile(files["globex"].with_name(name), files["acme"].with_name(name))
-        assert workspace.publish(dataset).made == 1 and files["acme"].read_bytes() == whole
+        assert workspace.publish(dataset).made == 1
+        assert files["acme"].read_bytes() == whole
 
 
 def test_a_link_is_signed_for_the_region_of_its_bucket(publish, stall, front, bucket, s3_server):
     uri, moved = publish().copies["acme"].uri, s3_error(403, "AccessDenied", **{"x-amz-bucket-region": "eu-north-1"})
     front.before = lambda request: moved if (request.method, request.path) == ("HEAD", f"/{bucket}") else None
     link = stall("link", "sales", "acme").out.strip()
-    assert "/eu-north-1/s3/" in unquote(link) and httpx.get(link).content == s3_server.get(uri)
+    assert "/eu-north-1/s3/" in unquote(link)
+    assert httpx.get(link).content == s3_server.get(uri)
 
 
 def test_a_link_to_amazon_names_the_host_of_that_region():
@@ -181,7 +189,8 @@ def test_folder_markers_are_no_files_parts_or_suspects(stall, front, bucket, mon
 def test_a_bucket_that_may_only_be_written_is_not_missing_its_copies_later(publish, front):
     front.before = lambda request: None if request.method == "PUT" else s3_error(403, "AccessDenied")
     first, again = publish(), publish()
-    assert (first.made, again.made) == (3, 0) and again.copies == first.copies
+    assert (first.made, again.made) == (3, 0)
+    assert again.copies == first.copies
 
 
 def test_a_copy_that_is_collected_at_once_is_delivered_once_unless_asked_for(publish, stall, front, bucket, s3_server):
@@ -192,9 +201,12 @@ def test_a_copy_that_is_collected_at_once_is_delivered_once_unless_asked_for(pub
 
     collected, front.after = [], collect
     assert "The copy of acme was gone" in publish().warnings[0]
-    assert publish().made == 0 and collected == ["sales.csv", "manifest.json", "latest.json"]
+    assert publish().made == 0
+    assert collected == ["sales.csv", "manifest.json", "latest.json"]
     stall("buyer", "resend", "acme", "sales")
-    assert publish().made == 1 and publish().made == 0 and len(collected) == 5
+    assert publish().made == 1
+    assert publish().made == 0
+    assert len(collected) == 5
 
 
 def test_a_buyer_who_collects_later_gets_no_second_copy(stall):
@@ -242,7 +254,8 @@ def test_the_manifest_can_keep_out_of_the_way_of_parquet_readers(stall, tmp_path
     folder = Path(workspace.publish("parts").copies["acme"].uri)
     written = folder / manifest if manifest != "beside" else folder.with_name(f"{folder.name}.manifest.json")
     assert len(pd.read_parquet(folder)) == json.loads(written.read_text())["rows"] == 1000
-    assert len(list(folder.glob("*.json"))) == (manifest != "beside") and workspace.publish("parts").made == 0
+    assert len(list(folder.glob("*.json"))) == (manifest != "beside")
+    assert workspace.publish("parts").made == 0
     written.write_text("{}")
     assert workspace.publish("parts").made == 1
 
@@ -251,4 +264,5 @@ def test_the_parts_of_a_vast_file_are_large_enough(front, bucket):
     file, data = locate(f"s3://{bucket}/a", Path(), S3Settings(endpoint=front.endpoint)), os.urandom(45 << 20)
     file.write([data], about_bytes=200 << 30)
     part = max(len(request.body) for request in front.requests if "partNumber" in request.query)
-    assert 10_000 * part > 200 << 30 and b"".join(file.read()) == data
+    assert 10_000 * part > 200 << 30
+    assert b"".join(file.read()) == data

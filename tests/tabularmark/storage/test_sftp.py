@@ -22,7 +22,8 @@ def faults(sftp_server):
 @pytest.fixture
 def file(store, tmp_path):
     uri, access = store("sftp")
-    (file := locate(uri, tmp_path, S3Settings(), Access(**access)) / "copy.csv").write([b"old"])
+    file = locate(uri, tmp_path, S3Settings(), Access(**access)) / "copy.csv"
+    file.write([b"old"])
     return file
 
 
@@ -63,7 +64,8 @@ def test_a_server_that_allows_only_writing_gets_its_copy_once(stall, store, faul
     copy = Workspace.open().publish("sales").copies["acme"]
     assert (sftp_server.folder / copy.uri.split("/", 3)[3]).read_bytes().count(b"\n") == 3001
     again = Workspace.open().publish("sales")
-    assert again.made == 0 and again.copies["acme"] == copy
+    assert again.made == 0
+    assert again.copies["acme"] == copy
 
 
 @pytest.fixture

@@ -31,7 +31,8 @@ def test_files_are_written_listed_and_read(root):
     (root / "a b" / "é+%#.csv").write([b"one", b"", b"two"])
     assert [(entry.name, entry.size) for entry in root.entries()] == [("a b/é+%#.csv", 6)]
     assert b"".join(root.entries()[0].location.read()) == b"onetwo"
-    assert (root / "a b").entry() is None and (root / "missing").entry() is None
+    assert (root / "a b").entry() is None
+    assert (root / "missing").entry() is None
 
 
 def test_a_write_that_fails_leaves_what_was_there(root):
@@ -57,7 +58,8 @@ def test_a_large_file_is_not_seen_until_it_is_whole_and_replaces_the_old_one(roo
     (folder / "other.csv").write([b"old"])
     before = (folder / "other.csv").entry().version
     (folder / "other.csv").write(chunks())
-    assert max(seen) == 3 and (folder / "other.csv").entry().version != before
+    assert max(seen) == 3
+    assert (folder / "other.csv").entry().version != before
     assert b"".join((folder / "other.csv").read()) == block * 18 + b"end"
 
 
@@ -87,7 +89,8 @@ def test_files_read_in_place_have_their_snapshot_s_checksum_and_may_not_change(t
 
 
 def test_a_file_that_vanishes_while_read_in_place_is_named(tmp_path, monkeypatch):
-    (file := LocalLocation(tmp_path / "a.csv")).write([b"a,b"])
+    file = LocalLocation(tmp_path / "a.csv")
+    file.write([b"a,b"])
     entry = file.entry()
     monkeypatch.setattr(LocalLocation, "entry", lambda _: entry)
     file.path.unlink()
@@ -134,7 +137,8 @@ def test_a_missing_bucket_is_not_retried(s3_server):
     ],
 )
 def test_half_written_files_wait_but_not_for_ever(tmp_path, monkeypatch, name, data, is_open, settles_after):
-    (path := tmp_path / name).write_bytes(data)
+    path = tmp_path / name
+    path.write_bytes(data)
     with path.open("ab" if is_open else "rb"):
         busy, settled = listing.files_being_written(), []
     for seconds in (settles_after - 2, settles_after):

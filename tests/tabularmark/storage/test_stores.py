@@ -33,7 +33,8 @@ def test_each_buyer_gets_a_whole_copy_in_their_own_store_and_no_secret_is_kept(s
     for buyer in workspace.vault.buyers.named(KINDS):
         manifest, copy, latest = sorted(workspace.destination(buyer.delivery).entries(), key=lambda entry: entry.name)
         assert json.loads(b"".join(latest.location.read()))["release"] == release.id
-        assert copy.location.uri == release.copies[buyer.name].uri and copy.modified <= manifest.modified
+        assert copy.location.uri == release.copies[buyer.name].uri
+        assert copy.modified <= manifest.modified
         assert json.loads(b"".join(manifest.location.read()))["files"][0]["bytes"] == copy.size
         (folder.parent / "leak.csv").write_bytes(b"".join(copy.location.read()))
         assert accused(stall("trace", folder.parent / "leak.csv", "--json").json) == [buyer.name]
@@ -41,7 +42,8 @@ def test_each_buyer_gets_a_whole_copy_in_their_own_store_and_no_secret_is_kept(s
     checks = check_places(workspace, with_vault=True)
     assert [check.status for check in checks if check.check.startswith("destination")] == ["ok"] * 4
     kept = b"".join(file.read_bytes() for file in folder.rglob("*") if file.is_file())
-    assert stores.PASSWORD.encode() not in kept and stores.AZURE_KEY.encode() not in kept
+    assert stores.PASSWORD.encode() not in kept
+    assert stores.AZURE_KEY.encode() not in kept
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -73,7 +75,8 @@ def test_sftp_sends_nothing_to_a_host_whose_key_is_not_on_record(sftp_server, tm
     for access in {}, {"host_key": "SHA256:" + "A" * 43}:
         with pytest.raises(TabularMarkError, match="not the one on record") as refusal:
             write(**access)
-        assert sftp_server.host_key in str(refusal.value) and not (sftp_server.folder / tmp_path.name).exists()
+        assert sftp_server.host_key in str(refusal.value)
+        assert not (sftp_server.folder / tmp_path.name).exists()
     write(host_key=sftp_server.host_key)
     monkeypatch.setenv("SFTP_LOGIN", "wrong")
     with pytest.raises(TabularMarkError, match="refuses the login"):
@@ -95,7 +98,8 @@ def test_a_store_that_never_answers_holds_up_nobody(stall, store, monkeypatch):
         with pytest.raises(tabularmark.DeliveryError, match=r"reached 2 of 3.*\n.*acme: .*cannot be reached"):
             tabularmark.Workspace.open().publish("sales")
     is_silent = ["/acme/" in uri for uri in tried]
-    assert is_silent == sorted(is_silent) and set(is_silent) == {False, True}
+    assert is_silent == sorted(is_silent)
+    assert set(is_silent) == {False, True}
 
 
 def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
@@ -106,8 +110,9 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
     with stores.aws() as endpoint:
         monkeypatch.setenv("AWS_ENDPOINT_URL_STS", endpoint)
         keys = boto3.client("sts").assume_role(RoleArn=role, RoleSessionName="owner")["Credentials"]
-        theirs = boto3.Session(keys["AccessKeyId"], keys["SecretAccessKey"], keys["SessionToken"])
-        (owner := theirs.client("s3", endpoint_url=endpoint)).create_bucket(Bucket="theirs")
+        buyer_session = boto3.Session(keys["AccessKeyId"], keys["SecretAccessKey"], keys["SessionToken"])
+        owner = buyer_session.client("s3", endpoint_url=endpoint)
+        owner.create_bucket(Bucket="theirs")
         stall(
             "buyer",
             "change",
@@ -120,8 +125,13 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
         tabularmark.Workspace.open().publish("sales")
         assert owner.list_objects_v2(Bucket="theirs")["KeyCount"] == 3
         assert "temporary credentials" in stall("link", "sales", "acme").err
-    ours = [own for own in sts_backends["111122223333"]["aws"].assumed_roles if own.session_name == "tabularmark"]
-    assert len(ours) > 1 and {(own.role_arn, own.external_id) for own in ours} == {(role, "a-42")}
+    our_sessions = [
+        session
+        for session in sts_backends["111122223333"]["aws"].assumed_roles
+        if session.session_name == "tabularmark"
+    ]
+    assert len(our_sessions) > 1
+    assert {(session.role_arn, session.external_id) for session in our_sessions} == {(role, "a-42")}
 
 
 @pytest.mark.parametrize(
@@ -142,7 +152,8 @@ def test_a_role_is_assumed_with_its_external_id_and_renewed(stall, monkeypatch):
 )
 def test_a_secret_on_the_command_line_is_refused_and_not_repeated(stall, arguments):
     refusal = stall(*arguments, code=1).err
-    assert "variable" in refusal and "Planted" not in refusal
+    assert "variable" in refusal
+    assert "Planted" not in refusal
 
 
 @pytest.mark.parametrize(
@@ -176,7 +187,8 @@ def test_an_azure_connection_string_must_be_for_the_account_in_the_address(azure
 @pytest.mark.parametrize("size", [0, 600 << 10, 2 << 20, (2 << 20) + 7])
 def test_google_may_keep_only_a_part_of_each_piece(gcs_server, tmp_path, monkeypatch, size):
     def keep_a_part(request):
-        if request.method == "PUT" and len(request.body) > (most := 256 << 10):
+        most = 256 << 10
+        if request.method == "PUT" and len(request.body) > most:
             first = int(request.headers["content-range"].removeprefix("bytes ").partition("-")[0])
             request.body = request.body[:most]
             request.headers |= {"content-range": f"bytes {first}-{first + most - 1}/*", "content-length": str(most)}
@@ -186,10 +198,10 @@ def test_google_may_keep_only_a_part_of_each_piece(gcs_server, tmp_path, monkeyp
     data, cut = np.random.default_rng(0).bytes(size), []
     with Front(int(gcs_server.rpartition(":")[2])) as front:
         front.before = keep_a_part
-        (file := locate(f"gs://data/{tmp_path.name}", tmp_path, S3Settings(), Access(endpoint=front.endpoint))).write(
-            [data]
-        )
-        assert b"".join(file.read()) == data and bool(cut) == bool(size)
+        file = locate(f"gs://data/{tmp_path.name}", tmp_path, S3Settings(), Access(endpoint=front.endpoint))
+        file.write([data])
+        assert b"".join(file.read()) == data
+        assert bool(cut) == bool(size)
 
 
 @pytest.mark.parametrize(

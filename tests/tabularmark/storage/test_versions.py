@@ -16,7 +16,8 @@ def versions(front, bucket, s3_server):
 
 
 def two_releases(bucket):
-    workspace = market(table := parcels(1500), {"acme": {"to": f"s3://{bucket}/out"}}, keep_days=2)
+    table = parcels(1500)
+    workspace = market(table, {"acme": {"to": f"s3://{bucket}/out"}}, keep_days=2)
     first = workspace.publish("parcels")
     return workspace, first, lambda: workspace.publish("parcels", saved(next_day(table, 1)))
 
@@ -35,7 +36,9 @@ def test_without_the_right_they_are_said_to_remain_until_it_is_given(folder, ver
     workspace, first, _ = two_releases(bucket)
     front.before = lambda request: s3_error(403, "AccessDenied") if denied in request.query else None
     (copy,) = workspace.recall("parcels", first.id).copies
-    assert not copy.removed and "keeps old versions" in copy.detail and any(first.id in key for key in versions())
+    assert not copy.removed
+    assert "keeps old versions" in copy.detail
+    assert any(first.id in key for key in versions())
     front.before = lambda request: None
     assert workspace.recall("parcels", first.id).copies[0].removed
     assert not [key for key in versions() if first.id in key]
@@ -55,7 +58,9 @@ def test_a_locked_copy_stays_hidden(folder, bucket, s3_server):
     retention = {"Mode": "COMPLIANCE", "RetainUntilDate": datetime.now(UTC) + timedelta(days=1)}
     client.put_object_retention(Bucket=locked, Key=key, Retention=retention)
     (copy,) = workspace.recall("parcels", first.id).copies
-    assert not copy.removed and "only hidden" in copy.detail and key not in s3_server.keys(locked)
+    assert not copy.removed
+    assert "only hidden" in copy.detail
+    assert key not in s3_server.keys(locked)
 
 
 @pytest.mark.parametrize("may_erase", [True, False])

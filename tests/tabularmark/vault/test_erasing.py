@@ -17,7 +17,8 @@ def is_on_disk(url, secret):
 
 
 def test_forgotten_rows_leave_postgresql_s_files(folder, postgres_server, monkeypatch):
-    monkeypatch.setenv("TABULARMARK_VAULT", url := postgres_server())
+    url = postgres_server()
+    monkeypatch.setenv("TABULARMARK_VAULT", url)
     workspace = market(parcels(1500), {"acme": {}})
     workspace.publish("parcels")
     with psycopg.connect(url) as connection:

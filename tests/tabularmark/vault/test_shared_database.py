@@ -19,7 +19,8 @@ THEIRS = ["CREATE TABLE alembic_version (version_num varchar(32))", "INSERT INTO
 
 @pytest.fixture
 def database(postgres_server, monkeypatch):
-    monkeypatch.setenv("TABULARMARK_VAULT", url := postgres_server())
+    url = postgres_server()
+    monkeypatch.setenv("TABULARMARK_VAULT", url)
     return url
 
 

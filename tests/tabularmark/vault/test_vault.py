@@ -57,11 +57,13 @@ def test_the_migrations_build_the_schema(cli):
 def test_a_wrong_or_missing_key_is_an_error_and_never_a_fresh_key(cli, folder, monkeypatch):
     cli("init")
     key = folder / "master.key"
-    assert key.stat().st_mode & 0o777 == 0o600 and "master.key" in (folder / ".gitignore").read_text().split()
+    assert key.stat().st_mode & 0o777 == 0o600
+    assert "master.key" in (folder / ".gitignore").read_text().split()
     secret = key.read_text()
     key.unlink()
     for command in (["init"], ["buyer", "add", "acme"]):
-        assert "is missing" in cli(*command, code=1).err and not key.exists()
+        assert "is missing" in cli(*command, code=1).err
+        assert not key.exists()
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "ab" * 32)
     assert "is not the key of the vault" in cli("buyer", "list", code=1).err
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", secret)
@@ -109,7 +111,8 @@ def test_the_audit_trail_refuses_changes_and_shows_forced_ones(cli, change, word
 
 def test_concurrent_workers_keep_one_key_one_claim_and_a_whole_trail(cli):
     cli("init")
-    WorkspaceFolder.open().vault.drops.add(drops := [Drop.of(f"file-{number}", "") for number in range(12)])
+    drops = [Drop.of(f"file-{number}", "") for number in range(12)]
+    WorkspaceFolder.open().vault.drops.add(drops)
 
     def work(number):
         vault = WorkspaceFolder.open().vault
@@ -150,7 +153,8 @@ def test_a_rotation_that_is_killed_loses_nothing(cli, forks, folder, point):
     assert Interrupted(forks, kill, *point, 1, "vault", "rotate-key").wait() == -9
     assert WorkspaceFolder.open().vault.buyers.seeds() == seeds
     cli("vault", "rotate-key")
-    assert WorkspaceFolder.open().vault.buyers.seeds() == seeds and not (folder / "master.key.new").exists()
+    assert WorkspaceFolder.open().vault.buyers.seeds() == seeds
+    assert not (folder / "master.key.new").exists()
 
 
 @pytest.mark.parametrize(("format", "releases"), [("format-1", 1), ("format-2", 2), ("revision-0003", 2)])
@@ -160,7 +164,8 @@ def test_a_vault_and_a_copy_in_each_format_still_trace(cli, folder, monkeypatch,
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
     cli("vault", "restore", "backup.sqlite")
     finding = cli("trace", "copy.csv", "--json").json
-    assert accused(finding) == ["globex"] and finding["key_rows_matched"] == finding["key_rows"]
+    assert accused(finding) == ["globex"]
+    assert finding["key_rows_matched"] == finding["key_rows"]
     assert accused(cli("findings", "--json").json) == ["globex"]
     assert cli("dataset", "list", "--json").json["releases"] == releases
 
@@ -194,12 +199,14 @@ def test_a_stored_vault_goes_on_with_its_changes_and_traces_a_recalled_release(c
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
     cli("vault", "restore", "backup.sqlite")
     assert accused(cli("trace", "copy.csv", "--json").json) == ["globex"]
-    assert [own["state"] for own in cli("releases", "--json").lines] == ["current", "recalled"]
+    assert [line["state"] for line in cli("releases", "--json").lines] == ["current", "recalled"]
     vault = WorkspaceFolder.open().vault
     holding, roster = vault.holdings.after(vault.ledger.last("parcels")["globex"])
     (ids,) = ids_of(vault.holdings.roster(roster).ids, holding.held)
-    assert len(ids) == 630 and set(ids.to_pylist()) > set(as_text("copy.csv")["id"][-10:])
-    assert list(vault.buyers.addresses()) == ["initech"] and "Globex, Inc." in vault.buyers.titles()["globex"]
+    assert len(ids) == 630
+    assert set(ids.to_pylist()) > set(as_text("copy.csv")["id"][-10:])
+    assert list(vault.buyers.addresses()) == ["initech"]
+    assert "Globex, Inc." in vault.buyers.titles()["globex"]
 
 
 @pytest.mark.parametrize(
@@ -221,7 +228,7 @@ def test_a_stored_product_traces_by_the_echoes_of_its_marks(cli, folder, monkeyp
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "01" * 32)
     cli("vault", "restore", "backup.sqlite")
     findings = cli("trace", "copy", "copy/orders.csv", "--json").lines
-    assert [(accused(own), own["dataset"]) for own in findings] == [(["globex"], "shop")] * 2
+    assert [(accused(finding), finding["dataset"]) for finding in findings] == [(["globex"], "shop")] * 2
 
 
 def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli, folder, monkeypatch, prefect):
@@ -232,7 +239,8 @@ def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli,
     else:
         cli("vault", "restore", "backup.sqlite")
     old = cli("trace", "copy.csv", "--json").json
-    assert revision_of(WorkspaceFolder.open().vault_url) == schema.REVISION and old["rows_copied"] == 400
+    assert revision_of(WorkspaceFolder.open().vault_url) == schema.REVISION
+    assert old["rows_copied"] == 400
     assert cli("findings", "--json").json["rows_copied"] is None
 
     pd.concat([sales(400), sales(30_000, seed=1)]).to_csv("sales.csv", index=False)
@@ -240,7 +248,8 @@ def test_a_vault_in_the_first_format_migrates_and_its_dataset_gains_density(cli,
     assert "more densely" in release["warnings"][0]
     copy = as_text(next(copy["uri"] for copy in release["copies"] if copy["buyer"] == "globex"))
     before, source = as_text("copy.csv"), as_text("sales.csv").head(400)
-    assert (before != source).sum().sum() > 100 and copy.head(400)[before != source].equals(before[before != source])
+    assert (before != source).sum().sum() > 100
+    assert copy.head(400)[before != source].equals(before[before != source])
     copy.tail(1000).to_csv("teaser.csv", index=False)
     again, teaser = cli("trace", "copy.csv", "teaser.csv", "--json").lines
     assert (accused(again), again["release"]) == (["globex"], old["release"])

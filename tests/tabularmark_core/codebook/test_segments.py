@@ -26,7 +26,8 @@ def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monke
     for number, (release, rows) in enumerate(zip(releases, frames, strict=True)):
         assert max(indexes[number].row_segments.values()) <= 300
         prices = release.marks[release.marks.columns == rows.columns.get_loc("price")]
-        assert len(prices) > 100 and prices.originals.tolist() == rows["price"].iloc[prices.rows].tolist()
+        assert len(prices) > 100
+        assert prices.originals.tolist() == rows["price"].iloc[prices.rows].tolist()
         assert set(history.kept.identities[history.rows_of(number), 0]) == set(release.kept.identities[:, 0])
     assert releases[1].bytes_added_to(releases[0]) < sum(map(len, releases[0].segments.values())) / 20
     assert next(iter(indexes[0].row_segments)) not in indexes[2].row_segments

@@ -68,9 +68,9 @@ def test_a_rule_counts_with_a_few_typing_errors_but_not_with_many():
 
 
 def test_unrelated_columns_and_rare_flags_give_no_rules():
-    columns = {f"n{at}": random.lognormal(3, 1, ROWS).round(at % 3) for at in range(15)}
-    columns |= {f"flag{at}": (random.random(ROWS) < 0.002 * at).astype(int) for at in range(1, 10)}
-    assert rules_of(columns | {f"kind{at}": random.choice(list("abcdef"), ROWS) for at in range(5)}) == []
+    columns = {f"n{index}": random.lognormal(3, 1, ROWS).round(index % 3) for index in range(15)}
+    columns |= {f"flag{index}": (random.random(ROWS) < 0.002 * index).astype(int) for index in range(1, 10)}
+    assert rules_of(columns | {f"kind{index}": random.choice(list("abcdef"), ROWS) for index in range(5)}) == []
 
 
 def test_a_rule_that_only_the_first_rows_keep_is_not_confirmed():
@@ -118,5 +118,6 @@ def test_a_balance_is_learnt_from_separate_debits_and_credits(gap, newest_first)
     statement["balance"] = 5000 + (statement["credit"].fillna(0) - statement["debit"].fillna(0)).cumsum()
     tried = learnt(statement.round(2)[:: -1 if newest_first else 1])
     (rule,) = [rule for rule in tried.plan.rules if "previous(balance)" in str(rule)]
-    assert set(rule.columns) == set(statement) and parse_rule(str(rule)) == rule
+    assert set(rule.columns) == set(statement)
+    assert parse_rule(str(rule)) == rule
     assert tried.profile.tallies[rule].kept == ROWS - 1

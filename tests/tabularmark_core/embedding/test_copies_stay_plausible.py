@@ -23,9 +23,11 @@ def with_every_mark(release, **options):
 def test_a_house_that_is_sold_twice_has_one_size(tmp_path, name_of):
     houses = sales(ROWS).assign(sale_id=lambda rows: rows["sale_id"].map(name_of))
     again = houses.sample(25).assign(sold_on="2026-03-01", price=lambda rows: rows["price"] + 20_000)
-    tried = learnt(table := pd.concat([houses, again], ignore_index=True))
+    table = pd.concat([houses, again], ignore_index=True)
+    tried = learnt(table)
     rules = list(map(str, tried.plan.rules))
-    assert "area_m2 follows from sale_id" in rules and "price follows from sale_id" not in rules
+    assert "area_m2 follows from sale_id" in rules
+    assert "price follows from sale_id" not in rules
     assert {"area_m2", "price"} <= propose(tried.profile, tried.key, tried.plan).plan.limits.keys()
 
     table.to_csv(tmp_path / "houses.csv", index=False)
@@ -57,7 +59,8 @@ def test_a_mark_among_float32_values_is_one_too(tmp_path, writer, decimals):
     release = Released(tmp_path / "a.csv", {"wage": "2%"})
     copy = with_every_mark(release, converters={"wage": float})["wage"].to_numpy()
     marked = copy[copy.astype(np.float32) != values]
-    assert len(marked) > 200 and [float(write(value)) for value in marked.astype(np.float32)] == marked.tolist()
+    assert len(marked) > 200
+    assert [float(write(value)) for value in marked.astype(np.float32)] == marked.tolist()
     assert (marked.round(decimals).astype(np.float32) == marked.astype(np.float32)).all()
 
 
@@ -66,4 +69,5 @@ def test_infinite_values_among_float32_give_no_warning_and_take_no_mark(tmp_path
     values = np.where(np.arange(ROWS) % 9, random.normal(50, 9, ROWS), np.inf).astype(np.float32)
     pd.DataFrame({"id": range(ROWS), "level": values}).to_parquet(tmp_path / "a.parquet")
     copy = pd.read_parquet(io.BytesIO(Released(tmp_path / "a.parquet", {"level": "0.5"}).copy()))["level"]
-    assert np.isinf(copy[::9]).all() and (copy != values).sum() > 100
+    assert np.isinf(copy[::9]).all()
+    assert (copy != values).sum() > 100

@@ -133,7 +133,8 @@ def test_a_dropped_value_is_not_made_up_from_its_entity_and_taken_for_unmarked()
     copy = trial.copy("buyer-0")
     copy[:, trial.names.index("credit_limit")] = np.nan
     finding = trial.trace(copy)
-    assert finding.verdict == "inconclusive" and '"credit_limit" were not found' in finding.explanation
+    assert finding.verdict == "inconclusive"
+    assert '"credit_limit" were not found' in finding.explanation
 
 
 def test_a_column_can_follow_only_by_a_rule():

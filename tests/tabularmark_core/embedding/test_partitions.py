@@ -52,7 +52,8 @@ def source_of(frame, folder, count=8):
     """The third part has no rows."""
     cuts, parts = np.linspace(0, len(frame), count).astype(int).tolist(), []
     for number, (start, stop) in enumerate(zip([*cuts[:3], *cuts[2:-1]], [*cuts[1:3], *cuts[2:]], strict=True)):
-        frame[start:stop].to_csv(path := folder / f"{new_secret('file name').hex()}.csv", index=False)
+        path = folder / f"{new_secret('file name').hex()}.csv"
+        frame[start:stop].to_csv(path, index=False)
         parts.append(Part(path, f"{number}.csv", folder, ReadOptions(header=True)))
     return Source("parts", parts, Runner(folder))
 
@@ -84,14 +85,17 @@ def test_summaries_add_up_to_the_profile_of_the_whole(tmp_path):
     for name in ("sample", "identities", "positions", "position_rows", "head", "ranges"):
         assert np.array_equal(getattr(merged, name), getattr(whole, name), equal_nan=True), name
     assert (merged.types, merged.labels, merged.tallies) == (whole.types, whole.labels, whole.tallies)
-    assert merged.rows == 5000 and merged.part_rows[2] == 0 and len(merged.sample) == 1500
+    assert merged.rows == 5000
+    assert merged.part_rows[2] == 0
+    assert len(merged.sample) == 1500
 
 
 def test_a_row_that_stands_in_several_parts_is_kept_once_and_marked_alike(tmp_path):
     frame = pd.concat([sales(4000), sales(4000)[::-1]], ignore_index=True)
     release = InParts(frame, tmp_path, plan_of(withhold=0))
     copy, ids = release.with_every_mark(), release.kept.identities[:, 0]
-    assert release.is_partitioned and len(np.unique(ids)) == len(ids)
+    assert release.is_partitioned
+    assert len(np.unique(ids)) == len(ids)
     assert copy[:4000].equals(copy[4000:][::-1].reset_index(drop=True))
     assert (copy[list(MARKS)] != frame[list(MARKS)]).sum().sum() == 2 * len(release.kept.cells) > 1000
 
@@ -119,16 +123,19 @@ def test_an_entity_s_value_changes_in_all_its_parts_or_in_none(tmp_path):
     release = InParts(frame, tmp_path, plan, suite=NoOddLimitInTheLastRows())
     copy = release.with_every_mark()
     changed = copy["credit_limit"] != frame["credit_limit"]
-    assert release.is_partitioned and frame["customer"][changed].nunique() > 100
+    assert release.is_partitioned
+    assert frame["customer"][changed].nunique() > 100
     assert (copy.groupby("customer")["credit_limit"].nunique() == 1).all()
-    assert (copy["owed"] <= copy["credit_limit"]).all() and not (changed & (copy["credit_limit"] % 2 == 1))[7001:].any()
+    assert (copy["owed"] <= copy["credit_limit"]).all()
+    assert not (changed & (copy["credit_limit"] % 2 == 1))[7001:].any()
 
 
 def test_a_sorted_column_stays_sorted_across_the_borders_of_parts(tmp_path):
     frame = sales(1500).assign(at=np.cumsum(np.random.default_rng(0).integers(30, 70, 1500)))
     plan = plan_of({"at": "90"}, ["at never falls down the rows"], trace_from=100)
     copy = InParts(frame, tmp_path, plan, count=30).with_every_mark()
-    assert copy["at"].is_monotonic_increasing and (copy["at"] != frame["at"]).sum() > 150
+    assert copy["at"].is_monotonic_increasing
+    assert (copy["at"] != frame["at"]).sum() > 150
 
 
 def test_marks_in_a_unique_column_repeat_no_value_of_any_part(tmp_path):
@@ -138,7 +145,9 @@ def test_marks_in_a_unique_column_repeat_no_value_of_any_part(tmp_path):
     frame = pd.DataFrame({"serial": np.random.default_rng(0).permutation(24_000)[:8000], "n": range(8000)})
     copy = InParts(frame, tmp_path, plan_of({"serial": "9"}), suite=Unique()).with_every_mark()
     moved = copy["serial"][copy["serial"] != frame["serial"]]
-    assert len(moved) > 300 and moved.is_unique and not moved.isin(frame["serial"]).any()
+    assert len(moved) > 300
+    assert moved.is_unique
+    assert not moved.isin(frame["serial"]).any()
 
 
 def test_a_later_release_in_another_order_keeps_every_mark_and_writes_only_new_rows(tmp_path):
@@ -146,18 +155,22 @@ def test_a_later_release_in_another_order_keeps_every_mark_and_writes_only_new_r
     first = InParts(frame[:8000], tmp_path, plan)
     later = InParts(frame[200:].sample(frac=1, random_state=0), tmp_path, plan, first.stored)
     still = np.isin(first.kept.identities[first.kept.cells.rows, 0], later.kept.identities[:, 0])
-    assert marks_of(first.kept.cells[still]) <= marks_of(later.kept.cells) and still.mean() > 0.95
+    assert marks_of(first.kept.cells[still]) <= marks_of(later.kept.cells)
+    assert still.mean() > 0.95
     before, now = (release.stored.codebook.index.row_segments for release in (first, later))
     assert sum(now[name] for name in now.keys() - before.keys()) < len(later.kept.rows) / 20
     cells, rows = later.stored.marks.cells, frame[200:].sample(frac=1, random_state=0)
     in_source = [rows.iat[row, column] for row, column in zip(cells.rows, cells.columns, strict=True)]
-    assert len(cells) == len(later.kept.cells) and cells.originals.tolist() == in_source
+    assert len(cells) == len(later.kept.cells)
+    assert cells.originals.tolist() == in_source
 
 
 def test_decoys_stand_where_they_would_in_one_file(tmp_path):
     frame, plan = contacts(4000).sort_values("name"), plan_of({}, plant=True)
     copies = [InParts(frame, tmp_path, plan, decoys=contacts(300, 1), count=n).with_every_mark() for n in (3, 12)]
-    assert copies[0].equals(copies[1]) and len(copies[0]) == 4300 and copies[0]["name"].is_monotonic_increasing
+    assert copies[0].equals(copies[1])
+    assert len(copies[0]) == 4300
+    assert copies[0]["name"].is_monotonic_increasing
 
 
 def test_no_copy_lacks_more_rows_than_it_may_in_all_its_parts_together(tmp_path):
@@ -166,9 +179,12 @@ def test_no_copy_lacks_more_rows_than_it_may_in_all_its_parts_together(tmp_path)
     filters = {grant: RowFilters(release.source, release.profile.types, [grant]).of(grant)}
     granted = GrantedRows.of(filters, release.source, release.profile.types, [False] * 3)
     encoder = Encoder(release.stored.codebook, {}, granted)
-    encodings = encoder.encode({str(at): Recipient(own, grant) for at, own in enumerate(innocents(120))}).values()
-    lacking = [(encoder.marks_of(own).columns == WITHHELD).sum() for own in encodings]
-    assert lacking == [own.withheld for own in encodings] and any(own.cutoff for own in encodings)
+    encodings = encoder.encode(
+        {str(index): Recipient(codeword, grant) for index, codeword in enumerate(innocents(120))}
+    ).values()
+    lacking = [(encoder.marks_of(encoding).columns == WITHHELD).sum() for encoding in encodings]
+    assert lacking == [encoding.withheld for encoding in encodings]
+    assert any(encoding.cutoff for encoding in encodings)
     assert max(lacking) == int(0.02 * sum(encoder.part_rows(grant)))
 
 

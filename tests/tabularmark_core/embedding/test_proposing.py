@@ -71,9 +71,9 @@ def test_a_tied_column_is_proposed_with_what_follows_from_it():
 
 
 def test_a_time_is_proposed_when_nothing_else_can_change():
-    at = pd.Timestamp("2025-01-01") + pd.to_timedelta(whole(0, 10**7), unit="s")
-    assert limits(proposal_for({"at": at, "page": random.choice(list("abc"), ROWS)})) == {"at": "10s"}
-    assert "at" not in limits(proposal_for(sales(ROWS).assign(at=at)))
+    times = pd.Timestamp("2025-01-01") + pd.to_timedelta(whole(0, 10**7), unit="s")
+    assert limits(proposal_for({"at": times, "page": random.choice(list("abc"), ROWS)})) == {"at": "10s"}
+    assert "at" not in limits(proposal_for(sales(ROWS).assign(at=times)))
 
 
 def test_a_price_list_is_passed_over_as_a_new_price_would_stand_out():
@@ -102,7 +102,8 @@ def test_whole_numbers_are_marked_only_on_evidence_that_they_are_amounts():
 
 def test_a_doubtful_column_is_the_last_resort_and_brings_a_warning():
     proposal = proposal_for({"q": whole(1000, 9000), "r": whole(2000, 7000), "kind": random.choice(list("ab"), ROWS)})
-    assert len(limits(proposal)) == 1 and "nothing shows that it holds amounts" in proposal.warnings[0]
+    assert len(limits(proposal)) == 1
+    assert "nothing shows that it holds amounts" in proposal.warnings[0]
     with pytest.raises(TabularMarkError, match="add --mark life=1"):
         proposal_for({"life": random.normal(70, 9, ROWS).round().clip(0, 110), "id": np.arange(ROWS)})
 
@@ -121,5 +122,6 @@ def test_marks_stay_on_the_step_of_their_group():
     marks = codebook_of(frame, {"price": "1%"}, rules=["price has a step for each symbol"]).marks
     symbols = frame["symbol"].to_numpy()[marks.rows]
     ticks = marks.values / TICKS[symbols].to_numpy()
-    assert set(symbols) == set(TICKS.index) and np.allclose(ticks, ticks.round(), rtol=0, atol=1e-6)
+    assert set(symbols) == set(TICKS.index)
+    assert np.allclose(ticks, ticks.round(), rtol=0, atol=1e-6)
     assert (np.abs(marks.values / marks.originals - 1) <= 0.01 + 1e-9).all()

@@ -39,9 +39,8 @@ def test_every_slice_holds_its_share_of_key_cells():
 def test_values_at_the_end_of_their_range_are_marked_as_often_as_others():
     frame = table()
     stored = codebook_of(frame, {"area_m2": "1"}, **FEW)
-    assert (stored.kept.originals == 200).sum() > 0.07 * (
-        frame["area_m2"] == 200
-    ).sum() and stored.cells.values.max() <= 200
+    assert (stored.kept.originals == 200).sum() > 0.07 * (frame["area_m2"] == 200).sum()
+    assert stored.cells.values.max() <= 200
 
 
 @pytest.mark.parametrize(("trace_from", "share"), [(2000, 0.04), (200, 0.4), (10, 1.0)])
@@ -61,28 +60,24 @@ def test_growth_moves_no_mark_and_adds_none_to_old_rows(options):
     for before, rows in [(0, 1500), (1500, 9000), (9000, 9100), (9100, 30_000)]:
         previous, stored = stored, codebook_of(table()[:rows], marks, stored, **options)
         if previous:
-            assert (
-                marks_of(previous.cells) <= marks_of(stored.cells)
-                and density_warning(previous.codebook, stored.codebook) is None
-            )
+            assert marks_of(previous.cells) <= marks_of(stored.cells)
+            assert density_warning(previous.codebook, stored.codebook) is None
             assert np.array_equal(stored.edits.rows[stored.edits.rows < before], previous.edits.rows)
 
 
 def test_a_smaller_trace_from_adds_marks_keeps_the_old_ones_and_warns():
     first = codebook_of(table(), **FEW)
     denser = codebook_of(table(), previous=first, trace_from=500, **FEW)
-    assert marks_of(first.cells) < marks_of(denser.cells) and len(denser.cells) == pytest.approx(
-        2 * len(first.cells), rel=0.1
-    )
+    assert marks_of(first.cells) < marks_of(denser.cells)
+    assert len(denser.cells) == pytest.approx(2 * len(first.cells), rel=0.1)
     assert "more densely" in density_warning(first.codebook, denser.codebook)
 
 
 def test_earlier_marks_give_way_to_a_tighter_limit_and_to_a_column_that_is_no_longer_marked():
     first = codebook_of(table(), {"price": "2%", "area_m2": "1"}, **FEW)
     stored = codebook_of(table(), {"area_m2": "0.3"}, first, **FEW)
-    assert set(stored.cells.columns) == {stored.kept.names.index("area_m2")} and len(stored.cells) > 0.95 * len(
-        first.cells
-    )
+    assert set(stored.cells.columns) == {stored.kept.names.index("area_m2")}
+    assert len(stored.cells) > 0.95 * len(first.cells)
     assert np.abs(stored.cells.values - stored.kept.originals).max() < 0.3 + 1e-9
 
 

@@ -82,12 +82,12 @@ def test_decoys_are_spelled_like_their_neighbours(tmp_path):
         return f'"{name.upper()}";{fee} €;{day:02}.03.2021;{code:05};NA'
 
     people = PEOPLE["name"].sample(frac=1, random_state=0).items()
-    lines = [line(name, f"{at % 900 + 100},{at % 99:02}", at % 28 + 1, at) for at, name in people]
+    lines = [line(name, f"{row % 900 + 100},{row % 99:02}", row % 28 + 1, row) for row, name in people]
     (tmp_path / "a.csv").write_text("\r\n".join(["name;fee;since;zip;fax", *lines, ""]), newline="")
     decoys = DECOYS.assign(fee="234.5", since="2021-03-05", zip=DECOYS.index + 7000, fax=None)
     planted = set(Released(tmp_path / "a.csv", {}, decoys=decoys).copy().decode().split("\r\n")[1:-1]) - set(lines)
     assert len(planted) > 50
-    assert planted <= {line(name, "234,50", 5, at + 7000) for at, name in DECOYS["name"].items()}
+    assert planted <= {line(name, "234,50", 5, row + 7000) for row, name in DECOYS["name"].items()}
 
 
 def test_decoys_that_clash_are_named_by_number_and_left_out(tmp_path):
@@ -105,7 +105,8 @@ def test_decoys_that_stand_out_are_warned_of(tmp_path):
     decoys = DECOYS.assign(email=DECOYS["email"].str.replace(r"@.*", "@ours.example", regex=True))
     decoys.loc[3, "name"] = "Test User 1"
     odd, domain = released(tmp_path, PEOPLE, decoys=decoys).screened.warnings()
-    assert "written like decoy 4" in odd and "200 decoys share a domain" in domain
+    assert "written like decoy 4" in odd
+    assert "200 decoys share a domain" in domain
     assert not list(released(tmp_path, PEOPLE, decoys=DECOYS).screened.warnings())
 
 

@@ -13,11 +13,12 @@ def test_marks_keep_to_the_outer_half_of_the_limit_and_to_the_columns_range_and_
     trial = large_trial()
     cells = trial.kept.cells
     for column, limit in trial.limits.items():
-        own, values = cells.columns == column, trial.source[:, column]
-        old, new = trial.kept.originals[own], cells.values[own]
+        in_column, values = cells.columns == column, trial.source[:, column]
+        old, new = trial.kept.originals[in_column], cells.values[in_column]
         assert (old != new).all()
         if limit.categorical:
-            assert np.isin(new, values).all() and own.sum() <= len(values) / 20 + 3 * own.sum() ** 0.5
+            assert np.isin(new, values).all()
+            assert in_column.sum() <= len(values) / 20 + 3 * in_column.sum() ** 0.5
         else:
             share = np.abs(new - old) / limit.allowed(old)
             assert 0.5 - 1e-6 <= share.min() <= share.max() <= 1 + 1e-9
@@ -34,7 +35,8 @@ def test_empty_cells_and_sentinels_are_never_marked():
     frame = sales(3000)
     frame.loc[::7, "area_m2"] = -999
     kept = codebook_of(frame).kept
-    assert (kept.originals > 0).all() and (kept.cells.values > 0).all()
+    assert (kept.originals > 0).all()
+    assert (kept.cells.values > 0).all()
 
 
 def test_row_order_column_order_and_spelling_do_not_move_the_marks():

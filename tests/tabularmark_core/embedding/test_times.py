@@ -17,8 +17,8 @@ AT = pd.Series(pd.Timestamp("2025-02-20") + pd.to_timedelta(random.integers(60 *
 VISITS = pd.DataFrame({"device": [f"d{number:x}" for number in random.integers(2**40, size=ROWS)], "at": AT})
 
 
-def released(folder, at, limit="30s"):
-    VISITS.assign(at=at).to_csv(folder / "visits.csv", index=False)
+def released(folder, times, limit="30s"):
+    VISITS.assign(at=times).to_csv(folder / "visits.csv", index=False)
     return Released(folder / "visits.csv", {"at": limit})
 
 
@@ -35,7 +35,8 @@ def released(folder, at, limit="30s"):
     ],
 )
 def test_a_marked_time_keeps_its_spelling(tmp_path, spelling, limit, seconds):
-    release = released(tmp_path, source := AT.dt.strftime(spelling), limit)
+    source = AT.dt.strftime(spelling)
+    release = released(tmp_path, source, limit)
     release.check()
     copy = as_text(io.BytesIO(release.copy()))["at"]
     before, after = (pd.to_datetime(cells, format=spelling) for cells in (source, copy))
@@ -47,12 +48,13 @@ def test_a_marked_time_keeps_its_spelling(tmp_path, spelling, limit, seconds):
 @pytest.mark.parametrize("unit", ["s", "ms"])
 def test_epoch_numbers_are_marked_as_times(tmp_path, unit):
     ticks = pd.Timedelta(1, "s") // pd.Timedelta(1, unit)
-    release = released(tmp_path, source := (AT - pd.Timestamp(0)) // pd.Timedelta(1, unit))
+    source = (AT - pd.Timestamp(0)) // pd.Timedelta(1, unit)
+    release = released(tmp_path, source)
     assert 15 * ticks <= (pd.read_csv(io.BytesIO(release.copy()))["at"] - source).abs().max() <= 30 * ticks
 
 
 @pytest.mark.parametrize(
-    ("suffix", "at"),
+    ("suffix", "times"),
     [
         ("parquet", AT.astype("datetime64[ms]")),
         ("parquet", AT.astype("datetime64[ns]").dt.tz_localize("Asia/Tokyo")),
@@ -62,8 +64,8 @@ def test_epoch_numbers_are_marked_as_times(tmp_path, unit):
     ],
     ids=["parquet", "parquet with a zone", "INT96", "xlsx", "jsonl"],
 )
-def test_typed_times_keep_their_type(tmp_path, suffix, at):
-    frame, path = VISITS.assign(at=at), tmp_path / f"visits.{suffix}"
+def test_typed_times_keep_their_type(tmp_path, suffix, times):
+    frame, path = VISITS.assign(at=times), tmp_path / f"visits.{suffix}"
     if suffix == "xlsx":
         frame.to_excel(path, index=False)
     elif suffix == "jsonl":
@@ -93,11 +95,11 @@ def test_times_are_marked_in_converted_copies(tmp_path):
 @pytest.mark.parametrize(
     "respell",
     [
-        lambda at: at.dt.tz_localize("UTC").dt.tz_convert("America/New_York").dt.strftime("%m/%d/%Y %I:%M:%S %p"),
-        lambda at: at.dt.tz_localize("UTC").dt.tz_convert("Asia/Kolkata"),
-        lambda at: at + pd.Timedelta(hours=9),
-        lambda at: (at - pd.Timestamp(0)) // pd.Timedelta(1, "s"),
-        lambda at: (at - pd.Timestamp(0)) // pd.Timedelta(1, "ms"),
+        lambda times: times.dt.tz_localize("UTC").dt.tz_convert("America/New_York").dt.strftime("%m/%d/%Y %I:%M:%S %p"),
+        lambda times: times.dt.tz_localize("UTC").dt.tz_convert("Asia/Kolkata"),
+        lambda times: times + pd.Timedelta(hours=9),
+        lambda times: (times - pd.Timestamp(0)) // pd.Timedelta(1, "s"),
+        lambda times: (times - pd.Timestamp(0)) // pd.Timedelta(1, "ms"),
     ],
     ids=["local time across a change to summer time", "with an offset", "shifted", "epoch seconds", "milliseconds"],
 )

@@ -30,7 +30,7 @@ def test_z_follows_the_paper_under_alteration_and_is_zero_on_the_source(syntheti
     for key in KEYS:
         marked, watermark = embed(synthetic, "a", 300, 40, 500, key=key)
         noise, turn = random.uniform(-40, 40, 2000), random.permutation(2000) / 2000
-        altered = [marked.assign(a=marked["a"] + noise * (turn < share)) for share in (0.2, 0.4, 0.6, 0.8, 1)]
+        altered = [marked.assign(a=marked["a"] + np.where(turn < share, noise, 0)) for share in (0.2, 0.4, 0.6, 0.8, 1)]
         found.append([detect(frame, watermark).z for frame in (synthetic, *altered)])
     assert np.mean(found, axis=0) == pytest.approx([0, 13.1, 9.06, 4.91, 0.457, -3.69], abs=1.2)
 
@@ -99,6 +99,7 @@ def test_removal_cost_matches_the_papers_example_and_a_simulation():
     found = []
     for number, key in enumerate(KEYS):
         marked, watermark = embed(source, "a", 400, 40, key=key)
-        noise = np.random.default_rng(number).uniform(-2, 2, 10_000) * (np.arange(10_000) < cost)
+        noise = np.random.default_rng(number).uniform(-2, 2, 10_000)
+        noise[np.arange(10_000) >= cost] = 0
         found.append(detect(marked.assign(a=marked["a"] + noise), watermark).z)
     assert np.mean(found) == pytest.approx(5, abs=0.6)

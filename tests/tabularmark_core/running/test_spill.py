@@ -9,11 +9,13 @@ from tests.support.tables import KEY
 def test_a_file_that_was_cut_off_swapped_or_written_under_another_key_is_not_there(tmp_path):
     store = EncryptedStore(tmp_path, KEY)
     store["a"], store["b"] = "a secret cell", "another"
-    assert store["a"] == "a secret cell" and "a" not in EncryptedStore(tmp_path, new_secret("spill"))
+    assert store["a"] == "a secret cell"
+    assert "a" not in EncryptedStore(tmp_path, new_secret("spill"))
     first, second = tmp_path.iterdir()
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-1])
-    assert "a" not in store and "b" not in store
+    assert "a" not in store
+    assert "b" not in store
 
 
 def test_finished_jobs_count_only_for_the_same_inputs(tmp_path):

@@ -27,17 +27,20 @@ def release(tmp_path_factory):
         postcode=lambda rows: (rows.index % 900).map("{:05}".format),
         street=lambda rows: "Grünerløkka " + (rows.index % 50).astype(str),
     )
-    frame.to_csv(path := tmp_path_factory.mktemp("source") / "a.csv", index=False)
+    path = tmp_path_factory.mktemp("source") / "a.csv"
+    frame.to_csv(path, index=False)
     return Released(path)
 
 
 def saved(write):
-    write(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    write(buffer)
     return buffer.getvalue()
 
 
 def zipped(**members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, data in members.items():
             archive.writestr(name, data)
     return buffer.getvalue()
@@ -122,7 +125,8 @@ def test_a_file_past_a_limit_is_refused(tmp_path, make, words):
 
 def test_a_small_parquet_file_cannot_expand_without_end(tmp_path):
     block = pa.table({name: pa.repeat(1, 1_000_000) for name in "abcdefgh"})
-    with pq.ParquetWriter(buffer := io.BytesIO(), block.schema, compression="zstd") as writer:
+    buffer = io.BytesIO()
+    with pq.ParquetWriter(buffer, block.schema, compression="zstd") as writer:
         for _ in range(7):
             writer.write_table(block)
     with pytest.raises(LimitError, match="far more cells"):
@@ -141,7 +145,8 @@ def test_a_pickle_is_never_opened(tmp_path):
 
 
 def test_nothing_is_extracted_to_a_path_that_an_archive_names(tmp_path):
-    (scratch := tmp_path / "inner").mkdir()
+    scratch = tmp_path / "inner"
+    scratch.mkdir()
     names = {"../../escaped.csv": b"a,b\n1,2\n", str(tmp_path / "escaped.csv"): b"a,b\n3,4\n"}
     assert read(scratch, zipped(**names)).tables[0].rows == 2
     assert not list(tmp_path.parent.rglob("escaped.csv"))

@@ -52,7 +52,8 @@ def test_a_disguised_copy_is_traced_without_its_column_names(leaker, disguise):
 def test_five_colluders_are_traced_and_no_one_else(leaker, strategy):
     ring = leaker.buyers(5)
     named = accused(leaker.trial.trace(leaker.collude([leaker.trial.copy(buyer) for buyer in ring], strategy)))
-    assert len(named) >= 3 and set(named) <= set(ring)
+    assert len(named) >= 3
+    assert set(named) <= set(ring)
 
 
 def test_dropping_exactly_the_marked_rows_is_evidence_too(leaker):
@@ -64,7 +65,8 @@ def test_the_other_three_verdicts(leaker):
     trial = leaker.trial
     assert trial.trace(leaker.noise(trial.source, 0.5)).verdict == "unmarked"
     without_marks = trial.trace(changed(trial.copy("buyer-7"), trial.limits, lambda values: np.nan))
-    assert without_marks.verdict == "inconclusive" and '"price"' in without_marks.explanation
+    assert without_marks.verdict == "inconclusive"
+    assert '"price"' in without_marks.explanation
     assert trial.trace(leaker.random.permuted(trial.source, axis=0)).verdict == "unrelated"
     assert trial.trace(profile_of(sales(9000, seed=5), plan_of()).sample).verdict == "unrelated"
 
@@ -76,6 +78,7 @@ def test_a_finding_says_what_it_saw(leaker):
     columns = {column.source: column for column in finding.columns}
     assert finding.key_rows_matched == pytest.approx(finding.key_rows / 2, rel=0.1)
     assert columns["area_m2"].reading == "converted (times 10.76)"
-    assert columns["price"].changed > 0.9 and 1500 < float(columns["price"].noise) < 2400
+    assert columns["price"].changed > 0.9
+    assert 1500 < float(columns["price"].noise) < 2400
     assert columns["energy_kwh"].changed < 0.01
     assert finding.z > 15

@@ -36,7 +36,8 @@ def test_cells_of_equal_weight_are_bounded_together_and_never_too_low():
     scores = biases @ weights + np.arange(0, 200, 20.0)
     apart = log10_bound(weights + np.arange(400) * 1e-13, biases, scores)
     together = log10_bound(weights, biases, scores)
-    assert (together >= apart - 1e-9).all() and together == pytest.approx(apart, rel=0.01, abs=1e-6)
+    assert (together >= apart - 1e-9).all()
+    assert together == pytest.approx(apart, rel=0.01, abs=1e-6)
 
 
 def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
@@ -54,7 +55,9 @@ def test_innocent_p_values_are_calibrated_across_kinds_of_leak():
 
 def test_the_weights_are_the_same_whichever_buyers_exist(monkeypatch):
     trial, used = large_trial(), []
-    monkeypatch.setattr(scoring, "score", lambda evidence, own: used.append(evidence.weights) or score(evidence, own))
+    monkeypatch.setattr(
+        scoring, "score", lambda evidence, codeword: used.append(evidence.weights) or score(evidence, codeword)
+    )
     suspect = Suspect([trial.grid(Leaker(trial, np.random.default_rng(0)).noise(trial.copy("buyer-1"), 1))])
     everyone = trial.buyers, DatasetBuyers({"x": Codeword(bytes(32))})
     findings = [tracing.trace(suspect, [trial.dataset], {"trial": buyers}.__getitem__) for buyers in everyone]

@@ -42,7 +42,8 @@ def test_evidence_adds_up_across_releases_of_new_rows(tmp_path):
 
 
 def test_a_slice_of_a_sparser_release_is_not_called_unmarked_and_names_that_release(tmp_path):
-    sales(30_000).to_csv(path := tmp_path / "a.csv", index=False)
+    path = tmp_path / "a.csv"
+    sales(30_000).to_csv(path, index=False)
     sparse = Released(path, colluders=1, trace_from=10_000)
     dense = Released(path, previous=sparse, colluders=1, trace_from=200)
     for release, name in ((sparse, "0"), (dense, "1")):
@@ -67,4 +68,5 @@ def test_a_small_release_between_two_whole_ones_changes_no_finding(tmp_path):
     for start in (5000, 12_000):
         finding = made[-1].trace(frame_of(made[0])[start : start + 150], made[:-1])
         least, most = finding.rows_copied_range
-        assert (finding.dataset, finding.changes()) == ("trial", []) and 60 < least <= 150 == most
+        assert (finding.dataset, finding.changes()) == ("trial", [])
+        assert 60 < least <= 150 == most

@@ -51,9 +51,11 @@ def test_many_pieces_give_the_evidence_of_one(leaker, monkeypatch):
 
 
 def test_cells_past_the_memory_allowance_wait_on_disk(tmp_path, monkeypatch):
-    sales(3000).to_csv(path := tmp_path / "sales.csv", index=False)
+    path = tmp_path / "sales.csv"
+    sales(3000).to_csv(path, index=False)
     released = Released(path)
     expected = released.trace(released.copy())
     monkeypatch.setattr(suspect, "_IN_MEMORY", 1000)
     assert isinstance(suspect.read_suspect([path], "suspect", tmp_path).tables[0].pieces[0], Path)
-    assert released.trace(released.copy()) == expected and accused(expected) == ["buyer-3"]
+    assert released.trace(released.copy()) == expected
+    assert accused(expected) == ["buyer-3"]

@@ -30,7 +30,8 @@ def trips():
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    trips().to_csv(path := tmp_path_factory.mktemp("trips") / "trips.csv", index=False)
+    path = tmp_path_factory.mktemp("trips") / "trips.csv"
+    trips().to_csv(path, index=False)
     return Released(path, {"minutes": "3"})
 
 
@@ -64,13 +65,16 @@ def test_medians_over_groups_do_not_point_at_the_source(release, copy):
     groups = copy.groupby(["route", copy["minutes"] // 5])["minutes"]
     assert release.trace(copy.assign(minutes=groups.transform("median"))).verdict in ("traced", "inconclusive")
     assert release.trace(trips().assign(minutes=trips()["minutes"] // 2 * 2)).verdict == "inconclusive"
-    assert "repaired" in (source := release.trace(trips())).explanation and source.verdict == "unmarked"
+    source = release.trace(trips())
+    assert "repaired" in source.explanation
+    assert source.verdict == "unmarked"
 
 
 def test_a_melted_copy_is_counted_in_its_own_rows(release, copy):
     finding = release.trace(copy[:2000].melt("email").sample(frac=1))
     least, most = finding.rows_copied_range
-    assert accused(finding) == ["buyer-3"] and 1800 < least <= 2000 == most
+    assert accused(finding) == ["buyer-3"]
+    assert 1800 < least <= 2000 == most
 
 
 def test_a_long_table_is_traced_when_it_was_made_wide(tmp_path):
@@ -84,7 +88,8 @@ def test_a_long_table_is_traced_when_it_was_made_wide(tmp_path):
 
 def test_a_buyer_s_rows_are_counted_among_the_source_s(release, copy):
     finding = release.trace(pd.concat([copy[:900], trips()[900:]]))
-    assert accused(finding) == ["buyer-3"] and 650 < finding.accused[0].rows < 1150
+    assert accused(finding) == ["buyer-3"]
+    assert 650 < finding.accused[0].rows < 1150
     assert "bear the marks of buyer-3" in finding.copied()
 
 
@@ -103,7 +108,8 @@ def lines(write):
 
 
 def parquet(columns):
-    pq.write_table(pa.table(columns), file := io.BytesIO())
+    file = io.BytesIO()
+    pq.write_table(pa.table(columns), file)
     return file.getvalue()
 
 
@@ -118,10 +124,12 @@ FORMS = {
     "cards": lines(lambda r: f"BEGIN:CARD\nMAIL;TYPE=work:{r.email}\nX-MINUTES:{r.minutes}\nEND:CARD"),
     "a compound cell": lambda f: parquet({"note": f["email"] + " (" + f["minutes"].astype(str) + " min)"}),
     "JSON with lists": lines(lambda r: json.dumps({"fields": {"email": [r.email], "sizes": [r.km, r.minutes]}})),
-    "JSON by group": lambda f: json.dumps([{"of": at, "all": records(own)} for at, own in f.groupby("route")]).encode(),
+    "JSON by group": lambda f: json.dumps(
+        [{"of": route, "all": records(rows)} for route, rows in f.groupby("route")]
+    ).encode(),
     "JSON objects in a row": lambda f: "".join(json.dumps(row, indent=1) for row in records(f)).encode(),
     "Parquet with lists": lambda f: parquet({"email": f["email"], "sizes": f[["km", "minutes"]].to_numpy().tolist()}),
-    "Parquet by group": lambda f: parquet({"all": [records(own) for _, own in f.groupby("route")]}),
+    "Parquet by group": lambda f: parquet({"all": [records(rows) for _, rows in f.groupby("route")]}),
 }
 
 

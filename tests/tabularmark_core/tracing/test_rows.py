@@ -49,7 +49,8 @@ LEAKS = {
 def test_a_leak_names_only_its_buyers(release, leak):
     colluders, make = LEAKS[leak]
     named = accused(release.trace(make(*copies(release))))
-    assert named and set(named) <= set(GUILTY[:colluders])
+    assert named
+    assert set(named) <= set(GUILTY[:colluders])
 
 
 def test_a_missing_row_counts_only_where_the_rows_around_it_are_there(release):
@@ -91,7 +92,8 @@ def test_the_decoy_addresses_that_got_mail_name_the_buyer(tmp_path):
 
 
 def test_a_packed_list_in_capitals_is_traced(release):
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
         archive.writestr("list.csv", copies(release)[0].to_csv(index=False).upper())
     assert accused(release.trace(packed.getvalue())) == GUILTY[:1]
 

@@ -53,7 +53,8 @@ def test_a_slice_is_traced_without_its_column_names_and_counted(leaker, name):
     cells = SLICES[name](leaker, leaker.trial.copy("buyer-7"))
     finding = leaker.trial.trace(cells, rename=True)
     assert accused(finding) == ["buyer-7"]
-    assert finding.key_rows_matched < 0.12 * len(cells) and 0.7 * len(cells) < finding.rows_copied <= len(cells)
+    assert finding.key_rows_matched < 0.12 * len(cells)
+    assert 0.7 * len(cells) < finding.rows_copied <= len(cells)
 
 
 def test_the_only_marked_column_is_found_although_most_of_it_was_overwritten(leaker):
@@ -63,7 +64,8 @@ def test_the_only_marked_column_is_found_although_most_of_it_was_overwritten(lea
 
 def test_padding_is_not_counted_as_copied_nor_taken_for_noise(leaker):
     finding = leaker.trial.trace(leaker.insert(leaker.trial.copy("buyer-7")[:4000], 9))
-    assert accused(finding) == ["buyer-7"] and finding.rows_copied == pytest.approx(4000, rel=0.15)
+    assert accused(finding) == ["buyer-7"]
+    assert finding.rows_copied == pytest.approx(4000, rel=0.15)
     assert finding.changes() == []
 
 
@@ -75,9 +77,11 @@ def test_rows_are_counted_although_colluders_dropped_key_rows(leaker):
 def test_a_hundred_rows_are_ours_and_the_finding_says_how_many_would_do(leaker):
     copy = leaker.trial.copy("buyer-7")
     finding = leaker.trial.trace(copy[:100])
-    assert (finding.verdict, finding.dataset) == ("inconclusive", "trial") and finding.key_rows_matched < 20
+    assert (finding.verdict, finding.dataset) == ("inconclusive", "trial")
+    assert finding.key_rows_matched < 20
     needed = int(re.search(r"about ([\d,]+) verbatim rows would do", finding.explanation)[1].replace(",", ""))
-    assert 600 <= needed <= 1000 and accused(leaker.trial.trace(copy[:needed])) == ["buyer-7"]
+    assert 600 <= needed <= 1000
+    assert accused(leaker.trial.trace(copy[:needed])) == ["buyer-7"]
 
 
 def test_columns_that_are_equal_in_a_slice_are_not_said_to_be_swapped():
@@ -86,13 +90,15 @@ def test_columns_that_are_equal_in_a_slice_are_not_said_to_be_swapped():
     for names in (trial.names, trial.names[::-1]):
         cells = trial.copy("buyer-7")[:200, [trial.names.index(name) for name in names]]
         finding = trace(Suspect([Grid.of(names, cells)]), [trial.dataset], lambda _: trial.buyers)
-        assert finding.dataset and finding.changes() == []
+        assert finding.dataset
+        assert finding.changes() == []
 
 
 def test_one_row_many_times_over_is_not_many_matches(leaker):
     row = leaker.trial.copy("buyer-7")[leaker.trial.marks.rows[:1]]
     finding = leaker.trial.trace(np.repeat(row, 2000, axis=0))
-    assert not finding.accused and finding.key_rows_matched <= 1
+    assert not finding.accused
+    assert finding.key_rows_matched <= 1
 
 
 def test_a_few_thousand_rows_of_the_source_are_unmarked_and_look_alikes_unrelated(leaker):
@@ -119,8 +125,10 @@ def readings(seed):
 
 
 def test_another_source_with_the_same_numbering_and_times_is_not_ours():
-    trial, theirs = trial_of(readings(0), {"level": "0.1"}), cells_of(readings(1))
-    assert [trial.trace(cells).verdict for cells in (theirs, theirs[:900], without(theirs, 5))] == ["unrelated"] * 3
+    trial, other_cells = trial_of(readings(0), {"level": "0.1"}), cells_of(readings(1))
+    assert [trial.trace(cells).verdict for cells in (other_cells, other_cells[:900], without(other_cells, 5))] == [
+        "unrelated"
+    ] * 3
 
 
 def test_among_many_datasets_a_disguised_copy_is_found_and_a_stranger_is_not():

@@ -40,27 +40,31 @@ def test_changes_delta_tables_a_recall_and_forgetting(folder, cli):
     workspace.grant("lean", "shop", where="customers.region=north,south")
     first = workspace.publish("shop")
     cut_off = workspace.publish("shop", saved(without_orders(700)))
-    assert "If it was cut off" in str(cut_off) and flaws(replayed("lean")) == {}
+    assert "If it was cut off" in str(cut_off)
+    assert flaws(replayed("lean")) == {}
     assert workspace.recall("shop", cut_off.id).current == first.id == latest("whole")["release"]
     assert not Path(cut_off.copies["whole"].uri).exists()
 
     workspace.publish("shop", saved(without_orders(40)))
     last = workspace.publish("shop", saved(SHOP))
     manifest = json.loads(Path("deliveries/lean/shop", latest("lean")["manifest"]).read_text())
-    assert (manifest["release"], manifest["sequence"]) == (last.id, 4) and 0 < manifest["rows"] < 200
+    assert (manifest["release"], manifest["sequence"]) == (last.id, 4)
+    assert 0 < manifest["rows"] < 200
     assert manifest["tables"]["lines"] == {"sequence": 4, "folder": "lines/changes-00000004"}
     lake = {
         name: DeltaTable(f"deliveries/lake/shop/{name}/delta").to_pyarrow_table(engine="datafusion").to_pandas()
         for name in SHOP
     }
     for buyer, tables in {"whole": tables_of(last.copies["whole"]), "lean": replayed("lean"), "lake": lake}.items():
-        assert flaws(tables) == {} and named(workspace, tables["lines"]) == [buyer]
+        assert flaws(tables) == {}
+        assert named(workspace, tables["lines"]) == [buyer]
     assert workspace.publish("shop").made == 0
-    assert [own["state"] for own in cli("releases", "--json").lines] == ["earlier", "recalled", "current"]
+    assert [line["state"] for line in cli("releases", "--json").lines] == ["earlier", "recalled", "current"]
 
     assert workspace.forget("shop", "2999-01-01", confirm=True).releases == (first.id, cut_off.id)
     workspace.remove_dataset("shop")
-    assert named(workspace, last.copies["whole"].uri) == ["whole"] and cli("vault", "verify")
+    assert named(workspace, last.copies["whole"].uri) == ["whole"]
+    assert cli("vault", "verify")
 
 
 def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_server, bucket, monkeypatch):
@@ -78,19 +82,23 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
         *flags,
         "--cron=0 6 * * *",
     )
-    assert "lines.order = orders.order" in said.out and "regions: no mark was named" in said.out
+    assert "lines.order = orders.order" in said.out
+    assert "regions: no mark was named" in said.out
     assert "rows today" in cli("buyer", "grant", "globex", "shop", "--table=lines", "--table=orders").out
     monkeypatch.setenv("TABULARMARK_DELIVERIES", f"s3://{bucket}/out")
     release = cli("publish", "shop", "--json").json
     names = [link.partition("?")[0].rpartition("/")[2] for link in cli("link", "shop", "globex").out.split()]
     assert sorted(names) == ["datapackage.json", "lines.csv", "manifest.json", "orders.csv"]
-    artifacts = [str(own["data"]) for own in artifacts_of(prefect, folder)]
-    assert any("key lines.order" in own and "articles: expect" in own for own in artifacts)
+    artifacts = [str(artifact["data"]) for artifact in artifacts_of(prefect, folder)]
+    assert any("key lines.order" in artifact and "articles: expect" in artifact for artifact in artifacts)
     status = prefect.get("/artifacts/product-status/latest").json()["data"].replace("\\", "")
     assert f"| shop | {release['release']} | current | acme; globex |" in status
     finding = cli("investigate", release["copies"][1]["uri"], "--json").json
-    assert accused(finding) == ["globex"] and release["copies"][1]["uri"] in Path(finding["report"]).read_text()
-    assert [own.status for own in check_places(WorkspaceFolder.open(), True) if "shop" in own.check] == ["ok"] * 3
+    assert accused(finding) == ["globex"]
+    assert release["copies"][1]["uri"] in Path(finding["report"]).read_text()
+    assert [result.status for result in check_places(WorkspaceFolder.open(), True) if "shop" in result.check] == [
+        "ok"
+    ] * 3
 
     monkeypatch.setattr("tabularmark_core.assessment.assess.kinds_of_leak", lambda *given: kinds_of_leak(*given)[:1])
     monkeypatch.setattr("tabularmark_core.assessment.assess.leaks_without_rows", lambda _: ())
@@ -98,7 +106,7 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
         "tabularmark_core.assessment.assess.small_leaks",
         lambda *_: Attack("small leak", [400], "{}", Leaker.excerpt, 1),
     )
-    assert [own["dataset"] for own in cli("assess", "shop", "--json").lines] == ["shop/lines", "shop/articles"]
+    assert [line["dataset"] for line in cli("assess", "shop", "--json").lines] == ["shop/lines", "shop/articles"]
 
 
 def test_the_demo_shows_a_product(cli, prefect, monkeypatch):
@@ -106,7 +114,8 @@ def test_the_demo_shows_a_product(cli, prefect, monkeypatch):
     monkeypatch.setattr("deployments.demo.web_shop", lambda _: SHOP)
     with mock.patch.dict(os.environ):  # it takes Prefect's variables out, which later tests need
         said = cli("demo", "--product").out
-    assert "orders.total = sum(lines.amount)" in said and said.count("This file carries the marks of") == 2
+    assert "orders.total = sum(lines.amount)" in said
+    assert said.count("This file carries the marks of") == 2
 
 
 def test_a_product_keeps_its_copies_for_so_many_days_and_warns_of_no_missing_row_id(folder, later):

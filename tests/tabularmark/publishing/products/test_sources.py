@@ -37,10 +37,10 @@ def as_database(url):
     metadata, engine = sa.MetaData(), sa.create_engine(url, poolclass=sa.NullPool)
     for name, table in SHOP.items():
         kinds = {
-            column: {"i": sa.Integer, "f": sa.Double}.get(own.kind, sa.Text) for column, own in table.dtypes.items()
+            column: {"i": sa.Integer, "f": sa.Double}.get(dtype.kind, sa.Text) for column, dtype in table.dtypes.items()
         }
         columns = [sa.Column(column, kind, primary_key=column == table.columns[0]) for column, kind in kinds.items()]
-        keys = [sa.ForeignKeyConstraint([own], [f"{own}s.{own}"]) for own in KEYS.get(name, ())]
+        keys = [sa.ForeignKeyConstraint([key], [f"{key}s.{key}"]) for key in KEYS.get(name, ())]
         sa.Table(name, metadata, *columns, *keys).create(engine)
         table.to_sql(name, engine, if_exists="append", index=False)
     return url
@@ -62,12 +62,16 @@ WRITERS = {"zip": as_zip, "workbook": as_workbook, "sqlite": as_sqlite, "postgre
 @pytest.mark.parametrize("kind", WRITERS)
 def test_each_kind_of_source_gives_the_same_product(folder, request, kind):
     workspace, added = market(WRITERS[kind](request), {"acme": {}})
-    assert added.rows == {name: len(table) for name, table in SHOP.items()} and len(added.keys) == 4
-    assert {own.name for own in added.marked} == {"shop/articles", "shop/lines"} and "regions" in added.as_they_are
+    assert added.rows == {name: len(table) for name, table in SHOP.items()}
+    assert len(added.keys) == 4
+    assert {table.name for table in added.marked} == {"shop/articles", "shop/lines"}
+    assert "regions" in added.as_they_are
     release = workspace.publish("shop")
     tables = tables_of(release.copies["acme"])
-    assert flaws(tables) == {} and errors_in(release.copies["acme"]) == []
-    assert named(workspace, tables["lines"]) == ["acme"] and workspace.publish("shop").id == release.id
+    assert flaws(tables) == {}
+    assert errors_in(release.copies["acme"]) == []
+    assert named(workspace, tables["lines"]) == ["acme"]
+    assert workspace.publish("shop").id == release.id
 
 
 def test_a_database_is_read_as_it_stood_at_one_moment(folder, monkeypatch):
@@ -96,11 +100,13 @@ def test_one_failure_stops_the_whole_release(folder, cli):
     Path("shop/regions.csv").unlink()
     with pytest.raises(TabularMarkError, match='has no table "regions"'):
         workspace.publish("shop")
-    assert cli("releases", "--json").lines == [] and not list(Path("deliveries").iterdir())
+    assert cli("releases", "--json").lines == []
+    assert not list(Path("deliveries").iterdir())
 
     saved(SHOP | {"customers": SHOP["customers"][1:], "salaries": SHOP["articles"]})
     release = workspace.publish("shop")
-    assert "no copy has them: salaries.csv" in str(release) and errors_in(release.copies["acme"]) == []
+    assert "no copy has them: salaries.csv" in str(release)
+    assert errors_in(release.copies["acme"]) == []
     assert set(tables_of(release.copies["acme"])) == set(SHOP)
 
 
@@ -125,18 +131,18 @@ def test_keys_are_found_by_name_or_by_rare_values_and_not_by_chance(folder):
         columns=["site", "day", "rain"],
     )
     rows = range(len(SHOP["lines"]))
-    visits = SHOP["lines"][["amount"]].assign(site=[f"S{at % 5}z" for at in rows], day=[at % 37 for at in rows])
+    visits = SHOP["lines"][["amount"]].assign(site=[f"S{row % 5}z" for row in rows], day=[row % 37 for row in rows])
     visits = visits.assign(
-        guide_id=[at % 30 + 1.0 if at % 9 else None for at in rows], party=[at % 7 + 1 for at in rows]
+        guide_id=[row % 30 + 1.0 if row % 9 else None for row in rows], party=[row % 7 + 1 for row in rows]
     )
-    visits["home"] = [["NA", "007", "7", "NO"][at % 4] for at in rows]
-    guides = pd.DataFrame({"id": range(1, 31), "party": [at % 4 + 11 for at in range(30)]})
+    visits["home"] = [["NA", "007", "7", "NO"][row % 4] for row in rows]
+    guides = pd.DataFrame({"id": range(1, 31), "party": [row % 4 + 11 for row in range(30)]})
     lands = pd.DataFrame({"code": ["NA", "007", "NO", "7"], "size": [1, 2, 2, 3]})
-    courses = pd.DataFrame({"id": [at % 20 + 1 for at in range(60)], "course": range(101, 161)})
+    courses = pd.DataFrame({"id": [row % 20 + 1 for row in range(60)], "course": range(101, 161)})
     rooms = pd.DataFrame({"id": range(1, 11), "floor": "first"})
     tables = {"visits": visits, "weather": days, "guides": guides, "lands": lands, "courses": courses, "rooms": rooms}
     workspace, added = market(saved(tables), marks={"visits.amount": "2%"}, keys=["visits.home=lands.code"])
-    assert {own.key: own.orphans for own in added.keys} == {
+    assert {key.key: key.orphans for key in added.keys} == {
         "visits.guide_id = guides.id": 0,
         "courses.id = guides.id": 0,
         "visits.home = lands.code": 0,
@@ -188,7 +194,8 @@ def transit():
 
 
 def test_a_key_that_only_values_suggest_cuts_no_rows_and_stops_no_release(folder):
-    workspace, added = market(saved(tables := transit()), marks={"articles.price": "2%"})
+    tables = transit()
+    workspace, added = market(saved(tables), marks={"articles.price": "2%"})
     assert [found.key for found in added.keys if found.guessed] == ["trips.sign = timetables.label"]
     workspace.grant("acme", "shop", where="routes.route_id=0")
     tables["trips"].loc[300] = 300, 0, "Town Hall"
@@ -201,7 +208,8 @@ def test_a_key_that_only_values_suggest_cuts_no_rows_and_stops_no_release(folder
     granted = workspace.grant("globex", "shop", where="timetables.timetable_id=102")
     assert "leaves out 51 row(s) of trips that refer to no row of timetables" in granted.warnings[0]
     release = workspace.publish("shop")
-    assert len(tables_of(release.copies["globex"])["trips"]) == 50 and "leaves out 51 row(s)" in str(release)
+    assert len(tables_of(release.copies["globex"])["trips"]) == 50
+    assert "leaves out 51 row(s)" in str(release)
 
 
 def test_codes_under_another_name_are_a_key(folder):
@@ -216,7 +224,8 @@ def test_only_the_tables_that_are_named_are_sold(folder, cli):
         SHOP["articles"].to_sql("articles", database, index=False)
         pd.DataFrame({"login": ["root"], "hash": ["x"]}).to_sql("staff logins", database, index=False)
     workspace, everything = market("shop.db", marks={"articles.price": "2%"})
-    assert "staff logins" in everything.warnings[-1] and "--table" in everything.warnings[-1]
+    assert "staff logins" in everything.warnings[-1]
+    assert "--table" in everything.warnings[-1]
     assert 'did you mean "articles"' in cli("product", "add", "some", "shop.db", "--table", "article", code=1).err
     cli("product", "add", "some", "shop.db", "--table", "articles", "--mark", "articles.price=2%")
     assert set(tables_of(workspace.publish("some").copies["acme"])) == {"articles"}
@@ -234,7 +243,8 @@ def test_tables_that_the_login_may_not_read_are_left_out_with_a_note(folder, pos
             "GRANT SELECT (region) ON regions TO {}",
         ):
             connection.exec_driver_sql(statement.format(login))
-    workspace, added = market(url := url.replace("tester", login), marks={"articles.price": "2%"})
+    url = url.replace("tester", login)
+    workspace, added = market(url, marks={"articles.price": "2%"})
     assert "may not read these tables, so they are left out: customers, regions" in str(added)
     assert set(tables_of(workspace.publish("shop").copies["acme"])) == {"articles"}
     with pytest.raises(TabularMarkError, match='may not read the table "regions"'):

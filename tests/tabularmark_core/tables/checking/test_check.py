@@ -63,7 +63,8 @@ SAVE = {
     [("csv", "parquet"), ("jsonl", "csv"), ("parquet", "csv"), ("xlsx", "parquet"), ("parquet", None), ("xlsx", None)],
 )
 def test_a_true_copy_passes_and_a_spoiled_one_does_not(tmp_path, format, target):
-    SAVE[format](sales(400).dropna(axis=1), path := tmp_path / f"a.{format}")
+    path = tmp_path / f"a.{format}"
+    SAVE[format](sales(400).dropna(axis=1), path)
     release = Released(path, MARKS)
     part, edits, template = release.source.parts[0], release.stored.edits, release.template
     if target:

@@ -38,7 +38,8 @@ def awkward_table(rows=1500):
 
 @pytest.mark.parametrize("compression", ["zstd", "none", "lz4", "gzip"])
 def test_parquet_keeps_its_schema_metadata_and_every_unmarked_value(tmp_path, compression):
-    pq.write_table(awkward_table(), path := tmp_path / "a.parquet", compression=compression, row_group_size=400)
+    path = tmp_path / "a.parquet"
+    pq.write_table(awkward_table(), path, compression=compression, row_group_size=400)
     marks = {"money": "1%", "single": "0.5", "count": "2%", "kind": "category", "flag": "category"}
     release = Released(path, marks)
     source, copy = pq.ParquetFile(path), pq.ParquetFile(io.BytesIO(release.copy()))
@@ -54,7 +55,8 @@ def test_parquet_keeps_its_schema_metadata_and_every_unmarked_value(tmp_path, co
 
 
 def test_parquet_too_large_to_keep_is_rewritten_in_smaller_row_groups(tmp_path, monkeypatch):
-    pq.write_table(awkward_table(), path := tmp_path / "a.parquet")
+    path = tmp_path / "a.parquet"
+    pq.write_table(awkward_table(), path)
     marks = {"money": "1%", "kind": "category"}
     whole = pq.read_table(io.BytesIO(Released(path, marks).copy()))
     for name, size in {"_KEPT_BYTES": 1, "_GROUP_BYTES": 1, "_BATCH_CELLS": 16 * 400}.items():
@@ -80,7 +82,8 @@ def test_json_lines_change_only_their_marked_values(tmp_path):
 
 
 def test_a_workbook_changes_only_marked_cells_of_one_sheet(tmp_path):
-    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as writer:
+    path = tmp_path / "a.xlsx"
+    with pd.ExcelWriter(path) as writer:
         pd.DataFrame({"About": ["Sales of homes"]}).to_excel(writer, sheet_name="Notes", index=False)
         sales(1200).to_excel(writer, sheet_name="Data", index=False, startrow=2, startcol=1)
     release = Released(path, {"price": "2%", "kind": "category"})
@@ -95,7 +98,8 @@ def test_a_workbook_changes_only_marked_cells_of_one_sheet(tmp_path):
 
 
 def test_workbooks_that_cannot_be_marked_safely_are_refused(tmp_path):
-    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as writer:
+    path = tmp_path / "a.xlsx"
+    with pd.ExcelWriter(path) as writer:
         for title in ("2023", "2024"):
             sales(600).to_excel(writer, sheet_name=title, index=False)
     with pytest.raises(UnreadableError, match=r"read\.sheet"):

@@ -91,7 +91,8 @@ def test_decimals_keep_another_writer_s_width_and_can_be_marked_in_it(tmp_path, 
 
 def test_a_cell_that_python_cannot_hold_is_copied_but_not_converted(tmp_path):
     odd = pa.StructArray.from_arrays([pa.array([1_608_800_000 * 10**9] * ROWS, pa.timestamp("us"))], ["at"])
-    release = Released(path := write(tmp_path / "a", pa.table({"price": PRICES, "odd": odd})), {"price": "2%"})
+    path = write(tmp_path / "a", pa.table({"price": PRICES, "odd": odd}))
+    release = Released(path, {"price": "2%"})
     assert_same_but(path, release.copy(), {"price"})
     with pytest.raises(Exception, match='"odd" would differ'):
         release.converted("csv")

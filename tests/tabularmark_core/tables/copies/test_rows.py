@@ -40,7 +40,8 @@ def released(path, marks=None, **options):
 def assert_is_a_copy(copy):
     """Of PEOPLE, with its types."""
     is_decoy = copy["email"].isin(DECOYS["email"])
-    assert is_decoy.sum() > 30 and 1900 <= (~is_decoy).sum() < 1990
+    assert is_decoy.sum() > 30
+    assert 1900 <= (~is_decoy).sum() < 1990
     for rows, known in (copy[~is_decoy], PEOPLE), (copy[is_decoy].sort_values("email"), DECOYS.sort_values("email")):
         wanted = known[known["email"].isin(rows["email"])]
         pd.testing.assert_frame_equal(rows.reset_index(drop=True), wanted.astype(rows.dtypes).reset_index(drop=True))
@@ -59,13 +60,14 @@ def test_any_rows_of_a_text_file_can_go_and_come(tmp_path_factory, rows, line_br
     def text(keys):
         return (line_break.join([*header, *map(form.format, keys)]) + (line_break if ends_in_one else "")).encode()
 
-    (path := tmp_path_factory.mktemp("lines") / "file").write_bytes(text(f"r{at}" for at in range(len(rows))))
+    path = tmp_path_factory.mktemp("lines") / "file"
+    path.write_bytes(text(f"r{row}" for row in range(len(rows))))
     edits, wanted = [(0, PLANTED, -1, '["top", "1"]', rows[0][3])], ["top"] if rows[0][3] else []
-    for at, (can_go, goes, can_come, comes) in enumerate(rows):
-        can_go = can_go and at != 1
-        edits += [(at, WITHHELD, 1, None, goes)] if can_go else []
-        edits += [(at, PLANTED, 1, f'["d{at}", "1"]', comes)] if can_come else []
-        wanted += [key for key, is_in in ((f"r{at}", not (can_go and goes)), (f"d{at}", can_come and comes)) if is_in]
+    for row, (can_go, goes, can_come, comes) in enumerate(rows):
+        can_go = can_go and row != 1
+        edits += [(row, WITHHELD, 1, None, goes)] if can_go else []
+        edits += [(row, PLANTED, 1, f'["d{row}", "1"]', comes)] if can_come else []
+        wanted += [key for key, is_in in ((f"r{row}", not (can_go and goes)), (f"d{row}", can_come and comes)) if is_in]
     places, kinds, sides, texts, chosen = zip(*edits, strict=True)
     part = Source.open(path, path.parent, ReadOptions(header=True, separator=",")).parts[0]
     template = part.template(Edits(*map(np.array, (places, kinds, sides)), np.array(texts, object)))
@@ -92,7 +94,8 @@ def test_json_lines_get_decoys_as_their_writer_would_write_them(tmp_path):
 
     (tmp_path / "a").write_text("\n".join(lines(PEOPLE)))
     copy = Released(tmp_path / "a", {}, withhold=0.05, decoys=DECOYS.assign(site="a/b")).copy().decode().split("\n")
-    assert set(copy) <= {*lines(PEOPLE), *lines(DECOYS)} and len(set(copy) - set(lines(PEOPLE))) > 30
+    assert set(copy) <= {*lines(PEOPLE), *lines(DECOYS)}
+    assert len(set(copy) - set(lines(PEOPLE))) > 30
 
 
 @pytest.mark.parametrize("int96", [False, True])
@@ -101,10 +104,13 @@ def test_parquet_keeps_its_schema_and_shows_nothing_in_its_groups_or_notes(tmp_p
     source.to_parquet(tmp_path / "a", row_group_size=300, use_deprecated_int96_timestamps=int96)
     release = released(tmp_path / "a")
     release.check()
-    file = pq.ParquetFile(made := io.BytesIO(release.copy()))
-    assert_is_a_copy(copy := pd.read_parquet(made))
-    assert file.schema.equals(pq.ParquetFile(tmp_path / "a").schema) and copy.dtypes.equals(source.dtypes)
-    assert {file.metadata.row_group(at).num_rows for at in range(file.num_row_groups - 1)} == {300}
+    made = io.BytesIO(release.copy())
+    file = pq.ParquetFile(made)
+    copy = pd.read_parquet(made)
+    assert_is_a_copy(copy)
+    assert file.schema.equals(pq.ParquetFile(tmp_path / "a").schema)
+    assert copy.dtypes.equals(source.dtypes)
+    assert {file.metadata.row_group(group).num_rows for group in range(file.num_row_groups - 1)} == {300}
     assert file.schema_arrow.pandas_metadata["index_columns"][0]["stop"] == len(copy)
 
 
@@ -114,7 +120,8 @@ def test_parquet_takes_decoys_with_decimals_and_without_nested_values(tmp_path):
     release = Released(tmp_path / "a", {}, decoys=DECOYS.assign(tags=None))
     release.check()
     copy = pd.read_parquet(io.BytesIO(release.copy())).merge(DECOYS, on="email")
-    assert len(copy) > 30 and (copy["fee_x"].astype(float) == copy["fee_y"]).all()
+    assert len(copy) > 30
+    assert (copy["fee_x"].astype(float) == copy["fee_y"]).all()
     with pytest.raises(TabularMarkError, match='value of "tags" that cannot be stored'):
         Released(tmp_path / "a", {}, decoys=DECOYS.assign(tags="x"))
 
@@ -139,16 +146,21 @@ def with_shared_texts(path):
 def test_a_workbook_has_no_gap_in_its_rows_or_ranges(tmp_path):
     release = released(workbook(tmp_path / "a.xlsx"))
     release.check()
-    assert_is_a_copy(copy := pd.read_excel(made := io.BytesIO(release.copy()), engine="openpyxl"))
+    made = io.BytesIO(release.copy())
+    copy = pd.read_excel(made, engine="openpyxl")
+    assert_is_a_copy(copy)
     book, whole = openpyxl.load_workbook(made), f"A1:F{len(copy) + 1}"
     assert book.active.tables["People"].ref == book.active.dimensions == whole
-    assert book.active.print_area.replace("$", "").endswith(whole) and book["Notes"]["A1"].value == "Owner"
+    assert book.active.print_area.replace("$", "").endswith(whole)
+    assert book["Notes"]["A1"].value == "Owner"
 
 
 def test_a_workbook_s_shared_texts_do_not_show_what_was_withheld_or_planted(tmp_path):
     release = released(with_shared_texts(tmp_path / "a.xlsx"))
     release.check()
-    assert_is_a_copy(copy := pd.read_excel(made := io.BytesIO(release.copy()), engine="openpyxl"))
+    made = io.BytesIO(release.copy())
+    copy = pd.read_excel(made, engine="openpyxl")
+    assert_is_a_copy(copy)
     texts = zipfile.ZipFile(made).read("xl/sharedStrings.xml").decode()
     assert re.findall(r">([^<>]+@[^<>]+)<", texts) == list(copy["email"])
 

@@ -45,7 +45,8 @@ def test_marks_change_only_their_own_fields(rows, separator, line_end, quote_all
     table = [[left, str(value), right] for left, value, right, _ in rows]
     marked = [[left, str(value + 7 * chosen), right] for left, value, right, chosen in rows]
     with tempfile.TemporaryDirectory() as scratch:
-        (path := Path(scratch, "source")).write_bytes(written(table))
+        path = Path(scratch, "source")
+        path.write_bytes(written(table))
         text = TextFile.open(path, Path(scratch), encoding, strict=True)
         file = Delimited(text, ReadOptions(separator=separator, header=True, skip_lines=0), Path(scratch), True, block)
         assert [list(row.values()) for batch in file.batches() for row in batch.to_pylist()] == table
@@ -92,7 +93,8 @@ def test_titles_comments_footers_and_odd_cells_stay(tmp_path):
     release = Released(tmp_path / "a.csv")
     copy = release.copy()
     assert release.unmarked() == data != copy
-    assert copy.startswith(top.encode("utf-8-sig")) and copy.endswith(bottom.encode())
+    assert copy.startswith(top.encode("utf-8-sig"))
+    assert copy.endswith(bottom.encode())
     assert copy.count(b",000388907,1.05170,NA,-999\r\n") == 1200
 
 

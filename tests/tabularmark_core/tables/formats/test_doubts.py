@@ -26,7 +26,8 @@ from tests.support.tables import Released, accused, sales
 
 
 def read(folder, text, **options):
-    (path := Path(folder, "t")).write_text(text, newline="")
+    path = Path(folder, "t")
+    path.write_text(text, newline="")
     table = pa.concat_tables(Source.open(path, Path(folder), ReadOptions(**options)).whole().batches())
     return [table.column_names, *map(list, zip(*table.to_pydict().values(), strict=True))]
 
@@ -45,15 +46,16 @@ def test_other_separators_in_every_row_are_read_as_duckdb_and_pyarrow_read_them(
     table = [["id", "price"], *([str(n), f"{n * 7 % 100}.5"] for n in range(rows))]
     for number, row in enumerate(table):
         row.insert(place, "".join(f"w{number}{sign}" for sign in inside) + "end" if number else "place")
-    csv.writer(text := io.StringIO(), delimiter=separator, quoting=quoting).writerows(table)
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows(table)
     with tempfile.TemporaryDirectory() as folder:
-        ours, path = read(folder, text.getvalue()), f"{folder}/t"
+        by_tabularmark, path = read(folder, text.getvalue()), f"{folder}/t"
         by_duckdb = duckdb.read_csv(path, sep=separator, header=True, all_varchar=True, quotechar='"', escapechar='"')
         by_pyarrow = pyarrow.csv.read_csv(
             path, parse_options=pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True)
         )
-        assert ours == [by_duckdb.columns, *map(list, by_duckdb.fetchall())] == table
-        assert [row[place] for row in ours[1:]] == by_pyarrow["place"].to_pylist()
+        assert by_tabularmark == [by_duckdb.columns, *map(list, by_duckdb.fetchall())] == table
+        assert [row[place] for row in by_tabularmark[1:]] == by_pyarrow["place"].to_pylist()
 
 
 @pytest.mark.parametrize(
@@ -92,7 +94,7 @@ ROWS = "".join(f"S{n % 7},2025-01-{n % 28 + 1:02},{n}.5,{n * 3}\n" for n in rang
 )
 def test_further_lines_of_a_header_are_no_rows(tmp_path, lines, are_rows):
     text = f"site,day,heat,depth\n{lines}{ROWS}"
-    assert len(read(tmp_path, text)) == 101 + are_rows
+    assert len(read(tmp_path, text)) == (102 if are_rows else 101)
     assert len(read(tmp_path, text, header_lines=1)) == 101 + lines.count("\n")
     assert len(read(tmp_path, text, header_lines=4)) == 98 + lines.count("\n")
 
@@ -101,7 +103,8 @@ def test_ids_that_would_all_be_zero_are_text_and_true_zeros_stay():
     cells = ["0e12345678", "0e87654321", "00e5", "0", "0.0", "0E-10", "0.000000e+00"]
     for column in (cells, [*cells, "a word"]):
         values = encode_column(pa.chunked_array([column]), Reading())
-        assert len(set(values[:4])) == 4 and not values[3:7].any()
+        assert len(set(values[:4])) == 4
+        assert not values[3:7].any()
 
 
 @pytest.mark.parametrize(
@@ -126,7 +129,8 @@ def test_marks_and_decoys_keep_the_widths_of_lined_up_columns(tmp_path, line):
     (tmp_path / "t").write_text("\n".join(lines) + "\n")
     release = Released(tmp_path / "t", {"SPD": "0.5", "PRES": "0.5", "SKY": "category"}, decoys=table[2000:])
     copy = release.copy().decode().splitlines()
-    assert len(set(copy) - set(lines)) > 100 and accused(release.trace(release.copy())) == ["buyer-3"]
+    assert len(set(copy) - set(lines)) > 100
+    assert accused(release.trace(release.copy())) == ["buyer-3"]
     for row in copy[1:]:
         cells = dict(zip(release.source.names, row.replace("|", " ").replace(",", " ").split(), strict=True))
         assert row == line.format(int(cells["ID"]), float(cells["SPD"]), cells["SKY"], float(cells["PRES"]))
@@ -134,7 +138,7 @@ def test_marks_and_decoys_keep_the_widths_of_lined_up_columns(tmp_path, line):
 
 def with_formulas(path, writer, result=0):
     table = sales(300)[["sale_id", "price", "area_m2"]]
-    rows = [[*table, "twice"], *([*row, f"=C{at}*2"] for at, row in enumerate(table.to_numpy().tolist(), 2))]
+    rows = [[*table, "twice"], *([*row, f"=C{number}*2"] for number, row in enumerate(table.to_numpy().tolist(), 2))]
     if writer is openpyxl:
         book = openpyxl.Workbook()
         list(map(book.active.append, rows))
@@ -142,10 +146,10 @@ def with_formulas(path, writer, result=0):
     else:
         with xlsxwriter.Workbook(path) as book:
             sheet = book.add_worksheet()
-            for at, row in enumerate(rows):
-                sheet.write_row(at, 0, row)
-                if at:
-                    sheet.write_formula(at, 3, row[3], None, result * row[2])
+            for number, row in enumerate(rows):
+                sheet.write_row(number, 0, row)
+                if number:
+                    sheet.write_formula(number, 3, row[3], None, result * row[2])
     return Released(path, {"price": "2%"})
 
 

@@ -64,7 +64,7 @@ WRITERS = {
 def unload(path, writer, items, header=True):
     separator, write, null, _ = WRITERS[writer] if isinstance(writer, str) else writer
     prices = np.random.default_rng(0).uniform(10, 9000, len(items))
-    lines = [["id", "item", "price", "stock"]] * header
+    lines = [["id", "item", "price", "stock"]] if header else []
     for row, (item, price) in enumerate(zip(items, prices, strict=True)):
         lines.append([str(row), null if item is None else write(item), f"{price:.2f}", str(row) if row % 7 else null])
     path.write_bytes("".join(separator.join(line) + "\n" for line in lines).encode())
@@ -79,7 +79,8 @@ def items_of(path, **options):
 @pytest.mark.parametrize("writer", WRITERS)
 def test_an_unload_is_copied_and_converted_as_its_writer_meant_it(tmp_path, writer):
     items = [*AWKWARD, None] * 100
-    release = Released(path := unload(tmp_path / "a", writer, items, header=False), {"column_3": "2%"})
+    path = unload(tmp_path / "a", writer, items, header=False)
+    release = Released(path, {"column_3": "2%"})
     assert release.unmarked() == path.read_bytes()
     copy = pq.read_table(io.BytesIO(release.converted("parquet")))
     assert copy.column(1).to_pylist() == items
@@ -107,7 +108,8 @@ def test_any_text_is_read_back_and_a_mark_lands_in_its_own_field(items, writer, 
         witness = pa.concat_tables(delimited_rows(path, file.layout.start, file.layout.dialect, file.names))
         assert table["item"].to_pylist() == witness["item"].to_pylist() == items
         edits = Edits(np.arange(len(items)), np.full(len(items), 2), np.full(len(items), 5.25), [None] * len(items))
-        (copy := Path(scratch, "b")).write_bytes(b"".join(file.template(edits).render(np.ones(len(items), bool))))
+        copy = Path(scratch, "b")
+        copy.write_bytes(b"".join(file.template(edits).render(np.ones(len(items), bool))))
         assert read(copy)[1].equals(table.set_column(2, "price", pa.array(["5.25"] * len(items))))
 
 
@@ -140,7 +142,8 @@ def test_the_word_null_among_numbers_is_null_in_text_too(tmp_path):
 
 def test_a_marked_category_is_escaped_as_its_neighbours_are(tmp_path):
     items = np.random.default_rng(0).choice(["it's", "a\tb", "bolt"], 1200).tolist()
-    copy = Released(path := unload(tmp_path / "a", "clickhouse", items), {"item": "category"}).copy()
+    path = unload(tmp_path / "a", "clickhouse", items)
+    copy = Released(path, {"item": "category"}).copy()
     assert copy != path.read_bytes()
     assert {line.split(b"\t")[1] for line in copy.splitlines()[1:]} == {b"it\\'s", b"a\\tb", b"bolt"}
 

@@ -32,7 +32,8 @@ def leak(rows=280):
 
 
 def saved(write):
-    write(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    write(buffer)
     return buffer.getvalue()
 
 
@@ -55,7 +56,9 @@ def mysqldump(frame, opening="/*!40101 SET NAMES utf8mb4 */;\n"):
 
     rows = ["(" + ",".join(map(value, row)) + ")" for row in frame.itertuples(index=False)]
     columns = "".join(f"  `{name}` varchar(9) DEFAULT NULL,\n" for name in frame)
-    inserts = "".join(f"INSERT INTO `sales` VALUES {','.join(rows[at : at + 90])};\n" for at in range(0, len(rows), 90))
+    inserts = "".join(
+        f"INSERT INTO `sales` VALUES {','.join(rows[start : start + 90])};\n" for start in range(0, len(rows), 90)
+    )
     return f"{opening}CREATE TABLE `sales` (\n{columns}  KEY `k` (`price`)\n) ENGINE=InnoDB;\n{inserts}UNLOCK TABLES;\n"
 
 
@@ -106,7 +109,9 @@ FORMS = {
     "sqlite dump in utf-16": lambda f: "\n".join(database(f).iterdump()).encode("utf-16"),
     "sqlite file": lambda f: database(f).serialize(),
     "html": lambda f: f"<html><body><h1>Stock</h1>{OTHER.to_html()}{f.to_html()}</body></html>",
-    "html in pages": lambda f: "<br>".join(f[at : at + 40].to_html(index=False) for at in range(0, len(f), 40)),
+    "html in pages": lambda f: "<br>".join(
+        f[start : start + 40].to_html(index=False) for start in range(0, len(f), 40)
+    ),
     "html with row spans": lambda f: f.set_index(["kind", "sale_id"]).to_html(),
     "html without end tags": lambda f: re.sub("</t[rdh]>", "", f.to_html(index=False)),
     "html in a layout table": lambda f: f"<table><tr><td>Menu</td><td>{f.to_html()}</td></tr></table>",
@@ -143,7 +148,7 @@ def read(tmp_path, data):
 def columns(suspect):
     table = max(suspect.tables, key=lambda table: table.rows)
     cells = table.take(np.arange(table.rows))
-    return {name: np.nan_to_num(cells[:, at], nan=-1).tolist() for at, name in enumerate(table.names)}
+    return {name: np.nan_to_num(cells[:, index], nan=-1).tolist() for index, name in enumerate(table.names)}
 
 
 def assert_holds(tmp_path, data, frame, named=True):
@@ -190,7 +195,8 @@ def test_a_dump_is_read_the_same_wherever_its_window_ends(tmp_path, ahead):
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    leak(1500).to_csv(path := tmp_path_factory.mktemp("source") / "a.csv", index=False)
+    path = tmp_path_factory.mktemp("source") / "a.csv"
+    leak(1500).to_csv(path, index=False)
     return Released(path, {"price": "2%", "area_m2": "1"})
 
 

@@ -33,12 +33,14 @@ def read(tmp_path, data):
 
 
 def saved(write):
-    write(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    write(buffer)
     return buffer.getvalue()
 
 
 def zipped(members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
         for name, data in members.items():
             archive.writestr(name, data)
     return buffer.getvalue()
@@ -99,8 +101,8 @@ def test_a_whole_copy_with_an_odd_column_is_traced(tmp_path):
 
 def encrypted(data):
     """Sets the flag of the last member, in the directory."""
-    at = data.rindex(b"PK\x01\x02") + 8
-    return data[:at] + b"\x01" + data[at + 1 :]
+    flags_offset = data.rindex(b"PK\x01\x02") + 8
+    return data[:flags_offset] + b"\x01" + data[flags_offset + 1 :]
 
 
 TEXT = sales(600).to_csv(index=False)
@@ -149,7 +151,8 @@ def test_a_stranger_s_table_that_was_read_is_unrelated(tmp_path, data):
 
 
 def test_no_entity_is_expanded_and_no_file_is_fetched(tmp_path):
-    (secret := tmp_path / "secret").write_text("41")
+    secret = tmp_path / "secret"
+    secret.write_text("41")
     laughs = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 10}">' for n in range(12))
     prolog = f'<?xml version="1.0"?><!DOCTYPE a [<!ENTITY e0 "41">{laughs}<!ENTITY f SYSTEM "{secret.as_uri()}">]>'
     rows = "".join(f'<row a="&e0;" b="&e12;"><c>&f;</c><d>&e0;</d><price>{n}</price></row>' for n in range(30))

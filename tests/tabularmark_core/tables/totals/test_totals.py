@@ -26,8 +26,8 @@ def rows_of(signed=False):
     return [[str(n), f"item {n % 9}", f"{Decimal(int(cents[n])) / 100:.2f}", str(stock[n])] for n in range(ROWS)]
 
 
-def column(rows, at=2):
-    return [Decimal(row[at]) for row in rows]
+def column(rows, index=2):
+    return [Decimal(row[index]) for row in rows]
 
 
 def european(number):
@@ -105,7 +105,8 @@ FORMATS = {
 def test_subtotals_and_their_grand_total_stay_true_in_every_format(tmp_path, format):
     frame = pd.DataFrame(rows_of(), columns=["id", "item", "price", "stock"]).astype({"price": float})
     save, load = FORMATS[format]
-    save(with_totals(frame), path := tmp_path / f"a.{format}")
+    path = tmp_path / f"a.{format}"
+    save(with_totals(frame), path)
     release = Released(path, {"price": "2%"})
     release.check()
     copy = load(io.BytesIO(release.copy()))
