@@ -34,30 +34,41 @@ if TYPE_CHECKING:
     from tabularmark.results.releases import Published
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
-_MOST_ROWS, _TEASER_ROWS = 500_000, 1000
+_MOST_ROWS = 500_000  # reading a user's table stops past this many, as leaks are made in memory
+_TEASER_ROWS = 1000
+_LEAK_MARGIN = 1.15  # on the smallest traceable leak, for a table in which a teaser is too few rows
+
+
+def _forget_real_services() -> None:
+    """Unsets the variables that point at a real vault, bucket, receiver or Prefect server."""
+    for name in list(os.environ):
+        is_a_setting = name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
+        if is_a_setting or name == "PREFECT_API_URL":
+            del os.environ[name]
 
 
 class Demo:
+    """A new workspace with one dataset, and a few buyers of whom one leaks their copy."""
+
     def __init__(self, folder: Path, file: str | None) -> None:
+        """Makes the workspace in `folder`, and adds `file` to it, or else generated data."""
         if folder.exists() and any(folder.iterdir()):
             raise TabularMarkError(f"{folder} is not empty. Name a new folder.")
-        # Variables that point at a real vault, bucket, receiver or Prefect server must not reach a demo.
-        for name in list(os.environ):
-            if name == "PREFECT_API_URL" or (
-                name.startswith("TABULARMARK_") and not name.startswith("TABULARMARK_S3_")
-            ):
-                del os.environ[name]
+        _forget_real_services()
         self._random = np.random.default_rng(list(new_secret("demo")))
-        self.workspace, self.leaker = WorkspaceFolder.create(folder), str(self._random.choice(_BUYERS))
+        self.workspace = WorkspaceFolder.create(folder)
+        self.leaker = str(self._random.choice(_BUYERS))
         self.workspace.vault.buyers.add(_BUYERS)
         self._accused: set[str] = set()
-        self._leak: Path | None = None  # the first that was traced
+        self._first_traced: Path | None = None
         self.added = self._add(file)
 
     def _add(self, file: str | None) -> AddedDataset | AddedProduct:
         if file is None:
-            property_sales(50_000).to_csv(file := str(self.workspace.root / "property-sales.csv"), index=False)
-        self._source, self._table = file, add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
+            file = str(self.workspace.root / "property-sales.csv")
+            property_sales(50_000).to_csv(file, index=False)
+        self._source = file
+        self._table = add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
         return self._table
 
     def publish(self) -> "Published":
@@ -66,10 +77,11 @@ class Demo:
         return release("demo", None, str(self.workspace.root))
 
     def _read(self, uri: str) -> pd.DataFrame:
+        """Returns a table, or the start of a large one, with every cell as text."""
         with self.workspace.scratch() as scratch:
             listing = list_source(self.workspace.locate(uri), scratch, self.workspace.locate)
-            taken = snapshot_files(listing, "demo", runner := Runner(scratch))
-            source = open_source(taken, runner, ReadOptions())
+            runner = Runner(scratch)
+            source = open_source(snapshot_files(listing, "demo", runner), runner, ReadOptions())
             batches: list[pa.Table] = []
             for batch in source.whole().batches():
                 batches.append(pa.table([as_text(column) for column in batch.columns], names=source.names))
@@ -78,10 +90,13 @@ class Demo:
         frame: pd.DataFrame = pa.concat_tables(batches).to_pandas()
         return frame
 
+    def _leakers_copy(self, published: "Published") -> str:
+        return next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker)
+
     def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
-        """What happened, and the file that came of it."""
-        copy = self._read(next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker))
-        enough = round(1.15 * (self._table.smallest_leak or len(copy)))  # for a table that cannot give a teaser
+        """Writes each suspect in turn, and yields a sentence on what happened together with its file."""
+        copy = self._read(self._leakers_copy(published))
+        enough = round(_LEAK_MARGIN * (self._table.smallest_leak or len(copy)))
         rows = min(max(_TEASER_ROWS, enough), len(copy))
         disguised = copy.sample(rows, random_state=self._random).sample(frac=1, axis=1, random_state=self._random)
         disguised.columns = pd.Index([f"field_{number}" for number in range(1, len(copy.columns) + 1)])
@@ -93,19 +108,25 @@ class Demo:
             "source.csv": ("Someone leaks the unmarked source.", self._read(self._source)),
             "other.csv": ("A table of someone else's turns up.", property_sales(3000, seed=7).iloc[:, 2:]),
         }
-        for name, (what, table) in stories.items():
-            table.to_csv(path := self.workspace.root / "suspects" / name, index=False)
-            yield what, path
+        for name, (story, table) in stories.items():
+            path = self.workspace.root / "suspects" / name
+            table.to_csv(path, index=False)
+            yield story, path
 
     def investigate(self, path: Path, with_report: bool) -> Investigation:
+        """Runs the investigation flow on a suspect, and remembers whom it accuses."""
         from flows.investigation import investigate
 
-        (result,) = investigate(request_investigation(self.workspace, str(path)).reference, str(self.workspace.root))
-        self._leak = self._leak or (path if result.finding and result.finding.accused else None)
-        self._accused |= {entry.buyer for entry in result.finding.accused} if result.finding else set()
+        drop = request_investigation(self.workspace, str(path))
+        (result,) = investigate(drop.reference, str(self.workspace.root))
+        if result.finding and result.finding.accused:
+            self._accused.update(score.buyer for score in result.finding.accused)
+            if self._first_traced is None:
+                self._first_traced = path
         return replace(result, file=path.name, report=result.report if with_report else None)
 
     def check(self) -> None:
+        """Raises unless the investigations named the leaker and no one else."""
         if self._accused != {self.leaker}:
             named = ", ".join(sorted(self._accused)) or "no one"
             raise TabularMarkError(
@@ -113,41 +134,47 @@ class Demo:
             )
 
     def verify_its_case(self) -> Verification:
-        """As the leaker's expert would: with the public key, and the manifest that came with their copy."""
-        assert self._leak
-        root, vault = self.workspace.root, self.workspace.vault
+        """Makes a case of the first leak that was traced, and verifies it as the leaker's expert would.
+
+        That is with the public key, and the manifest that came with the leaker's copy.
+        """
+        assert self._first_traced
+        root = self.workspace.root
+        case = root / "case.zip"
         with self.workspace.scratch() as scratch:
-            leak = [LocalLocation(self._leak)]
-            make_case(self.workspace, leak, self.leaker, root / "case.zip", CaseOptions(), scratch)
-        (key := root / "public-key.pem").write_text(vault.commitments.signer.public_key)
-        return verify(root / "case.zip", key, list(root.glob(f"deliveries/{self.leaker}/demo/*/manifest.json")))
+            make_case(self.workspace, [LocalLocation(self._first_traced)], self.leaker, case, CaseOptions(), scratch)
+        key = root / "public-key.pem"
+        key.write_text(self.workspace.vault.commitments.signer.public_key)
+        return verify(case, key, list(root.glob(f"deliveries/{self.leaker}/demo/*/manifest.json")))
 
 
 class ProductDemo(Demo):
-    """Of related tables. One of the seller's own is leaked whole."""
+    """The demo for related tables. A product of the seller's own is leaked whole, and the generated one in parts."""
 
     def _add(self, file: str | None) -> AddedProduct:
         self._is_generated = file is None
         if file is None:
-            (folder := self.workspace.root / "web-shop").mkdir()
+            folder = self.workspace.root / "web-shop"
+            folder.mkdir()
             for name, table in web_shop(12_000).items():
                 table.to_csv(folder / f"{name}.csv", index=False)
-        return add_product(self.workspace, "demo", file or str(folder), ProductOptions(), {})
+            file = str(folder)
+        return add_product(self.workspace, "demo", file, ProductOptions(), {})
 
     def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
-        copy = next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker)
+        copy = self._leakers_copy(published)
         suspects = self.workspace.root / "suspects"
         if not self._is_generated:
-            yield (
-                f"{self.leaker} leaks all their tables.",
-                Path(shutil.make_archive(str(suspects / "leak"), "zip", copy)),
-            )
+            archive = shutil.make_archive(str(suspects / "leak"), "zip", copy)
+            yield f"{self.leaker} leaks all their tables.", Path(archive)
             return
-        lines, orders, customers = (self._read(f"{copy}/{name}.csv") for name in ("lines", "orders", "customers"))
+        lines = self._read(f"{copy}/lines.csv")
+        orders = self._read(f"{copy}/orders.csv")
+        customers = self._read(f"{copy}/customers.csv")
         stories = {
             "joined.csv": ("lines, joined with their orders and customers", lines.merge(orders).merge(customers)),
             "orders.csv": ("orders, whose totals follow the marks in other tables", orders),
         }
-        for name, (what, table) in stories.items():
+        for name, (story, table) in stories.items():
             table.sample(_TEASER_ROWS, random_state=self._random).to_csv(suspects / name, index=False)
-            yield f"{self.leaker} leaks {_TEASER_ROWS:,} {what}.", suspects / name
+            yield f"{self.leaker} leaks {_TEASER_ROWS:,} {story}.", suspects / name

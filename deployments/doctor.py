@@ -14,7 +14,10 @@ from tabularmark_core.errors import explain
 
 
 def _check_prefect(workspace: WorkspaceFolder) -> Iterator[Check]:
-    """It starts no server: the question is whether one would be there on its own."""
+    """Yields the checks of the Prefect server, the schedules and the trigger.
+
+    It starts no server: the question is whether one would be there on its own.
+    """
     schedules, _ = workspace.schedules()  # a dataset's own line tells its fault
     try:
         if server := running_server(workspace.root):
@@ -33,22 +36,24 @@ def _check_prefect(workspace: WorkspaceFolder) -> Iterator[Check]:
 
     yield Check("prefect", "ok", f"{urlsplit(server.api).hostname} answers")
     for dataset, schedule in schedules.items():
-        yield tried(f"schedule {dataset}", partial(inspecting.schedule, workspace, dataset, schedule))
-    yield tried("trigger", partial(inspecting.trigger, workspace))
+        yield tried(f"schedule {dataset}", partial(inspecting.check_schedule, workspace, dataset, schedule))
+    yield tried("trigger", partial(inspecting.check_trigger, workspace))
 
 
 def examine(folder: Path | None, test_alert: bool) -> Iterator[Check]:
-    """What needs the vault is left out if the vault fails."""
+    """Yields each check as it is made. Those that need the vault are left out if the vault fails."""
     try:
         workspace = WorkspaceFolder.open(folder)
     except Exception as error:
         yield Check("settings", "failed", str(explain(error)))
         return
     yield Check("settings", "ok", str(workspace.root))
-    yield tried("key", partial(records.key, workspace))
-    yield (vault := tried("vault", partial(records.vault, workspace)))
-    yield from check_places(workspace, with_vault=vault.status == "ok")
+    yield tried("key", partial(records.check_key, workspace))
+    vault_check = tried("vault", partial(records.check_vault, workspace))
+    yield vault_check
+    has_vault = vault_check.status == "ok"
+    yield from check_places(workspace, with_vault=has_vault)
     yield from _check_prefect(workspace)
-    yield tried("receivers", partial(records.receivers, workspace, test_alert))
-    if vault.status == "ok":
+    yield tried("receivers", partial(records.check_alerting, workspace, test_alert))
+    if has_vault:
         yield from records.check_records(workspace)

@@ -1,4 +1,4 @@
-"""Whether the server has a workspace's schedules and trigger, and something that starts their runs."""
+"""Checks that the server has a workspace's schedules and trigger, and that something starts their runs."""
 
 import time
 
@@ -12,18 +12,20 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.settings import Schedule
 from tabularmark.vault.audit import timestamp
 from tabularmark_core.errors import TabularMarkError
-from tasks.investigation import EVENT
+from tasks.investigation import DROP_EVENT
 
-_APPLY = "Start `tabularmark serve` anew, or run `tabularmark deploy`."
+_HOW_TO_APPLY = "Start `tabularmark serve` anew, or run `tabularmark deploy`."
 
 
-def _served(client: SyncPrefectClient, name: str) -> DeploymentResponse:
+def _served_deployment(client: SyncPrefectClient, name: str) -> DeploymentResponse:
+    """Returns the deployment FLOW/NAME. Raises if it is missing, or if no worker or `serve` starts its runs."""
     try:
         deployment = client.read_deployment_by_name(name)
     except ObjectNotFound:
-        raise TabularMarkError(f"The server has no deployment {name}. {_APPLY}") from None
+        raise TabularMarkError(f"The server has no deployment {name}. {_HOW_TO_APPLY}") from None
     if pool := deployment.work_pool_name:
-        if (status := client.read_work_pool(pool).status) != "READY":
+        status = client.read_work_pool(pool).status
+        if status != "READY":
             fix = "Resume it." if status == "PAUSED" else "Start a worker."
             raise TabularMarkError(f'The work pool "{pool}" starts no runs. {fix}')
     elif deployment.status != "READY":
@@ -31,26 +33,30 @@ def _served(client: SyncPrefectClient, name: str) -> DeploymentResponse:
     return deployment
 
 
-def schedule(workspace: WorkspaceFolder, dataset: str, wanted: Schedule) -> str:
+def check_schedule(workspace: WorkspaceFolder, dataset: str, wanted: Schedule) -> str:
+    """Checks that the server has a dataset's schedule and that it is not paused, and says when it fires next."""
     with get_client(sync_client=True) as client:
-        deployment = _served(client, f"release/{release_deployment(workspace, dataset)}")
-    same = [
+        deployment = _served_deployment(client, f"release/{release_deployment(workspace, dataset)}")
+    matching = [
         entry
         for entry in deployment.schedules
         if isinstance(entry.schedule, CronSchedule)
         and (entry.schedule.cron, entry.schedule.timezone) == (wanted.cron, wanted.timezone)
     ]
-    if not same:
-        raise TabularMarkError(f"The server has another schedule than the dataset's settings. {_APPLY}")
-    if deployment.paused or not any(entry.active for entry in same):
+    if not matching:
+        raise TabularMarkError(f"The server has another schedule than the dataset's settings. {_HOW_TO_APPLY}")
+    if deployment.paused or not any(entry.active for entry in matching):
         raise TabularMarkError(f"It is paused. Resume {deployment.name} in the Prefect UI.")
     return f"next at {timestamp(wanted.next_after(time.time()))}"
 
 
-def trigger(workspace: WorkspaceFolder) -> str:
+def check_trigger(workspace: WorkspaceFolder) -> str:
+    """Checks that the event of a dropped file starts an investigation."""
     with get_client(sync_client=True) as client:
-        deployment = _served(client, f"investigate/{workspace.settings.name}")
+        deployment = _served_deployment(client, f"investigate/{workspace.settings.name}")
         automations = client.read_resource_related_automations(f"prefect.deployment.{deployment.id}")
-    if not any(each.enabled and EVENT in getattr(each.trigger, "expect", ()) for each in automations):
-        raise TabularMarkError(f"The automation that starts investigations is missing or switched off. {_APPLY}")
+    if not any(
+        automation.enabled and DROP_EVENT in getattr(automation.trigger, "expect", ()) for automation in automations
+    ):
+        raise TabularMarkError(f"The automation that starts investigations is missing or switched off. {_HOW_TO_APPLY}")
     return "a dropped file starts an investigation"

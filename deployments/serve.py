@@ -34,69 +34,88 @@ from tasks.artifacts import show_status
 from tasks.investigation import announce
 from tasks.runs import drop_backlog, runs_in, settle_runs
 
-_ROUND_SECONDS = 0.5
+_ROUND_SECONDS = 0.5  # each part of the service rests this long between its rounds
 _S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request
-_OVERDUE_SECONDS = 10.0
+_OVERDUE_SECONDS = 10.0  # between looks for overdue work, and for runs that have died
 _SWEEP_SECONDS = 600  # between looks at whether old copies are due to be removed
-_POLL_SECONDS = 15  # to answer which runs are due
+_POLL_TIMEOUT_SECONDS = 15  # the server has this long to answer which runs are due
 _READY_SECONDS = 20  # between polls while no run is due. After 60 without one, a deployment shows as not ready
 _BLIP_SECONDS = 5  # a fault that passes sooner is not worth a word
-_REMINDER_SECONDS = 3600
+_REMINDER_SECONDS = 3600  # between alerts about a fault that lasts
 
 
-class _Fault:
-    """One part of the service that may be failing. It says so once, and once more when it is over."""
+class _FaultReporter:
+    """Reports the faults of one part of the service. It warns once, and once more when the fault is over."""
 
     def __init__(self, part: str, alert: Callable[[str], Alert], warn: Callable[[str], None]) -> None:
-        self._part, self._alert, self._warn = part, alert, warn
-        self._since: float | None = None
-        self._told: float | None = None
+        self._part = part
+        self._alert = alert
+        self._warn = warn
+        self._failing_since: float | None = None
+        self._last_alerted: float | None = None
 
-    async def met(self, workspace: WorkspaceFolder, error: Exception) -> None:
-        now, message = time.monotonic(), str(fault_of(error) if isinstance(error, httpx.HTTPError) else explain(error))
-        self._since = self._since or now
-        if now - self._since < _BLIP_SECONDS or (self._told and now - self._told < _REMINDER_SECONDS):
+    async def failed(self, workspace: WorkspaceFolder, error: Exception) -> None:
+        """Notes a failed round, and raises an alert unless the fault is brief so far or was reported lately."""
+        now = time.monotonic()
+        message = str(fault_of(error) if isinstance(error, httpx.HTTPError) else explain(error))
+        self._failing_since = self._failing_since or now
+        if now - self._failing_since < _BLIP_SECONDS:
             return
-        if not self._told:
+        if not self._last_alerted:
             self._warn(f"{message} {self._part} is held up, and is tried again until it works.")
-        self._told = now
+        elif now - self._last_alerted < _REMINDER_SECONDS:
+            return
+        self._last_alerted = now
         with contextlib.suppress(Exception):  # nothing is left to tell, and the service must go on
             await asyncio.to_thread(raise_alert, workspace, self._alert(message))
 
-    def passed(self) -> None:
-        if self._told:
+    def succeeded(self) -> None:
+        if self._last_alerted:
             self._warn(f"{self._part} works again.")
-        self._since = self._told = None
+        self._failing_since = None
+        self._last_alerted = None
 
 
 class _Service:
+    """The four loops of `serve`: starting runs, watching for suspects, upkeep, and removing old copies."""
+
     def __init__(self, workspace: WorkspaceFolder, warn: Callable[[str], None]) -> None:
-        self._workspace, self._warn = workspace, warn
-        name, limit = workspace.settings.name, workspace.settings.parallel_runs
-        self._runner = Runner(name, prefetch_seconds=0, limit=limit, pause_on_shutdown=False)
-        self._applied: object = None
-        self._next_check = self._next_settling = self._next_poll = 0.0
+        self._workspace = workspace
+        self._warn = warn
+        settings = workspace.settings
+        self._runner = Runner(settings.name, prefetch_seconds=0, limit=settings.parallel_runs, pause_on_shutdown=False)
+        self._applied_state: object = None  # of the settings, when the deployments were last applied
+        # These three are times on the monotonic clock.
+        self._next_overdue_check = 0.0
+        self._next_settling = 0.0
+        self._next_poll = 0.0
 
     def _apply_changed_settings(self) -> None:
+        """Applies the deployments again if the workspace's or any dataset's settings have changed."""
         workspace = self._workspace
         files = [file for file in sorted(workspace.root.glob("datasets/*.yaml")) if file.exists()]
-        if (state := [workspace.settings, *((file, file.stat().st_mtime_ns) for file in files)]) == self._applied:
+        state = (workspace.settings, [(file, file.stat().st_mtime_ns) for file in files])
+        if state == self._applied_state:
             return
         add = partial(self._runner.add_deployment, _sync=True)  # type: ignore[call-arg]
         for dataset, fault in apply_deployments(workspace, str(workspace.root), None, add).faults.items():
             self._warn(f"{dataset} is not scheduled: {fault}")
             raise_alert(workspace, messages.about_dataset(dataset, fault))
         drop_backlog(workspace)
-        self._applied = state
+        self._applied_state = state
 
     def _settle(self) -> None:
+        """Ends the runs that have died and renews the status artifact, if it is time to."""
         if time.monotonic() >= self._next_settling:
             settle_runs(self._workspace)
             show_status(self._workspace)
             self._next_settling = time.monotonic() + _OVERDUE_SECONDS
 
     def _has_runs_to_start(self) -> bool:
-        """The runner's own poll writes to the server's database, which would hold up the UI. This only reads."""
+        """Brings the server up to date with the workspace, and returns whether a run is due and there is room for it.
+
+        The runner's own poll writes to the server's database, which would hold up the UI. Asking for runs only reads.
+        """
         with without_retries():
             self._apply_changed_settings()
             with contextlib.suppress(TabularMarkError):  # a fault of the vault, which `_keep_up` tells
@@ -105,18 +124,19 @@ class _Service:
             if not self._runner.has_slots_available():
                 return False
             with get_client(sync_client=True) as client:
-                flows, ours = ["release", "investigate"], self._workspace.settings.name
-                return bool(runs_in(client, [StateType.SCHEDULED], flows, ours))
+                tag = self._workspace.settings.name
+                return bool(runs_in(client, [StateType.SCHEDULED], ["release", "investigate"], tag))
 
     async def _start_runs(self) -> None:
+        """Has the runner poll for runs if one is due, or if its deployments would soon show as not ready."""
         try:
             if await asyncio.to_thread(self._has_runs_to_start) or time.monotonic() >= self._next_poll:
                 # `Runner.start` would poll for us, but it kills every run and exits when the server has been away.
-                async with asyncio.timeout(_POLL_SECONDS):
+                async with asyncio.timeout(_POLL_TIMEOUT_SECONDS):
                     await self._runner._get_and_submit_flow_runs()  # type: ignore[no-untyped-call]
                 self._next_poll = time.monotonic() + _READY_SECONDS
         except (httpx.HTTPError, TimeoutError) as error:
-            self._applied = None  # the server may come back empty, or with a backlog
+            self._applied_state = None  # the server may come back empty, or with a backlog
             if isinstance(error, TimeoutError):
                 raise RetryableError("The Prefect server does not answer.") from None
             raise
@@ -127,27 +147,30 @@ class _Service:
         await asyncio.to_thread(notice_drops, self._workspace)
 
     async def _sweep(self) -> None:
+        """Waits, then gets the missing time stamps and removes the copies that have expired."""
         await asyncio.sleep(_SWEEP_SECONDS)
         await asyncio.to_thread(stamp_commitments, self._workspace)
         await asyncio.to_thread(remove_all_expired, self._workspace)
 
     def _keep_up(self) -> None:
+        """Opens the workspace anew, reports overdue work, and sends the alerts that wait."""
         try:
             self._workspace = WorkspaceFolder.unlock(self._workspace.root)  # its settings or its key may have changed
         finally:  # while they are broken, the last good ones serve
-            if time.monotonic() >= self._next_check:
+            if time.monotonic() >= self._next_overdue_check:
                 report_overdue(self._workspace)
-                self._next_check = time.monotonic() + _OVERDUE_SECONDS
+                self._next_overdue_check = time.monotonic() + _OVERDUE_SECONDS
             send_pending(self._workspace)
 
     async def _repeat(self, work: Callable[[], Awaitable[None]], part: str, alert: Callable[[str], Alert]) -> None:
-        fault = _Fault(part, alert, self._warn)
+        """Does one part's `work` until it is cancelled. `alert` words the alert about a fault that lasts."""
+        reporter = _FaultReporter(part, alert, self._warn)
         while True:
             try:
                 await work()
-                fault.passed()
+                reporter.succeeded()
             except Exception as error:
-                await fault.met(self._workspace, error)
+                await reporter.failed(self._workspace, error)
             await asyncio.sleep(_ROUND_SECONDS)
 
     async def run(self, ready: Callable[[], None]) -> None:
@@ -172,6 +195,7 @@ class _Service:
 
 
 def serve(workspace: WorkspaceFolder, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
+    """Serves until SIGINT or SIGTERM. It calls `ready` once it is at work, and `warn` with each line for the user."""
     # A run imports from its current folder first, where a user's `secrets.py` or `random.py` would hide Python's.
     empty = Path(workspace.root, ".prefect", "empty")
     empty.mkdir(parents=True, exist_ok=True)

@@ -11,8 +11,9 @@ import time
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import IO, Any
 
-_RESTART_SECONDS = 2
-_BUSY = 503
+_RESTART_SECONDS = 2  # between looks at whether the server has died
+_SHUTDOWN_SECONDS = 10  # a server that has not stopped by then is cut off
+_BUSY_STATUS = 503
 _BUSY_WAITS = [0.02 * 1.5**step for step in range(14)]  # seconds; about 12 in all
 
 _Message = MutableMapping[str, Any]
@@ -21,16 +22,23 @@ _Send = Callable[[_Message], Awaitable[None]]
 
 
 class Child:
-    """The parent's side. The socket stays open, so requests wait while a server that died is started again."""
+    """The server's process, as its parent sees it.
+
+    The socket stays open, so requests wait while a server that died is started again.
+    """
 
     def __init__(self, listener: socket.socket, full: bool, environment: dict[str, str], log: IO[str]) -> None:
-        self._listener, self._full, self._environment, self._log = listener, full, environment, log
-        self._stopped, self._lock = threading.Event(), threading.Lock()
+        self._listener = listener
+        self._full = full
+        self._environment = environment
+        self._log = log
+        self._stopped = threading.Event()
+        self._lock = threading.Lock()
         self._process = self._start()
 
     def _start(self) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
-            [sys.executable, "-P", __file__, str(self._listener.fileno()), "full" * self._full],
+            [sys.executable, "-P", __file__, str(self._listener.fileno()), "full" if self._full else ""],
             env=self._environment,
             stdin=subprocess.PIPE,
             stdout=self._log,
@@ -46,6 +54,8 @@ class Child:
         return self._process.poll() is not None
 
     def keep_alive(self) -> None:
+        """Starts a thread that restarts the server whenever it dies."""
+
         def restart_when_dead() -> None:
             while not self._stopped.wait(_RESTART_SECONDS):
                 with self._lock:
@@ -75,31 +85,38 @@ class Patient:
         self._app = app
 
     async def __call__(self, scope: _Message, receive: _Receive, send: _Send) -> None:
-        request: list[_Message] = []
-        for seconds in _BUSY_WAITS if scope["type"] == "http" else ():
-            if await self._answers(dict(scope), self._replayed(request, receive), send):
-                return
-            await asyncio.sleep(seconds)
+        request: list[_Message] = []  # as much as has been read of it
+        if scope["type"] == "http":
+            for seconds in _BUSY_WAITS:
+                if await self._try_once(dict(scope), self._replayed(request, receive), send):
+                    return
+                await asyncio.sleep(seconds)
         await self._app(scope, self._replayed(request, receive) if request else receive, send)
 
     @staticmethod
     def _replayed(request: list[_Message], receive: _Receive) -> _Receive:
-        """What earlier tries have read of the request, and then the rest. So a body is held only if `app` reads it."""
+        """Returns a `receive` that gives what earlier tries have read of the request, and then the rest.
+
+        So a body is held in memory only if `app` reads it.
+        """
         earlier = iter(list(request))
 
         async def replay() -> _Message:
-            if (message := next(earlier, None)) is None:
-                request.append(message := await receive())
+            message = next(earlier, None)
+            if message is None:
+                message = await receive()
+                request.append(message)
             return message
 
         return replay
 
-    async def _answers(self, scope: _Message, receive: _Receive, send: _Send) -> bool:
+    async def _try_once(self, scope: _Message, receive: _Receive, send: _Send) -> bool:
+        """Passes a request to `app`, and returns whether it was answered. An answer of "busy" is not sent on."""
         is_busy = False
 
         async def send_unless_busy(message: _Message) -> None:
             nonlocal is_busy
-            is_busy = is_busy or message.get("status") == _BUSY
+            is_busy = is_busy or message.get("status") == _BUSY_STATUS
             if not is_busy:
                 await send(message)
 
@@ -112,13 +129,14 @@ class Patient:
 
 
 def main(descriptor: int, full: bool) -> None:
+    """Runs the server on the socket with this file descriptor, in the child process."""
     server = None
 
     def stop_with_parent() -> None:
         sys.stdin.read()
         if server is not None:
             server.should_exit = True
-            time.sleep(10)
+            time.sleep(_SHUTDOWN_SECONDS)
         os._exit(0)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()

@@ -17,7 +17,7 @@ from tasks.artifacts import kept_current, shown_in_prefect
 
 
 def _examine(workspace: WorkspaceFolder, drop: Drop) -> tuple[Investigation, bool]:
-    """With whether it is new, and not the result that the same content had before."""
+    """Returns the result for a drop and whether it is new, as opposed to the one that the same content had before."""
     taken = None
     with (
         workspace.scratch() as scratch,

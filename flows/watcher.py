@@ -24,16 +24,18 @@ def watch(folder: str | None = None) -> None:
     `folder` is the workspace.
     """
     workspace = WorkspaceFolder.open(folder)
-    with ExitStack() as steps:  # each is taken, last one first, even if another fails
-        for step in (
-            remove_all_expired,
-            stamp_commitments,
-            show_status,
-            drop_backlog,
-            send_pending,
-            announce,
-            report_overdue,
-            settle_runs,
-            look_for_drops,
-        ):
-            steps.callback(step, workspace)
+    steps = (
+        look_for_drops,
+        settle_runs,
+        report_overdue,
+        announce,
+        send_pending,
+        drop_backlog,
+        show_status,
+        stamp_commitments,
+        remove_all_expired,
+    )
+    # As it closes, the stack calls every step even if another fails. It calls the last one that it was given first.
+    with ExitStack() as stack:
+        for step in reversed(steps):
+            stack.callback(step, workspace)

@@ -17,12 +17,12 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _may_pass(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:
+def _is_retryable(task: Task[..., Any], run: TaskRun, state: State[Any]) -> bool:
     return isinstance(state.data, RetryableError)
 
 
 def _as_task(function: Callable[P, R], run_name: str | None, retry: bool) -> Task[P, R]:
-    """A task that caches and persists nothing. With `retry`, faults that may pass are tried again."""
+    """Returns a task that caches and persists nothing. With `retry`, faults that may pass are tried again."""
     name = function.__name__.replace("_", " ")
     return Task(
         without_cells(function),
@@ -32,12 +32,15 @@ def _as_task(function: Callable[P, R], run_name: str | None, retry: bool) -> Tas
         persist_result=False,
         retries=len(RETRY_DELAYS) if retry else 0,
         retry_delay_seconds=RETRY_DELAYS,
-        retry_condition_fn=_may_pass,
+        retry_condition_fn=_is_retryable,
     )
 
 
 def step(run_name: str | None = None, retry: bool = False) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Calls run as a task, with their arguments quoted, or Prefect would walk through every table in them."""
+    """Returns a decorator that runs each call of a function as a Prefect task.
+
+    The arguments are quoted, or Prefect would walk through every table in them.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         task: Callable[..., R] = _as_task(function, run_name, retry)

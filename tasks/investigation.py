@@ -1,7 +1,4 @@
-"""The tasks of the investigation flow.
-
-The events that start investigations.
-"""
+"""The tasks of the investigation flow, and the events that start its runs."""
 
 import logging
 import time
@@ -22,6 +19,14 @@ from tasks import artifacts, this_run
 from tasks.boundary import step
 from tasks.runs import runs_in
 
+DROP_EVENT = "tabularmark.suspect.dropped"
+# By a run's state, how long it may take to claim its drop. After that it may be stranded, and another is asked for.
+_SECONDS_TO_CLAIM = {
+    StateType.SCHEDULED: PATIENCE_SECONDS,
+    StateType.PENDING: PATIENCE_SECONDS,
+    StateType.RUNNING: LEASE_SECONDS,
+}
+
 
 @step("trace {drop.label}")
 def trace_suspect(workspace: WorkspaceFolder, drop: Drop, taken: Snapshot, runner: Runner) -> Investigation:
@@ -34,29 +39,26 @@ def record(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Inv
 
 
 def show(workspace: WorkspaceFolder, drop: Drop, result: Investigation, is_new: bool) -> None:
+    """Shows a result in the run's name, log and artifacts. Unless it `is_new`, the same content had it before."""
     if not is_new:
         this_run.log(f"The same content was investigated at {timestamp(result.created)}, as {result.file}.")
         this_run.log("This is what was found then. Retry this run to trace it anew.")
-    this_run.rename(f"investigate {drop.label}: {result.outcome}{'' if is_new else ', as before'}")
-    for line in messages.about_investigation(result, workspace.vault.buyers.titles()).body.splitlines():
-        this_run.log(line, logging.WARNING if result.verdict in ("traced", "failed") else logging.INFO)
+    outcome = result.outcome if is_new else f"{result.outcome}, as before"
+    this_run.rename(f"investigate {drop.label}: {outcome}")
+    alert = messages.about_investigation(result, workspace.vault.buyers.titles())
+    level = logging.WARNING if result.verdict in ("traced", "failed") else logging.INFO
+    for line in alert.body.splitlines():
+        this_run.log(line, level)
     artifacts.finding(workspace, result)
 
 
-EVENT = "tabularmark.suspect.dropped"
-# By a run's state, how long it may take to claim its drop. After that it may be stranded, and another is asked for.
-_SECONDS_TO_CLAIM = {
-    StateType.SCHEDULED: PATIENCE_SECONDS,
-    StateType.PENDING: PATIENCE_SECONDS,
-    StateType.RUNNING: LEASE_SECONDS,
-}
-
-
 def resource_prefix(workspace: WorkspaceFolder) -> str:
+    """Returns how the resource ids in this workspace's events begin. Its trigger matches on that."""
     return f"{workspace.settings.name}.suspect."
 
 
 def _may_yet_claim(run: FlowRun) -> bool:
+    """Checks whether a run is still within the time that its state allows it for claiming its drop."""
     assert run.state is not None
     since = run.expected_start_time if run.state.is_scheduled() and run.expected_start_time else run.state.timestamp
     return time.time() - since.timestamp() < _SECONDS_TO_CLAIM[run.state.type]
@@ -64,17 +66,19 @@ def _may_yet_claim(run: FlowRun) -> bool:
 
 def _event(workspace: WorkspaceFolder, drop: Drop) -> Event:
     resource = {"prefect.resource.id": resource_prefix(workspace) + drop.id, "prefect.resource.name": drop.label}
-    return Event(event=EVENT, resource=Resource(resource), payload={"uri": drop.reference})
+    return Event(event=DROP_EVENT, resource=Resource(resource), payload={"uri": drop.reference})
 
 
 def announce(workspace: WorkspaceFolder) -> None:
     """Raises an event for each drop that is next in line, unless a run is already on its way to it."""
-    if not (waiting := workspace.vault.drops.waiting(workspace.settings.parallel_runs)):
+    waiting = workspace.vault.drops.waiting(workspace.settings.parallel_runs)
+    if not waiting:
         return
     with get_client(sync_client=True) as client:
-        coming = runs_in(client, _SECONDS_TO_CLAIM, ["investigate"], workspace.settings.name)
-        named = [run.parameters.get("suspect") for run in coming if _may_yet_claim(run)]
-        if events := [_event(workspace, drop) for drop in waiting if drop.reference not in named]:
+        runs = runs_in(client, list(_SECONDS_TO_CLAIM), ["investigate"], workspace.settings.name)
+        spoken_for = [run.parameters.get("suspect") for run in runs if _may_yet_claim(run)]
+        events = [_event(workspace, drop) for drop in waiting if drop.reference not in spoken_for]
+        if events:
             # Unlike `emit_event`, this fails when the server is down.
             client.request("POST", "/events", json=[event.model_dump(mode="json") for event in events])
     workspace.vault.drops.mark_announced(waiting)

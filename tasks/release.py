@@ -14,6 +14,8 @@ R = TypeVar("R")
 
 
 class PrefectHost(Host):
+    """The host of a release that runs inside a flow run."""
+
     def run_id(self) -> str:
         return this_run.run_id()
 

@@ -19,19 +19,23 @@ def is_retry() -> bool:
 
 
 def was_started_by_event() -> bool:
-    """Then no one is looking at it."""
+    """Checks whether an automation started the run, in which case no one is looking at it."""
     context = FlowRunContext.get()
     creator = context.flow_run.created_by if context and context.flow_run else None
     return creator is not None and creator.type == "AUTOMATION"
 
 
 def log(line: str, level: int = logging.INFO) -> None:
-    """In the run's own log, even from within a task."""
-    if (context := FlowRunContext.get()) and context.flow_run:
+    """Writes a line to the flow run's own log, even from within a task."""
+    context = FlowRunContext.get()
+    if context and context.flow_run:
         flow_run_logger(context.flow_run, context.flow).log(level, "%s", line)
 
 
 def rename(name: str) -> None:
-    """The list of runs shows the name. The state keeps Prefect's own, on which filters and automations go."""
+    """Renames the run, as the list of runs shows that name.
+
+    Its state keeps the name that Prefect gave it, on which filters and automations go.
+    """
     with suppress(httpx.HTTPError), get_client(sync_client=True) as client:  # a name is not worth a failed run
         client.set_flow_run_name(flow_run.id, name)
