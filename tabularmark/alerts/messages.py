@@ -1,4 +1,7 @@
-"""The text of alerts. What matters most comes first, since a receiver may take only the start."""
+"""The text of alerts to the publisher (`about_...`) and of notices to buyers (`notice_of_...`).
+
+What matters most comes first, since a receiver may take only the start.
+"""
 
 from collections.abc import Mapping
 
@@ -8,12 +11,14 @@ from tabularmark.vault.ledger import DeliveryKind, LedgerEntry
 from tabularmark.vault.outbox import Alert
 from tabularmark.vault.releases import ReleaseRecord
 
+TEST = Alert("TabularMark: a test", "`tabularmark doctor --test-alert` sent this. Findings will arrive the same way.")
 _SEE_DOCTOR = "`tabularmark doctor` shows what is wrong."
 
 
 def about_investigation(result: Investigation, titles: Mapping[str, str] | None = None) -> Alert:
-    """`titles` are what buyers are called."""
-    finding, file = result.finding, result.file.rpartition("/")[2]
+    """Returns the alert about a finding, or about a failure to reach one. `titles` are what buyers are called."""
+    finding = result.finding
+    file = result.file.rpartition("/")[2]
     if finding is None:
         return Alert(
             f"TabularMark: a suspect could not be investigated, {file}",
@@ -26,11 +31,16 @@ def about_investigation(result: Investigation, titles: Mapping[str, str] | None 
     ]
     if finding.dataset:
         lines.append(f"Dataset {finding.dataset}, release {finding.release}.")
-    lines += filter(None, [finding.copied(), f"SHA-256: {result.sha256}"])
-    for entry in finding.accused:
-        lines.append(f"{(titles or {}).get(entry.buyer, entry.buyer)}: {entry.rarity}.")
-    lines += [finding.premises()] if finding.accused else []
-    return Alert(f"TabularMark: {result.outcome}, {'in ' * bool(finding.accused)}{file}", "\n".join(lines))
+    if rows_copied := finding.copied():
+        lines.append(rows_copied)
+    lines.append(f"SHA-256: {result.sha256}")
+    if not finding.accused:
+        return Alert(f"TabularMark: {result.outcome}, {file}", "\n".join(lines))
+    titles = titles or {}
+    for score in finding.accused:
+        lines.append(f"{titles.get(score.buyer, score.buyer)}: {score.rarity}.")
+    lines.append(finding.premises())
+    return Alert(f"TabularMark: {result.outcome}, in {file}", "\n".join(lines))
 
 
 def about_release(dataset: str, message: str) -> Alert:
@@ -102,6 +112,3 @@ def about_outage(message: str) -> Alert:
 
 def about_service(message: str) -> Alert:
     return Alert("TabularMark: the service cannot do its work", f"{message}\n{_SEE_DOCTOR}")
-
-
-TEST = Alert("TabularMark: a test", "`tabularmark doctor --test-alert` sent this. Findings will arrive the same way.")

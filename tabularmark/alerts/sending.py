@@ -1,6 +1,6 @@
-"""Sends what is in the outbox. A receiver that has an alert does not get it again when another is retried.
+"""Sends the alerts in the vault's outbox through Apprise, each cut to the length that its receiver takes.
 
-One alert to one receiver through Apprise, cut to what that receiver takes.
+A receiver that has an alert does not get it again when another receiver is retried.
 """
 
 from collections import Counter
@@ -12,27 +12,41 @@ from tabularmark.vault.outbox import Alert, Pending
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
 
-_LONGEST = 8000  # characters, for a webhook whose limit Apprise cannot know
-BRIEF = 140  # what any receiver takes, down to a text message
+# Lengths are in characters.
+_MOST_LENGTH = 8000  # for a webhook, whose limit Apprise cannot know
+_BRIEF_LENGTH = 140  # what any receiver takes, down to a text message
+_ORDINARY_LENGTH = 1500  # of a finding's alert; a longer one that is refused was probably too long
+_ATTEMPTS_BEFORE_BRIEF = 2  # after this many, even an alert of ordinary length may be too long for its receiver
+# A receiver that refuses this many alerts in a row is left until next time. With one, an alert that it will never
+# take holds up the rest; with many, a dead receiver delays the others.
+_MOST_REFUSALS = 3
+_ELLIPSIS = " ..."
 
 
-def shortened(text: str, limit: int) -> str:
-    """Cut after a whole line or item where it can be, since half of one buyer's name may be another's."""
+def _shortened(text: str, limit: int) -> str:
+    """Returns a text that is cut to `limit` characters.
+
+    The cut is after a whole line or item where it can be, since half of one buyer's name may be another's.
+    """
     if len(text) <= limit:
         return text
-    start = text[: max(limit - 4, 0)]
+    start = text[: max(limit - len(_ELLIPSIS), 0)]
     end = max(start.rfind("\n"), start.rfind(", "))
-    return f"{start[: end if end > 0 else max(start.rfind(' '), 0)]} ..."
+    if end <= 0:
+        end = max(start.rfind(" "), 0)
+    return start[:end] + _ELLIPSIS
 
 
 def _fitted(alert: Alert, receiver: Any, most: int) -> Alert:
+    """Returns the alert cut to the limits of an Apprise receiver, and its title and body each to `most` characters."""
     room = min(receiver.body_maxlen, most)
     if receiver.title_maxlen > 0 and not receiver.overflow_amalgamate_title:
-        return Alert(shortened(alert.title, min(receiver.title_maxlen, most)), shortened(alert.body, room))
-    return Alert("", shortened(f"{alert.title}\n{alert.body}", room))  # the two share one limit
+        return Alert(_shortened(alert.title, min(receiver.title_maxlen, most)), _shortened(alert.body, room))
+    return Alert("", _shortened(f"{alert.title}\n{alert.body}", room))  # the two share one limit
 
 
 def is_receiver(url: str) -> bool:
+    """Checks whether Apprise understands a URL. Nothing is sent."""
     from apprise import Apprise
     from apprise.logger import quiet_logs
 
@@ -40,29 +54,26 @@ def is_receiver(url: str) -> bool:
         return bool(Apprise().add(url))
 
 
-def notify(url: str, alert: Alert, most: int = _LONGEST) -> bool:
+def _notify(url: str, alert: Alert, most: int = _MOST_LENGTH) -> bool:
+    """Sends one alert to one receiver, and returns whether it was taken."""
     from apprise import Apprise, NotifyFormat
     from apprise.logger import quiet_logs
 
     with quiet_logs():
-        if not (apprise := Apprise()).add(url):
+        apprise = Apprise()
+        if not apprise.add(url):
             return False
         fitted = _fitted(alert, apprise[0], most)
-        return bool(apprise.notify(fitted.body, fitted.title, body_format=NotifyFormat.TEXT))
+        return bool(apprise._notify(fitted.body, fitted.title, body_format=NotifyFormat.TEXT))
 
 
-# A receiver that refuses this many alerts in a row is left until next time. With one, an alert that it will never
-# take holds up the rest; with many, a dead receiver delays the others.
-_MOST_REFUSALS = 3
-_ORDINARY_LENGTH = 1500  # of a finding's alert; a longer one that is refused was probably too long
-
-
-def _urls(workspace: WorkspaceFolder) -> list[str]:
+def _receiver_urls(workspace: WorkspaceFolder) -> list[str]:
     return [url.get_secret_value() for url in workspace.settings.alerts]
 
 
 def check_receivers(workspace: WorkspaceFolder) -> None:
-    for number, url in enumerate(_urls(workspace), 1):
+    """Raises if an address in `alerts` is no Apprise URL. The error gives its number, as a URL may hold a token."""
+    for number, url in enumerate(_receiver_urls(workspace), 1):
         if not is_receiver(url):
             raise TabularMarkError(
                 f"Address {number} in `alerts` (TABULARMARK_ALERTS) is not an Apprise URL. "
@@ -71,45 +82,71 @@ def check_receivers(workspace: WorkspaceFolder) -> None:
 
 
 def _offer(url: str, pending: Pending) -> bool:
-    """Receivers do not say why they refuse. Where length may be the reason, a brief form follows."""
-    if notify(url, pending.alert):
+    """Sends an alert to one receiver, and returns whether it was taken.
+
+    Receivers do not say why they refuse. Where length may be the reason, a brief form follows.
+    """
+    if _notify(url, pending.alert):
         return True
-    may_be_too_long = len(pending.alert.body) > _ORDINARY_LENGTH or pending.attempts >= 2
-    return may_be_too_long and notify(url, pending.alert, BRIEF)
+    may_be_too_long = len(pending.alert.body) > _ORDINARY_LENGTH or pending.attempts >= _ATTEMPTS_BEFORE_BRIEF
+    return may_be_too_long and _notify(url, pending.alert, _BRIEF_LENGTH)
+
+
+def _send_to_receivers(workspace: WorkspaceFolder, pending: Pending, urls: list[str], refusals: Counter[str]) -> bool:
+    """Offers an alert to each receiver that lacks it, records who has it now, and returns whether they all do.
+
+    `refusals` counts, by URL, the alerts that were refused in a row. It is updated.
+    """
+    vault = workspace.vault
+    # The vault knows a receiver only by a keyed hash of its URL.
+    receivers = {keyed.derive(vault.database.audit_key, "receiver", url).hex()[:16]: url for url in urls}
+    reached = list(pending.reached)
+    for receiver, url in receivers.items():
+        if receiver in pending.reached or refusals[url] >= _MOST_REFUSALS:
+            continue
+        if _offer(url, pending):
+            reached.append(receiver)
+            refusals[url] = 0
+        else:
+            refusals[url] += 1
+    is_delivered = receivers.keys() <= set(reached)
+    vault.outbox.settle(pending, reached, is_delivered)
+    return is_delivered
 
 
 def send_pending(workspace: WorkspaceFolder, due_only: bool = True, notices_only: bool = False) -> int:
-    """Returns how many were delivered. With no receiver set, alerts wait, and a buyer's notices are dropped."""
-    vault, last, sent, refusals = workspace.vault, 0, 0, Counter[str]()
-    ours, addresses = _urls(workspace), cache(vault.buyers.addresses)
-    while pending := vault.outbox.claim(
-        last, due_only, notices_only or all(refusals[url] >= _MOST_REFUSALS for url in ours)
-    ):
-        buyer = pending.alert.buyer
-        urls = ours if buyer is None else list(filter(None, [addresses().get(buyer)]))
-        receivers = {keyed.derive(vault.database.audit_key, "receiver", url).hex()[:16]: url for url in urls}
-        reached, last = list(pending.reached), pending.id
-        for name, url in receivers.items():
-            if name in pending.reached or refusals[url] >= _MOST_REFUSALS:
-                continue
-            if _offer(url, pending):
-                reached.append(name)
-                refusals[url] = 0
-            else:
-                refusals[url] += 1
-        delivered = receivers.keys() <= set(reached)
-        vault.outbox.settle(pending, reached, delivered)
-        sent += delivered
-    return sent
+    """Sends what waits in the outbox, and returns how many were delivered.
+
+    With no receiver set, the publisher's alerts wait, and a buyer's notices are dropped.
+    """
+    vault = workspace.vault
+    publisher_urls = _receiver_urls(workspace)
+    buyer_urls = cache(vault.buyers.addresses)
+    refusals = Counter[str]()
+    last_id = 0
+    delivered = 0
+    while True:
+        is_publisher_unreachable = all(refusals[url] >= _MOST_REFUSALS for url in publisher_urls)
+        pending = vault.outbox.claim(last_id, due_only, notices_only or is_publisher_unreachable)
+        if pending is None:
+            return delivered
+        last_id = pending.id
+        if pending.alert.buyer is None:
+            urls = publisher_urls
+        else:
+            buyer_url = buyer_urls().get(pending.alert.buyer)
+            urls = [buyer_url] if buyer_url else []
+        if _send_to_receivers(workspace, pending, urls, refusals):
+            delivered += 1
 
 
 def send_unrecorded(workspace: WorkspaceFolder, alert: Alert) -> list[int]:
     """Tries each receiver once, without the vault. Returns the numbers, from 1, of those that did not take it."""
-    return [number for number, url in enumerate(_urls(workspace), 1) if not notify(url, alert)]
+    return [number for number, url in enumerate(_receiver_urls(workspace), 1) if not _notify(url, alert)]
 
 
 def raise_alert(workspace: WorkspaceFolder, alert: Alert) -> None:
-    """Through the outbox, or past it when the vault itself is what failed."""
+    """Sends an alert through the outbox, or past it when the vault itself is what failed."""
     try:
         workspace.vault.outbox.add(alert)
         send_pending(workspace)

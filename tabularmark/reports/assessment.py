@@ -9,7 +9,8 @@ from tabularmark_core.assessment.assess import Measurements
 from tabularmark_core.assessment.protection import Resistance
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD
 
-_TOP = 5000
+_TOP_SCORE = 5000  # at the top of a plot. A score is -log10 of the p-value
+_TICK_SCORES = (0, 6, 60, 600)
 # For each kind of leak: its title, and what its levels count.
 _LEAKS = {
     "sampling": ("Some of the rows", "share of the rows kept"),
@@ -40,32 +41,31 @@ _LEAKS = {
 
 
 def _height(log10_p: float) -> float:
-    return min(math.log1p(-log10_p) / math.log1p(_TOP), 1)
+    """Returns where a p-value stands in a plot, from 0 to 1, on a scale that is logarithmic in the score."""
+    return min(math.log1p(-log10_p) / math.log1p(_TOP_SCORE), 1)
 
 
 def _points(resistance: Resistance) -> list[tuple[float, float, str, bool]]:
-    """Across and up, each from 0 to 1, with a label and whether it was traced."""
-    shares = resistance.leak == "dropped columns" or "%" in resistance.steps[0].description
-    return [
-        (
-            (i + 0.5) / len(resistance.steps),
-            _height(s.log10_p),
-            f"{100 * s.level:.3g}%" if shares else f"{s.level:,g}",
-            s.traced,
-        )
-        for i, s in enumerate(resistance.steps)
-    ]
+    """Returns a point for each level of a leak: x and y from 0 to 1, its label, and whether it was traced."""
+    levels_are_shares = resistance.leak == "dropped columns" or "%" in resistance.steps[0].description
+    points = []
+    for index, step in enumerate(resistance.steps):
+        x = (index + 0.5) / len(resistance.steps)
+        label = f"{100 * step.level:.3g}%" if levels_are_shares else f"{step.level:,g}"
+        points.append((x, _height(step.log10_p), label, step.traced))
+    return points
 
 
 def write_assessment(workspace: WorkspaceFolder, dataset: str, assessment: Measurements) -> str:
+    """Writes the page under `reports`, and returns its address."""
     page = render(
         "assessment.html",
         dataset=dataset,
-        it=assessment,
+        assessment=assessment,
         now=time.time(),
         leaks=_LEAKS,
         plots=[(resistance, _points(resistance)) for resistance in assessment.protection],
-        ticks=[(tick, _height(-tick)) for tick in (0, 6, 60, 600)],
+        ticks=[(tick, _height(-tick)) for tick in _TICK_SCORES],
         threshold=_height(LOG10_THRESHOLD),
     )
     target = workspace.reports / f"assessment-{dataset}.html"

@@ -6,17 +6,26 @@ from collections.abc import Iterable, Sequence
 from tabularmark.results.releases import Outcome, Published
 from tabularmark.vault.findings import Investigation
 
+_MARKUP = re.compile(
+    r"[\\`*\[\]<>|&#~!@$]"
+    r"|(?<!\w)_|_(?!\w)"  # an underscore, unless it is inside a word
+    r"|(?<!s3):(?=//)"  # the colon that makes a URL a link
+    r"|(?<=www)\."  # and the dot that does
+)
+
 
 def escaped(value: object) -> str:
-    """Whatever could start markup or a link is escaped. Paths and plain words stay as they are."""
-    special = r"[\\`*\[\]<>|&#~!@$]|(?<!\w)_|_(?!\w)|(?<!s3):(?=//)|(?<=www)\."
-    return re.sub(special, r"\\\g<0>", " ".join(str(value).split()))
+    """Returns a value on one line, with whatever could start markup or a link escaped. Paths and words stay."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(str(value).split()))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Empty without rows."""
+    """Returns a table with its cells escaped, or an empty text if there are no rows."""
     cells = [[escaped(cell) for cell in row] for row in rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *cells]) if cells else ""
+    if not cells:
+        return ""
+    lines = [header, ["---"] * len(header), *cells]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def validation_summary(file: str, outcomes: Sequence[Outcome]) -> str:
@@ -24,12 +33,14 @@ def validation_summary(file: str, outcomes: Sequence[Outcome]) -> str:
 
 
 def validation(file: str, outcomes: Sequence[Outcome]) -> str:
+    """Returns a page with the outcome of each expectation, failures first."""
     ordered = sorted(outcomes, key=lambda outcome: outcome.passed)
-    rows = [("passed" if o.passed else "FAILED", o.expectation, o.detail) for o in ordered]
+    rows = [("passed" if outcome.passed else "FAILED", outcome.expectation, outcome.detail) for outcome in ordered]
     return f"# {escaped(validation_summary(file, outcomes))}\n\n{table(['Result', 'Expectation', 'Detail'], rows)}"
 
 
 def deliveries(published: Published) -> str:
+    """Returns a page with a release's warnings and each buyer's copy, failures first."""
     rows = [(buyer, f"FAILED: {why}", "") for buyer, why in sorted(published.failures.items())]
     rows += [(copy.buyer, str(copy.uri), str(copy.sha256)) for copy in published.copies]
     heading = f"# Release {published.release} of {escaped(published.dataset)}: {published.made} new copies"
@@ -37,5 +48,6 @@ def deliveries(published: Published) -> str:
 
 
 def failure(result: Investigation) -> str:
+    """Returns the page for an investigation that reached no finding."""
     facts = table(["Fact", "Value"], [("File", result.file), ("SHA-256", result.sha256 or "")])
     return f"# Verdict: {result.verdict}\n\n{escaped(result.error)}\n\n{facts}"

@@ -8,6 +8,7 @@ from tabularmark.vault.audit import timestamp
 
 
 def readable_time(seconds: float) -> str:
+    """Returns a Unix time as, for example, "1970-01-01 00:00:00 UTC"."""
     return timestamp(seconds).replace("T", " ").replace("Z", " UTC")
 
 
@@ -24,4 +25,5 @@ def _environment() -> Environment:
 
 
 def render(template: str, **values: object) -> bytes:
+    """Returns a page of the `templates` folder, filled in with these values, as UTF-8."""
     return _environment().get_template(template).render(**values).encode()

@@ -1,13 +1,4 @@
-"""What adding a dataset says of it.
-
-What adding a product says of it.
-
-What `dataset update` changed, and how the source still differs from the settings.
-
-What granting a dataset says of the grant.
-
-An assessment, as its publisher sees it.
-"""
+"""The results of adding, updating, granting and assessing a dataset or a product."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,6 +14,8 @@ _RULES_SHOWN = 12
 
 @dataclass(frozen=True)
 class MarkedColumn:
+    """A column that takes marks, and how much of it they change."""
+
     name: str
     limit: str
     key_cells: int
@@ -71,8 +64,10 @@ class AddedDataset(Readable):
             if column.entity
         )
         if self.rules:
-            more = [f"and {len(self.rules) - _RULES_SHOWN} more, in the settings"] if self.rules[_RULES_SHOWN:] else []
-            yield Points("Rules of this table:", [*self.rules[:_RULES_SHOWN], *more])
+            rules = list(self.rules[:_RULES_SHOWN])
+            if len(self.rules) > _RULES_SHOWN:
+                rules.append(f"and {len(self.rules) - _RULES_SHOWN} more, in the settings")
+            yield Points("Rules of this table:", rules)
 
     def _costs(self) -> Iterator[str]:
         if changed := sum(column.changed_cells for column in self.columns):
@@ -105,7 +100,10 @@ class AddedDataset(Readable):
 
 @dataclass(frozen=True, repr=False)
 class UpdatedDataset(Readable):
-    """A product's columns are written TABLE.COLUMN."""
+    """What `dataset update` changed, and how the source still differs from the settings.
+
+    A product's columns are written TABLE.COLUMN.
+    """
 
     name: str
     changes: tuple[str, ...]  # a sentence for each
@@ -150,7 +148,7 @@ class Granted(Readable):
         yield as_warnings(self.warnings)
 
 
-def _drift(value: float | None) -> str:
+def _format_drift(value: float | None) -> str:
     return "-" if value is None else f"{value:.5f}"
 
 
@@ -162,23 +160,26 @@ class Assessment(Readable, assess.Measurements):
     report: str  # where its page was written
     others: tuple["Assessment", ...] = ()  # of a product's further tables
 
-    def _level(self, step: Step | None, score: float | None) -> str:
+    def _describe_level(self, step: Step | None, score: float | None) -> str:
+        """Describes how harsh a leak is, with the `score` of a model that was trained on it, if there is one."""
         if step is None:
             return "nothing that was tried"
-        return step.description + (f" ({self.model.metric} {score:.3f})" if self.model and score is not None else "")
+        if self.model and score is not None:
+            return f"{step.description} ({self.model.metric} {score:.3f})"
+        return step.description
 
     def _costs(self) -> Iterator[Part]:
         if self.withheld_rows or self.planted_rows:
             lacks = f"{self.withheld_rows:,} of {self.rows:,} rows"
             yield f"A copy lacks up to {lacks}, and has up to {self.planted_rows:,} decoys."
-        changed, share = self.changed_cells, self.changed_cells / self.cells
-        rows = [
-            [c.column, c.limit, c.changed_cells, c.largest_change or "-"]
-            + [_drift(value) for value in (c.mean_drift, c.spread_drift, c.correlation_drift, c.share_drift)]
-            for c in self.cost
-        ]
+        share = self.changed_cells / self.cells
+        rows = []
+        for cost in self.cost:
+            drifts = map(_format_drift, (cost.mean_drift, cost.spread_drift, cost.correlation_drift, cost.share_drift))
+            rows.append([cost.column, cost.limit, cost.changed_cells, cost.largest_change or "-", *drifts])
         if rows:
-            yield f"A copy differs in up to {changed:,} of {self.cells:,} cells ({share:.2%}).\n{self.saving}"
+            cells = f"{self.changed_cells:,} of {self.cells:,} cells"
+            yield f"A copy differs in up to {cells} ({share:.2%}).\n{self.saving}"
             yield PrintedTable(
                 ["Column", "Limit", "Changed", "Largest", "Drift: mean", "spread", "correlations", "shares"], rows
             )
@@ -189,14 +190,16 @@ class Assessment(Readable, assess.Measurements):
             yield f'A model of "{model.target}": {model.metric} {scores}; seeds vary by {model.seed_spread:.4f}.'
 
     def _parts(self) -> Iterator[Part]:
-        yield f"{self.dataset}, by itself:" if "/" in self.dataset else ""
+        if "/" in self.dataset:  # it is one of a product's tables
+            yield f"{self.dataset}, by itself:"
         yield f"Will buyers notice? {self.will_buyers_notice}"
         yield f"What will be traced? {self.what_will_be_traced}"
         yield from self._costs()
-        levels = [
-            (r.leak, self._level(r.traced_up_to, r.score_when_traced), self._level(r.fails_at, r.score_when_failing))
-            for r in self.protection
-        ]
+        levels = []
+        for resistance in self.protection:
+            traced = self._describe_level(resistance.traced_up_to, resistance.score_when_traced)
+            failing = self._describe_level(resistance.fails_at, resistance.score_when_failing)
+            levels.append((resistance.leak, traced, failing))
         yield PrintedTable(["Leak", "Still traced with", "Fails with"], levels)
         yield "\n".join(self.advice) or "No weakness was found."
         yield f"Report: {self.report}"
@@ -206,6 +209,8 @@ class Assessment(Readable, assess.Measurements):
 
 @dataclass(frozen=True)
 class FoundKey:
+    """A foreign key between two of a product's tables, and the rules that hold across it."""
+
     key: str
     orphans: int  # rows that refer to no row
     rules: tuple[str, ...]
@@ -228,22 +233,24 @@ class AddedProduct(Readable):
     passed_over: tuple[str, ...]  # files that are no tables, and tables that were not named
     warnings: tuple[str, ...]
 
+    def _about_keys(self) -> Iterator[Part]:
+        if sure := [(found.key, found.orphans) for found in self.keys if not found.guessed]:
+            yield PrintedTable(["Key", "Orphans"], sure)
+        if guessed := [found.key for found in self.keys if found.guessed]:
+            yield Points("Only their values suggest these keys, so they count once you confirm them:", guessed)
+        if self.keys:
+            yield "Take a wrong key out of the settings, or add one there."
+        else:
+            yield "No key was found. --key adds one."
+        if rules := [rule for found in self.keys for rule in found.rules]:
+            yield Points("Rules across the keys:", rules)
+
     def _parts(self) -> Iterator[Part]:
         yield f"{self.name} has {len(self.rows):,} table(s)."
         yield PrintedTable(["Table", "Rows"], list(self.rows.items()))
         if self.passed_over:
             yield f"These are not among its tables, so no copy has them: {', '.join(self.passed_over)}."
-        if sure := [(found.key, found.orphans) for found in self.keys if not found.guessed]:
-            yield PrintedTable(["Key", "Orphans"], sure)
-        if guessed := [found.key for found in self.keys if found.guessed]:
-            yield Points("Only their values suggest these keys, so they count once you confirm them:", guessed)
-        yield (
-            "Take a wrong key out of the settings, or add one there."
-            if self.keys
-            else "No key was found. --key adds one."
-        )
-        if rules := [rule for own in self.keys for rule in own.rules]:
-            yield Points("Rules across the keys:", rules)
+        yield from self._about_keys()
         for table in self.marked:
             yield from replace(table, warnings=())._parts()
         if self.following:
@@ -254,7 +261,6 @@ class AddedProduct(Readable):
             lacked = f", and lacked {self.withheld_rows:,} rows" if self.withheld_rows else ""
             yield f"In all, a trial copy differed in {self.changed_cells:,} cells{lacked}."
         if self.as_they_are:
-            yield Points(
-                "Delivered as they are, and not traceable alone:", list(map(": ".join, self.as_they_are.items()))
-            )
+            reasons = [f"{table}: {why}" for table, why in self.as_they_are.items()]
+            yield Points("Delivered as they are, and not traceable alone:", reasons)
         yield as_warnings(self.warnings)

@@ -1,17 +1,12 @@
-"""A finding, as its publisher sees it.
-
-A case as its publisher sees it, and what checking a case or a download gives.
-
-A sheet of look-ups, as its publisher sees it.
-"""
+"""The results of following up a leak: a finding, a case and its verification, and a sheet of look-ups."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tabularmark.results.readable import Part, Points, Readable, as_warnings
-from tabularmark_core.tracing import finding as traced
-from tabularmark_core.tracing.finding import Score, Verdict
+from tabularmark_core.tracing.finding import FindingRecord, Score, Verdict, rows_copied_sentence
 
+VOID_NOTICE = "void.json"  # in a buyer's folder of a dataset
 _CHANGES_SHOWN = 12
 
 
@@ -40,23 +35,25 @@ class Finding(Readable):
     premises: str = ""  # what an accusation's figure rests on
 
     def _parts(self) -> Iterator[Part]:
-        lines = [f"{entry.buyer}: {entry.rarity}" for entry in self.accused]
-        lines += [self.premises] if self.accused and self.premises else []
+        lines = [f"{score.buyer}: {score.rarity}" for score in self.accused]
+        if self.accused and self.premises:
+            lines.append(self.premises)
         if self.dataset and not self.key_rows:
             lines.append(f"{self.dataset}, release {self.release}")
         elif self.dataset:
             matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
+            if self.z is not None:
+                matched += f"; z = {self.z}"
+            lines.append(f"{self.dataset}, release {self.release}; {matched}")
             lines.append(
-                f"{self.dataset}, release {self.release}; {matched}" + ("" if self.z is None else f"; z = {self.z}")
+                rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
             )
-            copied = self.rows_copied, self.rows_copied_range, self.rows
-            lines.append(traced.rows_copied_sentence(*copied, self.dataset, self.accused))
-        yield Points(
-            f"{self.verdict}. {self.explanation}", [*lines, *self.basis, *self.changes[:_CHANGES_SHOWN], *self.skipped]
-        )
+        lines += [*self.basis, *self.changes[:_CHANGES_SHOWN], *self.skipped]
+        yield Points(f"{self.verdict}. {self.explanation}", lines)
 
 
-def finding_of(found: traced.FindingRecord) -> Finding:
+def finding_of(found: FindingRecord) -> Finding:
+    """Returns the public form of the record that tracing gives."""
     return Finding(
         verdict=found.verdict,
         explanation=found.explanation,
@@ -76,11 +73,10 @@ def finding_of(found: traced.FindingRecord) -> Finding:
     )
 
 
-VOID_NOTICE = "void.json"  # in a buyer's folder of a dataset
-
-
 @dataclass(frozen=True)
 class Accusation:
+    """A buyer who is named for a dataset, with log10 of the bound on the chance that this is an error."""
+
     buyer: str
     dataset: str
     log10_p: float
@@ -88,7 +84,7 @@ class Accusation:
 
 @dataclass(frozen=True, repr=False)
 class Verification(Readable):
-    """Of a download or a case that holds. One that does not is an error."""
+    """What was checked of a download or a case that holds. One that does not hold is an error."""
 
     summary: str
     buyer: str
@@ -105,13 +101,16 @@ class Verification(Readable):
 
 @dataclass(frozen=True, repr=False)
 class Case(Readable):
+    """A case that was written: its file, and whom it names."""
+
     file: str
     accusation: Accusation
     warnings: tuple[str, ...]
     found: str = ""  # the day on which it says that the suspect was found
 
     def _parts(self) -> Iterator[Part]:
-        buyer, dataset = self.accusation.buyer, self.accusation.dataset
+        buyer = self.accusation.buyer
+        dataset = self.accusation.dataset
         yield (
             f"Wrote {self.file}. It names {buyer}: {Score(buyer, self.accusation.log10_p).rarity}. "
             f"It says that the file was found on {self.found}."

@@ -9,25 +9,29 @@ from tabularmark.characters import is_harmless
 
 
 def plain(text: str) -> str:
-    """Without the characters that a terminal would obey."""
+    """Returns a text with "?" in place of each character that a terminal would obey, but for line breaks."""
     return "".join(character if is_harmless(character) or character == "\n" else "?" for character in text)
 
 
 def _tag(name: str, text: str) -> str:
+    """Returns an HTML element with this text in it, escaped."""
     return f"<{name}>" + escape(plain(text)).replace("\n", "<br>") + f"</{name}>"
 
 
 @dataclass(frozen=True)
 class PrintedTable:
+    """A table in a result. Whole numbers are shown with commas between the thousands."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 
     def _cells(self) -> list[list[str]]:
+        """Returns the text of each cell, line by line, with the header first."""
         lines = [self.header, *self.rows]
         return [[f"{cell:,}" if isinstance(cell, int) else plain(str(cell)) for cell in line] for line in lines]
 
     def __str__(self) -> str:
-        """Lines are never wrapped or cut, so that a path can be copied and a line searched."""
+        """Aligns the columns. Lines are never wrapped or cut, so that a path can be copied and a line searched."""
         from rich.cells import cell_len, set_cell_size
 
         lines = self._cells()
@@ -36,8 +40,10 @@ class PrintedTable:
 
     def html(self) -> str:
         header, *rows = self._cells()
-        lines = [[_tag("th", cell) for cell in header], *([_tag("td", cell) for cell in row] for row in rows)]
-        return "<table>" + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+        lines = ["".join(_tag("th", cell) for cell in header)]
+        for row in rows:
+            lines.append("".join(_tag("td", cell) for cell in row))
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 @dataclass(frozen=True)
@@ -58,9 +64,11 @@ Part = str | PrintedTable | Points
 
 
 class Readable(ABC):
+    """A result that describes itself. A dataclass of this kind takes `repr=False`, to keep the `__repr__` here."""
+
     @abstractmethod
     def _parts(self) -> Iterable[Part]:
-        """Empty texts are left out."""
+        """Yields the paragraphs, tables and lists of the description. Empty texts are left out when it is shown."""
 
     def __repr__(self) -> str:
         return plain("\n\n".join(str(part) for part in self._parts() if part))

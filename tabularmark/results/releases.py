@@ -1,8 +1,6 @@
-"""What the steps of a release report. The release flow returns `Published`.
+"""The results of publishing, recalling and forgetting releases.
 
-A release, as its publisher sees it.
-
-What recalling a release, and forgetting releases, say of it.
+The steps of a release, and its flow, report `Published`. `Workspace.publish` turns that into a `Release`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,7 +16,7 @@ CopyState = Literal["owed", "delivered", "collected", "removed", "forgone"]
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one expectation."""
+    """Whether a source meets one expectation of its suite."""
 
     expectation: str
     passed: bool
@@ -44,6 +42,8 @@ class CopyRecord:
 
 @dataclass(frozen=True)
 class Published:
+    """What one run of a release came to: who has their copy, and who does not."""
+
     dataset: str
     release: str
     copies: list[CopyRecord]
@@ -59,6 +59,8 @@ class Published:
 
 @dataclass(frozen=True)
 class RecalledCopy:
+    """One buyer's copy of a recalled release, and what became of it."""
+
     buyer: str
     delivered: str | None  # when. None: it was begun, and may have arrived in part
     removed: bool
@@ -99,7 +101,8 @@ class Forgetting(Readable):
         if not self.releases:
             yield f"{self.dataset} has no release from before that day, but for any current one, which stays."
             return
-        span = " to ".join(dict.fromkeys([self.releases[0], self.releases[-1]]))
+        first, last = self.releases[0], self.releases[-1]
+        span = first if first == last else f"{first} to {last}"
         yield f"{'Erased' if self.done else 'To erase'}: {len(self.releases):,} release(s) of {self.dataset}, {span}."
         lost = "those days" if self.append else "their rows that have since been changed or deleted"
         yield (
@@ -121,7 +124,7 @@ class Copy:
 
 
 class _ByBuyer(Mapping[str, Copy]):
-    """Read-only, and unlike a MappingProxyType it can be pickled, as the results of tasks are."""
+    """A read-only mapping of copies. Unlike a MappingProxyType it can be pickled, as the results of tasks are."""
 
     def __init__(self, copies: list[Copy]) -> None:
         self._copies = {copy.buyer: copy for copy in copies}
@@ -160,5 +163,6 @@ class Release(Readable):
 
 
 def release_of(published: Published) -> Release:
+    """Returns the public form of what a run reports."""
     copies = [Copy(copy.buyer, str(copy.uri), str(copy.sha256), copy.changed_cells or 0) for copy in published.copies]
     return Release(published.release, published.dataset, _ByBuyer(copies), published.made, tuple(published.warnings))
