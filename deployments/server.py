@@ -72,7 +72,7 @@ def _bypass_proxy(host: str) -> None:
 
 def _is_loopback(host: str) -> bool:
     with suppress(ValueError):
-        return ipaddress.ip_address(host)._is_loopback
+        return ipaddress.ip_address(host).is_loopback
     return host == "localhost"
 
 

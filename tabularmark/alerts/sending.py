@@ -64,7 +64,7 @@ def _notify(url: str, alert: Alert, most: int = _MOST_LENGTH) -> bool:
         if not apprise.add(url):
             return False
         fitted = _fitted(alert, apprise[0], most)
-        return bool(apprise._notify(fitted.body, fitted.title, body_format=NotifyFormat.TEXT))
+        return bool(apprise.notify(fitted.body, fitted.title, body_format=NotifyFormat.TEXT))
 
 
 def _receiver_urls(workspace: WorkspaceFolder) -> list[str]:
