@@ -33,18 +33,22 @@ from tabularmark_core.tracing.trace import trace
 LARGE_BYTES = 256 << 20  # this machine traces less in about the time that a cluster takes to get going
 
 
-def _is_seen(entry: Entry, scratch: Path) -> bool:
-    own = entry.location.entry()
-    return own is not None and (own.size, own.version) == (entry.size, entry.version)
+def _is_reachable(entry: Entry, scratch: Path) -> bool:
+    """Checks, on a worker, that the same version of a file can be seen from there."""
+    seen = entry.location.entry()
+    return seen is not None and (seen.size, seen.version) == (entry.size, entry.version)
 
 
 def _is_for_workers(listing: Listing, runner: Runner) -> bool:
-    """A large folder of parts is, if they can reach it. Where the cluster fails, this machine does the work."""
+    """Checks whether a suspect is a large folder of parts that the cluster's workers can reach.
+
+    Where the cluster fails, this machine does the work.
+    """
     entries = listing.entries
-    if not runner.is_remote or len(entries) < 2 or sum(entry.size for entry in entries) < LARGE_BYTES:
+    if not runner.is_remote or len(entries) <= 1 or sum(entry.size for entry in entries) < LARGE_BYTES:
         return False
     try:
-        return runner.run("Looking for the suspect", _is_seen, entries[0])
+        return runner.run("Looking for the suspect", _is_reachable, entries[0])
     except TabularMarkError:
         return False
 
@@ -56,21 +60,30 @@ def _take(listing: Listing, runner: Runner) -> Snapshot:
 
 
 def take_suspect(location: Location, runner: Runner) -> Snapshot:
+    """Returns a snapshot of a suspect. It has private copies of the files, unless workers are to read them."""
     return _take(list_suspect(location, runner.scratch), runner)
 
 
 def of_products(finding: FindingRecord) -> FindingRecord:
-    """Tracing goes by tables, and a finding names what was sold."""
+    """Returns a finding that names what was sold, where tracing went by tables: "shop/orders" becomes "shop".
+
+    A buyer who is accused in several tables of a product keeps their strongest score.
+    """
     strongest: dict[tuple[str, str], Score] = {}
-    for entry in finding.accused:
-        strongest.setdefault((entry.buyer, own := product_of(entry.dataset or "")), replace(entry, dataset=own))
+    for score in finding.accused:  # the strongest comes first
+        product = product_of(score.dataset or "")
+        strongest.setdefault((score.buyer, product), replace(score, dataset=product))
     if accused := list(strongest.values()):
         finding = replace(finding, accused=accused, explanation=accusation(accused))
     if not finding.dataset or not finding.release:
         return finding
-    table = table_of(finding.dataset) or None
-    finding = replace(finding, table=table, releases_alike=list(map(product_of, finding.releases_alike)))
-    return replace(finding, dataset=product_of(str(finding.dataset)), release=product_of(str(finding.release)))
+    return replace(
+        finding,
+        dataset=product_of(finding.dataset),
+        table=table_of(finding.dataset) or None,
+        release=product_of(finding.release),
+        releases_alike=[product_of(release) for release in finding.releases_alike],
+    )
 
 
 def _trace(
@@ -81,6 +94,7 @@ def _trace(
     scratch: Path,
     options: SummaryOptions,
 ) -> FindingRecord:
+    """Traces a suspect that has been read against every dataset. `notes` say what was left out of its listing."""
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
     datasets, buyers_of = datasets_and_buyers(workspace)
     beyond = beyond_rows(workspace, datasets, options, scratch)
@@ -91,6 +105,7 @@ def _trace(
 def trace_snapshot(
     workspace: WorkspaceFolder, taken: Snapshot, runner: Runner, options: SummaryOptions = NO_OPTIONS
 ) -> FindingRecord:
+    """Reads a snapshot, here or on the workers, and returns the finding on it."""
     if copies := [file.copy for file in taken.files if file.copy]:
         suspect = read_suspect(copies, taken.name, runner.scratch)
     else:
@@ -101,7 +116,7 @@ def trace_snapshot(
 def _trace_in_place(
     workspace: WorkspaceFolder, location: Location, runner: Runner, options: SummaryOptions
 ) -> tuple[FindingRecord, str]:
-    """A suspect on this machine needs no private copy."""
+    """Returns the finding on one suspect, and its SHA-256. One that is on this machine needs no private copy."""
     listing = list_suspect(location, runner.scratch)
     if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):
         read = partial(read_suspect, name=printable(location.name), scratch=runner.scratch)
@@ -112,17 +127,19 @@ def _trace_in_place(
 
 
 def take_together(places: Sequence[Location], scratch: Path) -> Snapshot:
-    """As one suspect, like the files of a folder."""
-    if len(each := [take_suspect(place, Runner(scratch)) for place in places]) == 1:
-        return each[0]
-    files, notes = [file for own in each for file in own.files], [note for own in each for note in own.notes]
-    return Snapshot(", ".join(own.name for own in each), files, is_folder=True, notes=notes)
+    """Returns a snapshot of several places as one suspect, like the files of a folder."""
+    snapshots = [take_suspect(place, Runner(scratch)) for place in places]
+    if len(snapshots) == 1:
+        return snapshots[0]
+    files = [file for taken in snapshots for file in taken.files]
+    notes = [note for taken in snapshots for note in taken.notes]
+    return Snapshot(", ".join(taken.name for taken in snapshots), files, is_folder=True, notes=notes)
 
 
 def trace_together(
     workspace: WorkspaceFolder, places: Sequence[Location], runner: Runner, options: SummaryOptions = NO_OPTIONS
 ) -> tuple[FindingRecord, str]:
-    """The finding and the suspect's SHA-256."""
+    """Traces one or more places as one suspect, and returns the finding and the suspect's SHA-256."""
     if len(places) == 1:
         return _trace_in_place(workspace, places[0], runner, options)
     taken = take_together(places, runner.scratch)
@@ -132,7 +149,7 @@ def trace_together(
 def quick_look(
     workspace: WorkspaceFolder, file: str, places: Sequence[Location], options: SummaryOptions = NO_OPTIONS
 ) -> Investigation:
-    """Records nothing. A suspect that cannot be read is a result too."""
+    """Traces a suspect and records nothing. A suspect that cannot be read is a result too."""
     with workspace.scratch() as scratch, runner_at(workspace.settings.dask, scratch) as runner:
         try:
             finding, sha256 = trace_together(workspace, places, runner, options)

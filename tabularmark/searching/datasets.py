@@ -1,6 +1,6 @@
-"""The vault as tracing wants it: its datasets, and apart from those their buyers.
+"""Gives tracing what it needs from a workspace.
 
-Gives tracing what it takes for suspects that hold none of our rows.
+That is the datasets, their buyers apart from those, and what it takes for suspects that hold none of our rows.
 """
 
 from collections import defaultdict
@@ -28,33 +28,43 @@ from tabularmark_core.tracing.summaries.groupings import Hints
 from tabularmark_core.tracing.summaries.search import Unmarked
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS
 
+_GRANTS_TRIED = 10  # the most grants whose conditions are tried as the filter of a summary
+
 
 def _buyers_of(workspace: WorkspaceFolder, as_of: float, dataset: str) -> DatasetBuyers:
+    """Returns the buyers who have a copy of the dataset on record, and had been added by the time `as_of`."""
     vault = workspace.vault
+
+    def releases_delivered_to(buyer: str | None) -> set[str]:
+        return {copy.release for copy in vault.copies.all(buyer=buyer, dataset=dataset) if copy.delivered}
+
     was_given = sa.select(copies).join(releases).where(releases.c.dataset == dataset, copies.c.buyer == buyers.c.name)
     return DatasetBuyers(
         codewords=vault.buyers.codewords(was_given.exists(), buyers.c.added <= as_of),
         grants=vault.grants.used(dataset),
         void_marks=void_marks(workspace, dataset),
-        delivered_to=lambda buyer: {
-            own.release for own in vault.copies.all(buyer=buyer, dataset=dataset) if own.delivered
-        },
+        delivered_to=releases_delivered_to,
     )
 
 
 def datasets_and_buyers(workspace: WorkspaceFolder) -> tuple[list[ReleasedDataset], BuyersOf]:
-    """The correction counts every buyer in the vault, so any that are added from now on are not scored."""
-    names, codebooks = defaultdict(list), workspace.vault.codebooks
+    """Returns each dataset that has kept rows, and a function that gives a dataset's buyers.
+
+    The correction for multiple tests counts every buyer in the vault, so any that are added from now on are not scored.
+    """
+    codebooks = workspace.vault.codebooks
+    release_names = defaultdict[str, list[str]](list)  # by dataset, oldest first
     with workspace.vault.database.read() as connection:
         query = sa.select(*releases.c["dataset", "name"]).where(HAS_KEPT_ROWS).order_by(releases.c.number)
         for row in connection.execute(query):
-            names[row.dataset].append(row.name)
-        count, as_of = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
-    datasets = [
-        ReleasedDataset(dataset, own, count, partial(codebooks.history, own), partial(codebooks.some_rows, own[-1]))
-        for dataset, own in sorted(names.items())
-    ]
-    return datasets, cache(partial(_buyers_of, workspace, as_of or 0))
+            release_names[row.dataset].append(row.name)
+        buyer_count, last_added = connection.execute(sa.select(sa.func.count(), sa.func.max(buyers.c.added))).one()
+    datasets = []
+    for dataset, names in sorted(release_names.items()):
+        history = partial(codebooks.history, names)
+        some_rows = partial(codebooks.some_rows, names[-1])
+        datasets.append(ReleasedDataset(dataset, names, buyer_count, history, some_rows))
+    return datasets, cache(partial(_buyers_of, workspace, last_added or 0))
 
 
 def without_suspended(workspace: WorkspaceFolder, buyers_of: BuyersOf) -> BuyersOf:
@@ -69,52 +79,61 @@ def without_suspended(workspace: WorkspaceFolder, buyers_of: BuyersOf) -> Buyers
     return accusable
 
 
-_GRANTS_TRIED = 10
-
-
 @dataclass(frozen=True, repr=False)
 class SummaryOptions:
-    """Those of `trace`."""
+    """What the publisher can tell `trace` about a summary: the table that it is of, its filter and its grouping."""
 
     source: Given | None = None
     where: Sequence[str] = ()
     by: Sequence[str] = ()
 
     def hints(self, datasets: Sequence[ReleasedDataset]) -> Hints:
-        """Each column that they name must be one of some dataset's."""
+        """Returns the filter and the grouping, parsed. Each column that they name must be one of some dataset's."""
         hints = Hints(Grant.parse(self.where, ()).conditions, tuple(map(tidy_name, self.by)))
-        if wanted := [*(own.column for own in hints.where), *hints.by]:
-            known = [name for dataset in datasets for name in dataset.some_rows().names]
-            for name in wanted:
-                if name not in known and name.partition("(")[2].removesuffix(")") not in known:
-                    raise TabularMarkError(f'No dataset has a column "{name}"{suggestion(name, known)}')
+        named = [condition.column for condition in hints.where] + list(hints.by)
+        if not named:
+            return hints
+        known = [name for dataset in datasets for name in dataset.some_rows().names]
+        for name in named:
+            in_brackets = name.partition("(")[2].removesuffix(")")  # the column of a grouping such as month(day)
+            if name not in known and in_brackets not in known:
+                raise TabularMarkError(f'No dataset has a column "{name}"{suggestion(name, known)}')
         return hints
 
 
 NO_OPTIONS = SummaryOptions()
 
 
+def _granted_conditions(workspace: WorkspaceFolder, dataset: str) -> list[tuple[Condition, ...]]:
+    """Returns the conditions of a few of the grants under which the dataset was delivered, in a fixed order."""
+    conditions: set[tuple[Condition, ...]] = set()
+    for grants in workspace.vault.grants.used(dataset).values():
+        conditions.update(grant.conditions for grant in grants if grant.conditions)
+    return sorted(conditions, key=str)[:_GRANTS_TRIED]
+
+
+def _why_unchecked(originals: Originals, dataset: str, options: SummaryOptions) -> str:
+    """Says why there is no unmarked table to check a summary against, and what the publisher can do."""
+    if originals.is_too_large:
+        return f"It cannot be checked, as {dataset} has over {MOST_CELLS:,} cells."
+    neither = "The source that was given is none of its releases, and neither" if options.source else "Neither"
+    return (
+        f"Checking that takes the rows of {dataset}. {neither} its own source nor a delivered copy could be read "
+        "as one. Give the file that was published with --source."
+    )
+
+
 def beyond_rows(
     workspace: WorkspaceFolder, datasets: Sequence[ReleasedDataset], options: SummaryOptions, scratch: Path
 ) -> BeyondRows:
-    hints, sheets = options.hints(datasets), cache(workspace.vault.sheets.all)
+    """Returns the sheets that trace look-ups and the unmarked tables that trace summaries, to be read on demand."""
+    hints = options.hints(datasets)
+    sheets = cache(workspace.vault.sheets.all)
 
     def unmarked(dataset: str) -> Unmarked:
         originals = Originals(workspace, dataset, options.source, scratch)
-
-        def granted() -> list[tuple[Condition, ...]]:
-            grants = (grant for own in workspace.vault.grants.used(dataset).values() for grant in own)
-            return sorted({grant.conditions for grant in grants if grant.conditions}, key=str)[:_GRANTS_TRIED]
-
-        def if_none() -> str:
-            if originals.is_too_large:
-                return f"It cannot be checked, as {dataset} has over {MOST_CELLS:,} cells."
-            given = "The source that was given is none of its releases, and neither" if options.source else "Neither"
-            return (
-                f"Checking that takes the rows of {dataset}. {given} its own source nor a delivered copy could be read "
-                "as one. Give the file that was published with --source."
-            )
-
+        if_none = partial(_why_unchecked, originals, dataset, options)
+        granted = partial(_granted_conditions, workspace, dataset)
         return Unmarked(originals.unmarked(), if_none, granted, hints)
 
     return BeyondRows(lambda dataset: sheets()[dataset], unmarked)

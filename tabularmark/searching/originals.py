@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice, product
 from pathlib import Path
 
@@ -33,7 +33,8 @@ from tabularmark_core.tables.view import ALL_COLUMNS, ColumnView
 from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS, UnmarkedTable
 
 _RELEASES_TRIED = 3  # the newest. A summary of an older one needs its source
-_COPIES_LOOKED_FOR, _COPIES_TRIED = 30, 3  # of each
+_COPIES_LOOKED_FOR = 30  # of each release, as a delivered copy may be gone
+_COPIES_TRIED = 3  # of those that are still there
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,130 +50,130 @@ class Original:
     def opened(
         cls, release: ReleaseRecord, taken: Snapshot, names: Sequence[str], renames: Mapping[str, str], runner: Runner
     ) -> "Original | None":
-        """As the release was read, unless it was converted. None if it lacks any of the release's columns."""
+        """Opens a snapshot as a release, or returns None if it lacks any of the release's columns, `names`.
+
+        It tries the options with which the release was read, and then the defaults, which suit a converted copy.
+        """
         views = [ColumnView(renames=renames), ALL_COLUMNS] if renames else [ALL_COLUMNS]
         for options, view in product((release.details.read, ReadOptions()), views):
             with suppress(TabularMarkError):
-                if set((source := open_source(taken, runner, options, view)).names).issuperset(names):
+                source = open_source(taken, runner, options, view)
+                if set(source.names).issuperset(names):
                     return cls(taken, source, release, names)
         return None
 
     def unmarked(self, codebook: Codebook, scratch: Path) -> UnmarkedTable | None:
-        """None unless it is that release."""
+        """Returns the release's cells as they were before marking, or None if this table is not that release."""
         with suppress(TabularMarkError):
             chunks = (cells for _, cells in self.batches(self.names))
             return UnmarkedTable.restored(self.release.name, codebook, chunks, self.spelling, scratch)
         return None
 
     def batches(self, names: Sequence[str]) -> Iterator[tuple[pa.Table, Floats]]:
-        """These columns, as they are written and as they are encoded."""
-        own = dict(zip(self.names, (kind.reading for kind in self.release.details.types), strict=True))
-        own = own if self.source.header.format == self.release.details.format else {}
-        readings = [own.get(name) or self.source.readings[at] for at, name in enumerate(self.source.names)]
-        columns = list(map(self.source.names.index, names))
+        """Yields these columns in batches: as they are written, and encoded with shape (rows, len(names))."""
+        details = self.release.details
+        as_released = {name: column_type.reading for name, column_type in zip(self.names, details.types, strict=True)}
+        if self.source.header.format != details.format:  # a converted copy writes its cells in its own way
+            as_released = {}
+        readings = [
+            as_released.get(name) or self.source.readings[column] for column, name in enumerate(self.source.names)
+        ]
+        columns = [self.source.names.index(name) for name in names]
+        is_every_column = columns == list(range(len(readings)))  # then the cells need not be copied
         for batch, _, cells in encoded_batches(self.source.whole(), readings):
-            yield batch.select(columns), cells if columns == list(range(len(readings))) else cells[:, columns]
+            yield batch.select(columns), (cells if is_every_column else cells[:, columns])
 
     def spelling(self, name: str, value: float) -> str | None:
-        for batch, cells in self.batches([name]) if name in self.names else ():
-            if len(rows := np.flatnonzero(cells[:, 0] == value)):
+        """Returns the text of the first cell in a column that is encoded as `value`, if there is one."""
+        if name not in self.names:
+            return None
+        for batch, cells in self.batches([name]):
+            rows = np.flatnonzero(cells[:, 0] == value)
+            if len(rows):
                 return str(as_text(batch.column(0).take(rows[:1]))[0])
         return None
 
 
 class Originals:
-    """Of one dataset, or one of a product's tables. A source that the publisher has `given` comes first."""
+    """Finds the tables from which the releases of a dataset, or of a product's table, can be read again.
+
+    A source that the publisher has `given` comes first, then the release's own source, then the delivered copies.
+    """
 
     def __init__(
         self, workspace: WorkspaceFolder, dataset: str, given: Given | None, scratch: Path, only_for: str | None = None
     ) -> None:
-        """`only_for` a buyer's case: then only what a commitment or their own manifest vouches for is read."""
-        self._only_for, self.used = only_for, dict[str, Snapshot]()  # what each release's rows were read from
-        self._workspace, self._vault, self._dataset = workspace, workspace.vault, dataset
-        self._given, self._runner = given, Runner(scratch)
+        """`only_for` is the buyer of a case. Then only what a commitment or their own manifest vouches for is read."""
+        self._workspace = workspace
+        self._vault = workspace.vault
+        self._dataset = dataset
+        self._given = given
+        self._only_for = only_for
+        self._runner = Runner(scratch)
+        self.used: dict[str, Snapshot] = {}  # by release, what its rows were read from
 
     @cached_property
     def releases(self) -> list[ReleaseRecord]:
-        return [own for own in self._vault.releases.all(self._dataset) if own.details.rows]
+        """The releases that have rows, oldest first."""
+        return [release for release in self._vault.releases.all(self._dataset) if release.details.rows]
 
     @property
     def days(self) -> list[ReleaseRecord]:
-        """Those that make up the table, if it is a feed."""
-        return [own for own in self.releases if not own.recalled] if self.releases[-1].details.append else []
+        """The releases that make up the table if it is a feed, and otherwise none."""
+        if not self.releases[-1].details.append:
+            return []
+        return [release for release in self.releases if not release.recalled]
 
-    def _files(self, uri: str) -> Snapshot:
-        return snapshot(
-            list_source(self._workspace.locate(uri), self._runner.scratch, self._workspace.locate), self._runner
-        )
-
-    @cached_property
-    def _named(self) -> Snapshot | None:
-        if isinstance(self._given, pa.Table):
-            return of_own_file(save_source(self._given, scratch_file(self._runner.scratch)), self._dataset)
-        return self._files(self._given) if self._given else None
-
-    @cached_property
-    def _own_source(self) -> Snapshot | None:
-        with suppress(TabularMarkError):  # it is gone, or it is a product's, whose copies serve as well
-            return snapshot_source(self._workspace, self._workspace.dataset(self._dataset), None, self._runner)
-        return None
-
-    def _whole_copies(self, release: ReleaseRecord) -> Iterator[Location]:
-        copies, buyers = self._vault.copies, {buyer.name: buyer for buyer in self._vault.buyers.all()}
-        for copy in copies.all(product_of(release.name), self._only_for):
-            delivery, grants = (
-                buyers[copy.buyer].delivery,
-                partial(copies.grants_of, replace(copy, release=release.name)),
-            )
-            if (
-                copy.uri
-                and copy.state != "removed"
-                and delivery.kind == "copy"
-                and all(own.is_whole for own in grants())
-            ):
-                with suppress(TabularMarkError):
-                    yield self._workspace.locate(copy.uri, delivery)
-
-    def _copies(self, release: ReleaseRecord) -> Iterator[Listing]:
-        """Those that are still there."""
-        files = release.details.files
-        names = {*files, *(converted_name(name, to) for name in files for to in ("csv", "parquet"))}
-        for place in islice(self._whole_copies(release), _COPIES_LOOKED_FOR):
-            with suppress(TabularMarkError):
-                if release.details.is_folder or table_of(release.dataset):
-                    entries = [own for own in place.entries() if own.name in names]
-                else:
-                    entries = list(filter(None, [place.entry()]))
-                if entries:
-                    yield Listing(place, entries)
-
-    def _sources(self, release: ReleaseRecord) -> Iterator[Snapshot | None]:
-        yield self._named
-        if kept := self._vault.days.source(release.name, self._runner.scratch):
-            yield kept
-        elif release.details.source:
-            with suppress(TabularMarkError):
-                yield self._files(release.details.source)
-        elif release == self.releases[-1] and not release.details.append:
-            yield self._own_source
-
-    def _snapshots(self, release: ReleaseRecord) -> Iterator[Snapshot]:
-        commitment = self._vault.commitments.of_release(release.name) if self._only_for else None
-        for taken in filter(None, self._sources(release)):
-            if not commitment or [file.sha256 for file in taken.files] == commitment.opening["source"]:
-                yield taken
-        for listing in islice(self._copies(release), _COPIES_TRIED):
-            with suppress(TabularMarkError):
-                yield snapshot(listing, self._runner)
+    @property
+    def is_too_large(self) -> bool:
+        """Whether the table has more cells than a summary can be checked against."""
+        releases = self.days or self.releases[-1:]
+        return sum(release.details.rows * len(release.details.types) for release in releases) > MOST_CELLS
 
     def of(self, release: ReleaseRecord, names: Sequence[str]) -> Iterator[Original]:
-        """Whoever reads one has to check that it is that release. A case gets none with columns that were held back."""
+        """Yields each table that has a release's columns. Whoever reads one has to check that it is that release.
+
+        A case gets none with columns that were held back.
+        """
         for taken in self._snapshots(release):
             original = Original.opened(release, taken, names, renames_since(self._vault, release), self._runner)
-            if original and not (self._only_for and len(original.source.names) > len(names)):
+            if original is None:
+                continue
+            has_further_columns = len(original.source.names) > len(names)
+            if not (self._only_for and has_further_columns):
                 yield original
 
-    def _unmarked(self, release: ReleaseRecord) -> UnmarkedTable | None:
+    def unmarked(self) -> Iterator[UnmarkedTable]:
+        """Yields the unmarked tables of the releases that a summary is likeliest to be of.
+
+        A feed has one table, of all the days that can be read.
+        """
+        if self.is_too_large:
+            return
+        if not self.days:
+            yield from self._unmarked_tables(self._likeliest_releases())
+        elif days := list(self._unmarked_tables(self.days)):
+            id_columns = self._vault.codebooks.read(days[-1].releases[0]).metadata.id_columns
+            yield UnmarkedTable.of_days(days, id_columns)
+
+    def _likeliest_releases(self) -> list[ReleaseRecord]:
+        """Returns the newest few releases, after any that have just as many rows as the given source."""
+        newest_first = self.releases[::-1]
+        given_rows = None
+        if self._given_source:
+            source = open_source(self._given_source, self._runner, newest_first[0].details.read)
+            given_rows = sum(len(batch) for batch in source.whole().batches())
+        same_size = [release for release in newest_first if release.details.rows == given_rows]
+        others = [release for release in newest_first[:_RELEASES_TRIED] if release.details.rows != given_rows]
+        return [*same_size, *others][: 2 * _RELEASES_TRIED]
+
+    def _unmarked_tables(self, releases: Sequence[ReleaseRecord]) -> Iterator[UnmarkedTable]:
+        """Yields the unmarked table of each release that can be read again, and notes in `used` from what."""
+        for release in releases:
+            if table := self._unmarked_table(release):
+                yield table
+
+    def _unmarked_table(self, release: ReleaseRecord) -> UnmarkedTable | None:
         codebook = self._vault.codebooks.read(release.name)
         for original in self.of(release, codebook.metadata.names):
             report_progress(f"Reading the rows of {self._dataset}")
@@ -181,22 +182,68 @@ class Originals:
                 return table
         return None
 
-    @property
-    def is_too_large(self) -> bool:
-        return sum(own.details.rows * len(own.details.types) for own in self.days or self.releases[-1:]) > MOST_CELLS
+    def _snapshots(self, release: ReleaseRecord) -> Iterator[Snapshot]:
+        """Yields what may be a release's source, and then a few of its copies. Each is fetched only when asked for."""
+        commitment = self._vault.commitments.of_release(release.name) if self._only_for else None
+        for taken in self._sources(release):
+            if not commitment or [file.sha256 for file in taken.files] == commitment.opening["source"]:
+                yield taken
+        for listing in islice(self._copies(release), _COPIES_TRIED):
+            with suppress(TabularMarkError):
+                yield snapshot(listing, self._runner)
 
-    def unmarked(self) -> Iterator[UnmarkedTable]:
-        """Of the releases that a summary is likeliest to be of. A feed has one, of all the days that can be read."""
-        if self.is_too_large:
-            return
-        if not self.days:
-            newest, older = self.releases[::-1][:_RELEASES_TRIED], self.releases[::-1][_RELEASES_TRIED:]
-            rows = self._named and sum(
-                map(len, open_source(self._named, self._runner, newest[0].details.read).whole().batches())
-            )
-            releases = sorted(
-                [*newest, *(own for own in older if own.details.rows == rows)], key=lambda own: own.details.rows != rows
-            )
-            yield from filter(None, map(self._unmarked, releases[: 2 * _RELEASES_TRIED]))
-        elif days := list(filter(None, map(self._unmarked, self.days))):
-            yield UnmarkedTable.of_days(days, self._vault.codebooks.read(days[-1].releases[0]).metadata.id_columns)
+    def _sources(self, release: ReleaseRecord) -> Iterator[Snapshot]:
+        """Yields the given source, and then the release's own: from the vault, its address, or the settings."""
+        if self._given_source:
+            yield self._given_source
+        if kept := self._vault.days.source(release.name, self._runner.scratch):
+            yield kept
+        elif release.details.source:
+            with suppress(TabularMarkError):
+                yield self._snapshot_at(release.details.source)
+        elif release == self.releases[-1] and not release.details.append and self._source_in_settings:
+            yield self._source_in_settings
+
+    def _snapshot_at(self, uri: str) -> Snapshot:
+        listing = list_source(self._workspace.locate(uri), self._runner.scratch, self._workspace.locate)
+        return snapshot(listing, self._runner)
+
+    @cached_property
+    def _given_source(self) -> Snapshot | None:
+        if isinstance(self._given, pa.Table):
+            return of_own_file(save_source(self._given, scratch_file(self._runner.scratch)), self._dataset)
+        return self._snapshot_at(self._given) if self._given else None
+
+    @cached_property
+    def _source_in_settings(self) -> Snapshot | None:
+        with suppress(TabularMarkError):  # it is gone, or it is a product's, whose copies serve as well
+            return snapshot_source(self._workspace, self._workspace.dataset(self._dataset), None, self._runner)
+        return None
+
+    def _copies(self, release: ReleaseRecord) -> Iterator[Listing]:
+        """Yields the files of each whole copy that is still where it was delivered."""
+        file_names = set(release.details.files)
+        for name in release.details.files:
+            file_names |= {converted_name(name, "csv"), converted_name(name, "parquet")}
+        for place in islice(self._whole_copies(release), _COPIES_LOOKED_FOR):
+            with suppress(TabularMarkError):
+                if release.details.is_folder or table_of(release.dataset):
+                    entries = [entry for entry in place.entries() if entry.name in file_names]
+                else:
+                    file = place.entry()
+                    entries = [file] if file else []
+                if entries:
+                    yield Listing(place, entries)
+
+    def _whole_copies(self, release: ReleaseRecord) -> Iterator[Location]:
+        """Yields where each copy went that has all the release's rows and columns, unless it was removed."""
+        copies = self._vault.copies
+        buyers = {buyer.name: buyer for buyer in self._vault.buyers.all()}
+        for copy in copies.all(product_of(release.name), self._only_for):
+            delivery = buyers[copy.buyer].delivery
+            if not copy.uri or copy.state == "removed" or delivery.kind != "copy":
+                continue
+            grants = copies.grants_of(replace(copy, release=release.name))
+            if all(grant.is_whole for grant in grants):
+                with suppress(TabularMarkError):
+                    yield self._workspace.locate(copy.uri, delivery)

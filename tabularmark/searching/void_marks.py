@@ -21,12 +21,16 @@ ADDED_FROM_COPIES = "dataset added from copies"  # an event in the audit trail
 
 
 def _file_of(workspace: WorkspaceFolder, dataset: str) -> Path:
-    """It has the first word of a mark's id on each line, in hex. Without the vault those tell nothing."""
+    """Returns the path of the file of a dataset's void marks.
+
+    Each line has the first word of a mark's id, in hex. Without the vault those tell nothing.
+    """
     return workspace.root / "datasets" / "void" / f"{product_of(dataset)}.txt"
 
 
 def _in_file(workspace: WorkspaceFolder, dataset: str) -> Hashes:
-    if not (file := _file_of(workspace, dataset)).exists():
+    file = _file_of(workspace, dataset)
+    if not file.exists():
         return np.empty(0, np.uint64)
     try:
         return np.frombuffer(bytes.fromhex(read_text(file)), "<u8")
@@ -35,7 +39,7 @@ def _in_file(workspace: WorkspaceFolder, dataset: str) -> Hashes:
 
 
 def void_marks(workspace: WorkspaceFolder, dataset: str) -> Hashes:
-    """Returns the first words of their ids. A product's tables share them."""
+    """Returns the first word of each void mark's id, ascending, shape (marks,). A product's tables share them."""
     return np.union1d(workspace.vault.overlaps.void_marks(dataset), _in_file(workspace, dataset))
 
 
@@ -44,7 +48,8 @@ def keep_beside_the_settings(workspace: WorkspaceFolder) -> list[str]:
     warnings = []
     for dataset in workspace.vault.overlaps.datasets():
         with workspace.vault.database.turn(f"{dataset}/void marks"):
-            if len(marks := void_marks(workspace, dataset)) == len(_in_file(workspace, dataset)):
+            marks = void_marks(workspace, dataset)
+            if len(marks) == len(_in_file(workspace, dataset)):
                 continue
             text = marks.astype("<u8").tobytes().hex("\n", 8) + "\n"
             try:
@@ -55,14 +60,19 @@ def keep_beside_the_settings(workspace: WorkspaceFolder) -> list[str]:
 
 
 def _settings_without_a_release(workspace: WorkspaceFolder) -> dict[str, DatasetSettings]:
-    """Returns them by dataset, also of those that were removed. Settings that do not load are `doctor`'s to report."""
-    folder, released, found = workspace.root / "datasets", set(workspace.vault.releases.dataset_names()), {}
+    """Returns the settings of each dataset, removed ones too, of which the vault has no release.
+
+    Settings that do not load are `doctor`'s to report.
+    """
+    folder = workspace.root / "datasets"
+    released = set(workspace.vault.releases.dataset_names())
+    settings = {}
     for file in [*folder.glob("removed/*/*.yaml"), *folder.glob("[!.]*.yaml")]:
         name = unicodedata.normalize("NFC", file.stem)
         if name not in released:
             with suppress(TabularMarkError):
-                found[name] = load(DatasetSettings, file)
-    return found
+                settings[name] = load(DatasetSettings, file)
+    return settings
 
 
 def suspended_datasets(workspace: WorkspaceFolder) -> dict[str, str]:
@@ -76,7 +86,7 @@ def suspended_datasets(workspace: WorkspaceFolder) -> dict[str, str]:
         unknown -= {
             entry["dataset"] for entry in workspace.vault.audit.entries() if entry["event"] == ADDED_FROM_COPIES
         }
-    made_from = defaultdict[str, list[str]](list)
+    made_from = defaultdict[str, list[str]](list)  # by original, the quoted names of the datasets made from its copies
     for name in sorted(unknown):
         for original in settings[name].copied_from:
             made_from[product_of(original)].append(f'"{name}"')
