@@ -27,7 +27,10 @@ class DeliveryError(TabularMarkError):
 
 
 def without_cells(function: Callable[P, R]) -> Callable[P, R]:
-    """Raises only our errors, without their causes. Logs and Prefect keep those, and they may quote a cell."""
+    """Wraps a function so that it raises only our errors, without their causes.
+
+    Logs and Prefect keep an error's causes, and those may quote a cell.
+    """
 
     @wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -35,6 +38,7 @@ def without_cells(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
         except Exception as error:
             safe = explain(error)
+        # Inside the `except` block, raising would make the original error its context again.
         safe.__cause__ = safe.__context__ = None
         raise safe
 

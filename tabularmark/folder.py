@@ -25,11 +25,14 @@ from tabularmark.vault.keys import KeySource
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Grant
 
-SETTINGS_FILE = "tabularmark.yaml"
+_SETTINGS_FILE = "tabularmark.yaml"
+_LOCKING_SECONDS = 5  # an empty scratch folder that is younger may not have taken its lock yet
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A dataset, a product or one of a product's tables: its settings, and the path of its suite."""
+
     name: str
     settings: DatasetSettings
     suite: Path
@@ -41,7 +44,7 @@ class Dataset:
 
     @property
     def tables(self) -> dict[str, "Dataset"]:
-        """Those of a product, each as a dataset."""
+        """A product's tables by name, each as a dataset. A single table has none."""
         return {
             name: Dataset(of_product(self.name, name), self.settings.of_table(name), self.suites / f"{name}.json")
             for name in self.settings.tables
@@ -50,33 +53,36 @@ class Dataset:
 
 @dataclass(frozen=True)
 class WorkspaceFolder:
+    """A workspace's folder and settings, from which its datasets, its vault and its stores are opened."""
+
     root: Path
     settings: Settings
 
     @classmethod
     def open(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
-        """The workspace in `folder`, or else the nearest one from the current folder upwards."""
-        for root in [Path(folder).absolute()] if folder else [Path.cwd(), *Path.cwd().parents]:
-            if (root / SETTINGS_FILE).is_file():
-                return cls(root, load(Settings, root / SETTINGS_FILE))
+        """Opens the workspace in `folder`, or else the nearest one from the current folder upwards."""
+        candidates = [Path(folder).absolute()] if folder else [Path.cwd(), *Path.cwd().parents]
+        for root in candidates:
+            if (root / _SETTINGS_FILE).is_file():
+                return cls(root, load(Settings, root / _SETTINGS_FILE))
         raise TabularMarkError(
-            f"{folder or Path.cwd()} is not a workspace: it has no {SETTINGS_FILE}. "
+            f"{folder or Path.cwd()} is not a workspace: it has no {_SETTINGS_FILE}. "
             "Name the folder of one, or make one with `tabularmark init` or `Workspace.create`."
         )
 
     @classmethod
     def unlock(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
-        """Opens its vault too, so that a wrong key is met before any slow work."""
+        """Opens a workspace and its vault, so that a wrong key is met before any slow work."""
         workspace = cls.open(folder)
         _ = workspace.vault
         return workspace
 
     @classmethod
     def create(cls, root: Path) -> "WorkspaceFolder":
-        """Adds what is missing, and replaces nothing."""
+        """Makes a workspace in `root`. It adds what is missing, and replaces nothing."""
         root.mkdir(parents=True, exist_ok=True)
-        if not (root / SETTINGS_FILE).exists():
-            (root / SETTINGS_FILE).write_text(starter.WORKSPACE)
+        if not (root / _SETTINGS_FILE).exists():
+            (root / _SETTINGS_FILE).write_text(starter.WORKSPACE)
         workspace = cls.open(root)
         workspace._ignore_in_git()
         Database.create(workspace.vault_url, workspace.keys)
@@ -86,12 +92,16 @@ class WorkspaceFolder:
         return workspace
 
     def _ignore_in_git(self) -> None:
-        key, file = self.keys.file.name, self.root / ".gitignore"
+        """Adds the key, the vault and the folders of data to `.gitignore`, unless they are there."""
+        key = self.keys.file.name
+        file = self.root / ".gitignore"
         present = file.read_bytes().decode(errors="replace").splitlines() if file.exists() else []
         wanted = [key, f"{key}.*", "vault.db*", "deliveries/", "suspects/", "reports/", ".prefect/", ".scratch/"]
         if missing := [line for line in wanted if line not in present]:
-            with file.open("a") as ignored:
-                ignored.write("\n" * bool(present) + "\n".join(missing) + "\n")
+            with file.open("a") as gitignore:
+                if present:
+                    gitignore.write("\n")
+                gitignore.write("\n".join(missing) + "\n")
 
     @property
     def vault_url(self) -> URL:
@@ -106,33 +116,45 @@ class WorkspaceFolder:
         return Vault(Database(self.vault_url, self.keys))
 
     def locate(self, uri: str, delivery: Destination | None = None) -> Location:
-        """With the workspace's own access, or with that of a buyer who has a store of their own."""
-        settings, delivery = self.settings, delivery or Destination()
-        own = {"sftp": settings.sftp, "gs": settings.gcs, "az": settings.azure}.get(uri.partition("://")[0], Access())
-        s3 = self._s3_for(uri, delivery.s3) if delivery.to and uri.startswith("s3://") else settings.s3
-        return locate(uri, self.root, s3.overridden_by(delivery.s3), delivery.access if delivery.to else own)
+        """Returns the place at a path or an address.
 
-    def _s3_for(self, uri: str, theirs: S3Settings) -> S3Settings:
-        """Those of the workspace's settings that hold for a bucket that a buyer has named."""
-        ours, bucket = self.settings.s3, uri.split("/")[2]
-        places = (self.settings.deliveries, self.settings.suspects, self.settings.reports)
-        if theirs.endpoint not in (None, ours.endpoint):
-            return ours.for_another_owner(on_this_server=False)
-        if any(f"{place}/".startswith(f"s3://{bucket}/") for place in places):
-            return ours
-        login = ours.for_another_owner(on_this_server=True).overridden_by(theirs)
-        return ours.for_another_owner(bool(theirs.endpoint or (ours.endpoint and has_bucket(login, bucket))))
+        It is reached with the workspace's own access, or with that in the `delivery` of a buyer with their own store.
+        """
+        settings = self.settings
+        delivery = delivery or Destination()
+        if delivery.to:
+            access = delivery.access
+            s3 = self._s3_for_buyers_bucket(uri, delivery.s3) if uri.startswith("s3://") else settings.s3
+        else:
+            access_by_scheme = {"sftp": settings.sftp, "gs": settings.gcs, "az": settings.azure}
+            access = access_by_scheme.get(uri.partition("://")[0], Access())
+            s3 = settings.s3
+        return locate(uri, self.root, s3.overridden_by(delivery.s3), access)
+
+    def _s3_for_buyers_bucket(self, uri: str, buyer_s3: S3Settings) -> S3Settings:
+        """Returns those of the workspace's S3 settings that hold for a bucket that a buyer has named."""
+        workspace_s3 = self.settings.s3
+        bucket = uri.split("/")[2]
+        if buyer_s3.endpoint not in (None, workspace_s3.endpoint):
+            return workspace_s3.for_another_owner(on_this_server=False)
+        workspace_places = (self.settings.deliveries, self.settings.suspects, self.settings.reports)
+        if any(f"{place}/".startswith(f"s3://{bucket}/") for place in workspace_places):
+            return workspace_s3
+        # A buyer who names no endpoint may mean the workspace's server or not, so that server is asked for the bucket.
+        login = workspace_s3.for_another_owner(on_this_server=True).overridden_by(buyer_s3)
+        on_this_server = bool(buyer_s3.endpoint or (workspace_s3.endpoint and has_bucket(login, bucket)))
+        return workspace_s3.for_another_owner(on_this_server)
 
     @property
     def deliveries(self) -> Location:
         return self.locate(self.settings.deliveries)
 
     def destination(self, delivery: Destination) -> Location:
-        """Where the folder of a buyer with these wishes goes."""
+        """Returns the place under which a buyer with this delivery has their folder."""
         return self.locate(delivery.to or self.settings.deliveries, delivery)
 
     def home(self, buyer: Buyer, dataset: str) -> Location:
-        """The folder of all their deliveries of a dataset."""
+        """Returns the folder of all a buyer's deliveries of a dataset."""
         return self.destination(buyer.delivery) / buyer.name / dataset
 
     @property
@@ -147,11 +169,14 @@ class WorkspaceFolder:
         return sorted(unicodedata.normalize("NFC", path.stem) for path in (self.root / "datasets").glob("[!.]*.yaml"))
 
     def dataset_files(self, name: str) -> tuple[Path, Path]:
-        """Its settings and its suite."""
+        """Returns the paths of a dataset's settings and of its suite."""
         return self.root / "datasets" / f"{name}.yaml", self.root / "datasets" / f"{name}.suite.json"
 
     def dataset(self, name: str) -> Dataset:
-        if (name := unicodedata.normalize("NFC", name)) not in (known := self.dataset_names()):
+        """Loads a dataset or a product from its settings, as they are now."""
+        name = unicodedata.normalize("NFC", name)
+        known = self.dataset_names()
+        if name not in known:
             raise TabularMarkError(
                 f'There is no dataset "{name}"{suggestion(name, known)} Add one with `tabularmark dataset add`.'
             )
@@ -160,28 +185,36 @@ class WorkspaceFolder:
 
     def grant_records(self, dataset: Dataset) -> dict[str, GrantRecord]:
         """Returns the grant of each buyer who may get the dataset. To stand among its `buyers` is a grant of it all."""
-        listed, recorded = dataset.settings.buyers, self.vault.grants.all()
+        listed = dataset.settings.buyers
+        recorded = self.vault.grants.all()
+        buyers = self.vault.buyers.all() if listed is None else self.vault.buyers.named(listed)
         records = {}
-        for buyer in self.vault.buyers.all() if listed is None else self.vault.buyers.named(listed):
+        for buyer in buyers:
             if buyer.retired is None:
-                default = GrantRecord(None if buyer.needs_grant and listed is None else Grant())
+                gets_all_by_default = listed is not None or not buyer.needs_grant
+                default = GrantRecord(Grant() if gets_all_by_default else None)
                 records[buyer.name] = recorded.get((buyer.name, dataset.name), default)
         return records
 
     def grants(self, dataset: Dataset) -> dict[str, Grant]:
         """Returns who gets the dataset today, and what of it."""
-        return {buyer: grant for buyer, record in self.grant_records(dataset).items() if (grant := record.in_force)}
+        grants = {}
+        for buyer, record in self.grant_records(dataset).items():
+            if grant := record.in_force:
+                grants[buyer] = grant
+        return grants
 
     def schedules(self) -> tuple[dict[str, Schedule], dict[str, str]]:
-        """By dataset: the schedules, and why the settings of others do not load."""
-        found, faults = {}, {}
+        """Returns the schedule of each dataset that has one, and the fault of each whose settings do not load."""
+        schedules = {}
+        faults = {}
         for name in self.dataset_names():
             try:
                 if schedule := self.dataset(name).settings.schedule:
-                    found[name] = schedule
+                    schedules[name] = schedule
             except TabularMarkError as error:
                 faults[name] = str(error)
-        return found, faults
+        return schedules, faults
 
     @property
     def scratch_folder(self) -> Path:
@@ -191,15 +224,14 @@ class WorkspaceFolder:
         """Removes the working files of processes that were killed."""
         for folder in self.scratch_folder.glob("run-*"):
             with suppress(Timeout, OSError):
-                # A young folder with nothing in it may not have taken its lock yet.
                 has_files = any(path.name != "lock" for path in folder.iterdir())
-                if has_files or time.time() - folder.stat().st_mtime > 5:
+                if has_files or time.time() - folder.stat().st_mtime > _LOCKING_SECONDS:
                     with FileLock(folder / "lock", timeout=0):
                         shutil.rmtree(folder)
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A private folder for working files. Those of a process that was killed go when the next one starts."""
+        """Yields a private folder for working files. Those of a process that was killed go when the next one starts."""
         parent = self.scratch_folder
         parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.clear_abandoned_scratch()

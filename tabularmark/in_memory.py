@@ -10,16 +10,20 @@ import pyarrow.parquet as pq
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.base import column_names
 
-_GROUP_ROWS = 1 << 19
+_GROUP_ROWS = 1 << 19  # in a row group of a saved source. Its bytes depend on this, and so which release it is
 _CANNOT_CONVERT = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
 def _is_row_numbers(index: pd.Index) -> bool:
-    """What filtering and sorting leave. In a copy they would show what was left out, and differ from week to week."""
+    """Checks whether an index is only row numbers, such as filtering and sorting leave.
+
+    In a copy they would show what was left out, and differ from week to week.
+    """
     return index.nlevels == 1 and index.name is None and pd.api.types.is_integer_dtype(index.dtype)
 
 
 def _storable(column: "pd.Series") -> "pd.Series":
+    """Returns a column in a type that Parquet has, if it is sparse or has intervals or periods as categories."""
     if isinstance(column.dtype, pd.SparseDtype):
         return column.astype(column.dtype.subtype)
     if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(
@@ -30,6 +34,7 @@ def _storable(column: "pd.Series") -> "pd.Series":
 
 
 def _from_pandas(frame: pd.DataFrame) -> pa.Table:
+    """Converts a frame to Arrow. Its index is kept, unless that is only row numbers."""
     is_numbered = _is_row_numbers(frame.index)
     frame = frame.reset_index(drop=True) if is_numbered else frame.copy(deep=False)
     for position in range(frame.shape[1]):
@@ -37,13 +42,14 @@ def _from_pandas(frame: pd.DataFrame) -> pa.Table:
     return pa.Table.from_pandas(frame, preserve_index=None if is_numbered else True)
 
 
-def _for_parquet(table: pa.Table) -> pa.Table:
+def _checked_for_parquet(table: pa.Table) -> pa.Table:
+    """Returns the table as it is, and raises if Parquet lacks any of its types."""
     pq.write_table(table.slice(0, 1), pa.MockOutputStream())
     return table
 
 
-def _failing(convert: Callable[[int], object], columns: int) -> list[int]:
-    """The columns that do not convert. The library's own message says so too, but quotes a cell."""
+def _failing_columns(convert: Callable[[int], object], columns: int) -> list[int]:
+    """Returns the positions for which `convert` fails. The library's own message names them too, but quotes a cell."""
     failing = []
     for position in range(columns):
         try:
@@ -53,8 +59,18 @@ def _failing(convert: Callable[[int], object], columns: int) -> list[int]:
     return failing
 
 
-def _odd_columns(frame: pd.DataFrame) -> list[int]:
-    return _failing(lambda at: _for_parquet(_from_pandas(frame.iloc[:, [at]].reset_index(drop=True))), frame.shape[1])
+def _unstorable_in_frame(frame: pd.DataFrame) -> list[int]:
+    """Returns the positions of the columns that Parquet cannot hold."""
+
+    def convert(position: int) -> pa.Table:
+        return _checked_for_parquet(_from_pandas(frame.iloc[:, [position]].reset_index(drop=True)))
+
+    return _failing_columns(convert, frame.shape[1])
+
+
+def _unstorable_in_table(table: pa.Table) -> list[int]:
+    """Returns the positions of the columns that Parquet cannot hold."""
+    return _failing_columns(lambda position: _checked_for_parquet(table.select([position])), table.num_columns)
 
 
 def _cannot_store(names: Sequence[object]) -> TabularMarkError:
@@ -66,32 +82,36 @@ def _cannot_store(names: Sequence[object]) -> TabularMarkError:
 
 
 def source_table(given: object) -> pa.Table:
-    """Refuses what a copy could not give back."""
+    """Returns a DataFrame, or anything that Arrow takes, as a table. It refuses what a copy could not give back."""
     table = given if isinstance(given, pd.DataFrame) else pa.table(given)
-    names = pd.Index(list(map(str, table.columns if isinstance(table, pd.DataFrame) else table.column_names)))
+    labels = table.columns if isinstance(table, pd.DataFrame) else table.column_names
+    names = pd.Index([str(label) for label in labels])
     if names.has_duplicates:
         raise TabularMarkError(f'The table has two columns called "{names[names.duplicated()][0]}". Rename one.')
     if names.empty:
         raise TabularMarkError("The table has no columns.")
     try:
-        return _for_parquet(_from_pandas(table) if isinstance(table, pd.DataFrame) else table)
+        return _checked_for_parquet(_from_pandas(table) if isinstance(table, pd.DataFrame) else table)
     except _CANNOT_CONVERT:
-        if isinstance(table, pd.DataFrame):
-            raise _cannot_store(list(names[_odd_columns(table)])) from None
-        raise _cannot_store(list(names[_failing(lambda at: _for_parquet(table.select([at])), len(names))])) from None
+        positions = _unstorable_in_frame(table) if isinstance(table, pd.DataFrame) else _unstorable_in_table(table)
+        raise _cannot_store(list(names[positions])) from None
 
 
 def suspect_table(given: object) -> pa.Table:
-    """Takes whatever a suspect holds: repeated names are numbered, and columns of mixed types are read as text."""
+    """Returns a table of whatever a suspect holds: repeated names are numbered, and mixed types are read as text."""
     if not isinstance(given, pd.DataFrame):
         return pa.table(given)
     frame = given.reset_index(drop=_is_row_numbers(given.index), allow_duplicates=True)
     frame = frame.set_axis(column_names(map(str, frame.columns)), axis="columns")
-    return _from_pandas(frame.astype(dict.fromkeys(frame.columns[_odd_columns(frame)], "string")))
+    unstorable = frame.columns[_unstorable_in_frame(frame)]
+    return _from_pandas(frame.astype(dict.fromkeys(unstorable, "string")))
 
 
 def save_source(table: pa.Table, path: Path) -> Path:
-    """Equal tables give equal bytes, and so one release, however they are cut up in memory."""
+    """Writes a table as Parquet, and returns the path.
+
+    Equal tables give equal bytes, and so one release, however they are cut up in memory.
+    """
     with path.open("wb") as file, pq.ParquetWriter(file, table.schema) as writer:
         for start in range(0, table.num_rows, _GROUP_ROWS):
             writer.write_table(table.slice(start, _GROUP_ROWS).combine_chunks())
@@ -99,7 +119,10 @@ def save_source(table: pa.Table, path: Path) -> Path:
 
 
 def save_suspect(table: pa.Table, path: Path) -> Path:
-    """Not compressed, or a repetitive table would look like a file that was made to expand."""
+    """Writes a table as an Arrow stream, and returns the path.
+
+    It is not compressed, or a repetitive table would look like a file that was made to expand.
+    """
     with path.open("wb") as file, pa.ipc.new_stream(file, table.schema) as writer:
         writer.write_table(table.combine_chunks())
     return path

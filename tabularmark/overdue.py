@@ -16,16 +16,20 @@ from tabularmark_core.errors import TabularMarkError
 # How long work may wait to start. Less, and a queue behind two long releases raises alerts; more, and a stop is
 # noticed later.
 PATIENCE_SECONDS = 15 * 60
-LAST_WATCH = "watch"
-_WATCH_NOTE_SECONDS = 30
+LAST_WATCH = "watch"  # the moment, a named time in the vault, at which the watcher was last at work
+_WATCH_NOTE_SECONDS = 30  # that moment is renewed no more often, as it takes a write
 _CLOCK_SKEW_SECONDS = 20  # a worker whose clock is behind starts a run before it is due
 
 
 @contextmanager
 def signs_of_life(workspace: WorkspaceFolder, attempt: str, dataset: str) -> Iterator[None]:
-    """They stop without an end on record if the process is killed."""
+    """Records an attempt in the vault, and renews it for as long as the block runs.
+
+    If the process is killed, the renewals stop with no end on record, and the attempt is later reported as dead.
+    """
     with_retries(lambda _: workspace.vault.attempts.begin(attempt, dataset))
-    attempts, terminated = workspace.vault.attempts, False
+    attempts = workspace.vault.attempts
+    terminated = False
     try:
         with beating(partial(attempts.renew, attempt), SILENCE_SECONDS / 6):
             yield
@@ -39,46 +43,52 @@ def signs_of_life(workspace: WorkspaceFolder, attempt: str, dataset: str) -> Ite
 
 
 def release_began(dataset: str) -> str:
-    """The name of that moment."""
+    """Returns the name of the moment at which a dataset's last release began."""
     return f"release of {dataset}"
 
 
 def release_unfinished(dataset: str) -> str:
-    """The moment at which a release began that has not succeeded since."""
+    """Returns the name of the moment at which a release began that has not succeeded since."""
     return f"unfinished release of {dataset}"
 
 
 def _watched_since(dataset: str, schedule: Schedule) -> str:
-    """The moment at which this schedule was first seen. Its runs are expected from then on."""
+    """Returns the name of the moment at which a schedule was first seen. Its runs are expected from then on."""
     return f"schedule of {dataset}: {schedule.cron} {schedule.timezone}"
 
 
 def next_due(dataset: str, schedule: Schedule, moments: Mapping[str, float], after: float = 0) -> float:
-    """When the first scheduled release that has not begun is due, or was."""
+    """Returns when the first scheduled release is due, or was, that has not begun and comes `after` that time."""
     since = moments.get(_watched_since(dataset, schedule), time.time())
-    return schedule.next_after(max(since, after, moments.get(release_began(dataset), 0) + _CLOCK_SKEW_SECONDS))
+    last_began = moments.get(release_began(dataset), 0)
+    return schedule.next_after(max(since, after, last_began + _CLOCK_SKEW_SECONDS))
 
 
 def _report_late_releases(workspace: WorkspaceFolder, moments: dict[str, float]) -> None:
+    """Puts an alert in the outbox for each dataset whose settings do not load, and once for each late release."""
     vault = workspace.vault
     schedules, faults = workspace.schedules()
     for dataset, fault in faults.items():
         vault.outbox.add(messages.about_dataset(dataset, fault))
     for dataset, schedule in schedules.items():
-        if (watched := _watched_since(dataset, schedule)) not in moments:
-            vault.moments.note(watched)
-        due = next_due(dataset, schedule, moments, moments.get(reported := f"late release of {dataset}", 0))
+        first_seen = _watched_since(dataset, schedule)
+        if first_seen not in moments:
+            vault.moments.note(first_seen)
+        last_reported = f"late release of {dataset}"
+        due = next_due(dataset, schedule, moments, after=moments.get(last_reported, 0))
         if time.time() >= due + PATIENCE_SECONDS:
             vault.outbox.add(messages.about_late_release(dataset, due))
-            vault.moments.note(reported)
-    current = {_watched_since(*each) for each in schedules.items()}
+            vault.moments.note(last_reported)
+    # A schedule that is gone is forgotten, so that it does not count as late for the time between if it comes back.
+    current = {_watched_since(dataset, schedule) for dataset, schedule in schedules.items()}
     if ended := [name for name in moments if name.startswith("schedule of ") and name not in current]:
         vault.moments.forget(ended)
 
 
 def report_overdue(workspace: WorkspaceFolder) -> None:
     """Puts an alert in the outbox for each release that died or never began, and for drops that no run takes."""
-    vault, moments = workspace.vault, workspace.vault.moments.all()
+    vault = workspace.vault
+    moments = vault.moments.all()
     vault.attempts.report_dead(messages.about_dead_release)
     _report_late_releases(workspace, moments)
     if max(vault.drops.waits(), default=0) > PATIENCE_SECONDS:

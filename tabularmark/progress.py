@@ -1,7 +1,4 @@
-"""Lets long steps tell whoever is watching how far they are.
-
-Shows in the vault that long work is still alive.
-"""
+"""Lets long work show that it goes on: by its progress to whoever is watching, and by a heartbeat to the vault."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -10,18 +7,20 @@ from contextvars import ContextVar
 
 from tabularmark_core.errors import TabularMarkError
 
-Listener = Callable[[str, int, int | None], None]
+Listener = Callable[[str, int, int | None], None]  # is told the step, its jobs that are done, and their total if known
 
 _listeners: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=())
 
 
 def report_progress(step: str, done: int = 0, total: int | None = None) -> None:
+    """Tells every listener of the current context how far a step is."""
     for listener in _listeners.get():
         listener(step, done, total)
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
+    """Passes the progress that is reported in the block to `listener`, as well as to any outer ones."""
     token = _listeners.set((*_listeners.get(), listener))
     try:
         yield
@@ -31,6 +30,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 @contextmanager
 def beating(beat: Callable[[], None], seconds: float) -> Iterator[None]:
+    """Calls `beat` from a thread every so many `seconds` until the block ends. A beat that fails is skipped."""
     done = threading.Event()
 
     def repeat() -> None:

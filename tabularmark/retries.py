@@ -13,7 +13,7 @@ RETRY_DELAYS: list[float] = [1, 4]  # seconds
 
 
 def with_retries(work: Callable[[bool], R]) -> R:
-    """`work` is told if it is the last try."""
+    """Returns what `work` does, and calls it again after each `RetryableError`. It is told if it is the last try."""
     for seconds in RETRY_DELAYS:
         try:
             return without_cells(work)(False)

@@ -37,7 +37,8 @@ from tabularmark_core.tables.view import ALL_COLUMNS, ColumnView
 
 Given: TypeAlias = str | pa.Table  # an absolute path, an address, or a table in memory
 
-_DELTA = "Reading the Delta table"
+_DELTA_STAGE = "Reading the Delta table"
+# By format, a regular expression for the endings of its files' names.
 SUFFIXES = {
     "csv": r"\.(csv|tsv|tab|txt|psv|dat)",
     "jsonl": r"\.(jsonl|ndjson|json)",
@@ -47,6 +48,7 @@ SUFFIXES = {
 
 
 def of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
+    """Returns the snapshot of a private file, which needs no copy. `of_rows` is the digest of rows saved in it."""
     with path.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     entry = LocalLocation(path).entry(name)
@@ -55,34 +57,42 @@ def of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
 
 
 def _is_query(dataset: Dataset, table: Given | None) -> bool:
-    return bool(dataset.settings.query) and (
-        table is None or (isinstance(table, str) and table == dataset.settings.source)
-    )
+    """Checks whether the rows come from the dataset's query, and not from another table that was given."""
+    is_own_source = table is None or (isinstance(table, str) and table == dataset.settings.source)
+    return bool(dataset.settings.query) and is_own_source
 
 
 def is_fetchable(dataset: Dataset, table: Given | None) -> bool:
-    """By workers. A table in memory and a query's rows are only on this machine."""
+    """Checks whether workers can fetch the source. A table in memory and a query's rows are only on this machine."""
     return not isinstance(table, pa.Table) and not _is_query(dataset, table)
 
 
 def _has_columns(columns: Sequence[str], file: File, scratch: Path) -> bool:
-    """Older files of a Delta table lack the columns that were added since."""
+    """Checks whether a Parquet file has just these columns. Older files of a Delta table lack those added since."""
     return set(pq.read_schema(file.open(scratch)).names) == set(columns)
 
 
 def _of_delta_rows(listing: Listing, name: str, scratch: Path) -> Snapshot:
-    """Where its files are not its rows as they stand, those are read into one file, as a query's are."""
+    """Returns a snapshot of a Delta table's rows, read into one file as a query's are.
+
+    It is for a table whose files are not its rows as they stand.
+    """
     with tempfile.TemporaryDirectory(dir=scratch) as folder, reading(printable(listing.location.name)):
         for entry in (*listing.entries, *listing.log):
-            (path := Path(folder, entry.name)).parent.mkdir(parents=True, exist_ok=True)
-            write_chunks(entry.location.read(), path)
-        digest = save_rows(delta.rows_of(Path(folder)), path := scratch_file(scratch))
-    return of_own_file(path, name, digest)
+            copy = Path(folder, entry.name)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            write_chunks(entry.location.read(), copy)
+        rows_file = scratch_file(scratch)
+        digest = save_rows(delta.rows_of(Path(folder)), rows_file)
+    return of_own_file(rows_file, name, digest)
 
 
 def source_files(workspace: WorkspaceFolder, dataset: Dataset, uri: str, scratch: Path) -> Listing:
-    location, kind = workspace.locate(uri), dataset.settings.newest
-    return list_source(newest(location, kind) if kind else location, scratch, workspace.locate)
+    """Lists the files of the source at `uri`, or of the newest one there if the dataset's settings ask for that."""
+    location = workspace.locate(uri)
+    if dataset.settings.newest:
+        location = newest(location, dataset.settings.newest)
+    return list_source(location, scratch, workspace.locate)
 
 
 def snapshot_source(
@@ -92,34 +102,40 @@ def snapshot_source(
     runner: Runner,
     checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Snapshot:
-    """`table`, or else the dataset's own source."""
+    """Returns a snapshot of `table`, or else of the dataset's own source."""
     if isinstance(table, pa.Table):
         return of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
-    if not (uri := table or dataset.settings.source):
+    uri = table or dataset.settings.source
+    if not uri:
         raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
-    if (query := dataset.settings.query) and _is_query(dataset, table):
-        return of_own_file(
-            path := scratch_file(runner.scratch), dataset.name, save_query(uri, query, workspace.root, path)
-        )
+    query = dataset.settings.query
+    if query and _is_query(dataset, table):
+        path = scratch_file(runner.scratch)
+        digest = save_query(uri, query, workspace.root, path)
+        return of_own_file(path, dataset.name, digest)
     return snapshot_files(source_files(workspace, dataset, uri, runner.scratch), dataset.name, runner, checkpoint)
 
 
 def snapshot_files(listing: Listing, name: str, runner: Runner, checkpoint: Checkpoint = NO_CHECKPOINT) -> Snapshot:
+    """Returns a snapshot of the listed files or Delta table. It refuses a local file that is open for writing."""
     if listing.table and not listing.table.is_plain:
         return _of_delta_rows(listing, name, runner.scratch)
     taken = snapshot(listing, runner, checkpoint=checkpoint)
-    if listing.table and not all(
-        runner.map(_DELTA, partial(_has_columns, listing.table.columns), taken.files, len(taken.files))
-    ):
-        return _of_delta_rows(listing, name, runner.scratch)
-    paths = {str(f.entry.location.path.resolve()) for f in taken.files if isinstance(f.entry.location, LocalLocation)}
-    if paths and paths & files_being_written():
+    if listing.table:
+        has_columns = partial(_has_columns, listing.table.columns)
+        if not all(runner.map(_DELTA_STAGE, has_columns, taken.files, len(taken.files))):
+            return _of_delta_rows(listing, name, runner.scratch)
+    locations = [file.entry.location for file in taken.files]
+    local_paths = {str(location.path.resolve()) for location in locations if isinstance(location, LocalLocation)}
+    if local_paths and local_paths & files_being_written():
         raise RetryableError(f"{taken.name} is open for writing. Try again once the program that has it is done.")
     return taken
 
 
 @dataclass(frozen=True, repr=False)
-class _Unopened:
+class _UnopenedPart:
+    """A file of a snapshot with the way to read it, so that whichever machine gets its job can open it."""
+
     file: File
     options: ReadOptions
     view: ColumnView
@@ -137,30 +153,36 @@ class _Unopened:
 
 
 def open_source(taken: Snapshot, runner: Runner, options: ReadOptions, view: ColumnView = ALL_COLUMNS) -> Source:
+    """Opens a snapshot's files as the parts of one table, with only the columns in `view`."""
     if runner.is_remote and taken.files[0].copy:  # it was made here, so workers cannot fetch it
         runner = Runner(runner.scratch, runner.progress)
-    return Source(taken.name, [_Unopened(file, options, view) for file in taken.files], runner, options.day_first)
+    return Source(taken.name, [_UnopenedPart(file, options, view) for file in taken.files], runner, options.day_first)
 
 
 def read_texts(workspace: WorkspaceFolder, table: Given, options: ReadOptions, scratch: Path, most: int) -> pa.Table:
-    """A small table that is no dataset's source, of up to `most` rows, with every cell as text."""
+    """Reads a small table that is no dataset's source, of up to `most` rows, with every cell as text."""
     if isinstance(table, str):
-        taken = snapshot(list_source(workspace.locate(table), scratch, workspace.locate), runner := Runner(scratch))
-        name, batches = taken.name, open_source(taken, runner, options).whole().batches()
+        runner = Runner(scratch)
+        taken = snapshot(list_source(workspace.locate(table), scratch, workspace.locate), runner)
+        name = taken.name
+        batches = open_source(taken, runner, options).whole().batches()
     else:
-        name, batches = "The table", iter([table])
-    tables, rows = [], 0
+        name = "The table"
+        batches = iter([table])
+    texts = []
+    rows = 0
     for batch in batches:
-        if (rows := rows + batch.num_rows) > most:
+        rows += batch.num_rows
+        if rows > most:
             raise TabularMarkError(f"{name} has over {most:,} rows. Give fewer.")
-        tables.append(pa.table(list(map(as_text, batch.columns)), names=batch.column_names))
+        texts.append(pa.table([as_text(column) for column in batch.columns], names=batch.column_names))
     if not rows:
         raise TabularMarkError(f"{name} has no rows under its header.")
-    return pa.concat_tables(tables)
+    return pa.concat_tables(texts)
 
 
 def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[str]:
-    """What was not taken for data."""
+    """Yields a warning for each thing in a source that was not taken for data."""
     yield from (f"In {profile.file}, {note}." for note in taken.notes)
     yield from (f"In {profile.file}, marking {note}; copies keep those as they are." for note in profile.notes)
     if rows := profile.totals:
@@ -168,7 +190,9 @@ def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[
             f"In {profile.file}, {rows:,} row(s) are totals: they take no marks, their sums follow each copy, and "
             "converted copies leave them out. If they are data, set `read.totals: false`."
         )
-    for name in sorted(profile.unexplained if plan.marks_rows else profile.unexplained.intersection(plan.changed)):
+    # Row marks would move the total of any column, and marks in cells only those of the columns that change.
+    unexplained = profile.unexplained if plan.marks_rows else profile.unexplained.intersection(plan.changed)
+    for name in sorted(unexplained):
         yield (
             f'In {profile.file}, a total of "{name}" is no sum or mean of the rows in its file, so copies keep it as '
             "it is. If it follows from them in another way, it tells a buyer that their copy differs; take it out."
@@ -176,25 +200,37 @@ def reading_warnings(taken: Snapshot, profile: Profile, plan: Plan) -> Iterator[
 
 
 def copy_names(dataset: Dataset, taken: Snapshot, source: Source) -> list[str]:
-    """A single file is named after its dataset. Parts keep their names, in which folders may hold partition values."""
+    """Returns the name in a copy of each of the source's files.
+
+    A single file is named after its dataset. Parts keep their names, in which folders may hold partition values.
+    """
     table = table_of(dataset.name)
     if taken.is_folder:
-        names = [f"{table}/" * bool(table) + file.entry.name for file in taken.files]
+        prefix = f"{table}/" if table else ""
+        names = [prefix + file.entry.name for file in taken.files]
         for name in names:
-            if name != printable(name) or {"", ".", ".."} & set(name.split("/")) or name == dataset.settings.manifest:
+            is_plain_path = {"", ".", ".."}.isdisjoint(name.split("/"))
+            if name != printable(name) or not is_plain_path or name == dataset.settings.manifest:
                 raise TabularMarkError(f'The part "{printable(name)}" cannot keep that name in a copy. Rename it.')
         return names
     part = source.header
-    suffix = re.search(SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
-    return [(table or dataset.name) + (suffix[0] if suffix else f".{part.format}") + ".gz" * part.gzipped]
+    source_suffix = re.search(SUFFIXES[part.format] + r"(?=(\.gz)?$)", taken.name.lower())
+    suffix = source_suffix[0] if source_suffix else f".{part.format}"
+    if part.gzipped:
+        suffix += ".gz"
+    return [(table or dataset.name) + suffix]
 
 
 def without_partitions(name: str, number: int, hidden: Collection[str]) -> str:
-    """A part's name, without the values of columns that its buyer is not to have. Its `number` keeps it distinct."""
+    """Returns a part's name without the folders that show `hidden` columns. Its `number` then keeps it distinct.
+
+    With "region" hidden, part 7, "year=2020/region=east/a.csv", becomes "year=2020/00007-a.csv".
+    """
     *folders, file = name.split("/")
     shown = [folder for folder in folders if partition_of(f"{folder}/").keys().isdisjoint(hidden)]
     return name if shown == folders else "/".join([*shown, f"{number:05}-{file}"])
 
 
 def converted_name(name: str, target: Format) -> str:
+    """Returns a file's name after it is converted to another format: "a.csv.gz" becomes "a.parquet"."""
     return str(PurePosixPath(name.removesuffix(".gz")).with_suffix(f".{target}"))

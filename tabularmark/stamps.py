@@ -15,14 +15,22 @@ if TYPE_CHECKING:  # whoever only checks stamps has no workspace
 
     from tabularmark.folder import WorkspaceFolder
 
-_WAIT_SECONDS, _MOST_SECONDS = 5, 20  # for one answer, and for all in one go. The rest are stamped later
-_MOST_BYTES = 1 << 20
-_MISSING_SINCE, _ALERTED = "time stamps missing", "time stamps missed"
+_WAIT_SECONDS = 5  # for one answer
+_MOST_SECONDS = 20  # for all in one go. The rest are stamped later
+_MOST_BYTES = 1 << 20  # a longer answer is not parsed
+_GRANTED = 0  # the status of an answer that holds the stamp as it was asked for
+# The names of two moments in the vault: when stamps first failed, and when the alert about that was raised.
+_MISSING_SINCE = "time stamps missing"
+_ALERTED = "time stamps missed"
 _PATIENCE_SECONDS = 6 * 3600  # before an alert. An authority is often down for less
 
 
 def _decoded(stamp: bytes) -> "TimeStampResponse":
-    """Authorities list their certificates in any order, and the reader takes only DER's. That list is not signed."""
+    """Parses a stamp, or raises ValueError.
+
+    Authorities list their certificates in any order, and the reader takes only DER's. That list is not signed, so the
+    stamp is encoded anew first.
+    """
     from pyasn1.codec.der import decoder, encoder
     from pyasn1.error import PyAsn1Error
     from pyasn1_modules import rfc3161, rfc5652
@@ -37,12 +45,14 @@ def _decoded(stamp: bytes) -> "TimeStampResponse":
         raise ValueError("it is no time stamp") from None
 
 
-def _stamp(url: str, digest: str) -> bytes:
+def _request_stamp(url: str, digest: str) -> bytes:
+    """Asks the authority at `url` for a stamp of a commitment's digest, and returns it once it is checked."""
     import httpx
     from rfc3161_client import HashAlgorithm, TimestampRequestBuilder
 
     builder = TimestampRequestBuilder().data(digest.encode()).hash_algorithm(HashAlgorithm.SHA256)
-    request, headers = builder.cert_request(cert_request=True).build(), {"Content-Type": "application/timestamp-query"}
+    request = builder.cert_request(cert_request=True).build()
+    headers = {"Content-Type": "application/timestamp-query"}
     try:
         answer = httpx.post(url, content=request.as_bytes(), headers=headers, timeout=_WAIT_SECONDS)
         stamp = answer.raise_for_status().content
@@ -55,7 +65,7 @@ def _stamp(url: str, digest: str) -> bytes:
 
 
 def _alert_if_it_lasts(workspace: "WorkspaceFolder", warning: str) -> None:
-    """Once, until stamps come again."""
+    """Notes that stamps are missing, and raises an alert if that has lasted. There is one until stamps come again."""
     from tabularmark.alerts import messages
     from tabularmark.alerts.sending import raise_alert
 
@@ -68,15 +78,18 @@ def _alert_if_it_lasts(workspace: "WorkspaceFolder", warning: str) -> None:
 
 
 def stamp_commitments(workspace: "WorkspaceFolder") -> str | None:
-    """Those that have no stamp yet, if the settings name an authority. Returns any warning."""
-    if (url := workspace.settings.timestamps) is None:
+    """Gets a stamp for each commitment that has none, if the settings name an authority. Returns any warning."""
+    url = workspace.settings.timestamps
+    if url is None:
         return None
-    commitments, end = workspace.vault.commitments, time.monotonic() + _MOST_SECONDS
-    for done, digest in enumerate(waiting := commitments.unstamped()):
+    commitments = workspace.vault.commitments
+    deadline = time.monotonic() + _MOST_SECONDS
+    waiting = commitments.unstamped()
+    for done, digest in enumerate(waiting):
         try:
-            if time.monotonic() > end:
+            if time.monotonic() > deadline:
                 raise RetryableError("The authority in `timestamps` is slow.")
-            stamp = _stamp(url.get_secret_value(), digest)
+            stamp = _request_stamp(url.get_secret_value(), digest)
         except RetryableError as error:
             warning = f"{error} {len(waiting) - done:,} commitment(s) wait for the next `publish`, or for `serve`."
             _alert_if_it_lasts(workspace, warning)
@@ -88,12 +101,16 @@ def stamp_commitments(workspace: "WorkspaceFolder") -> str | None:
 
 
 def time_of(stamp: bytes, digest: str, roots: Sequence["Certificate"]) -> datetime:
-    """Without any `roots`, only that it is of this commitment is checked, and not who signed it."""
+    """Checks a stamp of the commitment with this digest, and returns the time that it vouches for.
+
+    Without any `roots`, it checks only that the stamp is of this commitment, and not who signed it.
+    """
     from rfc3161_client import VerifierBuilder, errors
 
     try:
-        answer, hashed = _decoded(stamp), hashlib.sha256(digest.encode()).digest()
-        if answer.status != 0 or answer.tst_info.message_imprint.message != hashed:
+        answer = _decoded(stamp)
+        hashed = hashlib.sha256(digest.encode()).digest()
+        if answer.status != _GRANTED or answer.tst_info.message_imprint.message != hashed:
             raise VerificationError("A time stamp is not of the commitment that it stands beside.")
         if roots:
             VerifierBuilder(roots=list(roots)).build().verify(answer, hashed)
