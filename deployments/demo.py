@@ -31,7 +31,7 @@ from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.cells.values import as_text
 
 if TYPE_CHECKING:
-    from tabularmark.results.releases import Published
+    from tabularmark.results.releases import Release
 
 _BUYERS = ["acme", "borealis", "cobalt", "dynamo", "everest", "fjord"]
 _MOST_ROWS = 500_000  # reading a user's table stops past this many, as leaks are made in memory
@@ -71,7 +71,7 @@ class Demo:
         self._table = add_dataset(self.workspace, "demo", file, {"trace_from": _TEASER_ROWS})
         return self._table
 
-    def publish(self) -> "Published":
+    def publish(self) -> "Release":
         from flows.release import release
 
         return release("demo", None, str(self.workspace.root))
@@ -90,10 +90,10 @@ class Demo:
         frame: pd.DataFrame = pa.concat_tables(batches).to_pandas()
         return frame
 
-    def _leakers_copy(self, published: "Published") -> str:
-        return next(str(copy.uri) for copy in published.copies if copy.buyer == self.leaker)
+    def _leakers_copy(self, published: "Release") -> str:
+        return published.copies[self.leaker].uri
 
-    def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
+    def leaks(self, published: "Release") -> Iterator[tuple[str, Path]]:
         """Writes each suspect in turn, and yields a sentence on what happened together with its file."""
         copy = self._read(self._leakers_copy(published))
         enough = round(_LEAK_MARGIN * (self._table.smallest_leak or len(copy)))
@@ -133,7 +133,7 @@ class Demo:
                 f"The demo leaked {self.leaker}'s copy, but tracing named {named}. Try a larger table."
             )
 
-    def verify_its_case(self) -> Verification:
+    def verify_case(self) -> Verification:
         """Makes a case of the first leak that was traced, and verifies it as the leaker's expert would.
 
         That is with the public key, and the manifest that came with the leaker's copy.
@@ -161,7 +161,7 @@ class ProductDemo(Demo):
             file = str(folder)
         return add_product(self.workspace, "demo", file, ProductOptions(), {})
 
-    def leaks(self, published: "Published") -> Iterator[tuple[str, Path]]:
+    def leaks(self, published: "Release") -> Iterator[tuple[str, Path]]:
         copy = self._leakers_copy(published)
         suspects = self.workspace.root / "suspects"
         if not self._is_generated:

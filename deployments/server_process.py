@@ -74,7 +74,7 @@ class Child:
             self._stop()
 
 
-class Patient:
+class RetryWhenBusy:
     """An ASGI application that tries a request again when `app` answers that it is busy.
 
     On SQLite, a transaction of Prefect's that reads and then writes is rolled back if another has written in between,
@@ -145,7 +145,7 @@ def main(descriptor: int, full: bool) -> None:
     from prefect.server.api.server import create_app
 
     app = create_app(ephemeral=not full, final=True)
-    app.add_middleware(Patient)  # its automations call this same object, and not the socket
+    app.add_middleware(RetryWhenBusy)  # its automations call this same object, and not the socket
     server = uvicorn.Server(uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=1))
     server.run([socket.socket(fileno=descriptor)])
     os._exit(0)

@@ -23,7 +23,7 @@ class DeliveryError(TabularMarkError):
 
     def __init__(self, message: str, published: Any = None) -> None:
         super().__init__(message)
-        self.published = published  # what the release flow returns
+        self.published = published  # the Release, with its failures
 
 
 def without_cells(function: Callable[P, R]) -> Callable[P, R]:

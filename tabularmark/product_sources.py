@@ -16,7 +16,7 @@ from tabularmark.databases.spool import save_rows
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.settings import printable
 from tabularmark.settings.names import table_name
-from tabularmark.sources import SUFFIXES, Given, of_own_file, open_source, snapshot_files
+from tabularmark.sources import SUFFIXES, Given, open_source, snapshot_files, snapshot_of_private_file
 from tabularmark.storage import Entry, LocalLocation, Location
 from tabularmark.storage.listing import is_hidden, list_source, newest
 from tabularmark.storage.snapshot import Snapshot
@@ -120,7 +120,7 @@ class _Finder:
             if found.takes(name, name):
                 path = scratch_file(self._runner.scratch)
                 digest = save_rows(rows, path)
-                found.snapshots[table_name(name)] = of_own_file(path, printable(name), digest)
+                found.snapshots[table_name(name)] = snapshot_of_private_file(path, printable(name), digest)
 
         def tidy(columns: Iterable[str]) -> tuple[str, ...]:
             return tuple(map(tidy_name, columns))
@@ -151,7 +151,7 @@ class _Finder:
                 raise UnreadableError(f"Cannot read {part.name}: {part.doubt}")
             rows = (as_fields(batch, has_nulls=False) for batch in part.batches())
             file = write_chunks(csv_chunks(part.schema, rows), scratch_file(self._runner.scratch))
-            self._found.snapshots[table] = of_own_file(file, f"{table}.csv")
+            self._found.snapshots[table] = snapshot_of_private_file(file, f"{table}.csv")
             self._found.sheets.add(table)
 
     def _in_zip(self, path: Path, name: str) -> None:

@@ -47,7 +47,7 @@ SUFFIXES = {
 }
 
 
-def of_own_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
+def snapshot_of_private_file(path: Path, name: str, of_rows: str | None = None) -> Snapshot:
     """Returns the snapshot of a private file, which needs no copy. `of_rows` is the digest of rows saved in it."""
     with path.open("rb") as file:
         sha256 = hashlib.file_digest(file, "sha256").hexdigest()
@@ -84,7 +84,7 @@ def _of_delta_rows(listing: Listing, name: str, scratch: Path) -> Snapshot:
             write_chunks(entry.location.read(), copy)
         rows_file = scratch_file(scratch)
         digest = save_rows(delta.rows_of(Path(folder)), rows_file)
-    return of_own_file(rows_file, name, digest)
+    return snapshot_of_private_file(rows_file, name, digest)
 
 
 def source_files(workspace: WorkspaceFolder, dataset: Dataset, uri: str, scratch: Path) -> Listing:
@@ -104,7 +104,7 @@ def snapshot_source(
 ) -> Snapshot:
     """Returns a snapshot of `table`, or else of the dataset's own source."""
     if isinstance(table, pa.Table):
-        return of_own_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
+        return snapshot_of_private_file(save_source(table, scratch_file(runner.scratch)), dataset.name)
     uri = table or dataset.settings.source
     if not uri:
         raise TabularMarkError(f'"{dataset.name}" has no source of its own. Give a table, or set its `source`.')
@@ -112,7 +112,7 @@ def snapshot_source(
     if query and _is_query(dataset, table):
         path = scratch_file(runner.scratch)
         digest = save_query(uri, query, workspace.root, path)
-        return of_own_file(path, dataset.name, digest)
+        return snapshot_of_private_file(path, dataset.name, digest)
     return snapshot_files(source_files(workspace, dataset, uri, runner.scratch), dataset.name, runner, checkpoint)
 
 

@@ -27,7 +27,7 @@ from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
 from tabularmark.results.datasets import AddedDataset, AddedProduct, Assessment, Granted, UpdatedDataset
 from tabularmark.results.findings import Case, Finding, LookUpSheet, Verification, finding_of
-from tabularmark.results.releases import Forgetting, Recall, Release, release_of
+from tabularmark.results.releases import Forgetting, Recall, Release
 from tabularmark.searching.datasets import SummaryOptions
 from tabularmark.settings import day_of
 from tabularmark.settings.keywords import DatasetOptions, TermsOfSale
@@ -287,7 +287,7 @@ class Workspace:
         """
         workspace = self._unlock()
         given = _source(table)
-        return release_of(pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host()))
+        return pipeline.publish(workspace, dataset, given, workspace.settings.scheduler, pipeline.Host())
 
     @without_cells
     def recall(self, dataset: str, release: str) -> Recall:

@@ -119,14 +119,14 @@ def demo(
         with connected(story.workspace.root, meanwhile=load_release_flow):
             with progress("Publishing"):
                 published = story.publish()
-            say(f"\nRelease {published.release} went to {', '.join(copy.buyer for copy in published.copies)}.")
+            say(f"\nRelease {published.id} went to {', '.join(published.copies)}.")
             for description, path in story.leaks(published):
                 say(f"\n{description}")
                 show_investigation(story.investigate(path, with_report=keep is not None))
         story.check()
         say(f"\nThe demo leaked {story.leaker}'s copy, and tracing named {story.leaker} and no one else.")
         say(f"\nThe seller writes a case, and an expert checks it against the manifest that {story.leaker} got.")
-        say_with_warnings(story.verify_its_case())
+        say_with_warnings(story.verify_case())
 
 
 def doctor(

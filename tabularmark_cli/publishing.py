@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from tabularmark.results.releases import CopyRecord, Published
+from tabularmark.results.releases import CopyRecord, Release
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 from tabularmark_core.errors import TabularMarkError
 
@@ -15,20 +15,18 @@ def _as_json(copy: CopyRecord) -> dict[str, object]:
     return {"buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256, "changed_cells": copy.changed_cells}
 
 
-def _show(published: Published, json: bool) -> None:
-    from tabularmark.results.releases import release_of
-
+def _show(published: Release, json: bool) -> None:
     if not json:
-        say_with_warnings(release_of(published))
+        say_with_warnings(published)
         return
     for warning in published.warnings:
         warn(warning)
     emit(
         {
-            "release": published.release,
-            "copies": [_as_json(copy) for copy in published.copies],
+            "release": published.id,
+            "copies": [asdict(copy) for copy in published.copies.values()],
             "dataset": published.dataset,
-            "failed": published.failures,
+            "failed": dict(published.failures),
             "warnings": published.warnings,
         }
     )

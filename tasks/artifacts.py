@@ -17,7 +17,7 @@ from tabularmark.progress import listening
 from tabularmark.reports import markdown
 from tabularmark.reports.finding import as_artifact
 from tabularmark.reports.status import status
-from tabularmark.results.releases import Outcome, Published
+from tabularmark.results.releases import Outcome, Release
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation, label_of
 from tasks import this_run
@@ -37,7 +37,7 @@ def validation(file: str, outcomes: Sequence[Outcome]) -> None:
     _create("validation", markdown.validation_summary(file, outcomes), markdown.validation(file, outcomes))
 
 
-def deliveries(published: Published) -> None:
+def deliveries(published: Release) -> None:
     """Attaches the list of a release's copies to the run."""
     description = f"Where each buyer's copy of {published.dataset} is: {published.summary}"
     _create("deliveries", description, markdown.deliveries(published))

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 from tabularmark.publishing.pipeline import Host
 from tabularmark.reports import markdown
-from tabularmark.results.releases import CopyRecord, Outcome, Published
+from tabularmark.results.releases import CopyRecord, Outcome, Release
 from tasks import artifacts, boundary, this_run
 
 P = ParamSpec("P")
@@ -33,8 +33,8 @@ class PrefectHost(Host):
     def show_copy(self, copy: CopyRecord) -> None:
         this_run.log(f"Delivered to {copy.buyer}: {copy.uri}")
 
-    def show_deliveries(self, published: Published) -> None:
-        for buyer, why in sorted(published.failures.items()):
+    def show_deliveries(self, published: Release) -> None:
+        for buyer, why in published.failures:
             this_run.log(f"Not delivered to {buyer}: {why}", logging.ERROR)
         this_run.log(f"Release {published.summary}. {len(published.copies):,} buyer(s) have it.")
         this_run.rename(f"release {published.dataset}: {published.summary}")

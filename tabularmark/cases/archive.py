@@ -74,7 +74,7 @@ class Contents(BaseModel):
     by: list[str] = []
 
 
-def member_of(contents: bytes, scratch: Path) -> Path:
+def write_member(contents: bytes, scratch: Path) -> Path:
     """Writes a member's contents to a new file in `scratch`, and returns its path."""
     return write_chunks([contents], scratch_file(scratch))
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tabularmark.cases.archive import FORMAT, AskedRows, Contents, Members, OpenedRelease, member_of, write_archive
+from tabularmark.cases.archive import FORMAT, AskedRows, Contents, Members, OpenedRelease, write_archive, write_member
 from tabularmark.cases.checking import CaseCheck
 from tabularmark.cases.papers import day_of_release
 from tabularmark.cases.report import EXHIBIT, REPORT
@@ -92,8 +92,8 @@ def make_case(
     _require_enough_disclosed(maker.disclosure, contents, finding)
     check = CaseCheck(contents, maker.members, PublicKey(signer.public_key.encode()), scratch)
     checked = check.run()
-    maker.members[EXHIBIT] = member_of(checked.retraced.exhibit(), scratch)
-    maker.members[REPORT] = member_of(check.report(checked), scratch)
+    maker.members[EXHIBIT] = write_member(checked.retraced.exhibit(), scratch)
+    maker.members[REPORT] = write_member(check.report(checked), scratch)
 
     archive = scratch_file(scratch)
     write_archive(archive, contents.model_dump(mode="json"), maker.members, signer)
@@ -338,7 +338,7 @@ class _CaseMaker:
     def _add(self, folder: str, contents: bytes | Path, suffix: str = "") -> str:
         """Adds a member under the next number, and returns its name."""
         name = f"{folder}/{len(self.members) + 1}{suffix}"
-        self.members[name] = contents if isinstance(contents, Path) else member_of(contents, self._scratch)
+        self.members[name] = contents if isinstance(contents, Path) else write_member(contents, self._scratch)
         return name
 
     def _add_files(self, folder: str, taken: Snapshot) -> list[str]:
@@ -352,7 +352,7 @@ class _CaseMaker:
         for opened in self.disclosure.codebooks:
             for name in opened.segments:
                 if SEGMENTS + name not in self.members:
-                    self.members[SEGMENTS + name] = member_of(opened.codebook.read(name), self._scratch)
+                    self.members[SEGMENTS + name] = write_member(opened.codebook.read(name), self._scratch)
             # A release may be opened both whole and as views. Its rows are popped, so that they are added once.
             original = originals_of(opened.release.dataset).pop(opened.release.name, None)
             release = OpenedRelease(

@@ -17,11 +17,11 @@ import numpy as np
 from tabularmark.cases.archive import AskedRows, Contents, Members, OpenedRelease
 from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines
 from tabularmark.cases.verifying import read_small
-from tabularmark.investigating.suspects import of_products
+from tabularmark.investigating.suspects import in_terms_of_products
 from tabularmark.progress import report_progress
 from tabularmark.searching.originals import Original
 from tabularmark.settings import product_of
-from tabularmark.sources import of_own_file
+from tabularmark.sources import snapshot_of_private_file
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Hashes
@@ -106,7 +106,7 @@ def retrace(
                 lines[line.mark] = line
 
         finding = trace(suspect, datasets, buyers_of, report_progress, beyond, add_to_exhibit, tests)
-        finding = replace(of_products(finding), other_files=contents.other_files)
+        finding = replace(in_terms_of_products(finding), other_files=contents.other_files)
         return Retraced(finding, list(lines.values()), releases)
 
     results = [trace_without(void) for void in void_lists if void]
@@ -215,7 +215,7 @@ def _unmarked_table(
     release: OpenedRelease, codebook: Codebook, members: Members, scratch: Path
 ) -> UnmarkedTable | None:
     """Returns a release's rows without marks, from the source or the copy that the case has, if they fit it."""
-    files = [of_own_file(members[name], "the rows").files[0] for name in release.original]
+    files = [snapshot_of_private_file(members[name], "the rows").files[0] for name in release.original]
     record = ReleaseRecord(release.release, release.dataset, 0, release.details, 0, None)
     taken = Snapshot("the rows", files, len(files) > 1)
     original = Original.opened(record, taken, codebook.metadata.names, codebook.renames, Runner(scratch))

@@ -15,7 +15,7 @@ from tabularmark.databases import read_tables, try_query
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
 from tabularmark.product_sources import is_database
-from tabularmark.publishing.intake import active_grants, find_own_tables, suite_of
+from tabularmark.publishing.intake import active_grants, snapshot_tables, suite_of
 from tabularmark.sources import open_source, source_files
 from tabularmark.storage import DeniedError, Entry, LocalLocation, Location, S3Location
 from tabularmark.storage.delta import BuyersTable
@@ -53,7 +53,7 @@ def _headers(workspace: WorkspaceFolder, dataset: Dataset, uri: str, runner: Run
         _, columns = try_query(uri, settings.query, workspace.root)
         yield _Header(dataset, "The query", column_names(columns), [])
     elif dataset.tables:
-        found = find_own_tables(workspace, dataset, None, runner)
+        found = snapshot_tables(workspace, dataset, None, runner)
         for name, table in dataset.tables.items():
             source = found.open(name, runner, table.settings.read.options())
             yield _Header(table, source.name, source.names, source.partitions)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
 from tabularmark.publishing.context import related
-from tabularmark.publishing.intake import find_own_tables, suite_of, supplied_decoys
+from tabularmark.publishing.intake import snapshot_tables, suite_of, supplied_decoys
 from tabularmark.sources import Given, open_source, snapshot_source
 from tabularmark.storage.snapshot import Snapshot
 from tabularmark.validation.guard import Guard
@@ -110,7 +110,7 @@ def product_dry_runs(
     workspace: WorkspaceFolder, product: Dataset, given: Given | None, runner: Runner
 ) -> dict[str, DryRun]:
     """Profiles each of a product's tables as the settings stand, and returns them with their suites and decoys."""
-    found = find_own_tables(workspace, product, given, runner)
+    found = snapshot_tables(workspace, product, given, runner)
     runs = {}
     for name, table in product.tables.items():
         source = found.open(name, runner, table.settings.read.options(), OnSale.of(workspace, table).view)

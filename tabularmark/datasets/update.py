@@ -10,7 +10,7 @@ from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale, kinds_of
 from tabularmark.product_sources import FoundTables
 from tabularmark.publishing.context import ONLY_TABLE
-from tabularmark.publishing.intake import find_own_tables, identifying_columns, suite_of, supplied_decoys
+from tabularmark.publishing.intake import identifying_columns, snapshot_tables, suite_of, supplied_decoys
 from tabularmark.results.datasets import UpdatedDataset
 from tabularmark.settings import DatasetSettings, table_of, validated
 from tabularmark.settings.files import rewritten
@@ -401,7 +401,7 @@ def update_dataset(
         only_compares = options == UpdateOptions()
         found = None
         if given is not None or dataset.settings.source or only_compares:
-            found = find_own_tables(workspace, dataset, given, runner)
+            found = snapshot_tables(workspace, dataset, given, runner)
         for table_name, before in (dataset.tables or {ONLY_TABLE: dataset}).items():
             table = _TableUpdate(workspace, before, options.of_table(table_name, dataset.tables), found, runner)
             table.apply()

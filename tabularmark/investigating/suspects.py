@@ -64,7 +64,7 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
     return _take(list_suspect(location, runner.scratch), runner)
 
 
-def of_products(finding: FindingRecord) -> FindingRecord:
+def in_terms_of_products(finding: FindingRecord) -> FindingRecord:
     """Returns a finding that names what was sold, where tracing went by tables: "shop/orders" becomes "shop".
 
     A buyer who is accused in several tables of a product keeps their strongest score.
@@ -99,7 +99,7 @@ def _trace(
     datasets, buyers_of = datasets_and_buyers(workspace)
     beyond = beyond_rows(workspace, datasets, options, scratch)
     finding = trace(suspect, datasets, without_suspended(workspace, buyers_of), report_progress, beyond)
-    return replace(of_products(finding), other_files=workspace.vault.findings.count_files(but=sha256))
+    return replace(in_terms_of_products(finding), other_files=workspace.vault.findings.count_files(but=sha256))
 
 
 def trace_snapshot(

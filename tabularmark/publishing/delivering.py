@@ -19,7 +19,7 @@ from tabularmark.publishing.announce import announce
 from tabularmark.publishing.commitments import commit_to_views
 from tabularmark.publishing.context import Committed
 from tabularmark.publishing.encode import TableCopies, encode
-from tabularmark.results.releases import CopyRecord, Published
+from tabularmark.results.releases import CopyRecord, Release
 from tabularmark.storage import LocalLocation, Location
 from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
@@ -176,13 +176,13 @@ class DeliveryRun:
                 "forgotten, fail today's suite, or their sources are gone. To deliver one, publish its source again."
             )
 
-    def outcome(self) -> Published:
+    def outcome(self) -> Release:
         """Returns who has today's release, why the others do not, and each warning once."""
         release = self.today.release.name
         reached = self.waiting(self.today.context.grants)
         copies = [copy for copy in self.vault.copies.all(release) if copy.buyer in reached]
-        warnings = list(dict.fromkeys([*self.warnings, *self._forgone_warnings()]))
-        return Published(self.dataset, release, copies, len(self._served), self.failures, warnings)
+        warnings = dict.fromkeys([*self.warnings, *self._forgone_warnings()])
+        return Release.of(release, self.dataset, copies, len(self._served), warnings, self.failures)
 
 
 def group_by_reachability(workspace: WorkspaceFolder, buyers: Sequence[Buyer]) -> list[list[Buyer]]:

@@ -51,7 +51,7 @@ def take_in(
     report_progress("Reading the source")
     vault = workspace.vault
     grants = active_grants(workspace, dataset)
-    found = find_own_tables(workspace, dataset, given, runner, checkpoint)
+    found = snapshot_tables(workspace, dataset, given, runner, checkpoint)
     digest = _release_digest(vault, dataset, found)
     if existing := vault.releases.of_source(dataset.name, digest):
         require_standing(existing)
@@ -81,7 +81,7 @@ def active_grants(workspace: WorkspaceFolder, dataset: Dataset) -> dict[str, Gra
     return grants
 
 
-def find_own_tables(
+def snapshot_tables(
     workspace: WorkspaceFolder,
     dataset: Dataset,
     given: Given | None,

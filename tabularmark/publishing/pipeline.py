@@ -23,7 +23,7 @@ from tabularmark.publishing.intake import require_standing, take_in
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.validate import validate, validate_again
 from tabularmark.publishing.whole_copies import CopyWriter
-from tabularmark.results.releases import CopyRecord, Outcome, Published
+from tabularmark.results.releases import CopyRecord, Outcome, Release
 from tabularmark.retries import with_retries
 from tabularmark.searching.void_marks import keep_beside_the_settings
 from tabularmark.sources import Given, is_fetchable
@@ -57,11 +57,11 @@ class Host:
     def show_copy(self, copy: CopyRecord) -> None:
         """Shows one buyer's copy as soon as it has arrived."""
 
-    def show_deliveries(self, published: Published) -> None:
+    def show_deliveries(self, published: Release) -> None:
         pass
 
 
-def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: str | None, host: Host) -> Published:
+def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: str | None, host: Host) -> Release:
     """Publishes `table`, or else the dataset's own source. `dask` is where its jobs run, if not on this machine."""
     with _alerting(workspace, name, host.run_id()):
         dataset = workspace.dataset(name)
@@ -117,7 +117,7 @@ def _finish_the_record(committed: Committed) -> list[str]:
     return warnings
 
 
-def deliver(committed: Committed, host: Host) -> Published:
+def deliver(committed: Committed, host: Host) -> Release:
     """Gives each buyer what they are due and do not hold. If any is left without, the error says who and why."""
     context = committed.context
     release = committed.release
@@ -150,11 +150,11 @@ def deliver(committed: Committed, host: Host) -> Published:
     return published
 
 
-def _delivery_error(published: Published) -> DeliveryError:
+def _delivery_error(published: Release) -> DeliveryError:
     reached = len(published.copies)
-    reasons = "".join(f"\n  - {buyer}: {reason}" for buyer, reason in sorted(published.failures.items()))
+    reasons = "".join(f"\n  - {buyer}: {reason}" for buyer, reason in published.failures)
     return DeliveryError(
-        f"Release {published.release} reached {reached} of {reached + len(published.failures)} buyers. These have "
+        f"Release {published.id} reached {reached} of {reached + len(published.failures)} buyers. These have "
         f"no copy:{reasons}\nPublish the same source again to make only the missing copies.",
         published,
     )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from tabularmark.results.releases import Outcome, Published
+from tabularmark.results.releases import Outcome, Release
 from tabularmark.vault.findings import Investigation
 
 _MARKUP = re.compile(
@@ -39,11 +39,11 @@ def validation(file: str, outcomes: Sequence[Outcome]) -> str:
     return f"# {escaped(validation_summary(file, outcomes))}\n\n{table(['Result', 'Expectation', 'Detail'], rows)}"
 
 
-def deliveries(published: Published) -> str:
+def deliveries(published: Release) -> str:
     """Returns a page with a release's warnings and each buyer's copy, failures first."""
-    rows = [(buyer, f"FAILED: {why}", "") for buyer, why in sorted(published.failures.items())]
-    rows += [(copy.buyer, str(copy.uri), str(copy.sha256)) for copy in published.copies]
-    heading = f"# Release {published.release} of {escaped(published.dataset)}: {published.made} new copies"
+    rows = [(buyer, f"FAILED: {why}", "") for buyer, why in published.failures]
+    rows += [(copy.buyer, copy.uri, copy.sha256) for copy in published.copies.values()]
+    heading = f"# Release {published.id} of {escaped(published.dataset)}: {published.made} new copies"
     return "\n\n".join([heading, *map(escaped, published.warnings), table(["Buyer", "Copy", "SHA-256"], rows)])
 
 

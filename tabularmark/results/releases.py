@@ -1,9 +1,9 @@
 """The results of publishing, recalling and forgetting releases.
 
-The steps of a release, and its flow, report `Published`. `Workspace.publish` turns that into a `Release`.
+The steps of a release, and its flow, report `Release`. `Workspace.publish` turns that into a `Release`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -38,23 +38,6 @@ class CopyRecord:
     delivered: float | None = None
     stamp: str | None = None  # a digest of its folder's listing when it was last known to be whole
     state: CopyState = "delivered"
-
-
-@dataclass(frozen=True)
-class Published:
-    """What one run of a release came to: who has their copy, and who does not."""
-
-    dataset: str
-    release: str
-    copies: list[CopyRecord]
-    made: int  # of the copies, by this run
-    failures: dict[str, str]  # why, by buyer
-    warnings: list[str]
-
-    @property
-    def summary(self) -> str:
-        failed = f", {len(self.failures):,} failed" if self.failures else ""
-        return f"{self.release}, {self.made:,} new {'copy' if self.made == 1 else 'copies'}{failed}"
 
 
 @dataclass(frozen=True)
@@ -154,15 +137,29 @@ class Release(Readable):
     copies: Mapping[str, Copy]  # by buyer
     made: int  # of the copies, just now; the others were there already
     warnings: tuple[str, ...]
+    failures: tuple[tuple[str, str], ...] = ()  # each buyer who has no copy, and why. Only a DeliveryError's has any
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        dataset: str,
+        records: Iterable[CopyRecord],
+        made: int,
+        warnings: Iterable[str],
+        failures: Mapping[str, str],
+    ) -> "Release":
+        """Returns the result of a run, from the vault's records of the copies that have arrived."""
+        copies = [Copy(copy.buyer, str(copy.uri), str(copy.sha256), copy.changed_cells or 0) for copy in records]
+        return cls(name, dataset, _ByBuyer(copies), made, tuple(warnings), tuple(sorted(failures.items())))
+
+    @property
+    def summary(self) -> str:
+        failed = f", {len(self.failures):,} failed" if self.failures else ""
+        return f"{self.id}, {self.made:,} new {'copy' if self.made == 1 else 'copies'}{failed}"
 
     def _parts(self) -> Iterator[Part]:
         yield f"Release {self.id} of {self.dataset}: {self.made:,} new copies."
         if rows := [(copy.buyer, copy.changed_cells, copy.uri) for copy in self.copies.values()]:
             yield PrintedTable(["Buyer", "Changed cells", "Copy"], rows)
         yield as_warnings(self.warnings)
-
-
-def release_of(published: Published) -> Release:
-    """Returns the public form of what a run reports."""
-    copies = [Copy(copy.buyer, str(copy.uri), str(copy.sha256), copy.changed_cells or 0) for copy in published.copies]
-    return Release(published.release, published.dataset, _ByBuyer(copies), published.made, tuple(published.warnings))

@@ -15,7 +15,7 @@ from tabularmark.in_memory import save_source
 from tabularmark.on_sale import renames_since
 from tabularmark.progress import report_progress
 from tabularmark.settings import product_of, table_of
-from tabularmark.sources import Given, converted_name, of_own_file, open_source, snapshot_source
+from tabularmark.sources import Given, converted_name, open_source, snapshot_of_private_file, snapshot_source
 from tabularmark.storage import Location
 from tabularmark.storage.listing import Listing, list_source
 from tabularmark.storage.snapshot import Snapshot, snapshot
@@ -211,7 +211,7 @@ class Originals:
     @cached_property
     def _given_source(self) -> Snapshot | None:
         if isinstance(self._given, pa.Table):
-            return of_own_file(save_source(self._given, scratch_file(self._runner.scratch)), self._dataset)
+            return snapshot_of_private_file(save_source(self._given, scratch_file(self._runner.scratch)), self._dataset)
         return self._snapshot_at(self._given) if self._given else None
 
     @cached_property

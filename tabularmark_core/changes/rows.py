@@ -24,7 +24,7 @@ from tabularmark_core.tables.part import Part
 from tabularmark_core.tables.source import with_partitions
 from tabularmark_core.tables.text import scratch_file
 
-# The columns that `both_ways` adds. No column of a source has a line break in its name.
+# The columns that `marked_and_unmarked_rows` adds. No column of a source has a line break in its name.
 _ROW = "\nrow"  # the row's number
 _DECOY = "\ndecoy"  # the number of the edit that plants the row, or -1
 _UNMARKED = "\nunmarked "  # before a marked column's name: its cells as the source has them
@@ -74,7 +74,7 @@ class RowLayout:
 
 
 @dataclass(frozen=True, repr=False)
-class Wanted:
+class WantedRows:
     """The rows of one part that any buyer is to be sent. They are numbered as in `RowLayout`."""
 
     rows: Bits  # one for each of the part's rows
@@ -84,7 +84,9 @@ class Wanted:
     as_csv: bool  # then cells are given as the fields of a CSV file
 
 
-def both_ways(part: Part, template: Template, edits: Edits, wanted: Wanted, scratch: Path) -> Iterator[pa.Table]:
+def marked_and_unmarked_rows(
+    part: Part, template: Template, edits: Edits, wanted: WantedRows, scratch: Path
+) -> Iterator[pa.Table]:
     """Yields the wanted rows and all the part's decoys, in the order of a copy. Without any, it yields an empty table.
 
     The rows have every mark. Further columns hold the unmarked cells, and all that `pick` needs to choose between them.
@@ -163,7 +165,7 @@ def _filtered(batches: Iterator[pa.Table], rows: Bools, file: str) -> Iterator[p
 
 
 def pick(table: pa.Table, columns: Sequence[str], chosen: Bools, sent: Bools, updated: Bools) -> tuple[pa.Table, int]:
-    """Returns one buyer's inserts and updates from a table of `both_ways`, and how many of their cells are marked.
+    """Returns one buyer's inserts and updates from a table of `marked_and_unmarked_rows`, and how many of their cells are marked.
 
     `sent` and `updated` are masks over all rows. `chosen` is one over the part's edits, with one more at its end that
     is false, for the edit number -1.

@@ -199,7 +199,7 @@ def _as_anchors(support: Support) -> Anchors:
     if probe.rows > PROBE_ROWS:
         fitting = linkage.best.numbers[np.argsort(-linkage.best.scores, kind="stable")[:PROBE_ROWS]]
         probe = Grid.of(probe.names, probe.take(np.sort(fitting)))
-    return Anchors(linkage.reference, support.rows, support.theirs, linkage.mapping.columns, probe, linkage.tried)
+    return Anchors(linkage.reference, support.rows, support.suspect_rows, linkage.mapping.columns, probe, linkage.tried)
 
 
 def _best_support(reference: Reference, starts: Iterable[Anchors], settle: bool) -> Support | None:
@@ -296,7 +296,7 @@ def _learn(
 def _relearn(support: Support) -> ColumnMapping:
     linkage = support.linkage
     columns = linkage.mapping.columns
-    return _learn(linkage.reference, linkage.suspect, support.rows, support.theirs, support.trust, columns)
+    return _learn(linkage.reference, linkage.suspect, support.rows, support.suspect_rows, support.trust, columns)
 
 
 def _is_telling(support: Support, margin: float = _MARGIN_TO_PERSIST) -> bool:

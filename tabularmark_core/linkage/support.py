@@ -33,7 +33,7 @@ class Support:
 
     linkage: Linkage
     rows: Ints  # the kept row of each pair
-    theirs: Floats  # the suspect row of each pair, shape (pairs, suspect columns)
+    suspect_rows: Floats  # the suspect row of each pair, shape (pairs, suspect columns)
     trust: Floats  # the chance that each pair is a true match
     total: float  # the sum of the trust, also in the pairs that were left out
 
@@ -76,7 +76,7 @@ class Support:
 
         This is the mean match weight of Fellegi and Sunter: the sum over the columns of log(m / u).
         """
-        gains = _column_gains(self.linkage.reference, self.linkage.mapping, self.rows, self.theirs)
+        gains = _column_gains(self.linkage.reference, self.linkage.mapping, self.rows, self.suspect_rows)
         return sum(gain for _, gain in gains)
 
     @cached_property
@@ -147,7 +147,7 @@ def _column_gains(
     return gains
 
 
-def own_information(reference: Reference, mapping: ColumnMapping, rows: Ints, suspect_rows: Floats) -> Floats:
+def independent_information(reference: Reference, mapping: ColumnMapping, rows: Ints, suspect_rows: Floats) -> Floats:
     """Returns each used column's nats in a typical pair, without what follows from the most telling number.
 
     Any two tables of hourly readings share their times, and with them the row number, year, month and day. So a column

@@ -15,7 +15,15 @@ from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.blocking import Pairs
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.finding import UNMARKED_NATS
-from tabularmark_core.tracing.sightings import GONE, LIKELY, MARKED, ORIGINAL, THERE, CellObservations, RowObservations
+from tabularmark_core.tracing.observations import (
+    GONE,
+    LIKELY,
+    MARKED,
+    ORIGINAL,
+    THERE,
+    CellObservations,
+    RowObservations,
+)
 
 # The shares of a copy's marks that may be left in a suspect. Against a smaller one it takes more rows to call a file
 # unmarked; without it, a copy whose marks were mostly undone would be.

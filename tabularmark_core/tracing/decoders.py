@@ -14,7 +14,7 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.tracing.attribution import Attribution
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.sightings import (
+from tabularmark_core.tracing.observations import (
     ABSENT,
     MARKED,
     ORIGINAL,

@@ -22,10 +22,7 @@ from tabularmark_core.tracing.attribution import attribution
 from tabularmark_core.tracing.decoders import weigh
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import NOTICEABLE, ColumnReport, FindingRecord, RowMarkReport
-from tabularmark_core.tracing.provenance import Extent, extent, is_ours
-from tabularmark_core.tracing.repairs import Undoable, possible_repairs
-from tabularmark_core.tracing.seen import SeenMarks, seen_in_rows
-from tabularmark_core.tracing.sightings import (
+from tabularmark_core.tracing.observations import (
     LIKELY,
     MARKED,
     ORIGINAL,
@@ -34,6 +31,9 @@ from tabularmark_core.tracing.sightings import (
     observe_cells,
     observe_rows,
 )
+from tabularmark_core.tracing.provenance import Extent, extent, is_ours
+from tabularmark_core.tracing.repairs import Undoable, possible_repairs
+from tabularmark_core.tracing.seen import SeenMarks, seen_in_rows
 
 # The chance that two rows agree, past which matched rows cannot vouch for a column, so its name is taken on trust.
 _NEARLY_CONSTANT = 0.98

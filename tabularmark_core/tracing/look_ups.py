@@ -22,7 +22,7 @@ from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tracing.decoders import DECODERS, weigh_cells
 from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.finding import UNMARKED_NATS, DerivedReport
-from tabularmark_core.tracing.sightings import MARKED, ORIGINAL, CellObservations, value_likelihoods
+from tabularmark_core.tracing.observations import MARKED, ORIGINAL, CellObservations, value_likelihoods
 
 _FEWEST_ROWS = 5  # that were asked for, for a table to be a sheet and for a unit to be fitted
 _MOST_ROWS_FOR_EACH_ASKED = 4  # a longer table is no sheet

@@ -30,6 +30,7 @@ from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.spread import SpreadGrid
 from tabularmark_core.tables.suspect_formats.tokens import TokenTable, is_compound, tokens_of_cells
+from tabularmark_core.tracing.observations import OVERLOOKED
 from tabularmark_core.tracing.score import BuyersOf, DatasetBuyers, score_buyers
 from tabularmark_core.tracing.search import (
     BeyondRows,
@@ -41,7 +42,6 @@ from tabularmark_core.tracing.search import (
     is_large,
     secret_samples,
 )
-from tabularmark_core.tracing.sightings import OVERLOOKED
 
 LOOKING_UP = "Looking the source up"
 

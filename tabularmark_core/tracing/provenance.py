@@ -16,9 +16,9 @@ from tabularmark_core.linkage.mapping import PROBE_ROWS, same_names
 from tabularmark_core.linkage.match import CROWDING, Linkage
 from tabularmark_core.linkage.reference import Column
 from tabularmark_core.linkage.search import Probes
-from tabularmark_core.linkage.support import Support, own_information
+from tabularmark_core.linkage.support import Support, independent_information
 from tabularmark_core.tables.cells.values import numbers_only
-from tabularmark_core.tracing.sightings import LIKELY
+from tabularmark_core.tracing.observations import LIKELY
 
 # A slice can lie where rows are more alike than usual, so its matches must be this many times a stranger's.
 # Lower, and a stranger's table of our kind passes for ours; higher, and noised rows of a crowded table do not.
@@ -186,7 +186,7 @@ def is_ours(linkage: Linkage, searches: int) -> bool:
     def beats_all(times: float) -> bool:
         return all(beats(null, times) for null in nulls)
 
-    nats = own_information(linkage.reference, mapping, support.rows, support.theirs)
+    nats = independent_information(linkage.reference, mapping, support.rows, support.suspect_rows)
     is_intact = np.array([noise.changed < _INTACT for noise in mapping.noises])
     has_nothing_exact = nats @ is_intact < _MARGIN
     if not is_disturbed and has_nothing_exact and not beats_all(_WITH_NOTHING_EXACT):

@@ -9,7 +9,7 @@ from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.evidence import Derived, Evidence
-from tabularmark_core.tracing.sightings import LIKELY, MARKED, ORIGINAL, CellObservations, RowObservations
+from tabularmark_core.tracing.observations import LIKELY, MARKED, ORIGINAL, CellObservations, RowObservations
 
 _MISSED = 0.5  # a row that is gone counts as seen where rows like it are there more often than this
 

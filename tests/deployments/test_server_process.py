@@ -25,7 +25,7 @@ def test_a_request_that_finds_the_database_busy_is_tried_again(monkeypatch, busy
             yield piece
 
     async def post():
-        transport = httpx.ASGITransport(server_process.Patient(app), raise_app_exceptions=False)
+        transport = httpx.ASGITransport(server_process.RetryWhenBusy(app), raise_app_exceptions=False)
         async with httpx.AsyncClient(transport=transport) as client:
             return await client.post("http://127.0.0.1/", content=pieces())
 

@@ -77,11 +77,11 @@ def test_a_table_that_fails_its_suite_commits_nothing_and_alerts(workspace, cli,
 def test_a_passing_fault_is_retried_and_a_lasting_one_stops_only_its_buyer(workspace, monkeypatch):
     write, refused = LocalLocation.write, []
 
-    def flaky(location, chunks):
+    def flaky(location, chunks, about_bytes=0):
         if "globex" in location.uri or not refused:
             refused.append(location.uri)
             raise tabularmark.RetryableError("The disk is away.")
-        write(location, chunks)
+        write(location, chunks, about_bytes)
 
     with monkeypatch.context() as patch:
         patch.setattr("tabularmark.retries.RETRY_DELAYS", [0, 0])

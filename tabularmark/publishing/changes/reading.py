@@ -14,7 +14,7 @@ from tabularmark.retries import with_retries
 from tabularmark_core.arrays import Bits, Bools, Hashes
 from tabularmark_core.changes.difference import CutRows
 from tabularmark_core.changes.roster import ColumnSet, Fingerprints
-from tabularmark_core.changes.rows import RowLayout, Wanted, both_ways
+from tabularmark_core.changes.rows import RowLayout, WantedRows, marked_and_unmarked_rows
 from tabularmark_core.errors import TabularMarkError, UnreadableError
 from tabularmark_core.running.threads import release_memory
 from tabularmark_core.tables.base import Format, find_column
@@ -110,7 +110,7 @@ class DayRows:
         def job(part: int) -> _CutJob:
             in_part = Bits.of(layout.in_part(rows, part))
             first_row = int(layout.starts[part])
-            wanted = Wanted(in_part, first_row, layout.planted[part], self._source.partitions, as_csv)
+            wanted = WantedRows(in_part, first_row, layout.planted[part], self._source.partitions, as_csv)
             check = needs_check(source_format, target)
             return _CutJob(self.copies.job(part, target), check, wanted, None if runner.is_remote else folder)
 
@@ -125,7 +125,7 @@ class _CutJob:
 
     copy: WriteJob
     check: bool
-    wanted: Wanted
+    wanted: WantedRows
     folder: Path | None  # for its rows. A worker has none that we can read, and sends them back
 
     def run(self, scratch: Path) -> Path | bytes:
@@ -133,7 +133,7 @@ class _CutJob:
         opened = with_retries(lambda _: self.copy.open(scratch, self.check))
         if doubt := opened.part.doubt:
             raise UnreadableError(f"Cannot write changes of {opened.part.name}: {doubt}")
-        tables = both_ways(opened.part, opened.template, opened.edits, self.wanted, scratch)
+        tables = marked_and_unmarked_rows(opened.part, opened.template, opened.edits, self.wanted, scratch)
         path = scratch_file(self.folder or scratch)
         first = next(tables)
         with pa.ipc.new_stream(str(path), first.schema, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:

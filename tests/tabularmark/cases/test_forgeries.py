@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tabularmark import Workspace
-from tabularmark.cases.archive import Contents, member_of
+from tabularmark.cases.archive import Contents, write_member
 from tabularmark.cases.checking import CaseCheck
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.commit import _Selection
@@ -119,7 +119,7 @@ class Forgery:
                 del self.members[name]
 
     def write_pages_that_fit(self, scratch):
-        members = {name: member_of(contents, scratch) for name, contents in self.members.items()}
+        members = {name: write_member(contents, scratch) for name, contents in self.members.items()}
         check = CaseCheck(Contents(**self.index), members, PublicKey(self._signer.public_key.encode()), scratch)
         result = check.run()
         self.members |= {"report.html": check.report(result), "exhibit.csv": result.retraced.exhibit()}

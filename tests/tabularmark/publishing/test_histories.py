@@ -178,7 +178,7 @@ class Sale(RuleBasedStateMachine):
         try:
             return set(BUYERS) - {failing}, self.workspace.publish("parcels").warnings
         except DeliveryError as error:
-            assert set(error.published.failures) == {failing}, str(error)
+            assert set(dict(error.published.failures)) == {failing}, str(error)
             return set(BUYERS) - {failing}, error.published.warnings
 
     def publish(self, table, killed_at=None, failing=None):
