@@ -165,7 +165,7 @@ def _filtered(batches: Iterator[pa.Table], rows: Bools, file: str) -> Iterator[p
 
 
 def pick(table: pa.Table, columns: Sequence[str], chosen: Bools, sent: Bools, updated: Bools) -> tuple[pa.Table, int]:
-    """Returns one buyer's inserts and updates from a table of `marked_and_unmarked_rows`, and how many of their cells are marked.
+    """Returns one buyer's inserts and updates from a table of `marked_and_unmarked_rows`, and a count of marks.
 
     `sent` and `updated` are masks over all rows. `chosen` is one over the part's edits, with one more at its end that
     is false, for the edit number -1.
