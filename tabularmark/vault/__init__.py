@@ -21,6 +21,8 @@ __all__ = ["Vault"]
 
 
 class Vault:
+    """An open vault. Each attribute reads and writes one kind of record, and all share one database."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
         self.audit = Audit(database)

@@ -33,11 +33,15 @@ class Destination(BaseModel):
 
     @property
     def kind(self) -> DeliveryKind:
-        return "delta" if self.format == "delta" else "changes" if self.changes else "copy"
+        if self.format == "delta":
+            return "delta"
+        return "changes" if self.changes else "copy"
 
 
 @dataclass(frozen=True)
 class Buyer:
+    """A buyer as the vault records them, without their seed."""
+
     name: str
     added: float
     retired: float | None
@@ -47,24 +51,27 @@ class Buyer:
 
     @property
     def title(self) -> str:
-        """For people. It has the name too, as display names need not differ."""
+        """What people see the buyer called. It has the name too, as display names need not differ."""
         return f"{self.display_name} ({self.name})" if self.display_name else self.name
 
 
-def _buyer(row: sa.Row[tuple[object, ...]]) -> Buyer:
+def _buyer_from_row(row: sa.Row[tuple[object, ...]]) -> Buyer:
     return Buyer(row.name, row.added, row.retired, Destination(**row.delivery), row.display_name, bool(row.needs_grant))
 
 
 class Buyers:
+    """The vault's buyers, with their seeds and their addresses for notices. A buyer is never deleted."""
+
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
     def add(self, names: Sequence[str], delivery: Destination | None = None, needs_grant: bool = False) -> None:
-        """All of them or none."""
-        if not (names := [check_name("buyer", name) for name in names]):
+        """Adds these buyers, each with a new seed. If any name is taken, none is added."""
+        names = [check_name("buyer", name) for name in names]
+        if not names:
             return
-        wishes = (delivery or Destination()).model_dump(exclude_defaults=True)
-        common = {"added": time.time(), "delivery": wishes, "needs_grant": needs_grant}
+        destination = (delivery or Destination()).model_dump(exclude_defaults=True)
+        common = {"added": time.time(), "delivery": destination, "needs_grant": needs_grant}
         with self._database.write() as connection:
             # Names that differ only in case would share a folder on some disks.
             taken = {name.casefold(): name for name in connection.scalars(sa.select(buyers.c.name))}
@@ -73,25 +80,22 @@ class Buyers:
                 if name.casefold() in taken:
                     raise TabularMarkError(f'There is already a buyer "{taken[name.casefold()]}". No buyer was added.')
                 taken[name.casefold()] = name
-                rows.append(
-                    {
-                        "name": name,
-                        "secret": self._database.cipher.seal("buyers", name, new_secret("buyer", name)),
-                        **common,
-                    }
-                )
+                sealed_seed = self._database.cipher.seal("buyers", name, new_secret("buyer", name))
+                rows.append({"name": name, "secret": sealed_seed, **common})
             connection.execute(buyers.insert(), rows)
             self._audit.append(connection, "buyers added", buyers=names)
 
     def all(self) -> list[Buyer]:
+        """Returns all buyers, retired ones too, in the order of their names."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(buyers)).all()
-        return sorted(map(_buyer, rows), key=lambda buyer: buyer.name)
+        return sorted(map(_buyer_from_row, rows), key=lambda buyer: buyer.name)
 
     def titles(self) -> dict[str, str]:
         return {buyer.name: buyer.title for buyer in self.all()}
 
     def named(self, names: Sequence[str]) -> list[Buyer]:
+        """Returns the buyers with these names, each once. An unknown name is an error."""
         known = {buyer.name: buyer for buyer in self.all()}
         names = list(dict.fromkeys(unicodedata.normalize("NFC", name) for name in names))
         for name in names:
@@ -102,17 +106,19 @@ class Buyers:
         return [known[name] for name in names]
 
     def retire(self, names: Sequence[str]) -> None:
-        """The seed stays, so that copies which were delivered can still be traced."""
+        """Retires buyers. Their seeds stay, so that copies which were delivered can still be traced."""
         self._update(names, "buyers retired", retired=time.time())
 
     def restore(self, names: Sequence[str]) -> None:
-        """With the seed and the grants that they had."""
+        """Brings retired buyers back, with the seeds and the grants that they had."""
         self._update(names, "buyers restored", retired=None)
 
     def call(self, name: str, display_name: str | None) -> None:
+        """Sets a buyer's display name, or with None removes it."""
         self._update([name], "display name changed", display_name=display_name)
 
     def notify_at(self, name: str, address: str | None) -> None:
+        """Sets the Apprise URL for a buyer's notices, or with None removes it."""
         with self._database.write() as connection:
             connection.execute(addresses.delete().where(addresses.c.name == name))
             if address:
@@ -121,12 +127,13 @@ class Buyers:
             self._audit.append(connection, "address for notices changed", buyers=[name])
 
     def addresses(self) -> dict[str, str]:
-        """By buyer, of those who get notices."""
+        """Returns the Apprise URL of each buyer who gets notices."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(addresses)).all()
         return {name: self._database.cipher.open(addresses.name, name, secret).decode() for name, secret in rows}
 
     def change(self, name: str, delivery: Destination) -> None:
+        """Replaces where and how a buyer gets their copies."""
         self._update([name], "delivery changed", delivery=delivery.model_dump(exclude_defaults=True))
 
     def _update(self, names: Sequence[str], event: str, **values: object) -> None:
@@ -136,9 +143,11 @@ class Buyers:
             self._audit.append(connection, event, buyers=names)
 
     def seeds(self, *conditions: sa.ColumnElement[bool]) -> dict[str, bytes]:
+        """Returns the seed of each buyer who meets these SQL conditions."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(buyers.c.name, buyers.c.secret).where(*conditions)).all()
         return {name: self._database.cipher.open("buyers", name, secret) for name, secret in rows}
 
     def codewords(self, *conditions: sa.ColumnElement[bool]) -> dict[str, Codeword]:
+        """Returns the codeword of each buyer who meets these SQL conditions."""
         return {name: Codeword(seed) for name, seed in self.seeds(*conditions).items()}

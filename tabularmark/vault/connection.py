@@ -1,7 +1,4 @@
-"""Transactions on a vault's database, whose failures become our errors.
-
-The `vault` setting as a database URL.
-"""
+"""Connects to the database that the `vault` setting names, and turns its failures into our errors."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,21 +13,32 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 # libpq takes `user@one:5432,two:5433/database`. SQLAlchemy wants each host as a `host` in the query.
 _SEVERAL_HOSTS = re.compile(r"(?P<before>[\w+]+://(?:[^/]*@)?)(?P<hosts>[^@/?]*,[^@/?]*)(?P<after>[/?].*)?")
 
+# PostgreSQL's SQLSTATE codes.
+_INSUFFICIENT_PRIVILEGE = "42501"
+_READ_ONLY_CLASS = "25"  # the start of the codes for a write in a read-only transaction, as on a standby
 
-def _parse(setting: str) -> sa.URL:
-    if not (found := _SEVERAL_HOSTS.fullmatch(setting)):
+
+def _parse_url(setting: str) -> sa.URL:
+    match = _SEVERAL_HOSTS.fullmatch(setting)
+    if not match:
         return sa.make_url(setting)
-    url = sa.make_url(found["before"] + (found["after"] or ""))
-    servers = [sa.make_url(f"postgresql://{host}") for host in found["hosts"].split(",")]
-    hosts, ports = ",".join(s.host or "" for s in servers), ",".join(str(s.port or "") for s in servers)
+    url = sa.make_url(match["before"] + (match["after"] or ""))
+    servers = [sa.make_url(f"postgresql://{host}") for host in match["hosts"].split(",")]
+    hosts = ",".join(server.host or "" for server in servers)
+    ports = ",".join(str(server.port or "") for server in servers)
     return url.update_query_dict({"host": hosts, "port": ports})
 
 
+def _hosts(url: sa.URL) -> str:
+    return url.host or ",".join(url.normalized_query.get("host", ()))
+
+
 def vault_url(setting: str, base: Path) -> sa.URL:
+    """Returns the `vault` setting as a URL of SQLite or PostgreSQL. A relative path starts from `base`."""
     if "://" not in setting:
         return sa.URL.create("sqlite", database=str(base / Path(setting).expanduser()))
     try:
-        url = _parse(setting)
+        url = _parse_url(setting)
     except (sa.exc.ArgumentError, ValueError):
         url = sa.URL.create("unknown")
     if url.get_backend_name() == "sqlite" and url.database:
@@ -44,16 +52,9 @@ def vault_url(setting: str, base: Path) -> sa.URL:
     return url.set(drivername="postgresql+psycopg", query={**defaults, **url.query, "client_encoding": "utf8"})
 
 
-def _hosts(url: sa.URL) -> str:
-    return url.host or ",".join(url.normalized_query.get("host", ()))
-
-
 def describe(url: sa.URL) -> str:
-    """Without any password."""
+    """Returns a vault's address for a message, without any password."""
     return str(url.database) if url.drivername == "sqlite" else f"postgresql://{_hosts(url)}/{url.database}"
-
-
-_NO_RIGHT = "42501"  # PostgreSQL's insufficient_privilege
 
 
 @cache
@@ -78,18 +79,21 @@ def rewrite_files(url: sa.URL, tables: Sequence[str]) -> str | None:
     """
     if url.drivername == "sqlite":
         return None
-    command, files = f"VACUUM FULL {', '.join(tables)}", [sa.func.pg_relation_filenode(table) for table in tables]
+    command = f"VACUUM FULL {', '.join(tables)}"
+    file_numbers = sa.select(*[sa.func.pg_relation_filenode(table) for table in tables])
     with suppress(sa.exc.DBAPIError), _engine(url).connect() as connection:
         connection.execution_options(isolation_level="AUTOCOMMIT")
-        before = connection.execute(sa.select(*files)).one()
+        before = connection.execute(file_numbers).one()
         connection.exec_driver_sql(command)  # which passes over the tables of another owner
-        if set(before).isdisjoint(connection.execute(sa.select(*files)).one()):
+        after = connection.execute(file_numbers).one()
+        if set(before).isdisjoint(after):
             return None
     return f"The erased rows are still in PostgreSQL's files, encrypted. As the tables' owner, run: {command}"
 
 
 @contextmanager
 def transaction(url: sa.URL) -> Iterator[sa.Connection]:
+    """Yields a connection in a transaction, which is committed unless the block raises."""
     try:
         with _engine(url).begin() as connection:
             if url.drivername == "sqlite":
@@ -98,9 +102,9 @@ def transaction(url: sa.URL) -> Iterator[sa.Connection]:
     except sa.exc.DBAPIError as error:
         cause = f"Cannot use the vault {describe(url)}: {str(error.orig).splitlines()[0]}."
         code = getattr(error.orig, "sqlstate", None) or ""
-        if isinstance(error, sa.exc.OperationalError) or code.startswith("25"):  # class 25: read-only, as on a standby
+        if isinstance(error, sa.exc.OperationalError) or code.startswith(_READ_ONLY_CLASS):
             raise RetryableError(f"{cause} Check `vault`, and that it is up, writable and has room.") from None
-        if code == _NO_RIGHT:
+        if code == _INSUFFICIENT_PRIVILEGE:
             raise TabularMarkError(f"{cause} Let its user create tables, and read and write them.") from None
         raise TabularMarkError(
             f"{cause} If it is damaged, restore a backup with `tabularmark vault restore`."

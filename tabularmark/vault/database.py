@@ -16,14 +16,18 @@ from tabularmark.vault.migrating import migrate, revision_of
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 
+# The write that this thread or task is inside of, if any. Reads and writes within it share its connection.
 _writing: ContextVar[tuple["Database", sa.Connection] | None] = ContextVar("writing", default=None)
 
 
 class Database:
+    """A vault's transactions and locks, with the cipher that seals its secrets."""
+
     def __init__(self, url: sa.URL, keys: KeySource) -> None:
         """Opens a vault that exists. Neither it nor its key is ever made here."""
         self.url, self.keys = url, keys
-        if (revision := revision_of(url)) is None:
+        revision = revision_of(url)
+        if revision is None:
             raise TabularMarkError(
                 f"There is no vault at {describe(url)}. Check `vault`, restore a backup with "
                 "`tabularmark vault restore`, or start an empty one with `tabularmark init`."
@@ -32,13 +36,14 @@ class Database:
         if revision != schema.REVISION:
             migrate(url)
         with self.read() as connection:
-            if not self._key_fits(connection) and keys.next_file.exists():  # a rotation stopped after its commit
+            if not self._open_audit_key(connection) and keys.next_file.exists():
+                # A rotation stopped after its commit.
                 self.cipher = Cipher(read_key(keys.next_file))
             self.audit_key = self._prove_key(connection)
 
     @classmethod
     def create(cls, url: sa.URL, keys: KeySource) -> "Database":
-        """Makes whatever is missing, but never a key for a vault that has one."""
+        """Makes whatever is missing of a vault, and opens it. It never makes a key for a vault that has one."""
         if revision_of(url) is None and not keys.exists():
             write_new_key(keys.file)
         secret = Cipher(keys.read()).seal("keyring", "audit", new_secret("audit"))
@@ -48,14 +53,17 @@ class Database:
                 connection.execute(schema.keyring.insert().values(name="audit", secret=secret, audit_head=""))
         return cls(url, keys)
 
-    def _key_fits(self, connection: sa.Connection) -> bytes | None:
+    def _open_audit_key(self, connection: sa.Connection) -> bytes | None:
+        """Returns the vault's own secret, or None if the master key does not open it."""
         try:
             return self.cipher.open("keyring", "audit", connection.scalar(sa.select(schema.keyring.c.secret)) or b"")
         except SealError:
             return None
 
     def _prove_key(self, connection: sa.Connection) -> bytes:
-        if (secret := self._key_fits(connection)) is None:
+        """Checks that the master key is this vault's, and returns the vault's own secret."""
+        secret = self._open_audit_key(connection)
+        if secret is None:
             raise TabularMarkError(
                 f"The master key in {self.keys} is not the key of the vault {describe(self.url)}. "
                 "Use the key that the vault was made with, or was last rotated to."
@@ -64,19 +72,23 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:
-        if (outer := _writing.get()) and outer[0] is self:
-            yield outer[1]
-            return
+        """Yields a connection in a new transaction, or in that of the write which the caller is inside of."""
+        if enclosing_write := _writing.get():
+            database, connection = enclosing_write
+            if database is self:
+                yield connection
+                return
         with transaction(self.url) as connection:
             yield connection
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
-        """One writer at a time, and none with a key that has been rotated out.
+        """Yields a connection to one writer at a time, and to none with a key that has been rotated out.
 
         Reads and writes inside it are part of its transaction, so that several changes are made together or not at all.
         """
         with self.read() as connection:
+            # This changes nothing, and locks the keyring's one row until the transaction ends.
             connection.execute(schema.keyring.update().values(name=schema.keyring.c.name))
             self._prove_key(connection)
             token = _writing.set((self, connection))
@@ -87,7 +99,7 @@ class Database:
 
     @contextmanager
     def turn(self, name: str) -> Iterator[None]:
-        """Waits until no other process is in the turn of this name. One that dies lets go of it at once."""
+        """Holds the lock of this name, once no other process has it. A process that dies lets go of it at once."""
         digest = hashlib.sha256(name.encode()).digest()
         if self.url.drivername == "sqlite":
             with FileLock(Path(f"{self.url.database}.turns", digest.hex()[:16])):
@@ -100,5 +112,5 @@ class Database:
 
 
 def next_id(connection: sa.Connection, table: sa.Table) -> int:
-    """Writers take turns, so no sequence is needed, and none has to be restored."""
+    """Returns the id for a new row. Writers take turns, so no sequence is needed, and none has to be restored."""
     return int(connection.scalar(sa.select(sa.func.max(table.c.id))) or 0) + 1

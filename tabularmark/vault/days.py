@@ -26,7 +26,10 @@ def _is_source_of(release: str) -> sa.ColumnElement[bool]:
 
 
 class KeptDays:
-    """A day's source is erased when the day is forgotten. Its keys stay, as they tell which day a row came from."""
+    """The source files of each day of a feed, and its keys, which are the keyed hashes of its rows' ids.
+
+    A day's source is erased when the day is forgotten. Its keys stay, as they tell which day a row came from.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -72,6 +75,7 @@ class KeptDays:
             connection.execute(days.delete().where(_is_source_of(release)))
 
     def keep_keys(self, release: str, row_id: Sequence[str], keys: Hashes) -> None:
+        """Stores the keys of a day's rows, with the identities of the columns that they were made of."""
         self._put(release, _keys_name(release), pack({"row_id": row_id}, {"keys": keys}))
 
     def keys(self, release: str, row_id: Sequence[str]) -> Hashes | None:

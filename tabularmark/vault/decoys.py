@@ -10,19 +10,22 @@ from tabularmark_core.codebook.segments import pack, unpack
 
 
 class StoredDecoys:
+    """Each dataset's decoys, as they were last supplied."""
+
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
     def of(self, dataset: str) -> pa.Table | None:
+        """Returns a dataset's decoys as a table of text, or None if none were supplied."""
         with self._database.read() as connection:
             sealed = connection.scalar(sa.select(decoys.c.secret).where(decoys.c.name == dataset))
         if sealed is None:
             return None
-        columns = unpack(self._database.cipher.open(decoys.name, dataset, sealed))[0]["columns"]
-        return pa.table({name: pa.array(cells, pa.string()) for name, cells in columns.items()})
+        header, _ = unpack(self._database.cipher.open(decoys.name, dataset, sealed))
+        return pa.table({name: pa.array(cells, pa.string()) for name, cells in header["columns"].items()})
 
     def keep(self, dataset: str, rows: pa.Table) -> None:
-        """`rows` are text. They replace the earlier ones."""
+        """Stores a table of text as the dataset's decoys, in place of the earlier ones."""
         if self.of(dataset) == rows:
             return
         with self._database.write() as connection:

@@ -1,6 +1,6 @@
-"""What each buyer may have of each dataset, and what they have had.
+"""What each buyer may have of each dataset, and what that dataset's columns are called now.
 
-What each dataset's columns are called now. Grants are stored under the columns' identities, and translated here.
+A grant is stored under its columns' identities, so that it survives a rename. It is translated on the way in and out.
 """
 
 import time
@@ -20,45 +20,55 @@ from tabularmark_core.tables.naming import Naming
 
 
 def _translated(
-    grant: Grant, dataset: str, known: Mapping[str, Naming], translate: Callable[[Naming, str], str]
+    grant: Grant, dataset: str, by_dataset: Mapping[str, Naming], translate: Callable[[Naming, str], str]
 ) -> Grant:
-    """A product's grant writes its columns as TABLE.COLUMN, and so does a table's where it speaks of other tables."""
-    if not any(product_of(name) == product_of(dataset) for name in known):
+    """Returns the grant with each of its columns put through `translate`, under the naming of the column's table.
+
+    A product's grant writes its columns as TABLE.COLUMN, and so does a table's where it speaks of other tables.
+    """
+    if not any(product_of(name) == product_of(dataset) for name in by_dataset):
         return grant
 
     def in_table(column: str) -> str:
-        return translate(known.get(dataset, Naming()), column)
+        return translate(by_dataset.get(dataset, Naming()), column)
 
     def in_product(column: str) -> str:
         table, _, name = column.partition(".")
-        naming = known.get(of_product(product_of(dataset), table))
+        naming = by_dataset.get(of_product(product_of(dataset), table))
         return f"{table}.{translate(naming, name)}" if naming and name else column
 
-    return grant.renamed(in_table if dataset in known or table_of(dataset) else in_product, in_product)
+    if dataset in by_dataset or table_of(dataset):
+        return grant.renamed(in_table, in_product)
+    return grant.renamed(in_product, in_product)
 
 
-class GrantWords:
-    """Translates grants between the vault's words and today's."""
+class GrantTranslator:
+    """Translates grants between the columns' identities, which the vault stores, and their names of today."""
 
-    def __init__(self, known: Mapping[str, Naming]) -> None:
-        self._known = known
+    def __init__(self, by_dataset: Mapping[str, Naming]) -> None:
+        self._by_dataset = by_dataset
 
     def stored(self, grant: Grant, dataset: str) -> dict[str, list[str]]:
-        return _translated(grant, dataset, self._known, Naming.identity).to_dict()
+        """Returns a grant as the vault stores it."""
+        return _translated(grant, dataset, self._by_dataset, Naming.identity).to_dict()
 
     def current(self, stored: Mapping[str, list[str]], dataset: str) -> Grant:
-        return _translated(Grant.from_dict(stored), dataset, self._known, Naming.name)
+        """Returns a stored grant under today's names."""
+        return _translated(Grant.from_dict(stored), dataset, self._by_dataset, Naming.name)
 
     def of_copy(self, recorded: list[dict[str, list[str]]] | None, dataset: str) -> list[Grant]:
-        """Returns the grants in a row of `copies`."""
+        """Returns the grants in a row of `copies`, where None stands for just the whole table."""
         return [Grant()] if recorded is None else [self.current(stored, dataset) for stored in recorded]
 
 
 class Namings:
+    """What the columns of each dataset are called now, by their identities."""
+
     def __init__(self, database: Database, audit: Audit) -> None:
         self._database, self._audit = database, audit
 
     def all(self) -> dict[str, Naming]:
+        """Returns the naming of each dataset that has had a rename."""
         with self._database.read() as connection:
             return {row.dataset: Naming(row.names) for row in connection.execute(sa.select(namings))}
 
@@ -66,19 +76,20 @@ class Namings:
         return self.all().get(dataset, Naming())
 
     def dataset_of(self, release: str) -> str:
+        """Returns the name of a release's dataset, or an empty text if there is no such release."""
         with self._database.read() as connection:
             return connection.scalar(sa.select(releases.c.dataset).where(releases.c.name == release)) or ""
 
     def of_release(self, release: str) -> Naming:
         """Returns today's naming of the release's dataset."""
-        known = self.all()
-        return known.get(self.dataset_of(release), Naming()) if known else Naming()
+        by_dataset = self.all()
+        return by_dataset.get(self.dataset_of(release), Naming()) if by_dataset else Naming()
 
-    def grant_words(self) -> GrantWords:
-        return GrantWords(self.all())
+    def grant_translator(self) -> GrantTranslator:
+        return GrantTranslator(self.all())
 
     def rename(self, dataset: str, renames: Mapping[str, str]) -> None:
-        """The renames take place at once, so two columns may swap their names."""
+        """Renames columns, given by their present names. All change at once, so two may swap their names."""
         with self._database.write() as connection:
             naming = before = self.of(dataset)
             for old, new in renames.items():
@@ -94,49 +105,58 @@ def today() -> date:
 
 @dataclass(frozen=True)
 class GrantRecord:
+    """A buyer's grant on one dataset, with the day on which it ends."""
+
     grant: Grant | None  # None: all of the dataset was revoked
     until: date | None = None  # its last day
 
     @property
     def in_force(self) -> Grant | None:
+        """The grant, or None if it was revoked or has ended."""
         return self.grant if self.until is None or today() <= self.until else None
 
     def __str__(self) -> str:
         if self.in_force is None:
             return f"nothing: it ended on {self.until}" if self.grant else "nothing"
-        return str(self.grant) + (f", until {self.until}" if self.until else "")
+        return f"{self.grant}, until {self.until}" if self.until else str(self.grant)
 
 
 class Grants:
+    """The grant of each buyer on each dataset. Without one they get all of it, or with `needs_grant` none."""
+
     def __init__(self, database: Database, audit: Audit, namings: Namings) -> None:
         self._database, self._audit, self._namings = database, audit, namings
 
     def put(self, buyer: str, dataset: str, record: GrantRecord) -> None:
-        """It replaces the last one."""
-        terms, until = record.grant and record.grant.to_dict(), record.until
+        """Stores a buyer's grant on a dataset, in place of their last one."""
+        terms = record.grant.to_dict() if record.grant else {}
+        facts: dict[str, object] = dict(terms)
+        if record.until:
+            facts["until"] = str(record.until)
         with self._database.write() as connection:
             connection.execute(grants.delete().where(grants.c.buyer == buyer, grants.c.dataset == dataset))
-            stored = record.grant and self._namings.grant_words().stored(record.grant, dataset)
-            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=stored, until=until))
-            facts = {**(terms or {}), **({"until": str(until)} if until else {})}
+            stored = self._namings.grant_translator().stored(record.grant, dataset) if record.grant else None
+            connection.execute(grants.insert().values(buyer=buyer, dataset=dataset, terms=stored, until=record.until))
             self._audit.append(connection, "granted" if terms else "revoked", buyer=buyer, dataset=dataset, **facts)
 
     def all(self) -> dict[tuple[str, str], GrantRecord]:
-        """By buyer and dataset."""
+        """Returns every grant, by buyer and dataset."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(grants).order_by(grants.c.buyer, grants.c.dataset)).all()
-        words = self._namings.grant_words()
-        return {
-            (row.buyer, row.dataset): GrantRecord(row.terms and words.current(row.terms, row.dataset), row.until)
-            for row in rows
-        }
+        translator = self._namings.grant_translator()
+        records = {}
+        for row in rows:
+            grant = translator.current(row.terms, row.dataset) if row.terms else None
+            records[row.buyer, row.dataset] = GrantRecord(grant, row.until)
+        return records
 
     def used(self, dataset: str) -> dict[str, frozenset[Grant]]:
-        """For each buyer who had any part, all that their copies were made under."""
+        """Returns, for each buyer who ever had only a part of the dataset, all the grants of their copies."""
         query = sa.select(copies.c.buyer, copies.c.grants).join(releases).where(releases.c.dataset == dataset)
-        used, words = defaultdict[str, frozenset[Grant]](frozenset), self._namings.grant_words()
+        had_a_part = query.where(copies.c.grants.is_not(None)).with_only_columns(copies.c.buyer).correlate(None)
+        translator = self._namings.grant_translator()
+        used = defaultdict[str, frozenset[Grant]](frozenset)
         with self._database.read() as connection:
-            buyers = query.where(copies.c.grants.is_not(None)).with_only_columns(copies.c.buyer).correlate(None)
-            for buyer, recorded in connection.execute(query.where(copies.c.buyer.in_(buyers))):
-                used[buyer] |= set(words.of_copy(recorded, dataset))
+            for buyer, recorded in connection.execute(query.where(copies.c.buyer.in_(had_a_part))):
+                used[buyer] |= set(translator.of_copy(recorded, dataset))
         return dict(used)

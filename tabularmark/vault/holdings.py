@@ -14,11 +14,13 @@ from tabularmark.vault.schema import holdings, rosters
 from tabularmark_core.changes.roster import HeldRows, Roster
 
 
-def _name(entry: LedgerEntry) -> str:
+def _holding_name(entry: LedgerEntry) -> str:
     return f"{entry.dataset}/{entry.buyer}/{entry.sequence}"
 
 
 class Holdings:
+    """What each buyer of changes has after their last delivery, and the rosters of rows that buyers share."""
+
     def __init__(self, database: Database, ledger: Ledger, releases: Releases) -> None:
         self._database, self._ledger, self._releases = database, ledger, releases
 
@@ -26,13 +28,13 @@ class Holdings:
         """Returns the days of a holding from before revision 0009, when each day was a delivery of its own."""
         numbers = {release.name: release.number for release in self._releases.ever(last.dataset)}
         entries = self._ledger.of_buyer(last.dataset, last.buyer) if append else [last]
-        alike = [entry for entry in entries if (entry.kind, entry.home) == (last.kind, last.home)]
-        return {numbers[entry.release]: entry.grant for entry in alike if entry.sequence <= last.sequence}
+        same_destination = [entry for entry in entries if (entry.kind, entry.home) == (last.kind, last.home)]
+        return {numbers[entry.release]: entry.grant for entry in same_destination if entry.sequence <= last.sequence}
 
     def after(self, entry: LedgerEntry) -> tuple[HeldRows, str | None] | None:
         """Returns what a delivery left its buyer with, and the name of its roster if the dataset has a `row_id`."""
         with self._database.read() as connection:
-            row = connection.execute(sa.select(holdings).where(holdings.c.name == _name(entry))).first()
+            row = connection.execute(sa.select(holdings).where(holdings.c.name == _holding_name(entry))).first()
         if row is None:
             return None
         packed = self._database.cipher.open(holdings.name, row.name, row.secret)
@@ -41,28 +43,36 @@ class Holdings:
     def all(self, dataset: str, buyer: str | None = None) -> Iterator[tuple[LedgerEntry, HeldRows, str | None]]:
         """Yields each holding with its delivery and its roster's name. A buyer has two while a delivery is pending."""
         query = sa.select(holdings.c.buyer, holdings.c.sequence).where(holdings.c.dataset == dataset)
+        if buyer:
+            query = query.where(holdings.c.buyer == buyer)
         with self._database.read() as connection:
-            rows = connection.execute(query.where(holdings.c.buyer == buyer) if buyer else query).all()
+            rows = connection.execute(query).all()
         for row in rows:
             for entry in self._ledger.of_buyer(dataset, row.buyer):
-                if entry.sequence == row.sequence and (found := self.after(entry)):
-                    yield entry, *found
+                if entry.sequence != row.sequence:
+                    continue
+                if found := self.after(entry):
+                    held_rows, roster_name = found
+                    yield entry, held_rows, roster_name
 
     def put(self, entry: LedgerEntry, holding: bytes, roster: str | None) -> None:
-        """`holding` is packed."""
-        row = {"name": _name(entry), "dataset": entry.dataset, "buyer": entry.buyer, "sequence": entry.sequence}
-        secret = self._database.cipher.seal(holdings.name, _name(entry), holding)
+        """Stores what a delivery leaves its buyer with: their packed `HeldRows`, and the name of its roster."""
+        row = {"name": _holding_name(entry), "dataset": entry.dataset, "buyer": entry.buyer, "sequence": entry.sequence}
+        secret = self._database.cipher.seal(holdings.name, _holding_name(entry), holding)
         with self._database.write() as connection:
-            connection.execute(holdings.delete().where(holdings.c.name == _name(entry)))
+            connection.execute(holdings.delete().where(holdings.c.name == _holding_name(entry)))
             connection.execute(holdings.insert().values(**row, roster=roster, secret=secret))
 
     def drop(self, dataset: str, buyer: str, but: int | None = None) -> None:
-        """All of a buyer's, but for that of one sequence. Without any, they are sent the whole table."""
-        theirs = holdings.c.dataset == dataset, holdings.c.buyer == buyer, holdings.c.sequence != (but or 0)
+        """Deletes a buyer's holdings, but for that of one sequence. Without any, they are sent the whole table."""
+        delete = holdings.delete().where(
+            holdings.c.dataset == dataset, holdings.c.buyer == buyer, holdings.c.sequence != (but or 0)
+        )
         with self._database.write() as connection:
-            connection.execute(holdings.delete().where(*theirs))
+            connection.execute(delete)
 
     def _segments(self, roster: str) -> Iterator[bytes]:
+        """Yields a roster's decrypted segments in order, once it is sure that their numbers have no gap."""
         with self._database.read() as connection:
             names = sorted(connection.scalars(sa.select(rosters.c.name).where(rosters.c.roster == roster)))
         if not names or names[-1] != f"{roster}/{len(names) - 1:06}":
@@ -76,16 +86,21 @@ class Holdings:
         return Roster.from_segments(lambda: self._segments(name))
 
     def put_roster(self, dataset: str, roster: Roster) -> str:
-        """Returns its name."""
-        own = uuid.uuid4().hex
+        """Stores a roster under a new name, and returns that."""
+        roster_name = uuid.uuid4().hex
         with self._database.write() as connection:
             for number, segment in enumerate(roster.segments()):
-                secret = self._database.cipher.seal(rosters.name, name := f"{own}/{number:06}", segment)
-                connection.execute(rosters.insert().values(name=name, dataset=dataset, roster=own, secret=secret))
-        return own
+                name = f"{roster_name}/{number:06}"
+                secret = self._database.cipher.seal(rosters.name, name, segment)
+                row = {"name": name, "dataset": dataset, "roster": roster_name, "secret": secret}
+                connection.execute(rosters.insert().values(**row))
+        return roster_name
 
     def drop_unused_rosters(self, dataset: str) -> None:
-        """Only in the dataset's turn, as a roster is stored before the holdings that stand on it."""
+        """Deletes the rosters that no holding stands on.
+
+        Call it only in the dataset's turn, as a roster is stored before the holdings that stand on it.
+        """
         used = sa.select(holdings.c.roster).where(holdings.c.dataset == dataset, holdings.c.roster.is_not(None))
         with self._database.write() as connection:
             connection.execute(rosters.delete().where(rosters.c.dataset == dataset, rosters.c.roster.not_in(used)))

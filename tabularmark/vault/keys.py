@@ -1,6 +1,6 @@
-"""The master key, which is kept outside the vault: in a variable, or in a file that only its owner can read.
+"""The master key, and the cipher that seals the vault's secrets under it.
 
-AES-256-GCM under the master key. A secret opens only in the row that it was sealed for.
+The key is kept outside the vault: in a variable, or in a file that only its owner can read.
 """
 
 import os
@@ -17,9 +17,14 @@ from tabularmark_core.errors import TabularMarkError
 
 VARIABLE = "TABULARMARK_MASTER_KEY"
 
+_KEY_BYTES = 32
+_NONCE_BYTES = 12
+
 
 @dataclass(frozen=True)
 class KeySource:
+    """Where the master key is: in the variable if that is set, and else in this file."""
+
     file: Path
 
     @property
@@ -28,7 +33,7 @@ class KeySource:
 
     @property
     def next_file(self) -> Path:
-        """Holds the new key while it is being rotated in."""
+        """The file that holds the new key while it is being rotated in."""
         return self.file.with_name(self.file.name + ".new")
 
     def __str__(self) -> str:
@@ -43,25 +48,25 @@ class KeySource:
                 f"The master key {self.file} is missing, and the vault cannot be read without it. "
                 f"Put it back from your backup, or set {VARIABLE}."
             )
-        return _parse(os.environ[VARIABLE], VARIABLE) if self.in_variable else read_key(self.file)
+        return _parse_key(os.environ[VARIABLE], VARIABLE) if self.in_variable else read_key(self.file)
 
 
-def _parse(text: str, origin: str) -> bytes:
+def _parse_key(text: str, origin: str) -> bytes:
     try:
         key = bytes.fromhex(text.strip())
     except ValueError:
         key = b""
-    if len(key) != 32:
+    if len(key) != _KEY_BYTES:
         raise TabularMarkError(f"{origin} does not hold a master key, which is 64 hex digits. Put the right key back.")
     return key
 
 
 def read_key(path: Path) -> bytes:
-    return _parse(read_text(path), str(path))
+    return _parse_key(read_text(path), str(path))
 
 
 def write_new_key(path: Path) -> bytes:
-    """Never replaces a file."""
+    """Makes a master key, writes it durably and returns it. It never replaces a file."""
     key = new_secret("master key")
     path.parent.mkdir(parents=True, exist_ok=True)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
@@ -77,16 +82,19 @@ class SealError(TabularMarkError):
 
 
 class Cipher:
+    """AES-256-GCM under the master key. A secret opens only in the table and row that it was sealed for."""
+
     def __init__(self, master_key: bytes) -> None:
         self._aes = AESGCM(master_key)
 
     def seal(self, table: str, name: str, secret: bytes) -> bytes:
-        nonce = os.urandom(12)
+        """Returns a new nonce, followed by the encrypted secret."""
+        nonce = os.urandom(_NONCE_BYTES)
         return nonce + self._aes.encrypt(nonce, secret, f"{table}/{name}".encode())
 
     def open(self, table: str, name: str, sealed: bytes) -> bytes:
         try:
-            return self._aes.decrypt(sealed[:12], sealed[12:], f"{table}/{name}".encode())
+            return self._aes.decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], f"{table}/{name}".encode())
         except (InvalidTag, ValueError):
             raise SealError(
                 f'The secret of "{name}" in the vault\'s {table} was damaged or moved. '

@@ -9,9 +9,9 @@ from tabularmark.vault import schema
 from tabularmark.vault.connection import describe, transaction
 from tabularmark_core.errors import TabularMarkError
 
-_LOCK = 0x7461626D
-_ALEMBICS_OWN = sa.table("alembic_version", sa.column("version_num"))
-_OURS = sa.Table(schema.VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.String(32), primary_key=True))
+_LOCK = 0x7461626D  # "tabm" in ASCII: the advisory lock at which migrations take turns in PostgreSQL
+_ALEMBIC_VERSION = sa.table("alembic_version", sa.column("version_num"))
+_OUR_VERSION = sa.Table(schema.VERSION_TABLE, sa.MetaData(), sa.Column("version_num", sa.String(32), primary_key=True))
 
 
 def _has_column(connection: sa.Connection, table: str, column: str) -> bool:
@@ -20,21 +20,24 @@ def _has_column(connection: sa.Connection, table: str, column: str) -> bool:
 
 
 def _early_revision(connection: sa.Connection) -> str | None:
-    """Before 0003 the revision stood in `alembic_version`, which may be anyone's, so the tables tell it."""
+    """Returns the revision of a vault from before 0003, or None if there is no vault.
+
+    Such a vault has it in `alembic_version`, which may be anyone's, so it is told from the tables.
+    """
     if not _has_column(connection, "keyring", "audit_head"):
         return None
     return "0002" if _has_column(connection, "segments", "secret") else "0001"
 
 
 def _revision(connection: sa.Connection) -> str | None:
-    if sa.inspect(connection).has_table(_OURS.name):
-        revision: str | None = connection.scalar(sa.select(_OURS))
+    if sa.inspect(connection).has_table(_OUR_VERSION.name):
+        revision: str | None = connection.scalar(sa.select(_OUR_VERSION))
         return revision
     return _early_revision(connection)
 
 
 def revision_of(url: sa.URL) -> str | None:
-    """None where there is no vault."""
+    """Returns the revision of the vault at `url`, or None if there is no vault."""
     if url.drivername == "sqlite" and not Path(str(url.database)).exists():
         return None
     with transaction(url) as connection:
@@ -42,19 +45,25 @@ def revision_of(url: sa.URL) -> str | None:
 
 
 def _move_revision(connection: sa.Connection, revision: str) -> None:
-    _OURS.create(connection)
-    connection.execute(_OURS.insert().values(version_num=revision))
-    if sa.inspect(connection).has_table(_ALEMBICS_OWN.name):
-        ours = connection.execute(_ALEMBICS_OWN.delete().where(_ALEMBICS_OWN.c.version_num == revision)).rowcount
-        if ours and not connection.execute(sa.select(_ALEMBICS_OWN)).first():
+    """Moves an early vault's revision to our own table, and drops Alembic's if nothing else is in it."""
+    _OUR_VERSION.create(connection)
+    connection.execute(_OUR_VERSION.insert().values(version_num=revision))
+    if sa.inspect(connection).has_table(_ALEMBIC_VERSION.name):
+        delete = _ALEMBIC_VERSION.delete().where(_ALEMBIC_VERSION.c.version_num == revision)
+        had_our_revision = connection.execute(delete).rowcount > 0
+        if had_our_revision and not connection.execute(sa.select(_ALEMBIC_VERSION)).first():
             connection.exec_driver_sql("DROP TABLE alembic_version")
 
 
 def require_any_text(connection: sa.Connection) -> None:
-    """A suspect's name may hold any letter, and a finding that cannot be stored raises no alert."""
+    """Checks that the database can hold any text.
+
+    A suspect's name may hold any letter, and a finding that cannot be stored raises no alert.
+    """
     if connection.dialect.name == "sqlite":
         return
-    if (encoding := connection.exec_driver_sql("SHOW server_encoding").scalar()) not in ("UTF8", "SQL_ASCII"):
+    encoding = connection.exec_driver_sql("SHOW server_encoding").scalar()
+    if encoding not in ("UTF8", "SQL_ASCII"):
         raise TabularMarkError(
             f"The database {describe(connection.engine.url)} is in {encoding}, which cannot hold every name. "
             "Keep the vault in one that was created with ENCODING 'UTF8'."
@@ -71,6 +80,7 @@ def _require_free_names(connection: sa.Connection, names: Iterable[str]) -> None
 
 
 def migrate(url: sa.URL) -> None:
+    """Makes a vault's tables, or brings them up to the newest revision, in one transaction."""
     from alembic import command, config, script
 
     settings = config.Config()
@@ -82,13 +92,15 @@ def migrate(url: sa.URL) -> None:
     with transaction(url) as connection:
         lock = "BEGIN IMMEDIATE" if url.drivername == "sqlite" else f"SELECT pg_advisory_xact_lock({_LOCK})"
         connection.exec_driver_sql(lock)
-        if (revision := _revision(connection)) is None:
+        revision = _revision(connection)
+        if revision is None:
             require_any_text(connection)
             _require_free_names(connection, schema.metadata.tables)
         elif revision not in known:
             raise TabularMarkError(f"The vault {describe(url)} was made by a newer TabularMark. Upgrade to open it.")
-        elif not sa.inspect(connection).has_table(_OURS.name):
-            _require_free_names(connection, ["segments"] if revision == "0001" else [])
+        elif not sa.inspect(connection).has_table(_OUR_VERSION.name):
+            if revision == "0001":
+                _require_free_names(connection, ["segments"])
             _move_revision(connection, revision)
         settings.attributes["connection"] = connection
         command.upgrade(settings, "head")

@@ -1,6 +1,7 @@
-"""Alerts and buyers' notices, kept until every receiver has them.
+"""What keeps work from stopping without a word: alerts that wait to be sent, and the signs of life that raise them.
 
-Signs of life: runs that are under way, and when recurring work was last seen.
+Alerts and buyers' notices are kept until every receiver has them. The signs of life are the runs that are under way,
+and when recurring work was last seen.
 """
 
 import time
@@ -12,13 +13,25 @@ import sqlalchemy as sa
 from tabularmark.vault.database import Database, next_id
 from tabularmark.vault.schema import alerts, attempts, moments
 
-_SENDING_SECONDS = 120
-_LONGEST_WAIT = 300
-_REPEAT_SECONDS = 3600
+# A run that is silent for this long has died. Less, and a busy machine raises false alerts.
+SILENCE_SECONDS = 120
+# Stands for the dataset of an investigation. That raises no alert when it dies, as its drop falls due again.
+NO_DATASET = ""
+
+_SENDING_SECONDS = 120  # other senders leave a claimed alert alone for so long
+_REPEAT_SECONDS = 3600  # the same alert is not raised again within this time
+
+# The wait before an alert is sent again grows with each attempt: 2, 3, 4.5 seconds and so on, up to the longest.
+_FIRST_WAIT_SECONDS = 2
+_WAIT_GROWTH = 1.5
+_LONGEST_WAIT_SECONDS = 300
+_MOST_GROWTH_STEPS = 20  # keeps the power from overflowing
 
 
 @dataclass(frozen=True)
 class Alert:
+    """A message for the publisher, or a notice for one buyer."""
+
     title: str
     body: str
     buyer: str | None = None  # makes it a notice to them. Alerts go to the workspace's receivers
@@ -26,14 +39,17 @@ class Alert:
 
 @dataclass(frozen=True)
 class Pending:
+    """An alert that some receiver still lacks."""
+
     id: int
     alert: Alert
     created: float
-    reached: Sequence[str]
+    reached: Sequence[str]  # digests of the receivers that have it
     attempts: int
 
 
 def enqueue(connection: sa.Connection, alert: Alert) -> None:
+    """Adds an alert to the outbox, in the caller's transaction."""
     row = {"id": next_id(connection, alerts), "created": time.time(), "reached": [], "attempts": 0, "due": 0}
     connection.execute(alerts.insert().values(**row, **vars(alert)))
 
@@ -41,27 +57,30 @@ def enqueue(connection: sa.Connection, alert: Alert) -> None:
 def _pending(connection: sa.Connection, *conditions: sa.ColumnElement[bool], most: int | None = None) -> list[Pending]:
     query = sa.select(alerts).where(alerts.c.delivered.is_(None), *conditions).order_by(alerts.c.id).limit(most)
     return [
-        Pending(r.id, Alert(r.title, r.body, r.buyer), r.created, r.reached, r.attempts)
-        for r in connection.execute(query)
+        Pending(row.id, Alert(row.title, row.body, row.buyer), row.created, row.reached, row.attempts)
+        for row in connection.execute(query)
     ]
 
 
 class Outbox:
+    """Alerts and notices, each kept until all its receivers have it."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def add(self, alert: Alert) -> None:
-        """A fault that lasts raises its alert once an hour, however often it is met."""
-        same = (
+        """Queues an alert. A fault that lasts raises its alert once an hour, however often it is met."""
+        recent_repeats = sa.select(alerts.c.id).where(
             alerts.c.title == alert.title,
             alerts.c.body == alert.body,
             alerts.c.created > time.time() - _REPEAT_SECONDS,
         )
         with self._database.write() as connection:
-            if not connection.scalar(sa.select(alerts.c.id).where(*same)):
+            if not connection.scalar(recent_repeats):
                 enqueue(connection, alert)
 
     def notify(self, notices: Sequence[Alert]) -> None:
+        """Queues notices to buyers, whether or not they repeat earlier ones."""
         with self._database.write() as connection:
             for notice in notices:
                 enqueue(connection, notice)
@@ -71,31 +90,32 @@ class Outbox:
             return _pending(connection)
 
     def claim(self, after: int, due_only: bool, notices_only: bool = False) -> Pending | None:
-        """The next alert to send, which other senders then leave alone."""
-        wanted = [alerts.c.id > after, alerts.c.due <= time.time() if due_only else sa.true()]
-        wanted += [alerts.c.buyer.is_not(None)] * notices_only
-        with self._database.read() as connection:
-            if not _pending(connection, *wanted, most=1):
+        """Returns the first pending alert with an id above `after`, which other senders then leave alone."""
+        conditions = [alerts.c.id > after]
+        if due_only:
+            conditions.append(alerts.c.due <= time.time())
+        if notices_only:
+            conditions.append(alerts.c.buyer.is_not(None))
+        with self._database.read() as connection:  # an empty outbox need not wait for the writers' lock
+            if not _pending(connection, *conditions, most=1):
                 return None
         with self._database.write() as connection:
-            for pending in _pending(connection, *wanted, most=1):
-                connection.execute(
-                    alerts.update().where(alerts.c.id == pending.id).values(due=time.time() + _SENDING_SECONDS)
-                )
-                return pending
-        return None
+            found = _pending(connection, *conditions, most=1)
+            if not found:
+                return None
+            pending = found[0]
+            update = alerts.update().where(alerts.c.id == pending.id)
+            connection.execute(update.values(due=time.time() + _SENDING_SECONDS))
+            return pending
 
     def settle(self, pending: Pending, reached: Sequence[str], delivered: bool) -> None:
-        wait = min(2 * 1.5 ** min(pending.attempts, 20), _LONGEST_WAIT)
+        """Records an attempt at sending: which receivers have the alert now, and whether those are all."""
+        growth = _WAIT_GROWTH ** min(pending.attempts, _MOST_GROWTH_STEPS)
+        wait = min(_FIRST_WAIT_SECONDS * growth, _LONGEST_WAIT_SECONDS)
         values = {"reached": list(reached), "attempts": pending.attempts + 1, "due": time.time() + wait}
         with self._database.write() as connection:
-            here = alerts.update().where(alerts.c.id == pending.id)
-            connection.execute(here.values(**values, delivered=time.time() if delivered else None))
-
-
-# A run that is silent for this long has died. Less, and a busy machine raises false alerts.
-SILENCE_SECONDS = 120
-NO_DATASET = ""  # an investigation's. It raises no alert when it dies, as its drop falls due again
+            update = alerts.update().where(alerts.c.id == pending.id)
+            connection.execute(update.values(**values, delivered=time.time() if delivered else None))
 
 
 class Attempts:
@@ -112,12 +132,13 @@ class Attempts:
             )
 
     def all(self) -> dict[str, tuple[str, bool]]:
-        """By id: its dataset, and whether it is alive."""
+        """Returns, by the id of each attempt, its dataset and whether it is alive."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(attempts)).all()
         return {row.id: (row.dataset, row.alive >= time.time() - SILENCE_SECONDS) for row in rows}
 
     def renew(self, attempt: str) -> None:
+        """Notes that an attempt is still alive."""
         with self._database.write() as connection:
             connection.execute(attempts.update().where(attempts.c.id == attempt).values(alive=time.time()))
 
@@ -126,7 +147,10 @@ class Attempts:
             connection.execute(attempts.delete().where(attempts.c.id == attempt))
 
     def report_dead(self, alert: Callable[[str, float], Alert]) -> None:
-        """Each release becomes an alert, from its dataset and the time it began."""
+        """Removes the attempts that have died, and queues an alert for each that was a release.
+
+        `alert` makes that from the release's dataset and the time at which it began.
+        """
         dead = sa.select(attempts).where(attempts.c.alive < time.time() - SILENCE_SECONDS)
         with self._database.read() as connection:
             if not connection.execute(dead).first():

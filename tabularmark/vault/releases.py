@@ -28,10 +28,12 @@ from tabularmark_core.tables.cells.typed import ColumnType, Kind
 _IS_REMEMBERED = releases.c.forgotten.is_(None)
 STANDS = sa.and_(releases.c.recalled.is_(None), _IS_REMEMBERED)
 HAS_KEPT_ROWS = releases.c.kept_rows.is_distinct_from(0)
-IN_ORDER = sa.func.coalesce(releases.c.published, 0), releases.c.number  # the last that stands is the current one
+# In this order, the last release that stands is the current one.
+IN_ORDER = (sa.func.coalesce(releases.c.published, 0), releases.c.number)
 
 
-def _with_its_tables(column: sa.Column[str], name: str) -> sa.ColumnElement[bool]:
+def _is_or_is_table_of(column: sa.Column[str], name: str) -> sa.ColumnElement[bool]:
+    """Returns the SQL condition that a column holds this name, or that of one of its tables, NAME/TABLE."""
     return sa.or_(column == name, sa.func.substr(column, 1, len(name) + 1) == of_product(name, ""))
 
 
@@ -47,26 +49,34 @@ class Details(BaseModel):
     manifest: str = MANIFEST
     partitions: list[str] = []  # columns that stand only in the parts' names
     suite: str | None = None  # a digest of the suite that its marks were chosen to keep
-    # Of a query's rows, as a keyed digest. The same rows in another order are this release too.
+    # A keyed digest of a query's rows. The same rows in another order are this release too.
     order: str | None = None
     append: bool = False  # it is a feed's day
-    columns: dict[str, Kind] | None = None  # that were on sale. None before revision 0010: those that it has
+    # The columns that were on sale. It is None before revision 0010, which means all those that the release has.
+    columns: dict[str, Kind] | None = None
     renamed: dict[str, str] = {}  # its `Naming`
-    # Of a day from before revision 0009, which the vault does not keep: where it was, and a keyed digest of its files.
+    # The vault does not keep a day from before revision 0009. These are where it was, and a keyed digest of its files.
     source: str | None = None
     content: str | None = None
-    # Of a product, whose tables each have a release of their own: the settings that tie those together.
+    # A product's tables each have a release of their own. These are the settings that tie those together.
     product: dict[str, Any] | None = None
 
     @field_validator("read", mode="before")
     @classmethod
     def _as_it_was_read(cls, read: object) -> object:
-        """A release that predates these settings did without them, and its marks go by the rows that it saw."""
-        return {"quoting": "double", "totals": False, "header_lines": 1, **read} if isinstance(read, dict) else read
+        """Fills in the reading options that an older release lacks.
+
+        A release that predates these options did without them, and its marks go by the rows that it saw.
+        """
+        if not isinstance(read, dict):
+            return read
+        return {"quoting": "double", "totals": False, "header_lines": 1, **read}
 
 
 @dataclass(frozen=True)
 class ReleaseRecord:
+    """A release as the vault records it, without its codebook. Times are seconds since 1970."""
+
     name: str
     dataset: str
     created: float
@@ -77,11 +87,13 @@ class ReleaseRecord:
 
 
 class Releases:
+    """The releases of all datasets. One stands unless it was recalled or forgotten."""
+
     def __init__(self, database: Database, audit: Audit, overlaps: Overlaps, commitments: Commitments) -> None:
         self._database, self._audit, self._overlaps, self._commitments = database, audit, overlaps, commitments
 
     def dataset_key(self, dataset: str) -> bytes:
-        """Made on first use. It ranks rows, so it stays for as long as the dataset does."""
+        """Returns a dataset's key, which is made on first use. It ranks rows, so it never changes."""
         with self._database.write() as connection:
             if sealed := connection.scalar(sa.select(datasets.c.secret).where(datasets.c.name == dataset)):
                 return self._database.cipher.open("datasets", dataset, sealed)
@@ -91,18 +103,22 @@ class Releases:
             return key
 
     def _select(self, *conditions: sa.ColumnElement[bool], current: bool = False) -> list[ReleaseRecord]:
+        """Returns the releases that meet these conditions, by dataset and number; with `current`, at most one."""
         query = sa.select(*releases.c["name", "dataset", "created", "details", "number", "recalled", "forgotten"])
         query = query.where(*conditions)
         if current:
-            query = query.where(STANDS).order_by(*(own.desc() for own in IN_ORDER)).limit(1)
+            query = query.where(STANDS).order_by(*[column.desc() for column in IN_ORDER]).limit(1)
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.dataset, releases.c.number)).all()
         return [ReleaseRecord(**{**row._asdict(), "details": Details(**row.details)}) for row in rows]
 
     def all(self, dataset: str | None = None) -> list[ReleaseRecord]:
-        """Oldest first, without those that were forgotten. Those of a product's table only if it is named."""
+        """Returns the releases of one dataset or of all, oldest first, without those that were forgotten.
+
+        Those of a product's table are returned only if that table is named.
+        """
         if dataset is None:
-            return [own for own in self._select(_IS_REMEMBERED) if not table_of(own.dataset)]
+            return [release for release in self._select(_IS_REMEMBERED) if not table_of(release.dataset)]
         return self._select(releases.c.dataset == dataset, _IS_REMEMBERED)
 
     def ever(self, dataset: str) -> list[ReleaseRecord]:
@@ -122,40 +138,42 @@ class Releases:
         return days
 
     def dataset_names(self) -> list[str]:
-        """All that have had a release, and each table of a product."""
+        """Returns the names of all datasets that have had a release, with each table of a product."""
         with self._database.read() as connection:
             return sorted(connection.scalars(sa.select(releases.c.dataset).distinct()))
 
     def table_names(self, product: str) -> list[str]:
-        """As datasets: all the tables that it has had."""
-        query = sa.select(releases.c.dataset).distinct().where(_with_its_tables(releases.c.dataset, product))
+        """Returns all the tables that a product has had, as the names of datasets."""
+        query = sa.select(releases.c.dataset).distinct().where(_is_or_is_table_of(releases.c.dataset, product))
         with self._database.read() as connection:
-            return sorted(filter(table_of, connection.scalars(query)))
+            return sorted(name for name in connection.scalars(query) if table_of(name))
 
     def current(self, dataset: str, before: ReleaseRecord | None = None) -> ReleaseRecord | None:
-        """The last to be published that was not recalled. With `before`, of those that were made earlier than it."""
+        """Returns the standing release that was published last. With `before`, only those made earlier count."""
         is_earlier = releases.c.number < before.number if before else sa.true()
-        return next(iter(self._select(releases.c.dataset == dataset, is_earlier, current=True)), None)
+        found = self._select(releases.c.dataset == dataset, is_earlier, current=True)
+        return found[0] if found else None
 
     def current_names(self) -> dict[str, str]:
-        """By dataset."""
+        """Returns the name of the current release of each dataset and product."""
         query = sa.select(*releases.c["dataset", "name"]).where(STANDS).order_by(*IN_ORDER)
         with self._database.read() as connection:
             return {row.dataset: row.name for row in connection.execute(query) if not table_of(row.dataset)}
 
     def make_current(self, release: ReleaseRecord) -> None:
+        """Counts a release as published now, with the releases of its tables if it is a product's."""
+        update = releases.update().where(_is_or_is_table_of(releases.c.name, release.name))
         with self._database.write() as connection:
-            connection.execute(
-                releases.update().where(_with_its_tables(releases.c.name, release.name)).values(published=time.time())
-            )
+            connection.execute(update.values(published=time.time()))
             self._audit.append(connection, "published again", dataset=release.dataset, release=release.name)
 
     def recall(self, release: ReleaseRecord, undo: bool = False) -> None:
+        """Records a recall or undoes it, also for the releases of a product's tables."""
         with self._database.write() as connection:
-            its_row = releases.update().where(_with_its_tables(releases.c.name, release.name))
-            connection.execute(its_row.values(recalled=None if undo else time.time()))
+            update = releases.update().where(_is_or_is_table_of(releases.c.name, release.name))
+            connection.execute(update.values(recalled=None if undo else time.time()))
             if undo and release.forgotten:  # nothing is left of it, so its source makes a new release
-                connection.execute(its_row.values(source_digest=releases.c.name))
+                connection.execute(update.values(source_digest=releases.c.name))
             event = "recall undone" if undo else "recall"
             self._audit.append(connection, event, dataset=release.dataset, release=release.name)
 
@@ -168,14 +186,15 @@ class Releases:
             return set(connection.scalars(sa.select(releases.c.name)))
 
     def manifest_names(self, names: Collection[str]) -> dict[str, str]:
-        """By release. The copies of one that was forgotten are still where they were."""
+        """Returns the manifest's file name for each release. A forgotten one counts, as its copies stay in place."""
         with self._database.read() as connection:
             rows = connection.execute(sa.select(*releases.c["name", "details"]).where(releases.c.name.in_(names)))
             return {row.name: Details(**row.details).manifest for row in rows}
 
     def of_source(self, dataset: str, source_digest: str) -> ReleaseRecord | None:
         """Returns the release that was made of a source. A forgotten one is found only if it was recalled."""
-        return next(iter(self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)), None)
+        found = self._select(releases.c.dataset == dataset, releases.c.source_digest == source_digest)
+        return found[0] if found else None
 
     def add_segments(self, dataset: str, names: Collection[str], read: Read) -> None:
         """Stores those of these segments that the vault lacks."""
@@ -196,9 +215,9 @@ class Releases:
         terms: Document | None = None,
         name: str | None = None,
     ) -> ReleaseRecord:
-        """With the segments that the vault lacks. Of two publishers with one source, the second adds nothing.
+        """Stores a release, with the segments that the vault lacks, in one transaction, and returns its record.
 
-        `terms` are what its commitment is to say.
+        Of two publishers with one source, the second adds nothing. `terms` are what its commitment is to say.
         """
         with self._database.write() as connection:
             known = connection.execute(
@@ -208,10 +227,18 @@ class Releases:
             # A name is never given twice, even by a vault that was restored and has lost the release that had it.
             name = name or f"{datetime.fromtimestamp(time.time(), UTC):%Y%m%d}-{secrets.token_hex(5)}"
             if source_digest not in digests.values():
-                row = {"name": name, "dataset": dataset, "number": len(digests) + 1, "source_digest": source_digest}
-                row |= {"created": time.time(), "published": time.time(), "kept_rows": codebook.rows}
-                sealed = self._database.cipher.seal("releases", name, codebook.index.packed())
-                connection.execute(releases.insert().values(**row, details=details.model_dump(), secret=sealed))
+                insert = releases.insert().values(
+                    name=name,
+                    dataset=dataset,
+                    number=len(digests) + 1,
+                    source_digest=source_digest,
+                    created=time.time(),
+                    published=time.time(),
+                    kept_rows=codebook.rows,
+                    secret=self._database.cipher.seal("releases", name, codebook.index.packed()),
+                    details=details.model_dump(),
+                )
+                connection.execute(insert)
                 self.add_segments(dataset, codebook.index.names, codebook.read)
                 self._audit.append(connection, "release", dataset=dataset, release=name, rows=details.rows)
                 self._overlaps.record(connection, name, void_marks)
@@ -222,6 +249,8 @@ class Releases:
         return release
 
     def named(self, name: str) -> ReleaseRecord:
-        if not (found := self._select(releases.c.name == name, _IS_REMEMBERED)):
+        """Returns the release of this name. One that is unknown or was forgotten is an error."""
+        found = self._select(releases.c.name == name, _IS_REMEMBERED)
+        if not found:
             raise TabularMarkError(f'There is no release "{printable(name)}". See `tabularmark releases`.')
         return found[0]

@@ -90,6 +90,7 @@ copies = Table(
     Column("state", Text, nullable=False, server_default="owed"),  # a `CopyState`
 )
 
+# Suspect files that were entered for investigation.
 drops = Table(
     "drops",
     metadata,
@@ -155,7 +156,7 @@ moments = Table(
     Column("at", Double, nullable=False),
 )
 
-# By dataset, as they were last supplied. A release's codebook has its own copy of those that it plants.
+# Each dataset's decoys, as last supplied. A release's codebook has its own copy of those that it plants.
 decoys = Table(
     "tabularmark_decoys",
     metadata,
@@ -237,7 +238,7 @@ sheets = Table(
     Column("secret", LargeBinary, nullable=False),
 )
 
-# One for each release and each buyer's seed, named "release NAME" or "seed NAME".
+# One for each release, buyer's seed and grant's view, named "release NAME", "seed NAME" or "view LABEL of ...".
 commitments = Table(
     "tabularmark_commitments",
     metadata,
@@ -265,6 +266,7 @@ namings = Table(
     Column("names", JSON, nullable=False),
 )
 
+# The tables whose `secret` is sealed under the master key, for the row's `name`.
 ENCRYPTED = (
     keyring,
     buyers,

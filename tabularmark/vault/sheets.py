@@ -19,36 +19,40 @@ from tabularmark_core.tracing.look_ups import LookUps
 WRITTEN = "sheet of look-ups"  # the audit trail's event
 
 
-def _in_other_words(sheet: LookUps, word: Callable[[str], str]) -> LookUps:
-    """A sheet is stored under its columns' identities."""
-    kept = replace(sheet.kept, names=list(map(word, sheet.kept.names)))
-    return replace(sheet, keys=tuple(map(word, sheet.keys)), kept=kept)
+def _translated(sheet: LookUps, translate: Callable[[str], str]) -> LookUps:
+    """Returns the look-ups with each column's name put through `translate`."""
+    kept = replace(sheet.kept, names=[translate(name) for name in sheet.kept.names])
+    return replace(sheet, keys=tuple(translate(name) for name in sheet.keys), kept=kept)
 
 
 class Sheets:
+    """The key rows that each sheet asks for. They are stored under their columns' identities."""
+
     def __init__(self, database: Database, audit: Audit, namings: Namings) -> None:
         self._database, self._audit, self._namings = database, audit, namings
 
     def add(self, dataset: str, asked: Sequence[LookUps], sha256: str) -> None:
-        """Of one sheet, whose file has this checksum."""
+        """Records what one sheet asks for. `sha256` is the checksum of its file."""
         with self._database.write() as connection:
-            for own in (_in_other_words(sheet, self._namings.of(dataset).identity) for sheet in asked):
-                secret = self._database.cipher.seal(sheets.name, name := uuid.uuid4().hex, pack_rows(own.kept))
-                facts = {"keys": own.keys, "step": None if math.isnan(own.step) else own.step}
-                row = {"name": name, "dataset": dataset, "release": own.release, "facts": facts, "secret": secret}
+            for look_ups in asked:
+                stored = _translated(look_ups, self._namings.of(dataset).identity)
+                name = uuid.uuid4().hex
+                secret = self._database.cipher.seal(sheets.name, name, pack_rows(stored.kept))
+                facts = {"keys": stored.keys, "step": None if math.isnan(stored.step) else stored.step}
+                row = {"name": name, "dataset": dataset, "release": stored.release, "facts": facts, "secret": secret}
                 connection.execute(sheets.insert().values(**row))
-            rows = sum(len(own.kept.rows) for own in asked)
-            self._audit.append(connection, WRITTEN, dataset=dataset, rows=rows, sha256=sha256)
+            row_count = sum(len(look_ups.kept.rows) for look_ups in asked)
+            self._audit.append(connection, WRITTEN, dataset=dataset, rows=row_count, sha256=sha256)
 
     def all(self) -> dict[str, list[LookUps]]:
-        """By dataset."""
-        found, namings = defaultdict[str, list[LookUps]](list), self._namings.all()
+        """Returns the look-ups of all sheets by dataset, under today's names for the columns."""
+        namings = self._namings.all()
+        by_dataset = defaultdict[str, list[LookUps]](list)
         with self._database.read() as connection:
             for row in connection.execute(sa.select(sheets).order_by(sheets.c.release, sheets.c.name)):
-                kept, step = (
-                    unpack_rows(self._database.cipher.open(sheets.name, row.name, row.secret)),
-                    row.facts["step"],
-                )
-                sheet = LookUps(row.release, tuple(row.facts["keys"]), kept, math.nan if step is None else step)
-                found[row.dataset].append(_in_other_words(sheet, namings.get(row.dataset, Naming()).name))
-        return found
+                kept = unpack_rows(self._database.cipher.open(sheets.name, row.name, row.secret))
+                step = math.nan if row.facts["step"] is None else row.facts["step"]
+                stored = LookUps(row.release, tuple(row.facts["keys"]), kept, step)
+                naming = namings.get(row.dataset, Naming())
+                by_dataset[row.dataset].append(_translated(stored, naming.name))
+        return by_dataset

@@ -8,33 +8,35 @@ down_revision = None
 
 
 def _required(**types: object) -> list[sa.Column[object]]:
+    """Returns a column that may not be null for each name and type."""
     return [sa.Column(name, kind, nullable=False) for name, kind in types.items()]  # type: ignore[arg-type]
 
 
 def _optional(**types: object) -> list[sa.Column[object]]:
+    """Returns a column that may be null for each name and type."""
     return [sa.Column(name, kind) for name, kind in types.items()]  # type: ignore[arg-type]
 
 
-def _name() -> sa.Column[str]:
+def _name_as_key() -> sa.Column[str]:
     return sa.Column("name", sa.Text, primary_key=True)
 
 
-def _number() -> sa.Column[int]:
+def _id_as_key() -> sa.Column[int]:
     return sa.Column("id", sa.Integer, primary_key=True, autoincrement=False)
 
 
 def upgrade() -> None:
-    op.create_table("keyring", _name(), *_required(secret=sa.LargeBinary, audit_head=sa.Text))
+    op.create_table("keyring", _name_as_key(), *_required(secret=sa.LargeBinary, audit_head=sa.Text))
     op.create_table(
         "buyers",
-        _name(),
+        _name_as_key(),
         *_required(secret=sa.LargeBinary, added=sa.Double, delivery=sa.JSON),
         *_optional(retired=sa.Double),
     )
-    op.create_table("datasets", _name(), *_required(secret=sa.LargeBinary))
+    op.create_table("datasets", _name_as_key(), *_required(secret=sa.LargeBinary))
     op.create_table(
         "releases",
-        _name(),
+        _name_as_key(),
         sa.Column("dataset", sa.Text, sa.ForeignKey("datasets.name"), nullable=False),
         *_required(number=sa.Integer, source_digest=sa.Text, created=sa.Double, details=sa.JSON, secret=sa.LargeBinary),
         sa.UniqueConstraint("dataset", "source_digest", name="one_release_for_a_source"),
@@ -55,17 +57,17 @@ def upgrade() -> None:
     )
     op.create_table(
         "findings",
-        _number(),
+        _id_as_key(),
         *_required(created=sa.Double, file=sa.Text),
         *_optional(sha256=sa.Text, finding=sa.JSON, error=sa.Text, report=sa.Text),
     )
     op.create_table(
         "alerts",
-        _number(),
+        _id_as_key(),
         *_required(created=sa.Double, title=sa.Text, body=sa.Text, reached=sa.JSON, attempts=sa.Integer, due=sa.Double),
         *_optional(delivered=sa.Double),
     )
-    op.create_table("audit", _number(), *_required(entry=sa.Text, seal=sa.Text))
+    op.create_table("audit", _id_as_key(), *_required(entry=sa.Text, seal=sa.Text))
     _make_audit_append_only()
 
 

@@ -6,6 +6,7 @@ from alembic import op
 revision = "0009"
 down_revision = "0008"
 
+# The state that each of these words meant when it stood in a copy's `stamp`.
 _STATES = {"collected": "collected", "wanted again": "owed", "removed": "removed", "forgone": "forgone"}
 
 
