@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
@@ -18,26 +19,30 @@ if TYPE_CHECKING:
     from azure.storage.blob import BlobProperties, BlobServiceClient, ContainerClient
 
 _STORE = "Azure"
-_MOST_BLOCKS = 50_000
+_MOST_BLOCKS = 50_000  # Azure's limit for one blob
 # ACCOUNT.blob.core.windows.net, ACCOUNT.privatelink.blob.core.windows.net or ACCOUNT.z12.blob.storage.azure.net.
 _HOST = re.compile(r"(?P<account>[a-z0-9]+)(-\w+)*\.(.+\.)?blob\.(core|storage\.azure)\..+")
 
 
 def _require_of_account(service: "BlobServiceClient", account: str) -> None:
-    """The client goes where its connection string or endpoint says, whatever the address is."""
+    """Checks that a client is for this account.
+
+    The client goes where its connection string or endpoint says, whatever the address is.
+    """
     host = _HOST.fullmatch(urlsplit(service.url).hostname or "")
-    named = [host["account"] if host else service.account_name, getattr(service.credential, "account_name", None)]
-    for other in filter(None, named):
-        if other.lower() != account:
-            raise TabularMarkError(
-                f'The connection string or endpoint is for the Azure account "{other}", and the address names '
-                f'"{account}". Mend one of them.'
-            )
+    endpoint_account = host["account"] if host else service.account_name
+    credential_account = getattr(service.credential, "account_name", None)
+    others = [name for name in (endpoint_account, credential_account) if name and name.lower() != account]
+    if others:
+        raise TabularMarkError(
+            f'The connection string or endpoint is for the Azure account "{others[0]}", and the address names '
+            f'"{account}". Mend one of them.'
+        )
 
 
 @cache
 def _service(account: str, secret: str | None, endpoint: str | None) -> "BlobServiceClient":
-    """`secret` is a connection string, a shared access signature or the account's key."""
+    """Returns an account's client. `secret` is a connection string, a shared access signature or the account's key."""
     from azure.identity import DefaultAzureCredential
     from azure.storage.blob import BlobServiceClient, LinearRetry
 
@@ -48,15 +53,22 @@ def _service(account: str, secret: str | None, endpoint: str | None) -> "BlobSer
     if secret and re.search(r"(?i)(^|;)(AccountName|BlobEndpoint)=", secret):
         service = BlobServiceClient.from_connection_string(secret, **options)
     else:
-        key = secret if not secret or "sig=" in secret else {"account_name": account, "account_key": secret}
-        address = endpoint or f"https://{account}.blob.core.windows.net"
-        service = BlobServiceClient(address, key or DefaultAzureCredential(), **options)
+        credential: DefaultAzureCredential | str | dict[str, str]
+        if not secret:
+            credential = DefaultAzureCredential()
+        elif "sig=" in secret:
+            credential = secret
+        else:
+            credential = {"account_name": account, "account_key": secret}
+        service = BlobServiceClient(endpoint or f"https://{account}.blob.core.windows.net", credential, **options)
     _require_of_account(service, account)
     return service
 
 
 @dataclass(frozen=True)
 class AzureLocation:
+    """A `Location` in a container of Azure Storage."""
+
     account: str
     container: str
     key: str
@@ -75,6 +87,7 @@ class AzureLocation:
 
     @contextmanager
     def _calling(self, action: str) -> Iterator["ContainerClient"]:
+        """Yields the container, and turns Azure's errors into ours. `action` is a verb, such as "read"."""
         objects.require_extra("azure.storage.blob", "azure", self.uri)
         from azure.core.exceptions import AzureError, ClientAuthenticationError
 
@@ -86,9 +99,9 @@ class AzureLocation:
         try:
             yield service.get_container_client(self.container)
         except AzureError as error:
-            status = getattr(error, "status_code", None) or (
-                401 if isinstance(error, ClientAuthenticationError) else None
-            )
+            status = getattr(error, "status_code", None) or None
+            if status is None and isinstance(error, ClientAuthenticationError):
+                status = HTTPStatus.UNAUTHORIZED.value
             raise objects.refusal(action, _STORE, status) from None
 
     def _listed(self, blob: "BlobProperties", name: str) -> Entry:
@@ -100,7 +113,10 @@ class AzureLocation:
 
     def entry(self) -> Entry | None:
         with self._calling("look for") as container:
-            if not self.key or not (client := container.get_blob_client(self.key)).exists():
+            if not self.key:
+                return None
+            client = container.get_blob_client(self.key)
+            if not client.exists():
                 return None
             blob = client.get_blob_properties()
         return None if blob.metadata.get("hdi_isfolder") else self._listed(blob, self.name)
@@ -116,14 +132,16 @@ class AzureLocation:
             yield from container.download_blob(self.key).chunks()
 
     def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
-        """Blocks become a blob only when their list is committed."""
-        stream, blocks = objects.buffered(chunks), list[Any]()
+        """Uploads blocks, which become a blob only when their list is committed."""
+        stream = objects.buffered(chunks)
+        block_ids: list[Any] = []
         with self._calling("write") as container:
             blob = container.get_blob_client(self.key)
             while piece := stream.read(objects.piece_bytes(about_bytes, _MOST_BLOCKS)):
-                blocks.append(uuid.uuid4().hex)
-                blob.stage_block(blocks[-1], piece, validate_content=True)
-            blob.commit_block_list(blocks)
+                block_id = uuid.uuid4().hex
+                blob.stage_block(block_id, piece, validate_content=True)
+                block_ids.append(block_id)
+            blob.commit_block_list(block_ids)
 
     def remove(self) -> None:
         with self._calling("remove") as container:
@@ -133,7 +151,7 @@ class AzureLocation:
                 container.delete_blob(self.key, delete_snapshots="include")
 
     def try_writing(self) -> None:
-        """A block that is never committed takes the same rights, never shows as a file, and goes in a week."""
+        """Stages a block and never commits it. That takes the same rights, shows as no file, and goes in a week."""
         with self._calling("write under") as container:
             container.get_blob_client((self / ".check").key).stage_block("check", b"x")
 

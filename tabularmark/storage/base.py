@@ -13,6 +13,8 @@ class DeniedError(TabularMarkError):
 
 @dataclass(frozen=True)
 class Entry:
+    """A file as it was when it was listed."""
+
     location: "Location"
     name: str  # relative to the folder that was listed
     size: int
@@ -35,21 +37,21 @@ class Location(Protocol):
         """Returns the file of that name in the same folder."""
 
     def entry(self) -> Entry | None:
-        """None unless this is a file."""
+        """Returns the file as it is now, or None if this is not a file."""
 
     def entries(self) -> list[Entry]:
-        """The files under this folder, at any depth, by name."""
+        """Returns the files under this folder, at any depth, in the order of their names."""
 
     def read(self) -> Iterator[bytes]: ...
 
     def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
-        """The file appears whole or not at all. Some stores need to know its rough size, if that is vast."""
+        """Writes a file that appears whole or not at all. Some stores need its rough size, if that is vast."""
 
     def remove(self) -> None:
-        """Of a file. One that is not there is no fault."""
+        """Removes this file. One that is not there is no fault."""
 
     def try_writing(self) -> None:
         """Fails as a write under this folder would, and leaves nothing there."""
 
     def link(self, seconds: int) -> str:
-        """An address from which anyone can download this file until it expires."""
+        """Returns an address from which anyone can download this file until it expires."""

@@ -1,10 +1,10 @@
-"""Which files of a folder are the table: those that its format's log names, or else those that pyarrow would read.
+"""Tells which files at a location are the table, and whether they are ready to be read.
 
-Whatever is passed over and could hold rows is named in a note.
-
-The newest version in a folder that has one for each day. A version is a file, or a folder of parts.
-
-Tells a file that is still being written from one that is complete.
+- `is_settled` tells a file that is complete from one that is still being written.
+- `list_suspect` takes every file that may hold rows.
+- `list_source` takes those that the table's log names, or else those that pyarrow would read. Whatever is passed over
+  and could hold rows is named in a note.
+- `newest` picks the newest version in a folder that has one for each day. A version is a file, or a folder of parts.
 """
 
 import json
@@ -31,61 +31,13 @@ from tabularmark_core.tables.formats.sniff import reading
 from tabularmark_core.tables.text import scratch_file
 from tabularmark_core.tables.unpack import is_clutter
 
-QUIET_SECONDS = 3
-_CUT_OFF_SECONDS = 20
-_TEMPORARY_SECONDS = 300
-_TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".download", "._copying_")
+# How long a file must have been left alone to count as complete.
+QUIET_SECONDS = 3  # an ordinary local file
+_CUT_OFF_SECONDS = 20  # one whose end looks cut off, or one on an SFTP server
+_TEMPORARY_SECONDS = 300  # one that has a temporary name, is open for writing, or is an empty object in a cloud
 
-
-def has_temporary_name(name: str) -> bool:
-    return name.lower().endswith(_TEMPORARY) or name.rpartition("/")[2].startswith((".", "~$"))
-
-
-def files_being_written() -> set[str]:
-    """Those that a visible process holds open for writing. Empty on systems without /proc."""
-    paths = set()
-    for process in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):
-            for link in (process / "fd").iterdir():
-                with suppress(OSError, IndexError):
-                    target = str(link.readlink())
-                    flags = (process / "fdinfo" / link.name).read_text().split("flags:")[1].split()[0]
-                    paths |= {target} if int(flags, 8) & (os.O_WRONLY | os.O_RDWR) else set()
-    return paths
-
-
-def _looks_cut_off(path: Path, size: int) -> bool:
-    with path.open("rb") as file:
-        head = file.read(4)
-        file.seek(max(size - 4, 0))
-        tail = file.read(4)
-    if head.startswith((b"PK", b"PAR1")):
-        return tail != b"PAR1" and not zipfile.is_zipfile(path)
-    is_text = all(byte in b"\t\r\n" or 32 <= byte < 127 for byte in head)
-    return is_text and not tail.endswith((b"\n", b"\r", b"]", b"}"))
-
-
-def is_settled(entry: Entry, being_written: set[str]) -> bool:
-    """A doubtful file waits longer, but never for ever. An object in a cloud is whole from the moment it is listed."""
-    if not isinstance(entry.location, LocalLocation):
-        age = time.time() - entry.modified
-        if has_temporary_name(entry.name):
-            return age > _TEMPORARY_SECONDS
-        if isinstance(entry.location, SftpLocation):  # it grows in place, and by a clock that may be ahead of ours
-            return abs(age) > _CUT_OFF_SECONDS
-        return entry.size > 0 or age > _TEMPORARY_SECONDS  # it may mark a folder whose files are yet to come
-    path = entry.location.path
-    try:
-        quiet = abs(time.time() - path.stat().st_ctime)
-    except OSError:
-        return False
-    if has_temporary_name(entry.name) or str(path.resolve()) in being_written:
-        return quiet > _TEMPORARY_SECONDS
-    with suppress(OSError):  # a file that cannot be opened goes on, to fail where that is reported
-        if QUIET_SECONDS < quiet < _CUT_OFF_SECONDS and _looks_cut_off(path, entry.size):
-            return False
-    return quiet > QUIET_SECONDS
-
+_TEMPORARY_ENDINGS = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".download", "._copying_")
+_TEXT_BYTES = b"\t\r\n" + bytes(range(32, 127))  # white space and printable ASCII
 
 # Formats whose folders keep old rows, and whose logs we do not read; by a file that each has.
 _OTHER_FORMATS = {
@@ -97,19 +49,90 @@ _OTHER_FORMATS = {
     "the output of a Spark stream": r"_spark_metadata/",
     "a Delta table": delta.LOG,
 }
+# A table's folder, which may be followed by Iceberg's `data` and by partitions such as `year=2024`.
+_WITHIN_TABLE = re.compile(r"(?P<table>.*?[^/]/[^/]+?)(/data)?(/[^/=]+=[^/]*)*/?")
+_DELETION_VECTOR = re.compile(r"(\w+/)?deletion_vector_[\w-]+\.bin")
+# A folder in which a job of Hadoop, Spark or Hive keeps its output until it ends.
 _UNFINISHED = re.compile(r"(?:^|/)(_temporary|\.spark-staging|\.hive-staging)[^/]*/")
+# Files that never hold rows, and so are passed over without a note.
 _MARKER = re.compile(
     r"(^|/)(_SUCCESS|_(common_)?metadata|_(started|committed)_\w+|\.DS_Store|\.(git)?keep|Thumbs\.db|desktop\.ini)$"
     r"|\.crc$|_\$folder\$$"
 )
 _MANIFEST = re.compile(r"(?i)manifest|^export_\w*info|\.metadata$")
-_MANIFEST_BYTES = 16 << 20
+_MANIFEST_BYTES = 16 << 20  # a larger file is data, whatever it is called
 _BLANK_BYTES = 128  # the most that a file of no text takes, packed
+_GZIP_WBITS = 31  # has zlib expect gzip's header
 _NAMES_SHOWN = 5
+
+# A date in a path, such as 20240131, 2024-01-31 or 2024/month=1/day=31.
+_DATE = re.compile(r"(?<!\d)(19|20)\d\d(\d{4}|([-_./]\d\d?|/\w+=\d\d?){2})")
+# The name of one part among several, such as part-0, 000000_0 or data_0_0_0.
+_PART = re.compile(r"(?i)(^|[-_./])(part|chunk|shard)[-_.]?\d|(^|/)(\d{6}_\d+|\d{12}|data_\d+(_\d+_\d+)?)(\.|$)")
+_DONE_MARKERS = ("_SUCCESS", "_delta_log")  # a folder with one of these is a whole version
+
+
+def _has_temporary_name(name: str) -> bool:
+    return name.lower().endswith(_TEMPORARY_ENDINGS) or name.rpartition("/")[2].startswith((".", "~$"))
+
+
+def files_being_written() -> set[str]:
+    """Returns the paths that a visible process holds open for writing. There are none on a system without /proc."""
+    paths = set()
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            for link in (process / "fd").iterdir():
+                with suppress(OSError, IndexError):
+                    target = str(link.readlink())
+                    flags = (process / "fdinfo" / link.name).read_text().split("flags:")[1].split()[0]
+                    if int(flags, 8) & (os.O_WRONLY | os.O_RDWR):
+                        paths.add(target)
+    return paths
+
+
+def _looks_cut_off(path: Path, size: int) -> bool:
+    """Returns whether a ZIP, Parquet or text file lacks the end that a complete one has."""
+    with path.open("rb") as file:
+        head = file.read(4)
+        file.seek(max(size - 4, 0))
+        tail = file.read(4)
+    if head.startswith((b"PK", b"PAR1")):
+        return tail != b"PAR1" and not zipfile.is_zipfile(path)
+    is_text = all(byte in _TEXT_BYTES for byte in head)
+    return is_text and not tail.endswith((b"\n", b"\r", b"]", b"}"))
+
+
+def _is_settled_remotely(entry: Entry) -> bool:
+    age = time.time() - entry.modified
+    if _has_temporary_name(entry.name):
+        return age > _TEMPORARY_SECONDS
+    if isinstance(entry.location, SftpLocation):  # it grows in place, and by a clock that may be ahead of ours
+        return abs(age) > _CUT_OFF_SECONDS
+    # An object in a cloud is whole from the moment it is listed. An empty one may mark a folder of files yet to come.
+    return entry.size > 0 or age > _TEMPORARY_SECONDS
+
+
+def is_settled(entry: Entry, being_written: set[str]) -> bool:
+    """Returns whether a file may be taken as complete. A doubtful one waits longer, but never for ever."""
+    if not isinstance(entry.location, LocalLocation):
+        return _is_settled_remotely(entry)
+    path = entry.location.path
+    try:
+        quiet_seconds = abs(time.time() - path.stat().st_ctime)
+    except OSError:
+        return False
+    if _has_temporary_name(entry.name) or str(path.resolve()) in being_written:
+        return quiet_seconds > _TEMPORARY_SECONDS
+    with suppress(OSError):  # a file that cannot be opened goes on, to fail where that is reported
+        if QUIET_SECONDS < quiet_seconds < _CUT_OFF_SECONDS and _looks_cut_off(path, entry.size):
+            return False
+    return quiet_seconds > QUIET_SECONDS
 
 
 @dataclass(frozen=True)
 class Listing:
+    """The files to read at a location, with notes for the user and a way to tell that they have since changed."""
+
     location: Location
     entries: list[Entry]
     notes: Sequence[str] = ()
@@ -118,7 +141,8 @@ class Listing:
     log: Sequence[Entry] = ()  # the further files that reading the `table` takes
 
 
-def _some(entries: Sequence[Entry]) -> str:
+def _first_names(entries: Sequence[Entry]) -> str:
+    """Returns the first few names for a message, and how many more there are."""
     more = f" and {len(entries) - _NAMES_SHOWN:,} more" if len(entries) > _NAMES_SHOWN else ""
     return ", ".join(printable(entry.name) for entry in entries[:_NAMES_SHOWN]) + more
 
@@ -128,68 +152,94 @@ def _contents(entry: Entry) -> bytes:
 
 
 def _fetcher(entries: Sequence[Entry], scratch: Path) -> delta.Fetch:
-    places = {entry.name: entry.location for entry in entries}
+    """Returns a function that gives the local path of a listed file, and downloads the file if it has to."""
+    locations = {entry.name: entry.location for entry in entries}
 
     def fetch(name: str) -> Path:
-        place = places[name]
-        return place.path if isinstance(place, LocalLocation) else write_chunks(place.read(), scratch_file(scratch))
+        location = locations[name]
+        if isinstance(location, LocalLocation):
+            return location.path
+        return write_chunks(location.read(), scratch_file(scratch))
 
     return fetch
 
 
 def _nothing_at(location: Location, passed_over: Sequence[Entry] = ()) -> TabularMarkError:
-    others = f" but {_some(passed_over)}, which are hidden, temporary or empty" if passed_over else ""
+    others = f" but {_first_names(passed_over)}, which are hidden, temporary or empty" if passed_over else ""
     return TabularMarkError(f"There is no file at {printable(location.uri)}{others}. Check the path.")
 
 
 def _one_file(location: Location) -> Listing | None:
+    """Returns the listing of a location that is a file, and None for any other."""
     entry = location.entry()
     return Listing(location, [entry], has_changed=lambda: location.entry() != entry) if entry else None
 
 
 def list_suspect(location: Location, scratch: Path) -> Listing:
-    """All that may hold rows, whatever tables they are of."""
+    """Lists all files that may hold rows, whatever tables they are of."""
 
     def visible(entries: Sequence[Entry]) -> list[Entry]:
-        return [entry for entry in entries if not is_clutter(entry.name) and not has_temporary_name(entry.name)]
+        return [entry for entry in entries if not is_clutter(entry.name) and not _has_temporary_name(entry.name)]
 
     if listing := _one_file(location):
         return listing
     seen = visible(location.entries())
-    others, notes = delta.superseded([entry.name for entry in seen], _fetcher(seen, scratch), scratch)
-    if not (entries := [entry for entry in seen if entry.name not in others]):
+    superseded, notes = delta.superseded([entry.name for entry in seen], _fetcher(seen, scratch), scratch)
+    entries = [entry for entry in seen if entry.name not in superseded]
+    if not entries:
         raise _nothing_at(location)
     return Listing(location, entries, notes, lambda: visible(location.entries()) != seen)
 
 
 def is_hidden(entry: Entry) -> bool:
-    """As to pyarrow and Spark. A partition's column may start with an underscore."""
+    """Returns whether pyarrow and Spark would pass a file over. A partition's column may start with an underscore."""
     names = entry.name.split("/")
     is_private = any(name.startswith(".") or (name.startswith("_") and "=" not in name) for name in names)
-    return is_private or has_temporary_name(entry.name) or bool(_MARKER.search(entry.name))
+    return is_private or _has_temporary_name(entry.name) or bool(_MARKER.search(entry.name))
 
 
 def _refuse_other_formats(names: Sequence[str], folder: str) -> None:
-    for what, pattern in _OTHER_FORMATS.items():
-        if found := next(filter(None, map(re.compile(f"(^|/){pattern}").search, names)), None):
-            fix = "Name the table's own folder" if "Delta" in what else "Export its rows as Parquet to another folder"
-            raise TabularMarkError(
-                f"{printable(folder)} has files of {what} ({printable(found.string)}). Those may hold deleted rows "
-                f"and old versions, which only its log tells apart. {fix}."
-            )
+    """Checks that none of a folder's files belongs to a format that keeps old rows beside the current ones."""
+    for table_format, pattern in _OTHER_FORMATS.items():
+        telltale = re.compile(f"(^|/){pattern}")
+        found = next((name for name in names if telltale.search(name)), None)
+        if found is None:
+            continue
+        if "Delta" in table_format:
+            fix = "Name the table's own folder"
+        else:
+            fix = "Export its rows as Parquet to another folder"
+        raise TabularMarkError(
+            f"{printable(folder)} has files of {table_format} ({printable(found)}). Those may hold deleted rows "
+            f"and old versions, which only its log tells apart. {fix}."
+        )
 
 
 def _refuse_a_part_of_a_table(location: Location, locate: Callable[[str], Location]) -> None:
-    """A partition, or Iceberg's `data`, has its table's log above it."""
-    if found := re.fullmatch(r"(.*?[^/]/[^/]+?)(/data)?(/[^/=]+=[^/]*)*/?", location.uri):
-        logs = ("_delta_log", "metadata") if found[1] != location.uri.rstrip("/") else ()
-        with suppress(DeniedError):
-            names = [f"{log}/{entry.name}" for log in logs for entry in (locate(found[1]) / log).entries()]
-            _refuse_other_formats(names, found[1])
+    """Checks that a folder is not a partition, or Iceberg's `data`, whose table has its log further up."""
+    match = _WITHIN_TABLE.fullmatch(location.uri)
+    if not match or match["table"] == location.uri.rstrip("/"):
+        return
+    with suppress(DeniedError):
+        names = []
+        for log in ("_delta_log", "metadata"):
+            names += [f"{log}/{entry.name}" for entry in (locate(match["table"]) / log).entries()]
+        _refuse_other_formats(names, match["table"])
 
 
-def _of_delta(location: Location, entries: Sequence[Entry], scratch: Path) -> Listing:
-    by_name, fetch = {entry.name: entry for entry in entries}, _fetcher(entries, scratch)
+def _refuse_unfinished_job(location: Location, entries: Sequence[Entry]) -> None:
+    for entry in entries:
+        if staging := _UNFINISHED.search(entry.name):
+            raise RetryableError(
+                f"{printable(location.uri)} has files under {staging[1]}, so a job is still writing it, or failed "
+                "half way. Try again once a job has written it in full."
+            )
+
+
+def _list_delta_table(location: Location, entries: Sequence[Entry], scratch: Path) -> Listing:
+    """Lists the files that a Delta table's log names as current."""
+    by_name = {entry.name: entry for entry in entries}
+    fetch = _fetcher(entries, scratch)
     with reading(printable(location.name)):
         table = delta.read_log(by_name, fetch, scratch)
     if missing := [name for name in table.files if name not in by_name or ".." in name.split("/")]:
@@ -199,16 +249,19 @@ def _of_delta(location: Location, entries: Sequence[Entry], scratch: Path) -> Li
         )
     if not table.files:
         raise TabularMarkError(f"The Delta table {printable(location.uri)} has no rows. Check what writes it.")
-    log = [
-        *delta.log_files(by_name, fetch),
-        *(name for name in by_name if re.fullmatch(r"(\w+/)?deletion_vector_[\w-]+\.bin", name)),
-    ]
+    deletion_vectors = [name for name in by_name if _DELETION_VECTOR.fullmatch(name)]
+    log = [*delta.log_files(by_name, fetch), *deletion_vectors]
     return Listing(location, [by_name[name] for name in table.files], table=table, log=[by_name[name] for name in log])
 
 
 def _not_committed(entries: Sequence[Entry]) -> Iterator[Entry]:
-    """Databricks notes beside the parts which of them a job has replaced, and which jobs have not ended."""
-    removed, open_jobs, names = set[PurePosixPath](), set[tuple[PurePosixPath, str]](), {e.name for e in entries}
+    """Yields the parts that a job of Databricks has replaced, and those of a job that has not ended.
+
+    Databricks notes both beside the parts, in the files _started_JOB and _committed_JOB.
+    """
+    names = {entry.name for entry in entries}
+    removed: set[PurePosixPath] = set()
+    open_jobs: set[tuple[PurePosixPath, str]] = set()  # the folder and the id of each
     for entry in entries:
         path = PurePosixPath(entry.name)
         if path.name.startswith("_committed_"):
@@ -222,89 +275,130 @@ def _not_committed(entries: Sequence[Entry]) -> Iterator[Entry]:
         elif path.name.startswith("_started_") and entry.name.replace("_started_", "_committed_") not in names:
             open_jobs.add((path.parent, path.name.removeprefix("_started_")))
     for entry in entries:
-        path, job = PurePosixPath(entry.name), re.search(r"-tid-(\d+)-", entry.name)
+        path = PurePosixPath(entry.name)
+        job = re.search(r"-tid-(\d+)-", entry.name)
         if path in removed or (job and (path.parent, job[1]) in open_jobs):
             yield entry
 
 
 def _is_blank(entry: Entry) -> bool:
+    """Returns whether a file, which may be gzipped, has nothing but white space and a byte-order mark."""
     if entry.size > _BLANK_BYTES:
         return False
     data = _contents(entry)
     with suppress(zlib.error):
-        data = zlib.decompress(data, wbits=31)
+        data = zlib.decompress(data, wbits=_GZIP_WBITS)
     return not data.removeprefix(b"\xef\xbb\xbf").strip()
 
 
 def _parts_listed(manifest: bytes) -> set[str]:
-    """The last names of the files in Redshift's manifest, or in ours."""
+    """Returns the names, without their folders, of the files in Redshift's manifest or in ours."""
     with suppress(ValueError, LookupError, TypeError, AttributeError):
         facts = json.loads(manifest)
-        paths = (
-            [item["url"] for item in facts["entries"]] if "entries" in facts else [f["name"] for f in facts["files"]]
-        )
+        if "entries" in facts:
+            paths = [item["url"] for item in facts["entries"]]
+        else:
+            paths = [file["name"] for file in facts["files"]]
         return {path.rpartition("/")[2] for path in paths}
     return set()
 
 
-def _without_manifests(location: Location, entries: list[Entry], notes: list[str]) -> list[Entry]:
-    """A manifest is called one, and names a part or is a document among other files. A ship's manifest is data."""
-    named = [entry for entry in entries if _MANIFEST.search(entry.location.name) and entry.size <= _MANIFEST_BYTES]
-    parts, listed = {entry.location.name for entry in entries if entry not in named}, set[str]()
-    for entry in named if parts else ():
-        text = _contents(entry)
-        is_document = text.lstrip().startswith(b"{") and not any(".json" in name for name in parts)
-        words = set(re.findall(r"[^\s\"',/]{4,}", text.decode(errors="replace")))
-        if is_document or words & parts or entry.location.name.removesuffix(".metadata") in parts:
-            entries, listed = [other for other in entries if other != entry], listed | _parts_listed(text)
-    if missing := sorted(listed - parts):
+def _is_manifest(name: str, text: bytes, part_names: set[str]) -> bool:
+    """Returns whether a file that is called a manifest is one, since a ship's manifest is data.
+
+    It is one if it names a part, is named after one, or is a JSON document among parts of another format.
+    """
+    is_document = text.lstrip().startswith(b"{") and not any(".json" in part for part in part_names)
+    words = set(re.findall(r"[^\s\"',/]{4,}", text.decode(errors="replace")))
+    return is_document or not words.isdisjoint(part_names) or name.removesuffix(".metadata") in part_names
+
+
+def _without_manifests(location: Location, entries: list[Entry]) -> tuple[list[Entry], list[str]]:
+    """Returns the files that are no manifests, and any note on them. Checks that all that a manifest names is there."""
+    candidates = [entry for entry in entries if _MANIFEST.search(entry.location.name) and entry.size <= _MANIFEST_BYTES]
+    part_names = {entry.location.name for entry in entries if entry not in candidates}
+    if not part_names:
+        return entries, []
+
+    listed: set[str] = set()
+    for candidate in candidates:
+        text = _contents(candidate)
+        if _is_manifest(candidate.location.name, text, part_names):
+            entries = [entry for entry in entries if entry != candidate]
+            listed |= _parts_listed(text)
+    if missing := sorted(listed - part_names):
         raise RetryableError(
             f"The manifest in {printable(location.uri)} names {printable(missing[0])}, which is not there. "
             "Try again once the export is whole."
         )
-    if listed and (unlisted := [entry for entry in entries if entry.location.name not in listed]):
-        notes.append(f"the manifest does not name {_some(unlisted)}; if an earlier export left that, move it away")
-    return entries
+
+    notes = []
+    unlisted = [entry for entry in entries if entry.location.name not in listed]
+    if listed and unlisted:
+        notes.append(
+            f"the manifest does not name {_first_names(unlisted)}; if an earlier export left that, move it away"
+        )
+    return entries, notes
+
+
+def _not_hidden(entries: Sequence[Entry]) -> list[Entry]:
+    return [entry for entry in entries if not is_hidden(entry)]
 
 
 def list_source(location: Location, scratch: Path, locate: Callable[[str], Location]) -> Listing:
+    """Lists the files that are the parts of one table. `locate` opens another address in the same store."""
     if listing := _one_file(location):
         return listing
-    everything, notes = location.entries(), list[str]()
+    everything = location.entries()
     if any(entry.name.startswith(delta.LOG) for entry in everything):
-        return _of_delta(location, everything, scratch)
+        return _list_delta_table(location, everything, scratch)
     _refuse_other_formats([entry.name for entry in everything], location.uri)
     _refuse_a_part_of_a_table(location, locate)
-    if job := next(filter(None, (_UNFINISHED.search(entry.name) for entry in everything)), None):
-        raise RetryableError(
-            f"{printable(location.uri)} has files under {job[1]}, so a job is still writing it, or failed half way. "
-            "Try again once a job has written it in full."
-        )
-    seen, replaced = [entry for entry in everything if not is_hidden(entry)], set(_not_committed(everything))
-    entries = _without_manifests(location, [entry for entry in seen if entry not in replaced], notes)
-    entries = [entry for entry in entries if not _is_blank(entry)]
-    taken = set(entries)
+    _refuse_unfinished_job(location, everything)
+
+    visible = _not_hidden(everything)
+    not_committed = set(_not_committed(everything))
+    parts, notes = _without_manifests(location, [entry for entry in visible if entry not in not_committed])
+    parts = [entry for entry in parts if not _is_blank(entry)]
+
+    taken = set(parts)
     passed_over = [entry for entry in everything if entry not in taken and not _MARKER.search(entry.name)]
-    if not entries:
+    if not parts:
         raise _nothing_at(location, passed_over)
     if passed_over:
-        notes.insert(0, f"these files are no parts of the table, and no copy has them: {_some(passed_over)}")
-    return Listing(location, entries, notes, lambda: [e for e in location.entries() if not is_hidden(e)] != seen)
+        notes.insert(0, f"these files are no parts of the table, and no copy has them: {_first_names(passed_over)}")
+    return Listing(location, parts, notes, has_changed=lambda: _not_hidden(location.entries()) != visible)
 
 
-_DATE = re.compile(r"(?<!\d)(19|20)\d\d(\d{4}|([-_./]\d\d?|/\w+=\d\d?){2})")
-_PART = re.compile(r"(?i)(^|[-_./])(part|chunk|shard)[-_.]?\d|(^|/)(\d{6}_\d+|\d{12}|data_\d+(_\d+_\d+)?)(\.|$)")
-_DONE = ("_SUCCESS", "_delta_log")
+def _done_folders(entries: Sequence[Entry]) -> set[str]:
+    """Returns the subfolders that have a marker which says that they are whole."""
+    folders = set()
+    for entry in entries:
+        for marker in _DONE_MARKERS:
+            if f"/{marker}" in entry.name:
+                folders.add(entry.name.partition(f"/{marker}")[0])
+    return folders
 
 
 def _version_of(name: str, done: set[str]) -> str:
-    """The file or folder that it belongs to: the first that is marked as done or has a date, else the topmost."""
-    paths = list(accumulate(name.split("/"), lambda above, own: f"{above}/{own}"))
-    marked = (path for path in paths if path in done)
-    return next(marked, None) or next(filter(_DATE.search, paths), paths[0])
+    """Returns the file or folder that is the version to which a file belongs.
+
+    Going down its path, that is the first that is marked as done, else the first with a date, else the topmost. So
+    `eu/2024-01-31/part-0.csv` belongs to `eu/2024-01-31`.
+    """
+    paths = list(accumulate(name.split("/"), lambda parent, child: f"{parent}/{child}"))
+    first_done = next((path for path in paths if path in done), None)
+    first_dated = next((path for path in paths if _DATE.search(path)), None)
+    return first_done or first_dated or paths[0]
 
 
-def _doubt(folder: Location, last: Entry) -> TabularMarkError:
+def _require_done_like_others(version: str, done: set[str]) -> None:
+    """Checks that a folder is marked as done, if others are and all of those stand as deep as it does."""
+    if done and version not in done and all(path.count("/") == version.count("/") for path in done):
+        raise RetryableError(f"{printable(version)} has no _SUCCESS yet, as others have. Try again once it is written.")
+
+
+def _file_or_folder_error(folder: Location, last: Entry) -> TabularMarkError:
     return TabularMarkError(
         f"The newest file in {printable(folder.uri)}, {printable(last.name)}, may be only one part of a table. Set "
         "`newest: file` (--newest-is) if it is the whole table, or `newest: folder` if its folder is."
@@ -312,37 +406,42 @@ def _doubt(folder: Location, last: Entry) -> TabularMarkError:
 
 
 def newest(folder: Location, kind: Literal[True, "file", "folder"] = True) -> Location:
-    """With `kind` True, the names say whether it is a file or a folder, or else the publisher is asked."""
+    """Returns the version in a folder that has its newest file.
+
+    `kind` says whether a version is a file or a folder. With True the names must tell, or else the publisher is asked.
+    """
     if folder.entry():
         return folder
     everything = folder.entries()
-    if not (files := [entry for entry in everything if not is_hidden(entry)]):
+    files = _not_hidden(everything)
+    if not files:
         raise TabularMarkError(f"There is no file at {printable(folder.uri)}. Check the path.")
     last = max(files, key=lambda entry: (entry.modified, entry.name))
     if kind == "file":
         return last.location
-    done = {entry.name.partition(f"/{mark}")[0] for entry in everything for mark in _DONE if f"/{mark}" in entry.name}
+
+    done = _done_folders(everything)
     version = _version_of(last.name, done)
-    if (
-        done
-        and version not in done
-        and version != last.name
-        and all(path.count("/") == version.count("/") for path in done)
-    ):
-        raise RetryableError(f"{printable(version)} has no _SUCCESS yet, as others have. Try again once it is written.")
-    if version == last.name and kind == "folder":
-        version = version.rpartition("/")[0]
+    version_is_file = version == last.name
+    if not version_is_file:
+        _require_done_like_others(version, done)
     if kind == "folder":
-        return folder / version if version else folder
-    own = [entry for entry in files if entry.name.startswith(f"{version}/")]
-    is_split = bool(_PART.search(last.name.removeprefix(f"{version}/"))) and len(files) > 1
-    if version == last.name:
-        if is_split:
-            raise _doubt(folder, last)
+        subfolder = version.rpartition("/")[0] if version_is_file else version
+        return folder / subfolder if subfolder else folder
+
+    is_named_as_part = len(files) > 1 and bool(_PART.search(last.name.removeprefix(f"{version}/")))
+    if version_is_file:
+        if is_named_as_part:
+            raise _file_or_folder_error(folder, last)
         return last.location
-    is_split |= "=" in last.name.removeprefix(version) or any(f"{version}/_delta_log/" in e.name for e in everything)
-    if len(own) == 1 and not is_split:
+
+    is_partitioned = "=" in last.name.removeprefix(version)
+    is_delta_table = any(f"{version}/_delta_log/" in entry.name for entry in everything)
+    if is_named_as_part or is_partitioned or is_delta_table:
+        return folder / version
+    version_files = [entry for entry in files if entry.name.startswith(f"{version}/")]
+    if len(version_files) == 1:
         return last.location
-    if not is_split and version not in done:
-        raise _doubt(folder, last)
+    if version not in done:
+        raise _file_or_folder_error(folder, last)
     return folder / version

@@ -15,8 +15,8 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 from tabularmark_core.tables.text import read_blocks
 
 _STAGING = ".staging"
-_ABANDONED_SECONDS = 3600
-_CACHED_BYTES = 8 << 20
+_ABANDONED_SECONDS = 3600  # an unfinished file that has not changed for so long was left by a run that died
+_CACHED_BYTES = 8 << 20  # a file's cache is released each time that so much more is written
 
 
 def sync_folder(folder: Path) -> None:
@@ -37,7 +37,10 @@ def _release_cache(descriptor: int) -> None:
 
 
 def _write_durably(path: Path, chunks: Iterable[bytes]) -> None:
-    """The disk works while later chunks are made. Left to the final sync, each would wait for the other."""
+    """Writes a file and syncs it.
+
+    The disk works while later chunks are made. Left to the final sync, each would wait for the other.
+    """
     with path.open("wb", buffering=1 << 20) as file:
         released = 0
         for chunk in chunks:
@@ -50,8 +53,17 @@ def _write_durably(path: Path, chunks: Iterable[bytes]) -> None:
         _release_cache(file.fileno())
 
 
+def _remove_abandoned(staging: Path) -> None:
+    for path in staging.iterdir():
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
+
+
 @dataclass(frozen=True)
 class LocalLocation:
+    """A `Location` on a local or mounted disk."""
+
     path: Path
     root: Path | None = None  # unfinished files wait under it, outside every buyer's own folder
 
@@ -70,6 +82,7 @@ class LocalLocation:
         return LocalLocation(self.path.with_name(name), self.root)
 
     def entry(self, name: str | None = None) -> Entry | None:
+        """Returns the file as it is now, under `name` if that is given, or None if this is not a file."""
         try:
             status = self.path.stat()
         except (FileNotFoundError, NotADirectoryError):
@@ -83,7 +96,8 @@ class LocalLocation:
         if self.path.is_dir() and not os.access(self.path, os.R_OK | os.X_OK):  # it would pass for an empty one
             raise DeniedError(f"Cannot list {self.uri}: Permission denied. Check its permissions.")
         names = sorted(path.relative_to(self.path).as_posix() for path in self.path.rglob("*"))
-        return [entry for name in names if (entry := (self / name).entry(name))]
+        found = [(self / name).entry(name) for name in names]
+        return [entry for entry in found if entry is not None]
 
     def read(self) -> Iterator[bytes]:
         try:
@@ -92,6 +106,7 @@ class LocalLocation:
             raise TabularMarkError(f"Cannot read {self.uri}: {error.strerror}.") from None
 
     def write(self, chunks: Iterable[bytes], about_bytes: int = 0) -> None:
+        """Writes the file in a staging folder, and renames it once it is whole."""
         unfinished = (self.root or self.path.parent) / _STAGING / uuid.uuid4().hex
         try:
             unfinished.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -107,7 +122,7 @@ class LocalLocation:
                 unfinished.unlink()
 
     def remove(self) -> None:
-        """With the folders that this leaves empty."""
+        """Removes the file, with the folders under the root that this leaves empty."""
         try:
             self.path.unlink(missing_ok=True)
         except OSError as error:
@@ -118,7 +133,7 @@ class LocalLocation:
                     folder.rmdir()
 
     def try_writing(self) -> None:
-        """Folders are made as they are needed, so the nearest one that exists decides."""
+        """Writes a temporary file in the nearest folder that exists, since folders are made as they are needed."""
         try:
             for path in (self.path, (self.root or self.path) / _STAGING):
                 nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
@@ -131,10 +146,3 @@ class LocalLocation:
 
     def link(self, seconds: int) -> str:
         raise TabularMarkError(f"{self.uri} is a local file, which has no link. Set `deliveries` to an s3:// prefix.")
-
-
-def _remove_abandoned(staging: Path) -> None:
-    for path in staging.iterdir():
-        with suppress(OSError):
-            if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
-                path.unlink()

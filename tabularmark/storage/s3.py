@@ -1,6 +1,6 @@
 """Objects on S3, or on any server that speaks its protocol.
 
-A bucket with versioning keeps what is removed from it, behind a delete marker.
+A bucket with versioning keeps what is removed from it, behind a delete marker. `erase_old_versions` erases that too.
 """
 
 import io
@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
+from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 
 from tabularmark.settings import S3Settings
@@ -21,12 +22,15 @@ if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
     from mypy_boto3_s3.type_defs import ObjectTypeDef
 
-_MOST_PARTS = 10_000
-_FOLDER_TYPES = ("httpd/unix-directory", "application/x-directory")
+_MOST_PARTS = 10_000  # S3's limit for one upload
+_FOLDER_TYPES = ("httpd/unix-directory", "application/x-directory")  # content types of objects that stand for folders
+_REFUSALS = (400, 403, 405, 409, 501)  # statuses for a lack of rights, a lock, or a store that knows no versions
 
 
 @dataclass(frozen=True)
 class S3Location:
+    """A `Location` in a bucket of S3."""
+
     bucket: str
     key: str
     settings: S3Settings
@@ -50,17 +54,17 @@ class S3Location:
         return Entry(location, name, item["Size"], item["LastModified"].timestamp(), item["ETag"])
 
     def _first_under(self, prefix: str) -> "ObjectTypeDef | None":
+        """Returns the first object whose key starts with `prefix`, if there is any."""
         with self._calling("list") as client:
-            return next(
-                iter(client.list_objects_v2(Bucket=self.bucket, Prefix=prefix, MaxKeys=1).get("Contents", [])), None
-            )
+            items = client.list_objects_v2(Bucket=self.bucket, Prefix=prefix, MaxKeys=1).get("Contents", [])
+        return items[0] if items else None
 
     def _head(self) -> Entry | None:
         with self._calling("look for") as client:
             try:
                 head = client.head_object(Bucket=self.bucket, Key=self.key)
             except client.exceptions.ClientError as error:
-                if status_of(error) == 404:
+                if status_of(error) == HTTPStatus.NOT_FOUND:
                     return None
                 raise
         if head.get("ContentType", "").startswith(_FOLDER_TYPES):
@@ -68,7 +72,10 @@ class S3Location:
         return Entry(self, self.name, head["ContentLength"], head["LastModified"].timestamp(), head["ETag"])
 
     def _object(self) -> Entry | None:
-        """HEAD is denied without the right to read, and for a missing key unless all the bucket may be listed."""
+        """Returns the object with this very key, by HEAD or else from a listing.
+
+        HEAD is denied without the right to read, and for a missing key unless all the bucket may be listed.
+        """
         with suppress(DeniedError):
             return self._head()
         try:
@@ -83,7 +90,7 @@ class S3Location:
 
     def entry(self) -> Entry | None:
         entry = self._object() if self.key else None
-        if entry and entry.size == 0:
+        if entry and entry.size == 0:  # an empty object with others under it stands for their folder
             with suppress(DeniedError):
                 return None if self._first_under(f"{self.key}/") else entry
         return entry
@@ -92,7 +99,8 @@ class S3Location:
         prefix = f"{self.key}/" if self.key else ""
         with self._calling("list") as client:
             pages = client.get_paginator("list_objects_v2").paginate(Bucket=self.bucket, Prefix=prefix)
-            items = sorted((item for page in pages for item in page.get("Contents", [])), key=lambda item: item["Key"])
+            items = [item for page in pages for item in page.get("Contents", [])]
+        items.sort(key=lambda item: item["Key"])
         return objects.without_folder_markers([self._listed(item, item["Key"][len(prefix) :]) for item in items])
 
     def read(self) -> Iterator[bytes]:
@@ -109,12 +117,14 @@ class S3Location:
             preferred_transfer_client="classic",  # the other one does not go through our client
         )
         config.max_in_memory_upload_chunks = 3
-        stream, options = objects.Stream(chunks), upload_options(self.settings)
+        stream = objects.Stream(chunks)
+        options = upload_options(self.settings)
         with self._calling("write") as client:
             client.upload_fileobj(io.BufferedReader(stream), self.bucket, self.key, options, Config=config)
         # Where it may not be looked at, or its owner has taken it already, the store's check of the MD5 has to do.
         with suppress(DeniedError):
-            if (stored := self._object()) and stored.size != stream.size:
+            stored = self._object()
+            if stored and stored.size != stream.size:
                 raise RetryableError(f"Cannot write {self.uri}: S3 does not hold the {stream.size:,} bytes sent to it.")
 
     def remove(self) -> None:
@@ -122,15 +132,15 @@ class S3Location:
             client.delete_object(Bucket=self.bucket, Key=self.key)
 
     def try_writing(self) -> None:
-        """An upload that is begun and given up takes the same rights, and never shows as a file."""
-        where: dict[str, Any] = {"Bucket": self.bucket, "Key": (self / f".check-{uuid.uuid4().hex}").key}
+        """Begins an upload and gives it up. That takes the same rights, and never shows as a file."""
+        upload: dict[str, Any] = {"Bucket": self.bucket, "Key": (self / f".check-{uuid.uuid4().hex}").key}
         with self._calling("write under") as client:
-            where["UploadId"] = client.create_multipart_upload(**where, **upload_options(self.settings))["UploadId"]
+            upload["UploadId"] = client.create_multipart_upload(**upload, **upload_options(self.settings))["UploadId"]
             try:
-                client.upload_part(**where, PartNumber=1, Body=b"x")
+                client.upload_part(**upload, PartNumber=1, Body=b"x")
             finally:
                 with self._calling("abort an upload under"):
-                    client.abort_multipart_upload(**where)
+                    client.abort_multipart_upload(**upload)
 
     def link(self, seconds: int) -> str:
         with self._calling("sign a link to") as client:
@@ -138,11 +148,11 @@ class S3Location:
             return signer.generate_presigned_url("get_object", {"Bucket": self.bucket, "Key": self.key}, seconds)
 
 
-_REFUSALS = (400, 403, 405, 409, 501)  # a lack of rights, a lock, or a store that knows no versions
-
-
 def _erase(client: "S3Client", bucket: str, key: str, versions: list[str]) -> bool:
-    """Stops at the first that must stay. The markers come last, as a version would show again without them."""
+    """Erases these versions of a key in order. Returns False at the first that must stay.
+
+    The markers come last, as a version would show again without them.
+    """
     try:
         for version in versions:
             client.delete_object(Bucket=bucket, Key=key, VersionId=version)
@@ -155,15 +165,17 @@ def _erase(client: "S3Client", bucket: str, key: str, versions: list[str]) -> bo
 
 def _old_versions(client: "S3Client", location: S3Location) -> dict[str, list[str]]:
     """Returns, by key, the versions that are not current, and after them the delete markers."""
-    old, markers = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
+    old = defaultdict[str, list[str]](list)
+    markers = defaultdict[str, list[str]](list)
     for page in client.get_paginator("list_object_versions").paginate(Bucket=location.bucket, Prefix=location.key):
         for version in page.get("Versions", ()):
             if not version["IsLatest"]:
                 old[version["Key"]].append(version["VersionId"])
         for marker in page.get("DeleteMarkers", ()):
             markers[marker["Key"]].append(marker["VersionId"])
-    ours = [key for key in {*old, *markers} if f"{key}/".startswith(f"{location.key}/")]
-    return {key: old[key] + markers[key] for key in ours}
+    # The prefix `sales` also lists `sales-2024`, which is neither this file nor under this folder.
+    keys = [key for key in {*old, *markers} if f"{key}/".startswith(f"{location.key}/")]
+    return {key: old[key] + markers[key] for key in keys}
 
 
 def erase_old_versions(location: Location) -> bool:

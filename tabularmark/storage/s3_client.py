@@ -7,10 +7,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from http import HTTPStatus
 from typing import TYPE_CHECKING, Any, Literal
 
 from tabularmark.settings import S3Settings
 from tabularmark.storage.base import DeniedError
+from tabularmark.storage.objects import is_transient
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
 if TYPE_CHECKING:
@@ -18,16 +20,22 @@ if TYPE_CHECKING:
     from botocore.exceptions import ClientError
     from mypy_boto3_s3 import S3Client
 
-# S3 gives these the status 400 or 409, though another try may well succeed.
-_PASSING = {"RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch", "OperationAborted"}
 ROLE_SECONDS = 3600  # the longest that every role allows
+
+# S3 gives these the status 400 or 409, though another try may well succeed.
+_TRANSIENT_CODES = {"RequestTimeout", "BadDigest", "IncompleteBody", "XAmzContentSHA256Mismatch", "OperationAborted"}
+
 _creating = threading.Lock()
-_buckets_seen = set[tuple[S3Settings, str]]()
+_buckets_seen: set[tuple[S3Settings, str]] = set()
 
 
 def _add_md5(params: dict[str, Any], **_: object) -> None:
-    """The one checksum that every store verifies. A bucket with Object Lock takes no upload without one."""
-    body, digest = params["body"], hashlib.md5(usedforsecurity=False)
+    """Adds the body's MD5 to a request, as that is the one checksum that every store verifies.
+
+    A bucket with Object Lock takes no upload without one.
+    """
+    body = params["body"]
+    digest = hashlib.md5(usedforsecurity=False)
     start = body.tell()
     while block := body.read(1 << 20):
         digest.update(block)
@@ -36,24 +44,30 @@ def _add_md5(params: dict[str, Any], **_: object) -> None:
 
 
 def _in_role(session: "Session", settings: S3Settings) -> "Session":
-    """botocore assumes the role on first use, and again before its credentials expire, however long a release is."""
+    """Returns a session in the role that the settings name.
+
+    botocore assumes the role on first use, and again before its credentials expire, however long a release is.
+    """
     import boto3
     from botocore import credentials
     from botocore.exceptions import NoCredentialsError
     from botocore.session import get_session
 
-    if (own := session.get_credentials()) is None:
+    source_credentials = session.get_credentials()
+    if source_credentials is None:
         raise NoCredentialsError
     terms: dict[str, Any] = {"RoleSessionName": "tabularmark", "DurationSeconds": ROLE_SECONDS}
-    terms |= {"ExternalId": settings.external_id} if settings.external_id else {}
-    fetcher = credentials.AssumeRoleCredentialFetcher(session.client, own, str(settings.role), terms)
+    if settings.external_id:
+        terms["ExternalId"] = settings.external_id
+    fetcher = credentials.AssumeRoleCredentialFetcher(session.client, source_credentials, str(settings.role), terms)
 
-    class Assumed(credentials.CredentialProvider):
+    class AssumedRole(credentials.CredentialProvider):
         def load(self) -> Any:
             return credentials.DeferredRefreshableCredentials(fetcher.fetch_credentials, "assume-role")
 
-    (assuming := get_session()).register_component("credential_provider", credentials.CredentialResolver([Assumed()]))
-    return boto3.Session(botocore_session=assuming, region_name=session.region_name, profile_name=settings.profile)
+    role_session = get_session()
+    role_session.register_component("credential_provider", credentials.CredentialResolver([AssumedRole()]))
+    return boto3.Session(botocore_session=role_session, region_name=session.region_name, profile_name=settings.profile)
 
 
 def session_for(settings: S3Settings) -> "Session":
@@ -73,6 +87,7 @@ def certificates_for(settings: S3Settings) -> str | None:
 
 @cache
 def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = None) -> "S3Client":
+    """Returns the one client for these settings, which threads share."""
     from botocore.config import Config
 
     config = Config(
@@ -93,12 +108,13 @@ def client_for(settings: S3Settings, addressing: Literal["virtual"] | None = Non
 
 
 def status_of(error: "ClientError") -> int:
+    """Returns an error's HTTP status. One without any counts as a fault of the server."""
     return error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
 
 
 @contextmanager
 def calling(settings: S3Settings, action: str) -> Iterator["S3Client"]:
-    """`action` completes "Cannot ..." in an error."""
+    """Yields a client, and turns boto3's errors into ours. `action` completes "Cannot ..." in those."""
     from botocore import exceptions
 
     try:
@@ -107,14 +123,14 @@ def calling(settings: S3Settings, action: str) -> Iterator["S3Client"]:
         status = status_of(error)
         code = error.response.get("Error", {}).get("Code", status)
         message = f"Cannot {action}: S3 answered {code}."
-        if status >= 500 or status in (408, 429) or code in _PASSING:
+        if is_transient(status) or code in _TRANSIENT_CODES:
             raise RetryableError(message) from None
         if error.operation_name == "AssumeRole":
             raise TabularMarkError(
                 f"Cannot {action}: assuming {settings.role} failed with {code}. Check its trust policy and external id."
             ) from None
-        kind = DeniedError if status == 403 else TabularMarkError
-        raise kind(f"{message} Check the bucket's name, the credentials and their rights.") from None
+        error_type = DeniedError if status == HTTPStatus.FORBIDDEN else TabularMarkError
+        raise error_type(f"{message} Check the bucket's name, the credentials and their rights.") from None
     except exceptions.SSLError:
         raise RetryableError(
             f"Cannot {action}: TLS failed. For a private certificate authority, set AWS_CA_BUNDLE."
@@ -136,17 +152,24 @@ def _encryption(settings: S3Settings) -> dict[str, Any]:
 
 
 def upload_options(settings: S3Settings) -> dict[str, Any]:
-    return _encryption(settings) | ({"ACL": settings.acl} if settings.acl else {})
+    """Returns boto3's arguments for the encryption and the ACL of an upload."""
+    options = _encryption(settings)
+    if settings.acl:
+        options["ACL"] = settings.acl
+    return options
 
 
 def has_bucket(settings: S3Settings, bucket: str) -> bool:
-    """A server says 404 of a bucket that it lacks, and 403 of one that is there and may not be listed."""
+    """Returns whether a bucket exists.
+
+    A server says 404 of a bucket that it lacks, and 403 of one that is there and may not be listed.
+    """
     if (settings, bucket) not in _buckets_seen:
         with suppress(DeniedError), calling(settings, f"look for s3://{bucket}") as client:
             try:
                 client.head_bucket(Bucket=bucket)
             except client.exceptions.ClientError as error:
-                if status_of(error) == 404 and error.operation_name == "HeadBucket":
+                if status_of(error) == HTTPStatus.NOT_FOUND and error.operation_name == "HeadBucket":
                     return False
                 raise
         _buckets_seen.add((settings, bucket))
@@ -154,7 +177,7 @@ def has_bucket(settings: S3Settings, bucket: str) -> bool:
 
 
 def region_of(client: "S3Client", bucket: str) -> str | None:
-    """S3 names it even to a caller who has no right to ask."""
+    """Returns a bucket's region, which S3 names even to a caller who has no right to ask."""
     try:
         headers = client.head_bucket(Bucket=bucket)["ResponseMetadata"]["HTTPHeaders"]
     except client.exceptions.ClientError as error:
@@ -163,7 +186,10 @@ def region_of(client: "S3Client", bucket: str) -> str | None:
 
 
 def signer_for(settings: S3Settings, region: str | None) -> "S3Client":
-    """A client follows a redirect to the bucket's region, but a link cannot: it has to be signed for that region."""
+    """Returns a client that signs links for this region.
+
+    A client follows a redirect to the bucket's region, but a link cannot: it has to be signed for that region.
+    """
     settings = settings.model_copy(update={"region": region or settings.region})
     # Left to itself, boto3 signs links to Amazon's global host, which does not serve the newer regions.
     on_amazon = client_for(settings).meta.endpoint_url.endswith(".amazonaws.com")

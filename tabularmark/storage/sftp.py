@@ -1,13 +1,10 @@
-"""Files on an SFTP server.
-
-Connects to an SFTP server, once its key is the one that is expected.
-"""
+"""Files on an SFTP server. Nothing is sent to it unless its key is the one on record."""
 
 import io
 import logging
 import posixpath
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,34 +20,56 @@ from tabularmark_core.errors import RetryableError, TabularMarkError
 if TYPE_CHECKING:
     from paramiko import PKey, SFTPAttributes, SFTPClient, SSHClient
 
+_DEFAULT_PORT = 22
+_STAGING = ".staging"
+_PIECE_BYTES = 4 << 20
 _KINDS_OF_KEY = 5  # Ed25519, three curves of ECDSA, and RSA
 _SILENT = logging.NullHandler()  # without a handler, paramiko prints tracebacks of the faults that it also raises
 
 
 class _UnknownKeyError(Exception):
-    pass
+    """The server shows a key that is not on record."""
 
 
 def _algorithms(key: "PKey") -> list[str]:
+    """Returns the names of the algorithms under which a server may show a key of this kind."""
     kind = key.get_name().removesuffix("-cert-v01@openssh.com")
     return ["rsa-sha2-512", "rsa-sha2-256"] if kind == "ssh-rsa" else [kind]
 
 
+def _is_among(host: str, names: Sequence[str]) -> bool:
+    """Returns whether a line of known_hosts with these names, which may be hashed, is for this host."""
+    from paramiko import HostKeys
+
+    if host in names:
+        return True
+    is_hashed = names[0].startswith("|1|")
+    return is_hashed and HostKeys.hash_host(host, names[0]) == names[0]
+
+
 def _known_keys(host: str) -> set[str]:
-    """The fingerprints that known_hosts has for it. paramiko's own reader fails on a line with a marker."""
-    from paramiko import HostKeys, SSHException
+    """Returns the fingerprints that known_hosts has for a host. paramiko's own reader fails on a line with a marker."""
+    from paramiko import SSHException
     from paramiko.hostkeys import HostKeyEntry, InvalidHostKey
 
-    file, known, revoked = Path("~/.ssh/known_hosts").expanduser(), set[str](), set[str]()
-    for words in map(str.split, file.read_text(errors="replace").splitlines() if file.is_file() else ()):
+    file = Path("~/.ssh/known_hosts").expanduser()
+    if not file.is_file():
+        return set()
+    known = set()
+    revoked = set()
+    for line in file.read_text(errors="replace").splitlines():
+        words = line.split()
         marker = words.pop(0) if words and words[0].startswith(("@", "#")) else None
+        if marker not in (None, "@revoked"):
+            continue
         with suppress(InvalidHostKey, SSHException, ValueError, AssertionError):
-            if marker in (None, "@revoked") and (entry := HostKeyEntry.from_line(" ".join(words))) and entry.key:
-                names = entry.hostnames
-                if marker:
-                    revoked.add(entry.key.fingerprint)
-                elif host in names or (names[0].startswith("|1|") and HostKeys.hash_host(host, names[0]) == names[0]):
-                    known.add(entry.key.fingerprint)
+            entry = HostKeyEntry.from_line(" ".join(words))
+            if not entry or not entry.key:
+                continue
+            if marker == "@revoked":
+                revoked.add(entry.key.fingerprint)
+            elif _is_among(host, entry.hostnames):
+                known.add(entry.key.fingerprint)
     return known - revoked
 
 
@@ -65,6 +84,8 @@ def _private_key(text: str) -> "PKey":
 
 @dataclass(frozen=True)
 class SshServer:
+    """A server, with the user and the credentials to log in with."""
+
     user: str
     host: str
     port: int
@@ -72,56 +93,62 @@ class SshServer:
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.user}@{host}" + ("" if self.port == 22 else f":{self.port}")
+        port = "" if self.port == _DEFAULT_PORT else f":{self.port}"
+        return f"{self.user}@{host}{port}"
 
     def _keys_on_record(self) -> set[str]:
         if self.access.host_key:
             return {self.access.host_key}
-        return _known_keys(self.host if self.port == 22 else f"[{self.host}]:{self.port}")
+        return _known_keys(self.host if self.port == _DEFAULT_PORT else f"[{self.host}]:{self.port}")
 
     def _connect(self, client: "SSHClient") -> None:
-        """A server may have a key of each kind and shows only one, so it is asked for the others in turn."""
+        """Logs in, once the server has shown a key that is on record.
+
+        A server may have a key of each kind and shows only one, so it is asked for the others in turn.
+        """
         import paramiko
 
-        secret, on_record, shown = objects.secret_of(self.access), self._keys_on_record(), list["PKey"]()
+        secret = objects.secret_of(self.access)
+        on_record = self._keys_on_record()
+        unknown_keys: list[PKey] = []
 
-        class Checked(paramiko.MissingHostKeyPolicy):
+        class OnlyKeysOnRecord(paramiko.MissingHostKeyPolicy):
             def missing_host_key(self, client: "SSHClient", hostname: str, key: "PKey") -> None:
                 if key.fingerprint not in on_record:
-                    shown.append(key)
+                    unknown_keys.append(key)
                     raise _UnknownKeyError
 
-        client.set_missing_host_key_policy(Checked())
-        key = _private_key(secret) if secret and "PRIVATE KEY" in secret else None
-        while len(shown) < _KINDS_OF_KEY:
+        client.set_missing_host_key_policy(OnlyKeysOnRecord())
+        private_key = _private_key(secret) if secret and "PRIVATE KEY" in secret else None
+        while len(unknown_keys) < _KINDS_OF_KEY:
             try:
                 client.connect(
                     self.host,
                     self.port,
                     self.user,
-                    password=None if key else secret,
-                    pkey=key,
+                    password=None if private_key else secret,
+                    pkey=private_key,
                     allow_agent=not secret,
                     look_for_keys=not secret,
                     timeout=objects.CONNECT_SECONDS,
                     banner_timeout=objects.CONNECT_SECONDS,
-                    disabled_algorithms={"keys": [name for other in shown for name in _algorithms(other)]},
+                    disabled_algorithms={"keys": [name for other in unknown_keys for name in _algorithms(other)]},
                 )
                 return
             except _UnknownKeyError:
                 client.close()
             except (paramiko.SSHException, EOFError) as error:
-                if not shown or isinstance(error, paramiko.AuthenticationException):
+                if not unknown_keys or isinstance(error, paramiko.AuthenticationException):
                     raise
                 break  # it has no other kind
         raise TabularMarkError(
-            f"The SFTP server {self.host} shows the key {shown[0].fingerprint}, which is not the one on record, so "
-            "nothing was sent. If its owner confirms that key, give it as `host_key` (--host-key)."
+            f"The SFTP server {self.host} shows the key {unknown_keys[0].fingerprint}, which is not the one on "
+            "record, so nothing was sent. If its owner confirms that key, give it as `host_key` (--host-key)."
         )
 
     @contextmanager
     def session(self, action: str) -> Iterator["SFTPClient"]:
-        """`action` completes "Cannot ..." in an error."""
+        """Yields a new connection, and turns its errors into ours. `action` completes "Cannot ..." in those."""
         objects.require_extra("paramiko", "sftp", f"sftp://{self}")
         import paramiko
 
@@ -143,12 +170,8 @@ class SshServer:
             raise RetryableError(f"Cannot {action}: the SFTP server cannot be reached, or has failed.") from None
 
 
-_STAGING = ".staging"
-_PIECE_BYTES = 4 << 20
-
-
 def _is_there(sftp: "SFTPClient", path: str) -> bool | None:
-    """None on a server that allows only writing."""
+    """Returns whether a path exists, or None on a server that allows only writing."""
     try:
         sftp.stat(path)
     except FileNotFoundError:
@@ -169,7 +192,7 @@ def _make_folders(sftp: "SFTPClient", folder: str) -> None:
 
 
 def _put(sftp: "SFTPClient", path: str, stream: BinaryIO) -> None:
-    """Reads the server's answer to every write and to the close. paramiko's `putfo` drops the last ones."""
+    """Uploads a stream, and reads the answer to every write and to the close, of which `putfo` drops the last."""
     from paramiko.sftp import CMD_CLOSE
 
     with sftp.open(path, "wb", bufsize=0) as file:
@@ -182,13 +205,17 @@ def _put(sftp: "SFTPClient", path: str, stream: BinaryIO) -> None:
 
 
 def _move(sftp: "SFTPClient", origin: str, target: str) -> None:
-    """Plain SFTP does not rename over a file. Where OpenSSH's extension is missing, the old one steps aside first."""
+    """Renames a file, in place of any that has the new name.
+
+    Plain SFTP does not rename over a file. Where OpenSSH's extension is missing, the old one steps aside first.
+    """
     for rename in (sftp.posix_rename, sftp.rename):
         with suppress(OSError):
             return rename(origin, target)
     if _is_there(sftp, target) is False:
         return sftp.rename(origin, target)  # to fail with the server's own reason
-    sftp.rename(target, aside := f"{origin}.old")
+    aside = f"{origin}.old"
+    sftp.rename(target, aside)
     try:
         sftp.rename(origin, target)
     except OSError:
@@ -201,15 +228,19 @@ def _move(sftp: "SFTPClient", origin: str, target: str) -> None:
 
 @dataclass(frozen=True)
 class SftpLocation:
+    """A `Location` on an SFTP server."""
+
     server: SshServer
     path: str  # absolute
     root: str | None = None  # unfinished files wait under it, outside the folder of any copy
 
     @classmethod
     def of(cls, authority: str, path: str, access: Access) -> "SftpLocation":
+        """Returns the location at a path on `authority`, which is user@host or user@host:port."""
         with suppress(ValueError):
-            if (parts := urlsplit(f"//{authority}")).username and parts.hostname:
-                return cls(SshServer(parts.username, parts.hostname, parts.port or 22, access), f"/{path}")
+            parts = urlsplit(f"//{authority}")
+            if parts.username and parts.hostname:
+                return cls(SshServer(parts.username, parts.hostname, parts.port or _DEFAULT_PORT, access), f"/{path}")
         raise TabularMarkError("An SFTP address is written as sftp://user@host/path or sftp://user@host:2222/path.")
 
     @property
@@ -224,7 +255,8 @@ class SftpLocation:
         return replace(self, path=posixpath.join(self.path, name), root=self.root or self.path)
 
     def _listed(self, status: "SFTPAttributes", name: str) -> Entry:
-        size, modified = status.st_size or 0, status.st_mtime or 0
+        size = status.st_size or 0
+        modified = status.st_mtime or 0
         return Entry(self, name, size, modified, f"{size}-{modified}")
 
     def beside(self, name: str) -> "SftpLocation":
@@ -232,12 +264,13 @@ class SftpLocation:
 
     def entry(self) -> Entry | None:
         with self.server.session(f"look for {self.uri}") as sftp, suppress(FileNotFoundError):
-            if S_ISREG((status := sftp.stat(self.path)).st_mode or 0):
+            status = sftp.stat(self.path)
+            if S_ISREG(status.st_mode or 0):
                 return self._listed(status, self.name)
         return None
 
     def _walk(self, sftp: "SFTPClient", prefix: str) -> Iterator[Entry]:
-        """Links are not followed."""
+        """Yields the files at any depth under a subfolder, without following links."""
         for status in sftp.listdir_attr(posixpath.join(self.path, prefix)):
             name = prefix + status.filename
             if S_ISDIR(status.st_mode or 0) and status.filename != _STAGING:
@@ -261,7 +294,7 @@ class SftpLocation:
 
     @contextmanager
     def _unfinished(self, action: str, root: str) -> Iterator[tuple["SFTPClient", str]]:
-        """A place for a file that is not to be seen yet."""
+        """Yields a connection, and a path for a file that is not to be seen yet. What is left there is removed."""
         path = posixpath.join(root, _STAGING, uuid.uuid4().hex)
         with self.server.session(f"{action} {self.uri}") as sftp:
             _make_folders(sftp, posixpath.dirname(path))

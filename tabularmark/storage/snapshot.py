@@ -32,10 +32,12 @@ _HASHING = "Hashing"
 
 
 class Hashed:
-    """Passes chunks on, and measures them."""
+    """Passes chunks on, and takes their size and SHA-256. Those are complete once all chunks have passed."""
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
-        self._chunks, self._hash, self.size = chunks, hashlib.sha256(), 0
+        self._chunks = chunks
+        self._hash = hashlib.sha256()
+        self.size = 0
 
     def __iter__(self) -> Iterator[bytes]:
         for chunk in self._chunks:
@@ -50,6 +52,8 @@ class Hashed:
 
 @dataclass(frozen=True)
 class File:
+    """One file of a snapshot, with the path of its private copy if it has one."""
+
     entry: Entry
     sha256: str
     copy: Path | None = None
@@ -59,6 +63,7 @@ class File:
         return self.entry.size
 
     def open(self, scratch: Path) -> Path:
+        """Returns the path of a private copy. If it has none, one is fetched and checked against the SHA-256."""
         if self.copy:
             return self.copy
         fetched = with_retries(lambda _: fetch(self.entry, scratch))
@@ -69,6 +74,8 @@ class File:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The files of a source or a suspect, each fixed by its SHA-256."""
+
     name: str
     files: list[File]
     is_folder: bool
@@ -82,7 +89,7 @@ class Snapshot:
 
     @property
     def sha256(self) -> str:
-        """Of the file; for a folder, of the lines that `sha256sum` would print for its files."""
+        """The SHA-256 of the file; for a folder, of the lines that `sha256sum` would print for its files."""
         if not self.is_folder:
             return self.of_rows or self.files[0].sha256
         lines = "".join(f"{file.sha256}  {file.entry.name}\n" for file in self.files)
@@ -97,12 +104,15 @@ def sha256_of(entry: Entry) -> str:
 
 
 def fetch(entry: Entry, scratch: Path) -> File:
+    """Makes a private copy of a file in the scratch folder, and hashes it on the way."""
     chunks = Hashed(entry.location.read())
-    return File(entry, copy=write_chunks(chunks, scratch_file(scratch)), sha256=chunks.sha256)
+    copy = write_chunks(chunks, scratch_file(scratch))
+    return File(entry, chunks.sha256, copy)
 
 
 @contextmanager
 def _unchanged(listing: Listing, most_bytes: int | None) -> Iterator[list[Entry]]:
+    """Yields a listing's files unless they are too large, and then checks that none has changed meanwhile."""
     name = printable(listing.location.name)
     if most_bytes is not None and sum(entry.size for entry in listing.entries) > most_bytes:
         raise LimitError(f"Cannot read {name}: it is over {most_bytes >> 30} GiB. Trace a part of it.")
@@ -118,15 +128,16 @@ def _hash(entry: Entry, scratch: Path) -> str:
 def snapshot(
     listing: Listing, runner: Runner, most_bytes: int | None = None, checkpoint: Checkpoint = NO_CHECKPOINT
 ) -> Snapshot:
+    """Takes a snapshot of the listed files: their hashes if the runner is a cluster, and else private copies."""
     with _unchanged(listing, most_bytes) as entries:
         if runner.is_remote:
-            checkpoint = checkpoint.given(
-                json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries])
-            )
-            hashes = runner.map(_HASHING, _hash, entries, len(entries), checkpoint.of(_HASHING))
-            return Snapshot.of(listing, [File(*file) for file in zip(entries, list(hashes), strict=True)])
-        scratch = runner.scratch
-        return Snapshot.of(listing, list(runner.map(_HASHING, lambda e, _: fetch(e, scratch), entries, len(entries))))
+            versions = json.dumps([(entry.location.uri, entry.size, entry.version) for entry in entries])
+            hashes = list(runner.map(_HASHING, _hash, entries, len(entries), checkpoint.given(versions).of(_HASHING)))
+            files = [File(entry, sha256) for entry, sha256 in zip(entries, hashes, strict=True)]
+        else:
+            scratch = runner.scratch
+            files = list(runner.map(_HASHING, lambda entry, _: fetch(entry, scratch), entries, len(entries)))
+        return Snapshot.of(listing, files)
 
 
 def packed_snapshot(taken: Snapshot) -> Iterator[bytes]:
@@ -143,7 +154,7 @@ def packed_snapshot(taken: Snapshot) -> Iterator[bytes]:
 
 def unpacked_snapshot(pieces: Iterator[bytes], scratch: Path) -> Snapshot:
     """Writes the files of a packed snapshot to the scratch folder, and checks each against its SHA-256."""
-    outline = unpack(next(pieces))[0]
+    outline, _ = unpack(next(pieces))
     paths = [write_chunks([], scratch_file(scratch)) for _ in outline["files"]]
     for header, arrays in map(unpack, pieces):
         with paths[header["file"]].open("ab") as written:
@@ -158,7 +169,7 @@ def unpacked_snapshot(pieces: Iterator[bytes], scratch: Path) -> Snapshot:
 
 
 def read_in_place(listing: Listing, read: Callable[[list[Path]], Result], most_bytes: int) -> tuple[Result, str]:
-    """What `read` makes of files on this machine, and the SHA-256 of their snapshot, without a private copy."""
+    """Returns what `read` makes of local files, and the SHA-256 of their snapshot, without a private copy."""
 
     def measure(entry: Entry) -> File:
         return File(entry, sha256_of(entry))
