@@ -9,7 +9,7 @@ Columns whose text would go by those are asked for in a form that does not.
 
 import re
 import struct
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,16 @@ if TYPE_CHECKING:
     import psycopg
 
 _BLOCK_BYTES = 8 << 20
-_BYTEA, _DATE, _TIMESTAMP, _TIMESTAMPTZ, _INTERVAL, _NUMERIC = 17, 1082, 1114, 1184, 1186, 1700
+_LONGEST_DECIMAL = 38  # the digits that Arrow's decimal128 holds
+_INFINITE_MICROSECONDS = 2**63 - 1  # an interval of so many, or of as many below zero, is infinite
+
+# PostgreSQL's numbers for its types (OIDs).
+_BYTEA = 17
+_DATE = 1082
+_TIMESTAMP = 1114
+_TIMESTAMPTZ = 1184
+_INTERVAL = 1186
+_NUMERIC = 1700
 _TYPES = {
     16: pa.bool_(),
     20: pa.int64(),
@@ -40,14 +49,10 @@ _TYPES = {
     _TIMESTAMP: pa.timestamp("us"),
     _TIMESTAMPTZ: pa.timestamp("us"),  # in UTC
 }
-_QUOTES_NO_CELL = (
-    "0A",
-    "25",
-    "28",
-    "3D",
-    "3F",
-    "42",
-)  # classes of error whose text is only about the query or the login
+# The classes of SQLSTATE whose messages are only about the query or the login.
+_QUOTES_NO_CELL = ("0A", "25", "28", "3D", "3F", "42")
+
+# For each table: its name, that name quoted, whether each of its columns may be read, and whether it may as a whole.
 _TABLES = """
 SELECT relname, oid::regclass::text, NOT EXISTS (
     SELECT FROM pg_attribute WHERE attrelid = pg_class.oid AND attnum > 0 AND NOT attisdropped
@@ -59,56 +64,70 @@ ORDER BY 1"""
 _REPLACED = """
 SELECT 1 FROM pg_class JOIN pg_locks ON relation = oid AND pid = pg_backend_pid()
 WHERE relfilenode <> 0 AND relfilenode <> pg_relation_filenode(oid)"""
+# The names for an array of column numbers, given that array and its table.
 _COLUMNS = """ARRAY(SELECT attname::text FROM unnest({}) WITH ORDINALITY AS k(number, place)
 JOIN pg_attribute ON attrelid = {} AND attnum = number ORDER BY place)"""
+# For each key: its table and columns, and for a foreign key those of its parent.
 _KEYS = f"""
-SELECT own.relname, {_COLUMNS.format("conkey", "conrelid")}, parent.relname, {_COLUMNS.format("confkey", "confrelid")}
-FROM pg_constraint JOIN pg_class own ON own.oid = conrelid LEFT JOIN pg_class parent ON parent.oid = confrelid
-WHERE contype IN ('p', 'f') AND own.relnamespace = quote_ident(current_schema())::regnamespace
-AND (parent.oid IS NULL OR parent.relnamespace = own.relnamespace) ORDER BY 1, 2"""
+SELECT child.relname, {_COLUMNS.format("conkey", "conrelid")}, parent.relname, {_COLUMNS.format("confkey", "confrelid")}
+FROM pg_constraint JOIN pg_class child ON child.oid = conrelid LEFT JOIN pg_class parent ON parent.oid = confrelid
+WHERE contype IN ('p', 'f') AND child.relnamespace = quote_ident(current_schema())::regnamespace
+AND (parent.oid IS NULL OR parent.relnamespace = child.relnamespace) ORDER BY 1, 2"""
 
 
 def _field(column: "psycopg.Column") -> pa.Field:
+    """Returns the field that a column's text is parsed into. A number that no declared decimal holds stays text."""
     if column.type_code != _NUMERIC:
         return pa.field(column.name, _TYPES.get(column.type_code, pa.string()))
-    if column.precision and column.precision <= 38 and 0 <= (column.scale or 0) <= column.precision:
+    if column.precision and column.precision <= _LONGEST_DECIMAL and 0 <= (column.scale or 0) <= column.precision:
         return pa.field(column.name, pa.decimal128(column.precision, column.scale or 0))
     return pa.field(column.name, pa.string(), metadata=DECIMAL_TEXT)
 
 
-def _plainly(name: str, kind: int, writes_iso: bool) -> str:
-    """An expression for the column, whose text is the same in every session."""
-    if kind in (_BYTEA, _INTERVAL):
-        return f"encode({name if kind == _BYTEA else f'interval_send({name})'}, 'hex')"
-    value = f"({name} AT TIME ZONE 'UTC')" if kind == _TIMESTAMPTZ else name
-    return f"to_json({value}) #>> '{{}}'" if kind in (_DATE, _TIMESTAMP, _TIMESTAMPTZ) and not writes_iso else value
+def _portable_expression(name: str, type_code: int, writes_iso: bool) -> str:
+    """Returns SQL for a column, whose text is the same in every session. `writes_iso` tells this one's date style."""
+    if type_code == _BYTEA:
+        return f"encode({name}, 'hex')"
+    if type_code == _INTERVAL:
+        return f"encode(interval_send({name}), 'hex')"
+    value = f"({name} AT TIME ZONE 'UTC')" if type_code == _TIMESTAMPTZ else name
+    if type_code in (_DATE, _TIMESTAMP, _TIMESTAMPTZ) and not writes_iso:
+        return f"to_json({value}) #>> '{{}}'"
+    return value
+
+
+def _with_units(counts: Mapping[str, Decimal | int]) -> str:
+    """Returns each count that is not zero, followed by its unit: "1Y3D" for {"Y": 1, "M": 0, "D": 3}."""
+    return "".join(f"{Decimal(count).normalize():f}{unit}" for unit, count in counts.items() if count)
 
 
 def _duration(sent: bytes) -> str:
-    """An interval, as PostgreSQL writes it in the style iso_8601."""
-    micros, days, months = struct.unpack(">qii", sent)
-    if abs(micros) >= 2**63 - 1:
-        return "infinity" if micros > 0 else "-infinity"
-    years, months = divmod(Decimal(months), 12)  # a Decimal's remainder keeps its sign
-    minutes, seconds = divmod(Decimal(micros).scaleb(-6), 60)
-    date, clock = (
-        "".join(f"{Decimal(count).normalize():f}{unit}" for count, unit in zip(counts, units, strict=True) if count)
-        for counts, units in (((years, months, days), "YMD"), ((*divmod(minutes, 60), seconds), "HMS"))
-    )
-    return f"P{date}T{clock}".removesuffix("T") if date or clock else "PT0S"
+    """Returns an interval in binary as PostgreSQL writes it in the style iso_8601, such as P1Y2M3DT4H5M6.5S."""
+    microseconds, days, total_months = struct.unpack(">qii", sent)
+    if abs(microseconds) >= _INFINITE_MICROSECONDS:
+        return "infinity" if microseconds > 0 else "-infinity"
+    years, months = divmod(Decimal(total_months), 12)  # a Decimal's remainder keeps its sign
+    total_minutes, seconds = divmod(Decimal(microseconds).scaleb(-6), 60)
+    hours, minutes = divmod(total_minutes, 60)
+    date = _with_units({"Y": years, "M": months, "D": days})
+    clock = _with_units({"H": hours, "M": minutes, "S": seconds})
+    if clock:
+        return f"P{date}T{clock}"
+    return f"P{date}" if date else "PT0S"
 
 
-def _restored(column: pa.ChunkedArray, kind: int) -> pa.Array | pa.ChunkedArray:
-    """From the form that `_plainly` gives."""
-    if kind not in (_BYTEA, _INTERVAL):
+def _restored(column: pa.ChunkedArray, type_code: int) -> pa.Array | pa.ChunkedArray:
+    """Returns a column of bytes, intervals or times with a zone, from the form of `_portable_expression`."""
+    if type_code not in (_BYTEA, _INTERVAL):
         return column.cast(pa.timestamp("us", "UTC"))
     cells = [None if text is None else bytes.fromhex(text) for text in column.to_pylist()]
-    if kind == _BYTEA:
+    if type_code == _BYTEA:
         return pa.array(cells, pa.binary())
     return pa.array([cell and _duration(cell) for cell in cells], pa.string())
 
 
-def _parse(block: bytearray, schema: pa.Schema, kinds: list[int]) -> pa.Table:
+def _parse(block: bytearray, schema: pa.Schema, type_codes: list[int]) -> pa.Table:
+    """Returns whole lines of COPY's CSV as a table."""
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(block),
@@ -124,39 +143,59 @@ def _parse(block: bytearray, schema: pa.Schema, kinds: list[int]) -> pa.Table:
             ),
         ).cast(schema)
     except pa.ArrowInvalid as error:
-        name = schema.names[int(found[1])] if (found := re.search(r"column #(\d+)", str(error))) else "a column"
+        match = re.search(r"column #(\d+)", str(error))
+        name = schema.names[int(match[1])] if match else "a column"
         raise TabularMarkError(
             f'"{name}" has a value that Parquet cannot hold, such as NaN among decimals, infinity, or a year before '
             "1 or after 9999. Replace it in the query, or cast the column to float8 or text."
         ) from None
-    for at in (at for at, kind in enumerate(kinds) if kind in (_BYTEA, _INTERVAL, _TIMESTAMPTZ)):
-        table = table.set_column(at, schema.names[at], _restored(table.column(at), kinds[at]))
+    for index, type_code in enumerate(type_codes):
+        if type_code in (_BYTEA, _INTERVAL, _TIMESTAMPTZ):
+            table = table.set_column(index, schema.names[index], _restored(table.column(index), type_code))
     return table
 
 
-def _read(connection: "psycopg.Connection[Any]", query: str, only_some: bool) -> Iterator[pa.Table]:
+def _copy_statement(query: str, type_codes: list[int], writes_iso: bool) -> str:
+    """Returns the COPY that gives a query's rows as CSV, with each column in its portable form."""
+    aliases = [f"c{index}" for index in range(len(type_codes))]
+    expressions = [
+        _portable_expression(alias, type_code, writes_iso) for alias, type_code in zip(aliases, type_codes, strict=True)
+    ]
+    select = f"SELECT {', '.join(expressions)} FROM (\n{query}\n) AS q ({', '.join(aliases)})"
+    return f"COPY ({select}) TO STDOUT (FORMAT csv)"
+
+
+def _read(connection: "psycopg.Connection[Any]", query: str, columns_only: bool) -> Iterator[pa.Table]:
+    """Yields a query's rows in batches. Without any, or with `columns_only`, it yields one empty table."""
     connection.execute("SET LOCAL extra_float_digits = 3")  # under 1, floats would lose their last digits
     # In binary, the server takes one statement at a time. So what passes here is one query, and cannot end the next.
     columns = connection.execute(f"SELECT * FROM (\n{query}\n) AS q LIMIT 0".encode(), binary=True).description or []
     require_distinct([column.name for column in columns])
-    schema, block, is_first = pa.schema(map(_field, columns)), bytearray(), True
-    kinds, names = [column.type_code for column in columns], [f"c{at}" for at in range(len(columns))]
+    schema = pa.schema(map(_field, columns))
+    if columns_only:
+        yield schema.empty_table()
+        return
+
+    type_codes = [column.type_code for column in columns]
     writes_iso = (connection.info.parameter_status("DateStyle") or "").startswith("ISO")
-    plain = ", ".join(_plainly(name, kind, writes_iso) for name, kind in zip(names, kinds, strict=True))
-    statement = f"COPY (SELECT {plain} FROM (\n{query}\n) AS q ({', '.join(names)})) TO STDOUT (FORMAT csv)"
-    if not only_some:
-        with connection.cursor().copy(statement.encode()) as copy:
-            for row in copy:
-                block += row
-                if len(block) >= _BLOCK_BYTES:
-                    yield _parse(block, schema, kinds)
-                    block, is_first = bytearray(), False
-    if block or is_first:
-        yield _parse(block, schema, kinds) if block else schema.empty_table()
+    block = bytearray()
+    has_yielded = False
+    with connection.cursor().copy(_copy_statement(query, type_codes, writes_iso).encode()) as copy:
+        for row in copy:
+            block += row
+            if len(block) >= _BLOCK_BYTES:
+                yield _parse(block, schema, type_codes)
+                block = bytearray()
+                has_yielded = True
+    if block:
+        yield _parse(block, schema, type_codes)
+    elif not has_yielded:
+        yield schema.empty_table()
 
 
 @contextmanager
 def _transaction(address: Address, isolation: str) -> Iterator["psycopg.Connection[Any]"]:
+    """Yields a read-only connection at this isolation level, and turns psycopg's errors into ours."""
     require_extra("psycopg", "postgres", str(address))
     import psycopg
 
@@ -166,7 +205,8 @@ def _transaction(address: Address, isolation: str) -> Iterator["psycopg.Connecti
     try:
         # A pooler such as PgBouncer may hand over a connection that has another client's prepared statements.
         with psycopg.connect(**options, prepare_threshold=None) as connection:
-            connection.read_only, connection.isolation_level = True, psycopg.IsolationLevel[isolation]
+            connection.read_only = True
+            connection.isolation_level = psycopg.IsolationLevel[isolation]
             yield connection
     except psycopg.OperationalError as error:
         raise RetryableError(f"Cannot read {address}: {address.censored(error)}.") from None
@@ -175,10 +215,13 @@ def _transaction(address: Address, isolation: str) -> Iterator["psycopg.Connecti
         raise TabularMarkError(f"The query fails on {address}: {why}. Mend it; it must be one SELECT.") from None
 
 
-def batches(address: Address, query: str, only_some: bool) -> Generator[pa.Table, None, None]:
-    """The first statement locks the query's tables. The one that reads them sees all that was committed by then."""
+def batches(address: Address, query: str, columns_only: bool) -> Generator[pa.Table, None, None]:
+    """Yields a query's rows in batches.
+
+    The first statement locks the query's tables. The one that reads them sees all that was committed by then.
+    """
     with _transaction(address, "READ_COMMITTED") as connection:
-        yield from _read(connection, query, only_some)
+        yield from _read(connection, query, columns_only)
 
 
 def _lock_tables(connection: "psycopg.Connection[Any]", is_wanted: IsWanted) -> list[tuple[str, str, bool, bool]]:
@@ -204,10 +247,15 @@ def read_tables(address: Address, save: SaveTable, is_wanted: IsWanted) -> Catal
         unreadable = []
         for name, quoted, is_readable, _ in _lock_tables(connection, is_wanted):
             if is_readable:
-                save(name, _read(connection, f"SELECT * FROM {quoted}", only_some=False))
+                save(name, _read(connection, f"SELECT * FROM {quoted}", columns_only=False))
             else:
                 unreadable.append(name)
         keys = connection.execute(_KEYS).fetchall()
-    primary = {table: tuple(own) for table, own, parent, _ in keys if parent is None}
-    foreign = [ForeignKey(table, tuple(own), parent, tuple(theirs)) for table, own, parent, theirs in keys if parent]
-    return Catalog(primary, foreign, unreadable)
+    primary_keys = {}
+    foreign_keys = []
+    for table, columns, parent, parent_columns in keys:
+        if parent is None:
+            primary_keys[table] = tuple(columns)
+        else:
+            foreign_keys.append(ForeignKey(table, tuple(columns), parent, tuple(parent_columns)))
+    return Catalog(primary_keys, foreign_keys, unreadable)
