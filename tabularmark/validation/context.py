@@ -16,9 +16,10 @@ _one_at_a_time = threading.Lock()
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """Its warnings and the tracebacks in its log quote cells."""
-    logger, show = logging.getLogger("great_expectations"), warnings.showwarning
+    """Silences the library, as its warnings and the tracebacks in its log quote cells."""
+    logger = logging.getLogger("great_expectations")
     level = logger.level
+    show_warning = warnings.showwarning
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         logger.setLevel(logging.CRITICAL)
@@ -26,12 +27,12 @@ def _silenced() -> Iterator[None]:
             yield
         finally:
             logger.setLevel(level)
-            if warnings.showwarning is not show:  # importing it sends all warnings to the log
+            if warnings.showwarning is not show_warning:  # importing it sends all warnings to the log
                 logging.captureWarnings(False)
 
 
 @cache
-def _own_context() -> tuple[Any, Any]:
+def _context_and_batch_definition() -> tuple[Any, Any]:
     import great_expectations
 
     context = great_expectations.get_context(mode="ephemeral")
@@ -48,18 +49,18 @@ def own_context() -> Iterator[Any]:
         from great_expectations.exceptions import DataContextRequiredError
 
         try:
-            theirs = project_manager.get_current_project()
+            callers_context = project_manager.get_current_project()
         except DataContextRequiredError:
-            theirs = None
+            callers_context = None
         try:
-            context, batch_definition = _own_context()
+            context, batch_definition = _context_and_batch_definition()
             set_context(context)
             yield batch_definition
         finally:
-            set_context(theirs)
+            set_context(callers_context)
 
 
 def preload() -> None:
-    """For a caller that is waiting for something else anyway."""
+    """Imports the library and makes our context, for a caller that is waiting for something else anyway."""
     with own_context():
         pass

@@ -1,6 +1,7 @@
 """A source's cells as the DataFrames that expectations see. A column has the same dtype in every chunk.
 
-Some columns of a source, typed once and kept on disk, so that checking one more copy does not read the rest.
+`Schema` does the typing. An `Extract` keeps some columns on disk, typed once, so that checking one more copy does not
+read the rest.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -23,12 +24,16 @@ from tabularmark_core.tables.copies.spelling import Spelling
 from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.text import scratch_file
 
-_FEW_ROWS = 100
+_FEW_ROWS = 100  # are tried as whole numbers first, as a cast of many that fails is slow
 _NULLABLE = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+
+# A table under evaluation is reckoned at so many times its size, and at so much more for each cell that is an object.
+_COPIES_IN_MEMORY = 3
+_OBJECT_BYTES = 100
 
 
 def _as_whole_numbers(texts: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Raises ArrowInvalid unless each is empty, or a whole number of 64 bits that is written plainly."""
+    """Returns texts as int64. Raises ArrowInvalid unless each is empty, or such a number that is written plainly."""
     texts = pc.if_else(is_empty(pc.utf8_trim_whitespace(texts)), None, texts)
     numbers = texts.cast(pa.int64())
     if not pc.all(pc.equal(numbers.cast(texts.type), texts), min_count=0).as_py():  # such as 007
@@ -37,39 +42,51 @@ def _as_whole_numbers(texts: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _whole_numbers_in(names: Collection[str], batches: Iterable[pa.Table]) -> dict[str, bool]:
-    """Those of the columns that have nothing else, and whether each has any."""
-    filled = dict.fromkeys(names, False)
+    """Returns those of the columns that have only whole numbers and gaps, and whether each has any number."""
+    has_numbers = dict.fromkeys(names, False)
     for batch in batches:
-        for name in list(filled):
+        for name in list(has_numbers):
             try:
-                filled[name] |= _as_whole_numbers(batch.column(name)).null_count < batch.num_rows
+                numbers = _as_whole_numbers(batch.column(name))
             except pa.ArrowInvalid:
-                del filled[name]
-    return filled
+                del has_numbers[name]
+                continue
+            if numbers.null_count < batch.num_rows:
+                has_numbers[name] = True
+    return has_numbers
 
 
-def _whole_numbers_of(names: Collection[str], piece: Piece) -> dict[str, bool]:
+def _whole_numbers_in_piece(names: Collection[str], piece: Piece) -> dict[str, bool]:
     return _whole_numbers_in(names, piece.batches())
 
 
 def _long_number_columns(source: Source, types: Sequence[ColumnType]) -> frozenset[str]:
-    """Whole numbers that a double would blur. Marking takes them for text; expectations must see them exactly."""
+    """Returns the columns of whole numbers that a double would blur.
+
+    Marking takes them for text, but expectations must see them exactly.
+    """
     names = [name for name, kind in zip(source.names, types, strict=True) if not kind.numeric]
     if source.header.format == "parquet":
         return frozenset(name for name in names if pa.types.is_integer(source.opening[name].type))
-    # As a rule the first rows leave none. A cast that fails is slow, so a few go first.
-    filled = _whole_numbers_in(names, [source.opening.slice(0, _FEW_ROWS), source.opening])
-    for own in source.pieces.each("Typing columns", partial(_whole_numbers_of, list(filled))) if filled else ():
-        filled = {name: has_any or own[name] for name, has_any in filled.items() if name in own}
-    return frozenset(name for name, has_any in filled.items() if has_any)
+    # As a rule the first rows leave no candidate, and the rest need not be read.
+    candidates = _whole_numbers_in(names, [source.opening.slice(0, _FEW_ROWS), source.opening])
+    if not candidates:
+        return frozenset()
+    for in_piece in source.pieces.each("Typing columns", partial(_whole_numbers_in_piece, list(candidates))):
+        candidates = {
+            name: has_numbers or in_piece[name] for name, has_numbers in candidates.items() if name in in_piece
+        }
+    return frozenset(name for name, has_numbers in candidates.items() if has_numbers)
 
 
 @dataclass(frozen=True)
 class Schema:
+    """How a source's columns are typed for expectations: first as Arrow, by `typed`, and then by `frame`."""
+
     names: Sequence[str]
     types: Sequence[ColumnType]
     native: bool  # the file has types of its own
-    long_numbers: frozenset[str]
+    long_numbers: frozenset[str]  # the columns of whole numbers that a double would blur
 
     @classmethod
     def of(cls, source: Source, types: Sequence[ColumnType]) -> "Schema":
@@ -89,6 +106,7 @@ class Schema:
         return column
 
     def typed(self, batch: pa.Table, names: Sequence[str]) -> pa.Table:
+        """Returns these columns of a batch, each in the Arrow type that it has in every batch."""
         return pa.table([self._typed_column(batch.column(name), name) for name in names], names=list(names))
 
     def _series(self, column: pa.ChunkedArray, name: str) -> "pd.Series[Any]":
@@ -103,18 +121,24 @@ class Schema:
         return series.astype(object) if with_gaps and pa.types.is_boolean(column.type) else series
 
     def frame(self, typed: pa.Table) -> pd.DataFrame:
-        """As far as they go, NumPy's dtypes and plain objects, which are the ones that expectations on types name."""
+        """Returns a typed table as a DataFrame.
+
+        As far as they go it has NumPy's dtypes and plain objects, which are the ones that expectations on types name.
+        """
         return pd.DataFrame({name: self._series(typed.column(name), name) for name in typed.column_names}, copy=False)
 
 
 def memory_needed(table: pa.Table) -> int:
-    """Roughly, once it is a DataFrame under evaluation."""
-    objects = sum(not pa.types.is_primitive(field.type) for field in table.schema)
-    return int(3 * table.nbytes + 100 * objects * table.num_rows)
+    """Returns roughly how many bytes a table takes, once it is a DataFrame under evaluation."""
+    object_columns = [field for field in table.schema if not pa.types.is_primitive(field.type)]
+    return int(_COPIES_IN_MEMORY * table.nbytes + _OBJECT_BYTES * len(object_columns) * table.num_rows)
 
 
 def chunked(tables: Iterable[pa.Table], most_bytes: int) -> Iterator[pa.Table]:
-    """Each call to Great Expectations has a fixed cost, so small batches are joined."""
+    """Yields the tables joined into chunks, each ending once it needs `most_bytes` of memory.
+
+    Each call to Great Expectations has a fixed cost, so small batches would be slow.
+    """
     held: list[pa.Table] = []
     for table in tables:
         held.append(table)
@@ -125,35 +149,50 @@ def chunked(tables: Iterable[pa.Table], most_bytes: int) -> Iterator[pa.Table]:
         yield pa.concat_tables(held)
 
 
-def _typed(schema: Schema, names: list[str], piece: Piece) -> list[pa.Table]:
+def _typed_batches(schema: Schema, names: list[str], piece: Piece) -> list[pa.Table]:
     return [schema.typed(batch, names) for batch in piece.batches()]
 
 
 class Extract:
+    """Some columns of a source, typed and kept in a scratch file."""
+
     def __init__(self, source: Source, schema: Schema, wanted: Collection[str]) -> None:
-        self._columns = [index for index, name in enumerate(source.names) if name in wanted]
+        self._columns = [index for index, name in enumerate(source.names) if name in wanted]  # in the source
         names = [source.names[index] for index in self._columns]
-        self.schema = Schema(names, [schema.types[index] for index in self._columns], True, schema.long_numbers)
-        self._model, self._source_schema = source.opening.slice(0, 1), schema
+        types = [schema.types[index] for index in self._columns]
+        self.schema = Schema(names, types, native=True, long_numbers=schema.long_numbers)
+        self._first_row = source.opening.slice(0, 1)
+        self._source_schema = schema
         self._path = str(scratch_file(source.runner.scratch))
-        tables = chain.from_iterable(source.pieces.each("Extracting columns", partial(_typed, schema, names)))
+        by_piece = source.pieces.each("Extracting columns", partial(_typed_batches, schema, names))
         self.example = schema.typed(source.opening, names)
         with pa.ipc.new_stream(self._path, self.example.schema) as writer:
-            for table in tables:
+            for table in chain.from_iterable(by_piece):
                 writer.write_table(table)
 
+    def _in_extracted_columns(self, edits: Edits) -> Edits:
+        """Returns the edits of whole rows, and those of the extracted columns under their numbers in the extract."""
+        is_of_row = edits.columns < 0
+        columns = np.where(is_of_row, edits.columns, lookup(np.array(self._columns), edits.columns))
+        return replace(edits, columns=columns).where((columns >= 0) | is_of_row)
+
     def edited(self, edits: Edits, spellings: dict[int, Spelling]) -> Iterator[pa.Table]:
-        """`edits` and `spellings` go by the source's columns."""
-        places = np.where(edits.columns < 0, edits.columns, lookup(np.array(self._columns), edits.columns))
-        planted = typed_like(self._model, edits.planted(self._source_schema.names))
+        """Yields the extract in batches, as a copy with these edits has it.
+
+        `edits` and `spellings` go by the numbers of the source's columns.
+        """
+        planted = typed_like(self._first_row, edits.planted(self._source_schema.names))
         planted = self._source_schema.typed(planted, self.schema.names)
-        edits, first = replace(edits, columns=places).where((places >= 0) | (edits.columns < 0)), 0
-        spellings = {place: spellings[column] for place, column in enumerate(self._columns) if column in spellings}
+        edits = self._in_extracted_columns(edits)
+        spellings = {index: spellings[column] for index, column in enumerate(self._columns) if column in spellings}
+        start = 0
         with pa.OSFile(self._path) as file:
             for batch in pa.ipc.open_stream(file):
-                here = edits.within(first, len(batch))
-                table, first = apply_edits(pa.table(batch), here.of_cells, spellings), first + len(batch)
-                if here.moves_rows:
-                    count = len(here.planted_before)
-                    table, planted = move_rows(table, here, planted.slice(0, count)), planted.slice(count)
+                batch_edits = edits.within(start, len(batch))
+                start += len(batch)
+                table = apply_edits(pa.table(batch), batch_edits.of_cells, spellings)
+                if batch_edits.moves_rows:
+                    count = len(batch_edits.planted_before)
+                    table = move_rows(table, batch_edits, planted.slice(0, count))
+                    planted = planted.slice(count)
                 yield table

@@ -27,9 +27,19 @@ from tabularmark_core.tables.source import Source
 
 
 def _for_single_rows(rule: Rule) -> Rule | None:
+    """Returns a rule that says the same of each row by itself, or None if there is none."""
     if rule.type == "expect_column_distinct_values_to_be_in_set":
         return Rule("expect_column_values_to_be_in_set", rule.kwargs)
     return rule if rule.scope == "rows" else None
+
+
+def _single_row_rules(rules: Iterable[Rule]) -> list[Rule]:
+    converted = [_for_single_rows(rule) for rule in rules]
+    return [rule for rule in converted if rule is not None]
+
+
+def _is_plain_unique(rule: Rule) -> bool:
+    return rule.type == "expect_column_values_to_be_unique" and not rule.kwargs.get("row_condition")
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,28 +50,43 @@ class MarkRules:
     by_row: Sequence[Rule]
     marked: Collection[str]
     spellings: dict[int, Spelling]
-    unique: Sequence[int]
+    unique: Sequence[int]  # the marked columns whose values must stay unique
 
     @property
-    def _read(self) -> list[str]:
+    def _columns_read(self) -> list[str]:
         return list(dict.fromkeys(name for rule in self.by_row for name in rule.columns(self.schema.names)))
 
     @property
     def columns(self) -> set[str]:
-        return {*self._read, *self.marked} if self.by_row else set()
+        """The columns that `forbids` needs of the rows."""
+        return {*self._columns_read, *self.marked} if self.by_row else set()
 
     def forbids(self, edits: Edits, rows: pa.Table) -> Bools:
-        names, forbidden = self.schema.names, np.zeros(len(edits), bool)
-        table = apply_edits(rows, replace(edits, rows=np.arange(len(edits))), self.spellings)
-        tallies = evaluate(self.schema.frame(self.schema.typed(table, self._read)), self.by_row, with_rows=True)
+        """Returns whether each edit breaks an expectation on its column, in the shape (edits,).
+
+        `rows` has one row for each edit, as it is in the source.
+        """
+        names = self.schema.names
+        edit_numbers = np.arange(len(edits))
+        edited = apply_edits(rows, replace(edits, rows=edit_numbers), self.spellings)
+        tallies = evaluate(
+            self.schema.frame(self.schema.typed(edited, self._columns_read)), self.by_row, with_rows=True
+        )
+        forbidden = np.zeros(len(edits), bool)
         for rule, tally in zip(self.by_row, tallies, strict=True):
-            own = np.isin(edits.columns, [names.index(name) for name in rule.columns(names) if name in self.marked])
-            forbidden |= own & (np.isin(np.arange(len(edits)), tally.rows) | tally.broken)
+            rule_columns = [names.index(name) for name in rule.columns(names) if name in self.marked]
+            concerns_rule = np.isin(edits.columns, rule_columns)
+            if tally.broken:
+                forbidden |= concerns_rule
+            else:
+                forbidden |= concerns_rule & np.isin(edit_numbers, tally.rows)
         return forbidden
 
 
 @dataclass(frozen=True)
 class Guard:
+    """A source's suite, as it bears on marks in the `marked` columns, on copies and on decoys."""
+
     validator: Validator
     source: Source
     rules: Sequence[Rule]
@@ -80,16 +105,17 @@ class Guard:
         moves_rows: bool = False,
         deletes: int = 0,
     ) -> "Guard":
+        """Returns the guard of a source with so many `rows`, of which `deletes` only delete earlier ones."""
         return cls(Validator.of(source, types, rows).without_deletes(deletes), source, rules, set(marked), moves_rows)
 
     def covers(self, marked: Collection[str], moves_rows: bool) -> bool:
-        return self.marked.issuperset(marked) and self.moves_rows >= moves_rows
+        """Returns whether this guard was made for at least these marked columns, and for moving rows if they move."""
+        if moves_rows and not self.moves_rows:
+            return False
+        return self.marked.issuperset(marked)
 
-    def _touched(self, rule: Rule) -> set[str]:
+    def _marked_columns_of(self, rule: Rule) -> set[str]:
         return self.marked.intersection(rule.columns(self.source.names))
-
-    def _is_plain_unique(self, rule: Rule) -> bool:
-        return rule.type == "expect_column_values_to_be_unique" and not rule.kwargs.get("row_condition")
 
     @cached_property
     def _spellings(self) -> dict[int, Spelling]:
@@ -99,28 +125,35 @@ class Guard:
 
     @cached_property
     def suite(self) -> MarkRules:
-        rules = [rule for rule in self.rules if self._touched(rule)]
-        by_row = [single for rule in rules if (single := _for_single_rows(rule))]
-        unique = [self.source.names.index(rule.subjects[0]) for rule in rules if self._is_plain_unique(rule)]
-        return MarkRules(self.validator.schema, by_row, sorted(self.marked), self._spellings, unique)
+        """The part of the suite against which each proposed mark is checked."""
+        rules = [rule for rule in self.rules if self._marked_columns_of(rule)]
+        unique = [self.source.names.index(rule.subjects[0]) for rule in rules if _is_plain_unique(rule)]
+        return MarkRules(self.validator.schema, _single_row_rules(rules), sorted(self.marked), self._spellings, unique)
 
-    def _here(self, batches: Callable[[], Iterable[pa.Table]]) -> Pieces[Held]:
+    def _local_piece(self, batches: Callable[[], Iterable[pa.Table]]) -> Pieces[Held]:
+        """Returns these batches as one piece that is checked on this machine, whatever the source's runner is."""
         return Pieces(Runner(self.source.runner.scratch), [Held(batches)])
+
+    def _may_break_by_cells(self, rule: Rule) -> bool:
+        """Returns whether changed cells may break a rule, although each mark was checked by itself."""
+        marked_columns = self._marked_columns_of(rule)
+        if not marked_columns:
+            return False
+        was_checked = self.chose_the_marks and (_for_single_rows(rule) is not None or _is_plain_unique(rule))
+        return not was_checked or len(marked_columns) > 1  # two marks may meet in one row
+
+    def _may_break_by_rows(self, rule: Rule) -> bool:
+        """Returns whether a rule may hold or not by which rows a copy has, although the decoys were checked."""
+        if not self.moves_rows:
+            return False
+        if not self.chose_the_marks:
+            return rule.scope not in ("names", "count")
+        return rule.scope in ("distinct", "whole") and not _for_single_rows(rule)
 
     @cached_property
     def _unsettled(self) -> list[Rule]:
-        """The rules that checking marks one by one does not settle."""
-        kept = self.rules if self.chose_the_marks else ()
-        settled = [r for r in kept if (_for_single_rows(r) or self._is_plain_unique(r)) and len(self._touched(r)) == 1]
-        return [
-            rule for rule in self.rules if (self._touched(rule) and rule not in settled) or self._goes_by_rows(rule)
-        ]
-
-    def _goes_by_rows(self, rule: Rule) -> bool:
-        """Whether it may hold or not by which rows a copy has. Others are settled by checking the decoys."""
-        if not self.chose_the_marks:
-            return self.moves_rows and rule.scope not in ("names", "count")
-        return self.moves_rows and rule.scope in ("distinct", "whole") and not _for_single_rows(rule)
+        """The rules that checking marks one by one does not settle, so that each copy is checked against them."""
+        return [rule for rule in self.rules if self._may_break_by_cells(rule) or self._may_break_by_rows(rule)]
 
     @cached_property
     def _extract(self) -> Extract:
@@ -130,25 +163,26 @@ class Guard:
         return Extract(self.source, self.validator.schema, wanted)
 
     def check_copy(self, added_rows: int, edits: Callable[[], Edits]) -> list[Outcome]:
-        """The expectations that a copy with these marks fails. Most suites have no need of its `edits`."""
+        """Returns the expectations that a copy with these marks fails. Most suites have no need of its `edits`."""
         validator = replace(self.validator, rows=self.validator.rows + added_rows)
-        counts = [rule for rule in self.rules if rule.scope == "count" and vars(rule) != vars(HAS_ROWS)]
-        outcomes = validator.check(counts, self._here(list)) if added_rows else []
+        outcomes = []
+        if added_rows:
+            on_counts = [rule for rule in self.rules if rule.scope == "count" and vars(rule) != vars(HAS_ROWS)]
+            outcomes += validator.check(on_counts, self._local_piece(list))  # a count reads no rows
         if self._unsettled:
             validator = replace(validator, schema=self._extract.schema, example=self._extract.example)
-            outcomes += validator.check(
-                self._unsettled, self._here(partial(self._extract.edited, edits(), self._spellings))
-            )
+            copy = self._local_piece(partial(self._extract.edited, edits(), self._spellings))
+            outcomes += validator.check(self._unsettled, copy)
         return [outcome for outcome in outcomes if not outcome.passed]
 
     def check_decoys(self, texts: pa.Table) -> list[Outcome]:
-        """The expectations on single rows that they fail, and those on uniqueness that they fail beside the source."""
+        """Returns the expectations that decoys fail: on single rows, or on uniqueness once they join the source."""
         decoys = typed_like(self.source.opening, texts)
-        by_row = [single for rule in self.rules if (single := _for_single_rows(rule))]
-        outcomes = replace(self.validator, rows=decoys.num_rows).check(by_row, self._here(lambda: [decoys]))
+        alone = replace(self.validator, rows=decoys.num_rows)
+        outcomes = alone.check(_single_row_rules(self.rules), self._local_piece(lambda: [decoys]))
+
         together = replace(self.validator, rows=self.validator.rows + decoys.num_rows)
-        unique = [rule for rule in self.rules if rule.scope == "groups"]
-        outcomes += together.check(
-            unique, Pieces[Rows](self.source.runner, [*self.source.pieces.items, Held(partial(list, [decoys]))])
-        )
+        on_uniqueness = [rule for rule in self.rules if rule.scope == "groups"]
+        pieces = Pieces[Rows](self.source.runner, [*self.source.pieces.items, Held(partial(list, [decoys]))])
+        outcomes += together.check(on_uniqueness, pieces)
         return [outcome for outcome in outcomes if not outcome.passed]

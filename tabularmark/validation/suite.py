@@ -1,8 +1,6 @@
-"""A dataset's suite, and how each of its expectations can be evaluated exactly without the whole table.
+"""A dataset's suite as a file: reading it, writing a first one, and bringing it up to date with the table's columns.
 
-A first suite, loose enough for next week's ordinary data and strict enough to stop a broken export.
-
-Brings a suite up to date with its table's columns.
+Each of its expectations is a `Rule`, whose scope says how it can be evaluated exactly without the whole table.
 """
 
 import json
@@ -17,7 +15,7 @@ import numpy as np
 
 from tabularmark.settings import read_text
 from tabularmark.validation.context import own_context
-from tabularmark_core.arrays import STRING_TYPES
+from tabularmark_core.arrays import STRING_TYPES, Floats
 from tabularmark_core.changes.files import CHANGE_TYPE
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.errors import TabularMarkError
@@ -43,19 +41,50 @@ _SCOPES: dict[Scope, str] = {
     "distinct": r"column_distinct_values_\w+|column_(min|max|unique_value_count)_to_be_between",
 }
 
+# The arguments of an expectation that name one column, and those that list several.
+_ONE_COLUMN = ("column", "column_A", "column_B")
+_SEVERAL_COLUMNS = ("column_list", "column_set")
+# In a condition: a name in col("…") or in backticks, a text that is no name, or a bare word.
+_TOKEN = re.compile(r"""col\("(?P<called>[^"]*)"\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'|(?P<bare>\w+)""")
+_LONGEST_FIGURE = 100  # characters of a value that a message shows
+
+# What a starter suite expects of a marked column.
+_NUMERIC_TYPES = [
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint8",
+    "uint16",
+    "uint32",
+    "uint64",
+    "float16",
+    "float32",
+    "float64",
+]
+_MOSTLY_FILLED = 0.5  # a column with a greater share of filled cells is expected to stay filled
+_FILLED_SLACK = 0.7  # that share may fall to so much of what it is now
+_RANGE_ROOM = 10  # values may pass today's range by so many times its width, or its greatest magnitude
+_MOSTLY_IN_RANGE = 0.99  # a few outliers do not stop a release
+_CROWDED = 3  # values crowd at the low end if the greatest is over so many times as far from the median as the least
+
 
 def _texts_in(value: object) -> Iterator[str]:
+    """Yields the texts in a value of JSON, at any depth and without the keys."""
     if isinstance(value, str):
         yield value
-    elif isinstance(value, dict | list):
-        for inner in value.values() if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        yield from _texts_in(list(value.values()))
+    elif isinstance(value, list):
+        for inner in value:
             yield from _texts_in(inner)
 
 
 def figure(value: object) -> str:
+    """Returns a bound or an observed value as a message shows it."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return f"{value:,}" if isinstance(value, Integral) else f"{float(value):,.10g}"
-    return str(value)[:100]
+    return str(value)[:_LONGEST_FIGURE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +96,23 @@ class Rule:
 
     @property
     def scope(self) -> Scope:
-        scope: Scope = next(
-            (s for s, kinds in _SCOPES.items() if re.fullmatch(f"expect_({kinds})", self.type)), "whole"
-        )
-        return "whole" if self.kwargs.get("row_condition") and scope in ("count", "distinct") else scope
+        """How it can be evaluated exactly. A type that is not known here gets whole columns."""
+        for scope, pattern in _SCOPES.items():
+            if re.fullmatch(f"expect_({pattern})", self.type):
+                if scope in ("count", "distinct") and self.kwargs.get("row_condition"):
+                    return "whole"
+                return scope
+        return "whole"
 
     @property
     def subjects(self) -> list[str]:
-        named = [self.kwargs.get(key) for key in ("column", "column_A", "column_B")]
-        return [name for name in [*named, *(self.kwargs.get("column_list") or [])] if name is not None]
+        """The columns that it is about, without those that only its row condition names."""
+        names = [self.kwargs.get(key) for key in _ONE_COLUMN]
+        names += self.kwargs.get("column_list") or []
+        return [name for name in names if name is not None]
 
     def columns(self, names: Sequence[str]) -> list[str]:
-        """Those whose cells it may read."""
+        """Returns those of a table's columns whose cells it may read."""
         if self.scope in ("names", "count"):
             return []
         condition = "\n".join(_texts_in(self.kwargs.get("row_condition")))
@@ -88,22 +122,32 @@ class Rule:
     def wanted(self) -> str:
         """Its bounds, in words. Of a set of values only their number is told, as they are cells."""
         given = {name: value for name, value in self.kwargs.items() if value is not None}
-        low, high = (
-            ("over" if given.get("strict_min") else "at least"),
-            ("under" if given.get("strict_max") else "at most"),
-        )
-        leads = {"min_value": f"{low} ", "max_value": f"{high} ", "threshold": "under ", "value": "", "sum_total": ""}
-        leads |= {"type_": "the type ", "regex": "the pattern ", "strftime_format": "the format "}
-        parts = [lead + figure(given[name]) for name, lead in leads.items() if name in given]
-        if isinstance(types := given.get("type_list"), list):
-            parts.append(f"the type {' or '.join(map(str, types))}")
-        if isinstance(values := given.get("value_set"), list):
-            parts.append(f"{'none' if '_not_' in self.type else 'values'} of a set of {len(values):,}")
-        share = [f"in {100 * given['mostly']:g}% of the rows"] if given.get("mostly", 1) != 1 else []
-        return " ".join(filter(None, [" and ".join(parts), *share]))
+        prefixes = {
+            "min_value": "over " if given.get("strict_min") else "at least ",
+            "max_value": "under " if given.get("strict_max") else "at most ",
+            "threshold": "under ",
+            "value": "",
+            "sum_total": "",
+            "type_": "the type ",
+            "regex": "the pattern ",
+            "strftime_format": "the format ",
+        }
+        bounds = [prefix + figure(given[name]) for name, prefix in prefixes.items() if name in given]
+        if isinstance(given.get("type_list"), list):
+            bounds.append(f"the type {' or '.join(map(str, given['type_list']))}")
+        if isinstance(given.get("value_set"), list):
+            which = "none" if "_not_" in self.type else "values"
+            bounds.append(f"{which} of a set of {len(given['value_set']):,}")
+        text = " and ".join(bounds)
+        if given.get("mostly", 1) == 1:
+            return text
+        share = f"in {100 * given['mostly']:g}% of the rows"
+        return f"{text} {share}" if text else share
 
     def __str__(self) -> str:
-        return self.type + (" on " + ", ".join(f'"{name}"' for name in self.subjects) if self.subjects else "")
+        if not self.subjects:
+            return self.type
+        return f"{self.type} on " + ", ".join(f'"{name}"' for name in self.subjects)
 
 
 HAS_ROWS = Rule("expect_table_row_count_to_be_between", {"min_value": 1})
@@ -111,7 +155,8 @@ HAS_ROWS = Rule("expect_table_row_count_to_be_between", {"min_value": 1})
 
 def _with_values(rule: Rule, parameters: dict[str, Any], path: Path) -> Rule:
     """Fills in each `$PARAMETER` once, so that all chunks meet one `now()`, and `mostly` can be added up."""
-    if not any(isinstance(value, dict) and "$PARAMETER" in value for value in rule.kwargs.values()):
+    placeholders = [value for value in rule.kwargs.values() if isinstance(value, dict) and "$PARAMETER" in value]
+    if not placeholders:
         return rule
     with own_context():
         from great_expectations.core.suite_parameters import build_suite_parameters
@@ -119,79 +164,114 @@ def _with_values(rule: Rule, parameters: dict[str, Any], path: Path) -> Rule:
         try:
             return Rule(rule.type, build_suite_parameters(rule.kwargs, parameters)[0])
         except Exception:
-            wanted = ", ".join(
-                str(v["$PARAMETER"]) for v in rule.kwargs.values() if isinstance(v, dict) and "$PARAMETER" in v
-            )
+            wanted = ", ".join(str(placeholder["$PARAMETER"]) for placeholder in placeholders)
             raise TabularMarkError(
                 f'{path}: {rule.type} needs a value for {wanted}. Give it under "suite_parameters".'
             ) from None
 
 
+def _malformed(path: Path) -> TabularMarkError:
+    return TabularMarkError(f'{path} must hold "expectations", a list of objects with "type" and "kwargs".')
+
+
+def _refuse_old_keys(suite: dict[str, Any], path: Path) -> None:
+    """Checks that a suite does not rest on keys that Great Expectations renamed in 1.0."""
+    renames = []
+    if any("expectation_type" in entry and not entry.get("type") for entry in suite["expectations"]):
+        renames.append('each "expectation_type" to "type"')
+    if suite.get("evaluation_parameters") and not suite.get("suite_parameters"):
+        renames.append('"evaluation_parameters" to "suite_parameters"')
+    if renames:
+        raise TabularMarkError(f"{path} is a suite of Great Expectations 0.x. Rename {' and '.join(renames)}.")
+
+
 def load_suite(path: Path, may_be_empty: bool = False) -> list[Rule]:
-    """A suite as Great Expectations writes it. Row-level expectations pass on an empty table, so one is added."""
+    """Returns the distinct rules of a suite as Great Expectations 1.x writes it.
+
+    Expectations on single rows pass on an empty table, so `HAS_ROWS` is added unless the table `may_be_empty`.
+    """
     if not path.is_file():
         raise TabularMarkError(f'The suite {path} is missing. Put it back; an empty one is {{"expectations": []}}.')
     try:
         suite = json.loads(read_text(path))
-        entries, parameters = (
-            suite["expectations"],
-            dict(suite.get("suite_parameters") or suite.get("evaluation_parameters") or {}),
-        )
-        rules = [Rule(str(entry.get("type") or entry["expectation_type"]), dict(entry["kwargs"])) for entry in entries]
+        _refuse_old_keys(suite, path)
+        parameters = dict(suite.get("suite_parameters") or {})
+        rules = [Rule(str(entry["type"]), dict(entry["kwargs"])) for entry in suite["expectations"]]
     except json.JSONDecodeError as error:
         raise TabularMarkError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}). Mend the line.") from None
     except (KeyError, TypeError, ValueError, AttributeError):
-        raise TabularMarkError(
-            f'{path} must hold "expectations", a list of objects with "type" and "kwargs".'
-        ) from None
-    distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in [*[HAS_ROWS] * (not may_be_empty), *rules]}
+        raise _malformed(path) from None
+    if not all(entry["type"] for entry in suite["expectations"]):
+        raise _malformed(path)
+    if not may_be_empty:
+        rules.insert(0, HAS_ROWS)
+    distinct = {json.dumps(vars(rule), sort_keys=True): rule for rule in rules}
     return [_with_values(rule, parameters, path) for rule in distinct.values()]
 
 
-_NUMERIC = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)] + ["float16", "float32", "float64"]
+def _wide_range(values: Floats) -> tuple[float, float]:
+    """Returns bounds that leave these values plenty of room, rounded to one digit.
+
+    For 0, 50 and 100 the room is 1,000, and the bounds are -1,000 and 1,000. For 1, 2 and 100, which crowd against
+    zero, they are 0 and 1,000.
+    """
+    low, median, high = np.quantile(values, [0, 0.5, 1]).tolist()
+    room = _RANGE_ROOM * max(high - low, abs(high), abs(low), 1)
+    # Prices and counts crowd against zero and never pass it. Other numbers may.
+    crowds_against_zero = low >= 0 and median - low < (high - median) / _CROWDED
+    least = 0 if crowds_against_zero else float(f"{low - room:.1g}")
+    return least, float(f"{high + room:.1g}")
 
 
 def _for_marked_column(profile: Profile, column: int, as_text: bool, is_feed: bool) -> Iterator[Rule]:
-    name, kind, domain = profile.names[column], profile.types[column], profile.domains[column]
-    if (filled := 1 - np.isnan(profile.sample[:, column]).mean()) > 0.5 and not is_feed:  # a day may have one row
-        yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": round(float(filled) * 0.7, 2)})
-    if as_text or not kind.numeric or kind.reading.padded or not len(domain.values):
+    """Yields a starter's rules for a marked column: that it is mostly filled and, of numbers, their type and range."""
+    name = profile.names[column]
+    column_type = profile.types[column]
+    domain = profile.domains[column]
+    filled = 1 - np.isnan(profile.sample[:, column]).mean()
+    if filled > _MOSTLY_FILLED and not is_feed:  # a day may have one row
+        mostly = round(float(filled) * _FILLED_SLACK, 2)
+        yield Rule("expect_column_values_to_not_be_null", {"column": name, "mostly": mostly})
+    if as_text or not column_type.numeric or column_type.reading.padded or not len(domain.values):
         return
-    yield Rule("expect_column_values_to_be_in_type_list", {"column": name, "type_list": _NUMERIC})
-    values = np.append(domain.values, domain.sentinels)
-    low, middle, high = np.quantile(values, [0, 0.5, 1]).tolist()
-    room = 10 * max(high - low, abs(high), abs(low), 1)
-    # Prices and counts crowd against zero and never pass it. Other numbers may.
-    least = 0 if low >= 0 and middle - low < (high - middle) / 3 else float(f"{low - room:.1g}")
-    bounds = {"min_value": least, "max_value": float(f"{high + room:.1g}"), "mostly": 0.99}
+    yield Rule("expect_column_values_to_be_in_type_list", {"column": name, "type_list": _NUMERIC_TYPES})
+    least, greatest = _wide_range(np.append(domain.values, domain.sentinels))
+    bounds = {"min_value": least, "max_value": greatest, "mostly": _MOSTLY_IN_RANGE}
     yield Rule("expect_column_values_to_be_between", {"column": name, **bounds})
 
 
+def _one_on_each_line(entries: Sequence[Mapping[str, Any]]) -> str:
+    return ",\n".join(f"    {json.dumps(entry, ensure_ascii=False)}" for entry in entries)
+
+
 def starter_suite(name: str, source: Source, profile: Profile, plan: Plan) -> str:
-    rules = [] if plan.append or not profile.rows else [HAS_ROWS]
-    names = [name for name in profile.names if name != CHANGE_TYPE or not plan.append]  # a day may do without it
-    rules += [Rule("expect_table_columns_to_match_set", {"column_set": names, "exact_match": False})]
+    """Returns the text of a first suite: loose enough for next week's data, strict enough to stop a broken export."""
+    rules = []
+    if profile.rows and not plan.append:
+        rules.append(HAS_ROWS)
+    required = list(profile.names)
+    if plan.append:  # a day may do without this column
+        required = [column for column in required if column != CHANGE_TYPE]
+    rules.append(Rule("expect_table_columns_to_match_set", {"column_set": required, "exact_match": False}))
+
     if len(plan.row_id) == 1:
-        rules += [
-            Rule(f"expect_column_values_to_{kind}", {"column": plan.row_id[0]}) for kind in ("not_be_null", "be_unique")
-        ]
+        rules.append(Rule("expect_column_values_to_not_be_null", {"column": plan.row_id[0]}))
+        rules.append(Rule("expect_column_values_to_be_unique", {"column": plan.row_id[0]}))
     elif plan.row_id:
-        rules += [Rule("expect_compound_columns_to_be_unique", {"column_list": list(plan.row_id)})]
+        rules.append(Rule("expect_compound_columns_to_be_unique", {"column_list": list(plan.row_id)}))
+
     for column, limit in plan.limits.items():
-        at = find_column(column, profile.names, profile.file)
+        index = find_column(column, profile.names, profile.file)
         # Expectations see Parquet's own types, so numbers that it stores as text are text to them.
-        is_text = source.header.format == "parquet" and source.opening.schema[at].type in STRING_TYPES
-        rules += _for_marked_column(profile, at, limit.categorical or is_text, plan.append)
-    lines = ",\n".join(f"    {json.dumps(vars(rule), ensure_ascii=False)}" for rule in rules)
+        is_text = source.header.format == "parquet" and source.opening.schema[index].type in STRING_TYPES
+        rules += _for_marked_column(profile, index, limit.categorical or is_text, plan.append)
+    lines = _one_on_each_line([vars(rule) for rule in rules])
     return f'{{\n  "name": {json.dumps(name)},\n  "expectations": [\n{lines}\n  ]\n}}\n'
 
 
-_ONE_COLUMN, _SEVERAL = ("column", "column_A", "column_B"), ("column_list", "column_set")
-# In a condition: a name in col("…") or in backticks, a text that is no name, or a bare word.
-_TOKEN = re.compile(r"""col\("(?P<called>[^"]*)"\)|`(?P<ticked>[^`]*)`|"[^"]*"|'[^']*'|(?P<bare>\w+)""")
-
-
 def _renamed_condition(condition: Any, renames: Mapping[str, str]) -> Any:
+    """Returns a row condition with its columns renamed. It may be a text, or objects that are nested."""
+
     def replacement(token: re.Match[str]) -> str:
         new = renames.get(token["called"] or token["ticked"] or token["bare"] or "")
         if new is None:
@@ -203,7 +283,8 @@ def _renamed_condition(condition: Any, renames: Mapping[str, str]) -> Any:
     if not isinstance(condition, dict):
         return condition
     changed = dict(condition)
-    if isinstance(column := condition.get("column"), dict):
+    column = condition.get("column")
+    if isinstance(column, dict):
         changed["column"] = column | {"name": renames.get(column["name"], column["name"])}
     if "conditions" in condition:
         changed["conditions"] = [_renamed_condition(inner, renames) for inner in condition["conditions"]]
@@ -212,18 +293,23 @@ def _renamed_condition(condition: Any, renames: Mapping[str, str]) -> Any:
     return changed
 
 
-def _renamed(kwargs: dict[str, Any], renames: Mapping[str, str]) -> dict[str, Any]:
+def _renamed_arguments(kwargs: dict[str, Any], renames: Mapping[str, str]) -> dict[str, Any]:
+    """Returns an expectation's arguments, with each column that they name renamed."""
     changes: dict[str, Any] = {key: renames.get(kwargs[key], kwargs[key]) for key in _ONE_COLUMN if key in kwargs}
-    changes |= {key: renamed(kwargs[key], renames) for key in _SEVERAL if isinstance(kwargs.get(key), list)}
+    changes |= {key: renamed(kwargs[key], renames) for key in _SEVERAL_COLUMNS if isinstance(kwargs.get(key), list)}
     if kwargs.get("row_condition"):
         changes["row_condition"] = _renamed_condition(kwargs["row_condition"], renames)
     return kwargs | changes
 
 
-def _of_the_header(rule: Rule, added: Sequence[str], dropped: Collection[str], order: Sequence[str]) -> dict[str, Any]:
-    """Returns the arguments of an expectation on the table's columns as a whole."""
+def _header_arguments(
+    rule: Rule, added: Sequence[str], dropped: Collection[str], order: Sequence[str]
+) -> dict[str, Any]:
+    """Returns the new arguments of an expectation on the table's columns as a whole: on their names or their count."""
     kwargs = dict(rule.kwargs)
-    for key in (key for key in _SEVERAL if isinstance(kwargs.get(key), list)):
+    for key in _SEVERAL_COLUMNS:
+        if not isinstance(kwargs.get(key), list):
+            continue
         kwargs[key] = [name for name in dict.fromkeys([*kwargs[key], *added]) if name not in dropped]
         if key == "column_list" and set(kwargs[key]) <= set(order):
             kwargs[key].sort(key=order.index)
@@ -233,24 +319,33 @@ def _of_the_header(rule: Rule, added: Sequence[str], dropped: Collection[str], o
     return kwargs
 
 
+def _mentions_any(rule: Rule, columns: Sequence[str]) -> bool:
+    """Returns whether a rule names any of these columns, which is so if renaming them would change it."""
+    return _renamed_arguments(rule.kwargs, dict.fromkeys(columns, "\0")) != rule.kwargs
+
+
 def rewritten_suite(
     path: Path, renames: Mapping[str, str], added: Sequence[str], dropped: Sequence[str], order: Sequence[str]
 ) -> tuple[str, list[Rule]]:
-    """Returns its new text, and the expectations that went with the dropped columns. `order` is the source's."""
-    suite, entries, removed = json.loads(read_text(path)), [], []
+    """Returns a suite's text for a table's changed columns, and the expectations that went with the dropped ones.
+
+    `order` has the columns as they stand in the source.
+    """
+    suite = json.loads(read_text(path))
+    _refuse_old_keys(suite, path)
+    entries = []
+    removed = []
     for entry in suite["expectations"]:
-        rule = Rule(entry.get("type") or entry["expectation_type"], _renamed(entry["kwargs"], renames))
-        without_them = _renamed(rule.kwargs, dict.fromkeys(dropped, "\0"))
+        rule = Rule(entry["type"], _renamed_arguments(entry["kwargs"], renames))
         if rule.scope == "names" and "column" not in rule.kwargs:
-            entries.append(entry | {"kwargs": _of_the_header(rule, added, dropped, order)})
-        elif without_them == rule.kwargs:
-            entries.append(entry | {"kwargs": rule.kwargs})
-        else:
+            entries.append(entry | {"kwargs": _header_arguments(rule, added, dropped, order)})
+        elif _mentions_any(rule, dropped):
             removed.append(rule)
-    lines = ",\n".join(f"    {json.dumps(entry, ensure_ascii=False)}" for entry in entries)
-    others = "".join(
+        else:
+            entries.append(entry | {"kwargs": rule.kwargs})
+    other_keys = "".join(
         f"  {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)},\n"
         for key, value in suite.items()
         if key != "expectations"
     )
-    return f'{{\n{others}  "expectations": [\n{lines}\n  ]\n}}\n', removed
+    return f'{{\n{other_keys}  "expectations": [\n{_one_on_each_line(entries)}\n  ]\n}}\n', removed
