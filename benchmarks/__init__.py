@@ -1,1 +1,1 @@
-"""Measurements behind the figures in docs/. Each runs as a module; the Makefile has the commands."""
+"""Measurements of speed, of tracing and of the paper's results. Each package's README has its command and figures."""

@@ -33,7 +33,8 @@ with atheris.instrument_imports(include=["tabularmark_core"]):
     from tabularmark_core.tables.formats.sniff import container_of
     from tabularmark_core.tables.source import Source
 
-_TABLES = (
+# The inputs that each target starts from.
+_SEED_INPUTS = (
     b'# note\nTitle\n\nid,"na""me",price\r\n1,"a\nb",1.50\r\n2,c,"1,234.00"\r\n3,d,7\r\n',
     b"sep=;\na;b;when\n1,5;x;01/02/2024\n2,25;\xe9;2024-03-01T10:00:00+01:00\n",
     b'{"a": 1.5, "b": {"c": [1]}}\n{"b": "x", "a": 2e3}\n',
@@ -55,27 +56,31 @@ _TABLES = (
     b"-[ RECORD 1 ]\na | 1\nb | 2\n" * 6,
     b"   a    b c  \\\n" + b"0  1  x y z\n1  2    w z\n" * 3 + b"\n   d\n0  5\n1  6\n",
 )
+# A refusal that quotes one of these has caught an error in our own code.
+_SIGNS_OF_A_CRASH = (
+    "IndexError",
+    "KeyError",
+    "TypeError",
+    "AttributeError",
+    "(ValueError",
+    "StopIt",
+    "Assert",
+    "Statis",
+    "ZeroDiv",
+)
+_LARGEST_RESPELLED = 1e6
+# In seconds since 1970. Years of two digits reach no further.
+_EARLIEST_TIME = 1e8
+_LATEST_TIME = 2e9
 
 
 def _is_crash(message: str) -> bool:
-    """Text cannot be damaged in the way that archives and binary formats can, so there a caught error is our fault."""
-    return any(
-        kind in message
-        for kind in (
-            "IndexError",
-            "KeyError",
-            "TypeError",
-            "AttributeError",
-            "(ValueError",
-            "StopIt",
-            "Assert",
-            "Statis",
-            "ZeroDiv",
-        )
-    )
+    """Says whether a message tells of a caught error. Text cannot be damaged as an archive can, so that is our bug."""
+    return any(sign in message for sign in _SIGNS_OF_A_CRASH)
 
 
 def as_suspect(data: bytes, scratch: Path) -> None:
+    """Checks that any text is read as a suspect, or clearly refused."""
     path = write_chunks([data], scratch / "file")
     with suppress(UnreadableError, zipfile.BadZipFile):
         if container_of(path) != "text":
@@ -92,30 +97,42 @@ def _dialect(source: Source) -> object:
     return getattr(source.whole().parts[0].file, "layout", None)
 
 
+def _cells(source: Source) -> list[list[object]]:
+    """Returns the source's cells, column by column."""
+    return [column.to_pylist() for column in pa.concat_tables(source.whole().batches()).columns]
+
+
 def as_source(data: bytes, scratch: Path) -> None:
-    """With no marks a copy is the source; with one, it reads back with just that cell changed."""
+    """Checks that a copy without marks is the source, and that one with a mark differs in just that cell."""
     try:
         source = Source.open(write_chunks([data], scratch / "file"), scratch)
-        cells = [rows for _, _, rows in encoded_batches(source.whole())]
-        if not cells or not len(places := np.argwhere(np.isin(numbers_only(cells[0]), np.arange(1, 9)))):
+        batches = [rows for _, _, rows in encoded_batches(source.whole())]
+        if not batches:
             return
-        row, column = places[-1:].T
-        template = source.whole().parts[0].template(Edits(row, column, np.array([9.0]), np.array([None])))
+        # The mark turns the last cell that holds a whole number from 1 to 8 into a 9.
+        places = np.argwhere(np.isin(numbers_only(batches[0]), np.arange(1, 9)))
+        if not len(places):
+            return
+        row, column = places[-1]
+        edits = Edits(np.array([row]), np.array([column]), np.array([9.0]), np.array([None]))
+        template = source.whole().parts[0].template(edits)
     except UnreadableError as error:
         assert not _is_crash(str(error)), error.__cause__
         return
     assert source.whole().parts[0].gzipped or b"".join(template.render(np.array([False]))) == data
     with suppress(UnreadableError):
         copy = Source.open(write_chunks(template.render(np.array([True])), scratch / "copy"), scratch)
-        old, new = ([c.to_pylist() for c in pa.concat_tables(t.whole().batches()).columns] for t in (source, copy))
+        old = _cells(source)
+        new = _cells(copy)
         if copy.names == source.names and len(old[0]) == len(new[0]):  # a mark can sway a guess in so tiny a file
             changed = np.argwhere(np.array(old, object) != np.array(new, object)).tolist()
-            assert changed == [[column[0], row[0]]] or _dialect(copy) != _dialect(source)
+            assert changed == [[column, row]] or _dialect(copy) != _dialect(source)
 
 
 def as_records(data: bytes, scratch: Path) -> None:
-    """Records and fields end where Python's csv module says, unless a quote never closes."""
-    text, dialect = data.decode("latin-1"), Dialect(b",")
+    """Checks that records and fields end where Python's csv module says, unless a quote never closes."""
+    text = data.decode("latin-1")
+    dialect = Dialect(b",")
     block = text.encode()
     with suppress(csv.Error):
         expected = [row or [""] for row in csv.reader(io.StringIO(text, newline=""), strict=True)]
@@ -124,7 +141,7 @@ def as_records(data: bytes, scratch: Path) -> None:
 
 
 def as_quoted(data: bytes, scratch: Path) -> None:
-    """In each quoting, a text that is written reads back as itself, both for us and for the csv module."""
+    """Checks that in each quoting a written text reads back as itself, both for us and for the csv module."""
     text = data.decode(errors="ignore")
     for quoting in get_args(Quoting):
         dialect = Dialect(b"|", quoting=quoting)
@@ -136,40 +153,43 @@ def as_quoted(data: bytes, scratch: Path) -> None:
 
 
 def as_footer(data: bytes, scratch: Path) -> None:
-    """Parquet's footer is written back as it was read, whatever names and statistics it holds."""
+    """Checks that Parquet's footer is written back as it was read, whatever names and statistics it holds."""
     text = data.decode(errors="ignore")
-    pq.write_table(pa.table({f"a{text}": [data], "b": [{f"c{text}": [len(data)]}]}), file := io.BytesIO())
+    file = io.BytesIO()
+    pq.write_table(pa.table({f"a{text}": [data], "b": [{f"c{text}": [len(data)]}]}), file)
     start, footer = Footer.split_off(file)
     footer.adopt_schema(footer, ())
     assert footer.to_bytes() == file.getvalue()[start:]
 
 
 def as_numbers(data: bytes, scratch: Path) -> None:
-    """A number that is respelled reads back as itself."""
+    """Checks that a number that is respelled reads back as itself."""
     texts = data.decode(errors="ignore").split("\n")
     table = pa.table({"value": texts})
     spelling = infer_spellings(table, ".", {0})[0]
     reading = Reading(decimal=spelling.decimal)
     for text, value in zip(texts, encode_column(table["value"], reading).tolist(), strict=True):
-        if 0 < abs(value) < 1e6:
-            new = spelling.respell(text, wanted := float(np.copysign(1234.5, value)))
+        if 0 < abs(value) < _LARGEST_RESPELLED:
+            wanted = float(np.copysign(1234.5, value))
+            new = spelling.respell(text, wanted)
             assert encode_column(pa.chunked_array([[new]]), reading)[0] == wanted, (text, new)
 
 
 def as_times(data: bytes, scratch: Path) -> None:
-    """A time that is moved and respelled reads back as the moved time."""
+    """Checks that a time that is moved and respelled reads back as the moved time."""
     texts = data.decode(errors="ignore").split("\n")
-    spelling, reading = TimeSpelling.of(texts, day_first=False), Reading("date")
-    for text, value in zip(
-        texts, numbers_only(encode_column(pa.chunked_array([texts]), reading)).tolist(), strict=True
-    ):
-        if 1e8 < value < 2e9 and value % 1 == 0:  # years of two digits reach no further
-            new = spelling.respell(text, wanted := value + 40 * 86_400 + 3661)
+    spelling = TimeSpelling.of(texts, day_first=False)
+    reading = Reading("date")
+    values = numbers_only(encode_column(pa.chunked_array([texts]), reading)).tolist()
+    for text, value in zip(texts, values, strict=True):
+        if _EARLIEST_TIME < value < _LATEST_TIME and value % 1 == 0:
+            wanted = value + 40 * 86_400 + 3661  # 40 days, an hour, a minute and a second later
+            new = spelling.respell(text, wanted)
             assert encode_column(pa.chunked_array([[new]]), reading)[0] == wanted, (text, new)
 
 
 def as_rule(data: bytes, scratch: Path) -> None:
-    """A rule is refused, or reads back from its own words."""
+    """Checks that a rule is refused, or reads back from its own words."""
     with suppress(TabularMarkError):
         rule = parse_rule(data.decode(errors="ignore"))
         assert parse_rule(str(rule)) == rule
@@ -186,8 +206,8 @@ def one_input(data: bytes) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as corpus:
-        for number, table in enumerate(_TABLES):
+        for number, seed_input in enumerate(_SEED_INPUTS):
             for target in range(len(TARGETS)):
-                Path(corpus, f"{number}-{target}").write_bytes(bytes([target]) + table)
+                Path(corpus, f"{number}-{target}").write_bytes(bytes([target]) + seed_input)
         atheris.Setup([*sys.argv, "-max_len=400", corpus], one_input)
         atheris.Fuzz()

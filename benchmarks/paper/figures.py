@@ -6,12 +6,15 @@ from typing import Literal
 
 from tabularmark_core.arrays import Floats
 
+_SCATTER = 2.5  # standard deviations of our single runs, within which the paper's figure may be one of them
+
 Unit = Literal["z", "score", "mse", "claim"]
 
 
 def agree(unit: Unit, expected: float, ours: float) -> bool:
-    """1.2 in z; 0.02 in accuracy, F1 or a share; 10% in mean squared error. A claim is 1 or 0."""
-    return abs(ours - expected) <= {"z": 1.2, "score": 0.02, "mse": 0.1 * abs(expected), "claim": 0}[unit]
+    """Says whether two figures are within tolerance. A score is an accuracy, an F1 or a share; a claim is 1 or 0."""
+    tolerances = {"z": 1.2, "score": 0.02, "mse": 0.1 * abs(expected), "claim": 0}
+    return abs(ours - expected) <= tolerances[unit]
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Cause:
 
 @dataclass(frozen=True)
 class Figure:
+    """A figure of the paper's and ours, with the cause that may explain a miss."""
+
     name: str
     unit: Unit
     paper: float
@@ -34,7 +39,9 @@ class Figure:
     def result(self) -> str:
         if agree(self.unit, self.paper, self.ours):
             return "agrees"
-        return f"explained: {self.cause.name}" if self.cause and self.cause.holds else "UNEXPLAINED"
+        if self.cause and self.cause.holds:
+            return f"explained: {self.cause.name}"
+        return "UNEXPLAINED"
 
 
 def series(
@@ -45,13 +52,18 @@ def series(
     ours: Iterable[float],
     causes: Sequence[Cause | None] = (),
 ) -> Iterator[Figure]:
-    """`name` has a {} for each label."""
-    for label, theirs, value, cause in zip(labels, paper, ours, causes or [None] * len(paper), strict=True):
-        yield Figure(name.format(label), unit, theirs, float(value), cause)
+    """Yields a figure for each label, which takes the place of the {} in `name`."""
+    causes = causes or [None] * len(paper)
+    for label, paper_value, our_value, cause in zip(labels, paper, ours, causes, strict=True):
+        yield Figure(name.format(label), unit, paper_value, float(our_value), cause)
 
 
 def runs(name: str, unit: Unit, labels: Sequence[object], paper: Sequence[float], ours: Floats) -> Iterator[Figure]:
-    """`ours` has a row for each seed. The paper fixes its seed, so its figure may be any one of such runs."""
-    means, spreads = ours.mean(axis=0), ours.std(axis=0, ddof=1)
-    causes = [Cause("within the scatter of single runs", bool(near)) for near in abs(means - paper) < 2.5 * spreads]
+    """Yields a `series` of the means of `ours`, which has the shape (seeds, labels).
+
+    The paper fixes its seed, so its figure may be any one of such runs, and their scatter may explain a miss.
+    """
+    means = ours.mean(axis=0)
+    is_near = abs(means - paper) < _SCATTER * ours.std(axis=0, ddof=1)
+    causes = [Cause("within the scatter of single runs", bool(holds)) for holds in is_near]
     return series(name, unit, labels, paper, means, causes)

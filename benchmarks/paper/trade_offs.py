@@ -1,6 +1,7 @@
 """The trade-offs in p, n_w and gamma, on synthetic tables."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from benchmarks.paper.tables import PERCENTS, SIGMA, STAGES, synthetic
 from tabularmark_core import detect
 
 _SEEDS = 60
-# For each setting: z at the five shares; then the accuracy of the marked table, and at the five shares.
+_NEAR_ZERO = 0.5  # our mean z on unmarked tables must lie this close to 0
+# The paper's figures by setting: z at the five shares; then the accuracy of the marked table, and at those shares.
 _BY_P = {
     0.5: ((11.4, 5.23, -0.903, -6.97, -13.0), (0.976, 0.953, 0.929, 0.908, 0.898, 0.883)),
     1.0: ((12.2, 7.01, 1.84, -3.70, -8.68), (0.973, 0.950, 0.927, 0.906, 0.895, 0.881)),
@@ -25,30 +27,45 @@ _BY_KEY_CELLS = {
     400: ((15.1, 10.3, 5.33, 0.496, -4.49), (0.953, 0.931, 0.912, 0.897, 0.886, 0.873)),
     500: ((16.9, 11.3, 6.06, 0.785, -4.93), (0.949, 0.927, 0.908, 0.895, 0.882, 0.871)),
 }
-# The accuracy of the marked table, and z on the source.
+# The paper's accuracy of the marked table, and its z on the source.
 _BY_GAMMA = {0.25: (0.958, 1.47), 0.33: (0.958, 0.489), 0.5: (0.956, 0.346), 0.67: (0.957, 0.122), 0.75: (0.957, 0.933)}
 
 
-def figures() -> Iterator[Figure]:
-    settings = [(f"p = {p} sigma", {"p": p * SIGMA}, *paper) for p, paper in _BY_P.items()]
-    settings += [(f"n_w = {count}", {"key_cells": count}, *paper) for count, paper in _BY_KEY_CELLS.items()]
-    for name, options, paper_z, paper_scores in settings:
-        z, scores = under_alteration(synthetic, _SEEDS, _SEEDS, **options)
-        yield from series(f"{name}, z with {{}} altered", "z", PERCENTS, paper_z, z)
-        yield from runs(f"{name}, accuracy {{}}", "score", STAGES[1:], paper_scores, scores[:, 1:])
-    by_gamma = []
+def _figures_of_setting(
+    name: str, options: dict[str, Any], paper_z: tuple[float, ...], paper_scores: tuple[float, ...]
+) -> Iterator[Figure]:
+    z, scores = under_alteration(synthetic, _SEEDS, _SEEDS, **options)
+    yield from series(f"{name}, z with {{}} altered", "z", PERCENTS, paper_z, z)
+    yield from runs(f"{name}, accuracy {{}}", "score", STAGES[1:], paper_scores, scores[:, 1:])
+
+
+def _mean_source_z(options: dict[str, Any]) -> float:
+    """Returns the mean z of unmarked tables, each tested for a watermark that was made with these options."""
+    z = []
+    for seed in range(_SEEDS):
+        table = synthetic(seed)
+        _, watermark = table.embed(seed, **options)
+        z.append(detect(table.frame, watermark).z)
+    return float(np.mean(z))
+
+
+def _gamma_figures() -> Iterator[Figure]:
+    z_at_20_percent = []
     for gamma, (paper_score, paper_source_z) in _BY_GAMMA.items():
         options = {"p": 1.5 * SIGMA, "gamma": gamma}
         z, scores = under_alteration(lambda seed: synthetic(seed, 1.5 * SIGMA), _SEEDS, _SEEDS, **options)
-        by_gamma.append(z[0])
+        z_at_20_percent.append(z[0])
         yield from runs("gamma = {}, accuracy", "score", [gamma], [paper_score], scores[:, 1:2])
-        tables = map(synthetic, range(_SEEDS))
-        null = float(np.mean([detect(t.frame, t.embed(seed, **options)[1]).z for seed, t in enumerate(tables)]))
-        yield Figure(
-            f"gamma = {gamma}, z of the source",
-            "z",
-            paper_source_z,
-            null,
-            Cause("z is 0 without marks", abs(null) < 0.5),
-        )
-    yield Figure("A smaller gamma keeps a higher z with 20% altered", "claim", 1, float(all(np.diff(by_gamma) < 0)))
+        source_z = _mean_source_z(options)
+        cause = Cause("z is 0 without marks", abs(source_z) < _NEAR_ZERO)
+        yield Figure(f"gamma = {gamma}, z of the source", "z", paper_source_z, source_z, cause)
+    z_falls = all(np.diff(z_at_20_percent) < 0)
+    yield Figure("A smaller gamma keeps a higher z with 20% altered", "claim", 1, float(z_falls))
+
+
+def figures() -> Iterator[Figure]:
+    for p, (paper_z, paper_scores) in _BY_P.items():
+        yield from _figures_of_setting(f"p = {p} sigma", {"p": p * SIGMA}, paper_z, paper_scores)
+    for key_cells, (paper_z, paper_scores) in _BY_KEY_CELLS.items():
+        yield from _figures_of_setting(f"n_w = {key_cells}", {"key_cells": key_cells}, paper_z, paper_scores)
+    yield from _gamma_figures()

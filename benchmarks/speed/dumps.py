@@ -1,20 +1,30 @@
-"""A copy as databases and web pages write it, at any size."""
+"""Writes a copy as databases and web pages do, at any size."""
 
 from collections.abc import Callable, Iterator
 from itertools import count, islice
 from pathlib import Path
 
+_ROWS_IN_AN_INSERT = 8000
+
 Rows = Iterator[list[str]]
 
 
+def _literal(cell: str) -> str:
+    if not cell:
+        return "NULL"
+    if cell.lstrip("-").isdecimal():
+        return cell
+    return f"'{cell}'"
+
+
 def _values(row: list[str]) -> str:
-    return "(" + ",".join("NULL" if not c else c if c.lstrip("-").isdecimal() else f"'{c}'" for c in row) + ")"
+    return "(" + ",".join(map(_literal, row)) + ")"
 
 
 def _mysql(names: list[str], rows: Rows) -> Iterator[str]:
     yield f"-- MySQL dump\nCREATE TABLE `flights` ({', '.join(f'`{name}` text' for name in names)});\n"
-    while some := list(islice(rows, 8000)):
-        yield f"INSERT INTO `flights` VALUES {','.join(map(_values, some))};\n"
+    while batch := list(islice(rows, _ROWS_IN_AN_INSERT)):
+        yield f"INSERT INTO `flights` VALUES {','.join(map(_values, batch))};\n"
 
 
 def _sqlite(names: list[str], rows: Rows) -> Iterator[str]:
@@ -47,12 +57,22 @@ WRITERS: dict[str, Callable[[list[str], Rows], Iterator[str]]] = {
 }
 
 
+def _in_ever_more_years(lines: list[str]) -> Rows:
+    """Yields the cells of the flights, and then those of the same flights in the years from 3001 on."""
+    for line in lines:
+        yield line.split(",")
+    for year in count(3001):
+        for line in lines:
+            yield [str(year), *line.split(",")[1:]]
+
+
 def write_dump(copy: Path, kind: str, size: int, path: Path) -> Path:
-    """The copy's rows, and then the same flights in other years, until there are `size` bytes."""
+    """Writes the copy's rows, and then the same flights in other years, until there are `size` bytes."""
     header, *lines = copy.read_text().splitlines()
-    years = (line if not turn else f"{3000 + turn}{line[4:]}" for turn in count() for line in lines)
+    written = 0
     with path.open("w") as file:
-        for text in WRITERS[kind](header.split(","), (line.split(",") for line in years)):
-            if (size := size - file.write(text)) <= 0:
+        for text in WRITERS[kind](header.split(","), _in_ever_more_years(lines)):
+            written += file.write(text)
+            if written >= size:
                 break
     return path

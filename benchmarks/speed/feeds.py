@@ -1,9 +1,9 @@
-"""Changes, and a feed that only grows."""
+"""What it costs to deliver changes, and to publish a feed that only grows."""
 
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
@@ -12,35 +12,45 @@ from unittest import mock
 
 import sqlalchemy as sa
 
-from benchmarks.speed.lines import Line, at_most, memory, stated, verdict
-from benchmarks.speed.rig import FLIGHT_MARKS, Bench, flights, write_flights
+from benchmarks.speed.lines import Line, at_most, memory, verdict
+from benchmarks.speed.rig import FLIGHT_MARKS, MILLION, Bench, flights, write_flights
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import pipeline
 from tabularmark.vault import schema
 
-_MILLION = 1_000_000
 _CHANGED_EVERY = 100  # rows
-_FEW, _MANY = 2, 50  # buyers
+_FEW_BUYERS = 2
+_MANY_BUYERS = 50
+_ROUNDS = 3
+_FILE_TARGET = 1.2  # times the bytes of the rows that changed
+_GROWTH_TARGET = 1.5  # times the cost of a feed's first days
 
 
-def _write_days(folder: Path, rows: int) -> tuple[Path, Path, int]:
-    """Two days of flights with an id, and the bytes of the rows that differ."""
-    days, changed = (folder / "monday.csv", folder / "tuesday.csv"), 0
-    plain = write_flights(folder / "plain.csv", rows)
-    with plain.open() as lines, days[0].open("w") as first, days[1].open("w") as second:
-        for number, line in enumerate(lines):
-            first.write(line := f"{number or 'id'},{line}")
-            if number and not number % _CHANGED_EVERY:
-                changed += len(line := line.replace(":00:00Z", ":30:00Z"))
-            second.write(line)
-    plain.unlink()
-    return *days, changed
+def _write_two_days(folder: Path, rows: int) -> tuple[Path, Path, int]:
+    """Writes two versions of the flights with an id. Returns their files, and the bytes of the rows that differ."""
+    monday = folder / "monday.csv"
+    tuesday = folder / "tuesday.csv"
+    changed_bytes = 0
+    without_ids = write_flights(folder / "plain.csv", rows)
+    with without_ids.open() as lines, monday.open("w") as first, tuesday.open("w") as second:
+        header = f"id,{next(lines)}"
+        first.write(header)
+        second.write(header)
+        for number, line in enumerate(lines, start=1):
+            row = f"{number},{line}"
+            first.write(row)
+            if number % _CHANGED_EVERY == 0:
+                row = row.replace(":00:00Z", ":30:00Z")
+                changed_bytes += len(row)
+            second.write(row)
+    without_ids.unlink()
+    return monday, tuesday, changed_bytes
 
 
 @contextmanager
 def _undone(bench: Bench) -> Iterator[None]:
-    """The workspace is put back afterwards. A buyer of changes whose address moved would start afresh."""
+    """Puts the workspace back afterwards. In a duplicate, buyers of changes would have moved, and start afresh."""
     kept = bench.duplicate(bench.folder.with_name("kept"))
     os.sync()
     yield
@@ -48,88 +58,130 @@ def _undone(bench: Bench) -> Iterator[None]:
     kept.folder.rename(bench.folder)
 
 
-def _second_day(folder: Path, days: tuple[Path, Path], buyers: int, *flags: str) -> tuple[float, int]:
-    """Seconds for its deliveries, and the bytes of one buyer's file. The steps before them vary by more than that."""
-    bench, seconds = Bench(folder / "workspace", buyers, options=flags), []
-    bench.publish(days[0], FLIGHT_MARKS, "--row-id=id")
+def _second_day(folder: Path, monday: Path, tuesday: Path, buyers: int, *buyer_flags: str) -> tuple[float, int]:
+    """Returns the seconds for Tuesday's deliveries, and the bytes of one buyer's file.
+
+    Only the step that delivers is timed, as those before it vary by more than it takes.
+    """
+    bench = Bench(folder / "workspace", buyers, buyer_flags=buyer_flags)
+    bench.publish(monday, FLIGHT_MARKS, "--row-id=id")
     for file in bench.folder.glob("deliveries/*/*/*/*.csv"):
         file.unlink()
+    deliver = pipeline.deliver
+    seconds = []
 
-    def timed(*given: Any, deliver: Callable[..., object] = pipeline.deliver) -> object:
-        start, published = time.perf_counter(), deliver(*given)
+    def timed_deliver(*arguments: Any) -> object:
+        start = time.perf_counter()
+        published = deliver(*arguments)
         seconds.append(time.perf_counter() - start)
         return published
 
-    for _ in range(3):
-        with _undone(bench), mock.patch.object(pipeline, "deliver", timed):
-            size = Path(Workspace.open(bench.folder).publish("table", days[1]).copies["buyer-00"].uri).stat().st_size
+    for _ in range(_ROUNDS):
+        with _undone(bench), mock.patch.object(pipeline, "deliver", timed_deliver):
+            published = Workspace.open(bench.folder).publish("table", tuesday)
+            file_bytes = Path(published.copies["buyer-00"].uri).stat().st_size
     shutil.rmtree(bench.folder)
-    return median(seconds), size
+    return median(seconds), file_bytes
 
 
 def changes(folder: Path) -> Iterator[Line]:
-    monday, tuesday, changed = _write_days(folder, _MILLION)
-    (few, size), (many, _) = (_second_day(folder, (monday, tuesday), count, "--changes") for count in (_FEW, _MANY))
-    few_whole, many_whole = (_second_day(folder, (monday, tuesday), count)[0] for count in (_FEW, _MANY))
-    each, each_whole = ((more - fewer) / (_MANY - _FEW) for more, fewer in ((many, few), (many_whole, few_whole)))
-    yield at_most("each further buyer of changes, 1% of 1M rows", each, each_whole, "a whole copy", 0.2)
-    yield stated("delivering to all 50", f"{many:.1f} s; whole copies {many_whole:.1f} s")
-    figures = f"{size / 1e6:.2f} MB", f"{changed / 1e6:.2f} MB, the changed rows", f"{size / changed:.3g}x"
-    yield "a buyer's file of changes", *figures, "at most 1.2x", verdict(size <= 1.2 * changed)
-
-
-def large_changes(folder: Path) -> Iterator[Line]:
-    monday, tuesday, _ = _write_days(folder, 10 * _MILLION)
-    bench = Bench(folder / "workspace", 5, options=["--changes"])
-    first = bench.publish(monday, FLIGHT_MARKS, "--row-id=id")[0]
-    yield memory("10M rows, memory of the first `publish` of changes", first.peak_bytes)
-    yield memory("the same, of the second", (second := bench.run("publish", "table", tuesday)).peak_bytes)
-    yield stated(
-        "their times, and the vault", f"{first.seconds:.0f} s, {second.seconds:.0f} s, {bench.vault_bytes / 1e6:.0f} MB"
+    """Measures deliveries of changes beside those of whole copies, when 1% of a million rows have changed."""
+    monday, tuesday, changed_bytes = _write_two_days(folder, MILLION)
+    changes_to_few, file_bytes = _second_day(folder, monday, tuesday, _FEW_BUYERS, "--changes")
+    changes_to_many, _ = _second_day(folder, monday, tuesday, _MANY_BUYERS, "--changes")
+    copies_to_few, _ = _second_day(folder, monday, tuesday, _FEW_BUYERS)
+    copies_to_many, _ = _second_day(folder, monday, tuesday, _MANY_BUYERS)
+    further_buyers = _MANY_BUYERS - _FEW_BUYERS
+    each_of_changes = (changes_to_many - changes_to_few) / further_buyers
+    each_of_copies = (copies_to_many - copies_to_few) / further_buyers
+    yield at_most("each further buyer of changes, 1% of 1M rows", each_of_changes, each_of_copies, "a whole copy", 0.2)
+    yield Line("delivering to all 50", f"{changes_to_many:.1f} s", f"{copies_to_many:.1f} s, whole copies")
+    yield Line(
+        "a buyer's file of changes",
+        measured=f"{file_bytes / 1e6:.2f} MB",
+        baseline=f"{changed_bytes / 1e6:.2f} MB, the changed rows",
+        ratio=f"{file_bytes / changed_bytes:.3g}x",
+        target=f"at most {_FILE_TARGET}x",
+        result=verdict(file_bytes <= _FILE_TARGET * changed_bytes),
     )
 
 
+def large_changes(folder: Path) -> Iterator[Line]:
+    """Measures two releases of ten million rows to buyers of changes."""
+    monday, tuesday, _ = _write_two_days(folder, 10 * MILLION)
+    bench = Bench(folder / "workspace", 5, buyer_flags=["--changes"])
+    first, _ = bench.publish(monday, FLIGHT_MARKS, "--row-id=id")
+    yield memory("10M rows, memory of the first `publish` of changes", first.peak_bytes)
+    second = bench.run("publish", "table", tuesday)
+    yield memory("the same, of the second", second.peak_bytes)
+    measured = f"{first.seconds:.0f} s, {second.seconds:.0f} s, {bench.vault_bytes / 1e6:.0f} MB"
+    yield Line("their times, and the vault", measured)
+
+
+def _write_year(folder: Path) -> list[Path]:
+    """Writes the flights of 2013 with an id, in a file for each day."""
+    days = []
+    for number, (_, rows) in enumerate(flights().rename_axis("id").groupby(["month", "day"], sort=False)):
+        path = folder / f"day-{number:03}.csv"
+        rows.to_csv(path)
+        days.append(path)
+    return days
+
+
+def _try_by_command(bench: Bench, day: Path) -> tuple[float, int]:
+    """Returns the median seconds and the peak bytes of the command that publishes a day, which is undone each time."""
+    runs = []
+    for _ in range(_ROUNDS):
+        with _undone(bench):
+            runs.append(bench.run("publish", "table", day))
+    return median(run.seconds for run in runs), max(run.peak_bytes for run in runs)
+
+
+def _publish_from_python(bench: Bench, day: Path) -> float:
+    """Publishes a day for good, and returns the seconds that it took."""
+    start = time.perf_counter()
+    Workspace.open(bench.folder).publish("table", day)
+    return time.perf_counter() - start
+
+
 def _kept_days(bench: Bench, days: list[Path]) -> Line:
+    """Returns the line on the room that a feed's days take in the vault, beside the size of their files."""
     with WorkspaceFolder.open(bench.folder).vault.database.read() as connection:
-        kept = connection.scalar(sa.select(sa.func.sum(sa.func.length(schema.days.c.secret))))
-    sources = sum(day.stat().st_size for day in days)
-    figures = f"{kept / 1e6:.1f} MB of {bench.vault_bytes / 1e6:.1f} MB", f"{sources / 1e6:.1f} MB, their files"
-    return "the year's kept days, in the vault", *figures, f"{kept / sources:.3g}x", "", ""
+        kept_bytes = connection.scalar(sa.select(sa.func.sum(sa.func.length(schema.days.c.secret))))
+    source_bytes = sum(day.stat().st_size for day in days)
+    return Line(
+        "the year's kept days, in the vault",
+        measured=f"{kept_bytes / 1e6:.1f} MB of {bench.vault_bytes / 1e6:.1f} MB",
+        baseline=f"{source_bytes / 1e6:.1f} MB, their files",
+        ratio=f"{kept_bytes / source_bytes:.3g}x",
+    )
 
 
 def appending(folder: Path) -> Iterator[Line]:
-    """The flights of 2013, a day at a time, to a buyer of each day's file and a buyer of changes."""
-    days = []
-    for number, (_, rows) in enumerate(flights().rename_axis("id").groupby(["month", "day"], sort=False)):
-        rows.to_csv(path := folder / f"day-{number:03}.csv")
-        days.append(path)
+    """Publishes the flights of 2013, a day at a time, to a buyer of each day's file and a buyer of changes."""
+    days = _write_year(folder)
     bench = Bench(folder / "workspace", 1)
     bench.run("buyer", "add", "lean", "--changes")
     bench.publish(days[0], FLIGHT_MARKS, "--row-id=id", "--append")
-    (bench.folder / "datasets" / "table.suite.json").write_text('{"expectations": []}')  # one day's ranges are narrow
+    bench.empty_the_suite()  # one day's ranges are narrow
 
-    def command(day: Path) -> tuple[float, int]:
-        runs = []
-        for _ in range(3):
-            with _undone(bench):
-                runs.append(bench.run("publish", "table", day))
-        return median(run.seconds for run in runs), max(run.peak_bytes for run in runs)
-
-    def call(day: Path) -> float:
-        start = time.perf_counter()
-        Workspace.open(bench.folder).publish("table", day)
-        return time.perf_counter() - start
-
-    second = command(days[1])
-    first_week = [call(day) for day in days[1:8]]
+    early_seconds, early_bytes = _try_by_command(bench, days[1])
+    first_week = median(_publish_from_python(bench, day) for day in days[1:8])
     # The look-up leaves nothing in the vault, so the days that are not timed do without it.
     with mock.patch("tabularmark.publishing.provenance.find_overlaps", return_value=[]):
         for day in days[8:-8]:
-            call(day)
-    last_week = [call(day) for day in days[-8:-1]]
-    last = command(days[-1])
-    yield at_most("`publish` of a feed's 365th day", last[0], second[0], "its second", 1.5)
-    figures = f"{last[1] / 1e9:.2f} GB", f"{second[1] / 1e9:.2f} GB, its second", f"{last[1] / second[1]:.3g}x"
-    yield "its memory", *figures, "at most 1.5x", verdict(last[1] <= 1.5 * second[1])
+            _publish_from_python(bench, day)
+    last_week = median(_publish_from_python(bench, day) for day in days[-8:-1])
+    late_seconds, late_bytes = _try_by_command(bench, days[-1])
+
+    yield at_most("`publish` of a feed's 365th day", late_seconds, early_seconds, "its second", _GROWTH_TARGET)
+    yield Line(
+        "its memory",
+        measured=f"{late_bytes / 1e9:.2f} GB",
+        baseline=f"{early_bytes / 1e9:.2f} GB, its second",
+        ratio=f"{late_bytes / early_bytes:.3g}x",
+        target=f"at most {_GROWTH_TARGET}x",
+        result=verdict(late_bytes <= _GROWTH_TARGET * early_bytes),
+    )
     yield _kept_days(bench, days)
-    yield at_most("the last week's days, without start-up", median(last_week), median(first_week), "the first's", 1.5)
+    yield at_most("the last week's days, without start-up", last_week, first_week, "the first's", _GROWTH_TARGET)

@@ -1,4 +1,4 @@
-"""Fills vaults with many buyers or releases. Only their secrets matter to tracing, so no copies are written."""
+"""Fills vaults with many buyers or releases. Only their secrets matter to tracing, so no copies are delivered."""
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,42 +27,49 @@ _PLAN = Plan({column: Limit.parse(limit) for column, limit in FLIGHT_MARKS.items
 
 
 def add_buyers(folder: Path, total: int) -> None:
+    """Adds buyers up to that total, and puts them on record for the first release."""
     vault = WorkspaceFolder.open(folder).vault
     names = [f"further-{number}" for number in range(total - len(vault.buyers.all()))]
     vault.buyers.add(names)
     vault.copies.promise(vault.releases.all()[0].name, dict.fromkeys(names, Grant()))
 
 
-def _selected(table: pd.DataFrame, key: bytes, previous: Codebook | None, scratch: Path) -> Codebook:
-    table.to_csv(path := scratch / "table.csv", index=False)
+def _select_marks(table: pd.DataFrame, key: bytes, previous: Codebook | None, scratch: Path) -> Codebook:
+    path = scratch / "table.csv"
+    table.to_csv(path, index=False)
     source = Source.open(path, scratch)
     return Selector(source, profile_source(source, key, _PLAN), _PLAN, key, previous=previous).select()
 
 
 def _as_it_grew(whole: Codebook, sizes: Sequence[int], previous: Codebook | None, scratch: Path) -> Iterator[Codebook]:
-    """The codebooks that the table had when it was each of these sizes, since growth moves no mark."""
-    kept, metadata = whole.whole(), whole.metadata
-    places, rows = np.hstack([unpack_places(whole.read(name)) for name in whole.index.place_segments])
+    """Yields the codebook that the table had at each of these sizes: a cut of the whole, as growth moves no mark."""
+    kept = whole.whole()
+    # Each of the `places` in the source holds the kept row whose number stands beside it in `kept_rows`.
+    places, kept_rows = np.hstack([unpack_places(whole.read(name)) for name in whole.index.place_segments])
     for size in sizes:
-        count, writer = int(rows[places < size].max()) + 1, CodebookWriter(Runner(scratch), previous)
-        words = kept.identities[rows[rows < count], 0]
-        writer.add(kept.take(np.arange(count)), places[rows < count], words, shared=words[:0])
-        covered = int((kept.ranks[:count] <= metadata.horizon).sum())
-        yield (previous := writer.finish(replace(metadata, source_rows=size, part_rows=[size], covered_rows=covered)))
+        kept_count = int(kept_rows[places < size].max()) + 1
+        is_included = kept_rows < kept_count
+        words = kept.identities[kept_rows[is_included], 0]
+        writer = CodebookWriter(Runner(scratch), previous)
+        writer.add(kept.take(np.arange(kept_count)), places[is_included], words, shared=words[:0])
+        covered_rows = int((kept.ranks[:kept_count] <= whole.metadata.horizon).sum())
+        previous = writer.finish(replace(whole.metadata, source_rows=size, part_rows=[size], covered_rows=covered_rows))
+        yield previous
 
 
 def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, releases: int) -> None:
-    """Every dataset grows by 1% a week. The workspace's own is one; the others have its columns and other rows."""
+    """Fills the vault with datasets that start at so many rows, and grow by 1% with each release.
+
+    The workspace's dataset is one of them. The others have its columns, and other rows.
+    """
     vault = WorkspaceFolder.open(folder).vault
     first = vault.releases.all()[0]
-    buyers, sizes = (
-        [buyer.name for buyer in vault.buyers.all()],
-        [rows + week * rows // 100 for week in range(releases)],
-    )
+    buyers = [buyer.name for buyer in vault.buyers.all()]
+    sizes = [rows + week * rows // 100 for week in range(releases)]
 
     def grow(dataset: str, table: pd.DataFrame, sizes: Sequence[int], previous: Codebook | None) -> None:
         with tempfile.TemporaryDirectory() as scratch:
-            whole = _selected(table, vault.releases.dataset_key(dataset), previous, Path(scratch))
+            whole = _select_marks(table, vault.releases.dataset_key(dataset), previous, Path(scratch))
             for codebook in _as_it_grew(whole, sizes, previous, Path(scratch)):
                 release = vault.releases.commit(dataset, new_secret("digest").hex(), codebook, first.details, {})
                 vault.copies.promise(release.name, dict.fromkeys(buyers, Grant()))
@@ -73,22 +80,28 @@ def add_releases(folder: Path, flights: pd.DataFrame, rows: int, datasets: int, 
 
 
 def add_days(folder: Path, days: Iterable[pd.DataFrame], scratch: Path) -> Iterator[Path]:
-    """To the workspace's feed, without validating or delivering them. It gives the first buyer's copy of each."""
-    vault = (workspace := WorkspaceFolder.open(folder)).vault
-    first, (buyer, codeword) = vault.releases.all()[0], min(vault.buyers.codewords().items())
-    key, plan = vault.releases.dataset_key(first.dataset), workspace.dataset(first.dataset).settings.plan()
-    last, rows = (
-        vault.codebooks.read(vault.releases.all()[-1].name),
-        sum(own.details.rows for own in vault.releases.all()),
-    )
+    """Adds days to the workspace's feed without validating or delivering them, and yields the first buyer's copies."""
+    workspace = WorkspaceFolder.open(folder)
+    vault = workspace.vault
+    releases = vault.releases.all()
+    first = releases[0]
+    buyer, codeword = min(vault.buyers.codewords().items())
+    key = vault.releases.dataset_key(first.dataset)
+    plan = workspace.dataset(first.dataset).settings.plan()
+    last = vault.codebooks.read(releases[-1].name)
+    rows_so_far = sum(release.details.rows for release in releases)
     for day in days:
-        day.to_csv(path := scratch / f"day-from-{day.index[0]}.csv")
+        path = scratch / f"day-from-{day.index[0]}.csv"
+        day.to_csv(path)
         source = Source.open(path, scratch)
-        so_far = Codebook(replace(last.index, metadata=replace(last.metadata, source_rows=rows)), last.read)
+        so_far = Codebook(replace(last.index, metadata=replace(last.metadata, source_rows=rows_so_far)), last.read)
         codebook = Selector(source, profile_source(source, key, plan), plan, key, previous=so_far).select()
         release = vault.releases.commit(first.dataset, new_secret("digest").hex(), codebook, first.details, {})
         vault.copies.promise(release.name, {buyer: Grant()})
-        encoder, last, rows = Encoder(codebook, {}), vault.codebooks.read(release.name), rows + len(day)
+        last = vault.codebooks.read(release.name)
+        rows_so_far += len(day)
+
+        encoder = Encoder(codebook, {})
         chosen = encoder.chosen(encoder.encode({buyer: Recipient(codeword)})[buyer], 0)
         template = source.whole().parts[0].template(encoder.marks[0].edits)
         yield write_chunks(template.render(chosen), path.with_suffix(".copy.csv"))

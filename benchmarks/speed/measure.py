@@ -1,4 +1,7 @@
-"""Runs one command and prints its time and peak memory. A child's peak starts at its parent's, so this stays small."""
+"""Runs one `tabularmark` command, and prints its time, peak memory and output as JSON.
+
+A child's peak starts at its parent's, so this is a small process of its own.
+"""
 
 import json
 import os
@@ -15,11 +18,18 @@ provenance.find_overlaps = lambda *given: []
 main()
 """
 
-if __name__ == "__main__":
+
+def main() -> None:
     program = ["-c", _WITHOUT_LOOK_UP] if os.environ.get("WITHOUT_LOOK_UP") else ["-m", "tabularmark_cli"]
     start = time.perf_counter()
     done = subprocess.run([sys.executable, *program, *sys.argv[1:]], stdout=subprocess.PIPE, text=True)
-    seconds, used = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu, peak = used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps({"seconds": seconds, "cpu_seconds": cpu, "peak_bytes": peak, "output": done.stdout}))
+    seconds = time.perf_counter() - start
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cpu_seconds = usage.ru_utime + usage.ru_stime
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)  # Linux counts in KiB
+    print(json.dumps({"seconds": seconds, "cpu_seconds": cpu_seconds, "peak_bytes": peak_bytes, "output": done.stdout}))
     sys.exit(done.returncode)
+
+
+if __name__ == "__main__":
+    main()

@@ -3,48 +3,75 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
-from benchmarks.common import MARKS, data_file, print_table, trial_of
+from benchmarks.common import MARKS, data_file, print_table, recording, trial_of
 from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker, Strategy
 from tabularmark_core.assessment.trial import Trial
 from tabularmark_core.tracing.finding import FindingRecord
 
-Leak = tuple[str, int, Strategy, Callable[[Floats], FindingRecord]]  # with the buyers who have a part in it
+_HEADER = ["named a guilty buyer", "median log10 p", "otherwise", "innocents named"]
+
+
+class DerivedLeak(NamedTuple):
+    """A leak without rows. Its `trace` makes it from the cells of the colluders' merged copies, and traces it."""
+
+    what: str
+    trace: Callable[[Floats], FindingRecord]
+    colluders: int = 1
+    strategy: Strategy = "mix"
 
 
 def flights_trial() -> Trial:
     return trial_of(flights().replace("NA", None), {"air_time": "2"})
 
 
-def summaries(leaks: DerivedLeaks) -> Iterator[Leak]:
+def diamonds_trial() -> Trial:
+    """Returns a trial of diamonds in which only the price is marked."""
+    return trial_of(data_file("diamonds.csv"), {"price": MARKS["diamonds"]["price"]})
+
+
+def grouped_by_day(trial: Trial, random: np.random.Generator) -> DerivedLeaks:
+    """Returns the maker of leaks whose summaries have a group for each day of the flights."""
+    leaks = DerivedLeaks(trial, random)
+    leaks.by = [trial.names.index("month"), trial.names.index("day")]
+    return leaks
+
+
+def summaries(leaks: DerivedLeaks) -> Iterator[DerivedLeak]:
+    """Yields tables of means: of fewer groups, rounded, made without some rows, and averaged by colluders."""
     for groups in (365, 120, 80, 50, 30):
-        yield f"{groups} days, unrounded", 1, "mix", partial(leaks.means, groups=groups)
+        yield DerivedLeak(f"{groups} days, unrounded", partial(leaks.means, groups=groups))
     for digits in (2, 1, 0):
-        yield f"365 days, to {digits} place(s)", 1, "mix", partial(leaks.means, digits=digits)
+        yield DerivedLeak(f"365 days, to {digits} place(s)", partial(leaks.means, digits=digits))
     for lost in (1e-4, 1e-3, 1e-2):
-        yield f"365 days, without {lost:.2%} of the rows", 1, "mix", partial(leaks.means, lost=lost)
+        yield DerivedLeak(f"365 days, without {lost:.2%} of the rows", partial(leaks.means, lost=lost))
     for colluders in (2, 3, 5, 10):
-        yield f"365 days, averaged by {colluders} buyers", colluders, "average", leaks.means
+        yield DerivedLeak(f"365 days, averaged by {colluders} buyers", leaks.means, colluders, "average")
 
 
-def look_ups(leaks: DerivedLeaks) -> Iterator[Leak]:
+def look_ups(leaks: DerivedLeaks) -> Iterator[DerivedLeak]:
+    """Yields answered sheets: of one buyer, of two on a sheet for one, and of colluders on a sheet for as many."""
     for wrong in (0.05, 0.2, 0.4):
-        yield f"60 rows, {wrong:.0%} wrong or missing", 1, "mix", partial(leaks.answers, wrong=wrong)
-    yield "60 rows, 2 buyers mixing", 2, "mix", partial(leaks.answers, wrong=0.05)
+        yield DerivedLeak(f"60 rows, {wrong:.0%} wrong or missing", partial(leaks.answers, wrong=wrong))
+    yield DerivedLeak("60 rows, 2 buyers mixing", partial(leaks.answers, wrong=0.05), colluders=2)
     for colluders in (2, 3):
         answers = partial(leaks.answers, wrong=0.05, colluders=colluders)
-        yield f"{60 * colluders**2} rows, {colluders} buyers mixing", colluders, "mix", answers
+        yield DerivedLeak(f"{60 * colluders**2} rows, {colluders} buyers mixing", answers, colluders)
 
 
-def _models(trial: Trial, random: np.random.Generator) -> Iterator[Leak]:
-    """Of the price of diamonds, trained on a copy. They predict the table's own rows, as a publisher can ask."""
+def _models(trial: Trial, random: np.random.Generator) -> Iterator[DerivedLeak]:
+    """Yields models that are trained on a copy of diamonds.
+
+    Those of the price predict the table's own rows, as a publisher can ask them to.
+    """
     target = trial.names.index("price")
 
     def predicted(model: KNeighborsRegressor, cells: Floats) -> FindingRecord:
@@ -54,43 +81,61 @@ def _models(trial: Trial, random: np.random.Generator) -> Iterator[Leak]:
         return trial.trace(cells)
 
     def generated(cells: Floats) -> FindingRecord:
-        """A Gaussian copula, with the copy's own margins."""
+        """Traces rows that are drawn from a Gaussian copula, with the copy's own margins."""
         correlations = pd.DataFrame(cells).corr("spearman").to_numpy()
         ranks = random.multivariate_normal(np.zeros(len(correlations)), correlations, len(cells)).argsort(0).argsort(0)
         return trial.trace(np.take_along_axis(np.sort(cells, axis=0), ranks, axis=0))
 
-    yield "gradient-boosted trees", 1, "mix", partial(predicted, HistGradientBoostingRegressor())
+    yield DerivedLeak("gradient-boosted trees", partial(predicted, HistGradientBoostingRegressor()))
     for count in (1, 5):
-        yield f"{count} nearest neighbour(s)", 1, "mix", partial(predicted, KNeighborsRegressor(count))
-    yield "rows from a Gaussian copula", 1, "mix", generated
+        yield DerivedLeak(f"{count} nearest neighbour(s)", partial(predicted, KNeighborsRegressor(count)))
+    yield DerivedLeak("rows from a Gaussian copula", generated)
 
 
-def attempts(leaker: Leaker, leak: Leak, tries: int) -> Iterator[tuple[list[str], FindingRecord]]:
-    _, count, strategy, traced = leak
-    for guilty in (leaker.buyers(count) for _ in range(tries)):
-        yield guilty, traced(leaker.collude([leaker.trial.copy(buyer) for buyer in guilty], strategy))
+def attempt(leaker: Leaker, leak: DerivedLeak) -> tuple[list[str], FindingRecord]:
+    """Has buyers who are drawn at random make the leak. Returns them, and the finding on it."""
+    guilty = leaker.buyers(leak.colluders)
+    copies = [leaker.trial.copy(buyer) for buyer in guilty]
+    return guilty, leak.trace(leaker.collude(copies, leak.strategy))
 
 
-def _line(leaker: Leaker, leak: Leak, tries: int) -> tuple[object, ...]:
-    found = list(attempts(leaker, leak, tries))
-    traced = sum(any(own.buyer in guilty for own in finding.accused) for guilty, finding in found)
-    innocent = sum(own.buyer not in guilty for guilty, finding in found for own in finding.accused)
-    best = [min((own.log10_p for own in finding.scores if own.buyer in guilty), default=0) for guilty, finding in found]
-    otherwise = sorted({finding.verdict for _, finding in found} - {"traced"})
-    return leak[0], f"{traced} of {tries}", f"{median(best):.0f}", ", ".join(otherwise), innocent
+def _row(leaker: Leaker, leak: DerivedLeak, tries: int) -> list[object]:
+    """Tries a leak so many times, and returns its row of the table."""
+    traced = 0
+    innocents = 0
+    strongest = []
+    verdicts = set()
+    for _ in range(tries):
+        guilty, finding = attempt(leaker, leak)
+        accused = {entry.buyer for entry in finding.accused}
+        if accused & set(guilty):
+            traced += 1
+        innocents += len(accused - set(guilty))
+        strongest.append(min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0))
+        verdicts.add(finding.verdict)
+    otherwise = ", ".join(sorted(verdicts - {"traced"}))
+    return [leak.what, f"{traced} of {tries}", f"{median(strongest):.0f}", otherwise, innocents]
+
+
+def _look_up_rows(leaker: Leaker) -> Iterator[list[object]]:
+    """Yields a row for each kind of sheet. The first is the usual case, and gets the most tries."""
+    usual, *others = look_ups(DerivedLeaks(leaker.trial, leaker.random))
+    yield _row(leaker, usual, tries=500)
+    for leak in others:
+        yield _row(leaker, leak, tries=100)
 
 
 def main() -> None:
-    random, header = np.random.default_rng(), ["named a guilty buyer", "median log10 p", "otherwise", "innocents named"]
-    leaker = Leaker(trial := flights_trial(), random)
-    (leaks := DerivedLeaks(trial, random)).by = [trial.names.index(name) for name in ("month", "day")]
-    print_table(["daily means of flights", *header], (_line(leaker, own, 5) for own in summaries(leaks)))
-    leaker = Leaker(trial := trial_of(data_file("diamonds.csv"), {"price": MARKS["diamonds"]["price"]}), random)
-    lines = (
-        _line(leaker, own, 100 if number else 500) for number, own in enumerate(look_ups(DerivedLeaks(trial, random)))
-    )
-    print_table(["look-ups of diamonds", *header], lines)
-    print_table(["a model of diamonds", *header], (_line(leaker, own, 3) for own in _models(trial, random)))
+    random = np.random.default_rng()
+    with recording(__file__, "derived"):
+        leaker = Leaker(flights_trial(), random)
+        means = summaries(grouped_by_day(leaker.trial, random))
+        print_table(["daily means of flights", *_HEADER], (_row(leaker, leak, tries=5) for leak in means))
+
+        leaker = Leaker(diamonds_trial(), random)
+        print_table(["look-ups of diamonds", *_HEADER], _look_up_rows(leaker))
+        models = _models(leaker.trial, random)
+        print_table(["a model of diamonds", *_HEADER], (_row(leaker, leak, tries=3) for leak in models))
 
 
 if __name__ == "__main__":

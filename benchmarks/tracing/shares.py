@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import print_table, trial_of
+from benchmarks.common import print_table, recording, trial_of
 from benchmarks.speed.rig import flights
 from tabularmark_core.assessment.leaks import Leaker
 
-_CODEBOOKS, _TRIES, _ROWS = 4, 10, 60_000
+_CODEBOOKS = 4
+_TRIES = 10  # of each mix on each codebook
+_ROWS = 60_000
 
 # By name: each buyer's rows, the rows of the unmarked source beside them, and the noise as a share of the limit.
 _MIXES: dict[str, tuple[Sequence[int], int, float]] = {
@@ -26,31 +28,36 @@ _MIXES: dict[str, tuple[Sequence[int], int, float]] = {
 
 def _counted(leaker: Leaker, sizes: Sequence[int], unmarked: int, noise: float) -> Iterator[tuple[float, bool]]:
     """Yields, for each buyer who is named, their rows as a share of the truth, and whether their range holds that."""
-    trial, random = leaker.trial, leaker.random
-    rows_of = dict(zip(random.choice(list(trial.codewords), len(sizes), replace=False), sizes, strict=True))
-    *of_buyers, of_source, _ = np.split(random.permutation(_ROWS), np.cumsum([*sizes, unmarked]))
-    parts = [trial.copy(buyer)[rows] for buyer, rows in zip(rows_of, of_buyers, strict=True)]
+    trial = leaker.trial
+    true_rows = dict(zip(leaker.buyers(len(sizes)), sizes, strict=True))
+    *of_buyers, of_source, _ = np.split(leaker.random.permutation(_ROWS), np.cumsum([*sizes, unmarked]))
+    parts = [trial.copy(buyer)[rows] for buyer, rows in zip(true_rows, of_buyers, strict=True)]
     mixed = np.concatenate([*parts, trial.source[of_source]])
-    for entry in trial.trace(leaker.noise(mixed, noise) if noise else mixed).accused:
+    if noise:
+        mixed = leaker.noise(mixed, noise)
+    for entry in trial.trace(mixed).accused:
+        truth = true_rows[entry.buyer]
         least, most = entry.rows_range or (0, 0)
-        yield (entry.rows or 0) / rows_of[entry.buyer], least <= rows_of[entry.buyer] <= most
+        yield (entry.rows or 0) / truth, least <= truth <= most
 
 
 def main() -> None:
-    outcomes = defaultdict[str, list[tuple[float, bool]]](list)
+    outcomes: dict[str, list[tuple[float, bool]]] = defaultdict(list)
     for _ in range(_CODEBOOKS):
         with tempfile.TemporaryDirectory() as scratch:
-            flights()[:_ROWS].to_csv(path := Path(scratch, "flights.csv"), index=False)
+            path = Path(scratch, "flights.csv")
+            flights()[:_ROWS].to_csv(path, index=False)
             leaker = Leaker(trial_of(path, {"air_time": "2"}), np.random.default_rng())
         for name, mix in _MIXES.items():
             for _ in range(_TRIES):
                 outcomes[name] += _counted(leaker, *mix)
-    lines = []
+    rows = []
     for name, counted in outcomes.items():
-        shares, covered = zip(*counted, strict=True)
+        shares, in_range = zip(*counted, strict=True)
         spread = f"{min(shares):.0%} to {max(shares):.0%}"
-        lines.append([name, f"{np.median(shares):.0%}", spread, f"{sum(covered)}/{len(covered)}"])
-    print_table(["rows", "median", "least and most", "in its range"], lines)
+        rows.append([name, f"{np.median(shares):.0%}", spread, f"{sum(in_range)}/{len(in_range)}"])
+    with recording(__file__, "shares"):
+        print_table(["rows", "median", "least and most", "in its range"], rows)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 The other measurements draw fresh secrets and report rates. This one gives the same result in every run, so it shows
 whether a change to linkage or tracing has cost anything. It holds only suspects whose verdict is the same under nearly
-any keys; set SECRETS_SALT to try others.
+any keys; set SECRETS_SALT to try others. It is a check, and records nothing in the README.
 """
 
 import hashlib
@@ -14,19 +14,22 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.common import MARKS, data_file, print_table, trial_of
-from benchmarks.speed.rig import flights
 from benchmarks.tracing import attacks, derived, disguises, rows, slices, strangers
 from tabularmark_core import entropy
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
 from tabularmark_core.tracing.finding import FindingRecord
 
-TRACED, INCONCLUSIVE, UNRELATED = ("traced",), ("inconclusive",), ("unrelated",)
+# The verdicts that count as right for a suspect.
+TRACED = ("traced",)
+INCONCLUSIVE = ("inconclusive",)
+UNRELATED = ("unrelated",)
 WITHOUT_MARKS = ("unmarked", "inconclusive")  # chance twins of marked rows, or noise, can leave it in doubt
 
-# Suspects near the limit of tracing, whose verdict hangs on the keys. docs/threat-model.md gives their rates.
+_TOO_FEW_ROWS = 100  # a slice of flights with no more is known as ours, but names nobody
+
+# Suspects near the limit of tracing, whose verdict hangs on the keys. The README beside this file gives their rates.
 _NEAR_THE_LIMIT = {
     "diamonds": [
         "four times that noise",
@@ -53,6 +56,7 @@ _NEAR_THE_LIMIT = {
         "5 buyers mix their rows",
     ],
 }
+# The summaries and sheets that are in the corpus.
 _WITHOUT_ROWS = {
     "365 days, unrounded": TRACED,
     "120 days, unrounded": TRACED,
@@ -70,6 +74,8 @@ _WITHOUT_ROWS = {
 
 @dataclass(frozen=True)
 class Case:
+    """A suspect, with the buyers who may be named for it and the verdicts that it may get."""
+
     what: str
     guilty: Sequence[str]
     verdicts: Sequence[str]  # any of these is right
@@ -101,12 +107,12 @@ def _slices(random: np.random.Generator) -> Iterator[Case]:
     leaker = Leaker(derived.flights_trial(), random)
     for what, (cut, copied_rows, _) in slices.slices(leaker).items():
         (buyer,) = leaker.buyers(1)
-        verdicts = INCONCLUSIVE if copied_rows <= 100 else TRACED
+        verdicts = INCONCLUSIVE if copied_rows <= _TOO_FEW_ROWS else TRACED
         yield Case(what, [buyer], verdicts, partial(leaker.trial.trace, cut(leaker.trial.copy(buyer)), rename=True))
 
 
-def _leaks_without_rows(leaker: Leaker, leaks: Iterator[derived.Leak]) -> Iterator[Case]:
-    for what, colluders, strategy, trace in leaks:
+def _leaks_without_rows(leaker: Leaker, leaks: Iterator[derived.DerivedLeak]) -> Iterator[Case]:
+    for what, trace, colluders, strategy in leaks:
         if what in _WITHOUT_ROWS:
             guilty = leaker.buyers(colluders)
             cells = leaker.collude([leaker.trial.copy(buyer) for buyer in guilty], strategy)
@@ -115,22 +121,16 @@ def _leaks_without_rows(leaker: Leaker, leaks: Iterator[derived.Leak]) -> Iterat
 
 def _summaries(random: np.random.Generator) -> Iterator[Case]:
     trial = derived.flights_trial()
-    leaks = DerivedLeaks(trial, random)
-    leaks.by = [trial.names.index("month"), trial.names.index("day")]
-    return _leaks_without_rows(Leaker(trial, random), derived.summaries(leaks))
+    return _leaks_without_rows(Leaker(trial, random), derived.summaries(derived.grouped_by_day(trial, random)))
 
 
 def _look_ups(random: np.random.Generator) -> Iterator[Case]:
-    trial = trial_of(data_file("diamonds.csv"), {"price": MARKS["diamonds"]["price"]})
+    trial = derived.diamonds_trial()
     return _leaks_without_rows(Leaker(trial, random), derived.look_ups(DerivedLeaks(trial, random)))
 
 
 def _row_marks(planted: bool, random: np.random.Generator) -> Iterator[Case]:
-    contacts = rows.contacts(rows.ROWS, random)
-    if planted:
-        trial = trial_of(contacts, {}, decoys=rows.contacts(rows.DECOYS, random))
-    else:
-        trial = trial_of(contacts, {}, withhold=0.01)
+    trial = rows.contacts_trial(planted, random)
     leaker = Leaker(trial, random)
     for what, (colluders, make) in rows.leaks(leaker).items():
         guilty = leaker.buyers(colluders)
@@ -142,19 +142,12 @@ def _row_marks(planted: bool, random: np.random.Generator) -> Iterator[Case]:
 def _attacks(table: str, random: np.random.Generator) -> Iterator[Case]:
     leaker = Leaker(trial_of(data_file(f"{table}.csv"), {}, survive_noise=0.1), random)
     for attack in attacks.ATTACKS:
-        assert attack.apply
-        level = attack.levels[len(attack.levels) // 2]
-        cells = attack.apply(leaker, leaker.trial.copy("buyer-0"), level)
-        yield Case(attack.wording.format(level), ["buyer-0"], TRACED, partial(leaker.trial.trace, cells))
+        what, cells = attacks.attacked(leaker, attack)
+        yield Case(what, [attacks.LEAKING_BUYER], TRACED, partial(leaker.trial.trace, cells))
 
 
 def _strangers(table: str, random: np.random.Generator) -> Iterator[Case]:
-    if table == "flights":
-        frame, marks = flights().head(100_000), {"air_time": "2"}
-    else:
-        frame, marks = pd.read_csv(data_file(f"{table}.csv")), MARKS[table]
-    is_published = random.random(len(frame)) < 0.5
-    trial, rest = trial_of(frame[is_published], marks), trial_of(frame[~is_published], marks).source
+    trial, rest = strangers.half_published(table, random)
     for what, cells in strangers.strangers(trial, rest, random):
         yield Case(what, [], UNRELATED, partial(trial.trace, cells))
 
@@ -162,7 +155,7 @@ def _strangers(table: str, random: np.random.Generator) -> Iterator[Case]:
 _GROUPS: dict[str, Callable[[np.random.Generator], Iterator[Case]]] = {
     "slices of flights": _slices,
     **{table: partial(_disguises, table) for table in MARKS},
-    **{f"strangers to {table}": partial(_strangers, table) for table in (*MARKS, "flights")},
+    **{f"strangers to {table}": partial(_strangers, table) for table in strangers.TABLES},
     **{f"attacks on {table}": partial(_attacks, table) for table in ("magic", "shoppers")},
     "summaries of flights": _summaries,
     "look-ups of diamonds": _look_ups,
@@ -172,7 +165,8 @@ _GROUPS: dict[str, Callable[[np.random.Generator], Iterator[Case]]] = {
 
 
 def _seeded_secrets(group: str) -> entropy.SecretSource:
-    draws = Counter[tuple[str, ...]]()
+    """Returns a source of secrets that follow from the salt, the group, their purpose and their number."""
+    draws: Counter[tuple[str, ...]] = Counter()
 
     def next_secret(purpose: tuple[str, ...]) -> bytes:
         draws[purpose] += 1
@@ -192,9 +186,13 @@ def _faults_in(group: str) -> dict[str, str | None]:
 def main() -> None:
     with ProcessPoolExecutor() as processes:
         faults = dict(zip(_GROUPS, processes.map(_faults_in, _GROUPS), strict=True))
-    counts = [(group, list(found.values()).count(None), len(found)) for group, found in faults.items()]
+    counts = []
+    wrong = []
+    for group, by_suspect in faults.items():
+        wrong_in_group = [(group, what, fault) for what, fault in by_suspect.items() if fault]
+        counts.append((group, len(by_suspect) - len(wrong_in_group), len(by_suspect)))
+        wrong += wrong_in_group
     print_table(["group", "right verdicts", "suspects"], counts)
-    wrong = [(group, what, fault) for group, found in faults.items() for what, fault in found.items() if fault]
     if wrong:
         print_table(["group", "suspect", "fault"], wrong)
     raise SystemExit(bool(wrong))
