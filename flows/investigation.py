@@ -9,7 +9,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating import drops
 from tabularmark.overdue import signs_of_life
 from tabularmark.vault.findings import Drop, Investigation, label_of
-from tabularmark.vault.outbox import NO_DATASET
+from tabularmark.vault.upkeep import NO_DATASET
 from tabularmark_core.errors import TabularMarkError
 from tasks import investigation as steps
 from tasks import this_run

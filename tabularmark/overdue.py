@@ -10,7 +10,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.progress import beating
 from tabularmark.retries import with_retries
 from tabularmark.settings import Schedule
-from tabularmark.vault.outbox import SILENCE_SECONDS
+from tabularmark.vault.upkeep import SILENCE_SECONDS
 from tabularmark_core.errors import TabularMarkError
 
 # How long work may wait to start. Less, and a queue behind two long releases raises alerts; more, and a stop is

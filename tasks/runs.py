@@ -12,7 +12,7 @@ from prefect.client.schemas.sorting import FlowRunSort
 from prefect.states import Cancelled, Crashed
 
 from tabularmark.folder import WorkspaceFolder
-from tabularmark.vault.outbox import SILENCE_SECONDS
+from tabularmark.vault.upkeep import SILENCE_SECONDS
 
 _PAGE_SIZE = 200  # the most that the server returns
 _UNDER_WAY = (StateType.PENDING, StateType.RUNNING, StateType.CANCELLING)

@@ -68,9 +68,9 @@ def change_buyer(workspace: WorkspaceFolder, name: str, options: Options, reset:
         if "display_name" in options:
             title = display_name(options["display_name"])
             if title != buyer.display_name:
-                buyers.call(buyer.name, title)
+                buyers.set_display_name(buyer.name, title)
         if "notify" in options and options["notify"] != buyers.addresses().get(buyer.name, ""):
-            buyers.notify_at(buyer.name, options["notify"])
+            buyers.set_notice_address(buyer.name, options["notify"])
     still_set_or_given = {*options_of(delivery), *options}
     return [option for option in options_of(buyer.delivery) if option not in still_set_or_given]
 

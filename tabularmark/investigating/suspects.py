@@ -99,7 +99,7 @@ def _trace(
     datasets, buyers_of = datasets_and_buyers(workspace)
     beyond = beyond_rows(workspace, datasets, options, scratch)
     finding = trace(suspect, datasets, without_suspended(workspace, buyers_of), report_progress, beyond)
-    return replace(in_terms_of_products(finding), other_files=workspace.vault.findings.count_files(but=sha256))
+    return replace(in_terms_of_products(finding), other_files=workspace.vault.findings.count_files(excluding=sha256))
 
 
 def trace_snapshot(

@@ -101,7 +101,7 @@ def _record_and_notify(
     addresses = {} if table_of(dataset) else vault.buyers.addresses()  # the product has one notice for all its tables
     to_notify = [entry for entry in announced if entry.buyer in addresses and entry.release not in recalled]
     with vault.database.write():
-        vault.ledger.move(announced, "announced")
+        vault.ledger.set_state(announced, "announced")
         vault.outbox.notify([messages.notice_of_delivery(entry) for entry in to_notify])
     if to_notify:
         send_pending(workspace, notices_only=True)

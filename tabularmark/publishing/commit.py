@@ -101,7 +101,7 @@ class _Selection:
         if not profile.rows:
             return Codebook.empty(profile.names, profile.part_rows, self._plan.append, self._plan.naming)
         needs_marks = not table.may_lack_marks(profile.rows)
-        releases = table.workspace.vault.codebooks.besides_the_last(table.dataset.name, self._plan)
+        releases = table.workspace.vault.codebooks.earlier_history(table.dataset.name, self._plan)
         other_releases = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
         selector = Selector(
             table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks, other_releases

@@ -62,7 +62,7 @@ def record(vault: Vault, arrival: Arrival) -> None:
             vault.ledger.put(entry)
             if arrival.holding:
                 vault.holdings.put(entry, *arrival.holding)
-            vault.holdings.drop(entry.dataset, entry.buyer, but=entry.sequence)
+            vault.holdings.drop(entry.dataset, entry.buyer, excluding=entry.sequence)
 
 
 class DeliveryRun:

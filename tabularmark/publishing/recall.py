@@ -120,7 +120,7 @@ def _mend_latest(workspace: WorkspaceFolder, release: ReleaseRecord, buyer: Buye
         latest = next((entry for entry in reversed(entries) if entry.state != "pending"), None)
         if latest and product_of(latest.release) == release.name:
             if latest.kind != "copy" and latest.state == "announced":
-                vault.ledger.move([latest], "outdated")  # so that it is announced again
+                vault.ledger.set_state([latest], "outdated")  # so that it is announced again
             elif latest.kind == "copy" and release.recalled:
                 sequence = last_sequence(home, entries[-1]) + 1
                 current = entry_for_current(vault, dataset, buyer.name, grant, home.uri, sequence) if grant else None

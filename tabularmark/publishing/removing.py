@@ -34,7 +34,7 @@ def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: Co
             remains += CopyFolder(home, folder_name(copy.release, grant), manifest_name).remove()
     with vault.database.write():
         vault.copies.record_state(copy.release, buyer.name, "removed")
-        vault.ledger.move(entries, "removed")
+        vault.ledger.set_state(entries, "removed")
         vault.audit.note("copy removed", release=copy.release, buyer=buyer.name, uri=copy.uri)
     return remains
 
@@ -122,7 +122,7 @@ def _remove_changes(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, entr
     home = _home_containing(workspace, buyer, dataset, entry.home)
     remains = CopyFolder(home, entry.folder, manifest_name).remove()
     with vault.database.write():
-        vault.ledger.move([entry], "removed")
+        vault.ledger.set_state([entry], "removed")
         vault.audit.note("changes removed", release=entry.release, buyer=buyer.name, sequence=entry.sequence)
     return remains
 

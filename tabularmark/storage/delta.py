@@ -46,6 +46,7 @@ Changes = Callable[[], Iterable[pa.Table]]  # yields rows with `_change_type`. T
 
 RESERVED_NAMES = (CHANGE_TYPE, "_commit_version", "_commit_timestamp")  # the change feed adds these columns
 
+_NO_OTHER_STATISTICS = "delta.dataSkippingNumIndexedCols"
 _APPLICATION = "tabularmark"  # under this name, the table's log has the sequence of its last delivery
 _IS_DELETE = "__tabularmark_delete"  # the change feed keeps the name `_change_type` for itself
 _SPILL_BYTES = 512 << 20
@@ -163,7 +164,7 @@ def _quoted(name: str) -> str:
 
 def _statistics_of(row_id: Sequence[str]) -> dict[str, str]:
     """Returns the properties under which the log has the least and greatest ids of each file, and no other cell."""
-    properties = {"delta.dataSkippingNumIndexedCols": "0"}
+    properties = {_NO_OTHER_STATISTICS: "0"}
     names = [f"`{name}`" for name in row_id if "," not in name and "`" not in name]
     if names:
         properties["delta.dataSkippingStatsColumns"] = ",".join(names)
@@ -257,8 +258,9 @@ class BuyersTable:
                 return
             rows: Iterable[pa.Table] = _upserts(changes)
             statistics = _statistics_of(row_id)
-            if table and not statistics.items() <= table.metadata().configuration.items():
-                table.alter.set_table_properties(statistics)
+            configured = table.metadata().configuration if table else {}
+            if table and _NO_OTHER_STATISTICS in configured and not statistics.items() <= configured.items():
+                table.alter.set_table_properties(statistics)  # the id has another name, which takes its own commit
             is_reshaped = change.breaking or change.now != change.before
 
             options: dict[str, Any]
@@ -320,10 +322,15 @@ class BuyersTable:
         return table.version() > version_before
 
     def vacuum(self, days: int) -> bool:
-        """Removes the files that only versions from longer ago need, in two commits. Says whether there were any."""
+        """Removes the files that only versions from longer ago need, in two commits. Says whether there were any.
+
+        It also drops the log's entries of over 30 days ago, which the library does only behind a checkpoint.
+        """
         with self._opened("vacuum") as (table, _):
             if table is None:
                 return False
+            table.create_checkpoint()
+            table.cleanup_metadata()
             hours = 24 * days
             vacuum = partial(table.vacuum, hours, enforce_retention_duration=False, full=True)
             unneeded = set(vacuum(dry_run=True))  # with those that an earlier vacuum has removed

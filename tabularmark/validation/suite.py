@@ -331,8 +331,8 @@ def rewritten_suite(
 
     `order` has the columns as they stand in the source.
     """
+    load_suite(path)  # says what is wrong with one that is damaged
     suite = json.loads(read_text(path))
-    _refuse_old_keys(suite, path)
     entries = []
     removed = []
     for entry in suite["expectations"]:

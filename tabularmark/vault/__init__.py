@@ -9,13 +9,15 @@ from tabularmark.vault.database import Database
 from tabularmark.vault.days import KeptDays
 from tabularmark.vault.decoys import StoredDecoys
 from tabularmark.vault.findings import Drops, Findings
-from tabularmark.vault.grants import Grants, Namings
+from tabularmark.vault.grants import Grants
 from tabularmark.vault.holdings import Holdings
 from tabularmark.vault.ledger import Ledger
-from tabularmark.vault.outbox import Attempts, Moments, Outbox
+from tabularmark.vault.namings import Namings
+from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
 from tabularmark.vault.releases import Releases
 from tabularmark.vault.sheets import Sheets
+from tabularmark.vault.upkeep import Attempts, Moments
 
 __all__ = ["Vault"]
 

@@ -113,11 +113,11 @@ class Buyers:
         """Brings retired buyers back, with the seeds and the grants that they had."""
         self._update(names, "buyers restored", retired=None)
 
-    def call(self, name: str, display_name: str | None) -> None:
+    def set_display_name(self, name: str, display_name: str | None) -> None:
         """Sets a buyer's display name, or with None removes it."""
         self._update([name], "display name changed", display_name=display_name)
 
-    def notify_at(self, name: str, address: str | None) -> None:
+    def set_notice_address(self, name: str, address: str | None) -> None:
         """Sets the Apprise URL for a buyer's notices, or with None removes it."""
         with self._database.write() as connection:
             connection.execute(addresses.delete().where(addresses.c.name == name))

@@ -7,7 +7,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from tabularmark.vault.database import Database
-from tabularmark.vault.grants import Namings
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.releases import HAS_KEPT_ROWS, STANDS
 from tabularmark.vault.schema import releases, segments
 from tabularmark_core.codebook.codebook import Codebook
@@ -81,7 +81,7 @@ class Codebooks:
         """Returns the history of the releases that stand, or None if none of them has kept rows."""
         return self._stored_history(dataset, STANDS)
 
-    def besides_the_last(self, dataset: str, plan: Plan) -> StoredHistory | None:
+    def earlier_history(self, dataset: str, plan: Plan) -> StoredHistory | None:
         """Returns the releases under this plan that may have rows which a table's current one, or a feed, lacks.
 
         Those are a feed's recalled days, or a table's latest releases, for as far back as doubles its kept rows.

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from tabularmark.results.releases import CopyRecord, CopyState
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
-from tabularmark.vault.grants import Namings
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.releases import IN_ORDER, STANDS
 from tabularmark.vault.schema import copies, releases
 from tabularmark_core.granting.grant import Grant

@@ -215,9 +215,9 @@ class Findings:
         investigations = self._select(findings.c.sha256 == sha256)
         return investigations[-1] if investigations else None
 
-    def count_files(self, but: str) -> int:
+    def count_files(self, excluding: str) -> int:
         """Counts the different files that have been investigated, apart from the one with this SHA-256."""
-        query = sa.select(sa.func.count(findings.c.sha256.distinct())).where(findings.c.sha256 != but)
+        query = sa.select(sa.func.count(findings.c.sha256.distinct())).where(findings.c.sha256 != excluding)
         with self._database.read() as connection:
             return connection.execute(query).scalar_one()
 

@@ -63,10 +63,10 @@ class Holdings:
             connection.execute(holdings.delete().where(holdings.c.name == _holding_name(entry)))
             connection.execute(holdings.insert().values(**row, roster=roster, secret=secret))
 
-    def drop(self, dataset: str, buyer: str, but: int | None = None) -> None:
+    def drop(self, dataset: str, buyer: str, excluding: int | None = None) -> None:
         """Deletes a buyer's holdings, but for that of one sequence. Without any, they are sent the whole table."""
         delete = holdings.delete().where(
-            holdings.c.dataset == dataset, holdings.c.buyer == buyer, holdings.c.sequence != (but or 0)
+            holdings.c.dataset == dataset, holdings.c.buyer == buyer, holdings.c.sequence != (excluding or 0)
         )
         with self._database.write() as connection:
             connection.execute(delete)

@@ -83,7 +83,7 @@ class Ledger:
             connection.execute(ledger.delete().where(_is_entry(entry), ledger.c.state == "pending"))
             connection.execute(ledger.insert().values(**columns, facts=facts))
 
-    def move(self, entries: Collection[LedgerEntry], state: DeliveryState) -> None:
+    def set_state(self, entries: Collection[LedgerEntry], state: DeliveryState) -> None:
         """Puts these entries in another state."""
         with self._database.write() as connection:
             for entry in entries:

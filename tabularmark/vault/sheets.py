@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
-from tabularmark.vault.grants import Namings
+from tabularmark.vault.namings import Namings
 from tabularmark.vault.schema import sheets
 from tabularmark_core.codebook.segments import pack_rows, unpack_rows
 from tabularmark_core.tables.naming import Naming

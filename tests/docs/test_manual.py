@@ -69,7 +69,7 @@ def test_every_link_leads_somewhere():
         return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
     broken = []
-    for page in [*ROOT.glob("*.md"), *DOCS.rglob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *DOCS.rglob("*.md"), *ROOT.glob("benchmarks/*/*.md")]:
         for file, heading in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
             target = page.parent / file if file else page
             if not target.is_file() or (heading and heading not in headings(target)):

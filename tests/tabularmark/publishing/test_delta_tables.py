@@ -1,3 +1,4 @@
+import os
 from datetime import time
 from decimal import Decimal
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from deltalake import DeltaTable
 
@@ -101,3 +103,27 @@ def test_a_vacuum_with_nothing_to_remove_makes_no_commit(folder):
     assert lake.vacuum(0)
     version = DeltaTable(uri).version()
     assert not lake.vacuum(0) and DeltaTable(uri).version() == version
+
+
+def test_a_vacuum_drops_old_entries_of_the_log(folder):
+    table = parcels(1500)
+    workspace = market(table, {"lake": {"format": "delta"}})
+    workspace.publish("parcels")
+    uri = workspace.publish("parcels", saved(table[10:])).copies["lake"].uri
+    (first_entry,) = Path(uri, "_delta_log").glob("*00.json")
+    os.utime(first_entry, (0, 0))
+    BuyersTable(LocalLocation(Path(uri))).vacuum(1)
+    assert not first_entry.exists()
+    workspace.publish("parcels", saved(table[20:]))
+    assert is_copy(rows_of(DeltaTable(uri)), table[20:])
+
+
+def test_the_statistics_follow_an_id_that_is_renamed(folder):
+    table = parcels(1500)
+    workspace = market(table, {"lake": {"format": "delta"}})
+    workspace.publish("parcels")
+    source = saved(table.rename_axis("parcel"))
+    workspace.update_dataset("parcels", source, rename={"id": "parcel"})
+    lake = DeltaTable(workspace.publish("parcels", source).copies["lake"].uri)
+    assert lake.metadata().configuration["delta.dataSkippingStatsColumns"] == "`parcel`"
+    assert lake.to_pyarrow_dataset().count_rows(pc.field("parcel") == table.index[7]) == 1

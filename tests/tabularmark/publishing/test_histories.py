@@ -117,6 +117,12 @@ class Model:
                     day.grants.setdefault(buyer, set()).add(self.grants[buyer])
             day.settled |= reached
 
+    def erased_ids(self, before):
+        """Returns the rows that only forgotten days had. If they come back, the vault knows nothing of their marks."""
+        earlier = [day for day in self.days if day is not before]
+        erased = {row for day in earlier if day.forgotten for row in day.table.index}
+        return list(erased.difference(*(day.table.index for day in earlier if not day.forgotten)))
+
     def start_afresh(self, buyer):
         for day in self.days:
             day.settled.discard(buyer)
@@ -239,6 +245,7 @@ class Sale(RuleBasedStateMachine):
         if not any(day.forgotten and (day.recalled or model.is_feed) for day in model.days):
             before = self.held.get(buyer, cells)
             both = cells.index.intersection(before.index)
+            both = both.difference(model.erased_ids(before=today))
             assert cells.loc[both].equals(before.loc[both])
         self.held[buyer] = cells
         accused = named(self.workspace, held.rename(columns={"price": model.price}))
