@@ -375,10 +375,9 @@ class _CaseMaker:
         originals.releases = [release for release in originals.releases if release.name in opened_whole]
         if not originals.releases:
             return {}
-        best_release = str(self._finding.release)
-        best_is_opened = best_release in map(product_of, opened_whole)
+        fitting = {self._finding.release, *self._finding.releases_alike}.intersection(map(product_of, opened_whole))
         for table in originals.unmarked():
-            if not best_is_opened or best_release in map(product_of, table.releases):
+            if not fitting or fitting.intersection(map(product_of, table.releases)):
                 return {name: originals.used[name] for name in table.releases}
         return {}
 

@@ -280,3 +280,15 @@ def test_a_summary_names_the_first_release_that_gives_it(tmp_path):
     assert third.id not in str(finding)
     assert "sum(fare) by zone." in finding.basis[0]
     assert checked(workspace, first, summary, tmp_path)[0].release == first.id
+
+
+def test_a_case_on_a_summary_takes_the_rows_of_any_release_that_fits_alike(tmp_path):
+    workspace = sold(tmp_path / "seller", TABLE, row_id="ride")
+    workspace.grant("globex", "rides", columns=["ride", "zone", "fare"])
+    workspace.publish("rides", TABLE.assign(payment="card"))
+    release = workspace.publish("rides")
+    summary = pd.read_csv(release.copies["globex"].uri).groupby("zone")["fare"].sum().round(2).reset_index()
+    with pytest.raises(TabularMarkError, match="--open-all"):
+        workspace.evidence(summary, buyer="globex", out=tmp_path / "case.zip")
+    case = workspace.evidence(summary, buyer="globex", out=tmp_path / "case.zip", open_all=True)
+    assert Workspace.verify(case.file, key_of(workspace), manifests=[manifest_of(release)]).release == release.id
