@@ -375,11 +375,12 @@ class _CaseMaker:
         originals.releases = [release for release in originals.releases if release.name in opened_whole]
         if not originals.releases:
             return {}
-        fitting = {self._finding.release, *self._finding.releases_alike}.intersection(map(product_of, opened_whole))
-        for table in originals.unmarked():
-            if not fitting or fitting.intersection(map(product_of, table.releases)):
-                return {name: originals.used[name] for name in table.releases}
-        return {}
+        opened = set(map(product_of, opened_whole))
+        fitting = [name for name in (self._finding.release, *self._finding.releases_alike) if name in opened]
+        tables = [table.releases for table in originals.unmarked()]  # the releases of each that could be read
+        if fitting:
+            tables = [releases for name in fitting for releases in tables if name in map(product_of, releases)]
+        return {name: originals.used[name] for name in tables[0]} if tables else {}
 
     def _add_stamps(self) -> dict[str, str]:
         """Adds the time stamps of the opened commitments and of the seed's. Returns the members, by commitment."""
