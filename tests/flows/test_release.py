@@ -166,10 +166,13 @@ def test_the_newest_file_of_a_folder_is_the_source(shop, tmp_path):
     assert len(as_text(shop("publish", "weekly", "--json").json["copies"][0]["uri"])) == 2200
 
 
-def test_a_release_warns_when_row_identity_has_moved(shop, source):
-    shop("publish", "sales")
+def test_no_mark_moves_when_another_column_changes_in_every_row(shop, source):
+    first = shop("publish", "sales", "--json").json
     sales(3000).assign(rooms=lambda rows: rows["rooms"] + 1).to_csv(source, index=False)
-    assert "--row-id" in shop("publish", "sales").err
+    second = shop("publish", "sales", "--json").json
+    assert second["release"] != first["release"]
+    assert second["warnings"] == []
+    assert as_text(second["copies"][0]["uri"])["price"].equals(as_text(first["copies"][0]["uri"])["price"])
 
 
 def test_a_further_copy_of_a_release_must_pass_today_s_suite(shop, source):
