@@ -58,3 +58,10 @@ def test_a_product_s_changes_are_checked_in_each_table_s_folder(tmp_path):
     file.write_text(file.read_text().replace("1", "2", 1))
     with pytest.raises(VerificationError, match="changed or cut off"):
         Workspace.verify(folder, key_of(workspace))
+
+
+def test_a_stored_case_in_format_2_verifies():
+    """Its report is made again and compared, so this fails when the page or one of its figures changes."""
+    stored = Path(__file__).parents[2] / "stored" / "case-format-2"
+    result = Workspace.verify(stored / "case.zip", stored / "key.pem", manifests=[stored / "manifest.json"])
+    assert (result.buyer, result.warnings) == ("globex", ())
