@@ -188,7 +188,7 @@ def how_to_read(part: Part, is_cut: bool = False) -> dict[str, Any]:
         header = 1 if file.has_names else None
         other_rows = list(range(2, file.layout.header_lines + 1))
     else:
-        header, other_rows = file.other_records(part.totals.rows)
+        header, other_rows = part.other_records
     dialect = _characters(file.layout.dialect)
     if header is None:
         dialect["header"] = False

@@ -140,6 +140,12 @@ class Part:
             candidates = find_candidates(self._all_rows)  # this reads to the end, and so finds the margins
             return prove_totals(self._all_rows, candidates, self.file.margins)
 
+    @cached_property
+    def other_records(self) -> tuple[int | None, list[int]]:
+        """For delimited text, the numbers of the header's record and of all others that are not rows."""
+        assert isinstance(self.file, Delimited)
+        return self.file.other_records(self.totals.rows)
+
     def batches(self) -> Iterator[pa.Table]:
         return self.without_totals(self._all_rows.batches())
 
