@@ -23,9 +23,9 @@ __all__ = [
 
 if TYPE_CHECKING:
     from tabularmark.results.datasets import AddedDataset, Assessment
-    from tabularmark.results.findings import Finding
     from tabularmark.results.releases import Release
     from tabularmark.workspace import Workspace
+    from tabularmark_core.tracing.finding import Finding
 else:
 
     def __getattr__(name: str) -> object:

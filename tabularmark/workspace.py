@@ -26,7 +26,7 @@ from tabularmark.investigating import probing, suspects
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
 from tabularmark.results.datasets import AddedDataset, AddedProduct, Assessment, Granted, UpdatedDataset
-from tabularmark.results.findings import Case, Finding, LookUpSheet, Verification, finding_of
+from tabularmark.results.findings import Case, LookUpSheet, Verification
 from tabularmark.results.releases import Forgetting, Recall, Release
 from tabularmark.searching.datasets import SummaryOptions
 from tabularmark.settings import day_of
@@ -34,6 +34,7 @@ from tabularmark.settings.keywords import DatasetOptions, TermsOfSale
 from tabularmark.storage import LocalLocation, Location, absolute
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.tables.text import scratch_file
+from tabularmark_core.tracing.finding import Finding
 
 
 @runtime_checkable
@@ -322,7 +323,7 @@ class Workspace:
         options = SummaryOptions(_source(source), _listed(where), _listed(by))
         with workspace.scratch() as scratch, runner_at(workspace.settings.scheduler, scratch) as runner:
             places = _suspect_locations(workspace, (table, *more), scratch)
-            return finding_of(suspects.trace_together(workspace, places, runner, options)[0])
+            return suspects.trace_together(workspace, places, runner, options)[0]
 
     @without_cells
     def probe(

@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from tabularmark.results.releases import CopyRecord, Release
+from tabularmark.results.releases import Copy, Release
 from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
 from tabularmark_core.errors import TabularMarkError
 
 
-def _as_json(copy: CopyRecord) -> dict[str, object]:
+def _as_json(copy: Copy) -> dict[str, object]:
     return {"buyer": copy.buyer, "uri": copy.uri, "sha256": copy.sha256, "changed_cells": copy.changed_cells}
 
 
@@ -24,7 +24,7 @@ def _show(published: Release, json: bool) -> None:
     emit(
         {
             "release": published.id,
-            "copies": [asdict(copy) for copy in published.copies.values()],
+            "copies": [_as_json(copy) for copy in published.copies.values()],
             "dataset": published.dataset,
             "failed": dict(published.failures),
             "warnings": published.warnings,

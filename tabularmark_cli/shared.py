@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tabularmark.results.readable import PrintedTable, plain
+from tabularmark_core.readable import PrintedTable, plain
 
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release

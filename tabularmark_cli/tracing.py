@@ -50,14 +50,12 @@ def _summary_options(source: str | None, where: list[str] | None, by: list[str] 
 
 def show_investigation(result: "Investigation", json: bool = False) -> None:
     """Prints an investigation's finding, and any error on standard error."""
-    from tabularmark.results.findings import finding_of
-
     if result.error:
         complain(result.error)
     if json:
         emit(result.to_json())
     elif result.finding:
-        say(f"{result.file}: {finding_of(result.finding)}")
+        say(f"{result.file}: {result.finding}")
         if result.report:
             say(f"  report: {result.report}")
 

@@ -6,7 +6,7 @@ from typing import ParamSpec, TypeVar
 
 from tabularmark.publishing.pipeline import Host
 from tabularmark.reports import markdown
-from tabularmark.results.releases import CopyRecord, Outcome, Release
+from tabularmark.results.releases import Copy, Outcome, Release
 from tasks import artifacts, boundary, this_run
 
 P = ParamSpec("P")
@@ -30,7 +30,7 @@ class PrefectHost(Host):
         for warning in warnings:
             this_run.log(warning, logging.WARNING)
 
-    def show_copy(self, copy: CopyRecord) -> None:
+    def show_copy(self, copy: Copy) -> None:
         this_run.log(f"Delivered to {copy.buyer}: {copy.uri}")
 
     def show_deliveries(self, published: Release) -> None:

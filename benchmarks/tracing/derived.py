@@ -15,7 +15,7 @@ from benchmarks.speed.rig import flights
 from tabularmark_core.arrays import Floats
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker, Strategy
 from tabularmark_core.assessment.trial import Trial
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 
 _HEADER = ["named a guilty buyer", "median log10 p", "otherwise", "innocents named"]
 
@@ -24,7 +24,7 @@ class DerivedLeak(NamedTuple):
     """A leak without rows. Its `trace` makes it from the cells of the colluders' merged copies, and traces it."""
 
     what: str
-    trace: Callable[[Floats], FindingRecord]
+    trace: Callable[[Floats], Finding]
     colluders: int = 1
     strategy: Strategy = "mix"
 
@@ -74,13 +74,13 @@ def _models(trial: Trial, random: np.random.Generator) -> Iterator[DerivedLeak]:
     """
     target = trial.names.index("price")
 
-    def predicted(model: KNeighborsRegressor, cells: Floats) -> FindingRecord:
+    def predicted(model: KNeighborsRegressor, cells: Floats) -> Finding:
         inputs = pd.DataFrame(np.delete(cells, target, axis=1)).rank(pct=True).to_numpy()
         cells = cells.copy()
         cells[:, target] = model.fit(inputs, cells[:, target]).predict(inputs).round()
         return trial.trace(cells)
 
-    def generated(cells: Floats) -> FindingRecord:
+    def generated(cells: Floats) -> Finding:
         """Traces rows that are drawn from a Gaussian copula, with the copy's own margins."""
         correlations = pd.DataFrame(cells).corr("spearman").to_numpy()
         ranks = random.multivariate_normal(np.zeros(len(correlations)), correlations, len(cells)).argsort(0).argsort(0)
@@ -92,7 +92,7 @@ def _models(trial: Trial, random: np.random.Generator) -> Iterator[DerivedLeak]:
     yield DerivedLeak("rows from a Gaussian copula", generated)
 
 
-def attempt(leaker: Leaker, leak: DerivedLeak) -> tuple[list[str], FindingRecord]:
+def attempt(leaker: Leaker, leak: DerivedLeak) -> tuple[list[str], Finding]:
     """Has buyers who are drawn at random make the leak. Returns them, and the finding on it."""
     guilty = leaker.buyers(leak.colluders)
     copies = [leaker.trial.copy(buyer) for buyer in guilty]

@@ -19,7 +19,7 @@ from benchmarks.common import MARKS, data_file, print_table, trial_of
 from benchmarks.tracing import attacks, derived, disguises, rows, slices, strangers
 from tabularmark_core import entropy
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 
 # The verdicts that count as right for a suspect.
 TRACED = ("traced",)
@@ -79,7 +79,7 @@ class Case:
     what: str
     guilty: Sequence[str]
     verdicts: Sequence[str]  # any of these is right
-    trace: Callable[[], FindingRecord]
+    trace: Callable[[], Finding]
 
     def fault(self) -> str | None:
         """Traces the suspect, and says what is wrong with the finding."""

@@ -39,7 +39,7 @@ def about_investigation(result: Investigation, titles: Mapping[str, str] | None 
     titles = titles or {}
     for score in finding.accused:
         lines.append(f"{titles.get(score.buyer, score.buyer)}: {score.rarity}.")
-    lines.append(finding.premises())
+    lines.append(finding.premises)
     return Alert(f"TabularMark: {result.outcome}, in {file}", "\n".join(lines))
 
 

@@ -44,7 +44,7 @@ from tabularmark_core.running.runner import Runner
 from tabularmark_core.signing import Document, PublicKey
 from tabularmark_core.tables.naming import Naming, renamed
 from tabularmark_core.tables.text import read_blocks, scratch_file
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 
 # Blanks for the fields of a release's details that the checker does not need, and that a case does not disclose.
 _BLANKED_DETAILS: Document = {
@@ -128,7 +128,7 @@ def _day_found(workspace: WorkspaceFolder, suspect: Snapshot, given: date | None
     return min([given or today(), *days_investigated])
 
 
-def _require_a_case(vault: Vault, suspect: Snapshot, finding: FindingRecord, buyer: str) -> None:
+def _require_a_case(vault: Vault, suspect: Snapshot, finding: Finding, buyer: str) -> None:
     """Raises unless the finding names the buyer, by a release whose commitment can still be opened."""
     if buyer not in [entry.buyer for entry in finding.accused]:
         raise TabularMarkError(f"{suspect.name} does not name {buyer}, so there is no case. See `tabularmark trace`.")
@@ -139,7 +139,7 @@ def _require_a_case(vault: Vault, suspect: Snapshot, finding: FindingRecord, buy
         )
 
 
-def _require_enough_disclosed(disclosure: "_Disclosure", contents: Contents, finding: FindingRecord) -> None:
+def _require_enough_disclosed(disclosure: "_Disclosure", contents: Contents, finding: Finding) -> None:
     """Raises if the case lacks a codebook or a source that the checker needs to reach the finding."""
     if day_of_release(str(finding.release)) > disclosure.found and not contents.releases:
         raise TabularMarkError(f"Release {finding.release} was made after {disclosure.found}. Check --found.")
@@ -157,7 +157,7 @@ def _require_enough_disclosed(disclosure: "_Disclosure", contents: Contents, fin
         )
 
 
-def _is_derived(finding: FindingRecord, kind: str) -> bool:
+def _is_derived(finding: Finding, kind: str) -> bool:
     return any(derived.kind == kind for derived in finding.derived)
 
 
@@ -287,7 +287,7 @@ class _CaseMaker:
     """Makes a case's index, and gathers the members that this names."""
 
     def __init__(
-        self, workspace: WorkspaceFolder, buyer: str, finding: FindingRecord, options: CaseOptions, scratch: Path
+        self, workspace: WorkspaceFolder, buyer: str, finding: Finding, options: CaseOptions, scratch: Path
     ) -> None:
         assert options.found is not None
         self.members: Members = {}

@@ -34,7 +34,7 @@ from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.suspect import read_suspect
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.look_ups import LookUps
 from tabularmark_core.tracing.probing import rows_to_look_up
 from tabularmark_core.tracing.score import DatasetBuyers
@@ -57,7 +57,7 @@ _NEARLY_ALL = 0.95  # the share of the suspect's rows that a release must have, 
 class Retraced:
     """The finding of a trace against a case's releases, and the marks that it rests on."""
 
-    finding: FindingRecord
+    finding: Finding
     lines: Sequence[ExhibitLine]
     releases: Sequence[OpenedRelease]  # that it was traced against, oldest first
 
@@ -121,7 +121,7 @@ def _log10_p(retraced: Retraced) -> float:
 
 def first_with_its_rows(
     contents: Contents, members: Members, whole: Retraced, void_lists: Sequence[Mapping[str, Hashes]], scratch: Path
-) -> FindingRecord:
+) -> Finding:
     """Returns the finding of the fewest releases, from the oldest on, that have the suspect's rows as they are.
 
     `whole` is the trace against all releases. The fewest are found by bisection.
@@ -132,7 +132,7 @@ def first_with_its_rows(
         return whole.finding
 
     @cache
-    def finding_up_to(last: int) -> FindingRecord:
+    def finding_up_to(last: int) -> Finding:
         releases = [release for release in whole.releases if product_of(release.release) in names[: last + 1]]
         return retrace(contents, members, releases, void_lists, scratch).finding
 

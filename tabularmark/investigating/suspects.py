@@ -27,7 +27,7 @@ from tabularmark_core.tables import limits
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.suspect import read_large_suspect, read_suspect
 from tabularmark_core.tracing.decide import accusation
-from tabularmark_core.tracing.finding import FindingRecord, Score
+from tabularmark_core.tracing.finding import Finding, Score
 from tabularmark_core.tracing.trace import trace
 
 LARGE_BYTES = 256 << 20  # this machine traces less in about the time that a cluster takes to get going
@@ -64,7 +64,7 @@ def take_suspect(location: Location, runner: Runner) -> Snapshot:
     return _take(list_suspect(location, runner.scratch), runner)
 
 
-def in_terms_of_products(finding: FindingRecord) -> FindingRecord:
+def in_terms_of_products(finding: Finding) -> Finding:
     """Returns a finding that names what was sold, where tracing went by tables: "shop/orders" becomes "shop".
 
     A buyer who is accused in several tables of a product keeps their strongest score.
@@ -73,7 +73,7 @@ def in_terms_of_products(finding: FindingRecord) -> FindingRecord:
     for score in finding.accused:  # the strongest comes first
         product = product_of(score.dataset or "")
         strongest.setdefault((score.buyer, product), replace(score, dataset=product))
-    if accused := list(strongest.values()):
+    if accused := tuple(strongest.values()):
         finding = replace(finding, accused=accused, explanation=accusation(accused))
     if not finding.dataset or not finding.release:
         return finding
@@ -82,7 +82,7 @@ def in_terms_of_products(finding: FindingRecord) -> FindingRecord:
         dataset=product_of(finding.dataset),
         table=table_of(finding.dataset) or None,
         release=product_of(finding.release),
-        releases_alike=[product_of(release) for release in finding.releases_alike],
+        releases_alike=tuple(map(product_of, finding.releases_alike)),
     )
 
 
@@ -93,7 +93,7 @@ def _trace(
     sha256: str,
     scratch: Path,
     options: SummaryOptions,
-) -> FindingRecord:
+) -> Finding:
     """Traces a suspect that has been read against every dataset. `notes` say what was left out of its listing."""
     suspect = replace(suspect, notes=[*notes, *suspect.notes])
     datasets, buyers_of = datasets_and_buyers(workspace)
@@ -104,7 +104,7 @@ def _trace(
 
 def trace_snapshot(
     workspace: WorkspaceFolder, taken: Snapshot, runner: Runner, options: SummaryOptions = NO_OPTIONS
-) -> FindingRecord:
+) -> Finding:
     """Reads a snapshot, here or on the workers, and returns the finding on it."""
     if copies := [file.copy for file in taken.files if file.copy]:
         suspect = read_suspect(copies, taken.name, runner.scratch)
@@ -115,7 +115,7 @@ def trace_snapshot(
 
 def _trace_in_place(
     workspace: WorkspaceFolder, location: Location, runner: Runner, options: SummaryOptions
-) -> tuple[FindingRecord, str]:
+) -> tuple[Finding, str]:
     """Returns the finding on one suspect, and its SHA-256. One that is on this machine needs no private copy."""
     listing = list_suspect(location, runner.scratch)
     if isinstance(location, LocalLocation) and not _is_for_workers(listing, runner):
@@ -138,7 +138,7 @@ def take_together(places: Sequence[Location], scratch: Path) -> Snapshot:
 
 def trace_together(
     workspace: WorkspaceFolder, places: Sequence[Location], runner: Runner, options: SummaryOptions = NO_OPTIONS
-) -> tuple[FindingRecord, str]:
+) -> tuple[Finding, str]:
     """Traces one or more places as one suspect, and returns the finding and the suspect's SHA-256."""
     if len(places) == 1:
         return _trace_in_place(workspace, places[0], runner, options)

@@ -19,7 +19,7 @@ from tabularmark.publishing.announce import announce
 from tabularmark.publishing.commitments import commit_to_views
 from tabularmark.publishing.context import Committed
 from tabularmark.publishing.encode import TableCopies, encode
-from tabularmark.results.releases import CopyRecord, Release
+from tabularmark.results.releases import Copy, Release
 from tabularmark.storage import LocalLocation, Location
 from tabularmark.vault import Vault
 from tabularmark.vault.buyers import Buyer
@@ -39,7 +39,7 @@ class Arrival:
     """A delivery whose rows are in place."""
 
     entry: LedgerEntry | None  # None: the ledger has it already
-    copies: Sequence[CopyRecord]  # one for each release that it brings, oldest first
+    copies: Sequence[Copy]  # one for each release that it brings, oldest first
     holding: tuple[bytes, str | None] | None = None  # what changes leave the buyer with, packed, and its roster's name
 
 
@@ -68,9 +68,7 @@ def record(vault: Vault, arrival: Arrival) -> None:
 class DeliveryRun:
     """The deliveries of one `publish`. A failure ends one buyer's, and does not stop the others."""
 
-    def __init__(
-        self, today: Committed, before_any_copy: Callable[[], None], show: Callable[[CopyRecord], None]
-    ) -> None:
+    def __init__(self, today: Committed, before_any_copy: Callable[[], None], show: Callable[[Copy], None]) -> None:
         self.today = today  # the release that is being published
         self.workspace = today.context.workspace
         self.vault = self.workspace.vault

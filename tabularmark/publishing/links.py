@@ -6,7 +6,7 @@ from urllib.parse import parse_qs, urlsplit
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing import manifest
 from tabularmark.publishing.changes.planning import copy_record
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.settings import of_product
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
@@ -17,7 +17,7 @@ from tabularmark_core.products.grants import gives, of_table
 _MOST_HOURS = 168  # the longest that S3 signs a link for
 _HOUR_SECONDS = 3600
 
-_FoundCopy = tuple[CopyRecord, str]  # a copy, and the name of its folder
+_FoundCopy = tuple[Copy, str]  # a copy, and the name of its folder
 
 
 def download_links(
@@ -110,10 +110,10 @@ def _find_changes_of_tables(
 
 
 def _sign_links(
-    workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord, folder_name: str, seconds: int
+    workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: Copy, folder_name: str, seconds: int
 ) -> list[str]:
     """Returns a link for each file of a copy, if it is still as it was delivered, and notes that in the audit log."""
-    uri = str(copy.uri)
+    uri = copy.uri
     is_folder = uri.endswith(f"/{folder_name}")
     folder_uri = uri if is_folder else uri.rsplit("/", 1)[0]
     home = workspace.locate(folder_uri.rsplit("/", 1)[0], buyer.delivery)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from tabularmark.publishing.write import Written
-from tabularmark.results.releases import CopyRecord, CopyState
+from tabularmark.results.releases import Copy, CopyState
 from tabularmark.retries import with_retries
 from tabularmark.settings.models import BESIDE, MANIFEST
 from tabularmark.storage import DeniedError, Entry, Location
@@ -154,7 +154,7 @@ def confirm(folder: CopyFolder, files: Sequence[Written]) -> tuple[CopyState, st
     return "collected", None
 
 
-def problem_with_copy(copy: CopyRecord, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
+def problem_with_copy(copy: Copy, folder: CopyFolder, entries: Sequence[Entry]) -> str | None:
     """Reads a copy back from its folder's `entries`. Returns what is wrong with it, or None if it is whole."""
     try:
         is_whole = _is_whole(copy, {entry.name: entry for entry in entries}, folder.manifest_name)
@@ -163,7 +163,7 @@ def problem_with_copy(copy: CopyRecord, folder: CopyFolder, entries: Sequence[En
         return "may have changed, and cannot be read back"
 
 
-def _is_whole(copy: CopyRecord, entries: dict[str, Entry], manifest_name: str) -> bool:
+def _is_whole(copy: Copy, entries: dict[str, Entry], manifest_name: str) -> bool:
     """Says whether the manifest agrees with the vault, and each file with the manifest."""
     if manifest_name not in entries or entries[manifest_name].size > _MOST_BYTES:
         return False

@@ -23,7 +23,7 @@ from tabularmark.publishing.intake import require_standing, take_in
 from tabularmark.publishing.removing import remove_expired
 from tabularmark.publishing.validate import validate, validate_again
 from tabularmark.publishing.whole_copies import CopyWriter
-from tabularmark.results.releases import CopyRecord, Outcome, Release
+from tabularmark.results.releases import Copy, Outcome, Release
 from tabularmark.retries import with_retries
 from tabularmark.searching.void_marks import keep_beside_the_settings
 from tabularmark.sources import Given, is_fetchable
@@ -54,7 +54,7 @@ class Host:
     def show_warnings(self, warnings: Sequence[str]) -> None:
         pass
 
-    def show_copy(self, copy: CopyRecord) -> None:
+    def show_copy(self, copy: Copy) -> None:
         """Shows one buyer's copy as soon as it has arrived."""
 
     def show_deliveries(self, published: Release) -> None:

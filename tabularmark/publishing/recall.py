@@ -10,7 +10,7 @@ from tabularmark.alerts.sending import send_pending
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing.announce import announce, entry_for_current, last_sequence, remove_latest
 from tabularmark.publishing.removing import remove_copy
-from tabularmark.results.releases import CopyRecord, Recall, RecalledCopy
+from tabularmark.results.releases import Copy, Recall, RecalledCopy
 from tabularmark.settings import printable, product_of
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.buyers import Buyer
@@ -87,7 +87,7 @@ def _record_recall(workspace: WorkspaceFolder, release: ReleaseRecord, buyers: S
 
 
 def _take_back(
-    workspace: WorkspaceFolder, release: ReleaseRecord, copy: CopyRecord, kinds: set[DeliveryKind], grant: Grant | None
+    workspace: WorkspaceFolder, release: ReleaseRecord, copy: Copy, kinds: set[DeliveryKind], grant: Grant | None
 ) -> RecalledCopy:
     """Takes a release back from one buyer, and says how that went. `kinds` are all the ways they may have had it."""
     (buyer,) = workspace.vault.buyers.named([copy.buyer])
@@ -104,7 +104,7 @@ def _take_back(
     details = []
     if "copy" in kinds:
         details.append("their copy is removed, though they may have taken it already")
-        if str(copy.uri).startswith(("gs://", "az://")):
+        if copy.uri.startswith(("gs://", "az://")):
             details.append("their store keeps it longer if it has versions or soft deletion")
     if kinds - {"copy"}:
         details.append("their changes stay, as the next delivery builds on them and puts them right")

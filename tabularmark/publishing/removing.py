@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from tabularmark.alerts import messages
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.publishing.manifest import CopyFolder, folder_name
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.storage import Location
 from tabularmark.storage.delta import BuyersTable
 from tabularmark.storage.s3 import erase_old_versions, versions_remain
@@ -19,7 +19,7 @@ _REASONS_SHOWN = 3  # in the warning about copies that could not be removed
 _LAST_SWEEP = "removal of old copies"  # the name under which the vault notes when the watcher last removed any
 
 
-def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: CopyRecord) -> list[str]:
+def remove_copy(workspace: WorkspaceFolder, dataset: str, buyer: Buyer, copy: Copy) -> list[str]:
     """Removes a whole copy under each of its grants, wherever it went. Returns sentences on what remains."""
     vault = workspace.vault
     entries = vault.ledger.of_release(dataset, copy.release)
@@ -95,9 +95,7 @@ def _remove_expired_of_buyer(workspace: WorkspaceFolder, dataset: str, buyer: Bu
             yield versions_remain(table)
 
 
-def _expired_whole_copies(
-    copies: Sequence[CopyRecord], entries: Sequence[LedgerEntry], cutoff: float
-) -> Iterator[CopyRecord]:
+def _expired_whole_copies(copies: Sequence[Copy], entries: Sequence[LedgerEntry], cutoff: float) -> Iterator[Copy]:
     """Yields a buyer's whole copies from before `cutoff`, except that of their last delivery.
 
     A delivery of changes is recorded as a copy too. The ledger's `entries` tell the two apart.
@@ -108,7 +106,7 @@ def _expired_whole_copies(
     changes_folders = {f"{entry.home}/{entry.folder}" for entry in entries if entry.kind != "copy"}
     whole_releases = {entry.release for entry in entries if entry.kind == "copy" and entry.state != "removed"}
     for copy in copies:
-        parent_uri = str(copy.uri).rpartition("/")[0]
+        parent_uri = copy.uri.rpartition("/")[0]
         is_whole_copy = copy.release in whole_releases or changes_folders.isdisjoint([copy.uri, parent_uri])
         is_old = copy.release != last_release and (copy.delivered or 0) < cutoff
         if is_whole_copy and is_old and copy.state not in ("removed", "owed"):

@@ -18,7 +18,7 @@ from tabularmark.publishing.days import opened_day
 from tabularmark.publishing.delivering import Arrival, DeliveryRun
 from tabularmark.publishing.encode import TableCopies
 from tabularmark.publishing.write import CopyFile, WriteJob, Written
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.retries import with_retries
 from tabularmark.storage import DeniedError
 from tabularmark.vault.buyers import Buyer
@@ -98,7 +98,7 @@ class CopyWriter:
                 run.forgo(day, buyer.name)
         self._vault.copies.want_again(run.dataset, buyer.name)
 
-    def _is_in_store(self, layout: CopyLayout, copy: CopyRecord) -> bool:
+    def _is_in_store(self, layout: CopyLayout, copy: Copy) -> bool:
         """Says whether the vault's `copy` is there. Where the store cannot show it, that record stands."""
         if copy.uri != layout.uri or copy.state not in ("delivered", "collected"):
             return False
@@ -357,5 +357,5 @@ class _ReleaseWriter:
             )
         sha256 = hashlib.sha256(contents).hexdigest() if release.details.is_folder else files[0].sha256
         changed_cells = sum(table.copies.encodings[buyer].changed_cells for table in tables)
-        copy = CopyRecord(release.name, buyer, layout.uri, sha256, changed_cells, stamp=stamp, state=state)
+        copy = Copy(release.name, buyer, layout.uri, sha256, changed_cells, stamp=stamp, state=state)
         yield Arrival(entry, [copy])

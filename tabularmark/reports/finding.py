@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.reports.pages import render
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation
-from tabularmark_core.tracing.finding import LOG10_THRESHOLD, MOST_ORDERS, FindingRecord, Score
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, MOST_ORDERS, Finding, Score
 
 _BUYERS_SHOWN = 12  # with a bar of their own, unless more are accused. The rest share one bar
 _RELEASES_SHOWN = 10  # for each of the accused, besides the one that fits best
@@ -39,7 +39,7 @@ class _ScorePlot:
         return cls(bars, _bar_length(LOG10_THRESHOLD))
 
 
-def _copies_of_the_accused(workspace: WorkspaceFolder, finding: FindingRecord) -> tuple[list[CopyRecord], int]:
+def _copies_of_the_accused(workspace: WorkspaceFolder, finding: Finding) -> tuple[list[Copy], int]:
     """Returns their latest copies and those of the release that fits best, and how many others they had."""
     shown = []
     total = 0

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from tabularmark.results.readable import Part, Points, PrintedTable, Readable, as_warnings
 from tabularmark_core.assessment import assess
 from tabularmark_core.assessment.protection import Step
 from tabularmark_core.embedding.proposing import by_reason
+from tabularmark_core.readable import Part, Points, PrintedTable, Readable, as_warnings
 from tabularmark_core.tables.naming import quoted_names
 
 _RULES_SHOWN = 12

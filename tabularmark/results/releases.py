@@ -1,13 +1,10 @@
-"""The results of publishing, recalling and forgetting releases.
-
-The steps of a release, and its flow, report `Release`. `Workspace.publish` turns that into a `Release`.
-"""
+"""The results of publishing, recalling and forgetting releases."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-from tabularmark.results.readable import Part, PrintedTable, Readable, as_warnings
+from tabularmark_core.readable import Part, PrintedTable, Readable, as_warnings
 
 # owed: it was promised, or is wanted again. collected: its owner took it as soon as it was written.
 # removed: it was recalled, or had been kept for long enough. forgone: it is a feed's day that cannot be read any more.
@@ -27,16 +24,20 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class CopyRecord:
-    """The vault's record of one buyer's copy. It is made before the copy, and filled in once that has arrived."""
+class Copy:
+    """One buyer's copy of a release. For a dataset of parts, `uri` is its folder and `sha256` its manifest's.
+
+    The vault records it before it is written. Until it has arrived, its `uri` and `sha256` are empty.
+    """
 
     release: str
     buyer: str
-    uri: str | None = None
-    sha256: str | None = None
-    changed_cells: int | None = None
-    delivered: float | None = None
-    stamp: str | None = None  # a digest of its folder's listing when it was last known to be whole
+    uri: str = ""
+    sha256: str = ""
+    changed_cells: int = 0
+    delivered: float | None = field(default=None, repr=False)
+    # A digest of its folder's listing when it was last known to be whole.
+    stamp: str | None = field(default=None, repr=False, compare=False)
     state: CopyState = "delivered"
 
 
@@ -96,20 +97,10 @@ class Forgetting(Readable):
         yield as_warnings(self.warnings)
 
 
-@dataclass(frozen=True)
-class Copy:
-    """One buyer's copy. For a dataset of parts, `uri` is its folder and `sha256` its manifest's."""
-
-    buyer: str
-    uri: str
-    sha256: str
-    changed_cells: int
-
-
 class _ByBuyer(Mapping[str, Copy]):
     """A read-only mapping of copies. Unlike a MappingProxyType it can be pickled, as the results of tasks are."""
 
-    def __init__(self, copies: list[Copy]) -> None:
+    def __init__(self, copies: Iterable[Copy]) -> None:
         self._copies = {copy.buyer: copy for copy in copies}
 
     def __getitem__(self, buyer: str) -> Copy:
@@ -144,13 +135,12 @@ class Release(Readable):
         cls,
         name: str,
         dataset: str,
-        records: Iterable[CopyRecord],
+        copies: Iterable[Copy],
         made: int,
         warnings: Iterable[str],
         failures: Mapping[str, str],
     ) -> "Release":
-        """Returns the result of a run, from the vault's records of the copies that have arrived."""
-        copies = [Copy(copy.buyer, str(copy.uri), str(copy.sha256), copy.changed_cells or 0) for copy in records]
+        """Returns the result of a run, from the copies that have arrived."""
         return cls(name, dataset, _ByBuyer(copies), made, tuple(warnings), tuple(sorted(failures.items())))
 
     @property

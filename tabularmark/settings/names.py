@@ -9,7 +9,7 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 
-from tabularmark.characters import is_harmless
+from tabularmark_core.characters import is_harmless
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.cells.dates import orders_shown, parse_dates
 

@@ -4,7 +4,7 @@ from tabularmark.vault.audit import Audit
 from tabularmark.vault.buyers import Buyers
 from tabularmark.vault.codebooks import Codebooks
 from tabularmark.vault.commitments import Commitments
-from tabularmark.vault.copies import CopyRecords
+from tabularmark.vault.copies import Copies
 from tabularmark.vault.database import Database
 from tabularmark.vault.days import KeptDays
 from tabularmark.vault.decoys import StoredDecoys
@@ -33,7 +33,7 @@ class Vault:
         self.commitments = Commitments(database, self.buyers)
         self.releases = Releases(database, self.audit, self.overlaps, self.commitments)
         self.namings = Namings(database, self.audit)
-        self.copies = CopyRecords(database, self.audit, self.namings)
+        self.copies = Copies(database, self.audit, self.namings)
         self.codebooks = Codebooks(database, self.namings)
         self.decoys = StoredDecoys(database, self.audit)
         self.grants = Grants(database, self.audit, self.namings)

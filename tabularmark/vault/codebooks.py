@@ -75,7 +75,7 @@ class Codebooks:
             names = connection.scalars(query.order_by(releases.c.number)).all()
         if not names:
             return None
-        return load_stored(self.indexes(names), partial(self._open, segments), self._namings.of(dataset))[0]
+        return load_stored(self.indexes(names), partial(self._open, segments), self._namings.of(dataset))
 
     def standing(self, dataset: str) -> StoredHistory | None:
         """Returns the history of the releases that stand, or None if none of them has kept rows."""

@@ -4,10 +4,11 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import fields
+from typing import Any
 
 import sqlalchemy as sa
 
-from tabularmark.results.releases import CopyRecord, CopyState
+from tabularmark.results.releases import Copy, CopyState
 from tabularmark.vault.audit import Audit
 from tabularmark.vault.database import Database
 from tabularmark.vault.namings import Namings
@@ -20,7 +21,12 @@ def _is_copy(release: str, buyer: str) -> sa.ColumnElement[bool]:
     return sa.and_(copies.c.release == release, copies.c.buyer == buyer)
 
 
-class CopyRecords:
+def _copy_from(row: Mapping[str, Any]) -> Copy:
+    """Returns a row as a copy. What is not known until it has arrived is null in the row, and a default in the copy."""
+    return Copy(**{name: value for name, value in row.items() if value is not None})
+
+
+class Copies:
     """A record for each release and buyer. It is made before the copy is written, so any that left is traced."""
 
     def __init__(self, database: Database, audit: Audit, namings: Namings) -> None:
@@ -44,7 +50,7 @@ class CopyRecords:
             if new_rows:
                 connection.execute(copies.insert(), new_rows)
 
-    def record_delivery(self, copy: CopyRecord) -> None:
+    def record_delivery(self, copy: Copy) -> None:
         """Records that a promised copy was delivered. If just that is on record already, only its stamp changes."""
         is_this_copy = _is_copy(copy.release, copy.buyer)
         with self._database.write() as connection:
@@ -73,9 +79,9 @@ class CopyRecords:
             connection.execute(update.values(state="owed"))
             self._audit.append(connection, "wanted again", dataset=dataset, buyer=buyer)
 
-    def all(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[CopyRecord]:
+    def all(self, release: str | None = None, buyer: str | None = None, dataset: str | None = None) -> list[Copy]:
         """Returns the copies that match every argument given, by the release's number and then by buyer."""
-        columns = copies.c[tuple(field.name for field in fields(CopyRecord))]
+        columns = copies.c[tuple(field.name for field in fields(Copy))]
         query = sa.select(*columns).join(releases)
         if release:
             query = query.where(copies.c.release == release)
@@ -85,9 +91,9 @@ class CopyRecords:
             query = query.where(releases.c.dataset == dataset)
         with self._database.read() as connection:
             rows = connection.execute(query.order_by(releases.c.number, copies.c.buyer)).all()
-        return [CopyRecord(**row._asdict()) for row in rows]
+        return [_copy_from(row._asdict()) for row in rows]
 
-    def grants_of(self, copy: CopyRecord) -> list[Grant]:
+    def grants_of(self, copy: Copy) -> list[Grant]:
         """Returns every grant that this copy was ever made under."""
         with self._database.read() as connection:
             recorded = connection.scalar(sa.select(copies.c.grants).where(_is_copy(copy.release, copy.buyer)))

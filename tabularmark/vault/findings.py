@@ -17,7 +17,7 @@ from tabularmark.vault.audit import Audit, timestamp
 from tabularmark.vault.database import Database, next_id
 from tabularmark.vault.outbox import Alert, enqueue
 from tabularmark.vault.schema import drops, findings
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 
 LEASE_SECONDS = 40  # a run holds its drop for so long at a time, so that the drop of one that died falls due again
 _ANNOUNCEMENT_SECONDS = 30  # after this long without a run, an event counts as lost
@@ -160,7 +160,7 @@ class Investigation:
     file: str
     sha256: str | None
     created: float
-    finding: FindingRecord | None = None
+    finding: Finding | None = None
     error: str | None = None
     report: str | None = None
 
@@ -229,6 +229,6 @@ class Findings:
             rows = connection.execute(sa.select(findings).where(condition).order_by(findings.c.id)).all()
         investigations = []
         for row in rows:
-            finding = FindingRecord.from_dict(row.finding) if row.finding else None
+            finding = Finding.from_dict(row.finding) if row.finding else None
             investigations.append(Investigation(row.file, row.sha256, row.created, finding, row.error, row.report))
         return investigations

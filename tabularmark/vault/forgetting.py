@@ -33,7 +33,7 @@ def _cut_to_remnants(vault: Vault, connection: sa.Connection, dataset: str) -> d
         values: dict[str, object] = {"kept_rows": 0, "secret": seal("releases", name, b"")}
         codebook = vault.codebooks.read(name)
         if remnant := remnants.of(codebook):
-            vault.releases.add_segments(dataset, remnant.names, codebook.read)  # in format 1 it had them in itself
+            vault.releases.add_segments(dataset, remnant.names, codebook.read)
             indexes[name] = remnant
             values = {"kept_rows": int(remnant.present.sum()), "secret": seal("releases", name, remnant.packed())}
         connection.execute(releases.update().where(releases.c.name == name).values(**values))

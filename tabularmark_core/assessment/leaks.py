@@ -24,7 +24,7 @@ from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import numbers_only
 from tabularmark_core.tables.decode import Suspect
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.look_ups import LookUps
 from tabularmark_core.tracing.probing import FEWEST_LOOK_UPS, Candidates, rows_to_ask
 from tabularmark_core.tracing.search import BeyondRows
@@ -340,7 +340,7 @@ class DerivedLeaks:
         table = UnmarkedTable.restored("0", trial.codebook, [trial.source], lambda *_: None)
         return [table] if table else []
 
-    def _traced(self, names: Sequence[str], cells: Floats, sheets: Sequence[LookUps] = ()) -> FindingRecord:
+    def _traced(self, names: Sequence[str], cells: Floats, sheets: Sequence[LookUps] = ()) -> Finding:
         trial = self._trial
         beyond = BeyondRows(lambda _: sheets, lambda _: Unmarked(self._unmarked))
         return trace(
@@ -351,7 +351,7 @@ class DerivedLeaks:
             witness=self._witness,
         )
 
-    def means(self, cells: Floats, groups: int | None = None, digits: int = 6, lost: float = 0) -> FindingRecord:
+    def means(self, cells: Floats, groups: int | None = None, digits: int = 6, lost: float = 0) -> Finding:
         """Traces a table of the measure's means by group.
 
         It has only the largest `groups`, gives so many more `digits` than a cell has, and is made without the share of
@@ -390,7 +390,7 @@ class DerivedLeaks:
     def _columns(self, names: Sequence[str]) -> Ints:
         return np.array([self._trial.names.index(name) for name in names])
 
-    def answers(self, cells: Floats, wrong: float = 0, colluders: int = 1) -> FindingRecord:
+    def answers(self, cells: Floats, wrong: float = 0, colluders: int = 1) -> Finding:
         """Answers the sheet from these cells, and traces the answers.
 
         A share of them is `wrong`: half of those are missing, and the others are another row's.

@@ -25,7 +25,7 @@ from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.cells.values import infer_readings
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding
 from tabularmark_core.tracing.score import DatasetBuyers, score_buyers
 from tabularmark_core.tracing.search import examine
 
@@ -78,7 +78,7 @@ class Attack:
     apply: Callable[[Leaker, Floats, float], Floats] | None = None  # None: the level is a number of colluders
     tries: int = 3  # in a row, for a level to count as traced
     strategy: Strategy = "mix"  # of colluders
-    trace: Callable[[Floats, float], FindingRecord] | None = None  # makes a leak without rows of them, and traces that
+    trace: Callable[[Floats, float], Finding] | None = None  # makes a leak without rows of them, and traces that
 
 
 _KINDS = (

@@ -24,7 +24,7 @@ from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tables.decode import Suspect
 from tabularmark_core.tables.source import Source
-from tabularmark_core.tracing.finding import FindingRecord
+from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.score import DatasetBuyers
 from tabularmark_core.tracing.trace import trace
 
@@ -124,7 +124,7 @@ class Trial:
         names = [f"field_{place}" if rename else self.names[column] for place, column in enumerate(kept)]
         return Grid.of(names, cells[:, kept])
 
-    def trace(self, cells: Floats, rename: bool = False) -> FindingRecord:
+    def trace(self, cells: Floats, rename: bool = False) -> Finding:
         """Traces the cells as a suspect, among all the trial's buyers."""
         grid = self.grid(cells, rename)
         return trace(Suspect([grid] if grid.names else []), [self.dataset], lambda _: self.buyers)

@@ -85,7 +85,7 @@ def load_codebook(
     return Codebook(index, with_segments(upgraded, read), spill_store, naming)
 
 
-def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> tuple[StoredHistory, Upgraded]:
+def _load_releases(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None) -> tuple[StoredHistory, Upgraded]:
     """Opens a dataset's releases, which are given oldest first. It also returns the segments that upgrades made."""
     upgraded: Upgraded = {}
 
@@ -101,13 +101,18 @@ def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = N
     return StoredHistory(indexes(), with_upgraded, naming), upgraded
 
 
+def load_stored(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> StoredHistory:
+    """Opens a dataset's releases, which are given oldest first, without reading their rows."""
+    return _load_releases(stored, fetch, naming)[0]
+
+
 def load_history(stored: Iterable[bytes], fetch: Fetch, naming: Naming | None = None) -> History:
     """Opens a dataset's releases for tracing. They are given oldest first.
 
     Releases in format 1 each have a copy of the rows that they share, so those are merged. They are in memory in any
     case, so only the other releases count towards a history that is too large to read whole.
     """
-    history, upgraded = load_stored(stored, fetch, naming)
+    history, upgraded = _load_releases(stored, fetch, naming)
     if upgraded:
         is_in_vault = [name not in upgraded for name in history.segment_names]
         if history.segment_rows[is_in_vault].sum() <= history.most_rows:

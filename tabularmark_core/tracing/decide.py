@@ -14,7 +14,7 @@ from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.examination import Examination
-from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.provenance import Extent
 from tabularmark_core.tracing.score import AdmissibleEvidence, DatasetBuyers, score_together
 
@@ -84,7 +84,7 @@ def accusation(accused: Sequence[Score]) -> str:
     return f"This file carries the marks of {', '.join(f'{entry.buyer} in {entry.dataset}' for entry in accused)}."
 
 
-def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
+def _what_is_missing(examined: Examination, finding: Finding) -> str:
     """Returns the reasons why rows of ours name no buyer, and how many rows would."""
     reasons = []
     marked = [column for column in finding.columns if column.marked]
@@ -113,7 +113,7 @@ def _what_is_missing(examined: Examination, finding: FindingRecord) -> str:
     return "; ".join(reasons)
 
 
-def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
+def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: Finding) -> Finding:
     """Gives the verdict on rows of ours that may have marks, but name nobody."""
     if buyers.why_nobody:
         return replace(finding, verdict="inconclusive", explanation=f"These are our rows. {buyers.why_nobody}")
@@ -126,7 +126,7 @@ def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: Find
     return replace(finding, verdict="inconclusive", explanation=explanation)
 
 
-def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: FindingRecord) -> FindingRecord:
+def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Finding) -> Finding:
     """Gives the verdict on rows of ours that lack their marks. It is `unmarked` unless a buyer could be behind that."""
     repairs = examined.repairs(frozenset().union(*buyers.grants.values()))
     if not examined.lacks_marks(apart_from=repairs):
@@ -149,8 +149,8 @@ def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Findin
 
 
 def _with_release(
-    finding: FindingRecord, alike: Sequence[str], fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]
-) -> FindingRecord:
+    finding: Finding, alike: Sequence[str], fitting: Sequence[str], buyers: DatasetBuyers, accused: list[Score]
+) -> Finding:
     """Names the first of the releases that fit `alike`, or else the best `fitting` one, of those that were delivered.
 
     They must have reached the first of the accused, or any buyer if nobody is accused.
@@ -158,7 +158,7 @@ def _with_release(
     delivered = buyers.delivered_to(accused[0].buyer if accused else None)
     candidates = [release for release in dict.fromkeys(alike) if release in delivered or not delivered]
     if candidates:
-        return replace(finding, release=candidates[0], releases_alike=candidates[1:])
+        return replace(finding, release=candidates[0], releases_alike=tuple(candidates[1:]))
     return replace(finding, release=next((release for release in fitting if release in delivered), fitting[0]))
 
 
@@ -168,17 +168,17 @@ def _accused_among(scores: Sequence[Score], dataset: ReleasedDataset) -> list[Sc
 
 def decide(
     dataset: ReleasedDataset, buyers: DatasetBuyers, examined: Examination, scores: list[Score], tests: int
-) -> FindingRecord:
+) -> Finding:
     """Returns the finding on a table whose rows are this dataset's."""
     accused = _accused_among(scores, dataset)
     alike = [dataset.releases[release] for release in examined.releases_alike]
     fitting = [dataset.releases[release] for release in examined.releases]
-    finding = replace(examined.report(), dataset=dataset.name, tests=tests, scores=scores)
+    finding = replace(examined.report(), dataset=dataset.name, tests=tests, scores=tuple(scores))
     finding = _with_release(finding, alike, fitting, buyers, accused)
     if accused:
         codewords = [buyers.codewords[entry.buyer] for entry in accused]
         accused = _with_rows(accused, codewords, examined.cells_seen(), examined.extent)
-        return replace(finding, verdict="traced", explanation=accusation(accused), accused=accused)
+        return replace(finding, verdict="traced", explanation=accusation(accused), accused=tuple(accused))
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)
     return _with_too_little(examined, buyers, finding)
@@ -186,19 +186,19 @@ def decide(
 
 def decide_derived(
     dataset: ReleasedDataset, buyers: DatasetBuyers, derived: Derived, scores: list[Score], tests: int
-) -> FindingRecord:
+) -> Finding:
     """Returns the finding on a summary of this dataset, or on answers to its look-ups."""
     accused = _accused_among(scores, dataset)
-    finding = FindingRecord(
+    finding = Finding(
         verdict="inconclusive",
         explanation="",
         dataset=dataset.name,
-        accused=accused,
+        accused=tuple(accused),
         rows=derived.rows,
         rows_copied=0,
         tests=tests,
-        scores=scores,
-        derived=list(derived.reports),
+        scores=tuple(scores),
+        derived=tuple(derived.reports),
     )
     alike = [release for release in dataset.releases if release in derived.releases_alike]
     finding = _with_release(finding, alike, derived.releases, buyers, accused)
@@ -230,14 +230,14 @@ class TableEvidence:
     """What one table of a suspect shows of one dataset, with the finding on that alone."""
 
     admissible: AdmissibleEvidence
-    finding: FindingRecord
+    finding: Finding
 
     def log10_p(self, buyer: str) -> float:
         """Returns the buyer's score on this table alone, or 1, which is above any score, if they have none."""
         return next((entry.log10_p for entry in self.finding.scores if entry.buyer == buyer), 1.0)
 
 
-def decide_together(tables: Sequence[TableEvidence], tests: int) -> FindingRecord | None:
+def decide_together(tables: Sequence[TableEvidence], tests: int) -> Finding | None:
     """Scores the evidence of several tables and datasets as one sum, in which each mark counts once.
 
     The finding accuses those whom the sum names more surely than any table does, and has the other figures of the
@@ -261,7 +261,7 @@ def decide_together(tables: Sequence[TableEvidence], tests: int) -> FindingRecor
         strongest_findings[0],
         verdict="traced",
         explanation=accusation(accused),
-        accused=accused,
-        scores=scores,
-        added_up=list(dict.fromkeys(str(table.finding.dataset) for table in tables)),
+        accused=tuple(accused),
+        scores=tuple(scores),
+        added_up=tuple(dict.fromkeys(str(table.finding.dataset) for table in tables)),
     )

@@ -21,7 +21,7 @@ from tabularmark_core.tables.cells.grid import Grid
 from tabularmark_core.tracing.attribution import attribution
 from tabularmark_core.tracing.decoders import weigh
 from tabularmark_core.tracing.evidence import Evidence
-from tabularmark_core.tracing.finding import NOTICEABLE, ColumnReport, FindingRecord, RowMarkReport
+from tabularmark_core.tracing.finding import NOTICEABLE, ColumnReport, Finding, RowMarkReport
 from tabularmark_core.tracing.observations import (
     LIKELY,
     MARKED,
@@ -209,7 +209,7 @@ class Examination:
         """Whether each of the suspect's columns was matched to one of ours."""
         return len(self.linkage.mapping.columns) == len(self.linkage.suspect.names)
 
-    def report(self) -> FindingRecord:
+    def report(self) -> Finding:
         """Returns what was seen, as a finding that has no verdict yet."""
         linkage = self.linkage
         drawn_on = self._drawn_on
@@ -219,7 +219,7 @@ class Examination:
         matches = linkage.pairs[(linkage.confidence > LIKELY) & is_key_row[linkage.pairs.rows]]
         searched = self._reference.history.searched
         row_marks_found = self._in_rows.found[drawn_on.row_marks]
-        return FindingRecord(
+        return Finding(
             verdict="inconclusive",
             explanation="",
             rows=linkage.suspect.rows,
@@ -227,9 +227,9 @@ class Examination:
             rows_copied_range=(self.extent.least, self.extent.most),
             key_rows=round(drawn_on.row_counts[is_key_row].sum()),
             key_rows_matched=int(np.count_nonzero(np.bincount(matches.rows[matches.is_best]))),
-            columns=_describe_columns(linkage, self._readers, drawn_on.all_cells, self._is_untouched),
-            row_marks=_describe_row_marks(self._row_marks, row_marks_found, drawn_on.row_counts),
-            skipped=[_THINNED.format(searched)] if searched < 1 else [],
+            columns=tuple(_describe_columns(linkage, self._readers, drawn_on.all_cells, self._is_untouched)),
+            row_marks=tuple(_describe_row_marks(self._row_marks, row_marks_found, drawn_on.row_counts)),
+            skipped=(_THINNED.format(searched),) if searched < 1 else (),
             z=_paper_z(self._reference, self._in_cells, drawn_on.cells) if len(drawn_on.cells) else None,
         )
 

@@ -1,8 +1,10 @@
 """What tracing concludes. A finding holds counts, shares and column names, and never a cell or a secret."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
+
+from tabularmark_core.readable import Part, Points, Readable
 
 Verdict = Literal["traced", "unmarked", "inconclusive", "unrelated"]
 
@@ -16,6 +18,7 @@ NOTICEABLE = 0.02  # the share of a column's cells that must be changed or empti
 _RELEASES_SHOWN = 3
 _RENAMES_SHOWN = 4
 _MISSING_COLUMNS_SHOWN = 6
+_CHANGES_SHOWN = 12
 
 
 @dataclass(frozen=True)
@@ -102,12 +105,6 @@ def _share_sentence(entry: Score) -> str:
     return f" About {entry.rows:,} of those bear the marks of {entry.buyer}{_between(entry.rows_range)}."
 
 
-def rows_copied_sentence(copied: int, span: Span | None, rows: int, dataset: str, accused: Sequence[Score]) -> str:
-    """Returns a sentence on how many rows came from the dataset, and one on the share of each accused buyer."""
-    bearing = "".join(_share_sentence(entry) for entry in accused if entry.dataset == dataset)
-    return f"About {copied:,} of its {rows:,} rows came from {dataset}{_between(span)}.{bearing}"
-
-
 def _what_was_done(column: ColumnReport) -> list[str]:
     """Returns a phrase for each thing that was done to a column's cells, to follow "it was"."""
     phrases = []
@@ -121,9 +118,9 @@ def _what_was_done(column: ColumnReport) -> list[str]:
     return phrases
 
 
-@dataclass(frozen=True)
-class FindingRecord:
-    """A verdict with what it rests on.
+@dataclass(frozen=True, repr=False)
+class Finding(Readable):
+    """Whose copy a suspect was: a verdict, with what it rests on.
 
     `Score("acme", -41.2)` among the accused means: had acme no part in this file, evidence this strong against
     them or any other such buyer would come up with a chance of at most 10^-41.2.
@@ -133,49 +130,55 @@ class FindingRecord:
     explanation: str
     dataset: str | None = None
     release: str | None = None
-    accused: list[Score] = field(default_factory=list)
+    accused: tuple[Score, ...] = ()  # strongest first; empty unless the verdict is "traced"
     rows: int = 0  # in the suspect
     rows_copied: int | None = None  # about how many of them came from the dataset; None in findings that predate it
     rows_copied_range: Span | None = None  # it holds the true number 19 times in 20
     key_rows: int = 0
     key_rows_matched: int = 0
-    columns: list[ColumnReport] = field(default_factory=list)
-    row_marks: list[RowMarkReport] = field(default_factory=list)
+    columns: tuple[ColumnReport, ...] = ()
+    row_marks: tuple[RowMarkReport, ...] = ()
     z: float | None = None  # the paper's z on the key cells that deviate; None if there are none
     tests: int = 0
-    scores: list[Score] = field(default_factory=list)  # of every buyer of the dataset, strongest first
-    skipped: list[str] = field(default_factory=list)
+    scores: tuple[Score, ...] = ()  # of every buyer of the dataset, strongest first
+    skipped: tuple[str, ...] = ()  # what could not be read
     table: str | None = None  # of a product: the one that the counts and columns are of
-    added_up: list[str] = field(default_factory=list)  # the datasets, where several tables' evidence was added
-    derived: list[DerivedReport] = field(default_factory=list)  # then it has no rows of ours to count
-    releases_alike: list[str] = field(default_factory=list)  # later ones, which it may be from just as well
+    added_up: tuple[str, ...] = ()  # the datasets, where several tables' evidence was added
+    derived: tuple[DerivedReport, ...] = ()  # then it has no rows of ours to count
+    releases_alike: tuple[str, ...] = ()  # later ones, which it may be from just as well
     other_files: int | None = None  # that had been investigated. Each was a further chance of a false match
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "FindingRecord":
+    def from_dict(cls, data: dict[str, Any]) -> "Finding":
         """Reads a stored finding. Fields that it lacks get their defaults."""
         span = data.get("rows_copied_range")
         parsed: dict[str, Any] = {
-            "accused": [Score.from_dict(entry) for entry in data["accused"]],
-            "scores": [Score.from_dict(entry) for entry in data["scores"]],
-            "row_marks": [RowMarkReport(**entry) for entry in data.get("row_marks", ())],
-            "columns": [ColumnReport(**entry) for entry in data["columns"]],
-            "derived": [DerivedReport(**entry) for entry in data.get("derived", ())],
+            "accused": tuple(Score.from_dict(entry) for entry in data["accused"]),
+            "scores": tuple(Score.from_dict(entry) for entry in data["scores"]),
+            "row_marks": tuple(RowMarkReport(**entry) for entry in data.get("row_marks", ())),
+            "columns": tuple(ColumnReport(**entry) for entry in data["columns"]),
+            "derived": tuple(DerivedReport(**entry) for entry in data.get("derived", ())),
+            "skipped": tuple(data.get("skipped", ())),
+            "added_up": tuple(data.get("added_up", ())),
+            "releases_alike": tuple(data.get("releases_alike", ())),
             "rows_copied_range": tuple(span) if span else None,
         }
         return cls(**(data | parsed))
 
     def copied(self) -> str | None:
-        """Returns `rows_copied` as a sentence, or None where there are no rows of ours to count."""
+        """Says how many rows came from the dataset, and each accused buyer's share. None if there are none to count."""
         if not self.dataset or self.rows_copied is None or self.derived:
             return None
-        return rows_copied_sentence(self.rows_copied, self.rows_copied_range, self.rows, self.dataset, self.accused)
+        shares = "".join(_share_sentence(entry) for entry in self.accused if entry.dataset == self.dataset)
+        span = _between(self.rows_copied_range)
+        return f"About {self.rows_copied:,} of its {self.rows:,} rows came from {self.dataset}{span}.{shares}"
 
-    def basis(self) -> list[str]:
-        """Returns sentences on what the figures are of, where that is not the rows of one table."""
+    @property
+    def basis(self) -> tuple[str, ...]:
+        """Sentences on what the figures are of, where that is not the rows of one table."""
         sentences = list(map(str, self.derived))
         if self.added_up:
             sentences.append(f"The evidence is added up over several tables, of {', '.join(self.added_up)}.")
@@ -184,17 +187,23 @@ class FindingRecord:
         if alike := self.releases_alike:
             later = ", ".join(alike) if len(alike) <= _RELEASES_SHOWN else f"{len(alike):,} up to {alike[-1]}"
             sentences.append(f"That is the first of several releases that fit alike. The others are {later}.")
-        return sentences
+        return tuple(sentences)
 
+    @property
     def premises(self) -> str:
-        """Returns what an accusation's figure rests on."""
+        """What an accusation's figure rests on."""
         premises = "That holds if their seed stayed secret, and nothing that went into the file came from their copy."
         if self.other_files is None:
             return premises
         return f"{premises} Before it, {self.other_files:,} other file(s) had been investigated."
 
-    def changes(self) -> list[str]:
-        """Returns what was done to the file, a phrase each."""
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """Which row marks the file has, and what was done to its columns, a phrase each."""
+        return (*map(str, self.row_marks), *self.column_changes())
+
+    def column_changes(self) -> list[str]:
+        """Returns what was done to the columns, a phrase each."""
         found = [column for column in self.columns if column.suspect is not None]
         renamed = [column for column in found if column.source != column.suspect]
         if len(renamed) > _RENAMES_SHOWN:
@@ -210,3 +219,19 @@ class FindingRecord:
             if done := _what_was_done(column):
                 phrases.append(f'"{column.source}" was {" and ".join(done)}')
         return phrases
+
+    def _parts(self) -> Iterator[Part]:
+        lines = [f"{score.buyer}: {score.rarity}" for score in self.accused]
+        if self.accused:
+            lines.append(self.premises)
+        if self.dataset and not self.key_rows:
+            lines.append(f"{self.dataset}, release {self.release}")
+        elif self.dataset:
+            matched = f"{self.key_rows_matched:,} of {self.key_rows:,} key rows matched"
+            if self.z is not None:
+                matched += f"; z = {self.z}"
+            lines.append(f"{self.dataset}, release {self.release}; {matched}")
+            if copied := self.copied():
+                lines.append(copied)
+        lines += [*self.basis, *self.changes[:_CHANGES_SHOWN], *self.skipped]
+        yield Points(f"{self.verdict}. {self.explanation}", lines)

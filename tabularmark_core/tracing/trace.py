@@ -29,7 +29,7 @@ from tabularmark_core.tracing.decide import (
 )
 from tabularmark_core.tracing.decoders import DECODERS
 from tabularmark_core.tracing.examination import Examination
-from tabularmark_core.tracing.finding import LOG10_THRESHOLD, FindingRecord, Score
+from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.score import AdmissibleEvidence, BuyersOf, score_together
 from tabularmark_core.tracing.search import (
     NEARLY_ALL_ROWS,
@@ -65,14 +65,14 @@ def count_tests(datasets: Sequence[ReleasedDataset], tables: int) -> int:
     return DECODERS * (tables * sum(by_dataset) + of_the_sum)
 
 
-def _explains_all(examined: Examination, finding: FindingRecord) -> bool:
+def _explains_all(examined: Examination, finding: Finding) -> bool:
     """Returns whether the table could be this dataset's rows alone. Then it is not another's in disguise."""
     if examined.is_verbatim:
         return examined.extent.most >= finding.rows
     return bool(finding.accused) and examined.extent.rows > NEARLY_ALL_ROWS * finding.rows
 
 
-def _leaves_no_room(examined: Examination, finding: FindingRecord) -> bool:
+def _leaves_no_room(examined: Examination, finding: Finding) -> bool:
     """Returns whether the table is traced, and surely has no other rows or columns that could be a second leak."""
     is_whole = examined.reads_all_columns and examined.extent.least >= finding.rows - _TOO_FEW_TO_TRACE
     return bool(finding.accused) and is_whole
@@ -89,7 +89,7 @@ class _Scoring:
         self._to_add_up: list[TableEvidence] = []
         self._scored: set[Pair] = set()
 
-    def _score_rows(self, match: RowMatch) -> FindingRecord | None:
+    def _score_rows(self, match: RowMatch) -> Finding | None:
         """Returns the finding on linked rows, or None if they only resemble the dataset's."""
         dataset = match.dataset
         examined = match.examined
@@ -114,9 +114,9 @@ class _Scoring:
             self._search.explained.add(match.table)
         if _leaves_no_room(examined, finding):
             self._search.closed.add(match.table)
-        return replace(finding, skipped=[*finding.skipped, *match.notes])
+        return replace(finding, skipped=(*finding.skipped, *match.notes))
 
-    def _score_derived(self, match: DerivedMatch) -> FindingRecord:
+    def _score_derived(self, match: DerivedMatch) -> Finding:
         """Returns the finding on a summary, or on answers to look-ups."""
         derived = match.derived
         buyers = self._buyers_of(match.dataset.name)
@@ -129,7 +129,7 @@ class _Scoring:
             self._to_add_up.append(TableEvidence(evidence, finding))
         return finding
 
-    def _score_each(self, matches: Iterable[RowMatch | DerivedMatch]) -> list[FindingRecord]:
+    def _score_each(self, matches: Iterable[RowMatch | DerivedMatch]) -> list[Finding]:
         findings = []
         for match in matches:
             finding = self._score_rows(match) if isinstance(match, RowMatch) else self._score_derived(match)
@@ -137,7 +137,7 @@ class _Scoring:
                 findings.append(finding)
         return findings
 
-    def findings(self) -> list[FindingRecord]:
+    def findings(self) -> list[Finding]:
         """Runs the search, and returns a finding for each match that is ours, and one for their sum if that accuses.
 
         Where the samples show nothing of ours, every row is looked up, in the datasets that were not scored.
@@ -156,18 +156,18 @@ class _Scoring:
         return findings
 
 
-def _with_all_accused(traced: Sequence[FindingRecord]) -> FindingRecord:
+def _with_all_accused(traced: Sequence[Finding]) -> Finding:
     """Returns the strongest finding, with each buyer that any dataset names."""
     entries = [entry for finding in traced for entry in finding.accused]
     strongest: dict[tuple[str, str | None], Score] = {}
     for entry in sorted(entries, key=lambda entry: entry.log10_p):
         strongest.setdefault((entry.buyer, entry.dataset), entry)
-    accused = list(strongest.values())
+    accused = tuple(strongest.values())
     best = min(traced, key=lambda finding: finding.accused[0].log10_p)
     return replace(best, accused=accused, explanation=accusation(accused))
 
 
-def _most_telling(findings: Sequence[FindingRecord]) -> FindingRecord:
+def _most_telling(findings: Sequence[Finding]) -> Finding:
     """Picks one of several findings that name nobody, from those that count at least half as many rows as any.
 
     Rows that lack one dataset's marks may still be a copy of another that has them, so `inconclusive` goes first.
@@ -185,19 +185,19 @@ def _most_telling(findings: Sequence[FindingRecord]) -> FindingRecord:
     return best
 
 
-def _without_a_match(suspect: Suspect, search: TableSearch) -> FindingRecord:
+def _without_a_match(suspect: Suspect, search: TableSearch) -> Finding:
     """Returns the finding on a suspect in which nothing of ours was found. It raises if most of that went unread."""
     rows = sum(table.rows for table in suspect.tables)
     questions = [question for _, question in search.questions]
     if likely := [question for question in questions if question.is_likely]:
-        return FindingRecord("inconclusive", likely[0].text, rows=rows, rows_copied=0)
+        return Finding("inconclusive", likely[0].text, rows=rows, rows_copied=0)
     if suspect.unread > _MOSTLY_UNREAD:
         raise UnreadableError(
             f"Cannot read {suspect.name}: {suspect.unread:.0%} of it was passed over, and the rest shows nothing of "
             f"ours ({'; '.join(suspect.notes[:_NOTES_IN_AN_ERROR])}). Save its tables as CSV, and trace those."
         )
-    skipped = [questions[0].text] if questions else []
-    return FindingRecord("unrelated", _UNRELATED, rows=rows, rows_copied=0, skipped=skipped)
+    skipped = (questions[0].text,) if questions else ()
+    return Finding("unrelated", _UNRELATED, rows=rows, rows_copied=0, skipped=skipped)
 
 
 def trace(
@@ -208,7 +208,7 @@ def trace(
     beyond: BeyondRows | None = None,
     witness: Witness | None = None,
     fewest_tests: int = 0,
-) -> FindingRecord:
+) -> Finding:
     """Searches the suspect for the marks of every dataset, and returns one finding.
 
     `beyond` lets it find summaries and answers to look-ups. Scores are corrected for at least `fewest_tests`.
@@ -224,4 +224,4 @@ def trace(
         finding = _most_telling(findings)
     else:
         finding = _without_a_match(suspect, search)
-    return replace(finding, skipped=[*finding.skipped, *suspect.notes])
+    return replace(finding, skipped=(*finding.skipped, *suspect.notes))

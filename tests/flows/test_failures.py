@@ -33,10 +33,10 @@ def traced_copies(shop):
     [
         ("tabularmark.publishing.pipeline", "validate", 1, 0),
         ("tabularmark.vault.audit", "Audit.append", 1, 0),  # inside the transaction that commits the secrets
-        ("tabularmark.vault.copies", "CopyRecords.promise", 1, 0),
+        ("tabularmark.vault.copies", "Copies.promise", 1, 0),
         ("os", "fsync", 1, 0),  # with a copy written but not yet in place
         ("tabularmark.publishing.whole_copies", "_ReleaseWriter._complete", 1, 1),
-        ("tabularmark.vault.copies", "CopyRecords.record_delivery", 2, 4),
+        ("tabularmark.vault.copies", "Copies.record_delivery", 2, 4),
     ],
 )
 def test_a_publisher_that_is_killed_at_any_step(shop, forks, monkeypatch, module, function, nth, files_out):

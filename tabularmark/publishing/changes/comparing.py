@@ -13,7 +13,7 @@ from tabularmark.publishing.changes.reading import DayRows
 from tabularmark.publishing.days import opened_day
 from tabularmark.publishing.delivering import DeliveryRun
 from tabularmark.publishing.encode import TableCopies
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Bits, Bools
 from tabularmark_core.changes.difference import Fold, Share, compared_by
@@ -207,7 +207,7 @@ class Comparer:
         label = plan.standing.get(day.number, plan.grant.label)
         if label == plan.grant.label:
             return plan.grant
-        grants = self._vault.copies.grants_of(CopyRecord(day.name, plan.buyer.name))
+        grants = self._vault.copies.grants_of(Copy(day.name, plan.buyer.name))
         return next((grant for grant in grants if grant.label == label), plan.grant)
 
     def _fingerprints(self, rows: DayRows, plan: TablePlan) -> Fingerprints:

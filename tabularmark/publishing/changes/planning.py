@@ -10,7 +10,7 @@ from tabularmark.publishing.announce import last_sequence
 from tabularmark.publishing.context import SourceTable
 from tabularmark.publishing.delivering import Arrival, DeliveryRun, record
 from tabularmark.publishing.manifest import CopyFolder
-from tabularmark.results.releases import CopyRecord
+from tabularmark.results.releases import Copy
 from tabularmark.settings import table_of
 from tabularmark.storage import DeniedError, Location
 from tabularmark.storage.delta import RESERVED_NAMES, BuyersTable
@@ -234,7 +234,7 @@ def last_changes_sequence(home: Location, last: LedgerEntry | None, manifest_nam
     return sequence
 
 
-def copy_record(entry: LedgerEntry, release: str) -> CopyRecord:
+def copy_record(entry: LedgerEntry, release: str) -> Copy:
     """Returns the record of a delivery of changes as a copy of one of the releases that it brings.
 
     It has the address and checksum of the delivery's one file. Without a file, it has the folder's and the manifest's.
@@ -243,6 +243,6 @@ def copy_record(entry: LedgerEntry, release: str) -> CopyRecord:
     uri = f"{entry.home}/{entry.folder}"
     if entry.manifest["files"]:
         file = entry.manifest["files"][0]
-        return CopyRecord(release, entry.buyer, f"{uri}/{file['name']}", file["sha256"], entry.changed_cells)
+        return Copy(release, entry.buyer, f"{uri}/{file['name']}", file["sha256"], entry.changed_cells)
     sha256 = hashlib.sha256(manifest.contents(entry.manifest)).hexdigest()
-    return CopyRecord(release, entry.buyer, uri, sha256, entry.changed_cells)
+    return Copy(release, entry.buyer, uri, sha256, entry.changed_cells)

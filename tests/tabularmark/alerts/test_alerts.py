@@ -12,7 +12,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.vault.findings import Drop, Investigation
 from tabularmark.vault.outbox import Alert
 from tabularmark.workspace import Workspace
-from tabularmark_core.tracing.finding import FindingRecord, Score
+from tabularmark_core.tracing.finding import Finding, Score
 from tests.support.interrupted import Interrupted, kill
 
 NAMES = [f"acme europe {number}" for number in range(100, 400)]
@@ -27,7 +27,7 @@ def workspace(cli, receiver):
 def about_colluders():
     accused = [Score(name, -20) for name in NAMES]
     explanation = f"This file carries the marks of {', '.join(NAMES)}."
-    finding = FindingRecord("traced", explanation, "d", "r", accused)
+    finding = Finding("traced", explanation, "d", "r", accused)
     return messages.about_investigation(Investigation("/deep" * 60 + "/leak.csv", "0" * 64, 0, finding))
 
 

@@ -68,5 +68,5 @@ def test_a_small_release_between_two_whole_ones_changes_no_finding(tmp_path):
     for start in (5000, 12_000):
         finding = made[-1].trace(frame_of(made[0])[start : start + 150], made[:-1])
         least, most = finding.rows_copied_range
-        assert (finding.dataset, finding.changes()) == ("trial", [])
+        assert (finding.dataset, finding.column_changes()) == ("trial", [])
         assert 60 < least <= 150 == most

@@ -66,7 +66,7 @@ def test_padding_is_not_counted_as_copied_nor_taken_for_noise(leaker):
     finding = leaker.trial.trace(leaker.insert(leaker.trial.copy("buyer-7")[:4000], 9))
     assert accused(finding) == ["buyer-7"]
     assert finding.rows_copied == pytest.approx(4000, rel=0.15)
-    assert finding.changes() == []
+    assert finding.column_changes() == []
 
 
 def test_rows_are_counted_although_colluders_dropped_key_rows(leaker):
@@ -91,7 +91,7 @@ def test_columns_that_are_equal_in_a_slice_are_not_said_to_be_swapped():
         cells = trial.copy("buyer-7")[:200, [trial.names.index(name) for name in names]]
         finding = trace(Suspect([Grid.of(names, cells)]), [trial.dataset], lambda _: trial.buyers)
         assert finding.dataset
-        assert finding.changes() == []
+        assert finding.column_changes() == []
 
 
 def test_one_row_many_times_over_is_not_many_matches(leaker):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 
-from tabularmark.characters import is_harmless
+from tabularmark_core.characters import is_harmless
 
 
 def plain(text: str) -> str:
