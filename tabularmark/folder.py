@@ -6,7 +6,7 @@ import time
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -57,6 +57,7 @@ class WorkspaceFolder:
 
     root: Path
     settings: Settings
+    needs_key: bool = True  # its vault does not open without the master key
 
     @classmethod
     def open(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
@@ -76,6 +77,11 @@ class WorkspaceFolder:
         workspace = cls.open(folder)
         _ = workspace.vault
         return workspace
+
+    @classmethod
+    def for_listing(cls, folder: str | Path | None = None) -> "WorkspaceFolder":
+        """Opens a workspace for staff who have no master key. They can read all that the vault does not encrypt."""
+        return replace(cls.open(folder), needs_key=False)
 
     @classmethod
     def create(cls, root: Path) -> "WorkspaceFolder":
@@ -113,7 +119,7 @@ class WorkspaceFolder:
 
     @cached_property
     def vault(self) -> Vault:
-        return Vault(Database(self.vault_url, self.keys))
+        return Vault(Database(self.vault_url, self.keys, self.needs_key))
 
     def locate(self, uri: str, delivery: Destination | None = None) -> Location:
         """Returns the place at a path or an address.

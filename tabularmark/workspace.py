@@ -15,7 +15,7 @@ from tabularmark.buyers.options import BuyerOptions
 from tabularmark.cases import verifying
 from tabularmark.cases.building import CaseOptions, make_case
 from tabularmark.cluster import runner_at
-from tabularmark.datasets import add, assess, grant, remove
+from tabularmark.datasets import add, assess, explain, grant, remove, statement
 from tabularmark.datasets.add_product import ProductOptions, add_product
 from tabularmark.datasets.grant import GrantChange
 from tabularmark.datasets.update import UpdateOptions, update_dataset
@@ -25,6 +25,8 @@ from tabularmark.in_memory import save_suspect, source_table, suspect_table
 from tabularmark.investigating import probing, suspects
 from tabularmark.publishing import links, pipeline
 from tabularmark.publishing import recall as recalling
+from tabularmark.reports.deliveries import deliveries
+from tabularmark.results.answers import Delivery, Explanation
 from tabularmark.results.datasets import AddedDataset, AddedProduct, Assessment, Granted, UpdatedDataset
 from tabularmark.results.findings import Case, LookUpSheet, Verification
 from tabularmark.results.releases import Forgetting, Recall, Release
@@ -107,8 +109,15 @@ class Workspace:
     @classmethod
     @without_cells
     def open(cls, folder: Place | None = None) -> "Workspace":
-        """Opens the workspace in `folder`, or else the nearest one from the current folder upwards."""
-        return cls(WorkspaceFolder.unlock(Path(folder).expanduser() if folder else None).root)
+        """Opens the workspace in `folder`, or else the nearest one from the current folder upwards.
+
+        Without the master key it can only list `buyers`, `datasets` and `deliveries`, and give a `statement`.
+        """
+        workspace = WorkspaceFolder.for_listing(Path(folder).expanduser() if folder else None)
+        database = workspace.vault.database
+        if workspace.keys.exists():
+            _ = database.audit_key  # raises if the key is a wrong one
+        return cls(workspace.root)
 
     def _unlock(self) -> WorkspaceFolder:
         return WorkspaceFolder.unlock(self.folder)
@@ -117,13 +126,13 @@ class Workspace:
     @without_cells
     def buyers(self) -> tuple[str, ...]:
         """Returns the names of all buyers, retired ones too."""
-        return tuple(buyer.name for buyer in self._unlock().vault.buyers.all())
+        return tuple(buyer.name for buyer in WorkspaceFolder.for_listing(self.folder).vault.buyers.all())
 
     @property
     @without_cells
     def datasets(self) -> tuple[str, ...]:
         """Returns the names of the datasets and products that are on sale."""
-        return tuple(self._unlock().dataset_names())
+        return tuple(WorkspaceFolder.open(self.folder).dataset_names())
 
     @without_cells
     def add_buyers(self, *names: str, **options: Unpack[BuyerOptions]) -> None:
@@ -309,6 +318,42 @@ class Workspace:
     def link(self, dataset: str, buyer: str, *, release: str | None = None, hours: float = 24) -> tuple[str, ...]:
         """Returns an expiring link to each file of the buyer's newest copy on S3. The audit trail records it."""
         return tuple(links.download_links(self._unlock(), dataset, buyer, release, hours))
+
+    @without_cells
+    def deliveries(
+        self,
+        dataset: str | None = None,
+        *,
+        buyer: str | None = None,
+        since: date | str | None = None,
+        until: date | str | None = None,
+    ) -> tuple[Delivery, ...]:
+        """Returns each delivery from the day `since` through the day `until`, in UTC, oldest first."""
+        first_day = day_of(since) if since else None
+        last_day = day_of(until) if until else None
+        return tuple(deliveries(WorkspaceFolder.for_listing(self.folder), dataset, buyer, first_day, last_day))
+
+    @without_cells
+    def statement(self, dataset: str) -> str:
+        """Returns a paragraph for a contract: which columns may differ and by how much, and which rows may lack."""
+        return statement.statement(WorkspaceFolder.open(self.folder).dataset(dataset))
+
+    @without_cells
+    def explain(
+        self,
+        dataset: str,
+        buyer: str,
+        where: Sequence[str] = (),
+        *,
+        correct: bool = False,
+        release: str | None = None,
+        source: Table | None = None,
+    ) -> Explanation:
+        """Says what a buyer was given in the few rows that meet the conditions, and which of that is our marks.
+
+        With `correct`, no later delivery has a mark in those rows. Unlike other results, this one holds cells.
+        """
+        return explain.explain(self._unlock(), dataset, buyer, _listed(where), release, _source(source), correct)
 
     @without_cells
     def trace(

@@ -5,7 +5,18 @@ from typing import Annotated, Literal
 import typer
 
 from tabularmark_cli.setting_flags import CommandWithSettings
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
+from tabularmark_cli.shared import (
+    AsJson,
+    absolute,
+    emit,
+    open_records,
+    open_workspace,
+    progress,
+    say,
+    say_with_warnings,
+    table,
+    warn,
+)
 
 app = typer.Typer(no_args_is_help=True, help="Add buyers, grant them datasets or parts of them, and retire them.")
 
@@ -151,7 +162,7 @@ def list_(json: AsJson = False) -> None:
             "display_name": buyer.display_name,
             "gets": buyer.delivery.kind,
         }
-        for buyer in open_workspace().vault.buyers.all()
+        for buyer in open_records().vault.buyers.all()
     ]
     if json:
         for row in rows:
@@ -236,7 +247,7 @@ def resend(name: str, dataset: str) -> None:
 @app.command()
 def grants(json: AsJson = False) -> None:
     """List grants. A buyer who has none for a dataset gets all of it, unless they were added to get nothing."""
-    records = open_workspace().vault.grants.all()
+    records = open_records().vault.grants.all()
     if not json:
         rows = [
             (buyer, dataset, str(record) if record.grant else "nothing: revoked")

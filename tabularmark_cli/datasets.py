@@ -7,12 +7,22 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from tabularmark_cli import setting_flags as flags
-from tabularmark_cli.shared import AsJson, emit, open_workspace, options, progress, say, say_with_warnings, table
+from tabularmark_cli.shared import (
+    AsJson,
+    emit,
+    open_records,
+    open_workspace,
+    options,
+    progress,
+    say,
+    say_with_warnings,
+    table,
+)
 
 if TYPE_CHECKING:
     from tabularmark.settings import DatasetSettings
 
-app = typer.Typer(no_args_is_help=True, help="Add, update, list and remove datasets.")
+app = typer.Typer(no_args_is_help=True, help="Add, update, describe, list and remove datasets.")
 
 _ReadOption = partial(typer.Option, rich_help_panel="How the file is read, where that is in doubt")
 
@@ -125,6 +135,14 @@ def remove(name: str) -> None:
     say("`serve` drops its schedules by itself. On a work pool, run `tabularmark deploy` again.")
 
 
+@app.command()
+def statement(name: str) -> None:
+    """Print a paragraph for the contract: how a copy may differ from the source. It shows no mark."""
+    from tabularmark.datasets import statement as wording
+
+    say(wording.statement(open_records().dataset(name)))
+
+
 def _marks_in_brief(settings: "DatasetSettings") -> str:
     if settings.tables:
         return f"{len(settings.tables)} tables"
@@ -139,7 +157,7 @@ def _marks_in_brief(settings: "DatasetSettings") -> str:
 @app.command("list")
 def list_(json: AsJson = False) -> None:
     """List datasets and products."""
-    workspace = open_workspace()
+    workspace = open_records()
     rows = []
     for dataset in map(workspace.dataset, workspace.dataset_names()):
         settings = dataset.settings

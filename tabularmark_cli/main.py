@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from tabularmark_cli import buyers, datasets, operating, products, publishing, shared, tracing, vault
+from tabularmark_cli import answering, buyers, datasets, operating, products, publishing, shared, tracing, vault
 from tabularmark_core.errors import explain
 from tabularmark_core.running.threads import share_one_heap
 
@@ -20,6 +20,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _COMMANDS_BY_TASK: dict[str, list[Callable[..., None]]] = {
     "Setting up": [operating.demo, operating.init, datasets.assess],
     "Publishing": [publishing.publish, publishing.releases, publishing.link, publishing.recall, publishing.forget],
+    "Answering and billing": [answering.explain, answering.deliveries],
     "Tracing": [
         tracing.trace,
         tracing.probe,

@@ -15,6 +15,7 @@ from tabularmark_cli.shared import (
     AsJson,
     absolute,
     emit,
+    open_records,
     open_workspace,
     options,
     progress,
@@ -86,7 +87,7 @@ def alerts(send: Annotated[bool, typer.Option("--send", help="Try to send them n
     from tabularmark.alerts.sending import check_receivers, send_pending
     from tabularmark.vault.audit import timestamp
 
-    workspace = open_workspace()
+    workspace = open_workspace() if send else open_records()
     if send:
         check_receivers(workspace)
         say(f"Delivered {send_pending(workspace, due_only=False):,} alert(s).")

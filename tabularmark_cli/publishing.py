@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from tabularmark.results.releases import Copy, Release
-from tabularmark_cli.shared import AsJson, absolute, emit, open_workspace, progress, say, say_with_warnings, table, warn
+from tabularmark_cli.shared import (
+    AsJson,
+    absolute,
+    emit,
+    open_records,
+    open_workspace,
+    progress,
+    say,
+    say_with_warnings,
+    table,
+    warn,
+)
 from tabularmark_core.errors import TabularMarkError
 
 
@@ -74,7 +85,7 @@ def releases(
     """List releases, oldest first, with their copies and the buyers who lack one."""
     from tabularmark.vault.audit import timestamp
 
-    workspace = open_workspace()
+    workspace = open_records()
     found = workspace.vault.releases.all(name)
     if name and not found:
         workspace.dataset(name)  # says so if there is no such dataset

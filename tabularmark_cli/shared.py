@@ -15,13 +15,13 @@ from tabularmark_core.readable import PrintedTable, plain
 if TYPE_CHECKING:
     from tabularmark import AddedDataset, Release
     from tabularmark.folder import WorkspaceFolder
+    from tabularmark.results.answers import Explanation
     from tabularmark.results.datasets import AddedProduct, Granted, UpdatedDataset
     from tabularmark.results.findings import Case, LookUpSheet, Verification
     from tabularmark.results.releases import Recall
 
-    WithWarnings = (
-        AddedDataset | AddedProduct | UpdatedDataset | Granted | Release | Recall | LookUpSheet | Case | Verification
-    )
+    AboutDatasets = AddedDataset | AddedProduct | UpdatedDataset | Granted | Explanation
+    WithWarnings = AboutDatasets | Release | Recall | LookUpSheet | Case | Verification
 
 AsJson = Annotated[bool, typer.Option("--json", help="Write only JSON to standard output.")]
 
@@ -41,6 +41,13 @@ def open_workspace() -> "WorkspaceFolder":
     from tabularmark.folder import WorkspaceFolder
 
     return WorkspaceFolder.unlock(options.workspace)
+
+
+def open_records() -> "WorkspaceFolder":
+    """Opens the workspace for a command that only lists, and so needs no master key."""
+    from tabularmark.folder import WorkspaceFolder
+
+    return WorkspaceFolder.for_listing(options.workspace)
 
 
 def absolute(uri: str) -> str:

@@ -13,6 +13,7 @@ from tabularmark_cli.shared import (
     absolute,
     complain,
     emit,
+    open_records,
     open_workspace,
     progress,
     say,
@@ -135,7 +136,7 @@ def findings(json: AsJson = False) -> None:
     from tabularmark.vault.audit import timestamp
 
     rows = []
-    for result in open_workspace().vault.findings.all():
+    for result in open_records().vault.findings.all():
         if json:
             emit(result.to_json())
         accused = ", ".join(entry.buyer for entry in result.finding.accused) if result.finding else ""

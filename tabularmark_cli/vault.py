@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from tabularmark_cli.shared import emit, open_workspace, options, say, warn
+from tabularmark_cli.shared import emit, open_records, open_workspace, options, say, warn
 
 app = typer.Typer(no_args_is_help=True, help="Back up, restore, verify and upgrade the vault, and rotate its key.")
 
@@ -73,6 +73,6 @@ def rotate_key() -> None:
 
 @app.command()
 def audit() -> None:
-    """Print the audit trail, as a line of JSON for each entry."""
-    for entry in open_workspace().vault.audit.entries():
+    """Print the audit trail, as a line of JSON for each entry, with who acted."""
+    for entry in open_records().vault.audit.entries():
         emit(entry)

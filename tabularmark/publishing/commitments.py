@@ -13,7 +13,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.publishing import manifest
 from tabularmark.publishing.encode import TableCopies
 from tabularmark.results.findings import VOID_NOTICE
-from tabularmark.searching.void_marks import void_marks
+from tabularmark.searching.void_marks import datasets_with_void_marks, void_marks
 from tabularmark.vault import Vault
 from tabularmark.vault.commitments import terms_of
 from tabularmark_core.codebook.digests import as_granted
@@ -59,7 +59,7 @@ def send_void_notices(workspace: WorkspaceFolder) -> Iterator[str]:
     A notice has the first word of each mark's id. Without the codebook that says nothing of where a mark is.
     """
     vault = workspace.vault
-    for dataset in vault.overlaps.datasets():
+    for dataset in datasets_with_void_marks(workspace):
         marks = void_marks(workspace, dataset)
         past_events = vault.moments.all()
         buyer_names = sorted({copy.buyer for copy in vault.copies.all(dataset=dataset)})

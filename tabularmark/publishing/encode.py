@@ -5,11 +5,14 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
+import numpy as np
+
 from tabularmark.on_sale import renames_since
 from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
 from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.releases import ReleaseRecord
+from tabularmark_core.arrays import Ints
 from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.stored import StoredHistory
@@ -46,6 +49,13 @@ class TableRelease:
         if release.details.suite != table.suite_digest:
             guard = replace(guard, chose_the_marks=False)
         return cls(table, release, guard)
+
+    def corrected_rows(self) -> Ints:
+        """Returns the source's rows that have lost a mark to a correction."""
+        marks = self.table.workspace.vault.corrections.marks(self.release.dataset)
+        if not len(marks):
+            return np.empty(0, np.int64)
+        return _in_order_of_source(self.table, self.release).places_of(marks)
 
     @cached_property
     def conversion(self) -> Conversion:
@@ -135,7 +145,12 @@ def flaw_in_copy(table: SourceTable, guard: Guard, encoder: Encoder, encoding: E
 
 
 def _read_back(table: SourceTable, release: ReleaseRecord) -> Codebook:
-    """Reads the codebook from the vault, so that no copy is made with any mark that is not there."""
+    """Reads the codebook from the vault, so that no copy has a mark that is not there, or that was taken back."""
+    return _in_order_of_source(table, release).without(table.workspace.vault.corrections.marks(release.dataset))
+
+
+def _in_order_of_source(table: SourceTable, release: ReleaseRecord) -> Codebook:
+    """Returns a release's codebook, with its marks in the places that its rows have in this source."""
     codebook = table.workspace.vault.codebooks.read(release.name)
     if table.source.names != codebook.metadata.names:
         raise TabularMarkError(

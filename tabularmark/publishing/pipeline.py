@@ -107,8 +107,12 @@ def _finish_the_record(committed: Committed) -> list[str]:
     """Adds what goes with a release before any copy leaves, also if an earlier run committed it. Returns warnings."""
     workspace = committed.context.workspace
     workspace.vault.commitments.commit_to_seeds(committed.context.grants)
-    for table in committed.context.tables.values():
+    for name, table in committed.context.tables.items():
         workspace.vault.codebooks.add_synopses(table.dataset.name)
+        corrected_rows = workspace.vault.corrections.rows(table.dataset.name)
+        if len(corrected_rows):  # this release may have marked them anew
+            codebook = workspace.vault.codebooks.read(committed.tables[name].name)
+            workspace.vault.corrections.add(table.dataset.name, corrected_rows, [codebook])
         if committed.release.details.append:
             keep_source(workspace, committed.release, table.snapshot, table.source.runner)
     warnings = [*keep_beside_the_settings(workspace), *send_void_notices(workspace)]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
+import numpy as np
 import sqlalchemy as sa
 
 from tabularmark.folder import WorkspaceFolder
@@ -39,10 +40,12 @@ def _buyers_of(workspace: WorkspaceFolder, as_of: float, dataset: str) -> Datase
         return {copy.release for copy in vault.copies.all(buyer=buyer, dataset=dataset) if copy.delivered}
 
     was_given = sa.select(copies).join(releases).where(releases.c.dataset == dataset, copies.c.buyer == buyers.c.name)
+    corrected = np.setdiff1d(vault.corrections.marks(dataset), vault.overlaps.void_marks(dataset))
     return DatasetBuyers(
         codewords=vault.buyers.codewords(was_given.exists(), buyers.c.added <= as_of),
         grants=vault.grants.used(dataset),
-        void_marks=void_marks(workspace, dataset),
+        void_marks=np.setdiff1d(void_marks(workspace, dataset), corrected),
+        corrected_marks=corrected,
         delivered_to=releases_delivered_to,
     )
 

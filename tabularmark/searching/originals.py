@@ -13,7 +13,9 @@ import pyarrow as pa
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.in_memory import save_source
 from tabularmark.on_sale import renames_since
+from tabularmark.product_sources import find_tables
 from tabularmark.progress import report_progress
+from tabularmark.results.releases import Copy
 from tabularmark.settings import product_of, table_of
 from tabularmark.sources import Given, converted_name, open_source, snapshot_of_private_file, snapshot_source
 from tabularmark.storage import Location
@@ -23,9 +25,12 @@ from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.arrays import Floats
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.granting.filters import RowFilters
+from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.running.runner import Runner
 from tabularmark_core.tables.base import ReadOptions
-from tabularmark_core.tables.cells.encoder import encoded_batches
+from tabularmark_core.tables.cells.encoder import encode_column, encoded_batches
+from tabularmark_core.tables.cells.typed import ColumnType
 from tabularmark_core.tables.cells.values import as_text
 from tabularmark_core.tables.source import Source
 from tabularmark_core.tables.text import scratch_file
@@ -48,9 +53,15 @@ class Original:
 
     @classmethod
     def opened(
-        cls, release: ReleaseRecord, taken: Snapshot, names: Sequence[str], renames: Mapping[str, str], runner: Runner
+        cls,
+        release: ReleaseRecord,
+        taken: Snapshot,
+        names: Sequence[str],
+        renames: Mapping[str, str],
+        runner: Runner,
+        needed: Sequence[str] = (),
     ) -> "Original | None":
-        """Opens a snapshot as a release, or returns None if it lacks any of the release's columns, `names`.
+        """Opens a snapshot as a release. Returns None if it lacks a `needed` column, or else any of its `names`.
 
         It tries the options with which the release was read, and then the defaults, which suit a converted copy.
         """
@@ -58,7 +69,7 @@ class Original:
         for options, view in product((release.details.read, ReadOptions()), views):
             with suppress(TabularMarkError):
                 source = open_source(taken, runner, options, view)
-                if set(source.names).issuperset(names):
+                if set(source.names).issuperset(needed or names):
                     return cls(taken, source, release, names)
         return None
 
@@ -69,19 +80,52 @@ class Original:
             return UnmarkedTable.restored(self.release.name, codebook, chunks, self.spelling, scratch)
         return None
 
+    @cached_property
+    def _types(self) -> list[ColumnType]:
+        """The type of each of its columns. A converted copy writes its cells in its own way."""
+        details = self.release.details
+        released = dict(zip(self.names, details.types, strict=True))
+        types = []
+        for column, name in enumerate(self.source.names):
+            kind = released.get(name)
+            if kind is None:
+                kind = ColumnType(self.source.readings[column], numeric=False, whole=False, gaps=True)
+            elif self.source.header.format != details.format:
+                kind = replace(kind, reading=self.source.readings[column])
+            types.append(kind)
+        return types
+
     def batches(self, names: Sequence[str]) -> Iterator[tuple[pa.Table, Floats]]:
         """Yields these columns in batches: as they are written, and encoded with shape (rows, len(names))."""
-        details = self.release.details
-        as_released = {name: column_type.reading for name, column_type in zip(self.names, details.types, strict=True)}
-        if self.source.header.format != details.format:  # a converted copy writes its cells in its own way
-            as_released = {}
-        readings = [
-            as_released.get(name) or self.source.readings[column] for column, name in enumerate(self.source.names)
-        ]
+        readings = [kind.reading for kind in self._types]
         columns = [self.source.names.index(name) for name in names]
         is_every_column = columns == list(range(len(readings)))  # then the cells need not be copied
         for batch, _, cells in encoded_batches(self.source.whole(), readings):
             yield batch.select(columns), (cells if is_every_column else cells[:, columns])
+
+    def _each_row_meeting(self, grant: Grant) -> Iterator[pa.Table]:
+        row_filter = RowFilters(self.source, self._types, [grant]).of(grant)
+        whole = self.source.whole()
+        for part in whole.parts:
+            for batch in whole.batches_of(part):
+                for row in np.flatnonzero(row_filter.admits(batch, part.name)):
+                    yield batch.slice(row, 1)
+
+    def rows_meeting(self, conditions: Sequence[Condition], most: int) -> tuple[list[list[str]], Floats]:
+        """Returns the first rows that meet the conditions: as they are written, and encoded.
+
+        Both have the release's columns, and are empty in those that this table lacks.
+        """
+        rows = list(islice(self._each_row_meeting(Grant(tuple(conditions))), most))
+        texts = [[""] * len(self.names) for _ in rows]
+        cells = np.full((len(rows), len(self.names)), np.nan)
+        for index, row in enumerate(rows):
+            for name, kind in zip(self.source.names, self._types, strict=True):
+                if name in self.names:
+                    column = self.names.index(name)
+                    texts[index][column] = as_text(row[name])[0].as_py() or ""
+                    cells[index, column] = encode_column(row[name], kind.reading)[0]
+        return texts, cells
 
     def spelling(self, name: str, value: float) -> str | None:
         """Returns the text of the first cell in a column that is encoded as `value`, if there is one."""
@@ -142,6 +186,34 @@ class Originals:
             has_further_columns = len(original.source.names) > len(names)
             if not (self._only_for and has_further_columns):
                 yield original
+
+    def as_committed(self, release: ReleaseRecord, names: Sequence[str]) -> Original | None:
+        """Returns a release's source, if one can be found with just the bytes that its commitment has."""
+        commitment = self._vault.commitments.of_release(release.name)
+        for taken in self._sources(release):
+            if commitment and [file.sha256 for file in taken.files] == commitment.opening["source"]:
+                return Original.opened(release, taken, names, renames_since(self._vault, release), self._runner)
+        return None
+
+    def as_delivered(
+        self, release: ReleaseRecord, copy: Copy, names: Sequence[str], granted: Sequence[str]
+    ) -> Original | None:
+        """Returns a buyer's copy, whole or of a part, if it is still where it went and has the bytes on record."""
+        (buyer,) = self._vault.buyers.named([copy.buyer])
+        if buyer.delivery.kind != "copy":
+            return None
+        on_record = {copy.sha256}
+        for entry in self._vault.ledger.of_release(product_of(release.dataset), copy.release):
+            if entry.buyer == buyer.name and entry.manifest:
+                on_record = {file["sha256"] for file in entry.manifest["files"]}
+        with suppress(TabularMarkError):
+            if listing := self._files_at(self._workspace.locate(copy.uri, buyer.delivery), release):
+                taken = snapshot(listing, self._runner)
+                lacks_parts = not table_of(release.dataset) and len(taken.files) < len(on_record)
+                if on_record.issuperset(file.sha256 for file in taken.files) and not lacks_parts:
+                    renames = renames_since(self._vault, release)
+                    return Original.opened(release, taken, names, renames, self._runner, granted)
+        return None
 
     def unmarked(self) -> Iterator[UnmarkedTable]:
         """Yields the unmarked tables of the releases that a summary is likeliest to be of.
@@ -216,24 +288,37 @@ class Originals:
 
     @cached_property
     def _source_in_settings(self) -> Snapshot | None:
-        with suppress(TabularMarkError):  # it is gone, or it is a product's, whose copies serve as well
+        with suppress(TabularMarkError):  # it is gone
+            if table_of(self._dataset):
+                return self._table_of_product()
             return snapshot_source(self._workspace, self._workspace.dataset(self._dataset), None, self._runner)
         return None
 
+    def _table_of_product(self) -> Snapshot:
+        """Returns this table of a product, from the source in its settings."""
+        product = self._workspace.dataset(product_of(self._dataset))
+        table = table_of(self._dataset)
+        options = {name: settings.read.options() for name, settings in product.settings.tables.items()}
+        return find_tables(self._workspace, product, None, self._runner, options, [table]).snapshots[table]
+
     def _copies(self, release: ReleaseRecord) -> Iterator[Listing]:
         """Yields the files of each whole copy that is still where it was delivered."""
+        for place in islice(self._whole_copies(release), _COPIES_LOOKED_FOR):
+            with suppress(TabularMarkError):
+                if listing := self._files_at(place, release):
+                    yield listing
+
+    def _files_at(self, place: Location, release: ReleaseRecord) -> Listing | None:
+        """Returns the files that a copy has of this release's table, if there are any."""
         file_names = set(release.details.files)
         for name in release.details.files:
             file_names |= {converted_name(name, "csv"), converted_name(name, "parquet")}
-        for place in islice(self._whole_copies(release), _COPIES_LOOKED_FOR):
-            with suppress(TabularMarkError):
-                if release.details.is_folder or table_of(release.dataset):
-                    entries = [entry for entry in place.entries() if entry.name in file_names]
-                else:
-                    file = place.entry()
-                    entries = [file] if file else []
-                if entries:
-                    yield Listing(place, entries)
+        if release.details.is_folder or table_of(release.dataset):
+            entries = [entry for entry in place.entries() if entry.name in file_names]
+        else:
+            file = place.entry()
+            entries = [file] if file else []
+        return Listing(place, entries) if entries else None
 
     def _whole_copies(self, release: ReleaseRecord) -> Iterator[Location]:
         """Yields where each copy went that has all the release's rows and columns, unless it was removed."""

@@ -1,4 +1,4 @@
-"""Marks that accuse nobody, because a source was made from a copy that had them.
+"""Marks that accuse nobody, because a source was made from a copy that had them, or their row was corrected.
 
 The vault records them, but a vault can be restored to a day before that record. Those marks would then name the buyer
 of the copy for whatever another buyer leaks. So the workspace's own files are asked too.
@@ -40,13 +40,18 @@ def _in_file(workspace: WorkspaceFolder, dataset: str) -> Hashes:
 
 def void_marks(workspace: WorkspaceFolder, dataset: str) -> Hashes:
     """Returns the first word of each void mark's id, ascending, shape (marks,). A product's tables share them."""
-    return np.union1d(workspace.vault.overlaps.void_marks(dataset), _in_file(workspace, dataset))
+    in_vault = np.append(workspace.vault.overlaps.void_marks(dataset), workspace.vault.corrections.marks(dataset))
+    return np.union1d(in_vault, _in_file(workspace, dataset))
+
+
+def datasets_with_void_marks(workspace: WorkspaceFolder) -> list[str]:
+    return sorted({*workspace.vault.overlaps.datasets(), *workspace.vault.corrections.datasets()})
 
 
 def keep_beside_the_settings(workspace: WorkspaceFolder) -> list[str]:
     """Adds the vault's void marks to their files. Returns a warning for each file that cannot be written."""
     warnings = []
-    for dataset in workspace.vault.overlaps.datasets():
+    for dataset in datasets_with_void_marks(workspace):
         with workspace.vault.database.turn(f"{dataset}/void marks"):
             marks = void_marks(workspace, dataset)
             if len(marks) == len(_in_file(workspace, dataset)):

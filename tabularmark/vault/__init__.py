@@ -5,6 +5,7 @@ from tabularmark.vault.buyers import Buyers
 from tabularmark.vault.codebooks import Codebooks
 from tabularmark.vault.commitments import Commitments
 from tabularmark.vault.copies import Copies
+from tabularmark.vault.corrections import Corrections
 from tabularmark.vault.database import Database
 from tabularmark.vault.days import KeptDays
 from tabularmark.vault.decoys import StoredDecoys
@@ -15,6 +16,7 @@ from tabularmark.vault.ledger import Ledger
 from tabularmark.vault.namings import Namings
 from tabularmark.vault.outbox import Outbox
 from tabularmark.vault.overlaps import Overlaps
+from tabularmark.vault.pages import Pages
 from tabularmark.vault.releases import Releases
 from tabularmark.vault.sheets import Sheets
 from tabularmark.vault.upkeep import Attempts, Moments
@@ -35,6 +37,7 @@ class Vault:
         self.namings = Namings(database, self.audit)
         self.copies = Copies(database, self.audit, self.namings)
         self.codebooks = Codebooks(database, self.namings)
+        self.corrections = Corrections(database)
         self.decoys = StoredDecoys(database, self.audit)
         self.grants = Grants(database, self.audit, self.namings)
         self.ledger = Ledger(database)
@@ -46,3 +49,4 @@ class Vault:
         self.outbox = Outbox(database)
         self.attempts = Attempts(database)
         self.moments = Moments(database)
+        self.pages = Pages(database)

@@ -1,6 +1,9 @@
 """The audit trail. Triggers refuse changes to it, and each entry's seal covers all the entries before it."""
 
+import getpass
 import json
+import os
+import socket
 from datetime import UTC, datetime
 from typing import Any
 
@@ -10,6 +13,22 @@ from tabularmark.vault.database import Database, next_id
 from tabularmark.vault.schema import audit, keyring
 from tabularmark_core import keyed
 from tabularmark_core.errors import TabularMarkError
+
+ACTOR_VARIABLE = "TABULARMARK_ACTOR"
+_RUN_VARIABLE = "PREFECT__FLOW_RUN_ID"  # Prefect sets it in the process of a deployment's run
+
+
+def _actor() -> str:
+    """Returns who is acting: the login and the machine, after the person or the run that they act for, if any."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container may run under a number that has no name
+        user = str(os.getuid())
+    login = f"{user}@{socket.gethostname()}"
+    if run := os.environ.get(_RUN_VARIABLE):
+        return f"run {run} as {login}"
+    person = os.environ.get(ACTOR_VARIABLE) or os.environ.get("SUDO_USER")
+    return f"{person} as {login}" if person else login
 
 
 def timestamp(seconds: float) -> str:
@@ -28,7 +47,7 @@ class Audit:
 
     def append(self, connection: sa.Connection, event: str, **facts: object) -> None:
         """Adds an entry, in the transaction that makes the change which it describes."""
-        entry = json.dumps({"at": timestamp(datetime.now(UTC).timestamp()), "event": event, **facts})
+        entry = json.dumps({"at": timestamp(datetime.now(UTC).timestamp()), "event": event, "by": _actor(), **facts})
         last_seal = connection.scalar(sa.select(audit.c.seal).order_by(audit.c.id.desc()).limit(1))
         seal = self._seal(last_seal or "", entry)
         connection.execute(audit.insert().values(id=next_id(connection, audit), entry=entry, seal=seal))

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
@@ -68,8 +69,11 @@ class Commitments:
 
     def __init__(self, database: Database, all_buyers: Buyers) -> None:
         self._database, self._buyers = database, all_buyers
-        # It comes from the vault's own secret, which backups and a new master key leave as it is.
-        self.signer = Signer(keyed.derive(database.audit_key, "signing key"))
+
+    @cached_property
+    def signer(self) -> Signer:
+        """The signing key. It comes from the vault's own secret, which backups and a new master key leave as it is."""
+        return Signer(keyed.derive(self._database.audit_key, "signing key"))
 
     def _sealed_row(self, name: str, digest: str, opening: Document) -> dict[str, object]:
         secret = self._database.cipher.seal(commitments.name, name, canonical(opening))

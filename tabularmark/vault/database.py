@@ -1,9 +1,10 @@
-"""An open vault: at the newest revision, with its master key proven."""
+"""An open vault: at the newest revision, and with its master key proven before that is used."""
 
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -23,8 +24,11 @@ _writing: ContextVar[tuple["Database", sa.Connection] | None] = ContextVar("writ
 class Database:
     """A vault's transactions and locks, with the cipher that seals its secrets."""
 
-    def __init__(self, url: sa.URL, keys: KeySource) -> None:
-        """Opens a vault that exists. Neither it nor its key is ever made here."""
+    def __init__(self, url: sa.URL, keys: KeySource, needs_key: bool = True) -> None:
+        """Opens a vault that exists. Neither it nor its key is ever made here.
+
+        Unless it `needs_key`, the master key is read only when a secret is opened or anything is written.
+        """
         self.url, self.keys = url, keys
         revision = revision_of(url)
         if revision is None:
@@ -32,14 +36,27 @@ class Database:
                 f"There is no vault at {describe(url)}. Check `vault`, restore a backup with "
                 "`tabularmark vault restore`, or start an empty one with `tabularmark init`."
             )
-        self.cipher = Cipher(keys.read())
+        if needs_key:
+            keys.read()  # raises if it is missing, before the vault is changed
         if revision != schema.REVISION:
             migrate(url)
+        if needs_key:
+            _ = self.audit_key
+
+    @cached_property
+    def cipher(self) -> Cipher:
+        """The cipher of the master key. If a rotation stopped after its commit, that is the new one."""
+        cipher = Cipher(self.keys.read())
         with self.read() as connection:
-            if not self._open_audit_key(connection) and keys.next_file.exists():
-                # A rotation stopped after its commit.
-                self.cipher = Cipher(read_key(keys.next_file))
-            self.audit_key = self._prove_key(connection)
+            if not _open_audit_key(connection, cipher) and self.keys.next_file.exists():
+                return Cipher(read_key(self.keys.next_file))
+        return cipher
+
+    @cached_property
+    def audit_key(self) -> bytes:
+        """The vault's own secret."""
+        with self.read() as connection:
+            return self._prove_key(connection)
 
     @classmethod
     def create(cls, url: sa.URL, keys: KeySource) -> "Database":
@@ -53,16 +70,9 @@ class Database:
                 connection.execute(schema.keyring.insert().values(name="audit", secret=secret, audit_head=""))
         return cls(url, keys)
 
-    def _open_audit_key(self, connection: sa.Connection) -> bytes | None:
-        """Returns the vault's own secret, or None if the master key does not open it."""
-        try:
-            return self.cipher.open("keyring", "audit", connection.scalar(sa.select(schema.keyring.c.secret)) or b"")
-        except SealError:
-            return None
-
     def _prove_key(self, connection: sa.Connection) -> bytes:
         """Checks that the master key is this vault's, and returns the vault's own secret."""
-        secret = self._open_audit_key(connection)
+        secret = _open_audit_key(connection, self.cipher)
         if secret is None:
             raise TabularMarkError(
                 f"The master key in {self.keys} is not the key of the vault {describe(self.url)}. "
@@ -109,6 +119,14 @@ class Database:
             connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(int.from_bytes(digest[:8], signed=True))))
             yield
+
+
+def _open_audit_key(connection: sa.Connection, cipher: Cipher) -> bytes | None:
+    """Returns the vault's own secret, or None if this cipher does not open it."""
+    try:
+        return cipher.open("keyring", "audit", connection.scalar(sa.select(schema.keyring.c.secret)) or b"")
+    except SealError:
+        return None
 
 
 def next_id(connection: sa.Connection, table: sa.Table) -> int:

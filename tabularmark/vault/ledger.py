@@ -59,6 +59,9 @@ class Ledger:
             rows = connection.execute(query.order_by(ledger.c.buyer, ledger.c.sequence)).mappings().all()
         return [LedgerEntry(**{name: row[name] for name in _COLUMN_FIELDS}, **row["facts"]) for row in rows]
 
+    def all(self, dataset: str) -> list[LedgerEntry]:
+        return self._select(dataset)
+
     def last(self, dataset: str) -> dict[str, LedgerEntry]:
         """Returns each buyer's last delivery of the dataset."""
         highest = sa.select(ledger.c.buyer, sa.func.max(ledger.c.sequence)).where(ledger.c.dataset == dataset)

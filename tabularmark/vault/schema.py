@@ -16,7 +16,7 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-REVISION = "0010"
+REVISION = "0011"
 VERSION_TABLE = "tabularmark_version"
 
 metadata = MetaData()
@@ -266,6 +266,24 @@ namings = Table(
     Column("names", JSON, nullable=False),
 )
 
+# The identities of rows that the seller has corrected, and the marks in them.
+corrections = Table(
+    "tabularmark_corrections",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("dataset", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("secret", LargeBinary, nullable=False),
+)
+
+# The addresses of pages in the Prefect UI.
+pages = Table(
+    "tabularmark_pages",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("address", Text, nullable=False),
+)
+
 # The tables whose `secret` is sealed under the master key, for the row's `name`.
 ENCRYPTED = (
     keyring,
@@ -281,4 +299,5 @@ ENCRYPTED = (
     sheets,
     commitments,
     days,
+    corrections,
 )

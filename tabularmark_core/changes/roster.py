@@ -4,7 +4,7 @@ Rows are compared by their fingerprints: the id and two hashes, a key of the id 
 roster holds those for all buyers, and `HeldRows` adds two bits for each row of it for one buyer.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -27,6 +27,8 @@ from tabularmark_core.tables.source import Piece, Source, with_partitions
 ColumnSet = tuple[str, ...]  # sorted, so that moving a column changes no row
 Ids = Callable[[], Iterable[pa.Array]]  # yields ids in pieces, as they take far more memory than their hashes
 _ReleaseNumbers = np.typing.NDArray[np.int32]
+
+OUTDATED = ""  # stands in place of a grant's label, for a held day that has to be read again
 
 _SEPARATOR = "\x1f"  # stands between the cells of an id of several columns, and between those that are hashed
 _SEGMENT_ROWS = 250_000
@@ -274,6 +276,10 @@ class HeldRows:
     def wanted_again(self) -> "HeldRows":
         """Returns these rows with no day counted as applied and no row as settled, so that all are sent again."""
         return replace(self, days={}, granted=np.zeros_like(self.granted))
+
+    def compared_again(self, days: Collection[int]) -> "HeldRows":
+        """Returns these rows with some days to be read again. Of those, only rows that differ are then sent."""
+        return replace(self, days={day: OUTDATED if day in days else label for day, label in self.days.items()})
 
     def packed(self) -> bytes:
         header: Header = {

@@ -40,6 +40,7 @@ class Codebook:
         self.renames = naming.since(index.metadata.naming) if naming else {}
         if naming and self.renames:
             self.metadata = index.metadata.under(naming, self.renames)
+        self._left_out: Hashes = np.empty(0, np.uint64)
         self._identity_cache: SpillStore = {} if spill_store is None else spill_store
         self._present = list(index.by_segment().values())
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
@@ -78,7 +79,7 @@ class Codebook:
 
     def _read_segment(self, segment: int) -> KeptRows:
         kept = unpack_rows(self.read(list(self.index.row_segments)[segment]))
-        kept = replace(kept, names=renamed(kept.names, self.renames))
+        kept = replace(kept, names=renamed(kept.names, self.renames), marks=kept.marks.without(self._left_out))
         present = self._present[segment]
         return kept if present.all() else kept.take(np.flatnonzero(present))
 
@@ -159,6 +160,22 @@ class Codebook:
         yield MarkTable.joined(pending).moved(-starts[part])
         for _ in self.metadata.part_rows[part + 1 :]:
             yield MarkTable.empty()
+
+    def without(self, marks: Hashes) -> "Codebook":
+        """Returns the codebook without any effect of the marks whose ids start with these words."""
+        if not len(marks):
+            return self
+        other = Codebook(self.index, self.read, naming=self.metadata.naming)
+        other._left_out = marks
+        return other
+
+    def places_of(self, marks: Hashes) -> Ints:
+        """Returns the rows of the source in which these marks have an effect. A decoy is none of those."""
+        places = [np.empty(0, np.int64)]
+        if len(marks) and self.index.place_segments:
+            for start, effects in zip(np.cumsum([0, *self.metadata.part_rows]), self.by_part(), strict=False):
+                places.append(start + effects.rows[np.isin(effects.ids[:, 0], marks) & ~effects.is_planted])
+        return np.unique(np.concatenate(places))
 
     def reordered(self, batches: Iterable[Floats]) -> "Codebook":
         """Returns the codebook for the same source rows in another order, as a database may give them.

@@ -46,6 +46,8 @@ class DatasetBuyers:
     grants: Mapping[str, frozenset[Grant]] = field(default_factory=dict)  # all, of those who ever had only a part
     # Marks that have reached a source, and so accuse nobody; by the first words of their ids.
     void_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
+    # Marks that the seller took back after a complaint. They may speak for a buyer, and never against one.
+    corrected_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
     delivered_to: Callable[[str | None], Collection[str]] = lambda buyer: ()  # releases; None is any buyer
     why_nobody: str | None = None  # if no mark of the dataset may accuse for now; then there are no codewords
 
@@ -137,6 +139,19 @@ class AdmissibleEvidence:
         return True, self.buyers.grants.get(buyer)
 
 
+def _weakest_score(evidence: Evidence, corrected: Hashes, codewords: Sequence[Codeword]) -> Floats:
+    """Returns each codeword's log10 p under its strongest decoder, with the corrected marks or without them.
+
+    A buyer complains only of marks that they carry. So the marks that are left are no longer independent of their
+    seed, and the bound is proven only for all of them together.
+    """
+    log10_p: Floats = score(evidence, codewords).min(axis=0)
+    is_corrected = np.isin(evidence.ids[:, 0], corrected)
+    if is_corrected.any():
+        log10_p = np.maximum(log10_p, score(evidence[~is_corrected], codewords).min(axis=0))
+    return log10_p
+
+
 def score_together(parts: Sequence[AdmissibleEvidence], tests: int) -> list[Score]:
     """Scores each buyer by the decoder that speaks most against them, and returns the strongest score first.
 
@@ -147,13 +162,14 @@ def score_together(parts: Sequence[AdmissibleEvidence], tests: int) -> list[Scor
     buyers_by_access = defaultdict(list)  # buyers with the same access share their evidence, and are scored at once
     for buyer in codewords:
         buyers_by_access[tuple(part.access_of(buyer) for part in parts)].append(buyer)
+    corrected = np.concatenate([part.buyers.corrected_marks for part in parts])
     scores: list[Score] = []
     for buyers in buyers_by_access.values():
         evidence = Evidence.added_up([part.against(buyers[0]) for part in parts if buyers[0] in part.buyers.codewords])
-        log10_p = score(evidence, [codewords[buyer] for buyer in buyers]).min(axis=0)
+        log10_p = _weakest_score(evidence, corrected, [codewords[buyer] for buyer in buyers])
         rounded_up = np.ceil(100 * (log10_p + math.log10(max(tests, 1)))) / 100
-        corrected = np.minimum(rounded_up, 0) + 0.0  # adding zero turns -0.0 into 0.0
-        scores += map(Score, buyers, corrected.tolist())
+        capped = np.minimum(rounded_up, 0) + 0.0  # adding zero turns -0.0 into 0.0
+        scores += map(Score, buyers, capped.tolist())
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))
 
 

@@ -19,7 +19,7 @@ from tabularmark.vault.buyers import Buyer
 from tabularmark.vault.ledger import LedgerEntry
 from tabularmark.vault.releases import ReleaseRecord
 from tabularmark_core.changes.files import CHANGE_TYPE
-from tabularmark_core.changes.roster import HeldRows, Terms
+from tabularmark_core.changes.roster import OUTDATED, HeldRows, Terms
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tables.naming import quoted_names, renamed
@@ -214,7 +214,8 @@ def _due_and_standing(
         return [release], {}
     states = run.vault.copies.states(release.dataset, buyer)
     due = [day for day in run.days if day.name in states or day.name == release.name]
-    standing = {day.number: holding.days[day.number] for day in due if day.number in holding.days}
+    held = {number: label for number, label in holding.days.items() if label != OUTDATED}
+    standing = {day.number: held[day.number] for day in due if day.number in held}
     if states.get(release.name) == "forgone":  # its source is back
         standing.pop(release.number, None)
     return due, standing

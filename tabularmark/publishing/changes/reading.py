@@ -58,6 +58,9 @@ class DayRows:
         fingerprints = Fingerprints.of(
             self._source, self._layout.decoys, table.key, table.plan.row_id, list(column_sets)
         )
+        corrected = self.copies.shared.corrected_rows()
+        for contents in fingerprints.contents.values():
+            contents[corrected] ^= 1  # so they count as changed once, though the source has them as before
         if release.details.append:
             self._run.vault.days.keep_keys(release.name, self.id_identities, fingerprints.keys)
         release_memory()
