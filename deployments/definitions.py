@@ -1,40 +1,36 @@
-"""A workspace's deployments, which are the same under `serve` and on a work pool.
+"""A workspace's deployments, which are the same under `serve` and on a work pool."""
 
-Each deployment's schedule is kept in step with the settings. Schedules that people make in Prefect are left alone.
-"""
-
-import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from http import HTTPStatus
 from typing import Any
-from uuid import UUID
 
+import httpx
 from prefect import Flow
 from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.client.schemas.actions import DeploymentScheduleCreate
-from prefect.client.schemas.filters import DeploymentFilter, DeploymentFilterTags
-from prefect.client.schemas.responses import DeploymentResponse
-from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
+from prefect.client.schemas.schedules import IntervalSchedule
 from prefect.deployments.runner import DeploymentApplyError, RunnerDeployment
 from prefect.events import DeploymentEventTrigger
 from prefect.exceptions import ObjectNotFound, PrefectHTTPStatusError
+from prefect.settings import get_current_settings
 from prefect.types.entrypoint import EntrypointType
 
 from flows.investigation import investigate
 from flows.release import release
 from flows.watcher import watch
 from tabularmark.folder import WorkspaceFolder
+from tabularmark.vault.pages import UI
 from tabularmark_core.errors import TabularMarkError
+from tasks.artifacts import show_status
 from tasks.investigation import DROP_EVENT, resource_prefix
+from tasks.schedules import Timing, deployments_of, give_schedule, timing_of
 
 _WATCH_SECONDS = 60  # between runs of the watcher on a work pool
 _ENTRY_POINTS = "tabularmark_cli.entry_points"
 _RELEASE_ENTRY_POINTS = (f"{_ENTRY_POINTS}.release", "flows.release.release")  # deployments under either are ours
-
-_Timing = CronSchedule | IntervalSchedule
 
 
 @dataclass(frozen=True)
@@ -45,57 +41,27 @@ class Applied:
     faults: dict[str, str]  # by dataset, why it has no deployment or keeps its earlier one
 
 
-def _slug(timing: object) -> str | None:
-    """Returns the slug of a schedule that the settings made, or None for a kind that they never make.
-
-    The slug follows from the times, so a schedule is ours only for as long as no one has edited it.
-    """
-    if isinstance(timing, CronSchedule):
-        times = f"{timing.cron} {timing.timezone}"
-    elif isinstance(timing, IntervalSchedule):
-        times = f"{timing.interval.total_seconds():g}"
-    else:
-        return None
-    return f"settings-{hashlib.sha256(times.encode()).hexdigest()[:8]}"
-
-
-def _sync_schedule(client: SyncPrefectClient, deployment: UUID, wanted: _Timing | None) -> None:
-    """Gives a deployment the wanted schedule, and deletes any other that the settings made.
-
-    If the wanted one is there already, it stays as it is, paused or not.
-    """
-    wanted_slug = _slug(wanted)
-    is_there = False
-    for entry in sorted(client.read_deployment_schedules(deployment), key=lambda entry: entry.slug != wanted_slug):
-        slug_of_times = _slug(entry.schedule)
-        has_wanted_times = wanted_slug is not None and slug_of_times == wanted_slug
-        is_unlabelled = not entry.slug and not entry.parameters  # as versions before 0.2.0 made it
-        if has_wanted_times and not is_there and (entry.slug == wanted_slug or is_unlabelled):
-            is_there = True
-            if entry.slug is None:
-                client.update_deployment_schedule(deployment, entry.id, slug=wanted_slug)
-        elif slug_of_times and entry.slug == slug_of_times:  # earlier settings made it
-            client.delete_deployment_schedule(deployment, entry.id)
-        elif wanted_slug and entry.slug == wanted_slug:  # a person has edited it, so it is theirs and frees the slug
-            client.update_deployment_schedule(deployment, entry.id, slug=f"edited-{entry.id.hex[:8]}")
-    if wanted and not is_there:
-        client.create_deployment_schedules(deployment, [DeploymentScheduleCreate(schedule=wanted, slug=wanted_slug)])
-
-
 def release_deployment(workspace: WorkspaceFolder, dataset: str) -> str:
     """Returns the name of the deployment that publishes a dataset."""
     name = f"{workspace.settings.name}-{dataset}"
     return f"{name}." if name.endswith(".py") else name  # Prefect would cut that ending off
 
 
+def _ui_address() -> str:
+    """Returns the address of the Prefect UI, without any login in it."""
+    return str(httpx.URL(get_current_settings().ui_url or "").copy_with(userinfo=b"")).rstrip("/")
+
+
 def _deployment(
     workspace: WorkspaceFolder, folder: str, pool: str | None, flow: Flow[..., Any], name: str, **options: Any
 ) -> RunnerDeployment:
+    status = f"[Status: what has leaked, what is late, and who has what]({workspace.vault.pages.status_address()})"
     deployment = RunnerDeployment.from_flow(
         flow,
         name,
         parameters={"folder": folder, **options.pop("parameters", {})},
         tags=[workspace.settings.name],
+        description=f"{status}\n\n{flow.description}",
         work_pool_name=pool,
         entrypoint_type=EntrypointType.MODULE_PATH,
         **options,
@@ -105,16 +71,16 @@ def _deployment(
     return deployment
 
 
-def _is_paused(client: SyncPrefectClient, deployment: RunnerDeployment) -> bool:
-    """Checks whether a person has paused the deployment.
+def _keep_what_people_set(client: SyncPrefectClient, deployment: RunnerDeployment) -> None:
+    """Gives a deployment the tags that were added to it on the server, and leaves it paused if it is.
 
     The first version, which had other entry points, paused its deployments whenever it stopped. That does not count.
     """
-    try:
+    deployment.paused = False
+    with suppress(ObjectNotFound):
         found = client.read_deployment_by_name(deployment.full_name)
-    except ObjectNotFound:
-        return False
-    return found.paused and found.entrypoint == deployment.entrypoint
+        deployment.paused = found.paused and found.entrypoint == deployment.entrypoint
+        deployment.tags = list(dict.fromkeys([*deployment.tags, *found.tags]))
 
 
 def _drop_trigger(workspace: WorkspaceFolder) -> DeploymentEventTrigger:
@@ -130,12 +96,8 @@ def _drop_trigger(workspace: WorkspaceFolder) -> DeploymentEventTrigger:
 def _remove_stale_deployments(workspace: WorkspaceFolder) -> None:
     """Deletes the deployments of datasets that are gone, whose schedules would otherwise go on."""
     datasets = workspace.dataset_names()
-    of_workspace = DeploymentFilter(tags=DeploymentFilterTags(all_=[workspace.settings.name]))
     with get_client(sync_client=True) as client:
-        deployments: list[DeploymentResponse] = []
-        while page := client.read_deployments(deployment_filter=of_workspace, offset=len(deployments)):
-            deployments += page
-        for deployment in deployments:
+        for deployment in deployments_of(workspace, client):
             if deployment.entrypoint in _RELEASE_ENTRY_POINTS and deployment.parameters.get("dataset") not in datasets:
                 client.delete_deployment(deployment.id)
 
@@ -157,13 +119,15 @@ def apply_deployments(
     """
     applied = Applied(names=[], faults={})
     name = workspace.settings.name
+    workspace.vault.pages.put(UI, _ui_address())
+    show_status(workspace)
 
-    def apply(flow: Flow[..., Any], title: str, timing: _Timing | None = None, **options: Any) -> None:
+    def apply(flow: Flow[..., Any], title: str, timing: Timing | None = None, **options: Any) -> None:
         deployment = _deployment(workspace, folder, pool, flow, title, **options)
         try:
             with get_client(sync_client=True) as client:
-                deployment.paused = _is_paused(client, deployment)
-                _sync_schedule(client, register(deployment), timing)
+                _keep_what_people_set(client, deployment)
+                give_schedule(workspace, client, register(deployment), timing)
         except DeploymentApplyError as error:
             raise error.__cause__ or error from None
         applied.names.append(f"{flow.name}/{title}")
@@ -172,7 +136,7 @@ def apply_deployments(
     for dataset in workspace.dataset_names():
         try:
             schedule = workspace.dataset(dataset).settings.schedule
-            timing = CronSchedule(cron=schedule.cron, timezone=schedule.timezone) if schedule else None
+            timing = timing_of(schedule) if schedule else None
             apply(release, release_deployment(workspace, dataset), timing, parameters={"dataset": dataset})
         except TabularMarkError as error:
             applied.faults[dataset] = str(error)

@@ -4,7 +4,6 @@ import time
 
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.responses import DeploymentResponse
-from prefect.client.schemas.schedules import CronSchedule
 from prefect.exceptions import ObjectNotFound
 
 from deployments.definitions import release_deployment
@@ -13,6 +12,7 @@ from tabularmark.settings import Schedule
 from tabularmark.vault.audit import timestamp
 from tabularmark_core.errors import TabularMarkError
 from tasks.investigation import DROP_EVENT
+from tasks.schedules import runs_as_set, timing_of, was_given
 
 _HOW_TO_APPLY = "Start `tabularmark serve` anew, or run `tabularmark deploy`."
 
@@ -37,17 +37,16 @@ def check_schedule(workspace: WorkspaceFolder, dataset: str, wanted: Schedule) -
     """Checks that the server has a dataset's schedule and that it is not paused, and says when it fires next."""
     with get_client(sync_client=True) as client:
         deployment = _served_deployment(client, f"release/{release_deployment(workspace, dataset)}")
-    matching = [
-        entry
-        for entry in deployment.schedules
-        if isinstance(entry.schedule, CronSchedule)
-        and (entry.schedule.cron, entry.schedule.timezone) == (wanted.cron, wanted.timezone)
-    ]
-    if not matching:
+    timing = timing_of(wanted)
+    if runs_as_set(deployment, timing):
+        return f"next at {timestamp(wanted.next_after(time.time()))}"
+    if not was_given(workspace, deployment.id, timing):
         raise TabularMarkError(f"The server has another schedule than the dataset's settings. {_HOW_TO_APPLY}")
-    if deployment.paused or not any(entry.active for entry in matching):
+    if not deployment.schedules:
+        raise TabularMarkError(f"It was deleted. Add one to {deployment.name} in the Prefect UI, or change `schedule`.")
+    if deployment.paused or not any(entry.active for entry in deployment.schedules):
         raise TabularMarkError(f"It is paused. Resume {deployment.name} in the Prefect UI.")
-    return f"next at {timestamp(wanted.next_after(time.time()))}"
+    return "it runs as it was set in the Prefect UI, until `schedule` changes"
 
 
 def check_trigger(workspace: WorkspaceFolder) -> str:

@@ -20,6 +20,7 @@ from prefect.runner import Runner
 
 from deployments.definitions import apply_deployments
 from deployments.health import fault_of, without_retries
+from deployments.monitoring import Pulse
 from tabularmark.alerts import messages
 from tabularmark.alerts.sending import raise_alert, send_pending
 from tabularmark.folder import WorkspaceFolder
@@ -33,6 +34,7 @@ from tabularmark_core.errors import RetryableError, TabularMarkError, explain
 from tasks.artifacts import show_status
 from tasks.investigation import announce
 from tasks.runs import drop_backlog, runs_in, settle_runs
+from tasks.schedules import note_schedules_set_aside
 
 _ROUND_SECONDS = 0.5  # each part of the service rests this long between its rounds
 _S3_SECONDS = 2.5  # more between looks at S3, as each is a paid request
@@ -79,8 +81,9 @@ class _FaultReporter:
 class _Service:
     """The four loops of `serve`: starting runs, watching for suspects, upkeep, and removing old copies."""
 
-    def __init__(self, workspace: WorkspaceFolder, warn: Callable[[str], None]) -> None:
+    def __init__(self, workspace: WorkspaceFolder, pulse: Pulse, warn: Callable[[str], None]) -> None:
         self._workspace = workspace
+        self._pulse = pulse
         self._warn = warn
         settings = workspace.settings
         self._runner = Runner(settings.name, prefetch_seconds=0, limit=settings.parallel_runs, pause_on_shutdown=False)
@@ -108,6 +111,7 @@ class _Service:
         """Ends the runs that have died and renews the status artifact, if it is time to."""
         if time.monotonic() >= self._next_settling:
             settle_runs(self._workspace)
+            note_schedules_set_aside(self._workspace)
             show_status(self._workspace)
             self._next_settling = time.monotonic() + _OVERDUE_SECONDS
 
@@ -162,13 +166,22 @@ class _Service:
                 self._next_overdue_check = time.monotonic() + _OVERDUE_SECONDS
             send_pending(self._workspace)
 
-    async def _repeat(self, work: Callable[[], Awaitable[None]], part: str, alert: Callable[[str], Alert]) -> None:
-        """Does one part's `work` until it is cancelled. `alert` words the alert about a fault that lasts."""
+    async def _repeat(
+        self, work: Callable[[], Awaitable[None]], part: str, alert: Callable[[str], Alert], is_vital: bool = False
+    ) -> None:
+        """Does one part's `work` until it is cancelled. `alert` words the alert about a fault that lasts.
+
+        The service is unhealthy while a part that `is_vital` finishes no round.
+        """
         reporter = _FaultReporter(part, alert, self._warn)
+        if is_vital:
+            self._pulse.beat(part)
         while True:
             try:
                 await work()
                 reporter.succeeded()
+                if is_vital:
+                    self._pulse.beat(part)
             except Exception as error:
                 await reporter.failed(self._workspace, error)
             await asyncio.sleep(_ROUND_SECONDS)
@@ -181,8 +194,8 @@ class _Service:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         async with self._runner, asyncio.TaskGroup() as group:
             parts = [
-                self._repeat(self._start_runs, "Starting runs", messages.about_outage),
-                self._repeat(self._notice_drops, "Watching for suspects", messages.about_watching),
+                self._repeat(self._start_runs, "Starting runs", messages.about_outage, is_vital=True),
+                self._repeat(self._notice_drops, "Watching for suspects", messages.about_watching, is_vital=True),
                 self._repeat(partial(asyncio.to_thread, self._keep_up), "Upkeep", messages.about_service),
                 self._repeat(self._sweep, "Removing old copies", messages.about_service),
             ]
@@ -194,11 +207,11 @@ class _Service:
             await self._runner.astop()
 
 
-def serve(workspace: WorkspaceFolder, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
+def serve(workspace: WorkspaceFolder, pulse: Pulse, ready: Callable[[], None], warn: Callable[[str], None]) -> None:
     """Serves until SIGINT or SIGTERM. It calls `ready` once it is at work, and `warn` with each line for the user."""
     # A run imports from its current folder first, where a user's `secrets.py` or `random.py` would hide Python's.
     empty = Path(workspace.root, ".prefect", "empty")
     empty.mkdir(parents=True, exist_ok=True)
     os.environ["PYTHONSAFEPATH"] = "1"
     with contextlib.chdir(empty):
-        asyncio.run(_Service(workspace, warn).run(ready))
+        asyncio.run(_Service(workspace, pulse, warn).run(ready))

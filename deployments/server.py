@@ -21,6 +21,7 @@ from deployments import server_process
 from tabularmark.vault.keys import VARIABLE
 from tabularmark_core.errors import RetryableError, TabularMarkError
 
+MONITOR_PORT = 4201
 _START_SECONDS = 300  # a server that has not answered by then is given up
 _AUTH_VARIABLE = "PREFECT_SERVER_API_AUTH_STRING"
 _QUIET_DEFAULTS = {
@@ -111,12 +112,12 @@ def _has_started(server: Server) -> bool:
     return response.status_code < HTTPStatus.INTERNAL_SERVER_ERROR
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _listen(host: str, port: int, option: str = "--port") -> socket.socket:
     try:
         return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         raise TabularMarkError(
-            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another with --port."
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another with {option}."
         ) from None
 
 
@@ -226,19 +227,37 @@ def flush() -> None:
             thread.submit(worker.drain_all, timeout=5).result()
 
 
+def login_for(host: str) -> str | None:
+    """Returns the `user:password` to ask for when listening on this host. Beyond loopback there must be one."""
+    auth = os.environ.get(_AUTH_VARIABLE) or None
+    has_user_and_password = ":" in (auth or "").strip(":")
+    if not _is_loopback(host) and not has_user_and_password:
+        raise TabularMarkError(f"Anyone who reaches {host} would be let in. Set {_AUTH_VARIABLE}=user:password first.")
+    return auth
+
+
+def listen_for_monitors(host: str, port: int | None) -> tuple[socket.socket, str]:
+    """Returns a socket for /health and /metrics, and its address.
+
+    Without a `port` it takes the usual one, or any if a second `serve` on this machine has that.
+    """
+    try:
+        listener = _listen(host, MONITOR_PORT if port is None else port, "--monitor-port")
+    except TabularMarkError:
+        if port is not None:
+            raise
+        listener = _listen(host, 0, "--monitor-port")
+    return listener, f"http://{_host_in_url(host)}:{listener.getsockname()[1]}"
+
+
 @contextmanager
 def hosted(root: Path, host: str, port: int, meanwhile: Callable[[], object]) -> Iterator[Server]:
     """Yields a server for `serve`: the one in PREFECT_API_URL, or else a full one that other commands then use."""
     home = _prepare_home(root)
-    auth = os.environ.get(_AUTH_VARIABLE)
     if server := _named_server():
         yield server
         return
-    has_user_and_password = ":" in (auth or "").strip(":")
-    if not _is_loopback(host) and not has_user_and_password:
-        raise TabularMarkError(
-            f"Anyone who reaches {host} could run code here. Set {_AUTH_VARIABLE}=user:password first."
-        )
+    auth = login_for(host)
     lock = FileLock(home / "serve.lock", timeout=1)
     address_file = home / "server.json"
     try:

@@ -47,11 +47,18 @@ def investigate(suspect: str, folder: str | None = None) -> list[Investigation]:
     Content that was investigated before shows that finding, and raises no second alert. Retry traces it anew.
     `folder` is the workspace.
     """
-    workspace = WorkspaceFolder.open(folder)
-    with kept_current(workspace), signs_of_life(workspace, this_run.run_id(), NO_DATASET):
-        drop = drops.claim(workspace, suspect, this_run.was_started_by_event(), again=this_run.is_retry())
-        result, is_new = _examine(workspace, drop)
-        steps.show(workspace, drop, result, is_new)
-    if result.error:
-        raise TabularMarkError(result.error)
-    return [result] if is_new else []
+    with this_run.errors_logged_once():
+        workspace = WorkspaceFolder.open(this_run.parameter("folder", folder))
+        with kept_current(workspace), signs_of_life(workspace, this_run.run_id(), NO_DATASET):
+            if this_run.is_retry() and (earlier := drops.finding_on_missing_file(workspace, suspect)):
+                this_run.log("The file is no longer there, so it cannot be traced anew. Its finding stands.")
+                steps.show(workspace, label_of(suspect), earlier, is_new=False)
+                return []
+            drop = drops.claim(workspace, suspect, this_run.was_started_by_event(), again=this_run.is_retry())
+            result, is_new = _examine(workspace, drop)
+            if not is_new:
+                this_run.log("This content was investigated before. Retry this run to trace it anew.")
+            steps.show(workspace, drop.label, result, is_new)
+        if result.error:
+            raise TabularMarkError(result.error)
+        return [result] if is_new else []

@@ -11,9 +11,11 @@ from tabularmark.investigating.drops import look_for_drops
 from tabularmark.overdue import report_overdue
 from tabularmark.publishing.removing import remove_all_expired
 from tabularmark.stamps import stamp_commitments
+from tasks import this_run
 from tasks.artifacts import show_status
 from tasks.investigation import announce
 from tasks.runs import drop_backlog, settle_runs
+from tasks.schedules import note_schedules_set_aside
 
 
 @flow(name="watch", flow_run_name="watch for suspects", persist_result=False)
@@ -23,10 +25,11 @@ def watch(folder: str | None = None) -> None:
 
     `folder` is the workspace.
     """
-    workspace = WorkspaceFolder.open(folder)
+    workspace = WorkspaceFolder.open(this_run.parameter("folder", folder))
     steps = (
         look_for_drops,
         settle_runs,
+        note_schedules_set_aside,
         report_overdue,
         announce,
         send_pending,

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import re
 import sys
 import traceback
 from collections.abc import Callable
@@ -12,8 +13,10 @@ from typing import Annotated, Any
 import typer
 
 from tabularmark_cli import answering, buyers, datasets, operating, products, publishing, shared, tracing, vault
-from tabularmark_core.errors import explain
+from tabularmark_core.errors import TabularMarkError, explain
 from tabularmark_core.running.threads import share_one_heap
+
+_SECRETS_VARIABLE = "TABULARMARK_SECRETS"
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -92,11 +95,24 @@ def _tune_process() -> None:
     atexit.register(gc.freeze)
 
 
+def _read_secrets() -> None:
+    """Sets a variable for each file in the folder of secrets that is named as one, unless it is set already."""
+    folder = os.environ.get(_SECRETS_VARIABLE)
+    if not folder:
+        return
+    if not Path(folder).is_dir():
+        raise TabularMarkError(f"{_SECRETS_VARIABLE} names {folder}, which is no folder. Mend it, or unset it.")
+    for file in Path(folder).iterdir():
+        if re.fullmatch(r"[A-Z][A-Z0-9_]*", file.name) and file.is_file():
+            os.environ.setdefault(file.name, file.read_text(encoding="utf-8-sig").rstrip("\r\n"))
+
+
 def main() -> None:
     _tune_process()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
+        _read_secrets()
         with_plain_help(typer.main.get_command(app))()
     except Exception as error:
         if shared.options.verbose:

@@ -40,11 +40,15 @@ def init() -> None:
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="The Prefect server's port.")] = 4200,
     host: Annotated[
-        str, typer.Option(help="Its address. Beyond loopback, PREFECT_SERVER_API_AUTH_STRING is needed.")
+        str, typer.Option(help="The address to listen on. Beyond loopback, PREFECT_SERVER_API_AUTH_STRING is needed.")
     ] = "127.0.0.1",
+    monitor_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="The port of /health and /metrics. Else 4201, if it is free.")
+    ] = None,
+    metrics_by_buyer: Annotated[bool, typer.Option("--metrics-by-buyer", help="Name buyers in the metrics.")] = False,
 ) -> None:
     """Run scheduled releases, and investigate files as they are dropped, until Ctrl-C."""
-    from deployments.server import hosted
+    from deployments.server import hosted, listen_for_monitors, login_for
     from tabularmark.alerts.sending import check_receivers
 
     for number in (signal.SIGINT, signal.SIGTERM):  # until it is up, either simply interrupts
@@ -53,11 +57,19 @@ def serve(
     check_receivers(workspace)
     if not workspace.settings.alerts:
         warn("No one receives alerts, so they wait in the vault. Set TABULARMARK_ALERTS.")
+    login = login_for(host)
     with hosted(workspace.root, host, port, meanwhile=lambda: import_module("deployments.serve")) as server:
+        from deployments.monitoring import VaultMetrics, monitored
         from deployments.serve import serve as run
 
-        banner = f"Prefect UI: {server.ui}\nWatching {workspace.suspects.uri}. Press Ctrl-C to stop."
-        run(workspace, lambda: say(banner), warn)
+        def ready() -> None:
+            say(f"Prefect UI: {server.ui}\nStatus: {workspace.vault.pages.status_address()}")
+            say(f"Health: {monitor}/health\nMetrics: {monitor}/metrics")
+            say(f"Watching {workspace.suspects.uri}. Press Ctrl-C to stop.")
+
+        listener, monitor = listen_for_monitors(host, monitor_port)
+        with monitored(listener, login, VaultMetrics(workspace.root, metrics_by_buyer)) as pulse:
+            run(workspace, pulse, ready, warn)
     say("Stopped.")
 
 
@@ -77,6 +89,7 @@ def deploy(
         applied = apply_to_pool(workspace, pool, folder or str(workspace.root))
     for name in applied.names:
         say(f"Applied {name}")
+    say(f"Status: {workspace.vault.pages.status_address()}")
     if applied.faults:
         reasons = "".join(f"\n  - {dataset}: {fault}" for dataset, fault in applied.faults.items())
         raise TabularMarkError(f"These datasets were not applied:{reasons}")

@@ -7,7 +7,12 @@ from datetime import UTC, datetime
 from typing import cast
 from uuid import UUID
 
-from prefect.artifacts import create_markdown_artifact, create_progress_artifact, update_progress_artifact
+from prefect.artifacts import (
+    create_link_artifact,
+    create_markdown_artifact,
+    create_progress_artifact,
+    update_progress_artifact,
+)
 from prefect.client.orchestration import get_client
 from prefect.client.schemas import actions, filters
 from prefect.client.schemas.sorting import ArtifactSort
@@ -20,6 +25,7 @@ from tabularmark.reports.status import status
 from tabularmark.results.releases import Outcome, Release
 from tabularmark.vault.audit import timestamp
 from tabularmark.vault.findings import Investigation, label_of
+from tabularmark.vault.pages import STATUS, report_of
 from tasks import this_run
 
 _BAR_UPDATE_SECONDS = 10  # between updates of a progress bar, as each is a request
@@ -28,8 +34,12 @@ _STATUS_RENEWAL_SECONDS = 300
 _STATUS_DESCRIPTION = "Who has which release, what is late, and what has leaked"
 
 
-def _create(key: str, description: str, text: str) -> None:
-    create_markdown_artifact(text, key, markdown.escaped(description))
+def _create(key: str, description: str, text: str) -> UUID:
+    return cast(UUID, create_markdown_artifact(text, key, markdown.escaped(description)))
+
+
+def _path_of(artifact: UUID) -> str:
+    return f"/artifacts/artifact/{artifact}"
 
 
 def validation(file: str, outcomes: Sequence[Outcome]) -> None:
@@ -46,7 +56,8 @@ def deliveries(published: Release) -> None:
 def finding(workspace: WorkspaceFolder, result: Investigation) -> None:
     """Attaches the whole report to the run, so that whoever may see the run can read it, and no one else."""
     text = as_artifact(workspace, result) if result.finding else markdown.failure(result)
-    _create("findings", f"The report on {label_of(result.file)}: {result.outcome}", text)
+    artifact = _create("findings", f"The report on {label_of(result.file)}: {result.outcome}", text)
+    workspace.vault.pages.put(report_of(result.created), _path_of(artifact))
 
 
 @contextmanager
@@ -87,11 +98,10 @@ def show_status(workspace: WorkspaceFolder) -> None:
     with get_client(sync_client=True) as client:
         newest = client.read_artifacts(artifact_filter=wanted, sort=ArtifactSort.CREATED_DESC, limit=1)
         if not newest:
-            client.create_artifact(
-                actions.ArtifactCreate(key=key, type="markdown", description=_STATUS_DESCRIPTION, data=data)
-            )
-            return
+            new = actions.ArtifactCreate(key=key, type="markdown", description=_STATUS_DESCRIPTION, data=data)
+            newest = [client.create_artifact(new)]
         shown = newest[0]
+        workspace.vault.pages.put(STATUS, _path_of(shown.id))
         age = (datetime.now(UTC) - shown.updated).total_seconds() if shown.updated else _STATUS_RENEWAL_SECONDS
         if age >= _STATUS_RENEWAL_SECONDS or not str(shown.data).startswith(f"{text}\n\nAs of "):
             client.update_artifact(shown.id, actions.ArtifactUpdate(data=data))
@@ -99,8 +109,12 @@ def show_status(workspace: WorkspaceFolder) -> None:
 
 @contextmanager
 def kept_current(workspace: WorkspaceFolder) -> Iterator[None]:
-    """Renews the status artifact after the block, however that ends."""
+    """Links the run to the status artifact, and renews that after the block, however that ends."""
     try:
+        with suppress(Exception):  # the run itself meets a fault of the vault, and raises its alert
+            if address := workspace.vault.pages.status_address():
+                this_run.log(f"Status: {address}")
+                create_link_artifact(address, "Status", description=_STATUS_DESCRIPTION)
         yield
     finally:
         with suppress(Exception):  # the watcher tries again, and says what is wrong

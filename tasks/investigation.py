@@ -38,17 +38,17 @@ def record(workspace: WorkspaceFolder, drop: Drop, result: Investigation) -> Inv
     return drops.close(workspace, drop, result)
 
 
-def show(workspace: WorkspaceFolder, drop: Drop, result: Investigation, is_new: bool) -> None:
+def show(workspace: WorkspaceFolder, label: str, result: Investigation, is_new: bool) -> None:
     """Shows a result in the run's name, log and artifacts. Unless it `is_new`, the same content had it before."""
     if not is_new:
-        this_run.log(f"The same content was investigated at {timestamp(result.created)}, as {result.file}.")
-        this_run.log("This is what was found then. Retry this run to trace it anew.")
+        this_run.log(f"This is what was found at {timestamp(result.created)}, in {result.file}.")
     outcome = result.outcome if is_new else f"{result.outcome}, as before"
-    this_run.rename(f"investigate {drop.label}: {outcome}")
+    this_run.rename(f"investigate {label}: {outcome}")
     alert = messages.about_investigation(result, workspace.vault.buyers.titles())
     level = logging.WARNING if result.verdict in ("traced", "failed") else logging.INFO
     for line in alert.body.splitlines():
-        this_run.log(line, level)
+        if line != result.error:  # the run logs that as it fails
+            this_run.log(line, level)
     artifacts.finding(workspace, result)
 
 

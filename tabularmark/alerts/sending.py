@@ -4,6 +4,7 @@ A receiver that has an alert does not get it again when another receiver is retr
 """
 
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -133,6 +134,8 @@ def send_pending(workspace: WorkspaceFolder, due_only: bool = True, notices_only
         last_id = pending.id
         if pending.alert.buyer is None:
             urls = publisher_urls
+            if status := vault.pages.status_address():
+                pending = replace(pending, alert=Alert(pending.alert.title, f"{pending.alert.body}\nStatus: {status}"))
         else:
             buyer_url = buyer_urls().get(pending.alert.buyer)
             urls = [buyer_url] if buyer_url else []

@@ -145,6 +145,20 @@ def claim(workspace: WorkspaceFolder, suspect: str, by_event: bool, again: bool)
     return claimed
 
 
+def finding_on_missing_file(workspace: WorkspaceFolder, suspect: str) -> Investigation | None:
+    """Returns the last finding on a run's suspect, if it has one and the file is no longer where it was."""
+    vault = workspace.vault
+    drop_id = Drop.id_in(suspect)
+    found = vault.drops.named(drop_id) if drop_id else None
+    with suppress(TabularMarkError):  # the run then meets the fault again, and reports it
+        location = workspace.locate(found[0].uri) if found else _named_location(workspace, suspect)
+        if not (location.entry() or location.entries()):
+            contents = vault.drops.contents_at(location.uri)
+            findings = [result for result in vault.findings.all() if result.finding and result.sha256 in contents]
+            return findings[-1] if findings else None
+    return None
+
+
 def leased(workspace: WorkspaceFolder, drop: Drop) -> AbstractContextManager[None]:
     """Keeps other runs off a drop for as long as this process lives."""
     return beating(lambda: workspace.vault.drops.postpone(drop, LEASE_SECONDS), LEASE_SECONDS / 4)

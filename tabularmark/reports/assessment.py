@@ -6,7 +6,7 @@ import time
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.reports.pages import render
 from tabularmark_core.assessment.assess import Measurements
-from tabularmark_core.assessment.protection import Resistance
+from tabularmark_core.assessment.protection import WITHOUT_MARKED_COLUMNS, Resistance
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD
 
 _TOP_SCORE = 5000  # at the top of a plot. A score is -log10 of the p-value
@@ -36,6 +36,7 @@ _LEAKS = {
     "merged means": ("Buyers average their means", "buyers"),
     "look-ups": ("Values looked up in a product", "share wrong or missing"),
     "merged look-ups": ("Look-ups in mixed copies", "buyers"),
+    WITHOUT_MARKED_COLUMNS: ("A small leak without the marked columns", "rows leaked"),
     "small leak": ("A small leak", "rows leaked"),
 }
 

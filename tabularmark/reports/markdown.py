@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from tabularmark.results.releases import Outcome, Release
 from tabularmark.vault.findings import Investigation
+from tabularmark_core.readable import plain
 
 _MARKUP = re.compile(
     r"[\\`*\[\]<>|&#~!@$]"
@@ -41,10 +42,14 @@ def validation(file: str, outcomes: Sequence[Outcome]) -> str:
 
 def deliveries(published: Release) -> str:
     """Returns a page with a release's warnings and each buyer's copy, failures first."""
-    rows = [(buyer, f"FAILED: {why}", "") for buyer, why in published.failures]
-    rows += [(copy.buyer, copy.uri, copy.sha256) for copy in published.copies.values()]
     heading = f"# Release {published.id} of {escaped(published.dataset)}: {published.made} new copies"
-    return "\n\n".join([heading, *map(escaped, published.warnings), table(["Buyer", "Copy", "SHA-256"], rows)])
+    blocks = [heading, *map(escaped, published.warnings)]
+    blocks += [f"**{escaped(buyer)}: FAILED.** {escaped(why)}" for buyer, why in published.failures]
+    for copy in published.copies.values():
+        # An address and a checksum are too long for a table's cell. A block of code scrolls, and has no markup.
+        address = plain(" ".join(copy.uri.splitlines()))
+        blocks += [f"**{escaped(copy.buyer)}**", f"    {address}\n    SHA-256 {copy.sha256}"]
+    return "\n\n".join(blocks)
 
 
 def failure(result: Investigation) -> str:

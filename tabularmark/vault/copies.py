@@ -106,6 +106,13 @@ class Copies:
             rows = connection.execute(query.where(releases.c.dataset == dataset, copies.c.buyer == buyer))
             return {row.release: row.state for row in rows}
 
+    def last_delivery_times(self) -> list[tuple[str, str, float]]:
+        """Returns each dataset and buyer, with the time of their last delivery."""
+        query = sa.select(releases.c.dataset, copies.c.buyer, sa.func.max(copies.c.delivered)).join(releases)
+        query = query.where(copies.c.delivered.is_not(None)).group_by(releases.c.dataset, copies.c.buyer)
+        with self._database.read() as connection:
+            return [(dataset, buyer, delivered) for dataset, buyer, delivered in connection.execute(query)]
+
     def last_delivered(self) -> dict[str, dict[str, str]]:
         """Returns, by dataset and buyer, the last release that has reached them and still stands."""
         place = sa.func.row_number().over(

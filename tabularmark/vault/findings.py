@@ -116,6 +116,12 @@ class Drops:
             row = connection.execute(sa.select(drops).where(drops.c.id == drop_id)).first()
         return (_drop_from_row(row, row.attempts), row.closed is None) if row else None
 
+    def contents_at(self, uri: str) -> set[str]:
+        """Returns the SHA-256 of each version of a file that a run has read."""
+        query = sa.select(drops.c.sha256).where(drops.c.uri == quote(uri, errors="surrogateescape"))
+        with self._database.read() as connection:
+            return set(connection.scalars(query.where(drops.c.sha256.is_not(None))))
+
     def claim(self, drop_id: str) -> Drop | None:
         """Takes a drop for one lease. Returns None if it is closed, or another run holds it.
 
@@ -220,9 +226,6 @@ class Findings:
         query = sa.select(sa.func.count(findings.c.sha256.distinct())).where(findings.c.sha256 != excluding)
         with self._database.read() as connection:
             return connection.execute(query).scalar_one()
-
-    def traced(self) -> list[Investigation]:
-        return self._select(findings.c.finding["verdict"].as_string() == "traced")
 
     def _select(self, condition: sa.ColumnElement[bool]) -> list[Investigation]:
         with self._database.read() as connection:

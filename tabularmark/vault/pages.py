@@ -5,7 +5,13 @@ import sqlalchemy as sa
 from tabularmark.vault.database import Database
 from tabularmark.vault.schema import pages
 
+UI = "ui"  # the address of the UI that stays up. All other pages are paths under it
 STATUS = "status"
+
+
+def report_of(investigated: float) -> str:
+    """Returns the name of the page with the report on what was investigated at this time."""
+    return f"report of {investigated:.6f}"
 
 
 class Pages:
@@ -23,7 +29,15 @@ class Pages:
             address: str | None = connection.scalar(sa.select(pages.c.address).where(pages.c.name == name))
         return address
 
+    def status_address(self) -> str | None:
+        """Returns the whole address of the status page, once `serve` or `deploy` has said where the UI is."""
+        ui = self.address_of(UI)
+        path = self.address_of(STATUS)
+        return ui + path if ui and path else None
+
     def put(self, name: str, address: str) -> None:
+        if self.address_of(name) == address:
+            return
         with self._database.write() as connection:
             connection.execute(pages.delete().where(pages.c.name == name))
             connection.execute(pages.insert().values(name=name, address=address))

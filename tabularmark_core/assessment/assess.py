@@ -14,11 +14,13 @@ from tabularmark_core.arrays import Bools, Floats
 from tabularmark_core.assessment.cost import ColumnCost, Model, measure_cost, noise_warning
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
 from tabularmark_core.assessment.protection import (
+    WITHOUT_MARKED_COLUMNS,
     Resistance,
     kinds_of_leak,
     leaks_without_rows,
     measure_resistance,
     small_leaks,
+    small_leaks_without_marked_columns,
 )
 from tabularmark_core.assessment.trial import Trial, is_there
 from tabularmark_core.codebook.tardos import wanted_cells
@@ -117,6 +119,11 @@ def _what_will_be_traced(protection: Sequence[Resistance]) -> str:
         sentences.append(f"A whole copy is still traced with {'; or with '.join(traced)}.")
     if failing := [resistance.fails_at.description for resistance in headline if resistance.fails_at]:
         sentences.append(f"It is not with {'; nor with '.join(failing)}.")
+    if (bare := by_leak.get(WITHOUT_MARKED_COLUMNS)) and bare.fails_at:
+        if bare.traced_up_to:
+            sentences.append(f"A leak of {bare.fails_at.description} escapes; {bare.traced_up_to.level:,} are traced.")
+        else:
+            sentences.append("A leak without the marked columns escapes, however large it is.")
     return " ".join(sentences)
 
 
@@ -198,6 +205,8 @@ def _advice(trial: Trial, plan: Plan, protection: list[Resistance], giveaways: l
         yield f"Tracing fails under {failing['noise'].description}. {fix}"
     if "dropped columns" in failing and round(failing["dropped columns"].level * len(trial.names)) == 1:
         yield f"{single_column_warning(trial.profile, plan) or 'Dropping one column ends tracing.'} {add_columns}"
+    if plan.marks_rows and (bare := failing.get(WITHOUT_MARKED_COLUMNS)) and bare.level >= plan.trace_from:
+        yield f"Tracing fails with {bare.description}. Only more withheld rows or decoys help against that."
     if warning := noise_warning(trial):
         yield warning
     for column, limit in trial.limits.items():
@@ -224,8 +233,10 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     attacks = [
         *kinds_of_leak(trial.plan, len(trial.names)),
         *leaks_without_rows(DerivedLeaks(trial, _random(trial, "derived leaks"))),
-        small_leaks(trial.protection.smallest_leak if too_few else plan.trace_from, len(trial.source)),
     ]
+    if plan.limits:
+        attacks.append(small_leaks_without_marked_columns(len(trial.source)))
+    attacks.append(small_leaks(trial.protection.smallest_leak if too_few else plan.trace_from, len(trial.source)))
 
     progress("Measuring the cost", 0, len(attacks) + 1)
     copies_with_decoys = [trial.copy(buyer) for buyer in list(trial.codewords)[:_COPIES]]

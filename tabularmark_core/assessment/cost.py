@@ -74,9 +74,14 @@ def _share_drift(old: Floats, new: Floats) -> float:
     return float((shares - shares.iloc[0]).abs().to_numpy().max())
 
 
-def _largest_change(old: Floats, new: Floats, is_changed: Bools, limit: Limit) -> str:
-    """Writes the largest change in the limit's terms. `old` has shape (rows,), and the others (copies, rows)."""
+def _largest_change(old: Floats, new: Floats, is_changed: Bools, limit: Limit, ticks: int) -> str:
+    """Writes the largest change in the limit's terms. `old` has shape (rows,), and the others (copies, rows).
+
+    A column of times has so many `ticks` in a second.
+    """
     changes = np.abs(new - old)[is_changed]
+    if limit.is_time:
+        return str(replace(limit, size=float(changes.max()) / ticks))
     if not limit.percent:
         return plain_number(changes.max(), 3)
     one_percent = np.abs(np.broadcast_to(old, new.shape)[is_changed]) / 100
@@ -87,6 +92,7 @@ def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
     """Returns the cost in each column that may change. Each copy has the shape of the trial's source."""
     source_numbers = _numbers(trial, trial.source)
     copies_numbers = [_numbers(trial, copy) for copy in copies]
+    ticks = {marker.column: marker.ticks for marker in trial.markers}
     costs = []
     for column in trial.changed:
         limit = trial.limits.get(column, _IN_PERCENT)
@@ -105,7 +111,7 @@ def measure_cost(trial: Trial, copies: list[Floats]) -> list[ColumnCost]:
             mean, spread, correlation = np.max(drifts, axis=0).tolist()
             cost = replace(
                 cost,
-                largest_change=_largest_change(old, new, is_changed, limit),
+                largest_change=_largest_change(old, new, is_changed, limit, ticks.get(column, 1)),
                 mean_drift=mean,
                 spread_drift=spread,
                 correlation_drift=correlation,

@@ -125,6 +125,10 @@ class Leaker:
         start = self.random.integers(len(cells) - count + 1)
         return cells[start : start + count]
 
+    def excerpt_without_marks(self, cells: Floats, rows: float) -> Floats:
+        """Keeps so many rows, and empties every column that a mark may change."""
+        return np.where(np.isin(np.arange(cells.shape[1]), self.trial.changed), np.nan, self.excerpt(cells, rows))
+
     def noise(self, cells: Floats, times: float) -> Floats:
         """Moves marked numbers by up to `times` their limit, and the others by `times` 2% of their deviation."""
         cells = cells.copy()

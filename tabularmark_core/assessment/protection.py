@@ -29,6 +29,8 @@ from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding
 from tabularmark_core.tracing.score import DatasetBuyers, score_buyers
 from tabularmark_core.tracing.search import examine
 
+WITHOUT_MARKED_COLUMNS = "small leak without marks"
+
 _EVERY_ROW = slice(None)
 
 # The levels of several attacks
@@ -94,10 +96,10 @@ _KINDS = (
 # With shuffling and sampling, these are the ten by which the field's papers compare. Each is tried once at a level.
 FIELD_ATTACKS = (
     Attack("resampling", (1,), "classes balanced by resampling", Leaker.balance, 1),
-    Attack("replaced columns", (1, 2, 3), "{:g} column(s) replaced", Leaker.replace_columns, 1),
+    Attack("replaced columns", (1, 2, 3), "{:g} of the {columns} columns replaced", Leaker.replace_columns, 1),
     Attack("replaced cells", _SHARES, "{:.0%} of all cells replaced", Leaker.replace_cells, 1),
     Attack("replaced categories", _SHARES, "{:.0%} of the categories replaced", Leaker.replace_categories, 1),
-    Attack("cut decimals", (3, 2, 1), "numbers cut to {:g} decimal(s)", Leaker.cut_decimals, 1),
+    Attack("cut decimals", (3, 2, 1), "numbers cut to {decimals}", Leaker.cut_decimals, 1),
     Attack("noise by value", _SHARES, "noise of {:.0%} of each value", Leaker.noise_by_value, 1),
     Attack("noise by spread", _SHARES, "noise of {:.0%} of each column's spread", Leaker.noise_by_spread, 1),
     Attack("quantising", (20, 10, 5), "numbers in {:g} bins", Leaker.quantise, 1),
@@ -143,7 +145,7 @@ def leaks_without_rows(leaks: DerivedLeaks) -> Iterator[Attack]:
         yield by_one_buyer(
             "rounded means",
             (3, 2, 1, 0),
-            means + ", to {:g} more digit(s) than a cell",
+            means + ", rounded to {digits}",
             trace=lambda cells, level: leaks.means(cells, digits=int(level)),
         )
         yield by_one_buyer(
@@ -180,6 +182,13 @@ def small_leaks(expected: int, most: int) -> Attack:
     return Attack("small leak", sorted(sizes, reverse=True), "{:,} verbatim rows", Leaker.excerpt, tries=20)
 
 
+def small_leaks_without_marked_columns(rows: int) -> Attack:
+    """Returns an attack that drops every marked column, and keeps ever fewer of the table's `rows`."""
+    sizes = {max(round(rows * share), 1) for share in (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005)}
+    wording = "{:,} rows without the marked columns"
+    return Attack(WITHOUT_MARKED_COLUMNS, sorted(sizes, reverse=True), wording, Leaker.excerpt_without_marks, tries=10)
+
+
 def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVERY_ROW) -> tuple[list[str], Floats]:
     """Draws the guilty buyers, and returns them with the leak that they make of these rows of their copies."""
     guilty = leaker.buyers(1 if kind.apply else int(level))
@@ -189,6 +198,10 @@ def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVE
     return guilty, leaker.collude(copies, kind.strategy)
 
 
+def _counted(count: float, thing: str) -> str:
+    return f"{count:g} {thing}" if count == 1 else f"{count:g} {thing}s"
+
+
 def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     """Makes one leak, and traces it."""
     guilty, cells = _leak(leaker, kind, level)
@@ -196,7 +209,13 @@ def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     accused = {entry.buyer for entry in finding.accused}
     strongest = min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0.0)
     columns = len(leaker.trial.names)
-    description = kind.wording.format(level, count=round(level * columns), columns=columns)
+    description = kind.wording.format(
+        level,
+        count=round(level * columns),
+        columns=columns,
+        decimals=_counted(level, "decimal"),
+        digits=f"{_counted(level, 'digit')} more than a cell has" if level else "the digits that a cell has",
+    )
     return Step(level, description, bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
 
 

@@ -31,7 +31,6 @@ _IDENTICAL = 0.995  # over this share, no other pair is tried
 # more, a change of unit by a few percent is missed.
 _LINE_FACTOR, _LINE_COST = 0.95, 0.02
 _RECODING_FACTOR, _RECODING_COST = 0.9, 0.05
-_SHIFTED = 0.4  # the share of rows with one difference. Under a half, since summer time splits a year's rows in two
 _FEWEST_POINTS_OF_A_LINE = 8
 _LINES_TO_TRY = 120
 _POINTS_TO_JUDGE_A_LINE = 250
@@ -147,7 +146,7 @@ def _best_reading(
 def _readings(
     column: Column, unconverted: MappedColumn, source_cells: Floats, seen: Floats
 ) -> Iterator[tuple[float, MappedColumn]]:
-    """Yields each way to read a suspect column, after its gain: as it is, shifted, in another unit, or recoded.
+    """Yields each way to read a suspect column, after its gain: as it is, in another unit, or recoded.
 
     A freer one must do clearly better than a plainer one.
     """
@@ -156,14 +155,9 @@ def _readings(
     yield plain_gain, unconverted
     if (source_cells == seen).mean() > _AS_IT_IS:
         return
-    if not column.nominal:
-        if shift := _common_shift(source_cells, numbers_only(seen)):
-            # Another time zone is a hair against years of times, so it cannot win by its gain.
-            shifted = MappedColumn(source, suspect, shift=shift)
-            yield max(_gain(column, source_cells, shifted.convert(seen)), plain_gain * (1 + _INCUMBENCY)), shifted
-        if line := _fit_line(source_cells, numbers_only(seen)):
-            converted = MappedColumn(source, suspect, *line)
-            yield _LINE_FACTOR * _gain(column, source_cells, converted.convert(seen)) - _LINE_COST, converted
+    if not column.nominal and (line := _fit_line(source_cells, numbers_only(seen))):
+        converted = MappedColumn(source, suspect, *line)
+        yield _LINE_FACTOR * _gain(column, source_cells, converted.convert(seen)) - _LINE_COST, converted
     if _may_be_codes(source_cells, seen):
         decoded = _cross_decoded(source_cells, seen)
         if column.nominal or (decoded == source_cells).mean() > _RECODED_NUMBERS:
@@ -195,17 +189,6 @@ def _gain(column: Column, source_cells: Floats, seen: Floats) -> float:
     gains = _closeness(column, source_cells, seen) - by_chance
     is_significant = gains.mean() * np.sqrt(len(gains)) > _SIGNIFICANT * gains.std()
     return float(gains.mean()) if is_significant else 0.0
-
-
-def _common_shift(source_cells: Floats, seen: Floats) -> float:
-    """Returns the very same difference that many rows show, unless those rows are mostly alike. Otherwise it is 0."""
-    differences = source_cells - seen
-    shifts, counts = np.unique(differences[~np.isnan(source_cells + seen)], return_counts=True)
-    if not len(counts) or counts.max() < max(_SHIFTED * len(source_cells), _FEWEST_CELLS):
-        return 0
-    shift = float(shifts[counts.argmax()])
-    shifted_values = np.unique(source_cells[differences == shift])
-    return shift if len(shifted_values) > max(counts.max() / 2, _FEWEST_CELLS) else 0
 
 
 def _fit_line(source_cells: Floats, seen: Floats) -> tuple[float, float] | None:
@@ -276,7 +259,10 @@ def _cross_decoded(source_cells: Floats, seen: Floats) -> Floats:
 
 @dataclass(frozen=True, repr=False)
 class Lattice:
-    """The histogram of a column whose values are evenly spaced, as whole numbers or cents are in any unit."""
+    """The histogram of a column whose values are evenly spaced, as whole numbers or cents are in any unit.
+
+    It gives the unit of rows that were filtered and renamed too, whose quantiles have moved and tell nothing.
+    """
 
     origin: float  # the first point
     gap: float  # from one point to the next

@@ -29,16 +29,14 @@ _AS_IT_IS = 0.06  # under this, they are taken to hold the same values, and no c
 _OTHER_UNIT = 0.4  # over this, they do not hold the same values, even after a filter
 _HOPELESS = 0.8  # over this, they are never paired. Lower, and a slice's columns would not be
 _EACH_SIGN = 0.6  # the most that moved quantiles add, and that quantiles out of range do. Neither alone is hopeless
-# What a freer reading adds. Lower, and columns that are as they were get converted; higher, and converted ones do not.
+# What a conversion adds. Lower, and columns that are as they were get converted; higher, and converted ones do not.
 _CONVERSION_COST = 0.03
-_RECODING_COST = 0.05
 _SAME_GAP = 0.02  # two lattices whose gaps differ by less than this share are taken for the same
 _SAME_LATTICE, _OTHER_LATTICE = 0.6, 1.3  # the factors on the distance if they are, and if not
 
 _NO_SHIFT = 0.05  # most units only scale, so a shift under this share of the middle is taken for sampling error
 _SCALES_AGREE = 0.15  # a lattice's scale that is within this share of the quantiles' stands in for it
 _SCALES_CLASH = 3  # one that is so many times larger or smaller is not tried
-_FEW_VALUES = 0.8  # only a column whose commonest values fill this share can be recoded by their order
 
 # The search for a filter.
 _ROWS_TO_FILTER = 2500  # of the kept ones
@@ -232,17 +230,10 @@ def _number_distances(source: _Shape, suspects: list[_Shape]) -> Floats:
 
 
 def _best_conversion(unconverted: MappedColumn, source: _Shape, suspect: _Shape) -> tuple[float, MappedColumn]:
-    """Returns the least distance of two columns with different values, and the unit or recoding that gives it."""
+    """Returns the least distance of two columns with different values, and the unit that gives it."""
     options = [(1.0, unconverted)]
     if not source.text and not suspect.text and source.width > 0 and suspect.width > 0:
         options += _changes_of_unit(unconverted, source, suspect)
-    # Frequency analysis: the commonest code stands for the commonest value, and so on.
-    count = min(len(source.distinct), len(suspect.distinct), _COMMONEST)
-    if count > 1 and source.shares.sum() > _FEW_VALUES:
-        misfit = float(np.abs(source.shares - suspect.shares).sum())
-        recoding = suspect.distinct[:count], source.distinct[:count]
-        recoded = MappedColumn(unconverted.source, unconverted.suspect, recoding=recoding)
-        options.append((_RECODING_COST + 2 * misfit, recoded))
     return min(options, key=lambda option: option[0])
 
 

@@ -25,7 +25,9 @@ _DOUBT = 0.2
 # With fewer control cells than this, key cells are learnt from too. They are a poorer guide: colluders disturb them.
 _FEW_CONTROLS = 60
 _ROUNDS_WITH_KEY_CELLS = 4
-_MAY_BE_RELATIVE = 0.3  # with a greater share of changed cells, errors that grow with the value are tried too
+# With a greater share of changed cells, errors that grow with the value are tried too. Without that, noise of 10% of
+# each value leaves half the evidence.
+_MAY_BE_RELATIVE = 0.3
 PRIOR_BLANK = 0.02  # the share of cells that are taken to be emptied, before matched rows have shown it
 _HEAVY = 0.08  # the median error of heavy noise, as a share of the spread
 

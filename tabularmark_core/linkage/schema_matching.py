@@ -260,6 +260,7 @@ def _refine_in_a_crowd(reference: Reference, support: Support, suspect: Grid) ->
     """Learns the mapping again from far more rows, where noise makes many rows alike.
 
     In a small probe, a kept row's best match is then mostly a neighbour. Among all rows it is mostly the row itself.
+    Diamonds with noise of four times the limit are traced only with this.
     """
     mapping = support.linkage.mapping
     sample = Grid.of(suspect.names, suspect.pick(min(suspect.sample_rows, _MOST_ROWS_IN_A_CROWD)))

@@ -55,9 +55,6 @@ _MOST_SEARCHED = 10  # each further table of a suspect adds one
 
 _MOST_TOKEN_TABLES = 3
 _MUCH_UNREAD = 0.2  # of a file. With so much passed over, its tokens may show more than what was read
-# Of readings that tell about as much, a verbatim one wins, and then the plain one.
-_PLAIN_BONUS = 1.1
-_VERBATIM_BONUS = _PLAIN_BONUS**2
 # The anchors that a further dataset needs, where one explains the table already. Fewer are chance, or tell of no buyer.
 _ANCHORS_IF_EXPLAINED = 15
 _ROWS_IN_A_SEED = 100  # of each dataset, from whose identities the seed of the samples is made
@@ -289,16 +286,6 @@ def _holds_rows(examined: Examination) -> bool:
     return examined.reads_marks and examined.rows_in_whole > NEARLY_ALL_ROWS * examined.whole.rows
 
 
-def _worth(examined: Examination, is_plain: bool) -> float:
-    """Returns the figure by which the readings of one table are compared."""
-    worth = examined.evidence.power
-    if examined.is_verbatim:
-        worth *= _VERBATIM_BONUS
-    if is_plain:
-        worth *= _PLAIN_BONUS
-    return worth
-
-
 class TableSearch:
     """Searches one suspect. `matches` gives each table once at most for each dataset: as rows, answers or a summary.
 
@@ -388,7 +375,7 @@ class TableSearch:
         for reading in others:
             if examined := quickly(reading.table):
                 found.append(RowMatch(dataset, table, examined, reading.notes))
-        return max(found, key=lambda match: _worth(match.examined, is_plain=match.examined is plain), default=None)
+        return max(found, key=lambda match: match.examined.evidence.power, default=None)
 
     def _is_summary(self, table: Grid, as_rows: RowMatch | None, summaries: SummarySearch) -> bool:
         """Offers the table to the search for summaries, unless it is plainly rows. Returns whether that found any."""

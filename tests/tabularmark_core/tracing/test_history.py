@@ -34,6 +34,20 @@ def test_updated_values_and_new_columns_name_their_release(tmp_path):
         assert (accused(finding), finding.release) == (["buyer-3"], str(number))
 
 
+def test_the_seller_s_own_updates_are_not_taken_for_a_leaker_s_changes(tmp_path):
+    first = sales(6000)
+    second = first.assign(price=first["price"].mask(first.index % 2 == 0, first["price"] + 40_000))
+    made = releases(tmp_path, [first, second], row_id="sale_id")
+    finding = made[1].trace(frame_of(made[1]).sample(600, random_state=0), made[:1])
+    assert (finding.release, finding.changes) == ("1", ())
+
+
+def test_a_whole_copy_names_the_release_of_its_size(tmp_path):
+    made = releases(tmp_path, [sales(30_000)[:-1], sales(30_000)], colluders=1, trace_from=10_000)
+    finding = made[1].trace(frame_of(made[1]), made[:1])
+    assert (finding.release, finding.releases_alike) == ("1", ())
+
+
 def test_evidence_adds_up_across_releases_of_new_rows(tmp_path):
     made = releases(tmp_path, [sales(1500, seed) for seed in range(6)])
     slices = [frame_of(release).sample(75, random_state=0) for release in made]

@@ -61,6 +61,13 @@ def test_a_reworked_column_is_read_back_and_the_source_s_accuses_nobody(release,
     assert release.trace(trips().assign(minutes=rework(trips()))).verdict == "inconclusive"
 
 
+def test_a_column_that_was_replaced_by_its_ranks_is_read_back(tmp_path):
+    trips().to_csv(tmp_path / "trips.csv", index=False)
+    release = Released(tmp_path / "trips.csv", {"km": "2%"})
+    copy = pd.read_csv(io.BytesIO(release.copy()))
+    assert release.trace(copy.assign(km=copy["km"].rank(pct=True).round(5))).accused[0].log10_p < -40
+
+
 def test_medians_over_groups_do_not_point_at_the_source(release, copy):
     groups = copy.groupby(["route", copy["minutes"] // 5])["minutes"]
     assert release.trace(copy.assign(minutes=groups.transform("median"))).verdict in ("traced", "inconclusive")
