@@ -22,6 +22,8 @@ RUN pip install --no-cache-dir --constraint constraints.txt ".[${EXTRAS}]" \
 USER 10001
 WORKDIR /workspace
 VOLUME /workspace
+# This names the folder of the secrets, and is none itself.
+# hadolint ignore=DL3064
 ENV TABULARMARK_SECRETS=/run/secrets
 EXPOSE 4200 4201
 

@@ -13,7 +13,12 @@ from prefect.runtime import flow_run
 
 from tabularmark_core.errors import explain
 
-_PREFECTS_REPEATS = ("Encountered exception during execution", "Task run failed with", "Finished in state Failed")
+_PREFECTS_REPEATS = (
+    "Encountered exception during execution",
+    "Task run failed with",
+    "Finished in state Failed",
+    "Engine execution exited with unexpected exception",
+)
 # Prefect logs the end of a run after its function has returned, so the last ones are remembered.
 _runs_that_log_their_errors = deque[str](maxlen=100)
 
@@ -48,7 +53,7 @@ def parameter(name: str, given: str | None) -> str | None:
 
 def _is_news(record: logging.LogRecord) -> bool:
     """Says whether a record is anything but Prefect's own repeat of one of our errors."""
-    is_a_repeat = record.levelno >= logging.ERROR and str(record.msg).startswith(_PREFECTS_REPEATS)
+    is_a_repeat = str(record.msg).startswith(_PREFECTS_REPEATS)
     context = FlowRunContext.get()
     run = getattr(record, "flow_run_id", None) or (context and context.flow_run and context.flow_run.id)
     return not (is_a_repeat and str(run) in _runs_that_log_their_errors)

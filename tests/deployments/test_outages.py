@@ -103,8 +103,37 @@ def test_what_people_schedule_or_pause_in_prefect_stays(shop, prefect, name):
 
     managed = schedules("3 6 1 1 *")["3"]
     ask(prefect, "PATCH", f"{path}/schedules/{managed['id']}", schedule={"cron": "4 6 1 1 *"})
-    assert sorted(schedules("3 6 1 1 *")) == ["1", "3", "4"]
-    assert sorted(schedules(None)) == ["1", "4"]
+    ask(prefect, "PATCH", path, tags=[name, "finance"])
+    assert sorted(schedules("3 6 1 1 *")) == ["1", "4"]
+    assert "finance" in deployment(prefect, f"release/{name}-sales")["tags"]
+
+    managed = schedules("5 6 1 1 *")["5"]
+    ask(prefect, "DELETE", f"{path}/schedules/{managed['id']}")
+    assert sorted(schedules("5 6 1 1 *")) == ["1"]
+    assert sorted(schedules("6 6 1 1 *")) == ["1", "6"]
+    assert sorted(schedules(None)) == ["1"]
+
+
+def test_a_paused_schedule_is_not_late_until_it_is_resumed(shop, prefect, name, later):
+    from tabularmark.overdue import late_releases, report_overdue
+    from tasks.schedules import note_schedules_set_aside
+
+    def late_after(seconds):
+        note_schedules_set_aside(workspace)
+        report_overdue(workspace)
+        later(seconds)
+        return list(late_releases(workspace))
+
+    with Path("datasets/sales.yaml").open("a") as settings:
+        settings.write("schedule: {cron: '*/5 * * * *'}")
+    apply_unserved()
+    workspace = WorkspaceFolder.open()
+    path = f"/deployments/{deployment(prefect, f'release/{name}-sales')['id']}"
+    ask(prefect, "POST", f"{path}/pause_deployment")
+    assert late_after(3600) == []
+    ask(prefect, "POST", f"{path}/resume_deployment")
+    assert late_after(0) == []
+    assert late_after(3600) == ["sales"]
 
 
 def test_a_killed_run_ends_as_crashed_and_a_cancelled_one_raises_no_alert(shop, prefect, name, forks, later):

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import shutil
 import signal
 import sqlite3
@@ -116,9 +117,31 @@ def check_the_pages_show_logs_and_reports(page, port, runs):
     page.get_by_role("tab", name="Artifacts").click()
     page.get_by_text("The report on slow.csv: traced to globex").click()
     page.get_by_role("heading", name="This file comes from the copy given to globex").wait_for()
-    page.goto(f"http://127.0.0.1:{port}/v2/artifacts/key/tabularmark-status")
-    page.locator("a[href*='/artifacts/artifact/']").click()
-    page.get_by_role("row", name="globex sales slow.csv").wait_for()
+
+
+def check_the_status_page_fits_a_phone_and_links_the_reports(page, address):
+    page.set_viewport_size({"width": 390, "height": 2400})
+    page.goto(address)
+    item = page.get_by_role("listitem").filter(has_text="slow.csv")
+    box = item.bounding_box()
+    assert box["x"] + box["width"] <= 390
+    page.goto(item.get_by_role("link", name="Report").get_attribute("href"))
+    page.get_by_role("heading", name="This file comes from the copy given to globex").wait_for()
+
+
+def check_a_monitor_is_answered(address):
+    assert httpx.get(f"{address}/health").text == "ok\n"
+    assert 'tabularmark_findings_total{verdict="traced"} 3.0' in httpx.get(f"{address}/metrics").text
+
+
+def check_a_retry_without_the_file_keeps_the_verdict(shop, api, runs):
+    run = runs["investigate slow.csv: traced to globex"]["id"]
+    Path("suspects/slow.csv").unlink()
+    api.post(f"/flow_runs/{run}/set_state", json={"state": {"type": "SCHEDULED"}, "force": True}).raise_for_status()
+    wait_for(lambda: api.get(f"/flow_runs/{run}").json()["state_type"] in ("COMPLETED", "FAILED"))
+    retried = api.get(f"/flow_runs/{run}").json()
+    assert (retried["name"], retried["run_count"]) == ("investigate slow.csv: traced to globex", 2)
+    assert len(shop("findings", "--json").lines) == 5
 
 
 def check_a_failed_run_can_be_retried(shop, api, page, port, runs):
@@ -184,7 +207,12 @@ def test_serve_publishes_investigates_alerts_and_leaks_nothing(
         check_the_pages_show_logs_and_reports(page, port, runs)
 
         check_a_failed_run_can_be_retried(shop, api, page, port, runs)
+        check_a_retry_without_the_file_keeps_the_verdict(shop, api, runs)
+        status_page = re.search(r"http://\S+/artifacts/artifact/[-\w]+", log.read_text())[0]
+        check_the_status_page_fits_a_phone_and_links_the_reports(page, status_page)
+        assert all(status_page in alert for alert in receiver.alerts if "traced to" in alert)
         page.close()
+        check_a_monitor_is_answered(re.search(r"(http://\S+)/health", log.read_text())[1])
 
         serve.send_signal(signal.SIGINT)
         assert serve.wait(60) == 0

@@ -7,13 +7,19 @@ from tests.support.servers import BIN, running, wait_for
 from tests.support.tables import accused
 
 
-def start(prefect, name):
+def start(prefect, name, **parameters):
     def create_run():
         deployment = prefect.get(f"/deployments/name/{name}").raise_for_status().json()["id"]
-        return prefect.post(f"/deployments/{deployment}/create_flow_run", json={}).raise_for_status()
+        path = f"/deployments/{deployment}/create_flow_run"
+        return prefect.post(path, json={"parameters": parameters}).raise_for_status().json()["id"]
 
     # A server on SQLite answers 503 while another request holds its lock; Prefect's own client retries too.
-    wait_for(create_run, 60, [httpx.HTTPError])
+    return wait_for(create_run, 60, [httpx.HTTPError])
+
+
+def log_of(prefect, run):
+    response = prefect.post("/logs/filter", json={"logs": {"flow_run_id": {"any_": [run]}}})
+    return [entry["message"] for entry in response.json()] if response.is_success else []
 
 
 def test_deployments_under_the_released_entry_points_run_and_are_ours(
@@ -65,9 +71,15 @@ def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver
         shop("deploy", "--pool", "workers")
         assert prefect.get("/deployments/name/release/pooled-gone").status_code == 404
 
-        start(prefect, "release/pooled-sales")
+        start(prefect, "release/pooled-sales", file=None, folder=None)  # as the UI's schedule form saves them
         copies = wait_for(lambda: [r["copies"] for r in shop("releases", "--json").lines if len(r["copies"]) == 3])[0]
         shutil.copy(copies[2]["uri"], "suspects/leak.csv")
         start(prefect, "watch/pooled")
         wait_for(lambda: receiver.alerts, 180)
+
+        source.write_text("sale_id\n1\n")
+        failed = start(prefect, "release/pooled-sales")
+        wait_for(lambda: any("exited with status code" in line for line in log_of(prefect, failed)), 180)
+    assert prefect.get(f"/flow_runs/{failed}").json()["name"] == "release sales: the source fails its checks"
+    assert len([line for line in log_of(prefect, failed) if "price" in line]) == 1
     assert accused(shop("findings", "--json").json) == ["initech"]

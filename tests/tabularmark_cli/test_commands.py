@@ -171,3 +171,16 @@ def test_our_packages_hide_no_folder_of_a_users_project(tmp_path):
         subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True).stdout.split()
         == [b"theirs"] * 3
     )
+
+
+def test_secrets_come_from_files_and_a_variable_wins(shop, folder, tmp_path):
+    def verify(**variables):
+        command = [Path(sys.executable).with_name("tabularmark"), "vault", "verify"]
+        return subprocess.run(command, env=os.environ | variables, capture_output=True).returncode
+
+    secrets = tmp_path / "secrets"
+    secrets.mkdir()
+    (folder / "master.key").rename(secrets / "TABULARMARK_MASTER_KEY")
+    assert verify() == 1
+    assert verify(TABULARMARK_SECRETS=str(secrets)) == 0
+    assert verify(TABULARMARK_SECRETS=str(secrets), TABULARMARK_MASTER_KEY="0" * 64) == 1
