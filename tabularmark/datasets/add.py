@@ -189,7 +189,9 @@ def _summary(name: str, run: DryRun, trial: Trial, proposal: Proposal | None) ->
         rules=tuple(map(str, plan.rules or ())),
         smallest_leak=protection.smallest_leak if protection.smallest_leak <= profile.rows or plan.append else None,
         colluders=1 if plan.append else protection.colluders,  # a feed withstands more with each day
-        saving=" ".join([*cost_of_noise(trial), how_to_lower_the_cost(profile, plan, trial.kept, len(trial.source))]),
+        saving=" ".join(
+            [*cost_of_noise(trial), how_to_lower_the_cost(profile, plan, trial.codebook, len(trial.source))]
+        ),
         warnings=(*proposal_warnings, *_trial_warnings(run, trial)),
     )
 

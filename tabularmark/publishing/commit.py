@@ -103,8 +103,17 @@ class _Selection:
         needs_marks = not table.may_lack_marks(profile.rows)
         releases = table.workspace.vault.codebooks.earlier_history(table.dataset.name, self._plan)
         other_releases = JoinedReleases(releases, table.source.runner.spill_store()) if releases else None
+        last = table.workspace.vault.codebooks.last_metadata(table.dataset.name)
         selector = Selector(
-            table.source, profile, self._plan, table.key, self.guard.suite, self._previous, needs_marks, other_releases
+            table.source,
+            profile,
+            self._plan,
+            table.key,
+            self.guard.suite,
+            self._previous,
+            needs_marks,
+            other_releases,
+            last,
         )
         checkpoint = self.checkpoint if echoes is NO_ECHOES else self.checkpoint.within("echoes")
         decoys = self._planting.decoys if self._planting else None

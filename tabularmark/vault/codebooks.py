@@ -14,7 +14,7 @@ from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.loading import load_codebook, load_history, load_stored
-from tabularmark_core.codebook.segments import unpack_rows
+from tabularmark_core.codebook.segments import Metadata, unpack_rows
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.codebook.synopsis import SYNOPSIS, companions, segment_of
 from tabularmark_core.constraints.plan import Plan
@@ -76,6 +76,13 @@ class Codebooks:
         if not names:
             return None
         return load_stored(self.indexes(names), partial(self._open, segments), self._namings.of(dataset))
+
+    def last_metadata(self, dataset: str) -> Metadata | None:
+        """Returns the metadata of the last release that has kept rows, even if it was recalled."""
+        query = sa.select(releases.c.name).where(releases.c.dataset == dataset, HAS_KEPT_ROWS)
+        with self._database.read() as connection:
+            name = connection.scalar(query.order_by(releases.c.number.desc()).limit(1))
+        return self.read(name).metadata if name else None
 
     def standing(self, dataset: str) -> StoredHistory | None:
         """Returns the history of the releases that stand, or None if none of them has kept rows."""

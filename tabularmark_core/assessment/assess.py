@@ -255,7 +255,7 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
     markers = [marker for marker in trial.markers if marker.column in trial.kept.cells.columns]
     cost = measure_cost(trial, copies)
     giveaways = list(Detectability(trial.profile).warnings(markers))
-    saving = how_to_lower_the_cost(trial.profile, plan, trial.kept, len(trial.source))
+    saving = how_to_lower_the_cost(trial.profile, plan, trial.codebook, len(trial.source))
     advice = [warning for warning in (too_few, unmarkable_warning(trial.profile, plan)) if warning]
     advice += _advice(trial, plan, protection, giveaways)
     return Measurements(

@@ -16,6 +16,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from tabularmark_core.arrays import Bools, Ints
+from tabularmark_core.codebook.biases import RareMarks, no_rare_marks
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.errors import TabularMarkError
@@ -182,6 +183,8 @@ class Metadata:
     append: bool = False  # it is of one day of a feed
     known_by: list[str] = field(default_factory=list)
     renamed: dict[str, str] = field(default_factory=dict)  # each column's name by its identity, where those differ
+    rare_cells: RareMarks = field(default_factory=no_rare_marks)
+    rare_withheld: RareMarks = field(default_factory=no_rare_marks)
 
     @property
     def naming(self) -> Naming:

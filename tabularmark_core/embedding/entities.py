@@ -60,10 +60,11 @@ class EntityMarker:
         rule = marker.constraints.entity
         assert rule is not None
         count = max(profile.tallies[rule].entities, 1)
-        density = tardos.density(plan.trace_from, plan.colluders)
+        law = tardos.tardos_law(plan.colluders)
+        density = tardos.density(plan.trace_from, law)
         for_small_leaks = density / _entities_per_row(profile, rule, plan.trace_from)
-        for_colluders = 0 if plan.append else tardos.floor_cells(plan.colluders, count) / count
-        share = min(max(for_small_leaks, for_colluders) / entity_columns, marker.most_share)
+        for_colluders = 0 if plan.append else tardos.floor_cells(law, count) / count
+        share = min(max(for_small_leaks, for_colluders) / entity_columns, marker.most_share(law))
         last_share = _last_share(earlier, marker.name)
         if last_share is not None:
             share = last_share if plan.append else tardos.steadied(share, last_share)

@@ -9,6 +9,7 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup
 from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.biases import BiasLaw
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.plan import Limit, Plan, change_bounds, least_change
@@ -90,10 +91,9 @@ class Marker:
     def name(self) -> str:
         return self.profile.names[self.column]
 
-    @property
-    def most_share(self) -> float:
+    def most_share(self, law: BiasLaw) -> float:
         """Returns the largest share of the column's cells that may become key cells."""
-        return tardos.CATEGORY_SHARE if self.limit.categorical else tardos.NUMBER_SHARE
+        return tardos.most_share(law, self.limit.categorical)
 
     @property
     def _identity(self) -> str:

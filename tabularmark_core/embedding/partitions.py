@@ -12,7 +12,7 @@ import numpy as np
 
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Bools, Hashes, Ints, lookup, row_hashes
-from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.biases import BiasLaws
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.codebook.segments import pack_rows, unpack_rows
 from tabularmark_core.constraints.rules import Sorted
@@ -137,7 +137,7 @@ class SpillCompactor:
     key: bytes
     identifier: Identifier
     columns: Sequence[str]  # their identities
-    colluders: int
+    laws: BiasLaws
 
     def for_rows(self, store: SpillStore) -> SpillStore:
         """Wraps a store of each piece's sampled rows."""
@@ -186,5 +186,5 @@ class SpillCompactor:
         return replace(marks, ids=ids)
 
     def _xor_biases(self, marks: MarkTable) -> MarkTable:
-        usual = tardos.biases(self.key, marks.ids, self.colluders)
+        usual = self.laws.biases(self.key, marks)
         return replace(marks, biases=(marks.biases.view(np.uint64) ^ usual.view(np.uint64)).view(np.float64))

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
 from tabularmark_core.arrays import Floats
 from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.biases import BiasLaw, typical_biases
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.embedding.withholding import rows_to_trace_by_withholding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
@@ -23,9 +24,9 @@ _MOST_OF_THE_CELLS = 0.9  # if `trace_from` asks for this share of the key cells
 _MARKS_TO_SPARE = 3 * tardos.CELLS_IN_A_LEAK  # with more, a leak needs few of them, so repeated rows count too
 _ROWS_TO_WITHHOLD = 125  # a copy lacks nearly so many, which names its buyer with a wide margin
 _FEWEST_TO_WITHHOLD = 75  # that gives about 100 marks, of which tracing takes 60
-_WITHHELD_PERCENTS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20)
+_WITHHELD_PERCENTS = (0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 4, 5, 10, 20)
 _FEW_MARKS = 10  # do not show the law of their biases, so the usual one stands in
-_USUAL_BIASES = tardos.arcsine(np.linspace(0, 1, 101), tardos.cutoff(5))
+_USUAL_BIASES = typical_biases(5)
 _LARGER_TRACE_FROM = "A larger --trace-from changes fewer cells, and traces only larger leaks."
 
 
@@ -43,12 +44,16 @@ class Protection:
         The codebook is of `rows_marked` of its source's rows. Against c colluders a mark is taken to give
         1 / (2 c²) nats of evidence. An accusation takes log(tests * 10⁶) nats, and as much again is set aside for bad
         luck. So 4,400 marks among 20 buyers, which is 280 tests, withstand sqrt(4400 / (4 * 19.45)) = 7.5 colluders.
+        A rare mark of the bias q counts as (2q)² of a mark, since colluders who vote seldom leave it in.
         """
         kept, placed, share = codebook.at_the_top()
         tests = tardos.tests_among(buyers)
         rows = max(round(rows_marked * share), 1)
         is_entity = kept.marks.kinds == MarkKind.ENTITY
-        marks = (kept.marks.leads & ~is_entity).sum() * codebook.metadata.source_rows / rows
+        metadata = codebook.metadata
+        is_rare = np.isin(kept.marks.biases, [metadata.rare_cells["bias"], metadata.rare_withheld["bias"]])
+        worth = np.where(is_rare, (2 * kept.marks.biases) ** 2, 1)
+        marks = worth[kept.marks.leads & ~is_entity].sum() * metadata.source_rows / rows
         marks += len(np.unique(kept.marks.ids[is_entity, 0]))
         colluders = int(math.sqrt(marks / (4 * math.log(tests * _ODDS_TO_ACCUSE))))
         # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
@@ -84,16 +89,18 @@ def shortfall(profile: Profile, plan: Plan, protection: Protection) -> str | Non
     leeway = _LEEWAY_OF_A_DAY if plan.append else _LEEWAY
     if is_too_small_to_tell or protection.smallest_leak <= leeway * plan.trace_from:
         return None
+    by_withholding = ""
     if not plan.limits:
         reason = f"the {marks} are too few"
+        by_withholding = withhold_for_small_leaks(profile.distinct_rows, plan)
     elif all(limit.categorical for limit in plan.limits.values()):
-        reason = "only one cell in twenty of a category may be a key cell"
+        reason = "only one cell in forty of a category may change"
     else:
         reason = "too few of its cells can take a mark, for this many buyers"
     return (
         f"This table cannot be traced from {plan.trace_from:,} rows, only from about {protection.smallest_leak:,}: "
-        f"{reason}. {more_marks(plan)}, or change --trace-from (`trace_from` in the settings)."
-    )
+        f"{reason}. {more_marks(plan)}, or change --trace-from (`trace_from` in the settings). {by_withholding}"
+    ).rstrip()
 
 
 def what_is_left(profile: Profile, protection: Protection) -> str:
@@ -144,6 +151,14 @@ def withhold_that_would_do(rows: int) -> str | None:
     return None
 
 
+def withhold_for_small_leaks(rows: int, plan: Plan) -> str:
+    """Says which `withhold` would trace `trace_from` rows by itself. It says nothing if none within reason would."""
+    for percent in _WITHHELD_PERCENTS:
+        if rows_to_trace_by_withholding(replace(plan, withhold=percent / 100), rows) <= _LEEWAY * plan.trace_from:
+            return f"--withhold {percent:g}% would trace {plan.trace_from:,} rows."
+    return ""
+
+
 def untraceable(why: str, distinct_rows: int, table: str = "") -> TabularMarkError:
     """Returns the refusal of copies that would name nobody. In a product, `table` is the one with those rows."""
     if share := withhold_that_would_do(distinct_rows):
@@ -190,14 +205,15 @@ def single_column_warning(profile: Profile, plan: Plan) -> str | None:
     )
 
 
-def how_to_lower_the_cost(profile: Profile, plan: Plan, kept: KeptRows, rows_marked: int) -> str:
+def how_to_lower_the_cost(profile: Profile, plan: Plan, codebook: Codebook, rows_marked: int) -> str:
     """Says which setting would change fewer cells: that of the larger demand, which sets the codebook's size."""
     if not plan.limits:
         return ""
-    cells = kept.cells.leads.sum() * profile.rows / rows_marked
+    cells = sum(kept.cells.leads.sum() for kept in codebook.segments()) * profile.rows / rows_marked
     if plan.append:
         return _LARGER_TRACE_FROM
-    for_small_leaks = tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows
+    law = BiasLaw(plan.colluders, codebook.metadata.rare_cells)
+    for_small_leaks = tardos.density(plan.trace_from, law) * profile.distinct_rows
     if for_small_leaks > min(tardos.wanted_cells(plan.colluders), _MOST_OF_THE_CELLS * cells):
         return _LARGER_TRACE_FROM
     if cells > _LEEWAY * tardos.wanted_cells(1):

@@ -2,7 +2,7 @@
 
 A row of rank r gets its first key cell if r is under the threshold, its second if r + 1 is, and so on. So the threshold
 is the number of key cells in an average row, as far as rows have cells for them. It meets the larger of two demands:
-`trace_from` asks for 80 key cells in every so many rows, and `colluders` for a number of them in the whole table.
+`trace_from` asks for 80 to 100 key cells in every so many rows, and `colluders` for a number in the whole table.
 
 The trial, like all marking, takes a feed's day as a part of all its days, so that marked values blend in with them all.
 """
@@ -15,9 +15,11 @@ import numpy as np
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Bools, Floats, Ints, evenly, mix, row_hashes
 from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.biases import BiasLaw
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.segments import Metadata
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.embedding.marker import Marker
@@ -55,16 +57,40 @@ def markable(markers: Sequence[Marker], rows: Floats, repeats: Ints, most_repeat
     return np.column_stack([marker.can_mark(rows) for marker in markers]) & (repeats <= most_repeats)[:, None]
 
 
+def _most_repeats(profile: Profile) -> float:
+    return 2 * float(np.median(profile.repeats)) + 1
+
+
+def law_of_cells(profile: Profile, plan: Plan, markers: Sequence[Marker], last: Metadata | None) -> BiasLaw:
+    """Returns the law of the key cells' biases. `last` is of the dataset's last release, whose law goes on."""
+    if last and last.threshold and (last.plan == str(plan) or not markers):
+        return BiasLaw(plan.colluders, last.rare_cells)
+    if not markers:
+        return tardos.tardos_law(plan.colluders)
+    rows = tardos.rows_to_size_for(profile.distinct_rows, plan.append)
+    usable = markable(markers, profile.sample, profile.repeats, _most_repeats(profile))
+    rare = tardos.cheapest_rare_cells(plan.trace_from, plan.colluders, rows, int(usable.sum()) * rows // len(usable))
+    if last and last.threshold:
+        rare = tardos.kept_or_lowered(last.rare_cells, rare)
+    return BiasLaw(plan.colluders, rare)
+
+
 def marking_rate_for(
-    profile: Profile, plan: Plan, markers: Sequence[Marker], earlier: EarlierRows, check: SuiteCheck | None
+    profile: Profile,
+    plan: Plan,
+    law: BiasLaw,
+    markers: Sequence[Marker],
+    earlier: EarlierRows,
+    check: SuiteCheck | None,
 ) -> MarkingRate:
     """Returns the rate that meets the plan. `markers` are those of single cells; `check` goes by the sample's rows."""
     previous = earlier.last
-    most_repeats = 2 * float(np.median(profile.repeats)) + 1
+    most_repeats = _most_repeats(profile)
     rows = profile.distinct_rows
     all_rows = rows + (previous.metadata.source_rows if plan.append and previous else 0)
     last_threshold = previous.metadata.threshold if previous and previous.metadata.plan == str(plan) else None
-    density = tardos.density(plan.trace_from, plan.colluders)
+    density = tardos.density(plan.trace_from, law)
+    most_shares = np.array([marker.most_share(law) for marker in markers])
 
     def with_controls(threshold: float, shares: Floats) -> MarkingRate:
         horizon = min(threshold + max(_CONTROL_SHARE * threshold, _CONTROL_ROWS / all_rows), 1.0)
@@ -74,15 +100,15 @@ def marking_rate_for(
         controls = max(_CONTROL_SHARE * density, _CONTROL_ROWS / all_rows)
         return MarkingRate(0.0, min(controls, 1.0), np.empty(0), most_repeats)
     if plan.append and rows < _FEWEST_TO_TRY:
-        return with_controls(last_threshold or density, np.array([marker.most_share for marker in markers]))
+        return with_controls(last_threshold or density, most_shares)
 
     # The two demands, each in key cells for a row.
     usable = markable(markers, profile.sample, profile.repeats, most_repeats)
-    least_cells = 0 if plan.append else tardos.floor_cells(plan.colluders, int(usable.sum()) * rows // len(usable))
+    least_cells = 0 if plan.append else tardos.floor_cells(law, int(usable.sum()) * rows // len(usable))
     for_colluders = (least_cells - _cells_beyond_threshold(profile, previous)) / rows
     for_small_leaks = density / _distinct_share(profile, plan.trace_from)
 
-    trial = _Trial.of(profile, markers, usable, check)
+    trial = _Trial.of(profile, markers, most_shares, usable, check)
     threshold = max(
         trial.threshold_for(for_colluders), min(trial.threshold_for(for_small_leaks), _MOST_RAISE * for_small_leaks)
     )
@@ -107,14 +133,16 @@ class _Trial:
     cells_per_row: Floats  # that each of those gives
 
     @classmethod
-    def of(cls, profile: Profile, markers: Sequence[Marker], usable: Bools, check: SuiteCheck | None) -> "_Trial":
+    def of(
+        cls, profile: Profile, markers: Sequence[Marker], most_shares: Floats, usable: Bools, check: SuiteCheck | None
+    ) -> "_Trial":
         """Runs the trial. `usable` has the shape (sample rows, markers)."""
         # The trial is on rows that have anything to mark, however few they are.
         tried = usable[: np.searchsorted(usable.any(axis=1).cumsum(), _TRIAL_ROWS) + 1]
         succeeded = _try_marks(profile, markers, tried, check)
         # A column whose marks often fail may put up more candidates, to reach its share all the same.
         column_success = succeeded.sum(axis=0) / np.maximum(tried.sum(axis=0), 1)
-        shares = np.array([marker.most_share for marker in markers]) / np.maximum(column_success, 1e-9)
+        shares = most_shares / np.maximum(column_success, 1e-9)
         shares = np.where(column_success > 0, np.minimum(shares, 1), 0)
 
         capacity = tried @ shares

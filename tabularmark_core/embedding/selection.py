@@ -3,7 +3,7 @@
 1. Set the marking rate, from the profile and the earlier releases.
 2. Sample the rows to keep, in one pass over the source.
 3. Choose the key cells and their marked values in each partition.
-4. Add withheld rows, decoys and the effects of related tables' marks, and give each mark its bias.
+4. Add withheld rows, decoys and the effects of related tables' marks, and give each mark its bias by the dataset's law.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from tabularmark_core.arrays import Bools, Hashes, Ints, lookup
-from tabularmark_core.codebook import tardos
+from tabularmark_core.codebook.biases import BiasLaws
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
@@ -27,10 +27,10 @@ from tabularmark_core.embedding.earlier import EarlierRows
 from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.partitions import Partition, Partitions, SpillCompactor
-from tabularmark_core.embedding.rate import marking_rate_for
+from tabularmark_core.embedding.rate import law_of_cells, marking_rate_for
 from tabularmark_core.embedding.sampling import KeySampler, SampledRows, marked_beyond
 from tabularmark_core.embedding.suite import Suite, are_in_source, check_in_sample, comes_again
-from tabularmark_core.embedding.withholding import Withholding
+from tabularmark_core.embedding.withholding import Withholding, law_of_withheld_rows
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Batch
@@ -85,7 +85,8 @@ class Selector:
     """Makes the codebook of one source.
 
     Marks of the `previous` release, and of `others`, stay where they can. None that breaks the `suite` is taken. With
-    `needs_marks`, a source that takes no mark is refused.
+    `needs_marks`, a source that takes no mark is refused. `last` is of the last release with marks, if that is not the
+    previous one, as after a recall.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class Selector:
         previous: Codebook | None = None,
         needs_marks: bool = True,
         others: Codebook | None = None,
+        last: Metadata | None = None,
     ) -> None:
         plan = plan.in_terms_of(profile.names, profile.file)
         self._source = source
@@ -116,8 +118,11 @@ class Selector:
         by_entity = [marker for marker in self._markers if marker.constraints.entity]
         self._by_entity = [EntityMarker.of(marker, plan, self._earlier, len(by_entity)) for marker in by_entity]
         check = check_in_sample(suite, profile, source) if suite else None
-        self._rate = marking_rate_for(profile, plan, by_cell, self._earlier, check)
-        self._withholding = Withholding.of(profile, plan, key, self._earlier)
+        if previous and not last:
+            last = previous.metadata
+        self._laws = BiasLaws(law_of_cells(profile, plan, by_cell, last), law_of_withheld_rows(profile, plan, last))
+        self._rate = marking_rate_for(profile, plan, self._laws.cells, by_cell, self._earlier, check)
+        self._withholding = Withholding.of(profile, plan, self._laws.withheld, key, self._earlier)
         self._orders = sorted_columns(self._markers)
         self._readings = [kind.reading for kind in profile.types]
 
@@ -162,7 +167,7 @@ class Selector:
 
     def _compactor(self) -> SpillCompactor:
         columns = [self._plan.naming.identity(name) for name in self._profile.names]
-        return SpillCompactor(self._key, self._profile.identifier(self._key), columns, self._plan.colluders)
+        return SpillCompactor(self._key, self._profile.identifier(self._key), columns, self._laws)
 
     def _sample(self, store: SpillStore, only: Ints | None, echoes: Echoes) -> Partitions:
         """Makes one pass over the source, for the rows that the codebook is to keep. They wait in `store`."""
@@ -254,7 +259,7 @@ class Selector:
             kept = KeptRows.joined([kept, planted]).take(order)
             places = np.append(places, decoy_places)
             words = np.append(words, planted.identities[:, 0])
-        biases = tardos.biases(self._key, kept.marks.ids, self._plan.colluders)
+        biases = self._laws.biases(self._key, kept.marks)
         biases = np.where(kept.marks.kinds == MarkKind.ECHO, kept.marks.biases, biases)
         return replace(kept, marks=replace(kept.marks, biases=biases)), places, words
 
@@ -284,6 +289,8 @@ class Selector:
             append=plan.append,
             known_by=list(plan.known_by),
             renamed=dict(plan.naming.names),
+            rare_cells=self._laws.cells.rare,
+            rare_withheld=self._laws.withheld.rare,
         )
 
     def _refuse_clash(self, clash: bool) -> None:

@@ -45,7 +45,7 @@ class Calibration:
         random = np.random.default_rng(2)
         index = search.index
         rows, origins = search.pick(effort.calibration)
-        is_carried = random.random(len(rows)) < 0.5  # a copy has about half of the marks
+        is_carried = random.random(len(rows)) < 0.5  # a copy has up to half of the marks
         columns = [
             noise.disturb(np.where(is_carried, marked[rows], original[rows]), random)
             for noise, original, marked in zip(mapping.noises, index.original, index.marked, strict=True)

@@ -38,7 +38,7 @@ _LEGIBLE = 4.0  # the most error that a reading may have, in sizes of a mark
 _CLEARLY_BETTER = 0.5  # and at most this share of the error of the column as it is mapped, or of an earlier rework
 # Standard errors by which key cells must lean to their marked side. What only predicts the source's value does not.
 _SHOWS_MARKS = 3.0
-_LEAST_LEAN = 0.1  # as a share of a mark, on average. A copy has half of the marks
+_LEAST_LEAN = 0.05  # as a share of a mark, on average. A copy has 15% of the marks at least
 
 
 @dataclass(frozen=True, repr=False)

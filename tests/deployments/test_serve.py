@@ -140,7 +140,7 @@ def check_a_retry_without_the_file_keeps_the_verdict(shop, api, runs):
     api.post(f"/flow_runs/{run}/set_state", json={"state": {"type": "SCHEDULED"}, "force": True}).raise_for_status()
     wait_for(lambda: api.get(f"/flow_runs/{run}").json()["state_type"] in ("COMPLETED", "FAILED"))
     retried = api.get(f"/flow_runs/{run}").json()
-    assert (retried["name"], retried["run_count"]) == ("investigate slow.csv: traced to globex", 2)
+    assert (retried["name"], retried["run_count"]) == ("investigate slow.csv: traced to globex, as before", 2)
     assert len(shop("findings", "--json").lines) == 5
 
 

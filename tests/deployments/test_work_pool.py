@@ -79,7 +79,8 @@ def test_the_deployments_run_on_a_process_worker(shop, source, prefect, receiver
 
         source.write_text("sale_id\n1\n")
         failed = start(prefect, "release/pooled-sales")
-        wait_for(lambda: any("exited with status code" in line for line in log_of(prefect, failed)), 180)
+        wait_for(lambda: any("price" in line for line in log_of(prefect, failed)), 180)
+        wait_for(lambda: prefect.get(f"/flow_runs/{failed}").json().get("state_type") == "FAILED")
     assert prefect.get(f"/flow_runs/{failed}").json()["name"] == "release sales: the source fails its checks"
     assert len([line for line in log_of(prefect, failed) if "price" in line]) == 1
     assert accused(shop("findings", "--json").json) == ["initech"]

@@ -27,7 +27,7 @@ from tabularmark_core.embedding.proposing.meaning import (
     meaning_of,
     round_down,
 )
-from tabularmark_core.embedding.protection import withhold_that_would_do
+from tabularmark_core.embedding.protection import withhold_for_small_leaks, withhold_that_would_do
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
@@ -183,7 +183,7 @@ class _ColumnJudge:
         if must_hide and not marker.constraints.entity and _rarity_tells(marker, old[has_mark], new[has_mark]):
             raise Unfit("marks would stand out among its round or listed values")
         count = self._rulebook.entities(marker.constraints) or self._profile.distinct_rows * option.filled
-        return option, count * feasible_share * marker.most_share
+        return option, count * feasible_share * marker.most_share(tardos.tardos_law(self._plan.colluders))
 
     def _computed_from(self, name: str) -> tuple[str, ...]:
         """Returns the columns that formulas compute from this one, directly or through others."""
@@ -296,7 +296,8 @@ def _is_wanted(option: _Option, chosen: Sequence[_Option], capacity: float, prof
         return True
     if option.tier is _Tier.DOUBTFUL:
         return not chosen and profile.domain_of[option.name].values[-1] >= SMALL
-    needed = max(tardos.density(plan.trace_from, plan.colluders) * profile.distinct_rows, tardos.SMALL_CODEBOOK)
+    law = tardos.tardos_law(plan.colluders)
+    needed = max(tardos.density(plan.trace_from, law) * profile.distinct_rows, tardos.SMALL_CODEBOOK)
     # Entities and times change many rows, or what tables are joined by. They are too dear for a mere second column.
     return capacity < needed or (option.tier is _Tier.COARSE and len(chosen) < _FEWEST_COLUMNS)
 
@@ -336,9 +337,10 @@ def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> Tabula
     reasons = "".join(f"\n  {line}" for line in by_reason(passed_over))
     share = withhold_that_would_do(profile.distinct_rows)
     lacking = f"lack a few rows (--withhold {share}), or " if share else ""
+    for_small_leaks = withhold_for_small_leaks(profile.distinct_rows, profile.plan)
     return TabularMarkError(
         f"No column of {profile.file} is safe to propose.{reasons}\n"
-        f"To change no cell, let each copy {lacking}have some decoys (--plant FILE).\n"
+        f"To change no cell, let each copy {lacking}have some decoys (--plant FILE). {for_small_leaks}\n"
         "Or name a change that your buyers can bear: an amount (--mark COLUMN=0.5), a share (COLUMN=2%), a time "
         "(COLUMN=1d) or another category (COLUMN=category)."
     )

@@ -114,9 +114,9 @@ def test_an_assessment_measures_cost_and_protection_and_gives_advice(cli, browse
     assert cli("releases", "--json").lines == []
     assert not list(Path("deliveries").iterdir())
     page = opened(browser, found["report"])
-    assert page.locator("svg").count() == len(limits) == 22
+    assert page.locator("svg").count() == len(limits) == 23
     assert MARKUP in page.inner_text("body")
-    assert page.locator("svg .axis").count() == 44
+    assert page.locator("svg .axis").count() == 46
     assert page.locator(".lead h2").all_inner_texts() == ["Will buyers notice?", "What will be traced?"]
     assert f"as few as {found['smallest_leak']:,} verbatim rows" in page.inner_text(".lead")
 
