@@ -199,7 +199,9 @@ class WorkspaceFolder:
             if buyer.retired is None:
                 gets_all_by_default = listed is not None or not buyer.needs_grant
                 default = GrantRecord(Grant() if gets_all_by_default else None)
-                records[buyer.name] = recorded.get((buyer.name, dataset.name), default)
+                record = recorded.get((buyer.name, dataset.name), default)
+                is_ruled_out = dataset.settings.samples_only and record.grant and not record.grant.sample
+                records[buyer.name] = GrantRecord(None) if is_ruled_out else record
         return records
 
     def grants(self, dataset: Dataset) -> dict[str, Grant]:

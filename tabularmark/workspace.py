@@ -261,14 +261,17 @@ class Workspace:
         all_rows: bool = False,
         all_columns: bool = False,
         no_end: bool = False,
+        sample: int | str | None = None,
     ) -> Granted:
         """Gives the buyer, from the next `publish` on, only these columns of the rows that meet every condition.
 
         A condition is written as "region=north,west" or "year>=2024". `until` is the grant's last day, in UTC. Limits
         of their present grant that are not given anew stay, unless `all_rows`, `all_columns` or `no_end` lifts them.
+
+        With `sample` they get about that many of those rows, unchanged. For a product it may be "customers=1000".
         """
         last_day = None if until is None else day_of(until)
-        change = GrantChange(_listed(where), _listed(columns), last_day, all_rows, all_columns, no_end)
+        change = GrantChange(_listed(where), _listed(columns), last_day, all_rows, all_columns, no_end, sample)
         return grant.give(self._unlock(), buyer, dataset, change)
 
     @without_cells

@@ -204,7 +204,10 @@ def grant(
         ),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="YYYY-MM-DD", help="The grant's last day, in UTC.")] = None,
-    all_rows: Annotated[bool, typer.Option("--all-rows", help="Lift their conditions.")] = False,
+    sample: Annotated[
+        str | None, typer.Option(metavar="ROWS", help="About so many true rows, for a prospect. Or TABLE=ROWS.")
+    ] = None,
+    all_rows: Annotated[bool, typer.Option("--all-rows", help="Lift their conditions, and end a sample.")] = False,
     all_columns: Annotated[bool, typer.Option("--all-columns", help="Give them every column and table.")] = False,
     no_end: Annotated[bool, typer.Option("--no-end", help="Lift the grant's last day.")] = False,
 ) -> None:
@@ -222,6 +225,7 @@ def grant(
             all_rows=all_rows,
             all_columns=all_columns,
             no_end=no_end,
+            sample=sample,
         )
     say_with_warnings(granted)
 

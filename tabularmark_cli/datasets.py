@@ -42,6 +42,7 @@ def add(
     plant: Annotated[str | None, typer.Option(metavar="FILE", help="Decoy rows, some of which each copy gets.")] = None,
     row_id: Annotated[list[str] | None, typer.Option(metavar="COLUMN")] = None,
     append: Annotated[bool, typer.Option("--append")] = False,
+    samples_only: Annotated[bool, typer.Option("--samples-only")] = False,
     trace_from: flags.TraceFrom = None,
     colluders: flags.Colluders = None,
     survive_noise: Annotated[str | None, typer.Option(metavar="SHARE")] = None,

@@ -136,7 +136,7 @@ def _new_grants(workspace: WorkspaceFolder, listed: Mapping[str, _ListedBuyer]) 
         for dataset, change in buyer.grants.items():
             with _about(f"The grant of {dataset} to {name}"):
                 before = recorded.get((name, dataset)) or records_of(dataset).get(name, GrantRecord(None))
-                after = change.applied_to(before)
+                after = change.applied_to(before, name, dataset_of(dataset), workspace)
                 if after != recorded.get((name, dataset)):
                     granted = granting.described(name, dataset, before, after, check(dataset, after.grant))
                     new_grants.append((granted, after))

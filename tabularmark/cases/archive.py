@@ -72,6 +72,7 @@ class Contents(BaseModel):
     sheets: list[AskedRows] = []
     where: list[str] = []
     by: list[str] = []
+    pool: str | None = None  # if the case rests on a sample, and on no marked copy: the one that it was drawn from
 
 
 def write_member(contents: bytes, scratch: Path) -> Path:

@@ -24,7 +24,7 @@ from tabularmark.folder import WorkspaceFolder
 from tabularmark.investigating.suspects import take_together, trace_snapshot
 from tabularmark.publishing import manifest
 from tabularmark.results.findings import Accusation, Case
-from tabularmark.searching.datasets import NO_OPTIONS, SummaryOptions, datasets_and_buyers
+from tabularmark.searching.datasets import NO_OPTIONS, SummaryOptions, datasets_and_buyers, pools_by_prospect
 from tabularmark.searching.originals import Originals
 from tabularmark.searching.void_marks import suspended_datasets, void_marks
 from tabularmark.settings import printable, product_of
@@ -105,6 +105,11 @@ def make_case(
     out.chmod(0o600)
 
     warnings = []
+    if contents.pool:
+        warnings.append(
+            "The case has all the rows that the sample was drawn from, as the proof needs them: their numbers, and a "
+            "digest of each text."
+        )
     if checked.uncommitted:
         warnings.append(checked.uncommitted)
     if check.left_out:
@@ -261,7 +266,9 @@ class _Disclosure:
         cut = commitment.opening["cut"]
         packed_rows = np.frombuffer(base64.b64decode(cut["rows"]), np.uint8)
         rows = np.unpackbits(packed_rows, count=whole.rows).view(bool)
-        view = as_granted(whole, rows, cut["columns"], cut["source_rows"], self.runner.spill_store())
+        view = as_granted(
+            whole, rows, cut["columns"], cut["source_rows"], self.runner.spill_store(), cut.get("pool", "")
+        )
         view_details = {
             "types": [release.details.types[column] for column in cut["columns"]],
             "partitions": [],
@@ -333,7 +340,18 @@ class _CaseMaker:
             sheets=self._sheets(releases),
             where=list(self._summary_options.where) or self._conditions_of_grant(),
             by=list(self._summary_options.by),
+            pool=self._pool(),
         )
+
+    def _pool(self) -> str | None:
+        """Returns the name of the pool of the buyer's sample, if that is what names them."""
+        if not any(entry.from_sample for entry in self._finding.accused if entry.buyer == self._buyer):
+            return None
+        for dataset in dict.fromkeys(opened.release.dataset for opened in self.disclosure.codebooks):
+            pools = self._vault.codebooks.pools(dataset)
+            if name := pools_by_prospect(self._vault.grants.used(dataset), pools).get(self._buyer):
+                return name
+        return None
 
     def _add(self, folder: str, contents: bytes | Path, suffix: str = "") -> str:
         """Adds a member under the next number, and returns its name."""

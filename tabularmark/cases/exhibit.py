@@ -14,6 +14,7 @@ from tabularmark_core.arrays import Hashes, Ints, lookup
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.tables.cells.values import TEXT
+from tabularmark_core.tracing.samples import FoundRows
 from tabularmark_core.tracing.seen import SeenMarks
 from tabularmark_core.tracing.summaries.dimensions import spelled_time
 
@@ -85,6 +86,18 @@ def exhibit_lines(
             agrees=bool(carried[index] == looks_marked),
             chance=float(marks.biases[index] if looks_marked else 1 - marks.biases[index]),
         )
+
+
+def sample_lines(
+    dataset: str, found: FoundRows, codeword: Codeword, bias: float, void: Hashes
+) -> Iterator[ExhibitLine]:
+    """Yields a line for each of our rows that the suspect has, which says whether the prospect's sample had it."""
+    found = found[~np.isin(found.ids[:, 0], void)]
+    carried = codeword.carries(found.ids, np.full(len(found.ids), bias))
+    for mark, suspect_row, is_sampled in zip(found.ids[:, 0], found.suspect_rows, carried, strict=True):
+        in_sample = "the row" if is_sampled else "no such row"
+        cells = (dataset, "", "(the whole row)", "the row", in_sample, "the row", str(suspect_row + 1))
+        yield ExhibitLine(int(mark), cells, bool(is_sampled), bias)
 
 
 def _rows_in_source(mark_words: Hashes, codebooks: Sequence[Codebook]) -> Ints:

@@ -1,6 +1,6 @@
 """Traces a case's suspect from what the case opens, with the code that traces against a vault.
 
-The seller may suggest where to look: a summary's query, or the columns of a sheet. Having the seeds, they could try
+The seller may suggest where to look: a summary's query, a sheet's columns, or a pool. Having the seeds, they could try
 suggestions until one names an innocent buyer. So each multiplies the number of tests by how many like it there are,
 which is a Bonferroni correction, and none picks marks: those follow from the suspect.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from tabularmark.cases.archive import AskedRows, Contents, Members, OpenedRelease
-from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines
+from tabularmark.cases.exhibit import ExhibitLine, as_table, exhibit_lines, sample_lines
 from tabularmark.cases.verifying import read_small
 from tabularmark.investigating.suspects import in_terms_of_products
 from tabularmark.progress import report_progress
@@ -33,6 +33,7 @@ from tabularmark_core.codebook.pruning import Pruning
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.running.runner import Runner
+from tabularmark_core.signing import VerificationError
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.finding import Finding
 from tabularmark_core.tracing.look_ups import LookUps
@@ -83,6 +84,9 @@ def retrace(
         opened[name] = _OpenedDataset.of(dataset_releases, members, scratch)
     suspect = read_suspect([members[name] for name in contents.suspect], "the suspect", scratch)
     codeword = Codeword(bytes.fromhex(contents.seed))
+    sample_bias = _biases_of_pools(opened).get(contents.pool or "")
+    if contents.pool is not None and sample_bias is None:
+        raise VerificationError("The case rests on a sample from a pool that none of its releases has.")
     hints = Hints(Grant.parse(contents.where, ()).conditions, tuple(contents.by))
     beyond = BeyondRows(
         cache(lambda name: opened[name].look_ups(contents.sheets)),
@@ -97,13 +101,19 @@ def retrace(
 
         def buyers_of(name: str) -> DatasetBuyers:
             void_marks = void.get(product_of(name), np.empty(0, np.uint64))
-            return DatasetBuyers({contents.buyer: codeword}, void_marks=void_marks)
+            buyer = DatasetBuyers({contents.buyer: codeword}, void_marks=void_marks)
+            if sample_bias:  # then no other mark counts
+                return replace(buyer, grants={contents.buyer: frozenset()}, sample_biases={contents.buyer: sample_bias})
+            return buyer
 
         def add_to_exhibit(name: str, seen: SeenMarks) -> None:
             dataset = opened[name]
             void_marks = buyers_of(name).void_marks
-            for line in exhibit_lines(name, seen, dataset.codebooks, codeword, void_marks, dataset.time_columns):
-                lines[line.mark] = line
+            if sample_bias:
+                found = sample_lines(name, seen.found_rows, codeword, sample_bias, void_marks)
+            else:
+                found = exhibit_lines(name, seen, dataset.codebooks, codeword, void_marks, dataset.time_columns)
+            lines.update((line.mark, line) for line in found)
 
         finding = trace(suspect, datasets, buyers_of, report_progress, beyond, add_to_exhibit, tests)
         finding = replace(in_terms_of_products(finding), other_files=contents.other_files)
@@ -237,12 +247,19 @@ def _only_committed_rows(codebooks: Sequence[Codebook], scratch: Path) -> list[C
     return [Codebook(pruning.index(codebook.index), read, naming=naming) for codebook in codebooks]
 
 
+def _biases_of_pools(opened: Mapping[str, _OpenedDataset]) -> dict[str, float]:
+    codebooks = [codebook for dataset in opened.values() for codebook in dataset.codebooks]
+    return {name: pool["bias"] for codebook in codebooks for name, pool in codebook.metadata.pools.items()}
+
+
 def _count_suggestions(contents: Contents, opened: Mapping[str, _OpenedDataset], hints: Hints) -> int:
     """Returns how many suggestions like the case's the seller could have made. It is 1 if the case makes none."""
     count = max(_count_queries(dataset.codebooks[-1], hints.where, hints.by) for dataset in opened.values())
     for dataset in opened.values():
         for sheet in dataset.distinct_sheets(contents.sheets):
             count *= _count_sheets(dataset.codebooks, sheet.keys)
+    if contents.pool is not None:
+        count *= len(set(_biases_of_pools(opened).values()))
     return count
 
 

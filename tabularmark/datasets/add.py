@@ -196,6 +196,25 @@ def _summary(name: str, run: DryRun, trial: Trial, proposal: Proposal | None) ->
     )
 
 
+def _without_marks(name: str, run: DryRun) -> AddedDataset:
+    return AddedDataset(
+        name=name,
+        rows=run.profile.rows,
+        cells=run.profile.rows * len(run.profile.names),
+        proposed=False,
+        columns=(),
+        withheld_rows=0,
+        most_withheld=0,
+        planted_rows=0,
+        passed_over={},
+        rules=(),
+        smallest_leak=None,
+        colluders=0,
+        saving=f"It gives only samples. Grant one with `tabularmark buyer grant BUYER {name} --sample 1000`.",
+        warnings=(),
+    )
+
+
 def _planting(run: DryRun, supplied: pa.Table, suite_file: Path) -> Planting:
     """Places new decoys. Unlike a release, which leaves faulty ones out, it refuses them."""
     screened = run.screened(supplied)
@@ -229,12 +248,19 @@ class NewTable:
             self.run = replace(run, decoys=planting.decoys)
             self._decoy_warnings = planting.warnings
 
-        needs_known_by = run.plan.is_marked and not run.plan.row_id and not run.plan.append
+        needs_known_by = (
+            (run.plan.is_marked or dataset.settings.samples_only) and not run.plan.row_id and not run.plan.append
+        )
         self._known_by = guess_key(run.profile, run.plan.changed) if needs_known_by else ()
 
     def try_marks(self, proposal: Proposal | None) -> tuple[AddedDataset, str | None]:
         """Returns what a release will look like, and the reason, if any, why a whole copy may not name its buyer."""
         run = self.run
+        may_change = tuple(name for name in run.profile.names if name not in self._known_by) if self._known_by else ()
+        if not run.plan.is_marked:
+            return replace(
+                _without_marks(self._dataset.name, run), known_by=self._known_by, may_change=may_change
+            ), None
         trial = run.trial(max(len(self._workspace.vault.buyers.all()), _FEWEST_BUYERS))
         require_writable(self._dataset, run.source, trial.encoder)
         added = _summary(self._dataset.name, run, trial, proposal)
@@ -242,7 +268,6 @@ class NewTable:
         warnings = [*added.warnings, *self._decoy_warnings]
         if why_untraceable:
             warnings.append(f"Even a whole copy may not name its buyer: {why_untraceable}.")
-        may_change = tuple(name for name in run.profile.names if name not in self._known_by) if self._known_by else ()
         return replace(added, known_by=self._known_by, may_change=may_change, warnings=tuple(warnings)), why_untraceable
 
     def save(self) -> dict[str, Any]:
@@ -294,7 +319,7 @@ def add_dataset(workspace: WorkspaceFolder, name: str, table: Given, values: Map
                 find_column(column, run.profile.names, run.profile.file)  # says so if there is none
         run = run.with_learnt_rules()
         proposal = None
-        if not settings.is_marked:
+        if not settings.is_marked and not settings.samples_only:
             proposal = propose(run.profile, run.key, run.plan)
             run = replace(run, plan=proposal.plan)
         new_table = NewTable(workspace, dataset, run, values.get("plant"))

@@ -172,6 +172,10 @@ class _CopyReader:
         self._warn_of_totals()
         if self._grant.through:
             self.warnings.append("Their grant has conditions on other tables, so they may not have these rows at all.")
+        if any(grant.sample for grant in self._vault.grants.used(self._release.dataset).get(self._copy.buyer, ())):
+            self.warnings.append(
+                "They had a sample. It has only some rows, and those have no mark in any of their copies."
+            )
         yield from self._from_source(source, conditions, carried)
         yield from self._without_text(conditions, carried, of_decoys=True)
 

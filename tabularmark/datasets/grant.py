@@ -3,10 +3,12 @@
 It also revokes a grant, and has what was granted sent again.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
+from tabularmark.datasets.samples import require_fitting, table_to_sample, try_grant_of_sample
 from tabularmark.datasets.trials import dry_run, product_dry_runs, select_for_trial
 from tabularmark.folder import Dataset, WorkspaceFolder
 from tabularmark.on_sale import OnSale
@@ -22,12 +24,29 @@ from tabularmark_core.embedding.encoder import Encoder, Recipient
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.granting.filters import RowFilters
-from tabularmark_core.granting.grant import Condition, Grant
+from tabularmark_core.granting.grant import Condition, Grant, Sample
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.products.encoder import ProductEncoder
-from tabularmark_core.products.grants import gives, of_table, require_known_tables, require_settled_keys
+from tabularmark_core.products.grants import (
+    gives,
+    of_table,
+    require_known_tables,
+    require_settled_keys,
+)
 from tabularmark_core.products.joins import Join
 from tabularmark_core.running.runner import Runner
+
+_SAMPLE = re.compile(r"(?:(?P<table>.+)=)?(?P<rows>[1-9][0-9]{0,11})")
+
+
+def _parse_sample(text: str, dataset: Dataset) -> tuple[str, int]:
+    """Returns the table that is named, if any, and the number of rows."""
+    found = _SAMPLE.fullmatch(text.strip())
+    if not found or (found["table"] and not dataset.tables):
+        raise TabularMarkError(
+            "Give a sample as a number of rows, such as 1000. For a product, TABLE=ROWS will do too."
+        )
+    return found["table"] or "", int(found["rows"])
 
 
 def _replaces(new: Condition, old: Condition) -> bool:
@@ -45,9 +64,10 @@ class GrantChange:
     where: Sequence[str] = ()
     columns: Sequence[str] = ()
     until: date | None = None
-    all_rows: bool = False  # the earlier conditions go
+    all_rows: bool = False  # the earlier conditions go, and so does a sample
     all_columns: bool = False
     no_end: bool = False
+    sample: int | str | None = None  # a number of rows, or for a product TABLE=ROWS
 
     def __post_init__(self) -> None:
         if self.all_columns and self.columns:
@@ -59,7 +79,24 @@ class GrantChange:
                 f"{self.until} has passed. Give a later day, or end the grant now with `buyer revoke`."
             )
 
-    def applied_to(self, before: GrantRecord) -> GrantRecord:
+    def _sample(
+        self, old: Grant, conditions: tuple[Condition, ...], buyer: str, dataset: Dataset, workspace: WorkspaceFolder
+    ) -> Sample | None:
+        """Returns the changed grant's sample. On the same terms it is the same one, whatever was renamed since."""
+        kept = None if self.all_rows else old.sample
+        if self.sample is not None:
+            table, rows = _parse_sample(str(self.sample), dataset)
+        elif kept:
+            table, rows = kept.table, kept.rows
+        else:
+            return None
+        if dataset.tables and not table:
+            table = kept.table if kept else table_to_sample(workspace, dataset, rows)
+        if old.sample and (old.sample.rows, old.sample.table, old.conditions) == (rows, table, conditions):
+            return old.sample
+        return Sample.of(rows, table, buyer, conditions)
+
+    def applied_to(self, before: GrantRecord, buyer: str, dataset: Dataset, workspace: WorkspaceFolder) -> GrantRecord:
         """Returns the changed grant. One that has ended keeps its limits, and one that was revoked has none left."""
         old = before.grant or Grant()
         new = Grant.parse(self.where, self.columns)
@@ -72,7 +109,8 @@ class GrantChange:
         until = None if self.no_end else self.until or before.until
         if until and until < today():
             raise TabularMarkError(f"The grant ended on {until}. Renew it with --until, or with --no-end.")
-        return GrantRecord(Grant.parse(list(map(str, conditions)), columns), until)
+        grant = Grant.parse(list(map(str, conditions)), columns)
+        return GrantRecord(replace(grant, sample=self._sample(old, grant.conditions, buyer, dataset, workspace)), until)
 
 
 @dataclass(frozen=True)
@@ -132,6 +170,10 @@ def check(workspace: WorkspaceFolder, dataset: Dataset, grant: Grant) -> GrantTr
     if dataset.tables:
         require_known_tables(grant, dataset.tables)
         require_settled_keys(grant, dataset.tables, dataset.settings.relations())
+    require_fitting(workspace, dataset, grant)
+    if grant.sample:
+        tried = try_grant_of_sample(workspace, dataset, grant)
+        return GrantTrial(tried.rows, tried.smallest_leak, ()) if tried else None
     if not dataset.settings.source or grant.is_whole:
         return None
     if dataset.tables:
@@ -164,7 +206,7 @@ def give(workspace: WorkspaceFolder, buyer_name: str, name: str, change: GrantCh
     dataset = workspace.dataset(name)
     require_eligible(buyer, dataset)
     before = workspace.grant_records(dataset)[buyer.name]
-    after = change.applied_to(before)
+    after = change.applied_to(before, buyer.name, dataset, workspace)
     assert after.grant is not None
     tried = check(workspace, dataset, after.grant)
     workspace.vault.grants.put(buyer.name, dataset.name, after)

@@ -353,7 +353,9 @@ def _narrow_grants(workspace: WorkspaceFolder, dataset: str, dropped: Collection
         if any(condition.column in dropped for condition in grant.conditions) or (grant.columns and not columns):
             raise TabularMarkError(f"The grant of {buyer} needs that column: {grant}. Change the grant first.")
         if columns != grant.columns:
-            workspace.vault.grants.put(buyer, dataset, GrantRecord(Grant(grant.conditions, columns), record.until))
+            workspace.vault.grants.put(
+                buyer, dataset, GrantRecord(Grant(grant.conditions, columns, sample=grant.sample), record.until)
+            )
 
 
 def _save(

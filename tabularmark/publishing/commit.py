@@ -15,6 +15,7 @@ from tabularmark.publishing.days import packed_source
 from tabularmark.publishing.encode import flaw_in_copy
 from tabularmark.publishing.intake import Planting, require_writable, supplied_decoys
 from tabularmark.publishing.provenance import Provenance, check_provenance
+from tabularmark.publishing.samples import pools_of
 from tabularmark.searching.void_marks import void_marks
 from tabularmark.settings import of_product, product_of
 from tabularmark.sources import copy_names, reading_warnings
@@ -38,6 +39,7 @@ from tabularmark_core.embedding.protection import (
     what_is_left,
 )
 from tabularmark_core.embedding.rate import with_earlier_days
+from tabularmark_core.embedding.samples import Pools
 from tabularmark_core.embedding.selection import NO_ECHOES, SAMPLING, SELECTING, Echoes, Selector
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.selection import select_product
@@ -55,7 +57,10 @@ _KEPT_PRODUCT_SETTINGS = {"tables", "keys", "follow"}
 
 def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committed:
     """Selects each table's marks, checks that a copy can be made with them, and stores them as one release."""
-    selections = {name: _Selection(context, table, profiles[name]) for name, table in context.tables.items()}
+    selections = {
+        name: _Selection(context, table, profiles[name], pools_of(context, profiles, name))
+        for name, table in context.tables.items()
+    }
     codebooks, warnings = _select_all(context, selections, profiles)
     report_progress("Committing the secrets")
     for name, selection in selections.items():
@@ -74,10 +79,11 @@ def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committe
 class _Selection:
     """The selection of one table's marks, with all that it depends on. Making one checks the source's provenance."""
 
-    def __init__(self, context: ReleaseContext, table: SourceTable, profile: Profile) -> None:
+    def __init__(self, context: ReleaseContext, table: SourceTable, profile: Profile, pools: Pools) -> None:
         current = table.workspace.vault.releases.current(table.dataset.name)
         plan = table.plan.in_terms_of(table.source.names, table.source.name)
         self.table = table
+        self.pools = pools
         self._context = context
         self._plan = plan
         self._shrinkage_warning = _check_shrinkage(table, profile, current)
@@ -114,6 +120,7 @@ class _Selection:
             needs_marks,
             other_releases,
             last,
+            self.pools,
         )
         checkpoint = self.checkpoint if echoes is NO_ECHOES else self.checkpoint.within("echoes")
         decoys = self._planting.decoys if self._planting else None
@@ -139,6 +146,10 @@ class _Selection:
         yield from self.provenance.warnings
         if codebook.rows and self.table.dataset.settings.is_marked:
             yield from self._warnings_about_marks(codebook)
+        elif self._previous and self.pools.conditions:  # the samples would move as marks do
+            warning = _check_moved_marks(self.table, self._previous, codebook, self.profile)
+            if warning:
+                yield warning
 
     def _warnings_about_marks(self, codebook: Codebook) -> Iterator[str]:
         table = self.table
@@ -278,11 +289,13 @@ def _select_all(
     settings = context.dataset.settings
     buyer_count = len(context.codewords)
     if context.is_product:
-        marked = [name for name, table in settings.tables.items() if table.is_marked]
+        marked = [
+            name for name, table in settings.tables.items() if table.is_marked or selections[name].pools.conditions
+        ]
         selectors = {name: selection.select for name, selection in selections.items()}
         return select_product(context.product(profiles), selectors, marked, buyer_count, settings.must_trace)
     codebook = selections[ONLY_TABLE].select()
-    must_trace = settings.must_trace and not settings.append
+    must_trace = settings.must_trace and settings.is_marked and not settings.append
     if must_trace and (reason := too_few_marks(first_biases([codebook]), buyer_count)):
         if selections[ONLY_TABLE].has_shrunk:
             raise ValidationError(

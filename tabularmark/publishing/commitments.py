@@ -44,11 +44,12 @@ def commit_to_views(vault: Vault, copies: TableCopies, grants: Mapping[str, Gran
     kept_rows = kept_rows_granted(codebook, source, readings, copies.encoder.granted.rows, set(without_view.values()))
     for label, grant in without_view.items():
         rows = kept_rows[grant]
-        source_rows = sum(copies.encoder.part_rows(grant))
+        pool = grant.sample.pool if grant.sample else ""
+        source_rows = int(rows.sum()) if pool else sum(copies.encoder.part_rows(grant))
         columns = [column for column in grant.column_numbers(source.names) if copies.table.sold([source.names[column]])]
-        view = as_granted(codebook, rows, columns, source_rows, source.runner.spill_store())
+        view = as_granted(codebook, rows, columns, source_rows, source.runner.spill_store(), pool)
         packed_rows = base64.b64encode(np.packbits(rows).tobytes()).decode()
-        cut = {"rows": packed_rows, "columns": columns, "source_rows": source_rows}
+        cut = {"rows": packed_rows, "columns": columns, "source_rows": source_rows, "pool": pool}
         terms = {**terms_of(view, []), "number": release.number, "cut": cut}
         vault.commitments.commit_to_view(release.dataset, label, release.name, terms)
 

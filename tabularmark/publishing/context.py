@@ -93,8 +93,9 @@ class SourceTable:
         """Says whether a copy with this many rows may leave without a mark.
 
         A small day of a feed may have none by chance, and so may a product's table. Days add up, and so do tables.
+        A dataset without marks gives only samples.
         """
-        if table_of(self.dataset.name):
+        if table_of(self.dataset.name) or not self.dataset.settings.is_marked:
             return True
         return self.dataset.settings.append and rows - int(self.deletes.sum()) < self.dataset.settings.trace_from
 
@@ -136,7 +137,8 @@ class ReleaseContext:
             (table.suite_digest, table.source.names, table.plan.known_by, table.plan.naming)
             for table in self.tables.values()
         ]
-        return repr((self.digest, self.dataset.settings.model_dump_json(), tables))
+        pools = sorted({grant.sample.pool for grant in self.grants.values() if grant.sample})
+        return repr((self.digest, self.dataset.settings.model_dump_json(), tables, pools))
 
     @cached_property
     def relations(self) -> Relations:

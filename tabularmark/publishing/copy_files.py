@@ -228,7 +228,7 @@ class Describer:
         if not context.is_product:
             return []
         resources = {table_of(table.copies.release.dataset): self._resource(table, layout, files) for table in tables}
-        has_all_rows = not layout.grant.conditions
+        has_all_rows = not layout.grant.conditions and not layout.grant.sample
         package = package_of(context.dataset.name, self._committed.release.name, resources, context.joins, has_all_rows)
 
         def write(_: bool) -> Written:

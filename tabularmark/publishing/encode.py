@@ -1,27 +1,33 @@
 """Works out the marks of each buyer's copy, and refuses a copy that would break the suite or could not be traced."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import chain
 
 import numpy as np
 
 from tabularmark.on_sale import renames_since
 from tabularmark.publishing.context import ONLY_TABLE, Committed, ReleaseContext, SourceTable
+from tabularmark.publishing.samples import drawn_rows, earlier_samples, require_marks_besides
 from tabularmark.publishing.write import WriteJob
 from tabularmark.validation.guard import Guard
 from tabularmark.vault.releases import ReleaseRecord
-from tabularmark_core.arrays import Ints
+from tabularmark_core.arrays import Hashes, Ints
 from tabularmark_core.assessment.protection import require_traceable
+from tabularmark_core.assessment.samples import smallest_traced
 from tabularmark_core.codebook.codebook import Codebook
+from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.embedding.encoder import Encoder, Encoding, Recipient
+from tabularmark_core.embedding.samples import as_limits
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.filters import RowFilters
+from tabularmark_core.granting.filters import RowFilter, RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.products.encoder import ProductEncoder, TableCopy
+from tabularmark_core.products.grants import of_table
 from tabularmark_core.profiling.profile import profile_source
 from tabularmark_core.tables.base import Format
 from tabularmark_core.tables.cells.encoder import encoded_batches
@@ -107,10 +113,14 @@ def encode(committed: Committed, buyers: Collection[str]) -> Encoded:
     for buyer in buyers:
         try:
             copies = release_encoding.copies(buyer)
-            if context.grants[buyer] not in checked_grants:
+            encoded.warnings.extend(release_encoding.check_earlier_samples(buyer))
+            if context.grants[buyer].sample:
+                _require_traceable_sample(committed, release_encoding.history_of, copies, buyer)
+            elif context.grants[buyer] not in checked_grants:
                 encoded.warnings.extend(release_encoding.check_grant(buyer))
                 checked_grants.add(context.grants[buyer])
-            _require_sound(context, release_encoding.tables, copies)
+            if not context.grants[buyer].sample:
+                _require_sound(context, release_encoding.tables, copies)
         except TabularMarkError as error:
             encoded.refused[buyer] = str(error)
             continue
@@ -121,6 +131,27 @@ def encode(committed: Committed, buyers: Collection[str]) -> Encoded:
     for name in context.tables:
         encoded.copies.extend(by_table[name].values())
     return encoded
+
+
+def _require_traceable_sample(
+    committed: Committed, history_of: Callable[[str], History], copies: Mapping[str, TableCopy], prospect: str
+) -> None:
+    """Raises unless some rows of a prospect's sample name them."""
+    context = committed.context
+    sample = context.grants[prospect].sample
+    assert sample is not None
+    if sample.table not in copies:
+        raise TabularMarkError(f"A sample is traced by the rows of {sample.table}, so grant that table too.")
+    encoder, encoding = copies[sample.table]
+    grant = encoding.recipient.grant
+    if sample.pool not in encoder.metadata.pools:
+        raise TabularMarkError("The table has no rows to draw a sample from.")
+    places = np.flatnonzero(encoder.granted.rows.whole(grant))
+    source = context.tables[sample.table].source
+    codewords = context.codewords
+    smallest_traced(
+        source, encoder.metadata, history_of(sample.table), grant, places, codewords[prospect], len(codewords)
+    )
 
 
 def _require_sound(
@@ -175,21 +206,30 @@ class _TableEncoding:
         self._table = table
         self._refused: dict[str, str] = {}  # the reason, by buyer
 
-        row_filters = RowFilters(table.source, release.details.types, [context.grants[buyer] for buyer in buyers])
-        earlier_grants = context.workspace.vault.grants.used(release.dataset)
-        filters = {}
-        recipients = {}
+        types = release.details.types
+        samples = earlier_samples(context, buyers)
+        grants = {buyer: [context.grants[buyer], *samples.get(buyer, ())] for buyer in buyers}
+        row_filters = RowFilters(table.source, types, list(chain.from_iterable(grants.values())))
+        filters: dict[Grant, RowFilter] = {}
         for buyer in buyers:
-            grant = context.grants[buyer]
             try:
-                filters[grant] = row_filters.of(grant)
-                recipients[buyer] = Recipient(context.codewords[buyer], grant, earlier_grants.get(buyer, ()))
+                filters |= {grant: row_filters.of(grant) for grant in grants[buyer]}
             except TabularMarkError as error:
                 self._refused[buyer] = str(error)
 
         codebook = _read_back(table, release)
-        granted = GrantedRows.of(filters, table.source, release.details.types, codebook.metadata.categorical)
+        limits = as_limits(drawn_rows(committed, filters), table.source.spans(codebook.metadata.part_rows))
+        granted = GrantedRows.of(filters, table.source, types, codebook.metadata.categorical, limits)
         encoder = Encoder(codebook, table.source.runner.spill_store(), granted)
+        earlier_grants = context.workspace.vault.grants.used(release.dataset)
+        self._left_out: dict[str, Hashes] = {}  # by buyer, the marks in their earlier samples
+        recipients = {}
+        for buyer in [buyer for buyer in buyers if buyer not in self._refused]:
+            codeword = context.codewords[buyer]
+            if samples.get(buyer):
+                self._left_out[buyer] = np.concatenate(list(map(encoder.granted.in_sample, samples[buyer])))
+                codeword = codeword.without(self._left_out[buyer])
+            recipients[buyer] = Recipient(codeword, context.grants[buyer], earlier_grants.get(buyer, ()))
         self._encoder = encoder
         self._encodings = encoder.encode(recipients)
         self._history = cache(StoredHistory.of([codebook]).history)
@@ -200,6 +240,15 @@ class _TableEncoding:
         if buyer in self._refused:
             raise TabularMarkError(self._refused[buyer])
         return {ONLY_TABLE: (self._encoder, self._encodings[buyer])}
+
+    def history_of(self, table: str) -> History:
+        return self._history()
+
+    def check_earlier_samples(self, buyer: str) -> Iterator[str]:
+        if buyer in self._left_out:
+            yield from require_marks_besides(
+                self._left_out[buyer], [self._encoder], buyer, len(self._context.codewords)
+            )
 
     def check_grant(self, buyer: str) -> Iterator[str]:
         """Raises if what a buyer is granted has to be traceable and is not. Yields warnings about the grant."""
@@ -220,8 +269,10 @@ class _ProductEncoding:
             name: profile_source(table.source, table.key, table.plan) for name, table in context.tables.items()
         }
         codebooks = {name: _read_back(table, committed.tables[name]) for name, table in context.tables.items()}
-        grants = {context.grants[buyer] for buyer in buyers}
-        self._encoder = ProductEncoder(context.product(profiles), codebooks, grants)
+        self._samples = earlier_samples(context, buyers)
+        grants = {context.grants[buyer] for buyer in buyers}.union(*self._samples.values())
+        self._encoder = ProductEncoder(context.product(profiles), codebooks, grants, drawn_rows(committed, grants))
+        self.history_of = cache(lambda name: StoredHistory.of([codebooks[name]]).history())
         self._earlier_grants = {}  # by table, and then by buyer
         self.tables: dict[str, TableRelease] = {}
         cascade = self._encoder.cascade
@@ -234,10 +285,28 @@ class _ProductEncoding:
     def copies(self, buyer: str) -> Mapping[str, TableCopy]:
         """Returns a buyer's copy of each table that they get, and raises if their grant does not fit the product."""
         grant = self._context.grants[buyer]
-        if grant in self._encoder.refused:
-            raise TabularMarkError(self._encoder.refused[grant])
+        for needed in (grant, *self._samples.get(buyer, ())):
+            if needed in self._encoder.refused:
+                raise TabularMarkError(self._encoder.refused[needed])
+        codeword = self._context.codewords[buyer]
+        if self._samples.get(buyer):
+            codeword = codeword.without(self._left_out(buyer))
         earlier_grants = {name: grants.get(buyer, ()) for name, grants in self._earlier_grants.items()}
-        return self._encoder.encode(self._context.codewords[buyer], grant, earlier_grants)
+        return self._encoder.encode(codeword, grant, earlier_grants)
+
+    def _left_out(self, buyer: str) -> Hashes:
+        """Returns the marks that have an effect on any row of a buyer's earlier samples, in whichever table."""
+        marks = [
+            encoder.granted.in_sample(of_table(sample, name, self._context.relations))
+            for sample in self._samples[buyer]
+            for name, encoder in self._encoder.encoders.items()
+        ]
+        return np.concatenate(marks)
+
+    def check_earlier_samples(self, buyer: str) -> Iterator[str]:
+        if self._samples.get(buyer):
+            encoders = self._encoder.encoders.values()
+            yield from require_marks_besides(self._left_out(buyer), encoders, buyer, len(self._context.codewords))
 
     def check_grant(self, buyer: str) -> Iterator[str]:
         """Raises if what a buyer is granted has to be traceable and is not. Yields warnings about the grant."""

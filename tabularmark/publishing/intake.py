@@ -4,7 +4,7 @@ It finds out whether the source was released before, and checks that a copy with
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from tabularmark.on_sale import OnSale, columns_as_released, renames_since
 from tabularmark.product_sources import FoundTables, find_tables
 from tabularmark.progress import report_progress
 from tabularmark.publishing.context import ONLY_TABLE, ReleaseContext, SourceTable
+from tabularmark.publishing.samples import lacks_a_pool
 from tabularmark.settings import DatasetSettings, of_product, table_of
 from tabularmark.sources import Given, read_texts, snapshot_source
 from tabularmark.validation.guard import Guard
@@ -52,7 +53,7 @@ def take_in(
     vault = workspace.vault
     grants = active_grants(workspace, dataset)
     found = snapshot_tables(workspace, dataset, given, runner, checkpoint)
-    digest = _release_digest(vault, dataset, found)
+    digest = _with_pools(vault, dataset, _release_digest(vault, dataset, found), grants.values())
     if existing := vault.releases.of_source(dataset.name, digest):
         require_standing(existing)
         if existing.details.product:
@@ -119,6 +120,19 @@ def _release_digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:
     if not columns:
         return digest
     return keyed.derive(vault.releases.dataset_key(dataset.name), digest, json.dumps(columns, sort_keys=True)).hex()
+
+
+def _with_pools(vault: Vault, dataset: Dataset, digest: str, grants: Collection[Grant]) -> str:
+    """Returns the digest of a source's last release, or of a further one if a sample needs a pool that it lacks."""
+    key = vault.releases.dataset_key(dataset.name)
+    release = vault.releases.of_source(dataset.name, digest)
+    while release and not release.recalled:
+        following = keyed.derive(key, digest, "pools").hex()
+        later = vault.releases.of_source(dataset.name, following)
+        if not later and not lacks_a_pool(vault, release, grants):
+            break
+        digest, release = following, later
+    return digest
 
 
 def _product_digest(vault: Vault, dataset: Dataset, found: FoundTables) -> str:

@@ -4,7 +4,7 @@ That is the datasets, their buyers apart from those, and what it takes for suspe
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from tabularmark.sources import Given
 from tabularmark.vault.releases import HAS_KEPT_ROWS
 from tabularmark.vault.schema import buyers, copies, releases
 from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.codebook.segments import Pool
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.grant import Condition, Grant
 from tabularmark_core.tables.base import tidy_name
@@ -32,6 +33,15 @@ from tabularmark_core.tracing.summaries.unmarked import MOST_CELLS
 _GRANTS_TRIED = 10  # the most grants whose conditions are tried as the filter of a summary
 
 
+def pools_by_prospect(grants: Mapping[str, Iterable[Grant]], pools: Mapping[str, Pool]) -> dict[str, str]:
+    """Returns the name of each prospect's pool. Of several it is that of the highest bias, whose marks include all."""
+    samples = [grant.sample for used in grants.values() for grant in used if grant.sample and grant.is_drawn]
+    known = sorted(
+        (pools[sample.pool]["bias"], sample.pool, sample.prospect) for sample in samples if sample.pool in pools
+    )
+    return {prospect: pool for _, pool, prospect in known}
+
+
 def _buyers_of(workspace: WorkspaceFolder, as_of: float, dataset: str) -> DatasetBuyers:
     """Returns the buyers who have a copy of the dataset on record, and had been added by the time `as_of`."""
     vault = workspace.vault
@@ -41,11 +51,14 @@ def _buyers_of(workspace: WorkspaceFolder, as_of: float, dataset: str) -> Datase
 
     was_given = sa.select(copies).join(releases).where(releases.c.dataset == dataset, copies.c.buyer == buyers.c.name)
     corrected = np.setdiff1d(vault.corrections.marks(dataset), vault.overlaps.void_marks(dataset))
+    grants = vault.grants.used(dataset)
+    pools = vault.codebooks.pools(dataset) if grants else {}
     return DatasetBuyers(
         codewords=vault.buyers.codewords(was_given.exists(), buyers.c.added <= as_of),
-        grants=vault.grants.used(dataset),
+        grants=grants,
         void_marks=np.setdiff1d(void_marks(workspace, dataset), corrected),
         corrected_marks=corrected,
+        sample_biases={buyer: pools[name]["bias"] for buyer, name in pools_by_prospect(grants, pools).items()},
         delivered_to=releases_delivered_to,
     )
 

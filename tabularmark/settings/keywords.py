@@ -37,3 +37,4 @@ class DatasetOptions(TermsOfSale, total=False):
     withhold: str | None
     row_id: str | Sequence[str] | None
     append: bool
+    samples_only: bool

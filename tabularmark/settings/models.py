@@ -462,6 +462,9 @@ class DatasetSettings(TableSettings):
         description="`deliver` lets a release through that gives a tenth of the rows other marks, and so shows them.",
         examples=["deliver"],
     )
+    samples_only: bool = Field(
+        False, description="Deliver nothing but samples (`buyer grant --sample`). Then the dataset needs no marks."
+    )
     if_untraceable: Literal["refuse", "deliver"] = Field(
         "refuse",
         description="`deliver` sells a table, or a grant of it, even if a whole copy would not name its buyer.",
@@ -492,7 +495,9 @@ class DatasetSettings(TableSettings):
     @model_validator(mode="after")
     def _has_marks(self) -> "DatasetSettings":
         tables = self.tables.values() if self.tables else [self]
-        if self.needs_marks and not any(table.is_marked for table in tables):
+        if self.samples_only and (self.tables or self.append):
+            raise TabularMarkError("`samples_only` is for a single table that is no feed. Take it out.")
+        if self.needs_marks and not self.samples_only and not any(table.is_marked for table in tables):
             raise TabularMarkError("copies must differ in something. Set `marks`, `withhold` or `plant`.")
         return self
 

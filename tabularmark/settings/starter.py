@@ -129,7 +129,7 @@ def dataset_file(settings: DatasetSettings) -> str:
         "marks": _by_column("marks", settings.marks),
         **_entries(settings, "follow"),
         "rules": rules,
-        **_entries(settings, "withhold", "plant", "row_id", "known_by", "append"),
+        **_entries(settings, "withhold", "plant", "row_id", "known_by", "append", "samples_only"),
         **_terms_of_sale(settings),
         "read": _entry("read", settings.read.model_dump(exclude_defaults=True)),
     }

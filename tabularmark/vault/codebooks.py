@@ -14,7 +14,7 @@ from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.history import History
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.loading import load_codebook, load_history, load_stored
-from tabularmark_core.codebook.segments import Metadata, unpack_rows
+from tabularmark_core.codebook.segments import Metadata, Pool, unpack_rows
 from tabularmark_core.codebook.stored import StoredHistory
 from tabularmark_core.codebook.synopsis import SYNOPSIS, companions, segment_of
 from tabularmark_core.constraints.plan import Plan
@@ -83,6 +83,11 @@ class Codebooks:
         with self._database.read() as connection:
             name = connection.scalar(query.order_by(releases.c.number.desc()).limit(1))
         return self.read(name).metadata if name else None
+
+    def pools(self, dataset: str) -> dict[str, Pool]:
+        """Returns every pool that the dataset's samples were ever drawn from. Each release lists the earlier ones."""
+        last = self.last_metadata(dataset)
+        return last.pools if last else {}
 
     def standing(self, dataset: str) -> StoredHistory | None:
         """Returns the history of the releases that stand, or None if none of them has kept rows."""

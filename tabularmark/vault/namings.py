@@ -4,6 +4,7 @@ A grant is stored under its columns' identities, so that it survives a rename. I
 """
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -44,15 +45,15 @@ class GrantTranslator:
     def __init__(self, by_dataset: Mapping[str, Naming]) -> None:
         self._by_dataset = by_dataset
 
-    def stored(self, grant: Grant, dataset: str) -> dict[str, list[str]]:
+    def stored(self, grant: Grant, dataset: str) -> dict[str, Any]:
         """Returns a grant as the vault stores it."""
         return _translated(grant, dataset, self._by_dataset, Naming.identity).to_dict()
 
-    def current(self, stored: Mapping[str, list[str]], dataset: str) -> Grant:
+    def current(self, stored: Mapping[str, Any], dataset: str) -> Grant:
         """Returns a stored grant under today's names."""
         return _translated(Grant.from_dict(stored), dataset, self._by_dataset, Naming.name)
 
-    def of_copy(self, recorded: list[dict[str, list[str]]] | None, dataset: str) -> list[Grant]:
+    def of_copy(self, recorded: list[dict[str, Any]] | None, dataset: str) -> list[Grant]:
         """Returns the grants in a row of `copies`, where None stands for just the whole table."""
         return [Grant()] if recorded is None else [self.current(stored, dataset) for stored in recorded]
 

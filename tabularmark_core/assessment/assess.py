@@ -36,6 +36,7 @@ from tabularmark_core.embedding.protection import (
     unmarkable_warning,
 )
 from tabularmark_core.errors import TabularMarkError
+from tabularmark_core.profiling.profile import Profile
 
 _COPIES = 3  # on which the cost is measured
 # A drift of a hundredth, of a standard deviation or in a correlation, starts to show in a figure with two decimals.
@@ -275,4 +276,26 @@ def assess(trial: Trial, plan: Plan, target: str | None, progress: Callable[[str
         smallest_leak=int(smallest.level) if smallest else None,
         protection=tuple(protection),
         advice=tuple(advice),
+    )
+
+
+def without_marks(profile: Profile, buyers: int) -> Measurements:
+    """Returns the assessment of a table that gives only samples. What those trace is measured for each grant."""
+    return Measurements(
+        will_buyers_notice="No: a sample has true rows alone.",
+        what_will_be_traced="Rows of a sample, by which rows they are.",
+        rows=profile.rows,
+        rows_tried=profile.rows,
+        cells=profile.rows * len(profile.names),
+        key_cells=0,
+        buyers=buyers,
+        changed_cells=0,
+        withheld_rows=0,
+        planted_rows=0,
+        saving="",
+        cost=(),
+        model=None,
+        smallest_leak=None,
+        protection=(),
+        advice=(),
     )

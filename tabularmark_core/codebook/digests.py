@@ -114,11 +114,12 @@ def _store_granted_places(codebook: Codebook, rows: Bools, store: SpillStore) ->
 
 
 def as_granted(
-    codebook: Codebook, rows: Bools, columns: Sequence[int], source_rows: int, store: SpillStore
+    codebook: Codebook, rows: Bools, columns: Sequence[int], source_rows: int, store: SpillStore, pool: str = ""
 ) -> Codebook:
     """Returns the codebook as one grant sees it. Its segments are put into `store`, which must be empty.
 
-    `rows` says which kept rows the grant gives, and `source_rows` how many of the source's rows.
+    `rows` says which kept rows the grant gives, and `source_rows` how many of the source's rows. The view of a sample
+    has the rows of its `pool`, and no mark.
     """
     stored = codebook.index.metadata
     names = [stored.names[column] for column in columns]
@@ -133,10 +134,12 @@ def as_granted(
         covered_in_all += int(is_covered.sum())
         if len(granted):
             name = new_name()
-            store[name] = pack_rows(_only_columns(kept.take(granted), columns, names))
+            shown = replace(kept, marks=MarkTable.empty()) if pool else kept
+            store[name] = pack_rows(_only_columns(shown.take(granted), columns, names))
             row_segments[name] = len(granted)
-    place_segments = _store_granted_places(codebook, rows, store)
+    place_segments = [] if pool else _store_granted_places(codebook, rows, store)
     covered_rows = stored.covered_rows * covered_in_grant // max(covered_in_all, 1)
     metadata = _granted_metadata(stored, columns, source_rows, covered_rows)
+    metadata = replace(metadata, pools={name: terms for name, terms in stored.pools.items() if name == pool})
     present = np.ones(sum(row_segments.values()), bool)
     return Codebook(SegmentIndex(metadata, row_segments, present, place_segments), store.__getitem__)

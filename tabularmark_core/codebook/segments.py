@@ -161,6 +161,14 @@ class Entities(TypedDict):
     share: float  # entities that rank under this are key entities
 
 
+class Pool(TypedDict):
+    """The rows from which some prospects' samples are drawn."""
+
+    share: float  # of the rows that meet their grants' conditions
+    bias: float  # the chance that a row in it is in any one sample
+    is_kept: bool  # by this codebook, as somebody has such a grant now
+
+
 @dataclass(frozen=True, repr=False)
 class Metadata:
     """What a codebook knows of its source as a whole."""
@@ -185,6 +193,7 @@ class Metadata:
     renamed: dict[str, str] = field(default_factory=dict)  # each column's name by its identity, where those differ
     rare_cells: RareMarks = field(default_factory=no_rare_marks)
     rare_withheld: RareMarks = field(default_factory=no_rare_marks)
+    pools: dict[str, Pool] = field(default_factory=dict)  # by name
 
     @property
     def naming(self) -> Naming:

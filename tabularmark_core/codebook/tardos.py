@@ -105,13 +105,17 @@ def kept_or_lowered(last: RareMarks, needed: RareMarks) -> RareMarks:
     return last if tardos_share == 1 - last["share"] else RareMarks(share=1 - tardos_share, bias=last["bias"])
 
 
+def nats_to_accuse(tests: int) -> float:
+    return math.log(tests * _ODDS_TO_ACCUSE)
+
+
 def marks_to_trace(mean: float, mean_square: float, tests: int) -> float:
     """Estimates how many marks name their buyer 99 times in 100, from the nats that one gives on average.
 
     It solves `marks * mean - _BAD_LUCK * deviation = needed` for the marks, whose number is itself random. With 140
     tests, accusing takes 18.8 nats, and so 44 key cells of the bias 0.5.
     """
-    needed = math.log(tests * _ODDS_TO_ACCUSE)
+    needed = nats_to_accuse(tests)
     shortfall = _BAD_LUCK * math.sqrt(mean_square)
     return ((shortfall + math.sqrt(shortfall**2 + 4 * mean * needed)) / (2 * mean)) ** 2
 

@@ -135,13 +135,14 @@ def share_of_moved_marks(previous: Codebook, codebook: Codebook, profile: Profil
     if is_lost.sum() < _FEWEST_MOVED_ROWS:
         return 0
 
+    goes_by_rows = profile.plan.marks_rows or bool(codebook.metadata.pools)
     moved = np.zeros(len(old), bool)
     for subset in _column_subsets(len(shared)):
         if not subset.any() or (subset.sum() == 1 and _is_counter(new[:, subset][:, 0], profile.rows)):
             continue
         match = _matching_rows(old[:, subset], new[:, subset], profile.distinct_rows)
         has_new_identity = (match >= 0) & (profile.identities[match, 0] != identities[:, 0])
-        shows_marks = are_same(old[:, marked], new[:, marked][match]).any(axis=1) | profile.plan.marks_rows
+        shows_marks = are_same(old[:, marked], new[:, marked][match]).any(axis=1) | goes_by_rows
         moved |= is_lost & has_new_identity & shows_marks
     share = min(1.0, moved.mean() * profile.distinct_rows / len(profile.sample))
     return float(share) if share >= _LEAST_MOVED_SHARE and moved.sum() >= _FEWEST_MOVED_ROWS else 0

@@ -101,6 +101,8 @@ class Encoder:
         # Rows that come or go with a mark in a related table are listed only for tracing.
         is_row_echo = (marks.kinds == MarkKind.ECHO) & (marks.columns < 0)
         chosen = codeword.carries(marks.ids, marks.biases) & ~is_row_echo
+        if recipient.grant.sample:
+            return np.zeros(len(marks), bool)
         if not recipient.grant.is_whole:
             chosen &= self.granted.allowed(recipient.grant, part)
         for grant in recipient.earlier:

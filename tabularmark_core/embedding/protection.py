@@ -17,7 +17,6 @@ from tabularmark_core.embedding.withholding import rows_to_trace_by_withholding
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 
-_ODDS_TO_ACCUSE = 1e6  # a buyer is accused when the p-value, times the number of tests, is under one in so many
 _LEEWAY = 1.1  # the estimates of the smallest leak, and of the number of key cells, are no finer than this
 _LEEWAY_OF_A_DAY = 2  # a feed's day has few marks, and their number varies more
 _MOST_OF_THE_CELLS = 0.9  # if `trace_from` asks for this share of the key cells, it is what sets their number
@@ -55,7 +54,7 @@ class Protection:
         worth = np.where(is_rare, (2 * kept.marks.biases) ** 2, 1)
         marks = worth[kept.marks.leads & ~is_entity].sum() * metadata.source_rows / rows
         marks += len(np.unique(kept.marks.ids[is_entity, 0]))
-        colluders = int(math.sqrt(marks / (4 * math.log(tests * _ODDS_TO_ACCUSE))))
+        colluders = int(math.sqrt(marks / (4 * tardos.nats_to_accuse(tests))))
         # A repeated row tells nothing new. Its repeats count only where the table has key cells to spare.
         has_only_single_cells = kept.cells.mark_numbers is None and not len(kept.row_marks)
         if has_only_single_cells and marks > _MARKS_TO_SPARE:

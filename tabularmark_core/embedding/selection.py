@@ -28,6 +28,7 @@ from tabularmark_core.embedding.entities import EntityMarker
 from tabularmark_core.embedding.marker import Marker
 from tabularmark_core.embedding.partitions import Partition, Partitions, SpillCompactor
 from tabularmark_core.embedding.rate import law_of_cells, marking_rate_for
+from tabularmark_core.embedding.samples import NO_POOLS, Pools
 from tabularmark_core.embedding.sampling import KeySampler, SampledRows, marked_beyond
 from tabularmark_core.embedding.suite import Suite, are_in_source, check_in_sample, comes_again
 from tabularmark_core.embedding.withholding import Withholding, law_of_withheld_rows
@@ -86,7 +87,7 @@ class Selector:
 
     Marks of the `previous` release, and of `others`, stay where they can. None that breaks the `suite` is taken. With
     `needs_marks`, a source that takes no mark is refused. `last` is of the last release with marks, if that is not the
-    previous one, as after a recall.
+    previous one, as after a recall. The rows of the `pools` are kept too.
     """
 
     def __init__(
@@ -100,6 +101,7 @@ class Selector:
         needs_marks: bool = True,
         others: Codebook | None = None,
         last: Metadata | None = None,
+        pools: Pools = NO_POOLS,
     ) -> None:
         plan = plan.in_terms_of(profile.names, profile.file)
         self._source = source
@@ -110,6 +112,7 @@ class Selector:
         self._suite = suite
         self._previous = previous
         self._needs_marks = needs_marks
+        self._pools = pools
         self._refuse_clash(profile.clash)
 
         self._earlier = EarlierRows(profile, plan, previous, others)
@@ -165,6 +168,10 @@ class Selector:
             cell_store.clear()
         return writer.finish(self._metadata(partitions.covered_rows, echoes))
 
+    def _goes_by_rows(self, echoes: Echoes) -> bool:
+        """Says whether a row may tell by merely being there. Then it must be found in any letter case."""
+        return self._plan.marks_rows or echoes.moves_rows or bool(self._pools.conditions)
+
     def _compactor(self) -> SpillCompactor:
         columns = [self._plan.naming.identity(name) for name in self._profile.names]
         return SpillCompactor(self._key, self._profile.identifier(self._key), columns, self._laws)
@@ -172,15 +179,20 @@ class Selector:
     def _sample(self, store: SpillStore, only: Ints | None, echoes: Echoes) -> Partitions:
         """Makes one pass over the source, for the rows that the codebook is to keep. They wait in `store`."""
         store = self._compactor().for_rows(store)
+        pickers: list[Callable[[Batch], Bools]] = [
+            self._withholding.picks,
+            partial(self._pools.picks, self._profile.names),
+            *echoes.pickers,
+        ]
         sampler = KeySampler(
             identifier=self._profile.identifier(self._key),
             source_rows=self._profile.rows,
             horizon=self._rate.horizon,
             earlier=marked_beyond(self._rate.horizon, self._earlier.segments()),
-            pickers=[self._withholding.picks, *echoes.pickers, *(marker.picks for marker in self._by_entity)],
+            pickers=[*pickers, *(marker.picks for marker in self._by_entity)],
             orders=self._orders,
             text_columns=self._suite.columns if self._suite else (),
-            caseless=self._readings if self._plan.marks_rows or echoes.moves_rows else None,
+            caseless=self._readings if self._goes_by_rows(echoes) else None,
             only=only,
         )
         spans = self._source.spans(self._profile.part_rows)
@@ -285,12 +297,13 @@ class Selector:
             repairable=None if plan.rules is None else repairable,
             withhold=plan.withhold,
             withheld_share=self._withholding.share,
-            caseless=plan.marks_rows or echoes.moves_rows,
+            caseless=self._goes_by_rows(echoes),
             append=plan.append,
             known_by=list(plan.known_by),
             renamed=dict(plan.naming.names),
             rare_cells=self._laws.cells.rare,
             rare_withheld=self._laws.withheld.rare,
+            pools=dict(self._pools.by_name),
         )
 
     def _refuse_clash(self, clash: bool) -> None:

@@ -21,7 +21,10 @@ from tabularmark_core.profiling.sample import Batch
 from tabularmark_core.tables.base import WITHHELD
 from tabularmark_core.tables.cells.values import as_text, numbers_only
 
-_DEVIATIONS = 1.5  # by which a usual copy stays under the limit. One in 15 would pass it, and loses a few marks instead
+_DEVIATIONS = 3  # by which a usual copy stays under the limit. About one in 700 would pass it, and loses some marks
+# That margin costs evidence, so it is at most this share of the limit, or so many rows. Up to one copy in 15 passes.
+_WIDEST_MARGIN_SHARE = 0.075
+_WIDEST_MARGIN_ROWS = 30
 # A lower bias would tell a little more of a lone leaker, but three buyers who pool their rows would lack too few.
 _RARE_BIAS = 0.24
 # So many of the rows that a copy lacks go to rare marks, before any go to colluders. Further ones are shared evenly.
@@ -74,13 +77,14 @@ def _usually_lacking(plan: Plan, rows: int) -> float:
     """Returns how many of so many rows a copy may lack on average.
 
     They are nearly a Poisson count, so their usual number solves `usual + _DEVIATIONS * sqrt(usual) = most`. For 1% of
-    10,000 rows, the most is 100 and the usual number 86. A feed's days must be alike, so there it is half of the most.
+    10,000 rows, the most is 100 and the usual number 74. A feed's days must be alike, so there it is half of the most.
     """
     most = plan.withhold * rows
     if plan.append:
         return most / 2
     half = _DEVIATIONS / 2
-    return (math.sqrt(most + half**2) - half) ** 2
+    usual = (math.sqrt(most + half**2) - half) ** 2
+    return max(usual, most - max(_WIDEST_MARGIN_SHARE * most, _WIDEST_MARGIN_ROWS))
 
 
 def _nats_for_a_row(plan: Plan) -> float:

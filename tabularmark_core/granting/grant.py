@@ -5,8 +5,8 @@ import hashlib
 import json
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,17 +83,42 @@ class Condition:
         return np.asarray(_COMPARE[self.sign](numbers_only(cells), self.encoded[0]))
 
 
+def may_meet(conditions: Iterable[Condition], names: Sequence[str], rows: Floats) -> Bools:
+    """Says which encoded rows may meet the conditions. It errs towards yes, as it cannot see how a cell is written."""
+    meets = np.ones(len(rows), bool)
+    for condition in conditions:
+        if condition.column in names:
+            meets &= condition.holds(rows[:, names.index(condition.column)], any_reading=True)
+    return meets
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What limits a grant to about so many rows, which the prospect's seed chooses and in which no value changes."""
+
+    rows: int
+    prospect: str
+    pool: str  # the name of the pool that it is drawn from. Samples on the same terms share one
+    table: str = ""  # the product's table that is sampled. A grant on that table itself has none
+
+    @classmethod
+    def of(cls, rows: int, table: str, prospect: str, conditions: Sequence[Condition]) -> "Sample":
+        terms = json.dumps([rows, table, list(map(str, conditions))])
+        return cls(rows, prospect, hashlib.sha256(terms.encode()).hexdigest()[:16], table)
+
+
 @dataclass(frozen=True)
 class Grant:
     """The rows and columns of a dataset that one buyer gets.
 
-    A row must meet every condition. Without any, and without `columns`, the grant is the whole table.
+    A row must meet every condition. Without any, and without `columns` or a `sample`, the grant is the whole table.
     """
 
     conditions: tuple[Condition, ...] = ()
     columns: tuple[str, ...] = ()
     through: tuple[str, ...] = ()  # of a product's table: the conditions on the tables that its rows refer to
     first_label: str = field(default="", compare=False)  # from before any of its columns was renamed
+    sample: Sample | None = None
 
     @classmethod
     def parse(cls, where: Sequence[str], columns: Sequence[str]) -> "Grant":
@@ -101,19 +126,27 @@ class Grant:
         conditions = sorted(set(map(Condition.parse, where)), key=str)
         return cls(tuple(conditions), tuple(sorted(set(map(tidy_name, columns)))))
 
-    def to_dict(self) -> dict[str, list[str]]:
-        data = {"where": list(map(str, self.conditions)), "columns": list(self.columns)}
+    def to_dict(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"where": list(map(str, self.conditions)), "columns": list(self.columns)}
         if self.through:
             data["through"] = list(self.through)
+        if self.sample:
+            data["sample"] = asdict(self.sample)
         return data
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Grant":
-        return replace(cls.parse(data["where"], data["columns"]), through=tuple(data.get("through", ())))
+        sample = Sample(**data["sample"]) if "sample" in data else None
+        return replace(cls.parse(data["where"], data["columns"]), through=tuple(data.get("through", ())), sample=sample)
 
     @property
     def is_whole(self) -> bool:
-        return not (self.conditions or self.columns or self.through)
+        return not (self.conditions or self.columns or self.through or self.sample)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Says whether this is a sample of the table itself, and not of another with which its rows come along."""
+        return self.sample is not None and not self.sample.table
 
     @property
     def label(self) -> str:
@@ -125,10 +158,16 @@ class Grant:
         conditions = [replace(condition, column=name_of(condition.column)) for condition in self.conditions]
         through = [replace(other, column=name_in_product(other.column)) for other in map(Condition.parse, self.through)]
         columns = tuple(sorted(map(name_of, self.columns)))
-        return Grant(tuple(sorted(conditions, key=str)), columns, tuple(sorted(map(str, through))), self.label)
+        return Grant(
+            tuple(sorted(conditions, key=str)), columns, tuple(sorted(map(str, through))), self.label, self.sample
+        )
 
     def __str__(self) -> str:
         rows = f"the rows with {' and '.join(map(str, self.conditions))}" if self.conditions else "all rows"
+        if self.sample:
+            of_table = f" of {self.sample.table}" if self.sample.table else ""
+            among = f" among {rows}" if self.conditions else ""
+            rows = f"a sample of about {self.sample.rows:,} rows{of_table}{among}"
         columns = f"the columns {', '.join(self.columns)}" if self.columns else "all columns"
         return f"{rows}, {columns}"
 

@@ -14,10 +14,11 @@ from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, row_hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
+from tabularmark_core.codebook.pools import in_pool
 from tabularmark_core.codebook.segments import Metadata
 from tabularmark_core.codebook.tardos import marks_to_name_a_buyer, rows_to_name_a_buyer, tests_among
 from tabularmark_core.errors import TabularMarkError
-from tabularmark_core.granting.grant import Grant
+from tabularmark_core.granting.grant import Grant, may_meet
 from tabularmark_core.granting.rows import GrantedRows
 from tabularmark_core.running.spill import Series
 from tabularmark_core.tables.base import PLANTED
@@ -45,11 +46,10 @@ def marks_within(grant: Grant, kept: KeptRows) -> Hashes:
 
     The rows may be given without their letter case.
     """
+    if grant.sample:
+        return np.empty(0, np.uint64)
     grant = replace(grant, conditions=tuple(condition.in_any_case() for condition in grant.conditions))
-    is_granted = np.ones(len(kept.rows), bool)
-    for condition in grant.conditions:
-        if condition.column in kept.names:
-            is_granted &= condition.holds(kept.rows[:, kept.names.index(condition.column)], any_reading=True)
+    is_granted = may_meet(grant.conditions, kept.names, kept.rows)
     cells = kept.cells
     shown = is_granted[cells.rows] & np.isin(cells.columns, grant.column_numbers(kept.names))
     left_out = is_granted[cells.rows] & _is_outside(grant, kept.names, cells.columns, cells.values)
@@ -108,6 +108,8 @@ class GrantedMarks:
 
     def _allowed(self, grant: Grant, part: int) -> Bools:
         """Flags the edits that a copy under this grant may have."""
+        if grant.sample:
+            return np.zeros(len(self._marks[part]), bool)
         return ~self._of_faulty_marks(self._shows_foreign_value, grant, part) & self.inside(grant, part)
 
     def _crosses_border(self, grant: Grant, part: int) -> Bools:
@@ -122,6 +124,14 @@ class GrantedMarks:
         Those stay out, or the buyer's two copies would differ there.
         """
         return self._of_faulty_marks(self._crosses_border, earlier, part)
+
+    def in_sample(self, grant: Grant) -> Hashes:
+        """Returns the marks that would change or withhold any row of a sample, by the first words of their ids."""
+        found = [np.empty(0, np.uint64)]
+        for part, marks in enumerate(self._marks):
+            is_sampled = self.rows.in_part(grant, part).unpacked()[marks.rows]
+            found.append(marks.ids[is_sampled & ~marks.is_planted, 0])
+        return np.concatenate(found)
 
     def entities_left_out(self, grant: Grant, earlier: Collection[Grant]) -> Hashes:
         """Returns the marks of entities that are not `allowed`, or are `held_back`, wherever their rows stand."""
@@ -222,15 +232,28 @@ def _granted_decoys(codebook: Codebook, grant: Grant) -> Bools:
     return np.concatenate(found)
 
 
+def _rows_in_pool(codebook: Codebook, grant: Grant) -> Bools:
+    """Returns, for each kept row, whether a sample could have had it. Its own rows alone would prove nothing."""
+    assert grant.sample is not None
+    share = codebook.metadata.pools[grant.sample.pool]["share"] if grant.is_drawn else 0
+    return np.concatenate(
+        [
+            in_pool(kept.identities, share) & may_meet(grant.conditions, kept.names, kept.rows) & ~kept.is_decoy
+            for kept in codebook.segments()
+        ]
+    )
+
+
 def kept_rows_granted(
     codebook: Codebook, source: Source, readings: Sequence[Reading], granted: GrantedRows, grants: Collection[Grant]
 ) -> dict[Grant, Bools]:
-    """Returns, for each grant, whether it gives each kept row.
+    """Returns, for each grant, whether it gives each kept row, or in the case of a sample might.
 
     A kept row has too little of the source to tell, so the source is read. One pass over it serves all the grants.
     """
     gives = {grant: np.ones(codebook.rows, bool) for grant in grants}
-    limited = [grant for grant in grants if grant.conditions or grant.through]
+    gives |= {grant: _rows_in_pool(codebook, grant) for grant in grants if grant.sample}
+    limited = [grant for grant in grants if (grant.conditions or grant.through) and not grant.sample]
     if not limited:
         return gives
     kept_hashes = np.concatenate([row_hashes(kept.rows) for kept in codebook.segments()])

@@ -9,7 +9,7 @@ from itertools import repeat
 import numpy as np
 
 from tabularmark_core.arrays import Bits, Bools, Floats
-from tabularmark_core.granting.filters import RowFilter
+from tabularmark_core.granting.filters import RowFilter, RowFilters
 from tabularmark_core.granting.grant import Grant
 from tabularmark_core.running.spill import Series
 from tabularmark_core.tables.cells.encoder import encode_column
@@ -131,3 +131,9 @@ class GrantedRows:
             f"The grant of {grant} leaves out {rows:,} row(s) that have one of its values in another spelling, as 007 "
             "is one of 7. If they belong to it, list that spelling too."
         )
+
+
+def rows_meeting(grant: Grant, source: Source, types: Sequence[ColumnType]) -> Bools:
+    """Says for each row of a source whether it meets the conditions of a grant that is not whole."""
+    filters = {grant: RowFilters(source, types, [grant]).of(grant)}
+    return GrantedRows.of(filters, source, types, []).whole(grant)

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, Ints
 from tabularmark_core.assessment.protection import require_traceable
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.codeword import Codeword
@@ -77,13 +77,19 @@ def _carried(encoder: Encoder, encoding: Encoding) -> MarkTable:
 class ProductEncoder:
     """Encodes a product for buyers with any of these `grants`.
 
-    A grant that cannot be evaluated is in `refused`, with the reason.
+    A grant that cannot be evaluated is in `refused`, with the reason. `drawn` has the rows of each that is a sample.
     """
 
-    def __init__(self, product: Product, codebooks: Mapping[str, Codebook], grants: Collection[Grant]) -> None:
+    def __init__(
+        self,
+        product: Product,
+        codebooks: Mapping[str, Codebook],
+        grants: Collection[Grant],
+        drawn: Mapping[Grant, Ints] | None = None,
+    ) -> None:
         self._product = product
         self._codebooks = codebooks
-        self._granted = ProductGrants(product, grants)
+        self._granted = ProductGrants(product, grants, drawn)
         self.refused = self._granted.refused
         self.cascade = product.cascade(codebooks)
         self.encoders = {
@@ -126,7 +132,7 @@ class ProductEncoder:
         `earlier` has, by table, the grants of the buyer's other copies.
         """
         encodings = self._encode_separately(codeword, grant, earlier)
-        edits = self._cascaded_edits(encodings)
+        edits = {} if grant.sample else self._cascaded_edits(encodings)
         copies = {name: (self.encoders[name], encoding) for name, encoding in encodings.items() if gives(grant, name)}
         for name in edits.keys() & copies.keys():
             encoder = _SettledEncoder(self.encoders[name], edits[name], self._spill_store(name))
@@ -149,7 +155,7 @@ class ProductEncoder:
         """Returns the verbatim rows that name a buyer, of the granted table that takes fewest."""
         leaks = []
         for name, codebook in self._codebooks.items():
-            if not gives(grant, name) or not codebook.rows:
+            if not gives(grant, name) or not codebook.index.place_segments:
                 continue
             table_grant = of_table(grant, name, self._product.relations)
             if table_grant.is_whole:
@@ -161,7 +167,7 @@ class ProductEncoder:
     def require_traceable(self, codeword: Codeword, grant: Grant, buyers: int) -> None:
         """Refuses a grant unless one of its tables can be traced by itself. Those with most edits are tried first."""
         encodings = self._encode_separately(codeword, grant, {})
-        marked = [name for name, codebook in self._codebooks.items() if codebook.rows]
+        marked = [name for name, codebook in self._codebooks.items() if codebook.index.place_segments]
         granted = [name for name in marked if gives(grant, name)]
         reasons = []
         for name in sorted(granted, key=lambda name: -encodings[name].edits):

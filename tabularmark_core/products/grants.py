@@ -1,10 +1,12 @@
 """A grant on a product, as a grant on each of its tables. Its columns are written TABLE.COLUMN, or TABLE for all."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 
-from tabularmark_core.arrays import Bits, Bools
+import numpy as np
+
+from tabularmark_core.arrays import Bits, Bools, Ints
 from tabularmark_core.constraints.relations import Relations, TableColumn
 from tabularmark_core.errors import TabularMarkError, suggestion
 from tabularmark_core.granting.filters import RowFilter, RowFilters
@@ -19,13 +21,16 @@ def _table_of(name: str) -> str:
 
 
 def _limited_tables(grant: Grant) -> set[str]:
-    """Returns the tables on which a grant has conditions."""
-    return {_table_of(condition.column) for condition in grant.conditions}
+    """Returns the tables on which a grant has conditions, and the one that it samples."""
+    tables = {_table_of(condition.column) for condition in grant.conditions}
+    return tables | {grant.sample.table} if grant.sample else tables
 
 
 def require_known_tables(grant: Grant, tables: Collection[str]) -> None:
     """Refuses a grant that names a table which the product lacks."""
     named = [TableColumn.parse(condition.column).table for condition in grant.conditions]
+    if grant.sample:
+        named.append(grant.sample.table)
     if unknown := {*named, *map(_table_of, grant.columns)}.difference(tables):
         table = unknown.pop()
         raise TabularMarkError(f'The product has no table "{table}"{suggestion(table, tables)} Write TABLE.COLUMN.')
@@ -69,17 +74,20 @@ def of_table(grant: Grant, table: str, relations: Relations) -> Grant:
     columns = [name[prefix_length:] for name in grant.columns if _table_of(name) == table]
     has_all_columns = "" in columns  # the table was named by itself
     through = [str(condition) for condition in grant.conditions if _table_of(condition.column) in above]
-    return Grant(tuple(conditions), () if has_all_columns else tuple(columns), tuple(through))
+    sample = replace(grant.sample, table="") if grant.sample and grant.sample.table == table else grant.sample
+    return Grant(tuple(conditions), () if has_all_columns else tuple(columns), tuple(through), sample=sample)
 
 
 class ProductGrants:
     """The rows that some grants give of each table.
 
-    A grant that cannot be evaluated is in `refused`, with the reason.
+    A grant that cannot be evaluated is in `refused`, with the reason. `drawn` has each sample's rows, by their places
+    in the table that it samples.
     """
 
-    def __init__(self, product: Product, grants: Collection[Grant]) -> None:
+    def __init__(self, product: Product, grants: Collection[Grant], drawn: Mapping[Grant, Ints] | None = None) -> None:
         self._product = product
+        self._drawn = drawn or {}
         self.refused: dict[Grant, str] = {}
         self._filters: dict[str, dict[Grant, RowFilter]] = {name: {} for name in product.tables}
         for name, table in product.tables.items():
@@ -94,6 +102,7 @@ class ProductGrants:
                     self.refused[grant] = str(error)
         self._grants = set(grants) - self.refused.keys()
         self._meeting = cache(self._meeting_its_conditions)
+        self._sampled = cache(self._rows_of_sample)
 
     def rows(self, name: str, categorical: list[bool]) -> GrantedRows:
         """Returns the rows of a table that each grant gives, by its conditions on that table and on those above."""
@@ -105,6 +114,11 @@ class ProductGrants:
             for span in table.source.spans(table.profile.part_rows)
         )
         return GrantedRows.of(filters, table.source, table.profile.types, categorical, by_piece)
+
+    def meeting(self, name: str, grant: Grant) -> Bools:
+        """Says for each row of a table whether it meets a grant's conditions, and the rows that it refers to do."""
+        from_above = self._through_keys(name, grant)
+        return self._meeting(name, grant) if from_above is None else self._meeting(name, grant) & from_above
 
     def orphan_warnings(self, grant: Grant) -> Iterator[str]:
         """Says how many rows the grant leaves out because their keys do not lead to a table that it limits."""
@@ -129,14 +143,37 @@ class ProductGrants:
         """Says for each row of a table whether it meets the grant's conditions on that table itself."""
         table = self._product.tables[name]
         table_grant = of_table(grant, name, self._product.relations)
+        if table_grant.is_whole:
+            return np.ones(table.profile.rows, bool)
         granted = GrantedRows.of({table_grant: self._filters[name][grant]}, table.source, table.profile.types, [])
-        return granted.whole(table_grant)
+        rows = granted.whole(table_grant)
+        if table_grant.is_drawn and grant in self._drawn:
+            rows &= np.bincount(self._drawn[grant], minlength=len(rows)) > 0
+        return rows
+
+    def _through_keys(self, name: str, grant: Grant) -> Bools | None:
+        tables = _limited_tables(grant) & self._product.relations.above(name)
+        return granted_through(name, self._product.joins, {table: self._meeting(table, grant) for table in tables})
+
+    def _rows_of_sample(self, grant: Grant) -> dict[str, Bools]:
+        """Returns a sample's rows in each table: those that were drawn, and those that refer to them.
+
+        Of any other table it has only the rows that these refer to, since no mark protects them.
+        """
+        assert grant.sample is not None
+        tables = self._product.tables
+        below = [name for name in tables if grant.sample.table in {name, *self._product.relations.above(name)}]
+        rows = {name: np.zeros(table.profile.rows, bool) for name, table in tables.items()}
+        rows |= {name: self.meeting(name, grant) for name in below}
+        upwards = [join for join in self._product.joins if join.key.parent not in {*below, join.key.child}]
+        for _ in tables:  # no chain of keys is longer
+            for join in upwards:
+                rows[join.key.parent] |= join.has_children(rows[join.key.child])
+        return rows
 
     def _limits_from_above(self, name: str) -> Iterator[tuple[Grant, Bools]]:
-        """Yields each grant that limits a table through its keys, as one on that table, with the rows that are left."""
+        """Yields each grant that limits a table by keys or a sample, as one on that table, with the rows left."""
         for grant in self._grants:
-            tables = _limited_tables(grant) & self._product.relations.above(name)
-            meeting = {table: self._meeting(table, grant) for table in tables}
-            rows = granted_through(name, self._product.joins, meeting)
+            rows = self._sampled(grant)[name] if grant.sample else self._through_keys(name, grant)
             if rows is not None:
                 yield of_table(grant, name, self._product.relations), rows

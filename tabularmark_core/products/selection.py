@@ -77,7 +77,7 @@ def _too_few(
 def select_product(
     product: Product, selectors: Mapping[str, Select], marked: Sequence[str], buyers: int, must_trace: bool
 ) -> tuple[dict[str, Codebook], list[str]]:
-    """Returns each table's codebook, and any warnings. `marked` are the tables that have marks of their own.
+    """Returns each table's codebook, and any warnings. `marked` are the tables with marks of their own, or a pool.
 
     Each table is first selected by itself. One that then has echoes or refused marks is selected again with those.
     """

@@ -12,11 +12,12 @@ import numpy as np
 
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.history import ReleasedDataset
+from tabularmark_core.granting.grant import Grant
 from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.examination import Examination
 from tabularmark_core.tracing.finding import LOG10_THRESHOLD, Finding, Score
 from tabularmark_core.tracing.provenance import Extent
-from tabularmark_core.tracing.score import AdmissibleEvidence, DatasetBuyers, score_together
+from tabularmark_core.tracing.score import AdmissibleEvidence, DatasetBuyers, score, score_together
 
 WITHOUT_MARKS = "These are our rows without their marks, so this may be the source."
 
@@ -77,11 +78,33 @@ def _with_rows(accused: Sequence[Score], codewords: Sequence[Codeword], seen: Ev
     return with_rows
 
 
+def _with_sample(entry: Score, buyers: DatasetBuyers, examined: Examination, tests: int) -> Score:
+    """Says so, with the rows that come from it, if the buyer's sample names them by itself.
+
+    Other rows are in it by chance. So if 510 of 1,000 are in it, at the bias 0.02, 500 came from it.
+    """
+    bias = buyers.sample_biases.get(entry.buyer)
+    if bias is None:
+        return entry
+    codeword = buyers.codewords[entry.buyer]
+    found = examined.found_rows[~np.isin(examined.found_rows.ids[:, 0], buyers.void_marks)]
+    evidence = found.evidence(bias)
+    if score(evidence, [codeword]).min() + math.log10(tests) >= LOG10_THRESHOLD:
+        return entry
+    shared = int(codeword.carries(evidence.ids, evidence.biases).sum())
+    others = len(evidence.ids) - shared
+    rows = shared - others * bias / (1 - bias)
+    error = _DEVIATIONS * math.sqrt(others * bias) / (1 - bias)
+    rows_range = max(math.floor(rows - error), 0), min(math.ceil(rows + error), shared)
+    return replace(entry, rows=round(rows), rows_range=rows_range, from_sample=True)
+
+
 def accusation(accused: Sequence[Score]) -> str:
     """Returns the sentence that names the accused, each with their dataset if those differ."""
+    has = "has rows of the sample" if all(entry.from_sample for entry in accused) else "carries the marks"
     if len({entry.dataset for entry in accused}) == 1:
-        return f"This file carries the marks of {', '.join(entry.buyer for entry in accused)}."
-    return f"This file carries the marks of {', '.join(f'{entry.buyer} in {entry.dataset}' for entry in accused)}."
+        return f"This file {has} of {', '.join(entry.buyer for entry in accused)}."
+    return f"This file {has} of {', '.join(f'{entry.buyer} in {entry.dataset}' for entry in accused)}."
 
 
 def _what_is_missing(examined: Examination, finding: Finding) -> str:
@@ -117,7 +140,7 @@ def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: Find
     """Gives the verdict on rows of ours that may have marks, but name nobody."""
     if buyers.why_nobody:
         return replace(finding, verdict="inconclusive", explanation=f"These are our rows. {buyers.why_nobody}")
-    missing = _what_is_missing(examined, finding)
+    missing = _what_is_missing(examined, finding) if examined.marks else "no sample has enough of them"
     marks = examined.evidence.ids[:, 0]
     if void := int(np.isin(marks, buyers.void_marks).sum()):
         spoilt = f"{void:,} of its {len(marks):,} marks accuse nobody, as a source was made from a copy"
@@ -128,7 +151,12 @@ def _with_too_little(examined: Examination, buyers: DatasetBuyers, finding: Find
 
 def _without_marks(examined: Examination, buyers: DatasetBuyers, finding: Finding) -> Finding:
     """Gives the verdict on rows of ours that lack their marks. It is `unmarked` unless a buyer could be behind that."""
-    repairs = examined.repairs(frozenset().union(*buyers.grants.values()))
+    grants = frozenset[Grant]().union(*buyers.grants.values())
+    comes_along = any(grant.sample and not grant.is_drawn for grant in grants)
+    if comes_along or sum(buyers.sample_biases.values()) >= 1:  # then the samples together may have most rows
+        how = "Prospects were given such rows with their samples."
+        return replace(finding, verdict="inconclusive", explanation=f"{WITHOUT_MARKS} {how}")
+    repairs = examined.repairs(grants)
     if not examined.lacks_marks(apart_from=repairs):
         ways = [f'those in "{name}" {way}' for name, way in repairs.columns.items()][:_COLUMNS_SHOWN]
         kinds = {report.kind for report in finding.row_marks}
@@ -178,6 +206,7 @@ def decide(
     if accused:
         codewords = [buyers.codewords[entry.buyer] for entry in accused]
         accused = _with_rows(accused, codewords, examined.cells_seen(), examined.extent)
+        accused = [_with_sample(entry, buyers, examined, tests) for entry in accused]
         return replace(finding, verdict="traced", explanation=accusation(accused), accused=tuple(accused))
     if examined.lacks_marks():
         return _without_marks(examined, buyers, finding)

@@ -33,6 +33,7 @@ from tabularmark_core.tracing.observations import (
 )
 from tabularmark_core.tracing.provenance import Extent, extent, is_ours
 from tabularmark_core.tracing.repairs import Undoable, possible_repairs
+from tabularmark_core.tracing.samples import FoundRows
 from tabularmark_core.tracing.seen import SeenMarks, seen_in_rows
 
 # The chance that two rows agree, past which matched rows cannot vouch for a column, so its name is taken on trust.
@@ -161,6 +162,7 @@ class Examination:
         self._drawn_on = attribution(linkage, self._in_cells, self._in_rows)
         self._row_marks = self.kept.row_marks[self._drawn_on.row_marks]
         self.evidence = weigh(self.kept, self._in_cells, self._in_rows, self._drawn_on)
+        self.found_rows = FoundRows.of(linkage)
 
         self.releases = self._drawn_on.releases  # all that have any of the suspect's rows, best fit first
         self.releases_alike = self._drawn_on.alike
@@ -280,7 +282,8 @@ class Examination:
 
     def seen(self) -> SeenMarks:
         """Returns what was seen of each mark, for an exhibit."""
-        return seen_in_rows(self.linkage, self._in_cells, self._in_rows, self.evidence, self._drawn_on.cells)
+        seen = seen_in_rows(self.linkage, self._in_cells, self._in_rows, self.evidence, self._drawn_on.cells)
+        return replace(seen, found_rows=self.found_rows)
 
     def marks_shown(self) -> Evidence:
         """Returns the evidence of just the marked values and decoys that are there. Other rows do not dilute it."""
@@ -294,4 +297,5 @@ class Examination:
 
         Missing rows cannot be pinned to a part of the suspect, so all row marks do.
         """
-        return np.union1d(self.kept.cells.ids[self._in_cells.cells, 0], self.kept.row_marks.ids[:, 0])
+        in_cells = self.kept.cells.ids[self._in_cells.cells, 0]
+        return np.unique(np.concatenate([in_cells, self.kept.row_marks.ids[:, 0], self.found_rows.ids[:, 0]]))

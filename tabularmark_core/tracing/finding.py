@@ -30,6 +30,7 @@ class Score:
     dataset: str | None = None  # of an accused buyer: the one whose marks name them ...
     rows: int | None = None  # ... and about how many of the suspect's rows bear those, where cells tell
     rows_range: Span | None = None  # it holds the true number 19 times in 20
+    from_sample: bool = False  # the rows are those of their sample, and not of a marked copy
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Score":
@@ -102,7 +103,8 @@ def _between(span: Span | None) -> str:
 def _share_sentence(entry: Score) -> str:
     if entry.rows is None:
         return f" How many of those bear the marks of {entry.buyer} could not be told."
-    return f" About {entry.rows:,} of those bear the marks of {entry.buyer}{_between(entry.rows_range)}."
+    how = "come from the sample" if entry.from_sample else "bear the marks"
+    return f" About {entry.rows:,} of those {how} of {entry.buyer}{_between(entry.rows_range)}."
 
 
 def _what_was_done(column: ColumnReport) -> list[str]:

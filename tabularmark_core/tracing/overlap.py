@@ -9,7 +9,7 @@ ones. A small part is missed if its values were converted or noised, and so are 
 coarse to name a buyer.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -18,6 +18,8 @@ import pyarrow as pa
 
 from tabularmark_core.arrays import Floats, Hashes
 from tabularmark_core.codebook.history import History, ReleasedDataset
+from tabularmark_core.codebook.kept import KeptRows
+from tabularmark_core.codebook.pools import sample_ids
 from tabularmark_core.codebook.stored import PartialHistory
 from tabularmark_core.linkage.mapping import ColumnMapping
 from tabularmark_core.linkage.match import match
@@ -31,6 +33,7 @@ from tabularmark_core.tables.source import Piece, Source
 from tabularmark_core.tables.spread import SpreadGrid
 from tabularmark_core.tables.suspect_formats.tokens import TokenTable, is_compound, tokens_of_cells
 from tabularmark_core.tracing.observations import OVERLOOKED
+from tabularmark_core.tracing.samples import FoundRows
 from tabularmark_core.tracing.score import BuyersOf, DatasetBuyers, score_buyers
 from tabularmark_core.tracing.search import (
     BeyondRows,
@@ -91,15 +94,22 @@ def _marks_in_slabs(history: PartialHistory, source: Grid, mapping: ColumnMappin
         kept = linkage.reference.kept
         cells, _ = kept.cells.find(linkage.pairs.rows[linkage.confidence > OVERLOOKED])
         found.append(kept.cells.ids[cells, 0])
-        found.append(kept.row_marks.ids[:, 0])
+        found += [kept.row_marks.ids[:, 0], FoundRows.of(linkage).ids[:, 0]]
     return np.unique(np.concatenate(found))
 
 
 def _all_marks(history: History) -> Hashes:
-    if not isinstance(history, PartialHistory):
-        return np.unique(history.kept.marks.ids[:, 0])
-    slabs = map(history.stored.read, history.stored.runs(history.stored.segments))
-    return np.unique(np.concatenate([slab.kept.marks.ids[:, 0] for slab in slabs]))
+    """Returns every mark of a dataset, and those that put its rows into samples."""
+    parts: Iterable[KeptRows] = [history.kept]
+    if isinstance(history, PartialHistory):
+        parts = (history.stored.read(run).kept for run in history.stored.runs(history.stored.segments))
+    has_pools = any(metadata.pools for metadata in history.metadata)
+    found = []
+    for kept in parts:
+        found.append(kept.marks.ids[:, 0])
+        if has_pools:
+            found.append(sample_ids(kept.identities)[:, 0])
+    return np.unique(np.concatenate(found))
 
 
 def _overlap_in_rows(found: RowMatch, buyers: DatasetBuyers, is_same_dataset: bool) -> Overlap:
@@ -109,7 +119,7 @@ def _overlap_in_rows(found: RowMatch, buyers: DatasetBuyers, is_same_dataset: bo
     shown = examined.marks_shown()
     by_shown = score_buyers(shown, buyers, examined.kept, dataset.buyer_count)
     decoders = len(examined.evidence.weights)
-    by_all = score_buyers(examined.evidence, buyers, examined.kept, dataset.buyer_count * decoders)
+    by_all = score_buyers(examined.evidence, buyers, examined.kept, dataset.buyer_count * decoders, examined.found_rows)
     named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
     is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
     is_shared = bool(named) or (not is_same_dataset and examined.is_ours(searches=1))

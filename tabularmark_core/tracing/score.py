@@ -26,6 +26,7 @@ from tabularmark_core.granting.grant import Grant
 from tabularmark_core.granting.marks import marks_within
 from tabularmark_core.tracing.evidence import Evidence
 from tabularmark_core.tracing.finding import Score
+from tabularmark_core.tracing.samples import NO_ROWS, FoundRows
 
 # The values of t that are tried: over the score's standard deviation, and as they are. Where the weights are true
 # log-likelihood ratios, the best t is near 1.
@@ -36,6 +37,7 @@ _MARKS_AT_ONCE = 2_000_000  # of all the codewords in one batch
 # Any weights are valid, so they are rounded to this many steps each side of zero. Equal ones are bounded together.
 _WEIGHT_STEPS = 255
 _BIAS_GROUPS = 64
+_DECODER_FOR_A_SAMPLE = 4  # that for three colluders, which those for two and for five all but replace
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +50,7 @@ class DatasetBuyers:
     void_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
     # Marks that the seller took back after a complaint. They may speak for a buyer, and never against one.
     corrected_marks: Hashes = field(default_factory=lambda: np.empty(0, np.uint64))
+    sample_biases: Mapping[str, float] = field(default_factory=dict)  # of those who were given a sample of this table
     delivered_to: Callable[[str | None], Collection[str]] = lambda buyer: ()  # releases; None is any buyer
     why_nobody: str | None = None  # if no mark of the dataset may accuse for now; then there are no codewords
 
@@ -112,31 +115,50 @@ def score(evidence: Evidence, codewords: Sequence[Codeword]) -> Floats:
 
 @dataclass(frozen=True, repr=False)
 class AdmissibleEvidence:
-    """What one table of a suspect shows of one dataset, as far as it may be held against that dataset's buyers."""
+    """One dataset's evidence without its void marks, and the part of it that each buyer could have been given."""
 
-    evidence: Evidence  # without the void marks
+    evidence: Evidence
     buyers: DatasetBuyers
-    within: Mapping[frozenset[Grant], Bools]  # the marks that a buyer with these grants can have had
+    within: Mapping[frozenset[Grant], Bools]  # the marks that each set of grants allows
+    rows: FoundRows  # which speak of samples
 
     @classmethod
-    def of(cls, evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows) -> "AdmissibleEvidence":
+    def of(
+        cls, evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, rows: FoundRows = NO_ROWS
+    ) -> "AdmissibleEvidence":
         evidence = evidence[evidence.weights.any(axis=0) & ~np.isin(evidence.ids[:, 0], buyers.void_marks)]
         within = {}
-        for grants in set(buyers.grants.values()):
-            granted_marks = np.concatenate([marks_within(grant, kept) for grant in grants])
+        for grants in set(map(_with_marks, buyers.grants.values())):
+            granted_marks = np.concatenate([np.empty(0, np.uint64), *(marks_within(grant, kept) for grant in grants)])
             within[grants] = np.isin(evidence.ids[:, 0], granted_marks)
-        return cls(evidence, buyers, within)
+        return cls(evidence, buyers, within, rows[~np.isin(rows.ids[:, 0], buyers.void_marks)])
 
     def against(self, buyer: str) -> Evidence:
-        """Returns the evidence of the marks that this buyer's grants let them have."""
-        grants = self.buyers.grants.get(buyer)
-        return self.evidence[self.within[grants]] if grants else self.evidence
+        """Returns the evidence of the marks that this buyer's grants let them have, and of their sample.
 
-    def access_of(self, buyer: str) -> tuple[bool, frozenset[Grant] | None]:
-        """Returns whether the buyer was given the dataset, and their grants if they had only a part of it."""
+        If they had both, a file comes from one or the other. So one decoder weighs the sample, and the rest the marks.
+        """
+        _, grants, bias = self.access_of(buyer)
+        of_marks = self.evidence if grants is None else self.evidence[self.within[grants]]
+        if bias is None:
+            return of_marks
+        of_sample = self.rows.evidence(bias, len(of_marks.weights))
+        if not len(of_marks.ids):
+            return of_sample
+        is_for_sample = np.arange(len(of_marks.weights))[:, None] == _DECODER_FOR_A_SAMPLE
+        weights = np.hstack([of_marks.weights * ~is_for_sample, of_sample.weights * is_for_sample])
+        return Evidence(np.vstack([of_marks.ids, of_sample.ids]), np.append(of_marks.biases, of_sample.biases), weights)
+
+    def access_of(self, buyer: str) -> tuple[bool, frozenset[Grant] | None, float | None]:
+        """Returns whether the buyer was given the dataset, their grants if of only a part, and their sample's bias."""
         if buyer not in self.buyers.codewords:
-            return False, None
-        return True, self.buyers.grants.get(buyer)
+            return False, None, None
+        grants = self.buyers.grants.get(buyer)
+        return True, None if grants is None else _with_marks(grants), self.buyers.sample_biases.get(buyer)
+
+
+def _with_marks(grants: frozenset[Grant]) -> frozenset[Grant]:
+    return frozenset(grant for grant in grants if not grant.sample)
 
 
 def _weakest_score(evidence: Evidence, corrected: Hashes, codewords: Sequence[Codeword]) -> Floats:
@@ -173,6 +195,8 @@ def score_together(parts: Sequence[AdmissibleEvidence], tests: int) -> list[Scor
     return sorted(scores, key=lambda entry: (entry.log10_p, entry.buyer))
 
 
-def score_buyers(evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int) -> list[Score]:
+def score_buyers(
+    evidence: Evidence, buyers: DatasetBuyers, kept: KeptRows, tests: int, rows: FoundRows = NO_ROWS
+) -> list[Score]:
     """Scores each buyer on one table's evidence, whose marks stand in the `kept` rows."""
-    return score_together([AdmissibleEvidence.of(evidence, buyers, kept)], tests)
+    return score_together([AdmissibleEvidence.of(evidence, buyers, kept, rows)], tests)

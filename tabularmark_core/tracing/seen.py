@@ -10,6 +10,7 @@ from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.tracing.evidence import Derived, Evidence
 from tabularmark_core.tracing.observations import LIKELY, MARKED, ORIGINAL, CellObservations, RowObservations
+from tabularmark_core.tracing.samples import NO_ROWS, FoundRows
 
 _MISSED = 0.5  # a row that is gone counts as seen where rows like it are there more often than this
 
@@ -25,6 +26,7 @@ class SeenMarks:
     as_marked: Bools  # whether that speaks for the mark rather than against it
     suspect_rows: Ints  # -1 where no one row has it
     is_summary: bool = False
+    found_rows: FoundRows = NO_ROWS
 
 
 def _with_originals(kept: KeptRows) -> MarkTable:

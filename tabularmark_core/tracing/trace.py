@@ -96,7 +96,7 @@ class _Scoring:
         searches = len(self._search.pairs)
         self._scored.add((dataset, match.table))
         buyers = self._buyers_of(dataset.name)
-        evidence = AdmissibleEvidence.of(examined.evidence, buyers, examined.kept)
+        evidence = AdmissibleEvidence.of(examined.evidence, buyers, examined.kept, examined.found_rows)
         scores = score_together([evidence], self._tests)
         is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(searches)
         # This must not depend on `is_ours`, which has read the seeds.

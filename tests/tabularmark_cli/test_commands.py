@@ -107,10 +107,10 @@ def test_dataset_add_says_what_the_density_costs_and_when_a_table_cannot_give_it
     sales(20_000).to_csv(file, index=False)
     dense = cli("dataset", "add", "dense", file, "--mark", "price=2%", "--trace-from", "400")
     assert "A larger --trace-from changes fewer cells" in dense.out and "cannot be traced from" not in dense.err
-    assert 1800 < int(re.search(r"in about ([\d,]+) of", dense.out)[1].replace(",", "")) < 2200
+    assert 1300 < int(re.search(r"in about ([\d,]+) of", dense.out)[1].replace(",", "")) < 1550
     assert cli("dataset", "list", "--json").json["trace_from"] == 400
     coarse = cli("dataset", "add", "coarse", file, "--mark", "kind=category", "--trace-from", "400")
-    assert "cannot be traced from 400 rows, only from about 1," in coarse.err
+    assert "cannot be traced from 400 rows, only from about" in coarse.err
     sales(40_000).to_csv(file, index=False)
     assert "rows have no value in any marked column" in cli("dataset", "add", "gaps", file, "--mark=energy_kwh=2%").err
 

@@ -9,9 +9,10 @@ import pyarrow as pa
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tabularmark_core import keyed
+from tabularmark_core.codebook.biases import BiasLaw, BiasLaws, no_rare_marks
 from tabularmark_core.codebook.codeword import Codeword
-from tabularmark_core.codebook.marks import green_side
-from tabularmark_core.codebook.tardos import biases
+from tabularmark_core.codebook.marks import MarkKind, MarkTable, green_side
+from tabularmark_core.codebook.pools import in_pool, sample_ids
 from tabularmark_core.profiling.sample import cell_ids
 from tabularmark_core.tables.cells.encoder import encode_column
 from tabularmark_core.tables.cells.values import Reading
@@ -38,7 +39,14 @@ def test_a_row_digest_is_the_cbc_mac_of_its_doubles():
 
 def test_secret_choices_are_pinned():
     ids = cell_ids(KEY, keyed.digest_rows(KEY, np.arange(16.0).reshape(8, 2)), "price")
-    chances = biases(KEY, ids, colluders=5)
+    marks = MarkTable.of(np.arange(8), ids, MarkKind.CELL, 0)
+    tardos, half_rare = BiasLaw(5, no_rare_marks()), BiasLaw(5, {"share": 0.5, "bias": 0.15})
+    chances = BiasLaws(tardos, tardos).biases(KEY, marks)
+    assert (BiasLaws(half_rare, tardos).biases(KEY, marks) == 0.15).astype(int).tolist() == [0, 0, 1, 0, 0, 0, 1, 0]
+    assert (sample_ids(ids)[0].tobytes().hex(), in_pool(ids, 0.5).astype(int).tolist()) == (
+        "ccc3388c8a8e289b912dcbf71f7f2578",
+        [0, 0, 1, 0, 0, 1, 1, 0],
+    )
     assert ids[0].tobytes().hex() == "5fc9cce8d2654230e5556020cfea361a"
     assert chances[:3].round(9).tolist() == [0.576983623, 0.07687524, 0.853155329]
     assert Codeword(KEY[::-1]).carries(ids, chances).astype(int).tolist() == [0, 0, 1, 0, 1, 0, 1, 1]

@@ -341,6 +341,7 @@ def _nothing_is_safe(profile: Profile, passed_over: Mapping[str, str]) -> Tabula
     return TabularMarkError(
         f"No column of {profile.file} is safe to propose.{reasons}\n"
         f"To change no cell, let each copy {lacking}have some decoys (--plant FILE). {for_small_leaks}\n"
+        "To give prospects samples and nothing more, add --samples-only.\n"
         "Or name a change that your buyers can bear: an amount (--mark COLUMN=0.5), a share (COLUMN=2%), a time "
         "(COLUMN=1d) or another category (COLUMN=category)."
     )

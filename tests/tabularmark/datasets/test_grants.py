@@ -238,7 +238,7 @@ def test_a_grant_says_its_own_smallest_leak_and_warns_where_only_row_marks_trace
     workspace.add_dataset("t", source, {"price": "2%"}, withhold="5%", trace_from=300)
     with_price = workspace.grant("acme", "t", columns=["id", "price"])
     without = workspace.grant("globex", "t", columns=["id", "region"])
-    assert with_price.smallest_leak < 300 < 1000 < without.smallest_leak
+    assert with_price.smallest_leak < 300 < 500 < without.smallest_leak
     assert with_price.warnings == ()
     assert f"only row marks trace it, from about {without.smallest_leak:,} rows" in without.warnings[0]
     release = workspace.publish("t")

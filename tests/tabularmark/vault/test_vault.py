@@ -65,7 +65,7 @@ def test_a_wrong_or_missing_key_is_an_error_and_never_a_fresh_key(cli, folder, m
         assert "is missing" in cli(*command, code=1).err
         assert not key.exists()
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", "ab" * 32)
-    assert "is not the key of the vault" in cli("buyer", "list", code=1).err
+    assert "is not the key of the vault" in cli("buyer", "add", "acme", code=1).err
     monkeypatch.setenv("TABULARMARK_MASTER_KEY", secret)
     cli("buyer", "add", "acme")
 

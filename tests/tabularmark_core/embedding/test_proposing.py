@@ -46,7 +46,7 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
     }  # fmt: skip
     with pytest.raises(TabularMarkError) as refusal:
         proposal_for(frame)
-    assert str(refusal.value).splitlines()[1:-2] == [
+    assert str(refusal.value).splitlines()[1:-3] == [
         "  userid, Zip, x7: identifiers or codes",
         "  built, sold, opens: years, clock times or other parts of a date",
         "  utc_offset: time zones",
@@ -55,7 +55,10 @@ def test_no_label_is_proposed_and_the_error_gives_each_reason_and_the_options():
         "  cut: text or categories",
         "  rooms: too coarse: one step would be a large change",
     ]
-    assert all(option in str(refusal.value) for option in ("--mark COLUMN=0.5", "--withhold 5%", "--plant FILE"))
+    assert all(
+        option in str(refusal.value)
+        for option in ("--mark COLUMN=0.5", "--withhold 4% would trace 1,000 rows", "--plant FILE")
+    )
 
 
 def test_marks_are_spread_over_all_safe_columns_and_every_column_gets_a_reason():

@@ -33,7 +33,7 @@ def test_every_slice_holds_its_share_of_key_cells():
     slices = [frame, frame[:1000], frame[-1000:], frame.nlargest(1000, "price"), frame.nsmallest(1000, "area_m2")]
     slices += [frame[frame["district"] == "Harbour"], frame[frame["area_m2"] == 200]]
     for rows in slices:
-        assert is_key[rows.index].sum() == pytest.approx(0.08 * len(rows), abs=3.5 * (0.08 * len(rows)) ** 0.5)
+        assert is_key[rows.index].sum() == pytest.approx(0.098 * len(rows), abs=3.5 * (0.098 * len(rows)) ** 0.5)
 
 
 def test_values_at_the_end_of_their_range_are_marked_as_often_as_others():
@@ -43,15 +43,15 @@ def test_values_at_the_end_of_their_range_are_marked_as_often_as_others():
     assert stored.cells.values.max() <= 200
 
 
-@pytest.mark.parametrize(("trace_from", "share"), [(2000, 0.04), (200, 0.4), (10, 1.0)])
-def test_trace_from_sets_the_density_up_to_half_of_each_column(trace_from, share):
+@pytest.mark.parametrize(("trace_from", "share"), [(2000, 0.017), (200, 0.09), (10, 0.28)])
+def test_trace_from_sets_the_changed_cells_up_to_what_each_column_can_take(trace_from, share):
     stored = codebook_of(table(), {"price": "2%", "station_km": "0.05"}, trace_from=trace_from, **FEW)
-    assert len(stored.cells) / len(table()) == pytest.approx(share, rel=0.08)
+    assert stored.cells.biases.sum() / len(table()) == pytest.approx(share, rel=0.08)
 
 
 def test_rows_without_a_value_are_made_up_for_by_the_others():
     frame = table().assign(price=lambda rows: rows["price"].mask(rows.index % 2 == 0))
-    assert len(codebook_of(frame, {"price": "2%"}, **FEW).cells) / len(frame) == pytest.approx(0.08, rel=0.08)
+    assert len(codebook_of(frame, {"price": "2%"}, **FEW).cells) / len(frame) == pytest.approx(0.098, rel=0.08)
 
 
 @pytest.mark.parametrize("options", [{}, {"row_id": "sale_id"}, FEW], ids=str)
@@ -69,7 +69,8 @@ def test_a_smaller_trace_from_adds_marks_keeps_the_old_ones_and_warns():
     first = codebook_of(table(), **FEW)
     denser = codebook_of(table(), previous=first, trace_from=500, **FEW)
     assert marks_of(first.cells) < marks_of(denser.cells)
-    assert len(denser.cells) == pytest.approx(2 * len(first.cells), rel=0.1)
+    assert len(denser.cells) == pytest.approx(1.9 * len(first.cells), rel=0.1)
+    assert set(first.cells.biases) < set(denser.cells.biases)
     assert "more densely" in density_warning(first.codebook, denser.codebook)
 
 
@@ -87,3 +88,25 @@ def test_a_row_id_that_clashes_outside_the_sample_is_refused(monkeypatch):
     frame.loc[stored.places[0], "sale_id"] = frame["sale_id"][stored.places[1]]
     with pytest.raises(TabularMarkError, match="cannot be the row id"):
         codebook_of(frame, row_id="sale_id", **FEW)
+
+
+def is_rare(stored):
+    return stored.cells.biases == 0.15
+
+
+def test_colluders_get_their_marks_under_tardos_s_law_and_the_others_are_rare():
+    for_one = codebook_of(table(), **FEW)
+    assert (~is_rare(for_one)).sum() == pytest.approx(880, rel=0.15)
+    assert not is_rare(codebook_of(table())).any()  # five colluders need more cells than 1,000 rows do
+    for_two = codebook_of(table(), previous=for_one, colluders=2)
+    assert (~is_rare(for_two)).sum() == pytest.approx(1760, rel=0.2)
+    assert not np.isin(for_two.cells.ids[is_rare(for_two), 0], for_one.cells.ids[~is_rare(for_one), 0]).any()
+
+
+def test_a_dataset_keeps_its_law_when_it_grows_and_when_its_plan_changes():
+    first = codebook_of(table()[:3000], **FEW)
+    grown = codebook_of(table(), previous=first, **FEW)
+    denser = codebook_of(table(), previous=grown, trace_from=300, **FEW)
+    assert not is_rare(first).any()
+    assert set(first.cells.biases) < set(grown.cells.biases) < set(denser.cells.biases)
+    assert not is_rare(denser).any()
