@@ -59,7 +59,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.speed "$(DATA)" $(ONLY)
 
 protection: .venv/bench
-	for part in $(or $(ONLY),verdicts disguises attacks slices shares rows derived strangers calibration stealth coalitions); do \
+	for part in $(or $(ONLY),verdicts disguises attacks slices economy shares rows derived strangers calibration stealth coalitions); do \
 		$(BIN)/python -m benchmarks.tracing.$$part "$(DATA)" || exit; \
 	done
 

@@ -46,13 +46,14 @@ def trial_of(
     withhold: float = 0,
     decoys: pd.DataFrame | None = None,
     survive_noise: float = 0,
+    trace_from: int = 1000,
 ) -> Trial:
     """Makes a release of the whole table in memory, under a fresh key.
 
     It is set up as `dataset add` would: with the table's rules, and with proposed marks if none are named.
     """
     limits = {name: Limit.parse(limit) for name, limit in marks.items()}
-    plan = Plan(limits, colluders=colluders)
+    plan = Plan(limits, colluders=colluders, trace_from=trace_from)
     plan = replace(plan, withhold=withhold, plant=decoys is not None, survive_noise=survive_noise)
     with tempfile.TemporaryDirectory() as scratch:
         if isinstance(table, pd.DataFrame):

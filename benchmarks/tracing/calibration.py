@@ -1,6 +1,6 @@
 """Scores innocent buyers against every kind of leak, and counts how often their p-values are small.
 
-Arguments: the data folder, then any of "leaks", "joins" and "summaries".
+Arguments: the data folder, then any of "leaks", "rare", "joins" and "summaries".
 """
 
 import sys
@@ -16,16 +16,20 @@ import pandas as pd
 from benchmarks.common import MARKS, data_file, print_table, recording, trial_of
 from benchmarks.tracing.derived import attempt, flights_trial, look_ups, summaries
 from benchmarks.tracing.disguises import leaks
+from benchmarks.tracing.rows import contacts_trial
 from tabularmark import Workspace
 from tabularmark.folder import WorkspaceFolder
 from tabularmark.searching.datasets import datasets_and_buyers
 from tabularmark_core.assessment.example import web_shop
 from tabularmark_core.assessment.leaks import DerivedLeaks, Leaker
 from tabularmark_core.codebook.codeword import Codeword
+from tabularmark_core.codebook.pools import sample_ids
+from tabularmark_core.embedding.samples import SAMPLES_IN_A_POOL
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.linkage.reference import Reference
 from tabularmark_core.tables.suspect import read_suspect
 from tabularmark_core.tracing.evidence import Evidence
+from tabularmark_core.tracing.samples import FoundRows
 from tabularmark_core.tracing.score import score
 from tabularmark_core.tracing.search import examine
 
@@ -39,6 +43,21 @@ def _evidence_of_disguises() -> Iterator[Evidence]:
         for leak in leaks(Leaker(trial, np.random.default_rng()), table):
             if examined := examine(Reference(trial.dataset.history()), trial.grid(leak.cells, leak.rename)):
                 yield examined.evidence
+
+
+def _evidence_of_rare_marks() -> Iterator[Evidence]:
+    """Yields the evidence in slices with rare marks, of cells and of withheld rows, and in rows as a sample's."""
+    random = np.random.default_rng()
+    for trial in (flights_trial(), contacts_trial(planted=False, random=random)):
+        leaker = Leaker(trial, random)
+        reference = Reference(trial.dataset.history())
+        copies = [trial.copy(buyer) for buyer in leaker.buyers(5)]
+        for cells, rows in product((copies[0], leaker.collude(copies, "vote"), trial.source), (300, 1000, 10_000)):
+            if examined := examine(reference, trial.grid(cells[random.choice(len(cells), rows, replace=False)])):
+                yield examined.evidence
+    for rows in (5, 30, 300, 3000):
+        found = FoundRows(sample_ids(trial.kept.identities[:rows]), np.arange(rows))
+        yield found.evidence(1 / SAMPLES_IN_A_POOL)
 
 
 def _publish_shop(folder: Path) -> tuple[Workspace, list[dict[str, pd.DataFrame]]]:
@@ -127,6 +146,7 @@ def main() -> None:
     # By the argument that picks each: what its suspects are, their evidence, and the innocent buyers for each suspect.
     kinds = {
         "leaks": ("leaks", _evidence_of_disguises, 12_000),
+        "rare": ("slices with rare marks, and samples", _evidence_of_rare_marks, 50_000),
         "joins": ("joins", _evidence_of_joins, 90_000),
         "summaries": ("summaries and sheets", _evidence_of_derived, 50_000),
     }

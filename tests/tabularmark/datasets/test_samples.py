@@ -133,7 +133,8 @@ def test_a_case_on_a_sample_opens_its_pool_and_no_mark(folder):
     leak = saved(copy_of(release, "p1")[:30], "leak.csv")
     case = workspace.evidence(leak, buyer="p1", out="case.zip")
     manifest = Path(release.copies["p1"].uri).with_name("manifest.json")
-    assert Workspace.verify(case.file, key=workspace.public_key, manifests=[manifest]).buyer == "p1"
+    Path("seller.pem").write_text(workspace.public_key)
+    assert Workspace.verify(case.file, key="seller.pem", manifests=[manifest]).buyer == "p1"
     with zipfile.ZipFile(case.file) as archive:
         (opening,) = json.loads(archive.read("case.json"))["openings"]
         assert archive.read("exhibit.csv").count(b"yes,0.020") == 30
