@@ -29,7 +29,8 @@ def attacked(leaker: Leaker, attack: Attack) -> tuple[str, Floats]:
     """Applies an attack to the copy of `LEAKING_BUYER`, at its middle level. Returns its description and the cells."""
     assert attack.apply
     level = attack.levels[len(attack.levels) // 2]
-    return attack.wording.format(level), attack.apply(leaker, leaker.trial.copy(LEAKING_BUYER), level)
+    description = attack.describe(level, len(leaker.trial.names))
+    return description, attack.apply(leaker, leaker.trial.copy(LEAKING_BUYER), level)
 
 
 def main() -> None:

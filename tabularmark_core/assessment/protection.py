@@ -82,6 +82,20 @@ class Attack:
     strategy: Strategy = "mix"  # of colluders
     trace: Callable[[Floats, float], Finding] | None = None  # makes a leak without rows of them, and traces that
 
+    def describe(self, level: float, columns: int) -> str:
+        """Words one level of the attack, on a table of so many columns."""
+        return self.wording.format(
+            level,
+            count=round(level * columns),
+            columns=columns,
+            decimals=_counted(level, "decimal"),
+            digits=f"{_counted(level, 'digit')} more than a cell has" if level else "the digits that a cell has",
+        )
+
+
+def _counted(count: float, thing: str) -> str:
+    return f"{count:g} {thing}" if count == 1 else f"{count:g} {thing}s"
+
 
 _KINDS = (
     Attack("sampling", (1, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0.005), "{:.1%} of the rows kept", Leaker.share_of_table),
@@ -198,24 +212,13 @@ def _leak(leaker: Leaker, kind: Attack, level: float, rows: Bools | slice = _EVE
     return guilty, leaker.collude(copies, kind.strategy)
 
 
-def _counted(count: float, thing: str) -> str:
-    return f"{count:g} {thing}" if count == 1 else f"{count:g} {thing}s"
-
-
 def _try(leaker: Leaker, kind: Attack, level: float) -> Step:
     """Makes one leak, and traces it."""
     guilty, cells = _leak(leaker, kind, level)
     finding = kind.trace(cells, level) if kind.trace else leaker.trial.trace(cells)
     accused = {entry.buyer for entry in finding.accused}
     strongest = min((entry.log10_p for entry in finding.scores if entry.buyer in guilty), default=0.0)
-    columns = len(leaker.trial.names)
-    description = kind.wording.format(
-        level,
-        count=round(level * columns),
-        columns=columns,
-        decimals=_counted(level, "decimal"),
-        digits=f"{_counted(level, 'digit')} more than a cell has" if level else "the digits that a cell has",
-    )
+    description = kind.describe(level, len(leaker.trial.names))
     return Step(level, description, bool(accused & set(guilty)), strongest, len(accused - set(guilty)))
 
 
