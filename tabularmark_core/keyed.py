@@ -62,10 +62,8 @@ def digest_rows(key: Key, rows: Floats) -> Blocks:
     key = derive(key, "row", str(rows.shape[1]))
     state = np.zeros((len(rows), 2), np.uint64)
     for start in range(0, rows.shape[1], 2):
-        pair = rows[:, start : start + 2]
-        # NaN and zero each have several bit patterns.
-        words = np.where(np.isnan(pair), np.inf, pair + 0.0).view(np.uint64)
         state = state.copy()
-        state[:, : words.shape[1]] ^= words
+        for word, cells in enumerate(rows.T[start : start + 2]):
+            state[:, word] ^= np.fmin(cells + 0.0, np.inf).view(np.uint64)  # one bit pattern for NaN, and one for zero
         state = encrypt(key, state)
     return state

@@ -48,8 +48,13 @@ _SPIKE_HEIGHT = 10
 def decimals_of(values: Floats) -> Ints:
     """Returns the fewest decimals that spell each value, or 16 for a double that needs all its digits."""
     places = np.full(values.shape, _MOST_DECIMALS + 1)
-    for count in range(_MOST_DECIMALS, -1, -1):
-        places[(np.round(values, count) == values) & ((np.abs(values) < 10.0 ** (15 - count)) | (count == 0))] = count
+    is_open = np.ones(values.shape, bool)
+    for count in range(_MOST_DECIMALS + 1):
+        is_spelled = (np.round(values, count) == values) & ((np.abs(values) < 10.0 ** (15 - count)) | (count == 0))
+        places[is_open & is_spelled] = count
+        is_open &= ~is_spelled
+        if not is_open.any():
+            break
     return places
 
 

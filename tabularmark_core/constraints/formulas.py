@@ -84,7 +84,8 @@ def value_of(tree: Tree, columns: Columns) -> Floats:
         if operator == "log":
             return np.asarray(np.log(left) / np.log(right))
         if operator == "clock":
-            return np.asarray(left // 100 * 60 + left % 100)
+            hours = np.floor(left / 100)
+            return np.asarray(hours * 60 + (left - hours * 100))
         return np.asarray(_APPLY[operator](left, right))
 
 

@@ -132,7 +132,7 @@ def share_of_moved_marks(previous: Codebook, codebook: Codebook, profile: Profil
     new = profile.sample[:, [profile.names.index(name) for name in shared]]
     marked = [column for column, name in enumerate(shared) if name in profile.plan.limits]
     is_lost = _are_lost(old, identities, shared, codebook)
-    if is_lost.sum() < _FEWEST_MOVED_ROWS:
+    if is_lost.sum() < _FEWEST_MOVED_ROWS or is_lost.mean() < _LEAST_MOVED_SHARE:  # only a lost row can have moved
         return 0
 
     goes_by_rows = profile.plan.marks_rows or bool(codebook.metadata.pools)

@@ -28,6 +28,7 @@ _RANKED_VALUES = 4096  # against which a number's rank is measured
 # How much farther than the nearest rows the ones found may be. At 1 a cell takes about a millisecond; at this
 # the search seldom leaves the first few leaves of the tree, and marks blend in about as well.
 _SLACK = 8.0
+_FIRST_LEAF = 1e9  # so much slack that a search ends in the leaf where it begins
 
 # The options for a cell's marked value, besides those of similar rows.
 _DRAWS = 8  # of values that the column has, and as many of fresh ones
@@ -113,12 +114,14 @@ class Neighbours:
     """Finds the values that similar rows have in one column, by an approximate search of a k-d tree over the others."""
 
     def __init__(self, sample: Floats, column: int) -> None:
-        self._values = sample[:, column]
         self._axes = _weighted_axes(sample[:_WEIGHED_ROWS], column)
         points = self._coordinates(sample)
         # Identical points would all fall into one leaf of the tree.
-        jitter = np.random.default_rng(0).uniform(0, 1e-6, points.shape)
-        self._tree = KDTree(points + jitter, leafsize=_NEIGHBOURS)
+        points = points + np.random.default_rng(0).uniform(0, 1e-6, points.shape)
+        # A search mostly waits for memory, so the tree is built again with each leaf's points side by side.
+        self._sample_rows = KDTree(points, leafsize=_NEIGHBOURS).indices
+        self._tree = KDTree(points[self._sample_rows], leafsize=_NEIGHBOURS)
+        self._values = sample[self._sample_rows, column]
 
     def values_near(self, rows: Floats, in_sample: Ints) -> Floats:
         """Returns the values of other rows, nearest first, in the shape (rows, neighbours).
@@ -126,11 +129,13 @@ class Neighbours:
         `in_sample` is each row's place in the sample, or -1. A row is not counted among its neighbours.
         """
         count = min(_NEIGHBOURS + 1, len(self._values))
-        _, found = self._tree.query(self._coordinates(rows), count, eps=_SLACK)
-        found = np.asarray(found).reshape(len(rows), count)
-        itself_last = np.argsort(found == in_sample[:, None], axis=1, kind="stable")
+        points = self._coordinates(rows)
+        by_leaf = np.argsort(self._tree.query(points, eps=_FIRST_LEAF)[1])  # so each search reads what the last one did
+        found = np.empty((len(rows), count), np.int64)
+        found[by_leaf] = np.reshape(self._tree.query(points[by_leaf], count, eps=_SLACK)[1], found.shape)
+        itself_last = np.argsort(self._sample_rows[found] == in_sample[:, None], axis=1, kind="stable")
         nearest: Ints = np.take_along_axis(found, itself_last, axis=1)[:, : max(count - 1, 1)]
-        return self._values[nearest]
+        return np.asarray(self._values[nearest])
 
     def _coordinates(self, rows: Floats) -> Floats:
         if not self._axes:  # no column tells rows apart, so any will do as neighbours

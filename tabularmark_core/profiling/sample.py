@@ -13,6 +13,7 @@ import pyarrow as pa
 from tabularmark_core import keyed
 from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, lookup, row_hashes
 from tabularmark_core.constraints.plan import Plan
+from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.values import Reading
@@ -68,8 +69,13 @@ class Identifier:
 
     def with_texts(self, table: Table, first: int = 0) -> Iterator[tuple[pa.Table, Batch]]:
         """Yields all of a table's rows, numbered from `first`: each batch as it is written, and as it is read."""
-        for texts, _, rows in encoded_batches(table, self._readings):
-            yield texts, Batch(rows, self.identities(rows), np.arange(first, first + len(rows)))
+
+        def identified(encoded: tuple[pa.Table, Sequence[Reading], Floats]) -> tuple[pa.Table, Floats, Blocks]:
+            texts, _, rows = encoded
+            return texts, rows, self.identities(rows)
+
+        for texts, rows, identities in in_order(identified, encoded_batches(table, self._readings), threads=1):
+            yield texts, Batch(rows, identities, np.arange(first, first + len(rows)))
             first += len(rows)
 
     def batches(self, table: Table, first: int = 0) -> Iterator[Batch]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from decimal import ROUND_DOWN, Decimal, localcontext
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -90,7 +91,8 @@ def new_values(old: pa.Array, edits: Edits, chosen: Ints, spelling: Spelling) ->
         numbers = before + np.trunc(numbers - before)
     if numeric:
         return pa.array(numbers).cast(kind)
-    return pa.array(list(map(spelling.respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
+    respell = cache(spelling.respell)  # the same change comes again and again in a coarse column
+    return pa.array(list(map(respell, as_text(old).to_pylist(), numbers.tolist()))).cast(kind)
 
 
 def _moved_decimal(old: Decimal | None, number: float, scale: int) -> Decimal:
