@@ -28,6 +28,7 @@ UNRELATED = ("unrelated",)
 WITHOUT_MARKS = ("unmarked", "inconclusive")  # chance twins of marked rows, or noise, can leave it in doubt
 
 _TOO_FEW_ROWS = 100  # a slice of flights with no more is known as ours, but names nobody
+_TOO_MANY_POOL = "5 buyers pool their rows"  # so they lack few rows or none, which must not pass for the source
 
 # Suspects near the limit of tracing, whose verdict hangs on the keys. The README beside this file gives their rates.
 _NEAR_THE_LIMIT = {
@@ -52,7 +53,6 @@ _NEAR_THE_LIMIT = {
         "8,000 rows at random",
         "4,000 in a row",
         "the 4,000 of one role",
-        "5 buyers pool their rows",
         "5 buyers mix their rows",
     ],
 }
@@ -135,7 +135,8 @@ def _row_marks(planted: bool, random: np.random.Generator) -> Iterator[Case]:
     for what, (colluders, make) in rows.leaks(leaker).items():
         guilty = leaker.buyers(colluders)
         cells = make([trial.copy(buyer) for buyer in guilty])
-        yield Case(what, guilty, TRACED, partial(trial.trace, cells, rename=True))
+        verdicts = (*TRACED, *INCONCLUSIVE) if what == _TOO_MANY_POOL else TRACED
+        yield Case(what, guilty, verdicts, partial(trial.trace, cells, rename=True))
     yield Case("the source", [], WITHOUT_MARKS, partial(trial.trace, trial.source))
 
 

@@ -29,6 +29,7 @@ from tabularmark_core.tracing.observations import (
 # unmarked; without it, a copy whose marks were mostly undone would be.
 _MARKS_LEFT = np.array([0.15, 0.4, 1.0])
 _SOME_LEFT = 1  # the index of the share by which a further release is judged
+_POOLING_BUYERS = 5  # whose pooled rows must not pass for the source. They lack only the rows that all of them lack
 _STRAY = 1 / 300  # the chance that a suspect has a row that its release lacks
 _ALIKE_NATS = 7.0  # a slice is no random sample, so even odds of 1,000 to 1 do not tell two releases apart
 _SAME_SIZE_NATS = 3.0  # for a release with just as many rows as the suspect
@@ -75,7 +76,9 @@ def _row_marks_nats(marks: MarkTable, observations: RowObservations) -> Floats:
     there = observations.likelihoods[:, THERE]
     gone = observations.likelihoods[:, GONE]
     ratio = np.where(marks.is_planted, there / gone, gone / there)
-    return np.asarray(np.log1p(_MARKS_LEFT[:, None] * marks.biases * (ratio - 1)))
+    chances = _MARKS_LEFT[:, None] * marks.biases
+    chances[0] = np.where(marks.is_planted, chances[0], np.minimum(chances[0], marks.biases**_POOLING_BUYERS))
+    return np.asarray(np.log1p(chances * (ratio - 1)))
 
 
 def _sample_nats(count: float, found: int, anywhere: int) -> float:

@@ -26,6 +26,7 @@ _DEVIATIONS = 2.2  # 1.96 would do for sampling alone, but how well the cells ca
 _WORTH_NAMING = 0.3  # the share of a marked column's cells that, if disturbed, is given as a reason
 _COLUMNS_SHOWN = 4  # of those whose marks a buyer could have undone
 _ROW_MARKS_OF_A_WHOLE_COPY = 60  # that name its buyer
+_NEARLY_ALL = 0.9  # of the withheld rows. One copy has about three quarters of them at most
 
 
 def _estimate_share(seen: Evidence, codeword: Codeword) -> tuple[float, float] | None:
@@ -118,6 +119,9 @@ def _what_is_missing(examined: Examination, finding: Finding) -> str:
     ]
     if disturbed:
         reasons.append(f"the values of {', '.join(disturbed)} were disturbed")
+    withheld = [report for report in finding.row_marks if report.kind == "withheld"]
+    if any(report.found > _NEARLY_ALL * report.marks for report in withheld):
+        reasons.append("it has nearly all the rows that some copies lack, so it may be the source or pooled copies")
     needed = examined.rows_needed(finding.tests)
     if finding.row_marks and examined.marks >= _ROW_MARKS_OF_A_WHOLE_COPY:  # there the missing rows tell too
         needed = min(needed, examined.source_rows)

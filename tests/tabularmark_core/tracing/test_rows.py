@@ -65,13 +65,33 @@ def test_a_missing_row_counts_only_where_the_rows_around_it_are_there(release):
 
 def test_the_source_accuses_nobody_and_a_stranger_s_list_unrelated(release):
     finding = release.trace(PEOPLE)
-    # A buyer can drop decoys with a join, but cannot make up the rows that they lack.
-    assert (finding.verdict, finding.z) == ("unmarked" if release.plan.withhold else "inconclusive", None)
+    # A buyer can drop decoys with a join, and a few buyers together have all the rows that each lacks.
+    assert (finding.verdict, finding.z) == ("inconclusive", None)
     assert [marks.found for marks in finding.row_marks] == [
         m.marks if m.kind == "withheld" else 0 for m in finding.row_marks
     ]
     assert release.trace(PEOPLE[["email"]].head(2000)).verdict == "inconclusive"
     assert release.trace(contacts(20_000, seed=3)).verdict == "unrelated"
+
+
+def pooled(release, buyers):
+    each = [as_text(io.BytesIO(release.copy(f"buyer-{number}"))) for number in range(1, buyers + 1)]
+    return pd.concat(each).drop_duplicates()
+
+
+def test_copies_that_five_buyers_pooled_are_not_taken_for_the_source(tmp_path):
+    release = released(tmp_path, withhold=0.02)
+    finding = release.trace(pooled(release, 5))
+    assert finding.verdict == "inconclusive"
+    assert "the source or pooled copies" in finding.explanation
+
+
+def test_a_higher_trace_from_names_buyers_who_pool_and_tells_the_source_from_them(tmp_path):
+    release = released(tmp_path, withhold=0.04, trace_from=10_000)
+    named = accused(release.trace(pooled(release, 5)))
+    assert named
+    assert set(named) <= {f"buyer-{number}" for number in range(1, 6)}
+    assert release.trace(PEOPLE).verdict == "unmarked"
 
 
 def test_innocent_buyers_are_not_favoured_by_any_part_of_the_source(release, tmp_path):
