@@ -218,7 +218,7 @@ BEFORE = GrantRecord(Grant.parse(["region=north", "year>=2020", "year<2025"], ["
     ],
 )
 def test_a_limit_that_a_change_does_not_mention_stays(change, where, columns, until):
-    after = GrantChange(**change).applied_to(BEFORE)
+    after = GrantChange(**change).applied_to(BEFORE, "acme", dataset=None, workspace=None)  # only samples need those
     assert after == GrantRecord(Grant.parse(where.split(), columns.split()), until and date(until, 1, 1))
 
 
