@@ -49,6 +49,11 @@ class History:
         self.kept = kept
         self.rows_of = rows_of
 
+    @property
+    def lowest_horizon(self) -> float:
+        """The rank under which every release keeps all its rows. There, a row that some lack tells them apart."""
+        return min(metadata.horizon for metadata in self.metadata)
+
     @cached_property
     def lifetimes(self) -> Lifetimes:
         count = len(self.kept.rows)

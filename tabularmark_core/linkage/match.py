@@ -12,7 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from tabularmark_core.arrays import Floats, Ints, evenly
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly
 from tabularmark_core.codebook.stored import PartialHistory
 from tabularmark_core.linkage.blocking import FINAL, Effort, Pairs
 from tabularmark_core.linkage.calibration import ALONE, SCORE_TOLERANCE, Calibration, chance_rate, rivalry, surprise
@@ -30,6 +30,7 @@ CROWDING = 20.0
 _CROWDED = 0.3  # with more chance matches than this for each true one, a linkage is crowded
 _JUMBLED_ROWS = 2000
 _ALIKE = 1.15  # releases whose shares of kept rows are within this factor are not worth telling apart
+_TELLING_MATCHES = 100  # with fewer, the share of them that differ is a guess
 _MOST_MATCHES = 0.8  # a suspect may be from any release that has this share of the best release's matches
 # Shares of the most kept rows that can be held. A large suspect is to match the first; under the second, more of a
 # large codebook is searched.
@@ -89,18 +90,43 @@ class Linkage:
         return mean + deviations * math.sqrt(mean)
 
     @cached_property
-    def is_untouched(self) -> bool:
-        """Whether it has as many kept rows, cell for cell, as a copy would. Its other matches are then by chance."""
-        sample = self.best[evenly(len(self.best), PROBE_ROWS)]
+    def _sample_of_best(self) -> Pairs:
+        return self.best[evenly(len(self.best), PROBE_ROWS)]
+
+    @cached_property
+    def _differences(self) -> Bools:
+        """Which cells of that sample are neither ours nor as marked, in the shape (pairs, used columns)."""
+        sample = self._sample_of_best
         suspect_rows = self.suspect.take(sample.numbers)
-        is_exact = np.ones(len(sample), bool)
-        for column, noise in zip(self.mapping.used, self.mapping.noises, strict=True):
+        differences = np.zeros((len(sample), len(self.mapping.used)), bool)
+        for index, (column, noise) in enumerate(zip(self.mapping.used, self.mapping.noises, strict=True)):
             original, marked = self.reference.cells(sample.rows, column.source)
             seen = column.read(suspect_rows)
             differs = (noise.column.differ(original, seen) & noise.column.differ(marked, seen)) | np.isnan(seen)
-            is_exact &= ~differs | np.isnan(original)
+            differences[:, index] = differs & ~np.isnan(original)
+        return differences
+
+    @cached_property
+    def is_untouched(self) -> bool:
+        """Whether it has as many kept rows, cell for cell, as a copy would. Its other matches are then by chance."""
+        is_exact = ~self._differences.any(axis=1)
         fewest_in_a_copy = max(self.expected(-2.5), 1)
-        return bool(is_exact.sum() * len(self.best) >= fewest_in_a_copy * max(len(sample), 1))
+        return bool(is_exact.sum() * len(self.best) >= fewest_in_a_copy * max(len(self._differences), 1))
+
+    @cached_property
+    def shares_by_the_leaker(self) -> Floats:
+        """For each used column, the share of its differences that are not the seller's own corrections.
+
+        A release that keeps fewer rows than an earlier one lacks some that it corrected. Those match their old
+        versions, and look changed. Under the lowest horizon every version is kept, so the differences there are real.
+        """
+        ranks = self.reference.kept.ranks[self._sample_of_best.rows]
+        has_all_versions = ranks <= self.reference.history.lowest_horizon
+        if has_all_versions.sum() < _TELLING_MATCHES:
+            return np.ones(len(self.mapping.used))
+        in_all = self._differences.mean(axis=0)
+        by_the_leaker = self._differences[has_all_versions].mean(axis=0)
+        return np.asarray(np.divide(by_the_leaker, in_all, out=np.ones(len(in_all)), where=by_the_leaker < in_all))
 
     @cached_property
     def is_crowded(self) -> bool:

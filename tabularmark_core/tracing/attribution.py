@@ -92,11 +92,6 @@ def _sample_nats(count: float, found: int, anywhere: int) -> float:
     )
 
 
-def _lowest_horizon(linkage: Linkage) -> float:
-    """Returns the rank under which every release keeps all its rows. There, a row that some lack tells them apart."""
-    return min(metadata.horizon for metadata in linkage.reference.history.metadata)
-
-
 def _is_same_size(linkage: Linkage, release: int) -> bool:
     return linkage.reference.history.metadata[release].source_rows == linkage.suspect.rows
 
@@ -115,7 +110,7 @@ def _fit_releases(linkage: Linkage, matches: Pairs, nats_by_row: Floats) -> tupl
         """Counts the suspect rows among some matches. One may fit several versions of a kept row."""
         return int(np.count_nonzero(np.diff(matches.numbers[chosen], prepend=-1)))
 
-    horizon = _lowest_horizon(linkage)
+    horizon = history.lowest_horizon
     is_comparable = kept.ranks <= horizon
     in_any_release = suspect_rows(ranks <= horizon)
     lowest_rank = ranks.min(initial=np.inf)
@@ -143,7 +138,7 @@ def _fit_releases(linkage: Linkage, matches: Pairs, nats_by_row: Floats) -> tupl
 def _releases_alike(linkage: Linkage, matches: Pairs, fits: dict[int, float], best: int) -> list[int]:
     """Returns the releases that fit about as well as the best, and have the same rows of the suspect. Oldest first."""
     history = linkage.reference.history
-    is_comparable = linkage.reference.kept.ranks[matches.rows] <= _lowest_horizon(linkage)
+    is_comparable = linkage.reference.kept.ranks[matches.rows] <= history.lowest_horizon
 
     def rows_explained(release: int) -> Ints:
         return np.unique(matches.numbers[history.holds(release)[matches.rows] & is_comparable])

@@ -43,6 +43,7 @@ _LONGEST_NAME = 100  # characters of a suspect's column name that a finding show
 _MOSTLY_TRUE = 0.5  # the mean confidence that `unmarked` needs
 _UNREADABLE = 0.5  # the share of a column's cells past which another reading of the suspect may show more
 _ALTERED = 0.03  # the share of a column's cells that may differ from the source, since a few links are always wrong
+_MOSTLY_THE_LEAKERS = 0.8  # under this share of a column's changes, their size may be that of the seller's corrections
 _STRAY_MARKS = 2  # a source that was corrected may have a few cells that happen to be as marked
 _THINNED = "it has so many of our rows that only {:.1%} of the key rows were looked for"
 
@@ -58,14 +59,14 @@ def _describe_reading(mapped: MappedColumn, spread: float) -> str:
     return f"converted (times {1 / mapped.scale:.4g}{shifted})"
 
 
-def _with_noise(report: ColumnReport, noise: Noise) -> ColumnReport:
+def _with_noise(report: ColumnReport, noise: Noise, share_by_the_leaker: float) -> ColumnReport:
     """Adds the shares of changed and of emptied cells, and the size that nine in ten of the changes stay under."""
     size = noise.size(noise.exact + 0.9 * (1 - noise.exact))
     spelled = f"{plain_number(100 * size, 2)}%" if noise.relative else plain_number(size, 2)
-    has_no_size = noise.column.nominal or noise.changed < NOTICEABLE
-    return replace(
-        report, changed=round(noise.changed, 3), noise=None if has_no_size else spelled, blank=round(noise.blank, 3)
-    )
+    changed = noise.changed * share_by_the_leaker
+    blank = noise.blank * share_by_the_leaker
+    has_no_size = noise.column.nominal or changed < NOTICEABLE or share_by_the_leaker < _MOSTLY_THE_LEAKERS
+    return replace(report, changed=round(changed, 3), noise=None if has_no_size else spelled, blank=round(blank, 3))
 
 
 def _safe_names(linkage: Linkage) -> Sequence[str]:
@@ -91,7 +92,7 @@ def _describe_columns(
     mapping = linkage.mapping
     suspect_names = _safe_names(linkage)
     mapped_by_source = {mapped.source: mapped for mapped in mapping.columns}
-    noise_by_source = {mapped.source: noise for mapped, noise in zip(mapping.used, mapping.noises, strict=True)}
+    place_among_used = {mapped.source: place for place, mapped in enumerate(mapping.used)}
     reader_by_source = {reader.source: reader for reader in readers}
     is_marked = np.bincount(reference.kept.cells.columns[cells], minlength=len(reference.names)) > 0
     reports = []
@@ -102,10 +103,11 @@ def _describe_columns(
             reports.append(ColumnReport(name, suspect_names[reader.suspect], marked, reader.rework))
         elif mapped := mapped_by_source.get(index):
             report = ColumnReport(name, suspect_names[mapped.suspect], marked, _describe_reading(mapped, column.spread))
-            if index in noise_by_source and is_untouched:
+            place = place_among_used.get(index)
+            if place is not None and is_untouched:
                 report = replace(report, changed=0.0, blank=0.0)
-            elif index in noise_by_source:
-                report = _with_noise(report, noise_by_source[index])
+            elif place is not None:
+                report = _with_noise(report, mapping.noises[place], float(linkage.shares_by_the_leaker[place]))
             reports.append(report)
         elif column.collision < 1:
             is_there = name in suspect_names and column.collision > _NEARLY_CONSTANT

@@ -42,6 +42,22 @@ def test_the_seller_s_own_updates_are_not_taken_for_a_leaker_s_changes(tmp_path)
     assert (finding.release, finding.changes) == ("1", ())
 
 
+def test_updates_are_told_from_a_leaker_s_changes_where_the_later_release_keeps_fewer_rows(tmp_path):
+    first = sales(20_000)[:3000]
+    second = sales(20_000)
+    second["area_m2"] += 25 * (second.index % 3 == 0)
+    made = releases(tmp_path, [first, second], row_id="sale_id")
+    copy = frame_of(made[1])[:3000]
+
+    def changed_share(leak):
+        finding = made[1].trace(leak, made[:1])
+        assert accused(finding) == ["buyer-3"]
+        return next(column.changed for column in finding.columns if column.source == "area_m2")
+
+    assert changed_share(copy) < 0.01
+    assert 0.07 < changed_share(copy.assign(area_m2=copy["area_m2"] + 9 * (copy.index % 10 == 0))) < 0.13
+
+
 def test_a_whole_copy_names_the_release_of_its_size(tmp_path):
     made = releases(tmp_path, [sales(30_000)[:-1], sales(30_000)], colluders=1, trace_from=10_000)
     finding = made[1].trace(frame_of(made[1]), made[:1])
