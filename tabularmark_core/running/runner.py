@@ -19,7 +19,7 @@ from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 from tabularmark_core.entropy import new_secret
 from tabularmark_core.running.spill import EncryptedStore, SpillStore
-from tabularmark_core.running.threads import THREADS
+from tabularmark_core.running.threads import THREADS, shut_down
 
 PIECE_BYTES = 16 << 20  # each job has a cost of its own, so smaller files are worked on together
 
@@ -78,7 +78,7 @@ class _Threads:
 
     def close(self) -> None:
         if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+            shut_down(self._pool)
 
 
 class Runner:

@@ -5,7 +5,9 @@ tidy the heap, and elsewhere they do nothing.
 """
 
 import ctypes
+import gc
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -36,9 +38,23 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+_collector = threading.local()  # `is_at_work` says whether the garbage collector has interrupted this thread
+gc.callbacks.append(lambda phase, _: setattr(_collector, "is_at_work", phase == "start"))
+
+
+def shut_down(pool: ThreadPoolExecutor) -> None:
+    """Cancels the jobs that have not begun, and waits for the others, unless the garbage collector is the caller.
+
+    That closes the generators which an error has left behind. It does so in any thread and under any lock, so waiting
+    there could be for ever.
+    """
+    pool.shutdown(wait=not getattr(_collector, "is_at_work", False), cancel_futures=True)
+
+
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS) -> Iterator[Result]:
     """Yields as `map` does, with only a few items taken ahead. An error comes after the results before it."""
-    with ThreadPoolExecutor(threads) as pool:
+    pool = ThreadPoolExecutor(threads)
+    try:
         pending: deque[Future[Result]] = deque()
         for future in _submitted(pool, work, items):
             pending.append(future)
@@ -46,6 +62,8 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        shut_down(pool)
 
 
 def each_table(work: Callable[[Item], Result], tables: Collection[Item]) -> Iterator[Result]:

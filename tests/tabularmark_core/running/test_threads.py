@@ -1,4 +1,6 @@
+import gc
 import itertools
+import queue
 import threading
 
 import pytest
@@ -34,3 +36,24 @@ def test_what_was_read_before_a_fault_is_not_lost():
         for result in in_order(str, damaged()):
             results.append(result)
     assert results == ["0", "1", "2"]
+
+
+def test_the_garbage_collector_does_not_wait_for_the_threads_of_abandoned_work():
+    began = threading.Event()
+    collected = threading.Event()
+    outcomes = queue.Queue()
+
+    def work(number):
+        if number == 1:
+            began.set()
+            outcomes.put(collected.wait(30))
+
+    results = in_order(work, range(2), threads=2)
+    next(results)
+    assert began.wait(30)
+    cycle = [results]
+    cycle.append(cycle)
+    del results, cycle
+    gc.collect()
+    collected.set()
+    assert outcomes.get(timeout=60)
