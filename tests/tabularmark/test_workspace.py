@@ -43,11 +43,13 @@ def test_it_makes_the_same_copies_and_records_as_the_command(shop, source):
     shop("buyer", "add", "late")
     release = Workspace.open().publish("sales")
     assert (release.id, release.made) == (by_command["release"], 2)
-    assert [vars(copy) for copy in release.copies.values()][:3] == by_command["copies"]
+    fields = ("buyer", "uri", "sha256", "changed_cells")
+    copies = [{field: getattr(copy, field) for field in fields} for copy in release.copies.values()]
+    assert copies[:3] == by_command["copies"]
     assert (
         hashlib.sha256(Path(release.copies["globex"].uri).read_bytes()).hexdigest() == release.copies["globex"].sha256
     )
-    assert shop("releases", "--json").json["copies"] == [vars(copy) for copy in release.copies.values()]
+    assert shop("releases", "--json").json["copies"] == copies
     assert shop("vault", "audit").lines[-1]["event"] == "delivery"
     leak = release.copies["late"].uri
     assert shop("trace", leak).out == f"{leak}: {Workspace.open().trace(leak)}\n"

@@ -33,7 +33,8 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
         PEOPLE[start : start + 2000].to_csv(tmp_path / "parts" / f"{number}.csv", index=False)
     decoys = tmp_path / "decoys.csv"
     DECOYS.to_csv(decoys, index=False)
-    assert "--withhold 5%" in cli("dataset", "add", "people", tmp_path / "parts", code=1).err
+    refusal = cli("dataset", "add", "people", tmp_path / "parts", code=1).err
+    assert "--withhold 4% would trace 1,000 rows" in refusal
     said = [cli("dataset", "add", "people", tmp_path / "parts", "--withhold", "3%", "--plant", decoys)]
     assert "never over 180" in said[0].out
     assert "cannot be traced from 1,000 rows" in said[0].err

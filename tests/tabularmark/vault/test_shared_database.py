@@ -51,6 +51,7 @@ def test_a_released_vault_in_postgres_gives_up_alembic_version(cli, database):
         "DROP TABLE tabularmark_decoys, tabularmark_grants, tabularmark_overlaps",
         "DROP TABLE tabularmark_sheets, tabularmark_commitments, tabularmark_days, tabularmark_namings",
         "DROP TABLE tabularmark_ledger, tabularmark_holdings, tabularmark_rosters, tabularmark_addresses",
+        "DROP TABLE tabularmark_corrections, tabularmark_pages",
         "ALTER TABLE buyers DROP display_name, DROP needs_grant",
         "ALTER TABLE releases DROP published, DROP recalled, DROP forgotten, DROP kept_rows",
         "ALTER TABLE alerts DROP buyer",

@@ -92,7 +92,7 @@ def test_the_commands_and_the_flow_take_a_product(folder, cli, prefect, s3_serve
     artifacts = [str(artifact["data"]) for artifact in artifacts_of(prefect, folder)]
     assert any("key lines.order" in artifact and "articles: expect" in artifact for artifact in artifacts)
     status = prefect.get("/artifacts/product-status/latest").json()["data"].replace("\\", "")
-    assert f"| shop | {release['release']} | current | acme; globex |" in status
+    assert f"**shop**, current, with {release['release']}: acme; globex" in status
     finding = cli("investigate", release["copies"][1]["uri"], "--json").json
     assert accused(finding) == ["globex"]
     assert release["copies"][1]["uri"] in Path(finding["report"]).read_text()
