@@ -37,7 +37,7 @@ def test_decoys_live_in_the_vault_and_reach_no_message_or_report(cli, tmp_path, 
     assert "--withhold 4% would trace 1,000 rows" in refusal
     said = [cli("dataset", "add", "people", tmp_path / "parts", "--withhold", "3%", "--plant", decoys)]
     assert "never over 180" in said[0].out
-    assert "cannot be traced from 1,000 rows" in said[0].err
+    assert "too few for 5 colluders" in said[0].err
     decoys.unlink()
     cli("vault", "rotate-key")
     said += [cli("publish", "people", "--json"), cli("assess", "people")]
