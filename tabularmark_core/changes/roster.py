@@ -139,7 +139,9 @@ class Fingerprints:
             hashes.append(batch_hashes)
             has_empty_id = has_empty_id or bool(pc.any(pc.equal(batch_ids, empty_id)).as_py())
         keys, *contents = np.concatenate(hashes, axis=1)
-        if has_empty_id or (np.diff(np.sort(keys)) == 0).any():
+        hashes.clear()
+        ascending = np.sort(keys)
+        if has_empty_id or (ascending[1:] == ascending[:-1]).any():
             raise TabularMarkError(
                 f"In {source.name}, {quoted_names(row_id)} is empty or repeated in some rows, so changes cannot say "
                 "which row they mean. Give every row an id of its own."

@@ -99,15 +99,20 @@ def marked_and_unmarked_rows(
     copy = part
     if chosen.any():
         copy = part.copy_at(write_chunks(template.render(chosen), scratch_file(scratch)), scratch)
+    is_edited = np.zeros(len(is_wanted), bool)
+    is_edited[edits.rows[chosen & is_of_cell]] = True
+    edited = np.flatnonzero(is_edited)
     edits_by_name = {
-        part.names[column]: _edit_numbers(edits, chosen & (edits.columns == column), rows)
+        part.names[column]: _edit_numbers(edits, chosen & (edits.columns == column), edited)
         for column in np.unique(edits.where(chosen).of_cells.columns)
     }
-    unmarked = _unmarked_cells(part, edits, is_wanted, list(edits_by_name))
+    unmarked = _unmarked_cells(part, edits, is_edited, list(edits_by_name))
 
-    # These three have a value for each row that is yielded. A decoy's place among the `rows` is the one after them all.
+    # These three have a value for each row that is yielded. `places` are among the edited rows, or else past them.
     slots = np.searchsorted(rows, edits.planted_before)
-    places = np.insert(np.arange(len(rows), dtype=np.int32), slots, len(rows))
+    places = np.full(len(rows), len(edited), np.int32)
+    places[is_edited[rows]] = np.arange(len(edited))
+    places = np.insert(places, slots, len(edited))
     row_numbers = np.insert(wanted.first_row + rows, slots, wanted.decoys)
     planting_edits = np.insert(np.full(len(rows), -1, np.int32), slots, np.flatnonzero(edits.columns == PLANTED))
 
@@ -122,10 +127,10 @@ def marked_and_unmarked_rows(
     for table in _filtered(copy.file_batches(), in_copy, part.name):
         span = slice(start, start + table.num_rows)
         start = span.stop
-        is_decoy = planting_edits[span] >= 0
+        is_unedited = places[span] == len(edited)
         for name, source_cells in unmarked.items():
-            cells = source_cells.take(pa.array(places[span], mask=is_decoy))
-            table = table.append_column(_UNMARKED + name, pc.if_else(is_decoy, table[name], cells))
+            cells = source_cells.take(pa.array(places[span], mask=is_unedited))
+            table = table.append_column(_UNMARKED + name, pc.if_else(is_unedited, table[name], cells))
         table = finished(table, span)
         for name, edit_numbers in edits_by_name.items():
             table = table.append_column(_EDIT + name, [edit_numbers[places[span]]])
@@ -135,7 +140,7 @@ def marked_and_unmarked_rows(
 
 
 def _edit_numbers(edits: Edits, is_counted: Bools, rows: Ints) -> NDArray[np.int32]:
-    """Returns the number of the counted edit to each of these ascending rows, or -1. A last -1 is for decoys."""
+    """Returns the number of the counted edit to each of these ascending rows, or -1. A last -1 is for all others."""
     numbers = np.full(len(rows) + 1, -1, np.int32)
     numbers[np.searchsorted(rows, edits.rows[is_counted])] = np.flatnonzero(is_counted)
     return numbers
@@ -148,7 +153,7 @@ def _unmarked_cells(part: Part, edits: Edits, is_wanted: Bools, names: list[str]
     no_edits = edits.where(np.zeros(len(edits), bool))
     in_source = rows_in_copy(part, is_wanted, no_edits)
     batches = (batch.select(names) for batch in part.file_batches())
-    table = pa.concat_tables(_filtered(batches, in_source, part.name))
+    table = pa.concat_tables(_filtered(batches, in_source, part.name)).combine_chunks()  # or each `take` would
     return {name: table[name] for name in names}
 
 

@@ -104,7 +104,7 @@ def _carried_over(
     before = previous.cells
     originals = previous.originals
     row_now = lookup(sampled.identities[:, 0], previous.identities[before.rows, 0])
-    can_stay = (row_now >= 0) & before.leads & (before.kinds == MarkKind.CELL)
+    can_stay = (row_now >= 0) & (before.kinds == MarkKind.CELL)
     ranked: list[_Ranked] = []
     held = np.zeros(usable.shape, bool)
     for index, marker in enumerate(markers):

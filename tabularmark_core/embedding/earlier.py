@@ -93,26 +93,33 @@ class EarlierRows:
             yield from codebook.segments()
 
     def versions_of(self, sampled: SampledRows) -> KeptRows | None:
-        """Returns one earlier version of each of these rows that has any.
+        """Returns one earlier version of each of these rows that has any, cut down to the marked columns.
 
         That is the newest whose marked cells are as they are today. Failing that, it is the newest with a value in any
         of those cells, which passes over a feed's deletes.
         """
-        found = [codebook.rows_with(sampled.identities)[0] for codebook in self._codebooks]
+        marked = list(self._plan.limits)
+        found = [_cut_down(codebook.rows_with(sampled.identities)[0], marked) for codebook in self._codebooks]
         if not any(len(kept.rows) for kept in found):
             return None
-        marked = list(self._plan.limits)
-        earlier_names = [name for kept in found for name in kept.names]
-        names = list(dict.fromkeys(earlier_names + marked))
-        versions = KeptRows.joined([replace(kept, caseless=None).with_columns(names) for kept in found])
+        versions = KeptRows.joined(found)
         row_of_version = lookup(sampled.identities[:, 0], versions.identities[:, 0])
-        before = versions.rows[:, [names.index(name) for name in marked]]
         now = sampled.rows[:, [self._profile.names.index(name) for name in marked]][row_of_version]
-        has_changed = ~are_same(before, now).all(axis=1)
-        is_empty = np.isnan(before).all(axis=1)
+        has_changed = ~are_same(versions.rows, now).all(axis=1)
+        is_empty = np.isnan(versions.rows).all(axis=1)
         best_first: Ints = np.lexsort((is_empty, has_changed))  # it is stable, and the newest versions stand first
         best = best_first[np.unique(row_of_version[best_first], return_index=True)[1]]
         return versions.take(np.sort(best))
+
+
+def _cut_down(kept: KeptRows, names: list[str]) -> KeptRows:
+    """Returns these columns of the rows, and the marks that begin in them. A column that the rows lack is empty."""
+    places = np.array([names.index(name) if name in names else -1 for name in kept.names])
+    rows = np.full((len(kept.rows), len(names)), np.nan, order="F")
+    rows[:, places[places >= 0]] = kept.rows[:, places >= 0]
+    cells = kept.cells
+    cells = cells[cells.leads & (places[cells.columns] >= 0)]
+    return KeptRows(names, rows, kept.identities, replace(cells, columns=places[cells.columns]))
 
 
 def share_of_moved_marks(previous: Codebook, codebook: Codebook, profile: Profile) -> float:

@@ -110,8 +110,8 @@ def rows_in_copy(part: Part, granted: Bools, edits: Edits) -> Bools:
 
     `granted` has a flag for each of the part's rows of data. Totals are never granted, and planted rows always.
     """
-    rows = np.zeros(len(granted) + len(part.totals.rows), bool)
-    rows[part.totals.file_rows(np.arange(len(granted)))] = granted
+    data_rows_above = part.totals.rows - np.arange(len(part.totals.rows))
+    rows = np.insert(granted, data_rows_above, False)
     edits = part.in_file_rows(edits)
     before = edits.planted_before
     planted_places = before - np.searchsorted(edits.withheld, before)
