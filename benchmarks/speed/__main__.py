@@ -29,6 +29,7 @@ from benchmarks.speed.feeds import appending, changes, large_changes
 from benchmarks.speed.large_tables import hundred_million, noised, thousand_days
 from benchmarks.speed.lines import MISSED, Line, NotRunError, at_most, memory, verdict
 from benchmarks.speed.products import products, related_tables
+from benchmarks.speed.releases import many_tables, next_release
 from benchmarks.speed.rig import (
     FLIGHT_MARKS,
     MILLION,
@@ -88,15 +89,18 @@ def publishing(folder: Path) -> Iterator[Line]:
     each, whole, plain = _further_buyer(folder, source, copy_file)
     yield at_most("each further buyer, CSV of 1M rows", each, plain, "read, hash, write", 1.2)
 
-    decoys = flights().sample(5000, random_state=0)
+    table = flights()
+    # Decoys must keep the rules, which flights over midnight or New Year break.
+    lands_that_day = table["sched_dep_time"].astype(int) <= table["sched_arr_time"].astype(int)
+    decoys = table[lands_that_day & (table["month"].astype(int) < 12)].sample(5000, random_state=0)
     decoys.assign(tailnum="N0" + decoys["carrier"]).to_csv(folder / "decoys.csv", index=False)
     each, _, plain = _further_buyer(folder, source, copy_file, "--withhold=1%", "--plant", folder / "decoys.csv")
     yield at_most("the same, with 1% withheld and 5,000 decoys", each, plain, "read, hash, write", 1.2)
 
-    table = read_csv(source)
+    typed = read_csv(source)
     parquet = folder / "flights.parquet"
-    pq.write_table(table, parquet)
-    each, _, plain = _further_buyer(folder, parquet, lambda: pq.write_table(table, output))
+    pq.write_table(typed, parquet)
+    each, _, plain = _further_buyer(folder, parquet, lambda: pq.write_table(typed, output))
     yield at_most("each further buyer, Parquet", each, plain, "pyarrow's write", 1.3)
 
     with_pandas = _MANY_BUYERS * fastest(lambda: pd.read_csv(source).to_csv(output, index=False), times=2)
@@ -335,6 +339,7 @@ def database(folder: Path) -> Iterator[Line]:
 
 _PARTS: tuple[Part, ...] = (
     publishing,
+    next_release,
     look_up,
     held_back,
     tracing,
@@ -349,6 +354,7 @@ _PARTS: tuple[Part, ...] = (
     large_changes,
     appending,
     products,
+    many_tables,
     related_tables,
     wide_stranger,
     narrow_rows,

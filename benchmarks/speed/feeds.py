@@ -184,4 +184,4 @@ def appending(folder: Path) -> Iterator[Line]:
         result=verdict(late_bytes <= _GROWTH_TARGET * early_bytes),
     )
     yield _kept_days(bench, days)
-    yield at_most("the last week's days, without start-up", last_week, first_week, "the first's", _GROWTH_TARGET)
+    yield at_most("the last week's days, without start-up", last_week, first_week, "the first's", 1.2)
