@@ -1,8 +1,8 @@
 """What a first release and the next one cost, from Python: of one large table, and of a product of many small ones."""
 
 import shutil
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -19,12 +19,6 @@ _FEW_TABLES = 4
 _MANY_TABLES = 16
 _TABLE_ROWS = 10_000
 _GROWN_ROWS = 10_300
-
-
-def _seconds(work: Callable[..., object], *arguments: object) -> float:
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
 
 
 def _write_next_day(path: Path) -> Path:
@@ -46,7 +40,9 @@ def next_release(folder: Path) -> Iterator[Line]:
         duplicate = bench.duplicate(folder / "duplicate")
         publish = Workspace.open(duplicate.folder).publish
         read = fastest(lambda: read_csv(monday))
-        rounds.append((read, _seconds(publish, "table", monday), _seconds(publish, "table", tuesday)))
+        first = fastest(partial(publish, "table", monday), times=1)
+        later = fastest(partial(publish, "table", tuesday), times=1)
+        rounds.append((read, first, later))
         duplicate.remove()
     read, first, later = map(median, zip(*rounds, strict=True))
     yield at_most("a first release of 1M rows to three buyers", first, read, "pyarrow's read", 22)
@@ -69,9 +65,9 @@ def _release_and_trace(folder: Path, tables: int) -> tuple[float, float]:
     workspace.add_product("sold", source, {f"t{number}.air_time": 2 for number in range(tables)})
     workspace.publish("sold")
     _write_tables(source, tables, _GROWN_ROWS)
-    releasing = _seconds(workspace.publish, "sold")
+    releasing = fastest(lambda: workspace.publish("sold"), times=1)
     copy = Path(workspace.publish("sold").copies["buyer-00"].uri)
-    tracing = _seconds(workspace.trace, *sorted(copy.glob("*.csv")))
+    tracing = fastest(partial(workspace.trace, *sorted(copy.glob("*.csv"))), times=1)
     shutil.rmtree(source)
     bench.remove()
     return releasing, tracing

@@ -146,14 +146,15 @@ def _edit_numbers(edits: Edits, is_counted: Bools, rows: Ints) -> NDArray[np.int
     return numbers
 
 
-def _unmarked_cells(part: Part, edits: Edits, is_wanted: Bools, names: list[str]) -> dict[str, pa.ChunkedArray]:
-    """Returns the source's cells of these columns in the wanted rows."""
+def _unmarked_cells(part: Part, edits: Edits, is_edited: Bools, names: list[str]) -> dict[str, pa.ChunkedArray]:
+    """Returns the source's cells of these columns in the edited rows."""
     if not names:
         return {}
     no_edits = edits.where(np.zeros(len(edits), bool))
-    in_source = rows_in_copy(part, is_wanted, no_edits)
+    in_source = rows_in_copy(part, is_edited, no_edits)
     batches = (batch.select(names) for batch in part.file_batches())
-    table = pa.concat_tables(_filtered(batches, in_source, part.name)).combine_chunks()  # or each `take` would
+    # The chunks are joined once here, since `take` would otherwise join them for each batch.
+    table = pa.concat_tables(_filtered(batches, in_source, part.name)).combine_chunks()
     return {name: table[name] for name in names}
 
 
