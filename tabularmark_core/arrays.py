@@ -16,6 +16,9 @@ Texts = NDArray[np.object_]  # each a str or None
 
 STRING_TYPES = (pa.string(), pa.large_string())
 
+_EVEN, _ODD = slice(0, None, 2), slice(1, None, 2)
+HALVES = ((_EVEN, _ODD), (_ODD, _EVEN))  # for cross-fitting: each half of an array's items, with the other half
+
 
 @dataclass(frozen=True, repr=False)
 class Bits:
@@ -64,6 +67,11 @@ def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
     order = np.argsort(keys, kind="stable")
     found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
     return np.where(keys[found] == wanted, found, -1)
+
+
+def is_among(hashes: Hashes, others: Hashes) -> Bools:
+    """Says whether each hash is among the others. `np.isin` sorts both, which takes about four times as long."""
+    return lookup(others, hashes) >= 0
 
 
 def mix(state: Hashes, values: Floats) -> Hashes:

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, lookup, row_hashes
+from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, is_among, lookup, row_hashes
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex, new_name, pack_places, unpack_places, unpack_rows
@@ -14,6 +14,8 @@ from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.tables.naming import Naming, renamed
 
 Read = Callable[[str], bytes]  # gives a segment by its name
+
+_HELD_CELLS = 4_000_000  # a codebook of up to so many keeps each segment that it has read, as a release reads it often
 
 
 def with_segments(held: Mapping[str, bytes], read: Read) -> Read:
@@ -44,7 +46,9 @@ class Codebook:
         self._identity_cache: SpillStore = {} if spill_store is None else spill_store
         self._present = list(index.by_segment().values())
         self._starts = np.cumsum([0, *(present.sum() for present in self._present)])
-        self._segment = lru_cache(1)(self._read_segment)
+        # A pass over more segments than are held would find none of them still there, so then one is enough.
+        is_small = len(index.present) * len(index.metadata.names) <= _HELD_CELLS
+        self._segment = lru_cache(None if is_small else 1)(self._read_segment)
 
     @classmethod
     def empty(
@@ -108,9 +112,8 @@ class Codebook:
 
     def rows_with(self, identities: Blocks) -> tuple[KeptRows, Ints]:
         """Returns the kept rows that have any of these identities, and their numbers."""
-        wanted = np.sort(identities[:, 0])
         found = [
-            start + np.flatnonzero(lookup(wanted, self._identities_in(segment)) >= 0)
+            start + np.flatnonzero(is_among(self._identities_in(segment), identities[:, 0]))
             for segment, start in enumerate(self._starts[:-1])
         ]
         numbers = np.concatenate(found)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Hashes
+from tabularmark_core.arrays import Bools, Floats, Hashes, is_among
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
@@ -29,7 +29,7 @@ def rows_behind(codebook: Codebook, rows: Floats, columns: list[int], carried: H
     nothing = KeptRows(names, np.empty((0, len(names))), np.empty((0, 2), np.uint64), MarkTable.empty())
     found = [[nothing] for _ in rows]
     for kept in codebook.segments():
-        possible = replace(kept, marks=kept.marks[np.isin(kept.marks.ids[:, 0], carried)])
+        possible = replace(kept, marks=kept.marks[is_among(kept.marks.ids[:, 0], carried)])
         for row, candidates in zip(rows, found, strict=True):
             candidates.append(kept.take(np.flatnonzero(_fits(possible, row, columns))))
     return [KeptRows.joined(candidates) for candidates in found]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Hashes, Ints, lookup
+from tabularmark_core.arrays import Bools, Hashes, Ints, is_among, lookup
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import SEGMENT_CELLS, Metadata, SegmentIndex, new_name, pack_places, pack_rows
@@ -52,14 +52,14 @@ class CodebookWriter:
         order = np.argsort(places, kind="stable")  # a decoy stays below the row of its place
         order = order[numbers[order] >= 0]
         self._places.append((places[order], numbers[order]))
-        is_shared = np.isin(marked_words, shared)
+        is_shared = is_among(marked_words, shared)
         self._shared_rows.append((marked_words[is_shared], marked_numbers[is_shared]))
 
     def _number_repeated_rows(self, kept: KeptRows, words: Hashes, numbers: Ints) -> None:
         """Fills in `numbers` for the places whose marked rows first stood in an earlier partition."""
         if not len(self._shared_rows):
             return
-        repeated = np.flatnonzero(~np.isin(words, kept.identities[:, 0]))
+        repeated = np.flatnonzero(~is_among(words, kept.identities[:, 0]))
         if not len(repeated):
             return
         for earlier_words, earlier_numbers in self._shared_rows:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, lookup, mix
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, is_among, lookup, mix
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
 from tabularmark_core.codebook.segments import Entities
@@ -123,7 +123,7 @@ class EntityMarker:
 
     def _is_key(self, rows: Floats) -> Bools:
         ids = self.marker.entity_ids(rows)
-        is_key = (keyed.fraction(ids) < self.entities["share"]) | np.isin(ids[:, 0], self.words)
+        is_key = (keyed.fraction(ids) < self.entities["share"]) | is_among(ids[:, 0], self.words)
         key_columns = [self.marker.profile.names.index(name) for name in self.entities["keys"]]
         names_an_entity = ~np.isnan(rows[:, key_columns]).any(axis=1)
         return np.asarray(is_key & self.marker.can_mark(rows) & names_an_entity)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Bools, Floats, Ints, evenly, mix, row_hashes
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly, is_among, mix, row_hashes
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.biases import BiasLaw
 from tabularmark_core.codebook.codebook import Codebook
@@ -197,7 +197,7 @@ def _cells_beyond_threshold(profile: Profile, previous: Codebook | None) -> floa
     for kept in previous.segments():
         key_rows = kept.marks.rows[kept.marks.leads & (kept.marks.kinds == MarkKind.CELL)]
         beyond = key_rows[kept.ranks[key_rows] >= previous.metadata.threshold]
-        in_sample += np.isin(kept.identities[beyond, 0], profile.identities[:, 0]).sum()
+        in_sample += is_among(kept.identities[beyond, 0], profile.identities[:, 0]).sum()
     return float(in_sample * profile.distinct_rows / len(profile.sample))
 
 

@@ -11,10 +11,9 @@ from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, row_hashes
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, is_among, row_hashes
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.constraints.rules import Bounds, Sorted, unbounded
@@ -186,11 +185,10 @@ class KeySampler:
         transposed_rows = []
         identities = []
         places = []
-        earlier = pa.array(self.earlier)
         sorted_columns = [_SortedColumnBounds(rule, column) for rule, column in self.orders.items()]
         for batch, next_batch in pairwise(chain(batches, [None])):
             assert batch is not None
-            wanted = self._wanted_rows(batch, earlier)
+            wanted = self._wanted_rows(batch)
             transposed_rows.append(batch.rows.T.take(wanted, axis=1))
             identities.append(batch.identities[wanted])
             places.append(batch.places[wanted])
@@ -207,9 +205,9 @@ class KeySampler:
             intervals={column.rule.column: _joined_bounds(column.bounds) for column in sorted_columns},
         ).deduplicated()
 
-    def _wanted_rows(self, batch: Batch, earlier: pa.Array) -> Ints:
+    def _wanted_rows(self, batch: Batch) -> Ints:
         is_wanted = keyed.fraction(batch.identities) <= self.horizon
-        is_wanted |= np.asarray(pc.is_in(batch.identities[:, 0], earlier))
+        is_wanted |= is_among(batch.identities[:, 0], self.earlier)
         for picks in self.pickers:
             is_wanted |= picks(batch)
         rows = np.flatnonzero(is_wanted)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, is_among
 from tabularmark_core.codebook import tardos
 from tabularmark_core.codebook.biases import BiasLaw, RareMarks, nats_if_lacking, nats_of_a_cell, no_rare_marks
 from tabularmark_core.codebook.marks import MarkKind, MarkTable
@@ -70,7 +70,7 @@ class Withholding:
         return keyed.encrypt(self.key, identities)
 
     def _is_key(self, ids: Blocks) -> Bools:
-        return np.asarray((keyed.fraction(ids) < self.share) | np.isin(ids[:, 0], self.earlier))
+        return np.asarray((keyed.fraction(ids) < self.share) | is_among(ids[:, 0], self.earlier))
 
 
 def _usually_lacking(plan: Plan, rows: int) -> float:

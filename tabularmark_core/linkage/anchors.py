@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, mix, spans
+from tabularmark_core.arrays import Floats, Hashes, Ints, evenly, is_among, mix, spans
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.stored import PartialHistory, Slab
 from tabularmark_core.linkage.calibration import FOOTHOLD, chance_rate, surprise
@@ -347,7 +347,7 @@ def _closest_versions(reference: Reference, rows: Ints, suspect_rows: Floats, co
     A join on an id finds any version. From another, the seller's own corrections would be learnt as a leaker's noise.
     """
     identities = reference.kept.identities[:, 0]
-    versions = np.flatnonzero(np.isin(identities, identities[rows]))
+    versions = np.flatnonzero(is_among(identities, identities[rows]))
     versions = versions[np.argsort(identities[versions], kind="stable")]
     starts = np.searchsorted(identities[versions], identities[rows], "left")
     counts = np.searchsorted(identities[versions], identities[rows], "right") - starts

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import linear_sum_assignment
 
-from tabularmark_core.arrays import Floats, Ints
+from tabularmark_core.arrays import HALVES, Floats, Ints
 from tabularmark_core.linkage.mapping import MappedColumn
 from tabularmark_core.linkage.reference import Column, Reference, is_key
 from tabularmark_core.tables.cells.values import numbers_only
@@ -184,8 +184,9 @@ def _gain(column: Column, source_cells: Floats, seen: Floats) -> float:
 
     Unrelated rows are simulated by rotating the suspect's cells four times, and a paired z-test compares the two.
     """
-    rotations = [np.roll(seen, len(source_cells) * fifth // 5 + 1) for fifth in range(1, 5)]
-    by_chance = np.mean([_closeness(column, source_cells, rotated) for rotated in rotations], axis=0)
+    shifts = len(seen) * np.arange(1, 5) // 5 + 1
+    rotations = seen[np.arange(len(seen)) - shifts[:, None]]  # shape (4, cells); a negative index counts from the end
+    by_chance = _closeness(column, source_cells, rotations).mean(axis=0)
     gains = _closeness(column, source_cells, seen) - by_chance
     is_significant = gains.mean() * np.sqrt(len(gains)) > _SIGNIFICANT * gains.std()
     return float(gains.mean()) if is_significant else 0.0
@@ -210,12 +211,13 @@ def _fit_line(source_cells: Floats, seen: Floats) -> tuple[float, float] | None:
     shifts = source_cells[first] - scales * seen[first]
     judged = slice(_POINTS_TO_JUDGE_A_LINE)
     errors_by_line = np.abs(scales[:, None] * seen[judged] + shifts[:, None] - source_cells[judged])
-    best = np.argmin(np.log(errors_by_line + source_cells.std() * 1e-3).mean(axis=1))
+    deviation = source_cells.std()
+    best = np.argmin(np.log(errors_by_line + deviation * 1e-3).mean(axis=1))
 
     errors = np.abs(scales[best] * seen + shifts[best] - source_cells)
     line = None
     for _ in range(_REFITS):
-        is_close = errors <= _INLIER * np.sort(errors)[len(errors) // 5] + source_cells.std() * 1e-9
+        is_close = errors <= _INLIER * np.sort(errors)[len(errors) // 5] + deviation * 1e-9
         close_source, close_seen = source_cells[is_close], seen[is_close]
         if np.ptp(close_source) == 0 or np.ptp(close_seen) == 0:
             break
@@ -249,10 +251,9 @@ def _fit_recoding(source_cells: Floats, seen: Floats) -> tuple[Floats, Floats]:
 
 def _cross_decoded(source_cells: Floats, seen: Floats) -> Floats:
     """Reads each half of the seen cells with the recoding learnt from the other, or any column would seem to fit."""
-    is_even = np.arange(len(source_cells)) % 2 == 0
     decoded = np.empty(len(source_cells))
-    for half in (is_even, ~is_even):
-        recoding = _fit_recoding(source_cells[~half], seen[~half])
+    for half, other_half in HALVES:
+        recoding = _fit_recoding(source_cells[other_half], seen[other_half])
         decoded[half] = MappedColumn(0, 0, recoding=recoding).convert(seen[half])
     return decoded
 

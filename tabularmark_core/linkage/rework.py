@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tabularmark_core.arrays import Floats, Ints, evenly, lookup, row_hashes
+from tabularmark_core.arrays import HALVES, Floats, Ints, evenly, lookup, row_hashes
 from tabularmark_core.linkage.mapping import MappedColumn
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
@@ -140,9 +140,8 @@ def _best_rework(
 def _cross_fitted(fit: Fit, values: Floats, seen: Floats, kept: Floats) -> Floats:
     """Reads each half of the seen cells under a fit to the other half, or any column would seem to fit."""
     read = np.empty(len(values))
-    is_even = np.arange(len(values)) % 2 == 0
-    for half in (is_even, ~is_even):
-        undo = fit(values[~half], seen[~half], kept[~half])
+    for half, other_half in HALVES:
+        undo = fit(values[other_half], seen[other_half], kept[other_half])
         read[half] = undo(seen[half], kept[half])
     return read
 

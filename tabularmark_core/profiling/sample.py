@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, lookup, row_hashes
+from tabularmark_core.arrays import Blocks, Floats, Hashes, Ints, is_among, lookup, row_hashes
 from tabularmark_core.constraints.plan import Plan
 from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
@@ -129,7 +129,7 @@ class Sampler:
     def merge(self, later: "Sampler", first_row: int) -> None:
         """Takes in the settled sampler of the rows from `first_row` on."""
         under_horizon = _sample_ranks(later.identities) <= self.horizon
-        stays = np.isin(later.seen, later.identities[under_horizon, 0])
+        stays = is_among(later.seen, later.identities[under_horizon, 0])
         self.seen = np.append(self.seen, later.seen[stays])
         self.positions = np.append(self.positions, later.positions[stays] + first_row)
         self.clash = self.clash or later.clash
@@ -150,7 +150,7 @@ class Sampler:
             ranks = _sample_ranks(identities[first])
             self.horizon = np.partition(ranks, self.size - 1)[self.size - 1]
             first = first[ranks <= self.horizon]
-            stays = np.isin(self.seen, identities[first, 0])
+            stays = is_among(self.seen, identities[first, 0])
             self.seen = self.seen[stays]
             self.positions = self.positions[stays]
         self.rows = rows[first]

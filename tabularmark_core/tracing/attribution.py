@@ -141,7 +141,8 @@ def _releases_alike(linkage: Linkage, matches: Pairs, fits: dict[int, float], be
     is_comparable = linkage.reference.kept.ranks[matches.rows] <= history.lowest_horizon
 
     def rows_explained(release: int) -> Ints:
-        return np.unique(matches.numbers[history.holds(release)[matches.rows] & is_comparable])
+        numbers = matches.numbers[history.holds(release)[matches.rows] & is_comparable]
+        return np.flatnonzero(np.bincount(numbers))  # the distinct ones, without sorting
 
     close = [release for release in sorted(fits) if fits[release] > fits[best] - _ALIKE_NATS]
     if _is_same_size(linkage, best):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints, evenly, lookup
+from tabularmark_core.arrays import Bools, Floats, Ints, evenly, is_among, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.linkage.match import Linkage
 from tabularmark_core.linkage.noise import Noise
@@ -294,7 +294,7 @@ def observe_rows(linkage: Linkage) -> RowObservations:
     groupings = _groupings(reference, np.append(controls, marks.rows))
     presence = _presence(groupings, is_row_found[controls])[len(controls) :]
     # A row that was updated is kept once for each version, and is there if any is.
-    found = np.isin(marks.ids[:, 0], marks.ids[is_row_found[marks.rows], 0])
+    found = is_among(marks.ids[:, 0], marks.ids[is_row_found[marks.rows], 0])
     counts = np.where(found, 1, stands_for[marks.rows])
     decoys = marks.is_planted
     presence[decoys] = _presence_of_decoys(presence[decoys], found[decoys], counts[decoys])

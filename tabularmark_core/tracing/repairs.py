@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools
+from tabularmark_core.arrays import Bools, is_among
 from tabularmark_core.constraints.domain import Domain
 from tabularmark_core.constraints.learning import RuleSample, learn_rules
 from tabularmark_core.constraints.rules import AtMost, Band
@@ -97,7 +97,7 @@ def _once_unmarked(reference: Reference, release: int) -> Bools:
             continue
         has_marks = np.bincount(cells.columns[history.holds(other)[cells.rows]], minlength=len(reference.names)) > 0
         if (reference.has_keys & ~has_marks & ~was_unmarked).any():
-            is_shared = np.isin(identities, reference.kept.identities[history.rows_of(other), 0])
+            is_shared = is_among(identities, reference.kept.identities[history.rows_of(other), 0])
             if is_shared.mean() > _MANY_ROWS:
                 was_unmarked |= ~has_marks
     return was_unmarked

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools, Floats, Hashes, Ints
+from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, is_among
 from tabularmark_core.codebook.codeword import Codeword
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.granting.grant import Grant
@@ -130,7 +130,7 @@ class AdmissibleEvidence:
         within = {}
         for grants in set(map(_with_marks, buyers.grants.values())):
             granted_marks = np.concatenate([np.empty(0, np.uint64), *(marks_within(grant, kept) for grant in grants)])
-            within[grants] = np.isin(evidence.ids[:, 0], granted_marks)
+            within[grants] = is_among(evidence.ids[:, 0], granted_marks)
         return cls(evidence, buyers, within, rows[~np.isin(rows.ids[:, 0], buyers.void_marks)])
 
     def against(self, buyer: str) -> Evidence:

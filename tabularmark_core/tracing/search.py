@@ -19,9 +19,8 @@ from itertools import chain
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from tabularmark_core.arrays import evenly, row_hashes
+from tabularmark_core.arrays import evenly, is_among, row_hashes
 from tabularmark_core.codebook.history import ReleasedDataset
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.stored import PartialHistory
@@ -106,7 +105,7 @@ def _likeness(kept: KeptRows, table: Grid) -> float:
     columns = unmarked[:_LIKENESS_COLUMNS]
     kept_hashes = row_hashes(kept.rows[:, [column.source for column in columns]])
     suspect_hashes = row_hashes(rows[:, [column.suspect for column in columns]])
-    is_shared = np.asarray(pc.is_in(kept_hashes, pa.array(suspect_hashes)))
+    is_shared = is_among(kept_hashes, suspect_hashes)
     shared_rows = len(np.unique(kept_hashes[is_shared])) - 1  # without any column, all rows have one hash
     kept_cells = kept.rows[evenly(len(kept.rows), _LIKENESS_KEPT_ROWS)]
     suspect_cells = rows[evenly(len(rows), _LIKENESS_SUSPECT_ROWS)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tabularmark_core.arrays import Bools, Floats, Ints, lookup
+from tabularmark_core.arrays import Bools, Floats, Ints, is_among, lookup
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.linkage.match import Linkage
@@ -55,7 +55,7 @@ def seen_in_rows(
     is_of_the_best = np.append(np.isin(cells, drawn_on), np.ones(np.count_nonzero(is_row_seen), bool))
     best_first = np.lexsort((~is_of_the_best, ~is_exact))
     once = np.sort(best_first[np.unique(marks.ids[best_first, 0], return_index=True)[1]])
-    once = once[np.isin(marks.ids[once, 0], evidence.ids[:, 0])]
+    once = once[is_among(marks.ids[once, 0], evidence.ids[:, 0])]
 
     matches = linkage.pairs[linkage.confidence > LIKELY]
     suspect_rows = np.append(matches.numbers, -1)[lookup(matches.rows, marks.rows[once])]

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tabularmark_core import keyed
-from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup, mix
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, is_among, lookup, mix
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.constraints.derived import Stepped
 from tabularmark_core.constraints.rules import AtMost, Band, Columns, Dependency, by_name
@@ -159,7 +159,7 @@ def _clashes_in_piece(identifier: Identifier, words: Hashes, names: Mapping[int,
     """
     found = np.zeros((1 + len(names), len(words)), bool)
     for texts, batch in identifier.with_texts(piece):
-        found[0] |= np.isin(words, batch.identities[:, 0])
+        found[0] |= is_among(words, batch.identities[:, 0])
         for line, (column, decoy_names) in enumerate(names.items(), start=1):
             real_names = folded(pc.utf8_trim_whitespace(as_text(texts.column(column))))
             found[line] |= np.asarray(pc.is_in(decoy_names, real_names))

@@ -3,6 +3,7 @@ import pytest
 
 from tabularmark_core.codebook import segments as container
 from tabularmark_core.codebook import writer as writing
+from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.loading import load_history
 from tabularmark_core.codebook.marks import MarkKind
 from tabularmark_core.codebook.segments import pack_rows, unpack_rows
@@ -31,6 +32,23 @@ def test_releases_share_segments_of_bounded_size_and_each_reads_back_whole(monke
         assert set(history.kept.identities[history.rows_of(number), 0]) == set(release.kept.identities[:, 0])
     assert releases[1].bytes_added_to(releases[0]) < sum(map(len, releases[0].segments.values())) / 20
     assert next(iter(indexes[0].row_segments)) not in indexes[2].row_segments
+
+
+@pytest.mark.parametrize(("held_cells", "reads"), [(1_000_000, 1), (3000, 2)])
+def test_only_a_small_codebook_keeps_the_segments_that_it_has_read(monkeypatch, held_cells, reads):
+    monkeypatch.setattr(writing, "SEGMENT_CELLS", 3000)
+    stored = codebook_of(sales(5000))
+    monkeypatch.setattr("tabularmark_core.codebook.codebook._HELD_CELLS", held_cells)
+    names_read = []
+
+    def read(name):
+        names_read.append(name)
+        return stored.segments[name]
+
+    codebook = Codebook(stored.codebook.index, read)
+    for _ in range(2):
+        assert np.array_equal(codebook.whole().identities, stored.kept.identities)
+    assert names_read == list(codebook.index.row_segments) * reads
 
 
 def test_a_later_format_or_another_kind_of_mark_is_refused_and_never_misread(monkeypatch):
