@@ -17,7 +17,7 @@ from benchmarks.speed.rig import Bench, mark_flags, write_parts
 from tabularmark.cluster import ON_LOOPBACK
 
 _PART_ROWS = 200_000
-_SECONDS_BETWEEN_LOOKS = 0.1
+_SECONDS_BETWEEN_LOOKS = 0.02  # the peak of a small release lasts less than a tenth of a second
 _SCRATCH_TARGET = 0.25  # of the source's size
 _CPU_TARGET = 0.1  # of the publisher's and the workers' time together
 

@@ -29,6 +29,7 @@ from tabularmark.searching.void_marks import keep_beside_the_settings
 from tabularmark.sources import Given, is_fetchable
 from tabularmark.stamps import stamp_commitments
 from tabularmark_core.errors import explain
+from tabularmark_core.running.threads import release_memory
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -76,6 +77,7 @@ def publish(workspace: WorkspaceFolder, name: str, table: Given | None, dask: st
             else:
                 profiles = host.step(validate)(context, host.show_validation)
                 committed = host.step(commit)(context, profiles)
+                release_memory()
             warnings = [
                 *committed.warnings,
                 *_warn_of_new_columns(context),

@@ -145,7 +145,9 @@ class SpillCompactor:
         def xored(_piece: int, sampled: SampledRows | None) -> SampledRows | None:
             if sampled is None:
                 return None
-            return replace(sampled, identities=sampled.identities ^ self.identifier.identities(sampled.rows))
+            identities = sampled.identities ^ self.identifier.identities(sampled.rows)
+            place_rows = sampled.place_rows ^ np.arange(len(sampled.places))  # as they are unless a row repeats
+            return replace(sampled, identities=identities, place_rows=place_rows)
 
         return Recoded(store, xored, xored)
 

@@ -161,6 +161,7 @@ class Selector:
             writer.add(kept, places, words, partition.sampled.identities[partition.is_shared, 0])
             cell_effects += len(kept.cells)
             row_marks += len(kept.row_marks)
+        partitions.sampled.cache_clear()  # or the last one stays in memory until the garbage collector comes
         if self._needs_marks:
             self._require_marks(cell_effects, row_marks)
         if checkpoint.store is None:
