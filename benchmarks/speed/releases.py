@@ -1,4 +1,4 @@
-"""What a first release and the next one cost, from Python: of one large table, and of a product of many small ones."""
+"""What a first release and the next one cost, from Python: of one large table, and of products."""
 
 import shutil
 from collections.abc import Iterator
@@ -19,6 +19,9 @@ _FEW_TABLES = 4
 _MANY_TABLES = 16
 _TABLE_ROWS = 10_000
 _GROWN_ROWS = 10_300
+_FIRST_FLIGHTS = 330_000  # of 336,776
+_TABLES_BESIDE_FLIGHTS = ("airlines", "airports", "planes", "weather")
+_PRODUCT_MARKS = {"flights.air_time": 2, "weather.temp": 1, "airports.alt": 5, "planes.seats": 2}
 
 
 def _write_next_day(path: Path) -> Path:
@@ -73,9 +76,28 @@ def _release_and_trace(folder: Path, tables: int) -> tuple[float, float]:
     return releasing, tracing
 
 
+def _later_release_of_unlike_tables(folder: Path) -> Line:
+    """Publishes all five tables of nycflights13, and then again with the last of the flights."""
+    source = folder / "nycflights13"
+    source.mkdir()
+    for name in _TABLES_BESIDE_FLIGHTS:
+        flights(f"{name}.csv").to_csv(source / f"{name}.csv", index=False)
+    flights().to_csv(source / "flights.csv", index=False)
+    workspace = Workspace.open(Bench(folder / "workspace", _BUYERS).folder)
+    workspace.add_product("sold", source, _PRODUCT_MARKS)
+
+    flights()[:_FIRST_FLIGHTS].to_csv(source / "flights.csv", index=False)
+    first = fastest(lambda: workspace.publish("sold"), times=1)
+    flights().to_csv(source / "flights.csv", index=False)
+    later = fastest(lambda: workspace.publish("sold"), times=1)
+    work = "a later release of nycflights13's five tables, with 2% more flights"
+    return Line(work, f"{later:.2f} s", baseline=f"{first:.2f} s, its first", ratio=f"{later / first:.3g}x")
+
+
 def many_tables(folder: Path) -> Iterator[Line]:
     """Measures how a product's later release, and its trace, grow with its tables."""
     of_few = _release_and_trace(folder, _FEW_TABLES)
     of_many = _release_and_trace(folder, _MANY_TABLES)
     for work, seconds, baseline in zip(("a later release", "a trace"), of_many, of_few, strict=True):
         yield at_most(f"{work} of {_MANY_TABLES} tables", seconds, baseline, f"{_FEW_TABLES} tables", 4.2)
+    yield _later_release_of_unlike_tables(folder)

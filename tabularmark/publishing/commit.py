@@ -44,6 +44,7 @@ from tabularmark_core.embedding.selection import NO_ECHOES, SAMPLING, SELECTING,
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.products.selection import select_product
 from tabularmark_core.profiling.profile import Profile
+from tabularmark_core.running.threads import each_table
 from tabularmark_core.tables.base import ReadOptions
 from tabularmark_core.tables.naming import key_columns
 
@@ -57,10 +58,12 @@ _KEPT_PRODUCT_SETTINGS = {"tables", "keys", "follow"}
 
 def commit(context: ReleaseContext, profiles: Mapping[str, Profile]) -> Committed:
     """Selects each table's marks, checks that a copy can be made with them, and stores them as one release."""
-    selections = {
-        name: _Selection(context, table, profiles[name], pools_of(context, profiles, name))
-        for name, table in context.tables.items()
-    }
+    pools = {name: pools_of(context, profiles, name) for name in context.tables}
+
+    def selection_of(name: str) -> _Selection:
+        return _Selection(context, context.tables[name], profiles[name], pools[name])
+
+    selections = dict(zip(context.tables, each_table(selection_of, context.tables), strict=True))
     codebooks, warnings = _select_all(context, selections, profiles)
     report_progress("Committing the secrets")
     for name, selection in selections.items():

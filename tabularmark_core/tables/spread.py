@@ -56,13 +56,18 @@ class SpreadGrid(Grid):
         order = np.argsort(numbers)
         ascending = numbers[order]
         taken = np.full((len(numbers), len(columns)), np.nan)
-        for known, cells in chain.from_iterable(self.matches):
+        is_missing = np.ones(len(numbers), bool)
+        # The last search has most often found them all, and then no earlier one is read.
+        for known, cells in chain.from_iterable(reversed(self.matches)):
             if not len(known):
                 continue
             near = slice(*np.searchsorted(ascending, [known[0], known[-1] + 1]))
             places = lookup(known, ascending[near])
             is_known = places >= 0
             taken[order[near][is_known]] = cells[places[is_known]][:, columns]
+            is_missing[order[near][is_known]] = False
+            if not is_missing.any():
+                break
         return taken
 
     def pick(self, most: int) -> Floats:

@@ -77,6 +77,18 @@ def test_a_dataset_s_own_copy_is_no_next_release(workspace, copy):
         workspace.publish("sales", pd.concat([TABLE[:5000], copy[5000:]]))
 
 
+def test_a_table_of_a_product_takes_no_rows_from_the_copy_of_another(folder):
+    workspace, source = with_buyers(folder), folder / "source"
+    source.mkdir()
+    for name, table in {"north": TABLE, "people": contacts(300), "south": others(3000)}.items():
+        table.to_csv(source / f"{name}.csv", index=False)
+    workspace.add_product("shop", source, {"north.price": "2%", "south.price": "2%"})
+    copy = pd.read_csv(Path(workspace.publish("shop").copies["acme"].uri, "north.csv"))
+    pd.concat([others(3000), copy[:1500]]).to_csv(source / "south.csv", index=False)
+    with pytest.raises(TabularMarkError, match=r'south\.csv was made.*"shop/north" that acme got'):
+        workspace.publish("shop")
+
+
 @pytest.mark.parametrize("marks", [{"withhold": "5%"}, {"plant": contacts(200, seed=1)}])
 def test_row_marks_give_a_copy_away_in_any_letter_case(folder, marks):
     workspace = with_buyers(folder)
