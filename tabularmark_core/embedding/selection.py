@@ -35,6 +35,7 @@ from tabularmark_core.embedding.withholding import Withholding, law_of_withheld_
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.profiling.profile import Profile
 from tabularmark_core.profiling.sample import Batch
+from tabularmark_core.profiling.twins import find_twins
 from tabularmark_core.running.spill import NO_CHECKPOINT, Checkpoint, SpillStore
 from tabularmark_core.tables.naming import quoted_names, stored_key
 from tabularmark_core.tables.source import Source
@@ -141,7 +142,8 @@ class Selector:
         cell_store = checkpoint.of(SELECTING) or self._runner.spill_store()
         partitions = self._sample(sample_store, only, echoes)
         if partitions.clash and self._plan.known_by:  # rows share the guessed key, but too few to show in the profile
-            self._profile = replace(self._profile, twins=self._profile.identifier(self._key).twins_in(self._source))
+            twins = find_twins(self._profile.identifier(self._key), self._source, self._profile.rows)
+            self._profile = replace(self._profile, twins=twins)
             sample_store = self._runner.spill_store()
             partitions = self._sample(sample_store, only, echoes)
         self._refuse_clash(partitions.clash)

@@ -20,6 +20,7 @@ from tabularmark_core.constraints.rules import by_name
 from tabularmark_core.constraints.tally import Tallies, Tally
 from tabularmark_core.constraints.wording import Rule
 from tabularmark_core.profiling.sample import Batch, Identifier, Sampler, Twins
+from tabularmark_core.profiling.twins import find_twins
 from tabularmark_core.running.spill import SpillStore
 from tabularmark_core.tables.base import find_column
 from tabularmark_core.tables.cells.typed import ColumnType
@@ -216,7 +217,8 @@ def profile_source(source: Source, key: bytes, plan: Plan, keep: SpillStore | No
     """
     profile = _profile(source, key, plan.in_terms_of(source.names, source.name), keep, twins=None)
     if profile.clash and profile.plan.known_by:
-        return _profile(source, key, profile.plan, keep=None, twins=profile.identifier(key).twins_in(source))
+        twins = find_twins(profile.identifier(key), source, profile.rows)
+        return _profile(source, key, profile.plan, keep=None, twins=twins)
     return profile
 
 

@@ -17,7 +17,6 @@ from tabularmark_core.running.threads import in_order
 from tabularmark_core.tables.base import Table
 from tabularmark_core.tables.cells.encoder import encoded_batches
 from tabularmark_core.tables.cells.values import Reading
-from tabularmark_core.tables.source import Piece, Source
 
 
 def cell_ids(key: keyed.Key, identities: Blocks, column: str) -> Blocks:
@@ -80,22 +79,6 @@ class Identifier:
 
     def batches(self, table: Table, first: int = 0) -> Iterator[Batch]:
         return (batch for _, batch in self.with_texts(table, first))
-
-    def twins_in(self, source: Source) -> Twins:
-        """Finds the keys that different rows share.
-
-        It holds 16 bytes for each row, so it is asked only once two rows are known to share a key.
-        """
-        words, hashes = np.hstack(list(source.pieces.each("Finding rows that share a key", self._words_and_hashes)))
-        _, first, group = np.unique(words, return_index=True, return_inverse=True)
-        first_with_key = first[group]
-        shared = np.unique(first_with_key[hashes != hashes[first_with_key]])
-        return Twins(words[shared], hashes[shared])
-
-    def _words_and_hashes(self, piece: Piece) -> Hashes:
-        """Returns the first word of each row's identity, and a hash of its cells, in the shape (2, rows)."""
-        by_batch = [np.array([batch.identities[:, 0], row_hashes(batch.rows)]) for batch in self.batches(piece)]
-        return np.hstack([np.empty((2, 0), np.uint64), *by_batch])
 
 
 def _sample_ranks(identities: Blocks) -> Floats:

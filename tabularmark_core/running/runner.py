@@ -225,16 +225,19 @@ class Pieces(Generic[Opened]):
         keep: SpillStore | None = None,
     ) -> Iterator[Result]:
         """Yields a result for each piece, in order. `work` gets the open piece, and then that piece's `arguments`."""
-        jobs = zip(self.items, repeat(()) if arguments is None else arguments, strict=False)
-        return self.runner.map(stage, partial(_on_piece, work), jobs, len(self.items), keep)
+        return self.runner.map(stage, partial(_on_piece, work), self._jobs(arguments), len(self.items), keep)
+
+    def _jobs(self, arguments: Iterable[Sequence[Any]] | None) -> Iterator[tuple[Openable[Opened], Sequence[Any]]]:
+        return zip(self.items, repeat(()) if arguments is None else arguments, strict=False)
 
     def shuffle(
         self,
         stage: str,
-        spread: Callable[[Any], Iterable[tuple[int, Part]]],
+        spread: Callable[..., Iterable[tuple[int, Part]]],
         work: Callable[[list[Part]], Result],
         groups: int,
+        arguments: Iterable[Sequence[Any]] | None = None,
     ) -> list[Result]:
-        """Does as `Runner.shuffle` does, and gives `spread` each open piece."""
-        jobs = [(item, ()) for item in self.items]
+        """Does as `Runner.shuffle` does. `spread` gets each open piece, and then that piece's `arguments`."""
+        jobs = list(self._jobs(arguments))
         return self.runner.shuffle(stage, partial(_on_piece, spread), jobs, work, groups)

@@ -262,3 +262,27 @@ def test_local_workers_do_not_inherit_the_master_key(tmp_path, monkeypatch):
     with cluster.runner_at("local", tmp_path) as runner:
         assert runner.run("stage", os.getenv, "TABULARMARK_MASTER_KEY") == ""
     assert os.environ["TABULARMARK_MASTER_KEY"] == "ab" * 32
+
+
+def test_rows_that_share_a_guessed_key_are_told_apart_alike_in_any_number_of_groups(
+    cli, prefect, scheduler, upload, sent, monkeypatch, tmp_path
+):
+    cli("init")
+    cli("buyer", "add", "acme")
+    cli("dataset", "add", "orders", upload(ORDERS[:3000]), "--mark=unit_price=1%")
+    upload(ORDERS.assign(order=[*ORDERS["order"][:3000]] * 2))
+    WorkspaceFolder.open().vault.releases.dataset_key("orders")  # so that all three runs have the same
+
+    def copy_in(folder):
+        files = sorted(Path(folder, "deliveries", "acme").rglob("*.csv"))
+        assert len(files) == 4
+        return [file.read_bytes() for file in files]
+
+    at_once, in_groups = (shutil.copytree(".", tmp_path / name) for name in ("at once", "in groups"))
+    Workspace.open(at_once).publish("orders")
+    monkeypatch.setattr("tabularmark_core.profiling.twins._ROWS_AT_ONCE", 700)
+    Workspace.open(in_groups).publish("orders")
+    monkeypatch.setenv("TABULARMARK_DASK", scheduler.scheduler_address)
+    cli("publish", "orders")
+    assert "finding_rows_that_share_a_key" in dict(sent)
+    assert copy_in(".") == copy_in(in_groups) == copy_in(at_once)
