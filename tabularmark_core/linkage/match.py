@@ -73,7 +73,9 @@ class Linkage:
     def share(self) -> float:
         """The highest share of its rows that any release keeps which the suspect could be from.
 
-        Releases can differ much in this, since a small one keeps nearly all its rows.
+        Releases can differ much in this, since a small one keeps nearly all its rows. So do a feed's first days, but
+        there a suspect may draw on all days at once. Each match then stands for the rows of its own day: 10 from a day
+        that keeps all and 100 from days that keep a tenth stand for 1,010 rows, which gives 110 / 1,010.
         """
         reference = self.reference
         if reference.shares.max() < _ALIKE * reference.share:
@@ -82,6 +84,9 @@ class Linkage:
         is_matched = np.bincount(rows, minlength=len(reference)) > 0
         releases = range(len(reference.shares))
         matches = np.array([is_matched[reference.history.rows_of(release)].sum() for release in releases])
+        if reference.history.metadata[-1].append and matches.any():
+            has_matches = matches > 0
+            return float(matches.sum() / (matches[has_matches] / reference.shares[has_matches]).sum())
         return float(reference.shares[matches >= _MOST_MATCHES * matches.max()].max())
 
     def expected(self, deviations: float = 0) -> float:
