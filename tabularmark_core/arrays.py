@@ -1,5 +1,6 @@
 """Array types and the few array helpers that several stages share."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,14 @@ def lookup(keys: NDArray[np.generic], wanted: NDArray[np.generic]) -> Ints:
 def is_among(hashes: Hashes, others: Hashes) -> Bools:
     """Says whether each hash is among the others. `np.isin` sorts both, which takes about four times as long."""
     return lookup(others, hashes) >= 0
+
+
+def split_by_hash(hashes: Hashes, group_count: int) -> Iterator[tuple[int, Ints]]:
+    """Yields each group that has any of the hashes, with their ascending indexes. Equal hashes share a group."""
+    groups = hashes % np.uint64(group_count)
+    order = np.argsort(groups, kind="stable")
+    numbers, starts = np.unique(groups[order], return_index=True)
+    return zip(numbers.tolist(), np.split(order, starts[1:]), strict=True)
 
 
 def mix(state: Hashes, values: Floats) -> Hashes:

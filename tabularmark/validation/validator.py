@@ -16,6 +16,7 @@ from tabularmark.results.releases import Outcome
 from tabularmark.validation.engine import ExpectationTally, evaluate
 from tabularmark.validation.frames import Schema, chunked, memory_needed
 from tabularmark.validation.suite import Rule
+from tabularmark_core.arrays import split_by_hash
 from tabularmark_core.changes.files import without_deletes
 from tabularmark_core.errors import TabularMarkError
 from tabularmark_core.running.runner import Pieces
@@ -218,11 +219,9 @@ class Validator:
                 continue
             keys = self.schema.frame(table.select(rule.subjects))
             keys = keys.apply(lambda column: column + 0.0 if column.dtype.kind == "f" else column)  # -0.0 is 0.0
-            groups = pd.util.hash_pandas_object(keys, index=False).to_numpy() % np.uint64(group_count)
-            order = np.argsort(groups, kind="stable")
-            numbers, starts = np.unique(groups[order], return_index=True)
+            hashes = np.asarray(pd.util.hash_pandas_object(keys, index=False), np.uint64)
             table = table.combine_chunks()
-            for number, rows in zip(numbers.tolist(), np.split(order, starts[1:]), strict=True):
+            for number, rows in split_by_hash(hashes, group_count):
                 yield number, table.take(rows)
 
     def _tally_groups(self, rule: Rule, pieces: Pieces[Rows]) -> list[ExpectationTally]:

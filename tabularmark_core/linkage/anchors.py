@@ -265,7 +265,7 @@ def _growing_keys(reference: Reference, columns: Sequence[MappedColumn]) -> Iter
         twins = len(twin_places)
         hashes = with_column
         if twins < _FEW_TWINS * len(rows):  # only rows that have a twin now can have one later
-            has_twin = np.asarray(pc.is_in(hashes, pa.array(ordered[twin_places])))
+            has_twin = is_among(hashes, ordered[twin_places])
             rows, hashes = rows[has_twin], hashes[has_twin]
         nats -= np.log(reference.columns[column.source].collision)
         rate = _rate_of_twins(reference, twins, nats)

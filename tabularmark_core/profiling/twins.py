@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from tabularmark_core.arrays import Hashes, row_hashes
+from tabularmark_core.arrays import Hashes, row_hashes, split_by_hash
 from tabularmark_core.profiling.sample import Identifier, Twins
 from tabularmark_core.tables.source import Piece, Source
 
@@ -48,10 +48,7 @@ def _stretches(identifier: Identifier, piece: Piece) -> Iterator[Hashes]:
 def _spread(identifier: Identifier, group_count: int, piece: Piece, piece_number: int) -> Iterator[tuple[int, _Rows]]:
     """Cuts a piece's rows into groups, so that all rows with one key are in the same."""
     for number, (words, hashes) in enumerate(_stretches(identifier, piece)):
-        groups = words % np.uint64(group_count)
-        order = np.argsort(groups, kind="stable")
-        distinct, starts = np.unique(groups[order], return_index=True)
-        for group, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=True):
+        for group, rows in split_by_hash(words, group_count):
             yield group, _Rows((piece_number, number), words[rows], hashes[rows])
 
 
