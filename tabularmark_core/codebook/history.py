@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tabularmark_core.arrays import Bools, Floats, Ints
+from tabularmark_core.arrays import Bools, Floats, Ints, row_hashes
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import Metadata, SegmentIndex
 from tabularmark_core.tables.naming import Naming, renamed
@@ -17,6 +18,20 @@ from tabularmark_core.tables.naming import Naming, renamed
 # The Kolmogorov-Smirnov distance up to which two columns have the same values. A few hundred kept rows of one column
 # stay well within it.
 _SAME_VALUES_DISTANCE = 0.2
+
+Tags = NDArray[np.uint32]  # shape (rows, 2)
+
+
+def feed_tags(kept: KeptRows, days: Ints) -> Tags:
+    """Returns two short hashes for each of a feed's kept rows, given their `days`. Versions of a row share either.
+
+    A correction has the same identity. A row that comes again under another date, as in a daily price list, has the
+    same cells but for the marked columns and those that stay the same all day.
+    """
+    differs_from_the_next = kept.rows[1:] != kept.rows[:-1]
+    varies_in_a_day = (days[1:] == days[:-1]) @ differs_from_the_next
+    contents = row_hashes(kept.rows[:, varies_in_a_day & ~kept.has_keys])
+    return np.column_stack([kept.identities[:, 0], contents]).astype(np.uint32)
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,13 +41,21 @@ class Lifetimes:
     rows: Ints
     first: Ints
     last: Ints
+    tags: Tags | None  # only a feed's rows have them
 
     def __getitem__(self, selection: Ints | Bools) -> "Lifetimes":
-        return Lifetimes(self.rows[selection], self.first[selection], self.last[selection])
+        tags = None if self.tags is None else self.tags[selection]
+        return Lifetimes(self.rows[selection], self.first[selection], self.last[selection], tags)
 
     def are_rivals(self, others: "Lifetimes") -> Bools:
-        """Returns, pair by pair, whether two rows stood in one release. If not, they may be versions of one row."""
-        return np.asarray((self.rows != others.rows) & (others.first <= self.last) & (others.last >= self.first))
+        """Returns, pair by pair, whether two rows are different ones. If not, they may be versions of one row.
+
+        They are if they stood in one release. A feed's days add up, so its rows also are if they share no tag.
+        """
+        are_rivals = (self.rows != others.rows) & (others.first <= self.last) & (others.last >= self.first)
+        if self.tags is not None:
+            are_rivals |= (self.tags != others.tags).all(axis=1)
+        return np.asarray(are_rivals)
 
 
 class History:
@@ -50,6 +73,10 @@ class History:
         self.rows_of = rows_of
 
     @property
+    def is_feed(self) -> bool:
+        return self.metadata[-1].append
+
+    @property
     def lowest_horizon(self) -> float:
         """The rank under which every release keeps all its rows. There, a row that some lack tells them apart."""
         return min(metadata.horizon for metadata in self.metadata)
@@ -63,7 +90,7 @@ class History:
             rows = self.rows_of(release)
             first[rows] = np.minimum(first[rows], release)
             last[rows] = release
-        return Lifetimes(np.arange(count), first, last)
+        return Lifetimes(np.arange(count), first, last, feed_tags(self.kept, first) if self.is_feed else None)
 
     @cached_property
     def sizes(self) -> Floats:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from tabularmark_core.arrays import Bools, Floats, Ints, spans
 from tabularmark_core.codebook.codebook import Codebook
-from tabularmark_core.codebook.history import History, Lifetimes, lined_up
+from tabularmark_core.codebook.history import History, Lifetimes, feed_tags, lined_up
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.segments import Arrays, Header, Metadata, SegmentIndex, rows_in, unpack, unpack_rows
 from tabularmark_core.codebook.synopsis import SAMPLE, SAMPLED, SYNOPSIS, Synopsis, segment_of
@@ -123,6 +123,9 @@ class StoredHistory:
         self.rows = int(self._starts[-1])
         self.release_rows = np.array(release_rows)
         self.most_rows = max(HELD_CELLS // (len(self.names) + _CELLS_FOR_MARKS), _FEWEST_HELD_ROWS)  # held at once
+        self._tags = None  # of a large feed's rows. They are filled in as the rows are read
+        if self.is_large and self.metadata[-1].append:
+            self._tags = np.zeros((self.rows, 2), np.uint32)
 
     @classmethod
     def of(cls, codebooks: Sequence[Codebook]) -> "StoredHistory":
@@ -158,21 +161,25 @@ class StoredHistory:
                 in_part.setdefault(segment, []).append(release)
         return first, last, in_part
 
+    def _segments_with(self, numbers: Ints) -> Ints:
+        return np.searchsorted(self._starts, numbers, "right") - 1
+
     def lifetimes(self, numbers: Ints) -> Lifetimes:
-        """Returns the first and the last release that have each of these rows."""
-        segments = np.searchsorted(self._starts, numbers, "right") - 1
+        """Returns the lifetimes of these rows, which must have been read."""
+        segments = self._segments_with(numbers)
+        tags = None if self._tags is None else self._tags[numbers]
         first_by_segment, last_by_segment, in_part = self._segment_lifetimes
         first = first_by_segment[segments]
         last = last_by_segment[segments]
         if not in_part:
-            return Lifetimes(numbers, first, last)
+            return Lifetimes(numbers, first, last, tags)
         for segment in in_part.keys() & np.unique(segments).tolist():
             inside = np.flatnonzero(segments == segment)
             for release in in_part[segment]:
                 held = inside[_bits_at(self._gaps_of[release][segment], numbers[inside] - self._starts[segment])]
                 first[held] = np.minimum(first[held], release)
                 last[held] = np.maximum(last[held], release)
-        return Lifetimes(numbers, first, last)
+        return Lifetimes(numbers, first, last, tags)
 
     def rows_of(self, numbers: Ints) -> Callable[[int], Ints]:
         """Returns a function from a release to the indexes in `numbers` of its rows. `numbers` must ascend."""
@@ -210,6 +217,8 @@ class StoredHistory:
             numbers.append(start + in_segment)
         parts = [rows_in(list(alike)).with_columns(self.names) for _, alike in groupby(unpacked, _layout)]
         slab = Slab(np.concatenate(numbers), KeptRows.joined(parts))
+        if self._tags is not None:  # a feed's days share no segment
+            self._tags[slab.numbers] = feed_tags(slab.kept, days=self._segments_with(slab.numbers))
         if share < 1:
             slab = slab.take(np.flatnonzero(slab.kept.lots < share))
         return Slab(slab.numbers, slab.kept.without_case()) if self.is_caseless else slab
@@ -282,8 +291,7 @@ class PartialHistory(History):
 
     @cached_property
     def lifetimes(self) -> Lifetimes:
-        stored = self.stored.lifetimes(self.numbers)
-        return Lifetimes(np.arange(len(self.numbers)), stored.first, stored.last)
+        return replace(self.stored.lifetimes(self.numbers), rows=np.arange(len(self.numbers)))
 
     @cached_property
     def sizes(self) -> Floats:

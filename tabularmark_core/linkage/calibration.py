@@ -81,8 +81,8 @@ class Calibration:
 def rivalry(lifetimes: Lifetimes, pairs: Pairs) -> Floats:
     """Returns, for each looked-up row that has pairs, the likelihood of its best one and its rivals, over the best's.
 
-    That is 1 without a rival, and 2 with one that fits as well. `lifetimes` are those of the pairs' kept rows. Two rows
-    that never stood in one release are no rivals, since they may be versions of one row.
+    That is 1 without a rival, and 2 with one that fits as well. `lifetimes` are those of the pairs' kept rows, and say
+    which of those are rivals.
     """
     best = np.flatnonzero(pairs.is_best)
     group = pairs.group

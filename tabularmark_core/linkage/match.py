@@ -84,7 +84,7 @@ class Linkage:
         is_matched = np.bincount(rows, minlength=len(reference)) > 0
         releases = range(len(reference.shares))
         matches = np.array([is_matched[reference.history.rows_of(release)].sum() for release in releases])
-        if reference.history.metadata[-1].append and matches.any():
+        if reference.history.is_feed and matches.any():
             has_matches = matches > 0
             return float(matches.sum() / (matches[has_matches] / reference.shares[has_matches]).sum())
         return float(reference.shares[matches >= _MOST_MATCHES * matches.max()].max())

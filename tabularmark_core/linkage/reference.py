@@ -85,8 +85,6 @@ class Reference:
         self.shares = history.sizes / [metadata.source_rows for metadata in history.metadata]
         self.shares *= 1 - self.kept.is_decoy[history.sample].mean()
         self.share = float(self.shares.min())
-        # 1 for a table that only grows, and up to the number of releases for one whose rows are all replaced.
-        self.generations = self.size / float(history.sizes.max())
 
     def __len__(self) -> int:
         return len(self.original)
@@ -104,10 +102,25 @@ class Reference:
 
     @cached_property
     def latest(self) -> Ints:
-        """The numbers of the sample's rows that the last release has. No two of them are versions of one row."""
+        """The numbers of the sample's rows that the last release has. No two of them are versions of one row.
+
+        Of a feed they are all that no later day has a version of.
+        """
         sample = self.history.sample
-        last_releases = self.history.lifetimes.last[sample]
-        return np.asarray(sample[last_releases == last_releases.max()])
+        lifetimes = self.history.lifetimes[sample]
+        if lifetimes.tags is None:
+            return np.asarray(sample[lifetimes.last == lifetimes.last.max()])
+        is_latest = np.ones(len(sample), bool)
+        for tags in lifetimes.tags.T.astype(np.uint64):
+            is_latest &= lifetimes.last == lifetimes.last[::-1][lookup(tags[::-1], tags)]
+        return np.asarray(sample[is_latest])
+
+    @cached_property
+    def generations(self) -> float:
+        """The kept versions of a typical row: 1 if rows are only added, and one a release if all are replaced."""
+        if self.history.is_feed:
+            return len(self.history.sample) / len(self.latest)
+        return self.size / float(self.history.sizes.max())
 
     @cached_property
     def empty_shares(self) -> Floats:
@@ -225,4 +238,5 @@ def _list_metadata(metadata: Metadata, listed: KeptRows, entities: Entities) -> 
         horizon=1.0,
         covered_rows=len(listed.rows),
         entities=[],
+        append=False,
     )

@@ -122,7 +122,7 @@ def _overlap_in_rows(found: RowMatch, buyers: DatasetBuyers, is_same_dataset: bo
     by_all = score_buyers(examined.evidence, buyers, examined.kept, dataset.buyer_count * decoders, examined.found_rows)
     named = sorted({score.buyer for score in (*by_shown, *by_all) if score.log10_p < _FROM_A_COPY})
     is_suspicious = any(score.log10_p < _SUSPICIOUS for score in by_shown)
-    is_shared = bool(named) or (not is_same_dataset and examined.is_ours(searches=1))
+    is_shared = bool(named) or (not is_same_dataset and found.is_ours(searches=1))
 
     history = examined.linkage.reference.history
     marks: Callable[[], Hashes] = examined.marks_touched().copy

@@ -14,7 +14,7 @@ import hashlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import chain
 
 import numpy as np
@@ -75,6 +75,17 @@ class RowMatch:
     table: Grid
     examined: Examination
     notes: Sequence[str] = ()  # how the table was reshaped or taken apart, if it was
+    is_joined: bool = False  # its columns were matched on the few rows that a join has found
+
+    def is_ours(self, searches: int) -> bool:
+        """Says whether the rows are the dataset's, whatever marks they have. `searches` is how many pairs are tried.
+
+        A join picks from a whole table the rows that agree with ours on a key, as some look-alikes always do. What they
+        differ in is then learnt as noise. So joined rows have to be verbatim.
+        """
+        if self.is_joined and not self.examined.is_verbatim:
+            return False
+        return self.examined.is_ours(searches)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,18 +135,10 @@ def _likeliest_first(datasets: Sequence[ReleasedDataset], tables: Sequence[Grid]
     return [pairs[index] for index in np.lexsort((-likeness, dataset_numbers, -best_of_dataset))]
 
 
-def _references(datasets: Sequence[ReleasedDataset]) -> Iterator[Reference]:
-    """Yields each dataset's reference.
-
-    The first is usually the answer, so it is loaded alone. After it, each is loaded while the one before is searched.
-    """
-
-    def load(dataset: ReleasedDataset) -> Reference:
-        reference = Reference(dataset.history())
-        _ = reference.columns, reference.marked  # they are cached, so this does the work on the loading thread
-        return reference
-
-    return chain(map(load, datasets[:1]), in_order(load, datasets[1:], threads=1))
+def _load(dataset: ReleasedDataset) -> Reference:
+    reference = Reference(dataset.history())
+    _ = reference.columns, reference.marked  # they are cached, so this does the work on the loading thread
+    return reference
 
 
 class _Shortlist:
@@ -219,9 +222,9 @@ def _letter_cases(reference: Reference, table: Grid) -> Iterator[tuple[Reference
         yield Reference(reference.history.caseless()), table.caseless()
 
 
-def _caseless_if_any(dataset: ReleasedDataset, table: Grid) -> tuple[Reference, Grid]:
-    """Loads the dataset, and returns both sides without letter case if any release is compared so."""
-    return list(_letter_cases(Reference(dataset.history()), table))[-1]
+def _caseless_if_any(reference: Reference, table: Grid) -> tuple[Reference, Grid]:
+    """Returns both sides without letter case if any release is compared so, and else as they are."""
+    return list(_letter_cases(reference, table))[-1]
 
 
 def _aligned(reference: Reference, table: Grid, thorough: bool, fewest_anchors: int) -> Alignment | None:
@@ -304,6 +307,7 @@ class TableSearch:
         self._beyond = beyond
         self._progress = progress
         self._most_rows = most_rows
+        self._reference = lru_cache(1)(_load)  # the search often stays with one dataset, or comes back to it
         self.pairs = _likeliest_first(datasets, suspect.tables)
         self._readings = {table: _Readings(suspect, table) for table in suspect.tables}
         self._shortlist = _Shortlist(len(self.pairs), len(suspect.tables))
@@ -317,7 +321,9 @@ class TableSearch:
         for dataset, table in self.pairs:
             tables_by_dataset.setdefault(dataset, []).append(table)
         datasets = list(tables_by_dataset)
-        for dataset, reference in zip(datasets, _references(datasets), strict=True):
+        # The first is usually the answer, so it is loaded alone. Each other one loads while the last is searched.
+        references = chain(map(self._reference, datasets[:1]), in_order(self._reference, datasets[1:], threads=1))
+        for dataset, reference in zip(datasets, references, strict=True):
             self._progress(f"Comparing with {dataset.name}")
             summaries = SummarySearch(reference, self._beyond.unmarked(dataset.name), lambda: self._texts)
             for table in tables_by_dataset[dataset]:
@@ -331,7 +337,7 @@ class TableSearch:
         for dataset, table in self._shortlist.best(without=self.explained | self.closed):
             if table not in self.explained:
                 self._progress(f"Searching {dataset.name} for disguised rows")
-                if examined := examine(Reference(dataset.history()), table, most_rows=self._most_rows):
+                if examined := examine(self._reference(dataset), table, most_rows=self._most_rows):
                     yield RowMatch(dataset, table, examined)
 
     @cached_property
@@ -392,7 +398,7 @@ class TableSearch:
         keys_by_table: dict[Grid, list[tuple[Pair, list[JoinKey]]]] = {}
         for (dataset, table), mapping in pairs.items():
             self._progress(f"Looking every row up in {dataset.name}")
-            reference, cased_table = _caseless_if_any(dataset, table)
+            reference, cased_table = _caseless_if_any(self._reference(dataset), table)
             keys = join_keys(reference, cased_table, mapping)
             keys_by_table.setdefault(cased_table, []).append(((dataset, table), keys))
         for cased_table, keys_by_pair in keys_by_table.items():
@@ -401,14 +407,14 @@ class TableSearch:
                 rows_by_key = [next(joined) for _ in keys]
                 probes = [rows for rows in rows_by_key if rows]
                 if probes and (examined := self._examine_joined(dataset, table, probes)):
-                    yield RowMatch(dataset, table, examined)
+                    yield RowMatch(dataset, table, examined, is_joined=True)
 
     def _examine_joined(self, dataset: ReleasedDataset, table: Grid, probes: Sequence[Grid]) -> Examination | None:
         """Examines a table, with its columns matched on the rows that one of the join's keys has found.
 
         Keys of more columns find fewer rows by chance, so the smallest of the `probes` goes first.
         """
-        reference, cased_table = _caseless_if_any(dataset, table)
+        reference, cased_table = _caseless_if_any(self._reference(dataset), table)
         for probe in sorted(probes, key=lambda probe: probe.rows):
             if alignment := match_schemas(reference, probe, thorough=False):
                 to_link = probe if self._most_rows and is_large(reference) else cased_table

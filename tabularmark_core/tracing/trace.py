@@ -98,7 +98,7 @@ class _Scoring:
         buyers = self._buyers_of(dataset.name)
         evidence = AdmissibleEvidence.of(examined.evidence, buyers, examined.kept, examined.found_rows)
         scores = score_together([evidence], self._tests)
-        is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or examined.is_ours(searches)
+        is_ours = any(entry.log10_p < LOG10_THRESHOLD for entry in scores) or match.is_ours(searches)
         # This must not depend on `is_ours`, which has read the seeds.
         is_added = searches > 1 and examined.evidence.power >= _POWER_WORTH_ADDING and not examined.lacks_marks()
         if not is_ours and not is_added:
