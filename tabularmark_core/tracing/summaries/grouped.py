@@ -14,9 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from tabularmark_core.arrays import Floats, lookup
+from tabularmark_core.arrays import Blocks, Floats, Ints, lookup
 from tabularmark_core.codebook.kept import KeptRows
-from tabularmark_core.codebook.marks import MarkTable
 from tabularmark_core.granting.grant import Condition
 from tabularmark_core.tables.cells.values import is_text, numbers_only
 from tabularmark_core.tracing.finding import UNMARKED_NATS
@@ -75,7 +74,8 @@ class Reproduced:
     groups: int  # the number that the suspect has
     seen: Floats  # the suspect's figures
     fit: Fit
-    marks: MarkTable  # each once
+    ids: Blocks  # of its marks, each once
+    biases: Floats
     steps: sparse.csr_array  # by how much each mark moves each group, shape (groups, marks)
     unmarked: Floats  # each figure in our unit, less what the source gives without any mark
     lacks_marks: bool  # the figures are plainly those of the source
@@ -191,10 +191,11 @@ class Grouped:
         figures, values = all_figures[both], all_values[both]
 
         # A copy carries each mark with the chance of its bias, so marks move a group by a sum of Bernoulli terms.
-        marks, steps = self._steps(measure, statistic)
+        first_shifts, steps = self._steps(measure, statistic)
+        biases = self.table.shifts.biases[first_shifts]
         steps = steps[both]
-        mean_moves = steps @ marks.biases
-        variances = steps.power(2) @ (marks.biases * (1 - marks.biases))
+        mean_moves = steps @ biases
+        variances = steps.power(2) @ (biases * (1 - biases))
         errors = np.maximum(totals.error(statistic)[both], _LEAST_ERROR * np.sqrt(variances))
         may_shift = statistic == "mean"
         fit = Expectation(values + mean_moves, variances, errors).fit(figures, may_shift)
@@ -202,7 +203,7 @@ class Grouped:
 
         # Where groups are small, most are as in the source in any copy. Only those that have marks can tell.
         moves_a_group = abs(steps).sum(axis=0) > 0
-        has_enough_marks = -np.log1p(-marks.biases[moves_a_group]).sum() > UNMARKED_NATS
+        has_enough_marks = -np.log1p(-biases[moves_a_group]).sum() > UNMARKED_NATS
         fits_source = has_enough_marks and as_source.is_exact and as_source.fits[variances > 0].mean() > NEARLY_ALL
         lacks_marks = bool(fits_source and as_source.nats > fit.nats + UNMARKED_NATS)
         if lacks_marks:
@@ -214,14 +215,15 @@ class Grouped:
             groups=int(np.isfinite(all_figures).sum()),
             seen=figures,
             fit=fit,
-            marks=marks,
+            ids=self.table.shifts.ids[first_shifts],
+            biases=biases,
             steps=steps,
             unmarked=fit.residuals + mean_moves,
             lacks_marks=lacks_marks,
         )
 
-    def _steps(self, measure: int, statistic: Statistic) -> tuple[MarkTable, sparse.csr_array]:
-        """Returns the marks in the groups, and by how much each moves each group, with the shape (groups, marks).
+    def _steps(self, measure: int, statistic: Statistic) -> tuple[Ints, sparse.csr_array]:
+        """Returns the first shift of each mark in the groups, and by how much it moves each: shape (groups, marks).
 
         A mean is taken as linear in the marks, which fails only where they bring or take a tiny group's rows.
         """
@@ -232,9 +234,9 @@ class Grouped:
         if statistic == "mean":
             moves = (moves - totals.value("mean")[groups]) / np.maximum(totals.counts, 1)[groups]
         used = np.flatnonzero((groups >= 0) & ~np.isnan(moves))
-        _, first, mark_numbers = np.unique(shifts.marks.ids[used, 0], return_index=True, return_inverse=True)
+        _, first, mark_numbers = np.unique(shifts.ids[used, 0], return_index=True, return_inverse=True)
         entries = (moves * shifts.counts)[used], (groups[used], mark_numbers)
-        return shifts.marks[used[first]], sparse.csr_array(entries, (len(totals.counts), len(first)))
+        return used[first], sparse.csr_array(entries, (len(totals.counts), len(first)))
 
     def _text(self, measure: int, statistic: Statistic) -> str:
         """Writes the query as a finding shows it, such as "mean(fare) by zone where payment = cash"."""

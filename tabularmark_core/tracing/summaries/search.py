@@ -282,7 +282,7 @@ def _likeliest_filters(grouped: Grouped, candidates: Sequence[Candidate], search
     chosen = _groups_to_try(sizes * np.isfinite(figures[:, candidates[0].column]))
     places = np.full(len(figures) + 1, -1)  # of each group among the chosen. The last is for the rows in no group
     places[chosen] = np.arange(len(chosen))
-    rows = np.flatnonzero((places[grouped.groups] >= 0) & (table.counts != 0))
+    rows = np.flatnonzero((places >= 0)[grouped.groups] & (table.counts != 0))
     groups = places[grouped.groups[rows]]
     values_by_measure = {
         candidate.measure: numbers_only(table.cells.take(rows, [candidate.measure])[:, 0]) for candidate in candidates

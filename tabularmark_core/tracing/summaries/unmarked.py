@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tabularmark_core.arrays import Bools, Floats, Hashes, Ints, lookup, place_in_run, row_hashes
+from tabularmark_core.arrays import Blocks, Bools, Floats, Hashes, Ints, lookup, place_in_run, row_hashes
 from tabularmark_core.codebook.codebook import Codebook
 from tabularmark_core.codebook.kept import KeptRows
 from tabularmark_core.codebook.marks import MarkTable
@@ -36,17 +36,20 @@ class Shifts:
     A changed cell takes its row out, and puts the marked row in.
     """
 
-    marks: MarkTable  # for their ids and biases. One mark may come many times
+    ids: Blocks  # of the marks. One may come many times
+    biases: Floats
     rows: Ints
     counts: Ints  # how often the row is put in. Less than zero takes it out
 
     @staticmethod
     def joined(parts: Sequence["Shifts"], starts: Iterable[int]) -> "Shifts":
         """Joins the parts, each with its rows numbered from its start."""
-        rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)])
-        # Marks that all have one column keep their order when they are joined.
-        marks = [replace(part.marks, columns=np.zeros(len(part.marks), np.int64)) for part in parts]
-        return Shifts(MarkTable.joined(marks), rows, np.concatenate([part.counts for part in parts]))
+        return Shifts(
+            ids=np.concatenate([part.ids for part in parts]),
+            biases=np.concatenate([part.biases for part in parts]),
+            rows=np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+            counts=np.concatenate([part.counts for part in parts]),
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,7 +92,7 @@ class UnmarkedTable:
             releases=[release],
             cells=Grid(kept.names, len(counts) + len(marked_rows), [*pieces, kept.rows, marked_rows]),
             counts=np.append(counts, np.zeros(len(marked_rows), np.int64)),
-            shifts=Shifts.joined([shifts], [len(hashes)]),
+            shifts=replace(shifts, rows=shifts.rows + len(hashes)),
             kept=kept,
             spelling=spelling,
             is_repairable=codebook.metadata.repairable != [],
@@ -136,7 +139,9 @@ class UnmarkedTable:
     def coded(self, index: int) -> tuple[Floats, _Codes]:
         """Returns a column's distinct values, and which of them each row has. They are worked out once."""
         if index not in self._coded:
-            encoded = pc.dictionary_encode(pa.array(self.column(index) + 0.0))
+            cells = self.column(index)
+            cells += 0.0  # turns -0.0 into 0.0, without a second copy of a long column
+            encoded = pc.dictionary_encode(pa.array(cells))
             codes = np.asarray(encoded.indices).astype(np.min_scalar_type(len(encoded.dictionary)))
             self._coded[index] = np.asarray(encoded.dictionary), codes
         return self._coded[index]
@@ -248,10 +253,10 @@ def _shifts(kept: KeptRows, repeats: Ints) -> tuple[Floats, Shifts]:
     effects = kept.cells[~kept.is_decoy[kept.cells.rows]]
     cell_marks = effects[effects.leads]
     marked_rows = _as_marked(kept, cell_marks.rows, effects, effects.leads.cumsum() - 1)
-    originals_out = Shifts(cell_marks, cell_marks.rows, -repeats[cell_marks.rows])
-    marked_in = Shifts(cell_marks, len(kept.rows) + np.arange(len(cell_marks)), repeats[cell_marks.rows])
+    originals_out = Shifts(cell_marks.ids, cell_marks.biases, cell_marks.rows, -repeats[cell_marks.rows])
+    marked_in = replace(originals_out, rows=len(kept.rows) + np.arange(len(cell_marks)), counts=-originals_out.counts)
 
     row_marks = kept.row_marks
     signs = np.where(row_marks.is_planted, 1, -1)  # a decoy is put in, and a withheld row is taken out
-    whole_rows = Shifts(row_marks, row_marks.rows, signs * repeats[row_marks.rows])
+    whole_rows = Shifts(row_marks.ids, row_marks.biases, row_marks.rows, signs * repeats[row_marks.rows])
     return marked_rows, Shifts.joined([originals_out, marked_in, whole_rows], starts=[0, 0, 0])

@@ -36,8 +36,8 @@ def weigh_summaries(columns: Sequence[Reproduced], tables: Sequence[UnmarkedTabl
 
     `tables` are those that they were reproduced from, and `rows` is how many rows the summaries have.
     """
-    ids = np.concatenate([column.marks.ids for column in columns])
-    biases = np.concatenate([column.marks.biases for column in columns])
+    ids = np.concatenate([column.ids for column in columns])
+    biases = np.concatenate([column.biases for column in columns])
     _, first, numbers = np.unique(ids[:, 0], return_index=True, return_inverse=True)
     ids, biases = ids[first], biases[first]
     # Each column has marks of its own. This matrix takes them to the distinct ones, so `steps` is (groups, marks).
@@ -98,8 +98,7 @@ def _report(column: Reproduced) -> DerivedReport:
 
 def _variances_from_marks(column: Reproduced) -> Floats:
     """Returns the variance that marks give each group, or 0 for a group that does not fit."""
-    biases = column.marks.biases
-    return np.asarray(column.steps.power(2) @ (biases * (1 - biases)) * column.fit.fits)
+    return np.asarray(column.steps.power(2) @ (column.biases * (1 - column.biases)) * column.fit.fits)
 
 
 def _what_would_do(columns: Sequence[Reproduced], tests: int) -> str:
@@ -107,7 +106,7 @@ def _what_would_do(columns: Sequence[Reproduced], tests: int) -> str:
     variances = [_variances_from_marks(column) for column in columns]
     needed = round(_GROUPS_FOR_A_NAT * math.log(tests * _ODDS_TO_ACCUSE))
     groups = sum(map(np.count_nonzero, variances))
-    marks = sum(len(column.marks) for column in columns)
+    marks = sum(len(column.ids) for column in columns)
 
     def effective_groups(further_digits: int) -> float:
         """Counts each group by the share of its variance that is the marks', were the figures that much finer."""
