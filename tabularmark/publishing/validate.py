@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
 
 from tabularmark.errors import ValidationError
 from tabularmark.publishing.context import Committed, ReleaseContext, SourceTable
@@ -75,14 +74,16 @@ def _profile_and_check(table: SourceTable, checkpoint: Checkpoint) -> tuple[Prof
     """Profiles a table and checks it against its suite, unless an interrupted run has done so already."""
     passed = checkpoint.of(_PASSED)
     if passed and _RESULT in passed:
-        return cast(tuple[Profile, list[Outcome]], passed[_RESULT])
+        profile, outcomes = passed[_RESULT]
+        return replace(profile, identities=profile.identifier(table.key).identities(profile.sample)), outcomes
     if faults := list(table.on_sale.faults(table.source.name, table.all_names)):
         raise ValidationError(faults[0])
     name_outcomes = _check_names(table)
     profile = profile_source(table.source, table.key, table.plan, checkpoint.of(PROFILING))
     outcomes = _check_rows(table, profile.types, profile.rows, checkpoint, name_outcomes)
     if passed:
-        passed[_RESULT] = profile, outcomes
+        # Identities do not compress, and the key gives them again.
+        passed[_RESULT] = replace(profile, identities=profile.identities[:0]), outcomes
         checkpoint.clear(PROFILING)
     return profile, outcomes
 
