@@ -49,12 +49,12 @@ def _buyers_of(workspace: WorkspaceFolder, as_of: float, dataset: str) -> Datase
     def releases_delivered_to(buyer: str | None) -> set[str]:
         return {copy.release for copy in vault.copies.all(buyer=buyer, dataset=dataset) if copy.delivered}
 
-    was_given = sa.select(copies).join(releases).where(releases.c.dataset == dataset, copies.c.buyer == buyers.c.name)
+    given_a_copy = sa.select(copies.c.buyer).join(releases).where(releases.c.dataset == dataset)
     corrected = np.setdiff1d(vault.corrections.marks(dataset), vault.overlaps.void_marks(dataset))
     grants = vault.grants.used(dataset)
     pools = vault.codebooks.pools(dataset) if grants else {}
     return DatasetBuyers(
-        codewords=vault.buyers.codewords(was_given.exists(), buyers.c.added <= as_of),
+        codewords=vault.buyers.codewords(buyers.c.name.in_(given_a_copy), buyers.c.added <= as_of),
         grants=grants,
         void_marks=np.setdiff1d(void_marks(workspace, dataset), corrected),
         corrected_marks=corrected,

@@ -126,18 +126,21 @@ class Sampler:
         rows = np.concatenate([self.rows, *(new_rows for new_rows, _ in self._waiting)])
         identities = np.concatenate([self.identities, *(new_identities for _, new_identities in self._waiting)])
         self._waiting = []
-        _, first, group = np.unique(identities[:, 0], return_index=True, return_inverse=True)
-        repeats = np.flatnonzero(first[group] != np.arange(len(rows)))
-        self.clash |= bool((row_hashes(rows[repeats]) != row_hashes(rows[first[group[repeats]]])).any())
+        words = identities[:, 0]
+        first_with_word = lookup(words, words)
+        is_repeat = first_with_word != np.arange(len(rows))
+        self.clash |= bool((row_hashes(rows[is_repeat]) != row_hashes(rows[first_with_word[is_repeat]])).any())
+        first = np.flatnonzero(~is_repeat)
         if len(first) > self.size:
             ranks = _sample_ranks(identities[first])
             self.horizon = np.partition(ranks, self.size - 1)[self.size - 1]
             first = first[ranks <= self.horizon]
-            stays = is_among(self.seen, identities[first, 0])
+            stays = is_among(self.seen, words[first])
             self.seen = self.seen[stays]
             self.positions = self.positions[stays]
-        self.rows = rows[first]
-        self.identities = identities[first]
+        first = first[np.argsort(words[first])]
+        self.rows = rows.take(first, axis=0)
+        self.identities = identities.take(first, axis=0)
 
     def _hold(self, rows: Floats, identities: Blocks) -> None:
         self._waiting.append((rows, identities))

@@ -142,7 +142,7 @@ def _releases_alike(linkage: Linkage, matches: Pairs, fits: dict[int, float], be
 
     def rows_explained(release: int) -> Ints:
         numbers = matches.numbers[history.holds(release)[matches.rows] & is_comparable]
-        return np.flatnonzero(np.bincount(numbers))  # the distinct ones, without sorting
+        return np.asarray(numbers[np.diff(numbers, prepend=-1) != 0])  # they ascend, so these are the distinct ones
 
     close = [release for release in sorted(fits) if fits[release] > fits[best] - _ALIKE_NATS]
     if _is_same_size(linkage, best):

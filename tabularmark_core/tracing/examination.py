@@ -27,9 +27,9 @@ from tabularmark_core.tracing.observations import (
     MARKED,
     ORIGINAL,
     CellObservations,
-    cells_as_marked,
     observe_cells,
     observe_rows,
+    read_linked_cells,
 )
 from tabularmark_core.tracing.provenance import Extent, extent, is_ours
 from tabularmark_core.tracing.repairs import Undoable, possible_repairs
@@ -159,7 +159,8 @@ class Examination:
         self._reference = linkage.reference
 
         self._readers = cell_readers(linkage)
-        self._in_cells = observe_cells(linkage, self._readers)
+        self._linked_cells = read_linked_cells(linkage, self._readers)
+        self._in_cells = observe_cells(self.kept, self._linked_cells)
         self._in_rows = observe_rows(linkage)
         self._drawn_on = attribution(linkage, self._in_cells, self._in_rows)
         self._row_marks = self.kept.row_marks[self._drawn_on.row_marks]
@@ -259,7 +260,7 @@ class Examination:
     def has_stray_marks(self) -> bool:
         """Returns whether more of the cells are just as marked than wrong links or noise would explain."""
         by_chance = max((reader.noise.changed for reader in self._readers), default=0) * len(self._in_cells.cells)
-        return len(cells_as_marked(self.linkage, self._readers)) > _STRAY_MARKS + by_chance
+        return len(self._linked_cells.as_marked()) > _STRAY_MARKS + by_chance
 
     def repairs(self, grants: Iterable[Grant]) -> Undoable:
         """Returns the marks that could be missing even if the suspect came from a buyer with one of these grants."""
@@ -290,7 +291,7 @@ class Examination:
     def marks_shown(self) -> Evidence:
         """Returns the evidence of just the marked values and decoys that are there. Other rows do not dilute it."""
         decoys = self.kept.row_marks[self.kept.row_marks.is_planted & self._in_rows.found]
-        marks = MarkTable.joined([self.kept.cells[cells_as_marked(self.linkage, self._readers)], decoys])
+        marks = MarkTable.joined([self.kept.cells[self._linked_cells.as_marked()], decoys])
         marks = marks[np.unique(marks.ids[:, 0], return_index=True)[1]]
         return Evidence(marks.ids, marks.biases, -np.log(marks.biases)[None])
 

@@ -53,6 +53,21 @@ _MOST_PRESENCE_OF_DECOYS = 0.9  # where it is estimated from the decoys themselv
 
 
 @dataclass(frozen=True, repr=False)
+class LinkedCells:
+    """The key cells of each link that is not negligible. A cell comes once for each link to its row."""
+
+    cells: Ints  # their indexes in `kept.cells`
+    chances: Floats  # that the link is true
+    likelihoods: Floats  # shape (cells, ABSENT)
+    values: Floats  # in the suspect
+
+    def as_marked(self) -> Ints:
+        """Returns the key cells that any suspect row shows as marked, even if others show them as they were."""
+        is_marked = self.likelihoods[:, MARKED] > np.maximum(_CLEARLY_MARKED * self.likelihoods[:, ORIGINAL], 1)
+        return np.unique(self.cells[(self.chances > _PLAUSIBLE) & is_marked])
+
+
+@dataclass(frozen=True, repr=False)
 class CellObservations:
     """What a suspect shows in the key cells of the kept rows that were linked at all. Arrays have one entry a cell."""
 
@@ -119,11 +134,8 @@ def _normalised(likelihoods: Floats) -> Floats:
     return np.asarray(likelihoods / usual[:, None])
 
 
-def _read_linked_cells(linkage: Linkage, readers: Sequence[CellReader]) -> tuple[Ints, Floats, Floats, Floats]:
-    """Reads the key cells of each link that is not negligible. A cell comes once for each link to its row.
-
-    Returns the cells' indexes, the chance of each one's link, its likelihoods by outcome, and its value in the suspect.
-    """
+def read_linked_cells(linkage: Linkage, readers: Sequence[CellReader]) -> LinkedCells:
+    """Reads the suspect's value in each key cell of the linked rows."""
     kept = linkage.reference.kept
     links = np.flatnonzero(linkage.confidence > OVERLOOKED)
     cells, among_links = kept.cells.find(linkage.pairs.rows[links])
@@ -146,26 +158,18 @@ def _read_linked_cells(linkage: Linkage, readers: Sequence[CellReader]) -> tuple
         original = kept.rows[rows, reader.source]
         marked = kept.cells.values[cells[in_column]]
         likelihoods[in_column] = value_likelihoods(reader.noise, original, marked, values[in_column])
-    return cells, chances, likelihoods, values
+    return LinkedCells(cells, chances, likelihoods, values)
 
 
-def cells_as_marked(linkage: Linkage, readers: Sequence[CellReader]) -> Ints:
-    """Returns the key cells that any suspect row shows as marked, even if others show them as they were."""
-    cells, chances, likelihoods, _ = _read_linked_cells(linkage, readers)
-    is_marked = likelihoods[:, MARKED] > np.maximum(_CLEARLY_MARKED * likelihoods[:, ORIGINAL], 1)
-    return np.unique(cells[(chances > _PLAUSIBLE) & is_marked])
-
-
-def observe_cells(linkage: Linkage, readers: Sequence[CellReader]) -> CellObservations:
+def observe_cells(kept: KeptRows, linked: LinkedCells) -> CellObservations:
     """Returns what the suspect shows in key cells. Where several rows are linked to one, each counts by its odds."""
-    kept = linkage.reference.kept
-    cells, chances, by_link, linked_values = _read_linked_cells(linkage, readers)
-    observed, group = np.unique(cells, return_inverse=True)
-    odds = chances / (1 - chances)
+    observed, group = np.unique(linked.cells, return_inverse=True)
+    odds = linked.chances / (1 - linked.chances)
     total_odds = np.bincount(group, odds, len(observed)).astype(np.float64)
-    by_outcome = [np.bincount(group, odds * outcome, len(observed)) / total_odds for outcome in by_link.T]
+    by_outcome = [np.bincount(group, odds * outcome, len(observed)) / total_odds for outcome in linked.likelihoods.T]
     values = np.full(len(observed), np.nan)
-    values[group[chances > LIKELY]] = linked_values[chances > LIKELY]
+    is_likely = linked.chances > LIKELY
+    values[group[is_likely]] = linked.values[is_likely]
     by_cell = CellObservations(observed, total_odds, np.column_stack(by_outcome), values, np.ones(len(observed)))
     if kept.cells.mark_numbers is None:
         return by_cell
